@@ -1,0 +1,1 @@
+"""The mathematics: NumPy in, NumPy out. Private; knows nothing of Dask, files or scikit-learn."""

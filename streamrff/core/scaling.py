@@ -1,0 +1,84 @@
+"""Centring and scaling of the columns, estimated so that a few wild rows cannot spoil it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamrff.core.records import record
+
+# A value is wild beyond this many times the central 90% range: 330 sigma for a Gaussian column.
+# Ordinary heavy tails stay inside, so the scaling equals StandardScaler's on ordinary data.
+_WILD = 100.0
+# A spread within this many rounding steps of the values' size is rounding, not variation.
+_ROUNDING_STEPS = 8.0
+# Columns are sorted this many at a time, which bounds the scratch memory on wide data.
+_COLUMNS_AT_ONCE = 256
+
+
+@record("scaling")
+class Scaling:
+    """u = (x - center) / scale, then asinh(u) in the columns marked by ``warp``."""
+
+    center: np.ndarray
+    scale: np.ndarray
+    warp: np.ndarray | None = None
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        U = np.subtract(X, self.center, dtype=np.float64, order="C")
+        U /= self.scale
+        if self.warp is not None:
+            np.arcsinh(U, out=U, where=self.warp)
+        return U
+
+
+def fit_scaling(
+    X: np.ndarray, weight: np.ndarray, *, standardize: bool, indicators: np.ndarray | None = None
+) -> Scaling:
+    """Centre every column. With ``standardize``, give unit spread to all but the indicators."""
+    mean, spread = robust_moments(X, weight)
+    if not standardize:
+        return Scaling(mean, np.ones_like(mean))
+    # A constant column is divided by its size, so that its rounding noise stays negligible.
+    scale = np.where(spread > 0, spread, np.maximum(np.abs(mean), 1.0))
+    return Scaling(mean, scale if indicators is None else np.where(indicators, 1.0, scale))
+
+
+def robust_moments(X: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's weighted mean and standard deviation, leaving out wild values.
+
+    The deviation is exactly 0 for a column that is constant but for rounding.
+    """
+    parts = [
+        _moments(X[:, start : start + _COLUMNS_AT_ONCE].astype(np.float64), weight)
+        for start in range(0, X.shape[1], _COLUMNS_AT_ONCE)
+    ]
+    mean, spread = np.concatenate(parts, axis=1)
+    return mean, spread
+
+
+def weighted_quantiles(X: np.ndarray, weight: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Quantiles along the first axis, one row for each level."""
+    weights = None if np.ptp(weight) == 0 else weight
+    return np.quantile(X, levels, axis=0, weights=weights, method="inverted_cdf")
+
+
+def _moments(X: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    low, median, high = weighted_quantiles(X, weight, [0.05, 0.5, 0.95])
+    deviation = X - median
+    rounding = _ROUNDING_STEPS * np.spacing(np.abs(median))
+    reach = high - low
+    for column in np.flatnonzero(reach <= rounding):  # mostly one value: judge by the others
+        others = np.abs(deviation[:, column]) > rounding[column]
+        if others.any():
+            reach[column] = np.median(np.abs(deviation[others, column]))
+    tame = np.abs(deviation) <= _WILD * np.maximum(reach, rounding)
+    deviation *= tame
+    total = weight @ tame
+    shift = weight @ deviation / total
+    spread = np.sqrt(weight @ ((deviation - shift) * tame) ** 2 / total)
+
+    # Columns that came from float32 carry float32's rounding.
+    with np.errstate(over="ignore"):
+        single = (X.astype(np.float32) == X).all(axis=0) & (np.rint(X) != X).any(axis=0)
+    rounding = np.where(single, np.abs(median) * np.finfo(np.float32).eps, rounding)
+    return np.array([median + shift, np.where(spread > rounding, spread, 0.0)])

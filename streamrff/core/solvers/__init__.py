@@ -1,0 +1,1 @@
+"""The small solves that turn a statistic's value into a model."""

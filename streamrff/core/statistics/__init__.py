@@ -1,0 +1,1 @@
+"""Mergeable statistics of rows. Each declares how to fold a block and what memory it needs."""

@@ -1,0 +1,101 @@
+"""Named columns of numbers and text, as NumPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamrff.core.records import record
+
+
+@record("text-column")
+class Text:
+    """A dictionary-encoded column: ``values[codes]``, with code -1 for a gap."""
+
+    codes: np.ndarray
+    values: np.ndarray  # objects; may repeat
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Text":
+        return Text(self.codes[rows], self.values)
+
+    def expanded(self) -> np.ndarray:
+        """An object array with None for gaps."""
+        return np.append(self.values, np.array([None]))[self.codes]
+
+
+Column = np.ndarray | Text
+
+
+@record("table")
+class Table:
+    """Columns of one length. Numbers and dates mark a gap with NaN and NaT."""
+
+    columns: dict[str, Column]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Table":
+        return Table({name: column[rows] for name, column in self.columns.items()})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), len(self.columns)
+
+
+def concatenate_tables(tables: Sequence[Table]) -> Table:
+    """Stack tables, matching columns by name."""
+    names = tables[0].columns
+    for table in tables:
+        if odd := names.keys() ^ table.columns.keys():
+            raise ValueError(
+                f"The column {min(odd)!r} is in some batches but not in others. "
+                "Give every batch the same columns."
+            )
+    return Table({name: _join(name, [t.columns[name] for t in tables]) for name in names})
+
+
+def is_blank(column: Column) -> bool:
+    """Whether a column is all gaps, which says nothing about its type."""
+    if isinstance(column, Text):
+        return bool((column.codes < 0).all())
+    return column.dtype.kind in "fM" and bool(np.isnan(column).all())
+
+
+def kind_of(column: Column) -> str:
+    if isinstance(column, Text):
+        return "text"
+    return "dates" if column.dtype.kind == "M" else "numbers"
+
+
+def blank(kind: str, length: int) -> Column:
+    if kind == "text":
+        return Text(np.full(length, -1, np.int32), np.empty(0, object))
+    return np.full(length, np.datetime64("NaT", "us") if kind == "dates" else np.nan)
+
+
+def _join(name: str, parts: list[Column]) -> Column:
+    kinds = {kind_of(part) for part in parts}
+    if len(kinds) > 1:
+        kinds = {kind_of(part) for part in parts if not is_blank(part)} or {"numbers"}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"The column {name!r} holds {' in some rows and '.join(sorted(kinds))} in others. "
+                "Give it one type, or leave it out."
+            )
+        kind = min(kinds)
+        parts = [part if kind_of(part) == kind else blank(kind, len(part)) for part in parts]
+    texts = [part for part in parts if isinstance(part, Text)]
+    if not texts:
+        return np.concatenate([np.asarray(part) for part in parts])
+    codes, values, offset = [], [], 0
+    for text in texts:
+        if len(text.values) > len(text):  # a few rows of a large block: keep only their values
+            used, renumbered = np.unique(text.codes, return_inverse=True)
+            text = Text(np.where(text.codes < 0, -1, renumbered), text.values[used])
+        codes.append(np.where(text.codes < 0, -1, text.codes.astype(np.int32) + offset))
+        values.append(text.values)
+        offset += len(text.values)
+    return Text(np.concatenate(codes), np.concatenate(values))

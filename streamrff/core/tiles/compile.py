@@ -1,0 +1,31 @@
+"""How the tile kernels are compiled: cached, and free of the GIL. Dask supplies the threads."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile with fast arithmetic. It assumes finite input, so check for NaN beforehand."""
+    return _compile(function, fastmath=True)
+
+
+def exact_kernel(function: F) -> F:
+    """Compile with IEEE arithmetic, for loops that must see NaN or keep their order of sums."""
+    return _compile(function, fastmath=False)
+
+
+def inline(function: F) -> F:
+    """Compile a scalar formula into its callers, so that their loops still vectorise."""
+    return numba.njit(inline="always", fastmath=True, error_model="numpy")(function)
+
+
+def _compile(function: F, *, fastmath: bool) -> F:
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # a read-only install and home: nowhere to cache
+        return numba.njit(**options)(function)
