@@ -23,6 +23,10 @@ class Scaling:
     scale: np.ndarray
     warp: np.ndarray | None = None
 
+    @classmethod
+    def identity(cls, n_columns: int) -> "Scaling":
+        return cls(np.zeros(n_columns), np.ones(n_columns))
+
     def __call__(self, X: np.ndarray) -> np.ndarray:
         U = np.subtract(X, self.center, dtype=np.float64, order="C")
         U /= self.scale
