@@ -20,6 +20,13 @@ class Text:
     def __getitem__(self, rows: slice | np.ndarray) -> "Text":
         return Text(self.codes[rows], self.values)
 
+    def compact(self) -> "Text":
+        """Without unused values, where these are a few rows of a much larger column."""
+        if len(self.values) <= len(self):
+            return self
+        used, renumbered = np.unique(self.codes, return_inverse=True)
+        return Text(np.where(self.codes < 0, -1, renumbered), self.values[used])
+
     def expanded(self) -> np.ndarray:
         """An object array with None for gaps."""
         return np.append(self.values, np.array([None]))[self.codes]
@@ -91,10 +98,7 @@ def _join(name: str, parts: list[Column]) -> Column:
     if not texts:
         return np.concatenate([np.asarray(part) for part in parts])
     codes, values, offset = [], [], 0
-    for text in texts:
-        if len(text.values) > len(text):  # a few rows of a large block: keep only their values
-            used, renumbered = np.unique(text.codes, return_inverse=True)
-            text = Text(np.where(text.codes < 0, -1, renumbered), text.values[used])
+    for text in map(Text.compact, texts):
         codes.append(np.where(text.codes < 0, -1, text.codes.astype(np.int32) + offset))
         values.append(text.values)
         offset += len(text.values)

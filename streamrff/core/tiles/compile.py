@@ -20,7 +20,7 @@ def exact_kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """Compile a scalar formula into its callers, so that their loops still vectorise."""
-    return numba.njit(inline="always", fastmath=True, error_model="numpy")(function)
+    return numba.njit(forceinline=True, fastmath=True, error_model="numpy")(function)
 
 
 def _compile(function: F, *, fastmath: bool) -> F:

@@ -1,0 +1,160 @@
+"""Centred second moments of the features: their covariance, and the normal equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.features import FeatureMap
+from streamrff.core.records import record
+from streamrff.core.statistics.moments import pool_means
+from streamrff.core.statistics.statistic import Footprint, PlanError, Statistic, format_bytes
+from streamrff.core.tiles.gram import add_gram, add_packed, fold_gram, shift_and_weigh, unpack
+
+# Rows per syrk call: enough for its full rate, few enough for the tile to stay in the L3 cache.
+_TILE_ROWS = 1024
+# Rows summed in the working precision before they are added to the float64 total.
+_FLUSH_ROWS = 16384
+# float32 moves a scatter's small eigenvalues by up to a third of this times the root mean square
+# of all its eigenvalues, measured over narrow and wide bandwidths.
+FLOAT32_ERROR = 2e-6
+
+
+@record("scatter")
+class Scatter:
+    """S = sum of w (v - mean)(v - mean)' for v = [features, targets]."""
+
+    weight: float
+    mean: np.ndarray
+    packed: np.ndarray  # the lower triangle of S, row by row
+    n_features: int
+    noise: float = 0.0  # float32's error E in `gram` is within -(S + noise I) < E < S + noise I
+
+    def gram(self) -> np.ndarray:
+        """The features' scatter, as a new full matrix."""
+        return unpack(self.packed, self.n_features)
+
+    def cross(self) -> np.ndarray:
+        """The features' scatter with the targets: (features, targets)."""
+        rows = np.arange(self.n_features, len(self.mean))
+        return self.packed[np.arange(self.n_features)[:, None] + rows * (rows + 1) // 2]
+
+    def diagonal(self) -> np.ndarray:
+        """The centred sum of squares of each feature, then of each target."""
+        rows = np.arange(len(self.mean))
+        return self.packed[rows * (rows + 3) // 2]
+
+    def __add__(self, other: "Scatter") -> "Scatter":
+        mean, spread = pool_means(self.weight, self.mean, other.weight, other.mean)
+        packed = add_packed(self.packed, other.packed, spread)
+        noise = self.noise + other.noise
+        return Scatter(self.weight + other.weight, mean, packed, self.n_features, noise)
+
+
+@dataclass(frozen=True)
+class FeatureCovariance(Statistic[Scatter]):
+    """The scatter of the features alone."""
+
+    features: FeatureMap
+    precision: str = "float64"
+
+    @property
+    def width(self) -> int:
+        return self.features.n_features
+
+    def targets(self, block: Block) -> np.ndarray:
+        """The columns that follow the features."""
+        return np.empty((len(block), 0))
+
+    def zero(self) -> Scatter:
+        packed = np.zeros(self.width * (self.width + 1) // 2)
+        return Scatter(0.0, np.zeros(self.width), packed, self.features.n_features)
+
+    def update(self, value: Scatter, block: Block) -> Scatter:
+        for part in block.split(_FLUSH_ROWS):
+            value = self._flush(value, part)
+        return value
+
+    def footprint(self) -> Footprint:
+        width, item = self.width + 1, np.dtype(self.precision).itemsize
+        tile = _TILE_ROWS * (width + 3 * self.features.n_columns)
+        targets = 24 * _FLUSH_ROWS * (self.width - self.features.n_features + 1)
+        return Footprint(
+            4 * width * (width + 2),
+            item * (width**2 + tile) + targets + self.features.scratch_bytes(self.precision),
+            self.features.seconds_per_row(self.precision) + item * width**2 * 2.5e-12,
+        )
+
+    def _flush(self, value: Scatter, block: Block) -> Scatter:
+        gram, origin, unit = self._shifted_gram(block)
+        weight = float(block.weights.sum())
+        offset = gram[-1, :-1] / gram[-1, -1].astype(np.float64) * unit
+        mean, spread = pool_means(value.weight, value.mean, weight, origin + offset)
+        root = np.sqrt(weight / float(gram[-1, -1]))
+        fold_gram(value.packed, gram, unit * root, offset * np.sqrt(weight), spread)
+        noise, size = value.noise, value.n_features
+        if self.precision == "float32":
+            squares = np.einsum("ij,ij->i", gram[:size], gram[:size]).sum(dtype=np.float64)
+            noise += FLOAT32_ERROR * root**2 * float(np.sqrt(2 * squares / size))
+        return Scatter(value.weight + weight, mean, value.packed, size, noise)
+
+    def _shifted_gram(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Gram matrix of rows sqrt(w / max w) [(v - origin) / unit, 1]; origin; unit.
+
+        An origin near the mean, and targets of unit size, spend float32's digits where they count.
+        """
+        size, dtype = self.features.n_features, self.precision
+        weight = block.weights / block.weights.max()
+        targets = self.targets(block)
+        center = weight @ targets / weight.sum()
+        targets = targets - center
+        reach = np.abs(targets).max(axis=0)
+        reach[reach == 0] = 1.0
+        targets /= reach
+
+        typical = np.searchsorted(np.cumsum(weight), (np.arange(64) + 0.5) / 64 * weight.sum())
+        shift = np.zeros(self.width + 1, dtype)
+        shift[:size] = self.features(block.X[typical], dtype).mean(axis=0)
+
+        root_weight = np.sqrt(weight).astype(dtype)
+        gram = np.zeros((self.width + 1, self.width + 1), dtype)
+        buffer = np.empty((min(_TILE_ROWS, len(block)), self.width + 1), dtype)
+        for start in range(0, len(block), _TILE_ROWS):
+            rows = slice(start, start + _TILE_ROWS)
+            tile = buffer[: len(weight[rows])]
+            self.features.write(block.X[rows], tile)
+            tile[:, size:-1], tile[:, -1] = targets[rows], 1
+            shift_and_weigh(tile, shift, root_weight[rows])
+            add_gram(tile, gram)
+        return gram, np.concatenate([shift[:size], center]), np.concatenate([np.ones(size), reach])
+
+
+@dataclass(frozen=True)
+class NormalEquations(FeatureCovariance):
+    """The scatter of the features and the targets: centring leaves the intercept unpenalised."""
+
+    n_targets: int = 1
+
+    @property
+    def width(self) -> int:
+        return self.features.n_features + self.n_targets
+
+    def targets(self, block: Block) -> np.ndarray:
+        return block.y
+
+
+def most_features(memory: int) -> int:
+    """The most features whose scatter a task with this much memory can gather, in any precision."""
+    # Three packed values, a float64 Gram matrix and its tiles: 20 D^2 + 10,240 D bytes, and a bit.
+    return max(0, int(np.sqrt(max(memory - 2**22, 0) / 20 + 256**2) - 256) // 2 * 2)
+
+
+def require_gram_fits(n_features: int, memory: int, alternative: str = "") -> None:
+    """Refuse a Gram matrix that is too large, before any work is spent on it."""
+    if n_features > most_features(memory):
+        needed = 20 * n_features**2 + 10_240 * n_features + 2**22
+        raise PlanError(
+            f"n_features={n_features:,} needs {format_bytes(needed)} of memory for each task, and "
+            f"the plan allows {format_bytes(memory)}. n_features={most_features(memory)} would "
+            f"fit{alternative}."
+        )

@@ -1,0 +1,101 @@
+"""Fused Fourier feature kernels: phases by BLAS, a few rows at a time, used while in cache.
+
+``U`` holds scaled rows and ``turns`` the frequencies over 2 pi, with shape (columns, frequencies).
+Both are C-ordered, in the precision to work in.
+"""
+
+import numpy as np
+
+from streamrff.core.tiles.compile import exact_kernel, inline, kernel
+from streamrff.core.tiles.trig import cos_sin
+
+# Rounding of a float32 phase of this many turns is 4e-4 radians. Further rows need float64.
+FAR_TURNS = 1024.0
+
+
+@inline
+def _tile_rows(n_columns: int) -> int:
+    """Narrow rows want their phases in cache; wide ones want an efficient matrix product."""
+    return 64 if n_columns <= 64 else 256
+
+
+@exact_kernel
+def scale_rows(
+    X: np.ndarray, center: np.ndarray, scale: np.ndarray, rate: np.ndarray, U: np.ndarray
+) -> np.ndarray:
+    """U = (X - center) / scale, centred in float64. Zero the far rows, and return their mask.
+
+    ``rate`` is each scaled column's typical frequency, in turns.
+    """
+    far = np.zeros(len(X), np.bool_)
+    inverse = 1.0 / scale
+    limit = FAR_TURNS / np.maximum(rate, 1e-30)
+    for i in range(len(X)):
+        beyond = False
+        for j in range(X.shape[1]):
+            u = (X[i, j] - center[j]) * inverse[j]
+            beyond |= abs(u) > limit[j]
+            U[i, j] = u
+        if beyond:
+            far[i] = True
+            U[i] = 0
+    return far
+
+
+@kernel
+def add_waves(phases: np.ndarray, weight: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
+    """real + i imag += weight @ exp(2 pi i phases). Two rows a step hide the adds' latency."""
+    n = len(phases)
+    for i in range(0, n - 1, 2):
+        first, second, v, w = phases[i], phases[i + 1], weight[i], weight[i + 1]
+        for j in range(len(real)):
+            c0, s0 = cos_sin(first[j])
+            c1, s1 = cos_sin(second[j])
+            real[j] += v * c0 + w * c1
+            imag[j] += v * s0 + w * s1
+    if n % 2:
+        last, w = phases[n - 1], weight[n - 1]
+        for j in range(len(real)):
+            c, s = cos_sin(last[j])
+            real[j] += w * c
+            imag[j] += w * s
+
+
+@kernel
+def sum_waves(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """weight @ exp(2 pi i U @ turns). Each tile is summed in U's precision, the tiles in float64."""
+    m, step = turns.shape[1], _tile_rows(U.shape[1])
+    phases = np.empty((step, m), U.dtype)
+    tile, total = np.empty((2, m), U.dtype), np.zeros((2, m))
+    for start in range(0, len(U), step):
+        rows = U[start : start + step]
+        np.dot(rows, turns, phases[: len(rows)])
+        tile[:] = 0
+        add_waves(phases[: len(rows)], weight[start : start + step], tile[0], tile[1])
+        total += tile
+    return total[0] + 1j * total[1]
+
+
+@kernel
+def write_waves(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> None:
+    """out[:, :2m] = [a cos(2 pi phases), a sin(2 pi phases)]."""
+    m = phases.shape[1]
+    for i in range(len(phases)):
+        row, cosines, sines = phases[i], out[i, :m], out[i, m : 2 * m]
+        for j in range(m):
+            c, s = cos_sin(row[j])
+            cosines[j] = amplitudes[j] * c
+            sines[j] = amplitudes[j] * s
+
+
+@kernel
+def write_features(
+    U: np.ndarray, turns: np.ndarray, amplitudes: np.ndarray, out: np.ndarray
+) -> None:
+    """``write_waves`` of U @ turns."""
+    step = _tile_rows(U.shape[1])
+    phases = np.empty((min(step, len(U)), turns.shape[1]), U.dtype)
+    for start in range(0, len(U), step):
+        rows = U[start : start + step]
+        np.dot(rows, turns, phases[: len(rows)])
+        write_waves(phases[: len(rows)], amplitudes, out[start : start + step])
