@@ -117,13 +117,15 @@ def choose_features(
         del features  # wide frequencies are large
 
 
-def orientation(pilot: Pilot, kernel: Kernel, features: FeatureMap) -> np.ndarray:
+def orientation(pilot: Pilot, kernel: Kernel, features: FeatureMap, exact: ExactSample) -> np.ndarray:
     """A vector r whose product with a component is the covariance of its scores with g(x).
 
     The function g is the same for any seed: the mean of the columns, plus half as much of one
     fixed draw from the kernel's Gaussian process, which no symmetry of the data can cancel.
+    A complete pilot has the same exact components for any seed too. Their sum, each turned
+    towards g, then replaces g, which keeps every covariance far from zero.
     """
-    rows, share = spread_rows(pilot.weight, _ORIENTING_ROWS)
+    rows, share = spread_rows(pilot.weight, _EXACT_ROWS if pilot.complete else _ORIENTING_ROWS)
     parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _ROWS_AT_ONCE))
     rng = np.random.default_rng(0)
     waves = draw_features(kernel, features.scaling, 64 * len(kernel.parts), "iid", rng)
@@ -135,6 +137,9 @@ def orientation(pilot: Pilot, kernel: Kernel, features: FeatureMap) -> np.ndarra
     G = np.concatenate([references(pilot.X[rows[part]]) for part in parts])
     center, spread = robust_moments(G, share)
     g = np.clip((G - center) / np.where(spread > 0, spread, np.inf), -4, 4) @ [1, 0.5]
+    if pilot.complete:
+        scores = exact.vectors[:, :_CHECKED_COMPONENTS] / np.sqrt(share)[:, None]
+        g = scores @ np.sign((share * g) @ scores)
     g = share * (g - share @ g)
     return np.sum([g[part] @ features(pilot.X[rows[part]]) for part in parts], axis=0)
 
