@@ -1,0 +1,124 @@
+"""Gaussian mixtures: their density, their moments and points that stand in for them."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from streamrff.core.records import record
+
+Shape = Literal["spherical", "diag", "full"]
+
+
+@record("mixture")
+class Mixture:
+    """Component k has covariance R R', where R = roots[k].
+
+    R is a matrix for the shape "full", a diagonal for "diag", and one number (in a column) for
+    "spherical".
+    """
+
+    shape: Shape
+    weights: np.ndarray
+    means: np.ndarray
+    roots: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Mixture":
+        return Mixture(self.shape, self.weights[which], self.means[which], self.roots[which])
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Per component and column."""
+        if self.shape == "full":
+            return (self.roots**2).sum(axis=2)
+        return np.broadcast_to(self.roots**2, self.means.shape)
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """A full matrix per component."""
+        if self.shape == "full":
+            return self.roots @ self.roots.transpose(0, 2, 1)
+        return self.variances[:, :, None] * np.eye(self.means.shape[1])
+
+    def with_weights(self, weights: np.ndarray) -> "Mixture":
+        return replace(self, weights=weights / weights.sum())
+
+    def place(self, component: int, normals: np.ndarray) -> np.ndarray:
+        """Turn standard normal rows into rows of one component."""
+        root = self.roots[component]
+        return self.means[component] + (
+            normals @ root.T if self.shape == "full" else normals * root
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Independent rows, and the component of each."""
+        labels = rng.choice(len(self), count, p=self.weights)
+        X = rng.standard_normal((count, self.means.shape[1]))
+        for component in np.unique(labels):
+            X[labels == component] = self.place(component, X[labels == component])
+        return X, labels
+
+    def posterior(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log density, and its probability of coming from each component."""
+        if self.shape == "full":
+            inverses, log_scale = np.linalg.inv(self.roots), np.linalg.slogdet(self.roots)[1]
+        else:
+            inverses, log_scale = 1 / self.roots, 0.5 * np.log(self.variances).sum(axis=1)
+        columns, joint = np.ascontiguousarray(X.T), np.empty((len(self), len(X)))
+        for k, inverse in enumerate(inverses):
+            white = columns - self.means[k, :, None]
+            white = inverse @ white if self.shape == "full" else white * inverse[:, None]
+            np.einsum("ji,ji->i", white, white, out=joint[k])
+        log_weights = np.log(np.maximum(self.weights, 1e-300))
+        joint *= -0.5
+        joint += (log_weights - log_scale - 0.5 * len(columns) * np.log(2 * np.pi))[:, None]
+        top = joint.max(axis=0)
+        joint -= top
+        np.exp(np.maximum(joint, -600, out=joint), out=joint)  # subnormal results are slow
+        total = joint.sum(axis=0)
+        joint /= total
+        return top + np.log(total), joint.T
+
+
+def join(*parts: Mixture) -> Mixture:
+    """All the components of mixtures of one shape. The weights are not normalised."""
+    return Mixture(
+        parts[0].shape,
+        np.concatenate([part.weights for part in parts]),
+        np.concatenate([part.means for part in parts]),
+        np.concatenate([part.roots for part in parts]),
+    )
+
+
+def from_variances(
+    shape: Shape, weights: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> Mixture:
+    """A mixture of any shape from variances, one per component or per component and column."""
+    variances = np.broadcast_to(variances.reshape(len(means), -1), means.shape)
+    if shape == "spherical":
+        variances = variances.mean(axis=1, keepdims=True)
+    roots = np.sqrt(variances)
+    if shape == "full":
+        roots = roots[:, :, None] * np.eye(means.shape[1])
+    return Mixture(shape, weights, means, roots)
+
+
+def stand_in(
+    mixture: Mixture, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """About ``count`` weighted points with each component's exact weight, mean and covariance.
+
+    Points go where they matter to a squared error: to heavy and to wide components.
+    """
+    d = mixture.means.shape[1]
+    need = np.sqrt(mixture.weights * mixture.variances.sum(axis=1)) + 1e-300
+    need = np.minimum(need, 10 * np.median(need))  # one vast component must not take them all
+    n_pairs = np.maximum(count * need / need.sum() / 2, d + 4).astype(int)
+    parts = []
+    for component, pairs in enumerate(n_pairs):
+        normals = np.linalg.qr(rng.standard_normal((pairs, d)))[0] * np.sqrt(pairs)
+        parts.append(mixture.place(component, np.vstack([normals, -normals])))
+    return np.vstack(parts), np.repeat(mixture.weights / (2 * n_pairs), 2 * n_pairs)

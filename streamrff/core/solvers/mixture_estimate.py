@@ -1,0 +1,206 @@
+"""A Gaussian mixture with a set number of components and type of covariance, from a sketch."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamrff.core.records import record
+from streamrff.core.scaling import Scaling
+from streamrff.core.solvers.kmeans import kmeans, seed_centers
+from streamrff.core.solvers.lloyd import Points, lloyd
+from streamrff.core.solvers.mixture import Mixture, Shape, stand_in
+from streamrff.core.solvers.mixture_checks import decoding_warnings, size_warnings
+from streamrff.core.solvers.mixture_decoder import (
+    MOST_FULL_COLUMNS,
+    Recovery,
+    recover,
+    recover_from_rows,
+)
+from streamrff.core.solvers.mixture_em import (
+    Family,
+    cluster_gaussians,
+    expectation_maximization,
+    merge_components,
+    with_spread,
+)
+from streamrff.core.solvers.mixture_fit import make_target, refine
+from streamrff.core.statistics.coreset import Coreset
+from streamrff.core.statistics.sketch_map import RowSketch
+
+_STAND_IN_VALUES = 2**18  # points times columns
+_SEARCH_POINTS = 6000  # starts are compared on about this many
+_FLOOR = 1e-6  # of each column's variance within clusters
+_MODEL_SLACK = 0.01  # nats a row that a sound model may lose on points that stand in for the rows
+
+
+@record("density")
+class Density:
+    """A mixture in the coordinates y = scaling(x) @ whitening, with the rows' own densities."""
+
+    scaling: Scaling
+    whitening: np.ndarray | None
+    mixture: Mixture
+
+    def coordinates(self, X: np.ndarray) -> np.ndarray:
+        U = self.scaling(X)
+        return U if self.whitening is None else U @ self.whitening
+
+    def restore(self, Y: np.ndarray) -> np.ndarray:
+        U = Y if self.whitening is None else Y @ np.linalg.inv(self.whitening)
+        return U * self.scaling.scale + self.scaling.center
+
+    def log_density(self, X: np.ndarray) -> np.ndarray:
+        turn = 0.0 if self.whitening is None else np.linalg.slogdet(self.whitening)[1]
+        volume = np.log(self.scaling.scale).sum() - turn
+        return self.mixture.posterior(self.coordinates(X))[0] - volume
+
+    def probabilities(self, X: np.ndarray) -> np.ndarray:
+        return self.mixture.posterior(self.coordinates(X))[1]
+
+    def labels(self, X: np.ndarray) -> np.ndarray:
+        return self.probabilities(X).argmax(axis=1)
+
+
+@record("mixture-solution")
+class MixtureSolution:
+    density: Density
+    recovery: Recovery
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Model:
+    n_components: int
+    shape: Shape
+    known: np.ndarray | None = None  # every component's covariance: variances, or a matrix
+
+
+def solve_mixture(
+    sketch: RowSketch, coreset: Coreset | None, model: Model, rng: np.random.Generator
+) -> MixtureSolution:
+    """Maximise the likelihood of the sample, or of points that stand in for the rows.
+
+    Matching the sketch itself is then more exact if the model is true, and worse if it is not.
+    So its result is kept only if those points find it as likely as sampling error allows.
+    """
+    k, space = model.n_components, _space(sketch, model)
+    if coreset is None:
+        recovery = recover(sketch, k, rng)
+        X, weight = _stand_in_rows(sketch, recovery.mixture, rng)
+        slack = _MODEL_SLACK + _unknowns(model, X.shape[1]) * sketch.noise
+    else:
+        rows = coreset.rows()[0]
+        X, weight = rows.X, rows.weight / rows.weight.sum()
+        slack = _unknowns(model, X.shape[1]) * float(weight @ weight)
+    points = Points(space.coordinates(X), weight)
+    mixture, likelihood, family = _most_likely(points, model, rng)
+
+    if sketch.map.frequencies.shape[1] == X.shape[1] and not (coreset and coreset.complete):
+        matched = _match_sketch(sketch, replace(space, mixture=mixture), family)
+        if weight @ matched.posterior(points.X)[0] > likelihood - slack:
+            mixture = matched
+    density = replace(space, mixture=mixture[np.argsort(-mixture.weights, kind="stable")])
+
+    V = sketch.map.project(sketch.map.metric(X))
+    labels = density.labels(X)
+    if coreset is None:
+        within = sum(_scatter(V[labels == c], weight[labels == c]) for c in np.unique(labels))
+        warnings = decoding_warnings(sketch, recovery, k, within)
+    else:
+        recovery = recover_from_rows(sketch, Points(V, weight), labels, k, rng)
+        warnings = size_warnings(sketch, k)
+    return MixtureSolution(density, recovery, tuple(warnings))
+
+
+def _scatter(V: np.ndarray, weight: np.ndarray) -> float:
+    return float(weight @ ((V - weight @ V / weight.sum()) ** 2).sum(axis=1))
+
+
+def _unknowns(model: Model, d: int) -> float:
+    spread = {"spherical": 1, "diag": d, "full": d * (d + 1) / 2}[model.shape]
+    return model.n_components * (1 + d + (spread if model.known is None else 0))
+
+
+def _space(sketch: RowSketch, model: Model) -> Density:
+    """Coordinates in which the model keeps its shape, and a known covariance is the identity."""
+    scaling, whitening = sketch.map.metric.scaling, None
+    ones = np.ones_like(scaling.scale)
+    if model.known is not None and model.known.ndim == 2:
+        scale = np.sqrt(np.diag(model.known))
+        whitening = np.linalg.inv(np.linalg.cholesky(model.known / scale / scale[:, None])).T
+    elif model.known is not None:
+        scale = np.sqrt(model.known) * ones
+    else:
+        scale = np.median(scaling.scale) * ones if model.shape == "spherical" else scaling.scale
+    empty = Mixture(model.shape, np.empty(0), np.empty((0, len(ones))), np.empty((0, 1)))
+    return Density(Scaling(scaling.center, scale), whitening, empty)
+
+
+def _stand_in_rows(
+    sketch: RowSketch, mixture: Mixture, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted rows like the data's. Directions that the sketch does not see get plain noise."""
+    (_, r), metric = sketch.map.frequencies.shape, sketch.map.metric
+    V, weight = stand_in(mixture, max(_STAND_IN_VALUES // max(r, 16), 200 * len(mixture)), rng)
+    U = sketch.map.lift(V)
+    if r < U.shape[1]:
+        mean = weight @ U
+        unseen = sketch.moments.variance / metric.scaling.scale**2 - weight @ (U - mean) ** 2
+        U += metric.scaling(sketch.moments.mean) - mean
+        U += rng.standard_normal(U.shape) * np.sqrt(np.maximum(unseen, 0))
+    constant = sketch.moments.low == sketch.moments.high
+    return np.where(constant, sketch.moments.low, metric.restore(U)), weight
+
+
+def _most_likely(
+    points: Points, model: Model, rng: np.random.Generator
+) -> tuple[Mixture, float, Family]:
+    """EM from several starts on some of the points, then from the best on them all."""
+    k, few = model.n_components, points
+    if (step := len(points) // max(_SEARCH_POINTS, 100 * k)) > 1:
+        chosen = rng.permutation(len(points))[::step]
+        few = Points(points.X[chosen], points.weight[chosen])
+    clustering = kmeans(points, k, rng)
+    within = points.weight @ (points.X - clustering.centers[clustering.labels]) ** 2
+    floor = _FLOOR * np.maximum(within, 1e-6)  # the sketch's units put clusters' spread near 1
+    known = model.known is not None
+    family = Family("spherical" if known else model.shape, floor, identity=known)
+
+    def climb(start: Mixture, family: Family = family) -> tuple[Mixture, float]:
+        return expectation_maximization(few, start, family, tolerance=1e-3, max_steps=40)
+
+    def seeded(count: int, family: Family) -> Mixture:
+        run = lloyd(few, seed_centers(few, count, rng), tolerance=1e-2)
+        return cluster_gaussians(few, run, family)
+
+    starts = [cluster_gaussians(points, clustering, family)]
+    if k > 1:
+        starts += [seeded(k, family) for _ in range(2)]
+    if k > 1 and (model.shape != "full" or len(floor) <= 2 * MOST_FULL_COLUMNS):
+        # Merging down from too many finds long, light or nested components that k-means cuts up.
+        loose = Family(family.shape, floor * 1e3)
+        for count in (2 * k, 3 * k):
+            starts.append(merge_components(climb(seeded(count, loose), loose)[0], k, family))
+    share = points.weight / points.weight.sum()
+    best = max(
+        (climb(start)[0] for start in starts), key=lambda m: share @ m.posterior(points.X)[0]
+    )
+    return *expectation_maximization(points, best, family, tolerance=1e-4, max_steps=100), family
+
+
+def _match_sketch(sketch: RowSketch, density: Density, family: Family) -> Mixture:
+    """The mixture of the same family, near this one, that best matches the sketch."""
+    own, space = sketch.map.metric.scaling, density.scaling
+    W = sketch.map.lift(sketch.map.frequencies) * (space.scale / own.scale)
+    low, high = space(sketch.moments.low), space(sketch.moments.high)
+    if density.whitening is not None:
+        W = W @ np.linalg.inv(density.whitening).T
+        high = np.maximum(-low, high) @ np.abs(density.whitening)
+        low = -high
+    mixture = density.mixture
+    if mixture.shape == "full" and W.shape[1] > 2 * MOST_FULL_COLUMNS:
+        return mixture
+    target = make_target(mixture.shape, W, sketch.values, low, high)
+    mixture = refine(target, mixture, max_steps=300, tolerance=1e-3, fixed_roots=family.identity)[0]
+    spread = mixture.covariances if mixture.shape == "full" else mixture.variances
+    return with_spread(mixture.weights, mixture.means, spread, family)

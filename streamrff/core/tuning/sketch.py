@@ -1,0 +1,184 @@
+"""From a pilot to the frequencies of a sketch, and to the plan of the sample beside it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Pilot
+from streamrff.core.kernels import Gaussian
+from streamrff.core.samplers import draw_features
+from streamrff.core.scaling import Scaling, fit_scaling, weighted_quantiles
+from streamrff.core.solvers.kmeans import seed_centers
+from streamrff.core.solvers.lloyd import Clustering, Points, lloyd
+from streamrff.core.solvers.mixture_decoder import MOST_FULL_COLUMNS
+from streamrff.core.statistics.centers import Centers
+from streamrff.core.statistics.coreset import CoresetPlan
+from streamrff.core.statistics.sketch_map import Metric, SketchMap, unit_rows
+
+# Decoding starts to succeed near 1 frequency per cluster and column; real data gains up to 4.
+_FREQUENCIES_PER_UNKNOWN = 4
+_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 384, 16384
+_MOST_FREQUENCY_VALUES = 2**22  # of a single-scale sketch of wide rows: 32 MB
+# Wider rows are sketched in the span of the pilot's centres, where the means differ.
+_WIDEST, _NARROWEST_SPAN = 48, 16
+_TOP = 1.7  # over a cluster's spread: its wave keeps a quarter of its size
+_GUARD = 100.0  # the lowest frequency resolves rows this many times beyond the pilot's furthest
+_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost about k / rows more
+_MOST_SAMPLED_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class SketchSettings:
+    max_clusters: int
+    n_frequencies: int | None = None
+    bandwidth: float | np.ndarray | None = None
+    sampling: str = "auto"
+    standardize: bool = False
+    cosine: bool = False
+
+
+def frequencies_for(n_clusters: int, n_directions: int) -> int:
+    """The automatic size of a sketch, in whole vector registers."""
+    wanted = _FREQUENCIES_PER_UNKNOWN * n_clusters * (n_directions + 2)
+    return int(np.clip(-(-wanted // 64) * 64, _FEWEST_FREQUENCIES, _MOST_FREQUENCIES))
+
+
+def clusters_for(n_frequencies: int, n_columns: int) -> int:
+    """How many clusters a sketch of a given size is made for."""
+    return max(1, n_frequencies // (_FREQUENCIES_PER_UNKNOWN * (min(n_columns, _WIDEST) + 2)))
+
+
+def design_sketch(
+    pilot: Pilot, settings: SketchSettings, rng: np.random.Generator
+) -> tuple[SketchMap, CoresetPlan]:
+    """Cluster the pilot roughly, and choose frequencies for the lengths that this shows."""
+    X = unit_rows(pilot.X) if settings.cosine else pilot.X
+    scaling = fit_scaling(
+        X, pilot.weight, standardize=settings.standardize, indicators=pilot.indicators
+    )
+    U = scaling(X)
+    # Work near 1, so that squares neither overflow nor vanish.
+    size = float(np.abs(U).max()) or 1.0
+    points = Points(U / size, pilot.weight / pilot.weight.sum())
+    k = settings.max_clusters
+    count = min(k + k // 4 + 1, len(points))
+    rough = lloyd(points, seed_centers(points, count, rng), tolerance=1e-2)
+
+    if settings.bandwidth is None:
+        basis = _basis(points, rough, k, rng)
+        V = points.X if basis is None else points.X @ basis
+        offsets = V - (rough.centers if basis is None else rough.centers @ basis)[rough.labels]
+        m = settings.n_frequencies or frequencies_for(k, V.shape[1])
+        W = _multi_scale(V, offsets, points.weight, m, settings.sampling == "iid", rng)
+    else:
+        basis, V = None, points.X
+        W = _single_scale(settings, scaling, rng) * size
+
+    top = float(np.linalg.norm(W, axis=1).max())
+    unit = size / top
+    metric = Metric(Scaling(scaling.center, scaling.scale * unit), settings.cosine)
+    reach = top * float(np.abs(V).max())
+    sketch_map = SketchMap(
+        metric, unit, basis, W / top, k, settings.standardize, settings.bandwidth, reach
+    )
+    return sketch_map, _coreset_plan(pilot, points, rough, metric, top, k, rng)
+
+
+def _single_scale(
+    settings: SketchSettings, scaling: Scaling, rng: np.random.Generator
+) -> np.ndarray:
+    d = len(scaling.center)
+    automatic = min(frequencies_for(settings.max_clusters, d), _MOST_FREQUENCY_VALUES // d)
+    m = settings.n_frequencies or max(automatic, 64)
+    kernel = Gaussian(settings.bandwidth)
+    return draw_features(kernel, scaling, 2 * m, settings.sampling, rng).frequencies
+
+
+def _basis(
+    points: Points, rough: Clustering, n_clusters: int, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Directions to sketch in, where the columns themselves would not serve."""
+    d = points.X.shape[1]
+    if d <= MOST_FULL_COLUMNS:
+        return None
+    offsets = points.X - rough.centers[rough.labels]
+    lengths = np.linalg.norm(offsets, axis=1)
+    offsets *= (np.sqrt(points.weight) / np.where(lengths > 0, lengths, 1))[:, None]
+    if d <= _WIDEST:
+        # The decoder's components are diagonal here, so turn to the clusters' own axes, if any.
+        scatter = offsets.T @ offsets + 1e-12 * np.eye(d)
+        gain = np.log(np.diag(scatter)).sum() - np.linalg.slogdet(scatter)[1]
+        return np.linalg.eigh(scatter)[1] if gain > 0.05 * d else None
+
+    rank = int(np.clip(2 * n_clusters, _NARROWEST_SPAN, _WIDEST))
+    mass = rough.per_cluster(points.weight)
+    # The fourth root gives light clusters a say. Spare directions go to the widest spread within
+    # clusters, along which the rough centres are least sure.
+    between = rough.centers * mass[:, None] ** 0.25
+    span = np.linalg.svd(between, full_matrices=False)[2][:rank].T
+    spare = rng.standard_normal((d, rank - span.shape[1]))
+    for _ in range(3 if spare.size else 0):
+        spare = np.linalg.qr(offsets.T @ (offsets @ spare))[0]
+    return np.linalg.qr(np.hstack([span, spare]))[0]
+
+
+def _multi_scale(
+    V: np.ndarray,
+    offsets: np.ndarray,
+    weight: np.ndarray,
+    m: int,
+    iid: bool,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Uniform directions, with radii that span every length from a cluster's to the furthest row's."""
+    d = V.shape[1]
+    distance, spread = (np.sqrt((part**2).mean(axis=1)) for part in (V, offsets))  # per direction
+    furthest = float(distance.max()) or 1.0
+    bulk = float(weighted_quantiles(distance, weight, [0.9])[0]) or furthest
+    # Where most rows repeat, the clusters have no spread: resolve a small part of the whole.
+    within = float(weighted_quantiles(spread, weight, [0.5])[0])
+    high = _TOP / (within if within > 1e-6 * bulk else bulk / 30)
+    low = min(0.7 / bulk, high / 4)
+    tail = min(0.3 / furthest, low / 2)
+
+    # The radius is a piecewise quantile function. Each band: its share, its ends, and whether it
+    # is even in the logarithm. The linear band makes up for how few fine waves the others hold.
+    bands = [
+        (1 / 16, tail / _GUARD, tail, True),
+        (1 / 8, tail, low, True),
+        (9 / 16, low, high, True),
+        (1 / 4, low, high, False),
+    ]
+    levels = rng.random(m) if iid else rng.permutation((np.arange(m) + rng.random(m)) / m)
+    radii, below = np.empty(m), 0.0
+    for share, start, stop, logarithmic in bands:
+        t = np.clip((levels - below) / share, 0, 1)
+        band = start * (stop / start) ** t if logarithmic else start + (stop - start) * t
+        radii, below = np.where(levels >= below, band, radii), below + share
+
+    normals = rng.standard_normal((math.ceil(m / d), d, d))
+    directions = (normals if iid else np.linalg.qr(normals)[0]).reshape(-1, d)[:m]
+    return directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+
+
+def _coreset_plan(
+    pilot: Pilot,
+    points: Points,
+    rough: Clustering,
+    metric: Metric,
+    top: float,
+    n_clusters: int,
+    rng: np.random.Generator,
+) -> CoresetPlan:
+    mass = rough.per_cluster(points.weight)
+    rarity = 1 / (len(mass) * np.maximum(mass, 1 / max(len(points), 1000)))
+    # The mean cost, unless a few wild rows make up most of it.
+    usual = float(weighted_quantiles(rough.distances, points.weight, [0.9])[0])
+    typical = max(min(rough.cost, usual) * top**2, 1e-3)
+    room = min(_MOST_SAMPLED_BYTES, pilot.memory // 16) // (8 * (points.X.shape[1] + 5))
+    size = min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), room)
+    anchors = Centers(metric, rough.centers * top)
+    return CoresetPlan(
+        anchors, rarity, typical, max(size, 16 * n_clusters), int(rng.integers(2**62))
+    )
