@@ -16,6 +16,7 @@ from streamrff.core.solvers.mixture_decoder import (
     recover,
     recover_from_rows,
 )
+from streamrff.core.solvers.mixture_density import Density
 from streamrff.core.solvers.mixture_em import (
     Family,
     cluster_gaussians,
@@ -31,34 +32,6 @@ _STAND_IN_VALUES = 2**18  # points times columns
 _SEARCH_POINTS = 6000  # starts are compared on about this many
 _FLOOR = 1e-6  # of each column's variance within clusters
 _MODEL_SLACK = 0.01  # nats a row that a sound model may lose on points that stand in for the rows
-
-
-@record("density")
-class Density:
-    """A mixture in the coordinates y = scaling(x) @ whitening, with the rows' own densities."""
-
-    scaling: Scaling
-    whitening: np.ndarray | None
-    mixture: Mixture
-
-    def coordinates(self, X: np.ndarray) -> np.ndarray:
-        U = self.scaling(X)
-        return U if self.whitening is None else U @ self.whitening
-
-    def restore(self, Y: np.ndarray) -> np.ndarray:
-        U = Y if self.whitening is None else Y @ np.linalg.inv(self.whitening)
-        return U * self.scaling.scale + self.scaling.center
-
-    def log_density(self, X: np.ndarray) -> np.ndarray:
-        turn = 0.0 if self.whitening is None else np.linalg.slogdet(self.whitening)[1]
-        volume = np.log(self.scaling.scale).sum() - turn
-        return self.mixture.posterior(self.coordinates(X))[0] - volume
-
-    def probabilities(self, X: np.ndarray) -> np.ndarray:
-        return self.mixture.posterior(self.coordinates(X))[1]
-
-    def labels(self, X: np.ndarray) -> np.ndarray:
-        return self.probabilities(X).argmax(axis=1)
 
 
 @record("mixture-solution")

@@ -25,7 +25,16 @@ class Centers:
         return self.nearest(X)[0]
 
     def distances(self, X: np.ndarray) -> np.ndarray:
+        """Euclidean or, for the cosine metric, 1 - cos."""
+        if self.metric.cosine:
+            directions = self.metric.restore(self.points)
+            return np.maximum(1 - self.metric.prepare(X) @ directions.T, 0)
         return cdist(self.metric(X), self.points)
+
+    @property
+    def cost_unit(self) -> float:
+        """From squared distances to the cost that users see: between unit rows, 1 - cos is half."""
+        return 0.5 if self.metric.cosine else 1.0
 
     def footprint(self) -> Footprint:
         k, d = self.points.shape

@@ -49,7 +49,7 @@ class SketchMap:
     frequencies: np.ndarray  # W: (frequency, direction)
     max_clusters: int
     standardize: bool
-    bandwidth: float | np.ndarray | None  # None for the automatic, multi-scale law
+    bandwidth: float | tuple[float, ...] | None  # None for the automatic, multi-scale law
     pilot_reach: float  # the largest |v| of any one direction in the pilot
 
     @cached_property

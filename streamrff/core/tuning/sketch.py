@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Gaussian
+from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling, fit_scaling, weighted_quantiles
 from streamrff.core.solvers.kmeans import seed_centers
@@ -14,7 +15,7 @@ from streamrff.core.solvers.lloyd import Clustering, Points, lloyd
 from streamrff.core.solvers.mixture_decoder import MOST_FULL_COLUMNS
 from streamrff.core.statistics.centers import Centers
 from streamrff.core.statistics.coreset import CoresetPlan
-from streamrff.core.statistics.sketch_map import Metric, SketchMap, unit_rows
+from streamrff.core.statistics.sketch_map import Metric, RowSketch, SketchMap, unit_rows
 
 # Decoding starts to succeed near 1 frequency per cluster and column; real data gains up to 4.
 _FREQUENCIES_PER_UNKNOWN = 4
@@ -32,10 +33,16 @@ _MOST_SAMPLED_BYTES = 2**25
 class SketchSettings:
     max_clusters: int
     n_frequencies: int | None = None
-    bandwidth: float | np.ndarray | None = None
+    bandwidth: float | tuple[float, ...] | None = None
     sampling: str = "auto"
     standardize: bool = False
     cosine: bool = False
+
+
+@record("sketch-design")
+class SketchDesign:
+    map: SketchMap
+    coreset: CoresetPlan | None = None  # never in a sketch: an anchor may be a row
 
 
 def frequencies_for(n_clusters: int, n_directions: int) -> int:
@@ -45,13 +52,11 @@ def frequencies_for(n_clusters: int, n_directions: int) -> int:
 
 
 def clusters_for(n_frequencies: int, n_columns: int) -> int:
-    """How many clusters a sketch of a given size is made for."""
-    return max(1, n_frequencies // (_FREQUENCIES_PER_UNKNOWN * (min(n_columns, _WIDEST) + 2)))
+    """The most clusters that a sketch of a given size is likely to decode."""
+    return int(np.clip(n_frequencies // (2 * (min(n_columns, _WIDEST) + 2)), 1, 200))
 
 
-def design_sketch(
-    pilot: Pilot, settings: SketchSettings, rng: np.random.Generator
-) -> tuple[SketchMap, CoresetPlan]:
+def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generator) -> SketchDesign:
     """Cluster the pilot roughly, and choose frequencies for the lengths that this shows."""
     X = unit_rows(pilot.X) if settings.cosine else pilot.X
     scaling = fit_scaling(
@@ -82,7 +87,7 @@ def design_sketch(
     sketch_map = SketchMap(
         metric, unit, basis, W / top, k, settings.standardize, settings.bandwidth, reach
     )
-    return sketch_map, _coreset_plan(pilot, points, rough, metric, top, k, rng)
+    return SketchDesign(sketch_map, _coreset_plan(pilot, points, rough, metric, top, k, rng))
 
 
 def _single_scale(
@@ -176,9 +181,21 @@ def _coreset_plan(
     # The mean cost, unless a few wild rows make up most of it.
     usual = float(weighted_quantiles(rough.distances, points.weight, [0.9])[0])
     typical = max(min(rough.cost, usual) * top**2, 1e-3)
-    room = min(_MOST_SAMPLED_BYTES, pilot.memory // 16) // (8 * (points.X.shape[1] + 5))
-    size = min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), room)
+    size = _sample_size(n_clusters, points.X.shape[1], pilot.memory // 16)
     anchors = Centers(metric, rough.centers * top)
+    return CoresetPlan(anchors, rarity, typical, size, int(rng.integers(2**62)))
+
+
+def blind_plan(sketch: RowSketch, seed: int) -> CoresetPlan:
+    """A plan with no pilot behind it: its one anchor is the mean of a sketch's rows."""
+    metric, moments = sketch.map.metric, sketch.moments
+    typical = max(float(np.sum(moments.variance / metric.scaling.scale**2)), 1e-3)
+    size = _sample_size(sketch.map.max_clusters, len(moments.mean), _MOST_SAMPLED_BYTES)
     return CoresetPlan(
-        anchors, rarity, typical, max(size, 16 * n_clusters), int(rng.integers(2**62))
+        Centers(metric, metric.scaling(moments.mean)[None]), np.zeros(1), typical, size, seed
     )
+
+
+def _sample_size(n_clusters: int, n_columns: int, memory: int) -> int:
+    room = min(_MOST_SAMPLED_BYTES, memory) // (8 * (n_columns + 5))
+    return max(min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), room), 16 * n_clusters)

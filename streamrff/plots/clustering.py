@@ -1,0 +1,113 @@
+"""Plots of clusters, drawn from the sketch alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.solvers.mixture import Mixture
+from streamrff.models.sketching import SketchModel
+from streamrff.plots.canvas import axes, literal
+
+_GRID = 200  # points along each axis
+_DECADES = 3  # of density that the colours span
+
+
+def clusters(
+    model: SketchModel, *, columns: Sequence[int | str] | None = None, ax: Any = None
+) -> Any:
+    """A clustering model's centres, over the density that it recovered from the sketch.
+
+    ``columns`` names one or two columns. By default they are the first two, or for wider data
+    the plane in which the centres differ most. A marker's area shows its cluster's weight.
+    """
+    if not isinstance(model, SketchModel):
+        raise TypeError(f"clusters needs a fitted clustering model, not a {type(model).__name__}.")
+    model._require_solution()
+    sketch = model.sketch_
+    centers = model.means_ if hasattr(model, "means_") else model.cluster_centers_
+    view, labels = _view(model, centers, columns)
+    # Work around the sketch's centre: the data may lie far from the origin.
+    sketch_map, recovered = sketch._rows.map, model._recovered
+    scaling = sketch_map.metric.scaling
+    origin = sketch.mean @ view
+    onto = sketch_map.project((view * scaling.scale[:, None]).T).T
+    means = (recovered.means - sketch._rows.coordinates.mean) @ onto
+    covariances = onto.T @ recovered.covariances @ onto
+    spots = (centers - sketch.mean) @ view
+
+    grids = _grids(recovered.weights, means, covariances, spots)
+    blur = np.diag(
+        [(grid[1] - grid[0]) ** 2 for grid in grids]
+    )  # no component falls between points
+    if sketch_map.basis is not None and columns is not None:
+        seen = recovered.weights @ (means**2 + np.einsum("kii->ki", covariances))
+        blur += np.diag(np.maximum(sketch.variance @ view - seen, 0))
+    marginal = Mixture("full", recovered.weights, means, np.linalg.cholesky(covariances + blur))
+    mesh = np.stack(np.meshgrid(*grids), axis=-1)
+    log_density = marginal.posterior(mesh.reshape(-1, len(grids)))[0].reshape(mesh.shape[:-1])
+
+    ax = axes(ax)
+    places = [grid + shift for grid, shift in zip(grids, origin, strict=True)]
+    spots, sizes = spots + origin, 15 + 120 * model.weights_ / model.weights_.max()
+    if len(grids) == 1:
+        ax.fill_between(places[0], np.exp(log_density), alpha=0.4, label="recovered density")
+        spots, labels = np.column_stack([spots, np.zeros(len(spots))]), [*labels, "density"]
+    else:
+        relative = (log_density - log_density.max()) / np.log(10)
+        ax.contourf(*places, relative, levels=np.linspace(-_DECADES, 0, 13), cmap="Blues")
+    ax.scatter(*spots.T, s=sizes, c="tab:red", edgecolors="white", label="centres", zorder=3)
+    title = f"{len(centers)} clusters in {sketch.n_samples:,} rows"
+    ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), title=title)
+    return ax
+
+
+def cluster_choice(model: Any, *, ax: Any = None) -> Any:
+    """The score of each number of clusters, from a fit with ``n_clusters="auto"``."""
+    choice = getattr(model, "cluster_choice_", None)
+    if choice is None:
+        raise ValueError("cluster_choice needs a CompressiveKMeans fitted with n_clusters='auto'.")
+    ax, chosen = axes(ax), model.n_clusters_
+    ax.plot(choice["n_clusters"], choice["score"], marker=".")
+    ax.axvline(chosen, color="tab:red", linestyle="--", label=f"chosen: {chosen}")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="number of clusters", ylabel="gain over one cluster (nats a row)")
+    ax.legend()
+    return ax
+
+
+def _view(
+    model: SketchModel, centers: np.ndarray, columns: Sequence[int | str] | None
+) -> tuple[np.ndarray, list[str]]:
+    """The matrix that takes rows to the plot's axes, and their labels."""
+    sketch, d = model.sketch_, centers.shape[1]
+    if columns is None and d > 2:
+        sketch_map = sketch._rows.map
+        scale = sketch_map.metric.scaling.scale / sketch_map.unit
+        spread = (centers - sketch.mean) / scale * np.sqrt(model.weights_)[:, None]
+        padded = np.vstack([spread, np.zeros(d)])  # one centre still gives two directions
+        directions = np.linalg.svd(padded, full_matrices=False)[2][:2]
+        return (directions / scale).T, ["first direction", "second direction"]
+    names = list(sketch.columns or (f"column {i}" for i in range(d)))
+    wanted = (
+        range(d) if columns is None else [columns] if isinstance(columns, str | int) else columns
+    )
+    known = {**{name: i for i, name in enumerate(names)}, **{i: i for i in range(d)}}
+    if not 1 <= len(wanted) <= 2 or any(column not in known for column in wanted):
+        raise ValueError(
+            f"columns must be one or two of {names[:20]}, or positions; got {columns!r}."
+        )
+    chosen = [known[column] for column in wanted]
+    return 1.0 * (np.arange(d)[:, None] == chosen), [names[i] for i in chosen]
+
+
+def _grids(
+    weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, spots: np.ndarray
+) -> list[np.ndarray]:
+    """Points along each axis that cover the centres and all but the lightest components."""
+    solid = weights >= 0.02 * weights.mean()
+    reach = 3 * np.sqrt(np.einsum("kii->ki", covariances[solid]))
+    corners = np.vstack([means[solid] - reach, means[solid] + reach, spots])
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    margin = np.where(high > low, 0.03 * (high - low), 1.0)
+    return list(np.linspace(low - margin, high + margin, _GRID).T)
