@@ -95,6 +95,7 @@ class Pilot:
     indicators: np.ndarray  # per column: True for one-hot columns, which are never rescaled
     names: tuple[str, ...] | None  # per column, where the input has names
     memory: int  # bytes that one task may use: the limit for automatic sizes
+    position: np.ndarray | None = None  # of each row, as the pass will see it
 
 
 class RowError(ValueError):

@@ -29,6 +29,7 @@ class Footprint:
     scratch: int  # further bytes that one update needs, whatever the block's length
     seconds_per_row: float  # a rough cost on one core, for sizing tasks
     scratch_per_row: int = 0  # further bytes for each row of the block
+    batch_rows: int = 16384  # the block length that runs at full rate, if memory allows
 
     def __add__(self, other: "Footprint") -> "Footprint":
         """Both statistics, updated one after the other."""
@@ -37,6 +38,7 @@ class Footprint:
             max(self.scratch, other.scratch),
             self.seconds_per_row + other.seconds_per_row,
             max(self.scratch_per_row, other.scratch_per_row),
+            max(self.batch_rows, other.batch_rows),
         )
 
 

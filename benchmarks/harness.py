@@ -1,0 +1,107 @@
+"""What a benchmark is, and the instruments that all of them use."""
+
+import contextlib
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("STREAMRFF_DATA", ROOT.parent / "shared" / "data"))
+
+
+@dataclass
+class Report:
+    title: str
+    method: str  # a paragraph: the data, the settings, and what is counted
+    rows: list[dict[str, Any]]  # the table; keys are its headings, and floats get 3 digits
+    findings: list[str] = field(default_factory=list)  # see `target`
+    figures: list[str] = field(default_factory=list)  # see `save_figure`
+
+
+class UnavailableError(Exception):
+    """A benchmark's data or peer is not here. It is skipped, with this reason."""
+
+
+BENCHMARKS: dict[str, Callable[[bool], Report]] = {}
+
+
+def benchmark(function: Callable[[bool], Report]) -> Callable[[bool], Report]:
+    """Register ``function(quick)`` under its name. Each runs in a process of its own."""
+    BENCHMARKS[function.__name__] = function
+    return function
+
+
+def target(
+    what: str, value: float, *, at_least: float | None = None, at_most: float | None = None
+) -> str:
+    """A finding, with its verdict."""
+    met = value >= at_least if at_least is not None else value <= at_most  # type: ignore[operator]
+    goal = f"at least {at_least:,g}" if at_least is not None else f"at most {at_most:,g}"
+    shown = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return f"{what}: **{shown}** (target {goal}: {'met' if met else '**missed**'})."
+
+
+def shared_data(name: str) -> Path:
+    if not (DATA / name).exists():
+        raise UnavailableError(f"{name} is not here: set STREAMRFF_DATA to its folder")
+    return DATA / name
+
+
+@dataclass
+class Measured:
+    result: Any
+    seconds: float
+    peak_mb: float  # the most resident memory above the start, child processes included
+
+
+def measure(function: Callable[[], Any], *, repeats: int = 1) -> Measured:
+    """The best wall time of some calls. Warm up first where compiling should not count."""
+    me, done = psutil.Process(), threading.Event()
+    family = [me, *me.children(recursive=True)]
+
+    def resident() -> int:
+        total = 0
+        for process in family:
+            with contextlib.suppress(psutil.Error):
+                total += process.memory_info().rss
+        return total
+
+    samples = [resident()]
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            samples.append(resident())
+
+    watcher, times = threading.Thread(target=watch, daemon=True), []
+    watcher.start()
+    try:
+        for _ in range(repeats):
+            start = time.perf_counter()
+            result = function()
+            times.append(time.perf_counter() - start)
+    finally:
+        done.set()
+        watcher.join()
+    return Measured(result, min(times), (max(*samples, resident()) - samples[0]) / 1e6)
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    """A folder for large data, deleted afterwards."""
+    with tempfile.TemporaryDirectory(prefix="streamrff-benchmark-") as folder:
+        yield Path(folder)
+
+
+def save_figure(figure: Any, name: str) -> str:
+    """Write a matplotlib figure beside the results, and return what ``Report.figures`` takes."""
+    folder = Path(os.environ.get("STREAMRFF_BENCHMARK_OUT", ROOT / "docs")) / "figures"
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=100)
+    return f"figures/{name}.png"

@@ -1,0 +1,98 @@
+"""How a table's columns become numbers."""
+
+import difflib
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.records import record
+from streamrff.core.table import Column, Text, blank, is_blank, kind_of
+
+# A text column gets an indicator for at most this many of its commonest values.
+MOST_CATEGORIES = 32
+# If those cover less than this share of the weight, the column is an identifier and is left out.
+_LEAST_COVERAGE = 0.2
+_MICROSECONDS_A_DAY = 86_400e6
+
+
+@record("column-rule")
+class Rule:
+    """Numbers stay, dates become days since 1970, and text becomes indicators of ``categories``.
+
+    Any other text gives zeros in every indicator. The category None stands for a gap.
+    """
+
+    name: str
+    kind: str
+    categories: tuple[str | None, ...] = ()
+
+    @property
+    def outputs(self) -> list[str]:
+        if self.kind != "text":
+            return [self.name]
+        return [f"{self.name}={'(missing)' if c is None else c}" for c in self.categories]
+
+    def write(self, column: Column, out: np.ndarray) -> None:
+        """Fill ``out``, of shape (outputs, rows), with NaN for gaps."""
+        if kind_of(column) != self.kind:
+            if not is_blank(column):
+                raise ValueError(
+                    f"The column {self.name!r} holds {kind_of(column)} here, but held {self.kind} "
+                    "in the rows that the model started from. Give it the same type throughout."
+                )
+            column = blank(self.kind, len(column))
+        if isinstance(column, Text):
+            column = column.compact()
+            slot = {category: i for i, category in enumerate(self.categories)}
+            slots = np.array([*(slot.get(str(value), -1) for value in column.values), -1])
+            out[:] = slots[column.codes] == np.arange(len(out))[:, None]
+            out[:, column.codes < 0] = np.nan
+        else:
+            out[0] = as_numbers(column)
+
+
+def as_numbers(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind != "M":
+        return column
+    days = column.astype("datetime64[us]").astype(np.int64) / _MICROSECONDS_A_DAY
+    return np.where(np.isnat(column), np.nan, days)
+
+
+def choose_rule(name: str, column: Column, weight: np.ndarray, *, impute: bool) -> Rule | None:
+    """The rule for a column of the pilot, or None to leave it out."""
+    if impute and is_blank(column):
+        return None
+    if not isinstance(column, Text):
+        return Rule(name, kind_of(column))
+    weights: Any = Counter()
+    counts: Counter[str | None] = Counter()
+    for value, share in zip(column.expanded(), weight, strict=True):
+        if value is not None or impute:
+            category = None if value is None else str(value)
+            weights[category] += share
+            counts[category] += 1
+    ranked = sorted(weights, key=lambda category: (-weights[category], str(category)))
+    if len(ranked) > min(MOST_CATEGORIES, len(column) / 2):
+        ranked = [category for category in ranked if counts[category] > 1][:MOST_CATEGORIES]
+    known = weights.total() - weights[None]
+    if sum(weights[c] for c in ranked if c is not None) < _LEAST_COVERAGE * known:
+        return None
+    return Rule(name, "text", tuple(sorted(ranked, key=str)) or (None,))
+
+
+def match_name(name: str, available: Collection[str], what: str = "column") -> str:
+    """The one name meant, forgiving case and padding."""
+    if name in available:
+        return name
+    wanted = name.strip().casefold()
+    alike = [other for other in available if other.strip().casefold() == wanted]
+    if len(alike) == 1:
+        return alike[0]
+    if near := alike or difflib.get_close_matches(name, available, n=4, cutoff=0.5):
+        hint = f"Did you mean {' or '.join(map(repr, near))}?"
+    else:
+        shown = ", ".join(repr(other) for other in list(available)[:12])
+        hint = f"The {what}s are {shown}{' and more' if len(available) > 12 else ''}."
+    raise ValueError(f"There is no {what} {name!r}. {hint}")

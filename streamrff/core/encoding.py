@@ -1,0 +1,223 @@
+"""From rows as read to finite matrices. The one place where types and gaps are dealt with."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+
+from streamrff.core.blocks import Block, RowError
+from streamrff.core.columns import Rule, as_numbers, choose_rule, match_name
+from streamrff.core.records import record
+from streamrff.core.scaling import robust_moments
+from streamrff.core.table import Table, Text
+from streamrff.core.targets import Target, describe_target, weighed_rows
+
+MISSING = ("raise", "drop", "impute")
+
+
+class WidthError(ValueError):
+    """X has another number of columns than "the model" was fitted on."""
+
+
+@record("gaps")
+class Gaps:
+    """What the ``missing`` setting did."""
+
+    no_target: int  # rows dropped for lack of a target
+    dropped: int  # other rows dropped
+    imputed: np.ndarray  # values filled in, for each encoded column
+
+    def __add__(self, other: "Gaps") -> "Gaps":
+        no_target, dropped = self.no_target + other.no_target, self.dropped + other.dropped
+        return Gaps(no_target, dropped, self.imputed + other.imputed)
+
+
+@record("encoding")
+class Encoding:
+    n_inputs: int
+    fill: np.ndarray  # what replaces a gap, for each encoded column
+    rules: tuple[Rule, ...] | None = None  # tables: one for each column used
+    input_names: tuple[str, ...] | None = None  # tables: every column, used or not
+    cells: np.ndarray | None = None  # grids: indices of the cells used
+    land: np.ndarray | None = None  # grids: indices of the cells that were always missing
+    target: Target | None = None
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.fill)
+
+    @cached_property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the encoded columns."""
+        return self.rules and tuple(name for rule in self.rules for name in rule.outputs)
+
+    @property
+    def indicators(self) -> np.ndarray:
+        if self.rules is None:
+            return np.zeros(self.n_columns, bool)
+        return np.array([rule.kind == "text" for rule in self.rules for _ in rule.outputs])
+
+    @property
+    def kinds(self) -> dict[str, str] | None:
+        """The table columns that need reading, with what each holds."""
+        return None if self.rules is None else {rule.name: rule.kind for rule in self.rules}
+
+    def no_gaps(self) -> Gaps:
+        return Gaps(0, 0, np.zeros(self.n_columns, np.int64))
+
+    def encode(self, block: Block, missing: str) -> tuple[Block, Gaps]:
+        """The rows that count, ready for a statistic."""
+        block = weighed_rows(block)
+        gaps, y = self.no_gaps(), None
+        if self.target is not None and block.y is not None and len(block):
+            y, absent = self.target.encode(block.y)
+            if absent.any():
+                if missing == "raise" and (lacking := absent & ~self._blank_rows(block.X)).any():
+                    cure = "Pass missing='drop' to leave out the rows that have no target."
+                    position = int(block.position[np.argmax(lacking)])
+                    raise RowError("The target y is NaN, infinite or missing", cure, position)
+                gaps = Gaps(int(absent.sum()), 0, gaps.imputed)
+                block, y = block[np.flatnonzero(~absent)], y[~absent]
+        X, usable, filled = self.inputs(block, missing)
+        if missing != "drop" and self.land is not None and len(self.land):
+            self._check_land(block)
+        encoded = Block(X, y, block.weight, block.position)
+        return encoded if usable is None else encoded[usable], gaps + filled
+
+    def inputs(self, block: Block, missing: str) -> tuple[np.ndarray, np.ndarray | None, Gaps]:
+        """The matrix of every row, and the indices of the usable rows unless all are."""
+        X = self.matrix(block.X)
+        finite = np.isfinite(X)
+        if finite.all():
+            return X, None, self.no_gaps()
+        # On a grid, a row with no values at all is land, or a time that was never recorded.
+        blank = ~finite.any(axis=1) if self.cells is not None else np.zeros(len(X), bool)
+        finite[blank] = True
+        if missing == "raise" and not finite.all():
+            row, column = np.unravel_index(np.argmin(finite), X.shape)
+            self._refuse(X[row, column], int(column), int(block.position[row]))
+        imputed = self.no_gaps().imputed
+        if missing == "impute":
+            X, imputed = np.where(finite, X, self.fill), (~finite).sum(axis=0)
+        else:
+            blank |= ~finite.all(axis=1)
+        return (
+            X,
+            np.flatnonzero(~blank) if blank.any() else None,
+            Gaps(0, int(blank.sum()), imputed),
+        )
+
+    def matrix(self, X: Any) -> np.ndarray:
+        """Rows as a C-ordered float matrix of the encoded columns, with NaN for gaps."""
+        if isinstance(X, Table) and self.rules is not None:
+            return _apply_rules(self.rules, X)
+        if X.shape[1] != self.n_inputs:
+            raise WidthError(
+                f"X has {X.shape[1]} features, but the model is expecting {self.n_inputs} features "
+                "as input."
+            )
+        if isinstance(X, Table):
+            return _apply_rules(tuple(Rule(name, "numbers") for name in X.columns), X)
+        if self.rules is not None and (self.indicators.any() or self.n_columns != self.n_inputs):
+            raise ValueError("The model was fitted on a table with text. Pass a table, with names.")
+        return _floats(X if self.cells is None else X[:, self.cells])
+
+    def source_of(self, column: int) -> str:
+        """The input column that an encoded one came from."""
+        if self.rules is not None:
+            return repr([rule.name for rule in self.rules for _ in rule.outputs][column])
+        return str(column if self.cells is None else self.cells[column])
+
+    def _blank_rows(self, X: Any) -> np.ndarray:
+        if self.cells is None:
+            return np.zeros(len(X), bool)
+        return ~np.isfinite(self.matrix(X)).any(axis=1)
+
+    def _check_land(self, block: Block) -> None:
+        present = np.isfinite(_floats(block.X[:, self.land]))
+        if present.any():
+            problem = f"{present.any(axis=0).sum():,} cells that were missing elsewhere have values"
+            cure = "Pass missing='drop' to leave those cells out."
+            raise RowError(problem, cure, int(block.position[np.argmax(present.any(axis=1))]))
+
+    def _refuse(self, value: float, column: int, position: int) -> NoReturn:
+        found = "NaN (a missing value)" if np.isnan(value) else "infinity"
+        cure = "Pass missing='drop' to leave such rows out, or missing='impute' to fill them in."
+        raise RowError(f"Column {self.source_of(column)} of X has {found}", cure, position)
+
+
+def fit_encoding(
+    pilot: Block,
+    missing: str,
+    target_kind: str | None,
+    *,
+    flat_target: bool = True,
+    cell_gaps: np.ndarray | None = None,
+) -> Encoding:
+    """Choose the encoding from raw rows of positive weight.
+
+    ``cell_gaps`` marks the input as a grid. It is each cell's share of missing values.
+    """
+    encoding = Encoding(pilot.X.shape[1], np.zeros(pilot.X.shape[1]))
+    if isinstance(pilot.X, Table):
+        encoding = _table_encoding(pilot.X, pilot.weights, missing)
+    elif cell_gaps is not None:
+        encoding = _grid_encoding(cell_gaps, missing)
+    if target_kind is not None:
+        target = describe_target(pilot.y, target_kind, flat=flat_target)
+        encoding = dataclasses.replace(encoding, target=target)
+
+    X, numeric = encoding.matrix(pilot.X), ~encoding.indicators
+    finite, weight, fill = np.isfinite(X), pilot.weights, encoding.fill.copy()
+    whole = numeric & finite.all(axis=0)
+    if whole.any():
+        fill[whole] = robust_moments(X if whole.all() else X[:, whole], weight)[0]
+    for column in np.flatnonzero(numeric & ~whole & finite.any(axis=0)):
+        known = finite[:, column]
+        fill[column] = robust_moments(X[known, column, None], weight[known])[0][0]
+    return dataclasses.replace(encoding, fill=fill)
+
+
+def _table_encoding(table: Table, weight: np.ndarray, missing: str) -> Encoding:
+    impute = missing == "impute"
+    chosen = [choose_rule(*item, weight, impute=impute) for item in table.columns.items()]
+    rules = tuple(rule for rule in chosen if rule is not None)
+    if not rules:
+        raise ValueError(
+            f"None of the columns {list(table.columns)} can be used: they are empty, or "
+            "identifiers. Give a table with numbers, dates or categories."
+        )
+    fill = [float(c is None) for rule in rules for c in rule.categories or ("",)]
+    return Encoding(len(table.columns), np.array(fill), rules, tuple(table.columns))
+
+
+def _grid_encoding(share: np.ndarray, missing: str) -> Encoding:
+    patchy = (share > 0) & (share < 1)
+    if missing == "raise" and patchy.any():
+        raise ValueError(
+            f"{patchy.sum():,} of {len(share):,} cells are missing (NaN) in only some samples. "
+            "Pass missing='impute' to fill the gaps, or missing='drop' to leave those cells out."
+        )
+    cells = np.flatnonzero(share < 1 if missing == "impute" else share == 0)
+    if not len(cells):
+        raise ValueError("Every cell has gaps, so none is left. Pass missing='impute'.")
+    return Encoding(len(share), np.zeros(len(cells)), cells=cells, land=np.flatnonzero(share == 1))
+
+
+def _apply_rules(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
+    columns = [table.columns[match_name(rule.name, table.columns)] for rule in rules]
+    single = all(not isinstance(c, Text) and c.dtype == np.float32 for c in columns)
+    widths = [len(rule.categories) or 1 for rule in rules]
+    transposed = np.empty((sum(widths), len(table)), np.float32 if single else np.float64)
+    start = 0
+    for rule, column, width in zip(rules, columns, widths, strict=True):
+        rule.write(column, transposed[start : start + width])
+        start += width
+    return np.ascontiguousarray(transposed.T)
+
+
+def _floats(X: np.ndarray) -> np.ndarray:
+    """float32 where that is exact. Always writable, as each flag would be compiled for anew."""
+    exact = X.dtype.itemsize <= {"f": 4, "i": 2, "u": 2, "b": 1}.get(X.dtype.kind, 0)
+    return np.require(as_numbers(X), np.float32 if exact else np.float64, "CAWE")

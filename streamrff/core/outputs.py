@@ -1,0 +1,62 @@
+"""A fitted model's functions of finite matrices, extended to the caller's rows and columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.encoding import Encoding
+
+
+@dataclass(frozen=True)
+class RowFunction:
+    """A function of finite matrices, extended to raw rows. Each row gives one row of output."""
+
+    encoding: Encoding
+    missing: str
+    function: Callable[[np.ndarray], np.ndarray]
+    gap: Any = None  # the output for a row that is left out; by default NaN, or None for text
+
+    def __call__(self, block: Block) -> np.ndarray:
+        X, usable, _ = self.encoding.inputs(block, self.missing)
+        if usable is None:
+            return self.function(X) if len(X) else self.example()[:0]
+        known = self.function(X[usable]) if len(usable) else self.example()[:0]
+        out = np.full((len(X), *known.shape[1:]), *self._gap_and_type(known.dtype))
+        out[usable] = known
+        return out
+
+    def example(self) -> np.ndarray:
+        """The output for one typical row."""
+        return self.function(self.encoding.fill[None].copy())
+
+    def widest_type(self) -> np.dtype:
+        """A type that holds the output of any rows."""
+        dtype = self.example().dtype
+        may_skip = self.missing == "drop" or self.encoding.cells is not None
+        return self._gap_and_type(dtype)[1] if may_skip else dtype
+
+    def _gap_and_type(self, dtype: np.dtype) -> tuple[Any, np.dtype]:
+        if self.gap is not None and self.encoding.cells is None:
+            return self.gap, dtype
+        if dtype.kind in "fiu":
+            return np.nan, dtype if dtype.kind == "f" else np.dtype(np.float64)
+        return None, np.dtype(object)
+
+
+@dataclass(frozen=True)
+class OnInputs:
+    """A function that gives encoded rows, with a grid's unused cells put back as NaN."""
+
+    encoding: Encoding
+    function: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        values = self.function(X)
+        if self.encoding.cells is None:
+            return values
+        full = np.full((len(X), self.encoding.n_inputs), np.nan)
+        full[:, self.encoding.cells] = values
+        return full

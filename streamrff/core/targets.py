@@ -1,0 +1,90 @@
+"""How targets and weights, as read, become what statistics expect."""
+
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block, RowError
+from streamrff.core.columns import as_numbers
+from streamrff.core.records import record
+from streamrff.core.table import Table, Text, is_blank
+
+
+@record("target")
+class Target:
+    kind: str  # "numbers" or "labels"
+    count: int  # columns
+    flat: bool  # the user gave a vector
+    names: tuple[str, ...] | None = None
+    whole: bool = False  # labels are whole numbers that a table, to allow gaps, held as floats
+
+    def encode(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The targets, and a mask of the rows that lack one."""
+        width = 1 if len(y.shape) == 1 else y.shape[1]
+        if width != self.count:
+            raise ValueError(f"y has {width} columns, but the model has {self.count} targets.")
+        if self.kind == "labels":
+            return self._labels(y)
+        values = _numbers(y, "target", self.names, " For class labels, use a classifier.")
+        return values, ~np.isfinite(values).all(axis=1)
+
+    def _labels(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        labels = next(iter(y.columns.values())) if isinstance(y, Table) else y.reshape(-1)
+        if isinstance(labels, Text):
+            return labels.expanded(), labels.codes < 0
+        if labels.dtype.kind == "O":
+            return labels, np.array([label is None or label != label for label in labels], bool)
+        if labels.dtype.kind != "f":
+            return labels, np.zeros(len(labels), bool)
+        gaps = ~np.isfinite(labels)
+        if self.whole and _is_whole(labels):
+            labels = np.where(gaps, 0, labels).astype(np.int64)
+        return labels, gaps
+
+
+def describe_target(y: Any, kind: str, *, flat: bool) -> Target:
+    count = 1 if len(y.shape) == 1 else y.shape[1]
+    if kind == "labels" and count != 1:
+        raise ValueError(f"y should be a 1d array of class labels, but it has {count} columns.")
+    if not isinstance(y, Table):
+        return Target(kind, count, flat)
+    first = next(iter(y.columns.values()))
+    whole = not isinstance(first, Text) and first.dtype.kind == "f" and _is_whole(first)
+    return Target(kind, count, flat, tuple(y.columns), whole and kind == "labels")
+
+
+def weighed_rows(block: Block) -> Block:
+    """The rows of positive weight, with float64 weights."""
+    if block.weight is None:
+        return block
+    weight = _numbers(block.weight, "sample_weight")[:, 0]
+    if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
+        row = int(np.argmax(bad))
+        problem = f"sample_weight is {weight[row]}"
+        raise RowError(problem, "Weights must be finite and 0 or more.", int(block.position[row]))
+    block = Block(block.X, block.y, weight, block.position)
+    return block if weight.all() else block[np.flatnonzero(weight)]
+
+
+def _numbers(
+    data: Any, role: str, order: tuple[str, ...] | None = None, advice: str = ""
+) -> np.ndarray:
+    if not isinstance(data, Table):
+        try:
+            return np.asarray(as_numbers(data), np.float64).reshape(len(data), -1)
+        except ValueError as error:
+            raise ValueError(f"The {role} must be numbers: {error}.{advice}") from None
+    names = order if order and set(order) == set(data.columns) else tuple(data.columns)
+    values = np.full((len(data), len(names)), np.nan)
+    for i, name in enumerate(names):
+        column = data.columns[name]
+        if not isinstance(column, Text):
+            values[:, i] = as_numbers(column)
+        elif not is_blank(column):
+            raise ValueError(f"The {role} {name!r} holds text, not numbers.{advice}")
+    return values
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    known = values[np.isfinite(values)]
+    return bool(((np.rint(known) == known) & (np.abs(known) < 2**53)).all())

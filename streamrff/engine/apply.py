@@ -1,0 +1,190 @@
+"""A function of rows applied to any input. What goes in decides what comes out."""
+
+import contextlib
+import dataclasses
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block, RowError
+from streamrff.core.columns import match_name
+from streamrff.core.encoding import Encoding
+from streamrff.core.outputs import OnInputs, RowFunction
+from streamrff.core.statistics.statistic import Footprint
+from streamrff.engine.backends import Backend, Threads, current_backend
+from streamrff.engine.graphs import is_dask_array, is_dask_frame
+from streamrff.engine.opening import open_for_apply
+from streamrff.engine.progress import progress_bar
+from streamrff.engine.rows import Rows, as_rows, check_matrix, is_labelled, is_stream
+from streamrff.engine.tasks import OneBlasThread, transform
+from streamrff.engine.waves import run_waves
+from streamrff.inputs.files import is_path
+from streamrff.inputs.grid import Grid
+from streamrff.inputs.memory import as_data, is_instance
+
+# Up to this many rows in memory are not worth starting threads for.
+_DIRECT_ROWS = 4096
+# Values of input and output in one call of the function.
+_BATCH_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class Output:
+    """The labels that pandas and xarray results get."""
+
+    name: str
+    columns: Sequence[Any] | None = None  # of a second axis
+    dim: str = "output"  # its name in xarray
+
+
+def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None = None) -> Any:
+    if type(X) is np.ndarray:
+        return _eager(X, function)
+    if is_stream(X):
+        return (apply_rows(batch, function, output, grid) for batch in X)
+    if is_path(X) or is_instance(X, "zarr", "Array"):
+        X = open_for_apply(X, function.encoding.kinds)
+    if is_labelled(X):
+        from streamrff.inputs.labelled import describe_grid, flatten
+
+        matrix, samples = flatten(X, grid or describe_grid(X, None))
+        values = apply_rows(matrix, function, output)
+        return samples.label(values, output.name, output.dim, output.columns)
+    if is_dask_array(X):
+        return _lazy_array(X, function)
+    if is_dask_frame(X):
+        return _lazy_frame(X, function, output)
+    if is_instance(X, "pandas", "DataFrame"):
+        return _frame(X, function, output)
+    return _eager(X, function)
+
+
+def apply_inverse(
+    scores: Any, function: RowFunction, encoding: Encoding, grid: Grid | None, dim: str
+) -> Any:
+    """``function`` maps scores to rows of ``encoding``'s columns. Label these as the inputs were."""
+    restoring = dataclasses.replace(function, function=OnInputs(encoding, function.function))
+    output = Output("reconstruction", encoding.names, "column")
+    if grid is None or not is_labelled(scores):
+        return apply_rows(scores, restoring, output)
+    from streamrff.inputs.labelled import flatten_scores
+
+    matrix, samples = flatten_scores(scores, dim)
+    return samples.on_grid(apply_rows(matrix, restoring, output), grid)
+
+
+def stream_rows(
+    rows: Rows, function: RowFunction, backend: Backend | None = None
+) -> Iterator[np.ndarray]:
+    """The output for all rows, in order, a part at a time."""
+    blocks, out_bytes = range(rows.layout.n_blocks), 8 * function.example().size
+    if len(blocks) == 1 and not rows.from_graph:  # a stream of any length, so hold none of it
+        with rows.locating_errors():
+            yield from map(function, rows.leaf([blocks], _batch_rows(function))[0].blocks([]))
+        return
+    # Costing the output as time keeps each leaf's share of it to about 16 MB.
+    seconds = max(1e-6, out_bytes * 2.5e-7)
+    footprint = Footprint(2**24, 2**25, seconds, 17 * function.encoding.n_columns + out_bytes)
+    waves = run_waves(
+        rows, blocks, transform, function, footprint, backend or current_backend(), "apply"
+    )
+    with contextlib.closing(waves), progress_bar("apply", len(blocks)) as advance:
+        for done, parts in waves:
+            yield from parts
+            advance(done)
+
+
+def _batch_rows(function: RowFunction) -> int:
+    return max(256, _BATCH_VALUES // max(256, function.encoding.n_columns))
+
+
+def _eager(X: Any, function: RowFunction) -> np.ndarray:
+    data = X if isinstance(X, np.ma.MaskedArray) else as_data(X)
+    check_matrix(data.shape)
+    if len(data) <= _DIRECT_ROWS:
+        try:
+            return function(Block(as_data(data)))
+        except RowError as error:
+            raise ValueError(str(error)) from None
+    example = function.example()
+    out, start = np.empty((len(data), *example.shape[1:]), example.dtype), 0
+    for part in stream_rows(as_rows(data), function, Threads()):
+        if part.dtype != out.dtype:
+            out = out.astype(np.result_type(part.dtype, out.dtype), copy=False)
+        out[start : start + len(part)] = part
+        start += len(part)
+    return out
+
+
+def _frame(frame: Any, function: RowFunction, output: Output, dtype: Any = None) -> Any:
+    import pandas as pd
+
+    values = _eager(_needed_columns(frame, function), function)
+    values = values if dtype is None else values.astype(dtype, copy=False)
+    if values.ndim == 1:
+        return pd.Series(values, frame.index, name=output.name)
+    columns = None if output.columns is None else list(output.columns)
+    return pd.DataFrame(values, frame.index, columns, copy=False)
+
+
+def _needed_columns(frame: Any, function: RowFunction) -> Any:
+    """The others are never read, and may be of any type."""
+    kinds, names = function.encoding.kinds, {str(name): name for name in frame.columns}
+    if kinds is None or list(kinds) == list(names):
+        return frame
+    return frame[[names[match_name(name, names)] for name in kinds]]
+
+
+def _once(value: Any) -> Any:
+    """The model as one key of the graph, however many chunks use it."""
+    import dask
+
+    return dask.delayed(value, name=f"streamrff-model-{uuid.uuid4().hex}", traverse=False)
+
+
+def _lazy_array(X: Any, function: RowFunction) -> Any:
+    import dask.array as da
+
+    check_matrix(X.shape)
+    if not np.isnan(X.shape[1]):
+        function.encoding.matrix(np.empty((0, X.shape[1])))  # a wrong width fails now
+    X = X if X.numblocks[1] == 1 else X.rechunk({1: -1})
+    tail, dtype = function.example().shape[1:], function.widest_type()
+    numbers = da.arange(X.numblocks[0], chunks=1)
+    return da.blockwise(
+        *(_chunk, "ik"[: 1 + len(tail)], X, "ij", numbers, "i", _once(function), None, dtype, None),
+        new_axes={"k": tail[0]} if tail else {},
+        adjust_chunks={"i": X.chunks[0]},
+        align_arrays=False,
+        concatenate=True,
+        meta=np.empty((0, *tail), dtype),
+        token="streamrff-apply",
+    )
+
+
+def _chunk(chunk: Any, number: np.ndarray, function: RowFunction, dtype: np.dtype) -> np.ndarray:
+    block = Block(as_data(chunk))
+    try:
+        with OneBlasThread():
+            parts = [function(part) for part in block.split(_batch_rows(function))] or [
+                function(block)
+            ]
+    except RowError as error:
+        raise ValueError(error.located(f"block {number[0]} (its row {error.position})")) from None
+    return np.concatenate(parts).astype(dtype, copy=False)
+
+
+def _lazy_frame(frame: Any, function: RowFunction, output: Output) -> Any:
+    if frame.ndim == 1:
+        check_matrix((0,))
+    frame, dtype = _needed_columns(frame, function), function.widest_type()
+    meta = _frame(frame._meta, function, output, dtype)
+    return frame.map_partitions(_partition, _once(function), _once(output), dtype, meta=meta)
+
+
+def _partition(frame: Any, function: RowFunction, output: Output, dtype: np.dtype) -> Any:
+    with OneBlasThread():
+        return _frame(frame, function, output, dtype)

@@ -1,0 +1,233 @@
+"""Where graphs run: on local threads, or on the active ``distributed.Client``."""
+
+import contextlib
+import pkgutil
+import sys
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import dask
+import psutil
+from dask.base import get_scheduler
+from dask.local import get_async, get_sync
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, Task
+
+import streamrff
+from streamrff.engine import settings
+from streamrff.engine.tasks import (
+    RETRY_PAUSES,
+    describe_worker,
+    is_passing,
+    single_threaded,
+    version_error,
+)
+
+_VERSION = "streamrff:__version__"
+# A wave is sent again this many times after its tasks were lost with too many workers.
+_RESUBMISSIONS = 3
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The most constrained worker, or this process."""
+
+    threads: int  # of that worker
+    memory_limit: int
+    idle: int  # bytes that it takes before any task
+    total_threads: int
+    local: bool
+
+
+class Threads:
+    """Runs each graph on one shared pool, so that waves overlap."""
+
+    def __init__(self) -> None:
+        self._stop = threading.Event()
+
+    def resources(self) -> Resources:
+        threads = self.total_threads()
+        if (limit := settings.memory_limit()) is not None:
+            return Resources(threads, limit, psutil.Process().memory_info().rss, threads, True)
+        return Resources(threads, machine_memory(), 0, threads, True)
+
+    def total_threads(self) -> int:
+        if _in_task() or get_scheduler() is get_sync:
+            return 1
+        return dask.config.get("num_workers", None) or CPU_COUNT
+
+    @contextlib.contextmanager
+    def session(self, shared: Any, threads: int, *, alone: bool) -> Iterator[None]:
+        """``shared`` is every leaf's first argument. A leaf that is ``alone`` keeps BLAS's threads."""
+        self._shared, self._threads, self._alone = shared, threads, alone
+        self._pool = ThreadPoolExecutor(threads, "streamrff")
+        self._waves = ThreadPoolExecutor(8, "streamrff-wave")
+        try:
+            yield
+        finally:
+            self._stop.set()
+            self._waves.shutdown(wait=False, cancel_futures=True)
+            self._pool.shutdown(wait=True)
+
+    def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        arguments = (DataNode(None, self._shared), *arguments, self._stop)
+        if self._alone:
+            return Task(key, function, *arguments)
+        return Task(key, single_threaded, function, *arguments)
+
+    def submit(
+        self, graph: dict[Any, Any], key: Any, *, order: int, retry: bool
+    ) -> Callable[[], Any]:
+        """Start a graph. Calling the result waits for the key's value."""
+
+        def submit(function: Callable[..., Any], batch: list[Any]) -> Any:
+            return self._pool.submit(self._execute, function, batch, retry)
+
+        return self._waves.submit(get_async, submit, self._threads, graph, key, callbacks=[]).result
+
+    def _execute(self, function: Callable[..., Any], batch: list[Any], retry: bool) -> Any:
+        for pause in (*RETRY_PAUSES, None):
+            if self._stop.is_set():
+                break
+            try:
+                return function(batch)
+            except Exception as error:
+                if pause is None or not is_passing(error):
+                    if retry:
+                        error.add_note(f"The task that failed is {batch[0][0]}.")
+                    raise
+                time.sleep(pause)
+        raise InterruptedError
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self._futures: dict[Any, Any] = {}
+
+    def resources(self) -> Resources:
+        """Waits for a first worker, and checks that all have this version of streamrff."""
+        while not (workers := self._describe_workers()):
+            # A waiting task is what makes an adaptive cluster grow.
+            self.client.submit(time.time, key=f"streamrff-wait-{uuid.uuid4().hex}").result()
+        limited = [(threads, limit or machine_memory(), idle) for threads, limit, idle in workers]
+        threads, limit, idle = min(limited, key=lambda w: (w[1] - w[2]) / w[0])
+        return Resources(threads, limit, idle, sum(w[0] for w in workers), False)
+
+    def total_threads(self) -> int:
+        return max(1, self.client.scheduler_info(n_workers=0)["total_threads"])
+
+    @contextlib.contextmanager
+    def session(self, shared: Any, threads: int, *, alone: bool) -> Iterator[None]:
+        # A task, unlike scattered data, can be run again when its worker dies.
+        key = f"streamrff-model-{uuid.uuid4().hex}"
+        self._shared = self._futures[key] = self._start({key: DataNode(key, shared)}, key)
+        try:
+            yield
+        finally:
+            # Releasing cancels what is unfinished. Client.cancel trips the scheduler on inner tasks.
+            while self._futures:
+                self._futures.popitem()[1].release()
+
+    def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        # As a producer of data, a leaf waits on the scheduler for a free thread. Otherwise all
+        # would be sent to the worker that holds the model.
+        return Task(key, single_threaded, function, self._shared, *arguments, _data_producer=True)
+
+    def submit(
+        self, graph: dict[Any, Any], key: Any, *, order: int, retry: bool
+    ) -> Callable[[], Any]:
+        from distributed import KilledWorker
+
+        retries = len(RETRY_PAUSES) if retry else 0
+        future = self._futures[key] = self._start(graph, key, priority=-order, retries=retries)
+
+        def result() -> Any:
+            for left in range(_RESUBMISSIONS, -1, -1):
+                try:
+                    value = future.result()
+                    break
+                except KilledWorker:
+                    if not left:
+                        raise
+                    future.retry()
+                except Exception as error:
+                    if retry:
+                        self._name_failure(error, key)
+                    raise
+            self._futures.pop(key).release()
+            return value
+
+        return result
+
+    def _start(self, graph: dict[Any, Any], key: Any, **options: Any) -> Any:
+        with warnings.catch_warnings():  # the plan has already counted what is sent
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.get(graph, key, sync=False, **options)
+
+    def _name_failure(self, error: Exception, key: Any) -> None:
+        with contextlib.suppress(Exception):
+            error.add_note(f"The task that failed is {self.client.run_on_scheduler(_blame, key)}.")
+
+    def _describe_workers(self) -> list[tuple[int, int | None, int]]:
+        ours, client = streamrff.__version__, self.client
+        versions = client.run(pkgutil.resolve_name, _VERSION, on_error="return")
+        # Anything else is a worker that has just gone, or a scheduler that runs no functions.
+        with contextlib.suppress(ValueError, OSError):
+            try:
+                versions["scheduler"] = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
+            except ImportError as error:
+                versions["scheduler"] = error
+        for address, theirs in versions.items():
+            if isinstance(theirs, ImportError) or (isinstance(theirs, str) and theirs != ours):
+                who = "The scheduler" if address == "scheduler" else f"The worker at {address}"
+                raise version_error(who, theirs if isinstance(theirs, str) else None, ours)
+        described = client.run(describe_worker, on_error="return").values()
+        for outcome in described:
+            if isinstance(outcome, Exception) and not isinstance(outcome, OSError):
+                raise outcome
+        return [tuple(outcome) for outcome in described if not isinstance(outcome, Exception)]
+
+
+Backend = Threads | Cluster
+
+
+def active_client() -> Any:
+    """The client that Dask would compute on, unless this is already a task on a worker."""
+    if "distributed" not in sys.modules or _in_task():
+        return None
+    client = getattr(get_scheduler(), "__self__", None)
+    if getattr(client, "asynchronous", False):
+        raise RuntimeError("The active Client is asynchronous. Use a plain Client to fit.")
+    return client if isinstance(client, sys.modules["distributed"].Client) else None
+
+
+def current_backend() -> Backend:
+    client = active_client()
+    return Threads() if client is None else Cluster(client)
+
+
+@cache
+def machine_memory() -> int:
+    """The memory of this machine, or of its container."""
+    limits = [psutil.virtual_memory().total]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError), open(path) as file:
+            limits.append(int(file.read()))
+    return min(limits)
+
+
+def _in_task() -> bool:
+    state = getattr(sys.modules.get("distributed.utils"), "thread_state", None)
+    return bool(getattr(state, "key", False))
+
+
+def _blame(key: Any, dask_scheduler: Any) -> Any:
+    return dask_scheduler.tasks[key].exception_blame.key

@@ -1,0 +1,62 @@
+"""Starting a local cluster, joining a remote one, and watching its memory."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import psutil
+from dask.system import CPU_COUNT
+
+
+@contextlib.contextmanager
+def local_client(workers: int | None = None, memory_limit: str | int = "auto") -> Iterator[Any]:
+    """A client of single-threaded worker processes, with every port on 127.0.0.1."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    # The nanny's default makes malloc return every buffer to the system, which halves read speed.
+    # The plan bounds the memory, so a higher threshold is safe.
+    config = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    with (
+        dask.config.set(config),
+        LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            memory_limit=memory_limit,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@contextlib.contextmanager
+def remote_client(address: str) -> Iterator[Any]:
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout="10s")
+    except OSError:
+        raise OSError(f"No scheduler answers at {address}. Check that it is running.") from None
+    with client:
+        yield client
+
+
+def peak_memory() -> int:
+    """The most resident memory that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    # Linux carries getrusage's figure over from the parent process, but not this one.
+    with contextlib.suppress(OSError), open("/proc/self/status") as status:
+        return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )

@@ -1,0 +1,168 @@
+"""Dask arrays and data frames as sources, culled to one wave at a time."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import numpy as np
+from dask.core import get_dependencies
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.optimization import cull
+from dask.task_spec import DataNode
+from dask.utils import key_split
+
+from streamrff.core.columns import match_name
+from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
+from streamrff.inputs.memory import as_data, is_instance
+from streamrff.inputs.source import Computed, Layout, Piece, Source
+
+# Where a block's size is unknown until it is computed, the plan assumes this much.
+_UNKNOWN_BLOCK_BYTES = 2**25
+# Work that every block depends on is worth keeping if it takes this many tasks,
+_LEAST_SHARED_TASKS = 4
+# and is small, as a mean is, if it ends in at most this many.
+_MOST_SHARED_RESULTS = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphSource(Source):
+    collection: Any
+    graph: Any
+    name: str  # of the output keys
+    column_blocks: tuple[tuple[int, ...], ...] = ((),)  # what follows the row index in each key
+    shared: dict[Any, Any] = field(default_factory=dict)  # results that every block needs
+
+    def pieces(self, blocks: range) -> list[Piece]:
+        return [(self.layout.start(i), Computed(self._keys(i))) for i in blocks]
+
+    def identity(self) -> Any:
+        return self.name
+
+    def select(self, kinds: dict[str, str | None]) -> Source:
+        names = {str(name): name for name in self.collection.columns}
+        wanted = [names[match_name(name, names)] for name in kinds]
+        if len(wanted) == len(names):
+            return self
+        narrow = frame_source(self.collection[wanted])
+        if narrow.layout.n_blocks != self.layout.n_blocks:  # Dask joins partitions that shrink
+            return self
+        return dataclasses.replace(narrow, layout=self.layout)
+
+    def tasks(self, keys: Iterable[Any]) -> dict[Any, Any]:
+        """The tasks that these chunks need."""
+        keys = set(keys)
+        graph = dict(self.graph.cull(keys))
+        return cull(graph | self.shared, list(keys))[0] if self.shared else graph
+
+    def with_shared_work_done(self, client: Any) -> "GraphSource":
+        """Compute once what all blocks depend on: each wave would repeat X.mean() in X - X.mean()."""
+        if self.layout.n_blocks < 3:
+            return self
+        first, last = (self.tasks(self._keys(i)) for i in (0, self.layout.n_blocks - 1))
+        needs = {key: get_dependencies(first, key) for key in first}
+        common = {key for key in first.keys() & last.keys() if needs[key]}
+        if len(common) < _LEAST_SHARED_TASKS:
+            return self
+        results = list(common & {need for key in first.keys() - common for need in needs[key]})
+        if len(results) > _MOST_SHARED_RESULTS or any("barrier" in key_split(k) for k in results):
+            # A shuffle. It holds all the data in any case, so the cluster may as well keep it.
+            kept = self if client is None else dask_source(client.persist(self.collection))
+            return kept if isinstance(kept, GraphSource) else self
+        get = dask.threaded.get if client is None else client.get
+        values = get(cull(first, results)[0], results)
+        shared = {key: DataNode(key, value) for key, value in zip(results, values, strict=True)}
+        return dataclasses.replace(self, shared=shared)
+
+    def _keys(self, block: int) -> tuple[Any, ...]:
+        return tuple((self.name, block, *rest) for rest in self.column_blocks)
+
+
+def is_dask_array(value: Any) -> bool:
+    return is_instance(value, "dask.array", "Array")
+
+
+def is_dask_frame(value: Any) -> bool:
+    return is_instance(value, "dask.dataframe", "DataFrame", "Series")
+
+
+def dask_source(collection: Any) -> Source:
+    """A collection that only wraps a store gives that store, which leaves open for themselves."""
+    if is_dask_frame(collection):
+        reader = getattr(collection.expr, "func", None)
+        plain = isinstance(reader, PartitionReader) and type(collection.expr).__name__ == "FromMap"
+        if plain and collection.npartitions == reader.source.layout.n_blocks:  # type: ignore[union-attr]
+            return reader.source  # type: ignore[union-attr]
+        return frame_source(collection)
+    layer = collection.dask.layers.get(f"original-{collection.name}")
+    original = None if layer is None else next(iter(layer.values()))
+    if is_instance(original, "zarr", "Array"):
+        original = ZarrArray(original)
+    if isinstance(original, ZarrArray | NpyArray):
+        return stored_source(original)
+    return _array_source(collection)
+
+
+@dataclass(frozen=True)
+class PartitionReader:
+    """Reads one block of a table's files as a pandas frame."""
+
+    source: Source
+
+    def __call__(self, block: int, columns: list[str] | None = None) -> Any:
+        from streamrff.inputs.arrow import to_frame
+        from streamrff.inputs.tables import read_block
+
+        if columns is None:
+            return to_frame(read_block(self.source, block))
+        names = columns or list(self.source.columns or ())[:1]
+        return to_frame(read_block(self.source.select(dict.fromkeys(names)), block))[columns]
+
+
+def frame_source(frame: Any) -> GraphSource:
+    optimised = frame.optimize()
+    name = optimised.__dask_keys__()[0][0]
+    graph = HighLevelGraph(
+        {name: MaterializedLayer(dict(optimised.__dask_graph__()))}, {name: set()}
+    )
+    width = 1 if frame.ndim == 1 else len(frame.columns)
+    return GraphSource(
+        collection=frame,
+        graph=graph,
+        name=name,
+        layout=Layout(optimised.npartitions, max(1, _UNKNOWN_BLOCK_BYTES // (8 * width))),
+        row_shape=() if frame.ndim == 1 else (width,),
+        row_bytes=8 * width,
+        read_bytes=_UNKNOWN_BLOCK_BYTES // (8 if frame.ndim == 1 else 1),
+        block_seconds=0.05,
+        columns=None if frame.ndim == 1 else tuple(map(str, frame.columns)),
+    )
+
+
+def _array_source(array: Any) -> GraphSource:
+    as_data(array._meta)  # refuses sparse and complex chunks before any work
+    if not array.ndim:
+        raise ValueError("Expected rows of data, but got a single value.")
+    if any(math.isnan(size) for size in array.shape[1:]):
+        array = array.copy().compute_chunk_sizes()
+    row_bytes = max(1, array.dtype.itemsize * math.prod(array.shape[1:]))
+    if math.isnan(array.shape[0]):
+        longest = max(1, _UNKNOWN_BLOCK_BYTES // max(row_bytes, 64))
+        layout = Layout(array.numblocks[0], longest)
+    else:
+        layout, longest = Layout.of(array.chunks[0]), int(np.max(array.chunks[0]))
+    rest = tuple(itertools.product(*map(range, array.numblocks[1:])))
+    return GraphSource(
+        collection=array,
+        graph=array.dask,
+        name=array.name,
+        column_blocks=rest,
+        layout=layout,
+        row_shape=array.shape[1:],
+        row_bytes=row_bytes,
+        read_bytes=longest * row_bytes,
+        block_seconds=1e-3 * len(rest) + layout.step * row_bytes * 1.5e-9,
+    )

@@ -1,0 +1,121 @@
+"""Paths as lazy collections."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.columns import match_name
+from streamrff.core.records import fingerprint
+from streamrff.engine.graphs import PartitionReader
+from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
+from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
+from streamrff.inputs.files import find_files
+from streamrff.inputs.memory import is_instance
+from streamrff.inputs.source import Source
+from streamrff.store import Path
+
+
+def open(
+    path: Path | Sequence[Path],
+    *,
+    columns: Sequence[str | int] | None = None,
+    variable: str | Sequence[str] | None = None,
+    storage_options: dict[str, Any] | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    text: Sequence[str] = (),
+) -> Any:
+    """Open a file, a directory, a glob or a URL lazily.
+
+    A Zarr array or ``.npy`` gives a Dask array. A Zarr group, NetCDF or HDF5 gives an xarray
+    Dataset, or with ``variable`` a DataArray. Parquet and CSV give a Dask DataFrame.
+
+    ``columns`` keeps only some columns: names, or positions in an array. ``storage_options`` go to
+    fsspec. A CSV file's layout is detected; where it is ambiguous, an error asks for ``decimal``
+    ("." or ","), ``date_format`` (as for strptime) or ``text`` (columns that are not numbers).
+    """
+    names = (text,) if isinstance(text, str) else tuple(text)
+    csv = {"decimal": decimal, "date_format": date_format, "text": names}
+    return _collection(open_source(path, columns, variable, storage_options, csv))
+
+
+def open_source(
+    path: Any,
+    columns: Sequence[str | int] | None = None,
+    variable: str | Sequence[str] | None = None,
+    storage_options: dict[str, Any] | None = None,
+    csv: dict[str, Any] | None = None,
+) -> Any:
+    """A stored array or table with no graph built for it, or else a Dask or xarray object."""
+    kind, files = find_files(path, storage_options)
+    columns = [columns] if isinstance(columns, str) else columns
+    if kind in ("parquet", "csv"):
+        from streamrff.inputs.tables import table_source
+
+        if variable is not None:
+            raise ValueError(f"{path} is a table, which has no variables. Use columns=.")
+        source = table_source(kind, files, csv or {})
+        if columns is None:
+            return source
+        known = source.columns or ()
+        return source.select(dict.fromkeys(match_name(str(name), known) for name in columns))
+    if kind == "netcdf":
+        return select_variables(open_netcdf(files), variable or columns)
+    nodes = [NpyArray.open(file) if kind == "npy" else open_zarr(file, variable) for file in files]
+    if not isinstance(nodes[0], NpyArray | ZarrArray):
+        return select_variables(zarr_dataset(nodes, _dask_array), variable or columns)
+    if len(nodes) == 1 and columns is None:
+        return nodes[0]
+    import dask.array as da
+
+    if len({node.shape[1:] for node in nodes}) > 1:
+        raise ValueError(f"The arrays in {path} differ in their columns. Choose some with a glob.")
+    array = da.concatenate([_dask_array(node) for node in nodes])
+    return array if columns is None else array[:, _positions(columns, array.shape)]
+
+
+def open_for_apply(X: Any, kinds: dict[str, str] | None) -> Any:
+    opened = ZarrArray(X) if is_instance(X, "zarr", "Array") else open_source(X)
+    if isinstance(opened, Source) and kinds is not None:
+        opened = opened.select({match_name(n, opened.columns or ()): k for n, k in kinds.items()})
+    return _collection(opened)
+
+
+def _collection(opened: Any) -> Any:
+    if isinstance(opened, NpyArray | ZarrArray):
+        return _dask_array(opened)
+    if not isinstance(opened, Source):
+        return opened
+    import dask.dataframe as dd
+
+    from streamrff.inputs.tables import empty_frame
+
+    reader, blocks = PartitionReader(opened), range(opened.layout.n_blocks)
+    return dd.from_map(
+        reader, blocks, meta=empty_frame(opened), label="streamrff-read", enforce_metadata=False
+    )
+
+
+def _dask_array(array: NpyArray | ZarrArray) -> Any:
+    import dask.array as da
+
+    if not array.shape:
+        return da.from_array(np.asarray(array[()]))
+    stamp = array.stamp()
+    return da.from_array(
+        array,
+        chunks=(stored_source(array).layout.step, *(-1 for _ in array.shape[1:])),
+        name=False if stamp is None else f"streamrff-read-{fingerprint(stamp)}",
+        fancy=False,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )
+
+
+def _positions(columns: Sequence[Any], shape: tuple[int, ...]) -> list[int]:
+    width = shape[1] if len(shape) == 2 else 0
+    if not all(str(column).isdigit() and int(column) < width for column in columns):
+        raise ValueError(
+            f"An array's columns are the numbers 0 to {width - 1}; got {list(columns)}."
+        )
+    return [int(column) for column in columns]

@@ -1,0 +1,87 @@
+"""The memory plan: how a pass is laid out so that it fits, whatever the number of rows."""
+
+import math
+from dataclasses import dataclass
+
+from streamrff.core.statistics.statistic import Footprint, PlanError, format_bytes
+from streamrff.engine.backends import Resources
+from streamrff.engine.graphs import GraphSource
+from streamrff.engine.rows import Rows
+from streamrff.inputs.memory import MemorySource
+
+# Dask starts to spill at 60% of a worker's limit.
+USABLE_SHARE = 0.6
+# With three waves in flight, a thread has a leaf waiting while the oldest wave is merged.
+_WAVES = (3, 2, 1)
+# Bounds on the rows of one update.
+_BATCH_BYTES, _LEAST_BATCH_ROWS = 2**26, 64
+# What a leaf takes in from other tasks or from the client, at most.
+_LEAF_INPUT_BYTES, _LEAF_INPUT_CHUNKS = 2**26, 256
+_LEAF_BLOCKS = 4096
+
+
+@dataclass(frozen=True)
+class Plan:
+    waves: int  # in flight at once
+    threads: int  # of a worker, that the plan has memory for
+    batch_rows: int
+    leaf_blocks: int  # at most
+    peak: int  # bytes on one worker, its idle memory included
+
+
+def make_plan(rows: Rows, footprint: Footprint, shared: int, resources: Resources) -> Plan:
+    """The fastest layout that fits. ``shared`` is the size of the statistic itself."""
+    budget = USABLE_SHARE * resources.memory_limit
+    per_row = footprint.scratch_per_row + 2 * rows.row_bytes + 16
+    largest = max(_LEAST_BATCH_ROWS, min(footprint.batch_rows, _BATCH_BYTES // per_row))
+    held = _held_bytes(rows, resources)
+    for threads in range(resources.threads, 0 if resources.local else resources.threads - 1, -1):
+        for waves in _WAVES:
+            for batch in (largest, max(_LEAST_BATCH_ROWS, largest // 8)):
+                # A thread has one finished value for each wave, and a merge needs two more.
+                task = (waves + 2) * footprint.value + footprint.scratch + batch * per_row
+                task += _reading_bytes(rows) + waves * held
+                peak = resources.idle + 2 * shared + threads * task
+                if peak <= budget:
+                    blocks = _LEAF_BLOCKS
+                    if held:
+                        room = min(_LEAF_INPUT_BYTES, (budget - peak) / (2 * threads * waves))
+                        blocks = min(_LEAF_INPUT_CHUNKS, 1 + int(room // held))
+                        peak += threads * waves * (blocks - 1) * held
+                    return Plan(waves, threads, batch, blocks, peak)
+    raise _refusal(rows, peak, threads, resources)
+
+
+def task_memory(rows: Rows, resources: Resources) -> int:
+    """The bytes left for one task's statistics: the limit for automatic sizes."""
+    threads = 1 if resources.local else resources.threads
+    free = (USABLE_SHARE * resources.memory_limit - resources.idle) / threads
+    reading = _reading_bytes(rows) + _held_bytes(rows, resources)
+    return max(0, int(free - reading - _BATCH_BYTES // 8))
+
+
+def _held_bytes(rows: Rows, resources: Resources) -> int:
+    """Input that waits in memory for a leaf, for each of its blocks."""
+    waiting = GraphSource if resources.local else (GraphSource, MemorySource)
+    return sum(source.read_bytes for source in rows.sources if isinstance(source, waiting))
+
+
+def _reading_bytes(rows: Rows) -> int:
+    return sum(source.read_bytes for source in rows.sources)
+
+
+def _refusal(rows: Rows, peak: int, threads: int, resources: Resources) -> PlanError:
+    setting = "streamrff.memory-limit" if resources.local else "memory_limit"
+    cures = [f"{setting}='{math.ceil(peak / USABLE_SHARE / 1e8) / 10:g}GB' would fit"]
+    reading = threads * (_reading_bytes(rows) + _held_bytes(rows, resources))
+    if reading > (peak - resources.idle) / 2:
+        cause = f"reading its chunks takes {format_bytes(reading)}"
+        fitting = max(1, 2**23 // rows.row_bytes)
+        cures.insert(0, f"Store or rechunk the data in chunks of {fitting:,} whole rows")
+    else:
+        cause = f"an idle worker takes {format_bytes(resources.idle)} and the model the rest"
+        cures.insert(0, "Use fewer features" + (" or threads per worker" if threads > 1 else ""))
+    return PlanError(
+        f"The pass needs {format_bytes(peak)} of memory on each worker, and may use "
+        f"{USABLE_SHARE:.0%} of {format_bytes(resources.memory_limit)}: {cause}. {'; or '.join(cures)}."
+    )

@@ -1,0 +1,72 @@
+"""One pass of a statistic over rows."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from streamrff.core.statistics.raw import BlockLengths
+from streamrff.core.statistics.statistic import Statistic
+from streamrff.engine.backends import Backend, current_backend
+from streamrff.engine.progress import progress_bar
+from streamrff.engine.rows import Rows
+from streamrff.engine.tasks import fold
+from streamrff.engine.waves import run_waves
+from streamrff.inputs.source import POSITION_SHIFT, BlockBorderError, Layout, Source
+
+V = TypeVar("V")
+T = TypeVar("T")
+
+
+def reduce_rows(
+    rows: Rows,
+    statistic: Statistic[V],
+    *,
+    name: str = "fold",
+    blocks: Sequence[int] | None = None,
+    start: V | None = None,
+    on_wave: Callable[[int, V], None] | None = None,
+    backend: Backend | None = None,
+) -> V:
+    """Fold the given blocks, or all, onto ``start``.
+
+    Each wave is merged once into a total held here, off the workers, so each row counts once
+    whatever happens to them. ``on_wave`` gets the number of blocks done and that total.
+    """
+    blocks = range(rows.layout.n_blocks) if blocks is None else blocks
+    total = start
+    if len(blocks):
+        backend = backend or current_backend()
+        waves = run_waves(rows, blocks, fold, statistic, statistic.footprint(), backend, name)
+        with contextlib.closing(waves), progress_bar(name, len(blocks)) as advance:
+            for done, value in waves:
+                total = value if total is None else statistic.merge(total, value)
+                if on_wave is not None:
+                    on_wave(done, total)
+                advance(done)
+    return statistic.zero() if total is None else total
+
+
+def with_aligned(rows: Rows, work: Callable[[Rows, int], T]) -> T:
+    """``work(rows, passes)``, where ``passes`` were spent counting rows to align X, y and weights.
+
+    Blocks of unknown length are first taken to match, which the pass itself verifies.
+    """
+    if rows.alignable:
+        with contextlib.suppress(BlockBorderError):
+            return work(rows, 0)
+        rows = rows.map(lambda source: source.careful())
+        if len(rows.sources) == 1:
+            return work(rows, 0)
+    return work(rows.map(_counted), 1)
+
+
+def _counted(source: Source) -> Any:
+    if source.layout.n_rows is not None:
+        return source
+    try:
+        counts = reduce_rows(Rows(source), BlockLengths(POSITION_SHIFT), name="count")
+    except BlockBorderError:
+        return _counted(source.careful())
+    layout = Layout.of([counts[block] for block in range(source.layout.n_blocks)])
+    return dataclasses.replace(source, layout=layout)

@@ -1,0 +1,250 @@
+"""Any input as aligned blocks of (X, y, weight)."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import streamrff
+from streamrff.core.blocks import RowError
+from streamrff.core.columns import match_name
+from streamrff.core.records import fingerprint
+from streamrff.engine.backends import active_client
+from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
+from streamrff.engine.opening import open_source
+from streamrff.engine.tasks import Leaf, Run
+from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
+from streamrff.inputs.files import is_path
+from streamrff.inputs.grid import Grid
+from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
+from streamrff.inputs.source import Computed, Layout, Piece, Source
+
+
+@dataclass(frozen=True)
+class Rows:
+    X: Source
+    y: Source | None = None
+    weight: Source | None = None
+    target: tuple[str, ...] = ()  # columns of X that are y
+    weight_column: str | None = None
+    flat_target: bool = True
+    grid: Grid | None = None  # the way back to the caller's labels
+    offset: int = 0  # added to positions, so that the batches of a stream differ
+
+    def __post_init__(self) -> None:
+        n_rows = self.layout.n_rows
+        for role, other in (("y", self.y), ("sample_weight", self.weight)):
+            count = other and other.layout.n_rows
+            if n_rows is not None and count is not None and count != n_rows:
+                raise ValueError(
+                    f"X has {n_rows} rows but {role} has {count}: inconsistent numbers of samples. "
+                    "Give one for each row."
+                )
+
+    @property
+    def layout(self) -> Layout:
+        return self.X.layout
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for source in (self.X, self.y, self.weight) if source is not None]
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(source.row_bytes for source in self.sources)
+
+    @property
+    def has_target(self) -> bool:
+        return self.y is not None or bool(self.target)
+
+    @property
+    def has_weights(self) -> bool:
+        return self.weight is not None or self.weight_column is not None
+
+    @property
+    def in_memory(self) -> bool:
+        return all(isinstance(source, MemorySource) for source in self.sources)
+
+    @property
+    def from_graph(self) -> bool:
+        return any(isinstance(source, GraphSource) for source in self.sources)
+
+    @property
+    def alignable(self) -> bool:
+        """Whether y and the weights can be matched to X without counting rows first."""
+        if all(source.layout.n_rows is not None for source in self.sources):
+            return True
+        return all(
+            source.layout.n_rows is None and source.layout.n_blocks == self.layout.n_blocks
+            for source in self.sources
+        )
+
+    def map(self, change: Any) -> "Rows":
+        X, y, weight = (source and change(source) for source in (self.X, self.y, self.weight))
+        return dataclasses.replace(self, X=X, y=y, weight=weight)
+
+    def select(self, kinds: dict[str, str] | None) -> "Rows":
+        """Read only these columns of a table, beside the target and the weights."""
+        if kinds is None or self.X.columns is None:
+            return self
+        named = {match_name(name, self.X.columns): kind for name, kind in kinds.items()}
+        others = dict.fromkeys([*self.target, *filter(None, [self.weight_column])])
+        return dataclasses.replace(self, X=self.X.select({**named, **others}))
+
+    def identity(self) -> str | None:
+        """Equal only for the same rows. None where that cannot be told without reading them."""
+        marks = [source.identity() for source in self.sources]
+        return None if any(mark is None for mark in marks) else fingerprint(marks)
+
+    def leaf(self, runs: Iterable[range], batch_rows: int) -> tuple[Leaf, dict[int, list[Any]]]:
+        """A task's rows, and the keys that it needs from each source's graph."""
+        counted = self.layout.n_rows is not None
+
+        def follow(source: Source | None, blocks: range) -> list[Piece] | None:
+            if source is None or not counted:
+                return source and source.pieces(blocks)  # type: ignore[return-value]
+            return source.covering(self.layout.start(blocks.start), self.layout.start(blocks.stop))
+
+        made = [
+            Run(self.X.pieces(run), follow(self.y, run), follow(self.weight, run), counted)
+            for run in runs
+        ]
+        needs: dict[int, list[Any]] = {}
+        for run in made:
+            present = [part for part in (run.X, run.y, run.weight) if part is not None]
+            for index, pieces in enumerate(present):
+                for _, piece in pieces:
+                    if isinstance(piece, Computed):
+                        needs.setdefault(index, []).extend(piece.keys)
+        keys = list(dict.fromkeys(key for some in needs.values() for key in some))
+        version = streamrff.__version__
+        return Leaf(
+            made, keys, batch_rows, self.target, self.weight_column, self.offset, version
+        ), needs
+
+    @contextlib.contextmanager
+    def locating_errors(self) -> Iterator[None]:
+        """Say in which block a bad value lies."""
+        try:
+            yield
+        except RowError as error:
+            position = error.position - self.offset
+            block = int(self.layout.block_of(position))
+            row = f"row {position}"
+            if self.layout.n_rows is None:
+                row = f"its row {position - self.layout.start(block)}"
+            raise ValueError(error.located(f"{self.X.name_of(block)} ({row})")) from None
+
+
+def as_rows(
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    *,
+    sample_dims: str | Sequence[str] | None = None,
+    grid: Grid | None = None,
+) -> Rows:
+    """``y`` and ``sample_weight`` may name columns of a table, or variables of a data set.
+
+    Labelled data is flattened onto ``grid`` if one is given.
+    """
+    if is_path(X):
+        X = open_source(X)
+    if is_labelled(X):
+        from streamrff.inputs.labelled import flatten_all
+
+        X, y, sample_weight, grid = flatten_all(X, y, sample_weight, sample_dims, grid)
+    elif sample_dims is not None and grid is None:
+        raise ValueError(f"sample_dims={sample_dims!r} needs xarray data. Leave it out for arrays.")
+    source = as_source(X)
+    check_matrix((source.layout.n_rows, *source.row_shape))
+
+    target: tuple[str, ...] = ()
+    flat, weight_column = True, None
+    if source.columns is not None:
+        if _names_columns(y, source):
+            flat = isinstance(y, str)
+            target, y = tuple(match_name(n, source.columns) for n in ([y] if flat else y)), None
+        if isinstance(sample_weight, str):
+            weight_column, sample_weight = match_name(sample_weight, source.columns), None
+        if not set(source.columns) - {*target, weight_column}:
+            raise ValueError("The table has no columns beside the target. Give it some inputs.")
+    if isinstance(sample_weight, int | float) and source.layout.n_rows is not None:
+        sample_weight = np.broadcast_to(float(sample_weight), source.layout.n_rows)
+    targets, weights = _follower(y, "y", 2), _follower(sample_weight, "sample_weight", 1)
+    if targets is not None:
+        flat = not targets.row_shape or getattr(y, "ndim", None) == 1
+    rows = Rows(source, targets, weights, target, weight_column, flat, grid)
+    client = active_client() if rows.from_graph else None
+    return rows.map(lambda s: s.with_shared_work_done(client) if isinstance(s, GraphSource) else s)
+
+
+def as_source(value: Any) -> Source:
+    if isinstance(value, Source):
+        return value
+    if is_labelled(value):
+        value = value.data
+    if is_instance(value, "zarr", "Array"):
+        value = ZarrArray(value)
+    if isinstance(value, ZarrArray | NpyArray):
+        return stored_source(value)
+    if is_instance(value, "h5py", "Dataset") or is_instance(value, "netCDF4", "Variable"):
+        raise TypeError("An open file cannot be sent to workers. Use sr.open(path, variable=...).")
+    return (
+        dask_source(value) if is_dask_array(value) or is_dask_frame(value) else memory_source(value)
+    )
+
+
+def is_labelled(value: Any) -> bool:
+    return is_instance(value, "xarray", "DataArray", "Dataset")
+
+
+def is_stream(X: Any) -> bool:
+    """Whether X is a sequence or an iterator of batches, and not itself rows."""
+    if isinstance(X, list | tuple):
+        first = X[0][0] if X and isinstance(X[0], tuple) and X[0] else X[0] if X else None
+        return getattr(first, "ndim", 0) == 2 or is_labelled(first) or _is_table(first)
+    whole = hasattr(X, "shape") or hasattr(X, "__array__") or is_path(X) or is_labelled(X)
+    return isinstance(X, Iterable) and not (whole or isinstance(X, dict | bytes))
+
+
+def _is_table(value: Any) -> bool:
+    return is_frame(value) and len(value.shape) == 2
+
+
+def _names_columns(y: Any, table: Source) -> bool:
+    if isinstance(y, list | tuple) and y and all(isinstance(name, str) for name in y):
+        known = {name.casefold() for name in table.columns or ()}
+        named = len(set(y)) == len(y) and any(name.casefold() in known for name in y)
+        return named and len(y) != table.layout.n_rows
+    return isinstance(y, str)
+
+
+def _follower(value: Any, role: str, most_dimensions: int) -> Source | None:
+    if value is None:
+        return None
+    if is_path(value):
+        try:
+            value = open_source(value)
+        except FileNotFoundError:
+            raise ValueError(
+                f"{role}={value!r} is not a file, and X has no named columns. Pass its values."
+            ) from None
+    source = as_source(value)
+    shape = source.row_shape
+    if len(shape) >= most_dimensions and not (source.columns and shape == (1,)):
+        raise ValueError(f"{role} has {len(shape) + 1} dimensions. Give at most {most_dimensions}.")
+    return source
+
+
+def check_matrix(shape: tuple[Any, ...]) -> None:
+    if len(shape) != 2:
+        cure = "X.reshape(len(X), -1)" if shape[1:] else "X.reshape(-1, 1) if it is a single column"
+        raise ValueError(
+            f"Expected a 2D array, got a {len(shape)}D one. Reshape your data: {cure}."
+        )
+    if not shape[1]:
+        raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")

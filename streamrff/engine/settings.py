@@ -1,0 +1,44 @@
+"""The ``streamrff.*`` keys of ``dask.config``."""
+
+from typing import Any
+
+import dask
+from dask.utils import parse_bytes, parse_timedelta
+
+PLACES = ("auto", "scheduler", "worker", "client")
+
+
+def checkpoint_interval() -> float:
+    value = dask.config.get("streamrff.checkpoint-interval", "60s")
+    try:
+        seconds = float(parse_timedelta(value))
+    except (IndexError, KeyError, TypeError, ValueError):
+        seconds = -1.0
+    if not seconds >= 0:
+        raise ValueError(
+            f"streamrff.checkpoint-interval is {value!r}. Give seconds, or a duration like '5m'."
+        )
+    return seconds
+
+
+def solve_on() -> str:
+    value = dask.config.get("streamrff.solve-on", "auto")
+    if value not in PLACES:
+        raise ValueError(f"streamrff.solve-on is {value!r}. Use one of {', '.join(PLACES)}.")
+    return value
+
+
+def memory_limit() -> int | None:
+    """For local threads. A cluster's workers have limits of their own."""
+    value = dask.config.get("streamrff.memory-limit", None)
+    return None if value is None else parse_bytes(value)
+
+
+def progress() -> bool | str:
+    """True, False, or "auto": in a terminal or a notebook, once a pass has taken a moment."""
+    return dask.config.get("streamrff.progress", "auto")
+
+
+def configured(**values: Any) -> Any:
+    """A context in which these keys are set."""
+    return dask.config.set({f"streamrff.{k.replace('_', '-')}": v for k, v in values.items()})

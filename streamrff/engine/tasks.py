@@ -1,0 +1,240 @@
+"""What runs on the workers. Tasks may run twice, so they change none of their inputs."""
+
+import contextlib
+import importlib
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+import psutil
+from threadpoolctl import ThreadpoolController
+
+import streamrff
+from streamrff.core.blocks import Block, concatenate, stack
+from streamrff.core.statistics.moments import ColumnMoments
+from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.table import Table
+from streamrff.inputs.memory import as_data
+from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read
+
+# Seconds to wait before each new attempt at a read.
+RETRY_PAUSES = (0.1, 0.5, 2.0)
+
+
+class ReadError(OSError):
+    """A block could not be read, even on trying again."""
+
+
+class VersionError(RuntimeError):
+    """Part of the cluster lacks streamrff, or has another version."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive blocks of X, and pieces of y and the weights that cover the same rows."""
+
+    X: list[Piece]
+    y: list[Piece] | None
+    weight: list[Piece] | None
+    counted: bool  # positions are row numbers; otherwise y and weight have the same blocks as X
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One task's share of the rows."""
+
+    runs: list[Run]
+    keys: list[Any]  # of the computed chunks, which arrive in this order
+    batch_rows: int
+    target: tuple[str, ...]  # columns of X that are y
+    weight_column: str | None
+    offset: int  # added to every position
+    version: str
+
+    def blocks(self, chunks: list[Any]) -> Iterator[Block]:
+        """The rows, in batches of about ``batch_rows``."""
+        if self.version != streamrff.__version__:
+            raise version_error("A worker", streamrff.__version__, self.version)
+        computed = dict(zip(self.keys, chunks, strict=True))
+        blocks = (block for run in self.runs for block in self._aligned(run, computed))
+        return _batches(blocks, self.batch_rows)
+
+    def _aligned(self, run: Run, computed: Mapping[Any, Any]) -> Iterator[Block]:
+        first = run.X[0][0] if run.counted else None
+        followers = [p if p is None else _Cursor(p, computed, first) for p in (run.y, run.weight)]
+        for start, piece in run.X:
+            for data in _data(piece, computed):
+                for top in range(0, len(data), self.batch_rows):
+                    X = as_data(data[top : top + self.batch_rows])
+                    y, weight = (f and f.take(len(X)) for f in followers)
+                    position = np.arange(len(X), dtype=np.uint64) + (self.offset + start)
+                    start += len(X)
+                    yield self._split(Block(X, y, weight, position))
+        if not run.counted and any(f and f.has_more() for f in followers):
+            raise BlockBorderError("X and y have blocks of different lengths.")
+
+    def _split(self, block: Block) -> Block:
+        if not (self.target or self.weight_column):
+            return block
+        columns = dict(block.X.columns)
+        y = Table({name: columns.pop(name) for name in self.target}) if self.target else block.y
+        name = self.weight_column
+        weight = Table({name: columns.pop(name)}) if name else block.weight
+        return Block(Table(columns), y, weight, block.position)
+
+
+def fold(statistic: Statistic, leaf: Leaf, chunks: list[Any], stop: Any = None) -> Any:
+    value = statistic.zero()
+    for block in leaf.blocks(chunks):
+        if stop is not None and stop.is_set():
+            break
+        value = statistic.update(value, block)
+    return value
+
+
+def transform(
+    function: Callable[[Block], Any], leaf: Leaf, chunks: list[Any], stop: Any = None
+) -> list[np.ndarray]:
+    return [function(block) for block in leaf.blocks(chunks) if stop is None or not stop.is_set()]
+
+
+def single_threaded(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Dask supplies the threads, so BLAS must not add its own."""
+    with OneBlasThread():
+        return function(*arguments)
+
+
+class OneBlasThread:
+    """BLAS's limit is process-wide, so the first task in sets it and the last one out lifts it."""
+
+    _lock = threading.Lock()
+    _users = 0
+    _limit: ClassVar[Any] = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not OneBlasThread._users:
+                OneBlasThread._limit = _thread_pools().limit(limits=1, user_api="blas")
+            OneBlasThread._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            OneBlasThread._users -= 1
+            if not OneBlasThread._users:
+                self._limit.restore_original_limits()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg.cython_blas")  # loads the BLAS that the kernels call
+    return ThreadpoolController()
+
+
+def describe_worker(dask_worker: Any) -> tuple[int, int | None, int]:
+    """Threads, memory limit, and the memory that the worker takes when idle."""
+    idle = _idle_bytes(dask_worker)
+    return dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit, idle
+
+
+_IDLE: dict[str, int] = {}
+
+
+def _idle_bytes(worker: Any) -> int:
+    """Measured once, with the compiler and BLAS loaded. Later readings include freed memory."""
+    if worker.address not in _IDLE:
+        _thread_pools()
+        moments = ColumnMoments(1)
+        moments.update(moments.zero(), Block(np.zeros((1, 1))))
+        managed = getattr(getattr(worker.data, "fast", None), "total_weight", 0)
+        _IDLE[worker.address] = max(0, psutil.Process().memory_info().rss - managed)
+    return _IDLE[worker.address]
+
+
+def version_error(who: str, theirs: str | None, ours: str) -> VersionError:
+    has = "cannot import streamrff" if theirs is None else f"has streamrff {theirs}"
+    return VersionError(
+        f"{who} {has}, and the client has {ours}. Install the same version on the client, the "
+        "scheduler and every worker, then restart them."
+    )
+
+
+def is_passing(error: BaseException) -> bool:
+    """Whether trying again may help: trouble with a disk or a network, not with the data."""
+    lasting = (FileNotFoundError, IsADirectoryError, PermissionError, ReadError)
+    remote = type(error).__module__.partition(".")[0] in ("aiohttp", "botocore")
+    return remote or (isinstance(error, OSError) and not isinstance(error, lasting))
+
+
+def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
+    if isinstance(piece, Read):
+        yield from _read(piece)
+    elif isinstance(piece, Computed):
+        chunks = [as_data(computed[key]) for key in piece.keys]
+        yield chunks[0] if len(chunks) == 1 else np.concatenate(chunks, axis=1)
+    else:
+        yield piece
+
+
+def _read(read: Read) -> Iterator[Any]:
+    """A new attempt skips the batches already delivered, so each row counts once."""
+    delivered = 0
+    for pause in (*RETRY_PAUSES, None):
+        try:
+            with contextlib.closing(read.function(*read.arguments)) as batches:  # type: ignore[type-var]
+                for index, batch in enumerate(batches):
+                    if index == delivered:
+                        delivered += 1
+                        yield batch
+            return
+        except Exception as error:
+            if isinstance(error, ContentError):
+                raise
+            if pause is None or not is_passing(error):
+                raise ReadError(
+                    f"Could not read {read.name}: {type(error).__name__}: {error}. "
+                    "If it is corrupt, restore or rewrite it."
+                ) from error
+            time.sleep(pause)
+
+
+class _Cursor:
+    """Hands out the rows of y or the weights in whatever lengths X comes in."""
+
+    def __init__(self, pieces: list[Piece], computed: Mapping[Any, Any], first: int | None) -> None:
+        self._stream = (data for _, p in pieces for data in _data(p, computed) if len(data))
+        self._rest: Any = ()
+        self._skip = first - pieces[0][0] if first is not None and pieces else 0
+
+    def take(self, count: int) -> Any:
+        parts = []
+        while count:
+            if not self.has_more():
+                raise BlockBorderError("X and y have blocks of different lengths.")
+            parts.append(as_data(self._rest[:count]))
+            self._rest, count = self._rest[count:], count - len(parts[-1])
+        return parts[0] if len(parts) == 1 else stack(parts)
+
+    def has_more(self) -> bool:
+        while not len(self._rest):
+            if (data := next(self._stream, None)) is None:
+                return False
+            self._rest, self._skip = data[self._skip :], max(0, self._skip - len(data))
+        return True
+
+
+def _batches(blocks: Iterable[Block], size: int) -> Iterator[Block]:
+    """Join small blocks, as the kernels want thousands of rows at a time."""
+    held: list[Block] = []
+    rows = 0
+    for block in blocks:
+        if held and rows + len(block) > size:
+            yield concatenate(held)
+            held, rows = [], 0
+        held.append(block)
+        rows += len(block)
+    if held:
+        yield concatenate(held)

@@ -1,0 +1,41 @@
+"""The forms that ``column_weights`` takes, as one weight for each encoded column."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.columns import match_name
+from streamrff.core.encoding import Encoding
+from streamrff.inputs.grid import Grid
+from streamrff.inputs.memory import is_instance
+
+
+def resolve_column_weights(given: Any, encoding: Encoding, grid: Grid | None) -> np.ndarray:
+    """ "coslat", a DataArray, a mapping by column or variable name, or one number a column."""
+    if isinstance(given, str) and (given != "coslat" or grid is None):
+        raise ValueError(
+            f"column_weights={given!r} is not known here. 'coslat' needs xarray data with a "
+            "latitude; otherwise give a weight for each column."
+        )
+    by_label = isinstance(given, str | Mapping) or is_instance(
+        given, "xarray", "DataArray", "Dataset"
+    )
+    if grid is not None and by_label:
+        from streamrff.inputs.labelled import cell_weights
+
+        weights = cell_weights(given, grid)
+    elif encoding.rules is not None and hasattr(given, "keys"):
+        named = {match_name(str(k), encoding.input_names or ()): v for k, v in given.items()}
+        weights = np.array([named.get(r.name, 1.0) for r in encoding.rules for _ in r.outputs])
+    else:
+        weights = np.asarray(given, np.float64).ravel()
+    if encoding.cells is not None and len(weights) == encoding.n_inputs:
+        weights = weights[encoding.cells]
+    if len(weights) != encoding.n_columns:
+        raise ValueError(
+            f"column_weights has {len(weights)} values, and X has {encoding.n_columns} columns."
+        )
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise ValueError("column_weights must be finite, 0 or more, and not all 0.")
+    return weights.astype(np.float64)

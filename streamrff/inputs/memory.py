@@ -1,0 +1,105 @@
+"""Rows that are already in this process: NumPy arrays, lists and data frames."""
+
+import dataclasses
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.columns import match_name
+from streamrff.core.records import fingerprint
+from streamrff.core.table import Table
+from streamrff.inputs.source import Layout, Piece, Source
+
+# Blocks of data in memory are free views. Small ones let the threads share work evenly.
+_BLOCK_BYTES = 2**20
+_MOST_BLOCK_ROWS = 2048
+
+
+def is_instance(value: Any, module: str, *names: str) -> bool:
+    """``isinstance`` that imports nothing: a module not yet imported has no instances."""
+    loaded = sys.modules.get(module)
+    return any(isinstance(value, getattr(loaded, name, ())) for name in names)
+
+
+def is_frame(value: Any) -> bool:
+    return (
+        is_instance(value, "pandas", "DataFrame", "Series")
+        or is_instance(value, "pyarrow", "Table", "RecordBatch")
+        or is_instance(value, "polars", "DataFrame")
+    )
+
+
+def as_data(value: Any) -> np.ndarray | Table:
+    """An array, with NaN or None for masked values, or a table."""
+    if type(value) is np.ndarray and value.dtype.kind in "fiub":
+        return value
+    if isinstance(value, Table):
+        return value
+    if is_frame(value):
+        from streamrff.inputs.arrow import from_frame
+
+        return from_frame(value)
+    if hasattr(value, "nnz"):
+        raise TypeError(
+            "The input is a sparse matrix, and Fourier features are dense. Pass X.toarray(), or "
+            "for a Dask array X.map_blocks(lambda block: block.toarray())."
+        )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        if value.dtype.kind not in "fiub":
+            return np.where(value.mask, np.array(None), value.data)
+        return as_data(value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan))
+    array = np.asarray(value)
+    if array.dtype.kind == "c":
+        raise ValueError(
+            "Complex data not supported. Put the real and imaginary parts in separate columns."
+        )
+    if array.dtype.names and array.ndim == 1:
+        import pandas as pd
+
+        return as_data(pd.DataFrame(array))
+    if array.dtype.kind == "O" and "pandas" in sys.modules:
+        return np.where(sys.modules["pandas"].isna(array), np.nan, array)
+    return array
+
+
+@dataclass(frozen=True, kw_only=True)
+class MemorySource(Source):
+    data: Any
+
+    def pieces(self, blocks: range) -> list[Piece]:
+        return self.covering(self.layout.start(blocks.start), self.layout.start(blocks.stop))
+
+    def covering(self, start: int, stop: int) -> list[Piece]:
+        return [(start, self.data[start:stop])]
+
+    def identity(self) -> Any:
+        step = self.layout.step * 16
+        return fingerprint(
+            [fingerprint(self.data[i : i + step]) for i in range(0, len(self.data), step)]
+        )
+
+    def select(self, kinds: dict[str, str | None]) -> "MemorySource":
+        columns = self.data.columns
+        chosen = memory_source(Table({name: columns[match_name(name, columns)] for name in kinds}))
+        return dataclasses.replace(chosen, layout=self.layout)
+
+
+def memory_source(value: Any) -> MemorySource:
+    # Masks are resolved a block at a time, so that a masked array is never copied whole.
+    data = value if isinstance(value, np.ma.MaskedArray) else as_data(value)
+    if not data.shape:
+        raise ValueError(f"Expected rows of data, but got a single {type(value).__name__}.")
+    item = 8 if isinstance(data, Table) else data.dtype.itemsize
+    row_bytes = max(1, item * int(np.prod(data.shape[1:])))
+    step = int(np.clip(_BLOCK_BYTES // row_bytes, 1, _MOST_BLOCK_ROWS))
+    return MemorySource(
+        data=data,
+        layout=Layout.regular(len(data), step),
+        row_shape=data.shape[1:],
+        row_bytes=row_bytes,
+        read_bytes=step * row_bytes,
+        block_seconds=0.0,
+        columns=tuple(data.columns) if isinstance(data, Table) else None,
+    )

@@ -1,0 +1,95 @@
+"""What a fit would take, worked out from the pilot alone."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from streamrff.core.records import array_bytes
+from streamrff.core.statistics.statistic import format_bytes
+from streamrff.core.statistics.summary import Joint
+from streamrff.engine.backends import current_backend
+from streamrff.engine.plan import make_plan
+from streamrff.engine.reduce import with_aligned
+from streamrff.engine.rows import Rows, is_stream
+from streamrff.engine.waves import pacing
+from streamrff.models import fitting
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """Sizes are in bytes. Where the input's length is unknown, the pilot estimates it."""
+
+    n_rows: int
+    n_blocks: int
+    n_passes: int  # after the pilot
+    n_tasks: int  # leaves in one pass
+    threads: int  # in all
+    memory_per_worker: int  # the projected peak
+    memory_limit: int
+    summary_bytes: int
+    bytes_read: int  # as rows in memory, over all passes
+    bytes_moved: int  # between processes, at most
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                f"rows               {self.n_rows:,} in {self.n_blocks:,} blocks",
+                f"passes             {self.n_passes}, after the pilot",
+                f"tasks              {self.n_tasks:,} a pass, on {self.threads} threads",
+                f"memory per worker  {format_bytes(self.memory_per_worker)} of "
+                f"{format_bytes(self.memory_limit)}",
+                f"summary            {format_bytes(self.summary_bytes)}",
+                f"bytes read         {format_bytes(self.bytes_read)}",
+                f"bytes moved        {format_bytes(self.bytes_moved)}",
+            ]
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def plan_fit(models: fitting.Models, X: Any, y: Any, sample_weight: Any) -> FitPlan:
+    if is_stream(X):
+        raise ValueError("Planning would use up an iterator. Pass one of its batches.")
+    for model in models:
+        model._validate()
+    rows = fitting.rows_for(models, X, y, sample_weight, None)
+    return with_aligned(rows, lambda rows, passes: _plan(models, rows, passes))
+
+
+def _plan(models: fitting.Models, rows: Rows, passes: int) -> FitPlan:
+    setups, drawn = fitting.choose_setups(models, rows, [None] * len(models))
+    assert drawn is not None
+    pairs = list(zip(models, setups, strict=True))
+    joint = Joint(tuple(fitting.summariser(*pair, repeatable=True) for pair in pairs))
+    rows, footprint, shared = (
+        fitting.needed_columns(rows, setups),
+        joint.footprint(),
+        array_bytes(joint),
+    )
+    resources = current_backend().resources()
+    plan = make_plan(rows, footprint, shared, resources)
+    threads = plan.threads if resources.local else resources.total_threads
+
+    pace, remaining, tasks = pacing(rows, footprint, plan), rows.layout.n_blocks, 0
+    while remaining:
+        sizes = pace.sizes(remaining, threads)
+        remaining, tasks = remaining - sum(sizes), tasks + len(sizes)
+    each = [model._planned_passes(setup.design) for model, setup in pairs]
+    passes += drawn.passes + min(1, max(each)) + sum(max(0, n - 1) for n in each)
+    n_rows = drawn.n_rows if rows.layout.n_rows is None else rows.layout.n_rows
+    read = passes * n_rows * rows.row_bytes
+    # Each leaf's value travels once; the model goes to every worker, and the total to the solve.
+    moved = (tasks + 1) * footprint.value + shared * math.ceil(threads / resources.threads)
+    return FitPlan(
+        n_rows=n_rows,
+        n_blocks=rows.layout.n_blocks,
+        n_passes=passes,
+        n_tasks=tasks,
+        threads=threads,
+        memory_per_worker=plan.peak,
+        memory_limit=resources.memory_limit,
+        summary_bytes=footprint.value,
+        bytes_read=read,
+        bytes_moved=0 if resources.local else moved + (read if rows.in_memory else 0),
+    )

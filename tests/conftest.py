@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+DATA = Path(os.environ.get("STREAMRFF_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The path of a real data set. They are not ours to ship, so tests skip without them."""
+
+    def find(name):
+        if not (DATA / name).exists():
+            report = pytest.fail if os.environ.get("STREAMRFF_REQUIRE_DATA") else pytest.skip
+            report(f"{name} is not here: set STREAMRFF_DATA to the folder of real data sets")
+        return DATA / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def _cluster():
+    import dask
+
+    from streamrff.engine.cluster import local_client
+
+    with local_client(2, "2GB") as client:
+        dask.config.set(scheduler="threads")  # only tests that ask for `client` run there
+        yield client
+
+
+@pytest.fixture
+def client(_cluster):
+    """An active client of two worker processes, shared between tests."""
+    import dask
+
+    with dask.config.set(scheduler=_cluster):
+        yield _cluster
