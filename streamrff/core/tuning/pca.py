@@ -12,6 +12,7 @@ from streamrff.core.kernels import Kernel
 from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling, robust_moments
+from streamrff.core.tuning.bandwidth import spread_rows
 
 # Features are good enough when variances and the subspace are within this share of the exact ones.
 GOOD_ENOUGH = 0.02
@@ -117,7 +118,9 @@ def choose_features(
         del features  # wide frequencies are large
 
 
-def orientation(pilot: Pilot, kernel: Kernel, features: FeatureMap, exact: ExactSample) -> np.ndarray:
+def orientation(
+    pilot: Pilot, kernel: Kernel, features: FeatureMap, exact: ExactSample
+) -> np.ndarray:
     """A vector r whose product with a component is the covariance of its scores with g(x).
 
     The function g is the same for any seed: the mean of the columns, plus half as much of one
@@ -142,16 +145,6 @@ def orientation(pilot: Pilot, kernel: Kernel, features: FeatureMap, exact: Exact
         g = scores @ np.sign((share * g) @ scores)
     g = share * (g - share @ g)
     return np.sum([g[part] @ features(pilot.X[rows[part]]) for part in parts], axis=0)
-
-
-def spread_rows(weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most ``count`` rows, one from each equal stretch of the weight, and their shares of it."""
-    if len(weight) <= count:
-        return np.arange(len(weight)), weight / weight.sum()
-    jitter = np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1  # keeps clear of periodic data
-    marks = (np.arange(count) + jitter) / count * weight.sum()
-    rows, repeats = np.unique(np.searchsorted(np.cumsum(weight), marks), return_counts=True)
-    return rows, repeats / count
 
 
 def _descending(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,109 @@
+"""From kernel PCA's settings and the pilot to everything that its pass depends on."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Pilot
+from streamrff.core.features import FeatureMap
+from streamrff.core.kernels import Kernel
+from streamrff.core.records import record
+from streamrff.core.samplers import draw_features
+from streamrff.core.scaling import Scaling, fit_scaling
+from streamrff.core.statistics.cross import CrossCovariance
+from streamrff.core.statistics.scatter import FeatureCovariance, most_features, require_gram_fits
+from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.tuning.bandwidth import with_median_bandwidth
+from streamrff.core.tuning.pca import (
+    ExactSample,
+    FeatureCheck,
+    choose_features,
+    exact_sample,
+    orientation,
+)
+
+# With fewer rows than this, float32 saves no time worth having.
+_FLOAT32_ROWS = 4096
+# float32 is tried if the weakest component has this share of the first's variance, and this much.
+_FLOAT32_SHARE, _FLOAT32_VARIANCE = 3e-4, 1e-6
+# Divides a column of weight 0: the tile kernels assume finite numbers.
+_IGNORED = 1e300
+
+
+@dataclass(frozen=True)
+class PcaSettings:
+    kernel: Kernel
+    n_components: int | float | None
+    n_features: int | None  # None for automatic
+    sampling: str
+    standardize: bool
+    inverse: bool
+
+
+@record("pca-design")
+class PcaDesign:
+    kernel: Kernel
+    features: FeatureMap
+    orientation: np.ndarray
+    check: FeatureCheck
+    inverse: bool  # gather what maps scores back to columns
+    float32: bool  # the pilot suggests that float32 would pay, and do no harm
+
+    def statistics(self, precision: str) -> dict[str, Statistic]:
+        gathered: dict[str, Statistic] = {"scatter": FeatureCovariance(self.features, precision)}
+        if self.inverse:
+            gathered["cross"] = CrossCovariance(self.features, precision)
+        return gathered
+
+
+def design_pca(
+    settings: PcaSettings, pilot: Pilot, rng: np.random.Generator, column_weights: np.ndarray | None
+) -> PcaDesign:
+    if settings.n_features is not None:
+        require_gram_fits(settings.n_features, pilot.memory)
+    scaling = _scaling(pilot, settings.standardize, column_weights)
+    kernel = with_median_bandwidth(settings.kernel, pilot, scaling)
+    exact = exact_sample(pilot, kernel, scaling)
+    wanted = settings.n_components or 1.0
+
+    def draw(size: int) -> FeatureMap:
+        return draw_features(kernel, scaling, size, settings.sampling, rng, pilot=pilot)
+
+    if settings.n_features is None:
+        fits = functools.partial(_fits, pilot=pilot, inverse=settings.inverse)
+        features, check = choose_features(exact, wanted, draw, fits)
+    else:
+        features = draw(settings.n_features)
+        check = exact.check(features)
+    float32 = pilot.n_rows >= _FLOAT32_ROWS and _is_well_conditioned(exact, wanted)
+    turn = orientation(pilot, kernel, features, exact)
+    # A copy, without the working copies of the frequencies that the checks have cached.
+    return PcaDesign(kernel, dataclasses.replace(features), turn, check, settings.inverse, float32)
+
+
+def _scaling(pilot: Pilot, standardize: bool, column_weights: np.ndarray | None) -> Scaling:
+    scaling = fit_scaling(
+        pilot.X, pilot.weight, standardize=standardize, indicators=pilot.indicators
+    )
+    if column_weights is None:
+        return scaling
+    scale = np.full(len(column_weights), _IGNORED)
+    np.divide(scaling.scale, column_weights, out=scale, where=column_weights > 0)
+    return Scaling(scaling.center, scale)
+
+
+def _fits(n_features: int, *, pilot: Pilot, inverse: bool) -> bool:
+    """Whether a task can hold the scatter, and all that grows with the number of columns."""
+    # For each column: three copies of the frequencies, three of the cross moments, and row tiles.
+    per_column = 8 * (n_features * (1.5 + 3 * inverse) + 3 * 1024)
+    return n_features <= most_features(pilot.memory - int(per_column * pilot.X.shape[1]))
+
+
+def _is_well_conditioned(exact: ExactSample, wanted: int | float) -> bool:
+    count = exact.count(wanted)
+    if not count or count < wanted:
+        return False
+    least = max(_FLOAT32_SHARE * exact.variances[0], _FLOAT32_VARIANCE)
+    return bool(exact.variances[count - 1] >= least)
