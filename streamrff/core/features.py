@@ -128,6 +128,22 @@ class FeatureMap:
         return {name: value for name, value in vars(self).items() if name != "_cache"}
 
 
+@record("column-map")
+class ColumnMap(FeatureMap):
+    """z(x) = scaling(x): the features of a linear model."""
+
+    @classmethod
+    def of(cls, scaling: Scaling) -> "ColumnMap":
+        return cls(scaling, np.empty((0, len(scaling.center))), np.empty(0))
+
+    @property
+    def n_features(self) -> int:
+        return self.n_columns
+
+    def write(self, X: np.ndarray, out: np.ndarray) -> None:
+        out[:, : self.n_columns] = self.scaling(X)
+
+
 def _dense_frequencies(features: "HadamardMap") -> np.ndarray:
     d = features.n_columns
     phases = np.empty((d, len(features.amplitudes)))

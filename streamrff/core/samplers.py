@@ -6,6 +6,7 @@ the kernel at unit variance without bias.
 
 import math
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,17 @@ def check_sampling(sampling: Any, allowed: Sequence[str] = SAMPLINGS) -> None:
     raise ValueError(
         f"sampling must be one of {', '.join(map(repr, allowed))}; got {sampling!r}.{hint}"
     )
+
+
+def check_n_features(n_features: Any, *, auto: bool = False) -> None:
+    if auto and isinstance(n_features, str) and n_features == "auto":
+        return
+    if not isinstance(n_features, Integral) or int(n_features) < 2 or int(n_features) % 2:
+        other = "'auto' or " if auto else ""
+        raise ValueError(
+            f"n_features must be {other}an even number of 2 or more (a cosine "
+            f"and a sine for each frequency); got {n_features!r}."
+        )
 
 
 def draw_features(
@@ -273,7 +285,7 @@ def _hadamard_map(
         linear=linear,
         diagonals=np.concatenate(diagonals),
         radii=np.concatenate(radii),
-    )  # type: ignore[call-arg]
+    )
 
 
 def _orthogonal_directions(m: int, d: int, rng: Generator) -> np.ndarray:

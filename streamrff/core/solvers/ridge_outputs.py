@@ -1,0 +1,155 @@
+"""Functions of rows that a solved ridge model gives, and what can be read from its coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.features import FeatureMap
+from streamrff.core.grid import GridMap
+from streamrff.core.records import record
+from streamrff.core.scaling import robust_moments
+from streamrff.core.solvers.calibration import Calibration
+from streamrff.core.solvers.ridge import Equations, whitener
+from streamrff.core.tiles.triangular import multiply_rows
+
+# Rows whose features are held at once.
+_TILE_ROWS = 512
+# Importance is the effect of moving a column by this many of its standard deviations.
+_NUDGE = 0.5
+# Multiplications that measuring the importances may take.
+_IMPORTANCE_WORK = 4e9
+
+
+@record("ridge-predictor")
+class Predictor:
+    """z(x) @ coef + intercept. ``basis`` is coef in units of its size, in the working precision."""
+
+    features: FeatureMap | GridMap
+    basis: np.ndarray
+    unit: np.ndarray
+    intercept: np.ndarray
+    flat: bool = False
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        out = self.features.project(X, self.basis)
+        out *= self.unit
+        out += self.intercept
+        return out[:, 0] if self.flat else out
+
+
+@dataclass(frozen=True)
+class Labeller:
+    scores: Predictor
+    classes: np.ndarray
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.classes[self.scores(X).argmax(axis=1)]
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    scores: Predictor
+    calibration: Calibration
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.calibration(self.scores(X))
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """The predictive standard deviation of a new observation: sqrt(noise (1 + w leverage)).
+
+    The leverage is (z - mean)' (Z'WZ + alpha I)^-1 (z - mean), plus the intercept's share.
+    """
+
+    features: FeatureMap
+    mean: np.ndarray
+    rotation: np.ndarray  # a triangular whitener, or eigenvectors if there are ``gains``
+    gains: np.ndarray | None
+    base: np.ndarray
+    slope: np.ndarray
+    flat: bool
+
+    @classmethod
+    def of(
+        cls,
+        features: FeatureMap,
+        equations: Equations,
+        alpha: np.ndarray,
+        noise: np.ndarray,
+        typical_weight: float,
+        *,
+        intercept: bool,
+        flat: bool,
+    ) -> "Deviation":
+        gains = None
+        if np.ptp(alpha) == 0:
+            rotation = whitener(equations.gram, max(float(alpha[0]), equations.noise))[0]
+        else:
+            values, rotation = np.linalg.eigh(equations.gram)
+            gains = 1 / (np.maximum(values, 0)[:, None] + alpha)
+        slope = noise * typical_weight
+        base = noise + slope * intercept / equations.weight
+        return cls(features, equations.z_mean, rotation, gains, base, slope, flat)
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        out = np.empty((len(X), len(self.base)))
+        for start in range(0, len(X), _TILE_ROWS):
+            Z = self.features(X[start : start + _TILE_ROWS])
+            Z -= self.mean
+            if self.gains is None:
+                multiply_rows(Z, self.rotation)
+                leverage = np.einsum("ij,ij->i", Z, Z)[:, None]
+            else:
+                leverage = np.square(Z @ self.rotation) @ self.gains
+            out[start : start + _TILE_ROWS] = np.sqrt(self.base + self.slope * leverage)
+        return out[:, 0] if self.flat else out
+
+
+def importances(predictor: Predictor, rows: Block, spread: np.ndarray) -> np.ndarray:
+    """Each column's share of the squared change in the predictions when it alone is nudged.
+
+    ``spread`` is each target's, so that they count equally.
+    """
+    features = predictor.features
+    coef = predictor.basis * (predictor.unit / np.where(spread > 0, spread, np.inf))
+    count = int(np.clip(_IMPORTANCE_WORK / (coef.size * features.n_columns), 32, 1024))
+    rows = rows[:: -(-len(rows) // count)]
+    share, U = rows.weights / rows.weights.sum(), features.scaling(rows.X)
+    nudge = _NUDGE * robust_moments(U, share)[1]
+    if isinstance(features, GridMap):
+        steps = np.diag(nudge * features.scaling.scale)
+        before = features.project(rows.X, coef)
+        change = np.array(
+            [
+                sum(
+                    share @ np.square(features.project(rows.X + s, coef) - before)
+                    for s in (step, -step)
+                )
+                for step in steps
+            ]
+        ).sum(axis=1)
+    else:
+        change = _wave_changes(features, rows.X, coef, nudge) @ share
+    return change / change.sum() if change.sum() > 0 else change
+
+
+def _wave_changes(
+    features: FeatureMap, X: np.ndarray, coef: np.ndarray, nudge: np.ndarray
+) -> np.ndarray:
+    """(columns, rows): by the angle sum rule, a nudge h changes a wave by f' sin h + f (cos h - 1)."""
+    m, Z, W = len(features.amplitudes), features(X), features.frequencies
+    cosines, sines = Z[:, :m], Z[:, m : 2 * m]
+    change = np.zeros((len(nudge), len(X)))
+    for start in range(0, len(nudge), _TILE_ROWS):
+        columns = slice(start, start + _TILE_ROWS)
+        angles = (W[:, columns] * nudge[columns]).T
+        odd, even = np.sin(angles), np.cos(angles) - 1
+        for target in coef.T:
+            a, b = target[:m], target[m : 2 * m]
+            slope = odd @ (cosines * b - sines * a).T
+            if features.linear is not None:
+                slope += (features.linear[columns] @ target[2 * m :] * nudge[columns])[:, None]
+            change[columns] += slope**2 + (even @ (cosines * a + sines * b).T) ** 2
+    return change

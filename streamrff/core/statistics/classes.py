@@ -1,0 +1,62 @@
+"""Class labels as ridge targets: +1 in a class's own column and -1 in the others."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.records import record
+
+OTHER = -1.0
+# Each class is a column of the normal equations. More than this many are usually a number or an id.
+MOST_CLASSES = 2000
+
+
+@record("class-coding")
+class ClassCoding:
+    """Rows of the classes in ``labels`` have their weights multiplied by ``factors``."""
+
+    labels: tuple[Any, ...] = ()
+    factors: tuple[float, ...] = ()
+    otherwise: float = 1.0
+
+    def weigh(self, block: Block) -> Block:
+        if not self.labels:
+            return block
+        present, codes = np.unique(block.y, return_inverse=True)
+        known = dict(zip(self.labels, self.factors, strict=True))
+        factors = np.array([known.get(label, self.otherwise) for label in present.tolist()])
+        return replace(block, weight=block.weights * factors[codes])
+
+    def encode(self, block: Block, classes: np.ndarray) -> Block:
+        return replace(self.weigh(block), y=code_labels(block.y, classes))
+
+
+def code_labels(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    Y = np.full((len(labels), len(classes)), OTHER)
+    Y[np.arange(len(labels)), np.searchsorted(classes, labels)] = 1.0
+    return Y
+
+
+def find_classes(*labels: np.ndarray) -> np.ndarray:
+    """The distinct labels, sorted."""
+    parts = [part for part in labels if len(part)] or labels[:1]
+    try:
+        if len({part.dtype.kind in "US" for part in parts if part.dtype.kind != "O"}) > 1:
+            raise TypeError("NumPy would turn the numbers into text")
+        classes = np.unique(np.concatenate([np.unique(part) for part in parts]))
+    except TypeError:
+        raise ValueError("y mixes text and numbers as class labels; make them one type.") from None
+    fractions = [c for c in classes.tolist() if isinstance(c, float) and not c.is_integer()]
+    if fractions:
+        raise ValueError(
+            f"Unknown label type: continuous. y holds {fractions[0]!r}, but class labels are text "
+            "or whole numbers. To predict a number, use KernelRidge."
+        )
+    if len(classes) > MOST_CLASSES:
+        raise ValueError(
+            f"y has at least {len(classes):,} classes, and the limit is {MOST_CLASSES:,}. "
+            "To predict a number, use KernelRidge."
+        )
+    return classes

@@ -1,0 +1,117 @@
+"""Linear maps of the columns under which a round kernel suits the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.scaling import robust_moments
+
+# A column or direction scaled below this share of the largest only adds noise.
+_NEGLIGIBLE = 0.03
+# Bins of the screening statistic: enough to see a bump, few enough to fill.
+_BINS = 8
+# Screening keeps a column whose F statistic is this many standard deviations above chance.
+_SCREEN_DEVIATIONS = 4.0
+
+
+@dataclass(frozen=True)
+class Metric:
+    """v = u[columns] * matrix if that is a vector, else u[columns] @ matrix."""
+
+    columns: np.ndarray
+    matrix: np.ndarray
+
+    @property
+    def diagonal(self) -> bool:
+        return self.matrix.ndim == 1
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    @property
+    def scales(self) -> np.ndarray:
+        """How far v moves for a unit step in each column."""
+        return self.matrix if self.diagonal else np.linalg.norm(self.matrix, axis=1)
+
+    def __call__(self, U: np.ndarray) -> np.ndarray:
+        seen, matrix = U.take(self.columns, axis=1), self.matrix.astype(U.dtype)
+        return np.multiply(seen, matrix, out=seen) if self.diagonal else seen @ matrix
+
+    def pull_back(self, W: np.ndarray) -> np.ndarray:
+        """Frequencies of v as frequencies of u[columns]."""
+        return W * self.matrix if self.diagonal else W @ self.matrix.T
+
+    def normalised(self, U: np.ndarray, weight: np.ndarray) -> "Metric":
+        """Rescaled so that v has a total variance of 1 on these rows."""
+        radius = float(np.linalg.norm(robust_moments(self(U), weight.astype(np.float64))[1]))
+        return Metric(self.columns, self.matrix / (radius or 1.0))
+
+
+def gradient_moments(W: np.ndarray, coef: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """The summed outer products of the gradients of f(v) = [cos(W v), sin(W v)] @ coef.
+
+    A derivative swaps cosines with sines, so it follows from the features' ``gram`` matrix.
+    """
+    m = len(W)
+    swapped = np.concatenate([coef[m:], -coef[:m]]).astype(np.float64)
+    products = (gram * (swapped @ swapped.T)).reshape(2, m, 2, m).sum(axis=(0, 2))
+    return W.T @ products @ W
+
+
+def column_metric(metric: Metric, moments: np.ndarray, power: float) -> Metric:
+    """Scale each column by its mean squared gradient to the ``power``."""
+    scales = np.maximum(np.diag(moments) * metric.matrix**2, 1e-300) ** power
+    kept = scales >= _NEGLIGIBLE * scales.max()
+    return Metric(metric.columns[kept], scales[kept] / scales.max())
+
+
+def full_metric(metric: Metric, moments: np.ndarray, power: float) -> Metric:
+    """Map u to u M^power, for the mean outer product M of the gradients in u."""
+    values, vectors = np.linalg.eigh(moments)
+    root = metric.pull_back((vectors * np.sqrt(np.maximum(values, 0))).T).T
+    axes, sizes, _ = np.linalg.svd(root, full_matrices=False)
+    scales = (np.maximum(sizes, 1e-300) / max(sizes[0], 1e-300)) ** (2 * power)
+    kept = scales >= _NEGLIGIBLE**2
+    return Metric(metric.columns, _signed(axes[:, kept]) * scales[kept])
+
+
+def principal_metric(metric: Metric, U: np.ndarray, size: int, rng: np.random.Generator) -> Metric:
+    """Keep the leading principal components, found by subspace iteration."""
+    V = metric(U)
+    V -= V.mean(axis=0)
+    basis = rng.standard_normal((metric.size, size + 16), np.float32)
+    for _ in range(3):
+        basis = np.linalg.qr(V.T @ (V @ basis))[0]
+    scores = (V @ basis).astype(np.float64)
+    axes = basis @ np.linalg.eigh(scores.T @ scores)[1][:, ::-1][:, :size]
+    return Metric(metric.columns, metric.pull_back(_signed(axes).T).T)
+
+
+def screened_metric(
+    metric: Metric, U: np.ndarray, Y: np.ndarray, weight: np.ndarray, most: int
+) -> Metric | None:
+    """Keep the columns that say something of the targets on their own, if there are any."""
+    Y = (Y - weight @ Y / weight.sum()) * weight[:, None]
+    chance = float(np.square(Y).sum() / weight.sum())
+    strength, spread = np.zeros((2, len(metric.columns)))
+    for place, column in enumerate(metric.columns):
+        values = np.ascontiguousarray(U[:, column])
+        edges = np.unique(np.sort(values)[len(values) * np.arange(_BINS) // _BINS])
+        bins = np.searchsorted(edges, values)
+        mass = np.bincount(bins, weight)
+        sums = sum(np.bincount(bins, target) ** 2 for target in Y.T)
+        degrees = np.count_nonzero(mass) - 1
+        excess = (sums / np.maximum(mass, 1e-30)).sum() - chance * degrees
+        if degrees and excess > _SCREEN_DEVIATIONS * chance * np.sqrt(2 * degrees):
+            two_valued = degrees == 1
+            strength[place], spread[place] = excess, np.ptp(values) if two_valued else values.std()
+    kept = np.sort(np.argsort(-strength, kind="stable")[: min(most, np.count_nonzero(strength))])
+    if not len(kept):
+        return None
+    return Metric(metric.columns[kept], (strength[kept] / strength.max()) ** 0.125 / spread[kept])
+
+
+def _signed(axes: np.ndarray) -> np.ndarray:
+    """Fix each column's sign, so that rounding cannot change the features drawn along it."""
+    return axes * np.where(np.cos(np.arange(len(axes))) @ axes < 0, -1.0, 1.0)

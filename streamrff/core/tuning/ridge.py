@@ -1,0 +1,327 @@
+"""From a pilot to the feature map of a kernel ridge model."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamrff.core.blocks import Pilot
+from streamrff.core.features import FeatureMap
+from streamrff.core.kernels import Kernel, Linear, Radial, Stationary
+from streamrff.core.records import record
+from streamrff.core.samplers import draw_features
+from streamrff.core.scaling import Scaling
+from streamrff.core.tuning import search as moves
+from streamrff.core.tuning.frequencies import learn_frequencies
+from streamrff.core.tuning.holdout import WILD, row_distances, split_pilot
+from streamrff.core.tuning.metric import Metric
+from streamrff.core.tuning.recipe import Part, Recipe
+from streamrff.core.tuning.search import Candidate, Search, Step
+from streamrff.core.tuning.trial import Trial
+
+# The search's fits: a Gram matrix of this size takes a few hundredths of a second.
+_SEARCH_FEATURES, _ROWS_PER_FEATURE = 512, 12
+# Frequencies are learnt in independent blocks of this many features, on the whole pilot.
+_BLOCK_FEATURES = 1024
+# The pilot has little left to teach further blocks than these, so the rest are only drawn.
+_MOST_LEARNT = 8192
+# Below this many rows only the bandwidth is chosen; below the second, no frequency is learnt.
+_FEWEST_TO_SEARCH, _FEWEST_TO_LEARN = 120, 2500
+# Values of the pilot that tuning works on at most: 64 MB in float32.
+_MOST_VALUES = 2**24
+_EPOCHS = 20
+# Adam's steps, in inverse bandwidths. Noisy targets want the first, clean ones the last.
+_RATES = (0.02, 0.05, 0.15, 0.4)
+# Where learning cuts the error to this share, it is far from overfitting, and goes on for longer.
+_CLEAN, _CLEAN_EPOCHS = 0.6, 45
+# Ridge leverage pays for itself where frequencies can fill the space.
+_LEVERAGE_COLUMNS = 3
+# n_features="auto" stops when doubling would cut the squared error by less than this share.
+_WORTH_DOUBLING = 0.02
+
+
+@record("ridge-tuning")
+class Tuning:
+    """What was chosen from the pilot, and the evidence for it."""
+
+    kernel: Kernel  # on the scaled columns, before any rotation or learnt frequencies
+    bandwidth: float | np.ndarray  # of the first stationary term; one overall figure if learnt
+    steps: tuple[Step, ...] = ()
+    bandwidths: np.ndarray | None = None  # the last ones tried
+    errors: np.ndarray | None = None  # theirs, as shares of the targets' variance
+    warped: tuple[int, ...] = ()  # columns passed through asinh
+    learnt_metric: bool = False
+    learnt_frequencies: bool = False
+    alpha: float | None = None  # the penalty that suited the pilot
+    starved: bool = False  # it was as small as float32 allows, and smaller looked better
+    unseen_below: float = 1.0  # rows with lottery numbers below this shaped no feature
+
+    def __str__(self) -> str:
+        chosen = [step.name for step in self.steps[1:] if step.kept]
+        names = " + ".join(type(term).__name__ for term in self.kernel.parts)
+        width = f", bandwidth {self.bandwidth:.3g}" if np.ndim(self.bandwidth) == 0 else ""
+        return f"{names} kernel{width}" + (f"; chose {', '.join(chosen)}" if chosen else "")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's settings, as far as they bear on the features."""
+
+    kernel: Kernel
+    any_shape: bool  # the kernel was "auto"
+    n_features: int | None  # None to choose, up to most_features
+    sampling: str
+    alpha: float | None
+    standardize: bool
+    intercept: bool
+    most_features: int = 0
+    needs_alpha: bool = False  # for the solver, or to choose the precision
+
+
+def choose_features(
+    pilot: Pilot, Y: np.ndarray, scaling: Scaling, request: Request, seed: int
+) -> tuple[FeatureMap, Tuning]:
+    """Draw the features, after tuning whatever the request leaves open."""
+    rng, kernel, d = np.random.default_rng(seed), request.kernel, pilot.X.shape[1]
+    terms = [term.located(d, pilot.names) for term in kernel.parts if isinstance(term, Stationary)]
+    sampling, size, alpha = request.sampling, request.n_features, request.alpha
+    if sampling == "auto" and d <= _LEVERAGE_COLUMNS and not kernel.needs_bandwidth:
+        sampling = "leverage"
+    wants_alpha = alpha is None and (request.needs_alpha or sampling == "leverage")
+    if not terms or not (kernel.needs_bandwidth or size is None or wants_alpha):
+        features = draw_features(
+            kernel, scaling, size or 2, sampling, rng, pilot=pilot, alpha=alpha
+        )
+        return features, Tuning(kernel, given_bandwidth(terms))
+
+    search, unseen_below, tame = _prepare(pilot, Y, scaling, request, seed)
+    whole = search.fold
+    recipe = _first_recipe(search, scaling, terms, kernel, pilot)
+    if whole.n_fitted < 3 or not whole.Y.any():  # nothing to validate on
+        features = _draw(recipe, size or 128, sampling, rng, pilot, alpha)
+        return features, _report(recipe, terms, search, None, 1.0)
+
+    def resize(n_features: int, n_fitted: int, final: int) -> None:
+        """Fewer features stand for the final ones on correspondingly fewer rows."""
+        search.n_features, search.fold = (
+            max(n_features, 2 * len(recipe.parts)),
+            whole.head(n_fitted),
+        )
+        rows = pilot.n_rows * search.n_features / final
+        search.growth = max(1.0, rows / search.fold.n_fitted)
+
+    nominal = size or 2048
+    small = min(_SEARCH_FEATURES, max(nominal // 2, min(nominal, 128)), 4 * _even(whole.n_fitted))
+    resize(small, _ROWS_PER_FEATURE * max(small, 256), nominal)
+    if kernel.needs_bandwidth:
+        recipe = _search(search, recipe, request, pilot.indicators, tame).recipe
+    if size is None:
+        trials = []
+        for count in 2 ** np.arange(6, 12):
+            resize(int(count), whole.n_fitted, int(count))
+            trials.append((search.n_features, search.run(recipe).trial))
+        size = _enough_features(trials, min(request.most_features, 8 * _even(pilot.n_rows)))
+
+    resize(min(size, _BLOCK_FEATURES, 8 * _even(whole.n_fitted)), whole.n_fitted, size)
+    best, learnt = search.run(recipe), None
+    if kernel.needs_bandwidth:
+        best = search.descend(best, recipe.narrowed)
+        if whole.n_fitted >= _FEWEST_TO_LEARN and sampling != "hadamard":
+            first = best.recipe.parts[0]
+            if first.free and first.metric.diagonal and isinstance(first.shape, Radial):
+                best = moves.try_metric(search, best, 0, full=True)  # small fits can miss its gain
+            best, learnt = _learn(search, best, size, sampling, rng, pilot)
+    found = best.trial.alpha * pilot.total_weight / pilot.n_rows
+    if learnt is None:
+        features = _draw(best.recipe, size, sampling, rng, pilot, found if alpha is None else alpha)
+    else:
+        features = best.recipe.pull_back(learnt)
+    report = _report(best.recipe, terms, search, best.trial, unseen_below)
+    return features, replace(report, alpha=found, learnt_frequencies=learnt is not None)
+
+
+def _prepare(
+    pilot: Pilot, Y: np.ndarray, scaling: Scaling, request: Request, seed: int
+) -> tuple[Search, float, bool]:
+    """The search, the bound of its unseen rows, and whether no row of the pilot was wild."""
+    most_rows = max(1000, min(_MOST_VALUES, pilot.memory // 32) // pilot.X.shape[1])
+    distance = row_distances(pilot)
+    rows, fold, unseen_below = split_pilot(pilot, Y, distance, seed, most_rows)
+    search = Search(pilot.X, rows, fold, 2, 1.0, request.intercept, seed)
+    return search, unseen_below, bool(distance.max() <= WILD)
+
+
+def _first_recipe(
+    search: Search, scaling: Scaling, terms: list[Stationary], kernel: Kernel, pilot: Pilot
+) -> Recipe:
+    d, parts = pilot.X.shape[1], []
+    for term in terms:
+        columns, free = term.indices(d), term.needs_bandwidth
+        if free:
+            varying = columns[np.ptp(search.scaled(scaling), axis=0)[columns] > 0]
+            columns = varying if len(varying) and pilot.complete else columns
+            metric = search.normalised(Metric(columns, np.ones(len(columns))), scaling)
+        else:
+            metric = Metric(columns, 1 / term.bandwidths(len(columns)))
+        parts.append(Part(replace(term, bandwidth=1.0, columns=None), metric, 1.0, free))  # type: ignore[call-arg]
+    linear = [term.located(d, pilot.names) for term in kernel.parts if isinstance(term, Linear)]
+    return Recipe(scaling, tuple(parts), tuple(linear))
+
+
+def _search(
+    search: Search, recipe: Recipe, request: Request, indicators: np.ndarray, tame: bool
+) -> Candidate:
+    free = [index for index, part in enumerate(recipe.parts) if part.free]
+    for index in free[::-1] + free[1:]:  # a sum's first term is fitted between rounds of the rest
+        best = search.scan_bandwidth(recipe, index)
+        recipe = best.recipe
+    search.steps.append(Step("bandwidth", best.trial.error, True))
+    if search.fold.n_fitted < _FEWEST_TO_SEARCH:
+        return best
+
+    rotate = request.sampling != "hadamard"  # the fast transform takes column scales only
+    warpable = ~indicators & request.standardize
+    for term in recipe.linear:
+        warpable[term.indices(len(warpable))] = False
+    for part in recipe.parts:
+        warpable[part.metric.columns] &= part.free
+
+    if request.any_shape and tame:
+        best = moves.try_linear_term(search, best)
+    best = start = moves.try_warp(search, best, warpable, everywhere=False)
+    for index in free:
+        best = moves.try_metric(search, best, index, full=False)
+    best = moves.try_fewer_columns(search, start, best, rotate)
+    if request.any_shape:
+        best = moves.try_shapes(search, best, laplacian=rotate)
+    if rotate:
+        best = moves.try_metric(search, best, free[0], full=True)
+    best = moves.try_warp(search, best, warpable, everywhere=True)
+    if request.any_shape and search.n_features >= 128:
+        best = moves.try_short_range_term(search, best)
+    if len(best.recipe.parts) > 1:
+        for index, part in enumerate(best.recipe.parts[1:], start=1):
+            if part.free:
+                best = search.fit_bandwidth(moves.try_balance(search, best, index), index)
+    return best
+
+
+def _learn(
+    search: Search,
+    drawn: Candidate,
+    n_features: int,
+    sampling: str,
+    rng: np.random.Generator,
+    pilot: Pilot,
+) -> tuple[Candidate, FeatureMap | None]:
+    """Learn one block of frequencies, and if that shows a gain, as many more as are needed."""
+    recipe = drawn.recipe
+    if recipe.parts[0].metric.size > moves.MOST_COORDINATES:
+        return drawn, None
+    V, alpha = search.coordinates(recipe), drawn.trial.alpha * pilot.total_weight / pilot.n_rows
+    movable = np.zeros(V.shape[1], bool)
+    for part, (_, columns) in zip(recipe.parts, recipe.spans(n_features), strict=True):
+        movable[columns] = part.free
+
+    def block(size: int, rate: float, epochs: int) -> FeatureMap:
+        start = recipe.draw(size, sampling, rng, pilot, alpha)
+        return learn_frequencies(start, V, search.fold, rate * movable, epochs, rng)
+
+    tried: dict[tuple[float, int], tuple[Candidate, FeatureMap]] = {}
+
+    def error(rate: float, epochs: int = _EPOCHS) -> float:
+        if (rate, epochs) not in tried:
+            features = block(search.n_features, rate, epochs)
+            tried[rate, epochs] = search.run(recipe, features), features
+        return tried[rate, epochs][0].trial.error
+
+    gentle, usual, brisk, fast = _RATES
+    if error(usual) < _CLEAN * drawn.trial.error:
+        if error(brisk, _CLEAN_EPOCHS) < _CLEAN * error(usual):
+            error(fast, _CLEAN_EPOCHS)
+    elif error(usual) > 0.97 * drawn.trial.error:
+        error(gentle)
+    elif error(brisk) < 0.97 * error(usual):
+        error(fast)
+    schedule = min(tried, key=lambda key: error(*key))
+    best, first = tried[schedule]
+    if search.choose("learnt frequencies", drawn, best) is drawn:
+        return drawn, None
+
+    n_learnt = n_features if n_features < _MOST_LEARNT + _BLOCK_FEATURES else _MOST_LEARNT
+    left = (n_learnt - search.n_features) // 2
+    if 0 < left < len(recipe.parts):  # too few for a block of their own
+        return best, block(n_features, *schedule)
+    n_blocks = -(-2 * left // search.n_features)
+    blocks = [first, *(block(2 * ((left + i) // n_blocks), *schedule) for i in range(n_blocks))]
+    if n_features > n_learnt:
+        blocks.append(recipe.draw(n_features - n_learnt, sampling, rng, pilot, alpha))
+    shares = [math.sqrt(2 * len(one.amplitudes) / n_features) for one in blocks]
+    return best, replace(
+        first,
+        frequencies=np.concatenate([one.frequencies for one in blocks]),
+        amplitudes=np.concatenate(
+            [s * one.amplitudes for s, one in zip(shares, blocks, strict=True)]
+        ),
+    )
+
+
+def _enough_features(trials: list[tuple[int, Trial]], most: int) -> int:
+    """The first count within reach of the best error, following the trend past the last tried."""
+    counts, risks = [count for count, _ in trials], [trial.risk for _, trial in trials]
+    gain = 1 - risks[-1] / max(risks[-2], 1e-300)
+    while gain > _WORTH_DOUBLING and counts[-1] < most:
+        gain *= 0.6  # about how the gains of successive doublings fall off
+        counts.append(2 * counts[-1])
+        risks.append(risks[-1] * (1 - gain))
+    good = next(i for i, risk in enumerate(risks) if risk <= (1 + _WORTH_DOUBLING) * min(risks))
+    dimension = trials[min(good, len(trials) - 1)][1].freedom
+    count = counts[good] * (2 if dimension > counts[good] / 2 and good < len(trials) - 1 else 1)
+    return max(counts[0], min(count, most - most % 2))
+
+
+def _draw(
+    recipe: Recipe,
+    n_features: int,
+    sampling: str,
+    rng: np.random.Generator,
+    pilot: Pilot,
+    alpha: float | None,
+) -> FeatureMap:
+    if all(part.metric.diagonal for part in recipe.parts):
+        return draw_features(
+            recipe.kernel, recipe.scaling, n_features, sampling, rng, pilot=pilot, alpha=alpha
+        )
+    return recipe.pull_back(recipe.draw(n_features, sampling, rng, pilot, alpha))
+
+
+def _report(
+    recipe: Recipe, terms: list[Stationary], search: Search, trial: Trial | None, unseen: float
+) -> Tuning:
+    first, warp = recipe.parts[0], recipe.scaling.warp
+    overall = first.bandwidth / math.sqrt(np.mean(first.metric.scales**2))
+    bandwidth = overall if first.free else given_bandwidth(terms)
+    curve = np.array(search.curve).reshape(-1, 2)
+    learnt = any(
+        not p.metric.diagonal or np.ptp(p.metric.matrix) > 0 for p in recipe.parts if p.free
+    )
+    return Tuning(
+        recipe.kernel,
+        bandwidth,
+        tuple(search.steps),
+        curve[:, 0] * overall if len(curve) else None,
+        curve[:, 1] if len(curve) else None,
+        () if warp is None else tuple(np.flatnonzero(warp).tolist()),
+        learnt,
+        starved=trial is not None and trial.starved,
+        unseen_below=unseen if any(part.free for part in recipe.parts) else 1.0,
+    )
+
+
+def given_bandwidth(terms: list[Stationary]) -> float | np.ndarray:
+    given = terms[0].bandwidth if terms else math.inf
+    return np.array(given) if isinstance(given, tuple) else float(given)
+
+
+def _even(count: int) -> int:
+    return count + count % 2

@@ -1,0 +1,149 @@
+"""Kernel ridge regression."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+
+from streamrff.core.solvers.ridge import Equations
+from streamrff.core.solvers.ridge_outputs import Deviation
+from streamrff.core.solvers.ridge_solution import Solution, r_squared
+from streamrff.core.statistics.ridge import RidgeTotals
+from streamrff.core.statistics.scores import Residuals
+from streamrff.engine.rows import is_stream
+from streamrff.models.ridge_base import RidgeModel
+
+
+class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
+    """Kernel ridge regression on Fourier features, tuned on a pilot and fitted in one pass.
+
+    Parameters
+    ----------
+    kernel : "auto", "gaussian", "laplacian", "matern" or a kernel object
+        "auto" is chosen by validation, or is Gaussian if ``bandwidth`` is a number.
+    nu : float
+        The smoothness of ``kernel="matern"``.
+    bandwidth : "auto", a number, or one for each column
+        Sigma in exp(-|x - y|^2 / 2 sigma^2), in standardised units if ``standardize``. "auto" also
+        learns warps, a metric and the frequencies, each only where validation shows a gain.
+    alpha : "auto", a number, or one for each target
+        The penalty, as in (K + alpha I). "auto" is by generalised cross-validation.
+    n_features : even int or "auto"
+        A cosine and a sine for each frequency. Linear terms add to it, and a grid sets its own.
+    sampling : "auto", "iid", "orthogonal", "qmc", "hadamard", "box", "leverage" or "grid"
+    solver : "auto", "direct" or "cg"
+        "auto" is direct, in one pass, wherever the Gram matrix fits in memory.
+    precision : "auto", "float32" or "float64"
+        "auto" uses float32 where it cannot hurt, and checks that again in the solve.
+    tol : float or None
+        For a grid, the error allowed in the kernel. For "cg", the relative fall in the objective
+        at which to stop.
+    standardize, fit_intercept : bool
+    missing : "raise", "drop" or "impute"
+    sample_dims : str or list of str
+        For xarray input, the dimensions that index the rows.
+    random_state : int, generator or None
+
+    Attributes
+    ----------
+    kernel_, bandwidth_, alpha_, n_features_, solver_
+        What was used. ``tuning_`` has each thing that was tried, and prints as a summary.
+    validation_score_, linear_validation_score_ : float
+        R^2 on sampled rows, each left out of the fit; and the same for a linear model.
+    feature_importances_ : array of n_features_in_
+    statistical_dimension_ : float or array
+        The degrees of freedom that the fit uses.
+    coef_, intercept_
+        Of the Fourier features, shaped as in scikit-learn's ``Ridge``.
+    n_passes_, n_samples_seen_, solved_on_
+    """
+
+    _target = "numbers"
+
+    def __init__(
+        self,
+        *,
+        kernel: Any = "auto",
+        nu: float = 1.5,
+        bandwidth: Any = "auto",
+        alpha: Any = "auto",
+        n_features: int | str = 2048,
+        sampling: str = "auto",
+        solver: str = "auto",
+        precision: str = "auto",
+        tol: float | None = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        missing: str = "raise",
+        sample_dims: str | Sequence[str] | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.kernel = kernel
+        self.nu = nu
+        self.bandwidth = bandwidth
+        self.alpha = alpha
+        self.n_features = n_features
+        self.sampling = sampling
+        self.solver = solver
+        self.precision = precision
+        self.tol = tol
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.missing = missing
+        self.sample_dims = sample_dims
+        self.random_state = random_state
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The predictions; with ``return_std``, also the standard deviation of a new observation."""
+        self._require_solution()
+        if return_std and is_stream(X):
+            return (self.predict(batch, return_std=True) for batch in X)
+        deviation = self._derived("deviation", self._deviation) if return_std else None
+        target = self._setup.encoding.target
+        assert target is not None
+        columns = None if target.flat else target.names or range(target.count)
+        mean = self._apply(X, self._predictor, "prediction", columns=columns, dim="target")
+        if deviation is None:
+            return mean
+        return mean, self._apply(X, deviation, "std", columns=columns, dim="target")
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2, averaged over the targets, and streamed like ``fit``."""
+        self._require_solution()
+        count = len(self._solution.alpha)
+        moments, _ = self._reduce(X, y, sample_weight, Residuals(self._predictor, count))
+        error = moments.variance[count:] + moments.mean[count:] ** 2
+        return r_squared(error, moments.variance[:count])
+
+    def _attributes(self, solution: Solution, totals: RidgeTotals) -> dict[str, Any]:
+        def shaped(values: np.ndarray) -> Any:
+            return float(values[0]) if self._flat else values
+
+        return {
+            "coef_": solution.coef[:, 0] if self._flat else solution.coef.T,
+            "intercept_": shaped(solution.intercept),
+            "alpha_": shaped(solution.alpha),
+            "statistical_dimension_": shaped(solution.freedom),
+        }
+
+    def _deviation(self) -> Deviation:
+        design, totals, solution = self._setup.design, self._totals, self._solution
+        if design.solver != "direct":
+            setting = "solver='cg'" if design.solver == "cg" else "sampling='grid'"
+            raise ValueError(
+                f"return_std needs the Gram matrix, which {setting} never forms. "
+                "Fit with solver='direct' and random features."
+            )
+        if np.isnan(solution.noise).any():
+            raise ValueError("return_std needs more rows: there were too few to measure the noise.")
+        equations = Equations.of(totals.equations)
+        return Deviation.of(
+            design.features,
+            equations if self.fit_intercept else equations.about_zero(),
+            solution.alpha,
+            solution.noise,
+            totals.weight_squared / totals.weight,
+            intercept=self.fit_intercept,
+            flat=self._flat,
+        )

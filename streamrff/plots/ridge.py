@@ -1,0 +1,63 @@
+"""Plots of a fitted KernelRidge or KernelRidgeClassifier."""
+
+from typing import Any
+
+import numpy as np
+
+from streamrff.plots.canvas import axes, literal
+
+_CURVES = ("steps", "bandwidth", "alpha")
+
+
+def tuning(model: Any, ax: Any = None, *, curve: str | None = None) -> Any:
+    """How the automatic settings were chosen.
+
+    ``curve`` is "steps" (the validation error of each thing tried), "bandwidth" or "alpha". By
+    default it is the first of these that the model has.
+    """
+    report, solution = _fitted(model).tuning_, model._solution
+    known = [len(report.steps) > 1, report.bandwidths is not None, solution.alphas is not None]
+    available = [name for name, present in zip(_CURVES, known, strict=True) if present]
+    if not available:
+        raise ValueError("Nothing was tuned: fit with bandwidth='auto' or alpha='auto'.")
+    if (curve := curve or available[0]) not in available:
+        raise ValueError(f"curve must be one of {available} for this model; got {curve!r}.")
+
+    ax = axes(ax)
+    if curve == "steps":
+        colors = ["C0" if step.kept else "lightgrey" for step in report.steps]
+        ax.barh(range(len(colors)), [step.error for step in report.steps], color=colors)
+        ax.set_yticks(range(len(colors)), [step.name for step in report.steps])
+        ax.set_ylim(len(colors) - 0.5, -0.5)
+        ax.set(xlabel="share of variance unexplained, on the pilot", title="Tried (blue: kept)")
+    elif curve == "bandwidth":
+        ax.loglog(report.bandwidths, report.errors, marker="o")
+        ax.set(xlabel="bandwidth", ylabel="share of variance unexplained, on the pilot")
+    else:
+        ax.loglog(solution.alphas, np.where(np.isfinite(solution.errors), solution.errors, np.nan))
+        for alpha in np.unique(solution.alpha):
+            ax.axvline(alpha, color="grey", linestyle=":")
+        ax.set(xlabel="alpha", ylabel="mean squared error, by generalised cross-validation")
+    return ax
+
+
+def importance(model: Any, ax: Any = None, *, top: int = 20) -> Any:
+    """The ``top`` columns by ``feature_importances_``."""
+    shares = _fitted(model).feature_importances_
+    if top < 1:
+        raise ValueError(f"top must be 1 or more; got {top!r}.")
+    names = getattr(model, "feature_names_in_", [f"column {i}" for i in range(len(shares))])
+    order = np.argsort(-shares, kind="stable")[:top][::-1]
+    ax = axes(ax)
+    ax.barh(range(len(order)), shares[order])
+    ax.set_yticks(range(len(order)), [literal(names[i]) for i in order])
+    ax.set_xlabel("share of the model's sensitivity")
+    return ax
+
+
+def _fitted(model: Any) -> Any:
+    if not hasattr(type(model), "feature_importances_") or not hasattr(model, "diagnose"):
+        raise TypeError(
+            f"Expected a KernelRidge or KernelRidgeClassifier; got {type(model).__name__}."
+        )
+    return model
