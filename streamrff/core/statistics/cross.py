@@ -12,6 +12,8 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 
 # Enough rows for an efficient gemm, and to pay for adding its result to the total.
 _TILE_ROWS = 512
+# Wide data gets shorter tiles, of about this many values.
+_TILE_VALUES, _LEAST_TILE_ROWS = 2**21, 128
 # Columns are handled this many at a time, so that wide data needs no second whole matrix.
 _PANEL = 256
 
@@ -49,19 +51,23 @@ class CrossCovariance(Statistic[CrossScatter]):
         return CrossScatter(0.0, np.zeros(d + size), np.zeros((d, size)))
 
     def update(self, value: CrossScatter, block: Block) -> CrossScatter:
-        for tile in block.split(_TILE_ROWS):
+        for tile in block.split(self._tile_rows):
             value = self._add(value, tile)
         return value
 
     def footprint(self) -> Footprint:
         d, size = self.features.n_columns, self.features.n_features
-        tiles = _TILE_ROWS * (3 * size + 3 * d + 3 * _PANEL) + 2 * min(d, _PANEL) * size
+        tiles = self._tile_rows * (3 * size + 2 * d + 3 * _PANEL) + 2 * min(d, _PANEL) * size
         item = np.dtype(self.precision).itemsize
         return Footprint(
             8 * (d + 1) * (size + 1),
             8 * tiles + self.features.scratch_bytes(self.precision),
             self.features.seconds_per_row(self.precision) + size * (item * d * 5e-12 + 2e-9),
         )
+
+    @property
+    def _tile_rows(self) -> int:
+        return int(np.clip(_TILE_VALUES // self.features.n_columns, _LEAST_TILE_ROWS, _TILE_ROWS))
 
     def _add(self, value: CrossScatter, tile: Block) -> CrossScatter:
         weight, d = float(tile.weights.sum()), self.features.n_columns

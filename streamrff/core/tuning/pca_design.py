@@ -24,8 +24,8 @@ from streamrff.core.tuning.pca import (
     orientation,
 )
 
-# With fewer rows than this, float32 saves no time worth having.
-_FLOAT32_ROWS = 4096
+# With fewer rows and fewer values than these, float32 saves no time or memory worth having.
+_FLOAT32_ROWS, _FLOAT32_VALUES = 4096, 2**22
 # float32 is tried if the weakest component has this share of the first's variance, and this much.
 _FLOAT32_SHARE, _FLOAT32_VARIANCE = 3e-4, 1e-6
 # Divides a column of weight 0: the tile kernels assume finite numbers.
@@ -77,7 +77,8 @@ def design_pca(
     else:
         features = draw(settings.n_features)
         check = exact.check(features)
-    float32 = pilot.n_rows >= _FLOAT32_ROWS and _is_well_conditioned(exact, wanted)
+    large = pilot.n_rows >= min(_FLOAT32_ROWS, _FLOAT32_VALUES / pilot.X.shape[1])
+    float32 = large and _is_well_conditioned(exact, wanted)
     turn = orientation(pilot, kernel, features, exact)
     # A copy, without the working copies of the frequencies that the checks have cached.
     return PcaDesign(kernel, dataclasses.replace(features), turn, check, settings.inverse, float32)
