@@ -1,7 +1,7 @@
 """Kernel PCA: speed and memory, agreement with the exact method, and denoising."""
 
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,8 @@ def pca_speed(quick: bool) -> Report:
     rows = {}
     for name in CONTENDERS:
         # A fresh process each, so that none reuses memory that another has freed.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        spawn = multiprocessing.get_context("spawn")
+        with ThreadPoolExecutor(1) if quick else ProcessPoolExecutor(1, spawn) as pool:
             seconds, peak, scores = pool.submit(_timed_fit, name, n_rows, n_features).result()
         if not rows:
             exact = _exact_variances(_rows(n_rows)[:2000], BANDWIDTH)
@@ -72,10 +73,10 @@ def pca_speed(quick: bool) -> Report:
     single = min(peers[2:], key=lambda row: row["seconds"])
     return Report(
         "Kernel PCA: speed and memory",
-        f"{n_rows:,} rows of 16 columns in memory, {n_features:,} features, 10 components, the same "
-        "bandwidth. The peer is `RBFSampler` + `PCA`, with the solver that it picks by default "
-        "for large data and with the randomized one; ratios use the faster. The error compares "
-        "the variances of the first 2,000 rows' scores with exact kernel PCA of those rows.",
+        f"{n_rows:,} rows of 16 columns in memory, {n_features:,} features, 10 components, one "
+        "bandwidth. The peer is `RBFSampler` + `PCA`, with the covariance solver and with the "
+        "randomized one; ratios use the faster. The error compares the variances of the first "
+        "2,000 rows' scores with exact kernel PCA of those rows.",
         list(rows.values()),
         [
             target("Speed-up over float64", double["seconds"] / ours["seconds"], at_least=3),
@@ -119,7 +120,7 @@ def pca_images(quick: bool) -> Report:
 def pca_denoising(quick: bool) -> Report:
     from sklearn.decomposition import PCA, KernelPCA
 
-    n_rows, rng, rows = 500 if quick else 2000, np.random.default_rng(0), []
+    n_rows, rng, rows = 200 if quick else 2000, np.random.default_rng(0), []
     for name, harmonics, noise in (("circle", 1, 0.1), ("knot in 6 dimensions", 3, 0.15)):
         t = rng.uniform(0, 2 * np.pi, (3, n_rows, 1))
         j = np.arange(1, harmonics + 1)
