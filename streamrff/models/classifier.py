@@ -83,7 +83,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         like: Any = None,
         classes: Any = None,
     ) -> "KernelRidgeClassifier":
-        """Add rows. ``classes`` is accepted for scikit-learn's sake: they are found as they come."""
+        """Add rows. ``classes`` is there for scikit-learn, but is not needed."""
         return super().partial_fit(X, y, sample_weight, like=like)
 
     def predict(self, X: Any) -> Any:
@@ -139,8 +139,8 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         elif self.class_weight is not None:
             mass = np.bincount(np.searchsorted(classes, pilot.y), pilot.weight)
             even = mass.mean()  # a class that the pilot missed counts as one of its rows
-            factors = tuple((even / mass).tolist())
-            coding = ClassCoding(tuple(classes.tolist()), factors, even / pilot.weight.mean())
+            labels, factors = tuple(classes.tolist()), even / mass
+            coding = ClassCoding(labels, tuple(factors.tolist()), even / pilot.weight.mean())
         weight = coding.weigh(Block(pilot.X, pilot.y, pilot.weight)).weights
         total = pilot.total_weight * weight.sum() / pilot.weight.sum()
         pilot = dataclasses.replace(pilot, weight=weight, total_weight=total)

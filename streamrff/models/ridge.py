@@ -95,7 +95,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         self.random_state = random_state
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The predictions; with ``return_std``, also the standard deviation of a new observation."""
+        """The predictions and, with ``return_std``, a new observation's standard deviation."""
         self._require_solution()
         if return_std and is_stream(X):
             return (self.predict(batch, return_std=True) for batch in X)

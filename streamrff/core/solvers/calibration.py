@@ -26,7 +26,7 @@ class Calibration:
 
 
 def calibrate(scores: np.ndarray, codes: np.ndarray, weight: np.ndarray) -> Calibration:
-    """Fit g by penalised likelihood to out-of-sample ``scores`` of rows of the classes ``codes``."""
+    """Fit g by penalised likelihood to out-of-sample ``scores`` of rows in classes ``codes``."""
     start = np.full(len(_KNOTS) - 1, np.log(_USUAL_SLOPE))
     if not len(scores):
         return Calibration(np.exp(start))

@@ -205,7 +205,7 @@ def _solve_spectral(
 def _damaged(
     equations: Equations, coef: np.ndarray, alpha: np.ndarray | float, freedom: np.ndarray
 ) -> bool:
-    """Whether rounding E in the Gram matrix moved the predictions by a visible share of their error.
+    """Whether rounding E in the Gram matrix visibly moved the predictions.
 
     To first order it moves coef by A^-1 E coef, and E coef has no preferred direction.
     """

@@ -138,7 +138,7 @@ def importances(predictor: Predictor, rows: Block, spread: np.ndarray) -> np.nda
 def _wave_changes(
     features: FeatureMap, X: np.ndarray, coef: np.ndarray, nudge: np.ndarray
 ) -> np.ndarray:
-    """(columns, rows): by the angle sum rule, a nudge h changes a wave by f' sin h + f (cos h - 1)."""
+    """(columns, rows): a nudge of h radians changes a wave f by f' sin h + f (cos h - 1)."""
     m, Z, W = len(features.amplitudes), features(X), features.frequencies
     cosines, sines = Z[:, :m], Z[:, m : 2 * m]
     change = np.zeros((len(nudge), len(X)))

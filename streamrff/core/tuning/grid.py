@@ -98,7 +98,7 @@ class _Evidence:
         self.known: dict[str, tuple[float, float, float]] = {}
 
     def __call__(self, terms: list[Stationary]) -> tuple[float, float, float]:
-        """Minus the log likelihood at the best penalty, that penalty, and its leave-one-out error."""
+        """Minus the log likelihood, the penalty that is best by it, and the left-out error."""
         kernel = add(terms)
         if repr(kernel) not in self.known:
             K = np.stack([kernel(U) for U in self.U]) * self.root[:, None] * self.root[..., None]

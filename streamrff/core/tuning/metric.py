@@ -8,6 +8,10 @@ from streamrff.core.scaling import robust_moments
 
 # A column or direction scaled below this share of the largest only adds noise.
 _NEGLIGIBLE = 0.03
+# Useless columns settle below this share of the largest scale, within this factor of their median.
+_SMALL, _CLEAR = 0.25, 1.8
+# A left-out column is tried again if it scores this many times chance; at most so many at once.
+_TELLING, _MOST_RESTORED = 3.0, 8
 # Bins of the screening statistic: enough to see a bump, few enough to fill.
 _BINS = 8
 # Screening keeps a column whose F statistic is this many standard deviations above chance.
@@ -64,6 +68,43 @@ def column_metric(metric: Metric, moments: np.ndarray, power: float) -> Metric:
     scales = np.maximum(np.diag(moments) * metric.matrix**2, 1e-300) ** power
     kept = scales >= _NEGLIGIBLE * scales.max()
     return Metric(metric.columns[kept], scales[kept] / scales.max())
+
+
+def pruned_metric(metric: Metric) -> Metric | None:
+    """Scales for only the columns that stand clear of the small ones, if any are small."""
+    scales = metric.scales / metric.scales.max()
+    if not (scales < _SMALL).any():
+        return None
+    kept = scales > min(_SMALL, _CLEAR * np.median(scales[scales < _SMALL]))
+    return Metric(metric.columns[kept], scales[kept])
+
+
+def restored_metric(
+    metric: Metric, U: np.ndarray, Z: np.ndarray, residual: np.ndarray, allowed: np.ndarray
+) -> Metric | None:
+    """Scales with any left-out column that explains the residuals, alone or times a feature Z.
+
+    This is a score test: for a useless column x, |Z'(x r)|^2 averages sum_i |z_i x_i r_i|^2.
+    """
+    absent, energy = np.setdiff1d(allowed, metric.columns), np.square(Z).sum(axis=1)
+    signal, chance = np.zeros((2, len(absent)))
+    for start in range(0, len(absent), 256):
+        band = slice(start, start + 256)
+        X = U[:, absent[band]]
+        X -= X.mean(axis=0)
+        for r in residual.T:
+            signal[band] += np.square((X * r[:, None]).T @ Z).sum(axis=1)
+            chance[band] += (energy * r**2) @ X**2
+    ratio = signal / chance.clip(1e-300)
+    found = np.argsort(-ratio, kind="stable")[
+        : min(_MOST_RESTORED, np.count_nonzero(ratio > _TELLING))
+    ]
+    if not len(found):
+        return None
+    columns = np.concatenate([metric.columns, absent[found]])
+    typical = np.median(metric.scales * np.ptp(U[:, metric.columns], axis=0))
+    scales = np.concatenate([metric.scales, 0.5 * typical / np.ptp(U[:, absent[found]], axis=0)])
+    return Metric(np.sort(columns), scales[np.argsort(columns)])
 
 
 def full_metric(metric: Metric, moments: np.ndarray, power: float) -> Metric:

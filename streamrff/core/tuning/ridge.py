@@ -11,7 +11,7 @@ from streamrff.core.kernels import Kernel, Linear, Radial, Stationary
 from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling
-from streamrff.core.tuning import search as moves
+from streamrff.core.tuning import moves
 from streamrff.core.tuning.frequencies import learn_frequencies
 from streamrff.core.tuning.holdout import WILD, row_distances, split_pilot
 from streamrff.core.tuning.metric import Metric
@@ -192,10 +192,14 @@ def _search(
     for index in free:
         best = moves.try_metric(search, best, index, full=False)
     best = moves.try_fewer_columns(search, start, best, rotate)
+    best = moves.try_pruning(search, best, free[0])
     if request.any_shape:
         best = moves.try_shapes(search, best, laplacian=rotate)
     if rotate:
         best = moves.try_metric(search, best, free[0], full=True)
+        if not best.recipe.parts[free[0]].metric.diagonal:
+            best = moves.try_pruning(search, best, free[0])
+    best = moves.try_restoring(search, best, free[0], recipe.parts[free[0]].metric.columns)
     best = moves.try_warp(search, best, warpable, everywhere=True)
     if request.any_shape and search.n_features >= 128:
         best = moves.try_short_range_term(search, best)

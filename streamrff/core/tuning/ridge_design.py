@@ -25,8 +25,8 @@ from streamrff.core.statistics.scatter import (
 from streamrff.core.statistics.statistic import PlanError, format_bytes
 from streamrff.core.statistics.toeplitz import GridEquations, GridSums
 from streamrff.core.tuning.grid import grid_bounds, tune_grid
+from streamrff.core.tuning.moves import MOST_COORDINATES
 from streamrff.core.tuning.ridge import Request, Tuning, choose_features, given_bandwidth
-from streamrff.core.tuning.search import MOST_COORDINATES
 
 # Rows kept for validation and calibration, which measure an error to about 3%; fewer if wide.
 _SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLE_ROWS = 2048, 2**21, 128
@@ -159,7 +159,7 @@ def _choose_solver(pilot: Pilot, Y: np.ndarray, request: Request, solver: Solver
     require_gram_fits(size, pilot.memory, ", and fit with solver='cg' takes more")
     if 8 * copies * size**2 > solver.memory:
         raise PlanError(
-            f"Solving for n_features={size:,} needs {format_bytes(8 * copies * size**2)} of memory. "
+            f"The solve for n_features={size:,} needs {format_bytes(8 * copies * size**2)}. "
             f"n_features={_most_direct(pilot, solver, copies) // 2 * 2} would fit, and fit with "
             "solver='cg' takes more."
         )
@@ -210,9 +210,11 @@ def _design_grid(
     pilot: Pilot, Y: np.ndarray, scaling: Scaling, request: Request, solver: Solver, seed: int
 ) -> tuple[GridMap, Tuning]:
     d, kernel = pilot.X.shape[1], request.kernel
-    tuning = Tuning(kernel, given_bandwidth(grid_terms(kernel, d)))
+    terms = grid_terms(kernel, d)
     if kernel.needs_bandwidth or request.alpha is None:
         tuning = tune_grid(pilot, Y, scaling, kernel, request.any_shape, seed)
+    else:
+        tuning = Tuning(kernel, given_bandwidth(terms))
     bytes_per_mode = 24 * 4**d + 16 * 9 * (2**d + Y.shape[1])
     most = min(_MOST_MODES[d - 1], max(DENSE_MODES, (pilot.memory - 2**26) // bytes_per_mode))
     bounds, tolerance = grid_bounds(pilot), solver.tolerance or _GRID_TOLERANCE

@@ -2,41 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from streamrff.core.features import FeatureMap
-from streamrff.core.kernels import Laplacian, Linear, Matern
 from streamrff.core.records import record
-from streamrff.core.scaling import Scaling, weighted_quantiles
+from streamrff.core.scaling import Scaling
 from streamrff.core.tuning.metric import (
     Metric,
-    column_metric,
-    full_metric,
-    gradient_moments,
-    principal_metric,
-    screened_metric,
 )
-from streamrff.core.tuning.recipe import Part, Recipe
+from streamrff.core.tuning.recipe import Recipe
 from streamrff.core.tuning.trial import Fold, Trial, run_trial
 
 # The error is flat near the best bandwidth, so steps of this ratio and one parabola find it.
 STRIDE = 1.6
 # Bandwidths, as shares of the data's radius, that a search stays within.
 _NARROWEST, _WIDEST = 3e-4, 30.0
-# The most coordinates that a full metric, or a linear term, is learnt in.
-MOST_COORDINATES = 192
-# On images, frequencies within about this many principal components do best.
-_COMPONENTS = 100
-# With fewer columns than this, the gradients find the useful ones without screening.
-_SCREEN_FROM = 12
-_METRIC_ROUNDS = 8
-# A further term has to cut the error by this share: small gains vanish with more features.
-_NEW_TERM_MARGIN = 0.02
-# A tail is long if its last percentile lies this many spreads out. A Gaussian's is at 2.3.
-_LONG_TAIL = 3.2
 # Rows that a metric's radius is measured on.
 _RADIUS_ROWS = 512
 
@@ -156,161 +139,3 @@ class Search:
 
     def with_metric(self, recipe: Recipe, index: int, metric: Metric) -> Recipe:
         return recipe.with_part(index, metric=self.normalised(metric, recipe.scaling))
-
-
-def try_fewer_columns(search: Search, start: Candidate, best: Candidate, rotate: bool) -> Candidate:
-    """Among many columns, try the principal components, and those that matter on their own.
-
-    Each begins from ``start`` and must beat ``best``, which has had its column scales learnt: a
-    column that acts only with others fails the screen, but the gradients find it.
-    """
-    recipe, fold = start.recipe, search.fold
-    metric, U = recipe.parts[0].metric, search.scaled(recipe.scaling)
-    if metric.size < _SCREEN_FROM or not recipe.parts[0].free:
-        return best
-    fitted = slice(fold.n_held, len(fold.Y))
-    if rotate and min(metric.size, fold.n_fitted) > MOST_COORDINATES:
-        axes = principal_metric(metric, U[fitted], _COMPONENTS, np.random.default_rng(search.seed))
-        other = search.fit_bandwidth(search.with_metric(recipe, 0, axes), 0)
-        best = search.choose("principal components", best, other)
-    screened = screened_metric(metric, U[fitted], fold.Y[fitted], fold.weight[fitted], _COMPONENTS)
-    if screened is not None:
-        other = search.fit_bandwidth(search.with_metric(recipe, 0, screened), 0)
-        if other.trial.error < 2 * best.trial.error:
-            scaled = _stretched(search, other, 0, column_metric)
-            other = min(other, scaled, key=lambda candidate: candidate.trial.error)
-        best = search.choose("screened columns", best, other)
-    return best
-
-
-def try_linear_term(search: Search, best: Candidate) -> Candidate:
-    U = search.scaled(best.recipe.scaling)
-    columns = np.flatnonzero(np.ptp(U, axis=0) > 0)
-    if not 0 < len(columns) <= MOST_COORDINATES:
-        return best
-    variance = 1 / float(U[:, columns].var(axis=0, dtype=np.float64).sum())
-    linear = Linear(None if len(columns) == U.shape[1] else tuple(columns.tolist()), variance)
-    other = search.run(replace(best.recipe, linear=(linear,)))
-    if other.trial.risk < best.trial.risk:
-        other = search.fit_bandwidth(other, 0)
-    return search.choose("linear term", best, other, _NEW_TERM_MARGIN)
-
-
-def try_warp(search: Search, best: Candidate, allowed: np.ndarray, everywhere: bool) -> Candidate:
-    """Pass the long-tailed columns, or all of them, through asinh((x - median) / spread)."""
-    recipe, old = best.recipe, best.recipe.scaling
-    rows = slice(min(len(search.fold.Y), 4 * _RADIUS_ROWS))
-    X, weight = search.X[search.rows[rows]], search.fold.weight[rows].astype(np.float64)
-    lowest, low, median, high, highest = weighted_quantiles(
-        X, weight, [0.01, 0.25, 0.5, 0.75, 0.99]
-    )
-    spread = (high - low) / 1.349  # a Gaussian's standard deviation
-    done = np.zeros_like(allowed) if old.warp is None else old.warp
-    warp = allowed & ~done & (spread > 1e-6 * old.scale)
-    if not everywhere:
-        warp &= np.maximum(highest - median, median - lowest) > _LONG_TAIL * spread
-    if not warp.any():
-        return best
-    center, scale = np.where(warp, median, old.center), np.where(warp, spread, old.scale)
-    warped = replace(recipe, scaling=Scaling(center, scale, warp | done))
-    for index, part in enumerate(recipe.parts):
-        if part.free:
-            warped = search.with_metric(warped, index, part.metric)
-    name = "warp of all columns" if everywhere else "warp of long-tailed columns"
-    return search.choose(name, best, search.run(warped))
-
-
-def try_metric(search: Search, best: Candidate, index: int, full: bool) -> Candidate:
-    metric = best.recipe.parts[index].metric
-    if metric.size < 2 or (metric.size > MOST_COORDINATES if full else not metric.diagonal):
-        return best
-    other = _stretched(search, best, index, full_metric if full else column_metric)
-    return search.choose("learnt metric" if full else "column scales", best, other)
-
-
-def _stretched(
-    search: Search, start: Candidate, index: int, update: Callable[..., Metric]
-) -> Candidate:
-    """Stretch the directions along which the fit changes, refit, and repeat while that helps."""
-    leader, power = start, 0.5
-    for _ in range(_METRIC_ROUNDS):
-        moments = _gradient_moments(search, leader, index)
-        metric = update(leader.recipe.parts[index].metric, moments, power)
-        other = search.run(search.with_metric(leader.recipe, index, metric))
-        if other.trial.error < 0.9 * leader.trial.error or leader is start:
-            other = search.fit_bandwidth(other, index)
-        gain = 1 - other.trial.error / max(leader.trial.error, 1e-300)
-        if gain > 0:
-            leader = other
-        if gain < 0.01:
-            if power < 0.5 or leader is not start:
-                break
-            power = 0.25  # the full stretch overshot
-    return other if leader is start else leader
-
-
-def try_shapes(search: Search, best: Candidate, laplacian: bool) -> Candidate:
-    """Rougher kernels, for as long as they do better. Heavier tails call for wider bandwidths."""
-    part, leader = best.recipe.parts[0], best
-    for shape, widening in (Matern(1.0, 1.5), 1.4), (Matern(1.0, 0.5), 1.6):
-        width = leader.recipe.parts[0].bandwidth * widening
-        other = search.run(best.recipe.with_part(0, shape=shape, bandwidth=width))
-        if other.trial.risk < 1.1 * leader.trial.risk:
-            other = search.fit_bandwidth(other, 0)
-        kept = other.trial.risk < leader.trial.risk
-        search.steps.append(Step(f"Matern {shape.nu}", other.trial.error, kept))
-        if not kept:
-            break
-        leader = other
-    if laplacian and part.metric.diagonal and part.metric.size > 1:
-        width = 2 * part.bandwidth * math.sqrt(part.metric.size)  # L1 distances are longer
-        other = search.run(best.recipe.with_part(0, shape=Laplacian(1.0), bandwidth=width))
-        if other.trial.risk < 1.1 * leader.trial.risk:
-            other = search.fit_bandwidth(other, 0)
-        leader = search.choose("Laplacian", leader, other)
-    return leader
-
-
-def try_short_range_term(search: Search, best: Candidate) -> Candidate:
-    """Add fine detail in the two columns that matter most, as place does for prices."""
-    main = best.recipe.parts[0]
-    if not 2 < len(main.metric.columns) <= MOST_COORDINATES:
-        return best
-    columns = np.sort(main.metric.columns[np.argsort(-main.metric.scales, kind="stable")[:2]])
-    metric = search.normalised(Metric(columns, np.ones(2)), best.recipe.scaling)
-    detail = Part(Matern(1.0, 0.5, variance=0.03), metric, 0.05, free=True)
-    other = search.run(replace(best.recipe, parts=(main, detail)))
-    if other.trial.risk < 1.05 * best.trial.risk:
-        other = search.fit_bandwidth(search.fit_bandwidth(other, 1), 0)
-    return search.choose("short-range term", best, other, _NEW_TERM_MARGIN)
-
-
-def try_balance(search: Search, best: Candidate, index: int) -> Candidate:
-    """Weigh one term of a sum against the others."""
-    leader = best
-    for factor in (0.1, 10.0):
-        for _ in range(3):
-            shape = leader.recipe.parts[index].shape
-            shape = replace(shape, variance=shape.variance * factor)
-            other = search.run(leader.recipe.with_part(index, shape=shape))
-            if other.trial.risk >= 0.999 * leader.trial.risk:
-                break
-            leader = other
-        if leader is not best:
-            search.steps.append(Step("weights of the terms", leader.trial.error, True))
-            break
-    return leader
-
-
-def _gradient_moments(search: Search, candidate: Candidate, index: int) -> np.ndarray:
-    features, trial = search.features(candidate.recipe), candidate.trial
-    rows, columns = candidate.recipe.spans(search.n_features)[index]
-    own = np.arange(rows.start, rows.stop)
-    own = np.concatenate([own, own + len(features.amplitudes)])
-    if len(trial.gram):
-        gram = trial.gram[np.ix_(own, own)]
-        gram += np.tril(gram, -1).T + search.fold.n_fitted * np.outer(*[trial.mean[own]] * 2)
-    else:
-        Z = features(search.coordinates(candidate.recipe), np.float32)[:, own]
-        gram = Z.T @ Z
-    return gradient_moments(features.frequencies[rows, columns], trial.coef[own], gram)
