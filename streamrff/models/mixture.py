@@ -134,7 +134,7 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         model = self._model(n_columns)
         # Free variances make the model indifferent to each column's units, so its sketch is too.
         standardize = model.shape != "spherical" and isinstance(self.bandwidth, str)
-        return SketchSettings(model.n_components, standardize=standardize)
+        return SketchSettings(model.n_components, standardize=standardize, covariance=model.shape)
 
     def _solve(self, solving: Solving) -> dict[str, Any]:
         model = self._model(solving.setup.encoding.n_columns)

@@ -129,9 +129,7 @@ class SketchModel(Model):
         """The sketch, the sample if there is one, and a generator, for ``count`` clusters."""
         n_samples = solving.summary.moments.n_samples
         if n_samples < count:
-            raise ValueError(
-                f"n_samples={n_samples} should be >= {name}={count}. Lower {name}, or give more rows."
-            )
+            raise ValueError(f"n_samples={n_samples} should be >= {name}={count}. Lower {name}.")
         rng = np.random.default_rng([solving.setup.seed, 2])
         return _rows(solving.setup, solving.summary), solving.summary.values.get("coreset"), rng
 

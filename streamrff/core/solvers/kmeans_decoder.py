@@ -12,7 +12,7 @@ from streamrff.core.solvers.kmeans import kmeans, ward_merge
 from streamrff.core.solvers.kmeans_choice import ClusterChoice, choose_clusters
 from streamrff.core.solvers.lloyd import Clustering, Points, assign, centroids, lloyd
 from streamrff.core.solvers.mixture import Mixture, stand_in
-from streamrff.core.solvers.mixture_checks import decoding_warnings, size_warnings
+from streamrff.core.solvers.mixture_checks import decoding_warnings, sampled_warnings
 from streamrff.core.solvers.mixture_decoder import Recovery, recover, recover_from_rows
 from streamrff.core.statistics.centers import Centers, LloydStep
 from streamrff.core.statistics.coreset import Coreset
@@ -158,7 +158,7 @@ def _from_both(
         run.cost,
         recovery,
         choice,
-        tuple(size_warnings(sketch, k)),
+        tuple(sampled_warnings(sketch, k)),
     )
 
 

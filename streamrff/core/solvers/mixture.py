@@ -9,6 +9,8 @@ from streamrff.core.records import record
 
 Shape = Literal["spherical", "diag", "full"]
 
+_EXPANDABLE = 1e9  # squared sigmas from the origin: expanding the square then errs by under 1e-6
+
 
 @record("mixture")
 class Mixture:
@@ -64,23 +66,34 @@ class Mixture:
     def posterior(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log density, and its probability of coming from each component."""
         if self.shape == "full":
-            inverses, log_scale = np.linalg.inv(self.roots), np.linalg.slogdet(self.roots)[1]
+            log_scale = np.linalg.slogdet(self.roots)[1]
         else:
-            inverses, log_scale = 1 / self.roots, 0.5 * np.log(self.variances).sum(axis=1)
-        columns, joint = np.ascontiguousarray(X.T), np.empty((len(self), len(X)))
-        for k, inverse in enumerate(inverses):
-            white = columns - self.means[k, :, None]
-            white = inverse @ white if self.shape == "full" else white * inverse[:, None]
-            np.einsum("ji,ji->i", white, white, out=joint[k])
+            log_scale = 0.5 * np.log(self.variances).sum(axis=1)
         log_weights = np.log(np.maximum(self.weights, 1e-300))
+        joint = self._mahalanobis(X)
         joint *= -0.5
-        joint += (log_weights - log_scale - 0.5 * len(columns) * np.log(2 * np.pi))[:, None]
+        joint += (log_weights - log_scale - 0.5 * X.shape[1] * np.log(2 * np.pi))[:, None]
         top = joint.max(axis=0)
         joint -= top
         np.exp(np.maximum(joint, -600, out=joint), out=joint)  # subnormal results are slow
         total = joint.sum(axis=0)
         joint /= total
         return top + np.log(total), joint.T
+
+    def _mahalanobis(self, X: np.ndarray) -> np.ndarray:
+        """Squared distances, with a row for each component."""
+        if self.shape != "full":
+            precision = 1 / self.variances
+            own = (self.means**2 * precision).sum(axis=1, keepdims=True)
+            if own.max() < _EXPANDABLE:
+                return precision @ (X * X).T - (2 * self.means * precision) @ X.T + own
+        inverses = np.linalg.inv(self.roots) if self.shape == "full" else 1 / self.roots
+        columns, squares = np.ascontiguousarray(X.T), np.empty((len(self), len(X)))
+        for k, inverse in enumerate(inverses):
+            white = columns - self.means[k, :, None]
+            white = inverse @ white if self.shape == "full" else white * inverse[:, None]
+            np.einsum("ji,ji->i", white, white, out=squares[k])
+        return squares
 
 
 def join(*parts: Mixture) -> Mixture:
@@ -104,6 +117,14 @@ def from_variances(
     if shape == "full":
         roots = roots[:, :, None] * np.eye(means.shape[1])
     return Mixture(shape, weights, means, roots)
+
+
+def blurred(mixture: Mixture, width: float) -> Mixture:
+    """The mixture with no component much narrower than ``width``, in any direction."""
+    if mixture.shape != "full":
+        return replace(mixture, roots=np.sqrt(np.hypot(mixture.roots**2, width**2)))
+    variances, axes = np.linalg.eigh(mixture.covariances)
+    return replace(mixture, roots=axes * np.sqrt(np.hypot(variances, width**2))[:, None])
 
 
 def stand_in(

@@ -5,16 +5,25 @@ import numpy as np
 from streamrff.core.solvers.mixture_decoder import Recovery
 from streamrff.core.statistics.sketch_map import RowSketch
 
-_FEWEST_PER_UNKNOWN = 1.0  # frequencies per cluster and direction: the phase transition
-_UNEXPLAINED = 0.05  # share of the one-Gaussian loss; sound fits of real data leave under 0.02
+_FEWEST_PER_UNKNOWN = 2  # times k (d + 2) frequencies: below this, decoding mostly fails
+MOST_FREQUENCIES = 16384  # of an automatic sketch
+_UNEXPLAINED = 0.2  # share of the one-Gaussian loss; sound fits of real data leave up to 0.1
 _ABOVE_NOISE = 4.0
 _FLAT = 0.05  # mean 1 - |z|^2 below which a sketch holds little but the mean and covariance
 _LOST_VARIANCE = 0.1  # of the squared error within clusters
 
 
-def size_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+def sampled_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+    """For a fit that had a sample too. Its result is sound, but ``sketch_`` will not decode."""
     m, r = sketch.map.frequencies.shape
-    if m < _FEWEST_PER_UNKNOWN * n_clusters * (r + 1):
+    if m >= min(_FEWEST_PER_UNKNOWN * n_clusters * (r + 2), MOST_FREQUENCIES):
+        return []
+    return [f"{_size_warnings(sketch, n_clusters)[0]} This fit rests on its sample of rows."]
+
+
+def _size_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+    m, r = sketch.map.frequencies.shape
+    if m < _FEWEST_PER_UNKNOWN * n_clusters * (r + 2):
         return [
             f"The sketch is too small: {m:,} frequencies cannot determine {n_clusters} clusters "
             f"in {r} dimensions. Sketch again with n_frequencies={4 * n_clusters * (r + 2)}, or "
@@ -31,8 +40,8 @@ def size_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
 def decoding_warnings(
     sketch: RowSketch, recovery: Recovery, n_clusters: int, within: float
 ) -> list[str]:
-    """For a fit from the sketch alone. ``within`` is its mean squared error, in the sketch's units."""
-    if too_small := size_warnings(sketch, n_clusters):
+    """For a fit from the sketch alone. ``within`` is its mean squared error."""
+    if too_small := _size_warnings(sketch, n_clusters):
         return too_small
     moments, mixture = sketch.coordinates, recovery.mixture
     if not np.any(moments.high > moments.low):
@@ -64,7 +73,7 @@ def decoding_warnings(
             f"{np.sqrt(recovery.loss / recovery.noise):.3g} times the noise floor. The sketch may "
             "be too small, or the data may have many more clusters than were asked for."
         )
-    elif lost_rows:
+    elif lost_rows and lost > 3 * _LOST_VARIANCE * within:
         problem = "The fit does not account for the rows' variance, so it has misplaced far rows."
     else:
         return []

@@ -12,7 +12,7 @@ import numpy as np
 from streamrff.core.records import record
 from streamrff.core.solvers.kmeans import add_centers
 from streamrff.core.solvers.lloyd import Points, assign, lloyd
-from streamrff.core.solvers.mixture import Mixture, Shape, from_variances, join
+from streamrff.core.solvers.mixture import Mixture, Shape, blurred, from_variances, join
 from streamrff.core.solvers.mixture_em import Family, cluster_gaussians
 from streamrff.core.solvers.mixture_fit import Target, make_target, refine
 from streamrff.core.solvers.mixture_growth import ascents, prune, splits
@@ -24,9 +24,12 @@ MOST_FULL_COLUMNS = 24
 _GROWTH = 0.3  # splits in a round, and as many new components, per present component
 _MOST_ASCENTS = 64  # bounds their memory
 _ROUND_STEPS, _FINAL_STEPS = 40, 200
+_AMPLE_CLUSTERS = 30
+_FIRST_STAGE = 20.0  # radians across the rows, for each cluster along the way
+_STAGE_RATIO = 4.0  # between the top frequencies of successive stages
+_STAGE_BLUR = 0.2  # over a stage's top frequency: how far off its means may be
 _STALL = 0.9  # a round that keeps this share of the loss has found nothing
 _MOST_SWAP_ROUNDS = 8  # once the mixture has its full size
-_HELD_OUT = 12  # one frequency in this many judges the fit, and has no part in growing it
 
 
 @record("recovery")
@@ -44,9 +47,10 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
 
     It grows with diagonal covariances: a full one can stretch over two clusters and hide them.
     """
-    limit = _limit(n_clusters)
+    # Few clusters of many-clustered rows still need the density resolved.
+    limit = _limit(max(n_clusters, min(sketch.map.max_clusters, _AMPLE_CLUSTERS)))
     target, fitting, judging, single = _prepare(sketch, "diag")
-    mixture = _grow(fitting, single, limit, sketch.noise, rng)
+    mixture = _coarse_to_fine(fitting, single, limit, sketch.noise, rng)
     loss, baseline = judging.loss(mixture), judging.loss(single)
     if 1 < mixture.means.shape[1] <= MOST_FULL_COLUMNS:
         whole, fitting, judging, _ = _prepare(sketch, "full")
@@ -61,7 +65,7 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
 def recover_from_rows(
     sketch: RowSketch, rows: Points, labels: np.ndarray, n_clusters: int, rng: np.random.Generator
 ) -> Recovery:
-    """Start from clustered rows, in the sketch's coordinates, and fit their mixture to the sketch."""
+    """Fit the sketch with a mixture that starts from clustered rows, in its coordinates."""
     shape: Shape = "full" if rows.X.shape[1] <= MOST_FULL_COLUMNS else "diag"
     _, fitting, judging, single = _prepare(sketch, shape)
     mass, sums = cluster_sums(rows.X, rows.weight, labels, n_clusters)
@@ -78,17 +82,41 @@ def _limit(n_clusters: int) -> int:
 
 def _prepare(sketch: RowSketch, shape: Shape) -> tuple[Target, Target, Target, Mixture]:
     """The whole target, its parts for fitting and for judging, and the one Gaussian to beat."""
-    moments, m = sketch.coordinates, len(sketch.sums)
+    moments = sketch.coordinates
     target = make_target(shape, sketch.map.frequencies, sketch.values, moments.low, moments.high)
     single = from_variances(shape, np.ones(1), moments.mean[None], moments.variance[None])
-    if m < _HELD_OUT:
-        return target, target, target, single
-    index = np.arange(target.precision.size).reshape(target.precision.shape)
-    held_out = index % _HELD_OUT == _HELD_OUT - 1
-    return target, target.part(~held_out), target.part(held_out), single
+    return target, *target.split(), single
 
 
-def _grow(
+def _coarse_to_fine(
+    target: Target, single: Mixture, limit: int, noise: float, rng: np.random.Generator
+) -> Mixture:
+    """Admit frequencies from the lowest up, where the rows span very many of the shortest waves.
+
+    Given all at once, a component that narrows too soon locks onto the wrong crest.
+    """
+    radii = np.linalg.norm(target.frequencies, axis=1)
+    used = target.precision.ravel() > 0
+    extent = np.sqrt(np.mean(np.maximum(target.low**2, target.high**2)))
+    cutoffs = [float(radii.max())]
+    across = (limit / 2) ** (1 / len(target.low))  # clusters along one direction, at most
+    while cutoffs[0] * extent > _FIRST_STAGE * across:
+        if np.count_nonzero(used & (radii <= cutoffs[0] / _STAGE_RATIO)) < len(target.low) + 8:
+            break
+        cutoffs.insert(0, cutoffs[0] / _STAGE_RATIO)
+
+    # Rows beyond the reach of every wave inflate the variance, so also try the bulk's own width.
+    power = (target.values**2).sum(axis=0).ravel()
+    width = 1 / np.quantile(radii[used], np.mean(power[used] > np.exp(-1)))
+    bulk = from_variances("diag", np.ones(1), 0 * single.means, np.array([width**2]))
+    mixture = min(single, bulk, key=target.part(radii <= cutoffs[0]).loss)
+    for cutoff in cutoffs[:-1]:
+        mixture = grow(target.part(radii <= cutoff), mixture, limit, noise, rng)
+        mixture = blurred(mixture, _STAGE_BLUR / cutoff)
+    return grow(target, mixture, limit, noise, rng)
+
+
+def grow(
     target: Target, start: Mixture, limit: int, noise: float, rng: np.random.Generator
 ) -> Mixture:
     """Add components, settle, prune to ``limit`` and settle again, while the loss falls."""

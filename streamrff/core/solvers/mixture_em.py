@@ -81,7 +81,9 @@ def merge_components(mixture: Mixture, count: int, family: Family) -> Mixture:
     alive = np.ones(len(weights), bool)
 
     def volume(spreads: np.ndarray) -> np.ndarray:
-        return np.linalg.slogdet(spreads)[1] if full else np.log(spreads).sum(axis=-1)
+        if not full:
+            return np.log(spreads).sum(axis=-1)
+        return np.linalg.slogdet(spreads * (1 + 1e-12 * np.eye(means.shape[1])))[1]
 
     def merged(i: int) -> np.ndarray:
         """The spread of component i joined with each component."""

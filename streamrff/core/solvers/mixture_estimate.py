@@ -1,6 +1,7 @@
 """A Gaussian mixture with a set number of components and type of covariance, from a sketch."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,11 +9,12 @@ from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
 from streamrff.core.solvers.kmeans import kmeans, seed_centers
 from streamrff.core.solvers.lloyd import Points, lloyd
-from streamrff.core.solvers.mixture import Mixture, Shape, stand_in
-from streamrff.core.solvers.mixture_checks import decoding_warnings, size_warnings
+from streamrff.core.solvers.mixture import Mixture, Shape, blurred, stand_in
+from streamrff.core.solvers.mixture_checks import decoding_warnings, sampled_warnings
 from streamrff.core.solvers.mixture_decoder import (
     MOST_FULL_COLUMNS,
     Recovery,
+    grow,
     recover,
     recover_from_rows,
 )
@@ -24,14 +26,16 @@ from streamrff.core.solvers.mixture_em import (
     merge_components,
     with_spread,
 )
-from streamrff.core.solvers.mixture_fit import make_target, refine
+from streamrff.core.solvers.mixture_fit import Target, make_target, refine
 from streamrff.core.statistics.coreset import Coreset
 from streamrff.core.statistics.sketch_map import RowSketch
 
 _STAND_IN_VALUES = 2**18  # points times columns
 _SEARCH_POINTS = 6000  # starts are compared on about this many
 _FLOOR = 1e-6  # of each column's variance within clusters
-_MODEL_SLACK = 0.01  # nats a row that a sound model may lose on points that stand in for the rows
+_TRUE_MODEL = 2.0  # times the noise floor: a model that matches the sketch this well may be true
+_TAIL_SLACK = 0.1  # nats a row and column
+_BLUR = 0.6  # over the top frequency: the sketch cannot tell a narrower component from a point
 
 
 @record("mixture-solution")
@@ -54,34 +58,43 @@ def solve_mixture(
     """Maximise the likelihood of the sample, or of points that stand in for the rows.
 
     Matching the sketch itself is then more exact if the model is true, and worse if it is not.
-    So its result is kept only if those points find it as likely as sampling error allows.
+    So that result is kept only where the evidence allows the model to be true.
     """
     k, space = model.n_components, _space(sketch, model)
     if coreset is None:
         recovery = recover(sketch, k, rng)
         X, weight = _stand_in_rows(sketch, recovery.mixture, rng)
-        slack = _MODEL_SLACK + _unknowns(model, X.shape[1]) * sketch.noise
     else:
         rows = coreset.rows()[0]
         X, weight = rows.X, rows.weight / rows.weight.sum()
-        slack = _unknowns(model, X.shape[1]) * float(weight @ weight)
     points = Points(space.coordinates(X), weight)
     mixture, likelihood, family = _most_likely(points, model, rng)
 
-    if sketch.map.frequencies.shape[1] == X.shape[1] and not (coreset and coreset.complete):
-        matched = _match_sketch(sketch, replace(space, mixture=mixture), family)
-        if weight @ matched.posterior(points.X)[0] > likelihood - slack:
+    target = None if coreset and coreset.complete else _target(sketch, space, family)
+    if target is not None and coreset is None:
+        fitting, judging = target.split()
+        matched = _match(fitting, mixture, family, sketch.noise, rng)
+        if (loss := judging.loss(matched)) < max(_TRUE_MODEL * sketch.noise, recovery.loss / 2):
+            matched = _match(target, matched, family, sketch.noise, None)
+            matched = _widen(target, matched, family, max(loss, sketch.noise))
+            # Matching can ignore tails, which likelihood does not forgive.
+            seen = blurred(matched, _BLUR * target.finest).posterior(points.X)[0]
+            if weight @ seen > likelihood - _TAIL_SLACK * X.shape[1]:
+                mixture = matched
+    elif target is not None:
+        matched = _widen(target, _match(target, mixture, family, sketch.noise, None), family, 0)
+        optimism = _unknowns(model, X.shape[1]) * float(weight @ weight)
+        if weight @ matched.posterior(points.X)[0] > likelihood - optimism:
             mixture = matched
     density = replace(space, mixture=mixture[np.argsort(-mixture.weights, kind="stable")])
 
-    V = sketch.map.project(sketch.map.metric(X))
-    labels = density.labels(X)
+    V, labels = sketch.map.project(sketch.map.metric(X)), density.labels(X)
     if coreset is None:
         within = sum(_scatter(V[labels == c], weight[labels == c]) for c in np.unique(labels))
         warnings = decoding_warnings(sketch, recovery, k, within)
     else:
         recovery = recover_from_rows(sketch, Points(V, weight), labels, k, rng)
-        warnings = size_warnings(sketch, k)
+        warnings = sampled_warnings(sketch, k)
     return MixtureSolution(density, recovery, tuple(warnings))
 
 
@@ -114,6 +127,7 @@ def _stand_in_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weighted rows like the data's. Directions that the sketch does not see get plain noise."""
     (_, r), metric = sketch.map.frequencies.shape, sketch.map.metric
+    mixture = blurred(mixture, _BLUR)
     V, weight = stand_in(mixture, max(_STAND_IN_VALUES // max(r, 16), 200 * len(mixture)), rng)
     U = sketch.map.lift(V)
     if r < U.shape[1]:
@@ -161,19 +175,47 @@ def _most_likely(
     return *expectation_maximization(points, best, family, tolerance=1e-4, max_steps=100), family
 
 
-def _match_sketch(sketch: RowSketch, density: Density, family: Family) -> Mixture:
-    """The mixture of the same family, near this one, that best matches the sketch."""
-    own, space = sketch.map.metric.scaling, density.scaling
+def _target(sketch: RowSketch, density: Density, family: Family) -> Target | None:
+    """The sketch in the model's coordinates, unless it cannot determine the model."""
+    (_, r), own, space = sketch.map.frequencies.shape, sketch.map.metric.scaling, density.scaling
+    if r < len(own.scale) or (family.shape == "full" and r > MOST_FULL_COLUMNS):
+        return None
     W = sketch.map.lift(sketch.map.frequencies) * (space.scale / own.scale)
     low, high = space(sketch.moments.low), space(sketch.moments.high)
     if density.whitening is not None:
         W = W @ np.linalg.inv(density.whitening).T
         high = np.maximum(-low, high) @ np.abs(density.whitening)
         low = -high
-    mixture = density.mixture
-    if mixture.shape == "full" and W.shape[1] > 2 * MOST_FULL_COLUMNS:
-        return mixture
-    target = make_target(mixture.shape, W, sketch.values, low, high)
-    mixture = refine(target, mixture, max_steps=300, tolerance=1e-3, fixed_roots=family.identity)[0]
-    spread = mixture.covariances if mixture.shape == "full" else mixture.variances
+    return make_target(family.shape, W, sketch.values, low, high)
+
+
+def _match(
+    target: Target, mixture: Mixture, family: Family, noise: float, rng: np.random.Generator | None
+) -> Mixture:
+    """The nearby mixture that best matches the sketch. With ``rng``, components may be swapped."""
+    settle = partial(refine, target, max_steps=600, tolerance=1e-3, fixed_roots=family.identity)
+    mixture, loss = settle(mixture)
+    if rng is not None and not family.identity and loss > noise:
+        swapped, swapped_loss = settle(grow(target, mixture, len(mixture), 0.0, rng))
+        if swapped_loss < loss and len(swapped) == len(mixture):
+            return swapped
+    return mixture
+
+
+def _widen(target: Target, mixture: Mixture, family: Family, noise: float) -> Mixture:
+    """Raise variances to their own uncertainty: one too small costs far more than one too large."""
+    found = target.atoms(mixture)
+    information = np.einsum("kpj,kpj->kj", found, found) * target.precision.ravel()
+    information *= mixture.weights[:, None] ** 2
+    W = target.frequencies.astype(np.float64)
+    variances, axes = mixture.variances, None
+    if mixture.shape == "full":
+        variances, axes = np.linalg.eigh(mixture.covariances)
+        curvature = np.array([row @ (W @ a) ** 4 for row, a in zip(information, axes, strict=True)])
+    else:
+        curvature = information @ W**4
+    unknowns = mixture.means.size + mixture.roots.size
+    error = np.sqrt(4 * noise / unknowns / (curvature + 1e-300))
+    variances = np.hypot(variances, np.minimum(error, 10 * target.finest**2))
+    spread = variances if axes is None else (axes * variances[:, None]) @ axes.transpose(0, 2, 1)
     return with_spread(mixture.weights, mixture.means, spread, family)

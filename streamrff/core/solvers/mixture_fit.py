@@ -17,6 +17,7 @@ _TILE = 128  # frequencies: the atoms of one tile stay in the first two cache le
 _LEAST_VARIANCE = 1e-5  # caps a frequency's precision, lest it magnify float32 rounding
 _FLOAT32_RADIANS = 2000.0  # beyond this, float32 phases are off by 1e-4
 _LEAST_ROOT = 0.3  # in units of 1 / |w|: keeps the step size finite for a component with no width
+_HELD_OUT = 12  # one frequency in this many judges a fit, and has no part in making it
 _LIGHTEST = 1e-12
 _DAMPING = 0.3  # of a light component's steps
 _MOST_EMPHASIS = 18.0  # on low frequencies: more would starve the bulk to serve a few far rows
@@ -39,13 +40,20 @@ class Target:
     @property
     def finest(self) -> float:
         """The shortest length that the frequencies resolve."""
-        return 1 / float(np.linalg.norm(self.frequencies, axis=1).max())
+        return 1 / top_frequency(self.frequencies[self.precision.ravel() > 0])
 
     def part(self, chosen: np.ndarray) -> "Target":
-        """The loss of some frequencies, marked by a mask of the shape of ``precision``."""
-        noise = self.precision * np.maximum(1 - (self.values**2).sum(axis=0), _LEAST_VARIANCE)
-        share = max(float(noise[chosen].sum()), 1e-30)
-        return replace(self, precision=self.precision * chosen / np.float32(share))
+        """The loss of the frequencies marked in ``chosen``, with the same noise floor."""
+        precision = self.precision * chosen.reshape(self.precision.shape)
+        variance = np.maximum(1 - (self.values**2).sum(axis=0), _LEAST_VARIANCE)
+        return replace(self, precision=precision / np.sum(precision * variance))
+
+    def split(self) -> tuple["Target", "Target"]:
+        """The losses of most frequencies, to fit, and of the others, to judge the fit."""
+        if np.count_nonzero(self.precision) < _HELD_OUT:
+            return self, self
+        held_out = np.arange(self.precision.size) % _HELD_OUT == 0
+        return self.part(~held_out), self.part(held_out)
 
     def atoms(self, mixture: Mixture) -> np.ndarray:
         """The sketch of each component, as (component, real or imaginary part, frequency)."""
@@ -77,6 +85,11 @@ class Target:
             decays = mixture.roots**2
         means = np.ascontiguousarray(mixture.means, self.turns.dtype)
         return means, np.ascontiguousarray(decays, np.float32), self.turns, self.quadratics
+
+
+def top_frequency(frequencies: np.ndarray) -> float:
+    """The largest radius, leaving aside the few that only serve thin axes."""
+    return 1.25 * float(np.quantile(np.linalg.norm(frequencies, axis=1), 0.8))
 
 
 def make_target(

@@ -1,4 +1,4 @@
-"""Sketches for clustering: the map from rows to waves, and the sketch as a value with arithmetic."""
+"""Sketches for clustering: the map from rows to waves, and the sketch as a value."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

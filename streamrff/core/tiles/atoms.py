@@ -5,6 +5,8 @@ Frequencies come in tiles, as ``turns`` (tile, column, frequency) = w / 2 pi and
 the precision of ``turns``; the rest is float32, summed over tiles in float64.
 """
 
+from typing import Any
+
 import numpy as np
 
 from streamrff.core.tiles.compile import inline, kernel
@@ -14,7 +16,7 @@ _F = np.float32
 
 
 @inline
-def _atom(turn, decay):
+def _atom(turn: float, decay: Any) -> tuple[Any, Any]:
     """exp(2 pi i turn - decay), as polynomials that vectorise."""
     cos, sin = cos_sin(_F(turn - np.rint(turn)))
     # u = expm1(-decay / 32), doubled five times. Squaring exp itself would amplify its rounding.
@@ -30,7 +32,9 @@ def _atom(turn, decay):
 
 
 @kernel
-def atom_values(means, decays, turns, quadratics):
+def atom_values(
+    means: np.ndarray, decays: np.ndarray, turns: np.ndarray, quadratics: np.ndarray
+) -> np.ndarray:
     """A, with shape (atom, real or imaginary part, tile, frequency)."""
     n_tiles, _, width = turns.shape
     out = np.empty((len(means), 2, n_tiles, width), _F)
@@ -44,7 +48,16 @@ def atom_values(means, decays, turns, quadratics):
 
 
 @kernel
-def misfit(weights, means, decays, turns, quadratics, values, precision, by_row):
+def misfit(
+    weights: np.ndarray,
+    means: np.ndarray,
+    decays: np.ndarray,
+    turns: np.ndarray,
+    quadratics: np.ndarray,
+    values: np.ndarray,
+    precision: np.ndarray,
+    by_row: tuple[np.ndarray, np.ndarray],
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The loss sum_j precision_j |r_j|^2 of r = sum_k weight_k (A_k - values), and its slopes.
 
     With f_k = Re sum_j precision_j conj(r_j) (A_kj - values_j), this returns the loss, f, and the
@@ -82,7 +95,15 @@ def misfit(weights, means, decays, turns, quadratics, values, precision, by_row)
 
 
 @kernel
-def correlate(means, decays, turns, quadratics, values, residual, by_row):
+def correlate(
+    means: np.ndarray,
+    decays: np.ndarray,
+    turns: np.ndarray,
+    quadratics: np.ndarray,
+    values: np.ndarray,
+    residual: np.ndarray,
+    by_row: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
     """f_k = Re sum_j conj(residual_j) (A_kj - values_j), and its gradient in mean_k (per turn)."""
     n_atoms, (n_tiles, _, width) = len(means), turns.shape
     real, imag = np.empty((n_atoms, width), _F), np.empty((n_atoms, width), _F)
@@ -98,7 +119,15 @@ def correlate(means, decays, turns, quadratics, values, residual, by_row):
 
 
 @kernel
-def _pull_back(real, imag, r_real, r_imag, z_real, z_imag, score):
+def _pull_back(
+    real: np.ndarray,
+    imag: np.ndarray,
+    r_real: np.ndarray,
+    r_imag: np.ndarray,
+    z_real: np.ndarray,
+    z_imag: np.ndarray,
+    score: np.ndarray,
+) -> None:
     """Add each atom's f to ``score``, and replace A by conj(conj(r) A)."""
     for k in range(len(real)):
         total = _F(0)

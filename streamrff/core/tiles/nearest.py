@@ -8,7 +8,7 @@ _TILE = 128  # rows: their products with a few hundred centres stay in cache
 
 
 @kernel
-def nearest_two(X, centers):
+def nearest_two(X: np.ndarray, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's nearest centre, and its squared distances to the nearest and the next.
 
     Both arguments are float64 and C-ordered, with the origin near the bulk of the rows. The search
@@ -41,7 +41,9 @@ def nearest_two(X, centers):
 
 
 @kernel
-def cluster_sums(X, weight, labels, n_clusters):
+def cluster_sums(
+    X: np.ndarray, weight: np.ndarray, labels: np.ndarray, n_clusters: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each cluster's weight, and its weighted sum of rows."""
     mass, sums = np.zeros(n_clusters), np.zeros((n_clusters, X.shape[1]))
     for i in range(len(X)):

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Gaussian
@@ -12,18 +14,23 @@ from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling, fit_scaling, weighted_quantiles
 from streamrff.core.solvers.kmeans import seed_centers
 from streamrff.core.solvers.lloyd import Clustering, Points, lloyd
+from streamrff.core.solvers.mixture import Shape
+from streamrff.core.solvers.mixture_checks import MOST_FREQUENCIES
 from streamrff.core.solvers.mixture_decoder import MOST_FULL_COLUMNS
+from streamrff.core.solvers.mixture_fit import top_frequency
 from streamrff.core.statistics.centers import Centers
 from streamrff.core.statistics.coreset import CoresetPlan
 from streamrff.core.statistics.sketch_map import Metric, RowSketch, SketchMap, unit_rows
 
-# Decoding starts to succeed near 1 frequency per cluster and column; real data gains up to 4.
+# Times k (d + 2). Decoding starts to succeed at 2, and is reliable from 3.
 _FREQUENCIES_PER_UNKNOWN = 4
-_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 384, 16384
+_FEWEST_FREQUENCIES = 384
 _MOST_FREQUENCY_VALUES = 2**22  # of a single-scale sketch of wide rows: 32 MB
 # Wider rows are sketched in the span of the pilot's centres, where the means differ.
 _WIDEST, _NARROWEST_SPAN = 48, 16
 _TOP = 1.7  # over a cluster's spread: its wave keeps a quarter of its size
+_THINNEST = 6.0  # a thin axis gets frequencies up to about this many times the top one
+_USUAL_SPAN = 5.0  # of a band, as the logarithm of its ends' ratio; a wider one gets more
 _GUARD = 100.0  # the lowest frequency resolves rows this many times beyond the pilot's furthest
 _FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost about k / rows more
 _MOST_SAMPLED_BYTES = 2**25
@@ -37,6 +44,14 @@ class SketchSettings:
     sampling: str = "auto"
     standardize: bool = False
     cosine: bool = False
+    covariance: Shape | None = None  # for a mixture model, whose covariances matter too
+
+
+class _Band(NamedTuple):
+    count: float
+    start: float
+    stop: float
+    logarithmic: bool = True
 
 
 @record("sketch-design")
@@ -45,10 +60,12 @@ class SketchDesign:
     coreset: CoresetPlan | None = None  # never in a sketch: an anchor may be a row
 
 
-def frequencies_for(n_clusters: int, n_directions: int) -> int:
+def frequencies_for(n_clusters: int, n_directions: int, covariance: Shape | None = None) -> int:
     """The automatic size of a sketch, in whole vector registers."""
     wanted = _FREQUENCIES_PER_UNKNOWN * n_clusters * (n_directions + 2)
-    return int(np.clip(-(-wanted // 64) * 64, _FEWEST_FREQUENCIES, _MOST_FREQUENCIES))
+    if covariance == "full" and n_directions <= MOST_FULL_COLUMNS:
+        wanted += n_clusters * n_directions**2
+    return int(np.clip(-(-wanted // 64) * 64, _FEWEST_FREQUENCIES, MOST_FREQUENCIES))
 
 
 def clusters_for(n_frequencies: int, n_columns: int) -> int:
@@ -73,14 +90,21 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
     if settings.bandwidth is None:
         basis = _basis(points, rough, k, rng)
         V = points.X if basis is None else points.X @ basis
-        offsets = V - (rough.centers if basis is None else rough.centers @ basis)[rough.labels]
-        m = settings.n_frequencies or frequencies_for(k, V.shape[1])
-        W = _multi_scale(V, offsets, points.weight, m, settings.sampling == "iid", rng)
+        centers = rough.centers if basis is None else rough.centers @ basis
+        offsets = Points(V - centers[rough.labels], points.weight)
+        usual = frequencies_for(k, V.shape[1], settings.covariance)
+        bands = _bands(V, centers, offsets, usual)
+        wanted = min(64 * round(sum(band.count for band in bands) / 64), MOST_FREQUENCIES)
+        W = _draw(
+            bands, settings.n_frequencies or wanted, V.shape[1], settings.sampling == "iid", rng
+        )
+        if settings.covariance is not None and V.shape[1] <= MOST_FULL_COLUMNS:
+            W = _across_thin_axes(W, offsets, rough.labels, rng)
     else:
         basis, V = None, points.X
         W = _single_scale(settings, scaling, rng) * size
 
-    top = float(np.linalg.norm(W, axis=1).max())
+    top = top_frequency(W)
     unit = size / top
     metric = Metric(Scaling(scaling.center, scaling.scale * unit), settings.cosine)
     reach = top * float(np.abs(V).max())
@@ -128,43 +152,63 @@ def _basis(
     return np.linalg.qr(np.hstack([span, spare]))[0]
 
 
-def _multi_scale(
-    V: np.ndarray,
-    offsets: np.ndarray,
-    weight: np.ndarray,
-    m: int,
-    iid: bool,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Uniform directions, with radii that span every length from a cluster's to the furthest row's."""
-    d = V.shape[1]
-    distance, spread = (np.sqrt((part**2).mean(axis=1)) for part in (V, offsets))  # per direction
+def _bands(V: np.ndarray, centers: np.ndarray, offsets: Points, m: int) -> list[_Band]:
+    """Radii for every length from a cluster's spread to beyond the furthest row.
+
+    The counts sum to ``m``, or to more where those lengths are unusually far apart. Lengths are
+    per direction, as a wave of radius r turns by r |x| / sqrt(d) along x.
+    """
+    distance, spread = (np.sqrt((part**2).mean(axis=1)) for part in (V, offsets.X))
+    weight = offsets.weight
     furthest = float(distance.max()) or 1.0
     bulk = float(weighted_quantiles(distance, weight, [0.9])[0]) or furthest
     # Where most rows repeat, the clusters have no spread: resolve a small part of the whole.
     within = float(weighted_quantiles(spread, weight, [0.5])[0])
-    high = _TOP / (within if within > 1e-6 * bulk else bulk / 30)
+    high = _TOP / (within if within > 1e-7 * bulk else bulk / 10)
     low = min(0.7 / bulk, high / 4)
     tail = min(0.3 / furthest, low / 2)
-
-    # The radius is a piecewise quantile function. Each band: its share, its ends, and whether it
-    # is even in the logarithm. The linear band makes up for how few fine waves the others hold.
-    bands = [
-        (1 / 16, tail / _GUARD, tail, True),
-        (1 / 8, tail, low, True),
-        (9 / 16, low, high, True),
-        (1 / 4, low, high, False),
+    # The search for clusters happens at the scale of the gaps between them.
+    gaps = np.sort(cdist(centers, centers), axis=1)[:, :2].max(axis=1) / math.sqrt(V.shape[1])
+    between = float(np.clip(5 / (np.quantile(gaps, 0.7) or bulk), 4 * low, high))
+    for_far_rows = 8 * (V.shape[1] + 2) * max(math.log(low / tail) - _USUAL_SPAN, 0)
+    return [
+        _Band(m / 16, tail / _GUARD, tail),
+        _Band(m / 8 + for_far_rows, tail, low),
+        _Band(m * 9 / 16 * max(math.log(high / low) / _USUAL_SPAN, 1), low, high),
+        _Band(m / 4, low, between, logarithmic=False),
     ]
+
+
+def _draw(bands: list[_Band], m: int, d: int, iid: bool, rng: np.random.Generator) -> np.ndarray:
+    """Uniform directions, with radii from the bands in proportion to their counts."""
     levels = rng.random(m) if iid else rng.permutation((np.arange(m) + rng.random(m)) / m)
+    levels *= sum(band.count for band in bands)
     radii, below = np.empty(m), 0.0
-    for share, start, stop, logarithmic in bands:
-        t = np.clip((levels - below) / share, 0, 1)
-        band = start * (stop / start) ** t if logarithmic else start + (stop - start) * t
-        radii, below = np.where(levels >= below, band, radii), below + share
+    for count, start, stop, logarithmic in bands:
+        t = np.clip((levels - below) / count, 0, 1)
+        drawn = start * (stop / start) ** t if logarithmic else start + (stop - start) * t
+        radii, below = np.where(levels >= below, drawn, radii), below + count
 
     normals = rng.standard_normal((math.ceil(m / d), d, d))
     directions = (normals if iid else np.linalg.qr(normals)[0]).reshape(-1, d)[:m]
     return directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+
+
+def _across_thin_axes(
+    W: np.ndarray, offsets: Points, labels: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Give some frequencies the shape of one cluster each, so that its thin axes are resolved."""
+    d, lengths = W.shape[1], np.linalg.norm(W, axis=1)
+    clusters = np.flatnonzero(np.bincount(labels) > 4 * d)
+    chosen = rng.permutation(np.flatnonzero(lengths > np.median(lengths)))[: len(W) // 6]
+    W = W.copy()
+    for cluster, rows in zip(clusters, np.array_split(chosen, len(clusters) or 1), strict=False):
+        X, weight = offsets.X[labels == cluster], offsets.weight[labels == cluster]
+        variances, axes = np.linalg.eigh((X.T * weight) @ X / weight.sum())
+        spread = np.sqrt(np.maximum(variances, 0) + (_THINNEST * lengths.max()) ** -2)
+        radii = _TOP * rng.uniform(0.4, 1, len(rows)) / lengths[rows]
+        W[rows] = (W[rows] * radii[:, None] / spread) @ axes.T
+    return W
 
 
 def _coreset_plan(
