@@ -35,6 +35,10 @@ class StoreError(ValueError):
     """A path does not hold, or cannot take, one of our files."""
 
 
+class ForeignError(StoreError):
+    """A path holds something else."""
+
+
 def locate(path: Path, storage_options: dict[str, Any] | None = None) -> tuple[Any, str]:
     """The file system of a path or URL, and the path within it."""
     try:
@@ -51,7 +55,7 @@ class Store:
     storage_options: dict[str, Any] | None = None
 
     def kind(self) -> str | None:
-        """What is saved here: None for nothing, or an unfinished first save. Foreign is an error."""
+        """What is saved here. None for nothing, or for an unfinished first save."""
         header = self._header(*self._locate())
         return None if header is None else header.get("kind")
 
@@ -117,8 +121,11 @@ class Store:
             with contextlib.suppress(LookupError, RecursionError, TypeError, ValueError):
                 header = json.loads(fs.cat_file(f"{root}/{_ROOT}"))["attributes"]["streamrff"]
         if not (isinstance(header, dict) and isinstance(header.get("format"), int)):
-            state = "damaged" if any(map(_LEFTOVER.fullmatch, names)) else "not a streamrff file"
-            raise StoreError(f"{self.path} is {state}, and is left as it is. Use another path.")
+            if any(map(_LEFTOVER.fullmatch, names)):
+                raise StoreError(f"{self.path} is damaged: its {_ROOT} is lost or has changed.")
+            raise ForeignError(
+                f"{self.path} is not a streamrff file, and is left as it is. Use another path."
+            )
         if header["format"] > FORMAT:
             raise StoreError(
                 f"{self.path} is in format {header['format']}, and this version reads up to "

@@ -40,9 +40,27 @@ class Output:
     dim: str = "output"  # its name in xarray
 
 
+@dataclass(frozen=True)
+class Streamed:
+    """The output for ``Rows``: computed as it is consumed, in the order of the input."""
+
+    parts: Iterator[np.ndarray]
+    output: Output
+    dtype: np.dtype
+    row_shape: tuple[int, ...]
+
+
 def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None = None) -> Any:
     if type(X) is np.ndarray:
         return _eager(X, function)
+    if isinstance(X, Rows):
+        rows = X.select(function.encoding.kinds)
+        return Streamed(
+            stream_rows(rows, function),
+            output,
+            function.widest_type(),
+            function.example().shape[1:],
+        )
     if is_stream(X):
         return (apply_rows(batch, function, output, grid) for batch in X)
     if is_path(X) or is_instance(X, "zarr", "Array"):

@@ -6,14 +6,26 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+import dask
 import psutil
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+# Below this, a worker is killed while it is still importing.
+_LEAST_LIMIT = 400e6
+
+
+def check_size(text: str) -> int:
+    """A memory limit like "2GB", in bytes."""
+    with contextlib.suppress(ValueError):
+        if (size := parse_bytes(text)) >= _LEAST_LIMIT:
+            return size
+    raise ValueError(f"The memory limit {text!r} must be a size of 400MB or more, like 2GB.")
 
 
 @contextlib.contextmanager
 def local_client(workers: int | None = None, memory_limit: str | int = "auto") -> Iterator[Any]:
     """A client of single-threaded worker processes, with every port on 127.0.0.1."""
-    import dask
     from distributed import Client, LocalCluster
 
     # The nanny's default makes malloc return every buffer to the system, which halves read speed.

@@ -92,11 +92,7 @@ def is_dask_frame(value: Any) -> bool:
 def dask_source(collection: Any) -> Source:
     """A collection that only wraps a store gives that store, which leaves open for themselves."""
     if is_dask_frame(collection):
-        reader = getattr(collection.expr, "func", None)
-        plain = isinstance(reader, PartitionReader) and type(collection.expr).__name__ == "FromMap"
-        if plain and collection.npartitions == reader.source.layout.n_blocks:  # type: ignore[union-attr]
-            return reader.source  # type: ignore[union-attr]
-        return frame_source(collection)
+        return _opened_table(collection.expr) or frame_source(collection)
     layer = collection.dask.layers.get(f"original-{collection.name}")
     original = None if layer is None else next(iter(layer.values()))
     if is_instance(original, "zarr", "Array"):
@@ -104,6 +100,17 @@ def dask_source(collection: Any) -> Source:
     if isinstance(original, ZarrArray | NpyArray):
         return stored_source(original)
     return _array_source(collection)
+
+
+def _opened_table(expression: Any) -> Source | None:
+    """The files behind a frame that ``open`` made, if nothing has been done to it since."""
+    if type(expression).__name__ == "ArrowStringConversion":
+        expression = expression.frame
+    if type(expression).__name__ != "FromMapProjectable" or expression.operand("columns"):
+        return None
+    reader = expression.operand("func")
+    whole = isinstance(reader, PartitionReader) and expression.operand("_partitions") is None
+    return reader.source if whole else None
 
 
 @dataclass(frozen=True)

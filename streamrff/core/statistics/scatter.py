@@ -13,6 +13,8 @@ from streamrff.core.tiles.gram import add_gram, add_packed, fold_gram, shift_and
 
 # Rows per syrk call: enough for its full rate, few enough for the tile to stay in the L3 cache.
 _TILE_ROWS = 1024
+# Wide rows come fewer at a time, as each tile makes a scaled copy of its inputs.
+_TILE_INPUTS = 2**21
 # Rows summed in the working precision before they are added to the float64 total.
 _FLUSH_ROWS = 16384
 # float32 moves a scatter's small eigenvalues by up to a third of this times the root mean square
@@ -62,6 +64,10 @@ class FeatureCovariance(Statistic[Scatter]):
     def width(self) -> int:
         return self.features.n_features
 
+    @property
+    def _tile_rows(self) -> int:
+        return int(np.clip(_TILE_INPUTS // self.features.n_columns, 128, _TILE_ROWS))
+
     def targets(self, block: Block) -> np.ndarray:
         """The columns that follow the features."""
         return np.empty((len(block), 0))
@@ -77,7 +83,7 @@ class FeatureCovariance(Statistic[Scatter]):
 
     def footprint(self) -> Footprint:
         width, item = self.width + 1, np.dtype(self.precision).itemsize
-        tile = _TILE_ROWS * (width + 3 * self.features.n_columns)
+        tile = self._tile_rows * (width + 3 * self.features.n_columns)
         targets = 24 * _FLUSH_ROWS * (self.width - self.features.n_features + 1)
         return Footprint(
             4 * width * (width + 2),
@@ -118,9 +124,9 @@ class FeatureCovariance(Statistic[Scatter]):
 
         root_weight = np.sqrt(weight).astype(dtype)
         gram = np.zeros((self.width + 1, self.width + 1), dtype)
-        buffer = np.empty((min(_TILE_ROWS, len(block)), self.width + 1), dtype)
-        for start in range(0, len(block), _TILE_ROWS):
-            rows = slice(start, start + _TILE_ROWS)
+        buffer = np.empty((min(self._tile_rows, len(block)), self.width + 1), dtype)
+        for start in range(0, len(block), self._tile_rows):
+            rows = slice(start, start + self._tile_rows)
             tile = buffer[: len(weight[rows])]
             self.features.write(block.X[rows], tile)
             tile[:, size:-1], tile[:, -1] = targets[rows], 1

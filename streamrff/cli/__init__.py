@@ -1,0 +1,37 @@
+"""The ``streamrff`` command. Private: its flags are what is supported."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from streamrff.cli.messages import complain
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A user's error is one line and a non-zero exit, never a traceback."""
+    from streamrff.cli.commands import app
+
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if hasattr(sys.stdout, "reconfigure"):  # column names may not fit the locale's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            status = app(arguments, prog_name="streamrff", standalone_mode=False)
+    except KeyboardInterrupt:
+        status = 130
+    except Exception as error:
+        if hasattr(error, "format_message"):  # the parser's
+            complain("error", f"{error.format_message()} See streamrff --help.")
+            status = 2
+        elif _is_users(error):
+            complain("error", error)
+            status = 1
+        else:
+            raise
+    sys.exit(status or 0)
+
+
+def _is_users(error: Exception) -> bool:
+    ours = type(error).__module__.partition(".")[0] in ("streamrff", "botocore", "distributed")
+    return ours or isinstance(error, ImportError | MemoryError | OSError | ValueError)

@@ -1,0 +1,230 @@
+"""The commands and their flags. The work is imported only once one runs, so --help is quick."""
+
+from typing import Annotated
+
+from typer import Argument, Exit, Typer
+
+import streamrff
+from streamrff.cli.options import Fitting, Names, Shared, option, with_options
+from streamrff.cli.options import number_or_word as parsed
+
+app = Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+Data = Annotated[
+    list[str],
+    Argument(help="Zarr, NetCDF, HDF5, .npy, Parquet or CSV: files, a folder, a glob or a URL."),
+]
+Bandwidth = Annotated[str, option("The kernel's sigma, or auto.")]
+Features = Annotated[str, option("Random features, or auto.", "--features", "--n-features")]
+Frequencies = Annotated[
+    str, option("The sketch's size, or auto.", "--frequencies", "--n-frequencies")
+]
+Standardize = Annotated[bool, option("Give every column unit spread.")]
+Metric = Annotated[str, option("euclidean or cosine.")]
+Kernel = Annotated[str, option("gaussian, laplacian or matern.")]
+Nu = Annotated[float, option("The Matern kernel's smoothness.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(streamrff.__version__)
+        raise Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, option("Print the version.", "--version", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Kernel ridge, kernel PCA and clustering on data larger than memory."""
+
+
+@app.command()
+@with_options
+def demo(
+    options: Shared,
+    rows: Annotated[float, option("Rows to generate, at 36 bytes each.", min=1000)] = 1_000_000,
+    folder: Annotated[str | None, option("Where to put the store, which is then removed.")] = None,
+) -> None:
+    """Fit three models in one pass, on a local cluster."""
+    from streamrff.cli.demo import run_demo
+
+    run_demo(options, int(rows), folder)
+
+
+@app.command()
+@with_options
+def cluster(
+    options: Fitting,
+    data: Data,
+    clusters: Annotated[str, option("How many, or auto.", "--clusters", "-k")] = "auto",
+    frequencies: Frequencies = "auto",
+    bandwidth: Bandwidth = "auto",
+    standardize: Standardize = False,
+    metric: Metric = "euclidean",
+    refine: Annotated[int, option("Exact Lloyd passes to add.", min=0)] = 0,
+) -> None:
+    """Find k-means clusters in data, or in a saved sketch."""
+    from streamrff.cli.fitting import run_fit
+
+    model = streamrff.CompressiveKMeans(
+        parsed(clusters),
+        n_frequencies=parsed(frequencies),
+        bandwidth=parsed(bandwidth),
+        standardize=standardize,
+        metric=metric,
+        refine=refine,
+    )
+    run_fit(options, model, data)
+
+
+@app.command()
+@with_options
+def ridge(
+    options: Fitting,
+    data: Data,
+    target: Annotated[
+        Names, option("The column or variable to predict, or a file of its values.")
+    ] = None,
+    classify: Annotated[bool, option("The target holds class labels.", "--classify")] = False,
+    kernel: Kernel = "auto",
+    nu: Nu = 1.5,
+    bandwidth: Bandwidth = "auto",
+    alpha: Annotated[str, option("The ridge penalty, or auto.")] = "auto",
+    features: Features = "2048",
+    sampling: Annotated[str, option("How frequencies are drawn.")] = "auto",
+    solver: Annotated[str, option("direct, cg or auto.")] = "auto",
+    standardize: Standardize = True,
+) -> None:
+    """Fit a self-tuned kernel ridge regression or classifier."""
+    if not target:
+        raise ValueError("ridge needs --target: the column or variable to predict.")
+    from streamrff.cli.fitting import run_fit
+
+    model = (streamrff.KernelRidgeClassifier if classify else streamrff.KernelRidge)(
+        kernel=kernel,
+        nu=nu,
+        bandwidth=parsed(bandwidth),
+        alpha=parsed(alpha),
+        n_features=parsed(features),
+        sampling=sampling,
+        solver=solver,
+        standardize=standardize,
+    )
+    run_fit(options, model, data, target)
+
+
+@app.command()
+@with_options
+def pca(
+    options: Fitting,
+    data: Data,
+    components: Annotated[
+        str, option("How many, or a share of the variance.", "--components", "--n-components", "-k")
+    ] = "10",
+    kernel: Kernel = "gaussian",
+    nu: Nu = 1.5,
+    bandwidth: Bandwidth = "auto",
+    features: Features = "2048",
+    standardize: Standardize = False,
+    whiten: Annotated[bool, option("Give the scores unit variance.", "--whiten")] = False,
+    coslat: Annotated[bool, option("Weigh a grid's cells for latitude.", "--coslat")] = False,
+) -> None:
+    """Fit kernel principal components."""
+    from streamrff.cli.fitting import run_fit
+
+    model = streamrff.KernelPCA(
+        n_components=parsed(components),
+        kernel=kernel,
+        nu=nu,
+        bandwidth=parsed(bandwidth),
+        n_features=parsed(features),
+        standardize=standardize,
+        whiten=whiten,
+        column_weights="coslat" if coslat else None,
+    )
+    run_fit(options, model, data)
+
+
+@app.command()
+@with_options
+def sketch(
+    options: Fitting,
+    data: Data,
+    max_clusters: Annotated[
+        str, option("The most clusters to be found in it.", "--max-clusters", "-k")
+    ] = "auto",
+    frequencies: Frequencies = "auto",
+    bandwidth: Bandwidth = "auto",
+    standardize: Standardize = False,
+    metric: Metric = "euclidean",
+) -> None:
+    """Summarise data, to merge, cluster or compare later."""
+    if options.out is None and not options.dry_run:
+        raise ValueError("sketch needs --out: where to save it.")
+    from streamrff.cli.fitting import run_fit
+    from streamrff.models.sketch import Sketcher
+
+    model = Sketcher(
+        max_clusters=parsed(max_clusters),
+        n_frequencies=parsed(frequencies),
+        bandwidth=parsed(bandwidth),
+        standardize=standardize,
+        metric=metric,
+    )
+    run_fit(options, model, data)
+
+
+@app.command()
+@with_options
+def merge(
+    options: Shared,
+    saved: Annotated[list[str], Argument(help="Sketches or models, made --like each other.")],
+    out: Annotated[str, option("Save the result here.", "--out", "-o")],
+) -> None:
+    """Add up saved sketches or models."""
+    from streamrff.cli.saved import run_merge
+
+    run_merge(options, saved, out)
+
+
+@app.command()
+@with_options
+def drift(
+    options: Shared,
+    first: Annotated[str, Argument(help="Data, or a saved sketch.")],
+    second: Annotated[str, Argument(help="Likewise.")],
+) -> None:
+    """Test whether two data sets differ, or compare sketches."""
+    from streamrff.cli.saved import run_drift
+
+    run_drift(options, first, second)
+
+
+@app.command()
+@with_options
+def predict(
+    options: Shared,
+    model: Annotated[str, Argument(help="A saved model.")],
+    data: Data,
+    out: Annotated[str, option("A .csv, .parquet or .zarr file to write.", "--out", "-o")],
+    std: Annotated[bool, option("Add a regression's standard deviation.", "--std")] = False,
+    proba: Annotated[bool, option("Add the classes' probabilities.", "--proba")] = False,
+) -> None:
+    """Write a model's output for each row, in input order."""
+    from streamrff.cli.predicting import run_predict
+
+    run_predict(options, model, data, out, std=std, proba=proba)
+
+
+@app.command()
+@with_options
+def info(
+    options: Shared,
+    path: Annotated[str, Argument(help="A saved model, sketch or checkpoint, or data.")],
+) -> None:
+    """Describe a saved file or a data set."""
+    from streamrff.cli.saved import run_info
+
+    run_info(options, path)

@@ -1,0 +1,85 @@
+"""The commands that fit: cluster, ridge, pca and sketch."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import streamrff
+from streamrff.cli.drawing import draw_result, guard_plot
+from streamrff.cli.messages import report
+from streamrff.cli.options import Fitting, listed
+from streamrff.cli.running import guard_saved_output, load, open_data, saved_kind, session, storage
+from streamrff.engine.opening import open_source
+from streamrff.engine.rows import is_labelled
+from streamrff.inputs.source import Source
+from streamrff.models.sketch import Sketcher
+from streamrff.models.views import describe
+
+
+def run_fit(options: Fitting, model: Any, paths: list[str], target: Sequence[str] = ()) -> None:
+    dims = listed(options.sample_dims)
+    model.set_params(
+        missing=options.missing or "impute", sample_dims=dims, random_state=options.seed
+    )
+    model._validate()
+    inputs = [*paths, options.like, *(name for name in target if _is_file(name))]
+    if not options.dry_run:
+        guard_saved_output(options, options.out, [*inputs, options.checkpoint])
+        guard_plot(options, inputs)
+        if options.checkpoint is not None:
+            guard_saved_output(
+                dataclasses.replace(options, overwrite=True), options.checkpoint, inputs
+            )
+    like = options.like and load(options, options.like)
+    X, y, weight = _inputs(options, model, paths, target)
+
+    with session(options, X) as running:
+        if options.dry_run:
+            if isinstance(X, streamrff.Sketch):
+                raise ValueError("A sketch is decoded without reading data, so there is no plan.")
+            plan = model.plan(X, y, weight)
+            print(json.dumps(dataclasses.asdict(plan)) if options.json else plan)
+            return
+        model.fit(X, y, weight, like=like, checkpoint=options.checkpoint)
+        result = model.sketch_ if isinstance(model, Sketcher) else model
+        facts = describe(result) | running.facts(model.n_samples_seen_)
+        if options.out is not None:
+            result.save(options.out, storage_options=storage(options, options.out))
+            facts["saved"] = options.out
+    report(facts, as_json=options.json)
+    draw_result(options, result)
+
+
+def _inputs(
+    options: Fitting, model: Any, paths: list[str], target: Sequence[str]
+) -> tuple[Any, Any, Any]:
+    if isinstance(model, streamrff.CompressiveKMeans) and saved_kind(options, paths[0]) == "Sketch":
+        return streamrff.merge(load(options, path) for path in paths), None, None
+    names = [*target, *filter(None, [options.weights])]
+    X = open_data(options, paths, [name for name in names if not _is_file(name)])
+    named = isinstance(X, Source) or (is_labelled(X) and hasattr(X, "data_vars"))
+
+    def find(name: str) -> Any:
+        known = (X.columns or ()) if isinstance(X, Source) else getattr(X, "variables", ())
+        if name not in known and _is_file(name):
+            return open_source(name, storage_options=storage(options, name))
+        if named:
+            return name
+        if options.variable is None:
+            raise ValueError(
+                f"{paths[0]} is a single array, with no column {name!r}. Give the path of a file "
+                "that holds its values."
+            )
+        return open_data(dataclasses.replace(options, variable=name, columns=None), paths)
+
+    found = [find(name) for name in target]
+    if len(found) > 1 and not all(isinstance(item, str) for item in found):
+        raise ValueError("Several targets must be columns or variables of the input itself.")
+    y = found[0] if len(found) == 1 else found or None
+    return X, y, options.weights and find(options.weights)
+
+
+def _is_file(name: str) -> bool:
+    return "://" in name or (os.path.exists(name) and ("/" in name or "." in name))

@@ -1,0 +1,70 @@
+"""What the command prints: summaries on stdout, and everything else on stderr."""
+
+import json
+import math
+import re
+import sys
+from typing import Any
+
+_FLAGS = {
+    "missing": "--missing",
+    "decimal": "--decimal",
+    "date_format": "--date-format",
+    "text": "--text",
+    "columns": "--columns",
+    "variable": "--variable",
+    "sample_dims": "--sample-dims",
+    "n_features": "--features",
+    "n_frequencies": "--frequencies",
+    "n_clusters": "--clusters",
+    "max_clusters": "--max-clusters",
+    "n_components": "--components",
+    "memory_limit": "--memory-limit",
+    "like": "--like",
+    "solver": "--solver",
+}
+_ARGUMENT = re.compile(rf"(?<![\w/.-])({'|'.join(_FLAGS)})=(?:'([\w]+)'|(?=[\d']))?")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def complain(level: str, problem: object) -> None:
+    """One line, with the library's arguments named as flags."""
+    text = " ".join([str(problem), *getattr(problem, "__notes__", ())])
+    text = _ARGUMENT.sub(_as_flag, text).replace("use a classifier", "add --classify")
+    print(f"streamrff: {level}: {_printable(' '.join(text.split()))}", file=sys.stderr)
+
+
+def say(text: str) -> None:
+    print(_printable(text), file=sys.stderr, flush=True)
+
+
+def report(facts: dict[str, Any], *, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(_plain(facts), default=str))
+        return
+    from streamrff.models.views import show
+
+    shown = {name.replace("_", " "): value for name, value in facts.items()}
+    width = max(map(len, shown))
+    for name, value in shown.items():
+        print(f"{name:<{width}}  {_printable(show(value))}")
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    value_follows = match.string[match.end() : match.end() + 1] in tuple("0123456789'")
+    return _FLAGS[match[1]] + (f" {match[2]}" if match[2] else " " * value_follows)
+
+
+def _printable(text: str) -> str:
+    """Names from a file must not steer the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,112 @@
+"""The predict command."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import streamrff
+from streamrff.cli.drawing import draw, guard_plot
+from streamrff.cli.messages import report
+from streamrff.cli.options import Shared
+from streamrff.cli.running import guard_output, load, open_data, session
+from streamrff.cli.writing import Columns, check_replaceable, write_columns
+from streamrff.engine.apply import Streamed
+from streamrff.engine.reduce import with_aligned
+from streamrff.engine.rows import Rows, as_rows
+
+_ROWS_PLOTTED = 100_000
+
+
+def run_predict(
+    options: Shared, path: str, paths: list[str], out: str, *, std: bool, proba: bool
+) -> None:
+    target = guard_output(options, out, [path, *paths])
+    check_replaceable(target)
+    guard_plot(options, [path, *paths, out])
+    model = load(options, path)
+    if isinstance(model, streamrff.Sketch):
+        raise ValueError(f"{path} is a sketch. Make a model of it first, with streamrff cluster.")
+    if std and not isinstance(model, streamrff.KernelRidge):
+        raise ValueError(f"--std needs a regression, and {path} is a {type(model).__name__}.")
+    if proba and not hasattr(model, "predict_proba"):
+        raise ValueError(f"--proba needs a classifier, and {path} is a {type(model).__name__}.")
+    model.set_params(missing=options.missing or model.missing)
+    data = open_data(options, paths)
+    sample: list[np.ndarray] = []
+
+    def write(rows: Rows, _: int) -> int:
+        sample.clear()
+        parts = _side_by_side(_outputs(model, rows, std=std, proba=proba))
+        return write_columns(target, _sampling(parts, sample))
+
+    with session(options, data) as running:
+        n_rows = with_aligned(as_rows(data, grid=model._setup.grid), write)
+        facts = {"rows": n_rows, **running.facts(n_rows), "saved": out}
+    report(facts, as_json=options.json)
+    draw(options, [lambda ax: _histogram(ax, np.concatenate(sample))])
+
+
+def _outputs(model: Any, rows: Rows, *, std: bool, proba: bool) -> list[Iterator[Columns]]:
+    if not hasattr(model, "predict"):
+        stream = model.transform(rows)
+        return [_named(stream, "component" if stream.output.dim == "component" else "feature")]
+    if std:
+        mean, spread = model.predict(rows, return_std=True)
+        return [_named(mean, "prediction"), _named(spread, "std")]
+    outputs = [_named(model.predict(rows), "prediction")]
+    return [*outputs, _named(model.predict_proba(rows), "probability")] if proba else outputs
+
+
+def _named(stream: Streamed, name: str) -> Iterator[Columns]:
+    """Starts with an empty part, so that even no rows have their columns."""
+    names = [name]
+    if stream.row_shape and stream.row_shape != (1,):
+        labels = stream.output.columns
+        names = [
+            f"{name}_{label}"
+            for label in (range(stream.row_shape[0]) if labels is None else labels)
+        ]
+    yield {label: np.empty(0, stream.dtype) for label in names}
+    for part in stream.parts:
+        values = part.astype(stream.dtype, copy=False).reshape(len(part), len(names))
+        yield dict(zip(names, values.T, strict=True))
+
+
+def _side_by_side(outputs: list[Iterator[Columns]]) -> Iterator[Columns]:
+    """Several streams of the same rows, in parts of different lengths, as one."""
+    held = [next(output) for output in outputs]
+    while True:
+        count = min(map(_length, held))
+        yield {name: values[:count] for part in held for name, values in part.items()}
+        held = [{name: values[count:] for name, values in part.items()} for part in held]
+        fresh = [
+            part if _length(part) else next(o, None) for part, o in zip(held, outputs, strict=True)
+        ]
+        if any(part is None for part in fresh):
+            return
+        held = [part for part in fresh if part is not None]
+
+
+def _length(part: Columns) -> int:
+    return len(next(iter(part.values())))
+
+
+def _sampling(parts: Iterator[Columns], sample: list[np.ndarray]) -> Iterator[Columns]:
+    room = _ROWS_PLOTTED
+    for part in parts:
+        if room > 0:
+            sample.append(next(iter(part.values()))[:room].copy())
+            room -= len(sample[-1])
+        yield part
+
+
+def _histogram(ax: Any, values: np.ndarray) -> None:
+    from streamrff.plots.canvas import literal
+
+    if values.dtype.kind == "f":
+        ax.hist(values[np.isfinite(values)], bins=50)
+    else:
+        labels, counts = np.unique(values.astype(str), return_counts=True)
+        ax.bar([literal(label) for label in labels], counts)
+    ax.set(xlabel="output", ylabel=f"rows, of the first {len(values):,}")

@@ -1,0 +1,141 @@
+"""What commands do around their work: opening inputs, guarding outputs, and starting a cluster."""
+
+import contextlib
+import json
+import math
+import os
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import streamrff
+from streamrff.cli.options import Shared, listed
+from streamrff.engine import settings
+from streamrff.engine.cluster import check_size, local_client, peak_memory, remote_client
+from streamrff.engine.opening import open_source
+from streamrff.inputs.arrays import NpyArray, ZarrArray
+from streamrff.inputs.files import File, find_files
+from streamrff.inputs.source import Source
+from streamrff.store import ForeignError, Store
+
+# A smaller input is done on threads before a cluster would have started.
+_CLUSTER_BYTES = 256e6
+
+
+def storage(options: Shared, path: str) -> dict[str, Any] | None:
+    if "://" not in path:
+        return None
+    parsed: dict[str, Any] = {}
+    for item in options.storage_option or ():
+        key, sign, value = item.partition("=")
+        if not sign:
+            raise ValueError(f"--storage-option needs KEY=VALUE; got {item!r}.")
+        parsed[key] = value
+        if value in ("true", "false") or value.startswith("{"):
+            parsed[key] = json.loads(value)
+    return parsed
+
+
+def open_data(options: Shared, paths: Sequence[str], also: Sequence[str] = ()) -> Any:
+    """The chosen columns or variable, with ``also``: the target and the weights."""
+    columns = listed(options.columns)
+    csv = {"decimal": options.decimal, "date_format": options.date_format}
+    return open_source(
+        paths[0] if len(paths) == 1 else paths,
+        columns and [*columns, *also],
+        options.variable,
+        storage(options, paths[0]),
+        csv | {"text": tuple(listed(options.text) or ())},
+    )
+
+
+def load(options: Shared, path: str) -> Any:
+    return streamrff.load(path, storage_options=storage(options, path))
+
+
+def saved_kind(options: Shared, path: str) -> str | None:
+    """What of ours is saved at a path, or None for anything else."""
+    store = Store(path, storage(options, path))
+    try:
+        return store.kind()
+    except ForeignError:
+        return None
+
+
+def guard_output(options: Shared, out: str, inputs: Sequence[str | None]) -> File:
+    """Refuse, before any work, an output that would destroy something."""
+    target = File.at(out, storage(options, out))
+    mine = _resolved(target)
+    for path in filter(None, inputs):
+        given = [File.at(path, storage(options, path))]
+        with contextlib.suppress(FileNotFoundError, ValueError):
+            given += find_files(path, storage(options, path))[1]
+        for theirs in map(_resolved, given):
+            if mine.startswith(theirs) or theirs.startswith(mine):
+                raise ValueError(
+                    f"The output {out} is, holds or lies inside {path}. Put it elsewhere."
+                )
+    if target.fs.exists(target.path) and not options.overwrite:
+        raise FileExistsError(f"{out} exists. Add --overwrite to replace it.")
+    if target.is_local:
+        folder = os.path.dirname(target.path)
+        while not os.path.exists(folder):
+            folder = os.path.dirname(folder)
+        if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+            raise PermissionError(f"{out} cannot be written: {folder} is not a writable folder.")
+    return target
+
+
+def guard_saved_output(options: Shared, out: str | None, inputs: Sequence[str | None]) -> None:
+    if out is not None:
+        guard_output(options, out, inputs)
+        Store(out, storage(options, out)).kind()  # refuses what is not ours
+
+
+def _resolved(file: File) -> str:
+    place = os.path.realpath(file.path) if file.is_local else file.fs.unstrip_protocol(file.path)
+    return place.rstrip("/") + "/"
+
+
+@dataclass
+class Session:
+    client: Any
+    began: float
+
+    def facts(self, n_rows: int) -> dict[str, Any]:
+        seconds = time.perf_counter() - self.began
+        facts: dict[str, Any] = {"seconds": seconds, "rows_per_second": round(n_rows / seconds)}
+        facts["peak_memory_mb"] = round(peak_memory() / 1e6)
+        if self.client is not None:
+            peaks = self.client.run(peak_memory, on_error="ignore").values()
+            facts |= {
+                "workers": len(peaks),
+                "worker_peak_memory_mb": round(max(peaks, default=0) / 1e6),
+            }
+        return facts
+
+
+@contextlib.contextmanager
+def session(options: Shared, data: Any = None, *, cluster: bool = False) -> Iterator[Session]:
+    """The cluster or the threads that the options and the data's size call for."""
+    limit = options.memory_limit and check_size(options.memory_limit)
+    cluster = cluster or bool(limit) or _size_of(data) > _CLUSTER_BYTES
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(settings.configured(progress=True))
+        client = None
+        if options.workers or (options.workers is None and cluster and not options.scheduler):
+            client = stack.enter_context(local_client(options.workers, limit or "auto"))
+        elif options.scheduler and options.workers is None:
+            client = stack.enter_context(remote_client(options.scheduler))
+        elif limit:
+            stack.enter_context(settings.configured(memory_limit=limit))
+        yield Session(client, time.perf_counter())
+
+
+def _size_of(data: Any) -> float:
+    if isinstance(data, Source):
+        return data.layout.n_blocks * data.layout.step * data.row_bytes
+    if isinstance(data, NpyArray | ZarrArray):
+        return data.dtype.itemsize * math.prod(data.shape)
+    return getattr(data, "nbytes", 0)

@@ -1,0 +1,164 @@
+"""Columns of output, written in order to CSV, Parquet or Zarr. A failed write replaces nothing."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamrff.inputs.files import File
+
+Columns = dict[str, np.ndarray]
+
+_MARK = "streamrff_predictions"
+_PART_VALUES = 2**20
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?")
+
+
+def check_replaceable(file: File) -> None:
+    if _ending(file) not in _WRITERS:
+        raise ValueError(f"--out must end in .csv, .parquet or .zarr; got {file.name}.")
+    if file.fs.isdir(file.path):
+        with contextlib.suppress(OSError, LookupError, TypeError, ValueError):
+            if _MARK in json.loads(file.fs.cat_file(file.child("zarr.json").path))["attributes"]:
+                return
+        raise ValueError(f"{file.path} is a folder that predict did not write. Use another path.")
+
+
+def write_columns(file: File, parts: Iterator[Columns]) -> int:
+    """Returns the number of rows."""
+    folder = file.path.rpartition("/")[0]
+    draft = File(file.fs, f"{folder}/.{file.name}-{uuid.uuid4().hex[:8]}")
+    if file.is_local:
+        os.makedirs(folder or "/", exist_ok=True)
+    try:
+        count = _WRITERS[_ending(file)](draft, _in_even_parts(parts))
+    except BaseException:
+        with contextlib.suppress(OSError):
+            draft.fs.rm(draft.path, recursive=True)
+        raise
+    folder_made = file.fs.isdir(draft.path)
+    if file.fs.isdir(file.path) or (folder_made and file.fs.exists(file.path)):
+        file.fs.rm(file.path, recursive=True)
+    file.fs.mv(draft.path, file.path, recursive=folder_made)
+    return count
+
+
+def _ending(file: File) -> str:
+    return file.name.rpartition(".")[2].lower()
+
+
+def _in_even_parts(parts: Iterator[Columns]) -> Iterator[Columns]:
+    """Whole chunks and row groups, however ragged the blocks. The last part may be short or empty."""
+    held: list[Columns] = []
+    count = 0
+    for part in parts:
+        size = max(1, _PART_VALUES // len(part))
+        held.append(part)
+        count += len(next(iter(part.values())))
+        while count >= size:
+            whole = _joined(held)
+            yield {name: values[:size] for name, values in whole.items()}
+            held, count = [{name: values[size:] for name, values in whole.items()}], count - size
+    yield _joined(held)
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _as_text(values: np.ndarray, gap: str | None) -> list[str | None]:
+    return [gap if value is None else str(value) for value in values]
+
+
+def _inert(text: Any) -> str:
+    """A leading apostrophe stops a spreadsheet from running a label as a formula."""
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def _write_csv(file: File, parts: Iterator[Columns]) -> int:
+    import pyarrow.csv
+
+    def column(values: np.ndarray) -> Any:
+        if values.dtype.kind not in "OU":
+            return pa.array(values)
+        return pa.array([_inert(text) for text in _as_text(values, "NA")], pa.string())
+
+    count = 0
+    with file.fs.open(file.path, "wb") as stream:
+        for index, part in enumerate(parts):
+            if not index:
+                header = io.StringIO()
+                csv.writer(header, lineterminator="\n").writerow(part)
+                stream.write(header.getvalue().encode())
+            table, buffer = (
+                pa.table({n: column(v) for n, v in part.items()}),
+                pa.BufferOutputStream(),
+            )
+            pyarrow.csv.write_csv(table, buffer, pyarrow.csv.WriteOptions(include_header=False))
+            stream.write(buffer.getvalue().to_pybytes())
+            count += len(table)
+    return count
+
+
+def _write_parquet(file: File, parts: Iterator[Columns]) -> int:
+    import pyarrow.parquet as pq
+
+    def column(values: np.ndarray) -> Any:
+        return (
+            pa.array(_as_text(values, None), pa.string()) if values.dtype.kind in "OU" else values
+        )
+
+    count, writer = 0, None
+    with contextlib.ExitStack() as stack:
+        stream = stack.enter_context(file.fs.open(file.path, "wb"))
+        for part in parts:
+            table = pa.table({name: column(values) for name, values in part.items()})
+            writer = writer or stack.enter_context(pq.ParquetWriter(stream, table.schema))
+            writer.write_table(table)
+            count += len(table)
+    return count
+
+
+def _write_zarr(file: File, parts: Iterator[Columns]) -> int:
+    """One array: a vector for one column, and otherwise a matrix."""
+    import zarr
+
+    store = (
+        file.path
+        if file.is_local
+        else zarr.storage.FsspecStore.from_mapper(file.fs.get_mapper(file.path))
+    )
+    array = None
+    for part in parts:
+        text = any(values.dtype.kind in "OU" for values in part.values())
+        if text and len(part) > 1:
+            raise ValueError(
+                "A Zarr array cannot hold labels beside numbers. Write .parquet or .csv."
+            )
+        columns = [np.array(_as_text(v, ""), "T") if text else v for v in part.values()]
+        values = np.stack(columns, axis=1) if len(part) > 1 else columns[0]
+        if array is None:
+            array = zarr.create_array(
+                store,
+                shape=(0, *values.shape[1:]),
+                chunks=(max(1, len(values)), *values.shape[1:]),
+                dtype=str if text else values.dtype,
+                attributes={_MARK: True, "columns": list(part)},
+            )
+        if len(values):
+            array.append(values)
+    return 0 if array is None else array.shape[0]
+
+
+_WRITERS = {"csv": _write_csv, "parquet": _write_parquet, "zarr": _write_zarr}

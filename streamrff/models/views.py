@@ -1,0 +1,122 @@
+"""Fitted objects described for people: as plain facts, and as HTML for notebooks."""
+
+import html
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.encoding import Encoding, Gaps
+
+# Whichever of these attributes a model has.
+_ATTRIBUTES = (
+    "n_clusters_",
+    "n_components_",
+    "classes_",
+    "kernel_",
+    "alpha_",
+    "n_features_",
+    "solver_",
+    "validation_score_",
+    "linear_validation_score_",
+    "explained_variance_ratio_",
+    "weights_",
+    "inertia_",
+    "residual_",
+    "noise_floor_",
+)
+_ITEMS_SHOWN = 8
+
+
+def describe(fitted: Any) -> dict[str, Any]:
+    """The facts worth reporting about a model or a sketch."""
+    is_model = hasattr(fitted, "_require_solution")
+    facts: dict[str, Any] = {"kind": type(fitted).__name__}
+    facts["rows"] = fitted.n_samples_seen_ if is_model else fitted.n_samples
+    encoding = fitted._setup.encoding
+    facts["columns"] = encoding.n_inputs if encoding.rules is None else len(encoding.rules)
+    facts |= _input_facts(encoding)
+    if not is_model:
+        return facts | {"frequencies": fitted.n_frequencies, "max_clusters": fitted.max_clusters}
+    facts |= gap_facts(encoding, fitted._summary.gaps)
+    for name in _ATTRIBUTES:
+        if (value := getattr(fitted, name, None)) is not None:
+            facts[name.removeprefix("n_").rstrip("_")] = value
+    if hasattr(fitted, "tuning_"):
+        facts["score_is"] = "accuracy" if "classes" in facts else "R^2"
+        names = encoding.input_names or range(encoding.n_inputs)
+        shares = Counter(dict(zip(names, fitted.feature_importances_, strict=True)))
+        facts["most_important"] = dict(shares.most_common(5))
+    return facts | {"passes": fitted.n_passes_, "solved_on": fitted.solved_on_}
+
+
+def gap_facts(encoding: Encoding, gaps: Gaps) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    if gaps.no_target:
+        facts["rows_dropped_for_no_target"] = gaps.no_target
+    if gaps.dropped:
+        facts["rows_dropped_for_gaps"] = gaps.dropped
+    filled = np.flatnonzero(gaps.imputed)
+    if encoding.rules is not None and len(filled):
+        names = [rule.name for rule in encoding.rules for _ in rule.outputs]
+        facts["values_imputed"] = {names[i]: int(gaps.imputed[i]) for i in filled}
+    elif len(filled):
+        facts["values_imputed"] = int(gaps.imputed.sum())
+    return facts
+
+
+def show(value: Any) -> str:
+    """A short line of text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return show([f"{key} {show(item)}" for key, item in value.items()])
+    if isinstance(value, list | tuple):
+        more = f" and {len(value) - _ITEMS_SHOWN:,} more" if len(value) > _ITEMS_SHOWN else ""
+        return ", ".join(map(show, value[:_ITEMS_SHOWN])) + more
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    text = f"{value:,}" if type(value) is int else str(value)
+    return text if len(text) < 160 else f"{text[:157]}..."
+
+
+def model_html(model: Any) -> str:
+    """Asks for no solve: a model that is still being fed shows only that."""
+    if "_solved" not in vars(model):
+        return _table(repr(model), {"state": "collecting rows; solves when a result is asked for"})
+    facts = describe(model)
+    return _table(repr(model), {name: facts[name] for name in facts if name != "kind"})
+
+
+def sketch_html(sketch: Any) -> str:
+    facts = describe(sketch) | {"metric": sketch.metric, "mean": sketch.mean}
+    if sketch.columns is not None:
+        facts["mean"] = dict(zip(sketch.columns, sketch.mean, strict=True))
+    return _table(facts.pop("kind"), facts)
+
+
+def _input_facts(encoding: Encoding) -> dict[str, Any]:
+    rules = encoding.rules or ()
+    used = {rule.name for rule in rules}
+    facts = {
+        "categories": {rule.name: len(rule.categories) for rule in rules if rule.kind == "text"},
+        "dates_as_days": [rule.name for rule in rules if rule.kind == "dates"],
+        "left_out_as_identifiers_or_empty": [
+            n for n in encoding.input_names or () if n not in used
+        ],
+        "cells_left_out": 0 if encoding.cells is None else encoding.n_inputs - len(encoding.cells),
+    }
+    return {name: value for name, value in facts.items() if value}
+
+
+def _table(title: str, facts: dict[str, Any]) -> str:
+    cell = 'style="text-align: left"'
+    rows = "".join(
+        f"<tr><th {cell}>{name.replace('_', ' ')}</th><td {cell}>{html.escape(show(value))}</td></tr>"
+        for name, value in facts.items()
+    )
+    # The classes keep MathJax from reading a $ in a column's name as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><code>{html.escape(title)}</code>'
+        f"<table>{rows}</table></div>"
+    )
