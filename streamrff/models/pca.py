@@ -43,6 +43,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
         "auto" takes the fewest that come within 2% of exact kernel PCA on pilot rows, up to 8,192
         and as far as memory allows.
     sampling : "auto", "iid", "orthogonal", "qmc", "hadamard", "box" or "leverage"
+        "auto" is quasi-random along the pilot's principal axes, and orthogonal across them.
     precision : "auto", "float32" or "float64"
         "auto" uses float32 on large data where it cannot hurt, and checks that at the solve.
     standardize : bool

@@ -65,9 +65,7 @@ def test_the_leading_score_of_a1b_follows_its_warming(shared_data, tmp_path):
     weighted = field.astype(float) * np.sqrt(np.cos(np.deg2rad(field.latitude.astype(float))))
     exact = decomposition.KernelPCA(4, kernel="rbf", gamma=0.5 / model.bandwidth_**2)
     exact.fit(weighted.values.reshape(240, -1))
-    np.testing.assert_allclose(
-        model.explained_variance_[:2], exact.eigenvalues_[:2] / 239, rtol=0.05
-    )
+    np.testing.assert_allclose(model.explained_variance_, exact.eigenvalues_ / 239, rtol=0.03)
 
 
 def test_selected_scores_are_matched_by_their_labels():

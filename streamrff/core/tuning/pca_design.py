@@ -23,6 +23,7 @@ from streamrff.core.tuning.pca import (
     exact_sample,
     orientation,
 )
+from streamrff.core.tuning.pca_frequencies import principal_features
 
 # With fewer rows and fewer values than these, float32 saves no time or memory worth having.
 _FLOAT32_ROWS, _FLOAT32_VALUES = 4096, 2**22
@@ -69,6 +70,8 @@ def design_pca(
     wanted = settings.n_components or 1.0
 
     def draw(size: int) -> FeatureMap:
+        if settings.sampling == "auto":
+            return principal_features(kernel, scaling, size, rng, pilot)
         return draw_features(kernel, scaling, size, settings.sampling, rng, pilot=pilot)
 
     if settings.n_features is None:
@@ -97,9 +100,14 @@ def _scaling(pilot: Pilot, standardize: bool, column_weights: np.ndarray | None)
 
 def _fits(n_features: int, *, pilot: Pilot, inverse: bool) -> bool:
     """Whether a task can hold the scatter, and all that grows with the number of columns."""
-    # For each column: three copies of the frequencies, three of the cross moments, and row tiles.
-    per_column = 8 * (n_features * (1.5 + 3 * inverse) + 3 * 1024)
-    return n_features <= most_features(pilot.memory - int(per_column * pilot.X.shape[1]))
+    m, d = n_features // 2, pilot.X.shape[1]
+    blank = FeatureMap(Scaling.identity(d), np.broadcast_to(0.0, (m, d)), np.zeros(m))
+    cost = FeatureCovariance(blank).footprint()
+    if inverse:
+        cost += CrossCovariance(blank).footprint()
+    # As the plan counts: three values in a merge, and the frequencies as sent and as received.
+    needed = 3 * cost.value + cost.scratch + 2 * blank.frequencies.nbytes
+    return n_features <= most_features(pilot.memory) and needed <= pilot.memory
 
 
 def _is_well_conditioned(exact: ExactSample, wanted: int | float) -> bool:
