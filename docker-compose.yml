@@ -85,7 +85,7 @@ services:
       HEALTH_PATH: /api
       # Left empty, Jupyter makes up a token.
       JUPYTER_TOKEN: ${JUPYTER_TOKEN:-}
-      STREAMRFF_DATA: /data
+      STREAMRFF_SCRATCH: /data
     command:
       - sh
       - -c
