@@ -31,6 +31,7 @@ class FeatureMap:
     frequencies: np.ndarray  # W: (m, columns), angular, in scaled units
     amplitudes: np.ndarray  # a: (m,)
     linear: np.ndarray | None = None  # (columns, r)
+    linear_reach: float | None = None  # the linear features are clipped to this size
 
     @property
     def n_columns(self) -> int:
@@ -55,7 +56,8 @@ class FeatureMap:
         U, far = self._scaled(X, out.dtype)
         self._write_waves(U, out)
         if self.linear is not None:
-            out[:, 2 * len(self.amplitudes) : self.n_features] = U @ self.linear.astype(U.dtype)
+            reach, trends = self.linear_reach or np.inf, U @ self.linear.astype(U.dtype)
+            out[:, 2 * len(self.amplitudes) : self.n_features] = trends.clip(-reach, reach)
         if len(far):
             out[far, : self.n_features] = self(X[far])
 

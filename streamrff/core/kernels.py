@@ -350,7 +350,7 @@ def _distances(X: Array, Y: Array, metric: str) -> Array:
     # Imported here because workers load this module and never need exact matrices.
     from scipy.spatial.distance import cdist
 
-    return cdist(X, Y, metric)
+    return cdist(np.ascontiguousarray(X), np.ascontiguousarray(Y), metric)
 
 
 def _log_bessel(nu: float, t: Array) -> Array:

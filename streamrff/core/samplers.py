@@ -26,6 +26,7 @@ from streamrff.core.kernels import (
     add,
     checked_bandwidth,
 )
+from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
 
 Draw = tuple[np.ndarray, np.ndarray]
@@ -46,6 +47,14 @@ _LEVERAGE_ROWS = 1200
 _CANDIDATES_PER_FREQUENCY = 4
 # With no ridge penalty to go by, resolve directions down to this share of the variance.
 _DEFAULT_RESOLUTION = 1e-4
+
+
+@record("fourier-design")
+class FourierDesign:
+    """A feature map, and the kernel that it was drawn from."""
+
+    kernel: Kernel
+    features: FeatureMap
 
 
 def as_kernel(
@@ -115,7 +124,9 @@ def draw_features(
     linear = linear_map(kernel, d)
     if sampling == "hadamard" and terms:
         return _hadamard_map(terms, counts, scaling, linear, rng)
-    score = _leverage_score(kernel, scaling, pilot, alpha, rng) if sampling == "leverage" else None
+    score = None
+    if sampling == "leverage":
+        score = _leverage_score(kernel, scaling, pilot, alpha, sum(counts), rng)
 
     frequencies, amplitudes = np.zeros((sum(counts), d)), np.zeros(sum(counts))
     for term, count, stop in zip(terms, counts, np.cumsum(counts), strict=True):
@@ -218,9 +229,18 @@ def _widened(term: Stationary, m: int, d: int, rng: Generator) -> Draw:
 
 
 def _leverage_score(
-    kernel: Kernel, scaling: Scaling, pilot: Pilot | None, alpha: float | None, rng: Generator
+    kernel: Kernel,
+    scaling: Scaling,
+    pilot: Pilot | None,
+    alpha: float | None,
+    m: int,
+    rng: Generator,
 ) -> Score:
-    """The function w -> z* (K + alpha I)^-1 z, with pilot rows standing for all the data."""
+    """The function w -> z* (K + alpha I)^-1 z, with pilot rows standing for all the data.
+
+    Alpha is raised until the statistical dimension is at most m. Resolving more than that would
+    spread m frequencies too thinly to resolve anything.
+    """
     if pilot is None:
         raise ValueError("sampling='leverage' needs rows to measure on; use 'auto' without data.")
     chance = _inclusion_chances(pilot.weight, min(_LEVERAGE_ROWS, len(pilot.X)))
@@ -229,7 +249,11 @@ def _leverage_score(
     root = np.sqrt(weight / weight.sum())
     K = kernel(U) * root * root[:, None]
     penalty = _DEFAULT_RESOLUTION if alpha is None else alpha / pilot.total_weight
-    K.flat[:: len(K) + 1] += max(penalty, 1e-11 * np.trace(K))
+    penalty = max(penalty, 1e-11 * np.trace(K))
+    values = np.linalg.eigvalsh(K) if m < len(K) else np.empty(0)
+    while np.sum(values / (values + penalty)) > m:
+        penalty *= 1.5
+    K.flat[:: len(K) + 1] += penalty
     factor = linalg.cholesky(K, lower=True, overwrite_a=True)
 
     def score(W: np.ndarray, columns: np.ndarray) -> np.ndarray:

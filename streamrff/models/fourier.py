@@ -1,25 +1,53 @@
 """The feature map on its own."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from streamrff.core.blocks import Pilot
-from streamrff.core.features import FeatureMap
-from streamrff.core.samplers import as_kernel, check_sampling, draw_features
+from streamrff.core.samplers import (
+    FourierDesign,
+    as_kernel,
+    check_n_features,
+    check_sampling,
+    draw_features,
+)
 from streamrff.core.scaling import fit_scaling
 from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.tuning.bandwidth import with_median_bandwidth
+from streamrff.engine.rows import is_labelled, is_stream
 from streamrff.models.base import Model
 from streamrff.models.state import Solving
 
 
-class FourierFeatures(TransformerMixin, Model):
-    """Random Fourier features z, with z(x).z(y) close to the kernel k(x, y)."""
+class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
+    """Random Fourier features z, with z(x).z(y) close to the kernel k(x, y).
 
-    _features: FeatureMap
+    The columns are the cosines, then the sines, then one for each column of a linear term.
+    ``fit`` reads only the pilot.
+
+    Parameters
+    ----------
+    kernel : "gaussian", "laplacian", "matern" or a kernel object
+    nu : float
+        The smoothness of "matern".
+    bandwidth : a number, one for each column, or "auto"
+        Sigma in exp(-|x - y|^2 / 2 sigma^2). "auto" is the median distance between rows.
+    n_features : even int
+    sampling : "iid", "orthogonal", "qmc", "hadamard", "box", "leverage" or "auto"
+    standardize : bool
+    missing, sample_dims, random_state
+        As for every estimator.
+
+    Attributes
+    ----------
+    kernel_ : kernel object
+        With its bandwidth settled.
+    frequencies_ : array of (n_features / 2, columns)
+        Angular, in the data's units.
+    """
 
     def __init__(
         self,
@@ -44,28 +72,52 @@ class FourierFeatures(TransformerMixin, Model):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
-    def transform(self, X: Any) -> Any:
+    @property
+    def frequencies_(self) -> np.ndarray:
         self._require_solution()
-        return self._apply(X, functools.partial(self._features), "features", dim="feature")
+        features = self._setup.design.features
+        return features.frequencies / features.scaling.scale
+
+    def transform(self, X: Any) -> Any:
+        """The features of X's rows. In xarray they lie along the dimension "feature"."""
+        self._require_solution()
+        names = None if is_labelled(X) or type(X) is np.ndarray else self.get_feature_names_out()
+        features = self._setup.design.features
+        return self._apply(X, features, "features", columns=names, dim="feature")
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
+        if is_stream(X):
+            raise TypeError("An iterator can be read only once. Call fit, then transform another.")
+        return self.fit(X, y, sample_weight, **more).transform(X)
+
+    @property
+    def _n_features_out(self) -> int:
+        self._require_solution()
+        return self._setup.design.features.n_features
 
     def _check_settings(self) -> None:
         as_kernel(self.kernel, self.bandwidth, self.nu)
+        check_n_features(self.n_features)
         check_sampling(self.sampling)
+        if self.standardize not in (True, False):
+            raise ValueError(f"standardize must be True or False; got {self.standardize!r}.")
 
     def _choose(
         self, pilot: Pilot, rng: np.random.Generator, column_weights: np.ndarray | None
-    ) -> FeatureMap:
+    ) -> FourierDesign:
         kernel = as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names)
         scaling = fit_scaling(
             pilot.X, pilot.weight, standardize=self.standardize, indicators=pilot.indicators
         )
-        return draw_features(kernel, scaling, self.n_features, self.sampling, rng, pilot=pilot)
+        kernel = with_median_bandwidth(kernel, pilot, scaling)
+        features = draw_features(kernel, scaling, self.n_features, self.sampling, rng, pilot=pilot)
+        return FourierDesign(kernel, features)
 
-    def _statistics(self, design: FeatureMap, *, repeatable: bool) -> dict[str, Statistic]:
+    def _statistics(self, design: FourierDesign, *, repeatable: bool) -> dict[str, Statistic]:
         return {}
 
-    def _planned_passes(self, design: FeatureMap) -> int:
+    def _planned_passes(self, design: FourierDesign) -> int:
         return 0
 
     def _solve(self, solving: Solving) -> dict[str, Any]:
-        return {"_features": solving.design}
+        return {"kernel_": solving.design.kernel}

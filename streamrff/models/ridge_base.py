@@ -24,10 +24,10 @@ from streamrff.core.statistics.classes import ClassCoding
 from streamrff.core.statistics.ridge import RidgeTotals
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.tuning.diagnosis import diagnose
+from streamrff.core.tuning.holdout import SMALL_ROWS
 from streamrff.core.tuning.ridge import Request
 from streamrff.core.tuning.ridge_design import (
     COARSE,
-    SMALL_ROWS,
     RidgeDesign,
     Solver,
     design_ridge,
@@ -175,6 +175,7 @@ class RidgeModel(Model):
             bool(self.fit_intercept),
             design.seed,
             design.tuning.unseen_below,
+            design.tuning.learnt_frequencies,
             guess,
         )
         if design.solver == "cg":

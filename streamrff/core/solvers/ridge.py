@@ -15,11 +15,12 @@ _PER_DECADE = 6
 _ROUNDING = 1e-14
 # Generalised cross-validation tends to 0 / 0 as the degrees of freedom reach the rows.
 MOST_FREEDOM = 0.98
-# A smaller penalty than float32 allows is worth a second pass if it promises this gain in error.
-_WORTH_FLOAT64 = 0.01
+# A smaller penalty than float32 allows is worth a second pass if the last factor of ten above it
+# still cut the squared error by this share.
+_WORTH_FLOAT64 = 0.05
 # The root mean square of float32's errors, as a share of their bound; and the share of the squared
 # error that they may add.
-_TYPICAL_NOISE, _VISIBLE = 0.15, 1e-3
+_TYPICAL_NOISE, _VISIBLE = 0.15, 4e-3
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,7 @@ def _solve_spectral(
     """Solve in the Gram matrix's eigenbasis, in which the witnesses' features are ``scores``."""
     right, energy = basis.T @ equations.cross, scores**2
     top = float(values.max(initial=0.0)) or equations.weight
-    floor = max(equations.noise, _ROUNDING * top)
+    floor = max(equations.noise, 30 * _ROUNDING * top)
 
     def witnessed(alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         gains = 1 / (values[:, None] + alpha)

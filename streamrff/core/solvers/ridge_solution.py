@@ -29,6 +29,7 @@ class Goal:
     intercept: bool
     seed: int  # of the sample
     unseen_below: float  # sampled rows with lottery numbers below this shaped no feature
+    learnt: bool  # the frequencies were fitted to other rows
     guess: float  # at alpha, where searching for it is costly
 
 
@@ -119,7 +120,7 @@ def _problem(totals: RidgeTotals, goal: Goal) -> Problem:
         witnesses,
         importance,
         one_alpha=totals.classes is not None,
-        learnt=goal.unseen_below < 1,
+        learnt=goal.learnt,
     )
 
 

@@ -70,6 +70,8 @@ def _on_rows(solution: Solution) -> str:
     """With endless rows, the error tends to the geometric mean of the fitted and left-out ones."""
     if np.isnan(solution.score):
         return "More rows would help: there are too few to validate on."
+    if solution.freedom.max() < 1:
+        return "More rows might help: in these, the fit found no pattern at all."
     left_out = solution.left_out_error
     gain = _gain(left_out, np.sqrt(left_out * solution.fitted_error))
     if gain > _WORTHWHILE:

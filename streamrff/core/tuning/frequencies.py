@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrff.core.features import FeatureMap
 from streamrff.core.tiles.fourier import write_features
-from streamrff.core.tuning.trial import Fold
+from streamrff.core.tuning.trial import Fold, linear_residuals
 
 # Rows a step: their features stay in the L2 cache.
 _BATCH = 192
@@ -28,8 +28,10 @@ def learn_frequencies(
     ``V`` holds the rows in units of the bandwidth, as each column's ``rate`` is. An entry that
     starts at zero stays there, so each kernel of a sum keeps to its own columns.
     """
-    V, weight = V[fold.n_held : len(fold.Y)], fold.weight[fold.n_held :, None]
-    Y = _unexplained(features, V, fold.Y[fold.n_held :], weight)
+    fitted = slice(fold.n_held, len(fold.Y))
+    V, Y, weight = (part[fitted].astype(np.float32) for part in (V, fold.Y, fold.weight))
+    Y = linear_residuals(V[:, :0] if features.linear is None else V @ features.linear, Y, weight)
+    Y /= np.sqrt((weight @ Y**2).sum() / weight.sum()) or 1
     m, (n, d), n_targets = len(features.amplitudes), V.shape, Y.shape[1]
     turns = np.ascontiguousarray(features.frequencies.T / math.tau, np.float32)
     coef = np.zeros((n_targets, 2 * m), np.float32)
@@ -46,7 +48,7 @@ def learn_frequencies(
     for step, rows in enumerate(batches, start=1):
         x = V[rows]
         write_features(x, turns, ones, Z)
-        residual = (Y[rows] - Z @ coef.T) * weight[rows]
+        residual = (Y[rows] - Z @ coef.T) * weight[rows, None]
         if n_targets == 1:  # the same sum, without a matrix of rows by frequencies
             moments = np.hstack([x * residual, residual]).T @ Z
             pull, push = moments[:d, :m] * coef[:, m:] - moments[:d, m:] * coef[:, :m], moments[d:]
@@ -64,16 +66,3 @@ def learn_frequencies(
             value += size * pace * mean / np.sqrt(square + 1e-20)
     frequencies = np.ascontiguousarray(turns.T, np.float64) * math.tau
     return FeatureMap(features.scaling, frequencies, features.amplitudes, features.linear)
-
-
-def _unexplained(
-    features: FeatureMap, V: np.ndarray, Y: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """What the intercept and the linear features leave of the targets, at unit spread."""
-    basis = np.ones((len(V), 1))
-    if features.linear is not None:
-        basis = np.hstack([basis, V @ features.linear])
-    normal = basis.T @ (weight * basis)
-    normal.flat[:: len(normal) + 1] += 1e-9 * len(V)
-    left = Y - basis @ np.linalg.solve(normal, basis.T @ (weight * Y))
-    return (left / (np.sqrt(np.sum(weight * left**2) / weight.sum()) or 1.0)).astype(np.float32)

@@ -50,7 +50,7 @@ def tune_grid(
     """Choose the open bandwidths, the kernel if ``any_shape``, and a first guess at alpha."""
     d = pilot.X.shape[1]
     terms = [term.located(d, pilot.names) for term in grid_terms(kernel, d)]
-    rows, fold, _ = split_pilot(pilot, Y, row_distances(pilot), seed, len(Y))
+    rows, fold, _ = split_pilot(pilot, Y, row_distances(pilot), seed, 5 * len(Y))
     U = scaling(pilot.X[rows])
     evidence = _Evidence(U, fold.Y, fold.weight, np.random.default_rng(seed))
     spread = robust_moments(U, fold.weight.astype(np.float64))[1]

@@ -7,6 +7,8 @@ from streamrff.core.scaling import robust_moments
 from streamrff.core.statistics.ridge import lottery
 from streamrff.core.tuning.trial import Fold
 
+# Up to this many rows, float32 would save only a fraction of a second.
+SMALL_ROWS = 5000
 # The share of the pilot that is held out.
 HELD_SHARE = 0.2
 # Tuning for more targets than this works on their leading principal components.
@@ -46,7 +48,9 @@ def split_pilot(
     rows = np.concatenate([rows[:kept_held], rows[n_held:][: most_rows - kept_held]])
 
     weight = pilot.weight[rows] / pilot.weight[rows].mean()
-    return rows, Fold(_balanced(Y[rows], weight), weight.astype(np.float32), kept_held), unseen
+    dtype = np.float64 if pilot.n_rows <= SMALL_ROWS else np.float32
+    fold = Fold(_balanced(Y[rows], weight).astype(dtype), weight.astype(dtype), kept_held)
+    return rows, fold, unseen
 
 
 def _balanced(Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -57,4 +61,4 @@ def _balanced(Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
     Y /= np.maximum(np.sqrt(weight @ Y**2), 1e-300)
     if Y.shape[1] > _MOST_TARGETS:
         Y = Y @ np.linalg.eigh((Y.T * weight) @ Y)[1][:, -_MOST_TARGETS:]
-    return (Y / (np.sqrt((weight @ Y**2).sum() / len(Y)) or 1.0)).astype(np.float32)
+    return Y / (np.sqrt((weight @ Y**2).sum() / len(Y)) or 1.0)

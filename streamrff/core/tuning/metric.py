@@ -52,20 +52,28 @@ class Metric:
         return Metric(self.columns, self.matrix / (radius or 1.0))
 
 
-def gradient_moments(W: np.ndarray, coef: np.ndarray, gram: np.ndarray) -> np.ndarray:
-    """The summed outer products of the gradients of f(v) = [cos(W v), sin(W v)] @ coef.
+@dataclass(frozen=True)
+class Gradients:
+    """The summed outer products of a fit's gradients in v are W' inner W."""
 
-    A derivative swaps cosines with sines, so it follows from the features' ``gram`` matrix.
-    """
-    m = len(W)
-    swapped = np.concatenate([coef[m:], -coef[:m]]).astype(np.float64)
-    products = (gram * (swapped @ swapped.T)).reshape(2, m, 2, m).sum(axis=(0, 2))
-    return W.T @ products @ W
+    W: np.ndarray
+    inner: np.ndarray
+
+    @classmethod
+    def of(cls, W: np.ndarray, coef: np.ndarray, gram: np.ndarray) -> "Gradients":
+        """For f(v) = [cos(W v), sin(W v)] @ coef, given the features' ``gram`` matrix.
+
+        A derivative swaps cosines with sines, so no row has to be visited.
+        """
+        m = len(W)
+        swapped = np.concatenate([coef[m:], -coef[:m]]).astype(np.float64)
+        return cls(W, (gram * (swapped @ swapped.T)).reshape(2, m, 2, m).sum(axis=(0, 2)))
 
 
-def column_metric(metric: Metric, moments: np.ndarray, power: float) -> Metric:
+def column_metric(metric: Metric, gradients: Gradients, power: float) -> Metric:
     """Scale each column by its mean squared gradient to the ``power``."""
-    scales = np.maximum(np.diag(moments) * metric.matrix**2, 1e-300) ** power
+    squares = np.einsum("ij,ij->j", gradients.W, gradients.inner @ gradients.W)
+    scales = np.maximum(squares * metric.matrix**2, 1e-300) ** power
     kept = scales >= _NEGLIGIBLE * scales.max()
     return Metric(metric.columns[kept], scales[kept] / scales.max())
 
@@ -107,9 +115,9 @@ def restored_metric(
     return Metric(np.sort(columns), scales[np.argsort(columns)])
 
 
-def full_metric(metric: Metric, moments: np.ndarray, power: float) -> Metric:
+def full_metric(metric: Metric, gradients: Gradients, power: float) -> Metric:
     """Map u to u M^power, for the mean outer product M of the gradients in u."""
-    values, vectors = np.linalg.eigh(moments)
+    values, vectors = np.linalg.eigh(gradients.W.T @ gradients.inner @ gradients.W)
     root = metric.pull_back((vectors * np.sqrt(np.maximum(values, 0))).T).T
     axes, sizes, _ = np.linalg.svd(root, full_matrices=False)
     scales = (np.maximum(sizes, 1e-300) / max(sizes[0], 1e-300)) ** (2 * power)

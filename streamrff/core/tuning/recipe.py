@@ -40,6 +40,7 @@ class Recipe:
     scaling: Scaling
     parts: tuple[Part, ...]
     linear: tuple[Linear, ...] = ()
+    linear_reach: float | None = None
 
     @property
     def n_columns(self) -> int:
@@ -101,7 +102,8 @@ class Recipe:
             own = drawn.frequencies[:, start : start + part.metric.size]
             frequencies[:, part.metric.columns] += part.metric.pull_back(own / part.bandwidth)
             start += part.metric.size
-        return FeatureMap(self.scaling, frequencies, drawn.amplitudes, self._linear_map())
+        linear = self._linear_map()
+        return FeatureMap(self.scaling, frequencies, drawn.amplitudes, linear, self.linear_reach)
 
     def _linear_map(self) -> np.ndarray | None:
         return linear_map(add(self.linear), self.n_columns) if self.linear else None

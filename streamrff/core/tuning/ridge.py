@@ -13,7 +13,7 @@ from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling
 from streamrff.core.tuning import moves
 from streamrff.core.tuning.frequencies import learn_frequencies
-from streamrff.core.tuning.holdout import WILD, row_distances, split_pilot
+from streamrff.core.tuning.holdout import HELD_SHARE, SMALL_ROWS, WILD, row_distances, split_pilot
 from streamrff.core.tuning.metric import Metric
 from streamrff.core.tuning.recipe import Part, Recipe
 from streamrff.core.tuning.search import Candidate, Search, Step
@@ -25,8 +25,8 @@ _SEARCH_FEATURES, _ROWS_PER_FEATURE = 512, 12
 _BLOCK_FEATURES = 1024
 # The pilot has little left to teach further blocks than these, so the rest are only drawn.
 _MOST_LEARNT = 8192
-# Below this many rows only the bandwidth is chosen; below the second, no frequency is learnt.
-_FEWEST_TO_SEARCH, _FEWEST_TO_LEARN = 120, 2500
+# With fewer rows than this to fit, only the bandwidth is chosen.
+_FEWEST_TO_SEARCH = 120
 # Values of the pilot that tuning works on at most: 64 MB in float32.
 _MOST_VALUES = 2**24
 _EPOCHS = 20
@@ -34,8 +34,8 @@ _EPOCHS = 20
 _RATES = (0.02, 0.05, 0.15, 0.4)
 # Where learning cuts the error to this share, it is far from overfitting, and goes on for longer.
 _CLEAN, _CLEAN_EPOCHS = 0.6, 45
-# Ridge leverage pays for itself where frequencies can fill the space.
-_LEVERAGE_COLUMNS = 3
+# The box sampler can win where there are frequencies enough to fill it.
+_BOX_COLUMNS = 3
 # n_features="auto" stops when doubling would cut the squared error by less than this share.
 _WORTH_DOUBLING = 0.02
 
@@ -57,7 +57,7 @@ class Tuning:
     unseen_below: float = 1.0  # rows with lottery numbers below this shaped no feature
 
     def __str__(self) -> str:
-        chosen = [step.name for step in self.steps[1:] if step.kept]
+        chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
         names = " + ".join(type(term).__name__ for term in self.kernel.parts)
         width = f", bandwidth {self.bandwidth:.3g}" if np.ndim(self.bandwidth) == 0 else ""
         return f"{names} kernel{width}" + (f"; chose {', '.join(chosen)}" if chosen else "")
@@ -85,59 +85,48 @@ def choose_features(
     rng, kernel, d = np.random.default_rng(seed), request.kernel, pilot.X.shape[1]
     terms = [term.located(d, pilot.names) for term in kernel.parts if isinstance(term, Stationary)]
     sampling, size, alpha = request.sampling, request.n_features, request.alpha
-    if sampling == "auto" and d <= _LEVERAGE_COLUMNS and not kernel.needs_bandwidth:
-        sampling = "leverage"
+    try_box = sampling == "auto" and d <= _BOX_COLUMNS
     wants_alpha = alpha is None and (request.needs_alpha or sampling == "leverage")
-    if not terms or not (kernel.needs_bandwidth or size is None or wants_alpha):
-        features = draw_features(
-            kernel, scaling, size or 2, sampling, rng, pilot=pilot, alpha=alpha
-        )
-        return features, Tuning(kernel, given_bandwidth(terms))
+    if not terms or not (kernel.needs_bandwidth or size is None or wants_alpha or try_box):
+        drawn = draw_features(kernel, scaling, size or 2, sampling, rng, pilot=pilot, alpha=alpha)
+        return drawn, Tuning(kernel, given_bandwidth(terms))
 
     search, unseen_below, tame = _prepare(pilot, Y, scaling, request, seed)
-    whole = search.fold
-    recipe = _first_recipe(search, scaling, terms, kernel, pilot)
-    if whole.n_fitted < 3 or not whole.Y.any():  # nothing to validate on
-        features = _draw(recipe, size or 128, sampling, rng, pilot, alpha)
-        return features, _report(recipe, terms, search, None, 1.0)
+    recipe, n_fitted = _first_recipe(search, scaling, terms, kernel, pilot), search.whole.n_fitted
+    if n_fitted < 3 or not search.whole.Y.any():  # nothing to validate on
+        drawn = _draw(recipe, size or 128, sampling, rng, pilot, alpha)
+        return drawn, _report(recipe, terms, search, None, 1.0)
 
-    def resize(n_features: int, n_fitted: int, final: int) -> None:
-        """Fewer features stand for the final ones on correspondingly fewer rows."""
-        search.n_features, search.fold = (
-            max(n_features, 2 * len(recipe.parts)),
-            whole.head(n_fitted),
-        )
-        rows = pilot.n_rows * search.n_features / final
-        search.growth = max(1.0, rows / search.fold.n_fitted)
-
-    nominal = size or 2048
-    small = min(_SEARCH_FEATURES, max(nominal // 2, min(nominal, 128)), 4 * _even(whole.n_fitted))
-    resize(small, _ROWS_PER_FEATURE * max(small, 256), nominal)
     if kernel.needs_bandwidth:
+        final = size or 2048
+        small = min(
+            _SEARCH_FEATURES, max(final // 4 * 2, min(final, 128)), max(128, n_fitted // 4 * 2)
+        )
+        search.resize(small, final, _ROWS_PER_FEATURE * max(small, 256))
         recipe = _search(search, recipe, request, pilot.indicators, tame).recipe
     if size is None:
-        trials = []
-        for count in 2 ** np.arange(6, 12):
-            resize(int(count), whole.n_fitted, int(count))
-            trials.append((search.n_features, search.run(recipe).trial))
-        size = _enough_features(trials, min(request.most_features, 8 * _even(pilot.n_rows)))
+        size = _enough_features(search, recipe, request.most_features)
 
-    resize(min(size, _BLOCK_FEATURES, 8 * _even(whole.n_fitted)), whole.n_fitted, size)
+    search.resize(min(size, _BLOCK_FEATURES, 8 * n_fitted), size)
     best, learnt = search.run(recipe), None
     if kernel.needs_bandwidth:
         best = search.descend(best, recipe.narrowed)
-        if whole.n_fitted >= _FEWEST_TO_LEARN and sampling != "hadamard":
-            first = best.recipe.parts[0]
-            if first.free and first.metric.diagonal and isinstance(first.shape, Radial):
-                best = moves.try_metric(search, best, 0, full=True)  # small fits can miss its gain
-            best, learnt = _learn(search, best, size, sampling, rng, pilot)
+    if try_box:
+        best = moves.try_box(search, best)
+        sampling = search.sampling
+    ample = n_fitted > (1 - HELD_SHARE) * SMALL_ROWS
+    if kernel.needs_bandwidth and ample and sampling != "hadamard":
+        first = best.recipe.parts[0]
+        if first.free and first.metric.diagonal and isinstance(first.shape, Radial):
+            best = moves.try_metric(search, best, 0, full=True)  # small fits can miss its gain
+        best, learnt = _learn(search, best, size, sampling, rng, pilot)
     found = best.trial.alpha * pilot.total_weight / pilot.n_rows
     if learnt is None:
-        features = _draw(best.recipe, size, sampling, rng, pilot, found if alpha is None else alpha)
+        drawn = _draw(best.recipe, size, sampling, rng, pilot, found if alpha is None else alpha)
     else:
-        features = best.recipe.pull_back(learnt)
+        drawn = best.recipe.pull_back(learnt)
     report = _report(best.recipe, terms, search, best.trial, unseen_below)
-    return features, replace(report, alpha=found, learnt_frequencies=learnt is not None)
+    return drawn, replace(report, alpha=found, learnt_frequencies=learnt is not None)
 
 
 def _prepare(
@@ -147,7 +136,9 @@ def _prepare(
     most_rows = max(1000, min(_MOST_VALUES, pilot.memory // 32) // pilot.X.shape[1])
     distance = row_distances(pilot)
     rows, fold, unseen_below = split_pilot(pilot, Y, distance, seed, most_rows)
-    search = Search(pilot.X, rows, fold, 2, 1.0, request.intercept, seed)
+    search = Search(
+        pilot.X, rows, fold, pilot.n_rows, len(request.kernel.parts), request.intercept, seed
+    )
     return search, unseen_below, bool(distance.max() <= WILD)
 
 
@@ -186,12 +177,22 @@ def _search(
     for part in recipe.parts:
         warpable[part.metric.columns] &= part.free
 
-    if request.any_shape and tame:
-        best = moves.try_linear_term(search, best)
-    best = start = moves.try_warp(search, best, warpable, everywhere=False)
-    for index in free:
-        best = moves.try_metric(search, best, index, full=False)
-    best = moves.try_fewer_columns(search, start, best, rotate)
+    def choose_columns(start: Candidate) -> Candidate:
+        found = start = moves.try_warp(search, start, warpable, everywhere=False)
+        for index in free:
+            found = moves.try_metric(search, found, index, full=False)
+        return moves.try_fewer_columns(search, start, found, rotate)
+
+    # A linear term frees the kernel to ignore columns, so it is judged after those are chosen.
+    trended = moves.with_linear_term(search, best.recipe) if request.any_shape and tame else None
+    best, plain_steps = choose_columns(best), search.steps
+    if trended is not None:
+        search.steps = [plain_steps[0], Step("linear term", trended.trial.error, True)]
+        trended = choose_columns(trended)
+        if trended.trial.beats(best.trial, moves.NEW_TERM_MARGIN):
+            best = trended
+        else:
+            search.steps = [*plain_steps, Step("linear term", trended.trial.error, False)]
     best = moves.try_pruning(search, best, free[0])
     if request.any_shape:
         best = moves.try_shapes(search, best, laplacian=rotate)
@@ -270,18 +271,25 @@ def _learn(
     )
 
 
-def _enough_features(trials: list[tuple[int, Trial]], most: int) -> int:
-    """The first count within reach of the best error, following the trend past the last tried."""
-    counts, risks = [count for count, _ in trials], [trial.risk for _, trial in trials]
+def _enough_features(search: Search, recipe: Recipe, most: int) -> int:
+    """The first count within reach of the best error, following the trend past the last tried.
+
+    It is doubled if the statistical dimension there is over half of it.
+    """
+    counts, trials = [2**power for power in range(6, 12)], []
+    for count in counts:
+        search.resize(count, count)
+        trials.append(search.run(recipe).trial)
+    risks, most = [trial.risk for trial in trials], max(2, most - most % 2)
     gain = 1 - risks[-1] / max(risks[-2], 1e-300)
     while gain > _WORTH_DOUBLING and counts[-1] < most:
         gain *= 0.6  # about how the gains of successive doublings fall off
         counts.append(2 * counts[-1])
         risks.append(risks[-1] * (1 - gain))
     good = next(i for i, risk in enumerate(risks) if risk <= (1 + _WORTH_DOUBLING) * min(risks))
-    dimension = trials[min(good, len(trials) - 1)][1].freedom
+    dimension = trials[min(good, len(trials) - 1)].freedom
     count = counts[good] * (2 if dimension > counts[good] / 2 and good < len(trials) - 1 else 1)
-    return max(counts[0], min(count, most - most % 2))
+    return min(count, most)
 
 
 def _draw(
@@ -293,9 +301,9 @@ def _draw(
     alpha: float | None,
 ) -> FeatureMap:
     if all(part.metric.diagonal for part in recipe.parts):
-        return draw_features(
-            recipe.kernel, recipe.scaling, n_features, sampling, rng, pilot=pilot, alpha=alpha
-        )
+        kernel, scaling = recipe.kernel, recipe.scaling
+        drawn = draw_features(kernel, scaling, n_features, sampling, rng, pilot=pilot, alpha=alpha)
+        return replace(drawn, linear_reach=recipe.linear_reach)
     return recipe.pull_back(recipe.draw(n_features, sampling, rng, pilot, alpha))
 
 
@@ -325,7 +333,3 @@ def _report(
 def given_bandwidth(terms: list[Stationary]) -> float | np.ndarray:
     given = terms[0].bandwidth if terms else math.inf
     return np.array(given) if isinstance(given, tuple) else float(given)
-
-
-def _even(count: int) -> int:
-    return count + count % 2

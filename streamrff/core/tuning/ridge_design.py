@@ -25,15 +25,17 @@ from streamrff.core.statistics.scatter import (
 from streamrff.core.statistics.statistic import PlanError, format_bytes
 from streamrff.core.statistics.toeplitz import GridEquations, GridSums
 from streamrff.core.tuning.grid import grid_bounds, tune_grid
+from streamrff.core.tuning.holdout import SMALL_ROWS
 from streamrff.core.tuning.moves import MOST_COORDINATES
 from streamrff.core.tuning.ridge import Request, Tuning, choose_features, given_bandwidth
 
 # Rows kept for validation and calibration, which measure an error to about 3%; fewer if wide.
 _SAMPLE_ROWS, _SAMPLE_VALUES, _FEWEST_SAMPLE_ROWS = 2048, 2**21, 128
-# Up to this many rows, float32 would save a fraction of a second.
-SMALL_ROWS = 5000
-# n_features="auto" stops here, where one eigendecomposition already takes a minute.
-_MOST_AUTO_FEATURES = 8192
+# For a Gram matrix of up to this many multiplications, float32 would save a second or two.
+_CHEAP_GRAM = 2.5e11
+# n_features="auto" stops here. Twice as many take a minute to solve for, which only this many
+# rows justify.
+_MOST_AUTO_FEATURES, _MANY_ROWS = 4096, 200_000
 # CG's preconditioner is measured on this many rows for each of its columns.
 _ROWS_PER_COLUMN = 8
 _FEWEST_COLUMNS, _MOST_COLUMNS = 128, 4096
@@ -57,6 +59,7 @@ class RidgeDesign:
     coding: ClassCoding | None
     seed: int
     scaling: Scaling  # the units that the kernel is in
+    sample_rows: int = _SAMPLE_ROWS
     rate: float | None = None  # CG: a row's chance, over its weight, to be in the preconditioner
     shift: np.ndarray | None = None  # CG, if the Gram matrix is too large: the features' mean,
     chosen: np.ndarray | None = None  # and the columns that precondition
@@ -76,7 +79,7 @@ class RidgeDesign:
                 self.columns, precision if d > 64 else "float64", self.n_targets
             )
         width = d + (self.n_targets if self.coding is None else 1)
-        size = int(np.clip(_SAMPLE_VALUES // width, _FEWEST_SAMPLE_ROWS, _SAMPLE_ROWS))
+        size = int(np.clip(_SAMPLE_VALUES // width, _FEWEST_SAMPLE_ROWS, self.sample_rows))
         return RidgeSums(
             equations, linear, RowSample(size, self.seed, width), self.coding, self.rate
         )
@@ -108,19 +111,18 @@ def design_ridge(
         return RidgeDesign(grid, tuning, name, "float64", *shared, scaling)
 
     small = pilot.n_rows <= SMALL_ROWS
-    room = min(
-        _MOST_AUTO_FEATURES,
-        _most_direct(pilot, solver, solve_copies(True)) - _extra_columns(pilot, Y, request),
+    room = _most_direct(pilot, solver, solve_copies(True)) - _extra_columns(pilot, Y, request)
+    limit = _MOST_AUTO_FEATURES * (2 if pilot.n_rows >= _MANY_ROWS else 1)
+    request = replace(
+        request, most_features=min(room, limit), needs_alpha=name == "cg" or not small
     )
-    request = replace(request, most_features=room, needs_alpha=name == "cg" or not small)
     features, tuning = choose_features(pilot, Y, scaling, request, seed)
-    alpha = request.alpha if request.alpha is not None or name != "cg" else tuning.alpha
-    headroom = _PRODUCT_HEADROOM if name == "cg" else 1.0
-    exacting = (
-        tuning.starved if alpha is None else headroom * alpha < _float32_noise(features, pilot)
+    double = small or _needs_float64(features, pilot, request, tuning, name)
+    design = RidgeDesign(
+        features, tuning, name, "float64" if double else "float32", *shared, features.scaling
     )
-    precision = "float64" if small or exacting else "float32"
-    design = RidgeDesign(features, tuning, name, precision, *shared, features.scaling)
+    if name == "direct" and pilot.complete and _SAMPLE_ROWS < pilot.n_rows < features.n_features:
+        return replace(design, sample_rows=pilot.n_rows)  # all of them, for the dual solve
     return _with_preconditioner(design, features, pilot, Y) if name == "cg" else design
 
 
@@ -169,6 +171,17 @@ def _choose_solver(pilot: Pilot, Y: np.ndarray, request: Request, solver: Solver
 def solve_copies(choosing_alpha: bool) -> int:
     """Matrices of the Gram matrix's size that a direct solve holds, the packed one included."""
     return 6 if choosing_alpha else 3
+
+
+def _needs_float64(
+    features: FeatureMap, pilot: Pilot, request: Request, tuning: Tuning, solver: str
+) -> bool:
+    """Stricter than the check in the solve, so that a pass seldom has to be redone."""
+    noise, alpha = _float32_noise(features, pilot), request.alpha
+    if alpha is not None:
+        return alpha * (_PRODUCT_HEADROOM if solver == "cg" else 0.8) < noise
+    cheap = pilot.n_rows * features.n_features**2 <= _CHEAP_GRAM
+    return tuning.starved or (cheap and (tuning.alpha or 0.0) < 3 * noise)
 
 
 def _float32_noise(features: FeatureMap, pilot: Pilot) -> float:

@@ -45,20 +45,33 @@ class Search:
 
     X: np.ndarray  # the raw pilot
     rows: np.ndarray  # those of its rows that make up the fold
-    fold: Fold
-    n_features: int
-    growth: float
+    whole: Fold
+    n_rows: int  # in all the data
+    n_terms: int
     intercept: bool
     seed: int
+    sampling: str = "auto"
     steps: list[Step] = field(default_factory=list)
     curve: list[tuple[float, float]] = field(default_factory=list)  # bandwidth over the best; risk
-    _level: int = 3
+    fold: Fold = field(init=False)  # the part of the whole that trials use
+    n_features: int = field(init=False)
+    _growth: float = field(init=False)
+    _level: int = 7
     _scaled: dict[Scaling, np.ndarray] = field(default_factory=dict)
     _draws: dict[Any, FeatureMap] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.resize(2, 2)
+
+    def resize(self, n_features: int, final: int, n_fitted: int | None = None) -> None:
+        """Let trials of this size stand for ``final`` features on proportionally more rows."""
+        self.n_features = max(n_features, 2 * self.n_terms)
+        self.fold = self.whole.head(n_fitted or self.whole.n_fitted)
+        self._growth = max(1.0, self.n_rows * self.n_features / final / max(1, self.fold.n_fitted))
+
     def scaled(self, scaling: Scaling) -> np.ndarray:
         if scaling not in self._scaled:
-            U = np.empty((len(self.rows), self.X.shape[1]), np.float32)
+            U = np.empty((len(self.rows), self.X.shape[1]), self.whole.Y.dtype)
             for start in range(0, len(U), 256):
                 U[start : start + 256] = scaling(self.X[self.rows[start : start + 256]])
             self._scaled = {**dict(list(self._scaled.items())[-1:]), scaling: U}
@@ -70,9 +83,9 @@ class Search:
     def features(self, recipe: Recipe) -> FeatureMap:
         """The same draw for every candidate of one form, so that luck cancels between them."""
         form = [(part.shape, part.metric.size) for part in recipe.parts], recipe.linear
-        key = repr(form), self.n_features
+        key = repr(form), self.n_features, self.sampling
         if key not in self._draws:
-            drawn = recipe.draw(self.n_features, "auto", np.random.default_rng(self.seed))
+            drawn = recipe.draw(self.n_features, self.sampling, np.random.default_rng(self.seed))
             self._draws = {**dict(list(self._draws.items())[-2:]), key: drawn}
         return self._draws[key]
 
@@ -81,7 +94,7 @@ class Search:
             learnt or self.features(recipe),
             self.coordinates(recipe),
             self.fold,
-            growth=self.growth,
+            growth=self._growth,
             level=self._level,
             learnt=learnt is not None,
             intercept=self.intercept,

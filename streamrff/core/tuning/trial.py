@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,19 +10,21 @@ from scipy.linalg import lapack
 from streamrff.core.features import FeatureMap
 from streamrff.core.tiles.gram import add_gram, shift_and_weigh
 
-# Penalties per row that a trial may use. Below the first, float32 rounding decides the answer.
-PENALTIES = 10.0 ** np.arange(-8.25, 1.0, 0.75)
+# Penalties per row that a trial may use, and the first that float32's rounding leaves usable.
+PENALTIES, _FLOAT32_LEVEL = 10.0 ** np.arange(-11.25, 1.0, 0.75), 4
 # Generalised cross-validation is unreliable when a fit has nearly a degree of freedom a row.
 _MOST_FREEDOM = 0.9
 # The error is still falling if the last step down in penalty divided it by this much.
 _STARVED = 1.02
+# Enough to put the degrees of freedom within about 1% of the features.
+_PROBES = 32
 # A gain is believed when it exceeds this many standard errors of the paired losses.
 _STANDARD_ERRORS = 1.0
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Float32 targets, and weights of mean 1. The first ``n_held`` rows are never fitted."""
+    """Targets, and weights of mean 1, in the trials' precision. The first rows are never fitted."""
 
     Y: np.ndarray
     weight: np.ndarray
@@ -68,7 +70,7 @@ def run_trial(
     fold: Fold,
     *,
     growth: float,
-    level: int = 3,
+    level: int,
     learnt: bool = False,
     intercept: bool = True,
 ) -> Trial:
@@ -78,10 +80,12 @@ def run_trial(
     many rows would scale it by (1 - s / n) / (1 - s / (growth n)). Features that were ``learnt``
     on the fitted rows are judged by the held-out rows alone.
     """
-    held, n = fold.n_held, fold.n_fitted
-    Z = features(X[: held + n], np.float32)
+    held, n, dtype = fold.n_held, fold.n_fitted, fold.Y.dtype
+    lowest = _FLOAT32_LEVEL if dtype == np.float32 else 0
+    potrf, potrs, trtrs = lapack.get_lapack_funcs(("potrf", "potrs", "trtrs"), dtype=dtype)
+    Z = features(X[: held + n], dtype)
     weight = fold.weight / fold.weight[held:].mean()
-    share = weight[held:] / np.float32(n) * intercept
+    share = weight[held:] / n * intercept
     root = np.sqrt(weight)
     Y = (fold.Y - share @ fold.Y[held:]) * root[:, None]
     mean = share @ Z[held:]
@@ -90,21 +94,24 @@ def run_trial(
     if dual:
         gram, right = fitted @ fitted.T, Y[held:]
     else:
-        gram, right = np.zeros((Z.shape[1],) * 2, np.float32), fitted.T @ Y[held:]
+        gram, right = np.zeros((Z.shape[1],) * 2, dtype), fitted.T @ Y[held:]
         add_gram(fitted, gram)
     rows = n**2 / float(weight[held:] @ weight[held:])
 
+    size, by_columns = len(gram), np.asfortranarray(gram)
+    probes = _probes(size).astype(dtype)
+
     @cache
     def at(level: int) -> Trial | None:
-        alpha, matrix = n * PENALTIES[level], gram.copy()
-        matrix.flat[:: len(matrix) + 1] += alpha
-        factor, failed = lapack.spotrf(matrix.T, overwrite_a=True)
+        alpha, matrix = n * PENALTIES[level], by_columns.copy(order="F")
+        matrix[np.diag_indices(size)] += alpha
+        factor, failed = potrf(matrix, lower=True, clean=False, overwrite_a=True)
         if failed:
             return None
-        coef = lapack.spotrs(factor, right)[0]
+        coef = potrs(factor, right, lower=True)[0]
         coef = fitted.T @ coef if dual else coef
-        inverse = lapack.strtri(factor, overwrite_c=True)[0]
-        freedom = len(matrix) - alpha * float(np.einsum("ij,ij->j", inverse, inverse).sum())
+        whitened = trtrs(factor, probes, lower=True)[0]
+        freedom = size - alpha * float(np.square(whitened).sum(dtype=np.float64))
         freedom = max(freedom, 0.0)
         used = (freedom + intercept) / rows
         if used > _MOST_FREEDOM and level < len(PENALTIES) - 1:
@@ -123,14 +130,31 @@ def run_trial(
         level += 1
     for step in (-1, 1):
         start = best
-        while 0 <= best.level + step < len(PENALTIES):
+        while lowest <= best.level + step < len(PENALTIES):
             trial = at(best.level + step)
             if trial is None or trial.risk >= best.risk:
                 break
             best = trial
         if best is not start:
             break
-    if not dual and (best.level == 0 or at(best.level - 1) is None):
+    if not dual and (best.level == lowest or at(best.level - 1) is None):
         above = at(best.level + 1) if best.level + 1 < len(PENALTIES) else None
         return replace(best, starved=above is not None and above.risk > _STARVED * best.risk)
     return best
+
+
+def linear_residuals(U: np.ndarray, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """What weighted least squares on the columns of U, and a constant, leaves of Y."""
+    basis = np.column_stack([np.ones(len(U)), U])
+    normal = (basis.T * weight) @ basis
+    normal.flat[:: len(normal) + 1] += 1e-9 * normal.diagonal() + 1e-30
+    return (Y - basis @ np.linalg.solve(normal, (basis.T * weight) @ Y)).astype(Y.dtype)
+
+
+@lru_cache(maxsize=8)
+def _probes(size: int) -> np.ndarray:
+    """Columns v with E[sum v v'] = I, by which a trace costs a few solves (Hutchinson)."""
+    if size <= 4 * _PROBES:
+        return np.eye(size, order="F")
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
+    return signs.T / math.sqrt(_PROBES)

@@ -1,0 +1,139 @@
+"""Conjugate gradients and the grid, against the direct solver and exact kernel ridge."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from sklearn.gaussian_process.kernels import Matern
+from sklearn.kernel_ridge import KernelRidge as ExactRidge
+from sklearn.metrics import r2_score
+
+import streamrff as sr
+from streamrff.core.tuning import ridge_design
+from tests.models.test_ridge import model, rows
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_cg_agrees_with_the_direct_solve(intercept):
+    (X, y), (new, truth) = rows(30_000, 4), rows(3000, 4, seed=1)
+    Y, weight = (
+        np.column_stack([y, 1e4 * X[:, 1] ** 2]),
+        np.random.default_rng(0).uniform(0, 2, len(y)),
+    )
+    settings = {
+        "bandwidth": 1.5,
+        "n_features": 256,
+        "alpha": [0.1, 1.0],
+        "fit_intercept": intercept,
+    }
+    cg, direct = (model(solver=s, **settings).fit(X, Y, weight) for s in ("cg", "direct"))
+    errors = np.std(direct.predict(new) - np.column_stack([truth, 1e4 * new[:, 1] ** 2]), axis=0)
+    assert (np.std(cg.predict(new) - direct.predict(new), axis=0) < 0.01 * errors).all()
+    assert cg.validation_score_ == pytest.approx(direct.validation_score_, abs=0.002)
+    assert direct.n_passes_ == 1
+
+
+def test_n_passes_counts_every_read():
+    (X, y), reads = rows(20_000), []
+
+    def count(block):
+        reads.append(len(block))
+        return block
+
+    lazy = da.from_array(X, (5000, 2)).map_blocks(count, meta=X[:0])
+    with dask.config.set(scheduler="threads"):
+        fitted = model(solver="cg").fit(lazy, y)
+    assert sum(reads) == len(X) * (fitted.n_passes_ + 1)  # and the pilot
+    assert 2 < fitted.n_passes_ < 15
+
+
+def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fit(monkeypatch):
+    (X, y), (new, truth) = rows(6000, 4), rows(1000, 4, seed=1)
+    direct = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
+    monkeypatch.setattr(ridge_design, "most_features", lambda memory: 500)
+    monkeypatch.setattr(ridge_design, "_MOST_COLUMNS", 400)
+    cg = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
+    assert (direct.solver_, cg.solver_, len(cg._setup.design.chosen)) == ("direct", "cg", 400)
+    error = np.std(direct.predict(new) - truth)
+    assert np.std(cg.predict(new) - direct.predict(new)) < 0.02 * error
+    assert cg.n_passes_ < 40
+
+
+def test_what_a_solver_cannot_do_is_a_clear_error():
+    X, y = rows(100)
+    cg, grid = model(solver="cg").fit(X, y), model(sampling="grid", tol=1e-3).fit(X, y)
+    for call in (
+        lambda: model(solver="cg").partial_fit(X, y),
+        lambda: model(solver="cg").fit(iter([(X, y)])),
+        lambda: cg.partial_fit(X, y),
+        lambda: sr.merge([cg, cg]),
+    ):
+        with pytest.raises(ValueError, match="cannot take batches or be merged"):
+            call()
+    for fitted in (cg, grid):
+        with pytest.raises(ValueError, match="return_std needs"):
+            fitted.predict(X, return_std=True)
+    with pytest.raises(ValueError, match="at most 3 columns"):
+        model(sampling="grid").fit(*rows(50, 4))
+    with pytest.raises(ValueError, match="Linear term"):
+        model(sampling="grid", kernel=sr.Gaussian() + sr.Linear()).fit(X, y)
+    with pytest.raises(ValueError, match="too narrow"):
+        model(sampling="grid", bandwidth=1e-5, alpha=1).fit(X, y)
+
+
+@pytest.mark.parametrize(("d", "bandwidth"), [(1, 0.05), (2, 0.8), (2, 0.12), (3, 1.0)])
+def test_the_grid_equals_exact_kernel_ridge_even_far_from_the_rows(d, bandwidth):
+    X, y = rows(400, d)
+    weight = np.random.default_rng(1).uniform(0.2, 3, 400)
+    new = np.random.default_rng(2).normal(size=(300, d)) * np.geomspace(1, 40, 300)[:, None]
+    ours = model(sampling="grid", bandwidth=bandwidth, alpha=0.05, fit_intercept=False)
+    exact = ExactRidge(kernel="rbf", gamma=0.5 / bandwidth**2, alpha=0.05).fit(X, y, weight)
+    np.testing.assert_allclose(ours.fit(X, y, weight).predict(new), exact.predict(new), atol=1e-4)
+    assert ours.n_passes_ == 1
+
+
+def test_a_matern_grid_with_an_intercept_is_close_to_ordinary_kriging():
+    (X, y), new = rows(300), rows(200, seed=1)[0]
+    y, kernel = y + 1000, Matern(1.0, nu=1.5)
+    system = np.block([[kernel(X) + 0.05 * np.eye(300), np.ones((300, 1))], [np.ones(300), 0]])
+    weights = np.linalg.solve(system, np.append(y, 0))
+    ours = model(sampling="grid", kernel="matern", bandwidth=1.0, alpha=0.05, tol=1e-4).fit(X, y)
+    np.testing.assert_allclose(
+        ours.predict(new), kernel(new, X) @ weights[:-1] + weights[-1], atol=2e-3
+    )
+
+
+def test_a_self_tuned_grid_reaches_the_noise():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 1, (24_000, 2)) * [1, 1000]
+    truth = np.sin(60 * X[:, 0]) * np.cos(0.04 * X[:, 1])
+    y = truth + 0.1 * rng.normal(size=len(X))
+    fitted = sr.KernelRidge(sampling="grid", random_state=0).fit(X[:20_000], y[:20_000])
+    assert np.std(fitted.predict(X[20_000:]) - truth[20_000:]) < 0.03
+    assert fitted.validation_score_ == pytest.approx(r2_score(y, truth), abs=0.01)
+    assert fitted.feature_importances_.sum() == pytest.approx(1)
+
+
+def test_grids_merge_and_take_batches_and_rows_outside_never_wrap(tmp_path):
+    X, y = rows(600)
+    X[:4] = [[-2, -2], [2, 2], [-2, 2], [2, -2]]
+    settings = {"sampling": "grid", "alpha": 0.1, "tol": 1e-5}
+    whole, first = model(**settings).fit(X, y), model(**settings).fit(X[:300], y[:300])
+    second = model(**settings).fit(X[300:], y[300:], like=first)
+    first.save(tmp_path / "grid.zarr")
+    fed = sr.load(tmp_path / "grid.zarr").partial_fit(X[300:], y[300:])
+    for other in (sr.merge([first, second]), fed):
+        np.testing.assert_allclose(other.predict(X), whole.predict(X), atol=1e-7)
+
+    period = 2 * np.pi * first._setup.design.features.scaling.scale
+    with pytest.warns(UserWarning, match="50 rows lie outside"):
+        spoilt = fed.partial_fit(X[:50] + period, y[:50] + 100).predict(X)
+    np.testing.assert_allclose(spoilt, whole.predict(X), atol=1e-7)
+
+
+def test_the_grid_is_widened_for_rows_that_the_pilot_missed():
+    X, y = rows(200_000, 1)
+    X[123_456], y[123_456] = 5.0, 7.0
+    fitted = model(sampling="grid", bandwidth=0.2, alpha=0.1, fit_intercept=False).fit(X, y)
+    assert fitted.n_passes_ == 2
+    assert fitted.predict([[5.0]])[0] == pytest.approx(7 / 1.1, abs=1e-3)

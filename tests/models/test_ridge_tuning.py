@@ -1,0 +1,168 @@
+"""Each automatic choice is made where the data calls for it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import streamrff as sr
+
+
+def tuned(function, n=2000, d=4, noise=0.05, draw="normal", **settings):
+    """The fitted model, and its RMSE against the noiseless truth on new rows."""
+    rng = np.random.default_rng(7)
+    X = getattr(rng, draw)(size=(n + 1000, d))
+    truth = function(X)
+    y = truth + noise * rng.normal(size=len(X))
+    fitted = sr.KernelRidge(**{"n_features": 256, "random_state": 0} | settings).fit(X[:n], y[:n])
+    return fitted, float(np.sqrt(np.mean((fitted.predict(X[n:]) - truth[n:]) ** 2)))
+
+
+def kept(fitted):
+    return {step.name for step in fitted.tuning_.steps if step.kept}
+
+
+def test_a_fast_wiggle_is_found():
+    fitted, error = tuned(lambda X: np.sin(120 * X[:, 0]), d=1, draw="uniform")
+    assert error < 0.02
+    assert fitted.bandwidth_ < 0.2
+
+
+def test_useless_columns_are_dropped_and_shown_as_unimportant():
+    fitted, error = tuned(lambda X: np.sin(2 * X[:, 3]) + X[:, 11] * X[:, 17] / 2, d=24)
+    assert error < 0.06
+    assert fitted.feature_importances_[[3, 11, 17]].sum() > 0.99
+    assert fitted.feature_importances_.argmax() == 3
+    assert fitted.validation_score_ > 0.98 > 0.2 > fitted.linear_validation_score_
+
+
+def test_a_few_useful_columns_are_found_among_hundreds():
+    _, error = tuned(lambda X: np.abs(X[:, 5]) + np.cos(2 * X[:, 200]), n=1500, d=400)
+    assert error < 0.1
+
+
+def test_an_oblique_direction_is_learnt():
+    fitted, error = tuned(lambda X: np.sin(X.sum(axis=1)), d=6)
+    assert fitted.tuning_.learnt_metric
+    assert error < 0.04
+
+
+def test_long_tails_are_warped():
+    fitted, error = tuned(lambda X: np.sin(np.log(X[:, 0] * X[:, 1])), d=2, draw="lognormal")
+    assert fitted.tuning_.warped == (0, 1)
+    assert error < 0.08
+
+
+def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not():
+    rough, _ = tuned(lambda X: np.abs(X).sum(axis=1) + np.sign(X).sum(axis=1), d=5)
+    smooth, _ = tuned(lambda X: np.sin(29 * X[:, 0]), d=1, noise=0.002, draw="uniform")
+    assert isinstance(rough.kernel_.parts[0], sr.Laplacian | sr.Matern)
+    assert isinstance(smooth.kernel_, sr.Gaussian)
+
+
+def test_a_learnt_linear_term_is_not_spoilt_by_wild_rows_that_the_pilot_missed():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200_000, 12))
+    y = X.sum(axis=1) + np.sin(3 * X[:, 0]) + 0.1 * rng.normal(size=len(X))
+    X[[70_001, 150_002]] *= 1e6
+    with pytest.warns(UserWarning, match="pilot"):
+        fitted = sr.KernelRidge(n_features=64, random_state=0).fit(X, y)
+    assert isinstance(fitted.kernel_.parts[-1], sr.Linear)
+    assert np.std(fitted.predict(X[:5000]) - y[:5000]) < 0.35
+
+
+def test_frequencies_are_learnt_only_where_they_gain():
+    W = np.random.default_rng(0).normal(size=(6, 10))
+    fitted, error = tuned(lambda X: np.cos(X @ W).sum(axis=1), n=6000, d=6)
+    assert fitted.tuning_.learnt_frequencies
+    assert error < 0.1
+    fitted, error = tuned(lambda X: 0 * X[:, 0], n=4000, noise=1)
+    assert not fitted.tuning_.learnt_frequencies
+    assert error < 0.1
+    assert abs(fitted.validation_score_) < 0.02
+
+
+def test_a_numeric_bandwidth_learns_nothing():
+    fitted, _ = tuned(lambda X: np.sin(X.sum(axis=1)), n=6000, bandwidth=[1, 2, 3, 4])
+    assert repr(fitted.kernel_) == repr(sr.Gaussian([1, 2, 3, 4]))
+    assert not kept(fitted)
+    assert not fitted.tuning_.learnt_metric
+    np.testing.assert_array_equal(fitted.bandwidth_, [1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("sampling", ["iid", "orthogonal", "qmc", "hadamard", "box", "leverage"])
+def test_every_sampler_can_be_tuned(sampling):
+    _, error = tuned(
+        lambda X: np.sin(3 * X[:, 0] + 2 * X[:, 1]), n=600, d=3, draw="uniform", sampling=sampling
+    )
+    assert error < 0.03
+
+
+def test_a_sum_keeps_its_fixed_terms_and_tunes_the_open_ones():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.uniform(size=(4500, 3)), columns=["size", "lat", "lon"])
+    table["kind"] = rng.choice(["a", "b"], 4500)
+    price = (
+        table["size"] ** 2 + np.sin(15 * table.lat) * np.cos(12 * table.lon) + (table.kind == "a")
+    )
+    kernel = sr.Matern(nu=2.5) + sr.Gaussian(0.3, columns=["lat", "lon"])
+    fitted = sr.KernelRidge(kernel=kernel, n_features=512, random_state=0).fit(
+        table[:4000], price[:4000]
+    )
+    assert fitted.score(table[4000:], price[4000:]) > 0.995
+    assert fitted.kernel_.parts[1].bandwidth == pytest.approx(0.3)
+    assert len(fitted.feature_importances_) == 4
+
+
+def test_the_choice_ignores_units_offsets_wild_rows_and_weightless_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(900, 3))
+    y = np.sin(2 * X[:, 0]) + X[:, 1] ** 2 + 0.1 * rng.normal(size=900)
+
+    def fit(X, y, weight=None):
+        return sr.KernelRidge(n_features=128, random_state=0).fit(X, y, weight)
+
+    plain = fit(X, y).predict(X)
+    moved = X * [1e-6, 1, 1e6] + [0, 1.7e9, 0]
+    np.testing.assert_allclose(
+        (fit(moved, 1e9 * y + 1e12).predict(moved) - 1e12) / 1e9, plain, atol=0.01
+    )
+    assert np.std(fit(np.vstack([X, 1e6 * X[:3]]), np.append(y, y[:3])).predict(X) - plain) < 0.08
+    weight = np.repeat([1e8, 1e-8], 900)
+    assert np.std(fit(np.vstack([X, 30 * X]), np.append(y, -y), weight).predict(X) - plain) < 0.08
+
+
+def test_auto_features_and_diagnose_follow_the_difficulty():
+    easy, error = tuned(lambda X: np.sin(X[:, 0]), d=1, n=3000, noise=0.3, n_features="auto")
+    assert easy.n_features_ <= 130
+    assert error < 0.03
+    assert "More features would not help" in easy.diagnose()
+    assert "More rows would not help" in easy.diagnose()
+
+    def hard(X):
+        return np.prod(np.sin(7 * X), axis=1)
+
+    settings = {"d": 4, "draw": "uniform", "bandwidth": 0.9, "noise": 0.02}
+    assert tuned(hard, n=1500, n_features="auto", **settings)[0].n_features_ >= 1024
+    assert "More features would help" in tuned(hard, n_features=128, **settings)[0].diagnose()
+    assert "More rows would help" in tuned(hard, n=1000, n_features=1024, **settings)[0].diagnose()
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 12])
+@pytest.mark.parametrize("sampling", ["auto", "grid"])
+def test_a_handful_of_rows_and_constants_give_finite_fits(n, sampling):
+    X = np.column_stack([np.arange(n), np.ones(n)])
+    fitted = sr.KernelRidge(n_features=32, sampling=sampling, random_state=0)
+    np.testing.assert_allclose(fitted.fit(X, np.full(n, 3.0)).predict(X + 0.5), 3)
+    np.testing.assert_allclose(fitted.fit(0 * X, X[:, 0]).predict(0 * X), X[:, 0].mean(), atol=1e-6)
+    assert np.isfinite(fitted.fit(X, X[:, 0] ** 2).predict(X)).all()
+    assert fitted.diagnose()
+
+
+def test_kin40k_beats_tuned_nystroem_with_a_quarter_of_its_features(shared_data):
+    table = pd.read_parquet(shared_data("kin40k.parquet"))
+    test, train = np.split(np.random.default_rng(0).permutation(len(table)), [len(table) // 5])
+    fitted = sr.KernelRidge(n_features=512, random_state=0).fit(table.iloc[train], "y")
+    mean, std = fitted.predict(table.iloc[test], return_std=True)
+    error = mean - table.y.iloc[test]
+    assert np.sqrt(np.mean(error**2)) < 0.10
+    assert 0.92 < np.mean(np.abs(error) < 1.96 * std) < 0.98
