@@ -146,6 +146,11 @@ class Sketch:
             f"n_frequencies={self.n_frequencies}, max_clusters={self.max_clusters})"
         )
 
+    def _repr_html_(self) -> str:
+        from streamrff.models.views import sketch_html
+
+        return sketch_html(self)
+
     def _matching(self, other: Any) -> RowSketch:
         if not isinstance(other, Sketch):
             raise TypeError(f"Expected a Sketch, not a {type(other).__name__}.")

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.solvers.mixture import Mixture
+from streamrff.core.solvers.mixture import Mixture, blurred
 from streamrff.models.sketching import SketchModel
 from streamrff.plots.canvas import axes, literal
 
 _GRID = 200  # points along each axis
+_RESOLUTION = 1.2  # over the top frequency: narrower components would show as false ripples
 _DECADES = 3  # of density that the colours span
 
 
@@ -28,7 +29,7 @@ def clusters(
     centers = model.means_ if hasattr(model, "means_") else model.cluster_centers_
     view, labels = _view(model, centers, columns)
     # Work around the sketch's centre: the data may lie far from the origin.
-    sketch_map, recovered = sketch._rows.map, model._recovered
+    sketch_map, recovered = sketch._rows.map, blurred(model._recovered, _RESOLUTION)
     scaling = sketch_map.metric.scaling
     origin = sketch.mean @ view
     onto = sketch_map.project((view * scaling.scale[:, None]).T).T

@@ -75,6 +75,7 @@ def clusters_for(n_frequencies: int, n_columns: int) -> int:
 
 def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generator) -> SketchDesign:
     """Cluster the pilot roughly, and choose frequencies for the lengths that this shows."""
+    _require_room(settings, pilot)
     X = unit_rows(pilot.X) if settings.cosine else pilot.X
     scaling = fit_scaling(
         X, pilot.weight, standardize=settings.standardize, indicators=pilot.indicators
@@ -112,6 +113,16 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
         metric, unit, basis, W / top, k, settings.standardize, settings.bandwidth, reach
     )
     return SketchDesign(sketch_map, _coreset_plan(pilot, points, rough, metric, top, k, rng))
+
+
+def _require_room(settings: SketchSettings, pilot: Pilot) -> None:
+    d = pilot.X.shape[1] if settings.bandwidth is not None else min(pilot.X.shape[1], _WIDEST)
+    each = 1200 + 24 * d  # bytes for each frequency: its copies, and a tile of its phases
+    if (m := settings.n_frequencies or 0) * each > pilot.memory:
+        raise ValueError(
+            f"n_frequencies={m:,} needs {m * each / 1e9:,.1f} GB in each task, which may use "
+            f"{pilot.memory / 1e9:,.1f} GB. Use at most {pilot.memory // each:,}, or 'auto'."
+        )
 
 
 def _single_scale(

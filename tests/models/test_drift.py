@@ -1,0 +1,99 @@
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.metrics.pairwise import rbf_kernel
+
+import streamrff as sr
+
+RNG = np.random.default_rng(0)
+X, Y = RNG.normal(size=(2, 3000, 3))
+
+
+def pvalue(*samples, **settings):
+    return sr.mmd_test(
+        *samples, **{"random_state": 0, "n_frequencies": 128, "n_resamples": 499, **settings}
+    ).pvalue
+
+
+@pytest.mark.parametrize(("n", "other", "ordered"), [(25, 25, False), (100, 1500, True)])
+def test_pvalues_are_uniform_when_nothing_changed(n, other, ordered):
+    rng, pvalues = np.random.default_rng(1), []
+    for seed in range(150):
+        samples = np.split(rng.standard_t(5, (n + other, 2)), [n])
+        if ordered:
+            samples = [rows[np.argsort(rows[:, 0])] for rows in samples]
+        pvalues.append(pvalue(*samples, random_state=seed))
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+    assert np.mean(np.array(pvalues) <= 0.05) < 0.1
+
+
+def test_a_small_shift_in_one_of_ten_columns_is_detected():
+    first, second = np.random.default_rng(2).standard_normal((2, 100_000, 10), dtype=np.float32)
+    second[:, 3] += 0.05
+    assert pvalue(first, second, n_frequencies=512) < 0.01
+
+
+def test_changes_that_keep_the_mean_and_variance_are_detected():
+    correlated = Y @ np.linalg.cholesky(0.7 * np.eye(3) + 0.3).T
+    assert pvalue(X, correlated) < 0.01
+    assert pvalue(X[:, :1], np.round(2 * Y[:, :1]) / 2) < 0.01
+
+
+def test_the_statistic_is_the_unbiased_squared_mmd():
+    A, B = X[:600], 1.2 * Y[:500] + 0.4
+    result = sr.mmd_test(A, B, bandwidth=2, standardize=False, n_frequencies=4096, random_state=0)
+    aa, bb, ab = (rbf_kernel(*pair, gamma=1 / 8) for pair in ((A, A), (B, B), (A, B)))
+    exact = (aa.sum() - 600) / 600 / 599 + (bb.sum() - 500) / 500 / 499 - 2 * ab.mean()
+    assert result.statistic == pytest.approx(exact, rel=0.04)
+    assert result.distance == pytest.approx(np.sqrt(exact), rel=0.02)
+    assert (result.n_samples, result.bandwidths) == ((600, 500), (2.0,))
+
+
+def test_units_chunks_and_column_order_do_not_matter():
+    plain = pvalue(X, Y + 0.03)
+    assert pvalue(
+        *(rows * [1e-5, 1, 1e6] + [0, 1.7e9, 0] for rows in (X, Y + 0.03))
+    ) == pytest.approx(plain, abs=0.005)
+    assert pvalue(da.from_array(X, chunks=701), da.from_array(Y + 0.03, chunks=(999, 2))) == plain
+    first, second = (pd.DataFrame(rows, columns=list("abc")) for rows in (X, Y + 0.03))
+    assert pvalue(first, second[list("cab")]) == plain
+
+
+def test_weights_define_the_distribution():
+    shifted = Y + [0.4, 0, 0]
+    undo = np.exp(-0.4 * shifted[:, 0])  # the likelihood ratio
+    assert pvalue(X, shifted) < 0.01
+    assert pvalue(X, shifted, sample_weight=(None, undo)) > 0.05
+
+
+def test_batches_are_read_once():
+    assert pvalue(iter(np.split(X, 3)), iter(np.split(Y + 0.3, 2))) < 0.01
+
+
+def test_equal_rows_never_differ_and_unequal_constants_do():
+    assert pvalue(X, X) > 0.5
+    assert pvalue(np.full((100, 2), 0.1), np.full((300, 2), 0.1)) == 1
+    assert pvalue(np.zeros((100, 2)), np.ones((300, 2))) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("samples", "settings", "message"),
+    [
+        ((X, Y[:, :2]), {}, "3 columns but Y has 2"),
+        ((X, Y[:1]), {}, "Y has too few rows"),
+        ((X, Y[:0]), {}, "Y has 0 samples"),
+        ((X, np.full((9, 3), np.nan)), {}, "NaN"),
+        ((X, Y), {"sample_weight": np.ones(3000)}, "pair"),
+        ((X, Y), {"n_resamples": 0}, "n_resamples"),
+    ],
+)
+def test_bad_input_is_refused(samples, settings, message):
+    with pytest.raises(ValueError, match=message):
+        pvalue(*samples, **settings)
+
+
+def test_sketches_are_pointed_to_their_distance():
+    with pytest.raises(TypeError, match=r"\.mmd\("):
+        sr.mmd_test(sr.sketch(X), sr.sketch(Y))
