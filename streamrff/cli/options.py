@@ -24,7 +24,8 @@ class Shared:
     workers: Annotated[
         int | None,
         option(
-            "Start a local cluster of this many workers; 0 uses threads. By default an input over 256 MB gets a worker for each core.",
+            "Start a local cluster of this many workers; 0 uses threads. By default an input "
+            "over 256 MB gets a worker for each core.",
             min=0,
         ),
     ] = None

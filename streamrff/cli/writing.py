@@ -57,7 +57,7 @@ def _ending(file: File) -> str:
 
 
 def _in_even_parts(parts: Iterator[Columns]) -> Iterator[Columns]:
-    """Whole chunks and row groups, however ragged the blocks. The last part may be short or empty."""
+    """Whole chunks and row groups, however ragged the blocks. The last may be short or empty."""
     held: list[Columns] = []
     count = 0
     for part in parts:

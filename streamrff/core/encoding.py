@@ -50,7 +50,7 @@ class Encoding:
     @cached_property
     def names(self) -> tuple[str, ...] | None:
         """Of the encoded columns."""
-        return self.rules and tuple(name for rule in self.rules for name in rule.outputs)
+        return tuple(name for rule in self.rules or () for name in rule.outputs) or None
 
     @property
     def indicators(self) -> np.ndarray:
@@ -220,4 +220,4 @@ def _apply_rules(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
 def _floats(X: np.ndarray) -> np.ndarray:
     """float32 where that is exact. Always writable, as each flag would be compiled for anew."""
     exact = X.dtype.itemsize <= {"f": 4, "i": 2, "u": 2, "b": 1}.get(X.dtype.kind, 0)
-    return np.require(as_numbers(X), np.float32 if exact else np.float64, "CAWE")
+    return np.require(as_numbers(X), np.float32 if exact else np.float64, ["C", "A", "W", "E"])

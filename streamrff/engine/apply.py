@@ -15,11 +15,12 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.outputs import OnInputs, RowFunction
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine.backends import Backend, Threads, current_backend
+from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.graphs import is_dask_array, is_dask_frame
 from streamrff.engine.opening import open_for_apply
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows, as_rows, check_matrix, is_labelled, is_stream
-from streamrff.engine.tasks import OneBlasThread, transform
+from streamrff.engine.tasks import transform
 from streamrff.engine.waves import run_waves
 from streamrff.inputs.files import is_path
 from streamrff.inputs.grid import Grid
@@ -83,7 +84,7 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
 def apply_inverse(
     scores: Any, function: RowFunction, encoding: Encoding, grid: Grid | None, dim: str
 ) -> Any:
-    """``function`` maps scores to rows of ``encoding``'s columns. Label these as the inputs were."""
+    """``function`` maps scores to encoded rows. Label those as the inputs were."""
     restoring = dataclasses.replace(function, function=OnInputs(encoding, function.function))
     output = Output("reconstruction", encoding.names, "column")
     if grid is None or not is_labelled(scores):

@@ -22,11 +22,11 @@ from dask.task_spec import DataNode, Task
 
 import streamrff
 from streamrff.engine import settings
+from streamrff.engine.blas import single_threaded
 from streamrff.engine.tasks import (
     RETRY_PAUSES,
     describe_worker,
     is_passing,
-    single_threaded,
     version_error,
 )
 
@@ -65,7 +65,7 @@ class Threads:
 
     @contextlib.contextmanager
     def session(self, shared: Any, threads: int, *, alone: bool) -> Iterator[None]:
-        """``shared`` is every leaf's first argument. A leaf that is ``alone`` keeps BLAS's threads."""
+        """``shared`` is each leaf's first argument. A leaf ``alone`` keeps BLAS's threads."""
         self._shared, self._threads, self._alone = shared, threads, alone
         self._pool = ThreadPoolExecutor(threads, "streamrff")
         self._waves = ThreadPoolExecutor(8, "streamrff-wave")
@@ -132,7 +132,7 @@ class Cluster:
         try:
             yield
         finally:
-            # Releasing cancels what is unfinished. Client.cancel trips the scheduler on inner tasks.
+            # Releasing cancels what is unfinished. Client.cancel fails on inner tasks.
             while self._futures:
                 self._futures.popitem()[1].release()
 

@@ -95,7 +95,7 @@ class Checkpoint:
             Joint((statistic, _checksum_of(rows))),
             name=name,
             blocks=range(first, n_blocks),
-            start=earlier and Several((earlier.value, earlier.checksum)),
+            start=Several((earlier.value, earlier.checksum)) if earlier else None,
             on_wave=save,
         )
         return total.parts[0]

@@ -59,7 +59,7 @@ class GraphSource(Source):
         return cull(graph | self.shared, list(keys))[0] if self.shared else graph
 
     def with_shared_work_done(self, client: Any) -> "GraphSource":
-        """Compute once what all blocks depend on: each wave would repeat X.mean() in X - X.mean()."""
+        """Compute once what all blocks need. Each wave would repeat the mean in X - X.mean()."""
         if self.layout.n_blocks < 3:
             return self
         first, last = (self.tasks(self._keys(i)) for i in (0, self.layout.n_blocks - 1))

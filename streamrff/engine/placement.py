@@ -16,7 +16,7 @@ from streamrff.engine.plan import USABLE_SHARE
 
 
 def place(function: Callable[..., Any], *arguments: Any, memory: int) -> tuple[Any, str]:
-    """``function(*arguments)``, and where it ran. It needs ``memory`` bytes and must free the GIL."""
+    """``function(*arguments)``, and where it ran. It takes ``memory`` and frees the GIL."""
     client, wanted = active_client(), settings.solve_on()
     if client is None or wanted == "client":
         return function(*arguments), "client"

@@ -83,5 +83,6 @@ def _refusal(rows: Rows, peak: int, threads: int, resources: Resources) -> PlanE
         cures.insert(0, "Use fewer features" + (" or threads per worker" if threads > 1 else ""))
     return PlanError(
         f"The pass needs {format_bytes(peak)} of memory on each worker, and may use "
-        f"{USABLE_SHARE:.0%} of {format_bytes(resources.memory_limit)}: {cause}. {'; or '.join(cures)}."
+        f"{USABLE_SHARE:.0%} of {format_bytes(resources.memory_limit)}: {cause}. "
+        f"{'; or '.join(cures)}."
     )

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,9 +82,9 @@ class Rows:
             for source in self.sources
         )
 
-    def map(self, change: Any) -> "Rows":
-        X, y, weight = (source and change(source) for source in (self.X, self.y, self.weight))
-        return dataclasses.replace(self, X=X, y=y, weight=weight)
+    def map(self, change: Callable[[Source], Source]) -> "Rows":
+        y, weight = (source and change(source) for source in (self.y, self.weight))
+        return dataclasses.replace(self, X=change(self.X), y=y, weight=weight)
 
     def select(self, kinds: dict[str, str] | None) -> "Rows":
         """Read only these columns of a table, beside the target and the weights."""

@@ -1,23 +1,20 @@
 """What runs on the workers. Tasks may run twice, so they change none of their inputs."""
 
 import contextlib
-import importlib
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import psutil
-from threadpoolctl import ThreadpoolController
 
 import streamrff
 from streamrff.core.blocks import Block, concatenate, stack
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.table import Table
+from streamrff.engine.blas import single_threaded
 from streamrff.inputs.memory import as_data
 from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read
 
@@ -102,38 +99,6 @@ def transform(
     return [function(block) for block in leaf.blocks(chunks) if stop is None or not stop.is_set()]
 
 
-def single_threaded(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Dask supplies the threads, so BLAS must not add its own."""
-    with OneBlasThread():
-        return function(*arguments)
-
-
-class OneBlasThread:
-    """BLAS's limit is process-wide, so the first task in sets it and the last one out lifts it."""
-
-    _lock = threading.Lock()
-    _users = 0
-    _limit: ClassVar[Any] = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not OneBlasThread._users:
-                OneBlasThread._limit = _thread_pools().limit(limits=1, user_api="blas")
-            OneBlasThread._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            OneBlasThread._users -= 1
-            if not OneBlasThread._users:
-                self._limit.restore_original_limits()
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    importlib.import_module("scipy.linalg.cython_blas")  # loads the BLAS that the kernels call
-    return ThreadpoolController()
-
-
 def describe_worker(dask_worker: Any) -> tuple[int, int | None, int]:
     """Threads, memory limit, and the memory that the worker takes when idle."""
     idle = _idle_bytes(dask_worker)
@@ -146,9 +111,8 @@ _IDLE: dict[str, int] = {}
 def _idle_bytes(worker: Any) -> int:
     """Measured once, with the compiler and BLAS loaded. Later readings include freed memory."""
     if worker.address not in _IDLE:
-        _thread_pools()
         moments = ColumnMoments(1)
-        moments.update(moments.zero(), Block(np.zeros((1, 1))))
+        single_threaded(moments.update, moments.zero(), Block(np.zeros((1, 1))))
         managed = getattr(getattr(worker.data, "fast", None), "total_weight", 0)
         _IDLE[worker.address] = max(0, psutil.Process().memory_info().rss - managed)
     return _IDLE[worker.address]
@@ -173,7 +137,7 @@ def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
     if isinstance(piece, Read):
         yield from _read(piece)
     elif isinstance(piece, Computed):
-        chunks = [as_data(computed[key]) for key in piece.keys]
+        chunks: list[Any] = [as_data(computed[key]) for key in piece.keys]
         yield chunks[0] if len(chunks) == 1 else np.concatenate(chunks, axis=1)
     else:
         yield piece

@@ -119,8 +119,8 @@ def decimal_of(style: Style, file_decimal: str | None, delimiter: str, where: st
     if "." in style.doubtful and delimiter != ";":
         return "."
     raise ContentError(
-        f"{where} has numbers like {style.doubtful}, which could have a decimal mark or a thousands "
-        "separator. Say which mark is the decimal one, with decimal='.' or decimal=','."
+        f"{where} has numbers like {style.doubtful}, which could have a decimal mark or a "
+        "thousands separator. Name the decimal mark, with decimal='.' or decimal=','."
     )
 
 

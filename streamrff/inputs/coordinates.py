@@ -32,7 +32,7 @@ def restore_coordinates(X: Any, coordinates: Sequence[GridCoordinate]) -> Any:
 
 
 def align_to(X: Any, coordinates: Sequence[GridCoordinate]) -> Any:
-    """X with its cells in the remembered order. Other cells would give wrong numbers: refuse them."""
+    """X with its cells in the remembered order. Any other cells are refused."""
     for dim in dict.fromkeys(c.dims[0] for c in coordinates if c.is_level or c.dims == (c.name,)):
         keys = [c for c in coordinates if c.dims == (dim,) and (c.is_level or c.name == dim)]
         if dim not in X.dims or not all(c.name in X.coords for c in keys):

@@ -303,8 +303,8 @@ def _read_text(data: bytes, dialect: Dialect, names: list[str], path: str) -> An
     except pa.ArrowInvalid as error:
         problem = re.sub(r"^CSV parse error: (Row #\d+: )?", "", str(error))[:200]
         raise ContentError(
-            f"{path} has a line that does not fit its header ({problem}). Correct or remove it, and "
-            f"put quotes around values that hold {dialect.delimiter!r}."
+            f"{path} has a line that does not fit its header ({problem}). Correct or remove it, "
+            f"and put quotes around values that hold {dialect.delimiter!r}."
         ) from None
 
 
@@ -320,6 +320,6 @@ def _distinct(raw: Any) -> tuple[np.ndarray, Any]:
 
 def _long_line_error(path: str) -> ContentError:
     return ContentError(
-        f"{path} has a line of more than {MOST_LINE_BYTES >> 20} MiB, or a quote that is not closed. "
-        "Correct it, or save the data as Parquet or Zarr."
+        f"{path} has a line of more than {MOST_LINE_BYTES >> 20} MiB, or a quote that is not "
+        "closed. Correct it, or save the data as Parquet or Zarr."
     )

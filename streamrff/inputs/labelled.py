@@ -140,9 +140,7 @@ def cell_weights(weights: Any, grid: Grid) -> np.ndarray:
             align_to(own, grid.coordinates) if isinstance(own, xr.DataArray) else xr.DataArray(own)
         )
         if extra := set(own.dims) - set(variable.dims):
-            raise ValueError(
-                f"column_weights has the dimensions {sorted(map(str, extra))}, and the cells do not."
-            )
+            raise ValueError(f"column_weights has dimensions that the cells lack: {extra}.")
         sizes = dict(zip(variable.dims, variable.shape, strict=True))
         parts.append(own.variable.set_dims(sizes).values.ravel())
     return np.concatenate(parts)

@@ -49,7 +49,7 @@ def as_data(value: Any) -> np.ndarray | Table:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         if value.dtype.kind not in "fiub":
             return np.where(value.mask, np.array(None), value.data)
-        return as_data(value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan))
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     array = np.asarray(value)
     if array.dtype.kind == "c":
         raise ValueError(

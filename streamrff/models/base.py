@@ -144,7 +144,7 @@ class Model(BaseEstimator):
     def _reset(self) -> None:
         self._forget_solution()
         for name in ("_setup", "_summary", "_held", "_n_read", "_passes"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _absorb(self, setup: Setup, summary: Summary, *, n_read: int, passes: int) -> None:
         self._forget_solution()
@@ -152,8 +152,8 @@ class Model(BaseEstimator):
         self._n_read, self._passes = n_read, passes
 
     def _forget_solution(self) -> None:
-        for name in vars(self).pop("_solved", ()):
-            vars(self).pop(name, None)
+        for name in self.__dict__.pop("_solved", ()):
+            self.__dict__.pop(name, None)
 
     def _solve_now(self, solving: Solving) -> None:
         solution = self._solve(solving)
@@ -171,7 +171,7 @@ class Model(BaseEstimator):
         if encoding.input_names is not None:
             shared["feature_names_in_"] = np.array(encoding.input_names, object)
             shared["encoded_names_"] = np.array(encoding.names, object)
-        vars(self).update(shared | solution, _solved=tuple(shared | solution))
+        self.__dict__.update(shared | solution, _solved=tuple(shared | solution))
 
     def _require_setup(self) -> None:
         if not self.__sklearn_is_fitted__():
@@ -229,7 +229,7 @@ class Model(BaseEstimator):
     def _reduce(
         self, X: Any, y: Any, sample_weight: Any, statistic: Statistic[V]
     ) -> tuple[V, float]:
-        """A statistic of other data's encoded rows, and their weight: the way to a streamed score."""
+        """A statistic of other data's encoded rows, and their weight, for a streamed score."""
         setup = self._setup
         rows = fitting.rows_for([self], X, y, sample_weight, setup.grid)
         summarise = Summarise(setup.encoding, self.missing, {"value": statistic})

@@ -11,6 +11,7 @@ from streamrff.core.encoding import Encoding, fit_encoding
 from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine.backends import current_backend
+from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.pilot import Drawn
 from streamrff.engine.plan import task_memory
 from streamrff.engine.reduce import reduce_rows
@@ -73,7 +74,8 @@ def choose_setup(
     mean = weight @ pilot.X / weight.sum()
     spread = np.sqrt(weight @ (pilot.X - mean) ** 2 / weight.sum())
     rng = np.random.default_rng([seed, 1])
-    design = model._choose(pilot, rng, model._column_weights(encoding, rows.grid))
+    with OneBlasThread():
+        design = model._choose(pilot, rng, model._column_weights(encoding, rows.grid))
     return Setup(encoding, rows.grid, design, seed, mean, spread)
 
 

@@ -83,7 +83,7 @@ class Solving:
         return self._reread(statistic)
 
     def redo(self, design: Any) -> None:
-        """Repeat the main pass with another design, which replaces the first, as does its summary."""
+        """Repeat the main pass with another design. It and its summary replace the first."""
         if self._redo is None:
             raise ValueError("The pass would have to be repeated. Call fit with all the data.")
         self.passes += 1

@@ -68,7 +68,7 @@ def fit_stream(
         draft._reset()
     for batch in batches:
         given = batch if isinstance(batch, tuple) else (batch,)
-        X, targets, weights = (*given, *(None, y, sample_weight)[len(given) :])
+        X, targets, weights = [*given, *[None, y, sample_weight][len(given) :]]
         for draft, like in zip(drafts, likes, strict=True):
             add_batch(draft, X, targets, weights, like)
     for model, draft in zip(models, drafts, strict=True):
@@ -143,7 +143,7 @@ def _fold(
 ) -> None:
     """Add the held rows and then ``rows`` to the summary, choosing a setup first if need be."""
     n_read, parts = vars(model).get("_n_read", 0), []
-    for part in (held and _rows_of(held), rows):
+    for part in (_rows_of(held) if held else None, rows):
         if part is not None:
             parts.append(dataclasses.replace(part, offset=n_read))
             n_read = (n_read + part.layout.start(part.layout.n_blocks)) % 2**62
@@ -158,7 +158,7 @@ def _fold(
         gaps, _ = cell_gaps(parts[-1], drawn)
         setup = choose_setup(model, parts[-1], drawn, gaps, seed, repeatable=False)
     summarise = fitting.summariser(model, setup, repeatable=False)
-    summary = vars(model).get("_summary")
+    summary: Any = vars(model).get("_summary")
     for part in parts:
         summary = reduce_rows(
             part.select(setup.encoding.kinds), summarise, name="fit", start=summary

@@ -112,7 +112,8 @@ def _input_facts(encoding: Encoding) -> dict[str, Any]:
 def _table(title: str, facts: dict[str, Any]) -> str:
     cell = 'style="text-align: left"'
     rows = "".join(
-        f"<tr><th {cell}>{name.replace('_', ' ')}</th><td {cell}>{html.escape(show(value))}</td></tr>"
+        f"<tr><th {cell}>{name.replace('_', ' ')}</th>"
+        f"<td {cell}>{html.escape(show(value))}</td></tr>"
         for name, value in facts.items()
     )
     # The classes keep MathJax from reading a $ in a column's name as mathematics.

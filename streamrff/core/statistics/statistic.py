@@ -23,7 +23,7 @@ def format_bytes(size: float) -> str:
 
 @dataclass(frozen=True)
 class Footprint:
-    """What a statistic costs. The memory is an upper bound, and does not depend on the row count."""
+    """What a statistic costs. The memory is an upper bound, whatever the row count."""
 
     value: int  # bytes of one value
     scratch: int  # further bytes that one update needs, whatever the block's length

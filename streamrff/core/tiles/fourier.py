@@ -63,7 +63,7 @@ def add_waves(phases: np.ndarray, weight: np.ndarray, real: np.ndarray, imag: np
 
 @kernel
 def sum_waves(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """weight @ exp(2 pi i U @ turns). Each tile is summed in U's precision, the tiles in float64."""
+    """weight @ exp(2 pi i U @ turns). A tile is summed in U's precision, the tiles in float64."""
     m, step = turns.shape[1], _tile_rows(U.shape[1])
     phases = np.empty((step, m), U.dtype)
     tile, total = np.empty((2, m), U.dtype), np.zeros((2, m))

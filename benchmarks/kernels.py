@@ -1,0 +1,142 @@
+"""The tile kernels against the machine's limit, and a plain fit against scikit-learn's."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.harness import Report, benchmark, measure, target
+
+
+def _features(d: int, m: int) -> object:
+    from streamrff.core.features import FeatureMap
+    from streamrff.core.scaling import Scaling
+
+    frequencies = np.random.default_rng(0).normal(size=(m, d)) / d**0.5
+    return FeatureMap(Scaling(np.zeros(d), np.ones(d)), frequencies, np.full(m, m**-0.5))
+
+
+def _sgemm_rate() -> float:
+    matrix = np.ones((2048, 2048), np.float32)
+    return 2 * 2048**3 / measure(lambda: matrix @ matrix, repeats=8).seconds
+
+
+@benchmark
+def sketch_kernel(quick: bool) -> Report:
+    from streamrff.core.blocks import Block
+    from streamrff.core.statistics.sketch import SketchSum
+
+    n, d, m = 2**15 if quick else 2**18, 16, 1024
+    X = np.random.default_rng(1).normal(size=(n, d)).astype(np.float32)
+    features = _features(d, m)
+    statistic, W = SketchSum(features), np.ascontiguousarray(features.frequencies.T, np.float32)
+
+    def ours() -> np.ndarray:
+        return sum(statistic.update(statistic.zero(), block) for block in Block(X).split(16384)) / n
+
+    def tiled(rows: int) -> np.ndarray:
+        total = np.zeros(m, complex)
+        for start in range(0, n, rows):
+            phases = X[start : start + rows] @ W
+            total += np.cos(phases).sum(axis=0) + 1j * np.sin(phases).sum(axis=0)
+        return total / n
+
+    with threadpool_limits(1):
+        ours()
+        fused, limit = measure(ours, repeats=7), (2 * d + 28) / _sgemm_rate() * 1e9
+        numpy = min(
+            (measure(lambda r=r: tiled(r), repeats=2) for r in (32, 128, 512)),
+            key=lambda t: t.seconds,
+        )
+    exact = sum(np.exp(1j * part @ features.frequencies.T).sum(0) for part in np.split(X, 256)) / n
+    cost = "ns per row and frequency"
+    rows = [
+        {
+            "method": name,
+            cost: run.seconds / n / m * 1e9,
+            "largest error": float(np.abs(run.result - exact).max()),
+        }
+        for name, run in (("streamrff", fused), ("float32 NumPy, best tile size", numpy))
+    ]
+    return Report(
+        "The sketch kernel",
+        f"{n:,} rows, d = {d}, {m:,} frequencies, one thread. The arithmetic limit is 2d + 28 "
+        "operations at the rate of a 2,048-square sgemm.",
+        [*rows, {"method": "arithmetic limit", cost: limit}],
+        [
+            target("Speed over tiled NumPy", numpy.seconds / fused.seconds, at_least=3),
+            target("Share of the arithmetic limit", limit / rows[0][cost], at_least=0.7),
+        ],
+    )
+
+
+@benchmark
+def gram_pass(quick: bool) -> Report:
+    from streamrff.core.blocks import Block
+    from streamrff.core.statistics.scatter import NormalEquations
+
+    n, size = 2**14 if quick else 2**16, 2048
+    X = np.random.default_rng(1).normal(size=(n, 8))
+    block, statistic = (
+        Block(X, X[:, :1].copy()),
+        NormalEquations(_features(8, size // 2), "float32"),
+    )
+    with threadpool_limits(1):
+        statistic.update(statistic.zero(), block[:64])
+        seconds = measure(lambda: statistic.update(statistic.zero(), block), repeats=4).seconds
+        rate, peak = n * size * (size + 1) / seconds, _sgemm_rate()
+    return Report(
+        "The Gram pass",
+        f"Normal equations of {n:,} rows and {size:,} float32 features on one thread. The time "
+        "includes the features and the float64 sums; only syrk's operations are counted.",
+        [{"what": "Gram pass", "GFLOP/s": rate / 1e9}, {"what": "sgemm", "GFLOP/s": peak / 1e9}],
+        [target("Share of the sgemm rate", rate / peak, at_least=0.8)],
+    )
+
+
+@benchmark
+def fixed_ridge(quick: bool) -> Report:
+    from sklearn.kernel_approximation import RBFSampler
+    from sklearn.linear_model import Ridge
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    import streamrff as sr
+
+    n, sigma = 20_000 if quick else 200_000, 2.0
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n + 20_000, 8))
+    y = np.sin(X[:, 0] + X[:, 1]) + np.cos(X[:, 2]) * X[:, 3] + 0.3 * rng.normal(size=len(X))
+
+    def peer() -> object:
+        sampler = RBFSampler(gamma=1 / (2 * sigma**2), n_components=2048, random_state=0)
+        return make_pipeline(StandardScaler(), sampler, Ridge(1.0, copy_X=False))
+
+    ours = sr.KernelRidge(bandwidth=sigma, alpha=1.0, sampling="iid", random_state=0)
+    ours.fit(X[:20_000], y[:20_000])
+    rows = []
+    for name, model, dtype in (
+        ("streamrff, float64 input", ours, "f8"),
+        ("scikit-learn, float64", peer(), "f8"),
+        ("scikit-learn, float32", peer(), "f4"),
+    ):
+        inputs, targets = X[:n].astype(dtype), y[:n].astype(dtype)
+        run = measure(lambda m=model, a=inputs, b=targets: m.fit(a, b), repeats=1 if quick else 2)
+        error = np.sqrt(np.mean((model.predict(X[n:].astype(dtype)) - y[n:]) ** 2))
+        rows.append(
+            {
+                "method": name,
+                "seconds": run.seconds,
+                "peak MB": run.peak_mb,
+                "test RMSE": float(error),
+            }
+        )
+    mine = rows[0]["seconds"]
+    return Report(
+        "Kernel ridge at fixed settings",
+        f"{n:,} rows, d = 8, 2,048 iid features, the same bandwidth and alpha, all cores. The peer "
+        "is `StandardScaler`, `RBFSampler` and `Ridge`.",
+        rows,
+        [
+            target("Speed over float64", rows[1]["seconds"] / mine, at_least=3.5),
+            target("Speed over float32", rows[2]["seconds"] / mine, at_least=1.2),
+        ],
+    )
