@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Kernel, Stationary
-from streamrff.core.samplers import as_kernel, check_sampling
+from streamrff.core.samplers import as_kernel, check_n_features, check_sampling
 from streamrff.core.solvers import eigen
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint
@@ -211,15 +211,11 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
                 raise ValueError(f"{name} must be True or False; got {getattr(self, name)!r}.")
 
     def _settings(self, names: Sequence[str] | None) -> PcaSettings:
-        size: Any = self.n_features
-        if isinstance(size, str) and size == "auto":
-            size = None
-        elif isinstance(size, bool) or not isinstance(size, Integral) or int(size) < 2:
-            raise ValueError(f"n_features must be 'auto' or a whole number from 2; got {size!r}.")
+        check_n_features(self.n_features, auto=True)
         return PcaSettings(
             as_kernel(self.kernel, self.bandwidth, self.nu, names),
             _count_or_share(self.n_components),
-            size and int(size),
+            None if self.n_features == "auto" else int(self.n_features),
             self.sampling,
             bool(self.standardize),
             bool(self.fit_inverse_transform),

@@ -3,8 +3,12 @@ import ssl
 import stat
 import sys
 
+import numpy as np
 import pytest
+import yaml
+import zarr
 
+import streamrff as sr
 from tests.deploy import support
 from tests.deploy.support import DEPLOY
 
@@ -33,6 +37,14 @@ def greeting(port, authority, identity):
             return b""
 
 
+def job_command(folder):
+    """The Kubernetes job's own command, on twenty clusters in a row."""
+    noise = np.random.default_rng(0).normal(size=(4000, 2))
+    zarr.save_array(folder / "points.zarr", noise + 10 * (np.arange(4000) % 20)[:, None])
+    job = yaml.safe_load((DEPLOY / "kubernetes" / "job.yaml").read_text())["spec"]["job"]
+    return [part.replace("/data", str(folder)) for part in job["spec"]["containers"][0]["args"]]
+
+
 def test_a_fit_over_mutual_tls_equals_a_local_one(keys, tmp_path, undisturbed):
     port = support.free_port()
     address = f"tls://127.0.0.1:{port}"
@@ -46,11 +58,15 @@ def test_a_fit_over_mutual_tls_equals_a_local_one(keys, tmp_path, undisturbed):
     ):
         command = [sys.executable, "-c", support.FIT, tmp_path / "fit.npz", 1]
         support.output(command, env | {"DASK_SCHEDULER_ADDRESS": address})
+        support.output(job_command(tmp_path), env | {"DASK_SCHEDULER_ADDRESS": address})
         support.output([MAKE, tmp_path / "other"])
         assert greeting(port, keys, keys)
         assert not greeting(port, keys, None)
         assert not greeting(port, keys, tmp_path / "other")
     support.assert_same_fit(tmp_path / "fit.npz", undisturbed, "tls", 1)
+    centers = sr.load(tmp_path / "model.zarr").cluster_centers_
+    np.testing.assert_allclose(np.sort(centers[:, 0]), 10 * np.arange(20), atol=0.5)
+    assert (tmp_path / "scheduler.log").read_text().count("Receive client connection") >= 2
 
 
 def test_keys_are_private_and_never_replaced(keys):

@@ -66,6 +66,23 @@ def test_more_features_converge_to_exact_kernel_pca():
     np.testing.assert_allclose(aligned(model.transform(X), expected), expected, atol=0.03)
 
 
+@pytest.mark.parametrize(
+    "setting",
+    [
+        *({"sampling": name} for name in ("iid", "hadamard", "box", "leverage")),
+        {"kernel": "matern"},
+        {"kernel": sr.Gaussian(columns=[0]) + sr.Laplacian() + 0.1 * sr.Linear()},
+    ],
+)
+def test_the_mean_reconstruction_error_is_the_variance_left_out(setting):
+    model = pca(n_features=1024, **setting).fit(X)
+    kept = model.explained_variance_.sum()
+    left = kept / model.explained_variance_ratio_.sum() - kept
+    assert model.reconstruction_error(X).sum() / 599 == pytest.approx(left)
+    exact = decomposition.KernelPCA(1, kernel="precomputed").fit(model.kernel_(X))
+    assert model.explained_variance_[0] == pytest.approx(exact.eigenvalues_[0] / 599, rel=0.1)
+
+
 def test_a_linear_kernel_gives_linear_pca():
     model = pca(2, kernel=sr.Linear(), fit_inverse_transform=True).fit(X)
     peer = decomposition.PCA(2).fit(X)
