@@ -79,9 +79,9 @@ def ridge_tuning(quick: bool) -> Report:
     }
     return Report(
         "Kernel ridge: a self-tuned fit against a grid search",
-        f"{n_rows:,} synthetic rows of 8 columns with noise {NOISE}, at {size:,} features. The search "
+        f"{n_rows:,} synthetic rows of 8 columns, noise {NOISE}, {size:,} features. The search "
         "is 5 bandwidths x 5 alphas x 3 folds over `StandardScaler`, `RBFSampler` and `Ridge`, and "
-        f"one refit. Its settings are chosen on {few:,} rows. Its RMSE, time and memory come from a "
+        f"one refit. Its settings are chosen on {few:,} rows. Its RMSE, time and memory are from a "
         f"fit on {many:,} rows; the last two are scaled by the rows that the whole search handles.",
         [ours, theirs, _row("boosting", partial(boosting, X, y), *test)],
         [
@@ -136,7 +136,7 @@ def ridge_grid(quick: bool) -> Report:
     grid, iid, tuned = (_row(name, partial(m.fit, X, y), *test) for name, m in models.items())
     return Report(
         "Kernel ridge: the grid solver in two dimensions",
-        f"{n_rows:,} synthetic rows with noise {NOISE}. The first two have the same Gaussian kernel "
+        f"{n_rows:,} synthetic rows with noise {NOISE}. The first two share a Gaussian kernel "
         "and alpha, and the random features are in float32.",
         [grid, iid, tuned, _row("boosting", partial(boosting, X, y), *test)],
         [
@@ -219,7 +219,7 @@ def ridge_hadamard(quick: bool) -> Report:
     dense, fast = (row["predict, float32 (s)"] for row in rows)
     return Report(
         "Hadamard against dense frequencies",
-        f"{d:,} columns and {size:,} features: `predict` on {n_rows:,} rows, and `transform`, which "
+        f"{d:,} columns and {size:,} features: `predict` on {n_rows:,} rows; `transform`, which "
         f"also writes out every feature, on {min(n_rows, 4000):,}.",
         rows,
         [target("Speed-up of `predict`", dense / fast, at_least=3)],
@@ -261,7 +261,7 @@ def ridge_latency(quick: bool) -> Report:
     bulk, single, fit = (rows[1][key] / rows[0][key] for key in list(rows[0])[1:4])
     return Report(
         "Kernel ridge: prediction, and small fits",
-        "Prediction is at 2,048 features on 8 columns, against the `RBFSampler` pipeline in float32. "
+        "Prediction has 2,048 features and 8 columns, against the float32 `RBFSampler` pipeline. "
         "The small fit is our default against a 5 x 5 `GridSearchCV` over exact `KernelRidge`.",
         rows,
         [

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from streamrff.core.records import record
+from streamrff.core.records import fingerprint, record
 
 Array = NDArray[np.float64]
 Bandwidth = float | tuple[float, ...] | Literal["auto"]
@@ -58,6 +58,12 @@ class Kernel:
 
     __rmul__ = __mul__
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Kernel) and fingerprint(self) == fingerprint(other)
+
+    def __hash__(self) -> int:
+        return hash(fingerprint(self))
+
     @property
     def needs_bandwidth(self) -> bool:
         """Whether any term's bandwidth is still "auto"."""
@@ -80,6 +86,14 @@ class Term(Kernel):
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", _checked_columns(self.columns))
         object.__setattr__(self, "variance", _positive("variance", self.variance))
+
+    def __init_subclass__(cls) -> None:
+        cls.__repr__ = Term.__repr__  # type: ignore[method-assign]  # or dataclass writes its own
+
+    def __repr__(self) -> str:
+        pairs = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
+        shown = (f"{k}={_brief(v)}" for k, v, default in pairs if v != default or k == "nu")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
     def parts(self) -> tuple[Term, ...]:
@@ -303,6 +317,12 @@ def checked_bandwidth(value: Any) -> Bandwidth:
             f"bandwidth must be 'auto', a positive number or one for each column; got {value!r}."
         )
     return float(values) if values.ndim == 0 else tuple(values.astype(float).tolist())
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_brief, value[:10]))}{', ...' * (len(value) > 10)}]"
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)
 
 
 def _positive(name: str, value: Any) -> float:

@@ -2,11 +2,13 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.base import ClassifierMixin
+from sklearn.exceptions import DataConversionWarning
 
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.solvers.ridge_outputs import Labeller, Predictor, Probabilities
@@ -157,6 +159,13 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
 
     def _attributes(self, solution: Solution, totals: RidgeTotals) -> dict[str, Any]:
         assert totals.classes is not None
+        target = self._setup.encoding.target
+        if target is not None and not target.flat and target.names is None:
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
+                DataConversionWarning,
+                stacklevel=8,
+            )
         shown = slice(1 if len(totals.classes) == 2 else 0, None)
         return {
             "classes_": totals.classes,

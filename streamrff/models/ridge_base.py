@@ -64,7 +64,7 @@ class RidgeModel(Model):
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """Each input column's share of the model's sensitivity. They add up to 1."""
+        """Each input column's share of the change in the predictions when it is shuffled."""
         return self._derived("importances", self._importances)
 
     def diagnose(self) -> str:
@@ -278,12 +278,12 @@ class RidgeModel(Model):
     def _importances(self) -> np.ndarray:
         rows, encoding = self._totals.sample.rows(), self._setup.encoding
         spread = rows.y.std(axis=0) if self._totals.classes is None else np.ones(1)
-        shares = importances(self._predictor, rows, spread)
-        sources = np.arange(len(shares)) if encoding.cells is None else encoding.cells
+        sources = np.arange(encoding.n_columns) if encoding.cells is None else encoding.cells
         if encoding.rules is not None:
             names = encoding.input_names or [rule.name for rule in encoding.rules]
             sources = np.array([names.index(r.name) for r in encoding.rules for _ in r.outputs])
-        return np.bincount(sources, shares, encoding.n_inputs)
+        shares = importances(self._predictor, rows, sources, spread)
+        return np.pad(shares, (0, encoding.n_inputs - len(shares)))
 
     def _derived(self, name: str, compute: Any) -> Any:
         """A costly result that few users need: computed when asked for, and never saved."""

@@ -29,15 +29,15 @@ def tuning(model: Any, ax: Any = None, *, curve: str | None = None) -> Any:
         ax.barh(range(len(colors)), [step.error for step in report.steps], color=colors)
         ax.set_yticks(range(len(colors)), [step.name for step in report.steps])
         ax.set_ylim(len(colors) - 0.5, -0.5)
-        ax.set(xlabel="share of variance unexplained, on the pilot", title="Tried (blue: kept)")
+        ax.set(xlabel="unexplained variance, on the pilot", title="Tried (blue: kept)")
     elif curve == "bandwidth":
         ax.loglog(report.bandwidths, report.errors, marker="o")
-        ax.set(xlabel="bandwidth", ylabel="share of variance unexplained, on the pilot")
+        ax.set(xlabel="bandwidth", ylabel="unexplained variance, on the pilot")
     else:
         ax.loglog(solution.alphas, np.where(np.isfinite(solution.errors), solution.errors, np.nan))
         for alpha in np.unique(solution.alpha):
             ax.axvline(alpha, color="grey", linestyle=":")
-        ax.set(xlabel="alpha", ylabel="mean squared error, by generalised cross-validation")
+        ax.set(xlabel="alpha", ylabel="mean squared error, by GCV")
     return ax
 
 
@@ -51,7 +51,7 @@ def importance(model: Any, ax: Any = None, *, top: int = 20) -> Any:
     ax = axes(ax)
     ax.barh(range(len(order)), shares[order])
     ax.set_yticks(range(len(order)), [literal(names[i]) for i in order])
-    ax.set_xlabel("share of the model's sensitivity")
+    ax.set_xlabel("share of the change in the predictions when shuffled")
     return ax
 
 

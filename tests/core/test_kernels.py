@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 from sklearn.gaussian_process.kernels import Matern as ExactMatern
@@ -47,7 +47,15 @@ def test_sums_scale_and_pick_columns_by_name_or_position():
     np.testing.assert_allclose(rebuild(*flatten(kernel))(left, right), expected)
 
 
-@settings(max_examples=25, deadline=None)
+def test_kernels_compare_by_value_and_print_briefly():
+    kernel = Gaussian([1 / 3, 2]) + 0.5 * Matern(columns="a")
+    assert (
+        repr(kernel)
+        == "Gaussian(bandwidth=[0.3333, 2]) + Matern(nu=1.5, columns=['a'], variance=0.5)"
+    )
+    assert kernel == rebuild(*flatten(kernel)) != Gaussian([0.3333, 2]) + kernel.parts[1]
+
+
 @given(st.floats(0.05, 200), st.floats(0.05, 20))
 def test_every_matern_is_positive_definite(nu, bandwidth):
     assert np.linalg.eigvalsh(Matern(bandwidth, nu)(X)).min() > -1e-7

@@ -101,10 +101,10 @@ def test_on_the_problem_of_avron_et_al_box_and_leverage_are_nearly_exact():
 
 
 def test_settings_become_a_kernel():
-    assert repr(as_kernel("auto", 2, 1.5)) == repr(Gaussian(2.0))
-    assert repr(as_kernel("matern", "auto", 0.5)) == repr(Matern(nu=0.5))
+    assert as_kernel("auto", 2, 1.5) == Gaussian(2.0)
+    assert as_kernel("matern", "auto", 0.5) == Matern(nu=0.5)
     kernel = as_kernel(Gaussian(3.0) + Laplacian(columns=["b"]), 2.0, 1.5, ("a", "b"))
-    assert repr(kernel) == repr(Gaussian(3.0) + Laplacian(2.0, columns=[1]))
+    assert kernel == Gaussian(3.0) + Laplacian(2.0, columns=[1])
     with pytest.raises(ValueError, match="'rbf' is 'gaussian'"):
         as_kernel("rbf", 1.0, 1.5)
     with pytest.raises(ValueError, match="Only kernel ridge can use 'grid'"):

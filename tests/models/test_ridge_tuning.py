@@ -83,7 +83,7 @@ def test_frequencies_are_learnt_only_where_they_gain():
 
 def test_a_numeric_bandwidth_learns_nothing():
     fitted, _ = tuned(lambda X: np.sin(X.sum(axis=1)), n=6000, bandwidth=[1, 2, 3, 4])
-    assert repr(fitted.kernel_) == repr(sr.Gaussian([1, 2, 3, 4]))
+    assert fitted.kernel_ == sr.Gaussian([1, 2, 3, 4])
     assert not kept(fitted)
     assert not fitted.tuning_.learnt_metric
     np.testing.assert_array_equal(fitted.bandwidth_, [1, 2, 3, 4])

@@ -15,8 +15,8 @@ from streamrff.core.tiles.triangular import multiply_rows
 
 # Rows whose features are held at once.
 _TILE_ROWS = 512
-# Importance is the effect of moving a column by this many of its standard deviations.
-_NUDGE = 0.5
+# More inputs than this are not shuffled, but moved by this many standard deviations.
+_MOST_SHUFFLED, _NUDGE = 128, 0.5
 # Multiplications that measuring the importances may take.
 _IMPORTANCE_WORK = 4e9
 
@@ -107,31 +107,30 @@ class Deviation:
         return out[:, 0] if self.flat else out
 
 
-def importances(predictor: Predictor, rows: Block, spread: np.ndarray) -> np.ndarray:
-    """Each column's share of the squared change in the predictions when it alone is nudged.
+def importances(
+    predictor: Predictor, rows: Block, sources: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Each input's share of the squared change in the predictions when it alone is shuffled.
 
-    ``spread`` is each target's, so that they count equally.
+    ``sources`` gives the input that each encoded column came from, and ``spread`` each target's
+    size, so that they count equally. Shuffling costs the square of the width, so wide inputs are
+    nudged instead, which has a closed form.
     """
-    features = predictor.features
+    features, inputs = predictor.features, np.unique(sources)
     coef = predictor.basis * (predictor.unit / np.where(spread > 0, spread, np.inf))
     count = int(np.clip(_IMPORTANCE_WORK / (coef.size * features.n_columns), 32, 1024))
-    rows = rows[:: -(-len(rows) // count)]
-    share, U = rows.weights / rows.weights.sum(), features.scaling(rows.X)
-    nudge = _NUDGE * robust_moments(U, share)[1]
-    if isinstance(features, GridMap):
-        steps = np.diag(nudge * features.scaling.scale)
-        before = features.project(rows.X, coef)
-        change = np.array(
-            [
-                sum(
-                    share @ np.square(features.project(rows.X + s, coef) - before)
-                    for s in (step, -step)
-                )
-                for step in steps
-            ]
-        ).sum(axis=1)
+    rng = np.random.default_rng(0)
+    X = rows.X[rng.choice(len(rows), count, p=rows.weights / rows.weights.sum())]
+    if isinstance(features, FeatureMap) and len(inputs) > _MOST_SHUFFLED:
+        nudge = _NUDGE * robust_moments(features.scaling(X), np.ones(count))[1]
+        change = np.bincount(sources, _wave_changes(features, X, coef, nudge).mean(axis=1))
     else:
-        change = _wave_changes(features, rows.X, coef, nudge) @ share
+        before, change = features.project(X, coef), np.zeros(inputs[-1] + 1)
+        # Shuffling makes rows unlike any that were fitted. A wild answer there is not importance.
+        low, high = before.min(axis=0), before.max(axis=0)
+        for source in inputs:
+            after = features.project(np.where(sources == source, np.roll(X, 1, axis=0), X), coef)
+            change[source] = np.square(after.clip(low, high) - before).sum()
     return change / change.sum() if change.sum() > 0 else change
 
 

@@ -95,12 +95,12 @@ class _Evidence:
                 patches.append(rng.choice(near, _PATCH_ROWS, replace=False))
         self.U, self.root = U[np.array(patches)], np.sqrt(weight[np.array(patches)], dtype=float)
         self.Y = Y[np.array(patches)] * self.root[..., None]
-        self.known: dict[str, tuple[float, float, float]] = {}
+        self.known: dict[Kernel, tuple[float, float, float]] = {}
 
     def __call__(self, terms: list[Stationary]) -> tuple[float, float, float]:
         """Minus the log likelihood, the penalty that is best by it, and the left-out error."""
         kernel = add(terms)
-        if repr(kernel) not in self.known:
+        if kernel not in self.known:
             K = np.stack([kernel(U) for U in self.U]) * self.root[:, None] * self.root[..., None]
             values, vectors = np.linalg.eigh(K)
             scores, count = vectors.mT @ self.Y, values.size
@@ -111,8 +111,8 @@ class _Evidence:
             inverse = 1 / shifted[best][..., None]
             left_out = vectors @ (scores * inverse) / (vectors**2 @ inverse)
             error = float(np.square(left_out).sum() / count)
-            self.known[repr(kernel)] = float(cost[best]) / 2, float(_PENALTIES[best]), error
-        return self.known[repr(kernel)]
+            self.known[kernel] = float(cost[best]) / 2, float(_PENALTIES[best]), error
+        return self.known[kernel]
 
 
 def _fit_bandwidths(

@@ -215,7 +215,7 @@ def _with_preconditioner(
     parts = zip(*(np.array_split(values, 16) for values in some), strict=True)
     shift = sum(weight @ features(X) for X, weight in parts) / some[1].sum()
     chosen = np.sort(np.random.default_rng(design.seed).choice(size, rank, replace=False))
-    rate = max(2 * _ROWS_PER_COLUMN * rank, SMALL_ROWS) / pilot.total_weight
+    rate = max(_ROWS_PER_COLUMN * rank, SMALL_ROWS) / pilot.total_weight
     return replace(design, rate=rate, shift=shift, chosen=chosen)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.features import FeatureMap
-from streamrff.core.records import record
+from streamrff.core.records import fingerprint, record
 from streamrff.core.scaling import Scaling
 from streamrff.core.tuning.metric import (
     Metric,
@@ -18,6 +18,8 @@ from streamrff.core.tuning.trial import Fold, Trial, run_trial
 
 # The error is flat near the best bandwidth, so steps of this ratio and one parabola find it.
 STRIDE = 1.6
+# Each step to a narrower bandwidth must gain this factor: a wider one bridges gaps better.
+_TIE = 1.003
 # Bandwidths, as shares of the data's radius, that a search stays within.
 _NARROWEST, _WIDEST = 3e-4, 30.0
 # Rows that a metric's radius is measured on.
@@ -83,7 +85,7 @@ class Search:
     def features(self, recipe: Recipe) -> FeatureMap:
         """The same draw for every candidate of one form, so that luck cancels between them."""
         form = [(part.shape, part.metric.size) for part in recipe.parts], recipe.linear
-        key = repr(form), self.n_features, self.sampling
+        key = fingerprint(form), self.n_features, self.sampling
         if key not in self._draws:
             drawn = recipe.draw(self.n_features, self.sampling, np.random.default_rng(self.seed))
             self._draws = {**dict(list(self._draws.items())[-2:]), key: drawn}
@@ -123,7 +125,7 @@ class Search:
                 if not all(_NARROWEST < p.bandwidth < _WIDEST for p in recipe.parts if p.free):
                     return math.inf
                 tried[place] = self.run(recipe)
-            return tried[place].trial.risk
+            return tried[place].trial.risk * _TIE ** max(place, 0)
 
         place, step = 0.0, 1 if risk(1) < risk(0) else -1
         while risk(place + step) < risk(place):
@@ -148,7 +150,8 @@ class Search:
         finest = 0.25 * self.n_features ** (-1 / size)  # the features cannot resolve less
         widths = [width for width in 1.5 / 3.0 ** np.arange(8) if width > finest]
         tried = (self.run(recipe.with_part(index, bandwidth=width)) for width in widths)
-        return self.fit_bandwidth(min(tried, key=lambda candidate: candidate.trial.risk), index)
+        _, best = min(enumerate(tried), key=lambda pair: pair[1].trial.risk * _TIE ** (2 * pair[0]))
+        return self.fit_bandwidth(best, index)
 
     def with_metric(self, recipe: Recipe, index: int, metric: Metric) -> Recipe:
         return recipe.with_part(index, metric=self.normalised(metric, recipe.scaling))
