@@ -10,6 +10,7 @@ from sklearn.base import ClusterMixin, TransformerMixin
 from streamrff.core.solvers.kmeans_decoder import refine_kmeans, solve_kmeans
 from streamrff.core.statistics.centers import Centers, LloydStep
 from streamrff.core.tuning.sketch import SketchDesign, SketchSettings
+from streamrff.engine.blas import OneBlasThread
 from streamrff.inputs.memory import is_instance
 from streamrff.models.sketch import Sketch
 from streamrff.models.sketching import SketchModel, check_count, check_geometry, count_or_none
@@ -166,7 +167,8 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         k = count_or_none(self.n_clusters)
         rows, coreset, rng = self._evidence(solving, "n_clusters", k or 1)
         most = count_or_none(self.max_clusters) or rows.map.max_clusters
-        solution = solve_kmeans(rows, coreset, k, most, rng)
+        with OneBlasThread():  # the products are small, so more threads only wait
+            solution = solve_kmeans(rows, coreset, k, most, rng)
         if self.refine and solving.repeatable:
             solution = refine_kmeans(solution, self.refine, solving.run_pass)
         centers, choice = solution.centers, solution.choice
@@ -183,7 +185,7 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
 
     def _forget_solution(self) -> None:
         super()._forget_solution()
-        vars(self).pop("labels_", None)
+        self.__dict__.pop("labels_", None)
 
     def __getattr__(self, name: str) -> Any:
         if name == "labels_" and self.__sklearn_is_fitted__():

@@ -11,6 +11,7 @@ from streamrff.core.solvers.mixture_density import Density
 from streamrff.core.solvers.mixture_estimate import Model, solve_mixture
 from streamrff.core.statistics.row_sum import RowSum
 from streamrff.core.tuning.sketch import SketchSettings
+from streamrff.engine.blas import OneBlasThread
 from streamrff.models.sketch import Sketch
 from streamrff.models.sketching import SketchModel, check_count
 from streamrff.models.state import Solving
@@ -139,7 +140,8 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
     def _solve(self, solving: Solving) -> dict[str, Any]:
         model = self._model(solving.setup.encoding.n_columns)
         rows, coreset, rng = self._evidence(solving, "n_components", model.n_components)
-        solution = solve_mixture(rows, coreset, model, rng)
+        with OneBlasThread():  # the products are small, so more threads only wait
+            solution = solve_mixture(rows, coreset, model, rng)
         density = solution.density
         covariances = density.covariances()
         if model.known is not None:

@@ -1,6 +1,7 @@
 """What the estimators that are built on a sketch share."""
 
 import dataclasses
+import inspect
 import numbers
 import warnings
 from collections.abc import Iterable
@@ -17,6 +18,7 @@ from streamrff.core.statistics.sketch_map import RowSketch, Waves, WaveSums
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
 from streamrff.core.tuning.sketch import SketchDesign, SketchSettings, blind_plan, design_sketch
+from streamrff.engine.blas import OneBlasThread
 from streamrff.models.base import Model
 from streamrff.models.state import Setup, Solving
 from streamrff.store import Path
@@ -107,7 +109,8 @@ class SketchModel(Model):
             bandwidth=None if isinstance(bandwidth, str) else bandwidth,
             sampling=self.sampling,
         )
-        return design_sketch(pilot, settings, rng)
+        with OneBlasThread():
+            return design_sketch(pilot, settings, rng)
 
     def _statistics(self, design: SketchDesign, *, repeatable: bool) -> dict[str, Statistic]:
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}
@@ -136,12 +139,20 @@ class SketchModel(Model):
     def _report(self, recovery: Recovery, problems: Iterable[str]) -> dict[str, Any]:
         """Warn of what went wrong, and give the attributes that describe the sketch's fit."""
         for problem in problems:
-            warnings.warn(problem, stacklevel=6)
+            warnings.warn(problem, stacklevel=_callers_level())
         return {
             "residual_": float(np.sqrt(recovery.loss)),
             "noise_floor_": float(np.sqrt(recovery.noise)),
             "_recovered": recovery.mixture,
         }
+
+
+def _callers_level() -> int:
+    """The stack level of the nearest frame outside the package: solves start at many depths."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("streamrff."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _rows(setup: Setup, summary: Summary) -> RowSketch:

@@ -93,7 +93,7 @@ def _view(
     wanted = (
         range(d) if columns is None else [columns] if isinstance(columns, str | int) else columns
     )
-    known = {**{name: i for i, name in enumerate(names)}, **{i: i for i in range(d)}}
+    known: dict[object, int] = {key: i for i, name in enumerate(names) for key in (name, i)}
     if not 1 <= len(wanted) <= 2 or any(column not in known for column in wanted):
         raise ValueError(
             f"columns must be one or two of {names[:20]}, or positions; got {columns!r}."

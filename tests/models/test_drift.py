@@ -62,7 +62,7 @@ def test_units_chunks_and_column_order_do_not_matter():
 
 
 def test_weights_define_the_distribution():
-    shifted = Y + [0.4, 0, 0]
+    shifted = Y + np.array([0.4, 0, 0])
     undo = np.exp(-0.4 * shifted[:, 0])  # the likelihood ratio
     assert pvalue(X, shifted) < 0.01
     assert pvalue(X, shifted, sample_weight=(None, undo)) > 0.05

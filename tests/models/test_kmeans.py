@@ -37,7 +37,8 @@ def test_dask_input_is_read_once_and_gives_lazy_output():
     np.testing.assert_allclose(
         fitted.cluster_centers_, model().fit(MANY).cluster_centers_, atol=0.01
     )
-    assert isinstance(labels := fitted.predict(lazy), da.Array)
+    labels = fitted.predict(lazy)
+    assert isinstance(labels, da.Array)
     np.testing.assert_array_equal(labels, cdist(MANY, fitted.cluster_centers_).argmin(axis=1))
     with pytest.raises(AttributeError, match="predict"):
         _ = fitted.labels_

@@ -1,4 +1,4 @@
-"""Squared error against k-means, from rows and from the sketch alone, and knowing when it failed."""
+"""Squared error against k-means, from rows and from the sketch alone; and the warnings."""
 
 import numpy as np
 import pandas as pd

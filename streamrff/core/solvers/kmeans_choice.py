@@ -4,11 +4,12 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.solvers.kmeans import kmeans, remove_centers
-from streamrff.core.solvers.lloyd import Clustering, Points
+from streamrff.core.solvers.lloyd import Clustering, Points, lloyd
 from streamrff.core.solvers.mixture import Shape
 from streamrff.core.solvers.mixture_decoder import MOST_FULL_COLUMNS
 from streamrff.core.solvers.mixture_em import Family, cluster_gaussians
 
+_SEARCHED = 30  # with more clusters, one merge changes so little that swaps are rarely needed
 _FLOOR = 0.01  # of the mean variance within clusters: a few repeated rows are not a cluster
 
 
@@ -32,7 +33,10 @@ def choose_clusters(
     path = [kmeans(points, most, rng)]
     for k in range(most - 1, 0, -1):
         merged = remove_centers(points, path[0], 1)
-        path.insert(0, kmeans(points, k, rng, starts=[merged], n_seedings=0))
+        if k <= _SEARCHED or k % 8 == 0:
+            path.insert(0, kmeans(points, k, rng, starts=[merged], n_seedings=0))
+        else:
+            path.insert(0, lloyd(points, merged))
 
     d = points.X.shape[1]
     shapes: list[Shape] = ["spherical", "full" if d <= MOST_FULL_COLUMNS else "diag"]

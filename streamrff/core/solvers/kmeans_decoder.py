@@ -11,7 +11,7 @@ from streamrff.core.scaling import Scaling
 from streamrff.core.solvers.kmeans import kmeans, ward_merge
 from streamrff.core.solvers.kmeans_choice import ClusterChoice, choose_clusters
 from streamrff.core.solvers.lloyd import Clustering, Points, assign, centroids, lloyd
-from streamrff.core.solvers.mixture import Mixture, stand_in
+from streamrff.core.solvers.mixture import Mixture, blurred, stand_in
 from streamrff.core.solvers.mixture_checks import decoding_warnings, sampled_warnings
 from streamrff.core.solvers.mixture_decoder import Recovery, recover, recover_from_rows
 from streamrff.core.statistics.centers import Centers, LloydStep
@@ -20,6 +20,7 @@ from streamrff.core.statistics.sketch_map import Metric, RowSketch, unit_rows
 from streamrff.core.statistics.statistic import Statistic
 
 _FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER = 16384, 300  # with 80 a cluster, centres cost 1.5% more
+_RESOLUTION = 1.2  # over the top frequency: narrower components would count as false clusters
 _PLAUSIBLE_SCALE = 4.0  # an exact deviation further than this from the pilot's is due to wild rows
 
 
@@ -46,8 +47,10 @@ def solve_kmeans(
     stretch = _stretch(sketch)
     scaling = sketch.map.metric.scaling
     metric = replace(sketch.map.metric, scaling=Scaling(scaling.center, scaling.scale / stretch))
-    route = _from_sketch if coreset is None else _from_both
-    found = route(sketch, coreset, metric, n_clusters, most, rng)
+    if coreset is None:
+        found = _from_sketch(sketch, metric, n_clusters, most, rng)
+    else:
+        found = _from_both(sketch, coreset, metric, n_clusters, most, rng)
 
     # Leave the sketch's units, and keep every centre within the rows' range.
     unit, total = sketch.map.unit, sketch.moments.weight
@@ -98,7 +101,6 @@ def refine_kmeans(
 
 def _from_sketch(
     sketch: RowSketch,
-    _: None,
     metric: Metric,
     n_clusters: int | None,
     most: int,
@@ -107,11 +109,15 @@ def _from_sketch(
     """Cluster points that stand in for the recovered mixture."""
     recovery = recover(sketch, n_clusters or most, rng)
     mixture, frame = recovery.mixture, _Frame(sketch, metric)
-    points = frame.stand_in(mixture, n_clusters or most, rng)
-    starts = []
-    if n_clusters and len(mixture) >= n_clusters:
+    choice, starts = None, []
+    if n_clusters is None:
+        smooth = frame.stand_in(blurred(mixture, _RESOLUTION), most, rng)
+        run, choice = _cluster(smooth, None, most, sketch, rng)
+        n_clusters, starts = len(run.centers), [run.centers]
+    elif len(mixture) >= n_clusters:
         starts = [ward_merge(frame.enter(mixture.means), mixture.weights, n_clusters)]
-    run, choice = _cluster(points, n_clusters, most, sketch, rng, starts)
+    points = frame.stand_in(mixture, n_clusters, rng)
+    run = kmeans(points, n_clusters, rng, starts=starts)
     if metric.cosine:
         run = lloyd(points, run.centers, constrain=frame.on_sphere)
         run = assign(points, centroids(points, run))
@@ -139,18 +145,20 @@ def _from_both(
     rows, variances = coreset.rows()
     total = rows.weight.sum()
     points = Points(metric(rows.X), rows.weight / total)
-    run, choice = _cluster(points, n_clusters, most, sketch, rng, [])
+    run, choice = _cluster(points, n_clusters, most, sketch, rng)
     k = len(run.centers)
     if metric.cosine:
         run = lloyd(points, run.centers, tolerance=1e-6, constrain=lambda c: _on_sphere(metric, c))
     coordinates = Points(sketch.map.project(sketch.map.metric(rows.X)), points.weight)
     recovery = recover_from_rows(sketch, coordinates, run.labels, k, rng)
 
-    if not coreset.complete and not metric.cosine:
-        frame = _Frame(sketch, metric)
-        seen = frame.enter_metric(run.centers)
-        decoded = lloyd(frame.stand_in(recovery.mixture, k, rng), seen, max_steps=1).centers
-        step = frame.leave(decoded) - frame.leave(seen)
+    if not coreset.complete:
+        frame, means = _Frame(sketch, metric), centroids(points, run)
+        stand_ins = frame.stand_in(recovery.mixture, k, rng)
+        seen = frame.enter_metric(means)
+        cells = replace(assign(stand_ins, frame.enter_metric(run.centers)), centers=seen)
+        means += frame.leave(centroids(stand_ins, cells)) - frame.leave(seen)
+        step = _on_sphere(metric, means) - run.centers
         run = _blend(points, run, step, variances / total**2)
     return KMeansSolution(
         Centers(metric, run.centers),
@@ -181,10 +189,9 @@ def _cluster(
     most: int,
     sketch: RowSketch,
     rng: np.random.Generator,
-    starts: list[np.ndarray],
 ) -> tuple[Clustering, ClusterChoice | None]:
     if n_clusters is not None:
-        return kmeans(points, n_clusters, rng, starts=starts), None
+        return kmeans(points, n_clusters, rng), None
     most = min(most, sketch.moments.n_samples)
     return choose_clusters(points, most, sketch.moments.effective_rows, rng)
 

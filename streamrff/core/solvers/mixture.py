@@ -127,6 +127,14 @@ def blurred(mixture: Mixture, width: float) -> Mixture:
     return replace(mixture, roots=axes * np.sqrt(np.hypot(variances, width**2))[:, None])
 
 
+def confined(mixture: Mixture, low: np.ndarray, high: np.ndarray) -> Mixture:
+    """A diagonal or full mixture with no mean outside a box, and no component wider than it."""
+    spread = np.sqrt(mixture.variances)
+    shrink = np.divide(high - low, spread, out=np.ones_like(spread), where=spread > high - low)
+    roots = mixture.roots * (shrink[:, :, None] if mixture.shape == "full" else shrink)
+    return replace(mixture, means=np.clip(mixture.means, low, high), roots=roots)
+
+
 def stand_in(
     mixture: Mixture, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -6,13 +6,14 @@ mixture is a density estimate: any number of clusters can then be found in it.
 
 import math
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.solvers.kmeans import add_centers
-from streamrff.core.solvers.lloyd import Points, assign, lloyd
-from streamrff.core.solvers.mixture import Mixture, Shape, blurred, from_variances, join
+from streamrff.core.solvers.lloyd import Clustering, Points, assign, lloyd
+from streamrff.core.solvers.mixture import Mixture, Shape, blurred, confined, from_variances, join
 from streamrff.core.solvers.mixture_em import Family, cluster_gaussians
 from streamrff.core.solvers.mixture_fit import Target, make_target, refine
 from streamrff.core.solvers.mixture_growth import ascents, prune, splits
@@ -24,10 +25,11 @@ MOST_FULL_COLUMNS = 24
 _GROWTH = 0.3  # splits in a round, and as many new components, per present component
 _MOST_ASCENTS = 64  # bounds their memory
 _ROUND_STEPS, _FINAL_STEPS = 40, 200
-_AMPLE_CLUSTERS = 30
+_AMPLE_CLUSTERS = 30  # enough detail for any smaller k, in a second or two
 _FIRST_STAGE = 20.0  # radians across the rows, for each cluster along the way
 _STAGE_RATIO = 4.0  # between the top frequencies of successive stages
 _STAGE_BLUR = 0.2  # over a stage's top frequency: how far off its means may be
+_EXPLAINED = 2.0  # times the noise floor: a loss this low leaves nothing to find
 _STALL = 0.9  # a round that keeps this share of the loss has found nothing
 _MOST_SWAP_ROUNDS = 8  # once the mixture has its full size
 
@@ -59,7 +61,8 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
         if judging.loss(full) < loss:
             target, mixture, loss = whole, full, judging.loss(full)
     mixture, _ = refine(target, mixture, max_steps=_FINAL_STEPS, tolerance=0.003)
-    return Recovery(mixture, loss, sketch.noise, baseline)
+    # A weightless component can drift anywhere unnoticed, and then claim a centre.
+    return Recovery(confined(mixture, target.low, target.high), loss, sketch.noise, baseline)
 
 
 def recover_from_rows(
@@ -70,10 +73,21 @@ def recover_from_rows(
     _, fitting, judging, single = _prepare(sketch, shape)
     mass, sums = cluster_sums(rows.X, rows.weight, labels, n_clusters)
     run = assign(rows, sums[mass > 0] / mass[mass > 0, None])
-    finer = add_centers(rows, run, min(_limit(n_clusters), len(rows)) - len(run.centers), rng)
-    start = cluster_gaussians(rows, lloyd(rows, finer, max_steps=3), Family(single.shape, 1e-4))
-    mixture, _ = refine(fitting, start, max_steps=2 * _ROUND_STEPS, tolerance=0.05)
-    return Recovery(mixture, judging.loss(mixture), sketch.noise, judging.loss(single))
+
+    def fitted(run: Clustering) -> tuple[float, Mixture]:
+        start = cluster_gaussians(rows, run, Family(shape, 1e-4))
+        start = blurred(start, fitting.finest)  # the sketch could not undo the cells' hard edges
+        mixture, _ = refine(fitting, start, max_steps=2 * _ROUND_STEPS, tolerance=0.05)
+        return judging.loss(mixture), mixture
+
+    loss, mixture = fitted(run)
+    if loss > _EXPLAINED * sketch.noise:  # the clusters are not Gaussian
+        finer = add_centers(rows, run, min(_limit(n_clusters), len(rows)) - len(run.centers), rng)
+        loss, mixture = min(
+            (loss, mixture), fitted(lloyd(rows, finer, max_steps=3)), key=itemgetter(0)
+        )
+    mixture = confined(mixture, fitting.low, fitting.high)
+    return Recovery(mixture, loss, sketch.noise, judging.loss(single))
 
 
 def _limit(n_clusters: int) -> int:
@@ -133,7 +147,7 @@ def grow(
         trial, trial_loss = refine(target, trial, max_steps=_ROUND_STEPS, tolerance=0.02)
 
         full = len(grown) >= limit
-        settled = full or trial_loss < 2 * noise or len(trial) <= len(best)
+        settled = full or trial_loss < _EXPLAINED * noise or len(trial) <= len(best)
         stalls = stalls + 1 if settled and trial_loss > _STALL * loss else 0
         swap_rounds += full
         if trial_loss < loss:

@@ -76,7 +76,7 @@ class Target:
             weights, *self.arguments(mixture), self.values, self.precision, self.by_row
         )
 
-    def arguments(self, mixture: Mixture) -> tuple[np.ndarray, ...]:
+    def arguments(self, mixture: Mixture) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """What every kernel takes: means, decays, turns and quadratics."""
         if self.shape == "full":
             rows, columns = np.triu_indices(mixture.means.shape[1])

@@ -115,7 +115,7 @@ def ascents(target: Target, mixture: Mixture, count: int, rng: np.random.Generat
     stages = []
     for _ in range(_ASCENT_STAGES):
         probes = from_variances(target.shape, np.zeros(n), means, widths**2)
-        _, *fixed = target.arguments(probes)
+        fixed = target.arguments(probes)[1:]
         score, slope, length = np.full(n, -np.inf), np.zeros((n, d)), widths * np.sqrt(d) / 2
         for _ in range(_ASCENT_STEPS + 1):
             trial = np.clip(means + length[:, None] * slope, target.low, target.high)

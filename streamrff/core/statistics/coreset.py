@@ -48,7 +48,10 @@ class Coreset:
         rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
         rows = rows[np.argsort(rows.position, kind="stable")]
         own, sensitivity = rows.y.T
-        weight = own if self.complete else np.maximum(rows.weight / sensitivity, own)
+        if self.complete:  # in a standard form, so that neither order nor repeats affect the fit
+            X, which = np.unique(rows.X, axis=0, return_inverse=True)
+            return Block(X, None, np.bincount(which.ravel(), own)), np.zeros(len(X))
+        weight = np.maximum(rows.weight / sensitivity, own)
         return Block(rows.X, None, weight, rows.position), weight * (weight - own)
 
 

@@ -33,7 +33,7 @@ _THINNEST = 6.0  # a thin axis gets frequencies up to about this many times the 
 _USUAL_SPAN = 5.0  # of a band, as the logarithm of its ends' ratio; a wider one gets more
 _GUARD = 100.0  # the lowest frequency resolves rows this many times beyond the pilot's furthest
 _FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost about k / rows more
-_MOST_SAMPLED_BYTES = 2**25
+_SAMPLED_BYTES = 2**25
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class SketchSettings:
 
 
 class _Band(NamedTuple):
-    count: float
+    size: float  # in frequencies
     start: float
     stop: float
     logarithmic: bool = True
@@ -70,7 +70,7 @@ def frequencies_for(n_clusters: int, n_directions: int, covariance: Shape | None
 
 def clusters_for(n_frequencies: int, n_columns: int) -> int:
     """The most clusters that a sketch of a given size is likely to decode."""
-    return int(np.clip(n_frequencies // (2 * (min(n_columns, _WIDEST) + 2)), 1, 200))
+    return int(np.clip(n_frequencies // (2 * (min(n_columns, _WIDEST) + 2)), 1, 100))
 
 
 def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generator) -> SketchDesign:
@@ -95,7 +95,7 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
         offsets = Points(V - centers[rough.labels], points.weight)
         usual = frequencies_for(k, V.shape[1], settings.covariance)
         bands = _bands(V, centers, offsets, usual)
-        wanted = min(64 * round(sum(band.count for band in bands) / 64), MOST_FREQUENCIES)
+        wanted = min(64 * round(sum(band.size for band in bands) / 64), MOST_FREQUENCIES)
         W = _draw(
             bands, settings.n_frequencies or wanted, V.shape[1], settings.sampling == "iid", rng
         )
@@ -103,7 +103,7 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
             W = _across_thin_axes(W, offsets, rough.labels, rng)
     else:
         basis, V = None, points.X
-        W = _single_scale(settings, scaling, rng) * size
+        W = _single_scale(settings.bandwidth, settings, scaling, rng) * size
 
     top = top_frequency(W)
     unit = size / top
@@ -126,12 +126,15 @@ def _require_room(settings: SketchSettings, pilot: Pilot) -> None:
 
 
 def _single_scale(
-    settings: SketchSettings, scaling: Scaling, rng: np.random.Generator
+    bandwidth: float | tuple[float, ...],
+    settings: SketchSettings,
+    scaling: Scaling,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     d = len(scaling.center)
     automatic = min(frequencies_for(settings.max_clusters, d), _MOST_FREQUENCY_VALUES // d)
     m = settings.n_frequencies or max(automatic, 64)
-    kernel = Gaussian(settings.bandwidth)
+    kernel = Gaussian(bandwidth)
     return draw_features(kernel, scaling, 2 * m, settings.sampling, rng).frequencies
 
 
@@ -166,7 +169,7 @@ def _basis(
 def _bands(V: np.ndarray, centers: np.ndarray, offsets: Points, m: int) -> list[_Band]:
     """Radii for every length from a cluster's spread to beyond the furthest row.
 
-    The counts sum to ``m``, or to more where those lengths are unusually far apart. Lengths are
+    The sizes sum to ``m``, or to more where those lengths are unusually far apart. Lengths are
     per direction, as a wave of radius r turns by r |x| / sqrt(d) along x.
     """
     distance, spread = (np.sqrt((part**2).mean(axis=1)) for part in (V, offsets.X))
@@ -191,14 +194,14 @@ def _bands(V: np.ndarray, centers: np.ndarray, offsets: Points, m: int) -> list[
 
 
 def _draw(bands: list[_Band], m: int, d: int, iid: bool, rng: np.random.Generator) -> np.ndarray:
-    """Uniform directions, with radii from the bands in proportion to their counts."""
+    """Uniform directions, with radii from the bands in proportion to their sizes."""
     levels = rng.random(m) if iid else rng.permutation((np.arange(m) + rng.random(m)) / m)
-    levels *= sum(band.count for band in bands)
+    levels *= sum(band.size for band in bands)
     radii, below = np.empty(m), 0.0
-    for count, start, stop, logarithmic in bands:
-        t = np.clip((levels - below) / count, 0, 1)
+    for size, start, stop, logarithmic in bands:
+        t = np.clip((levels - below) / size, 0, 1)
         drawn = start * (stop / start) ** t if logarithmic else start + (stop - start) * t
-        radii, below = np.where(levels >= below, drawn, radii), below + count
+        radii, below = np.where(levels >= below, drawn, radii), below + size
 
     normals = rng.standard_normal((math.ceil(m / d), d, d))
     directions = (normals if iid else np.linalg.qr(normals)[0]).reshape(-1, d)[:m]
@@ -245,12 +248,15 @@ def blind_plan(sketch: RowSketch, seed: int) -> CoresetPlan:
     """A plan with no pilot behind it: its one anchor is the mean of a sketch's rows."""
     metric, moments = sketch.map.metric, sketch.moments
     typical = max(float(np.sum(moments.variance / metric.scaling.scale**2)), 1e-3)
-    size = _sample_size(sketch.map.max_clusters, len(moments.mean), _MOST_SAMPLED_BYTES)
+    size = _sample_size(sketch.map.max_clusters, len(moments.mean), _SAMPLED_BYTES)
     return CoresetPlan(
         Centers(metric, metric.scaling(moments.mean)[None]), np.zeros(1), typical, size, seed
     )
 
 
 def _sample_size(n_clusters: int, n_columns: int, memory: int) -> int:
-    room = min(_MOST_SAMPLED_BYTES, memory) // (8 * (n_columns + 5))
-    return max(min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), room), 16 * n_clusters)
+    """Wide rows get a smaller sample, but memory permitting still enough for each cluster."""
+    row = 8 * (n_columns + 5)
+    usual = min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), _SAMPLED_BYTES // row)
+    wanted = max(usual, _SAMPLED_PER_CLUSTER // 4 * n_clusters)
+    return max(min(wanted, min(memory, 4 * _SAMPLED_BYTES) // row), 16 * n_clusters)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import operator
 
 import numpy as np
@@ -48,7 +49,7 @@ DESIGN, COSINE = design_for(ROWS.X[:100]), design_for(ROWS.X[:100], cosine=True)
 @given(st.sets(st.integers(1, 399), max_size=5), st.randoms())
 def test_chunking_and_order_do_not_matter(statistic, cuts, random):
     edges = [0, *sorted(cuts), 400]
-    parts = [fold(statistic, ROWS[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [fold(statistic, ROWS[a:b]) for a, b in itertools.pairwise(edges)]
     random.shuffle(parts)
     values = functools.reduce(operator.add, parts), fold(statistic, ROWS)
     if isinstance(statistic, CoresetSample):
