@@ -45,10 +45,14 @@ def write_columns(file: File, parts: Iterator[Columns]) -> int:
         with contextlib.suppress(OSError):
             draft.fs.rm(draft.path, recursive=True)
         raise
-    folder_made = file.fs.isdir(draft.path)
-    if file.fs.isdir(file.path) or (folder_made and file.fs.exists(file.path)):
+    file.fs.invalidate_cache()
+    if file.fs.isdir(file.path) or (file.fs.isdir(draft.path) and file.fs.exists(file.path)):
         file.fs.rm(file.path, recursive=True)
-    file.fs.mv(draft.path, file.path, recursive=folder_made)
+    if file.is_local:
+        os.replace(draft.path, file.path)
+    else:  # key by key, with Zarr's metadata last
+        for key in sorted(draft.fs.find(draft.path)):
+            file.fs.mv(key, file.path + key[len(draft.path) :])
     return count
 
 

@@ -17,12 +17,12 @@ from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine.backends import Backend, Threads, current_backend
 from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.graphs import is_dask_array, is_dask_frame
-from streamrff.engine.opening import open_for_apply
+from streamrff.engine.opening import is_stored, open_for_apply
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows, as_rows, check_matrix, is_labelled, is_stream
 from streamrff.engine.tasks import transform
 from streamrff.engine.waves import run_waves
-from streamrff.inputs.files import is_path
+from streamrff.inputs.datasets import select_variables
 from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import as_data, is_instance
 
@@ -64,11 +64,13 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
         )
     if is_stream(X):
         return (apply_rows(batch, function, output, grid) for batch in X)
-    if is_path(X) or is_instance(X, "zarr", "Array"):
+    if is_stored(X):
         X = open_for_apply(X, function.encoding.kinds)
     if is_labelled(X):
         from streamrff.inputs.labelled import describe_grid, flatten
 
+        if grid is None and function.encoding.kinds and hasattr(X, "data_vars"):
+            X = select_variables(X, list(function.encoding.kinds))
         matrix, samples = flatten(X, grid or describe_grid(X, None))
         values = apply_rows(matrix, function, output)
         return samples.label(values, output.name, output.dim, output.columns)

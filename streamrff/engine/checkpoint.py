@@ -49,7 +49,8 @@ class Checkpoint:
         found = self._store.read()[1]
         if found.settings != settings_fingerprint:
             raise self._refusal("other settings")
-        if probe is not None and found.probe is not None and probe != found.probe:
+        other_end = probe is not None and found.probe is not None and probe != found.probe
+        if other_end or (rows.in_memory and found.identity != self._identity):  # a hash, there
             raise self._refusal("other data")
         self.saved = found
 

@@ -10,7 +10,7 @@ from streamrff.core.records import fingerprint
 from streamrff.engine.graphs import PartitionReader
 from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
 from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
-from streamrff.inputs.files import find_files
+from streamrff.inputs.files import find_files, is_path
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.source import Source
 from streamrff.store import Path
@@ -75,8 +75,20 @@ def open_source(
     return array if columns is None else array[:, _positions(columns, array.shape)]
 
 
+def is_stored(X: Any) -> bool:
+    """Whether X is a Zarr object, a path, or a list of paths."""
+    many = isinstance(X, list | tuple) and len(X) > 0 and all(map(is_path, X))
+    return many or is_path(X) or is_instance(X, "zarr", "Array", "Group")
+
+
+def open_stored(X: Any) -> Any:
+    if is_instance(X, "zarr", "Group"):
+        return zarr_dataset([X], _dask_array)
+    return ZarrArray(X) if is_instance(X, "zarr", "Array") else open_source(X)
+
+
 def open_for_apply(X: Any, kinds: dict[str, str] | None) -> Any:
-    opened = ZarrArray(X) if is_instance(X, "zarr", "Array") else open_source(X)
+    opened = open_stored(X)
     if isinstance(opened, Source) and kinds is not None:
         opened = opened.select({match_name(n, opened.columns or ()): k for n, k in kinds.items()})
     return _collection(opened)
@@ -102,7 +114,7 @@ def _dask_array(array: NpyArray | ZarrArray) -> Any:
 
     if not array.shape:
         return da.from_array(np.asarray(array[()]))
-    stamp = array.stamp()
+    stamp = array.stamp(2)
     return da.from_array(
         array,
         chunks=(stored_source(array).layout.step, *(-1 for _ in array.shape[1:])),

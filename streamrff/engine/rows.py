@@ -14,7 +14,7 @@ from streamrff.core.columns import match_name
 from streamrff.core.records import fingerprint
 from streamrff.engine.backends import active_client
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
-from streamrff.engine.opening import open_source
+from streamrff.engine.opening import is_stored, open_source, open_stored
 from streamrff.engine.tasks import Leaf, Run
 from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
 from streamrff.inputs.files import is_path
@@ -151,8 +151,8 @@ def as_rows(
 
     Labelled data is flattened onto ``grid`` if one is given.
     """
-    if is_path(X):
-        X = open_source(X)
+    if is_stored(X):
+        X = open_stored(X)
     if is_labelled(X):
         from streamrff.inputs.labelled import flatten_all
 
@@ -188,7 +188,7 @@ def as_source(value: Any) -> Source:
     if is_labelled(value):
         value = value.data
     if is_instance(value, "zarr", "Array"):
-        value = ZarrArray(value)
+        value = open_stored(value)
     if isinstance(value, ZarrArray | NpyArray):
         return stored_source(value)
     if is_instance(value, "h5py", "Dataset") or is_instance(value, "netCDF4", "Variable"):
@@ -207,7 +207,7 @@ def is_stream(X: Any) -> bool:
     if isinstance(X, list | tuple):
         first = X[0][0] if X and isinstance(X[0], tuple) and X[0] else X[0] if X else None
         return getattr(first, "ndim", 0) == 2 or is_labelled(first) or _is_table(first)
-    whole = hasattr(X, "shape") or hasattr(X, "__array__") or is_path(X) or is_labelled(X)
+    whole = hasattr(X, "shape") or hasattr(X, "__array__") or is_stored(X) or is_labelled(X)
     return isinstance(X, Iterable) and not (whole or isinstance(X, dict | bytes))
 
 

@@ -60,7 +60,7 @@ class ZarrArray:
             values = values * np.float64(self._packing[0]) + self._packing[1]
         return values if absent is None else np.where(absent, np.nan, values.astype(self.dtype))
 
-    def stamp(self) -> Any:
+    def stamp(self, chunks: int) -> Any:
         """Where the array is, and the sizes and dates of some chunks. None if that is unknown."""
         store, array = self.array.store, self.array
         if type(store).__name__ == "LocalStore":
@@ -71,7 +71,7 @@ class ZarrArray:
             return None
         count = -(-self.shape[0] // (array.shards or array.chunks)[0])
         stamps: list[Any] = [folder.path, repr(array.metadata)]
-        for row in np.unique(np.linspace(0, count - 1, _CHUNKS_STAMPED).astype(int)):
+        for row in np.unique(np.linspace(0, count - 1, chunks).astype(int)):
             key = array.metadata.encode_chunk_key((int(row),) + (0,) * (self.ndim - 1))
             with contextlib.suppress(FileNotFoundError):  # a chunk of fill values is not stored
                 stamps.append(folder.child(key).stamp())
@@ -157,7 +157,7 @@ class NpyArray:
             (slice(None, None, step), *rest)
         ]
 
-    def stamp(self) -> Any:
+    def stamp(self, chunks: int) -> Any:
         return self.file.stamp()
 
 
@@ -178,7 +178,7 @@ class StoredSource(Source):
         ]
 
     def identity(self) -> Any:
-        return self.array.stamp()
+        return self.array.stamp(_CHUNKS_STAMPED)
 
     def name_of(self, block: int) -> str:
         return f"block {block} of {self.array.name}"

@@ -269,7 +269,8 @@ def _open_quote(data: bytes, delimiter: str) -> int | None:
 
 def _without_empty_rows(data: bytes, dialect: Dialect) -> bytes:
     """Spreadsheets write an empty row as a line of delimiters. Joined files repeat the header."""
-    cell = rb'[ \t]*+(?:""[ \t]*+)?+'
+    pad = b"[%s]*+" % b" \t".replace(dialect.delimiter.encode(), b"")
+    cell = pad + b'(?:""' + pad + b")?+"
     empty = cell + b"(?:" + re.escape(dialect.delimiter.encode()) + cell + b")*+"
     header = b"|(?:\xef\xbb\xbf)?" + re.escape(dialect.header) if dialect.header else b""
     return re.sub(

@@ -27,7 +27,7 @@ class Dialect:
 @dataclass(frozen=True)
 class _Reading:
     dialect: Dialect
-    merit: tuple[bool, bool, float, float]
+    merit: tuple[int, bool, float, float]  # belief, a header, share of numbers, agreeing fields
 
 
 def encoding_of(head: bytes) -> str | None:
@@ -73,6 +73,8 @@ def _records(head: bytes, start: int, delimiter: str) -> list[tuple[list[str], i
     try:
         for fields in itertools.islice(csv.reader(text, delimiter=delimiter), _RECORDS_EXAMINED):
             end = start + text.tell()
+            if delimiter == " " and fields[:1] == ["#"]:
+                fields = [" ".join(fields[:2]), *fields[2:]]
             records.append(([decode(f.encode("latin-1")).strip() for f in fields], position, end))
             position = end
     except csv.Error:  # a field beyond the module's limit: the lines so far will do
@@ -94,13 +96,15 @@ def _read(head: bytes, start: int, delimiter: str) -> _Reading | None:
     used = [i for i, cells in enumerate(columns) if cells]
     numeric = [i for i in used if 2 * sum(map(looks_numeric, columns[i])) >= len(columns[i])]
 
+    share = len(numeric) / max(1, len(used))
+
     index = _header_index([fields for fields, _, _ in records], width, used, numeric)
     first = next(i for i, (fields, _, _) in enumerate(records) if any(fields))
     if index is None and _is_row(records[first][0], width, numeric):
         if not _is_numbered_header(records[first][0], numeric, body):
             names = tuple(f"column_{i + 1}" for i in range(width))
             dialect = Dialect(delimiter, names, records[first][1], b"")
-            return _Reading(dialect, (width > 1, False, len(numeric) / width, 1.0))
+            return _Reading(dialect, (2 if width > 1 else 1, False, share, 1.0))
         index = first
     if index is None:
         return None
@@ -110,15 +114,8 @@ def _read(head: bytes, start: int, delimiter: str) -> _Reading | None:
     dialect = Dialect(delimiter, _names(fields, width, used), end, head[begin:end].strip(b"\r\n"))
     # A space divides text as readily as columns, so it needs numbers to be believed.
     believable = width > 1 and (delimiter != " " or len(numeric) * 2 > width) and agreeing > 0.6
-    return _Reading(
-        dialect,
-        (
-            believable or (width == 1 and bool(numeric)),
-            True,
-            len(numeric) / width,
-            agreeing * width,
-        ),
-    )
+    belief = 2 if believable else int(width == 1 and bool(numeric))
+    return _Reading(dialect, (belief, True, share, agreeing * width))
 
 
 def _is_row(fields: list[str], width: int, numeric: list[int]) -> bool:

@@ -31,6 +31,7 @@ _UNREADABLE_NAME = re.compile(r"\.(xls[xmb]?|ods|npz|json|jsonl|feather|arrow|pk
 class File:
     fs: Any
     path: str
+    below: str = ""  # the end of the path, under the folder that the user named
 
     @classmethod
     def at(cls, path: Path, storage_options: dict[str, Any] | None = None) -> "File":
@@ -73,8 +74,6 @@ class File:
 
 
 def is_path(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return bool(value) and all(isinstance(item, os.PathLike) for item in value)
     return isinstance(value, str | os.PathLike)
 
 
@@ -109,7 +108,9 @@ def _expand(path: Path, storage_options: dict[str, Any] | None) -> list[File]:
         raise ValueError(
             f"{os.fspath(path)} holds no data. Give Zarr, NetCDF, HDF5, .npy, Parquet or CSV files."
         )
-    return files
+    named = re.split(r"[*?[]", top.path)[0] if found != [top.path] else f"{top.path}/"
+    folder = named[: named.rfind("/") + 1]
+    return [File(fs, f.path, f.path[len(folder) :]) for f in files]
 
 
 def _inside(file: File, *, named: bool = True) -> list[File]:

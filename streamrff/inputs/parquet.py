@@ -66,8 +66,7 @@ class ParquetFile:
                 yield Table({name: columns[name] for name in kinds})
 
 
-def open_parquet(file: File, root: str) -> ParquetFile:
-    """``root`` is the folder that all the files lie under."""
+def open_parquet(file: File) -> ParquetFile:
     try:
         with file.open() as stream:
             reader = pq.ParquetFile(stream)
@@ -92,7 +91,7 @@ def open_parquet(file: File, root: str) -> ParquetFile:
         )
         kinds[field.name] = None if unknown or column is None else kind_of(column)
 
-    folders = (part.partition("=") for part in file.path.removeprefix(root).split("/")[:-1])
+    folders = (part.partition("=") for part in file.below.split("/")[:-1])
     partition = {k: urllib.parse.unquote(v) for k, sign, v in folders if sign and k not in kinds}
     kinds |= {name: _partition_kind(value) for name, value in partition.items()}
 

@@ -1,7 +1,6 @@
 """Any number of Parquet or CSV files as one source, with columns matched by name."""
 
 import dataclasses
-import posixpath
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -64,10 +63,9 @@ def table_source(kind: str, files: Sequence[File], csv: dict[str, Any]) -> Table
     options = CsvOptions(**csv)
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {options.decimal!r}.")
-    root = posixpath.commonpath([posixpath.dirname(file.path) for file in files])
 
     def opened(file: File) -> TableFile:
-        return open_csv(file, options) if kind == "csv" else open_parquet(file, root)
+        return open_csv(file, options) if kind == "csv" else open_parquet(file)
 
     with ThreadPoolExecutor(min(8, len(files))) as pool:
         tables = list(pool.map(opened, files))

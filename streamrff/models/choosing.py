@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamrff.core.blocks import Pilot
+from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding
 from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.statistics.summary import Summary
@@ -16,6 +17,7 @@ from streamrff.engine.pilot import Drawn
 from streamrff.engine.plan import task_memory
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
+from streamrff.inputs.grid import Grid
 from streamrff.models.state import Setup
 
 if TYPE_CHECKING:
@@ -54,6 +56,7 @@ def choose_setup(
         encoding = fit_encoding(
             drawn.block, model.missing, model._target, flat_target=rows.flat_target, cell_gaps=gaps
         )
+        encoding = _named_by(rows.grid, encoding)
         block, _ = encoding.encode(drawn.block, model.missing)
     if not len(block):
         raise _all_dropped_error(encoding, drawn)
@@ -109,6 +112,15 @@ def check_pilot(setup: Setup, summary: Summary) -> Setup:
 def no_rows_error(*, weighted: bool) -> ValueError:
     why = "Every sample weight is zero, or X is empty" if weighted else "X has 0 samples"
     return ValueError(f"{why}: there are no rows to use. Check the input, and any filter on it.")
+
+
+def _named_by(grid: Grid | None, encoding: Encoding) -> Encoding:
+    """A Dataset with one value for each variable is a table, and is matched to others by name."""
+    if grid is None or grid.has_cells or not grid.is_dataset:
+        return encoding
+    names = tuple(str(variable.name) for variable in grid.variables)
+    rules = tuple(Rule(name, "numbers") for name in names)
+    return dataclasses.replace(encoding, rules=rules, input_names=names)
 
 
 def _all_dropped_error(encoding: Encoding, drawn: Drawn) -> ValueError:

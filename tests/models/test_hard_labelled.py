@@ -1,6 +1,7 @@
 """xarray in and out, for every estimator."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -113,3 +114,10 @@ def test_latitude_weights_scale_the_columns(field):
 def test_misaligned_targets_are_refused(field):
     with pytest.raises(ValueError, match="different coordinates"):
         make("ridge").fit(field, xr.DataArray(Y, [field.time[::-1]]))
+
+
+def test_tables_and_datasets_are_matched_to_each_other_by_name():
+    frame = pd.DataFrame(ROWS, columns=list("abc"))
+    for fitted, other in ((frame, frame.to_xarray()), (frame.to_xarray(), frame)):
+        model = make("pca").fit(fitted)
+        assert_same(model, model, ROWS, other[["c", "a", "b"]])
