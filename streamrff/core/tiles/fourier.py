@@ -11,12 +11,17 @@ from streamrff.core.tiles.trig import cos_sin
 
 # Rounding of a float32 phase of this many turns is 4e-4 radians. Further rows need float64.
 FAR_TURNS = 1024.0
+# Up to this many multiplications, OpenBLAS skips packing its operands, and is twice as fast.
+_SMALL_PRODUCT = 1_000_000
 
 
 @inline
-def _tile_rows(n_columns: int) -> int:
+def _tile_rows(turns: np.ndarray) -> int:
     """Narrow rows want their phases in cache; wide ones want an efficient matrix product."""
-    return 64 if n_columns <= 64 else 256
+    for rows in (64, 32, 16):
+        if rows * turns.size <= _SMALL_PRODUCT:
+            return rows
+    return 64 if len(turns) <= 64 else 256
 
 
 @exact_kernel
@@ -64,7 +69,7 @@ def add_waves(phases: np.ndarray, weight: np.ndarray, real: np.ndarray, imag: np
 @kernel
 def sum_waves(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """weight @ exp(2 pi i U @ turns). A tile is summed in U's precision, the tiles in float64."""
-    m, step = turns.shape[1], _tile_rows(U.shape[1])
+    m, step = turns.shape[1], _tile_rows(turns)
     phases = np.empty((step, m), U.dtype)
     tile, total = np.empty((2, m), U.dtype), np.zeros((2, m))
     for start in range(0, len(U), step):
@@ -93,7 +98,7 @@ def write_features(
     U: np.ndarray, turns: np.ndarray, amplitudes: np.ndarray, out: np.ndarray
 ) -> None:
     """``write_waves`` of U @ turns."""
-    step = _tile_rows(U.shape[1])
+    step = _tile_rows(turns)
     phases = np.empty((min(step, len(U)), turns.shape[1]), U.dtype)
     for start in range(0, len(U), step):
         rows = U[start : start + step]
