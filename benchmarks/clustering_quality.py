@@ -122,7 +122,10 @@ def clustering_mixtures(quick: bool) -> Report:
                 scores.append([model.fit(source).score(test) for source in (X, sketch)])
             gains = np.median(scores, axis=0) - peer.score(test)
             row = {"Covariance": shape, "d": d, "k": k, "scikit-learn": f"{peer.score(test):.3f}"}
-            rows.append(row | {"`fit(X)`": round(gains[0], 4), "`fit(sketch)`": round(gains[1], 4)})
+            rows.append(
+                row
+                | {"`fit(X)`": round(gains[0], 4) + 0.0, "`fit(sketch)`": round(gains[1], 4) + 0.0}
+            )
     return Report(
         "Gaussian mixtures: held-out likelihood",
         f"Mixtures of each type, {n:,} rows, with spreads from 0.4 to 1.6 along each axis. Nats a "

@@ -51,6 +51,8 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
     """
     # Few clusters of many-clustered rows still need the density resolved.
     limit = _limit(max(n_clusters, min(sketch.map.max_clusters, _AMPLE_CLUSTERS)))
+    if sketch.map.frequencies.shape[1] > MOST_FULL_COLUMNS:  # tilted clusters need more of them
+        limit += min(limit // 2, _AMPLE_CLUSTERS)
     target, fitting, judging, single = _prepare(sketch, "diag")
     mixture = _coarse_to_fine(fitting, single, limit, sketch.noise, rng)
     loss, baseline = judging.loss(mixture), judging.loss(single)
