@@ -177,7 +177,7 @@ def ridge_many_features(quick: bool) -> Report:
 
     from streamrff.engine.cluster import local_client
 
-    n_rows, size = (6000, 512) if quick else (30_000, 32_768)
+    n_rows, size = (6000, 512) if quick else (15_000, 32_768)
     (X, y), test = _rows(n_rows, 8), _rows(20_000, 8, seed=1)
     model = sr.KernelRidge(bandwidth=2.0, alpha=0.1, n_features=size, random_state=0)
     with local_client(2, "4GB") as client:

@@ -241,7 +241,7 @@ class RidgeModel(Model):
             raise ValueError("Every row lies outside the grid that like= gave. Fit without like=.")
         if sums.n_outside:
             warnings.warn(
-                f"{sums.n_outside:,} rows lie outside the grid and were left out. If they are not "
+                f"Rows outside the grid were left out: {sums.n_outside:,} of them. If they are not "
                 "outliers, let the first fit or batch span the whole region.",
                 stacklevel=8,
             )

@@ -9,7 +9,7 @@ from streamrff.plots.canvas import axes, literal
 _CURVES = ("steps", "bandwidth", "alpha")
 
 
-def tuning(model: Any, ax: Any = None, *, curve: str | None = None) -> Any:
+def tuning(model: Any, *, curve: str | None = None, ax: Any = None) -> Any:
     """How the automatic settings were chosen.
 
     ``curve`` is "steps" (the validation error of each thing tried), "bandwidth" or "alpha". By
@@ -41,7 +41,7 @@ def tuning(model: Any, ax: Any = None, *, curve: str | None = None) -> Any:
     return ax
 
 
-def importance(model: Any, ax: Any = None, *, top: int = 20) -> Any:
+def importance(model: Any, *, top: int = 20, ax: Any = None) -> Any:
     """The ``top`` columns by ``feature_importances_``."""
     shares = _fitted(model).feature_importances_
     if top < 1:

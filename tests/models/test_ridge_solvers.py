@@ -126,7 +126,7 @@ def test_grids_merge_and_take_batches_and_rows_outside_never_wrap(tmp_path):
         np.testing.assert_allclose(other.predict(X), whole.predict(X), atol=1e-7)
 
     period = 2 * np.pi * first._setup.design.features.scaling.scale
-    with pytest.warns(UserWarning, match="50 rows lie outside"):
+    with pytest.warns(UserWarning, match="outside the grid were left out: 50"):
         spoilt = fed.partial_fit(X[:50] + period, y[:50] + 100).predict(X)
     np.testing.assert_allclose(spoilt, whole.predict(X), atol=1e-7)
 

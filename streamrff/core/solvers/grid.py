@@ -21,9 +21,9 @@ from streamrff.core.statistics.toeplitz import GridSums
 
 # Up to this many modes are solved for directly. Beyond, the strongest of them precondition.
 DENSE_MODES = 2500
-_MOST_STEPS = 3000
-# Relative residuals: to compare penalties, and for the answer.
+# Relative residuals, and the most steps to reach them: to compare penalties, and for the answer.
 _ROUGH, _FINE = 1e-4, 1e-8
+_ROUGH_STEPS, _FINE_STEPS = 150, 3000
 # The search for alpha moves by this factor, for as long as that cuts the error by this share.
 _STRIDE, _WORTH_A_STEP, _MOST_STRIDES = math.sqrt(10), 0.005, 6
 
@@ -64,7 +64,7 @@ def solve_grid(grid: GridMap, sums: GridSums, problem: Problem, guess: float) ->
 
     coef, freedom = np.empty((n_targets, grid.n_features)), np.empty(n_targets)
     # There is no use in solving far beyond the accuracy of the kernel itself.
-    tolerance = max(_FINE, 1e-3 * grid.tolerance)
+    tolerance = float(np.clip(1e-3 * grid.tolerance, _FINE, _ROUGH / 2))
     for value in np.unique(alpha):
         own, start = alpha == value, tried[value]
         coef[own], left = system.solve(value, system.right[own], start.solved[:-1][own], tolerance)
@@ -90,6 +90,7 @@ class _Attempt:
     solved: np.ndarray  # for each target, and last for the probe
     freedom: float
     error: np.ndarray
+    settled: bool  # false if alpha is too small to solve for in reasonable time
 
 
 class _System:
@@ -149,7 +150,7 @@ class _System:
             residual = b - self.multiply(x) - alpha * x
             direction, whole = precondition(residual), b @ precondition(b)
             size = residual @ direction
-            for _ in range(_MOST_STEPS):
+            for _ in range(_ROUGH_STEPS if tolerance >= _ROUGH else _FINE_STEPS):
                 if size <= tolerance**2 * whole:
                     break
                 product = self.multiply(direction) + alpha * direction
@@ -165,7 +166,7 @@ class _System:
     def attempt(self, alpha: float, near: _Attempt | None) -> _Attempt:
         """A rough solve, with the trace in GCV estimated by one random probe (Girard)."""
         starts = (None, None) if near is None else (near.solved[:-1], near.solved[-1:])
-        coef = self.solve(alpha, self.right, starts[0], _ROUGH)[0]
+        coef, left = self.solve(alpha, self.right, starts[0], _ROUGH)
         seen = self.multiply(self.probe[0])[None]
         echo = self.solve(alpha, seen, starts[1], 10 * _ROUGH)[0]
         freedom = max(0.0, float(self.probe[0] @ echo[0]))
@@ -174,7 +175,7 @@ class _System:
         error = gcv_error(self.squares + change, used, self.weight, self.problem.rows)
         if used > MOST_FREEDOM * self.problem.rows:
             error = np.full_like(error, np.inf)
-        return _Attempt(np.concatenate([coef, echo]), freedom, error)
+        return _Attempt(np.concatenate([coef, echo]), freedom, error, left <= _ROUGH)
 
 
 def _search_alpha(system: _System, guess: float) -> dict[float, _Attempt]:
@@ -183,7 +184,7 @@ def _search_alpha(system: _System, guess: float) -> dict[float, _Attempt]:
     for factor in (_STRIDE, 1 / _STRIDE):
         alpha, last = guess, first
         for _ in range(_MOST_STRIDES):
-            if alpha * factor < system.head.noise:
+            if factor < 1 and (alpha * factor < system.head.noise or not last.settled):
                 break
             alpha, before = alpha * factor, last
             last = tried[alpha] = system.attempt(alpha, before)

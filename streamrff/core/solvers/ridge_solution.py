@@ -82,7 +82,8 @@ def solve_in_passes(
     if not goal.intercept:
         preconditioner = replace(preconditioner, shift=0 * preconditioner.shift)
     rows = _coded(totals.sample.rows(), totals)
-    center = np.average(rows.y, axis=0, weights=rows.weights) * goal.intercept
+    center = rows.y[0] + np.average(rows.y - rows.y[0], axis=0, weights=rows.weights)
+    center *= goal.intercept
     nothing = np.empty(0)
     products = ResidualProducts(
         goal.features, precision, nothing, nothing, center, first_pass.coding, totals.classes

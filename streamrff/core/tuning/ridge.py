@@ -59,7 +59,8 @@ class Tuning:
     def __str__(self) -> str:
         chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
         names = " + ".join(type(term).__name__ for term in self.kernel.parts)
-        width = f", bandwidth {self.bandwidth:.3g}" if np.ndim(self.bandwidth) == 0 else ""
+        one_width = np.ndim(self.bandwidth) == 0 and np.isfinite(self.bandwidth)
+        width = f", bandwidth {self.bandwidth:.3g}" if one_width else ""
         return f"{names} kernel{width}" + (f"; chose {', '.join(chosen)}" if chosen else "")
 
 
