@@ -1,5 +1,6 @@
 """k-means from one pass over the data, or from a sketch of it."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any, Self
@@ -104,7 +105,9 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
             self._check_mergeable()
         super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
         if _in_memory(X):
-            self.labels_ = np.asarray(self.predict(X))
+            # The fit went through, so any gap that "raise" would refuse is in a row of no weight.
+            lenient = copy.copy(self).set_params(missing=self.missing.replace("raise", "drop"))
+            self.labels_ = np.asarray(lenient.predict(X))
         return self
 
     fit.__doc__ = SketchModel.fit.__doc__

@@ -134,7 +134,10 @@ class SketchModel(Model):
         if n_samples < count:
             raise ValueError(f"n_samples={n_samples} should be >= {name}={count}. Lower {name}.")
         rng = np.random.default_rng([solving.setup.seed, 2])
-        return _rows(solving.setup, solving.summary), solving.summary.values.get("coreset"), rng
+        coreset = solving.summary.values.get("coreset")
+        if coreset is not None and coreset.redundant:
+            coreset = None
+        return _rows(solving.setup, solving.summary), coreset, rng
 
     def _report(self, recovery: Recovery, problems: Iterable[str]) -> dict[str, Any]:
         """Warn of what went wrong, and give the attributes that describe the sketch's fit."""

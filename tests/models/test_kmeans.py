@@ -113,6 +113,14 @@ def test_sites_merge_through_a_model_or_a_sketch():
         assert excess(merged, MANY, MANY_CENTERS) < 1.001
 
 
+def test_merging_the_same_rows_many_times_keeps_the_centres():
+    merged = model().fit(X)
+    for _ in range(22):
+        merged = sr.merge([merged, merged])
+    assert merged.n_samples_seen_ == len(X) * 2**22
+    assert excess(merged, X, CENTERS) < 1.01
+
+
 def test_partial_fit_adds_sketches_and_rows():
     first = sr.sketch(X[:1000], max_clusters=5, random_state=0)
     fitted = model().partial_fit(first).partial_fit(sr.sketch(X[1000:2000], like=first))

@@ -43,6 +43,12 @@ class Coreset:
     def complete(self) -> bool:
         return self.near.complete and self.far.complete
 
+    @property
+    def redundant(self) -> bool:
+        """Whether copies of a few rows fill it, as after merging the same rows many times."""
+        keys = self.near.keys
+        return not self.near.complete and keys is not None and len(np.unique(keys)) < len(keys) // 8
+
     def rows(self) -> tuple[Block, np.ndarray]:
         """Rows whose weighted sums estimate the whole data's, and each weight's variance."""
         rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
