@@ -177,7 +177,8 @@ class HadamardMap(FeatureMap):
         if U.dtype not in self._cache:
             operands = self.diagonals, self.radii / math.tau, self.amplitudes
             self._cache[U.dtype] = [part.astype(U.dtype) for part in operands]
-        write_hadamard_features(U, *self._cache[U.dtype], out)
+        diagonals, turns, amplitudes = self._cache[U.dtype]
+        write_hadamard_features(U, diagonals, turns, amplitudes, out)
 
     @cached_property
     def _rate(self) -> np.ndarray:

@@ -147,7 +147,7 @@ class _Extent:
         columns, extent = self.term.indices(self.n_columns), np.zeros((2, self.n_columns))
         sigma = self.term.bandwidths(len(columns))
         distance, frequency = (
-            self.points[min(np.count_nonzero(curve > tolerance), len(curve) - 1)]
+            self.points[min(int((curve > tolerance).sum()), len(curve) - 1)]
             for curve in (self.values, self.tails)
         )
         extent[:, columns] = distance * sigma, frequency / sigma

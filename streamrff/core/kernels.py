@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from numbers import Integral, Real
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -54,7 +54,7 @@ class Kernel:
     def __mul__(self, factor: float) -> Kernel:
         if not isinstance(factor, Real):
             return NotImplemented
-        return add([replace(term, variance=term.variance * factor) for term in self.parts])
+        return add([term.changed(variance=term.variance * factor) for term in self.parts])
 
     __rmul__ = __mul__
 
@@ -71,15 +71,13 @@ class Kernel:
 
     def with_bandwidth(self, bandwidth: Any) -> Kernel:
         """This kernel with `bandwidth` in every term that has "auto"."""
-        return add(
-            [replace(t, bandwidth=bandwidth) if t.needs_bandwidth else t for t in self.parts]  # type: ignore[call-arg]
-        )
+        return add([t.changed(bandwidth=bandwidth) if t.needs_bandwidth else t for t in self.parts])
 
 
 class Term(Kernel):
     """One kernel of a sum: it sees some columns, and has a weight."""
 
-    __dataclass_fields__: Any
+    __dataclass_fields__: ClassVar[dict[str, Any]]
     columns: Columns
     variance: float
 
@@ -112,11 +110,14 @@ class Term(Kernel):
             raise ValueError(f"columns={self.columns!r} names a column twice; list each once.")
         return np.array(found, dtype=np.intp)
 
+    def changed(self, **settings: Any) -> Self:
+        return replace(self, **settings)
+
     def located(self, n_columns: int, names: Sequence[Any] | None = None) -> Self:
         """This term with its columns as positions."""
         if self.columns is None:
             return self
-        return replace(self, columns=tuple(self.indices(n_columns, names).tolist()))
+        return self.changed(columns=tuple(self.indices(n_columns, names).tolist()))
 
 
 class Stationary(Term):

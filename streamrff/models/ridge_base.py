@@ -288,14 +288,14 @@ class RidgeModel(Model):
     def _derived(self, name: str, compute: Any) -> Any:
         """A costly result that few users need: computed when asked for, and never saved."""
         self._require_solution()
-        known = vars(self).setdefault("_known", {})
+        known = self.__dict__.setdefault("_known", {})
         if name not in known:
             known[name] = compute()
         return known[name]
 
     def _forget_solution(self) -> None:
         super()._forget_solution()
-        vars(self).pop("_known", None)
+        self.__dict__.pop("_known", None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_known"}

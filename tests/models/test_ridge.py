@@ -92,7 +92,7 @@ def test_the_standard_deviation_is_that_of_a_gaussian_process():
     y = rng.multivariate_normal(np.zeros(300), RBF(0.4)(X) + 0.04 * np.eye(300))
     exact = GaussianProcessRegressor(RBF(0.4) + WhiteKernel(0.04), optimizer=None).fit(X, y)
     ours = model(
-        bandwidth=0.4, alpha=0.04, n_features=256, sampling="box", fit_intercept=False
+        bandwidth=0.4, alpha=0.04, n_features=2048, sampling="box", fit_intercept=False
     ).fit(X, y)
     (mean, std), expected = ours.predict(new, return_std=True), exact.predict(new, return_std=True)
     np.testing.assert_allclose(mean, expected[0], atol=0.03)

@@ -144,7 +144,10 @@ def solve_cg(
 def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """rows @ matrix in float64, without a float64 copy of the whole matrix."""
     step = max(1, 2**20 // matrix.shape[1])
-    return sum(rows[:, i : i + step] @ matrix[i : i + step] for i in range(0, len(matrix), step))
+    total = np.zeros((len(rows), matrix.shape[1]))
+    for start in range(0, len(matrix), step):
+        total += rows[:, start : start + step] @ matrix[start : start + step]
+    return total
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:

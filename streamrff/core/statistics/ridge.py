@@ -124,7 +124,7 @@ class RidgeSums(Statistic[RidgeTotals]):
         return total
 
     def _add(self, value: RidgeTotals, block: Block) -> RidgeTotals:
-        linear = self.linear and value.linear and self.linear.update(value.linear, block)
+        linear = self.linear.update(value.linear, block) if self.linear and value.linear else None
         if self.rate is not None:
             chance = np.minimum(1.0, self.rate * block.weights)
             kept = lottery(block.position, self.sample.seed + 1) < chance

@@ -57,7 +57,7 @@ def hadamard_phases(
         for level in range(3):
             _multiply(source if level == 0 else tile, diagonals[block, level], tile)
             _transform(tile)
-        count = np.count_nonzero(radii[block])
+        count = int(np.count_nonzero(radii[block]))
         for start in range(0, count, 32):  # in bands, so that the transposition stays in cache
             stop = min(start + 32, count)
             band, stretch = tile[start:stop], radii[block, start:stop]

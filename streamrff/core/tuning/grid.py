@@ -6,7 +6,6 @@ marginal likelihood (each row predicted from those before it), on patches of sev
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -59,7 +58,8 @@ def tune_grid(
     shapes = [terms]
     if any_shape and kernel.needs_bandwidth:
         shapes = [[Gaussian()], [Matern(nu=2.5)], [Matern(nu=1.5)], [Matern(nu=0.5)]]
-    best, steps, curve = terms, [], {}
+    steps: list[Step] = []
+    best, curve = terms, {}
     for shape in shapes:
         found, tried = _fit_bandwidths(evidence, shape, span, d)
         kept = not steps or evidence(found)[0] < evidence(best)[0]
@@ -125,7 +125,7 @@ def _fit_bandwidths(
 
     def built(widths: dict[int, np.ndarray]) -> list[Stationary]:
         chosen = {i: w if np.ptp(w) else w[0] for i, w in widths.items()}
-        return [replace(t, bandwidth=chosen.get(i, t.bandwidth)) for i, t in enumerate(terms)]  # type: ignore[call-arg]
+        return [t.changed(bandwidth=chosen.get(i, t.bandwidth)) for i, t in enumerate(terms)]
 
     def walk(i: int, axes: np.ndarray, strides: tuple[float, ...], needed: float) -> None:
         rough = not isinstance(terms[i], Gaussian) and getattr(terms[i], "nu", 0) < 1

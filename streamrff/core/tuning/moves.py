@@ -60,7 +60,7 @@ def try_fewer_columns(search: Search, start: Candidate, best: Candidate, rotate:
     fitted = slice(fold.n_held, len(fold.Y))
     if rotate and min(metric.size, fold.n_fitted) > MOST_COORDINATES:
         axes = principal_metric(metric, U[fitted], _COMPONENTS, np.random.default_rng(search.seed))
-        other = search.fit_bandwidth(search.with_metric(recipe, 0, axes), 0)
+        other = search.scan_bandwidth(search.with_metric(recipe, 0, axes), 0)
         best = search.choose("principal components", best, other)
     Y = fold.Y[fitted]
     if recipe.linear:
@@ -68,7 +68,7 @@ def try_fewer_columns(search: Search, start: Candidate, best: Candidate, rotate:
         Y = linear_residuals(trends, Y, fold.weight[fitted])
     screened = screened_metric(metric, U[fitted], Y, fold.weight[fitted], _COMPONENTS)
     if screened is not None:
-        other = search.fit_bandwidth(search.with_metric(recipe, 0, screened), 0)
+        other = search.scan_bandwidth(search.with_metric(recipe, 0, screened), 0)
         if other.trial.error < 2 * best.trial.error:
             scaled = _stretched(search, other, 0, column_metric)
             other = min(other, scaled, key=lambda candidate: candidate.trial.error)
@@ -270,7 +270,7 @@ def try_balance(search: Search, best: Candidate, index: int) -> Candidate:
     for factor in (0.1, 10.0):
         for _ in range(3):
             shape = leader.recipe.parts[index].shape
-            shape = replace(shape, variance=shape.variance * factor)
+            shape = shape.changed(variance=shape.variance * factor)
             other = search.run(leader.recipe.with_part(index, shape=shape))
             if other.trial.risk >= 0.999 * leader.trial.risk:
                 break

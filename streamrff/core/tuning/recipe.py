@@ -26,8 +26,7 @@ class Part:
         """The same kernel on u, but for any rotation in the metric."""
         widths = self.bandwidth / np.maximum(self.metric.scales, 1e-300)
         columns = self.metric.columns
-        return replace(  # type: ignore[call-arg]
-            self.shape,
+        return self.shape.changed(
             bandwidth=widths[0] if np.ptp(widths) <= 1e-9 * widths[0] else widths,
             columns=None if np.array_equal(columns, np.arange(n_columns)) else columns,
         )
@@ -81,7 +80,7 @@ class Recipe:
     ) -> FeatureMap:
         """Features of the ``coordinates``."""
         terms: list[Term] = [
-            replace(part.shape, columns=range(columns.start, columns.stop))  # type: ignore[arg-type]
+            part.shape.changed(columns=range(columns.start, columns.stop))
             for part, (_, columns) in zip(self.parts, self.spans(n_features), strict=True)
         ]
         size = sum(part.metric.size for part in self.parts)

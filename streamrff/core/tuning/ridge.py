@@ -155,7 +155,7 @@ def _first_recipe(
             metric = search.normalised(Metric(columns, np.ones(len(columns))), scaling)
         else:
             metric = Metric(columns, 1 / term.bandwidths(len(columns)))
-        parts.append(Part(replace(term, bandwidth=1.0, columns=None), metric, 1.0, free))  # type: ignore[call-arg]
+        parts.append(Part(term.changed(bandwidth=1.0, columns=None), metric, 1.0, free))
     linear = [term.located(d, pilot.names) for term in kernel.parts if isinstance(term, Linear)]
     return Recipe(scaling, tuple(parts), tuple(linear))
 
