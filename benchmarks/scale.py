@@ -186,7 +186,7 @@ def engine_overhead(quick: bool) -> Report:
     return Report(
         "What the engine costs",
         f"One ridge pass over a Zarr store of {n:,} x 8 at 2,048 features. The plain loop only "
-        "reads chunks and runs the Gram kernel. Checkpoints are saved every 16 s, not the default 60.",
+        "reads chunks and runs the Gram kernel. Checkpoints are saved every 16 s.",
         [
             {"pass": name, "seconds": s, "microseconds a row": s / n * 1e6}
             for name, s in seconds.items()

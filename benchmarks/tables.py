@@ -74,7 +74,8 @@ def table_files(quick: bool) -> Report:
             path = folder / f"table.{name.lower()}"
             write(path, size)
             bare = min(
-                measure(lambda s=scan, p=path: s(p)).seconds for scan in (_scan, _scan_by_file)
+                measure(lambda s=scan, p=path: s(p), repeats=2).seconds
+                for scan in (_scan, _scan_by_file)
             )
             read = measure(lambda p=path: reduce_rows(as_rows(p), nothing), repeats=2).seconds
             model = sr.KernelRidge(bandwidth=4.0, alpha=1.0, n_features=256, random_state=0)
@@ -87,7 +88,7 @@ def table_files(quick: bool) -> Report:
     return Report(
         "Parquet and CSV",
         "Fifteen numeric columns and one of text. The scan is the quicker of two pyarrow routes on "
-        "all cores. Our read opens the files and delivers every row to a statistic, on threads. The "
+        "all cores. Our read opens the files and hands every row to a statistic, on threads. The "
         "fit is ridge at 256 features, pilot included, on two 1 GB workers.",
         rows,
         findings,

@@ -11,7 +11,7 @@ from streamrff.core.records import record
 from streamrff.core.table import Column, Text, blank, is_blank, kind_of
 
 # A text column gets an indicator for at most this many of its commonest values.
-MOST_CATEGORIES = 32
+MOST_CATEGORIES = 128
 # If those cover less than this share of the weight, the column is an identifier and is left out.
 _LEAST_COVERAGE = 0.2
 _MICROSECONDS_A_DAY = 86_400e6

@@ -30,7 +30,7 @@ def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
         if not shown and (wanted != "auto" or (elapsed > _DELAY_SECONDS and done < total)):
             shown.append(view(name, total))
         if shown:
-            timing = f"ETA {_clock(elapsed * (total - done) / done)}" if done else "starting"
+            timing = f"ETA {_clock(elapsed * (total - done) / done)}" if done else "working"
             shown[0].show(done, timing if done < total else f"done in {elapsed:.1f} s")
 
     try:
@@ -39,6 +39,14 @@ def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
     finally:
         for bar in shown:
             bar.close()
+
+
+@contextlib.contextmanager
+def step(name: str) -> Iterator[None]:
+    """Work between passes, which has no blocks to count."""
+    with progress_bar(name, 1) as advance:
+        yield
+        advance(1)
 
 
 class _Log:

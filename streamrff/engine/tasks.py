@@ -16,7 +16,7 @@ from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.table import Table
 from streamrff.engine.blas import single_threaded
 from streamrff.inputs.memory import as_data
-from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read
+from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read, Reads
 
 # Seconds to wait before each new attempt at a read.
 RETRY_PAUSES = (0.1, 0.5, 2.0)
@@ -136,6 +136,9 @@ def is_passing(error: BaseException) -> bool:
 def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
     if isinstance(piece, Read):
         yield from _read(piece)
+    elif isinstance(piece, Reads):
+        for block in piece.blocks:
+            yield from _read(piece.read(block))
     elif isinstance(piece, Computed):
         chunks: list[Any] = [as_data(computed[key]) for key in piece.keys]
         yield chunks[0] if len(chunks) == 1 else np.concatenate(chunks, axis=1)

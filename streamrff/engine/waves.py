@@ -21,8 +21,8 @@ from streamrff.engine.rows import Rows
 
 # A leaf of this length makes the cost of merging and moving its value a few per cent.
 _LEAF_SECONDS = 4.0
-# On a large cluster leaves grow, to keep the scheduler under about 200 tasks a second.
-_SCHEDULER_SECONDS_PER_THREAD = 0.01
+# Beyond a few threads leaves grow, to keep the scheduler under about 200 tasks a second.
+_FEW_THREADS, _SCHEDULER_SECONDS_PER_THREAD = 100, 0.01
 # The cost of reading is a guess until some blocks are in, so leaves start small and double.
 _FIRST_LEAF_BLOCKS = 4
 
@@ -57,7 +57,8 @@ class Pacing:
             self.block_seconds = max(self.block_seconds, seconds / leaf_blocks)
 
     def _target(self, threads: int) -> float:
-        return min(max(_LEAF_SECONDS, threads * _SCHEDULER_SECONDS_PER_THREAD), self.interval / 4)
+        least = _SCHEDULER_SECONDS_PER_THREAD * (threads - _FEW_THREADS)
+        return max(least, min(_LEAF_SECONDS, self.interval / 4))
 
 
 def pacing(rows: Rows, footprint: Footprint, plan: Plan) -> Pacing:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.inputs.files import File
-from streamrff.inputs.source import Layout, Piece, Read, Source
+from streamrff.inputs.source import Layout, Piece, Read, Reads, Source
 
 BLOCK_BYTES = 2**23
 # Larger shards are read a few inner chunks at a time.
@@ -49,7 +49,7 @@ class ZarrArray:
             return shard
         return chunk * max(1, min(shard, BLOCK_BYTES // row_bytes) // chunk)
 
-    @property
+    @cached_property
     def name(self) -> str:
         return str(self.array.store_path).removeprefix("file://")
 
@@ -170,12 +170,12 @@ class StoredSource(Source):
     array: ZarrArray | NpyArray
 
     def pieces(self, blocks: range) -> list[Piece]:
-        ends = [(self.layout.start(i), self.layout.start(i + 1), i) for i in blocks]
-        name, array = self.array.name, self.array
-        return [
-            (start, Read(f"chunk {i} of {name} (rows {start}:{stop})", _rows, (array, start, stop)))
-            for start, stop, i in ends
-        ]
+        return [(self.layout.start(blocks.start), Reads(self._read, blocks))]
+
+    def _read(self, block: int) -> Read:
+        start, stop = self.layout.start(block), self.layout.start(block + 1)
+        name = f"chunk {block} of {self.array.name} (rows {start}:{stop})"
+        return Read(name, _rows, (self.array, start, stop))
 
     def identity(self) -> Any:
         return self.array.stamp(_CHUNKS_STAMPED)

@@ -64,13 +64,21 @@ class Read:
 
 
 @dataclass(frozen=True)
+class Reads:
+    """Consecutive blocks, each read as ``read(block)`` says. Its size does not grow with them."""
+
+    read: Callable[[int], Read]
+    blocks: range
+
+
+@dataclass(frozen=True)
 class Computed:
     """Rows that other tasks compute: the keys of one block's chunks, left to right."""
 
     keys: tuple[Any, ...]
 
 
-# The position of the first row, and the rows: a Read, a Computed, or the data itself.
+# The position of the first row, and the rows: a Read, Reads, a Computed, or the data itself.
 Piece = tuple[int, Any]
 
 

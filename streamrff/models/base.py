@@ -107,7 +107,10 @@ class Model(BaseEstimator):
         return self
 
     def plan(self, X: Any, y: Any = None, sample_weight: Any = None) -> "FitPlan":
-        """What ``fit`` would do: its passes, memory and traffic. Reads only the pilot."""
+        """What ``fit`` would do: its passes, memory and traffic. Reads only the pilot.
+
+        Without ``y``, a supervised model plans for one target of noise.
+        """
         from streamrff.models.planning import plan_fit
 
         return plan_fit([self], X, y, sample_weight)

@@ -15,6 +15,7 @@ from streamrff.engine.backends import current_backend
 from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.pilot import Drawn
 from streamrff.engine.plan import task_memory
+from streamrff.engine.progress import step
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.inputs.grid import Grid
@@ -77,7 +78,7 @@ def choose_setup(
     mean = weight @ pilot.X / weight.sum()
     spread = np.sqrt(weight @ (pilot.X - mean) ** 2 / weight.sum())
     rng = np.random.default_rng([seed, 1])
-    with OneBlasThread():
+    with OneBlasThread(), step("tune"):
         design = model._choose(pilot, rng, model._column_weights(encoding, rows.grid))
     return Setup(encoding, rows.grid, design, seed, mean, spread)
 

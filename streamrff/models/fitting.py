@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from streamrff.core.records import fingerprint
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
@@ -65,9 +67,11 @@ def fit_rows(
     with_aligned(rows, lambda rows, passes: _fit_aligned(models, rows, given, saver, passes))
 
 
-def rows_for(models: Models, X: Any, y: Any, sample_weight: Any, grid: Grid | None) -> Rows:
+def rows_for(
+    models: Models, X: Any, y: Any, sample_weight: Any, grid: Grid | None, *, planning: bool = False
+) -> Rows:
     supervised = [model for model in models if model._target is not None]
-    if supervised and y is None:
+    if supervised and y is None and not planning:
         raise ValueError(
             f"{type(supervised[0]).__name__} requires y to be passed, but the target y is None. "
             "Give its values, or for a table the name of its column."
@@ -89,6 +93,9 @@ def choose_setups(
         return tuple(filter(None, given)), None
     seeds = [model._draw_seed() for model in models]
     drawn = draw_pilot(rows, seeds[0])
+    if not rows.has_target and any(model._target for model in models):  # a plan with no y
+        stand_in = dataclasses.replace(drawn.block, y=np.arange(len(drawn.block)) % 2)
+        drawn = dataclasses.replace(drawn, block=stand_in)
     gaps, passes = cell_gaps(rows, drawn)
     setups = tuple(
         setup or choose_setup(model, rows, drawn, gaps, seed, repeatable=True)

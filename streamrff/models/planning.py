@@ -53,7 +53,7 @@ def plan_fit(models: fitting.Models, X: Any, y: Any, sample_weight: Any) -> FitP
         raise ValueError("Planning would use up an iterator. Pass one of its batches.")
     for model in models:
         model._validate()
-    rows = fitting.rows_for(models, X, y, sample_weight, None)
+    rows = fitting.rows_for(models, X, y, sample_weight, None, planning=True)
     return with_aligned(rows, lambda rows, passes: _plan(models, rows, passes))
 
 

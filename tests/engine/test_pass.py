@@ -182,6 +182,12 @@ def test_the_plan_reads_only_the_pilot_and_reports_the_traffic(client, tmp_path)
     assert plan.memory_per_worker <= 0.6 * plan.memory_limit == 1.2e9
 
 
+@pytest.mark.parametrize("name", ["ridge", "classifier"])
+def test_a_supervised_model_plans_without_its_target(name):
+    with_target = make(name).plan(X, Y > 0)
+    assert make(name).plan(X).summary_bytes == with_target.summary_bytes
+
+
 def test_a_plan_that_cannot_fit_names_a_limit_that_does(client):
     with pytest.raises(MemoryError, match=r"n_features=\d+ would fit"):
         make("pca", n_features=20_000).fit(X)
@@ -220,3 +226,19 @@ def test_progress_is_shown_on_request_under_either_scheduler(client, capsys):
         assert not shown.out
     make("pca").fit(X)
     assert not capsys.readouterr().err
+
+
+def test_progress_is_a_live_bar_in_a_notebook():
+    import nbformat
+    from nbclient import NotebookClient
+
+    code = (
+        "import dask, dask.array as da, streamrff as sr\n"
+        "dask.config.set({'streamrff.progress': True})\n"
+        "sr.KernelPCA(2, n_features=8).fit(da.random.random((400, 2), chunks=10))"
+    )
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    outputs = NotebookClient(notebook, timeout=300).execute().cells[0].outputs
+    views = [output["data"]["text/html"] for output in outputs if "data" in output]
+    assert sum(view.startswith('fit <progress value="40" max="40">') for view in views) == 1
+    assert "explained variance ratio" in views[-1]

@@ -90,7 +90,7 @@ def test_any_combination_reads_as_the_clean_file(
 )
 def test_numbers_as_they_are_written(tmp_path, content, expected):
     frame = read(tmp_path / "t.csv", content)
-    assert list(frame)[0] == "x"
+    assert frame.columns[0] == "x"
     np.testing.assert_allclose(frame.x, expected)
 
 

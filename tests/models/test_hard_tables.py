@@ -54,8 +54,8 @@ def test_a_new_category_has_no_indicator(table, tmp_path):
 
 
 def test_many_categories_are_capped(table):
-    table["shop"] = [f"shop {i % 100}" for i in range(600)]
-    assert len(make("pca").fit(table[["a", "shop"]]).encoded_names_) == 1 + 32
+    table["shop"] = [f"shop {i % 200}" for i in range(600)]
+    assert len(make("pca").fit(table[["a", "shop"]]).encoded_names_) == 1 + 128
 
 
 @every
