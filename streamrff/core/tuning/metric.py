@@ -10,6 +10,8 @@ from streamrff.core.scaling import robust_moments
 _NEGLIGIBLE = 0.03
 # Useless columns settle below this share of the largest scale, within this factor of their median.
 _SMALL, _CLEAR = 0.25, 1.8
+# Fewer small columns than this cost little to keep, and are more likely weak than useless.
+_CROWD = 3
 # A left-out column is tried again if it scores this many times chance; at most so many at once.
 _TELLING, _MOST_RESTORED = 3.0, 8
 # Bins of the screening statistic: enough to see a bump, few enough to fill.
@@ -79,9 +81,9 @@ def column_metric(metric: Metric, gradients: Gradients, power: float) -> Metric:
 
 
 def pruned_metric(metric: Metric) -> Metric | None:
-    """Scales for only the columns that stand clear of the small ones, if any are small."""
+    """Scales for only the columns that stand clear of the small ones, if many are small."""
     scales = metric.scales / metric.scales.max()
-    if not (scales < _SMALL).any():
+    if np.count_nonzero(scales < _SMALL) < _CROWD:
         return None
     kept = scales > min(_SMALL, _CLEAR * np.median(scales[scales < _SMALL]))
     return Metric(metric.columns[kept], scales[kept])
