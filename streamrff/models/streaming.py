@@ -68,7 +68,7 @@ def fit_stream(
         draft._reset()
     for batch in batches:
         given = batch if isinstance(batch, tuple) else (batch,)
-        X, targets, weights = [*given, *[None, y, sample_weight][len(given) :]]
+        X, targets, weights = given + (None, y, sample_weight)[len(given) :]
         for draft, like in zip(drafts, likes, strict=True):
             add_batch(draft, X, targets, weights, like)
     for model, draft in zip(models, drafts, strict=True):

@@ -21,15 +21,18 @@ every = pytest.mark.parametrize("name", SMALL)
 
 
 def expected_failures(model):
-    if not isinstance(model, sr.KernelRidgeClassifier):
+    if not (isinstance(model, sr.KernelRidgeClassifier) or getattr(model, "alpha", 0) == "auto"):
         return {}
     return {
-        "check_sample_weight_equivalence_on_dense_data": "probabilities are calibrated by leaving "
-        "one row out, and one of several copies is not the same as a row of that weight"
+        "check_sample_weight_equivalence_on_dense_data": "tuning and calibration leave one row "
+        "out, and one of several copies is not the same as a row of that weight"
     }
 
 
-@parametrize_with_checks([make(name) for name in SMALL], expected_failed_checks=expected_failures)
+@parametrize_with_checks(
+    [*map(make, SMALL), make("ridge", bandwidth="auto", alpha="auto")],
+    expected_failed_checks=expected_failures,
+)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_estimator_checks(estimator, check):
     check(estimator)
