@@ -4,13 +4,17 @@ In a pass, Dask supplies the threads. In tuning and decoding the matrices are sm
 and SciPy's pools of spinning threads slow each other down: tenfold, on a busy machine.
 """
 
+import contextlib
 import importlib
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, ClassVar
 
 from threadpoolctl import ThreadpoolController
+
+_OPENMP = ["openmp", "intel", "gnu"]
 
 
 def single_threaded(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -19,26 +23,36 @@ def single_threaded(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class OneBlasThread:
-    """BLAS's limit is process-wide, so the first task in sets it and the last one out lifts it."""
+    """OpenBLAS's limit is process-wide: the first task in sets it, and the last out lifts it.
+
+    threadpoolctl lets only the thread that set a limit lift it, so a thread is kept for that.
+    """
 
     _lock = threading.Lock()
     _users = 0
-    _limit: ClassVar[Any] = None
+    _keeper: ClassVar[contextlib.ExitStack] = contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if not OneBlasThread._users:
-                OneBlasThread._limit = _thread_pools().limit(limits=1, user_api="blas")
+                keeper = self._keeper.enter_context(ThreadPoolExecutor(1, "streamrff-blas"))
+                limit = contextlib.ExitStack()
+                keeper.submit(lambda: limit.enter_context(_blas().limit(limits=1))).result()
+                self._keeper.callback(keeper.submit, limit.close)
             OneBlasThread._users += 1
+        # Libraries built on OpenMP have a limit for each thread.
+        self._own = contextlib.ExitStack()
+        self._own.enter_context(_blas().select(threading_layer=_OPENMP).limit(limits=1))
 
     def __exit__(self, *_: object) -> None:
+        self._own.close()
         with self._lock:
             OneBlasThread._users -= 1
             if not OneBlasThread._users:
-                self._limit.restore_original_limits()
+                self._keeper.close()
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _blas() -> ThreadpoolController:
     importlib.import_module("scipy.linalg.cython_blas")  # loads the BLAS that the kernels call
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
