@@ -1,9 +1,12 @@
 """The tile kernels against the machine's limit, and a plain fit against scikit-learn's."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Report, benchmark, measure, target
+from benchmarks.harness import Measured, Report, benchmark, measure, target
 
 
 def _features(d: int, m: int) -> object:
@@ -14,9 +17,14 @@ def _features(d: int, m: int) -> object:
     return FeatureMap(Scaling(np.zeros(d), np.ones(d)), frequencies, np.full(m, m**-0.5))
 
 
-def _sgemm_rate() -> float:
+def _beside_sgemm(function: Callable[[], object], rounds: int) -> tuple[float, float]:
+    """The best seconds and the best sgemm rate, taken in turns: a shared core's speed drifts."""
     matrix = np.ones((2048, 2048), np.float32)
-    return 2 * 2048**3 / measure(lambda: matrix @ matrix, repeats=8).seconds
+    runs = [
+        (measure(function).seconds, measure(lambda: matrix @ matrix).seconds) for _ in range(rounds)
+    ]
+    seconds, sgemm = np.min(runs, axis=0)
+    return float(seconds), 2 * 2048**3 / float(sgemm)
 
 
 @benchmark
@@ -40,10 +48,11 @@ def sketch_kernel(quick: bool) -> Report:
         return total / n
 
     with threadpool_limits(1):
-        ours()
-        fused, limit = measure(ours, repeats=7), (2 * d + 28) / _sgemm_rate() * 1e9
+        fused = measure(ours)
+        fused.seconds, rate = _beside_sgemm(ours, 3 if quick else 40)
+        limit = (2 * d + 28) / rate * 1e9
         numpy = min(
-            (measure(lambda r=r: tiled(r), repeats=2) for r in (32, 128, 512)),
+            (measure(lambda r=r: tiled(r), repeats=4) for r in (32, 128, 512)),
             key=lambda t: t.seconds,
         )
     exact = sum(np.exp(1j * part @ features.frequencies.T).sum(0) for part in np.split(X, 256)) / n
@@ -73,7 +82,7 @@ def gram_pass(quick: bool) -> Report:
     from streamrff.core.blocks import Block
     from streamrff.core.statistics.scatter import NormalEquations
 
-    n, size = 2**14 if quick else 2**16, 2048
+    n, size = 2**14, 2048
     X = np.random.default_rng(1).normal(size=(n, 8))
     block, statistic = (
         Block(X, X[:, :1].copy()),
@@ -81,8 +90,10 @@ def gram_pass(quick: bool) -> Report:
     )
     with threadpool_limits(1):
         statistic.update(statistic.zero(), block[:64])
-        seconds = measure(lambda: statistic.update(statistic.zero(), block), repeats=4).seconds
-        rate, peak = n * size * (size + 1) / seconds, _sgemm_rate()
+        seconds, peak = _beside_sgemm(
+            lambda: statistic.update(statistic.zero(), block), 2 if quick else 20
+        )
+        rate = n * size * (size + 1) / seconds
     return Report(
         "The Gram pass",
         f"Normal equations of {n:,} rows and {size:,} float32 features on one thread. The time "
@@ -112,31 +123,31 @@ def fixed_ridge(quick: bool) -> Report:
 
     ours = sr.KernelRidge(bandwidth=sigma, alpha=1.0, sampling="iid", random_state=0)
     ours.fit(X[:20_000], y[:20_000])
-    rows = []
-    for name, model, dtype in (
+    entries = [
         ("streamrff, float64 input", ours, "f8"),
-        ("scikit-learn, float64", peer(), "f8"),
         ("scikit-learn, float32", peer(), "f4"),
-    ):
-        inputs, targets = X[:n].astype(dtype), y[:n].astype(dtype)
-        run = measure(lambda m=model, a=inputs, b=targets: m.fit(a, b), repeats=1 if quick else 2)
-        error = np.sqrt(np.mean((model.predict(X[n:].astype(dtype)) - y[n:]) ** 2))
-        rows.append(
-            {
-                "method": name,
-                "seconds": run.seconds,
-                "peak MB": run.peak_mb,
-                "test RMSE": float(error),
-            }
-        )
+        ("scikit-learn, float64", peer(), "f8"),
+    ]
+    runs: dict[str, list[Measured]] = {name: [] for name, _, _ in entries}
+    for name, model, dtype in entries if quick else [*entries, *entries, *entries[:2]]:
+        runs[name].append(measure(partial(model.fit, X[:n].astype(dtype), y[:n].astype(dtype))))
+    rows = [
+        {
+            "method": name,
+            "seconds": min(run.seconds for run in runs[name]),
+            "peak MB": max(run.peak_mb for run in runs[name]),
+            "test RMSE": float(np.sqrt(np.mean((model.predict(X[n:].astype(dtype)) - y[n:]) ** 2))),
+        }
+        for name, model, dtype in entries
+    ]
     mine = rows[0]["seconds"]
     return Report(
         "Kernel ridge at fixed settings",
         f"{n:,} rows, d = 8, 2,048 iid features, the same bandwidth and alpha, all cores. The peer "
-        "is `StandardScaler`, `RBFSampler` and `Ridge`.",
+        "is `StandardScaler`, `RBFSampler` and `Ridge`. The best of two or three fits, in turns.",
         rows,
         [
-            target("Speed over float64", rows[1]["seconds"] / mine, at_least=3.5),
-            target("Speed over float32", rows[2]["seconds"] / mine, at_least=1.2),
+            target("Speed over float64", rows[2]["seconds"] / mine, at_least=3.5),
+            target("Speed over float32", rows[1]["seconds"] / mine, at_least=1.2),
         ],
     )

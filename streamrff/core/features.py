@@ -16,7 +16,7 @@ from streamrff.core.tiles.hadamard import LANES, hadamard_phases, write_hadamard
 # Features of this many bytes at a time stay in the L2 cache until they are used.
 _TILE_BYTES = 2**20
 # Frequencies per call of the sketch kernel: 64 rows of their phases stay in cache.
-_PANEL = 1024
+_PANEL = 512
 
 
 @record("feature-map")

@@ -94,13 +94,14 @@ class FeatureCovariance(Statistic[Scatter]):
     def _flush(self, value: Scatter, block: Block) -> Scatter:
         gram, origin, unit = self._shifted_gram(block)
         weight = float(block.weights.sum())
-        offset = gram[-1, :-1] / gram[-1, -1].astype(np.float64) * unit
+        offset = gram[:-1, -1] / gram[-1, -1].astype(np.float64) * unit
         mean, spread = pool_means(value.weight, value.mean, weight, origin + offset)
         root = np.sqrt(weight / float(gram[-1, -1]))
         fold_gram(value.packed, gram, unit * root, offset * np.sqrt(weight), spread)
         noise, size = value.noise, value.n_features
         if self.precision == "float32":
-            squares = np.einsum("ij,ij->i", gram[:size], gram[:size]).sum(dtype=np.float64)
+            own = gram[:size, :size]
+            squares = np.einsum("ij,ij->i", own, own).sum(dtype=np.float64)
             noise += FLOAT32_ERROR * root**2 * float(np.sqrt(2 * squares / size))
         return Scatter(value.weight + weight, mean, value.packed, size, noise)
 

@@ -98,7 +98,7 @@ def run_trial(
         add_gram(fitted, gram)
     rows = n**2 / float(weight[held:] @ weight[held:])
 
-    size, by_columns = len(gram), np.asfortranarray(gram)
+    size, by_columns = len(gram), gram.T
     probes = _probes(size).astype(dtype)
 
     @cache
