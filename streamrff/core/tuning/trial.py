@@ -123,7 +123,7 @@ def run_trial(
         risk = losses.sum()
         if not learnt:
             risk = (held * risk + squares[held:].sum() / (1 - used) ** 2) / (held + n)
-        scatter = gram[:0] if dual else gram
+        scatter = gram[:0] if dual else by_columns
         return Trial(float(risk), losses, level, alpha, freedom, coef, scatter, mean)
 
     while (best := at(level)) is None:
