@@ -76,7 +76,7 @@ def measure(function: Callable[[], Any], *, repeats: int = 1) -> Measured:
     samples = [resident()]
 
     def watch() -> None:
-        while not done.wait(0.02):
+        while not done.wait(0.05):
             samples.append(resident())
 
     watcher, times = threading.Thread(target=watch, daemon=True), []

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrff.core.records import record
+from streamrff.core.tiles.columns import standardised
 
 # A value is wild beyond this many times the central 90% range: 330 sigma for a Gaussian column.
 # Ordinary heavy tails stay inside, so the scaling equals StandardScaler's on ordinary data.
@@ -28,8 +29,14 @@ class Scaling:
         return cls(np.zeros(n_columns), np.ones(n_columns))
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        U = np.subtract(X, self.center, dtype=np.float64, order="C")
-        U /= self.scale
+        if (
+            X.shape[1:] == self.center.shape
+            and X.dtype in (np.float32, np.float64)
+            and X.flags.carray
+        ):
+            U = standardised(X, self.center, self.scale)
+        else:
+            U = np.subtract(X, self.center, dtype=np.float64, order="C") / self.scale
         if self.warp is not None:
             np.arcsinh(U, out=U, where=self.warp)
         return U

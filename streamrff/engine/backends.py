@@ -19,6 +19,7 @@ from dask.base import get_scheduler
 from dask.local import get_async, get_sync
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
+from dask.utils import key_split
 
 import streamrff
 from streamrff.engine import settings
@@ -68,13 +69,15 @@ class Threads:
         """``shared`` is each leaf's first argument. A leaf ``alone`` keeps BLAS's threads."""
         self._shared, self._threads, self._alone = shared, threads, alone
         self._pool = ThreadPoolExecutor(threads, "streamrff")
+        self._merges = ThreadPoolExecutor(max(1, threads // 4), "streamrff")
         self._waves = ThreadPoolExecutor(8, "streamrff-wave")
         try:
             yield
         finally:
             self._stop.set()
             self._waves.shutdown(wait=False, cancel_futures=True)
-            self._pool.shutdown(wait=True)
+            self._pool.shutdown()
+            self._merges.shutdown()
 
     def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
         arguments = (DataNode(None, self._shared), *arguments, self._stop)
@@ -88,7 +91,10 @@ class Threads:
         """Start a graph. Calling the result waits for the key's value."""
 
         def submit(function: Callable[..., Any], batch: list[Any]) -> Any:
-            return self._pool.submit(self._execute, function, batch, retry)
+            # A merge does not wait behind the leaves of later waves.
+            merging = key_split(batch[0][0]) == "streamrff-merge"
+            pool = self._merges if merging else self._pool
+            return pool.submit(self._execute, function, batch, retry)
 
         return self._waves.submit(get_async, submit, self._threads, graph, key, callbacks=[]).result
 

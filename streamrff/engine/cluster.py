@@ -30,7 +30,9 @@ def local_client(workers: int | None = None, memory_limit: str | int = "auto") -
 
     # The nanny's default makes malloc return every buffer to the system, which halves read speed.
     # The plan bounds the memory, so a higher threshold is safe.
-    config = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    config: dict[str, Any] = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    # These feed the dashboard, which is off, and take a few per cent of every core.
+    config |= {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
     with (
         dask.config.set(config),
         LocalCluster(

@@ -20,7 +20,7 @@ from streamrff.engine.plan import Plan, make_plan
 from streamrff.engine.rows import Rows
 
 # A leaf of this length makes the cost of merging and moving its value a few per cent.
-_LEAF_SECONDS = 4.0
+_LEAF_SECONDS = 6.0
 # Beyond a few threads leaves grow, to keep the scheduler under about 200 tasks a second.
 _FEW_THREADS, _SCHEDULER_SECONDS_PER_THREAD = 100, 0.01
 # The cost of reading is a guess until some blocks are in, so leaves start small and double.

@@ -18,7 +18,6 @@ from streamrff.core.statistics.sketch_map import RowSketch, Waves, WaveSums
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
 from streamrff.core.tuning.sketch import SketchDesign, SketchSettings, blind_plan, design_sketch
-from streamrff.engine.blas import OneBlasThread
 from streamrff.models.base import Model
 from streamrff.models.state import Setup, Solving
 from streamrff.store import Path
@@ -109,8 +108,7 @@ class SketchModel(Model):
             bandwidth=None if isinstance(bandwidth, str) else bandwidth,
             sampling=self.sampling,
         )
-        with OneBlasThread():
-            return design_sketch(pilot, settings, rng)
+        return design_sketch(pilot, settings, rng)
 
     def _statistics(self, design: SketchDesign, *, repeatable: bool) -> dict[str, Statistic]:
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}

@@ -47,6 +47,20 @@ class Sample:
         return Sample(self.size, concatenate([b for b, _ in parts])[lowest], keys[lowest], n_seen)
 
 
+def _displace(full: Sample, fresh: Sample) -> Sample:
+    """``full + fresh``, overwriting the few rows that leave, as copying them all costs far more."""
+    assert full.kept and fresh.kept and full.keys is not None and fresh.keys is not None
+    pairs = [(a, b) for a, b in zip(full.kept.parts, fresh.kept.parts, strict=True) if a is not b]
+    if not all(type(a) is type(b) is np.ndarray and a.dtype == b.dtype for a, b in pairs):
+        return full + fresh
+    held = len(full.keys)
+    order = np.argpartition(np.concatenate([full.keys, fresh.keys]), held)
+    leaving, entering = order[held:][order[held:] < held], order[:held][order[:held] >= held] - held
+    for old, new in (*pairs, (full.keys, fresh.keys)):
+        old[leaving] = new[entering]
+    return Sample(full.size, full.kept, full.keys, full.n_seen + fresh.n_seen)
+
+
 def _lowest(keys: np.ndarray, count: int) -> np.ndarray:
     if len(keys) <= count:
         return np.arange(len(keys))
@@ -71,7 +85,8 @@ class RowSample(Statistic[Sample]):
         passing = passing[_lowest(keys[passing], self.size + 1)]
         if not len(passing):
             return Sample(self.size, value.kept, value.keys, value.n_seen + len(block))
-        return value + Sample(self.size, block[passing], keys[passing], len(block))
+        fresh = Sample(self.size, block[passing], keys[passing], len(block))
+        return _displace(value, fresh) if full else value + fresh
 
     def keys(self, block: Block) -> np.ndarray:
         uniform = ((scramble(block.position, self.seed) >> np.uint64(11)) + 0.5) / 2.0**53

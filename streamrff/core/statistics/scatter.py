@@ -88,7 +88,7 @@ class FeatureCovariance(Statistic[Scatter]):
         return Footprint(
             4 * width * (width + 2),
             item * (width**2 + tile) + targets + self.features.scratch_bytes(self.precision),
-            self.features.seconds_per_row(self.precision) + item * width**2 * 2.5e-12,
+            self.features.seconds_per_row(self.precision) + item * width**2 * 1.5e-12,
         )
 
     def _flush(self, value: Scatter, block: Block) -> Scatter:

@@ -24,3 +24,13 @@ def column_moments(X: np.ndarray, weight: np.ndarray) -> np.ndarray:
         for j in range(d):
             squares[j] += w * (row[j] - mean[j]) ** 2
     return np.stack((mean, squares, low, high))
+
+
+@exact_kernel
+def standardised(X: np.ndarray, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """(X - center) / scale, in float64."""
+    U = np.empty(X.shape)
+    for i in range(len(X)):
+        for j in range(X.shape[1]):
+            U[i, j] = (X[i, j] - center[j]) / scale[j]
+    return U
