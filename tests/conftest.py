@@ -34,6 +34,15 @@ def shared_data():
     return find
 
 
+@pytest.fixture(autouse=True)
+def _local_by_default():
+    """A client that closes while the shared one is open would leave that one active."""
+    import dask
+
+    with dask.config.set(scheduler="threads"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def _cluster():
     import dask
