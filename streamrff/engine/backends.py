@@ -26,6 +26,7 @@ from streamrff.engine import settings
 from streamrff.engine.blas import single_threaded
 from streamrff.engine.tasks import (
     RETRY_PAUSES,
+    Lanes,
     describe_worker,
     is_passing,
     version_error,
@@ -65,9 +66,10 @@ class Threads:
         return dask.config.get("num_workers", None) or CPU_COUNT
 
     @contextlib.contextmanager
-    def session(self, shared: Any, threads: int, *, alone: bool) -> Iterator[None]:
-        """``shared`` is each leaf's first argument. A leaf ``alone`` keeps BLAS's threads."""
-        self._shared, self._threads, self._alone = shared, threads, alone
+    def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
+        """``shared`` is each leaf's first argument."""
+        self._shared, self._threads = shared, threads
+        self._lanes = Lanes(max(1, threads // max(1, n_blocks)), self._stop)
         self._pool = ThreadPoolExecutor(threads, "streamrff")
         self._merges = ThreadPoolExecutor(max(1, threads // 4), "streamrff")
         self._waves = ThreadPoolExecutor(8, "streamrff-wave")
@@ -80,10 +82,8 @@ class Threads:
             self._merges.shutdown()
 
     def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        arguments = (DataNode(None, self._shared), *arguments, self._stop)
-        if self._alone:
-            return Task(key, function, *arguments)
-        return Task(key, single_threaded, function, *arguments)
+        shared, lanes = DataNode(None, self._shared), DataNode(None, self._lanes)
+        return Task(key, single_threaded, function, shared, *arguments, lanes)
 
     def submit(
         self, graph: dict[Any, Any], key: Any, *, order: int, retry: bool
@@ -131,7 +131,7 @@ class Cluster:
         return max(1, self.client.scheduler_info(n_workers=0)["total_threads"])
 
     @contextlib.contextmanager
-    def session(self, shared: Any, threads: int, *, alone: bool) -> Iterator[None]:
+    def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
         # A task, unlike scattered data, can be run again when its worker dies.
         key = f"streamrff-model-{uuid.uuid4().hex}"
         self._shared = self._futures[key] = self._start({key: DataNode(key, shared)}, key)
@@ -145,7 +145,8 @@ class Cluster:
     def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
         # As a producer of data, a leaf waits on the scheduler for a free thread. Otherwise all
         # would be sent to the worker that holds the model.
-        return Task(key, single_threaded, function, self._shared, *arguments, _data_producer=True)
+        arguments = (self._shared, *arguments, Lanes())
+        return Task(key, single_threaded, function, *arguments, _data_producer=True)
 
     def submit(
         self, graph: dict[Any, Any], key: Any, *, order: int, retry: bool

@@ -78,7 +78,7 @@ def draw_pilot(rows: Rows, seed: int) -> Drawn:
     if not picked:
         return _from_sample(Sample(size), rows, 1.0)
     with rows.locating_errors():
-        block = weighed_rows(concatenate(picked))
+        block = weighed_rows(concatenate(sorted(picked, key=lambda part: part.position[0])))
     complete, stretch = len(placed) == layout.n_rows, layout.n_rows / len(placed)
     if not complete and rows.has_weights and _is_thin(block, size, stretch, sample):
         return _from_sample(sample or run(by_weight), rows, 1.0, passes=int(sample is None))

@@ -1,10 +1,14 @@
 """What runs on the workers. Tasks may run twice, so they change none of their inputs."""
 
 import contextlib
+import functools
+import math
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -18,6 +22,10 @@ from streamrff.engine.blas import single_threaded
 from streamrff.inputs.memory import as_data
 from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read, Reads
 
+T = TypeVar("T")
+
+# Fewer rows than this are not worth another thread's copy of a statistic.
+_LEAST_LANE_ROWS = 512
 # Seconds to wait before each new attempt at a read.
 RETRY_PAUSES = (0.1, 0.5, 2.0)
 
@@ -84,19 +92,45 @@ class Leaf:
         return Block(Table(columns), y, weight, block.position)
 
 
-def fold(statistic: Statistic, leaf: Leaf, chunks: list[Any], stop: Any = None) -> Any:
-    value = statistic.zero()
-    for block in leaf.blocks(chunks):
-        if stop is not None and stop.is_set():
-            break
-        value = statistic.update(value, block)
-    return value
+@dataclass(frozen=True)
+class Lanes:
+    """The threads of one leaf. It has several where there are fewer blocks than local threads."""
+
+    count: int = 1
+    stop: threading.Event | None = None
+
+    def map(
+        self, function: Callable[[int, Block], T], blocks: Iterable[Block]
+    ) -> Iterator[list[T]]:
+        """``function(lane, part)`` for the parts of each block in turn, until told to stop."""
+        in_lane = functools.partial(single_threaded, function)
+        with ThreadPoolExecutor(self.count, "streamrff-lane") as pool:
+            for block in blocks:
+                if self.stop is not None and self.stop.is_set():
+                    return
+                if (count := min(self.count, len(block) // _LEAST_LANE_ROWS)) < 2:
+                    yield [function(0, block)]
+                else:
+                    parts = block.split(math.ceil(len(block) / count))
+                    yield list(pool.map(in_lane, range(count), parts))
+
+
+def fold(statistic: Statistic, leaf: Leaf, chunks: list[Any], lanes: Lanes) -> Any:
+    values: list[Any] = []
+
+    def update(lane: int, block: Block) -> Any:
+        return statistic.update(values[lane] if lane < len(values) else statistic.zero(), block)
+
+    for updated in lanes.map(update, leaf.blocks(chunks)):
+        values[: len(updated)] = updated
+    return functools.reduce(statistic.merge, values or [statistic.zero()])
 
 
 def transform(
-    function: Callable[[Block], Any], leaf: Leaf, chunks: list[Any], stop: Any = None
+    function: Callable[[Block], Any], leaf: Leaf, chunks: list[Any], lanes: Lanes
 ) -> list[np.ndarray]:
-    return [function(block) for block in leaf.blocks(chunks) if stop is None or not stop.is_set()]
+    outputs = lanes.map(lambda _, block: function(block), leaf.blocks(chunks))
+    return [part for parts in outputs for part in parts]
 
 
 def describe_worker(dask_worker: Any) -> tuple[int, int | None, int]:

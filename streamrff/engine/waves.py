@@ -88,7 +88,7 @@ def run_waves(
     flying: deque[tuple[int, int, Callable[[], Any]]] = deque()
     sent, order, clock, threads = 0, 0, None, 1
 
-    with backend.session(shared, plan.threads, alone=len(blocks) == 1):
+    with backend.session(shared, plan.threads, len(blocks)):
         while sent < len(blocks) or flying:
             while sent < len(blocks) and len(flying) < plan.waves:
                 threads = plan.threads if resources.local else backend.total_threads()

@@ -242,3 +242,22 @@ def test_progress_is_a_live_bar_in_a_notebook():
     views = [output["data"]["text/html"] for output in outputs if "data" in output]
     assert sum(view.startswith('fit <progress value="40" max="40">') for view in views) == 1
     assert "explained variance ratio" in views[-1]
+
+
+@pytest.mark.parametrize("name", ["ridge", "pca", "kmeans"])
+def test_one_large_block_is_shared_among_the_threads(name, monkeypatch):
+    rows, y = blobs(40_000)
+    with dask.config.set(num_workers=1):
+        alone = make(name).fit(rows, y)
+    threads, update = set(), ColumnMoments.update
+
+    def spy(self, value, block):
+        threads.add(threading.current_thread().name)
+        return update(self, value, block)
+
+    monkeypatch.setattr(ColumnMoments, "update", spy)
+    with dask.config.set(num_workers=3):
+        shared = make(name).fit(da.from_array(rows, -1), y)
+    assert len([thread for thread in threads if "lane" in thread]) > 1
+    assert shared.n_samples_seen_ == len(rows)
+    assert_same(alone, shared, X)
