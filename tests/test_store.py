@@ -1,5 +1,6 @@
 """Saved files: what they hold, and that no accident leaves a wrong one."""
 
+import dataclasses
 import errno
 import json
 import os
@@ -159,3 +160,9 @@ def test_a_full_disk_fails_the_save_and_keeps_the_earlier_file(tmp_path, monkeyp
         with pytest.raises(OSError, match="No space"):
             Store(tmp_path).write("thing", NEW)
         assert fingerprint(Store(tmp_path).read()[1]) == fingerprint(OLD)
+
+
+def test_a_new_field_at_its_default_leaves_older_fingerprints_valid():
+    before = dataclasses.make_dataclass("Design", ["size"])
+    after = dataclasses.make_dataclass("Design", ["size", ("rate", float, 0.5)])
+    assert fingerprint(before(3)) == fingerprint(after(3)) != fingerprint(after(3, 0.25))

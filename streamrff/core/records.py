@@ -99,7 +99,10 @@ def rebuild(description: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def fingerprint(value: Any) -> str:
-    """A short digest of a value's contents. Takes any dataclass, registered or not."""
+    """A short digest of a value's contents. Takes any dataclass, registered or not.
+
+    A field at its default is left out, so that adding one keeps the digests in older files valid.
+    """
     digest = hashlib.sha256()
     for leaf in _leaves(value):
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind != "O":
@@ -109,6 +112,14 @@ def fingerprint(value: Any) -> str:
             plain = leaf.tolist() if isinstance(leaf, np.ndarray | np.generic) else leaf
             digest.update(json.dumps(plain, default=str).encode())
     return digest.hexdigest()[:24]
+
+
+def without_defaults(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    def is_default(value: Any, default: Any) -> bool:
+        value = value.item() if isinstance(value, np.generic) else value
+        return type(value) is type(default) and value == default
+
+    return {name: v for name, v in values.items() if not is_default(v, defaults[name])}
 
 
 def array_bytes(value: Any) -> int:
@@ -124,7 +135,8 @@ def _fields(item: Any) -> list[tuple[str, Any]]:
 def _leaves(value: Any) -> Iterator[Any]:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield _NAMES.get(type(value), type(value).__name__)
-        yield from _leaves(dict(_fields(value)))
+        defaults = {f.name: f.default for f in dataclasses.fields(value)}
+        yield from _leaves(without_defaults(dict(_fields(value)), defaults))
     elif isinstance(value, Mapping):
         yield from _leaves(list(value.items()))
     elif isinstance(value, list | tuple):

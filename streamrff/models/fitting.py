@@ -1,13 +1,14 @@
 """A fit, step by step: the pilot, one pass for all the models, and their solves."""
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamrff.core.records import fingerprint
+from streamrff.core.records import fingerprint, without_defaults
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
 from streamrff.engine import settings
@@ -184,9 +185,13 @@ def _settings_of(models: Models, rows: Rows, given: Sequence[Setup | None]) -> s
             return None  # its seed is in the checkpoint
         return value.values if hasattr(value, "dims") and hasattr(value, "data") else value
 
-    parameters = [
-        {k: plain(v) for k, v in model.get_params(deep=False).items()} for model in models
-    ]
+    def changed(model: "Model") -> dict[str, Any]:
+        """A later version may have more settings, and must still resume."""
+        defaults = {k: p.default for k, p in inspect.signature(type(model)).parameters.items()}
+        values = {k: plain(v) for k, v in model.get_params(deep=False).items()}
+        return without_defaults(values, defaults)
+
+    parameters = [changed(model) for model in models]
     kinds = [type(model).__name__ for model in models]
     roles = [rows.target, rows.weight_column, rows.has_target, rows.has_weights]
     return fingerprint([kinds, parameters, roles, [setup and setup.fingerprint for setup in given]])
