@@ -268,7 +268,11 @@ class RidgeModel(Model):
             harmless = (rounding <= _HARMLESS * np.sqrt(solution.left_out_error)).all()
             precision = "float32" if harmless and totals.sample.n_seen > SMALL_ROWS else "float64"
         flat = totals.classes is None and self._flat
-        return Predictor(features, basis.astype(precision), unit, solution.intercept, flat)
+        bounds = None
+        if totals.targets is not None and design.tuning.is_bounded:
+            low, high = totals.targets.low, totals.targets.high
+            bounds = np.array([low - (high - low), high + (high - low)])
+        return Predictor(features, basis.astype(precision), unit, solution.intercept, flat, bounds)
 
     @property
     def _flat(self) -> bool:

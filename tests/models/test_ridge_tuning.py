@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
+from streamrff.core.tuning.metric import Metric, restored_metric
 
 
 def tuned(function, n=2000, d=4, noise=0.05, draw="normal", **settings):
@@ -166,3 +167,41 @@ def test_kin40k_beats_tuned_nystroem_with_a_quarter_of_its_features(shared_data)
     error = mean - table.y.iloc[test]
     assert np.sqrt(np.mean(error**2)) < 0.10
     assert 0.92 < np.mean(np.abs(error) < 1.96 * std) < 0.98
+
+
+def test_a_column_that_is_constant_but_not_zero_is_never_restored():
+    rng = np.random.default_rng(0)
+    U = np.column_stack([rng.normal(size=(3000, 2)), np.full(3000, 0.1)]).astype("f4")
+    Z = np.column_stack([np.ones(3000), np.cos(U[:, 0])]).astype("f4")
+    residual = (1 + U[:, 1])[:, None]
+    restored = restored_metric(Metric(np.arange(1), np.ones(1)), U, Z, residual, np.arange(3))
+    assert restored.columns.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("n", [100, 300, 6000])
+@pytest.mark.parametrize("bandwidth", ["auto", 1.0])
+def test_identical_rows_predict_the_mean_everywhere(n, bandwidth):
+    y = np.random.default_rng(0).normal(size=n)
+    model = sr.KernelRidge(bandwidth=bandwidth, n_features=256, random_state=273)
+    model.fit(np.zeros((n, 1)), y)
+    np.testing.assert_allclose(model.predict([[0.0], [1.0]]), y.mean(), atol=1e-4)
+
+
+def test_a_tuned_kernel_does_not_swing_far_beyond_the_targets_but_a_trend_goes_on():
+    rng = np.random.default_rng(0)
+    x, beyond = rng.normal(size=(300, 1)), np.linspace(-8, 8, 801)[:, None]
+    y = np.exp(np.abs(x[:, 0]).clip(0, 2)) + 1e-3 * rng.normal(size=300)
+    model = sr.KernelRidge(kernel="gaussian", n_features=512, random_state=0).fit(x, y)
+    same = sr.KernelRidge(bandwidth=model.bandwidth_, alpha=model.alpha_, n_features=512)
+    assert np.abs(same.set_params(random_state=0).fit(x, y).predict(beyond)).max() > 100
+    assert np.abs(model.predict(beyond) - y.mean()).max() < 2 * np.ptp(y)
+
+    trend = sr.KernelRidge(kernel=sr.Gaussian() + sr.Linear(), n_features=64, random_state=0)
+    assert trend.fit(x, x[:, 0]).predict([[50.0]]) == pytest.approx(50, rel=0.01)
+
+
+def test_the_bounds_follow_the_targets_of_later_batches():
+    x = np.random.default_rng(0).uniform(size=(2000, 1))
+    model = sr.KernelRidge(kernel="gaussian", n_features=64, random_state=0).fit(x, np.sin(6 * x))
+    model.partial_fit(x, np.sin(6 * x) + 100)
+    np.testing.assert_allclose(model.predict(x), np.sin(6 * x) + 50, atol=1)

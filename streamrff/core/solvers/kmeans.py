@@ -10,6 +10,7 @@ from streamrff.core.tiles.nearest import cluster_sums
 _WIDEST_SWAP = 6  # centres moved at once; each failure moves one fewer
 _SEARCH_TOLERANCE = 5e-4  # enough to tell a good swap from a bad one, in a third of the steps
 _MANY = 64  # clusters: seedings then differ little, and the swaps do the work
+_FEW = 500  # points: each then moves its centre enough to make a local minimum, and runs are cheap
 _GAIN = 2e-4  # a swap that gains less than this share of the cost counts as a failure
 
 
@@ -24,6 +25,8 @@ def kmeans(
     """Swap search from the best of ``starts`` and some k-means++ seedings."""
     if n_clusters > _MANY:
         n_seedings = min(n_seedings, 1)
+    elif len(points) < _FEW:
+        n_seedings *= 5
     seedings = [seed_centers(points, n_clusters, rng) for _ in range(n_seedings)]
     runs = (lloyd(points, start, tolerance=_SEARCH_TOLERANCE) for start in [*starts, *seedings])
     best = swap_search(points, min(runs, key=lambda run: run.cost), rng)

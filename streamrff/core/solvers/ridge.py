@@ -13,6 +13,8 @@ from streamrff.core.tiles.triangular import invert_cholesky, multiply_rows
 _PER_DECADE = 6
 # float64 leaves errors of about this share of the largest eigenvalue.
 _ROUNDING = 1e-14
+# Centring leaves rounding errors whose scatter is below this share of the rows' weight.
+_RESIDUE = 1e-28
 # Generalised cross-validation tends to 0 / 0 as the degrees of freedom reach the rows.
 MOST_FREEDOM = 0.98
 # A smaller penalty than float32 allows is worth a second pass if the last factor of ten above it
@@ -89,6 +91,8 @@ def solve_primal(equations: Equations, features: Features, problem: Problem) -> 
     if problem.alpha is not None and np.ptp(problem.alpha) == 0:
         return _solve_cholesky(equations, Z, problem, float(problem.alpha[0]))
     values, basis = np.linalg.eigh(equations.gram)
+    if values[-1] <= _RESIDUE * equations.weight:  # all the rows are the same
+        values, basis = values[:0], basis[:, :0]
     return _solve_spectral(equations, np.maximum(values, 0), basis, Z @ basis, problem)
 
 
@@ -99,7 +103,7 @@ def solve_dual(rows: Block, features: Features, problem: Problem) -> Fit:
     z_mean, y_mean = share @ Z, share @ (rows.y - rows.y[0]) + rows.y[0] * problem.intercept
     Z, Y = (Z - z_mean) * root, (rows.y - y_mean) * root
     values, left = np.linalg.eigh(Z @ Z.T)
-    real = values > max(_ROUNDING * values[-1], 1e-28 * weight.sum())
+    real = values > max(_ROUNDING * values[-1], _RESIDUE * weight.sum())
     basis = Z.T @ (left[:, real] / np.sqrt(values[real]))
     squares = np.square(Y).sum(axis=0)
     equations = Equations(np.empty(0), Z.T @ Y, squares, z_mean, y_mean, float(weight.sum()))

@@ -30,11 +30,14 @@ class Predictor:
     unit: np.ndarray
     intercept: np.ndarray
     flat: bool = False
+    bounds: np.ndarray | None = None  # the lowest and the highest answer, for each target
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         out = self.features.project(X, self.basis)
         out *= self.unit
         out += self.intercept
+        if self.bounds is not None:
+            np.minimum(np.maximum(out, self.bounds[0], out=out), self.bounds[1], out=out)
         return out[:, 0] if self.flat else out
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.classes import OTHER, ClassCoding, code_labels, find_classes
+from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.products import Columns, GramColumns
 from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import NormalEquations, Scatter
@@ -31,6 +32,7 @@ class RidgeTotals:
     weight: float  # class weights included
     weight_squared: float
     classes: np.ndarray | None  # those seen so far, sorted; None for regression
+    targets: Moments | None = None  # None for classes, and before the first row
 
     @property
     def effective_rows(self) -> float:
@@ -48,6 +50,9 @@ class RidgeTotals:
             self.weight + other.weight,
             self.weight_squared + other.weight_squared,
             first.classes,
+            self.targets + other.targets
+            if self.targets and other.targets
+            else self.targets or other.targets,
         )
 
     def with_classes(self, classes: np.ndarray) -> "RidgeTotals":
@@ -99,7 +104,9 @@ class RidgeSums(Statistic[RidgeTotals]):
 
     def update(self, value: RidgeTotals, block: Block) -> RidgeTotals:
         if self.coding is None or value.classes is None:
-            value = self._add(value, block)
+            targets = ColumnMoments(block.y.shape[1])
+            seen = targets.update(value.targets or targets.zero(), replace(block, X=block.y))
+            value = self._add(replace(value, targets=seen), block)
         else:
             block, classes = self.coding.weigh(block), find_classes(value.classes, block.y)
             value, own = value.with_classes(classes), self._for_targets(len(classes))

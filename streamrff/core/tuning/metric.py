@@ -96,7 +96,8 @@ def restored_metric(
 
     This is a score test: for a useless column x, |Z'(x r)|^2 averages sum_i |z_i x_i r_i|^2.
     """
-    absent, energy = np.setdiff1d(allowed, metric.columns), np.square(Z).sum(axis=1)
+    spans, energy = np.ptp(U, axis=0), np.square(Z).sum(axis=1)
+    absent = np.setdiff1d(allowed[spans[allowed] > 0], metric.columns)
     signal, chance = np.zeros((2, len(absent)))
     for start in range(0, len(absent), 256):
         band = slice(start, start + 256)
@@ -112,8 +113,8 @@ def restored_metric(
     if not len(found):
         return None
     columns = np.concatenate([metric.columns, absent[found]])
-    typical = np.median(metric.scales * np.ptp(U[:, metric.columns], axis=0))
-    scales = np.concatenate([metric.scales, 0.5 * typical / np.ptp(U[:, absent[found]], axis=0)])
+    typical = np.median(metric.scales * spans[metric.columns]) or 1.0
+    scales = np.concatenate([metric.scales, 0.5 * typical / spans[absent[found]]])
     return Metric(np.sort(columns), scales[np.argsort(columns)])
 
 

@@ -56,6 +56,16 @@ class Tuning:
     starved: bool = False  # it was as small as float32 allows, and smaller looked better
     unseen_below: float = 1.0  # rows with lottery numbers below this shaped no feature
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether predictions should stay near the targets' range.
+
+        Validation can favour a kernel that needs a tiny penalty, and then swings wildly where
+        there are no rows. A kernel that was given, or one with a trend, is left as it is.
+        """
+        tuned = self.bandwidths is not None and any(s.name == "bandwidth" for s in self.steps)
+        return tuned and not any(isinstance(term, Linear) for term in self.kernel.parts)
+
     def __str__(self) -> str:
         chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
         names = " + ".join(type(term).__name__ for term in self.kernel.parts)
