@@ -1,12 +1,13 @@
 """The tile kernels against the machine's limit, and a plain fit against scikit-learn's."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Measured, Report, benchmark, measure, target
+from streamrff.engine.blas import OneBlasThread
 
 
 def _features(d: int, m: int) -> object:
@@ -19,10 +20,12 @@ def _features(d: int, m: int) -> object:
 
 def _beside_sgemm(function: Callable[[], object], rounds: int) -> tuple[float, float]:
     """The best seconds and the best sgemm rate, taken in turns: a shared core's speed drifts."""
-    matrix = np.ones((2048, 2048), np.float32)
-    runs = [
-        (measure(function).seconds, measure(lambda: matrix @ matrix).seconds) for _ in range(rounds)
-    ]
+    matrix, product = np.ones((2, 2048, 2048), np.float32)
+    multiply = partial(np.matmul, matrix, matrix, out=product)
+    wall, cpu = time.perf_counter(), time.process_time()
+    runs = [(measure(function).seconds, measure(multiply).seconds) for _ in range(rounds)]
+    if time.process_time() - cpu > 1.1 * (time.perf_counter() - wall):
+        raise RuntimeError("More than one thread was at work, so the rates would be too high.")
     seconds, sgemm = np.min(runs, axis=0)
     return float(seconds), 2 * 2048**3 / float(sgemm)
 
@@ -47,7 +50,7 @@ def sketch_kernel(quick: bool) -> Report:
             total += np.cos(phases).sum(axis=0) + 1j * np.sin(phases).sum(axis=0)
         return total / n
 
-    with threadpool_limits(1):
+    with OneBlasThread():
         fused = measure(ours)
         fused.seconds, rate = _beside_sgemm(ours, 3 if quick else 40)
         limit = (2 * d + 28) / rate * 1e9
@@ -88,7 +91,7 @@ def gram_pass(quick: bool) -> Report:
         Block(X, X[:, :1].copy()),
         NormalEquations(_features(8, size // 2), "float32"),
     )
-    with threadpool_limits(1):
+    with OneBlasThread():
         statistic.update(statistic.zero(), block[:64])
         seconds, peak = _beside_sgemm(
             lambda: statistic.update(statistic.zero(), block), 2 if quick else 20

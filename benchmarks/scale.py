@@ -132,12 +132,11 @@ def billion_rows(quick: bool) -> Report:
 
 
 def _plain_loop(statistic: Any, X: Any, y: Any, starts: range) -> None:
-    from threadpoolctl import threadpool_limits
-
     from streamrff.core.blocks import Block
+    from streamrff.engine.blas import OneBlasThread
 
     value = statistic.zero()
-    with threadpool_limits(1):
+    with OneBlasThread():
         for start in starts:
             rows = slice(start, start + starts.step // 2)
             for block in Block(X[rows], y[rows].astype(float)[:, None]).split(16384):

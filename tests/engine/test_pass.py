@@ -247,8 +247,9 @@ def test_progress_is_a_live_bar_in_a_notebook():
 @pytest.mark.parametrize("name", ["ridge", "pca", "kmeans"])
 def test_one_large_block_is_shared_among_the_threads(name, monkeypatch):
     rows, y = blobs(40_000)
+    exact = {} if name == "kmeans" else {"precision": "float64"}
     with dask.config.set(num_workers=1):
-        alone = make(name).fit(rows, y)
+        alone = make(name, **exact).fit(rows, y)
     threads, update = set(), ColumnMoments.update
 
     def spy(self, value, block):
@@ -257,7 +258,7 @@ def test_one_large_block_is_shared_among_the_threads(name, monkeypatch):
 
     monkeypatch.setattr(ColumnMoments, "update", spy)
     with dask.config.set(num_workers=3):
-        shared = make(name).fit(da.from_array(rows, -1), y)
+        shared = make(name, **exact).fit(da.from_array(rows, -1), y)
     assert len([thread for thread in threads if "lane" in thread]) > 1
     assert shared.n_samples_seen_ == len(rows)
     assert_same(alone, shared, X)
