@@ -1,5 +1,6 @@
 """The engine: data larger than memory, more rows, more workers, and what it costs itself."""
 
+import itertools
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -154,41 +155,51 @@ def engine_overhead(quick: bool) -> Report:
     from streamrff.engine.rows import as_rows
     from streamrff.models.fitting import summariser
 
-    step = 32_768
-    n = step * (4 if quick else 64)
-    seconds: dict[str, float] = {}
-    with scratch() as folder:
+    step, rounds = 32_768, 1 if quick else 2
+    n = step * (2 if quick else 48)
+    with (
+        scratch() as folder,
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+        watched_cluster(1, "1GB") as single,
+        watched_cluster(2, "1GB") as pair,
+    ):
         X, y = _store(folder, n, 8, step)
         model = _ridge().set_params(precision="float32").fit(X[:17_000], y[:17_000])
         statistic, rows = summariser(model, model._setup, repeatable=True), as_rows(X, y)
         bare = NormalEquations(model._setup.design.features, "float32")
+        saves = (folder / f"run-{i}" for i in itertools.count())
 
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        def loop(stop: int = n) -> None:
+            halves = [range(i * step, stop, 2 * step) for i in range(2)]
+            list(pool.map(_plain_loop, [bare] * 2, [X] * 2, [y] * 2, halves))
 
-            def loop(stop: int) -> None:
-                halves = [range(i * step, stop, 2 * step) for i in range(2)]
-                list(pool.map(_plain_loop, [bare] * 2, [X] * 2, [y] * 2, halves))
+        def on(client: Any, blocks: range | None = None) -> None:
+            with dask.config.set(scheduler=client):
+                reduce_rows(rows, statistic, blocks=blocks)
 
-            loop(2 * step)
-            seconds["plain loop, 2 processes"] = measure(lambda: loop(n)).seconds
-        for workers in (1, 2):
-            with watched_cluster(workers, "1GB"):
-                reduce_rows(rows, statistic, blocks=range(4))
-                name = f"cluster, {workers} worker{'s' * (workers - 1)}"
-                seconds[name] = measure(lambda: reduce_rows(rows, statistic)).seconds
-                if workers == 2:
-                    saver = Checkpoint(folder / "run", rows, "")
-                    with dask.config.set({"streamrff.checkpoint-interval": "16s"}):
-                        run = measure(lambda s=saver: s.reduce(rows, statistic, name="fit"))
-                    seconds["cluster, 2 workers, checkpoints"] = run.seconds
-    plain, one, two, saved = seconds.values()
+        def with_checkpoints() -> None:
+            with dask.config.set({"scheduler": pair, "streamrff.checkpoint-interval": "24s"}):
+                Checkpoint(next(saves), rows, "").reduce(rows, statistic, name="fit")
+
+        loop(2 * step)
+        on(single, range(1))
+        on(pair, range(2))
+        passes = {
+            "plain loop, 2 processes": loop,
+            "cluster, 1 worker": lambda: on(single),
+            "cluster, 2 workers": lambda: on(pair),
+            "cluster, 2 workers, checkpoints": with_checkpoints,
+        }
+        times = [[measure(run).seconds for run in passes.values()] for _ in range(rounds)]
+    plain, one, two, saved = best = np.min(times, axis=0).tolist()
     return Report(
         "What the engine costs",
         f"One ridge pass over a Zarr store of {n:,} x 8 at 2,048 features. The plain loop only "
-        "reads chunks and runs the Gram kernel. Checkpoints are saved every 16 s.",
+        "reads chunks and runs the Gram kernel. Checkpoints are saved every 24 s. Ratios use the "
+        "best of two runs, taken in turns.",
         [
-            {"pass": name, "seconds": s, "microseconds a row": s / n * 1e6}
-            for name, s in seconds.items()
+            {"pass": name, "seconds": s, "microseconds a row": s / n * 1e6, "slower run": worst}
+            for name, s, worst in zip(passes, best, np.max(times, axis=0).tolist(), strict=True)
         ],
         [
             target("Two workers over one", one / two, at_least=1.8),

@@ -15,8 +15,8 @@ from streamrff.core.tiles.hadamard import LANES, hadamard_phases, write_hadamard
 
 # Features of this many bytes at a time stay in the L2 cache until they are used.
 _TILE_BYTES = 2**20
-# Frequencies per call of the sketch kernel: 64 rows of their phases stay in cache.
-_PANEL = 512
+# Frequencies per call of the sketch kernel: a tile of their phases stays in cache.
+_PANEL = 1024
 
 
 @record("feature-map")
@@ -122,7 +122,9 @@ class FeatureMap:
 
     def _panels(self, dtype: np.dtype) -> list[np.ndarray]:
         if ("panels", dtype) not in self._cache:
-            parts = np.array_split(self.frequencies, -(-len(self.frequencies) // _PANEL))
+            m = len(self.frequencies)
+            width = 64 * math.ceil(m / math.ceil(m / _PANEL) / 64)  # whole vectors, and no rest
+            parts = np.split(self.frequencies, range(width, m, width))
             self._cache["panels", dtype] = [_turns(part, dtype) for part in parts]
         return self._cache["panels", dtype]
 
