@@ -29,7 +29,7 @@ def run_demo(options: Shared, n_rows: int, folder: str | None) -> None:
     guard_plot(options, [])
     centers = 3 * np.random.default_rng(options.seed).normal(size=(_CLUSTERS, _COLUMNS))
     ridge = streamrff.KernelRidge(random_state=options.seed)
-    pca = streamrff.KernelPCA(n_components=_CLUSTERS - 1, random_state=options.seed)
+    pca = streamrff.KernelPCA(_CLUSTERS - 1, n_features=512, random_state=options.seed)
     kmeans = streamrff.CompressiveKMeans(_CLUSTERS, random_state=options.seed)
 
     with tempfile.TemporaryDirectory(prefix="streamrff-demo-", dir=folder) as place:

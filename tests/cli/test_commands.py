@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -203,3 +204,10 @@ def test_help_and_import_load_nothing_heavy():
     )
     assert "--target" in shown.stdout
     assert shown.stdout.endswith("set()\n")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there are no signal masks")
+def test_ctrl_c_in_a_terminal_does_not_reach_the_local_workers(client):
+    blocked = client.run(signal.pthread_sigmask, signal.SIG_BLOCK, ())
+    assert all(signal.SIGINT in mask for mask in blocked.values())
+    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, ())
