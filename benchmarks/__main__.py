@@ -95,7 +95,8 @@ def _run_here(name: str, quick: bool) -> int:
 
 
 def _render(name: str, report: Report) -> str:
-    lines = [f"## {report.title}", "", f"{report.method} (`python -m benchmarks {name}`)", ""]
+    origin = f"`python -m benchmarks {name}`, on {_hardware()}"
+    lines = [f"## {report.title}", "", f"{report.method} ({origin})", ""]
     if headings := list(dict.fromkeys(key for row in report.rows for key in row)):
         table = [headings, ["---"] * len(headings)]
         table += [[_cell(row.get(key, "")) for key in headings] for row in report.rows]
@@ -111,23 +112,26 @@ def _cell(value: Any) -> str:
     return f"{value:,}" if type(value) is int else str(value)
 
 
-def _preamble() -> str:
+def _hardware() -> str:
     processor = platform.processor() or platform.machine()
     with contextlib.suppress(OSError, subprocess.CalledProcessError, TypeError):
         info = Path("/proc/cpuinfo").read_text()
         processor = re.search(r"model name\s*: (.*)", info)[1]
-        processor += (
-            " with AVX-512" if "avx512f" in info else " with AVX2" if "avx2" in info else ""
-        )
+        processor += ", AVX-512" if "avx512f" in info else ", AVX2" if "avx2" in info else ""
+    memory = psutil.virtual_memory().total / 2**30
+    return f"{os.cpu_count()} cores of {processor}, {memory:.0f} GiB"
+
+
+def _preamble() -> str:
     libraries = ("numpy", "numba", "dask", "zarr", "scikit-learn")
     return f"""# Benchmarks
 
 `python -m benchmarks` writes this page; install the `benchmarks` extra first. `--quick` runs
 small sizes in a few minutes and writes to a temporary folder. Each table comes from one run, in
-which the peers had the same cores and the same data. Real data sets are read from the folder
-`STREAMRFF_DATA`, and their benchmarks are skipped without it.
+which the peers had the same cores and the same data. Compare times within a table: the machines
+are virtual, and differ between tables even where their names agree. Real data sets are read from
+the folder `STREAMRFF_DATA`, and their benchmarks are skipped without it.
 
-Hardware: {os.cpu_count()} cores of {processor}, {psutil.virtual_memory().total / 2**30:.0f} GiB. \
 Python {platform.python_version()}, {", ".join(f"{name} {version(name)}" for name in libraries)}.
 Times are wall clock, after the kernels were compiled. Peak memory is resident memory above the
 start, unless a table says otherwise.
