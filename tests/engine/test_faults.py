@@ -254,7 +254,8 @@ def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
     with Processes(tmp_path) as started:
         scheduler = started.scheduler()
         started.worker()
-        client = started.python("-c", FIT, tmp_path, started.address)
+        impatient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "8s"}
+        client = started.python("-c", FIT, tmp_path, started.address, **impatient)
         wait_until(lambda: store.reads().total() > CHUNKS * 1.5)  # the pilot, and half the pass
         {"client": client, "scheduler": scheduler}[victim].kill()
         if victim == "scheduler":

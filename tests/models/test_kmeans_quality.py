@@ -139,6 +139,13 @@ def test_a_sound_fit_reaches_the_noise_floor_and_a_starved_one_warns():
     assert starved.residual_ > 5 * starved.noise_floor_
 
 
+@pytest.mark.parametrize("n_frequencies", [2, 8, 11])
+def test_a_wrong_fit_that_matches_a_tiny_sketch_exactly_still_shows_a_residual(n_frequencies):
+    with pytest.warns(UserWarning, match="too small"):
+        starved = decode(sr.sketch(X, n_frequencies=n_frequencies, random_state=0), 5)
+    assert starved.residual_ > 5 * starved.noise_floor_
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -18,6 +18,7 @@ _LEAST_VARIANCE = 1e-5  # caps a frequency's precision, lest it magnify float32 
 _FLOAT32_RADIANS = 2000.0  # beyond this, float32 phases are off by 1e-4
 _LEAST_ROOT = 0.3  # in units of 1 / |w|: keeps the step size finite for a component with no width
 _HELD_OUT = 12  # one frequency in this many judges a fit, and has no part in making it
+_FEWEST_JUDGES = 4  # a tiny sketch holds out more, up to half, lest a wrong fit pass by luck
 _LIGHTEST = 1e-12
 _DAMPING = 0.3  # of a light component's steps
 _MOST_EMPHASIS = 18.0  # on low frequencies: more would starve the bulk to serve a few far rows
@@ -50,9 +51,11 @@ class Target:
 
     def split(self) -> tuple["Target", "Target"]:
         """The losses of most frequencies, to fit, and of the others, to judge the fit."""
-        if np.count_nonzero(self.precision) < _HELD_OUT:
+        count = np.count_nonzero(self.precision)
+        if count < 2:
             return self, self
-        held_out = np.arange(self.precision.size) % _HELD_OUT == 0
+        stride = np.clip(count // _FEWEST_JUDGES, 2, _HELD_OUT)
+        held_out = np.arange(self.precision.size) % stride == 0
         return self.part(~held_out), self.part(held_out)
 
     def atoms(self, mixture: Mixture) -> np.ndarray:
