@@ -14,6 +14,7 @@ from benchmarks.harness import Report, UnavailableError, benchmark, measure, scr
 
 _BLOBS = Blobs(20, 16, 2)
 _CHUNK = 2**17  # rows: 8 MB
+_BATCH = 8192
 _SAMPLE = 100_000
 _DASK_ML_STEPS = 20  # its default takes five times as many, for almost the same error
 _PYCLE_ROWS = 100_000  # its sketch takes about a minute for each million rows
@@ -49,12 +50,17 @@ def _sklearn(store: Any) -> tuple[np.ndarray, Any]:
 
 
 def _minibatch(store: Any) -> tuple[np.ndarray, Any]:
+    """Streamed: in ``fit`` on all the rows, drawing each batch costs a pass over their weights."""
     from sklearn.cluster import MiniBatchKMeans
 
     model = MiniBatchKMeans(
-        _BLOBS.k, batch_size=8192, n_init=10, compute_labels=False, random_state=0
-    )
-    return model.fit(store[:]).cluster_centers_, "1, to load"
+        _BLOBS.k, batch_size=_BATCH, n_init=10, compute_labels=False, random_state=0
+    ).fit(store[:_CHUNK])
+    for start in range(_CHUNK, store.shape[0], _CHUNK):
+        chunk = store[start : start + _CHUNK]
+        for batch in np.split(chunk, range(_BATCH, len(chunk), _BATCH)):
+            model.partial_fit(batch)
+    return model.cluster_centers_, 1
 
 
 def _faiss(store: Any) -> tuple[np.ndarray, Any]:
@@ -158,7 +164,7 @@ def clustering_peers(quick: bool) -> Report:
             "`sketch`, then `fit(sketch)`": _ours_from_sketch,
             "dask-ml `KMeans`": _dask_ml,
             "scikit-learn `KMeans(n_init=1)`": _sklearn,
-            "scikit-learn `MiniBatchKMeans(n_init=10)`": _minibatch,
+            "scikit-learn `MiniBatchKMeans(n_init=10)`, streamed": _minibatch,
             f"faiss, 10 starts on {_SAMPLE:,} sampled rows": _faiss,
             f"`KMeans(n_init=10)` on {_SAMPLE:,} sampled rows": _sampled_kmeans,
             **({} if quick else {f"pycle CL-OMPR on {_PYCLE_ROWS:,} sampled rows": _pycle}),

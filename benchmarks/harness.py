@@ -1,6 +1,8 @@
 """What a benchmark is, and the instruments that all of them use."""
 
 import contextlib
+import ctypes
+import gc
 import os
 import tempfile
 import threading
@@ -73,6 +75,7 @@ def measure(function: Callable[[], Any], *, repeats: int = 1) -> Measured:
                 total += process.memory_info().rss
         return total
 
+    _release_freed_memory()
     samples = [resident()]
 
     def watch() -> None:
@@ -90,6 +93,13 @@ def measure(function: Callable[[], Any], *, repeats: int = 1) -> Measured:
         done.set()
         watcher.join()
     return Measured(result, min(times), (max(*samples, resident()) - samples[0]) / 1e6)
+
+
+def _release_freed_memory() -> None:
+    """Or a method that reuses what an earlier one freed would seem to need nothing."""
+    gc.collect()
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # only glibc has this
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextlib.contextmanager
