@@ -3,6 +3,7 @@
 import _thread
 import asyncio
 import os
+import signal
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -126,7 +127,15 @@ def test_a_corrupt_chunk_fails_with_its_name(remote, store, scheduler):
     wait_until(lambda: not tasks_on(remote))
 
 
-def test_ctrl_c_leaves_nothing_on_the_cluster(remote, store, calm):
+@pytest.fixture
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_leaves_nothing_on_the_cluster(interruptible, remote, store, calm):
     store.slow(0.05)
 
     def interrupt():
