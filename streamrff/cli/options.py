@@ -39,11 +39,30 @@ class Shared:
     decimal: Annotated[str | None, option("A CSV file's decimal mark, if it is ambiguous.")] = None
     date_format: Annotated[str | None, option("Its dates' form, like %d/%m/%Y, likewise.")] = None
     text: Annotated[Names, option("CSV columns to read as categories.")] = None
+    header: Annotated[
+        bool | None, option("Whether a CSV file has a line of names.", "--header/--no-header")
+    ] = None
+    delimiter: Annotated[str | None, option("What divides its fields, like ';' or tab.")] = None
+    na_values: Annotated[Names, option("What marks a gap in a table, like Unknown,-999.")] = None
     storage_option: Annotated[Names, option("KEY=VALUE for fsspec, like anon=true.")] = None
     seed: Annotated[int, option("Seed of every random choice.", min=0)] = 0
     json: Annotated[bool, option("Print the summary as JSON.", "--json")] = False
     plot: Annotated[str | None, option("Draw the result to this PNG, SVG or PDF file.")] = None
     overwrite: Annotated[bool, option("Replace an existing output.", "--overwrite")] = False
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """How to read a table, as the arguments of ``open``."""
+        return {
+            "decimal": self.decimal,
+            "date_format": self.date_format,
+            "text": tuple(listed(self.text) or ()),
+            "header": self.header,
+            "delimiter": {"tab": "\t", "\\t": "\t", "space": " "}.get(
+                self.delimiter or "", self.delimiter
+            ),
+            "na_values": listed(self.na_values),
+        }
 
 
 @dataclass(frozen=True)

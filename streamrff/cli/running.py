@@ -37,16 +37,23 @@ def storage(options: Shared, path: str) -> dict[str, Any] | None:
     return parsed
 
 
-def open_data(options: Shared, paths: Sequence[str], also: Sequence[str] = ()) -> Any:
-    """The chosen columns or variable, with ``also``: the target and the weights."""
+def open_data(
+    options: Shared,
+    paths: Sequence[str],
+    also: Sequence[str] = (),
+    fitted: dict[str, Any] | None = None,
+) -> Any:
+    """The chosen columns or variable, with ``also``: the target and the weights.
+
+    ``fitted`` holds the options that a model's own table was opened with.
+    """
     columns = listed(options.columns)
-    csv = {"decimal": options.decimal, "date_format": options.date_format}
     return open_source(
         paths[0] if len(paths) == 1 else paths,
         columns and [*columns, *also],
         options.variable,
         storage(options, paths[0]),
-        csv | {"text": tuple(listed(options.text) or ())},
+        options.reading | {"fitted": fitted},
     )
 
 

@@ -135,7 +135,10 @@ def _fields(item: Any) -> list[tuple[str, Any]]:
 def _leaves(value: Any) -> Iterator[Any]:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield _NAMES.get(type(value), type(value).__name__)
-        defaults = {f.name: f.default for f in dataclasses.fields(value)}
+        defaults: dict[str, Any] = {
+            f.name: {} if f.default_factory is dict else f.default
+            for f in dataclasses.fields(value)
+        }
         yield from _leaves(without_defaults(dict(_fields(value)), defaults))
     elif isinstance(value, Mapping):
         yield from _leaves(list(value.items()))

@@ -1,6 +1,7 @@
 """Named columns of numbers and text, as NumPy arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import field
 
 import numpy as np
 
@@ -37,15 +38,28 @@ Column = np.ndarray | Text
 
 @record("table")
 class Table:
-    """Columns of one length. Numbers and dates mark a gap with NaN and NaT."""
+    """Columns of one length. Numbers and dates mark a gap with NaN and NaT.
+
+    ``unreadable`` holds the cells of a column of numbers or dates that were neither that nor a gap,
+    such as "Unknown". The column has a gap there, and the ``Text`` has a gap everywhere else.
+    """
 
     columns: dict[str, Column]
+    unreadable: dict[str, Text] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Table":
-        return Table({name: column[rows] for name, column in self.columns.items()})
+        unreadable = {name: cells[rows] for name, cells in self.unreadable.items()}
+        return Table(
+            {name: column[rows] for name, column in self.columns.items()},
+            {name: cells for name, cells in unreadable.items() if not is_blank(cells)},
+        )
+
+    def select(self, names: Iterable[str]) -> "Table":
+        columns = {name: self.columns[name] for name in names}
+        return Table(columns, {n: cells for n, cells in self.unreadable.items() if n in columns})
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,7 +75,14 @@ def concatenate_tables(tables: Sequence[Table]) -> Table:
                 f"The column {min(odd)!r} is in some batches but not in others. "
                 "Give every batch the same columns."
             )
-    return Table({name: _join(name, [t.columns[name] for t in tables]) for name in names})
+    return Table(
+        {name: _join(name, [t.columns[name] for t in tables]) for name in names},
+        {
+            name: _join_text([t.unreadable.get(name) or _no_text(len(t)) for t in tables])
+            for name in names
+            if any(name in t.unreadable for t in tables)
+        },
+    )
 
 
 def is_blank(column: Column) -> bool:
@@ -79,8 +100,12 @@ def kind_of(column: Column) -> str:
 
 def blank(kind: str, length: int) -> Column:
     if kind == "text":
-        return Text(np.full(length, -1, np.int32), np.empty(0, object))
+        return _no_text(length)
     return np.full(length, np.datetime64("NaT", "us") if kind == "dates" else np.nan)
+
+
+def _no_text(length: int) -> Text:
+    return Text(np.full(length, -1, np.int32), np.empty(0, object))
 
 
 def _join(name: str, parts: list[Column]) -> Column:
@@ -95,8 +120,10 @@ def _join(name: str, parts: list[Column]) -> Column:
         kind = min(kinds)
         parts = [part if kind_of(part) == kind else blank(kind, len(part)) for part in parts]
     texts = [part for part in parts if isinstance(part, Text)]
-    if not texts:
-        return np.concatenate([np.asarray(part) for part in parts])
+    return _join_text(texts) if texts else np.concatenate([np.asarray(part) for part in parts])
+
+
+def _join_text(texts: list[Text]) -> Text:
     codes, values, offset = [], [], 0
     for text in map(Text.compact, texts):
         codes.append(np.where(text.codes < 0, -1, text.codes.astype(np.int32) + offset))

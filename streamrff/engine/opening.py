@@ -1,6 +1,6 @@
 """Paths as lazy collections."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ def open(
     decimal: str | None = None,
     date_format: str | None = None,
     text: Sequence[str] = (),
+    header: bool | None = None,
+    delimiter: str | None = None,
+    na_values: Sequence[str | float] | Mapping[str, Sequence[str | float]] | None = None,
 ) -> Any:
     """Open a file, a directory, a glob or a URL lazily.
 
@@ -34,9 +37,12 @@ def open(
     ``columns`` keeps only some columns: names, or positions in an array. ``storage_options`` go to
     fsspec. A CSV file's layout is detected; where it is ambiguous, an error asks for ``decimal``
     ("." or ","), ``date_format`` (as for strptime) or ``text`` (columns that are not numbers).
+    ``header`` (True or False) and ``delimiter`` overrule the detection. ``na_values`` lists what
+    marks a gap in a table, such as "Unknown" or -999, for all columns or by column name.
     """
     names = (text,) if isinstance(text, str) else tuple(text)
-    csv = {"decimal": decimal, "date_format": date_format, "text": names}
+    csv: dict[str, Any] = {"decimal": decimal, "date_format": date_format, "text": names}
+    csv |= {"header": header, "delimiter": delimiter, "na_values": na_values}
     return _collection(open_source(path, columns, variable, storage_options, csv))
 
 
@@ -60,6 +66,9 @@ def open_source(
             return source
         known = source.columns or ()
         return source.select(dict.fromkeys(match_name(str(name), known) for name in columns))
+    for option in ("header", "delimiter", "na_values"):
+        if (csv or {}).get(option) is not None:
+            raise ValueError(f"{option}= is for tables, and {path} is not one. Leave it out.")
     if kind == "netcdf":
         return select_variables(open_netcdf(files), variable or columns)
     nodes = [NpyArray.open(file) if kind == "npy" else open_zarr(file, variable) for file in files]
@@ -81,14 +90,19 @@ def is_stored(X: Any) -> bool:
     return many or is_path(X) or is_instance(X, "zarr", "Array", "Group")
 
 
-def open_stored(X: Any) -> Any:
+def open_stored(X: Any, reading: dict[str, Any] | None = None) -> Any:
+    """``reading`` holds the options that a model's own table was opened with."""
     if is_instance(X, "zarr", "Group"):
         return zarr_dataset([X], _dask_array)
-    return ZarrArray(X) if is_instance(X, "zarr", "Array") else open_source(X)
+    if is_instance(X, "zarr", "Array"):
+        return ZarrArray(X)
+    return open_source(X, csv={"fitted": reading})
 
 
-def open_for_apply(X: Any, kinds: dict[str, str] | None) -> Any:
-    opened = open_stored(X)
+def open_for_apply(
+    X: Any, kinds: dict[str, str] | None, reading: dict[str, Any] | None = None
+) -> Any:
+    opened = open_stored(X, reading)
     if isinstance(opened, Source) and kinds is not None:
         opened = opened.select({match_name(n, opened.columns or ()): k for n, k in kinds.items()})
     return _collection(opened)

@@ -17,7 +17,6 @@ import streamrff
 from streamrff.core.blocks import Block, concatenate, stack
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.core.table import Table
 from streamrff.engine.blas import single_threaded
 from streamrff.inputs.memory import as_data
 from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read, Reads
@@ -85,11 +84,11 @@ class Leaf:
     def _split(self, block: Block) -> Block:
         if not (self.target or self.weight_column):
             return block
-        columns = dict(block.X.columns)
-        y = Table({name: columns.pop(name) for name in self.target}) if self.target else block.y
-        name = self.weight_column
-        weight = Table({name: columns.pop(name)}) if name else block.weight
-        return Block(Table(columns), y, weight, block.position)
+        table, name = block.X, self.weight_column
+        y = table.select(self.target) if self.target else block.y
+        weight = table.select([name]) if name else block.weight
+        X = table.select(n for n in table.columns if n != name and n not in self.target)
+        return Block(X, y, weight, block.position)
 
 
 @dataclass(frozen=True)

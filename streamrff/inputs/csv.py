@@ -31,6 +31,10 @@ class CsvOptions:
     decimal: str | None = None
     date_format: str | None = None
     text: tuple[str, ...] = ()
+    header: bool | None = None
+    delimiter: str | None = None
+    na_values: Any = None
+    fitted: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

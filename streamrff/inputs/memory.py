@@ -81,8 +81,7 @@ class MemorySource(Source):
         )
 
     def select(self, kinds: dict[str, str | None]) -> "MemorySource":
-        columns = self.data.columns
-        chosen = memory_source(Table({name: columns[match_name(name, columns)] for name in kinds}))
+        chosen = memory_source(self.data.select(match_name(n, self.data.columns) for n in kinds))
         return dataclasses.replace(chosen, layout=self.layout)
 
 
