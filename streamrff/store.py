@@ -3,6 +3,9 @@
 A save writes its arrays into a new subgroup and then swaps the root's ``zarr.json``, the only
 file that is ever replaced. The arrays are uncompressed, so they are read back as checksummed
 bytes, and no codec named by a file is ever run.
+
+Saves do not wait for each other: the last to swap wins. Each holds a lease meanwhile, and old
+arrays are swept only when no lease is live. A reader whose arrays were swept starts again.
 """
 
 import contextlib
@@ -13,7 +16,8 @@ import os
 import pkgutil
 import re
 import uuid
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import fsspec
@@ -22,12 +26,17 @@ from fsspec.implementations.local import LocalFileSystem
 
 import streamrff
 from streamrff.core.records import UnknownRecordError, flatten, rebuild
+from streamrff.drafts import TOKEN, Lease, is_live, make_parent, names_in, remove
 
 FORMAT = 1
 Path = str | os.PathLike[str]
 
 _ROOT = "zarr.json"
-_LEFTOVER = re.compile(r"(arrays|zarr\.json)-[0-9a-f]{32}")
+_OURS = re.compile(rf"(arrays|saving|zarr\.json)-{TOKEN}")
+_PLACE = re.compile(rf"arrays-{TOKEN}/\d+")
+_LEASE = "saving-"
+# A reader starts again at most this often, each time because a save has finished.
+_MOST_READS = 1000
 _MOST_ROOT_BYTES = 2**28
 
 
@@ -53,6 +62,8 @@ def locate(path: Path, storage_options: dict[str, Any] | None = None) -> tuple[A
 class Store:
     path: Path
     storage_options: dict[str, Any] | None = None
+    # Where the arrays are that this object last wrote or read, by their contents.
+    _known: dict[bytes, str] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def kind(self) -> str | None:
         """What is saved here. None for nothing, or for an unfinished first save."""
@@ -60,42 +71,68 @@ class Store:
         return None if header is None else header.get("kind")
 
     def write(self, kind: str, value: Any) -> None:
-        """Save a record. Whenever this stops, the earlier contents or the new ones open whole."""
+        """Save a record. Whenever this stops, the earlier contents or the new ones open whole.
+
+        An array that this object last wrote or read, and that is still here, stays where it is.
+        """
         content, arrays = flatten(value)
-        fs, root = self._locate()
-        if self._header(fs, root) is None:
-            _commit(fs, root, {"format": FORMAT})  # claims the directory
-        group = f"arrays-{uuid.uuid4().hex}"
-        try:
-            _put(fs, f"{root}/{group}/{_ROOT}", _json({"zarr_format": 3, "node_type": "group"}))
-            entries = [_write_array(fs, f"{root}/{group}/{i}", a) for i, a in enumerate(arrays)]
-        except BaseException:
-            with contextlib.suppress(OSError):
-                fs.rm(f"{root}/{group}", recursive=True)
-            raise
         header = {"format": FORMAT, "kind": kind, "written_by": streamrff.__version__}
-        header |= {"group": group, "arrays": entries, "content": content}
-        _commit(fs, root, header | {"sha256": _digest(_json(header))})
-        for name in _names(fs, root):
-            if _LEFTOVER.fullmatch(name) and name != group:
-                with contextlib.suppress(OSError):
-                    fs.rm(f"{root}/{name}", recursive=True)
+        fs, root = self._locate()
+        self._header(fs, root)  # refuses what is not ours
+        with Lease(fs, f"{root}/{_LEASE}") as lease:
+            group, swapping = f"arrays-{lease.token}", False
+            try:
+                # Read under the lease, so that nothing in it can be swept.
+                earlier = set(_places(self._header(fs, root))) if self._known else set()
+                kept = {key: place for key, place in self._known.items() if place in earlier}
+                entries = _write_arrays(fs, root, group, arrays, kept)
+                header |= {"group": group, "arrays": entries, "content": content}
+                lease.confirm()
+                swapping = True
+                _commit(fs, root, header | {"sha256": _digest(_json(header))})
+            except BaseException as error:
+                # A request that failed or was interrupted may yet take effect.
+                if not swapping or (isinstance(fs, LocalFileSystem) and isinstance(error, OSError)):
+                    with contextlib.suppress(Exception):
+                        remove(fs, f"{root}/{group}")
+                        lease.release()
+                raise
+            lease.release()
+        self._remember(header)
+        with contextlib.suppress(Exception):  # the save stands, and the next one sweeps again
+            self._sweep(fs, root, earlier)
 
     def read(self) -> tuple[str, Any]:
         """The kind and the record saved here."""
         fs, root = self._locate()
-        if not fs.exists(root):
-            raise FileNotFoundError(f"There is nothing at {self.path}.")
         header = self._header(fs, root)
-        if header is None or header.keys() == {"format"}:
-            raise StoreError(f"{self.path} is empty, or its save never finished. Save it again.")
+        if header is None and not fs.exists(root):
+            raise FileNotFoundError(f"There is nothing at {self.path}.")
+        for _ in range(_MOST_READS):
+            if header is None or header.keys() == {"format"}:
+                raise StoreError(
+                    f"{self.path} is empty: its first save is under way, or never finished. "
+                    "Wait for it, or save it again."
+                )
+            try:
+                return self._read(fs, root, header)
+            except StoreError:
+                tried, header = header, self._header(fs, root)
+                if header == tried:
+                    raise
+        raise StoreError(f"{self.path} is replaced faster than it can be read. Save it less often.")
+
+    def _read(self, fs: Any, root: str, header: dict[str, Any]) -> tuple[str, Any]:
         try:
-            if header.pop("sha256") != _digest(_json(header)):
+            signed = dict(header)
+            if signed.pop("sha256") != _digest(_json(signed)):
                 raise ValueError(f"{_ROOT} has changed")
-            if not _LEFTOVER.fullmatch(header["group"]):
+            places = _places(header)
+            if not all(map(_PLACE.fullmatch, places)):
                 raise ValueError("its arrays are elsewhere")
-            folder = f"{root}/{header['group']}"
-            arrays = [_read_array(fs, f"{folder}/{i}", e) for i, e in enumerate(header["arrays"])]
+            pairs = zip(places, header["arrays"], strict=True)
+            arrays = [_read_array(fs, f"{root}/{place}", entry) for place, entry in pairs]
+            self._remember(header)
             return header["kind"], _rebuild(header["content"], arrays)
         except UnknownRecordError as error:
             raise StoreError(f"{self.path} holds an {error}. Upgrade streamrff.") from None
@@ -105,33 +142,80 @@ class Store:
                 f"{self.path} is damaged: {reason}. Restore it from a copy, or make it again."
             ) from None
 
+    def _remember(self, header: dict[str, Any]) -> None:
+        self._known.clear()
+        self._known.update(zip(map(_contents, header["arrays"]), _places(header), strict=True))
+
+    def _sweep(self, fs: Any, root: str, earlier: Iterable[str]) -> None:
+        """Remove what no save can refer to again.
+
+        If at some moment no save is under way, every later header names only new arrays and those
+        of that moment's header. The order of the four looks below finds such a moment.
+        """
+        header, names = self._header(fs, root), names_in(fs, root)
+        leases = [name for name in names_in(fs, root) if name.startswith(_LEASE)]
+        if any(_OURS.fullmatch(name) and is_live(fs, f"{root}/{name}") for name in leases):
+            return
+        if header is None or header != self._header(fs, root):
+            return
+        places = set(_places(header))
+        groups = {header["group"], *(place.partition("/")[0] for place in places)}
+        stale = [name for name in names if _OURS.fullmatch(name) and name not in groups]
+        stale += [p for p in earlier if p not in places and p.partition("/")[0] in groups]
+        # Leases go first, so that a writer wrongly taken for dead finds out.
+        for name in sorted(stale, key=lambda name: not name.startswith(_LEASE)):
+            if _OURS.fullmatch(name) or _PLACE.fullmatch(name):
+                with contextlib.suppress(OSError):
+                    remove(fs, f"{root}/{name}")
+
     def _locate(self) -> tuple[Any, str]:
         fs, root = locate(self.path, self.storage_options)
-        fs.invalidate_cache()
         return fs, root.rstrip("/")
 
     def _header(self, fs: Any, root: str) -> dict[str, Any] | None:
-        if not fs.exists(root):
-            return None
-        names = _names(fs, root) if fs.isdir(root) else [root]
-        if all(_LEFTOVER.fullmatch(name) and name.startswith(_ROOT) for name in names):
-            return None
-        header = None
-        if _ROOT in names and fs.size(f"{root}/{_ROOT}") <= _MOST_ROOT_BYTES:
-            with contextlib.suppress(LookupError, RecursionError, TypeError, ValueError):
-                header = json.loads(fs.cat_file(f"{root}/{_ROOT}"))["attributes"]["streamrff"]
-        if not (isinstance(header, dict) and isinstance(header.get("format"), int)):
-            if any(map(_LEFTOVER.fullmatch, names)):
-                raise StoreError(f"{self.path} is damaged: its {_ROOT} is lost or has changed.")
-            raise ForeignError(
-                f"{self.path} is not a streamrff file, and is left as it is. Use another path."
+        if (header := _read_header(fs, root)) is None:
+            names = names_in(fs, root)
+            # Arrays with no lease and no header are not a first save, but what is left of a file.
+            begun = any(name.startswith(_LEASE) for name in names)
+            unfinished = all(
+                _OURS.fullmatch(name) and (begun or name.startswith(_ROOT)) for name in names
             )
+            if unfinished and (names or not fs.isfile(root)):
+                return None
+            if (header := _read_header(fs, root)) is None:  # a first save may just have finished
+                if any(map(_OURS.fullmatch, names)):
+                    raise StoreError(f"{self.path} is damaged: its {_ROOT} is lost or has changed.")
+                raise ForeignError(
+                    f"{self.path} is not a streamrff file, and is left as it is. Use another path."
+                )
         if header["format"] > FORMAT:
             raise StoreError(
                 f"{self.path} is in format {header['format']}, and this version reads up to "
                 f"{FORMAT}. Upgrade streamrff."
             )
         return header
+
+
+def _read_header(fs: Any, root: str) -> dict[str, Any] | None:
+    fs.invalidate_cache()
+    absent = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
+    with contextlib.suppress(*absent, LookupError, RecursionError, TypeError, ValueError):
+        if fs.size(f"{root}/{_ROOT}") <= _MOST_ROOT_BYTES:
+            header = json.loads(fs.cat_file(f"{root}/{_ROOT}"))["attributes"]["streamrff"]
+            return header if isinstance(header["format"], int) else None
+    return None
+
+
+def _places(header: dict[str, Any] | None) -> list[str]:
+    """The path of each array. One that an earlier save wrote says where it is."""
+    if header is None:
+        return []
+    entries = enumerate(header.get("arrays", ()))
+    return [entry["at"] if "at" in entry else f"{header['group']}/{i}" for i, entry in entries]
+
+
+def _contents(entry: dict[str, Any]) -> bytes:
+    return _json([entry["dtype"], entry["shape"], entry["sha256"]])
 
 
 def _rebuild(content: Any, arrays: list[np.ndarray]) -> Any:
@@ -163,14 +247,23 @@ def _layout(dtype: np.dtype, shape: list[int]) -> tuple[bytes, str]:
     return _json(metadata), "c" + "/0" * len(shape)
 
 
-def _write_array(fs: Any, path: str, array: np.ndarray) -> dict[str, Any]:
-    dtype = array.dtype.newbyteorder("<")
-    data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8).data
-    metadata, key = _layout(dtype, list(array.shape))
-    _put(fs, f"{path}/{_ROOT}", metadata)
-    if array.size:
-        _put(fs, f"{path}/{key}", data)
-    return {"dtype": dtype.str, "shape": list(array.shape), "sha256": _digest(data)}
+def _write_arrays(
+    fs: Any, root: str, group: str, arrays: list[np.ndarray], kept: dict[bytes, str]
+) -> list[dict[str, Any]]:
+    _put(fs, f"{root}/{group}/{_ROOT}", _json({"zarr_format": 3, "node_type": "group"}))
+    entries: list[dict[str, Any]] = []
+    for index, array in enumerate(arrays):
+        dtype = array.dtype.newbyteorder("<")
+        data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8).data
+        entries.append({"dtype": dtype.str, "shape": list(array.shape), "sha256": _digest(data)})
+        if place := kept.get(_contents(entries[-1])):
+            entries[-1]["at"] = place
+            continue
+        metadata, key = _layout(dtype, list(array.shape))
+        _put(fs, f"{root}/{group}/{index}/{_ROOT}", metadata)
+        if array.size:
+            _put(fs, f"{root}/{group}/{index}/{key}", data)
+    return entries
 
 
 def _read_array(fs: Any, path: str, entry: dict[str, Any]) -> np.ndarray:
@@ -188,28 +281,25 @@ def _commit(fs: Any, root: str, header: dict[str, Any]) -> None:
     data = _json({"zarr_format": 3, "node_type": "group", "attributes": {"streamrff": header}})
     if isinstance(fs, LocalFileSystem):
         draft = f"{root}/{_ROOT}-{uuid.uuid4().hex}"
-        _put(fs, draft, data)
-        os.replace(draft, f"{root}/{_ROOT}")
+        try:
+            _put(fs, draft, data)
+            os.replace(draft, f"{root}/{_ROOT}")
+        finally:
+            with contextlib.suppress(OSError):
+                os.remove(draft)
     else:  # object stores replace a key atomically
         _put(fs, f"{root}/{_ROOT}", data)
 
 
 def _put(fs: Any, path: str, data: bytes | memoryview) -> None:
+    make_parent(fs, path)
     if not isinstance(fs, LocalFileSystem):
-        if not getattr(fs, "async_impl", False):  # object stores have no directories to make
-            fs.makedirs(path.rpartition("/")[0], exist_ok=True)
         fs.pipe_file(path, bytes(data))
         return
-    os.makedirs(os.path.dirname(path), exist_ok=True)
     with open(path, "wb") as file:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
-
-
-def _names(fs: Any, root: str) -> list[str]:
-    fs.invalidate_cache()
-    return [name.rstrip("/").rpartition("/")[2] for name in fs.ls(root, detail=False)]
 
 
 def _json(value: Any) -> bytes:

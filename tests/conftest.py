@@ -61,3 +61,21 @@ def client(_cluster):
 
     with dask.config.set(scheduler=_cluster):
         yield _cluster
+
+
+@pytest.fixture(scope="session")
+def _s3():
+    from tests.s3 import s3_server
+
+    with s3_server() as server:
+        yield server
+
+
+@pytest.fixture(params=["local", "s3"])
+def anywhere(request, tmp_path):
+    """An empty folder, on disk or on S3, and the storage options that reach it."""
+    if request.param == "local":
+        (tmp_path / "folder").mkdir()
+        return str(tmp_path / "folder"), None
+    new_bucket, options = request.getfixturevalue("_s3")
+    return f"{new_bucket()}/folder", options

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -40,6 +41,7 @@ class Checkpoint:
 
     def __init__(self, path: Path, rows: Rows, settings_fingerprint: str) -> None:
         self._store, self._identity = Store(path), rows.identity()
+        self._failing = False
         probe = _checksum(rows, range(rows.layout.n_blocks)[-1:]) if rows.from_graph else None
         self.saved = Saved(settings_fingerprint, self._identity, probe, None, {})
         if (kind := self._store.kind()) is None:
@@ -87,7 +89,7 @@ class Checkpoint:
                 self.saved = dataclasses.replace(
                     self.saved, passes=self.saved.passes | {key: entry}
                 )
-                self._store.write("checkpoint", self.saved)
+                self._write()
                 last_save = now
             last_wave = now
 
@@ -100,6 +102,23 @@ class Checkpoint:
             on_wave=save,
         )
         return total.parts[0]
+
+    def _write(self) -> None:
+        """A checkpoint is there to protect the fit, so its failure never ends one."""
+        try:
+            self._store.write("checkpoint", self.saved)
+        except Exception as error:
+            if not self._failing:
+                warnings.warn(
+                    f"The checkpoint {self._store.path} could not be saved "
+                    f"({type(error).__name__}: {error}). The fit goes on and will try again; if it "
+                    "stops, it resumes from the last checkpoint that was saved, if any. Free some "
+                    "space there, or make the path writable.",
+                    stacklevel=2,
+                )
+            self._failing = True
+        else:
+            self._failing = False
 
     def _refusal(self, cause: str) -> StoreError:
         return StoreError(

@@ -1,5 +1,6 @@
 """What a checkpoint accepts, and what it refuses."""
 
+import errno
 import shutil
 
 import dask
@@ -9,6 +10,7 @@ import pytest
 import zarr
 
 import streamrff as sr
+from streamrff import store as storing
 from streamrff.store import Store
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
@@ -106,3 +108,48 @@ def test_a_model_is_not_taken_for_a_checkpoint(tmp_path):
     make("pca").fit(X, checkpoint=tmp_path / "c")
     with pytest.raises(ValueError, match="is a checkpoint"):
         sr.load(tmp_path / "c")
+
+
+@pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "No space left"), RuntimeError("No link")])
+def test_a_failed_save_warns_once_and_keeps_the_last_good_one(tmp_path, monkeypatch, error):
+    def fit(**options):
+        return make("ridge").fit(da.from_array(X, (100, 3)), Y, **options)
+
+    def failing(fs, path, data):
+        put(fs, path, bytes(data)[:1])
+        raise error
+
+    interrupted(monkeypatch, lambda: fit(checkpoint=tmp_path))
+    before, put = contents(tmp_path), storing._put
+    monkeypatch.setattr(storing, "_put", failing)
+    with pytest.warns(UserWarning, match="could not be saved.*No (space|link)") as seen:
+        model = fit(checkpoint=tmp_path)
+    assert len(seen) == 1
+    assert contents(tmp_path) == before
+    assert_same(fit(), model, X)
+
+
+def test_a_save_writes_only_the_pass_that_changed(tmp_path, monkeypatch):
+    def fit(**options):
+        model = sr.KernelRidge(
+            solver="cg", n_features=64, bandwidth=1.5, alpha=1e-3, random_state=0
+        )
+        return model.fit(*blobs(40_000), **options)
+
+    def counting(fs, path, data):
+        written[-1] += 1
+        put(fs, path, data)
+
+    def counted(*arguments):
+        written.append(0)
+        write(*arguments)
+
+    written, put, write = [], storing._put, Store.write
+    monkeypatch.setattr(storing, "_put", counting)
+    monkeypatch.setattr(Store, "write", counted)
+    whole = fit(checkpoint=tmp_path)
+    assert whole.n_passes_ > 3
+    assert max(written[-3:]) < written[0] / 4  # the first holds the choices, which stay
+    written.clear()
+    assert_same(whole, fit(checkpoint=tmp_path), X)
+    assert not written
