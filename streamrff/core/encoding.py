@@ -70,6 +70,8 @@ class Encoding:
         """The rows that count, ready for a statistic."""
         block = weighed_rows(block)
         gaps, y = self.no_gaps(), None
+        if missing == "raise":
+            self.refuse_words(block)
         if self.target is not None and block.y is not None and len(block):
             y, absent = self.target.encode(block.y)
             if absent.any():
@@ -95,6 +97,7 @@ class Encoding:
         blank = ~finite.any(axis=1) if self.cells is not None else np.zeros(len(X), bool)
         finite[blank] = True
         if missing == "raise" and not finite.all():
+            self.refuse_words(block)
             row, column = np.unravel_index(np.argmin(finite), X.shape)
             self._refuse(X[row, column], int(column), int(block.position[row]))
         imputed = self.no_gaps().imputed
@@ -123,6 +126,16 @@ class Encoding:
             raise ValueError("The model was fitted on a table with text. Pass a table, with names.")
         return _floats(X if self.cells is None else X[:, self.cells])
 
+    def unreadable(self, block: Block) -> dict[str, Text]:
+        """The cells that should have been numbers or dates, in the columns that are used."""
+        found: dict[str, Text] = {}
+        if isinstance(block.X, Table) and block.X.unreadable:
+            used = [match_name(name, block.X.columns) for name in self.kinds or block.X.columns]
+            found |= block.X.select(used).unreadable
+        if self.target is not None and isinstance(block.y, Table):
+            found |= block.y.unreadable
+        return found
+
     def source_of(self, column: int) -> str:
         """The input column that an encoded one came from."""
         if self.rules is not None:
@@ -140,6 +153,19 @@ class Encoding:
             problem = f"{present.any(axis=0).sum():,} cells that were missing elsewhere have values"
             cure = "Pass missing='drop' to leave those cells out."
             raise RowError(problem, cure, int(block.position[np.argmax(present.any(axis=1))]))
+
+    def refuse_words(self, block: Block) -> None:
+        """One error for all the columns that have unreadable cells."""
+        if not (found := self.unreadable(block)):
+            return
+        firsts = {name: int(np.argmax(cells.codes >= 0)) for name, cells in found.items()}
+        listed = [f"{n!r} has {found[n].values[found[n].codes[i]]!r}" for n, i in firsts.items()]
+        raise RowError(
+            f"Columns of numbers or dates hold other text ({'; '.join(listed)}), first",
+            "Pass missing='impute' or missing='drop' to take such cells as gaps, or name the "
+            "columns in text= to read them as categories.",
+            int(block.position[min(firsts.values())]),
+        )
 
     def _refuse(self, value: float, column: int, position: int) -> NoReturn:
         found = "NaN (a missing value)" if np.isnan(value) else "infinity"
@@ -168,14 +194,19 @@ def fit_encoding(
         target = describe_target(pilot.y, target_kind, flat=flat_target)
         encoding = dataclasses.replace(encoding, target=target)
 
-    X, numeric = encoding.matrix(pilot.X), ~encoding.indicators
-    finite, weight, fill = np.isfinite(X), pilot.weights, encoding.fill.copy()
-    whole = numeric & finite.all(axis=0)
-    if whole.any():
-        fill[whole] = robust_moments(X if whole.all() else X[:, whole], weight)[0]
-    for column in np.flatnonzero(numeric & ~whole & finite.any(axis=0)):
+    # Indicators need no fill, and may be a hundred times as many as the columns.
+    numeric = encoding.rules and tuple(rule for rule in encoding.rules if rule.kind != "text")
+    if numeric == ():
+        return encoding
+    X = encoding.matrix(pilot.X) if numeric is None else _apply_rules(numeric, pilot.X)
+    finite, weight, means = np.isfinite(X), pilot.weights, np.zeros(X.shape[1])
+    if (whole := finite.all(axis=0)).any():
+        means[whole] = robust_moments(X if whole.all() else X[:, whole], weight)[0]
+    for column in np.flatnonzero(~whole & finite.any(axis=0)):
         known = finite[:, column]
-        fill[column] = robust_moments(X[known, column, None], weight[known])[0][0]
+        means[column] = robust_moments(X[known, column, None], weight[known])[0][0]
+    fill = encoding.fill.copy()
+    fill[~encoding.indicators] = means
     return dataclasses.replace(encoding, fill=fill)
 
 

@@ -20,7 +20,9 @@ class RowFunction:
     gap: Any = None  # the output for a row that is left out; by default NaN, or None for text
 
     def __call__(self, block: Block) -> np.ndarray:
-        X, usable, _ = self.encoding.inputs(block, self.missing)
+        return self.outputs(*self.encoding.inputs(block, self.missing)[:2])
+
+    def outputs(self, X: np.ndarray, usable: np.ndarray | None) -> np.ndarray:
         if usable is None:
             return self.function(X) if len(X) else self.example()[:0]
         known = self.function(X[usable]) if len(usable) else self.example()[:0]

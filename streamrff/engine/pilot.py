@@ -1,5 +1,6 @@
 """The pilot: a sample of raw rows, placed by their number and a seed, whatever the chunking."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,9 @@ class Drawn:
 
 
 def pilot_size(rows: Rows) -> int:
-    return int(np.clip(_PILOT_VALUES // rows.X.row_shape[0], _LEAST_ROWS, PILOT_ROWS))
+    n_targets = math.prod(rows.y.row_shape) if rows.y else 0
+    width = max(rows.X.row_shape[0], n_targets)
+    return int(np.clip(_PILOT_VALUES // width, _LEAST_ROWS, PILOT_ROWS))
 
 
 def place_rows(n_rows: int, size: int, seed: int) -> np.ndarray:

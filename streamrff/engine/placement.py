@@ -12,13 +12,18 @@ import psutil
 from streamrff.core.statistics.statistic import PlanError, format_bytes
 from streamrff.engine import settings
 from streamrff.engine.backends import Cluster, active_client, machine_memory
-from streamrff.engine.plan import USABLE_SHARE
+from streamrff.engine.plan import USABLE_SHARE, free_memory
 
 
 def place(function: Callable[..., Any], *arguments: Any, memory: int) -> tuple[Any, str]:
     """``function(*arguments)``, and where it ran. It takes ``memory`` and frees the GIL."""
     client, wanted = active_client(), settings.solve_on()
     if client is None or wanted == "client":
+        if (limit := settings.memory_limit()) is not None and memory > free_memory():
+            raise PlanError(
+                f"The solve needs {format_bytes(memory)} of memory, more than is left of the limit "
+                f"of {format_bytes(limit)}. Raise it, or use fewer features."
+            )
         return function(*arguments), "client"
     call = functools.partial(function, *arguments)
     if wanted != "worker" and _scheduler_room(client) >= memory:
@@ -39,6 +44,11 @@ def place(function: Callable[..., Any], *arguments: Any, memory: int) -> tuple[A
             "or the client has. Give one of them more, or use fewer features."
         )
     return function(*arguments), "client"
+
+
+def solve_room() -> int:
+    """The bytes that a solve may count on, wherever it will run."""
+    return free_memory() if active_client() is None else int(USABLE_SHARE * machine_memory())
 
 
 def _scheduler_room(client: Any) -> int:

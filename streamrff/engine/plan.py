@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import psutil
+
 from streamrff.core.statistics.statistic import Footprint, PlanError, format_bytes
-from streamrff.engine.backends import Resources
+from streamrff.engine import settings
+from streamrff.engine.backends import Resources, machine_memory
 from streamrff.engine.graphs import GraphSource
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import MemorySource
@@ -58,6 +61,13 @@ def task_memory(rows: Rows, resources: Resources) -> int:
     free = (USABLE_SHARE * resources.memory_limit - resources.idle) / threads
     reading = _reading_bytes(rows) + _held_bytes(rows, resources)
     return max(0, int(free - reading - _BATCH_BYTES // 8))
+
+
+def free_memory() -> int:
+    """The bytes that this process can still take for tuning or a solve, with a tenth to spare."""
+    if (limit := settings.memory_limit()) is None:
+        return int(USABLE_SHARE * machine_memory())
+    return max(0, int(0.9 * limit) - psutil.Process().memory_info().rss)
 
 
 def _held_bytes(rows: Rows, resources: Resources) -> int:

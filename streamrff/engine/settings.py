@@ -1,5 +1,6 @@
 """The ``streamrff.*`` keys of ``dask.config``."""
 
+import contextlib
 from typing import Any
 
 import dask
@@ -29,9 +30,17 @@ def solve_on() -> str:
 
 
 def memory_limit() -> int | None:
-    """For local threads. A cluster's workers have limits of their own."""
+    """Of this process: the key, or the ``RLIMIT_RSS`` that batch systems set, if that is lower.
+
+    A cluster's workers have limits of their own.
+    """
     value = dask.config.get("streamrff.memory-limit", None)
-    return None if value is None else parse_bytes(value)
+    limits = [] if value is None else [parse_bytes(value)]
+    with contextlib.suppress(ImportError):  # Windows has no such limit
+        import resource
+
+        limits += [limit for limit in resource.getrlimit(resource.RLIMIT_RSS) if limit > 0]
+    return min((limit for limit in limits if limit < 2**62), default=None)
 
 
 def progress() -> bool | str:

@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -16,8 +17,10 @@ from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise, Summary
 from streamrff.engine.apply import Output, apply_inverse, apply_rows
 from streamrff.engine.reduce import reduce_rows, with_aligned
+from streamrff.engine.rows import Rows
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.models import fitting, streaming
+from streamrff.models.auditing import AuditedRows, StreamAudit, report
 from streamrff.models.state import SavedModel, Setup, Solving
 from streamrff.store import Path, Store
 
@@ -44,6 +47,7 @@ class Model(BaseEstimator):
     _setup: Setup
     _summary: Summary
     _held: Any  # a Held, or None
+    _audit: StreamAudit
     _n_read: int  # rows given so far, which numbers the next batch
     _passes: int
     _solved: tuple[str, ...]  # the attributes that the solve set, while they are current
@@ -146,12 +150,12 @@ class Model(BaseEstimator):
 
     def _reset(self) -> None:
         self._forget_solution()
-        for name in ("_setup", "_summary", "_held", "_n_read", "_passes"):
+        for name in ("_setup", "_summary", "_held", "_n_read", "_passes", "_audit"):
             self.__dict__.pop(name, None)
 
     def _absorb(self, setup: Setup, summary: Summary, *, n_read: int, passes: int) -> None:
         self._forget_solution()
-        self._setup, self._summary, self._held = setup, summary, None
+        self._setup, self._summary, self._held = setup, replace(summary, audit=None), None
         self._n_read, self._passes = n_read, passes
 
     def _forget_solution(self) -> None:
@@ -160,7 +164,7 @@ class Model(BaseEstimator):
 
     def _solve_now(self, solving: Solving) -> None:
         solution = self._solve(solving)
-        self._setup, self._summary = solving.setup, solving.summary
+        self._setup, self._summary = solving.setup, replace(solving.summary, audit=None)
         self._passes += solving.passes
         self._adopt({"solved_on_": solving.solved_on, **solution})
 
@@ -220,7 +224,12 @@ class Model(BaseEstimator):
         """
         rows_function = RowFunction(self._setup.encoding, self.missing, function, gap)
         with self._naming_myself():
-            return apply_rows(X, rows_function, Output(name, columns, dim), self._setup.grid)
+            output = Output(name, columns, dim)
+            if not isinstance(X, Rows):
+                return apply_rows(X, rows_function, output, self._setup.grid)
+            audited = AuditedRows.of(rows_function, self._setup.baseline)
+            streamed = apply_rows(X, audited, output)
+            return replace(streamed, parts=audited.reporting(streamed.parts))
 
     def _apply_inverse(self, scores: Any, function: RowsFunction, width: int, dim: str) -> Any:
         """``function`` of rows of ``width`` scores gives encoded rows: return them as inputs."""
@@ -242,6 +251,7 @@ class Model(BaseEstimator):
                 lambda rows, _: reduce_rows(rows, summarise, name="score"),
             )
         fitting.require_rows(summary)
+        report(summary.audit, None, predicting=True)
         return summary.values["value"], summary.moments.weight
 
     def _column_weights(self, encoding: Encoding, grid: Any) -> np.ndarray | None:

@@ -1,20 +1,23 @@
-"""From the pilot to a model's setup, and the later check that the pilot did not mislead."""
+"""From the pilot to a model's setup."""
 
 import dataclasses
-import warnings
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamrff.core.audit import describe_pilot
 from streamrff.core.blocks import Pilot
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding
+from streamrff.core.findings import doubts_about_columns
+from streamrff.core.notices import warn
 from streamrff.core.statistics.raw import CellGaps
-from streamrff.core.statistics.summary import Summary
+from streamrff.core.table import Table
 from streamrff.engine.backends import current_backend
 from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.pilot import Drawn
-from streamrff.engine.plan import task_memory
+from streamrff.engine.plan import free_memory, task_memory
 from streamrff.engine.progress import step
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
@@ -24,8 +27,8 @@ from streamrff.models.state import Setup
 if TYPE_CHECKING:
     from streamrff.models.base import Model
 
-# The pilot misled if the data lies this many times further from its mean than its own rows do.
-_MISLEADING_SPREAD = 3.0
+# Tuning holds about this many float64 copies of the encoded pilot.
+_PILOT_COPIES, _FEWEST_PILOT_ROWS = 8, 256
 
 
 def cell_gaps(rows: Rows, drawn: Drawn) -> tuple[np.ndarray | None, int]:
@@ -58,9 +61,16 @@ def choose_setup(
             drawn.block, model.missing, model._target, flat_target=rows.flat_target, cell_gaps=gaps
         )
         encoding = _named_by(rows.grid, encoding)
+        if model.missing == "raise":
+            encoding.refuse_words(drawn.block)
+        whole, drawn = drawn, _within_memory(drawn, encoding)
         block, _ = encoding.encode(drawn.block, model.missing)
     if not len(block):
         raise _all_dropped_error(encoding, drawn)
+    if isinstance(whole.block.X, Table):
+        for doubt in doubts_about_columns(encoding, whole.block.X, whole.block.position):
+            warn(doubt)
+    baseline = describe_pilot(encoding, drawn.block, block)
     stretch, weight = drawn.n_rows / len(drawn.block), block.weights
     pilot = Pilot(
         X=block.X.astype(np.float64, copy=False),
@@ -80,34 +90,21 @@ def choose_setup(
     rng = np.random.default_rng([seed, 1])
     with OneBlasThread(), step("tune"):
         design = model._choose(pilot, rng, model._column_weights(encoding, rows.grid))
-    return Setup(encoding, rows.grid, design, seed, mean, spread)
+    return Setup(encoding, rows.grid, design, seed, mean, spread, baseline)
+
+
+def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:
+    """Every second row, or fourth and so on, where tuning on all would pass the memory limit."""
+    width = encoding.n_columns + (encoding.target.count if encoding.target else 0)
+    rows = max(_FEWEST_PILOT_ROWS, free_memory() // (8 * _PILOT_COPIES * width))
+    if len(drawn.block) <= rows:
+        return drawn
+    step = 2 ** math.ceil(math.log2(len(drawn.block) / rows))
+    return dataclasses.replace(drawn, block=drawn.block[::step], complete=False)
 
 
 def borrowed_setup(model: "Model", like: Any) -> Setup:
     return dataclasses.replace(model._setup_like(like), pilot_mean=None, pilot_spread=None)
-
-
-def check_pilot(setup: Setup, summary: Summary) -> Setup:
-    """Warn, once, if the exact moments show that the automatic settings came from odd rows."""
-    if setup.pilot_mean is None or setup.pilot_spread is None:
-        return setup
-    moments = summary.moments
-    actual = np.sqrt(moments.variance + (moments.mean - setup.pilot_mean) ** 2)
-    expected = setup.pilot_spread + 1e-12 * np.abs(setup.pilot_mean)
-    # A rare value in a column that is otherwise constant says nothing about the scale.
-    rare = (expected <= 1e-9 * actual) & (actual < 0.03 * (moments.high - moments.low))
-    odd = (actual > _MISLEADING_SPREAD * expected) & ~rare & ~setup.encoding.indicators
-    if not odd.any():
-        return setup
-    column = int(np.argmax(odd))
-    warnings.warn(
-        f"The pilot sample missed part of the data: in column {setup.encoding.source_of(column)} "
-        f"the rows lie {actual[column]:.3g} from its mean, and its own {expected[column]:.3g}. "
-        "If those are a few outliers, all is well. If not, the automatic settings may not suit "
-        "them: shuffle the rows, or fit a random sample first and pass that model as like=.",
-        stacklevel=5,
-    )
-    return dataclasses.replace(setup, pilot_mean=None, pilot_spread=None)
 
 
 def no_rows_error(*, weighted: bool) -> ValueError:

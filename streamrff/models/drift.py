@@ -109,7 +109,9 @@ def _pooled_setup(model: "_Grouping", rows: Rows, others: Rows) -> Setup:
         X = np.vstack([block.X for block in blocks]).astype(np.float64)
         weight = np.concatenate([block.weights / block.weights.mean() for block in blocks])
         design = model.design(X, weight, encoding.indicators, np.random.default_rng(setup.seed))
-    return dataclasses.replace(setup, design=design, pilot_mean=None, pilot_spread=None)
+    return dataclasses.replace(
+        setup, design=design, pilot_mean=None, pilot_spread=None, baseline=None
+    )
 
 
 class _Grouping(Model):

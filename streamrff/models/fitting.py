@@ -2,12 +2,12 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamrff.core.notices import warn
 from streamrff.core.records import fingerprint, without_defaults
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
@@ -17,10 +17,10 @@ from streamrff.engine.pilot import Drawn, draw_pilot
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.inputs.grid import Grid
+from streamrff.models.auditing import needed_columns, report, report_new_columns
 from streamrff.models.choosing import (
     borrowed_setup,
     cell_gaps,
-    check_pilot,
     choose_setup,
     no_rows_error,
 )
@@ -56,6 +56,8 @@ def fit(
     given = [None if like is None else borrowed_setup(model, like) for model, like in pairs]
     grid = next((setup.grid for setup in given if setup is not None), None)
     rows = rows_for(models, X, y, sample_weight, grid)
+    for setup in filter(None, given):
+        report_new_columns(rows, setup)
     fit_rows(models, rows, given, checkpoint)
 
 
@@ -107,14 +109,7 @@ def choose_setups(
 
 def summariser(model: "Model", setup: Setup, *, repeatable: bool) -> Summarise:
     statistics = model._statistics(setup.design, repeatable=repeatable)
-    return Summarise(setup.encoding, model.missing, statistics, setup.fingerprint)
-
-
-def needed_columns(rows: Rows, setups: Sequence[Setup]) -> Rows:
-    kinds = [setup.encoding.kinds for setup in setups]
-    if not all(kinds):
-        return rows
-    return rows.select({name: kind for some in kinds for name, kind in (some or {}).items()})
+    return Summarise(setup.encoding, model.missing, statistics, setup.fingerprint, setup.baseline)
 
 
 def require_rows(summary: Summary) -> None:
@@ -124,17 +119,15 @@ def require_rows(summary: Summary) -> None:
         raise no_rows_error(weighted=False)
 
 
-def review(setup: Setup, summary: Summary) -> Setup:
+def review(setup: Setup, summary: Summary) -> None:
     """Refuse a pass that found no rows, and warn of what else it found."""
     require_rows(summary)
     dropped, kept = summary.gaps.dropped, summary.moments.n_samples
     if dropped > kept and setup.encoding.cells is None:
-        warnings.warn(
+        warn(
             f"missing='drop' left out {dropped:,} of {dropped + kept:,} rows. Leave out the "
             "columns with many gaps, or pass missing='impute'.",
-            stacklevel=5,
         )
-    return check_pilot(setup, summary)
 
 
 def _fit_aligned(
@@ -155,8 +148,10 @@ def _fit_aligned(
         summaries, passes = reduce(rows, joint, name="fit").parts, passes + 1
 
     # Every model keeps its summary first, so a solve that fails loses none of the pass.
-    reviewed = [review(setup, summary) for setup, summary in zip(setups, summaries, strict=True)]
-    for model, setup, summary in zip(models, reviewed, summaries, strict=True):
+    for setup, summary in zip(setups, summaries, strict=True):
+        review(setup, summary)
+        report(summary.audit, setup.baseline)
+    for model, setup, summary in zip(models, setups, summaries, strict=True):
         n_read = rows.layout.start(rows.layout.n_blocks)
         model._absorb(setup, summary, n_read=n_read, passes=passes)
     for model in models:

@@ -261,7 +261,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
                 eigen.solve_components,
                 *(solving.summary.values["scatter"], divisor),
                 *(self._wanted(design), design.orientation),
-                memory=eigen.solve_memory(design.features.n_features),
+                memory=eigen.solve_memory(design.features.n_features, self._wanted(design)),
             )
 
         found = solve()

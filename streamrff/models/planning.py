@@ -13,6 +13,7 @@ from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.engine.waves import pacing
 from streamrff.models import fitting
+from streamrff.models.auditing import needed_columns
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def _plan(models: fitting.Models, rows: Rows, passes: int) -> FitPlan:
     pairs = list(zip(models, setups, strict=True))
     joint = Joint(tuple(fitting.summariser(*pair, repeatable=True) for pair in pairs))
     rows, footprint, shared = (
-        fitting.needed_columns(rows, setups),
+        needed_columns(rows, setups),
         joint.footprint(),
         array_bytes(joint),
     )

@@ -34,8 +34,7 @@ from streamrff.core.tuning.ridge_design import (
     solve_copies,
     widened,
 )
-from streamrff.engine.backends import machine_memory
-from streamrff.engine.plan import USABLE_SHARE
+from streamrff.engine.placement import solve_room
 from streamrff.models.base import Model
 from streamrff.models.state import Solving
 
@@ -145,7 +144,7 @@ class RidgeModel(Model):
             standardize=bool(self.standardize),
             intercept=bool(self.fit_intercept),
         )
-        solver = Solver(self.solver, self.tol, int(USABLE_SHARE * machine_memory()))
+        solver = Solver(self.solver, self.tol, solve_room())
         return design_ridge(pilot, Y, request, solver, coding, int(rng.integers(2**31)))
 
     def _pass_precision(self, design: RidgeDesign, repeatable: bool) -> str:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from streamrff.core.audit import Baseline
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import fingerprint, record
@@ -26,9 +27,10 @@ class Setup:
     grid: Grid | None
     design: Any  # the estimator's own record: its feature map and other choices
     seed: int  # for whatever is random in the solve
-    # Of the pilot's encoded columns, to see whether it misled. None once other data may differ.
+    # Of the pilot's encoded columns. None once the setup is shared with another model.
     pilot_mean: np.ndarray | None = None
     pilot_spread: np.ndarray | None = None
+    baseline: Baseline | None = None  # what the pass is audited against
 
     @cached_property
     def fingerprint(self) -> str:

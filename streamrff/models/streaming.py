@@ -14,12 +14,14 @@ import numpy as np
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
+from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table, kind_of
 from streamrff.core.targets import describe_target
 from streamrff.engine.pilot import Drawn, draw_pilot, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows
 from streamrff.models import fitting
+from streamrff.models.auditing import StreamAudit, needed_columns, report, report_new_columns
 from streamrff.models.choosing import borrowed_setup, cell_gaps, choose_setup, no_rows_error
 from streamrff.models.state import Held, Setup
 
@@ -40,9 +42,10 @@ def add_batch(model: "Model", X: Any, y: Any, sample_weight: Any, like: Any = No
     grid = setup.grid if setup else held and held.grid
     rows = fitting.rows_for([model], X, y, sample_weight, grid)
     with model._naming_myself():
-        with_aligned(
-            rows.select(setup and setup.encoding.kinds), lambda r, _: _add(model, r, setup)
-        )
+        if setup is not None:
+            report_new_columns(rows, setup)
+            rows = needed_columns(rows, [setup])
+        with_aligned(rows, lambda r, _: _add(model, r, setup))
 
 
 def flush(model: "Model") -> None:
@@ -66,6 +69,7 @@ def fit_stream(
     drafts = [copy.copy(model) for model in models]
     for draft in drafts:
         draft._reset()
+        draft._audit = StreamAudit(quiet=True)
     for batch in batches:
         given = batch if isinstance(batch, tuple) else (batch,)
         X, targets, weights = given + (None, y, sample_weight)[len(given) :]
@@ -78,6 +82,7 @@ def fit_stream(
             fitting.fit_rows([model], _rows_of(draft._held), [None])
             continue
         flush(draft)
+        report(draft._audit.total, draft._setup.baseline)
         model._absorb(draft._setup, draft._summary, n_read=draft._n_read, passes=1)
         model._require_solution()
 
@@ -93,6 +98,9 @@ def _add(model: "Model", rows: Rows, setup: Setup | None) -> None:
         return
     with rows.locating_errors():
         _check(model, block := drawn.block, rows, setup, held)
+        if setup is not None:
+            audit = Summarise(setup.encoding, model.missing, {}, "", setup.baseline)
+            _note(model, setup, audit.update(audit.zero(), block).audit)
     held = Held((*held.blocks, block) if held else (block,), rows.grid, rows.flat_target)
     if len(held.blocks) > 64:  # thousands of one-row batches would each keep their own arrays
         held = dataclasses.replace(held, blocks=(concatenate(held.blocks),))
@@ -104,6 +112,10 @@ def _add(model: "Model", rows: Rows, setup: Setup | None) -> None:
         model._absorb(setup, empty, n_read=0, passes=1)
     model._forget_solution()
     model._held = held
+
+
+def _note(model: "Model", setup: Setup, audit: Any) -> None:
+    model._audit = vars(model).get("_audit", StreamAudit()).after(audit, setup.baseline)
 
 
 def _check(
@@ -147,6 +159,7 @@ def _fold(
         if part is not None:
             parts.append(dataclasses.replace(part, offset=n_read))
             n_read = (n_read + part.layout.start(part.layout.n_blocks)) % 2**62
+    audited = int(setup is not None and held is not None)  # as they came
     if setup is None:
         seed = model._draw_seed()
         drawn = drawn or draw_pilot(parts[-1], seed)
@@ -159,9 +172,10 @@ def _fold(
         setup = choose_setup(model, parts[-1], drawn, gaps, seed, repeatable=False)
     summarise = fitting.summariser(model, setup, repeatable=False)
     summary: Any = vars(model).get("_summary")
-    for part in parts:
-        summary = reduce_rows(
-            part.select(setup.encoding.kinds), summarise, name="fit", start=summary
-        )
-    setup = fitting.review(setup, summary) if summary.moments.n_samples else setup
+    for index, part in enumerate(parts):
+        summary = reduce_rows(needed_columns(part, [setup]), summarise, name="fit", start=summary)
+        _note(model, setup, summary.audit if index >= audited else None)
+        summary = dataclasses.replace(summary, audit=None)
+    if summary.moments.n_samples:
+        fitting.review(setup, summary)
     model._absorb(setup, summary, n_read=n_read, passes=vars(model).get("_passes", 1))

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrff.core.features import FeatureMap
 from streamrff.core.records import record
-from streamrff.core.solvers.krylov import eigenpairs_reaching, leading_eigenpairs
+from streamrff.core.solvers.krylov import eigenpairs_reaching, is_partial, leading_eigenpairs
 from streamrff.core.statistics.cross import CrossScatter
 from streamrff.core.statistics.scatter import Scatter
 
@@ -55,9 +55,10 @@ def solve_components(
     return Components(variances, np.ascontiguousarray(axes[:, kept]), scatter.mean, total, spoilt)
 
 
-def solve_memory(n_features: int) -> int:
-    """The scatter as sent and as received, the full matrix, and a full solve's four more."""
-    return 6 * 8 * n_features**2
+def solve_memory(n_features: int, n_components: int | float | None) -> int:
+    """The scatter as sent and as received, the full matrix, and the solver's own."""
+    partial = isinstance(n_components, int) and is_partial(n_features, n_components)
+    return (3 if partial else 6) * 8 * n_features**2
 
 
 def column_patterns(cross: CrossScatter, divisor: float, components: Components) -> np.ndarray:

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from streamrff.core.audit import Audit, Auditor, Baseline
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding, Gaps
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.targets import weighed_rows
 
 
 @record("summary")
@@ -18,6 +20,7 @@ class Summary:
     moments: Moments
     gaps: Gaps
     values: dict[str, Any]
+    audit: Audit | None = None  # until it has been reported
 
     def __add__(self, other: "Summary") -> "Summary":
         if self.fingerprint != other.fingerprint or self.values.keys() != other.values.keys():
@@ -26,8 +29,11 @@ class Summary:
                 "Make the second with like= the first."
             )
         values = {name: value + other.values[name] for name, value in self.values.items()}
+        audit = (
+            self.audit + other.audit if self.audit and other.audit else self.audit or other.audit
+        )
         return Summary(
-            self.fingerprint, self.moments + other.moments, self.gaps + other.gaps, values
+            self.fingerprint, self.moments + other.moments, self.gaps + other.gaps, values, audit
         )
 
 
@@ -39,6 +45,7 @@ class Summarise(Statistic[Summary]):
     missing: str
     statistics: dict[str, Statistic]
     fingerprint: str = ""
+    baseline: Baseline | None = None
 
     @property
     def _moments(self) -> ColumnMoments:
@@ -49,12 +56,18 @@ class Summarise(Statistic[Summary]):
         return Summary(self.fingerprint, self._moments.zero(), self.encoding.no_gaps(), values)
 
     def update(self, value: Summary, block: Block) -> Summary:
-        block, gaps = self.encoding.encode(block, self.missing)
-        moments, values = value.moments, value.values
+        raw = weighed_rows(block)
+        block, gaps = self.encoding.encode(raw, self.missing)
+        own, values = self._moments.zero(), value.values
         if len(block):
-            moments = self._moments.update(moments, block)
+            own = self._moments.update(own, block)
             values = {name: s.update(values[name], block) for name, s in self.statistics.items()}
-        return Summary(self.fingerprint, moments, value.gaps + gaps, values)
+        any_gaps = bool(gaps.dropped or gaps.imputed.any())
+        audit = Auditor(self.encoding, self.baseline).count(
+            raw, block, (own.low, own.high), any_gaps=any_gaps
+        )
+        audit = value.audit + audit if value.audit else audit
+        return Summary(self.fingerprint, value.moments + own, value.gaps + gaps, values, audit)
 
     def footprint(self) -> Footprint:
         inner = sum((s.footprint() for s in self.statistics.values()), self._moments.footprint())

@@ -1,0 +1,191 @@
+"""What a pass counts, to check the pilot: the rows that the encoding was not made for."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.columns import Rule, match_name
+from streamrff.core.encoding import Encoding
+from streamrff.core.records import record
+from streamrff.core.table import Column, Table, Text, is_blank
+
+_EXAMPLES = 3
+# Rows are counted by their stretch of 1,024 positions, so that a run of them stands out.
+_STRETCH_BITS, _STRETCHES = 10, 257
+# A value is outside if it lies beyond the pilot's extremes by this share of their distance, and
+# wild if by this many times that distance.
+_OUTSIDE, _WILD = 0.5, 100.0
+# Each column has tallies of its own up to this many. Beyond, they are counted together.
+_MOST_COLUMNS = 256
+ANY_COLUMN = ""
+
+# A kind of finding, and the column that it concerns. The kinds are "words" (among numbers),
+# "unknown" (categories), "classes", "gaps", "unused" (values in a column that has no place in the
+# model), "outside" and "wild".
+Key = tuple[str, str]
+
+
+@record("tally")
+class Tally:
+    """Rows of one kind: how many lie in each stretch, and the first few values in sorted order."""
+
+    stretches: np.ndarray
+    examples: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, position: np.ndarray, values: Iterable[Any] = ()) -> "Tally":
+        stretch = (position >> np.uint64(_STRETCH_BITS)) % np.uint64(_STRETCHES)
+        counts = np.bincount(stretch.astype(np.intp), minlength=_STRETCHES)
+        return cls(counts, tuple(sorted({str(value)[:40] for value in values})[:_EXAMPLES]))
+
+    @property
+    def count(self) -> int:
+        return int(self.stretches.sum())
+
+    def __add__(self, other: "Tally") -> "Tally":
+        examples = sorted({*self.examples, *other.examples})[:_EXAMPLES]
+        return Tally(self.stretches + other.stretches, tuple(examples))
+
+
+@record("audit")
+class Audit:
+    n_rows: int = 0
+    tallies: dict[Key, Tally] = field(default_factory=dict)
+
+    def __add__(self, other: "Audit") -> "Audit":
+        tallies = dict(self.tallies)
+        for key, tally in other.tallies.items():
+            tallies[key] = tallies[key] + tally if key in tallies else tally
+        return Audit(self.n_rows + other.n_rows, tallies)
+
+
+@record("baseline")
+class Baseline:
+    """What the pilot held. The audit counts departures from it."""
+
+    n_rows: int
+    low: np.ndarray  # of each encoded column
+    high: np.ndarray
+    # The share of rows like the pilot's that have gaps or unknown categories, where it is not 0.
+    shares: dict[Key, float] = field(default_factory=dict)
+    classes: tuple[Any, ...] | None = None
+    empty: tuple[str, ...] = ()  # columns that were left out for having no values
+
+
+def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
+    n_rows, X, empty = len(raw), encoded.X, []
+    unbounded = np.full(encoding.n_columns, np.inf)
+    audit = Auditor(encoding, Baseline(n_rows, -unbounded, unbounded)).count(raw, encoded)
+    shares = {key: tally.count / n_rows for key, tally in audit.tallies.items()}
+    if isinstance(raw.X, Table) and encoding.kinds is not None:
+        columns = raw.X.columns
+        empty = [name for name in columns if name not in encoding.kinds and is_blank(columns[name])]
+        for rule in encoding.rules or ():
+            if rule.kind == "text" and isinstance(column := columns[rule.name], Text):
+                # Good and Turing: as many rows hold a new category as held one that was seen once.
+                _, counts = np.unique(column.expanded()[column.codes >= 0], return_counts=True)
+                key = ("unknown", repr(rule.name))
+                shares[key] = max(shares.get(key, 0.0), float((counts == 1).sum()) / n_rows)
+    if encoding.n_inputs > _MOST_COLUMNS:  # a row beats the pilot's extreme once in n_rows
+        shares["outside", ANY_COLUMN] = encoding.n_inputs / n_rows
+    labelled = encoding.target is not None and encoding.target.kind == "labels"
+    classes = tuple(dict.fromkeys(encoded.y.tolist())) if labelled else None
+    low, high = X.min(axis=0).astype(np.float64), X.max(axis=0).astype(np.float64)
+    return Baseline(n_rows, low, high, shares, classes, tuple(empty))
+
+
+@dataclass(frozen=True)
+class Auditor:
+    """Without a ``baseline``, only words among numbers are counted."""
+
+    encoding: Encoding
+    baseline: Baseline | None = None
+
+    def count(
+        self, raw: Block, encoded: Block, extremes: Any = None, *, any_gaps: bool = True
+    ) -> Audit:
+        """``raw`` has no row of weight 0. ``extremes`` are the encoded columns' lows and highs."""
+        found = list(self._words(raw))
+        if self.baseline is not None:
+            found += self._categories(raw, self.baseline)
+            found += self._gaps(raw) if any_gaps else ()
+            if len(encoded):
+                found += self._classes(encoded, self.baseline)
+                found += self._ranges(encoded, extremes, self.baseline)
+        return Audit(len(raw), dict(found))
+
+    def _columns(self, X: Any) -> Iterator[tuple[Rule, Column]]:
+        if isinstance(X, Table):
+            for rule in self.encoding.rules or ():
+                yield rule, X.columns[match_name(rule.name, X.columns)]
+
+    def _words(self, raw: Block) -> Iterator[tuple[Key, Tally]]:
+        for name, cells in self.encoding.unreadable(raw).items():
+            yield ("words", repr(name)), _text_tally(cells, cells.codes >= 0, raw)
+
+    def _categories(self, raw: Block, baseline: Baseline) -> Iterator[tuple[Key, Tally]]:
+        for rule, column in self._columns(raw.X):
+            if isinstance(column, Text):
+                column, known = column.compact(), set(rule.categories)
+                unknown = np.array([*(str(value) not in known for value in column.values), False])
+                if unknown.any() and (rows := unknown[column.codes]).any():
+                    yield ("unknown", repr(rule.name)), _text_tally(column, rows, raw)
+        for name in baseline.empty if isinstance(raw.X, Table) else ():
+            if name in raw.X.columns and (rows := ~_is_gap(raw.X.columns[name])).any():
+                yield ("unused", repr(name)), Tally.of(raw.position[rows])
+
+    def _gaps(self, raw: Block) -> Iterator[tuple[Key, Tally]]:
+        for rule, column in self._columns(raw.X):
+            if (rows := _is_gap(column)).any():
+                yield ("gaps", repr(rule.name)), Tally.of(raw.position[rows])
+        if self.encoding.rules is None and self.encoding.cells is None:
+            gaps = ~np.isfinite(self.encoding.matrix(raw.X))
+            yield from self._by_column("gaps", gaps, np.arange(gaps.shape[1]), raw)
+
+    def _classes(self, block: Block, baseline: Baseline) -> Iterator[tuple[Key, Tally]]:
+        if baseline.classes is not None and block.y is not None:
+            labels = block.y.tolist() if block.y.dtype == object else np.unique(block.y).tolist()
+            if late := set(labels).difference(baseline.classes):
+                rows = np.fromiter(map(late.__contains__, block.y.tolist()), bool, len(block))
+                yield ("classes", "y"), Tally.of(block.position[rows], late)
+
+    def _ranges(
+        self, block: Block, extremes: Any, baseline: Baseline
+    ) -> Iterator[tuple[Key, Tally]]:
+        low, high = extremes or (block.X.min(axis=0), block.X.max(axis=0))
+        with np.errstate(over="ignore", invalid="ignore"):
+            span = baseline.high - baseline.low
+            rounding = 1e-6 * np.maximum(np.abs(baseline.low), np.abs(baseline.high))
+            margin = np.where(span > 0, _OUTSIDE * span, rounding)
+            beyond = np.maximum(baseline.low - low, high - baseline.high) > margin
+        if not beyond.any():
+            return
+        columns = np.flatnonzero(beyond & ~self.encoding.indicators)
+        X, span = block.X[:, columns], np.where(span > 0, span, np.inf)[columns]
+        excess = np.maximum(baseline.low[columns] - X, X - baseline.high[columns])
+        yield from self._by_column("outside", excess > margin[columns], columns, block)
+        yield from self._by_column("wild", excess > _WILD * span, columns, block)
+
+    def _by_column(
+        self, kind: str, marked: np.ndarray, columns: np.ndarray, block: Block
+    ) -> Iterator[tuple[Key, Tally]]:
+        """``marked`` has a row for each of the block's, and these encoded ``columns``."""
+        present = np.flatnonzero(marked.any(axis=0))
+        if self.encoding.n_inputs <= _MOST_COLUMNS:
+            for i in present:
+                name = self.encoding.source_of(columns[i])
+                yield (kind, name), Tally.of(block.position[marked[:, i]])
+        elif len(present):
+            names = map(self.encoding.source_of, columns[present[:_EXAMPLES]])
+            yield (kind, ANY_COLUMN), Tally.of(block.position[marked.any(axis=1)], names)
+
+
+def _is_gap(column: Column) -> np.ndarray:
+    return column.codes < 0 if isinstance(column, Text) else ~np.isfinite(column)
+
+
+def _text_tally(column: Text, rows: np.ndarray, block: Block) -> Tally:
+    return Tally.of(block.position[rows], column.values[np.unique(column.codes[rows])])

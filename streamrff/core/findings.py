@@ -1,0 +1,170 @@
+"""Which of an audit's counts matter, and what each means for the model."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.audit import ANY_COLUMN, Audit, Baseline, Key, Tally
+from streamrff.core.columns import MOST_CATEGORIES
+from streamrff.core.encoding import Encoding
+from streamrff.core.table import Table, Text, is_blank
+
+# A random pilot misses a group that should have had this many rows in it once in 160,000 times.
+_EXPECTED_IN_PILOT = 12.0
+# Fewer rows than this are chance, unless they are this share of all.
+_FEWEST_ROWS, _LARGE_SHARE = 5, 0.2
+# A stretch with this many rows, beyond a multiple of the median stretch's, is a run of them.
+_RUN_ROWS, _RUN_FACTOR = 128, 8
+# A class of this many rows could have been tuned for and weighted.
+_CLASS_ROWS = 20
+# Gaps are reported when their share has grown by this much.
+_MORE_GAPS = 0.5
+_COLUMNS_NAMED = 5
+# Distinct whole numbers are an identifier if chance would have repeated this many of them.
+_EXPECTED_REPEATS, _FEWEST_IDENTIFIERS = 10.0, 200
+_ID_NAME = re.compile(r"(^|[\W_])(id|Id|ID|key|uuid)($|[\W_])|[a-z](Id|ID)$|^ID[a-z]")
+
+_AGAIN = "shuffle the rows, or fit a random sample of them first and pass that model as like="
+# For each kind: what was found, and what follows in a fit and in a prediction.
+_WORDING = {
+    "words": (
+        "Cells that are not numbers or dates were taken as gaps",
+        "If they mean a gap, name them in na_values=; if the column is text, name it in text=.",
+        "If they mean a gap, name them in na_values=.",
+    ),
+    "unknown": (
+        "The model has no place for some categories",
+        f"It treats them all alike. A column keeps the {MOST_CATEGORIES} commonest values of the "
+        f"pilot sample: check their spelling, group the rare ones, {_AGAIN}.",
+        "They all count as none of the known ones. Check their spelling, or fit again with them.",
+    ),
+    "classes": (
+        "The pilot sample missed some classes",
+        "They were learnt, but the kernel and class_weight='balanced' were set without them. "
+        f"To include them, {_AGAIN}.",
+        "",
+    ),
+    "unused": (
+        "Columns that had no values in the pilot sample have some later",
+        f"The model ignores them. To use them, {_AGAIN}.",
+        "",
+    ),
+    "gaps": (
+        "Far more values are missing than in the pilot sample",
+        "Those rows were left out or filled in, as missing= says. Check the input.",
+        "Their outputs are gaps, or rest on a typical value there. Check the input.",
+    ),
+    "outside": (
+        "The pilot sample missed part of the data, and rows lie well outside its range",
+        f"The scales and the kernel may not suit them. Check the units, {_AGAIN}.",
+        "Their outputs are guesses. Check the units, or fit again with such rows.",
+    ),
+    "wild": (
+        "The pilot sample missed some extreme values",
+        "The kernel finds them unlike any other row. If they stand for gaps, make them gaps.",
+        "Their outputs are guesses. If they stand for gaps, make them gaps.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    key: Key
+    tally: Tally
+    n_rows: int  # that were audited
+
+    def __str__(self) -> str:
+        kind, column = self.key
+        rows, examples = f"{self.tally.count:,} of {self.n_rows:,} rows", self.tally.examples
+        if column == ANY_COLUMN:
+            return f"{rows}, in columns such as {', '.join(examples)}"
+        place = "" if kind == "classes" else f" in column {column}"
+        return rows + place + (f" (such as {', '.join(map(repr, examples))})" if examples else "")
+
+
+def findings(audit: Audit, baseline: Baseline | None) -> list[Finding]:
+    """The counts that rows like the pilot's would not have given, the largest first."""
+    found = {
+        key: Finding(key, tally, audit.n_rows)
+        for key, tally in audit.tallies.items()
+        if baseline is None or _matters(key, tally, audit.n_rows, baseline)
+    }
+    kept = [
+        f for (kind, name), f in found.items() if kind != "wild" or ("outside", name) not in found
+    ]
+    return sorted(kept, key=lambda finding: (-finding.tally.count, finding.key))
+
+
+def explain(found: list[Finding], *, predicting: bool = False) -> Iterator[str]:
+    """One message for each kind."""
+    for kind, (title, in_fit, in_prediction) in _WORDING.items():
+        meaning = in_prediction if predicting else in_fit
+        if meaning and (some := [str(f) for f in found if f.key[0] == kind]):
+            if predicting and kind in ("outside", "wild"):
+                title = "Rows lie well outside the range that the model was made for"
+            yield f"{title}: {_listed(some, '; ')}. {meaning}"
+
+
+def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray) -> Iterator[str]:
+    """Identifiers: text that was left out as one, and numbers that were not."""
+    used = encoding.kinds or {}
+    unused = [repr(n) for n, c in pilot.columns.items() if n not in used and not is_blank(c)]
+    if unused:
+        yield (
+            f"Left out as identifiers, as their {MOST_CATEGORIES} commonest values cover few rows: "
+            f"{_listed(unused, ', ')}. The model ignores them. If they matter, group their values "
+            "or give them as numbers; if not, leave them out of the input."
+        )
+    order = np.argsort(position, kind="stable")
+    numbers = {name: pilot.columns[name] for name, kind in used.items() if kind == "numbers"}
+    suspects = [
+        repr(name)
+        for name, column in numbers.items()
+        if len(used) > 1 and not isinstance(column, Text) and _is_identifier(name, column[order])
+    ]
+    if suspects:
+        yield (
+            f"Used as numbers, though they look like identifiers: {_listed(suspects, ', ')}. The "
+            "model may learn from their order. Leave them out of the input, unless that is meant."
+        )
+
+
+def _matters(key: Key, tally: Tally, n_rows: int, baseline: Baseline) -> bool:
+    kind, count, usual = key[0], tally.count, baseline.shares.get(key, 0.0)
+    share = count / n_rows
+    if kind in ("words", "unused", "wild"):
+        return True
+    if kind == "gaps":
+        enough = count >= _FEWEST_ROWS or not usual
+        return enough and (share > usual + _MORE_GAPS or (share == 1 and usual**count < 1e-6))
+    if count >= _FEWEST_ROWS and share >= _LARGE_SHARE and kind != "outside":
+        return True
+    if kind == "classes" and count >= _CLASS_ROWS:
+        return True
+    if tally.stretches.max() > _RUN_ROWS + _RUN_FACTOR * np.median(tally.stretches):
+        return kind == "outside" or share > 2 * usual
+    expected = n_rows * (2 * usual + _EXPECTED_IN_PILOT / baseline.n_rows)
+    enough = count >= _FEWEST_ROWS or share >= _LARGE_SHARE
+    return enough and count > expected + 3 * math.sqrt(expected)
+
+
+def _is_identifier(name: str, column: np.ndarray) -> bool:
+    values = column[np.isfinite(column)].astype(np.float64)
+    distinct = np.unique(values)
+    if len(distinct) < _FEWEST_IDENTIFIERS or (np.rint(distinct) != distinct).any():
+        return False
+    if _ID_NAME.search(name):
+        return True
+    if len(distinct) < len(values):
+        return False
+    # Where k values lie within a distance g, chance repeats each with probability k / 2g.
+    repeats = float(np.sum(8 / (distinct[16:] - distinct[:-16])))
+    return repeats > _EXPECTED_REPEATS or bool((np.diff(values) > 0).all())
+
+
+def _listed(items: list[str], separator: str) -> str:
+    more = len(items) - _COLUMNS_NAMED
+    return separator.join(items[:_COLUMNS_NAMED]) + (f"{separator}and {more:,} more" * (more > 0))

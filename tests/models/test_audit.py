@@ -1,0 +1,214 @@
+"""What the pilot missed is counted and reported, and clean data gives no warning."""
+
+import subprocess
+import sys
+import warnings
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+
+import streamrff as sr
+from streamrff.cli import main
+from streamrff.engine import pilot
+
+
+def ridge(**settings):
+    fixed = {"bandwidth": 2.0, "alpha": 1.0, "n_features": 8, "sampling": "iid", "random_state": 0}
+    return sr.KernelRidge(**fixed | settings)
+
+
+def shops(names, n, seed=0):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {"x": rng.normal(size=n), "shop": np.resize(names, n), "y": np.arange(n) % 3}
+    )
+
+
+def told(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work()
+    assert all(warning.filename == __file__ for warning in caught)
+    return [str(warning.message) for warning in caught]
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The pilot of a large data set, which is 64 runs of rows, on a small one."""
+    monkeypatch.setattr(pilot, "_SPREAD_UP_TO", 1000)
+
+
+def test_late_categories_in_a_stream_are_counted_once_at_its_end():
+    table = pd.concat([shops(["u", "v"], 20_000), shops(["p", "q"], 10_000)])
+    (message,) = told(
+        lambda: ridge().fit((table[i : i + 2000] for i in range(0, 30_000, 2000)), "y")
+    )
+    assert "10,000 of 30,000 rows in column 'shop' (such as 'p', 'q')" in message
+
+
+def test_a_new_category_is_reported_by_the_batch_that_brings_it_after_loading(tmp_path):
+    ridge().fit(shops(["a", "b"], 3000), "y").save(tmp_path / "m")
+    model = sr.load(tmp_path / "m")
+    assert not told(lambda: model.partial_fit(shops(["a", "b"], 100), "y"))
+    (message,) = told(lambda: model.partial_fit(shops(["a", "c"], 100), "y"))
+    assert "50 of 200 rows in column 'shop' (such as 'c')" in message
+    many = told(lambda: [model.partial_fit(shops(["a", "c"], 100), "y") for _ in range(31)])
+    assert len(many) == 5  # each time that the count doubles
+
+
+def test_a_site_with_other_spellings_is_reported():
+    first = sr.sketch(shops(["flu", "copd"], 500), max_clusters=2)
+    (message,) = told(lambda: sr.sketch(shops(["FLU", "copd"], 500), like=first))
+    assert "250 of 500 rows in column 'shop' (such as 'FLU')" in message
+
+
+def test_a_file_sorted_by_a_category_is_reported_with_the_exact_count(runs, tmp_path):
+    table = shops(np.repeat([f"s{i}" for i in range(120)], 1000), 120_000)
+    table.to_parquet(tmp_path / "t.parquet", row_group_size=10_000)
+    model = ridge()
+    (message,) = told(lambda: model.fit(tmp_path / "t.parquet", "y"))
+    unknown = ~("shop=" + table.shop).isin(model.encoded_names_)
+    assert f"{unknown.sum():,} of 120,000 rows in column 'shop'" in message
+
+
+def test_categories_beyond_the_limit_are_reported_when_they_are_many_rows():
+    names = [f"s{i}" for i in range(256)]
+    (message,) = told(lambda: ridge().fit(shops(names, 2560), "y"))
+    assert "1,280 of 2,560 rows in column 'shop'" in message
+
+
+def test_a_column_that_starts_late_is_reported_and_an_empty_one_is_not(tmp_path):
+    table = shops(["a"], 30_000).assign(late=np.nan, never=np.nan)
+    table.loc[20_000:, "late"] = 1.5
+    model = ridge(missing="impute")
+    (message,) = told(lambda: model.fit([table[:20_000], table[20_000:]], "y"))
+    assert "10,000 of 30,000 rows in column 'late'" in message
+    assert "never" not in message
+    table.to_csv(tmp_path / "t.csv", index=False)
+    (message,) = told(lambda: ridge(missing="impute").fit(tmp_path / "t.csv", "y", like=model))
+    assert "10,000 of 30,000 rows in column 'late'" in message
+
+
+def test_a_column_that_the_model_never_saw_is_named():
+    model = ridge().fit(shops(["a"], 300), "y")
+    (message,) = told(lambda: model.partial_fit(shops(["a"], 300).assign(promotion=1.0), "y"))
+    assert "'promotion'" in message
+
+
+def test_a_class_that_the_pilot_missed_is_reported(runs):
+    X, y = np.random.default_rng(0).normal(size=(200_000, 1)), np.arange(200_000) % 2
+    y[np.setdiff1d(np.arange(200_000), pilot.place_rows(200_000, 16384, 0))[:40]] = 7
+    model = sr.KernelRidgeClassifier(**ridge().get_params())
+    (message,) = told(lambda: model.fit(X, y))
+    assert "missed some classes: 40 of 200,000 rows (such as '7')" in message
+
+
+@pytest.mark.parametrize(("n_rows", "count"), [(1_200_000, 3000), (3_000_000, 300)])
+def test_a_run_of_rows_far_out_is_reported_with_its_column(n_rows, count):
+    X = np.random.default_rng(0).normal(size=(n_rows, 2)).astype("f4")
+    X[-count:, 1] += 20
+    (message,) = told(lambda: sr.KernelPCA(1, n_features=4, random_state=0).fit(da.from_array(X)))
+    assert f"{count:,} of {n_rows:,} rows in column 1" in message
+
+
+def test_wide_rows_are_audited_together():
+    X = np.random.default_rng(0).normal(size=(2000, 300))
+    model = sr.KernelPCA(1, n_features=4, random_state=0).fit(X[:1000])
+    assert not told(lambda: sr.KernelPCA(1).fit(X[1000:], like=model))
+    X[1000:, 17] *= 1000
+    messages = told(lambda: sr.KernelPCA(1).fit(X[1000:], like=model))
+    assert "in columns such as 17" in messages[0]
+
+
+def test_heavy_tails_are_no_alarm():
+    X = np.random.default_rng(0).lognormal(sigma=1.5, size=(1_100_000, 3)).astype("f4")
+    assert not told(lambda: sr.KernelPCA(1, n_features=4, random_state=0).fit(X))
+
+
+def test_identifiers_are_named_whether_left_out_or_used():
+    rng = np.random.default_rng(0)
+    table = shops(["a"], 2000).assign(
+        code=[f"c{i}" for i in range(2000)],
+        serial=rng.permutation(2000),
+        customer_id=rng.integers(10**6, size=700).repeat(3)[:2000],
+        cents=rng.integers(10**9, size=2000),
+        visits=rng.poisson(3000, 2000),
+    )
+    left_out, used = told(lambda: ridge().fit(table, "y"))
+    assert "identifiers" in left_out
+    assert "'code'" in left_out
+    assert "identifiers: 'serial', 'customer_id'." in used
+
+
+def test_a_resumed_fit_reports_what_was_counted_before(runs, tmp_path):
+    table = shops(np.repeat([f"s{i}" for i in range(120)], 500), 60_000)
+    first, again = (told(lambda: ridge().fit(table, "y", checkpoint=tmp_path / "c")) for _ in "ab")
+    assert first == again != []
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({}, None),
+        ({"x": np.nan}, "missing than in the pilot sample: 400 of 400 rows in column 'x'"),
+        ({"shop": "A"}, "400 of 400 rows in column 'shop' (such as 'A')"),
+        ({"x": 50.0}, "outside the range that the model was made for: 400 of 400 rows"),
+    ],
+)
+def test_the_predict_command_reports_input_unlike_the_fitted(change, expected, tmp_path, capsys):
+    ridge(missing="impute").fit(shops(["a", "b"], 2000), "y").save(tmp_path / "m")
+    shops(["a", "b"], 400, seed=1).assign(**change).to_csv(tmp_path / "t.csv", index=False)
+    with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+        warnings.simplefilter("always")
+        main(
+            ["predict", *(str(tmp_path / n) for n in ("m", "t.csv")), "--out", f"{tmp_path}/p.csv"]
+        )
+    printed = capsys.readouterr().err
+    assert not stop.value.code
+    assert expected in printed if expected else "warning" not in printed
+
+
+TRUE_ALARMS = {"fremtpl2.parquet": ["'IDpol'"], "flights.parquet": ["'tailnum'"]}
+TABLES = [
+    *(f"{name}.parquet" for name in ("adult", "bike", "covtype", "flights", "flights3m")),
+    *(f"{name}.parquet" for name in ("fremtpl2", "house16h", "kin40k", "letter", "modis_lst")),
+    *(f"{name}.parquet" for name in ("pol", "protein", "sipu_birch2", "sipu_unbalance")),
+    *("california_housing.csv", "winequality-red.csv", "winequality-white.csv"),
+]
+
+
+@pytest.mark.parametrize("name", [*TABLES, "ostia_monthly.nc", "A1B_north_america.nc"])
+def test_real_data_raises_no_false_alarm(name, shared_data):
+    model = sr.KernelPCA(1, n_features=4, standardize=True, missing="impute", random_state=0)
+    messages, expected = told(lambda: model.fit(shared_data(name))), TRUE_ALARMS.get(name, [])
+    assert len(messages) == len(expected), messages
+    assert all(column in message for column, message in zip(expected, messages, strict=True))
+
+
+UNDER_A_LIMIT = """
+import resource, sys, dask, numpy as np, pandas as pd, streamrff as sr
+limit, rng = 10**9, np.random.default_rng(0)
+if sys.argv[1] == "categories":
+    names = [f"v{i}" for i in range(128)]
+    columns = (pd.Categorical.from_codes(rng.integers(0, 128, 17_000), names) for _ in range(40))
+    X, y = pd.DataFrame(dict(enumerate(columns))), rng.normal(size=17_000)
+    dask.config.set({"streamrff.memory-limit": limit})
+else:
+    X, y = rng.normal(size=(17_000, 5)), rng.integers(9, size=(17_000, 1500), dtype="i1")
+    resource.setrlimit(resource.RLIMIT_RSS, (limit, limit))
+try:
+    with dask.config.set(num_workers=1):
+        sr.KernelRidge(kernel="gaussian", bandwidth=6.0, n_features=32).fit(X, y)
+except MemoryError as error:
+    assert sys.argv[1] == "targets" and "1 GB" in str(error), error
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+assert int(peak.split()[1]) * 1024 < limit, peak
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.parametrize("what", ["categories", "targets"])
+def test_the_pilot_and_the_tuning_obey_the_memory_limit(what):
+    subprocess.run([sys.executable, "-c", UNDER_A_LIMIT, what], check=True)
