@@ -11,11 +11,11 @@ from streamrff.engine.blas import OneBlasThread
 
 
 def _features(d: int, m: int) -> object:
-    from streamrff.core.features import FeatureMap
+    from streamrff.core.maps.fourier import FourierMap
     from streamrff.core.scaling import Scaling
 
     frequencies = np.random.default_rng(0).normal(size=(m, d)) / d**0.5
-    return FeatureMap(Scaling(np.zeros(d), np.ones(d)), frequencies, np.full(m, m**-0.5))
+    return FourierMap(Scaling(np.zeros(d), np.ones(d)), frequencies, np.full(m, m**-0.5))
 
 
 def _beside_sgemm(function: Callable[[], object], rounds: int) -> tuple[float, float]:

@@ -222,9 +222,9 @@ def _rebuild(content: Any, arrays: list[np.ndarray]) -> Any:
     try:
         return rebuild(content, arrays)
     except UnknownRecordError:  # records register on import
-        core = importlib.import_module("streamrff.core")
-        for module in pkgutil.walk_packages(core.__path__, f"{core.__name__}."):
-            importlib.import_module(module.name)
+        for package in map(importlib.import_module, ("streamrff.core", "streamrff.methods")):
+            for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+                importlib.import_module(module.name)
         return rebuild(content, arrays)
 
 

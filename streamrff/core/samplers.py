@@ -14,7 +14,6 @@ from numpy.random import Generator
 from scipy import linalg, special
 
 from streamrff.core.blocks import Pilot
-from streamrff.core.features import FeatureMap, HadamardMap
 from streamrff.core.kernels import (
     Gaussian,
     Kernel,
@@ -26,6 +25,7 @@ from streamrff.core.kernels import (
     add,
     checked_bandwidth,
 )
+from streamrff.core.maps.fourier import FourierMap, HadamardMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
 
@@ -54,7 +54,7 @@ class FourierDesign:
     """A feature map, and the kernel that it was drawn from."""
 
     kernel: Kernel
-    features: FeatureMap
+    features: FourierMap
 
 
 def as_kernel(
@@ -110,7 +110,7 @@ def draw_features(
     *,
     pilot: Pilot | None = None,
     alpha: float | None = None,
-) -> FeatureMap:
+) -> FourierMap:
     """A map z with z(x).z(y) ~ kernel(scaling(x), scaling(y)).
 
     The stationary terms share ``n_features`` equally, and each linear term adds one feature for
@@ -136,7 +136,7 @@ def draw_features(
         else:
             drawn, mass = _leverage(term, count, columns, score, rng)
         frequencies[rows, columns], amplitudes[rows] = drawn, np.sqrt(term.variance * mass)
-    return FeatureMap(scaling, frequencies, amplitudes, linear)
+    return FourierMap(scaling, frequencies, amplitudes, linear)
 
 
 def split_frequencies(n_features: int, n_terms: int) -> list[int]:
@@ -259,7 +259,7 @@ def _leverage_score(
     def score(W: np.ndarray, columns: np.ndarray) -> np.ndarray:
         scores = []
         for part in np.array_split(W, -(-len(W) // 512)):
-            waves = FeatureMap(Scaling.identity(len(columns)), part, np.ones(len(part)))
+            waves = FourierMap(Scaling.identity(len(columns)), part, np.ones(len(part)))
             Z = waves(np.ascontiguousarray(U[:, columns])) * root[:, None]
             solved = linalg.solve_triangular(factor, Z, lower=True, check_finite=False)
             scores.append(np.einsum("ij,ij->j", solved, solved).reshape(2, -1).sum(axis=0))

@@ -11,11 +11,11 @@ from sklearn.base import ClassifierMixin
 from sklearn.exceptions import DataConversionWarning
 
 from streamrff.core.blocks import Block, Pilot
-from streamrff.core.solvers.ridge_outputs import Labeller, Predictor, Probabilities
-from streamrff.core.solvers.ridge_solution import Solution
-from streamrff.core.statistics.classes import ClassCoding, code_labels, find_classes
-from streamrff.core.statistics.ridge import RidgeTotals
-from streamrff.core.statistics.scores import Hits
+from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
+from streamrff.methods.ridge.outputs import Labeller, Predictor, Probabilities
+from streamrff.methods.ridge.scores import Hits
+from streamrff.methods.ridge.solution import Solution
+from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.models.ridge_base import RidgeModel
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.kernels import checked_bandwidth
-from streamrff.core.solvers.two_sample import squared_mmd, two_sample_pvalue
-from streamrff.core.statistics.groups import GroupSketches, GroupSums
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.core.tuning.sketch_drift import DriftDesign, design_drift
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, is_stream
+from streamrff.methods.drift.design import DriftDesign, design_drift
+from streamrff.methods.drift.groups import GroupSketches, GroupSums
+from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
 from streamrff.models import fitting
 from streamrff.models.base import Model
 from streamrff.models.choosing import no_rows_error

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
+from streamrff.core.bandwidth import with_median_bandwidth
 from streamrff.core.blocks import Pilot
 from streamrff.core.samplers import (
     FourierDesign,
@@ -16,7 +17,6 @@ from streamrff.core.samplers import (
 )
 from streamrff.core.scaling import fit_scaling
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.core.tuning.bandwidth import with_median_bandwidth
 from streamrff.engine.rows import is_labelled, is_stream
 from streamrff.models.base import Model
 from streamrff.models.state import Solving

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClusterMixin, TransformerMixin
 
-from streamrff.core.solvers.kmeans_decoder import refine_kmeans, solve_kmeans
-from streamrff.core.statistics.centers import Centers, LloydStep
-from streamrff.core.tuning.sketch import SketchDesign, SketchSettings
 from streamrff.engine.blas import OneBlasThread
 from streamrff.inputs.memory import is_instance
+from streamrff.methods.cluster.centers import Centers, LloydStep
+from streamrff.methods.cluster.design import SketchDesign, SketchSettings
+from streamrff.methods.cluster.kmeans import refine_kmeans, solve_kmeans
 from streamrff.models.sketch import Sketch
 from streamrff.models.sketching import SketchModel, check_count, check_geometry, count_or_none
 from streamrff.models.state import Solving

@@ -6,12 +6,12 @@ from typing import Any, cast
 import numpy as np
 from sklearn.base import DensityMixin
 
-from streamrff.core.solvers.mixture import Shape
-from streamrff.core.solvers.mixture_density import Density
-from streamrff.core.solvers.mixture_estimate import Model, solve_mixture
-from streamrff.core.statistics.row_sum import RowSum
-from streamrff.core.tuning.sketch import SketchSettings
 from streamrff.engine.blas import OneBlasThread
+from streamrff.methods.cluster.design import SketchSettings
+from streamrff.methods.cluster.mixture import Shape
+from streamrff.methods.cluster.mixture_density import Density
+from streamrff.methods.cluster.mixture_estimate import MixtureForm, solve_mixture
+from streamrff.methods.cluster.row_sum import RowSum
 from streamrff.models.sketch import Sketch
 from streamrff.models.sketching import SketchModel, check_count
 from streamrff.models.state import Solving
@@ -126,10 +126,10 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         if sketch.metric == "cosine":
             raise ValueError("A Gaussian mixture needs a sketch made with metric='euclidean'.")
 
-    def _model(self, n_columns: int) -> Model:
+    def _model(self, n_columns: int) -> MixtureForm:
         known = _known_covariance(self.covariance, n_columns)
         shape = self.covariance_type if known is None else _TYPES[known.ndim]
-        return Model(int(self.n_components), cast(Shape, shape), known)
+        return MixtureForm(int(self.n_components), cast(Shape, shape), known)
 
     def _settings(self, n_columns: int) -> SketchSettings:
         model = self._model(n_columns)

@@ -13,12 +13,12 @@ from sklearn.exceptions import NotFittedError
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Kernel, Stationary
 from streamrff.core.samplers import as_kernel, check_n_features, check_sampling
-from streamrff.core.solvers import eigen
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint
-from streamrff.core.tuning.pca_advice import advise
-from streamrff.core.tuning.pca_design import PcaDesign, PcaSettings, design_pca
 from streamrff.engine.rows import is_labelled, is_stream
+from streamrff.methods.pca import eigen
+from streamrff.methods.pca.advice import advise
+from streamrff.methods.pca.design import PcaDesign, PcaSettings, design_pca
 from streamrff.models.base import Model
 from streamrff.models.state import Setup, Solving
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from streamrff.core.solvers.ridge import Equations
-from streamrff.core.solvers.ridge_outputs import Deviation
-from streamrff.core.solvers.ridge_solution import Solution, r_squared
-from streamrff.core.statistics.ridge import RidgeTotals
-from streamrff.core.statistics.scores import Residuals
 from streamrff.engine.rows import is_stream
+from streamrff.methods.ridge.direct import Equations
+from streamrff.methods.ridge.outputs import Deviation
+from streamrff.methods.ridge.scores import Residuals
+from streamrff.methods.ridge.solution import Solution, r_squared
+from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.models.ridge_base import RidgeModel
 
 

@@ -9,24 +9,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from streamrff.core.blocks import Pilot
-from streamrff.core.grid import GridMap
+from streamrff.core.maps.lattice import LatticeMap
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
-from streamrff.core.solvers import cg
-from streamrff.core.solvers.grid import DENSE_MODES
-from streamrff.core.solvers.ridge_outputs import Predictor, importances
-from streamrff.core.solvers.ridge_solution import (
-    Goal,
-    Solution,
-    solve_in_one_pass,
-    solve_in_passes,
-)
-from streamrff.core.statistics.classes import ClassCoding
-from streamrff.core.statistics.ridge import RidgeTotals
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.core.tuning.diagnosis import diagnose
-from streamrff.core.tuning.holdout import SMALL_ROWS
-from streamrff.core.tuning.ridge import Request
-from streamrff.core.tuning.ridge_design import (
+from streamrff.engine.placement import solve_room
+from streamrff.methods.ridge import cg
+from streamrff.methods.ridge.classes import ClassCoding
+from streamrff.methods.ridge.design import (
     COARSE,
     RidgeDesign,
     Solver,
@@ -34,7 +23,18 @@ from streamrff.core.tuning.ridge_design import (
     solve_copies,
     widened,
 )
-from streamrff.engine.placement import solve_room
+from streamrff.methods.ridge.diagnosis import diagnose
+from streamrff.methods.ridge.lattice import DENSE_MODES
+from streamrff.methods.ridge.outputs import Predictor, importances
+from streamrff.methods.ridge.solution import (
+    Goal,
+    Solution,
+    solve_in_one_pass,
+    solve_in_passes,
+)
+from streamrff.methods.ridge.sums import RidgeTotals
+from streamrff.methods.ridge.tuning.features import Request
+from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
 from streamrff.models.base import Model
 from streamrff.models.state import Solving
 
@@ -204,7 +204,7 @@ class RidgeModel(Model):
     def _solve_directly(self, solving: Solving, goal: Goal) -> Solution:
         size = goal.features.n_features
         memory = 2**26 + 40 * size * solving.summary.values["ridge"].sample.size
-        if isinstance(goal.features, GridMap):
+        if isinstance(goal.features, LatticeMap):
             memory = 2**28 + 400 * 2**goal.features.n_columns * size
             size = min(size, DENSE_MODES)
         memory += 8 * solve_copies(goal.alpha is None) * size**2
@@ -258,7 +258,7 @@ class RidgeModel(Model):
         features, precision = design.features, self.precision
         unit = np.maximum(np.abs(solution.coef).max(axis=0), 1e-300)
         basis = solution.coef / unit
-        if isinstance(features, GridMap):
+        if isinstance(features, LatticeMap):
             precision = "float64"
         elif precision == "auto":
             sizes = np.ones(features.n_features)

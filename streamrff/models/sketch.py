@@ -10,8 +10,8 @@ import numpy as np
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.records import record
-from streamrff.core.statistics.sketch_map import RowSketch
-from streamrff.core.tuning.sketch import SketchDesign, SketchSettings, clusters_for
+from streamrff.methods.cluster.design import SketchDesign, SketchSettings, clusters_for
+from streamrff.methods.cluster.sketch_map import RowSketch
 from streamrff.models.sketching import SketchModel, check_count, check_geometry, count_or_none
 from streamrff.models.state import Setup, Solving
 from streamrff.store import Path, Store, StoreError

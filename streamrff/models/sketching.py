@@ -12,12 +12,12 @@ import numpy as np
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import checked_bandwidth
 from streamrff.core.samplers import check_sampling
-from streamrff.core.solvers.mixture_decoder import Recovery
-from streamrff.core.statistics.coreset import CoresetSample
-from streamrff.core.statistics.sketch_map import RowSketch, Waves, WaveSums
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
-from streamrff.core.tuning.sketch import SketchDesign, SketchSettings, blind_plan, design_sketch
+from streamrff.methods.cluster.coreset import CoresetSample
+from streamrff.methods.cluster.decoder.recovery import Recovery
+from streamrff.methods.cluster.design import SketchDesign, SketchSettings, blind_plan, design_sketch
+from streamrff.methods.cluster.sketch_map import Phasors, PhasorSums, RowSketch
 from streamrff.models.base import Model
 from streamrff.models.state import Setup, Solving
 from streamrff.store import Path
@@ -66,7 +66,7 @@ class SketchModel(Model):
         self._check_sketch(X)
         setup, rows = dataclasses.replace(X._setup, seed=self._draw_seed()), X._rows
         prepared = rows.moments if rows.map.metric.cosine else None
-        waves = Waves(rows.sums, prepared, None if rows.map.basis is None else rows.coordinates)
+        waves = Phasors(rows.sums, prepared, None if rows.map.basis is None else rows.coordinates)
         summary = Summary(
             setup.fingerprint, rows.moments, setup.encoding.no_gaps(), {"waves": waves}
         )
@@ -112,7 +112,7 @@ class SketchModel(Model):
 
     def _statistics(self, design: SketchDesign, *, repeatable: bool) -> dict[str, Statistic]:
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}
-        return {"waves": WaveSums(design.map), **sample}
+        return {"waves": PhasorSums(design.map), **sample}
 
     def _setup_like(self, other: Any) -> Setup:
         if isinstance(other, SketchModel):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.solvers.mixture import Mixture, blurred
+from streamrff.methods.cluster.mixture import Mixture, blurred
 from streamrff.models.sketching import SketchModel
 from streamrff.plots.canvas import axes, literal
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamrff.core.blocks import Block
-from streamrff.core.features import FeatureMap
+from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import fingerprint, flatten
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.moments import ColumnMoments
@@ -26,7 +26,7 @@ TOLERANCE = {"float32": 3e-6, "float64": 1e-12}
 def feature_map(d=3, m=24, bandwidth=1.0, center=0.0):
     rng = np.random.default_rng(0)
     scaling = Scaling(np.full(d, center), rng.uniform(0.5, 2, d))
-    return FeatureMap(scaling, rng.normal(size=(m, d)) / bandwidth, rng.uniform(0.5, 1, m) / m**0.5)
+    return FourierMap(scaling, rng.normal(size=(m, d)) / bandwidth, rng.uniform(0.5, 1, m) / m**0.5)
 
 
 def phases(features, X):

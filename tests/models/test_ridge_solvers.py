@@ -9,7 +9,7 @@ from sklearn.kernel_ridge import KernelRidge as ExactRidge
 from sklearn.metrics import r2_score
 
 import streamrff as sr
-from streamrff.core.tuning import ridge_design
+from streamrff.methods.ridge import design as ridge_design
 from tests.models.test_ridge import model, rows
 
 

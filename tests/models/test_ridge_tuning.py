@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
-from streamrff.core.tuning.metric import Metric, restored_metric
+from streamrff.methods.ridge.tuning.metric import Metric, restored_metric
 
 
 def tuned(function, n=2000, d=4, noise=0.05, draw="normal", **settings):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.features import FeatureMap
+from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.statistic import Footprint, PlanError, Statistic, format_bytes
@@ -57,7 +57,7 @@ class Scatter:
 class FeatureCovariance(Statistic[Scatter]):
     """The scatter of the features alone."""
 
-    features: FeatureMap
+    features: FourierMap
     precision: str = "float64"
 
     @property

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.features import FeatureMap
+from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.statistics.statistic import Footprint, Statistic
 
 
@@ -13,14 +13,14 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 class SketchSum(Statistic[np.ndarray]):
     """The sum of w exp(i W u) over the scaled rows u. Divide by the total weight for the sketch."""
 
-    features: FeatureMap
+    features: FourierMap
     precision: str = "float32"  # its error, about 1e-7, is below any sketch's sampling noise
 
     def zero(self) -> np.ndarray:
         return np.zeros(len(self.features.amplitudes), np.complex128)
 
     def update(self, value: np.ndarray, block: Block) -> np.ndarray:
-        return value + self.features.sum_waves(block.X, block.weights, self.precision)
+        return value + self.features.sum_phasors(block.X, block.weights, self.precision)
 
     def footprint(self) -> Footprint:
         features, size = self.features, 16 * len(self.features.amplitudes)

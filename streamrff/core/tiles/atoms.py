@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.tiles.compile import inline, kernel
+from streamrff.core.tiles.compile import compiled, inline
 from streamrff.core.tiles.trig import cos_sin
 
 _F = np.float32
@@ -31,7 +31,7 @@ def _atom(turn: float, decay: Any) -> tuple[Any, Any]:
     return size * cos, size * sin
 
 
-@kernel
+@compiled
 def atom_values(
     means: np.ndarray, decays: np.ndarray, turns: np.ndarray, quadratics: np.ndarray
 ) -> np.ndarray:
@@ -47,7 +47,7 @@ def atom_values(
     return out
 
 
-@kernel
+@compiled
 def misfit(
     weights: np.ndarray,
     means: np.ndarray,
@@ -94,7 +94,7 @@ def misfit(
     return loss, score, d_means, d_decays
 
 
-@kernel
+@compiled
 def correlate(
     means: np.ndarray,
     decays: np.ndarray,
@@ -118,7 +118,7 @@ def correlate(
     return score, d_means
 
 
-@kernel
+@compiled
 def _pull_back(
     real: np.ndarray,
     imag: np.ndarray,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamrff.core.tiles.compile import exact_kernel
+from streamrff.core.tiles.compile import compiled_exactly
 
 
-@exact_kernel
+@compiled_exactly
 def column_moments(X: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Rows of the result: weighted mean, centred sum of squares, minimum, maximum."""
     d = X.shape[1]
@@ -26,7 +26,7 @@ def column_moments(X: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.stack((mean, squares, low, high))
 
 
-@exact_kernel
+@compiled_exactly
 def standardised(X: np.ndarray, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """(X - center) / scale, in float64."""
     U = np.empty(X.shape)

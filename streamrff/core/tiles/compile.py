@@ -1,4 +1,4 @@
-"""How the tile kernels are compiled: cached, and free of the GIL. Dask supplies the threads."""
+"""How the tile loops are compiled: cached, and free of the GIL. Dask supplies the threads."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,12 +8,12 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def kernel(function: F) -> F:
+def compiled(function: F) -> F:
     """Compile with fast arithmetic. It assumes finite input, so check for NaN beforehand."""
     return _compile(function, fastmath=True)
 
 
-def exact_kernel(function: F) -> F:
+def compiled_exactly(function: F) -> F:
     """Compile with IEEE arithmetic, for loops that must see NaN or keep their order of sums."""
     return _compile(function, fastmath=False)
 

@@ -1,4 +1,4 @@
-"""Fused Fourier feature kernels: phases by BLAS, a few rows at a time, used while in cache.
+"""Fused Fourier feature loops: phases by BLAS, a few rows at a time, used while in cache.
 
 ``U`` holds scaled rows and ``turns`` the frequencies over 2 pi, with shape (columns, frequencies).
 Both are C-ordered, in the precision to work in.
@@ -6,7 +6,7 @@ Both are C-ordered, in the precision to work in.
 
 import numpy as np
 
-from streamrff.core.tiles.compile import exact_kernel, inline, kernel
+from streamrff.core.tiles.compile import compiled, compiled_exactly, inline
 from streamrff.core.tiles.trig import cos_sin
 
 # Rounding of a float32 phase of this many turns is 4e-4 radians. Further rows need float64.
@@ -24,7 +24,7 @@ def _tile_rows(turns: np.ndarray) -> int:
     return 64 if len(turns) <= 64 else 256
 
 
-@exact_kernel
+@compiled_exactly
 def scale_rows(
     X: np.ndarray, center: np.ndarray, scale: np.ndarray, rate: np.ndarray, U: np.ndarray
 ) -> np.ndarray:
@@ -47,8 +47,8 @@ def scale_rows(
     return far
 
 
-@kernel
-def add_waves(phases: np.ndarray, weight: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
+@compiled
+def add_phasors(phases: np.ndarray, weight: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
     """real + i imag += weight @ exp(2 pi i phases). Two rows a step hide the adds' latency."""
     n = len(phases)
     for i in range(0, n - 1, 2):
@@ -66,8 +66,8 @@ def add_waves(phases: np.ndarray, weight: np.ndarray, real: np.ndarray, imag: np
             imag[j] += w * s
 
 
-@kernel
-def sum_waves(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+@compiled
+def sum_phasors(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """weight @ exp(2 pi i U @ turns). A tile is summed in U's precision, the tiles in float64."""
     m, step = turns.shape[1], _tile_rows(turns)
     phases = np.empty((step, m), U.dtype)
@@ -76,13 +76,13 @@ def sum_waves(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndarra
         rows = U[start : start + step]
         np.dot(rows, turns, phases[: len(rows)])
         tile[:] = 0
-        add_waves(phases[: len(rows)], weight[start : start + step], tile[0], tile[1])
+        add_phasors(phases[: len(rows)], weight[start : start + step], tile[0], tile[1])
         total += tile
     return total[0] + 1j * total[1]
 
 
-@kernel
-def write_waves(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> None:
+@compiled
+def write_cos_sin(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> None:
     """out[:, :2m] = [a cos(2 pi phases), a sin(2 pi phases)]."""
     m = phases.shape[1]
     for i in range(len(phases)):
@@ -93,14 +93,14 @@ def write_waves(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> 
             sines[j] = amplitudes[j] * s
 
 
-@kernel
+@compiled
 def write_features(
     U: np.ndarray, turns: np.ndarray, amplitudes: np.ndarray, out: np.ndarray
 ) -> None:
-    """``write_waves`` of U @ turns."""
+    """``write_cos_sin`` of U @ turns."""
     step = _tile_rows(turns)
     phases = np.empty((min(step, len(U)), turns.shape[1]), U.dtype)
     for start in range(0, len(U), step):
         rows = U[start : start + step]
         np.dot(rows, turns, phases[: len(rows)])
-        write_waves(phases[: len(rows)], amplitudes, out[start : start + step])
+        write_cos_sin(phases[: len(rows)], amplitudes, out[start : start + step])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from streamrff.core.tiles.compile import exact_kernel, kernel
+from streamrff.core.tiles.compile import compiled, compiled_exactly
 
 
 @cache
@@ -31,7 +31,7 @@ def add_gram(Z: np.ndarray, gram: np.ndarray) -> None:
     syrk(b"L", b"N", by(n), by(k), unit, Z.ctypes.data, by(n), unit, gram.ctypes.data, by(n))
 
 
-@kernel
+@compiled
 def shift_and_weigh(Z: np.ndarray, shift: np.ndarray, root_weight: np.ndarray) -> None:
     """Z = (Z - shift) * root_weight[:, None], in place."""
     for i in range(len(Z)):
@@ -40,7 +40,7 @@ def shift_and_weigh(Z: np.ndarray, shift: np.ndarray, root_weight: np.ndarray) -
             row[j] = (row[j] - shift[j]) * factor
 
 
-@exact_kernel
+@compiled_exactly
 def fold_gram(
     packed: np.ndarray, gram: np.ndarray, unit: np.ndarray, less: np.ndarray, more: np.ndarray
 ) -> None:
@@ -57,7 +57,7 @@ def fold_gram(
                 out[j] += row[j] * (u * unit[j]) - a * less[j] + b * more[j]
 
 
-@exact_kernel
+@compiled_exactly
 def add_packed(first: np.ndarray, second: np.ndarray, more: np.ndarray) -> np.ndarray:
     """first + second + more more', in packed form."""
     total = np.empty_like(first)
@@ -71,7 +71,7 @@ def add_packed(first: np.ndarray, second: np.ndarray, more: np.ndarray) -> np.nd
     return total
 
 
-@exact_kernel
+@compiled_exactly
 def unpack(packed: np.ndarray, size: int) -> np.ndarray:
     """The leading size x size block of a packed triangle, as a full symmetric matrix."""
     full = np.empty((size, size))

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from streamrff.core.tiles.compile import kernel
-from streamrff.core.tiles.fourier import write_waves
+from streamrff.core.tiles.compile import compiled
+from streamrff.core.tiles.fourier import write_cos_sin
 
 # Rows transformed together. They are the fast axis, so that every butterfly is a vector operation.
 LANES = 64
 
 
-@kernel
+@compiled
 def _butterflies(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> None:
     for i in range(len(a)):
         p, q, r, s = a[i] + b[i], a[i] - b[i], c[i] + d[i], c[i] - d[i]
         a[i], b[i], c[i], d[i] = p + r, q + s, p - r, q - s
 
 
-@kernel
+@compiled
 def _transform(tile: np.ndarray) -> None:
     """tile = H @ tile for Sylvester's unnormalised Hadamard matrix H, two levels a sweep."""
     flat, run = tile.reshape(-1), tile.shape[1]
@@ -31,7 +31,7 @@ def _transform(tile: np.ndarray) -> None:
             low[i], high[i] = low[i] + high[i], low[i] - high[i]
 
 
-@kernel
+@compiled
 def _multiply(source: np.ndarray, diagonal: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(diagonal)):
         factor = diagonal[j]
@@ -39,7 +39,7 @@ def _multiply(source: np.ndarray, diagonal: np.ndarray, out: np.ndarray) -> None
             out[j, lane] = factor * source[j, lane]
 
 
-@kernel
+@compiled
 def hadamard_phases(
     U: np.ndarray, diagonals: np.ndarray, radii: np.ndarray, phases: np.ndarray
 ) -> None:
@@ -68,13 +68,13 @@ def hadamard_phases(
         done += count
 
 
-@kernel
+@compiled
 def write_hadamard_features(
     U: np.ndarray, diagonals: np.ndarray, turns: np.ndarray, amplitudes: np.ndarray, out: np.ndarray
 ) -> None:
-    """``write_waves`` of ``hadamard_phases``, with the radii in turns."""
+    """``write_cos_sin`` of ``hadamard_phases``, with the radii in turns."""
     phases = np.empty((min(LANES, len(U)), len(amplitudes)), U.dtype)
     for start in range(0, len(U), LANES):
         rows = U[start : start + LANES]
         hadamard_phases(rows, diagonals, turns, phases)
-        write_waves(phases[: len(rows)], amplitudes, out[start : start + LANES])
+        write_cos_sin(phases[: len(rows)], amplitudes, out[start : start + LANES])

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from streamrff.core.tiles.compile import kernel
+from streamrff.core.tiles.compile import compiled
 
 _TILE = 128  # rows: their products with a few hundred centres stay in cache
 
 
-@kernel
+@compiled
 def nearest_two(X: np.ndarray, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's nearest centre, and its squared distances to the nearest and the next.
 
@@ -40,7 +40,7 @@ def nearest_two(X: np.ndarray, centers: np.ndarray) -> tuple[np.ndarray, np.ndar
     return labels, first, second
 
 
-@kernel
+@compiled
 def cluster_sums(
     X: np.ndarray, weight: np.ndarray, labels: np.ndarray, n_clusters: int
 ) -> tuple[np.ndarray, np.ndarray]:

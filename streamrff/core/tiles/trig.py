@@ -22,7 +22,7 @@ def _taylor(first_power: int) -> tuple[float, ...]:
 
 
 def cos_sin(turns: Any) -> tuple[Any, Any]:
-    """cos(2 pi t) and sin(2 pi t). Inside a kernel, it works in the precision of t."""
+    """cos(2 pi t) and sin(2 pi t). In compiled code, it works in the precision of t."""
     return math.cos(math.tau * turns), math.sin(math.tau * turns)
 
 

@@ -1,0 +1,1 @@
+"""Feature maps: the protocol, and one file for each map."""

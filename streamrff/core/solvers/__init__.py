@@ -1,1 +1,0 @@
-"""The small solves that turn a statistic's value into a model."""

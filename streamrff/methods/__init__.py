@@ -1,0 +1,1 @@
+"""One folder for each method. NumPy in, NumPy out, and no method imports another."""

@@ -1,0 +1,1 @@
+"""k-means and Gaussian mixtures, from a sketch and a sample."""

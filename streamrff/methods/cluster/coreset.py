@@ -1,0 +1,94 @@
+"""A weighted sample for clustering, which favours the rows that a uniform one would miss.
+
+A row's chance grows with its sensitivity, its possible share of a k-means cost (Bachem, Lucic and
+Krause): 1 + distance^2 / typical + 1 / (k mass), measured against centres from the pilot. Rows
+far from all of those have a stratum of their own, so that neither they nor the bulk can crowd the
+other out, however wrong the pilot was.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Block, concatenate
+from streamrff.core.records import record
+from streamrff.core.statistics.sample import RowSample, Sample
+from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.methods.cluster.centers import Centers
+
+_FAR = 30.0  # squared distance, over the typical one, at which a row changes stratum
+_FAR_SHARE = 4  # the far stratum holds one row for every this many of the near one
+
+
+@record("coreset-plan")
+class CoresetPlan:
+    anchors: Centers
+    rarity: np.ndarray  # per anchor: 1 / (k mass)
+    typical: float  # squared distance to an anchor
+    size: int
+    seed: int
+
+
+@record("coreset")
+class Coreset:
+    """Each stratum's targets hold a row's own weight and its sensitivity."""
+
+    near: Sample
+    far: Sample
+
+    def __add__(self, other: "Coreset") -> "Coreset":
+        return Coreset(self.near + other.near, self.far + other.far)
+
+    @property
+    def complete(self) -> bool:
+        return self.near.complete and self.far.complete
+
+    @property
+    def redundant(self) -> bool:
+        """Whether copies of a few rows fill it, as after merging the same rows many times."""
+        keys = self.near.keys
+        return not self.near.complete and keys is not None and len(np.unique(keys)) < len(keys) // 8
+
+    def rows(self) -> tuple[Block, np.ndarray]:
+        """Rows whose weighted sums estimate the whole data's, and each weight's variance."""
+        rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
+        rows = rows[np.argsort(rows.position, kind="stable")]
+        own, sensitivity = rows.y.T
+        if self.complete:  # in a standard form, so that neither order nor repeats affect the fit
+            X, which = np.unique(rows.X, axis=0, return_inverse=True)
+            return Block(X, None, np.bincount(which.ravel(), own)), np.zeros(len(X))
+        weight = np.maximum(rows.weight / sensitivity, own)
+        return Block(rows.X, None, weight, rows.position), weight * (weight - own)
+
+
+@dataclass(frozen=True)
+class CoresetSample(Statistic[Coreset]):
+    plan: CoresetPlan
+
+    @property
+    def _strata(self) -> tuple[RowSample, RowSample]:
+        size, seed, width = self.plan.size, self.plan.seed, self.plan.anchors.points.shape[1] + 2
+        return RowSample(size, seed, width), RowSample(size // _FAR_SHARE, seed, width)
+
+    def zero(self) -> Coreset:
+        return Coreset(*(stratum.zero() for stratum in self._strata))
+
+    def update(self, value: Coreset, block: Block) -> Coreset:
+        labels, distances = self.plan.anchors.nearest(block.X)
+        distances /= self.plan.typical
+        own, sensitivity = block.weights, 1 + distances + self.plan.rarity[labels]
+        rows = Block(
+            block.X, np.column_stack([own, sensitivity]), own * sensitivity, block.position
+        )
+        near, far = self._strata
+        is_far = distances > _FAR
+        if not is_far.any():
+            return Coreset(near.update(value.near, rows), value.far)
+        kept = value.near if is_far.all() else near.update(value.near, rows[~is_far])
+        return Coreset(kept, far.update(value.far, rows[is_far]))
+
+    def footprint(self) -> Footprint:
+        near, far = self._strata
+        total = near.footprint() + far.footprint() + self.plan.anchors.footprint()
+        per_row = total.scratch_per_row + 8 * near.n_values + 64
+        return Footprint(total.value, total.scratch, total.seconds_per_row, per_row)

@@ -1,0 +1,1 @@
+"""From a sketch to the distribution behind it."""

@@ -1,0 +1,81 @@
+"""Whether a decoded sketch can be trusted, and the cure when it cannot."""
+
+import numpy as np
+
+from streamrff.methods.cluster.decoder.recovery import Recovery
+from streamrff.methods.cluster.sketch_map import RowSketch
+
+_FEWEST_PER_UNKNOWN = 2  # times k (d + 2) frequencies: below this, decoding mostly fails
+MOST_FREQUENCIES = 16384  # of an automatic sketch
+_UNEXPLAINED = 0.2  # share of the one-Gaussian loss; sound fits of real data leave up to 0.1
+_ABOVE_NOISE = 4.0
+_FLAT = 0.05  # mean 1 - |z|^2 below which a sketch holds little but the mean and covariance
+_LOST_VARIANCE = 0.1  # of the squared error within clusters
+
+
+def sampled_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+    """For a fit that had a sample too. Its result is sound, but ``sketch_`` will not decode."""
+    m, r = sketch.map.frequencies.shape
+    if m >= min(_FEWEST_PER_UNKNOWN * n_clusters * (r + 2), MOST_FREQUENCIES):
+        return []
+    return [f"{_size_warnings(sketch, n_clusters)[0]} This fit rests on its sample of rows."]
+
+
+def _size_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+    m, r = sketch.map.frequencies.shape
+    if m < _FEWEST_PER_UNKNOWN * n_clusters * (r + 2):
+        return [
+            f"The sketch is too small: {m:,} frequencies cannot determine {n_clusters} clusters "
+            f"in {r} dimensions. Sketch again with n_frequencies={4 * n_clusters * (r + 2)}, or "
+            f"with max_clusters={n_clusters} and an automatic size."
+        ]
+    if n_clusters > sketch.map.max_clusters:
+        return [
+            f"The sketch may be too small or too coarse for {n_clusters} clusters: it was made "
+            f"for {sketch.map.max_clusters}. Sketch again with max_clusters={n_clusters}."
+        ]
+    return []
+
+
+def decoding_warnings(
+    sketch: RowSketch, recovery: Recovery, n_clusters: int, within: float
+) -> list[str]:
+    """For a fit from the sketch alone. ``within`` is its mean squared error."""
+    if too_small := _size_warnings(sketch, n_clusters):
+        return too_small
+    moments, mixture = sketch.coordinates, recovery.mixture
+    if not np.any(moments.high > moments.low):
+        return []
+    automatic = sketch.map.bandwidth is None
+    power = np.abs(sketch.values) ** 2
+
+    spread = mixture.variances + (mixture.means - moments.mean) ** 2
+    lost = abs(float((mixture.weights @ spread - moments.variance).sum()))
+    lost_rows = lost > _LOST_VARIANCE * within + 1e-3 * moments.variance.sum()
+    beyond = max(-moments.low.min(), moments.high.max()) / (sketch.map.pilot_reach or 1.0)
+    if lost_rows and beyond > 2:
+        return [
+            f"The pilot missed some rows, which lie {beyond:.3g} times further out than any it "
+            "saw, and the sketch does not locate them. Fit on the rows themselves, shuffle them, "
+            "or sketch with like= a sketch that has seen such rows."
+        ]
+
+    unexplained = recovery.loss > max(
+        _UNEXPLAINED * recovery.baseline, _ABOVE_NOISE * recovery.noise
+    )
+    if not automatic and np.mean(1 - power) < _FLAT:
+        problem = "The bandwidth is too wide for the sketch to tell clusters apart."
+    elif not automatic and np.mean(power) < _ABOVE_NOISE * recovery.noise:
+        problem = "The bandwidth is so narrow that the sketch holds only noise."
+    elif unexplained:
+        problem = (
+            f"The fit does not explain the sketch: its residual is "
+            f"{np.sqrt(recovery.loss / recovery.noise):.3g} times the noise floor. The sketch may "
+            "be too small, or the data may have many more clusters than were asked for."
+        )
+    elif lost_rows and lost > 3 * _LOST_VARIANCE * within:
+        problem = "The fit does not account for the rows' variance, so it has misplaced far rows."
+    else:
+        return []
+    cure = "a larger max_clusters or n_frequencies" if automatic else "bandwidth='auto'"
+    return [f"{problem} Sketch again with {cure}, or fit on the rows themselves."]

@@ -1,0 +1,198 @@
+"""Least squares between a sketch and the sketch of a Gaussian mixture.
+
+The loss is a weighted mean over frequencies of |z - z_mixture|^2 / (1 - |z|^2). The divisor is the
+variance of one row's exp(i w.x), so the true distribution scores 1 / n: the noise floor. The mean
+leans to the low frequencies, which alone see light groups of far rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamrff.core.tiles import atoms
+from streamrff.methods.cluster.decoder.lbfgs import minimize
+from streamrff.methods.cluster.mixture import Mixture, Shape
+
+_TILE = 128  # frequencies: the atoms of one tile stay in the first two cache levels
+_LEAST_VARIANCE = 1e-5  # caps a frequency's precision, lest it magnify float32 rounding
+_FLOAT32_RADIANS = 2000.0  # beyond this, float32 phases are off by 1e-4
+_LEAST_ROOT = 0.3  # in units of 1 / |w|: keeps the step size finite for a component with no width
+_HELD_OUT = 12  # one frequency in this many judges a fit, and has no part in making it
+_FEWEST_JUDGES = 4  # a tiny sketch holds out more, up to half, lest a wrong fit pass by luck
+_LIGHTEST = 1e-12
+_DAMPING = 0.3  # of a light component's steps
+_MOST_EMPHASIS = 18.0  # on low frequencies: more would starve the bulk to serve a few far rows
+
+
+@dataclass(frozen=True)
+class Target:
+    """A sketch, tiled for the kernels. Padding frequencies have no precision."""
+
+    shape: Shape
+    frequencies: np.ndarray  # (frequency, column), float32
+    turns: np.ndarray
+    quadratics: np.ndarray
+    by_row: tuple[np.ndarray, np.ndarray]
+    values: np.ndarray  # (real or imaginary part, tile, frequency)
+    precision: np.ndarray  # (tile, frequency): each squared error's factor in the loss
+    low: np.ndarray  # a box that holds all the rows
+    high: np.ndarray
+
+    @property
+    def finest(self) -> float:
+        """The shortest length that the frequencies resolve."""
+        return 1 / top_frequency(self.frequencies[self.precision.ravel() > 0])
+
+    def part(self, chosen: np.ndarray) -> "Target":
+        """The loss of the frequencies marked in ``chosen``, with the same noise floor."""
+        precision = self.precision * chosen.reshape(self.precision.shape)
+        variance = np.maximum(1 - (self.values**2).sum(axis=0), _LEAST_VARIANCE)
+        return replace(self, precision=precision / np.sum(precision * variance))
+
+    def split(self) -> tuple["Target", "Target"]:
+        """The losses of most frequencies, to fit, and of the others, to judge the fit."""
+        count = np.count_nonzero(self.precision)
+        if count < 2:
+            return self, self
+        stride = np.clip(count // _FEWEST_JUDGES, 2, _HELD_OUT)
+        held_out = np.arange(self.precision.size) % stride == 0
+        return self.part(~held_out), self.part(held_out)
+
+    def atoms(self, mixture: Mixture) -> np.ndarray:
+        """The sketch of each component, as (component, real or imaginary part, frequency)."""
+        found = atoms.atom_values(*self.arguments(mixture))
+        return found.reshape(len(mixture), 2, -1)
+
+    def errors(self, mixture: Mixture) -> np.ndarray:
+        """Rows E with loss = |weights @ E|^2, for weights that sum to one."""
+        found = self.atoms(mixture)
+        found -= self.values.reshape(2, -1)
+        found *= np.sqrt(self.precision).ravel()
+        return found.reshape(len(mixture), -1)
+
+    def loss(self, mixture: Mixture) -> float:
+        return self.misfit(mixture)[0]
+
+    def misfit(self, mixture: Mixture) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        weights = mixture.weights.astype(np.float32)
+        return atoms.misfit(
+            weights, *self.arguments(mixture), self.values, self.precision, self.by_row
+        )
+
+    def arguments(self, mixture: Mixture) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """What every kernel takes: means, decays, turns and quadratics."""
+        if self.shape == "full":
+            rows, columns = np.triu_indices(mixture.means.shape[1])
+            decays = mixture.covariances[:, rows, columns]
+        else:
+            decays = mixture.roots**2
+        means = np.ascontiguousarray(mixture.means, self.turns.dtype)
+        return means, np.ascontiguousarray(decays, np.float32), self.turns, self.quadratics
+
+
+def top_frequency(frequencies: np.ndarray) -> float:
+    """The largest radius, leaving aside the few that only serve thin axes."""
+    return 1.25 * float(np.quantile(np.linalg.norm(frequencies, axis=1), 0.8))
+
+
+def make_target(
+    shape: Shape, frequencies: np.ndarray, values: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Target:
+    """Prepare a sketch whose origin is near the rows and whose top frequency is about 1."""
+    m, d = frequencies.shape
+    padding = -m % _TILE
+    radians = np.sqrt(frequencies**2 @ np.maximum(low**2, high**2))  # the reach of each phase
+    variance = np.maximum(1 - np.abs(values) ** 2, _LEAST_VARIANCE)
+    # Wavelengths far longer than the data all say the same: where its mean is.
+    emphasis = np.minimum(variance**-0.5, _MOST_EMPHASIS) * np.clip(radians**2, 1e-6, 1)
+    precision = emphasis / emphasis.sum() / variance
+    W = np.pad(frequencies, ((0, padding), (0, 0)))
+    if shape == "full":
+        rows, columns = np.triu_indices(d)
+        quadratics = W[:, rows] * W[:, columns] * np.where(rows == columns, 0.5, 1.0)
+    else:
+        quadratics = 0.5 * (W**2 if shape == "diag" else (W**2).sum(axis=1, keepdims=True))
+    turns = (W / (2 * np.pi)).reshape(-1, _TILE, d)
+    quadratics = quadratics.reshape(len(turns), _TILE, -1).astype(np.float32, order="C")
+    phase_type = np.float32 if radians.max() < _FLOAT32_RADIANS else np.float64
+    parts = np.pad([values.real, values.imag], ((0, 0), (0, padding)))
+    return Target(
+        shape,
+        W.astype(np.float32),
+        np.ascontiguousarray(turns.transpose(0, 2, 1), phase_type),
+        np.ascontiguousarray(quadratics.transpose(0, 2, 1)),
+        (turns.astype(np.float32, order="C"), quadratics),
+        parts.reshape(2, -1, _TILE).astype(np.float32),
+        np.pad(precision, (0, padding)).reshape(-1, _TILE).astype(np.float32),
+        low,
+        high,
+    )
+
+
+def refine(
+    target: Target,
+    mixture: Mixture,
+    *,
+    max_steps: int,
+    tolerance: float,
+    fixed_roots: bool = False,
+) -> tuple[Mixture, float]:
+    """Descend in all weights, means and covariances at once. Returns the mixture and its loss.
+
+    Weights are b^2 / sum b^2, so the search needs no constraints.
+    """
+    n, d = mixture.means.shape
+    start = np.concatenate([np.sqrt(mixture.weights), mixture.means.ravel(), mixture.roots.ravel()])
+    units = _natural_units(target, mixture)
+    if fixed_roots:
+        units[n + n * d :] = 0
+    upper = np.triu_indices(d)
+
+    def unpack(x: np.ndarray) -> tuple[np.ndarray, Mixture]:
+        x = start + units * x
+        b, means, roots = x[:n], x[n : n + n * d], x[n + n * d :]
+        weights = b * b / (b @ b)
+        return b, Mixture(
+            mixture.shape, weights, means.reshape(n, d), roots.reshape(mixture.roots.shape)
+        )
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        b, trial = unpack(x)
+        loss, score, d_means, d_decays = target.misfit(trial)
+        d_b = 4 * b * (score - trial.weights @ score) / (b @ b)
+        d_means *= 4 * np.pi * trial.weights[:, None]
+        d_decays *= 2 * trial.weights[:, None]
+        if mixture.shape == "full":
+            slope = np.zeros((n, d, d))
+            slope[:, upper[0], upper[1]] = d_decays
+            d_roots = (slope + slope.transpose(0, 2, 1)) @ trial.roots
+        else:
+            d_roots = 2 * d_decays * trial.roots
+        return loss, units * np.concatenate([d_b, d_means.ravel(), d_roots.ravel()])
+
+    x, loss = minimize(objective, np.zeros_like(start), max_steps=max_steps, tolerance=tolerance)
+    return unpack(x)[1], loss
+
+
+def _natural_units(target: Target, mixture: Mixture) -> np.ndarray:
+    """1 / sqrt(curvature) of each variable, from the diagonal of the Gauss-Newton matrix."""
+    errors = target.errors(mixture)
+    norms = np.einsum("ij,ij->i", errors, errors).astype(np.float64) + 1e-12
+    loss = float(np.sum((mixture.weights.astype(np.float32) @ errors) ** 2))
+    found = target.atoms(mixture)
+    energy = np.einsum("kpj,kpj->kj", found, found) * target.precision.ravel()
+    squares = target.frequencies**2
+    # A light component's curvature comes mostly from the residual that pulls on it.
+    weights = np.maximum(mixture.weights, _LIGHTEST)
+    damped = weights + _DAMPING * np.sqrt(loss / norms / len(mixture))
+    size = (2 * weights * damped)[:, None]
+    second = (energy @ squares).astype(np.float64) + 1e-30
+    fourth = (energy @ (squares * squares.mean(axis=1, keepdims=True))).astype(np.float64) + 1e-60
+    width = mixture.variances + (_LEAST_ROOT * target.finest) ** 2
+    for_roots = size * fourth * 3 * (0.5 * width + 0.5 * width.mean(axis=1, keepdims=True))
+    if mixture.shape == "spherical":
+        for_roots = for_roots.sum(axis=1) * squares.shape[1] / 3
+    elif mixture.shape == "full":
+        for_roots = np.repeat(for_roots, squares.shape[1], axis=1)
+    curvature = [8 * damped * norms, (size * second).ravel(), for_roots.ravel()]
+    return 1 / np.sqrt(np.concatenate(curvature))

@@ -1,0 +1,202 @@
+"""Where a mixture that is fitted to a sketch should gain components, and which it should lose."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.optimize import nnls
+from scipy.spatial.distance import cdist
+
+from streamrff.core.tiles.atoms import correlate
+from streamrff.methods.cluster.decoder.fit import Target
+from streamrff.methods.cluster.mixture import Mixture, from_variances, join
+
+_SPLIT_SHARES = (0.5, 0.85)  # how much of a component's width a split turns into separation
+_ASCENT_STAGES, _ASCENT_STEPS = 4, 5
+_MOST_EIGEN_COLUMNS = 64
+_RIDGE = 1e-7  # of the unit diagonal: components may coincide
+
+
+def splits(target: Target, mixture: Mixture, count: int) -> tuple[Mixture, np.ndarray]:
+    """The halves of the ``count`` components that gain most from a split, and those components."""
+    found, errors = target.atoms(mixture), target.errors(mixture)
+    weights = mixture.weights.astype(np.float32)
+    residual = -(weights @ errors)
+    pull = residual.reshape(2, -1) * np.sqrt(target.precision).ravel()
+    bend = np.einsum("kpj,pj->kj", found, pull)
+    axes = [_widening_axes(target.frequencies, bend), _longest_axes(mixture)]
+
+    trials, gains = [], []
+    for axis in axes:
+        for share in _SPLIT_SHARES:
+            halves = _halve(mixture, axis, share)
+            trials.append(halves)
+            left, right = (target.errors(half) for half in halves)
+            gains.append(_split_gain(left - errors, right - errors, residual, mixture.weights))
+    best, gain = np.argmax(gains, axis=0), np.max(gains, axis=0)
+    chosen = np.argsort(-gain / _mass_near(mixture, mixture))[:count]
+    pairs = [half[k : k + 1] for k in chosen for half in trials[best[k]]]
+    return join(*pairs), chosen
+
+
+def _widening_axes(W: np.ndarray, bend: np.ndarray) -> np.ndarray:
+    """Top eigenvectors of -sum_j bend_kj w_j w_j': widening along them lowers the loss fastest."""
+    if W.shape[1] <= _MOST_EIGEN_COLUMNS:
+        curvature = np.array([(W.T * -row) @ W for row in bend], dtype=np.float64)
+        return np.linalg.eigh(curvature)[1][:, :, -1]
+    axes, shift = np.ones((len(bend), W.shape[1]), np.float32), np.float32(0)
+    for step in range(16):  # power iteration, shifted once it knows the largest magnitude
+        axes = shift * axes - (axes @ W.T * bend) @ W
+        lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+        axes = np.divide(axes, lengths, out=np.full_like(axes, len(W.T) ** -0.5), where=lengths > 0)
+        shift = lengths if step == 3 else shift
+    return axes.astype(np.float64)
+
+
+def _longest_axes(mixture: Mixture) -> np.ndarray:
+    if mixture.shape == "full":
+        return np.linalg.eigh(mixture.covariances)[1][:, :, -1]
+    return (np.arange(mixture.means.shape[1]) == mixture.variances.argmax(axis=1)[:, None]) * 1.0
+
+
+def _mass_near(these: Mixture, mixture: Mixture) -> np.ndarray:
+    """The root of the weight of ``mixture`` that each of ``these`` components lies within.
+
+    Noise and misfit near a component grow with that weight. Gains are divided by this, or details
+    of heavy clusters would outbid whole light ones. Without the root, stray specks outbid both.
+    """
+    gaps = cdist(these.means, mixture.means, "sqeuclidean")
+    near = np.exp(-gaps / (2 * mixture.variances.sum(axis=1) + 1e-12)) @ mixture.weights
+    return np.sqrt(np.maximum(near, these.weights) + 1e-12)
+
+
+def _halve(mixture: Mixture, axis: np.ndarray, share: float) -> tuple[Mixture, Mixture]:
+    """Two components at +-shift with, as far as the shape allows, the moments of the one."""
+    if mixture.shape == "full":
+        along = np.einsum("kij,ki->kj", mixture.roots, axis)
+        along /= np.linalg.norm(along, axis=1, keepdims=True) + 1e-300
+        shift = share * np.einsum("kij,kj->ki", mixture.roots, along)
+        shrink = (1 - np.sqrt(1 - share**2)) / share
+        roots = mixture.roots - shrink * shift[:, :, None] * along[:, None, :]
+    else:
+        # A diagonal component spreads the gap between two clusters over all its columns.
+        variances = mixture.variances
+        shift = share * axis * np.sqrt((variances * axis**2).sum(1) / (axis**4).sum(1))[:, None]
+        left = np.maximum(variances - shift**2, (1 - share**2) * variances)
+        roots = from_variances(mixture.shape, mixture.weights, mixture.means, left).roots
+    half = replace(mixture, weights=mixture.weights / 2, roots=roots)
+    return replace(half, means=half.means + shift), replace(half, means=half.means - shift)
+
+
+def _split_gain(
+    left: np.ndarray, right: np.ndarray, residual: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The fall in loss from moving the best share of each component's weight to its halves."""
+    gains = []
+    for change in (left, right, 0.5 * (left + right)):
+        slope, norm = change @ residual, np.einsum("ij,ij->i", change, change) + 1e-30
+        amount = np.clip(slope / norm, 0, weights)
+        gains.append(amount * (2 * slope - amount * norm))
+    return np.max(gains, axis=0)
+
+
+def ascents(target: Target, mixture: Mixture, count: int, rng: np.random.Generator) -> Mixture:
+    """Up to ``count`` round components at peaks of the residual, found from wide to narrow."""
+    n, d = 3 * count, mixture.means.shape[1]
+    residual = -(mixture.weights.astype(np.float32) @ target.errors(mixture))
+    pull = residual.reshape(target.values.shape) * np.sqrt(target.precision)
+    means, widths = _ascent_starts(target, mixture, n, rng)
+    typical = np.sqrt(np.median(mixture.variances.mean(axis=1)))
+    shrink = np.minimum(max(0.7 * typical, target.finest) / widths, 0.5) ** (
+        1 / (_ASCENT_STAGES - 1)
+    )
+    shrink = np.maximum(shrink, 0.3)
+
+    stages = []
+    for _ in range(_ASCENT_STAGES):
+        probes = from_variances(target.shape, np.zeros(n), means, widths**2)
+        fixed = target.arguments(probes)[1:]
+        score, slope, length = np.full(n, -np.inf), np.zeros((n, d)), widths * np.sqrt(d) / 2
+        for _ in range(_ASCENT_STEPS + 1):
+            trial = np.clip(means + length[:, None] * slope, target.low, target.high)
+            new_score, new_slope = correlate(
+                trial.astype(target.turns.dtype), *fixed, target.values, pull, target.by_row
+            )
+            new_slope /= np.linalg.norm(new_slope, axis=1, keepdims=True) + 1e-300
+            better = new_score > score
+            turned = (new_slope * slope).sum(axis=1) < 0
+            length = length * np.where(better, np.where(turned, 0.6, 1.2), 0.4)
+            score = np.where(better, new_score, score)
+            means = np.where(better[:, None], trial, means)
+            slope = np.where(better[:, None], new_slope, slope)
+        stages.append(replace(probes, means=means))
+        widths = widths * shrink
+    return _most_useful(target, join(*stages), mixture, residual, count)
+
+
+def _ascent_starts(
+    target: Target, mixture: Mixture, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Starts and their widths: most from the components, the rest anywhere in the box."""
+    d = mixture.means.shape[1]
+    widened = replace(mixture, roots=1.5 * mixture.roots)
+    means, labels = widened.with_weights(np.ones(len(mixture))).draw(count, rng)
+    widths = np.sqrt(mixture.variances[labels].mean(axis=1)) * rng.uniform(0.5, 2, count)
+    anywhere = rng.random(count) < 0.4
+    means[anywhere] = rng.uniform(target.low, target.high, (anywhere.sum(), d))
+    gaps = means[anywhere, None] - mixture.means
+    widths[anywhere] = 0.7 * np.sqrt((gaps**2).mean(axis=2).min(axis=1))
+    return means, np.maximum(widths, target.finest)
+
+
+def _most_useful(
+    target: Target, pool: Mixture, mixture: Mixture, residual: np.ndarray, count: int
+) -> Mixture:
+    """Matching pursuit over a pool of components, which skips near copies."""
+    errors = target.errors(pool)
+    norms = np.einsum("ij,ij->i", errors, errors) + 1e-30
+    gram, slope = errors @ errors.T, errors @ residual
+    mass = _mass_near(replace(pool, weights=np.maximum(slope / norms, 0)), mixture)
+    chosen, weights = [], []
+    for _ in range(count):
+        best = int(np.argmax(slope / np.sqrt(norms * mass)))
+        if slope[best] <= 0 or best in chosen:
+            break
+        chosen.append(best)
+        weights.append(slope[best] / norms[best])
+        slope = slope - weights[-1] * gram[best]
+    return replace(pool[np.array(chosen, int)], weights=np.array(weights, float))
+
+
+def prune(target: Target, mixture: Mixture, limit: int, least_gain: float = 0.0) -> Mixture:
+    """Refit the weights, then drop the components whose loss the others best make up for.
+
+    Keeps at most ``limit``, and only those whose removal would cost over ``least_gain``.
+    """
+    errors = target.errors(mixture).astype(np.float64)
+    # min |a E|^2 + c (sum a - 1)^2 over a >= 0 solves the simplex problem up to a factor.
+    gram = errors @ errors.T
+    penalty = float(np.median(np.diag(gram))) + 1e-12
+    gram += penalty
+    size = np.sqrt(np.diag(gram))
+    gram = gram / size / size[:, None] + _RIDGE * np.eye(len(gram))
+    right = penalty / size
+
+    factor = np.linalg.cholesky(gram)
+    a = nnls(factor.T, np.linalg.solve(factor, right), maxiter=30 * len(gram))[0]
+    kept = np.flatnonzero(a > 0)
+    factor = np.linalg.cholesky(gram[np.ix_(kept, kept)])
+    a, inverse = a[kept], cho_solve((factor, True), np.eye(len(kept)))
+    alive = np.ones(len(kept), bool)
+    refitted = mixture[kept].with_weights(a / size[kept])
+    mass = _mass_near(refitted, refitted)
+    while alive.sum() > 1:
+        cost = np.where(alive, a * np.abs(a) / np.where(alive, np.diag(inverse), 1), np.inf)
+        cost /= mass
+        worst = int(np.argmin(cost))
+        if alive.sum() <= limit and cost[worst] > least_gain:
+            break
+        column = inverse[worst] / inverse[worst, worst]
+        a, inverse = a - a[worst] * column, inverse - np.outer(column, inverse[worst])
+        alive[worst] = False
+    return mixture[kept[alive]].with_weights((a / size[kept])[alive])

@@ -1,0 +1,175 @@
+"""Recover the distribution behind a sketch, as a mixture of more Gaussians than it has clusters.
+
+Fitting k points or k Gaussians directly gets stuck, and suits only well-separated data. A richer
+mixture is a density estimate: any number of clusters can then be found in it.
+"""
+
+import math
+from dataclasses import replace
+from operator import itemgetter
+
+import numpy as np
+
+from streamrff.core.records import record
+from streamrff.core.tiles.nearest import cluster_sums
+from streamrff.methods.cluster.decoder.fit import Target, make_target, refine
+from streamrff.methods.cluster.decoder.growth import ascents, prune, splits
+from streamrff.methods.cluster.lloyd import Clustering, Points, assign, lloyd
+from streamrff.methods.cluster.mixture import (
+    Mixture,
+    Shape,
+    blurred,
+    confined,
+    from_variances,
+    join,
+)
+from streamrff.methods.cluster.mixture_em import Family, cluster_gaussians
+from streamrff.methods.cluster.sketch_map import RowSketch
+from streamrff.methods.cluster.swaps import add_centers
+
+# Full covariances fit real data much better, but cost d^2 / 2 where diagonal ones cost d.
+MOST_FULL_COLUMNS = 24
+_GROWTH = 0.3  # splits in a round, and as many new components, per present component
+_MOST_ASCENTS = 64  # bounds their memory
+_ROUND_STEPS, _FINAL_STEPS = 40, 200
+_AMPLE_CLUSTERS = 30  # enough detail for any smaller k, in a second or two
+_FIRST_STAGE = 20.0  # radians across the rows, for each cluster along the way
+_STAGE_RATIO = 4.0  # between the top frequencies of successive stages
+_STAGE_BLUR = 0.2  # over a stage's top frequency: how far off its means may be
+_EXPLAINED = 2.0  # times the noise floor: a loss this low leaves nothing to find
+_STALL = 0.9  # a round that keeps this share of the loss has found nothing
+_MOST_SWAP_ROUNDS = 8  # once the mixture has its full size
+
+
+@record("recovery")
+class Recovery:
+    """A mixture in the sketch's coordinates, and how well it explains the sketch."""
+
+    mixture: Mixture
+    loss: float  # on held-out frequencies; the true distribution scores ``noise``
+    noise: float
+    baseline: float  # the loss of one Gaussian with the columns' means and variances
+
+
+def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Recovery:
+    """Grow a mixture from one Gaussian, with nothing but the sketch and its moments.
+
+    It grows with diagonal covariances: a full one can stretch over two clusters and hide them.
+    """
+    # Few clusters of many-clustered rows still need the density resolved.
+    limit = _limit(max(n_clusters, min(sketch.map.max_clusters, _AMPLE_CLUSTERS)))
+    if sketch.map.frequencies.shape[1] > MOST_FULL_COLUMNS:  # tilted clusters need more of them
+        limit += min(limit // 2, _AMPLE_CLUSTERS)
+    target, fitting, judging, single = _prepare(sketch, "diag")
+    mixture = _coarse_to_fine(fitting, single, limit, sketch.noise, rng)
+    loss, baseline = judging.loss(mixture), judging.loss(single)
+    if 1 < mixture.means.shape[1] <= MOST_FULL_COLUMNS:
+        whole, fitting, judging, _ = _prepare(sketch, "full")
+        full = from_variances("full", mixture.weights, mixture.means, mixture.variances)
+        full = refine(fitting, full, max_steps=2 * _ROUND_STEPS, tolerance=0.02)[0]
+        if judging.loss(full) < loss:
+            target, mixture, loss = whole, full, judging.loss(full)
+    mixture, _ = refine(target, mixture, max_steps=_FINAL_STEPS, tolerance=0.003)
+    # A weightless component can drift anywhere unnoticed, and then claim a centre.
+    return Recovery(confined(mixture, target.low, target.high), loss, sketch.noise, baseline)
+
+
+def recover_from_rows(
+    sketch: RowSketch, rows: Points, labels: np.ndarray, n_clusters: int, rng: np.random.Generator
+) -> Recovery:
+    """Fit the sketch with a mixture that starts from clustered rows, in its coordinates."""
+    shape: Shape = "full" if rows.X.shape[1] <= MOST_FULL_COLUMNS else "diag"
+    _, fitting, judging, single = _prepare(sketch, shape)
+    mass, sums = cluster_sums(rows.X, rows.weight, labels, n_clusters)
+    run = assign(rows, sums[mass > 0] / mass[mass > 0, None])
+
+    def fitted(run: Clustering) -> tuple[float, Mixture]:
+        start = cluster_gaussians(rows, run, Family(shape, 1e-4))
+        start = blurred(start, fitting.finest)  # the sketch could not undo the cells' hard edges
+        mixture, _ = refine(fitting, start, max_steps=2 * _ROUND_STEPS, tolerance=0.05)
+        return judging.loss(mixture), mixture
+
+    loss, mixture = fitted(run)
+    if loss > _EXPLAINED * sketch.noise:  # the clusters are not Gaussian
+        finer = add_centers(rows, run, min(_limit(n_clusters), len(rows)) - len(run.centers), rng)
+        loss, mixture = min(
+            (loss, mixture), fitted(lloyd(rows, finer, max_steps=3)), key=itemgetter(0)
+        )
+    mixture = confined(mixture, fitting.low, fitting.high)
+    return Recovery(mixture, loss, sketch.noise, judging.loss(single))
+
+
+def _limit(n_clusters: int) -> int:
+    return 2 * n_clusters + 4
+
+
+def _prepare(sketch: RowSketch, shape: Shape) -> tuple[Target, Target, Target, Mixture]:
+    """The whole target, its parts for fitting and for judging, and the one Gaussian to beat."""
+    moments = sketch.coordinates
+    target = make_target(shape, sketch.map.frequencies, sketch.values, moments.low, moments.high)
+    single = from_variances(shape, np.ones(1), moments.mean[None], moments.variance[None])
+    return target, *target.split(), single
+
+
+def _coarse_to_fine(
+    target: Target, single: Mixture, limit: int, noise: float, rng: np.random.Generator
+) -> Mixture:
+    """Admit frequencies from the lowest up, where the rows span very many of the shortest waves.
+
+    Given all at once, a component that narrows too soon locks onto the wrong crest.
+    """
+    radii = np.linalg.norm(target.frequencies, axis=1)
+    used = target.precision.ravel() > 0
+    extent = np.sqrt(np.mean(np.maximum(target.low**2, target.high**2)))
+    cutoffs = [float(radii.max())]
+    across = (limit / 2) ** (1 / len(target.low))  # clusters along one direction, at most
+    while cutoffs[0] * extent > _FIRST_STAGE * across:
+        if np.count_nonzero(used & (radii <= cutoffs[0] / _STAGE_RATIO)) < len(target.low) + 8:
+            break
+        cutoffs.insert(0, cutoffs[0] / _STAGE_RATIO)
+
+    # Rows beyond the reach of every wave inflate the variance, so also try the bulk's own width.
+    power = (target.values**2).sum(axis=0).ravel()
+    width = 1 / np.quantile(radii[used], np.mean(power[used] > np.exp(-1)))
+    bulk = from_variances("diag", np.ones(1), 0 * single.means, np.array([width**2]))
+    mixture = min(single, bulk, key=target.part(radii <= cutoffs[0]).loss)
+    for cutoff in cutoffs[:-1]:
+        mixture = grow(target.part(radii <= cutoff), mixture, limit, noise, rng)
+        mixture = blurred(mixture, _STAGE_BLUR / cutoff)
+    return grow(target, mixture, limit, noise, rng)
+
+
+def grow(
+    target: Target, start: Mixture, limit: int, noise: float, rng: np.random.Generator
+) -> Mixture:
+    """Add components, settle, prune to ``limit`` and settle again, while the loss falls."""
+    best, loss = refine(target, start, max_steps=_ROUND_STEPS, tolerance=0.02)
+    if not np.any(target.high > target.low):
+        return start
+    unknowns_per_value = (best.means.shape[1] + 1) / max(np.count_nonzero(target.precision), 1)
+    stalls = swap_rounds = 0
+    for _ in range(30 + _MOST_SWAP_ROUNDS):
+        grown = _with_candidates(target, best, rng)
+        grown, grown_loss = refine(target, grown, max_steps=_ROUND_STEPS, tolerance=0.02)
+        # A component must explain more than its unknowns would explain of pure noise.
+        trial = prune(target, grown, limit, min(noise, grown_loss) * unknowns_per_value)
+        trial, trial_loss = refine(target, trial, max_steps=_ROUND_STEPS, tolerance=0.02)
+
+        full = len(grown) >= limit
+        settled = full or trial_loss < _EXPLAINED * noise or len(trial) <= len(best)
+        stalls = stalls + 1 if settled and trial_loss > _STALL * loss else 0
+        swap_rounds += full
+        if trial_loss < loss:
+            best, loss = trial, trial_loss
+        if stalls == 2 or swap_rounds == _MOST_SWAP_ROUNDS:
+            break
+    return best
+
+
+def _with_candidates(target: Target, mixture: Mixture, rng: np.random.Generator) -> Mixture:
+    count = max(2, math.ceil(_GROWTH * len(mixture)))
+    halves, parents = splits(target, mixture, count)
+    new = ascents(target, mixture, int(np.clip(count, 4, _MOST_ASCENTS)), rng)[:count]
+    unsplit = mixture[np.setdiff1d(np.arange(len(mixture)), parents)]
+    grown = join(unsplit, halves, replace(new, weights=new.weights / 2))
+    return grown.with_weights(grown.weights)

@@ -1,0 +1,262 @@
+"""From a pilot to the frequencies of a sketch, and to the plan of the sample beside it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from streamrff.core.blocks import Pilot
+from streamrff.core.kernels import Gaussian
+from streamrff.core.records import record
+from streamrff.core.samplers import draw_features
+from streamrff.core.scaling import Scaling, fit_scaling, weighted_quantiles
+from streamrff.methods.cluster.centers import Centers
+from streamrff.methods.cluster.coreset import CoresetPlan
+from streamrff.methods.cluster.decoder.checks import MOST_FREQUENCIES
+from streamrff.methods.cluster.decoder.fit import top_frequency
+from streamrff.methods.cluster.decoder.recovery import MOST_FULL_COLUMNS
+from streamrff.methods.cluster.lloyd import Clustering, Points, lloyd
+from streamrff.methods.cluster.mixture import Shape
+from streamrff.methods.cluster.sketch_map import Geometry, RowSketch, SketchMap, unit_rows
+from streamrff.methods.cluster.swaps import seed_centers
+
+# Times k (d + 2). Decoding starts to succeed at 2, and is reliable from 3.
+_FREQUENCIES_PER_UNKNOWN = 4
+_FEWEST_FREQUENCIES = 384
+_MOST_FREQUENCY_VALUES = 2**22  # of a single-scale sketch of wide rows: 32 MB
+# Wider rows are sketched in the span of the pilot's centres, where the means differ.
+_WIDEST, _NARROWEST_SPAN = 48, 16
+_TOP = 1.7  # over a cluster's spread: its wave keeps a quarter of its size
+_THINNEST = 6.0  # a thin axis gets frequencies up to about this many times the top one
+_USUAL_SPAN = 5.0  # of a band, as the logarithm of its ends' ratio; a wider one gets more
+_GUARD = 100.0  # the lowest frequency resolves rows this many times beyond the pilot's furthest
+_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost about k / rows more
+_SAMPLED_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class SketchSettings:
+    max_clusters: int
+    n_frequencies: int | None = None
+    bandwidth: float | tuple[float, ...] | None = None
+    sampling: str = "auto"
+    standardize: bool = False
+    cosine: bool = False
+    covariance: Shape | None = None  # for a mixture model, whose covariances matter too
+
+
+class _Band(NamedTuple):
+    size: float  # in frequencies
+    start: float
+    stop: float
+    logarithmic: bool = True
+
+
+@record("sketch-design")
+class SketchDesign:
+    map: SketchMap
+    coreset: CoresetPlan | None = None  # never in a sketch: an anchor may be a row
+
+
+def frequencies_for(n_clusters: int, n_directions: int, covariance: Shape | None = None) -> int:
+    """The automatic size of a sketch, in whole vector registers."""
+    wanted = _FREQUENCIES_PER_UNKNOWN * n_clusters * (n_directions + 2)
+    if covariance == "full" and n_directions <= MOST_FULL_COLUMNS:
+        wanted += n_clusters * n_directions**2
+    return int(np.clip(-(-wanted // 64) * 64, _FEWEST_FREQUENCIES, MOST_FREQUENCIES))
+
+
+def clusters_for(n_frequencies: int, n_columns: int) -> int:
+    """The most clusters that a sketch of a given size is likely to decode."""
+    return int(np.clip(n_frequencies // (2 * (min(n_columns, _WIDEST) + 2)), 1, 100))
+
+
+def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generator) -> SketchDesign:
+    """Cluster the pilot roughly, and choose frequencies for the lengths that this shows."""
+    _require_room(settings, pilot)
+    X = unit_rows(pilot.X) if settings.cosine else pilot.X
+    scaling = fit_scaling(
+        X, pilot.weight, standardize=settings.standardize, indicators=pilot.indicators
+    )
+    U = scaling(X)
+    # Work near 1, so that squares neither overflow nor vanish.
+    size = float(np.abs(U).max()) or 1.0
+    points = Points(U / size, pilot.weight / pilot.weight.sum())
+    k = settings.max_clusters
+    count = min(k + k // 4 + 1, len(points))
+    rough = lloyd(points, seed_centers(points, count, rng), tolerance=1e-2)
+
+    if settings.bandwidth is None:
+        basis = _basis(points, rough, k, rng)
+        V = points.X if basis is None else points.X @ basis
+        centers = rough.centers if basis is None else rough.centers @ basis
+        offsets = Points(V - centers[rough.labels], points.weight)
+        usual = frequencies_for(k, V.shape[1], settings.covariance)
+        bands = _bands(V, centers, offsets, usual)
+        wanted = min(64 * round(sum(band.size for band in bands) / 64), MOST_FREQUENCIES)
+        W = _draw(
+            bands, settings.n_frequencies or wanted, V.shape[1], settings.sampling == "iid", rng
+        )
+        if settings.covariance is not None and V.shape[1] <= MOST_FULL_COLUMNS:
+            W = _across_thin_axes(W, offsets, rough.labels, rng)
+    else:
+        basis, V = None, points.X
+        W = _single_scale(settings.bandwidth, settings, scaling, rng) * size
+
+    top = top_frequency(W)
+    unit = size / top
+    metric = Geometry(Scaling(scaling.center, scaling.scale * unit), settings.cosine)
+    reach = top * float(np.abs(V).max())
+    sketch_map = SketchMap(
+        metric, unit, basis, W / top, k, settings.standardize, settings.bandwidth, reach
+    )
+    return SketchDesign(sketch_map, _coreset_plan(pilot, points, rough, metric, top, k, rng))
+
+
+def _require_room(settings: SketchSettings, pilot: Pilot) -> None:
+    d = pilot.X.shape[1] if settings.bandwidth is not None else min(pilot.X.shape[1], _WIDEST)
+    each = 1200 + 24 * d  # bytes for each frequency: its copies, and a tile of its phases
+    if (m := settings.n_frequencies or 0) * each > pilot.memory:
+        raise ValueError(
+            f"n_frequencies={m:,} needs {m * each / 1e9:,.1f} GB in each task, which may use "
+            f"{pilot.memory / 1e9:,.1f} GB. Use at most {pilot.memory // each:,}, or 'auto'."
+        )
+
+
+def _single_scale(
+    bandwidth: float | tuple[float, ...],
+    settings: SketchSettings,
+    scaling: Scaling,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    d = len(scaling.center)
+    automatic = min(frequencies_for(settings.max_clusters, d), _MOST_FREQUENCY_VALUES // d)
+    m = settings.n_frequencies or max(automatic, 64)
+    kernel = Gaussian(bandwidth)
+    return draw_features(kernel, scaling, 2 * m, settings.sampling, rng).frequencies
+
+
+def _basis(
+    points: Points, rough: Clustering, n_clusters: int, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Directions to sketch in, where the columns themselves would not serve."""
+    d = points.X.shape[1]
+    if d <= MOST_FULL_COLUMNS:
+        return None
+    offsets = points.X - rough.centers[rough.labels]
+    lengths = np.linalg.norm(offsets, axis=1)
+    offsets *= (np.sqrt(points.weight) / np.where(lengths > 0, lengths, 1))[:, None]
+    if d <= _WIDEST:
+        # The decoder's components are diagonal here, so turn to the clusters' own axes, if any.
+        scatter = offsets.T @ offsets + 1e-12 * np.eye(d)
+        gain = np.log(np.diag(scatter)).sum() - np.linalg.slogdet(scatter)[1]
+        return np.linalg.eigh(scatter)[1] if gain > 0.05 * d else None
+
+    rank = int(np.clip(2 * n_clusters, _NARROWEST_SPAN, _WIDEST))
+    mass = rough.per_cluster(points.weight)
+    # The fourth root gives light clusters a say. Spare directions go to the widest spread within
+    # clusters, along which the rough centres are least sure.
+    between = rough.centers * mass[:, None] ** 0.25
+    span = np.linalg.svd(between, full_matrices=False)[2][:rank].T
+    spare = rng.standard_normal((d, rank - span.shape[1]))
+    for _ in range(3 if spare.size else 0):
+        spare = np.linalg.qr(offsets.T @ (offsets @ spare))[0]
+    return np.linalg.qr(np.hstack([span, spare]))[0]
+
+
+def _bands(V: np.ndarray, centers: np.ndarray, offsets: Points, m: int) -> list[_Band]:
+    """Radii for every length from a cluster's spread to beyond the furthest row.
+
+    The sizes sum to ``m``, or to more where those lengths are unusually far apart. Lengths are
+    per direction, as a wave of radius r turns by r |x| / sqrt(d) along x.
+    """
+    distance, spread = (np.sqrt((part**2).mean(axis=1)) for part in (V, offsets.X))
+    weight = offsets.weight
+    furthest = float(distance.max()) or 1.0
+    bulk = float(weighted_quantiles(distance, weight, [0.9])[0]) or furthest
+    # Where most rows repeat, the clusters have no spread: resolve a small part of the whole.
+    within = float(weighted_quantiles(spread, weight, [0.5])[0])
+    high = _TOP / (within if within > 1e-7 * bulk else bulk / 10)
+    low = min(0.7 / bulk, high / 4)
+    tail = min(0.3 / furthest, low / 2)
+    # The search for clusters happens at the scale of the gaps between them.
+    gaps = np.sort(cdist(centers, centers), axis=1)[:, :2].max(axis=1) / math.sqrt(V.shape[1])
+    between = float(np.clip(5 / (np.quantile(gaps, 0.7) or bulk), 4 * low, high))
+    for_far_rows = 8 * (V.shape[1] + 2) * max(math.log(low / tail) - _USUAL_SPAN, 0)
+    return [
+        _Band(m / 16, tail / _GUARD, tail),
+        _Band(m / 8 + for_far_rows, tail, low),
+        _Band(m * 9 / 16 * max(math.log(high / low) / _USUAL_SPAN, 1), low, high),
+        _Band(m / 4, low, between, logarithmic=False),
+    ]
+
+
+def _draw(bands: list[_Band], m: int, d: int, iid: bool, rng: np.random.Generator) -> np.ndarray:
+    """Uniform directions, with radii from the bands in proportion to their sizes."""
+    levels = rng.random(m) if iid else rng.permutation((np.arange(m) + rng.random(m)) / m)
+    levels *= sum(band.size for band in bands)
+    radii, below = np.empty(m), 0.0
+    for size, start, stop, logarithmic in bands:
+        t = np.clip((levels - below) / size, 0, 1)
+        drawn = start * (stop / start) ** t if logarithmic else start + (stop - start) * t
+        radii, below = np.where(levels >= below, drawn, radii), below + size
+
+    normals = rng.standard_normal((math.ceil(m / d), d, d))
+    directions = (normals if iid else np.linalg.qr(normals)[0]).reshape(-1, d)[:m]
+    return directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+
+
+def _across_thin_axes(
+    W: np.ndarray, offsets: Points, labels: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Give some frequencies the shape of one cluster each, so that its thin axes are resolved."""
+    d, lengths = W.shape[1], np.linalg.norm(W, axis=1)
+    clusters = np.flatnonzero(np.bincount(labels) > 4 * d)
+    chosen = rng.permutation(np.flatnonzero(lengths > np.median(lengths)))[: len(W) // 6]
+    W = W.copy()
+    for cluster, rows in zip(clusters, np.array_split(chosen, len(clusters) or 1), strict=False):
+        X, weight = offsets.X[labels == cluster], offsets.weight[labels == cluster]
+        variances, axes = np.linalg.eigh((X.T * weight) @ X / weight.sum())
+        spread = np.sqrt(np.maximum(variances, 0) + (_THINNEST * lengths.max()) ** -2)
+        radii = _TOP * rng.uniform(0.4, 1, len(rows)) / lengths[rows]
+        W[rows] = (W[rows] * radii[:, None] / spread) @ axes.T
+    return W
+
+
+def _coreset_plan(
+    pilot: Pilot,
+    points: Points,
+    rough: Clustering,
+    metric: Geometry,
+    top: float,
+    n_clusters: int,
+    rng: np.random.Generator,
+) -> CoresetPlan:
+    mass = rough.per_cluster(points.weight)
+    rarity = 1 / (len(mass) * np.maximum(mass, 1 / max(len(points), 1000)))
+    # The mean cost, unless a few wild rows make up most of it.
+    usual = float(weighted_quantiles(rough.distances, points.weight, [0.9])[0])
+    typical = max(min(rough.cost, usual) * top**2, 1e-3)
+    size = _sample_size(n_clusters, points.X.shape[1], pilot.memory // 16)
+    anchors = Centers(metric, rough.centers * top)
+    return CoresetPlan(anchors, rarity, typical, size, int(rng.integers(2**62)))
+
+
+def blind_plan(sketch: RowSketch, seed: int) -> CoresetPlan:
+    """A plan with no pilot behind it: its one anchor is the mean of a sketch's rows."""
+    metric, moments = sketch.map.metric, sketch.moments
+    typical = max(float(np.sum(moments.variance / metric.scaling.scale**2)), 1e-3)
+    size = _sample_size(sketch.map.max_clusters, len(moments.mean), _SAMPLED_BYTES)
+    return CoresetPlan(
+        Centers(metric, metric.scaling(moments.mean)[None]), np.zeros(1), typical, size, seed
+    )
+
+
+def _sample_size(n_clusters: int, n_columns: int, memory: int) -> int:
+    """Wide rows get a smaller sample, but memory permitting still enough for each cluster."""
+    row = 8 * (n_columns + 5)
+    usual = min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), _SAMPLED_BYTES // row)
+    wanted = max(usual, _SAMPLED_PER_CLUSTER // 4 * n_clusters)
+    return max(min(wanted, min(memory, 4 * _SAMPLED_BYTES) // row), 16 * n_clusters)

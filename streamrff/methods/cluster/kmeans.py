@@ -1,0 +1,249 @@
+"""k-means centres from a sketch, with or without a sample from the same pass."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.records import record
+from streamrff.core.scaling import Scaling
+from streamrff.core.statistics.statistic import Statistic
+from streamrff.methods.cluster.centers import Centers, LloydStep
+from streamrff.methods.cluster.coreset import Coreset
+from streamrff.methods.cluster.decoder.checks import decoding_warnings, sampled_warnings
+from streamrff.methods.cluster.decoder.recovery import Recovery, recover, recover_from_rows
+from streamrff.methods.cluster.kmeans_choice import ClusterChoice, choose_clusters
+from streamrff.methods.cluster.lloyd import Clustering, Points, assign, centroids, lloyd
+from streamrff.methods.cluster.mixture import Mixture, blurred, stand_in
+from streamrff.methods.cluster.sketch_map import Geometry, RowSketch, unit_rows
+from streamrff.methods.cluster.swaps import kmeans, ward_merge
+
+_FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER = 16384, 300  # with 80 a cluster, centres cost 1.5% more
+_RESOLUTION = 1.2  # over the top frequency: narrower components would count as false clusters
+_PLAUSIBLE_SCALE = 4.0  # an exact deviation further than this from the pilot's is due to wild rows
+
+
+@record("kmeans-solution")
+class KMeansSolution:
+    """Distances are in the data's units, or in standard deviations. Heavy clusters come first."""
+
+    centers: Centers
+    weights: np.ndarray
+    inertia: float
+    recovery: Recovery
+    choice: ClusterChoice | None
+    warnings: tuple[str, ...]
+
+
+def solve_kmeans(
+    sketch: RowSketch,
+    coreset: Coreset | None,
+    n_clusters: int | None,
+    most: int,
+    rng: np.random.Generator,
+) -> KMeansSolution:
+    """Find ``n_clusters`` centres or, if that is None, the best number up to ``most``."""
+    stretch = _stretch(sketch)
+    scaling = sketch.map.metric.scaling
+    metric = replace(sketch.map.metric, scaling=Scaling(scaling.center, scaling.scale / stretch))
+    if coreset is None:
+        found = _from_sketch(sketch, metric, n_clusters, most, rng)
+    else:
+        found = _from_both(sketch, coreset, metric, n_clusters, most, rng)
+
+    # Leave the sketch's units, and keep every centre within the rows' range.
+    unit, total = sketch.map.unit, sketch.moments.weight
+    points = found.centers.points
+    if not metric.cosine:
+        low, high = metric.scaling(sketch.moments.low), metric.scaling(sketch.moments.high)
+        points = np.clip(points, low, high)
+    public = replace(metric, scaling=Scaling(scaling.center, scaling.scale / stretch / unit))
+    order = np.argsort(-found.weights, kind="stable")
+    choice, warnings = found.choice, found.warnings
+    if choice is not None:
+        choice = replace(choice, inertia=choice.inertia * total * unit**2)
+        if len(points) == most > 1 and most < sketch.moments.n_samples:
+            warnings += (f"n_clusters='auto' chose its limit, {most}. Raise max_clusters.",)
+    if empty := int(np.sum(found.weights == 0)):
+        warnings += (
+            f"{empty} of the {len(points)} clusters are empty: the rows have too few distinct "
+            "values. Lower n_clusters.",
+        )
+    return KMeansSolution(
+        Centers(public, _on_sphere(public, points[order] * unit)),
+        found.weights[order] / found.weights.sum(),
+        found.inertia * total * unit**2,
+        found.recovery,
+        choice,
+        warnings,
+    )
+
+
+def refine_kmeans(
+    solution: KMeansSolution, n_passes: int, run_pass: Callable[[Statistic], Any]
+) -> KMeansSolution:
+    """Exact Lloyd steps over all the rows. Stops early when the centres no longer move."""
+    for _ in range(n_passes):
+        old, metric = solution.centers.points, solution.centers.metric
+        totals = run_pass(LloydStep(solution.centers))
+        mass = totals.mass[:, None]
+        means = np.divide(totals.sums, mass, out=old.copy(), where=mass > 0)
+        new = _on_sphere(metric, means)
+        gain = float(np.sum(mass * ((old - means) ** 2 - (new - means) ** 2)))
+        inertia = max(float(totals.costs.sum()) - gain, 0.0)
+        weights = totals.mass / totals.mass.sum()
+        solution = replace(solution, centers=Centers(metric, new), weights=weights, inertia=inertia)
+        if gain <= 1e-14 * inertia:
+            break
+    return solution
+
+
+def _from_sketch(
+    sketch: RowSketch,
+    metric: Geometry,
+    n_clusters: int | None,
+    most: int,
+    rng: np.random.Generator,
+) -> KMeansSolution:
+    """Cluster points that stand in for the recovered mixture."""
+    recovery = recover(sketch, n_clusters or most, rng)
+    mixture, frame = recovery.mixture, _Frame(sketch, metric)
+    choice, starts = None, []
+    if n_clusters is None:
+        smooth = frame.stand_in(blurred(mixture, _RESOLUTION), most, rng)
+        run, choice = _cluster(smooth, None, most, sketch, rng)
+        n_clusters, starts = len(run.centers), [run.centers]
+    elif len(mixture) >= n_clusters:
+        starts = [ward_merge(frame.enter(mixture.means), mixture.weights, n_clusters)]
+    points = frame.stand_in(mixture, n_clusters, rng)
+    run = kmeans(points, n_clusters, rng, starts=starts)
+    if metric.cosine:
+        run = lloyd(points, run.centers, constrain=frame.on_sphere)
+        run = assign(points, centroids(points, run))
+    k, centers = len(run.centers), frame.leave(run.centers)
+    weights = run.per_cluster(points.weight)
+    off_sphere = weights @ ((_on_sphere(metric, centers) - centers) ** 2).sum(axis=1)
+    if choice is not None:
+        choice = replace(choice, inertia=choice.inertia + frame.unseen)
+    warnings = decoding_warnings(sketch, recovery, k, run.cost)
+    inertia = run.cost + frame.unseen + off_sphere
+    return KMeansSolution(
+        Centers(metric, centers), weights, inertia, recovery, choice, (*warnings,)
+    )
+
+
+def _from_both(
+    sketch: RowSketch,
+    coreset: Coreset,
+    metric: Geometry,
+    n_clusters: int | None,
+    most: int,
+    rng: np.random.Generator,
+) -> KMeansSolution:
+    """Cluster the sample, then let the sketch, which saw every row, correct its sampling error."""
+    rows, variances = coreset.rows()
+    total = rows.weight.sum()
+    points = Points(metric(rows.X), rows.weight / total)
+    run, choice = _cluster(points, n_clusters, most, sketch, rng)
+    k = len(run.centers)
+    if metric.cosine:
+        run = lloyd(points, run.centers, tolerance=1e-6, constrain=lambda c: _on_sphere(metric, c))
+    coordinates = Points(sketch.map.project(sketch.map.metric(rows.X)), points.weight)
+    recovery = recover_from_rows(sketch, coordinates, run.labels, k, rng)
+
+    if not coreset.complete:
+        frame, means = _Frame(sketch, metric), centroids(points, run)
+        stand_ins = frame.stand_in(recovery.mixture, k, rng)
+        seen = frame.enter_metric(means)
+        cells = replace(assign(stand_ins, frame.enter_metric(run.centers)), centers=seen)
+        means += frame.leave(centroids(stand_ins, cells)) - frame.leave(seen)
+        step = _on_sphere(metric, means) - run.centers
+        run = _blend(points, run, step, variances / total**2)
+    return KMeansSolution(
+        Centers(metric, run.centers),
+        run.per_cluster(points.weight),
+        run.cost,
+        recovery,
+        choice,
+        tuple(sampled_warnings(sketch, k)),
+    )
+
+
+def _blend(points: Points, run: Clustering, step: np.ndarray, variances: np.ndarray) -> Clustering:
+    """Move the sample's centres by as much of ``step`` as their sampling error explains.
+
+    This is James-Stein shrinkage, with the sketch's centres as the prior guess.
+    """
+    mass = np.maximum(run.per_cluster(points.weight), 1e-150)
+    error = run.per_cluster(variances * run.distances) / mass**2
+    squares = (step**2).sum(axis=1) + 1e-300
+    overall = min(1.0, float(mass @ error / (mass @ squares + 1e-300)))
+    share = np.minimum(overall, 4 * np.minimum(error, squares) / squares)
+    return assign(points, run.centers + share[:, None] * step)
+
+
+def _cluster(
+    points: Points,
+    n_clusters: int | None,
+    most: int,
+    sketch: RowSketch,
+    rng: np.random.Generator,
+) -> tuple[Clustering, ClusterChoice | None]:
+    if n_clusters is not None:
+        return kmeans(points, n_clusters, rng), None
+    most = min(most, sketch.moments.n_samples)
+    return choose_clusters(points, most, sketch.moments.effective_rows, rng)
+
+
+def _stretch(sketch: RowSketch) -> np.ndarray | float:
+    """Per column, the factor from the pilot's standardising to that of the exact deviations."""
+    if not sketch.map.standardize:
+        return 1.0
+    pilot = sketch.map.metric.scaling.scale / sketch.map.unit
+    ratio = np.sqrt(sketch.moments.variance) / pilot
+    # A scale of exactly 1 marks a column that the pilot chose to leave alone.
+    plausible = (ratio > 1 / _PLAUSIBLE_SCALE) & (ratio < _PLAUSIBLE_SCALE) & (pilot != 1)
+    return 1 / np.where(plausible, ratio, 1.0)
+
+
+def _on_sphere(metric: Geometry, centers: np.ndarray) -> np.ndarray:
+    """With the cosine metric, the best centre is the cluster's mean scaled to length one."""
+    return metric.scaling(unit_rows(metric.restore(centers))) if metric.cosine else centers
+
+
+class _Frame:
+    """Orthonormal coordinates for the part of the metric's space that the sketch sees."""
+
+    def __init__(self, sketch: RowSketch, metric: Geometry) -> None:
+        self._metric, basis = metric, sketch.map.basis
+        own = sketch.map.metric.scaling
+        self._stretch = own.scale / metric.scaling.scale
+        self._axes = self._change = None
+        self._offset, self.unseen = np.zeros(len(own.scale)), 0.0
+        if basis is not None:
+            self._axes, self._change = np.linalg.qr(basis * self._stretch[:, None])
+            mean = metric.scaling(sketch.moments.mean)
+            self._offset = mean - sketch.map.lift(sketch.coordinates.mean) * self._stretch
+            variance = sketch.moments.variance / metric.scaling.scale**2
+            seen = sketch.coordinates.variance @ (self._change**2).sum(axis=0)
+            self.unseen = max(float(variance.sum() - seen), 0.0) * (len(basis) > len(basis.T))
+
+    def enter(self, V: np.ndarray) -> np.ndarray:
+        """From the sketch's coordinates."""
+        return V * self._stretch if self._change is None else V @ self._change.T
+
+    def enter_metric(self, U: np.ndarray) -> np.ndarray:
+        return U if self._axes is None else (U - self._offset) @ self._axes
+
+    def leave(self, Y: np.ndarray) -> np.ndarray:
+        """To the metric's coordinates. Unseen directions take the rows' mean."""
+        return Y if self._axes is None else Y @ self._axes.T + self._offset
+
+    def on_sphere(self, Y: np.ndarray) -> np.ndarray:
+        return self.enter_metric(_on_sphere(self._metric, self.leave(Y)))
+
+    def stand_in(self, mixture: Mixture, n_clusters: int, rng: np.random.Generator) -> Points:
+        count = max(_FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER * n_clusters)
+        V, weight = stand_in(mixture, count, rng)
+        return Points(np.ascontiguousarray(self.enter(V)), weight)

@@ -1,0 +1,110 @@
+"""Maximum likelihood for a Gaussian mixture on weighted points in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.methods.cluster.lloyd import Clustering, Points
+from streamrff.methods.cluster.mixture import Mixture, Shape, from_variances
+
+_NEGLIGIBLE = 1e-6  # a point's share in a component, below which the component ignores it
+
+
+@dataclass(frozen=True)
+class Family:
+    """The covariances allowed: of one shape, and either free or all the identity."""
+
+    shape: Shape
+    floor: np.ndarray | float = 0.0  # added to each column's variance, so that none collapses
+    identity: bool = False
+
+
+def cluster_gaussians(points: Points, clustering: Clustering, family: Family) -> Mixture:
+    """The Gaussian of each cluster. Empty clusters get almost no weight."""
+    members = clustering.labels == np.arange(len(clustering.centers))[:, None]
+    return _maximize(points, members, clustering.centers, family)
+
+
+def expectation_maximization(
+    points: Points, mixture: Mixture, family: Family, *, tolerance: float, max_steps: int
+) -> tuple[Mixture, float]:
+    """Climb until a step gains under ``tolerance``. Also returns the mean log-likelihood."""
+    share, previous = points.weight / points.weight.sum(), -np.inf
+    for step in range(max_steps + 1):
+        log_density, posterior = mixture.posterior(points.X)
+        likelihood = float(share @ log_density)
+        if likelihood - previous < tolerance or step == max_steps:
+            break
+        previous, mixture = likelihood, _maximize(points, posterior.T, mixture.means, family)
+    return mixture, likelihood
+
+
+def _maximize(points: Points, shares: np.ndarray, means: np.ndarray, family: Family) -> Mixture:
+    """Moments of each component, from its row of ``shares``. One with none keeps its mean."""
+    k, d = means.shape
+    mass, means = np.zeros(k), means.copy()
+    spread = np.zeros((k, d, d) if family.shape == "full" else (k, d))
+    for component, share in enumerate(shares):
+        inside = np.flatnonzero(share > _NEGLIGIBLE)
+        if not len(inside):
+            continue
+        weight, X = points.weight[inside] * share[inside], points.X[inside]
+        mass[component] = weight.sum()
+        weight /= mass[component]
+        means[component] = weight @ X
+        X -= means[component]
+        spread[component] = (X.T * weight) @ X if family.shape == "full" else weight @ (X * X)
+    weights = np.maximum(mass / mass.sum(), 1e-15)
+    return with_spread(weights / weights.sum(), means, spread, family)
+
+
+def with_spread(
+    weights: np.ndarray, means: np.ndarray, spread: np.ndarray, family: Family
+) -> Mixture:
+    """A mixture of the family, from full covariances or from the variances of the columns."""
+    if family.identity:
+        return from_variances(family.shape, weights, means, np.ones(len(means)))
+    if family.shape != "full":
+        variances = spread if spread.ndim == 2 else np.einsum("kii->ki", spread)
+        return from_variances(family.shape, weights, means, variances + family.floor)
+    # The relative term keeps a vast, flat component positive definite through rounding.
+    diagonal = family.floor + 1e-12 * np.einsum("kii->ki", spread)
+    roots = np.linalg.cholesky(spread + diagonal[:, :, None] * np.eye(means.shape[1]))
+    return Mixture("full", weights, means, roots)
+
+
+def merge_components(mixture: Mixture, count: int, family: Family) -> Mixture:
+    """Merge pairs down to ``count``, by Runnalls' bound on the loss of likelihood."""
+    full = mixture.shape == "full"
+    weights, means = mixture.weights.copy(), mixture.means.copy()
+    spread = mixture.covariances if full else mixture.variances.copy()
+    alive = np.ones(len(weights), bool)
+
+    def volume(spreads: np.ndarray) -> np.ndarray:
+        if not full:
+            return np.log(spreads).sum(axis=-1)
+        return np.linalg.slogdet(spreads * (1 + 1e-12 * np.eye(means.shape[1])))[1]
+
+    def merged(i: int) -> np.ndarray:
+        """The spread of component i joined with each component."""
+        share, gap = weights / (weights + weights[i]), means - means[i]
+        share = share.reshape(-1, *[1] * (spread.ndim - 1))
+        between = gap[:, :, None] * gap[:, None, :] if full else gap**2
+        return share * spread + (1 - share) * (spread[i] + share * between)
+
+    def costs(i: int) -> np.ndarray:
+        own = weights * volume(spread)
+        cost = (weights + weights[i]) * volume(merged(i)) - own - own[i]
+        cost[~alive] = cost[i] = np.inf
+        return cost
+
+    table = np.array([costs(i) for i in range(len(weights))])
+    for _ in range(len(weights) - count):
+        i, j = divmod(int(table.argmin()), len(weights))
+        spread[i] = merged(i)[j]
+        means[i] += (means[j] - means[i]) * (weights[j] / (weights[i] + weights[j]))
+        weights[i] += weights[j]
+        alive[j] = False
+        table[j] = table[:, j] = np.inf
+        table[i] = table[:, i] = costs(i)
+    return with_spread(weights[alive], means[alive], spread[alive], family)

@@ -1,0 +1,203 @@
+"""Sketches for clustering: the map from rows to waves, and the sketch as a value."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.records import record
+from streamrff.core.scaling import Scaling
+from streamrff.core.statistics.moments import ColumnMoments, Moments
+from streamrff.core.statistics.sketch import SketchSum
+from streamrff.core.statistics.statistic import Footprint, Statistic
+
+
+def unit_rows(X: np.ndarray) -> np.ndarray:
+    """Rows scaled to length one, as float64. A row of zeros stays at the origin."""
+    X = X.astype(np.float64)
+    X /= np.maximum(np.abs(X).max(axis=1, keepdims=True), np.finfo(float).tiny)  # no overflow
+    X /= np.maximum(np.sqrt(np.einsum("ij,ij->i", X, X)), 1.0)[:, None]
+    return X
+
+
+@record("metric")
+class Geometry:
+    """Coordinates in which the distance between rows is Euclidean."""
+
+    scaling: Scaling
+    cosine: bool = False
+
+    def prepare(self, X: np.ndarray) -> np.ndarray:
+        return unit_rows(X) if self.cosine else X
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.scaling(self.prepare(X))
+
+    def restore(self, U: np.ndarray) -> np.ndarray:
+        return U * self.scaling.scale + self.scaling.center
+
+
+@record("sketch-map")
+class SketchMap:
+    """x -> exp(i W v), where v = metric(x) @ basis, in units that make the top frequency 1."""
+
+    metric: Geometry
+    unit: float  # the part of the metric's scale that all columns share
+    basis: np.ndarray | None  # (column, direction), orthonormal
+    frequencies: np.ndarray  # W: (frequency, direction)
+    max_clusters: int
+    standardize: bool
+    bandwidth: float | tuple[float, ...] | None  # None for the automatic, multi-scale law
+    pilot_reach: float  # the largest |v| of any one direction in the pilot
+
+    @cached_property
+    def features(self) -> FourierMap:
+        """Of prepared rows or, with a basis, of their coordinates."""
+        m, r = self.frequencies.shape
+        scaling = self.metric.scaling if self.basis is None else Scaling(np.zeros(r), np.ones(r))
+        return FourierMap(scaling, self.frequencies, np.ones(m))
+
+    def project(self, U: np.ndarray) -> np.ndarray:
+        return U if self.basis is None else U @ self.basis
+
+    def lift(self, V: np.ndarray) -> np.ndarray:
+        return V if self.basis is None else V @ self.basis.T
+
+
+@record("waves")
+class Phasors:
+    """Sums of exp(i W v), and those moments that the moments of the raw columns do not give."""
+
+    sums: np.ndarray
+    prepared: Moments | None  # of the unit rows, for the cosine metric
+    projected: Moments | None  # of v, where there is a basis
+
+    def __add__(self, other: "Phasors") -> "Phasors":
+        return Phasors(
+            self.sums + other.sums,
+            self.prepared + other.prepared if self.prepared and other.prepared else None,
+            self.projected + other.projected if self.projected and other.projected else None,
+        )
+
+
+@dataclass(frozen=True)
+class PhasorSums(Statistic[Phasors]):
+    map: SketchMap
+
+    def zero(self) -> Phasors:
+        m, r = self.map.frequencies.shape
+        d = len(self.map.metric.scaling.center)
+        return Phasors(
+            np.zeros(m, np.complex128),
+            ColumnMoments(d).zero() if self.map.metric.cosine else None,
+            None if self.map.basis is None else ColumnMoments(r).zero(),
+        )
+
+    def update(self, value: Phasors, block: Block) -> Phasors:
+        prepared, projected = value.prepared, value.projected
+        block = replace(block, X=self.map.metric.prepare(block.X))
+        if prepared is not None:
+            prepared = ColumnMoments(block.X.shape[1]).update(prepared, block)
+        if projected is not None:
+            block = replace(block, X=self.map.project(self.map.metric.scaling(block.X)))
+            projected = ColumnMoments(block.X.shape[1]).update(projected, block)
+        return Phasors(SketchSum(self.map.features).update(value.sums, block), prepared, projected)
+
+    def footprint(self) -> Footprint:
+        waves = SketchSum(self.map.features).footprint()
+        d, r = len(self.map.metric.scaling.center), self.map.frequencies.shape[1]
+        copies = 2 * (self.map.metric.cosine + (self.map.basis is not None))
+        return Footprint(
+            waves.value + 64 * d,
+            waves.scratch + 320 * d,
+            waves.seconds_per_row + copies * d * (1e-9 + r * 2e-11),
+            waves.scratch_per_row + 8 * d * copies,
+        )
+
+
+@record("row-sketch")
+class RowSketch:
+    """All that the decoders know of the rows."""
+
+    map: SketchMap
+    sums: np.ndarray
+    moments: Moments  # of the prepared rows
+    coordinates: Moments  # of v
+
+    @classmethod
+    def of(cls, map: SketchMap, waves: Phasors, raw: Moments) -> "RowSketch":
+        moments, scaling = waves.prepared or raw, map.metric.scaling
+        coordinates = waves.projected or replace(
+            moments,
+            mean=scaling(moments.mean),
+            squares=moments.squares / scaling.scale / scaling.scale,
+            low=scaling(moments.low),
+            high=scaling(moments.high),
+        )
+        return cls(map, waves.sums, moments, coordinates)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.sums / self.moments.weight
+
+    @property
+    def noise(self) -> float:
+        """The variance of each value, over that of one row's wave."""
+        return 1 / self.moments.effective_rows
+
+    def __add__(self, other: "RowSketch") -> "RowSketch":
+        return RowSketch(
+            self.map,
+            self.sums + other.sums,
+            self.moments + other.moments,
+            self.coordinates + other.coordinates,
+        )
+
+    def __sub__(self, other: "RowSketch") -> "RowSketch":
+        weight = self.moments.weight - other.moments.weight
+        if self.moments.n_samples <= other.moments.n_samples or weight <= 0:
+            raise ValueError(
+                f"Taking {other.moments.n_samples:,} rows of weight {other.moments.weight:g} from "
+                f"{self.moments.n_samples:,} rows of weight {self.moments.weight:g} leaves nothing."
+                " Subtract a proper part of the sketch."
+            )
+        rest = RowSketch(
+            self.map,
+            self.sums - other.sums,
+            _without(self.moments, other.moments),
+            _without(self.coordinates, other.coordinates),
+        )
+        outside = (other.moments.low < self.moments.low) | (other.moments.high > self.moments.high)
+        if outside.any() or np.abs(rest.sums).max() > weight + 1e-5 * self.moments.weight:
+            raise ValueError(
+                "The sketch to subtract is not part of the other: no set of rows has the "
+                "difference as its sketch. Subtract only what was added, with the same decay."
+            )
+        return rest
+
+    def times(self, factor: float) -> "RowSketch":
+        """The sketch of the same rows with their weights multiplied by ``factor``."""
+
+        def scaled(moments: Moments) -> Moments:
+            return replace(
+                moments,
+                weight=factor * moments.weight,
+                weight_squared=factor**2 * moments.weight_squared,
+                squares=factor * moments.squares,
+            )
+
+        return RowSketch(
+            self.map, factor * self.sums, scaled(self.moments), scaled(self.coordinates)
+        )
+
+
+def _without(whole: Moments, part: Moments) -> Moments:
+    """Undo ``rest + part``. The extremes cannot be undone, and stay as bounds."""
+    n, weight = whole.n_samples - part.n_samples, whole.weight - part.weight
+    mean = whole.mean + (whole.mean - part.mean) * (part.weight / weight)
+    between = (mean - part.mean) ** 2 * (weight * part.weight / whole.weight)
+    squared = np.clip(whole.weight_squared - part.weight_squared, weight**2 / n, weight**2)
+    squares = np.maximum(whole.squares - part.squares - between, 0)
+    return Moments(n, weight, float(squared), mean, squares, whole.low, whole.high)

@@ -1,0 +1,112 @@
+"""Principal components from the features' scatter, and the functions of rows that they give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.records import record
+from streamrff.core.statistics.scatter import Scatter
+from streamrff.methods.pca.cross import CrossScatter
+from streamrff.methods.pca.krylov import eigenpairs_reaching, is_partial, leading_eigenpairs
+
+# float64 rounding: of an eigenvalue as a share of the largest, and of a feature's square.
+_EIGENVALUE_ROUNDING, _FEATURE_ROUNDING = 1e-13, 1e-26
+# The variance that float32's rounding of the phases adds, as a share of k(x, x).
+_FLOAT32_FEATURE_ROUNDING = 1e-12
+# A variance this many times float32's error is right to 0.1%.
+FLOAT32_MARGIN = 1e3
+
+
+@record("pca-components")
+class Components:
+    variances: np.ndarray  # descending; exactly 0 where the rows do not vary
+    axes: np.ndarray  # features x components: unit vectors, or zeros for a variance of 0
+    mean: np.ndarray  # of the features
+    total_variance: float
+    spoilt: bool  # float32 may have changed the weakest variances
+
+    @property
+    def inverse_deviations(self) -> np.ndarray:
+        return 1 / np.sqrt(np.where(self.variances > 0, self.variances, np.inf))
+
+
+def solve_components(
+    scatter: Scatter, divisor: float, n_components: int | float | None, orientation: np.ndarray
+) -> Components:
+    """The leading eigenpairs of scatter / divisor, each turned towards ``orientation``.
+
+    ``n_components`` is a count, a share of the trace, or None for all that are not zero.
+    """
+    covariance = scatter.gram()
+    covariance /= divisor
+    total = max(float(np.trace(covariance)), 0.0)
+    if isinstance(n_components, float):
+        values, axes = eigenpairs_reaching(covariance, n_components * total)
+    else:
+        values, axes = leading_eigenpairs(covariance, n_components or len(covariance))
+    size = float(scatter.mean @ scatter.mean) + total  # the mean of k(x, x)
+    noise = scatter.noise / divisor + _FLOAT32_FEATURE_ROUNDING * size if scatter.noise else 0.0
+    spoilt = bool(noise and values[-1] < FLOAT32_MARGIN * noise)
+    real = values > max(_EIGENVALUE_ROUNDING * values[0], _FEATURE_ROUNDING * size, noise)
+    kept = slice(max(1, real.sum()) if n_components is None else None)
+    axes *= np.where(orientation @ axes < 0, -1.0, 1.0) * real
+    variances = np.where(real, values, 0.0)[kept]
+    return Components(variances, np.ascontiguousarray(axes[:, kept]), scatter.mean, total, spoilt)
+
+
+def solve_memory(n_features: int, n_components: int | float | None) -> int:
+    """The scatter as sent and as received, the full matrix, and the solver's own."""
+    partial = isinstance(n_components, int) and is_partial(n_features, n_components)
+    return (3 if partial else 6) * 8 * n_features**2
+
+
+def column_patterns(cross: CrossScatter, divisor: float, components: Components) -> np.ndarray:
+    """Components x columns: the covariance of each column with each score of unit variance.
+
+    Scores are uncorrelated, so these are also the least-squares coefficients on any subset.
+    """
+    return (cross.products @ (components.axes * components.inverse_deviations)).T / divisor
+
+
+@dataclass(frozen=True)
+class Scores:
+    """x -> (z(x) - mean) @ basis, worked in the precision of ``basis``."""
+
+    features: FourierMap
+    mean: np.ndarray
+    basis: np.ndarray
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.features.project(X, self.basis) - self.mean @ self.basis
+
+
+@dataclass(frozen=True)
+class ReconstructionError:
+    """x -> |z(x) - mean|^2 - |scores|^2, the squared distance from the components' span."""
+
+    features: FourierMap
+    components: Components
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        features, mean, axes = self.features, self.components.mean, self.components.axes
+        products = features.project(X, np.column_stack([mean, axes]))
+        scores = products[:, 1:] - mean @ axes
+        # A cosine and its sine have a constant norm, so |z|^2 needs no second look at them.
+        error = features.amplitudes @ features.amplitudes - 2 * products[:, 0] + mean @ mean
+        if features.linear is not None:
+            error += np.sum((features.scaling(X) @ features.linear) ** 2, axis=1)
+        return np.maximum(error - np.sum(scores**2, axis=1), 0.0)
+
+
+@dataclass(frozen=True)
+class Affine:
+    """scores -> scores @ matrix + offset."""
+
+    matrix: np.ndarray
+    offset: np.ndarray | float = 0.0
+
+    def __call__(self, scores: np.ndarray) -> np.ndarray:
+        rows = scores @ self.matrix
+        rows += self.offset
+        return rows

@@ -1,0 +1,93 @@
+"""Whether a fitted ridge model wants more features or more rows, in plain words."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamrff.core.maps.lattice import LatticeMap
+from streamrff.methods.ridge.design import COARSE, RidgeDesign
+from streamrff.methods.ridge.direct import Equations, gcv_error, whitener
+from streamrff.methods.ridge.solution import Solution
+from streamrff.methods.ridge.sums import RidgeTotals
+
+# A change in RMSE of less than this share is not worth acting on.
+_WORTHWHILE = 0.02
+# Where the Gram matrix is not held, features are short if the fit uses this share of them.
+_SATURATED = 0.5
+
+
+def diagnose(design: RidgeDesign, totals: RidgeTotals, solution: Solution, intercept: bool) -> str:
+    measure = "R^2" if totals.classes is None else "accuracy"
+    lines = [
+        f"On rows left out, {measure} is {solution.score:.3f}, against "
+        f"{solution.linear_score:.3f} for a linear model.",
+        f"The fit uses {solution.freedom.max():,.0f} degrees of freedom, from "
+        f"{design.features.n_features:,} features and {totals.sample.n_seen:,} rows.",
+        _on_features(design, totals, solution, intercept),
+        _on_rows(solution),
+    ]
+    return "\n".join(lines[int(np.isnan(solution.score)) :])
+
+
+def _on_features(
+    design: RidgeDesign, totals: RidgeTotals, solution: Solution, intercept: bool
+) -> str:
+    features = design.features
+    if isinstance(features, LatticeMap):
+        verdict = "would help" if features.tolerance > COARSE / 10 else "would not help"
+        return f"More features {verdict}: the grid matches the kernel to {features.tolerance:.1g}."
+    if design.solver == "cg" or len(features.amplitudes) < 2:
+        used = solution.freedom.max() / features.n_features
+        verdict = "would help" if used > _SATURATED else "would not help"
+        return f"More features {verdict}: the fit uses {used:.0%} of those it has."
+
+    equations = Equations.of(totals.equations)
+    equations = equations if intercept else equations.about_zero()
+    m, alpha = len(features.amplitudes), float(np.median(solution.alpha))
+    # Learnt frequencies come in blocks that work together, so those are split down the middle.
+    order = (
+        np.arange(m)
+        if design.tuning.learnt_frequencies
+        else np.random.default_rng(0).permutation(m)
+    )
+    half = np.concatenate(
+        [order[: m // 2], m + order[: m // 2], np.arange(2 * m, features.n_features)]
+    )
+    halved = replace(
+        equations, gram=equations.gram[np.ix_(half, half)], cross=equations.cross[half]
+    )
+    with_half = _error(halved, alpha / 2, totals.effective_rows)  # each feature counts double
+    gain = _gain(with_half, _error(equations, alpha, totals.effective_rows))
+    if gain > _WORTHWHILE:
+        return (
+            f"More features would help: the last doubling cut the RMSE by {gain:.0%}. "
+            f"Try n_features={4 * m}."
+        )
+    return f"More features would not help: the last doubling cut the RMSE by only {gain:.1%}."
+
+
+def _on_rows(solution: Solution) -> str:
+    """With endless rows, the error tends to the geometric mean of the fitted and left-out ones."""
+    if np.isnan(solution.score):
+        return "More rows would help: there are too few to validate on."
+    if solution.freedom.max() < 1:
+        return "More rows might help: in these, the fit found no pattern at all."
+    left_out = solution.left_out_error
+    gain = _gain(left_out, np.sqrt(left_out * solution.fitted_error))
+    if gain > _WORTHWHILE:
+        return f"More rows would help: enough of them would cut the RMSE by about {gain:.0%}."
+    return f"More rows would not help these features: the RMSE would fall by only {gain:.1%}."
+
+
+def _error(equations: Equations, alpha: float, rows: float) -> np.ndarray:
+    R, alpha = whitener(equations.gram, max(alpha, equations.noise))
+    whitened = R @ equations.cross
+    explained = np.square(whitened).sum(axis=0) + alpha * np.square(R.T @ whitened).sum(axis=0)
+    freedom = np.array(len(R) - alpha * np.vdot(R, R))
+    return gcv_error(equations.squares - explained, freedom, equations.weight, rows)
+
+
+def _gain(before: np.ndarray, after: np.ndarray) -> float:
+    """The fall in RMSE between two mean squared errors, averaged over the targets."""
+    ratio = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+    return max(0.0, 1 - float(np.sqrt(ratio).mean()))

@@ -1,0 +1,248 @@
+"""The direct ridge solve: Cholesky for a given penalty, one eigendecomposition to choose it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.statistics.scatter import Scatter
+from streamrff.core.tiles.triangular import invert_cholesky, multiply_rows
+
+# Penalties tried in each factor of ten.
+_PER_DECADE = 6
+# float64 leaves errors of about this share of the largest eigenvalue.
+_ROUNDING = 1e-14
+# Centring leaves rounding errors whose scatter is below this share of the rows' weight.
+_RESIDUE = 1e-28
+# Generalised cross-validation tends to 0 / 0 as the degrees of freedom reach the rows.
+MOST_DOF_SHARE = 0.98
+# A smaller penalty than float32 allows is worth a second pass if the last factor of ten above it
+# still cut the squared error by this share.
+_WORTH_FLOAT64 = 0.05
+# The root mean square of float32's errors, as a share of their bound; and the share of the squared
+# error that they may add.
+_TYPICAL_NOISE, _VISIBLE = 0.15, 4e-3
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Sums of products of the features z and the targets y, about the given means."""
+
+    gram: np.ndarray  # a solve overwrites it
+    cross: np.ndarray  # (features, targets)
+    squares: np.ndarray  # (targets,)
+    z_mean: np.ndarray
+    y_mean: np.ndarray
+    weight: float
+    noise: float = 0.0  # penalties below this are drowned by rounding in ``gram``
+
+    @classmethod
+    def of(cls, scatter: Scatter) -> "Equations":
+        size, mean = scatter.n_features, scatter.mean
+        sums = scatter.gram(), scatter.cross(), scatter.diagonal()[size:]
+        return cls(*sums, mean[:size], mean[size:], scatter.weight, scatter.noise)
+
+    def about_zero(self) -> "Equations":
+        """The equations of a model with no intercept. Takes over ``gram``."""
+        w, z, y = self.weight, self.z_mean, self.y_mean
+        for row, factor in zip(self.gram, w * z, strict=True):
+            row += factor * z
+        cross, squares = self.cross + w * np.outer(z, y), self.squares + w * y**2
+        return Equations(self.gram, cross, squares, 0 * z, 0 * y, w, self.noise)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to solve for, and the fitted rows that the answer is tested on."""
+
+    alpha: np.ndarray | None  # one for each target; None to choose
+    intercept: bool
+    rows: float  # the effective number of rows
+    witnesses: Block  # with coded targets, and the weights that they were fitted with
+    importance: np.ndarray  # the weights that make the witnesses stand for all the rows
+    one_alpha: bool = False  # choose one penalty for all the targets
+    learnt: bool = False  # the features were fitted to some rows, which flatters the others' error
+
+
+@dataclass(frozen=True)
+class Fit:
+    coef: np.ndarray  # (features, targets)
+    intercept: np.ndarray
+    alpha: np.ndarray
+    freedom: np.ndarray  # the statistical dimension, for each target
+    fitted: np.ndarray  # predictions for the witnesses
+    left_out: np.ndarray  # the same, by models that did not see them
+    leverage: np.ndarray  # z' (Z'WZ + alpha I)^-1 z for each witness, as if it were new
+    alphas: np.ndarray | None = None  # the penalties tried
+    errors: np.ndarray | None = None  # (alphas, targets): mean squares, by GCV
+    starved: bool = False  # more precise equations would give a better answer
+    notes: tuple[str, ...] = ()
+
+
+Features = Callable[[np.ndarray], np.ndarray]
+
+
+def solve_primal(equations: Equations, features: Features, problem: Problem) -> Fit:
+    """Minimise sum w (y - z.coef - intercept)^2 + alpha |coef|^2 from the normal equations."""
+    equations = equations if problem.intercept else equations.about_zero()
+    Z = features(problem.witnesses.X)
+    Z -= equations.z_mean
+    if problem.alpha is not None and np.ptp(problem.alpha) == 0:
+        return _solve_cholesky(equations, Z, problem, float(problem.alpha[0]))
+    values, basis = np.linalg.eigh(equations.gram)
+    if values[-1] <= _RESIDUE * equations.weight:  # all the rows are the same
+        values, basis = values[:0], basis[:, :0]
+    return _solve_spectral(equations, np.maximum(values, 0), basis, Z @ basis, problem)
+
+
+def solve_dual(rows: Block, features: Features, problem: Problem) -> Fit:
+    """The same from the rows themselves, which is quicker when they are fewer than the features."""
+    Z, weight = features(rows.X), rows.weights
+    share, root = weight / weight.sum() * problem.intercept, np.sqrt(weight)[:, None]
+    z_mean, y_mean = share @ Z, share @ (rows.y - rows.y[0]) + rows.y[0] * problem.intercept
+    Z, Y = (Z - z_mean) * root, (rows.y - y_mean) * root
+    values, left = np.linalg.eigh(Z @ Z.T)
+    real = values > max(_ROUNDING * values[-1], _RESIDUE * weight.sum())
+    basis = Z.T @ (left[:, real] / np.sqrt(values[real]))
+    squares = np.square(Y).sum(axis=0)
+    equations = Equations(np.empty(0), Z.T @ Y, squares, z_mean, y_mean, float(weight.sum()))
+    scores = (features(problem.witnesses.X) - z_mean) @ basis
+    return _solve_spectral(equations, values[real], basis, scores, problem)
+
+
+def whitener(gram: np.ndarray, alpha: float) -> tuple[np.ndarray, float]:
+    """The lower triangular R with R'R = (gram + a I)^-1, and a: alpha, raised if it has to be."""
+    least = _ROUNDING * float(np.trace(gram)) / np.sqrt(len(gram)) or 1e-100
+    while np.isfinite(alpha):
+        matrix = gram.copy()
+        matrix.flat[:: len(gram) + 1] += alpha
+        if alpha >= 0.01 * least and invert_cholesky(matrix):
+            return matrix, alpha
+        alpha = max(4 * alpha, least)
+    raise ValueError("The normal equations overflowed. Rescale the inputs or the weights.")
+
+
+def gcv_error(squares: np.ndarray, freedom: np.ndarray, weight: float, rows: float) -> np.ndarray:
+    """Generalised cross-validation: the mean squared residual over (1 - freedom / rows)^2."""
+    return np.maximum(squares, 0) / weight / np.maximum(1 - freedom / rows, 1e-6) ** 2
+
+
+def raised_alpha(asked: float, used: float) -> tuple[str, ...]:
+    if used <= asked:
+        return ()
+    return (
+        f"alpha={asked:.3g} is smaller than the rounding errors in the normal equations, "
+        f"so alpha={used:.3g} was used.",
+    )
+
+
+def _solve_cholesky(equations: Equations, Z: np.ndarray, problem: Problem, asked: float) -> Fit:
+    R, alpha = whitener(equations.gram, max(asked, equations.noise))
+    coef = R.T @ (R @ equations.cross)
+    fitted, every = Z @ coef + equations.y_mean, np.ones(coef.shape[1])
+    freedom = max(0.0, len(R) - alpha * np.vdot(R, R)) * every
+    if len(Z):
+        multiply_rows(Z, R)
+    leverage = np.einsum("ij,ij->i", Z, Z)[:, None] * every + problem.intercept / equations.weight
+    return Fit(
+        coef,
+        equations.y_mean - equations.z_mean @ coef,
+        alpha * every,
+        freedom,
+        fitted,
+        *_leave_out(problem.witnesses, fitted, leverage),
+        starved=asked < equations.noise or _rounding_shows(equations, coef, alpha, freedom),
+        notes=raised_alpha(asked, alpha),
+    )
+
+
+def _solve_spectral(
+    equations: Equations,
+    values: np.ndarray,
+    basis: np.ndarray,
+    scores: np.ndarray,
+    problem: Problem,
+) -> Fit:
+    """Solve in the Gram matrix's eigenbasis, in which the witnesses' features are ``scores``."""
+    right, energy = basis.T @ equations.cross, scores**2
+    top = float(values.max(initial=0.0)) or equations.weight
+    floor = max(equations.noise, 30 * _ROUNDING * top)
+
+    def validated(alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        gains = 1 / (values[:, None] + alpha)
+        fitted = scores @ (right * gains) + equations.y_mean
+        leverage = energy @ gains + problem.intercept / equations.weight
+        return fitted, *_leave_out(problem.witnesses, fitted, leverage)
+
+    alphas = errors = None
+    if problem.alpha is not None:
+        alpha = np.maximum(problem.alpha, floor)
+        starved = bool(problem.alpha.min() < equations.noise)
+        notes = raised_alpha(problem.alpha.min(), alpha.min())
+    else:
+        # On a fixed ladder, so that rounding in the floor cannot move the choice.
+        ends = np.log10(np.array([max(floor, 1e-12 * top), 100 * top]) / equations.weight)
+        rungs = np.arange(*np.ceil(_PER_DECADE * ends)) / _PER_DECADE
+        alphas = equations.weight * 10.0**rungs
+        gains = 1 / (values + alphas[:, None])
+        freedom = gains @ values + problem.intercept
+        explained = (gains + alphas[:, None] * gains**2) @ right**2
+        squares = np.maximum(equations.squares - explained, _ROUNDING * equations.squares)
+        errors = gcv_error(squares, freedom[:, None], equations.weight, problem.rows)
+        errors[:-1][freedom[:-1] > MOST_DOF_SHARE * problem.rows] = np.inf
+        losses = (np.square(validated(a[None])[1] - problem.witnesses.y) for a in alphas)
+        if problem.one_alpha:
+            errors = errors.sum(axis=1, keepdims=True)
+            losses = (loss.sum(axis=1, keepdims=True) for loss in losses)
+        chosen = _choose(errors, losses, problem)
+        alpha, notes = np.broadcast_to(alphas[chosen], equations.y_mean.shape).copy(), ()
+        falling = errors[_PER_DECADE] > (1 + _WORTH_FLOAT64) * errors[0]
+        starved = equations.noise >= floor and bool((falling & (chosen <= 1)).any())
+
+    coef = basis @ (right / (values[:, None] + alpha))
+    freedom = values @ (1 / (values[:, None] + alpha))
+    intercept = equations.y_mean - equations.z_mean @ coef
+    starved = starved or _rounding_shows(equations, coef, alpha, freedom)
+    return Fit(coef, intercept, alpha, freedom, *validated(alpha), alphas, errors, starved, notes)
+
+
+def _rounding_shows(
+    equations: Equations, coef: np.ndarray, alpha: np.ndarray | float, freedom: np.ndarray
+) -> bool:
+    """Whether rounding E in the Gram matrix visibly moved the predictions.
+
+    To first order it moves coef by A^-1 E coef, and E coef has no preferred direction.
+    """
+    size = np.square(coef).sum(axis=0)
+    moved = (_TYPICAL_NOISE * equations.noise) ** 2 * size * freedom / (len(coef) * alpha)
+    residual = equations.squares - (coef * equations.cross).sum(axis=0) - alpha * size
+    return bool((moved > _VISIBLE * np.maximum(residual, 0)).any())
+
+
+def _choose(errors: np.ndarray, losses: Iterable[np.ndarray], problem: Problem) -> np.ndarray:
+    """GCV's choice of rung, unless the witnesses' exact leave-one-out ``losses`` refute it.
+
+    GCV takes every row to have the same leverage and the features to be independent of the
+    targets. Far rows break the first, and learnt frequencies the second.
+    """
+    chosen = len(errors) - 1 - np.argmin(errors[::-1], axis=0)  # of equals, the smoothest
+    if len(problem.importance) < 2:
+        return chosen
+    share = problem.importance / problem.importance.sum()
+    table = np.stack(
+        [(share[:, None] * loss / errors[-1].clip(1e-300)).astype("f4") for loss in losses]
+    )
+    rival, targets = np.argmin(table.sum(axis=1), axis=0), np.arange(table.shape[2])
+    gains = (table[chosen, :, targets] - table[rival, :, targets]).astype(np.float64)
+    doubt = (1 if problem.learnt else 2) * gains.std(axis=1) * np.sqrt(len(share))
+    ruinous = table[chosen, :, targets].sum(axis=1) > 2 * table[rival, :, targets].sum(axis=1)
+    return np.where((gains.sum(axis=1) > doubt) | ruinous, rival, chosen)
+
+
+def _leave_out(
+    rows: Block, fitted: np.ndarray, leverage: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's prediction and leverage had it not been fitted (Sherman and Morrison)."""
+    rest = np.maximum(1 - rows.weights[:, None] * leverage, 1e-12)
+    return rows.y - (rows.y - fitted) / rest, leverage / rest

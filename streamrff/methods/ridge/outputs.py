@@ -1,0 +1,157 @@
+"""Functions of rows that a solved ridge model gives, and what can be read from its coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.maps.lattice import LatticeMap
+from streamrff.core.records import record
+from streamrff.core.scaling import robust_moments
+from streamrff.core.tiles.triangular import multiply_rows
+from streamrff.methods.ridge.calibration import Calibration
+from streamrff.methods.ridge.direct import Equations, whitener
+
+# Rows whose features are held at once.
+_TILE_ROWS = 512
+# More inputs than this are not shuffled, but moved by this many standard deviations.
+_MOST_SHUFFLED, _NUDGE = 128, 0.5
+# Multiplications that measuring the importances may take.
+_IMPORTANCE_WORK = 4e9
+
+
+@record("ridge-predictor")
+class Predictor:
+    """z(x) @ coef + intercept. ``basis`` is coef in units of its size, in the working precision."""
+
+    features: FourierMap | LatticeMap
+    basis: np.ndarray
+    unit: np.ndarray
+    intercept: np.ndarray
+    flat: bool = False
+    bounds: np.ndarray | None = None  # the lowest and the highest answer, for each target
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        out = self.features.project(X, self.basis)
+        out *= self.unit
+        out += self.intercept
+        if self.bounds is not None:
+            np.minimum(np.maximum(out, self.bounds[0], out=out), self.bounds[1], out=out)
+        return out[:, 0] if self.flat else out
+
+
+@dataclass(frozen=True)
+class Labeller:
+    scores: Predictor
+    classes: np.ndarray
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.classes[self.scores(X).argmax(axis=1)]
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    scores: Predictor
+    calibration: Calibration
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.calibration(self.scores(X))
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """The predictive standard deviation of a new observation: sqrt(noise (1 + w leverage)).
+
+    The leverage is (z - mean)' (Z'WZ + alpha I)^-1 (z - mean), plus the intercept's share.
+    """
+
+    features: FourierMap
+    mean: np.ndarray
+    rotation: np.ndarray  # a triangular whitener, or eigenvectors if there are ``gains``
+    gains: np.ndarray | None
+    base: np.ndarray
+    slope: np.ndarray
+    flat: bool
+
+    @classmethod
+    def of(
+        cls,
+        features: FourierMap,
+        equations: Equations,
+        alpha: np.ndarray,
+        noise: np.ndarray,
+        typical_weight: float,
+        *,
+        intercept: bool,
+        flat: bool,
+    ) -> "Deviation":
+        gains = None
+        if np.ptp(alpha) == 0:
+            rotation = whitener(equations.gram, max(float(alpha[0]), equations.noise))[0]
+        else:
+            values, rotation = np.linalg.eigh(equations.gram)
+            gains = 1 / (np.maximum(values, 0)[:, None] + alpha)
+        slope = noise * typical_weight
+        base = noise + slope * intercept / equations.weight
+        return cls(features, equations.z_mean, rotation, gains, base, slope, flat)
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        out = np.empty((len(X), len(self.base)))
+        for start in range(0, len(X), _TILE_ROWS):
+            Z = self.features(X[start : start + _TILE_ROWS])
+            Z -= self.mean
+            if self.gains is None:
+                multiply_rows(Z, self.rotation)
+                leverage = np.einsum("ij,ij->i", Z, Z)[:, None]
+            else:
+                leverage = np.square(Z @ self.rotation) @ self.gains
+            out[start : start + _TILE_ROWS] = np.sqrt(self.base + self.slope * leverage)
+        return out[:, 0] if self.flat else out
+
+
+def importances(
+    predictor: Predictor, rows: Block, sources: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Each input's share of the squared change in the predictions when it alone is shuffled.
+
+    ``sources`` gives the input that each encoded column came from, and ``spread`` each target's
+    size, so that they count equally. Shuffling costs the square of the width, so wide inputs are
+    nudged instead, which has a closed form.
+    """
+    features, inputs = predictor.features, np.unique(sources)
+    coef = predictor.basis * (predictor.unit / np.where(spread > 0, spread, np.inf))
+    count = int(np.clip(_IMPORTANCE_WORK / (coef.size * features.n_columns), 32, 1024))
+    rng = np.random.default_rng(0)
+    X = rows.X[rng.choice(len(rows), count, p=rows.weights / rows.weights.sum())]
+    if isinstance(features, FourierMap) and len(inputs) > _MOST_SHUFFLED:
+        nudge = _NUDGE * robust_moments(features.scaling(X), np.ones(count))[1]
+        change = np.bincount(sources, _sinusoid_changes(features, X, coef, nudge).mean(axis=1))
+    else:
+        before, change = features.project(X, coef), np.zeros(inputs[-1] + 1)
+        # Shuffling makes rows unlike any that were fitted. A wild answer there is not importance.
+        low, high = before.min(axis=0), before.max(axis=0)
+        for source in inputs:
+            after = features.project(np.where(sources == source, np.roll(X, 1, axis=0), X), coef)
+            change[source] = np.square(after.clip(low, high) - before).sum()
+    return change / change.sum() if change.sum() > 0 else change
+
+
+def _sinusoid_changes(
+    features: FourierMap, X: np.ndarray, coef: np.ndarray, nudge: np.ndarray
+) -> np.ndarray:
+    """(columns, rows): a nudge of h radians changes a wave f by f' sin h + f (cos h - 1)."""
+    m, Z, W = len(features.amplitudes), features(X), features.frequencies
+    cosines, sines = Z[:, :m], Z[:, m : 2 * m]
+    change = np.zeros((len(nudge), len(X)))
+    for start in range(0, len(nudge), _TILE_ROWS):
+        columns = slice(start, start + _TILE_ROWS)
+        angles = (W[:, columns] * nudge[columns]).T
+        odd, even = np.sin(angles), np.cos(angles) - 1
+        for target in coef.T:
+            a, b = target[:m], target[m : 2 * m]
+            slope = odd @ (cosines * b - sines * a).T
+            if features.linear is not None:
+                slope += (features.linear[columns] @ target[2 * m :] * nudge[columns])[:, None]
+            change[columns] += slope**2 + (even @ (cosines * a + sines * b).T) ** 2
+    return change

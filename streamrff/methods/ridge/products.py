@@ -1,0 +1,125 @@
+"""What conjugate gradients needs of the rows: products with the Gram matrix, and a few columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.records import record
+from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.tiles.gram import shift_and_weigh
+from streamrff.methods.ridge.classes import ClassCoding
+
+_COLUMN_TILE_ROWS = 512
+
+
+@dataclass(frozen=True)
+class ResidualProducts(Statistic[np.ndarray]):
+    """For r = z @ coef + offset - y: the sums of w r z, then of w r, then of w r^2, as columns.
+
+    Each row of ``coef`` is one model, and the targets repeat across them. Without a ``center``
+    to take the targets from, y counts as 0, which gives a product with the Gram matrix.
+    """
+
+    features: FourierMap
+    precision: str
+    coef: np.ndarray  # (models, features)
+    offset: np.ndarray  # (models,), on top of the center
+    center: np.ndarray | None = None  # (targets,)
+    coding: ClassCoding | None = None
+    classes: np.ndarray | None = None
+
+    @property
+    def tile_rows(self) -> int:
+        """Few enough to be used twice while in cache, unless the products need more to run fast."""
+        wide = self.features.n_columns > 64 or len(self.coef) > 4
+        return 256 if wide else max(32, 2**18 // self.features.n_features)
+
+    def zero(self) -> np.ndarray:
+        return np.zeros((len(self.coef), self.features.n_features + 2))
+
+    def update(self, value: np.ndarray, block: Block) -> np.ndarray:
+        if self.coding is not None and self.classes is not None:
+            block = self.coding.encode(block, self.classes)
+        weight, models = block.weights, len(self.coef)
+        # Each model in units of its own size, so that float32 neither overflows nor underflows.
+        unit = np.maximum(np.abs(self.coef).max(axis=1), 1e-300)
+        coef = (self.coef / unit[:, None]).astype(self.precision)
+        buffer = np.empty((min(self.tile_rows, len(block)), coef.shape[1]), self.precision)
+        for start in range(0, len(block), len(buffer)):
+            rows = slice(start, start + len(buffer))
+            Z = buffer[: len(weight[rows])]
+            self.features.write(block.X[rows], Z)
+            residual = (Z @ coef.T) * unit + self.offset
+            if self.center is not None:
+                residual -= np.tile(block.y[rows] - self.center, models // len(self.center))
+            weighted = residual * weight[rows, None]
+            size = np.maximum(np.abs(weighted).max(axis=0), 1e-300)
+            value[:, :-2] += size[:, None] * ((weighted / size).T.astype(Z.dtype) @ Z)
+            value[:, -2] += weighted.sum(axis=0)
+            value[:, -1] += np.einsum("ij,ij->j", weighted, residual)
+        return value
+
+    def footprint(self) -> Footprint:
+        features, models = self.features, len(self.coef)
+        size, item = 8 * models * (features.n_features + 2), np.dtype(self.precision).itemsize
+        tile = item * self.tile_rows * (features.n_features + 3 * features.n_columns)
+        return Footprint(
+            size,
+            tile + 5 * size + features.scratch_bytes(self.precision),
+            features.seconds_per_row(self.precision) + item * size * 4e-12,
+            scratch_per_row=8 * models + 16,
+        )
+
+
+@record("gram-columns")
+class Columns:
+    """Some columns of the mean of w z z' about a fixed shift, and its diagonal."""
+
+    weight: float
+    columns: np.ndarray  # (chosen, features), in float32: it only preconditions
+    diagonal: np.ndarray
+
+    def __add__(self, other: "Columns") -> "Columns":
+        weight = self.weight + other.weight
+        share = other.weight / weight if weight else 0.0
+        columns = other.columns - self.columns
+        columns *= share
+        columns += self.columns
+        return Columns(weight, columns, self.diagonal + share * (other.diagonal - self.diagonal))
+
+
+@dataclass(frozen=True)
+class GramColumns(Statistic[Columns]):
+    """The ``chosen`` columns of a Gram matrix that is too large to hold."""
+
+    features: FourierMap
+    shift: np.ndarray
+    chosen: np.ndarray
+
+    def zero(self) -> Columns:
+        size = self.features.n_features
+        return Columns(0.0, np.zeros((len(self.chosen), size), np.float32), np.zeros(size))
+
+    def update(self, value: Columns, block: Block) -> Columns:
+        weight = value.weight + float(block.weights.sum())
+        columns, diagonal = value.columns, value.diagonal * (value.weight / weight)
+        columns *= value.weight / weight
+        for part in block.split(_COLUMN_TILE_ROWS):
+            Z = self.features(part.X, np.float32)
+            root = np.sqrt(part.weights / weight).astype(np.float32)
+            shift_and_weigh(Z, self.shift.astype(np.float32), root)
+            diagonal += np.einsum("ij,ij->j", Z, Z)
+            for start in range(0, len(self.chosen), _COLUMN_TILE_ROWS):
+                band = slice(start, start + _COLUMN_TILE_ROWS)
+                columns[band] += Z[:, self.chosen[band]].T @ Z
+        return Columns(weight, columns, diagonal)
+
+    def footprint(self) -> Footprint:
+        size, rank = self.features.n_features, len(self.chosen)
+        return Footprint(
+            4 * size * (rank + 2),
+            12 * size * _COLUMN_TILE_ROWS + self.features.scratch_bytes(np.float32),
+            self.features.seconds_per_row(np.float32) + size * rank * 2e-11,
+        )

@@ -1,0 +1,147 @@
+"""Everything that a ridge model takes from its pass over the rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.records import record
+from streamrff.core.statistics.moments import ColumnMoments, Moments
+from streamrff.core.statistics.sample import RowSample, Sample
+from streamrff.core.statistics.scatter import NormalEquations, Scatter
+from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.methods.ridge.classes import OTHER, ClassCoding, code_labels, find_classes
+from streamrff.methods.ridge.products import Columns, GramColumns
+from streamrff.methods.ridge.toeplitz import LatticeEquations, LatticeSums
+
+# Labels are coded this many values at a time, which bounds the memory that many classes take.
+_CODED_VALUES = 2**21
+
+
+def row_hash(position: np.ndarray, seed: int) -> np.ndarray:
+    """A number in (0, 1) for each row: the one by which a ``RowSample`` of that seed picks it."""
+    return RowSample(0, seed, 0).keys(Block(position, position=position))
+
+
+@record("ridge-totals")
+class RidgeTotals:
+    equations: Any  # a Scatter, LatticeSums or Columns
+    linear: Scatter | None  # the normal equations of a linear model, for comparison
+    sample: Sample  # rows to validate and calibrate on
+    weight: float  # class weights included
+    weight_squared: float
+    classes: np.ndarray | None  # those seen so far, sorted; None for regression
+    targets: Moments | None = None  # None for classes, and before the first row
+
+    @property
+    def effective_rows(self) -> float:
+        return self.weight**2 / self.weight_squared
+
+    def __add__(self, other: "RidgeTotals") -> "RidgeTotals":
+        first, second = self, other
+        if self.classes is not None and other.classes is not None:
+            classes = find_classes(self.classes, other.classes)
+            first, second = self.with_classes(classes), other.with_classes(classes)
+        return RidgeTotals(
+            first.equations + second.equations,
+            first.linear and second.linear and first.linear + second.linear,
+            self.sample + other.sample,
+            self.weight + other.weight,
+            self.weight_squared + other.weight_squared,
+            first.classes,
+            self.targets + other.targets
+            if self.targets and other.targets
+            else self.targets or other.targets,
+        )
+
+    def with_classes(self, classes: np.ndarray) -> "RidgeTotals":
+        """Make room for new classes. Every row so far was in some other class."""
+        if self.classes is None or len(classes) == len(self.classes):
+            return replace(self, classes=classes)
+        places = np.searchsorted(classes, self.classes) if len(self.classes) else np.arange(0)
+        equations, linear = (
+            _widened(v, places, len(classes)) for v in (self.equations, self.linear)
+        )
+        return replace(self, equations=equations, linear=linear, classes=classes)
+
+
+def _widened(value: Any, places: np.ndarray, count: int) -> Any:
+    if value is None or isinstance(value, Columns):
+        return value
+    if isinstance(value, LatticeSums):
+        return value.with_targets(places, count, OTHER)
+    size = value.n_features
+    moved = np.concatenate([np.arange(size), size + places])
+    mean, packed = np.full(size + count, OTHER), np.zeros((size + count) * (size + count + 1) // 2)
+    mean[moved] = value.mean
+    packed[: size * (size + 1) // 2] = value.packed[: size * (size + 1) // 2]
+    for old, new in enumerate(moved[size:], start=size):
+        start = old * (old + 1) // 2
+        packed[new * (new + 1) // 2 + moved[: old + 1]] = value.packed[start : start + old + 1]
+    return replace(value, mean=mean, packed=packed)
+
+
+@dataclass(frozen=True)
+class RidgeSums(Statistic[RidgeTotals]):
+    """With a ``coding``, the targets are classes, and a class may first appear in any block.
+
+    With a ``rate``, ``equations`` sees each row with probability min(1, rate * weight),
+    reweighted to stand for all of them.
+    """
+
+    equations: NormalEquations | LatticeEquations | GramColumns
+    linear: NormalEquations | None
+    sample: RowSample
+    coding: ClassCoding | None = None
+    rate: float | None = None
+
+    def zero(self) -> RidgeTotals:
+        own = self if self.coding is None else self._for_targets(0)
+        linear = own.linear.zero() if own.linear else None
+        classes = None if self.coding is None else np.empty(0)
+        return RidgeTotals(own.equations.zero(), linear, self.sample.zero(), 0.0, 0.0, classes)
+
+    def update(self, value: RidgeTotals, block: Block) -> RidgeTotals:
+        if self.coding is None or value.classes is None:
+            targets = ColumnMoments(block.y.shape[1])
+            seen = targets.update(value.targets or targets.zero(), replace(block, X=block.y))
+            value = self._add(replace(value, targets=seen), block)
+        else:
+            block, classes = self.coding.weigh(block), find_classes(value.classes, block.y)
+            value, own = value.with_classes(classes), self._for_targets(len(classes))
+            for part in block.split(_CODED_VALUES // len(classes)):
+                value = own._add(value, replace(part, y=code_labels(part.y, classes)))
+        w = block.weights
+        return replace(
+            value,
+            sample=self.sample.update(value.sample, block),
+            weight=value.weight + float(w.sum()),
+            weight_squared=value.weight_squared + float(w @ w),
+        )
+
+    def footprint(self) -> Footprint:
+        total = self.equations.footprint() + self.sample.footprint()
+        if self.linear is not None:
+            total += self.linear.footprint()
+        if self.coding is not None:  # a new class copies the value
+            total = replace(total, scratch=total.scratch + total.value + 8 * _CODED_VALUES)
+        if self.rate is not None:
+            total = replace(total, scratch_per_row=total.scratch_per_row + 8 * self.sample.n_values)
+        return total
+
+    def _add(self, value: RidgeTotals, block: Block) -> RidgeTotals:
+        linear = self.linear.update(value.linear, block) if self.linear and value.linear else None
+        if self.rate is not None:
+            chance = np.minimum(1.0, self.rate * block.weights)
+            kept = row_hash(block.position, self.sample.seed + 1) < chance
+            block = replace(block, weight=block.weights / chance)[kept]
+        equations = self.equations.update(value.equations, block) if block else value.equations
+        return replace(value, equations=equations, linear=linear)
+
+    def _for_targets(self, count: int) -> "RidgeSums":
+        equations = self.equations
+        if not isinstance(equations, GramColumns):
+            equations = replace(equations, n_targets=count)
+        linear = self.linear and replace(self.linear, n_targets=count)
+        return replace(self, equations=equations, linear=linear)

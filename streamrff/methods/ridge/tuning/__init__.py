@@ -1,0 +1,1 @@
+"""A ridge model's kernel and features, chosen by validation on the pilot."""
