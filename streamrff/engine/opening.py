@@ -10,7 +10,8 @@ from streamrff.core.records import fingerprint
 from streamrff.engine.graphs import PartitionReader
 from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
 from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
-from streamrff.inputs.files import find_files, is_path
+from streamrff.inputs.files import is_path
+from streamrff.inputs.finding import find_files
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.source import Source
 from streamrff.store import Path

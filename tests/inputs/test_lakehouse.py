@@ -1,0 +1,100 @@
+"""A table with a log gives its live rows, or is refused."""
+
+import json
+import shutil
+import sys
+
+import deltalake
+import fsspec
+import pandas as pd
+import pytest
+
+import streamrff as sr
+
+
+def rows(frame):
+    return sorted(zip(frame.site, frame.x, strict=True))
+
+
+@pytest.fixture
+def delta(tmp_path):
+    path = tmp_path / "t"
+    for mode, x in (("error", [1.0, 2, 3]), ("overwrite", [4.0, 5, 6]), ("append", [7.0, 8, 9])):
+        frame = pd.DataFrame({"x": x, "site": ["a", "a", "b c/%"]})
+        deltalake.write_deltalake(path, frame, mode=mode, partition_by=["site"])
+    deltalake.DeltaTable(path).create_checkpoint()
+    deltalake.DeltaTable(path).delete("x = 5")
+    return path
+
+
+LIVE = [("a", 4), ("a", 7), ("a", 8), ("b c/%", 6), ("b c/%", 9)]
+
+
+@pytest.mark.parametrize("pattern", ["t", "", "t/**", "t/*", "t/*/*.parquet", "**/*.parquet"])
+def test_a_delta_table_gives_its_live_rows(delta, pattern):
+    assert rows(sr.open(delta.parent / pattern).compute()) == LIVE
+
+
+def test_a_subfolder_and_a_list_of_files_give_live_rows(delta):
+    assert sorted(sr.open(delta / "site=a").compute().x) == [4, 7, 8]
+    with pytest.warns(UserWarning, match="no longer part of its Delta table"):
+        assert sorted(sr.open(list(delta.glob("site=a/*"))).compute().x) == [4, 7, 8]
+
+
+def test_a_delta_table_on_any_file_system(delta):
+    memory = fsspec.filesystem("memory")
+    memory.put(str(delta), "/lake/t", recursive=True)
+    try:
+        assert rows(sr.open("memory://lake/t").compute()) == LIVE
+    finally:
+        memory.rm("/lake", recursive=True)
+    assert rows(sr.open(shutil.make_archive(delta, "zip", delta)).compute()) == LIVE
+
+
+def test_a_lost_live_file_is_an_error(delta):
+    shutil.rmtree(delta / "site=a")
+    with pytest.raises(ValueError, match="lacks 2 of its current files"):
+        sr.open(delta)
+
+
+def test_without_deltalake_the_cure_is_named(delta, monkeypatch):
+    monkeypatch.setitem(sys.modules, "deltalake", None)
+    with pytest.raises(ValueError, match="pip install deltalake"):
+        sr.open(delta / "*/*.parquet")
+
+
+def test_deletion_vectors_are_refused_once_they_are_used(tmp_path):
+    settings = {"delta.enableDeletionVectors": "true"}
+    deltalake.write_deltalake(tmp_path, pd.DataFrame({"x": range(40)}), configuration=settings)
+    assert len(sr.open(tmp_path).compute()) == 40
+    log = (tmp_path / f"_delta_log/{0:020}.json").read_text().splitlines()
+    (add,) = (action["add"] for action in map(json.loads, log) if "add" in action)
+    vector = {"storageType": "i", "sizeInBytes": 44, "cardinality": 6}
+    vector["pathOrInlineDv"] = "^Bg9^0rr910000000000iXQKl0rr91000f55c8Xg0@@D72lkbi5=-{L"
+    actions = [{"remove": {"path": add["path"], "dataChange": True}}]
+    actions.append({"add": add | {"deletionVector": vector}})
+    (tmp_path / f"_delta_log/{1:020}.json").write_text("\n".join(map(json.dumps, actions)))
+    with pytest.raises(ValueError, match="uses deletion vectors.*Export"):
+        sr.open(tmp_path)
+
+
+def test_column_mapping_is_refused(tmp_path):
+    settings = {"delta.columnMapping.mode": "name"}
+    deltalake.write_deltalake(tmp_path, pd.DataFrame({"x": [1.0]}), configuration=settings)
+    with pytest.raises(ValueError, match="uses column mapping.*Export"):
+        sr.open(tmp_path)
+
+
+@pytest.mark.parametrize("pattern", ["", "t", "t/data", "t/data/*.parquet", "**/*.parquet"])
+@pytest.mark.parametrize(
+    ("kind", "log"),
+    [("Iceberg", "metadata/v1.metadata.json"), ("Hudi", ".hoodie/hoodie.properties")],
+)
+def test_iceberg_and_hudi_are_refused(tmp_path, kind, log, pattern):
+    for name in (log, "data/0.parquet"):
+        (tmp_path / "t" / name).parent.mkdir(parents=True)
+    (tmp_path / "t" / log).write_text("{}")
+    pd.DataFrame({"x": [1.0]}).to_parquet(tmp_path / "t/data/0.parquet")
+    with pytest.raises(ValueError, match=f"{kind} table.*Export"):
+        sr.open(tmp_path / pattern)
+    assert len(sr.open(tmp_path / "t/data/0.parquet").compute()) == 1
