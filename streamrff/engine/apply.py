@@ -14,6 +14,7 @@ from streamrff.core.columns import match_name
 from streamrff.core.encoding import Encoding
 from streamrff.core.outputs import OnInputs, RowFunction
 from streamrff.core.statistics.statistic import Footprint
+from streamrff.engine import stored
 from streamrff.engine.backends import Backend, Threads, current_backend
 from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.graphs import is_dask_array, is_dask_frame
@@ -75,7 +76,9 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
         values = apply_rows(matrix, function, output)
         return samples.label(values, output.name, output.dim, output.columns)
     if is_dask_array(X):
-        return _lazy_array(X, function)
+        return _lazy_array(stored.checked(X), function)
+    if is_instance(X, "netCDF4", "Variable"):
+        return _eager(X[...], function)  # indexing keeps the mask, which np.asarray drops
     if is_dask_frame(X):
         return _lazy_frame(X, function, output)
     if is_instance(X, "pandas", "DataFrame"):

@@ -16,7 +16,7 @@ from dask.task_spec import DataNode
 from dask.utils import key_split
 
 from streamrff.core.columns import match_name
-from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
+from streamrff.engine import stored
 from streamrff.inputs.memory import as_data, is_instance
 from streamrff.inputs.source import Computed, Layout, Piece, Source
 
@@ -40,7 +40,7 @@ class GraphSource(Source):
         return [(self.layout.start(i), Computed(self._keys(i))) for i in blocks]
 
     def identity(self) -> Any:
-        return self.name
+        return stored.graph_identity(self.name, self.collection)
 
     def select(self, kinds: dict[str, str | None]) -> Source:
         names = {str(name): name for name in self.collection.columns}
@@ -93,13 +93,8 @@ def dask_source(collection: Any) -> Source:
     """A collection that only wraps a store gives that store, which leaves open for themselves."""
     if is_dask_frame(collection):
         return _opened_table(collection.expr) or frame_source(collection)
-    layer = collection.dask.layers.get(f"original-{collection.name}")
-    original = None if layer is None else next(iter(layer.values()))
-    if is_instance(original, "zarr", "Array"):
-        original = ZarrArray(original)
-    if isinstance(original, ZarrArray | NpyArray):
-        return stored_source(original)
-    return _array_source(collection)
+    store = stored.whole_store(collection)
+    return _array_source(stored.checked(collection)) if store is None else stored.source(store)
 
 
 def _opened_table(expression: Any) -> Source | None:

@@ -3,12 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from streamrff.core.columns import match_name
-from streamrff.core.records import fingerprint
 from streamrff.engine.graphs import PartitionReader
-from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
+from streamrff.engine.stored import FEW_CHUNKS, in_one_layer, lazy_array, report_absent_chunks
+from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
 from streamrff.inputs.files import is_path
 from streamrff.inputs.finding import find_files
@@ -44,7 +42,12 @@ def open(
     names = (text,) if isinstance(text, str) else tuple(text)
     csv: dict[str, Any] = {"decimal": decimal, "date_format": date_format, "text": names}
     csv |= {"header": header, "delimiter": delimiter, "na_values": na_values}
-    return _collection(open_source(path, columns, variable, storage_options, csv))
+    opened = _collection(open_source(path, columns, variable, storage_options, csv))
+    for part in opened.data_vars.values() if is_instance(opened, "xarray", "Dataset") else [opened]:
+        report_absent_chunks(
+            part.data if is_instance(part, "xarray", "DataArray") else part, FEW_CHUNKS
+        )
+    return opened
 
 
 def open_source(
@@ -71,17 +74,17 @@ def open_source(
         if (csv or {}).get(option) is not None:
             raise ValueError(f"{option}= is for tables, and {path} is not one. Leave it out.")
     if kind == "netcdf":
-        return select_variables(open_netcdf(files), variable or columns)
+        return select_variables(in_one_layer(open_netcdf(files, lazy_array)), variable or columns)
     nodes = [NpyArray.open(file) if kind == "npy" else open_zarr(file, variable) for file in files]
     if not isinstance(nodes[0], NpyArray | ZarrArray):
-        return select_variables(zarr_dataset(nodes, _dask_array), variable or columns)
+        return select_variables(in_one_layer(zarr_dataset(nodes, lazy_array)), variable or columns)
     if len(nodes) == 1 and columns is None:
         return nodes[0]
     import dask.array as da
 
     if len({node.shape[1:] for node in nodes}) > 1:
         raise ValueError(f"The arrays in {path} differ in their columns. Choose some with a glob.")
-    array = da.concatenate([_dask_array(node) for node in nodes])
+    array = da.concatenate([lazy_array(node) for node in nodes])
     return array if columns is None else array[:, _positions(columns, array.shape)]
 
 
@@ -94,7 +97,7 @@ def is_stored(X: Any) -> bool:
 def open_stored(X: Any, reading: dict[str, Any] | None = None) -> Any:
     """``reading`` holds the options that a model's own table was opened with."""
     if is_instance(X, "zarr", "Group"):
-        return zarr_dataset([X], _dask_array)
+        return zarr_dataset([X], lazy_array)
     if is_instance(X, "zarr", "Array"):
         return ZarrArray(X)
     return open_source(X, csv={"fitted": reading})
@@ -111,7 +114,7 @@ def open_for_apply(
 
 def _collection(opened: Any) -> Any:
     if isinstance(opened, NpyArray | ZarrArray):
-        return _dask_array(opened)
+        return lazy_array(opened)
     if not isinstance(opened, Source):
         return opened
     import dask.dataframe as dd
@@ -121,21 +124,6 @@ def _collection(opened: Any) -> Any:
     reader, blocks = PartitionReader(opened), range(opened.layout.n_blocks)
     return dd.from_map(
         reader, blocks, meta=empty_frame(opened), label="streamrff-read", enforce_metadata=False
-    )
-
-
-def _dask_array(array: NpyArray | ZarrArray) -> Any:
-    import dask.array as da
-
-    if not array.shape:
-        return da.from_array(np.asarray(array[()]))
-    stamp = array.stamp(2)
-    return da.from_array(
-        array,
-        chunks=(stored_source(array).layout.step, *(-1 for _ in array.shape[1:])),
-        name=False if stamp is None else f"streamrff-read-{fingerprint(stamp)}",
-        fancy=False,
-        meta=np.empty((0,) * array.ndim, array.dtype),
     )
 
 

@@ -12,11 +12,12 @@ import streamrff
 from streamrff.core.blocks import RowError
 from streamrff.core.columns import match_name
 from streamrff.core.records import fingerprint
+from streamrff.engine import stored
 from streamrff.engine.backends import active_client
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
 from streamrff.engine.opening import is_stored, open_source, open_stored
 from streamrff.engine.tasks import Leaf, Run
-from streamrff.inputs.arrays import NpyArray, ZarrArray, stored_source
+from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.files import is_path
 from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
@@ -186,12 +187,16 @@ def as_source(value: Any) -> Source:
     if isinstance(value, Source):
         return value
     if is_labelled(value):
-        value = value.data
+        from streamrff.inputs.labelled import decoded
+
+        value = decoded(value).data
     if is_instance(value, "zarr", "Array"):
         value = open_stored(value)
     if isinstance(value, ZarrArray | NpyArray):
-        return stored_source(value)
-    if is_instance(value, "h5py", "Dataset") or is_instance(value, "netCDF4", "Variable"):
+        return stored.source(value)
+    if is_instance(value, "netCDF4", "Variable"):
+        return as_source(stored.netcdf4_values(value))
+    if is_instance(value, "h5py", "Dataset"):
         raise TypeError("An open file cannot be sent to workers. Use sr.open(path, variable=...).")
     return (
         dask_source(value) if is_dask_array(value) or is_dask_frame(value) else memory_source(value)

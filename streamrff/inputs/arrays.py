@@ -1,23 +1,22 @@
 """Arrays on disk or in a bucket, which a task opens for itself: Zarr and ``.npy``."""
 
-import base64
-import contextlib
-import os
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from streamrff.inputs import chunks
 from streamrff.inputs.files import File
+from streamrff.inputs.packing import Packing
 from streamrff.inputs.source import Layout, Piece, Read, Reads, Source
+from streamrff.inputs.zarr_packing import zarr_packing
 
 BLOCK_BYTES = 2**23
 # Larger shards are read a few inner chunks at a time.
 _MOST_SHARD_BYTES = 2**25
-# A checkpoint looks at the size and date of this many chunks to see that a store is unchanged.
-_CHUNKS_STAMPED = 256
 
 
 @dataclass(frozen=True)
@@ -34,12 +33,9 @@ class ZarrArray:
     def ndim(self) -> int:
         return len(self.shape)
 
-    @cached_property
+    @property
     def dtype(self) -> np.dtype:
-        if self._packing != (1, 0):
-            return np.dtype(np.float64)
-        stored = self.array.dtype
-        return np.result_type(stored, np.float32) if self._markers else stored
+        return self.packing.dtype
 
     @property
     def block_rows(self) -> int:
@@ -53,57 +49,22 @@ class ZarrArray:
     def name(self) -> str:
         return str(self.array.store_path).removeprefix("file://")
 
+    @cached_property
+    def packing(self) -> Packing:
+        return zarr_packing(self.array, self.name)
+
+    @property
+    def n_chunks(self) -> int:
+        return math.prod(chunks.chunk_grid(self.array))
+
     def __getitem__(self, index: Any) -> np.ndarray:
-        values = np.asarray(self.array[index])
-        absent = np.isin(values, self._markers) if self._markers else None
-        if self._packing != (1, 0):
-            values = values * np.float64(self._packing[0]) + self._packing[1]
-        return values if absent is None else np.where(absent, np.nan, values.astype(self.dtype))
+        return self.packing(self.array[index])
 
-    def stamp(self, chunks: int) -> Any:
-        """Where the array is, and the sizes and dates of some chunks. None if that is unknown."""
-        store, array = self.array.store, self.array
-        if type(store).__name__ == "LocalStore":
-            folder = File.at(os.path.join(store.root, array.path))
-        elif type(store).__name__ == "FsspecStore":
-            folder = File(store.fs, f"{store.path}/{array.path}".rstrip("/"))
-        else:
-            return None
-        count = -(-self.shape[0] // (array.shards or array.chunks)[0])
-        stamps: list[Any] = [folder.path, repr(array.metadata)]
-        for row in np.unique(np.linspace(0, count - 1, chunks).astype(int)):
-            key = array.metadata.encode_chunk_key((int(row),) + (0,) * (self.ndim - 1))
-            with contextlib.suppress(FileNotFoundError):  # a chunk of fill values is not stored
-                stamps.append(folder.child(key).stamp())
-        return stamps
+    def stamp(self) -> Any:
+        return chunks.stamp_chunks(self.array)
 
-    @cached_property
-    def _markers(self) -> list[Any]:
-        array = self.array
-        if array.dtype.kind not in "fiu":
-            return []
-        declared = [array.attrs.get("_FillValue"), array.attrs.get("missing_value")]
-        # xarray keeps format 2's _FillValue as the fill value, where 0 is only the default.
-        if "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value:
-            declared.append(array.fill_value)
-        values = [v for item in declared if item is not None for v in np.ravel(_number(item))]
-        stored = array.dtype.type if array.dtype.kind == "f" else float
-        return [stored(value) for value in values if not np.isnan(value)]
-
-    @cached_property
-    def _packing(self) -> tuple[float, float]:
-        attributes: Mapping[str, Any] = self.array.attrs
-        return attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
-
-
-def _number(declared: Any) -> Any:
-    """xarray writes a float _FillValue to format 3 as base64 of its eight bytes."""
-    if not isinstance(declared, str):
-        return declared
-    try:
-        return float(declared)
-    except ValueError:
-        return np.frombuffer(base64.b64decode(declared), "<f8")
+    def report_absent_chunks(self) -> None:
+        chunks.report_absent_chunks(self.array, self.name, lambda fill: self.packing(fill))
 
 
 @dataclass(frozen=True)
@@ -157,7 +118,7 @@ class NpyArray:
             (slice(None, None, step), *rest)
         ]
 
-    def stamp(self, chunks: int) -> Any:
+    def stamp(self) -> Any:
         return self.file.stamp()
 
 
@@ -178,7 +139,7 @@ class StoredSource(Source):
         return Read(name, _rows, (self.array, start, stop))
 
     def identity(self) -> Any:
-        return self.array.stamp(_CHUNKS_STAMPED)
+        return self.array.stamp()
 
     def name_of(self, block: int) -> str:
         return f"block {block} of {self.array.name}"

@@ -1,46 +1,90 @@
 """Opening Zarr stores, NetCDF and HDF5."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from streamrff.core.columns import match_name
+from streamrff.inputs.archives import Member
 from streamrff.inputs.arrays import BLOCK_BYTES, ZarrArray
 from streamrff.inputs.files import File
+from streamrff.inputs.packing import (
+    DECODED,
+    LOOK_BYTES,
+    PACKING_ATTRIBUTES,
+    Packing,
+    has_default_fill,
+    packing_of,
+)
+from streamrff.inputs.zarr_packing import dimension_names
+
+# Makes a Dask array of a stored one, in the given chunks or else in blocks of whole rows.
+Lazy = Callable[..., Any]
+# Coordinates and bounds up to this size are read on opening, which is cheaper than a graph.
+_EAGER_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class NetcdfArray:
+    """One variable of one file, decoded as it is read."""
+
+    variable: Any
+    packing: Packing
+    file: File
+    name: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.variable.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.packing.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.packing(self.variable[index].values)
+
+    def stamp(self) -> Any:
+        return [self.file.stamp(), self.name]
 
 
 def open_zarr(file: File, variable: str | Sequence[str] | None) -> Any:
     """A ZarrArray, or a group. An array with no dimension names needs no xarray."""
     import zarr
 
-    remote = (
-        None
-        if file.is_local
-        else zarr.storage.FsspecStore.from_mapper(file.fs.get_mapper(file.path), read_only=True)
-    )
-    node = zarr.open(remote or file.path, mode="r")
+    node = zarr.open(file.path if file.is_local else _remote_store(file), mode="r")
     if "streamrff" in node.attrs:
         raise ValueError(f"{file.path} is a saved model or sketch, not data. Open it with sr.load.")
     if isinstance(node, zarr.Array):
         return ZarrArray(node)
     if isinstance(variable, str):
         name = variable if variable in node else match_name(variable, list(node.keys()), "variable")
-        if isinstance(node[name], zarr.Array) and not _dimensions(node[name]):
+        if isinstance(node[name], zarr.Array) and not dimension_names(node[name]):
             return ZarrArray(node[name])
     return node
 
 
-def zarr_dataset(groups: Sequence[Any], lazy: Callable[[ZarrArray], Any]) -> Any:
+def zarr_dataset(groups: Sequence[Any], lazy: Lazy) -> Any:
     """Groups as one Dataset. Arrays with no dimension names share their first one, "row"."""
     import xarray as xr
+
+    from streamrff.inputs.joining import join
 
     datasets = []
     for group in groups:
         arrays = dict(sorted(group.arrays()))
         if not arrays:
             raise ValueError(f"{group.store_path} holds no arrays. Give the path of one.")
-        if all(_dimensions(array) or not array.ndim for array in arrays.values()):
-            datasets.append(_labelled_group(group))
+        if all(dimension_names(array) or not array.ndim for array in arrays.values()):
+            datasets.append(_labelled_group(group, arrays, lazy))
             continue
         longest = max(arrays.values(), key=lambda array: array.size).shape[:1]
         variables = {
@@ -49,23 +93,30 @@ def zarr_dataset(groups: Sequence[Any], lazy: Callable[[ZarrArray], Any]) -> Any
             if array.shape[:1] == longest
         }
         datasets.append(xr.Dataset(variables))
-    return _combined(datasets)
+    return join(datasets, [str(group.store_path).removeprefix("file://") for group in groups])
 
 
-def open_netcdf(files: Sequence[File]) -> Any:
+def open_netcdf(files: Sequence[File], lazy: Lazy) -> Any:
+    from streamrff.inputs.joining import join
+
+    look_bytes = max(2**12, LOOK_BYTES // len(files))
+    datasets = [_netcdf_dataset(file, lazy, look_bytes) for file in files]
+    return join(datasets, [file.path for file in files])
+
+
+def reopened(variable: Any) -> NetcdfArray:
+    """A variable of a file that netCDF4 has open."""
     import xarray as xr
 
-    datasets = []
-    for file in files:
-        if file.is_local:
-            dataset = xr.open_dataset(file.path, engine="netcdf4")
-        elif file.read(0, 3) == b"CDF":
-            dataset = xr.open_dataset(file.fs.open(file.path), engine="scipy")
-        else:
-            _require_h5netcdf()
-            dataset = xr.open_dataset(file.fs.open(file.path), engine="h5netcdf", phony_dims="sort")
-        datasets.append(_in_rows(dataset))
-    return _combined(datasets)
+    group = variable.group()
+    group.sync()
+    file = File.at(group.filepath())
+    raw = xr.open_dataset(
+        file.path, engine="netcdf4", group=group.path, decode_cf=False, cache=False
+    )
+    return _netcdf_array(
+        file, raw.variables[variable.name], f"{group.path}/{variable.name}", LOOK_BYTES
+    )
 
 
 def select_variables(dataset: Any, wanted: Any) -> Any:
@@ -75,50 +126,155 @@ def select_variables(dataset: Any, wanted: Any) -> Any:
     return dataset[[match_name(str(n), known, "variable") for n in wanted]] if wanted else dataset
 
 
-def _labelled_group(group: Any) -> Any:
+def _remote_store(file: File) -> Any:
+    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+    from zarr.storage import FsspecStore
+
+    if file.is_cached:  # it claims to be as asynchronous as what it wraps
+        return FsspecStore(AsyncFileSystemWrapper(file.fs, True), read_only=True, path=file.path)
+    return FsspecStore.from_mapper(file.fs.get_mapper(file.path), read_only=True)
+
+
+def _labelled_group(group: Any, arrays: dict[str, Any], lazy: Lazy) -> Any:
     import xarray as xr
 
     raw = xr.open_zarr(group.store, group=group.path or None, consolidated=False, decode_cf=False)
-    if group.metadata.zarr_format == 2:  # there, 0 is the default fill value, and declares nothing
+    if group.metadata.zarr_format == 2:  # a time or a coordinate of 0 is not a gap
         for variable in raw.variables.values():
             if not variable.attrs.get("_FillValue", 1):
                 del variable.attrs["_FillValue"]
-    return xr.decode_cf(raw)
+    return _decoded(raw, lambda name: lazy(ZarrArray(arrays[name]), arrays[name].chunks))
 
 
-def _in_rows(dataset: Any) -> Any:
-    """Chunk along the first dimension of the largest variable, to about the usual block size."""
-    largest = max(dataset.data_vars.values(), key=lambda array: array.size, default=None)
-    if largest is None or not largest.ndim:
-        raise ValueError("The file has no variables at its top level. Open its group with xarray.")
-    rows = max(1, BLOCK_BYTES * len(largest) // max(1, largest.nbytes))
-    stored = (largest.encoding.get("chunksizes") or (1,))[0]
-    return dataset.chunk({largest.dims[0]: rows // stored * stored or rows})
+def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
+    raw = _raw_netcdf(file)
+    numbers = _plain_numbers(raw)
+    arrays = {n: _netcdf_array(file, raw.variables[n], n, look_bytes) for n in numbers}
+    largest = max(numbers or raw.data_vars, key=lambda n: raw.variables[n].size, default=None)
+    if largest is None or not raw.variables[largest].ndim:
+        raise ValueError(
+            f"{file.path} has no variables at its top level. Open its group with xarray."
+        )
+    # Blocks of about the usual size, along the first dimension of the largest variable.
+    main = raw.variables[largest]
+    row_bytes = main.size * arrays.get(largest, main).dtype.itemsize
+    rows = max(1, BLOCK_BYTES * len(main) // max(1, row_bytes))
+    stored = (main.encoding.get("chunksizes") or (1,))[0]
+    chunks = {main.dims[0]: rows // stored * stored or rows}
+
+    def values(name: str) -> Any:
+        return lazy(arrays[name], tuple(chunks.get(dim, -1) for dim in raw.variables[name].dims))
+
+    dataset = _decoded(raw, values)
+    for name, variable in dataset.variables.items():
+        if name not in numbers and name not in dataset.xindexes:
+            own = {dim: chunks.get(dim, -1) for dim in variable.dims}
+            variable.data = (
+                variable if variable.nbytes <= _EAGER_BYTES else variable.chunk(own)
+            ).data
+    return dataset
 
 
-def _combined(datasets: list[Any]) -> Any:
-    """Files are joined by their coordinates, or with none, end to end."""
+def _netcdf_array(file: File, raw: Any, name: str, look_bytes: int) -> NetcdfArray:
+    where, default_fill = f"{name} in {file.path}", has_default_fill(raw.dims)
+    packing = packing_of(raw, raw.attrs, where, default_fill=default_fill, look_bytes=look_bytes)
+    return NetcdfArray(raw, packing, file, name)
+
+
+def _raw_netcdf(file: File) -> Any:
+    import xarray as xr
+    from xarray.backends import CachingFileManager, NetCDF4DataStore
+
+    try:
+        if file.is_local:
+            return xr.open_dataset(file.path, engine="netcdf4", decode_cf=False, cache=False)
+        if file.is_cached or isinstance(file, Member) or file.read(0, 3) == b"CDF":
+            store = NetCDF4DataStore(CachingFileManager(_open_copy, file, mode="r"), mode="r")
+            return xr.open_dataset(store, decode_cf=False, cache=False)
+        _require_h5netcdf()
+        stream = file.fs.open(file.path)
+        return xr.open_dataset(
+            stream, engine="h5netcdf", phony_dims="sort", decode_cf=False, cache=False
+        )
+    except OSError as error:
+        error.add_note(f"If {file.path} is damaged, restore it or leave it out.")
+        raise
+
+
+def _open_copy(file: File, mode: Any) -> Any:
+    """The NetCDF library, which alone reads every kind of NetCDF, needs a file on a disk."""
+    import netCDF4
+
+    return netCDF4.Dataset(file.local_copy().path, mode)
+
+
+def _decoded(raw: Any, values: Callable[[str], Any]) -> Any:
+    """xarray decodes coordinates, times and text. ``values`` gives each other variable."""
     import xarray as xr
 
-    first = datasets[0]
-    if len(datasets) == 1:
-        return first
-    along = max(first.data_vars.values(), key=lambda array: array.size).dims[0]
-    options: Any = {
-        "data_vars": "minimal",
-        "coords": "minimal",
-        "compat": "override",
-        "join": "exact",
+    numbers, stripped = _plain_numbers(raw), raw.copy()
+    for name, variable in stripped.variables.items():
+        if name in numbers:
+            moved = {
+                key: variable.attrs.pop(key) for key in PACKING_ATTRIBUTES if key in variable.attrs
+            }
+            variable.encoding |= moved | {"dtype": variable.dtype, DECODED: True}
+    dataset = xr.decode_cf(
+        stripped,
+        decode_times={name: _is_time(variable) for name, variable in raw.variables.items()}
+        | _bounds_of_times(raw),
+        decode_timedelta={name: _is_duration(variable) for name, variable in raw.variables.items()},
+    )
+    for name in numbers:
+        dataset.variables[name].data = values(name)
+    return dataset
+
+
+def _plain_numbers(raw: Any) -> list[str]:
+    """The variables that are numbers, and are neither coordinates nor times."""
+    described = [raw.attrs, *(variable.attrs for variable in raw.variables.values())]
+    labels = {word for d in described for word in str(d.get("coordinates", "")).split()}
+    labels |= {*raw.coords, *_bounds_of_times(raw)}
+    return [
+        name
+        for name, variable in raw.variables.items()
+        if variable.dtype.kind in "fiu"
+        and not (name in labels or _is_time(variable) or _is_duration(variable))
+        and variable.attrs.get("dtype") != "bool"
+    ]
+
+
+def _bounds_of_times(raw: Any) -> dict[str, bool]:
+    return {
+        str(v.attrs["bounds"]): True
+        for v in raw.variables.values()
+        if "bounds" in v.attrs and _is_time(v)
     }
+
+
+def _is_duration(variable: Any) -> bool:
+    """Only where xarray says that it wrote one. Units of days or seconds do not make it one."""
+    return str(variable.attrs.get("dtype")).startswith("timedelta64")
+
+
+def _is_time(variable: Any) -> bool:
+    units, calendar = variable.attrs.get("units"), variable.attrs.get("calendar", "standard")
+    return isinstance(units, str) and "since" in units and _gives_dates(units, str(calendar))
+
+
+@functools.lru_cache(maxsize=256)
+def _gives_dates(units: str, calendar: str) -> bool:
+    """Months and years have no fixed length in most calendars, so they stay numbers."""
+    import xarray as xr
+
+    probe = xr.Variable("time", [0, 1], {"units": units, "calendar": calendar})
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        if along in first.indexes:
-            return xr.combine_by_coords(datasets, combine_attrs="override", **options)
-        return xr.concat(datasets, along, **options)
-
-
-def _dimensions(array: Any) -> Any:
-    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+        warnings.simplefilter("ignore")
+        try:
+            xr.coders.CFDatetimeCoder().decode(probe)
+        except ValueError:
+            return False
+    return True
 
 
 def _require_h5netcdf() -> None:

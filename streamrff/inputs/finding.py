@@ -57,7 +57,8 @@ def find_files(
             files += [file for file in found[path] if file in left]
             left -= set() if path in again else set(found[path])
     if skipped := search.report(files):
-        warnings.warn(f"{skipped} Name them, or use a glob, to read them.", stacklevel=2)
+        cure = "If they should count, name, copy or convert them; if not, move them away."
+        warnings.warn(f"{skipped} {cure}", stacklevel=2)
 
     by_ending = {file.name.rpartition(".")[2].lower(): file for file in reversed(files)}
     kinds = {"zarr" if _is_folder(f) else formats.format_of(f): f for f in by_ending.values()}
@@ -125,7 +126,11 @@ class _Search:
         for file, identity in zip(files, identities, strict=True):
             other = kept[identity]
             # Stores that deduplicate link files that are only equal, and which both count.
-            if file.path != other.path and _is_link(file) == _is_link(other) and file.is_local:
+            if (
+                other is not file
+                and _place(file) != _place(other)
+                and _is_link(file) == _is_link(other)
+            ):
                 self._skipped[file.path] = f"the same file as {other.path}"
         once = [f for f, identity in zip(files, identities, strict=True) if kept[identity] is f]
         by_path = {file.path: file for file in once}
@@ -194,8 +199,8 @@ class _Search:
             for each, claim in self._folder(file, ()):
                 wanted = part == "**" and claim is _Claim.LIKELY
                 yield from self._file(each, _Claim.SURE) if wanted else [(each, claim)]
-        elif (claim := self._claim(file) if anything else _Claim.SURE) is not None:
-            yield from self._file(file, _Claim.SURE if claim else claim)
+        elif (own := self._claim(file) if anything else _Claim.SURE) is not None:
+            yield from self._file(file, _Claim.SURE if own else own)
 
     def _folder(self, folder: File, above: tuple[Any, ...]) -> Iterator[tuple[File, _Claim]]:
         if (identity := _identity(folder)) in above:
@@ -322,6 +327,11 @@ def _identity(file: File) -> Any:
     if isinstance(file, Member):
         return _identity(file.fs.archive), file.path[len(file.fs.archive.path) :]
     return file.fs.unstrip_protocol(file.path)
+
+
+def _place(file: File) -> tuple[str, str] | None:
+    """The entry in a folder, however the way there is spelt."""
+    return (os.path.realpath(file.parent.path), file.name) if file.is_local else None
 
 
 def _is_link(file: File) -> bool:

@@ -17,10 +17,13 @@ from streamrff.inputs.coordinates import (
     restore_coordinates,
 )
 from streamrff.inputs.grid import Grid, GridVariable
+from streamrff.inputs.packing import DECODED, PACKING_ATTRIBUTES, labelled_packing
 
 _LATITUDE_NAMES = ("latitude", "lat", "lats", "nav_lat")
 # Attributes by which one variable declares that others are not data (CF conventions).
 _POINTERS = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+_UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
+_UNITS |= {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def flatten_all(
             return X[taken[-1]]
 
         if isinstance(y, list | tuple) and y and all(str(name) in X for name in y):
-            y = xr.concat([take(name) for name in y], "target")
+            y = xr.concat([decoded(take(name)) for name in y], "target")
         y, weight = (take(v) if isinstance(v, str) else v for v in (y, weight))
         X = X.drop_vars([name for name in taken if name in X.data_vars])
     if sample_dims is None and isinstance(y, xr.DataArray) and set(y.dims) <= set(X.dims):
@@ -92,7 +95,12 @@ def describe_grid(X: Any, sample_dims: str | Sequence[str] | None) -> Grid:
         if dims and set(dims) <= set(array.dims):
             rest = tuple(dim for dim in array.dims if dim not in dims)
             shape, name = tuple(array.sizes[dim] for dim in rest), array.name and str(array.name)
-            variables.append(GridVariable(name, rest, shape, plain_attributes(array), array.dims))
+            attrs = {
+                k: v for k, v in plain_attributes(array).items() if k not in PACKING_ATTRIBUTES
+            }
+            if array.dtype.kind == "m":
+                attrs["units"] = _unit_of(array)
+            variables.append(GridVariable(name, rest, shape, attrs, array.dims))
     if not variables:
         raise ValueError(f"No variable has all of sample_dims={list(dims)}. Name other dimensions.")
     features = {dim for variable in variables for dim in variable.dims}
@@ -126,6 +134,15 @@ def flatten_scores(scores: Any, dim: str) -> tuple[Any, Samples]:
     dims = [str(other) for other in scores.dims if other != dim]
     samples = _samples(scores, dims, bool(scores.chunks))
     return _matrix(scores, dims, (dim,), 8 * scores.sizes[dim] if samples.lazy else None), samples
+
+
+def decoded(array: Any) -> Any:
+    """A DataArray of numbers, with its packing undone and its gaps as NaN."""
+    if array.dtype.kind == "m":
+        return _as_numbers(array, _unit_of(array))
+    result = array.copy(deep=False, data=_values(array.variable, array))
+    result.encoding = {DECODED: True}
+    return result
 
 
 def cell_weights(weights: Any, grid: Grid) -> np.ndarray:
@@ -162,7 +179,7 @@ def _data_arrays(X: Any) -> list[Any]:
         array
         for name, array in X.data_vars.items()
         if array.ndim
-        and array.dtype.kind in "fiub"
+        and array.dtype.kind in "fiubm"
         and name not in pointed
         and not str(name).endswith(("_bnds", "_bounds"))
     ]
@@ -183,7 +200,17 @@ def _variable_of(X: Any, variable: GridVariable, grid: Grid) -> Any:
                 f"The dimension {dim!r} had length {size} in the fit, and has "
                 f"{X.sizes.get(dim, 'none')} here. Put the data on the same grid."
             )
-    return X
+    return _as_numbers(X, str(variable.attrs.get("units"))) if X.dtype.kind == "m" else X
+
+
+def _unit_of(durations: Any) -> str:
+    """That of the file, where xarray made durations of its numbers."""
+    units = durations.encoding.get("units")
+    return units if units in _UNITS else "seconds"
+
+
+def _as_numbers(durations: Any, units: str) -> Any:
+    return (durations / np.array(1, f"m8[{_UNITS.get(units, 's')}]")).rename(durations.name)
 
 
 def _samples(array: Any, dims: list[str], lazy: bool) -> Samples:
@@ -204,7 +231,15 @@ def _matrix(array: Any, dims: Sequence[str], cells: Sequence[str], row_bytes: in
             longest = max(variable.chunksizes[dims[0]])
             chunks[dims[0]] = variable.chunksizes[dims[0]] if longest <= 4 * step else step
         variable = variable.chunk(chunks)
-    return variable.transpose(*dims, *cells).data.reshape(shape)
+    return _values(variable.transpose(*dims, *cells), array).reshape(shape)
+
+
+def _values(variable: Any, original: Any) -> Any:
+    """The decoded data of ``variable``, which is ``original`` in other chunks or order."""
+    packing, data = labelled_packing(original.variable, repr(original.name)), variable.data
+    if variable.chunks and packing.changes(data.dtype):
+        return data.map_blocks(packing, meta=np.empty((0,) * data.ndim, packing.dtype))
+    return packing(data) if packing.changes(data.dtype) else data
 
 
 def _unflatten(values: Any, shape: tuple[int, ...]) -> Any:
@@ -221,6 +256,7 @@ def _along(values: Any, samples: Samples, X: Any) -> Any:
         raise ValueError(
             f"{values.name or 'y'!r} and X have different coordinates. Align them with xr.align."
         ) from None
+    values = decoded(values)
     rest = [str(dim) for dim in values.dims if dim not in samples.sizes]
     values = values.expand_dims({d: n for d, n in samples.sizes.items() if d not in values.dims})
     matrix = _matrix(values, list(samples.sizes), rest, 8 if values.chunks else None)

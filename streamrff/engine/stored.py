@@ -1,0 +1,137 @@
+"""Stored arrays as Dask arrays, and the stores that a Dask array reads."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.records import fingerprint
+from streamrff.inputs.arrays import BLOCK_BYTES, NpyArray, ZarrArray, row_bytes_of, stored_source
+from streamrff.inputs.datasets import reopened
+from streamrff.inputs.memory import is_instance
+from streamrff.inputs.packing import LOOK_BYTES
+from streamrff.inputs.source import Source
+
+# Opening lists a Zarr array of up to this many chunks, which is a few requests to a bucket.
+FEW_CHUNKS = 4096
+# Listing this many chunks takes about as long as reading one block.
+_LISTED_PER_BLOCK = 1000
+# Dask's names for steps that only pick or move values.
+_MOVES = {"original", "getitem", "rechunk", "concatenate", "stack", "transpose", "reshape"}
+
+
+def lazy_array(array: Any, chunks: Any = None) -> Any:
+    """In blocks of whole rows, unless ``chunks`` are given."""
+    import dask.array as da
+
+    if not array.shape:
+        return np.asarray(array[()]) if chunks is not None else da.from_array(array[()])
+    chunks = chunks or (stored_source(array).layout.step, *(-1 for _ in array.shape[1:]))
+    # A cluster keeps results by name, so other contents need another name.
+    stamp = None if isinstance(array, ZarrArray) and array.n_chunks > FEW_CHUNKS else array.stamp()
+    return da.from_array(
+        array,
+        chunks=chunks,
+        name=False if stamp is None else f"streamrff-read-{fingerprint([stamp, chunks])}",
+        fancy=False,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )
+
+
+def in_one_layer(dataset: Any) -> Any:
+    """Culling a graph visits every layer, and each file brought its own."""
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+
+    for variable in dataset.variables.values():
+        if variable.chunks and len((array := variable.data).dask.layers) > 8:
+            graph = HighLevelGraph({array.name: dict(array.dask)}, {array.name: set()})
+            variable.data = da.Array(graph, array.name, array.chunks, meta=array._meta)
+    return dataset
+
+
+def whole_store(array: Any) -> ZarrArray | NpyArray | None:
+    """The store that a Dask array wraps, if nothing has been done to it."""
+    layer = array.dask.layers.get(f"original-{array.name}")
+    original = None if layer is None else next(iter(layer.values()))
+    if is_instance(original, "zarr", "Array"):
+        return ZarrArray(original)
+    return original if isinstance(original, ZarrArray | NpyArray) else None
+
+
+def source(store: ZarrArray | NpyArray) -> Source:
+    if isinstance(store, ZarrArray):
+        store.report_absent_chunks()
+    return stored_source(store)
+
+
+def checked(array: Any) -> Any:
+    """A Dask array as a model should see it."""
+    report_absent_chunks(array, max(FEW_CHUNKS, _LISTED_PER_BLOCK * math.prod(array.numblocks)))
+    return _decoded(array)
+
+
+def netcdf4_values(variable: Any) -> Any:
+    """An open file cannot be sent to workers, so they open a large variable by its path."""
+    if variable.size * np.dtype(variable.dtype).itemsize <= LOOK_BYTES:
+        return variable[...]
+    array = reopened(variable)
+    rows = max(1, BLOCK_BYTES // row_bytes_of(array))
+    return lazy_array(array, (rows, *(-1 for _ in array.shape[1:])))
+
+
+def _decoded(array: Any) -> Any:
+    """``da.from_zarr`` gives stored numbers. Decode them, unless they have been computed on."""
+    raw = {layer: ZarrArray(v) for layer, v in _sources(array) if is_instance(v, "zarr", "Array")}
+    packed = [store for store in raw.values() if store.packing.changes(store.array.dtype)]
+    if not packed:
+        return array
+    readers = {layer.removeprefix("original-") for layer in raw}
+    steps = {layer.partition("-")[0] for layer in array.dask.layers.keys() - readers}
+    packing = packed[0].packing
+    if steps <= _MOVES and all(store.packing == packing for store in raw.values()):
+        return array.map_blocks(packing, meta=array._meta.astype(packing.dtype))
+    warnings.warn(
+        f"{packed[0].name} declares a packing or gaps, but this Dask array computes on its stored "
+        "numbers, which are used as they come out. Open it with sr.open, which decodes it first.",
+        stacklevel=2,
+    )
+    return array
+
+
+def report_absent_chunks(array: Any, most_chunks: int) -> None:
+    """For the Zarr arrays that a Dask array reads, unless it reads a tiny part of a huge one."""
+    for store in _zarr_arrays(array):
+        if store.n_chunks <= most_chunks:
+            store.report_absent_chunks()
+
+
+def graph_identity(name: str, collection: Any) -> Any:
+    """A graph's name, and the stamps of its stores, which may have changed since it was built."""
+    stamps = [store.stamp() for store in _zarr_arrays(collection)]
+    if any(stamp is None for stamp in stamps):
+        return None
+    return [name, *sorted(stamps, key=repr)] if stamps else name
+
+
+def _zarr_arrays(array: Any) -> Iterator[ZarrArray]:
+    for _, value in _sources(array):
+        while type(value).__module__.startswith("xarray."):  # its lazy indexing and decoding
+            value = getattr(value, "_array" if hasattr(value, "_array") else "array", None)
+        if isinstance(value, ZarrArray):
+            yield value
+        elif is_instance(value, "zarr", "Array"):
+            yield ZarrArray(value)
+
+
+def _sources(array: Any) -> Iterator[tuple[str, Any]]:
+    """What ``from_array`` wrapped, with the name of its key or, if it was inlined, its layer."""
+    for name, layer in (
+        array.dask.layers.items() if is_instance(array, "dask.array", "Array") else ()
+    ):
+        if hasattr(layer, "indices"):  # Blockwise, which need not be expanded
+            yield from ((name, value) for value, axes in layer.indices if axes is None)
+        elif layer.is_materialized():
+            yield from ((key, layer[key]) for key in layer if isinstance(key, str))
