@@ -11,9 +11,6 @@ import numpy as np
 from streamrff.inputs.chunks import folder_of
 from streamrff.inputs.packing import RANGE_ATTRIBUTES, Packing, first_rows, packing_of
 
-# What zarr.create_array compresses with unless told, and xarray does not.
-_ZARRS_OWN_COMPRESSOR = {"id": "zstd", "level": 0}
-
 
 def dimension_names(array: Any) -> Any:
     return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
@@ -44,20 +41,28 @@ def zarr_packing(array: Any, name: str) -> Packing:
 
 
 def _fill_value_is_declared(array: Any, name: str) -> bool:
-    """In format 2, xarray keeps _FillValue as Zarr's fill value, whose default is 0."""
+    """In format 2, xarray keeps _FillValue as Zarr's fill value, whose default is 0.
+
+    The array's own files are then the same either way. But where nothing is declared xarray writes
+    null or NaN, so the rest of the group tells who wrote it.
+    """
     if array.metadata.zarr_format != 2 or "_ARRAY_DIMENSIONS" not in array.attrs:
         return False
     if array.fill_value != 0:
         return array.fill_value is not None
-    if (by_xarray := _group_is_xarrays(array)) is not None:
-        return by_xarray
-    compressor = array.metadata.compressor.get_config() if array.metadata.compressor else {}
-    by_xarray = not _ZARRS_OWN_COMPRESSOR.items() <= compressor.items()
+    if np.array_equal(array.attrs.get("missing_value"), 0):
+        return True
+    fills, consolidated = _group_fill_values(array)
+    coordinates = [fills[dim] for dim in array.attrs["_ARRAY_DIMENSIONS"] if dim in fills]
+    if coordinates:  # they have no gaps to declare
+        return 0 not in coordinates
+    packed = "scale_factor" in array.attrs or "add_offset" in array.attrs
+    likely = consolidated or packed or any(fill in (None, "NaN") for fill in fills.values())
     values = first_rows(array)
     if values.shape != array.shape or not values.all():
         outcome = (
-            "gaps, as xarray does. If they are real, set fill_value to null in its .zarray"
-            if by_xarray
+            "gaps, as xarray reads them. If they are real, set fill_value to null in its .zarray"
+            if likely
             else "numbers. If they are gaps, give it the attribute missing_value=0"
         )
         warnings.warn(
@@ -65,20 +70,27 @@ def _fill_value_is_declared(array: Any, name: str) -> bool:
             f"Its zeros are read as {outcome}.",
             stacklevel=2,
         )
-    return by_xarray
+    return likely
 
 
-def _group_is_xarrays(array: Any) -> bool | None:
-    """Where nothing is declared, xarray writes null or NaN, and Zarr itself writes 0."""
+def _group_fill_values(array: Any) -> tuple[dict[str, Any], bool]:
+    """Of each array in the same group, and whether it is consolidated, as xarray leaves it."""
     if (folder := folder_of(array)) is None:
-        return None
-    fills = {}
+        import zarr
+
+        if not array.path:
+            return {}, False
+        group = zarr.open_group(array.store, path=array.path.rpartition("/")[0], mode="r")
+        fills = {name: other.fill_value for name, other in group.arrays()}
+        fills = {name: "NaN" if fill != fill else fill for name, fill in fills.items()}
+        return fills, group.metadata.consolidated_metadata is not None
+    fills, names, parent = {}, [], folder.parent
     with contextlib.suppress(OSError):
-        if folder.fs.exists(folder.parent.child(".zgroup").path):
-            for path in folder.fs.ls(folder.parent.path, detail=False):
-                with contextlib.suppress(OSError, KeyError, ValueError):
-                    metadata = json.loads(folder.fs.cat_file(f"{path.rstrip('/')}/.zarray"))
-                    fills[path.rstrip("/").rpartition("/")[2]] = metadata["fill_value"]
-    if any(fills.get(dim) == 0 for dim in array.attrs["_ARRAY_DIMENSIONS"]):
-        return False  # a coordinate has no gaps
-    return True if any(fill in (None, "NaN") for fill in fills.values()) else None
+        if parent.fs.exists(parent.child(".zgroup").path):
+            paths = parent.fs.ls(parent.path, detail=False)
+            names = [path.rstrip("/").rpartition("/")[2] for path in paths]
+    for name in names:
+        with contextlib.suppress(OSError, KeyError, ValueError):
+            metadata = json.loads(parent.fs.cat_file(parent.child(f"{name}/.zarray").path))
+            fills[name] = metadata["fill_value"]
+    return fills, ".zmetadata" in names
