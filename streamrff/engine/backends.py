@@ -134,7 +134,7 @@ class Cluster:
     def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
         # A task, unlike scattered data, can be run again when its worker dies.
         key = f"streamrff-model-{uuid.uuid4().hex}"
-        self._shared = self._futures[key] = self._start({key: DataNode(key, shared)}, key)
+        self._shared = self._futures[key] = self.start({key: DataNode(key, shared)}, key)
         try:
             yield
         finally:
@@ -154,7 +154,7 @@ class Cluster:
         from distributed import KilledWorker
 
         retries = len(RETRY_PAUSES) if retry else 0
-        future = self._futures[key] = self._start(graph, key, priority=-order, retries=retries)
+        future = self._futures[key] = self.start(graph, key, priority=-order, retries=retries)
 
         def result() -> Any:
             for left in range(_RESUBMISSIONS, -1, -1):
@@ -174,7 +174,7 @@ class Cluster:
 
         return result
 
-    def _start(self, graph: dict[Any, Any], key: Any, **options: Any) -> Any:
+    def start(self, graph: dict[Any, Any], key: Any, **options: Any) -> Any:
         with warnings.catch_warnings():  # the plan has already counted what is sent
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.get(graph, key, sync=False, **options)

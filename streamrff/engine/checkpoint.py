@@ -1,19 +1,22 @@
 """Checkpoints: the choices made from the pilot, and how far each pass has come."""
 
+import contextlib
 import dataclasses
 import time
-import warnings
 from typing import Any, TypeVar
 
 import numpy as np
 
+from streamrff.core.notices import warn
 from streamrff.core.records import fingerprint, record
 from streamrff.core.statistics.raw import Checksum
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Several
 from streamrff.engine import settings
+from streamrff.engine.graphs import GraphSource
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
+from streamrff.inputs.source import BlockBorderError
 from streamrff.store import Path, Store, StoreError
 
 V = TypeVar("V")
@@ -42,7 +45,7 @@ class Checkpoint:
     def __init__(self, path: Path, rows: Rows, settings_fingerprint: str) -> None:
         self._store, self._identity = Store(path), rows.identity()
         self._failing = False
-        probe = _checksum(rows, range(rows.layout.n_blocks)[-1:]) if rows.from_graph else None
+        probe = _probe(rows) if rows.from_graph else None
         self.saved = Saved(settings_fingerprint, self._identity, probe, None, {})
         if (kind := self._store.kind()) is None:
             return
@@ -51,7 +54,7 @@ class Checkpoint:
         found = self._store.read()[1]
         if found.settings != settings_fingerprint:
             raise self._refusal("other settings")
-        other_end = probe is not None and found.probe is not None and probe != found.probe
+        other_end = _differ(probe, found.probe)
         if other_end or (rows.in_memory and found.identity != self._identity):  # a hash, there
             raise self._refusal("other data")
         self.saved = found
@@ -109,12 +112,11 @@ class Checkpoint:
             self._store.write("checkpoint", self.saved)
         except Exception as error:
             if not self._failing:
-                warnings.warn(
+                warn(
                     f"The checkpoint {self._store.path} could not be saved "
                     f"({type(error).__name__}: {error}). The fit goes on and will try again; if it "
                     "stops, it resumes from the last checkpoint that was saved, if any. Free some "
                     "space there, or make the path writable.",
-                    stacklevel=2,
                 )
             self._failing = True
         else:
@@ -125,6 +127,21 @@ class Checkpoint:
             f"The checkpoint {self._store.path} was made with {cause}, and is left as it is. "
             "Repeat the original call to resume it, or give another path to start afresh."
         )
+
+
+def _probe(rows: Rows) -> np.ndarray:
+    """The checksum of the last block, or of each source's where they have yet to be aligned."""
+    if rows.alignable:
+        with contextlib.suppress(BlockBorderError):
+            return _checksum(rows, range(rows.layout.n_blocks)[-1:])
+    graphs = [Rows(source) for source in rows.sources if isinstance(source, GraphSource)]
+    return np.stack([_checksum(one, range(one.layout.n_blocks)[-1:]) for one in graphs])
+
+
+def _differ(probe: np.ndarray | None, saved: np.ndarray | None) -> bool:
+    if probe is None or saved is None or probe.shape != saved.shape:
+        return False
+    return bool((probe != saved).any())
 
 
 def _checksum_of(rows: Rows) -> Checksum:

@@ -3,20 +3,23 @@
 import dataclasses
 import itertools
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import dask
 import numpy as np
+from dask.base import tokenize
 from dask.core import get_dependencies
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
-from dask.task_spec import DataNode
-from dask.utils import key_split
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.utils import get_default_shuffle_method
 
 from streamrff.core.columns import match_name
 from streamrff.engine import stored
+from streamrff.engine.backends import active_client
 from streamrff.inputs.memory import as_data, is_instance
 from streamrff.inputs.source import Computed, Layout, Piece, Source
 
@@ -35,22 +38,32 @@ class GraphSource(Source):
     name: str  # of the output keys
     column_blocks: tuple[tuple[int, ...], ...] = ((),)  # what follows the row index in each key
     shared: dict[Any, Any] = field(default_factory=dict)  # results that every block needs
+    settled: bool = False  # the graph has been arranged, so it must not be built again
+    labels: Any = None  # an IndexLog that passes fill in
+    scratch: Any = None  # keeps the files that the graph reads
 
     def pieces(self, blocks: range) -> list[Piece]:
         return [(self.layout.start(i), Computed(self._keys(i))) for i in blocks]
 
     def identity(self) -> Any:
+        if self.scratch is not None:  # the blocks are at hand, so a checkpoint can look at them
+            return None
         return stored.graph_identity(self.name, self.collection)
+
+    def chunks(self) -> list[Any]:
+        return [key for block in range(self.layout.n_blocks) for key in self._keys(block)]
 
     def select(self, kinds: dict[str, str | None]) -> Source:
         names = {str(name): name for name in self.collection.columns}
         wanted = [names[match_name(name, names)] for name in kinds]
         if len(wanted) == len(names):
             return self
+        if self.settled:
+            return self._narrowed(wanted)
         narrow = frame_source(self.collection[wanted])
         if narrow.layout.n_blocks != self.layout.n_blocks:  # Dask joins partitions that shrink
             return self
-        return dataclasses.replace(narrow, layout=self.layout)
+        return dataclasses.replace(narrow, layout=self.layout, labels=self.labels)
 
     def tasks(self, keys: Iterable[Any]) -> dict[Any, Any]:
         """The tasks that these chunks need."""
@@ -68,14 +81,32 @@ class GraphSource(Source):
         if len(common) < _LEAST_SHARED_TASKS:
             return self
         results = list(common & {need for key in first.keys() - common for need in needs[key]})
-        if len(results) > _MOST_SHARED_RESULTS or any("barrier" in key_split(k) for k in results):
-            # A shuffle. It holds all the data in any case, so the cluster may as well keep it.
+        if len(results) > _MOST_SHARED_RESULTS:
+            # A transposition, say. It holds all the data in any case, so the cluster may keep it.
             kept = self if client is None else dask_source(client.persist(self.collection))
             return kept if isinstance(kept, GraphSource) else self
         get = dask.threaded.get if client is None else client.get
         values = get(cull(first, results)[0], results)
         shared = {key: DataNode(key, value) for key, value in zip(results, values, strict=True)}
-        return dataclasses.replace(self, shared=shared)
+        return dataclasses.replace(self, shared=shared, settled=True)
+
+    def _narrowed(self, wanted: list[Any]) -> "GraphSource":
+        """Takes the columns from blocks as they are computed now."""
+        name = f"streamrff-select-{tokenize(self.name, wanted)}"
+        layer = {
+            (name, i): Task((name, i), operator.getitem, TaskRef(key), wanted)
+            for i, key in enumerate(self.chunks())
+        }
+        layers = {**self.graph.layers, name: MaterializedLayer(layer)}
+        return dataclasses.replace(
+            self,
+            collection=self.collection[wanted],
+            graph=HighLevelGraph(layers, {**self.graph.dependencies, name: {self.name}}),
+            name=name,
+            row_shape=(len(wanted),),
+            row_bytes=8 * len(wanted),
+            columns=tuple(map(str, wanted)),
+        )
 
     def _keys(self, block: int) -> tuple[Any, ...]:
         return tuple((self.name, block, *rest) for rest in self.column_blocks)
@@ -125,7 +156,7 @@ class PartitionReader:
 
 
 def frame_source(frame: Any) -> GraphSource:
-    optimised = frame.optimize()
+    optimised = _optimised(frame)
     name = optimised.__dask_keys__()[0][0]
     graph = HighLevelGraph(
         {name: MaterializedLayer(dict(optimised.__dask_graph__()))}, {name: set()}
@@ -142,6 +173,14 @@ def frame_source(frame: Any) -> GraphSource:
         block_seconds=0.05,
         columns=None if frame.ndim == 1 else tuple(map(str, frame.columns)),
     )
+
+
+def _optimised(frame: Any) -> Any:
+    if get_default_shuffle_method() != "p2p" or active_client() is not None:
+        return frame.optimize()
+    # Dask shuffles between workers whenever a client exists, even if the work is to run here.
+    with dask.config.set({"dataframe.shuffle.method": "disk"}):
+        return frame.optimize()
 
 
 def _array_source(array: Any) -> GraphSource:

@@ -13,9 +13,11 @@ from streamrff.core.blocks import RowError
 from streamrff.core.columns import match_name
 from streamrff.core.records import fingerprint
 from streamrff.engine import stored
-from streamrff.engine.backends import active_client
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
+from streamrff.engine.indexes import watch_indexes
 from streamrff.engine.opening import is_stored, open_source, open_stored
+from streamrff.engine.pairing import compute_together
+from streamrff.engine.sharing import share_expressions
 from streamrff.engine.tasks import Leaf, Run
 from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.files import is_path
@@ -154,6 +156,8 @@ def as_rows(
     """
     if is_stored(X):
         X = open_stored(X)
+    given = {"X": X, "y": y, "sample_weight": sample_weight}
+    X, y, sample_weight = share_expressions([X, y, sample_weight])
     if is_labelled(X):
         from streamrff.inputs.labelled import flatten_all
 
@@ -179,8 +183,12 @@ def as_rows(
     if targets is not None:
         flat = not targets.row_shape or getattr(y, "ndim", None) == 1
     rows = Rows(source, targets, weights, target, weight_column, flat, grid)
-    client = active_client() if rows.from_graph else None
-    return rows.map(lambda s: s.with_shared_work_done(client) if isinstance(s, GraphSource) else s)
+    found = zip(given, (source, targets, weights), strict=True)
+    sources = compute_together({role: one for role, one in found if one is not None})
+    sources = watch_indexes(sources, given, grid.sample_dims if grid else ())
+    return dataclasses.replace(
+        rows, X=sources["X"], y=sources.get("y"), weight=sources.get("sample_weight")
+    )
 
 
 def as_source(value: Any) -> Source:

@@ -1,0 +1,201 @@
+"""Every row beside its own target, or a warning."""
+
+import collections
+import gc
+import warnings
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from streamrff.core.blocks import concatenate
+from streamrff.core.statistics.raw import Pick
+from streamrff.engine.reduce import reduce_rows, with_aligned
+from streamrff.engine.rows import as_rows
+from streamrff.store import Store
+from tests.engine.test_checkpoint import interrupted
+from tests.engine.test_pipelines import INPUTS, N, ridge, table
+from tests.estimators import assert_same
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+T = table()
+CALLS = collections.Counter()
+
+
+def read(*inputs):
+    """All the rows, as a pass sees them."""
+    places = np.add.outer(np.arange(40) << 36, np.arange(N)).ravel().astype(np.uint64)
+    parts = with_aligned(as_rows(*inputs), lambda rows, _: reduce_rows(rows, Pick(places, 8)))
+    return concatenate(sorted(parts, key=lambda part: part.position[0]))
+
+
+def first_column(data):
+    return next(iter(data.columns.values())) if hasattr(data, "columns") else data.ravel()
+
+
+def counted(number, n_parts):
+    CALLS[number] += 1
+    return T.iloc[number::n_parts]
+
+
+def scrambled(part):
+    return part.sample(frac=1)
+
+
+@pytest.mark.parametrize("method", ["disk", "tasks"])
+@pytest.mark.parametrize("form", ["frames", "values", "name"])
+def test_a_shuffle_runs_once_and_leaves_nothing(tmp_path, method, form):
+    frame = dd.from_map(counted, range(20), n_parts=20, meta=T[:0])
+    frame = frame.shuffle("id", shuffle_method=method)
+    X, y = (frame[[*INPUTS, "y"]], "y") if form == "name" else (frame[INPUTS], frame.y)
+    X, y = (X.values, y.values) if form == "values" else (X, y)
+    CALLS.clear()
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        model = ridge().fit(X, y)
+    assert dict(CALLS) == dict.fromkeys(range(20), 1)
+    assert model.n_samples_seen_ == N
+    assert model.score(T[INPUTS], T.y) > 0.95
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_cluster_keeps_nothing_of_a_shuffle(client):
+    frame = dd.from_pandas(T, 3).shuffle("id")
+    ridge().fit(frame[INPUTS], frame.y)
+    gc.collect()
+    assert not [key for key in client.futures if "shuffle" in str(key)]
+
+
+@pytest.mark.parametrize("values", [False, True])
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_step_that_never_gives_the_same_order_is_shared(values, moved):
+    frame = dd.from_pandas(T.assign(y=T.a), 5).map_partitions(scrambled, meta=T[:0])
+    frame = frame.repartition(npartitions=3) if moved else frame
+    X, y = frame[["a"]], frame.y
+    block = read(X.values, y.values) if values else read(X, y)
+    np.testing.assert_array_equal(first_column(block.X), first_column(block.y))
+    np.testing.assert_array_equal(np.sort(first_column(block.X)), np.sort(T.a))
+
+
+def test_rows_that_tie_keep_the_order_of_the_input():
+    frame = dd.from_pandas(T, 5).sort_values("k", ascending=False)
+    with dask.config.set(num_workers=4):
+        block = read(frame[["a"]])
+    expected = T.sort_values("k", ascending=False, kind="stable").a
+    np.testing.assert_array_equal(first_column(block.X), expected)
+
+
+def test_columns_that_a_model_does_not_use_are_left_out_of_a_shuffled_frame():
+    model = ridge().fit(T[INPUTS], T.y)
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_pandas(T.assign(tags=[[1]] * N), 3).shuffle("k")
+    assert model.score(frame, frame.y) == pytest.approx(model.score(T[INPUTS], T.y))
+
+
+def test_a_shuffled_frame_resumes_from_its_checkpoint(tmp_path, monkeypatch):
+    def fit(rows=T, **options):
+        frame = dd.from_pandas(rows, 12).shuffle("id").repartition(npartitions=24)
+        return ridge().set_params(random_state=0).fit(frame[INPUTS], frame.y, **options)
+
+    with dask.config.set({"streamrff.checkpoint-interval": 0, "num_workers": 3}):
+        interrupted(monkeypatch, lambda: fit(checkpoint=tmp_path), saves=2)
+        (entry,) = Store(tmp_path).read()[1].passes.values()
+        assert 0 < entry.blocks_done < 24
+        assert_same(fit(), fit(checkpoint=tmp_path), T[INPUTS])
+        with pytest.raises(ValueError, match="other data"):
+            fit(T.assign(y=T.y.where(T.id != 5, 9.0)), checkpoint=tmp_path)
+
+
+def test_a_frame_and_an_array_of_targets_take_a_checkpoint(tmp_path):
+    X, y = dd.from_pandas(T[INPUTS], 4), T.y.to_numpy()
+    first, second = (ridge().fit(X, y, checkpoint=tmp_path) for _ in range(2))
+    assert_same(first, second, T[INPUTS])
+    assert first.score(T[INPUTS], y) > 0.95
+
+
+def lazy(rows, n_parts=4):
+    return dd.from_pandas(rows, n_parts, sort=False)
+
+
+def hashed(key):
+    return L.shuffle(key, shuffle_method="disk")
+
+
+def labelled(rows):
+    return xr.DataArray(rows.to_numpy(), {"row": rows.index}, ["row", "column"][: rows.ndim])
+
+
+L, MIXED = lazy(T.assign(i=range(N))), T.sort_values("b")
+SWAPPED = T.iloc[[*range(500), 501, 500, *range(502, N)]]
+DATED = T.set_axis(pd.date_range("2020", periods=N))
+NAMED = T.set_axis([f"row {i}" for i in range(N)])
+NESTED = T.set_index(["k", "id"])
+
+TOLD = {
+    "pandas": (lambda: (MIXED[INPUTS], T.y), "another order"),
+    "two rows": (lambda: (T[INPUTS], SWAPPED.y), "another order"),
+    "weights": (lambda: (T[INPUTS], T.y, MIXED.w), "sample_weight have the same index"),
+    "text": (lambda: (NAMED[INPUTS], NAMED.y[::-1]), "another order"),
+    "dates": (lambda: (DATED[INPUTS], DATED.y.sort_values()), "another order"),
+    "levels": (lambda: (NESTED[INPUTS], NESTED.y.sort_index()), "another order"),
+    "dask": (lambda: (lazy(MIXED)[INPUTS], L.y), "another order"),
+    "other blocks": (lambda: (lazy(SWAPPED, 3)[INPUTS], L.y), "another order"),
+    "dask and pandas": (lambda: (L[INPUTS], MIXED.y), "another order"),
+    "pandas and dask": (lambda: (MIXED[INPUTS], L.y), "another order"),
+    "one side sorted": (lambda: (L.sort_values("b")[INPUTS], L.y), "another order"),
+    "xarray and pandas": (lambda: (labelled(MIXED[INPUTS]), T.y), "another order"),
+    "pandas and xarray": (lambda: (T[INPUTS], labelled(MIXED.y)), "another order"),
+    "filters": (lambda: (L[L.i != 5][INPUTS], L[L.i != 895].y), "not the same rows"),
+    "filters in a block": (lambda: (L[L.i != 5][INPUTS], L[L.i != 9].y), "not the same rows"),
+    "filters at the ends": (lambda: (L[L.i > 0][INPUTS], L.y[L.i < N - 1]), "not the same rows"),
+    "pandas filters": (lambda: (T.drop(5)[INPUTS], T.y.drop(9)), "not the same rows"),
+    "shuffle and array": (lambda: (L.shuffle("k")[INPUTS], T.y.to_numpy()), "one Dask shuffle"),
+    "ties and array": (lambda: (L.set_index("k")[INPUTS], T.y.to_numpy()), "one Dask shuffle"),
+    "two shuffles": (lambda: (hashed("k")[INPUTS].values, hashed("j").y.values), "one Dask"),
+}
+KEPT = T[T.a > 0]
+QUIET = {
+    "one order": lambda: (MIXED[INPUTS], MIXED.y, MIXED.w),
+    "array": lambda: (MIXED[INPUTS], MIXED.y.to_numpy()),
+    "one reset": lambda: (KEPT[INPUTS], KEPT.y.reset_index(drop=True)),
+    "dates and numbers": lambda: (DATED[INPUTS], T.y),
+    "a lag": lambda: (DATED[INPUTS][:-1], DATED.y[1:]),
+    "other units": lambda: (DATED[INPUTS], DATED.y.set_axis(DATED.index.as_unit("s"))),
+    "one filter": lambda: (L[L.a > 0][INPUTS], L.y[L.a > 0]),
+    "lazy reset": lambda: (L[L.a > 0][INPUTS].reset_index(drop=True), L[L.a > 0].y),
+    "reset blocks": lambda: tuple(
+        lazy(part, n).reset_index(drop=True) for part, n in ((T[INPUTS], 4), (T.y, 7))
+    ),
+    "other blocks": lambda: (lazy(MIXED, 3)[INPUTS], lazy(MIXED, 5).y, MIXED.w),
+    "xarray": lambda: (labelled(MIXED[INPUTS]), MIXED.y),
+    "sorted without ties": lambda: (L.sort_values("b")[INPUTS], MIXED.y.to_numpy()),
+    "equal weights": lambda: (L.shuffle("k")[[*INPUTS, "y"]], "y", np.ones(N)),
+    "a shuffled summary": lambda: (L[INPUTS] / hashed("k").a.cumsum().max(), T.y.to_numpy()),
+}
+
+
+@pytest.mark.parametrize("case", TOLD)
+def test_rows_that_may_be_mispaired_are_told(case):
+    inputs, cause = TOLD[case]
+    with pytest.warns(UserWarning, match=f"{cause}.*paired by position") as seen:
+        read(*inputs())
+    assert [warning.filename for warning in seen] == [__file__]
+
+
+@pytest.mark.parametrize("case", QUIET)
+def test_ordinary_input_raises_no_alarm(case):
+    inputs = QUIET[case]()
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        assert len(read(*inputs)) == len(inputs[0])
+    assert not seen
+
+
+def test_fit_and_score_tell_on_a_cluster_and_still_pair_by_position(client):
+    X, y = lazy(MIXED)[INPUTS], lazy(MIXED.reset_index(drop=True)).y
+    with pytest.warns(UserWarning, match="another order"):
+        model = ridge().fit(X, y)
+    with pytest.warns(UserWarning, match="another order"):
+        assert model.score(X, y) > 0.95
