@@ -67,8 +67,12 @@ class Lease:
             self._fs.rm_file(self._path)
 
     def _exists(self) -> bool:
-        folder, _, name = self._path.rpartition("/")
-        return name in names_in(self._fs, folder)
+        self._fs.invalidate_cache()
+        try:
+            self._fs.info(self._path, **_fresh(self._fs.info))
+        except FileNotFoundError:
+            return False
+        return True
 
     def _renew(self) -> None:
         while not self._ended.wait(LEASE_SECONDS / _RENEWALS):
@@ -107,11 +111,10 @@ def modified(fs: Any, path: str) -> float:
 def names_in(fs: Any, folder: str) -> list[str]:
     """What a folder holds now, whatever another thread has left in the cache of listings."""
     fs.invalidate_cache()
-    fresh = {"refresh": True} if "refresh" in inspect.signature(fs.ls).parameters else {}
     try:
         if isinstance(fs, LocalFileSystem):
             return os.listdir(folder or "/")
-        paths = [path.rstrip("/") for path in fs.ls(folder, detail=False, **fresh)]
+        paths = [path.rstrip("/") for path in fs.ls(folder, detail=False, **_fresh(fs.ls))]
     except (FileNotFoundError, NotADirectoryError):
         return []
     return [path.rpartition("/")[2] for path in paths if path != folder]
@@ -139,6 +142,10 @@ def for_each(fs: Any, request: Callable[[str], Any], keys: Iterable[str]) -> Non
     """Raises the first failure, once no request is under way."""
     with ThreadPoolExecutor(_REQUESTS if _is_object_store(fs) else 1, "streamrff-keys") as pool:
         list(pool.map(request, keys))
+
+
+def _fresh(method: Callable[..., Any]) -> dict[str, bool]:
+    return {"refresh": True} if "refresh" in inspect.signature(method).parameters else {}
 
 
 def _is_object_store(fs: Any) -> bool:

@@ -9,11 +9,13 @@ import streamrff
 from streamrff.cli.drawing import draw, guard_plot
 from streamrff.cli.messages import report
 from streamrff.cli.options import Shared
-from streamrff.cli.running import guard_output, load, open_data, session
+from streamrff.cli.publishing import clear_dead_drafts
+from streamrff.cli.running import guard_output, load, open_data, session, storage
 from streamrff.cli.writing import Columns, check_replaceable, write_columns
 from streamrff.engine.apply import Streamed
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, as_rows
+from streamrff.inputs.files import File
 
 _ROWS_PLOTTED = 100_000
 
@@ -21,6 +23,7 @@ _ROWS_PLOTTED = 100_000
 def run_predict(
     options: Shared, path: str, paths: list[str], out: str, *, std: bool, proba: bool
 ) -> None:
+    clear_dead_drafts(File.at(out, storage(options, out)))
     target = guard_output(options, out, [path, *paths])
     check_replaceable(target)
     guard_plot(options, [path, *paths, out])

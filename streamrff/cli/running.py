@@ -11,6 +11,7 @@ from typing import Any
 
 import streamrff
 from streamrff.cli.options import Shared, listed
+from streamrff.cli.overlap import overlaps
 from streamrff.engine import settings
 from streamrff.engine.cluster import check_size, local_client, peak_memory, remote_client
 from streamrff.engine.opening import open_source
@@ -74,16 +75,12 @@ def saved_kind(options: Shared, path: str) -> str | None:
 def guard_output(options: Shared, out: str, inputs: Sequence[str | None]) -> File:
     """Refuse, before any work, an output that would destroy something."""
     target = File.at(out, storage(options, out))
-    mine = _resolved(target)
     for path in filter(None, inputs):
         given = [File.at(path, storage(options, path))]
         with contextlib.suppress(FileNotFoundError, ValueError):
             given += find_files(path, storage(options, path))[1]
-        for theirs in map(_resolved, given):
-            if mine.startswith(theirs) or theirs.startswith(mine):
-                raise ValueError(
-                    f"The output {out} is, holds or lies inside {path}. Put it elsewhere."
-                )
+        if overlaps(target, given):
+            raise ValueError(f"The output {out} is, holds or lies inside {path}. Put it elsewhere.")
     if target.fs.exists(target.path) and not options.overwrite:
         raise FileExistsError(f"{out} exists. Add --overwrite to replace it.")
     if target.is_local:
@@ -99,11 +96,6 @@ def guard_saved_output(options: Shared, out: str | None, inputs: Sequence[str | 
     if out is not None:
         guard_output(options, out, inputs)
         Store(out, storage(options, out)).kind()  # refuses what is not ours
-
-
-def _resolved(file: File) -> str:
-    place = os.path.realpath(file.path) if file.is_local else file.fs.unstrip_protocol(file.path)
-    return place.rstrip("/") + "/"
 
 
 @dataclass

@@ -4,15 +4,14 @@ import contextlib
 import csv
 import io
 import json
-import os
 import re
-import uuid
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from streamrff.cli.publishing import drafted
 from streamrff.inputs.files import File
 
 Columns = dict[str, np.ndarray]
@@ -35,25 +34,8 @@ def check_replaceable(file: File) -> None:
 
 def write_columns(file: File, parts: Iterator[Columns]) -> int:
     """Returns the number of rows."""
-    folder = file.path.rpartition("/")[0]
-    draft = File(file.fs, f"{folder}/.{file.name}-{uuid.uuid4().hex[:8]}")
-    if file.is_local:
-        os.makedirs(folder or "/", exist_ok=True)
-    try:
-        count = _WRITERS[_ending(file)](draft, _in_even_parts(parts))
-    except BaseException:
-        with contextlib.suppress(OSError):
-            draft.fs.rm(draft.path, recursive=True)
-        raise
-    file.fs.invalidate_cache()
-    if file.fs.isdir(file.path) or (file.fs.isdir(draft.path) and file.fs.exists(file.path)):
-        file.fs.rm(file.path, recursive=True)
-    if file.is_local:
-        os.replace(draft.path, file.path)
-    else:  # key by key, with Zarr's metadata last
-        for key in sorted(draft.fs.find(draft.path)):
-            file.fs.mv(key, file.path + key[len(draft.path) :])
-    return count
+    with drafted(file) as draft:
+        return _WRITERS[_ending(file)](draft, _in_even_parts(parts))
 
 
 def _ending(file: File) -> str:
@@ -159,6 +141,8 @@ def _write_zarr(file: File, parts: Iterator[Columns]) -> int:
                 chunks=(max(1, len(values)), *values.shape[1:]),
                 dtype=str if text else values.dtype,
                 attributes={_MARK: True, "columns": list(part)},
+                # A chunk of zeros would otherwise be deleted, by a call that reads globs.
+                config={"write_empty_chunks": True},
             )
         if len(values):
             array.append(values)
