@@ -33,7 +33,7 @@ def run_fit(options: Fitting, model: Any, paths: list[str], target: Sequence[str
                 dataclasses.replace(options, overwrite=True), options.checkpoint, inputs
             )
     like = options.like and load(options, options.like)
-    X, y, weight = _inputs(options, model, paths, target)
+    X, y, weight = _inputs(options, model, paths, target, like)
 
     with session(options, X) as running:
         if options.dry_run:
@@ -53,12 +53,13 @@ def run_fit(options: Fitting, model: Any, paths: list[str], target: Sequence[str
 
 
 def _inputs(
-    options: Fitting, model: Any, paths: list[str], target: Sequence[str]
+    options: Fitting, model: Any, paths: list[str], target: Sequence[str], like: Any
 ) -> tuple[Any, Any, Any]:
     if isinstance(model, streamrff.CompressiveKMeans) and saved_kind(options, paths[0]) == "Sketch":
         return streamrff.merge(load(options, path) for path in paths), None, None
     names = [*target, *filter(None, [options.weights])]
-    X = open_data(options, paths, [name for name in names if not _is_file(name)])
+    fitted = model._setup_like(like).encoding.reading() if like else None
+    X = open_data(options, paths, [name for name in names if not _is_file(name)], fitted)
     named = isinstance(X, Source) or (is_labelled(X) and hasattr(X, "data_vars"))
 
     def find(name: str) -> Any:

@@ -35,7 +35,7 @@ def run_predict(
     if proba and not hasattr(model, "predict_proba"):
         raise ValueError(f"--proba needs a classifier, and {path} is a {type(model).__name__}.")
     model.set_params(missing=options.missing or model.missing)
-    data = open_data(options, paths)
+    data = open_data(options, paths, fitted=model._setup.encoding.reading(model.missing))
     sample: list[np.ndarray] = []
 
     def write(rows: Rows, _: int) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.columns import Rule, match_name
+from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
 from streamrff.core.table import Column, Table, Text, is_blank
@@ -120,7 +120,7 @@ class Auditor:
     def _columns(self, X: Any) -> Iterator[tuple[Rule, Column]]:
         if isinstance(X, Table):
             for rule in self.encoding.rules or ():
-                yield rule, X.columns[match_name(rule.name, X.columns)]
+                yield rule, rule.column_of(X)
 
     def _words(self, raw: Block) -> Iterator[tuple[Key, Tally]]:
         for name, cells in self.encoding.unreadable(raw).items():

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.core.conforming import as_text, conform
 from streamrff.core.records import record
-from streamrff.core.table import Column, Text, blank, is_blank, kind_of
+from streamrff.core.table import Column, Table, Text, is_blank, kind_of
 
 # A text column gets an indicator for at most this many of its commonest values.
 MOST_CATEGORIES = 128
@@ -34,17 +35,23 @@ class Rule:
             return [self.name]
         return [f"{self.name}={'(missing)' if c is None else c}" for c in self.categories]
 
-    def write(self, column: Column, out: np.ndarray) -> None:
-        """Fill ``out``, of shape (outputs, rows), with NaN for gaps."""
+    def column_of(self, table: Table) -> Column:
+        """In the form that the model met it in."""
+        name = match_name(self.name, table.columns)
+        column = table.columns[name]
+        if self.kind == "text" and name in table.exact:
+            column = as_text(table.exact[name])
+        column = conform(column, self.kind, self.categories)
         if kind_of(column) != self.kind:
-            if not is_blank(column):
-                raise ValueError(
-                    f"The column {self.name!r} holds {kind_of(column)} here, but held {self.kind} "
-                    "in the rows that the model started from. Give it the same type throughout."
-                )
-            column = blank(self.kind, len(column))
+            raise ValueError(
+                f"The column {self.name!r} holds {kind_of(column)} here, but held {self.kind} "
+                "in the rows that the model started from. Give it the same type throughout."
+            )
+        return column
+
+    def write(self, column: Column, out: np.ndarray) -> None:
+        """Fill ``out``, of shape (outputs, rows), from ``column_of``, with NaN for gaps."""
         if isinstance(column, Text):
-            column = column.compact()
             slot = {category: i for i, category in enumerate(self.categories)}
             slots = np.array([*(slot.get(str(value), -1) for value in column.values), -1])
             out[:] = slots[column.codes] == np.arange(len(out))[:, None]

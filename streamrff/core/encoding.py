@@ -42,6 +42,7 @@ class Encoding:
     cells: np.ndarray | None = None  # grids: indices of the cells used
     land: np.ndarray | None = None  # grids: indices of the cells that were always missing
     target: Target | None = None
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # tables: as given to open
 
     @property
     def n_columns(self) -> int:
@@ -62,6 +63,12 @@ class Encoding:
     def kinds(self) -> dict[str, str] | None:
         """The table columns that need reading, with what each holds."""
         return None if self.rules is None else {rule.name: rule.kind for rule in self.rules}
+
+    def reading(self, missing: str | None = None) -> dict[str, Any] | None:
+        """How to open a table for this model. With ``missing``, each record is to get an output."""
+        if self.kinds is None and missing is None:
+            return None
+        return {"options": self.options, "columns": tuple(self.kinds or ()), "missing": missing}
 
     def no_gaps(self) -> Gaps:
         return Gaps(0, 0, np.zeros(self.n_columns, np.int64))
@@ -237,7 +244,7 @@ def _grid_encoding(share: np.ndarray, missing: str) -> Encoding:
 
 
 def _apply_rules(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
-    columns = [table.columns[match_name(rule.name, table.columns)] for rule in rules]
+    columns = [rule.column_of(table) for rule in rules]
     single = all(not isinstance(c, Text) and c.dtype == np.float32 for c in columns)
     widths = [len(rule.categories) or 1 for rule in rules]
     transposed = np.empty((sum(widths), len(table)), np.float32 if single else np.float64)

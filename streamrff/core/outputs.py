@@ -8,6 +8,7 @@ import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
+from streamrff.core.integers import rounded_by_floats
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class RowFunction:
     def _gap_and_type(self, dtype: np.dtype) -> tuple[Any, np.dtype]:
         if self.gap is not None and self.encoding.cells is None:
             return self.gap, dtype
-        if dtype.kind in "fiu":
+        # Beside NaN, long whole labels would be rounded.
+        labels = getattr(self.function, "classes", np.empty(0))
+        if dtype.kind in "fiu" and not rounded_by_floats(labels):
             return np.nan, dtype if dtype.kind == "f" else np.dtype(np.float64)
         return None, np.dtype(object)
 

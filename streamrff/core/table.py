@@ -5,6 +5,7 @@ from dataclasses import field
 
 import numpy as np
 
+from streamrff.core.integers import as_integers, has_long
 from streamrff.core.records import record
 
 
@@ -42,10 +43,14 @@ class Table:
 
     ``unreadable`` holds the cells of a column of numbers or dates that were neither that nor a gap,
     such as "Unknown". The column has a gap there, and the ``Text`` has a gap everywhere else.
+
+    ``exact`` holds whole numbers that their column, as floats, may have rounded: Python's own
+    integers, with None for a gap.
     """
 
     columns: dict[str, Column]
     unreadable: dict[str, Text] = field(default_factory=dict)
+    exact: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -55,15 +60,35 @@ class Table:
         return Table(
             {name: column[rows] for name, column in self.columns.items()},
             {name: cells for name, cells in unreadable.items() if not is_blank(cells)},
+            {name: integers[rows] for name, integers in self.exact.items()},
         )
 
     def select(self, names: Iterable[str]) -> "Table":
         columns = {name: self.columns[name] for name in names}
-        return Table(columns, {n: cells for n, cells in self.unreadable.items() if n in columns})
+        return Table(
+            columns,
+            {name: cells for name, cells in self.unreadable.items() if name in columns},
+            {name: integers for name, integers in self.exact.items() if name in columns},
+        )
+
+    def long_integers(self, name: str) -> np.ndarray | None:
+        """A column in the form of ``exact``, if it has whole numbers that floats may round."""
+        column = self.columns[name]
+        if isinstance(column, Text) or column.dtype.kind not in "iu":
+            return self.exact.get(name)
+        return as_integers(column) if has_long(column) else None
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self), len(self.columns)
+
+
+def side_by_side(tables: Sequence[Table]) -> Table:
+    return Table(
+        {name: column for table in tables for name, column in table.columns.items()},
+        {name: cells for table in tables for name, cells in table.unreadable.items()},
+        {name: integers for table in tables for name, integers in table.exact.items()},
+    )
 
 
 def concatenate_tables(tables: Sequence[Table]) -> Table:
@@ -75,12 +100,18 @@ def concatenate_tables(tables: Sequence[Table]) -> Table:
                 f"The column {min(odd)!r} is in some batches but not in others. "
                 "Give every batch the same columns."
             )
+    columns = {name: _join(name, [t.columns[name] for t in tables]) for name in names}
     return Table(
-        {name: _join(name, [t.columns[name] for t in tables]) for name in names},
+        columns,
         {
             name: _join_text([t.unreadable.get(name) or _no_text(len(t)) for t in tables])
             for name in names
             if any(name in t.unreadable for t in tables)
+        },
+        {
+            name: np.concatenate([_integers(t, name) for t in tables])
+            for name, column in columns.items()
+            if any(name in t.exact or _rounded(t.columns[name], column) for t in tables)
         },
     )
 
@@ -104,6 +135,17 @@ def blank(kind: str, length: int) -> Column:
     return np.full(length, np.datetime64("NaT", "us") if kind == "dates" else np.nan)
 
 
+def _rounded(part: Column, joined: Column) -> bool:
+    if isinstance(part, Text) or isinstance(joined, Text):
+        return False
+    return part.dtype.kind in "iu" and joined.dtype.kind == "f" and has_long(part)
+
+
+def _integers(table: Table, name: str) -> np.ndarray:
+    column = table.exact.get(name, table.columns[name])
+    return np.full(len(table), None) if is_blank(column) else as_integers(np.asarray(column))
+
+
 def _no_text(length: int) -> Text:
     return Text(np.full(length, -1, np.int32), np.empty(0, object))
 
@@ -111,7 +153,7 @@ def _no_text(length: int) -> Text:
 def _join(name: str, parts: list[Column]) -> Column:
     kinds = {kind_of(part) for part in parts}
     if len(kinds) > 1:
-        kinds = {kind_of(part) for part in parts if not is_blank(part)} or {"numbers"}
+        kinds = {kind_of(part) for part in parts if not is_blank(part)} or {kind_of(parts[0])}
         if len(kinds) > 1:
             raise ValueError(
                 f"The column {name!r} holds {' in some rows and '.join(sorted(kinds))} in others. "

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamrff.core.blocks import Block, RowError
 from streamrff.core.columns import as_numbers
+from streamrff.core.integers import LONG, narrowest_type
 from streamrff.core.records import record
 from streamrff.core.table import Table, Text, is_blank
 
@@ -30,6 +31,10 @@ class Target:
 
     def _labels(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
         labels = next(iter(y.columns.values())) if isinstance(y, Table) else y.reshape(-1)
+        if isinstance(y, Table) and y.exact:
+            (integers,) = y.exact.values()
+            gaps = np.array([label is None for label in integers], bool)
+            return np.where(gaps, 0, integers).astype(narrowest_type(integers)), gaps
         if isinstance(labels, Text):
             return labels.expanded(), labels.codes < 0
         if labels.dtype.kind == "O":
@@ -49,7 +54,9 @@ def describe_target(y: Any, kind: str, *, flat: bool) -> Target:
     if not isinstance(y, Table):
         return Target(kind, count, flat)
     first = next(iter(y.columns.values()))
-    whole = not isinstance(first, Text) and first.dtype.kind == "f" and _is_whole(first)
+    # Integers count too, as a later gap makes floats of them.
+    whole = not isinstance(first, Text) and first.dtype.kind in "fiu"
+    whole = whole and (bool(y.exact) or _is_whole(np.asarray(first)))
     return Target(kind, count, flat, tuple(y.columns), whole and kind == "labels")
 
 
@@ -61,6 +68,9 @@ def weighed_rows(block: Block) -> Block:
     if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
         row = int(np.argmax(bad))
         problem = f"sample_weight is {weight[row]}"
+        for cells in block.weight.unreadable.values() if isinstance(block.weight, Table) else ():
+            if cells.codes[row] >= 0:
+                problem = f"sample_weight is {cells.values[cells.codes[row]]!r}"
         raise RowError(problem, "Weights must be finite and 0 or more.", int(block.position[row]))
     block = Block(block.X, block.y, weight, block.position)
     return block if weight.all() else block[np.flatnonzero(weight)]
@@ -86,5 +96,7 @@ def _numbers(
 
 
 def _is_whole(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f":
+        return True
     known = values[np.isfinite(values)]
-    return bool(((np.rint(known) == known) & (np.abs(known) < 2**53)).all())
+    return bool(((np.rint(known) == known) & (np.abs(known) < LONG)).all())

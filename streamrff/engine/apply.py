@@ -18,14 +18,14 @@ from streamrff.engine import stored
 from streamrff.engine.backends import Backend, Threads, current_backend
 from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.graphs import is_dask_array, is_dask_frame
-from streamrff.engine.opening import is_stored, open_for_apply
+from streamrff.engine.opening import frame_for_apply, is_stored, open_for_apply
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows, as_rows, check_matrix, is_labelled, is_stream
 from streamrff.engine.tasks import transform
 from streamrff.engine.waves import run_waves
 from streamrff.inputs.datasets import select_variables
 from streamrff.inputs.grid import Grid
-from streamrff.inputs.memory import as_data, is_instance
+from streamrff.inputs.memory import as_data, is_frame, is_instance
 
 # Up to this many rows in memory are not worth starting threads for.
 _DIRECT_ROWS = 4096
@@ -65,8 +65,10 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
         )
     if is_stream(X):
         return (apply_rows(batch, function, output, grid) for batch in X)
+    if is_dask_frame(X):
+        X = frame_for_apply(X, function.encoding.reading(function.missing))
     if is_stored(X):
-        X = open_for_apply(X, function.encoding.kinds)
+        X = open_for_apply(X, function.encoding.kinds, function.encoding.reading(function.missing))
     if is_labelled(X):
         from streamrff.inputs.labelled import describe_grid, flatten
 
@@ -83,6 +85,8 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
         return _lazy_frame(X, function, output)
     if is_instance(X, "pandas", "DataFrame"):
         return _frame(X, function, output)
+    if is_frame(X) and len(X.shape) == 2:
+        X = _needed_columns(X, function)
     return _eager(X, function)
 
 
@@ -156,10 +160,13 @@ def _frame(frame: Any, function: RowFunction, output: Output, dtype: Any = None)
 
 def _needed_columns(frame: Any, function: RowFunction) -> Any:
     """The others are never read, and may be of any type."""
-    kinds, names = function.encoding.kinds, {str(name): name for name in frame.columns}
+    arrow = is_instance(frame, "pyarrow", "Table", "RecordBatch")
+    columns = frame.schema.names if arrow else frame.columns
+    kinds, names = function.encoding.kinds, {str(name): name for name in columns}
     if kinds is None or list(kinds) == list(names):
         return frame
-    return frame[[names[match_name(name, names)] for name in kinds]]
+    needed = [names[match_name(name, names)] for name in kinds]
+    return frame.select(needed) if arrow else frame[needed]
 
 
 def _once(value: Any) -> Any:
@@ -210,5 +217,7 @@ def _lazy_frame(frame: Any, function: RowFunction, output: Output) -> Any:
 
 
 def _partition(frame: Any, function: RowFunction, output: Output, dtype: np.dtype) -> Any:
+    # Whole labels stay whole unless a row is left out, as they do for a frame in memory.
     with OneBlasThread():
-        return _frame(frame, function, output, dtype)
+        labels = function.example().dtype.kind in "iu"
+        return _frame(frame, function, output, None if labels else dtype)

@@ -123,12 +123,12 @@ def is_dask_frame(value: Any) -> bool:
 def dask_source(collection: Any) -> Source:
     """A collection that only wraps a store gives that store, which leaves open for themselves."""
     if is_dask_frame(collection):
-        return _opened_table(collection.expr) or frame_source(collection)
+        return opened_table(collection.expr) or frame_source(collection)
     store = stored.whole_store(collection)
     return _array_source(stored.checked(collection)) if store is None else stored.source(store)
 
 
-def _opened_table(expression: Any) -> Source | None:
+def opened_table(expression: Any) -> Any:
     """The files behind a frame that ``open`` made, if nothing has been done to it since."""
     if type(expression).__name__ == "ArrowStringConversion":
         expression = expression.frame
@@ -146,13 +146,12 @@ class PartitionReader:
     source: Source
 
     def __call__(self, block: int, columns: list[str] | None = None) -> Any:
-        from streamrff.inputs.arrow import to_frame
-        from streamrff.inputs.tables import read_block
+        from streamrff.inputs.tables import read_frame
 
         if columns is None:
-            return to_frame(read_block(self.source, block))
+            return read_frame(self.source, block)
         names = columns or list(self.source.columns or ())[:1]
-        return to_frame(read_block(self.source.select(dict.fromkeys(names)), block))[columns]
+        return read_frame(self.source.select(dict.fromkeys(names)), block)[columns]
 
 
 def frame_source(frame: Any) -> GraphSource:

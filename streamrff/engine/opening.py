@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from streamrff.core.columns import match_name
-from streamrff.engine.graphs import PartitionReader
+from streamrff.engine.graphs import PartitionReader, opened_table
 from streamrff.engine.stored import FEW_CHUNKS, in_one_layer, lazy_array, report_absent_chunks
 from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
@@ -65,11 +65,7 @@ def open_source(
 
         if variable is not None:
             raise ValueError(f"{path} is a table, which has no variables. Use columns=.")
-        source = table_source(kind, files, csv or {})
-        if columns is None:
-            return source
-        known = source.columns or ()
-        return source.select(dict.fromkeys(match_name(str(name), known) for name in columns))
+        return table_source(kind, files, csv or {}, columns)
     for option in ("header", "delimiter", "na_values"):
         if (csv or {}).get(option) is not None:
             raise ValueError(f"{option}= is for tables, and {path} is not one. Leave it out.")
@@ -110,6 +106,16 @@ def open_for_apply(
     if isinstance(opened, Source) and kinds is not None:
         opened = opened.select({match_name(n, opened.columns or ()): k for n, k in kinds.items()})
     return _collection(opened)
+
+
+def frame_for_apply(frame: Any, reading: dict[str, Any] | None) -> Any:
+    """A frame that ``open`` made, for a model that may take its unreadable cells as gaps."""
+    source: Any = opened_table(frame.expr)
+    if source is None or reading is None:
+        return frame
+    source.compare_options(reading)
+    # Otherwise it stays the same frame, so that Dask can line the outputs up with it.
+    return _collection(source.for_model(reading)) if source.has_words(reading) else frame
 
 
 def _collection(opened: Any) -> Any:

@@ -1,5 +1,6 @@
-"""Arrow and pandas columns as the core's columns."""
+"""Arrow and pandas columns as the core's columns. Every table but CSV is decoded here."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -9,10 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamrff.core.table import Column, Table, Text
+from streamrff.core.integers import as_integers, has_long
+from streamrff.core.table import Column, Table, Text, is_blank, side_by_side
+from streamrff.inputs.cells import NUMBER_GAPS, without_gaps
+from streamrff.inputs.dates import ISO, iso_dates, parse_dates
+from streamrff.inputs.options import marked_as_gaps
+from streamrff.inputs.source import ContentError
 
-ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?)?$"
-_ZONE = r"[T ].*(Z|[+-]\d\d(:?\d\d)?)$"
+_types = pa.types
 
 
 def from_frame(frame: Any) -> Table:
@@ -20,79 +25,194 @@ def from_frame(frame: Any) -> Table:
     if hasattr(frame, "to_arrow"):
         frame = frame.to_arrow()
     if isinstance(frame, pa.Table | pa.RecordBatch):
-        _check_names(frame.schema.names)
-        return from_arrow(frame, {})
+        names = [n for n in frame.schema.names if not re.fullmatch(r"__index_level_\d+__", n)]
+        _check_names(names)
+        return side_by_side([decode(frame.schema.field(n), frame.column(n)) for n in names])
     items = [(frame.name or "y", frame)] if frame.ndim == 1 else list(frame.items())
     _check_names([str(name) for name, _ in items])
-    return Table({str(name): _from_series(str(name), series) for name, series in items})
+    return side_by_side([_from_series(str(name), series) for name, series in items])
 
 
-def from_arrow(batch: Any, kinds: Mapping[str, str | None]) -> Table:
-    names = batch.schema.names
-    return Table({n: to_column(n, batch.column(i), kinds.get(n)) for i, n in enumerate(names)})
+def to_vector(array: Any) -> np.ndarray:
+    """One Arrow column that is given alone, as targets, labels or weights."""
+    table = decode_array("y", array, "text")
+    column = table.exact.get("y", table.columns["y"])
+    return column.expanded() if isinstance(column, Text) else column
 
 
-def to_column(name: str, array: Any, kind: str | None = None) -> Column:
-    """Text that is all ISO 8601 dates becomes dates, unless ``kind`` says that it is text."""
+def decode(field: Any, array: Any, kind: str | None = None) -> Table:
+    """One column. Text that is all ISO 8601 dates becomes dates, unless ``kind`` says otherwise."""
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
-    types, of = pa.types, array.type
-    if types.is_floating(of) or (
-        (types.is_integer(of) or types.is_boolean(of)) and not array.null_count
-    ):
-        return array.to_numpy(zero_copy_only=False)
-    if types.is_integer(of) or types.is_boolean(of) or types.is_decimal(of) or types.is_null(of):
-        return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    if types.is_timestamp(of) or types.is_date(of):
-        return array.to_numpy(zero_copy_only=False).astype("datetime64[us]")
-    if types.is_time(of):
+    name, of = field.name, array.type
+    if extension := _extension(field):
+        return _from_extension(name, getattr(array, "storage", array), *extension, kind)
+    whole = _types.is_integer(of) or _types.is_boolean(of)
+    if _types.is_floating(of) or (whole and not array.null_count):
+        return Table({name: array.to_numpy(zero_copy_only=False)})
+    if whole or _types.is_decimal(of) or _types.is_null(of):
+        return _from_numbers(name, array)
+    if _types.is_timestamp(of) or _types.is_date(of):
+        return Table({name: array.to_numpy(zero_copy_only=False).astype("datetime64[us]")})
+    if _types.is_time(of):
         array = array.cast(pa.time64("us"), safe=False).cast(pa.int64()).cast(pa.duration("us"))
-    if types.is_duration(array.type):
-        return array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
-    if types.is_nested(of):
-        raise ValueError(
-            f"The column {name!r} holds lists or records. Expand it into columns, or leave it out."
+    if _types.is_duration(array.type):
+        return Table({name: array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")})
+    if _types.is_run_end_encoded(of):
+        return decode_array(name, pc.run_end_decode(array), kind)
+    values = of.value_type if _types.is_dictionary(of) else of
+    if _types.is_nested(values):
+        raise ContentError(
+            f"The column {name!r} holds lists or records, a type that is not supported. Expand it "
+            "into columns, or leave it out."
         )
-    if isinstance(array, pa.ExtensionArray):
-        return to_column(name, array.storage, kind)
-    array = array.dictionary_encode()
-    codes = array.indices.cast(pa.int32()).fill_null(-1).to_numpy()
-    if kind != "text" and (dates := iso_dates(array.dictionary)) is not None:
-        return np.append(dates, np.datetime64("NaT"))[codes]
-    return Text(codes, array.dictionary.to_numpy(zero_copy_only=False).astype(object))
+    if not (_types.is_dictionary(of) or is_string(of) or is_binary(of)):
+        raise ContentError(
+            f"The column {name!r} has the type {of}, which is not supported. Convert it to "
+            "numbers, dates or text, or leave it out."
+        )
+    return _from_categories(name, array, kind)
 
 
-def iso_dates(strings: Any) -> np.ndarray | None:
-    """UTC times, or None unless every value is an ISO 8601 date. One with no zone is UTC."""
-    is_text = pa.types.is_string(strings.type) or pa.types.is_large_string(strings.type)
-    first = strings.drop_null()[:1].to_pylist()
-    if not (is_text and first and re.match(ISO_DATE, first[0])):
-        return None
-    strings = pc.replace_substring_regex(strings, r"(\.\d{6})\d+", r"\1")
-    zoned, nothing = pc.match_substring_regex(strings, _ZONE), pa.scalar(None, strings.type)
-    try:
-        aware = pc.if_else(zoned, strings, nothing).cast(pa.timestamp("us", "UTC"))
-        naive = pc.if_else(zoned, nothing, strings).cast(pa.timestamp("us"))
-    except pa.ArrowInvalid:
-        return None
-    return pc.coalesce(naive, aware.cast(pa.timestamp("us"))).to_numpy(zero_copy_only=False)
+def is_string(of: Any) -> bool:
+    return _types.is_string(of) or _types.is_large_string(of) or _types.is_string_view(of)
 
 
-def to_frame(table: Table) -> Any:
-    """As pandas, with types that do not depend on whether these rows have gaps."""
+def is_binary(of: Any) -> bool:
+    of = getattr(of, "storage_type", of)
+    of = of.value_type if _types.is_dictionary(of) else of
+    variable = _types.is_binary(of) or _types.is_large_binary(of) or _types.is_binary_view(of)
+    return variable or _types.is_fixed_size_binary(of)
+
+
+def with_words(name: str, column: np.ndarray, strings: Any) -> Table:
+    """A column read from strings. Where it has a gap and they have none, they are unreadable."""
+    failed = np.isnan(column) & strings.is_valid().to_numpy(zero_copy_only=False)
+    if not failed.any():
+        return Table({name: column})
+    codes = np.where(failed, np.cumsum(failed, dtype=np.int32) - 1, -1)
+    words = Text(codes, strings.filter(failed).to_numpy(zero_copy_only=False))
+    return Table({name: column}, {name: words})
+
+
+def dates_and_words(name: str, strings: Any, form: str = ISO) -> Table:
+    return with_words(name, parse_dates(strings, form), strings)
+
+
+def without_marked(table: Table, markers: tuple[str, ...] | None) -> Table:
+    """A table of one column, with gaps for the user's markers."""
+    if not markers:
+        return table
+    ((name, column),) = table.columns.items()
+    if (integers := table.long_integers(name)) is not None:
+        marked = np.array([str(value) in markers for value in integers], bool)
+        floats = np.where(marked, np.nan, np.asarray(column))
+        return Table(
+            {name: floats}, table.unreadable, {name: np.where(marked, np.array(None), integers)}
+        )
+    words = {n: marked_as_gaps(cells, markers) for n, cells in table.unreadable.items()}
+    unreadable = {n: cells for n, cells in words.items() if not is_blank(cells)}
+    return Table({name: marked_as_gaps(column, markers)}, unreadable)
+
+
+def to_frame(table: Table, long: Mapping[str, str]) -> Any:
+    """As pandas, with types that do not depend on whether these rows have gaps.
+
+    Whole numbers are floats, but for the ``long`` columns, which have the integer type given.
+    """
     import pandas as pd
 
-    def series(column: Column) -> Any:
+    def series(name: str, column: Column) -> Any:
         if isinstance(column, Text):
             return pd.array(column.expanded(), dtype="string")
-        return column if column.dtype.kind in "fM" else column.astype(np.float64)
+        if name in long and column.dtype.kind != "M":
+            integers = table.exact.get(name, column)
+            integers = as_integers(integers) if integers.dtype.kind == "f" else integers
+            if long[name] == "object":  # pandas has no such integers, but the digits are exact
+                return pd.array([None if v is None else str(v) for v in integers], dtype="string")
+            try:
+                return pd.array(integers, dtype={"int64": "Int64", "uint64": "UInt64"}[long[name]])
+            except (TypeError, OverflowError):
+                raise ContentError(
+                    f"The column {name!r} holds whole numbers too long for floats, beside numbers "
+                    f"that do not fit {long[name]}. Name it in text= to keep every digit."
+                ) from None
+        return column if column.dtype.kind == "M" else column.astype(np.float64, copy=False)
 
-    return pd.DataFrame({name: series(column) for name, column in table.columns.items()})
+    return pd.DataFrame({name: series(name, column) for name, column in table.columns.items()})
 
 
-def _from_series(name: str, series: Any) -> Column:
+def decode_array(name: str, array: Any, kind: str | None = None) -> Table:
+    return decode(pa.field(name, array.type), array, kind)
+
+
+def _extension(field: Any) -> tuple[str, bytes] | None:
+    """Its name and parameters. Arrow leaves those of a type that nobody registered on the field."""
+    if isinstance(of := field.type, pa.BaseExtensionType):
+        return of.extension_name, getattr(of, "__arrow_ext_serialize__", bytes)()
+    metadata = field.metadata or {}
+    name = metadata.get(b"ARROW:extension:name")
+    return name and (name.decode(), metadata.get(b"ARROW:extension:metadata", b""))
+
+
+def _from_extension(
+    name: str, storage: Any, extension: str, parameters: bytes, kind: str | None
+) -> Table:
+    import pandas as pd
+
+    if extension == "pandas.period" and kind != "numbers":  # older models took their ordinals
+        ordinals = storage.fill_null(np.iinfo(np.int64).min).to_numpy()  # which is NaT
+        periods = pd.PeriodIndex.from_ordinals(ordinals, freq=json.loads(parameters)["freq"])
+        return _from_series(name, periods.to_series())
+    if extension == "pandas.interval":
+        closed = json.loads(parameters)["closed"]
+        ends = zip(*(part.to_pandas() for part in storage.flatten()), strict=True)
+        text = [None if pd.isna(a) else str(pd.Interval(a, b, closed)) for a, b in ends]
+        return decode_array(name, pa.array(text, pa.string()), "text")
+    return decode_array(name, storage, kind)
+
+
+def _from_numbers(name: str, array: Any) -> Table:
+    of = array.type
+    # Arrow's own cast of a decimal may miss the nearest float, which its digits give.
+    plain = array.cast(pa.string()) if _types.is_decimal(of) else array
+    numbers = plain.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if getattr(of, "scale", 0) > 0 or not has_long(numbers):
+        return Table({name: numbers})
+    integers = [None if value is None else int(value) for value in array.to_pylist()]
+    return Table({name: numbers}, exact={name: np.array(integers, object)})
+
+
+def _from_categories(name: str, array: Any, kind: str | None) -> Table:
+    if not _types.is_dictionary(array.type):
+        array = _without_views(array).dictionary_encode()
+    codes, values = array.indices.cast(pa.int32()), _without_views(array.dictionary)
+    codes = (codes.fill_null(-1) if codes.null_count else codes).to_numpy()
+    if is_binary(values.type):
+        text = [v if v is None else v.decode(errors="backslashreplace") for v in values.to_pylist()]
+        values, kind = pa.array(text, pa.string()), "text"
+    if kind != "text" and (dates := iso_dates(values)) is not None:
+        return Table({name: np.append(dates, np.datetime64("NaT"))[codes]})
+    if kind == "dates" and is_string(values.type):
+        strings = pa.concat_arrays([values.cast(pa.string()), pa.nulls(1, pa.string())])
+        return dates_and_words(name, without_gaps(strings, NUMBER_GAPS))[codes]
+    gaps = values.is_null(nan_is_null=True)
+    if gaps.true_count:
+        codes = np.where(np.append(gaps.to_numpy(zero_copy_only=False), True)[codes], -1, codes)
+    if is_string(values.type):
+        return Table({name: Text(codes, values.to_numpy(zero_copy_only=False))})
+    return Table({name: Text(codes, np.fromiter(values.to_pylist(), object, len(values)))})
+
+
+def _without_views(array: Any) -> Any:
+    if _types.is_string_view(array.type):
+        return array.cast(pa.large_string())
+    return array.cast(pa.large_binary()) if _types.is_binary_view(array.type) else array
+
+
+def _from_series(name: str, series: Any) -> Table:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
-        return series.to_numpy()
+        return Table({name: series.to_numpy()})
     if series.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, and the column {name!r} is complex.")
     if str(series.dtype).startswith("period"):
@@ -100,12 +220,29 @@ def _from_series(name: str, series: Any) -> Column:
     elif str(series.dtype).startswith("Sparse"):
         series = series.sparse.to_dense()
     elif str(series.dtype) == "category":
-        return Text(series.cat.codes.to_numpy(), series.cat.categories.to_numpy(object))
+        codes, values = series.cat.codes.to_numpy(), series.cat.categories.to_numpy(object)
+        return Table({name: Text(codes, values)})
     try:
-        return to_column(name, pa.array(series, from_pandas=True))
-    except (pa.ArrowInvalid, pa.ArrowTypeError):  # objects of several types
-        codes, values = series.factorize()
-        return Text(codes, values.to_numpy(object))
+        array = pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        return _from_objects(name, series)
+    return decode_array(name, array)
+
+
+def _from_objects(name: str, series: Any) -> Table:
+    """Objects of several types, or integers of any length."""
+    try:
+        codes, distinct = series.factorize()
+    except TypeError:
+        raise ContentError(
+            f"The column {name!r} holds lists or other objects of a type that is not supported. "
+            "Expand it into columns, or leave it out."
+        ) from None
+    text = Text(codes, distinct.to_numpy(object))
+    if not all(type(value) is int and abs(value) < 2**1023 for value in text.values):
+        return Table({name: text})
+    numbers = np.append(text.values.astype(np.float64), np.nan)[codes]
+    return Table({name: numbers}, exact={name: text.expanded()})
 
 
 def _check_names(names: list[str]) -> None:

@@ -1,40 +1,37 @@
-"""CSV files in blocks of whole lines, parsed by pyarrow."""
+"""CSV files in blocks of whole records."""
 
 import codecs
 import contextlib
-import dataclasses
+import datetime
+import functools
+import itertools
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.csv
 
-from streamrff.core.table import Column, Table, Text, blank
+from streamrff.core.integers import narrowest_type, rounded_by_floats
+from streamrff.core.table import Table
 from streamrff.inputs import cells
-from streamrff.inputs.dialect import Dialect, decode, encoding_of, find_dialect
+from streamrff.inputs.cells import Style
+from streamrff.inputs.dates import parse_dates
+from streamrff.inputs.dialect import encoding_of, find_dialect
 from streamrff.inputs.files import File
+from streamrff.inputs.options import CsvOptions, Fitted
+from streamrff.inputs.parsing import Parser, only_decimal
+from streamrff.inputs.quotes import before_quote, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
 
 # Small enough that the pilot's 64 blocks are little of a large file.
 BLOCK_BYTES = 2**22
 MOST_LINE_BYTES = 2**25
 _HEAD_BYTES, _HEAD_LINES = 2**18, 20
-
-
-@dataclass(frozen=True)
-class CsvOptions:
-    """What to assume where a file can be read in two ways."""
-
-    decimal: str | None = None
-    date_format: str | None = None
-    text: tuple[str, ...] = ()
-    header: bool | None = None
-    delimiter: str | None = None
-    na_values: Any = None
-    fitted: dict[str, Any] | None = None
+# What the first lines leave in doubt is looked up in this many blocks, spread over the file.
+_SURVEY_BLOCKS = 16
+# Identifiers that grow are longest at the end, so this much of it is looked at.
+_TAIL_BYTES = 2**14
 
 
 @dataclass(frozen=True)
@@ -43,16 +40,28 @@ class CsvFile:
     size: int
     compression: str | None
     encoding: str | None  # only if it must be transcoded
-    dialect: Dialect
     newline: bytes
-    options: CsvOptions  # with the decimal mark that the file's own numbers show
-    styles: dict[str, cells.Style]
-    line_bytes: float
-    splittable: bool
+    parser: Parser
+    line_bytes: float = 1.0
+    splittable: bool = False
+    long: dict[str, str] = field(default_factory=dict)  # the type of integers that floats round
+    doubts: tuple[tuple[str | None, str], ...] = ()  # warnings, each with its column if it has one
+
+    def __hash__(self) -> int:
+        return hash((self.file.path, self.size))
+
+    @property
+    def options(self) -> CsvOptions:
+        return self.parser.options
 
     @property
     def kinds(self) -> dict[str, str | None]:
-        return {name: style.kind for name, style in self.styles.items()}
+        return {name: style.kind for name, style in self.parser.styles.items()}
+
+    @property
+    def worded(self) -> set[str]:
+        """The columns of numbers or dates that are known to hold other text too."""
+        return {name for name, style in self.parser.styles.items() if style.words}
 
     @property
     def block_rows(self) -> int:
@@ -60,7 +69,8 @@ class CsvFile:
 
     @property
     def n_blocks(self) -> int:
-        return max(1, -(-(self.size - self.dialect.start) // BLOCK_BYTES)) if self.splittable else 1
+        rest = self.size - self.parser.dialect.start
+        return max(1, -(-rest // BLOCK_BYTES)) if self.splittable else 1
 
     def length_of(self, block: int) -> None:
         return None
@@ -71,44 +81,43 @@ class CsvFile:
             + 24 * n_columns * self.block_rows
         )
 
+    def for_model(self, fitted: Fitted | None) -> "CsvFile":
+        options = replace(self.options, fitted=fitted)
+        return replace(self, parser=replace(self.parser, options=options))
+
     def careful(self) -> "CsvFile":
-        return dataclasses.replace(self, splittable=False)
+        return replace(self, splittable=False)
 
     def read(self, block: int, kinds: Mapping[str, str | None]) -> Iterator[Table]:
-        if self.splittable:
-            parts: Any = [self._lines_of(block)]
-        else:
-            chunks = _chunks(self.file, self.compression, self.encoding, BLOCK_BYTES)
-            parts = _whole_records(chunks, self.dialect, self.newline, self.file.path)
-        for data in parts:
-            split = self.n_blocks > 1
-            if split and _ends_inside_quotes(data, self.dialect.delimiter):
-                raise self._border_error()
+        survey = functools.cache(lambda: _survey(self, tuple(self.file.stamp())))
+        for offset, data, last in self.parts(block):
             try:
-                table = self._parse(data, kinds)
+                table = self.parser.parse(self._trimmed(data) if last else data, kinds, survey)
             except ContentError:
-                if split and data.count(b'"') % 2:  # perhaps this block starts inside a value
-                    raise self._border_error() from None
+                self._check_quotes(offset, data, failed=True)
                 raise
+            if self.splittable and b'"' in data:
+                # With a row for each line, only a quote in the last line can have gone astray.
+                start = data.rfind(self.newline, 0, -1) + 1
+                lines = np.count_nonzero(np.frombuffer(data, np.uint8, start) == ord(self.newline))
+                start = start if len(table) == lines + 1 else 0
+                self._check_quotes(offset + start, data[start:])
             if len(table):
                 yield table
 
-    def _border_error(self) -> BlockBorderError:
-        return BlockBorderError(
-            f"{self.file.path} has a quoted value with a line break, where it was cut into blocks. "
-            "Compress it with gzip, so that it is read from the start, or save it as Parquet."
-        )
-
-    def _lines_of(self, block: int) -> bytes:
-        """The lines that start within this block's bytes."""
-        start = self.dialect.start + block * BLOCK_BYTES
+    def parts(self, block: int) -> Iterator[tuple[int, bytes, bool]]:
+        """A block's records: where some start, their bytes, and whether the file ends with them."""
+        if not self.splittable:
+            yield from self._streamed()
+            return
+        start = self.parser.dialect.start + block * BLOCK_BYTES
         first, stop = (
-            self._line_start(start) if block else start,
-            self._line_start(start + BLOCK_BYTES),
+            self.line_start(start) if block else start,
+            self.line_start(start + BLOCK_BYTES),
         )
-        return self.file.read(first, stop) if stop > first else b""
+        yield first, self.file.read(first, stop) if stop > first else b"", stop == self.size
 
-    def _line_start(self, offset: int) -> int:
+    def line_start(self, offset: int) -> int:
         """Of the first line that starts at or after ``offset``."""
         reach = 2**13
         while offset < self.size:
@@ -122,49 +131,60 @@ class CsvFile:
             reach *= 8
         return self.size
 
-    def _parse(self, data: bytes, kinds: Mapping[str, str | None]) -> Table:
-        styles = {name: self._style(name, kind) for name, kind in kinds.items()}
-        direct = {
-            n for n, s in styles.items() if s.plain and s.decimal in (None, self.options.decimal)
-        }
-        table = None
-        with contextlib.suppress(pa.ArrowInvalid):
-            table = _read_csv(data, self.dialect, list(kinds), direct, self.options.decimal)
-        if table is None or not direct or all(table[name].null_count for name in direct):
-            tidy = _without_empty_rows(data, self.dialect)
-            if table is None or len(tidy) < len(data):
-                table, direct = _read_text(tidy, self.dialect, list(kinds), self.file.path), set()
-        return Table(
-            {
-                name: table[name].to_numpy()
-                if name in direct
-                else self._column(name, table[name], style)
-                for name, style in styles.items()
-            }
+    def quote_error(self, offset: int) -> ContentError:
+        return ContentError(
+            f"{self.file.path} has a quote on line {self._line_of(offset)} that is not closed, and "
+            "would swallow the lines after it. Close or remove it. Inside a quoted value, a quote "
+            'is written twice ("").'
         )
 
-    def _style(self, name: str, kind: str | None) -> cells.Style:
-        return self.styles[name] if kind in (None, self.styles[name].kind) else cells.Style(kind)
+    def _streamed(self) -> Iterator[tuple[int, bytes, bool]]:
+        dialect = self.parser.dialect
+        offset, skip, held, rest = dialect.start, dialect.start, b"", b""
+        for chunk in _chunks(self.file, self.compression, self.encoding, BLOCK_BYTES):
+            rest, skip = rest + chunk[skip:], max(0, skip - len(chunk))
+            quote = stray_quote(rest[: rest.rfind(self.newline) + 1], dialect.delimiter)
+            if quote and (not quote.open or len(rest) - quote.offset > MOST_LINE_BYTES):
+                raise self.quote_error(offset + quote.offset)
+            if end := before_quote(rest, quote, self.newline, dialect.delimiter):
+                if held:
+                    yield offset - len(held), held, False
+                held, rest, offset = rest[:end], rest[end:], offset + end
+            if quote is None and len(rest) > MOST_LINE_BYTES:
+                raise _long_line_error(self.file.path)
+        if quote := stray_quote(rest, dialect.delimiter):
+            raise self.quote_error(offset + quote.offset)
+        yield offset - len(held), held + rest, True
 
-    def _column(self, name: str, raw: Any, style: cells.Style) -> Column:
-        """Each distinct value is converted once."""
-        where, options = f"The column {name!r} of {self.file.path}", self.options
-        codes, strings = _distinct(raw)
-        if style.kind == "text":
-            values = cells.without_gaps(strings, cells.TEXT_GAPS)
-            gap = values.is_null().to_numpy(zero_copy_only=False)
-            return Text(np.where(gap[codes], -1, codes), values.to_numpy(zero_copy_only=False))
-        if style.kind is None or (
-            style.kind == "numbers" and not (style.decimal or options.decimal)
-        ):
-            seen = cells.infer_style(strings.take(codes), where, options.date_format)
-            if style.kind is None and seen.kind in (None, "text", "dates"):
-                return self._column(name, raw, seen) if seen.kind else blank("numbers", len(codes))
-            style = dataclasses.replace(seen, kind="numbers")
-        if style.kind == "dates":
-            return cells.read_dates(strings, style.date_format or options.date_format, where)[codes]
-        decimal = cells.decimal_of(style, options.decimal, self.dialect.delimiter, where)
-        return cells.read_numbers(strings, decimal or ".", where)[codes]
+    def _check_quotes(self, offset: int, data: bytes, *, failed: bool = False) -> None:
+        quote = stray_quote(data, self.parser.dialect.delimiter) if self.splittable else None
+        if quote is not None and self.n_blocks == 1:
+            raise self.quote_error(offset + quote.offset) from None
+        # Where parsing fails on an odd number of quotes, the block may start inside a value.
+        if quote is not None or (failed and self.n_blocks > 1 and data.count(b'"') % 2):
+            line = self._line_of(offset + (quote.offset if quote else data.index(b'"')))
+            raise BlockBorderError(
+                f"{self.file.path} has a quote on line {line} that is not closed on that line. "
+                "Close or remove it. If a value does hold a line break, compress the file with "
+                "gzip, so that it is read from the start, or save it as Parquet."
+            ) from None
+
+    def _line_of(self, offset: int) -> int:
+        line = 1
+        chunks = _chunks(self.file, self.compression, self.encoding, BLOCK_BYTES)
+        with contextlib.closing(chunks):
+            while offset > 0 and (chunk := next(chunks, None)) is not None:
+                line, offset = line + chunk.count(self.newline, 0, offset), offset - len(chunk)
+        return line
+
+    def _trimmed(self, data: bytes) -> bytes:
+        """Blank lines at the end are no records, nor empty rows there that a model refuses."""
+        if (missing := self.options.for_outputs) is None:
+            return data
+        filler = b"\r\n \t" + self.parser.dialect.delimiter.encode()
+        end = len(data.rstrip(filler if missing == "raise" else b"\r\n"))
+        line_end = re.compile(rb"[^\r\n]*").match(data, end)
+        return data[: line_end.end() if line_end and end else end]
 
 
 def open_csv(file: File, options: CsvOptions) -> CsvFile:
@@ -174,42 +194,130 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
         encoding = encoding_of(stream.read(200))
     head, whole = _head(file, compression, encoding)
     newline = b"\n" if b"\n" in head or b"\r" not in head else b"\r"
-    dialect = find_dialect(head if whole else head[: head.rfind(newline) + 1], file.path)
-    lines = head[dialect.start :]
-    if not whole:
-        lines = lines[: _last_record_end(lines, dialect.delimiter, newline)]
-    names = [name for name in dialect.names if name]
-    table = _read_text(_without_empty_rows(lines, dialect), dialect, names, file.path)
+    head = head if whole else head[: head.rfind(newline) + 1]
+    dialect = find_dialect(head, file.path, options)
+    table = CsvFile(
+        file, size, compression, encoding, newline, Parser(file.path, dialect, options, {})
+    )
 
-    text = {name.strip().casefold() for name in options.text}
-    styles, multiline = {}, False
-    for name in names:
-        codes, strings = _distinct(table[name])
-        multiline |= any(newline.decode() in value for value in strings.to_pylist())
-        styles[name] = (
-            cells.Style("text")
-            if name.casefold() in text
-            else _head_style(strings.take(codes), f"The column {name!r} of {file.path}", options)
-        )
-    marks = {style.decimal for style in styles.values()} - {None}
-    if options.decimal is None and len(marks) == 1:
-        options = dataclasses.replace(options, decimal=marks.pop())
-    for name, style in styles.items():
-        if style.doubtful and options.decimal is None:
-            styles[name] = dataclasses.replace(style, plain=False)
-    line_bytes = max(1.0, len(lines) / max(1, len(table)))
-    splittable = not (compression or encoding or multiline)
-    return CsvFile(
-        file, size, compression, encoding, dialect, newline, options, styles, line_bytes, splittable
+    lines = head[dialect.start :]
+    if quote := stray_quote(lines, dialect.delimiter):
+        if whole or not quote.open:
+            raise table.quote_error(dialect.start + quote.offset)
+        lines = lines[: before_quote(lines, quote, newline, dialect.delimiter)]
+    columns = table.parser.cells(lines, [*filter(None, dialect.names), *dialect.spare])
+    multiline = b'"' in lines and any(
+        cells.any_match(c, newline.decode()) for c in columns.values()
+    )
+    styles = {
+        name: Style("text") if options.is_text(name) else cells.infer_style(c, options.date_format)
+        for name, c in columns.items()
+    }
+    table = replace(
+        table,
+        parser=replace(table.parser, styles=styles),
+        line_bytes=max(1.0, len(lines) / max(1, len(next(iter(columns.values()))))),
+        splittable=not (compression or encoding or multiline or quote),
+    )
+    table = _with_unnamed_columns(table, whole=whole)
+    options = replace(options, decimal=options.decimal or only_decimal(styles))
+    table = replace(table, parser=replace(table.parser, options=options))
+    doubts = [(None, doubt) for doubt in dialect.doubts]
+    return replace(
+        table,
+        long=_long_columns(table, lines, columns, whole=whole),
+        doubts=(*doubts, *_century_doubts(table, columns, whole=whole)),
     )
 
 
-def _head_style(strings: Any, where: str, options: CsvOptions) -> cells.Style:
-    """A column that cannot be read is an error only if it is asked for, so decide it then."""
-    try:
-        return cells.infer_style(strings, where, options.date_format)
-    except ContentError:
-        return cells.Style(None)
+def _with_unnamed_columns(table: CsvFile, *, whole: bool) -> CsvFile:
+    """One that holds values is data. One that holds none is a stray delimiter."""
+    dialect, styles = table.parser.dialect, table.parser.styles
+    if blank := [name for name in dialect.spare if styles[name].kind is None and not whole]:
+        styles = styles | _look_up(table, blank, lambda style: style.kind is not None)
+    fields = [name for name in dialect.fields if name in styles]
+    kept = {name: styles[name] for name in fields if name not in dialect.spare or styles[name].kind}
+    dialect = replace(
+        dialect,
+        names=tuple(name if name in kept else "" for name in dialect.fields),
+        spare=tuple(name for name in dialect.spare if name not in kept),
+    )
+    return replace(table, parser=replace(table.parser, dialect=dialect, styles=kept))
+
+
+@functools.lru_cache(maxsize=64)
+def _survey(table: CsvFile, stamp: tuple[Any, ...]) -> dict[str, Style]:
+    """It depends on the file alone, so blocks that are read apart still decide alike."""
+    decided = table.options.decimal is not None
+
+    def settled(style: Style) -> bool:
+        return style.settled or (decided and style.kind == "numbers")
+
+    doubtful = [name for name, style in table.parser.styles.items() if not settled(style)]
+    return _look_up(table, doubtful, settled)
+
+
+def _look_up(
+    table: CsvFile, names: list[str], settled: Callable[[Style], bool]
+) -> dict[str, Style]:
+    """Each column's style in the first sampled block that settles it, or else shows it at all."""
+    found = {name: table.parser.styles[name] for name in names}
+    blocks = np.unique(np.linspace(0, table.n_blocks - 1, _SURVEY_BLOCKS).round()).astype(int)
+    parts = (data for block in blocks.tolist() for _, data, _ in table.parts(block))
+    for data in itertools.islice(parts, _SURVEY_BLOCKS):
+        if not (names := [name for name in names if not settled(found[name])]):
+            break
+        with contextlib.suppress(ContentError):  # reading that block will report it
+            for name, values in table.parser.cells(data, names).items():
+                style = cells.infer_style(values, table.options.date_format, found[name].kind)
+                agrees = set(style.forms) <= set(found[name].forms) and not style.clock
+                if found[name].kind is None or (settled(style) and agrees):
+                    found[name] = style
+    return found
+
+
+def _long_columns(
+    table: CsvFile, lines: bytes, columns: dict[str, Any], *, whole: bool
+) -> dict[str, str]:
+    """The whole numbers that floats would round, as far as the two ends of the file show."""
+    parser = table.parser
+    names = [name for name, style in parser.styles.items() if style.whole]
+    ends = [(lines, [name for name in names if cells.any_match(columns[name], r"\d{16}")])]
+    if names and table.splittable and not whole:
+        start = table.line_start(max(1, parser.dialect.start, table.size - _TAIL_BYTES))
+        tail = table.file.read(start, table.size) if start < table.size else b""
+        ends.append((tail, names if re.search(rb"\d{16}", tail) else []))
+    found: dict[str, list[Any]] = {}
+    for data, suspects in ends:
+        with contextlib.suppress(ContentError):  # reading those lines will report it
+            exact = parser.parse(data, dict.fromkeys(suspects), dict).exact if suspects else {}
+            for name, integers in exact.items():
+                found.setdefault(name, []).extend(integers)
+    return {
+        name: narrowest_type(integers)
+        for name, integers in found.items()
+        if rounded_by_floats(np.array(integers, object))
+    }
+
+
+def _century_doubts(
+    table: CsvFile, columns: dict[str, Any], *, whole: bool
+) -> Iterator[tuple[str, str]]:
+    """Two-digit years pass in silence only if all were seen, and lie in the past of one century."""
+    for name, style in table.parser.styles.items():
+        if not any("%y" in form for form in style.forms):
+            continue
+        dates = parse_dates(columns[name], style.forms[0])
+        years = dates[~np.isnat(dates)].astype("datetime64[Y]").astype(int) + 1970
+        first, last = (years.min(), years.max()) if len(years) else (1969, 2068)
+        if not whole or first < 2000 <= last or last > datetime.date.today().year + 1:
+            yield (
+                name,
+                f"The column {name!r} of {table.file.path} has two-digit years, which do not tell "
+                "the century: 69 to 99 are read as 1969 to 1999, and 00 to 68 as 2000 to 2068. "
+                f"Its {'' if whole else 'first '}dates then run from {first} to {last}. If that is "
+                "wrong, write the years in full.",
+            )
 
 
 def _head(file: File, compression: str | None, encoding: str | None) -> tuple[bytes, bool]:
@@ -233,98 +341,8 @@ def _chunks(file: File, compression: str | None, encoding: str | None, size: int
             yield chunk if decoder is None else decoder.decode(chunk).encode()
 
 
-def _whole_records(
-    chunks: Iterator[bytes], dialect: Dialect, newline: bytes, path: str
-) -> Iterator[bytes]:
-    rest, skip = b"", dialect.start
-    for chunk in chunks:
-        data, skip = rest + chunk[skip:], max(0, skip - len(chunk))
-        end = _last_record_end(data, dialect.delimiter, newline)
-        rest = data[end:]
-        if len(rest) > MOST_LINE_BYTES:
-            raise _long_line_error(path)
-        yield data[:end]
-    if _ends_inside_quotes(rest, dialect.delimiter):
-        raise ContentError(
-            f"{path} ends inside a quoted value. Look for a quote that is not closed."
-        )
-    yield rest
-
-
-def _last_record_end(data: bytes, delimiter: str, newline: bytes) -> int:
-    end = data.rfind(newline) + 1
-    while (opening := _open_quote(data[:end], delimiter)) is not None:
-        end = data.rfind(newline, 0, opening) + 1
-    return end
-
-
-def _ends_inside_quotes(data: bytes, delimiter: str) -> bool:
-    return _open_quote(data, delimiter) is not None
-
-
-def _open_quote(data: bytes, delimiter: str) -> int | None:
-    """Where a quoted value starts that does not end. A quote inside a bare value is just text."""
-    if b'"' not in data or not data.count(b'"') % 2:
-        return None
-    border = re.escape(delimiter.encode())
-    quoted = re.compile(rb"(?<![^\r\n" + border + rb'])"(?:[^"]++|"")*+("|\Z)')
-    return next((match.start() for match in quoted.finditer(data) if not match[1]), None)
-
-
-def _without_empty_rows(data: bytes, dialect: Dialect) -> bytes:
-    """Spreadsheets write an empty row as a line of delimiters. Joined files repeat the header."""
-    pad = b"[%s]*+" % b" \t".replace(dialect.delimiter.encode(), b"")
-    cell = pad + b'(?:""' + pad + b")?+"
-    empty = cell + b"(?:" + re.escape(dialect.delimiter.encode()) + cell + b")*+"
-    header = b"|(?:\xef\xbb\xbf)?" + re.escape(dialect.header) if dialect.header else b""
-    return re.sub(
-        b"[\r\n](?:" + empty + header + rb")\x1a?(?=[\r\n]|\Z)(?<![\r\n])", b"", b"\n" + data
-    )[1:]
-
-
-def _read_csv(
-    data: bytes, dialect: Dialect, names: list[str], numbers: set[str], decimal: str | None
-) -> Any:
-    types = {name: pa.float64() if name in numbers else pa.binary() for name in names}
-    if not data.strip(b"\r\n")[:1]:
-        return pa.schema(types).empty_table()
-    fields = [name or f"\0{i}" for i, name in enumerate(dialect.names)]
-    return pyarrow.csv.read_csv(
-        pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=fields),
-        pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True),
-        pyarrow.csv.ConvertOptions(
-            column_types=types,
-            include_columns=names,
-            null_values=list(cells.NUMBER_GAPS),
-            decimal_point=decimal or ".",
-        ),
-    )
-
-
-def _read_text(data: bytes, dialect: Dialect, names: list[str], path: str) -> Any:
-    try:
-        return _read_csv(data, dialect, names, set(), None)
-    except pa.ArrowInvalid as error:
-        problem = re.sub(r"^CSV parse error: (Row #\d+: )?", "", str(error))[:200]
-        raise ContentError(
-            f"{path} has a line that does not fit its header ({problem}). Correct or remove it, "
-            f"and put quotes around values that hold {dialect.delimiter!r}."
-        ) from None
-
-
-def _distinct(raw: Any) -> tuple[np.ndarray, Any]:
-    """A column of bytes as codes into an array of strings."""
-    encoded = raw.combine_chunks().dictionary_encode()
-    try:
-        strings = encoded.dictionary.cast(pa.string())
-    except pa.ArrowInvalid:
-        strings = pa.array([decode(value) for value in encoded.dictionary.to_pylist()], pa.string())
-    return encoded.indices.to_numpy(), strings
-
-
 def _long_line_error(path: str) -> ContentError:
     return ContentError(
-        f"{path} has a line of more than {MOST_LINE_BYTES >> 20} MiB, or a quote that is not "
-        "closed. Correct it, or save the data as Parquet or Zarr."
+        f"{path} has a line of more than {MOST_LINE_BYTES >> 20} MiB. Correct it, or save the data "
+        "as Parquet or Zarr."
     )

@@ -1,33 +1,48 @@
 """The layout of a CSV file, worked out from its first lines: delimiter, header and names."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from streamrff.inputs.cells import NUMBER_GAPS, looks_numeric
+from streamrff.inputs.header import Sample, column_names, find_header, row_names_header
+from streamrff.inputs.options import WHITESPACE, CsvOptions
+from streamrff.inputs.quotes import stray_quote
 from streamrff.inputs.source import ContentError
 
-# The last one occurs in no file: it reads a single column.
-_DELIMITERS = ("\t", ";", "|", ",", " ", "\x1f")
+# This one occurs in no file: it reads a single column.
+_NO_DELIMITER = "\x1f"
+_DELIMITERS = ("\t", ";", "|", ",", " ", _NO_DELIMITER)
 _RECORDS_EXAMINED = 200
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
-    names: tuple[str, ...]  # of every field; empty for one that is not data
+    aligned: bool  # any run of spaces and tabs is one delimiter
+    fields: tuple[str, ...]  # a distinct name for every field
+    names: tuple[str, ...]  # likewise, but empty for one that is not data
+    spare: tuple[str, ...]  # the fields that the header leaves unnamed, until they show a value
     start: int  # the byte at which the rows start
     header: bytes  # its line, in case joined files repeat it
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class _Reading:
     dialect: Dialect
-    merit: tuple[int, bool, float, float]  # belief, a header, share of numbers, agreeing fields
+    belief: int  # 2 for a table, 1 for a single column of numbers, 0 for a last resort
+    named: bool
+    numeric: float  # share of the columns
+    agreeing: float  # share of the rows that have as many fields as most do
+
+    @property
+    def merit(self) -> tuple[int, bool, float, float]:
+        fields = self.agreeing * len(self.dialect.fields) if self.named else 1.0
+        return self.belief, self.named, self.numeric, fields
 
 
 def encoding_of(head: bytes) -> str | None:
@@ -49,129 +64,157 @@ def decode(value: bytes) -> str:
         return value.decode("cp1252", "replace")
 
 
-def find_dialect(head: bytes, path: str) -> Dialect:
+def single_spaced(data: bytes) -> bytes:
+    """Aligned columns with one space between them, and none at the ends of a line."""
+    if b'"' in data:
+        data = re.sub(rb'("[^"\r\n]*")|[ \t]+', lambda match: match[1] or b" ", data)
+    else:
+        data = re.sub(rb"  +", b" ", data.replace(b"\t", b" "))
+    for end in (b"\n", b"\r"):
+        data = data.replace(b" " + end, end).replace(end + b" ", end)
+    return data.strip(b" ")
+
+
+def find_dialect(head: bytes, path: str, options: CsvOptions) -> Dialect:
     """``head`` is whole lines of UTF-8 or Windows-1252."""
-    start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     if b"\0" in head[:4096]:
         raise ContentError(f"{path} is not text. Give Zarr, NetCDF, HDF5, .npy, Parquet or CSV.")
-    delimiters: tuple[str, ...] = _DELIMITERS
+    dialect = _detect(head, options)
+    if options.fitted and (dialect is None or dialect.doubts or not _serves(dialect, options)):
+        earlier = options.fallback
+        header = earlier.header if options.header is None else options.header
+        delimiter = options.delimiter or earlier.delimiter
+        again = _detect(head, replace(options, header=header, delimiter=delimiter))
+        # Names in the file, though the wrong ones, must not become a row.
+        if again is not None and _serves(again, options):
+            alike = dialect is not None and dialect.delimiter == again.delimiter
+            named = alike and dialect and dialect.header and not dialect.doubts
+            dialect = dialect if named else again
+    if dialect is not None:
+        return replace(dialect, doubts=tuple(f"{path} {doubt}" for doubt in dialect.doubts))
+    if quote := stray_quote(head, options.delimiter or ","):
+        line = len(head[: quote.offset + 1].splitlines())
+        raise ContentError(f"{path} has a quote on line {line} that is not closed. Correct it.")
+    raise ContentError(
+        f"{path} has no header that fits its rows. Give it one line of column names, with as many "
+        "fields as each row, or say how to read it with header= and delimiter=."
+    )
+
+
+def _serves(dialect: Dialect, options: CsvOptions) -> bool:
+    names = {name.casefold() for name in dialect.names}
+    wanted = options.fitted.columns if options.fitted else ()
+    return all(name.strip().casefold() in names for name in wanted)
+
+
+def _detect(head: bytes, options: CsvOptions) -> Dialect | None:
+    start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    given = options.delimiter
     if declared := re.match(rb'"?sep=(.)"?\r?\n', head[start:]):  # as Excel reads it
-        delimiters, start = (declared[1].decode("latin-1"),), start + declared.end()
-    readings = [r for delimiter in delimiters if (r := _read(head, start, delimiter)) is not None]
-    if not readings:
-        raise ContentError(
-            f"{path} has no header that fits its rows. Give it one line of column names, with as "
-            "many fields as each row."
+        given, start = given or declared[1].decode("latin-1"), start + declared.end()
+    cuts = {d: _Cut.of(head, start, d, options) for d in ((given,) if given else _DELIMITERS)}
+    best = _best([cut.reading(options) for cut in cuts.values() if cut])
+    spaces = given in (None, " ") and re.search(rb"[ \t][ \t\r\n]|(^|[\r\n]) ", head[start:])
+    if spaces and (best is None or best.belief < 2 or best.dialect.delimiter == " "):
+        cuts[WHITESPACE] = cut = _Cut.of(head, start, WHITESPACE, options)
+        if (aligned := cut and cut.reading(options)) and _fits_better(aligned, best):
+            best = aligned
+    if options.header is not False:
+        readings = [cut.reading(options, row_names=True) for cut in cuts.values() if cut]
+        if (short := _best(readings)) and short.belief == 2 and _needs_row_names(best, short):
+            best = short
+    return best.dialect if best else None
+
+
+def _best(readings: list[_Reading | None]) -> _Reading | None:
+    return max(filter(None, readings), key=lambda reading: reading.merit, default=None)
+
+
+def _fits_better(aligned: _Reading, single: _Reading | None) -> bool:
+    """Two spaces may also stand around an empty field, but then the rows agree in length."""
+    if single is None or single.belief < 2:
+        return single is None or aligned.belief == 2
+    ours, theirs = (
+        (r.belief, r.agreeing, r.named, -len(r.dialect.fields)) for r in (aligned, single)
+    )
+    return ours > theirs
+
+
+def _needs_row_names(best: _Reading | None, short: _Reading) -> bool:
+    """Without them, there is no reading, or one that starts on a row."""
+    if best is None or best.belief < 2:
+        return True
+    same = best.dialect.delimiter == short.dialect.delimiter
+    return same and best.dialect.start >= short.dialect.start and short.agreeing >= best.agreeing
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """The first records, cut by one delimiter."""
+
+    delimiter: str
+    aligned: bool
+    sample: Sample
+    lines: list[bytes]
+    offsets: list[int]  # where each record starts, and the last one ends
+
+    @classmethod
+    def of(cls, head: bytes, start: int, delimiter: str, options: CsvOptions) -> "_Cut | None":
+        aligned = delimiter == WHITESPACE
+        delimiter = " " if aligned else delimiter
+        quote = stray_quote(head[start:], delimiter)
+        end = len(head) if quote is None else start + quote.offset
+        if quote is not None:  # what it swallows would pass for one field
+            end = max(head.rfind(b"\n", 0, end), head.rfind(b"\r", 0, end)) + 1
+        # In Latin-1, a character is a byte.
+        text = io.StringIO(head[start:end].decode("latin-1"), newline="")
+        spaced = (single_spaced(line.encode("latin-1")).decode("latin-1") for line in text)
+        reader = csv.reader(spaced if aligned else text, delimiter=delimiter)
+        records, offsets = [], [start]
+        with contextlib.suppress(csv.Error):  # a field beyond its limit: the lines so far will do
+            for fields in itertools.islice(reader, _RECORDS_EXAMINED):
+                if delimiter == " " and fields[:1] == ["#"]:
+                    fields = [" ".join(fields[:2]), *fields[2:]]
+                records.append([decode(field.encode("latin-1")).strip() for field in fields])
+                offsets.append(start + text.tell())
+        sample = Sample(records, options.markers("") or ())
+        if not sample.filled:
+            return None
+        if not options.delimiter and (sample.width == 1) != (delimiter == _NO_DELIMITER):
+            return None
+        lines = [head[a:b].strip(b"\r\n") for a, b in itertools.pairwise(offsets)]
+        return cls(delimiter, aligned, sample, lines, offsets)
+
+    def reading(self, options: CsvOptions, *, row_names: bool = False) -> _Reading | None:
+        sample, width = self.sample, self.sample.width
+        header = row_names_header(sample) if row_names else find_header(sample, options.header)
+        if header is None:
+            return None
+        # One name above pairs of numbers is more often a column of decimal commas, or a title.
+        if row_names and width == 2 and not self.lines[header.start].startswith(b'"'):
+            return None
+        names, spare = column_names(sample, header)
+        if row_names:
+            names[0], spare = "", []
+        line = b"" if header.line is None else self.lines[header.line]
+        dialect = Dialect(
+            delimiter=self.delimiter,
+            aligned=self.aligned,
+            fields=tuple(name or "\0" for name in names),
+            names=tuple("" if name in spare else name for name in names),
+            spare=tuple(spare),
+            start=self.offsets[header.start],
+            header=single_spaced(line) if self.aligned else line,
+            doubts=() if header.doubt is None else (header.doubt,),
         )
-    return max(readings, key=lambda reading: reading.merit).dialect
-
-
-def _records(head: bytes, start: int, delimiter: str) -> list[tuple[list[str], int, int]]:
-    """Fields, and where each record starts and ends. In Latin-1, a character is a byte."""
-    text = io.StringIO(head[start:].decode("latin-1"), newline="")
-    records, position = [], start
-    try:
-        for fields in itertools.islice(csv.reader(text, delimiter=delimiter), _RECORDS_EXAMINED):
-            end = start + text.tell()
-            if delimiter == " " and fields[:1] == ["#"]:
-                fields = [" ".join(fields[:2]), *fields[2:]]
-            records.append(([decode(f.encode("latin-1")).strip() for f in fields], position, end))
-            position = end
-    except csv.Error:  # a field beyond the module's limit: the lines so far will do
-        pass
-    return records
-
-
-def _read(head: bytes, start: int, delimiter: str) -> _Reading | None:
-    records = _records(head, start, delimiter)
-    filled = [fields for fields, _, _ in records if any(fields)]
-    if not filled:
-        return None
-    later = filled[len(filled) // 2 :]
-    width = max(Counter(map(len, later)).items(), key=lambda item: item[::-1])[0]
-    if (width == 1) != (delimiter == _DELIMITERS[-1]):
-        return None
-    body = [fields for fields in later if len(fields) == width]
-    columns = [[f[i] for f in body if f[i] not in NUMBER_GAPS] for i in range(width)]
-    used = [i for i, cells in enumerate(columns) if cells]
-    numeric = [i for i in used if 2 * sum(map(looks_numeric, columns[i])) >= len(columns[i])]
-
-    share = len(numeric) / max(1, len(used))
-
-    index = _header_index([fields for fields, _, _ in records], width, used, numeric)
-    first = next(i for i, (fields, _, _) in enumerate(records) if any(fields))
-    if index is None and _is_row(records[first][0], width, numeric):
-        if not _is_numbered_header(records[first][0], numeric, body):
-            names = tuple(f"column_{i + 1}" for i in range(width))
-            dialect = Dialect(delimiter, names, records[first][1], b"")
-            return _Reading(dialect, (2 if width > 1 else 1, False, share, 1.0))
-        index = first
-    if index is None:
-        return None
-    fields, begin, end = records[index]
-    rows = [other for other, _, _ in records[index + 1 :] if any(other)]
-    agreeing = sum(len(row) == width for row in rows) / max(1, len(rows)) if rows else 1.0
-    dialect = Dialect(delimiter, _names(fields, width, used), end, head[begin:end].strip(b"\r\n"))
-    # A space divides text as readily as columns, so it needs numbers to be believed.
-    believable = width > 1 and (delimiter != " " or len(numeric) * 2 > width) and agreeing > 0.6
-    belief = 2 if believable else int(width == 1 and bool(numeric))
-    return _Reading(dialect, (belief, True, share, agreeing * width))
-
-
-def _is_row(fields: list[str], width: int, numeric: list[int]) -> bool:
-    cells = [fields[i] for i in numeric if len(fields) == width and fields[i] not in NUMBER_GAPS]
-    return bool(cells) and all(map(looks_numeric, cells))
-
-
-def _header_index(
-    rows: list[list[str]], width: int, used: list[int], numeric: list[int]
-) -> int | None:
-    """The first full line of names in the last paragraph before the rows. Titles are not full."""
-    chosen, fresh = None, True
-    for index, fields in enumerate(rows):
-        if _is_row(fields, width, numeric):
-            break
-        named = sum(bool(fields[i]) for i in used if i < len(fields))
-        unnamed_index = named == len(used) - 1 and bool(fields) and not fields[0]
-        fits = max(used, default=0) < len(fields) and not any(fields[width:])
-        full = named >= max(min(2, len(used)), 0.6 * len(used), 1) or (unnamed_index and named)
-        if (
-            fits
-            and full
-            and not (fields[0].startswith("# ") and _is_comment(rows, index, width, numeric))
-        ):
-            if not numeric:
-                return index
-            chosen, fresh = index if fresh else chosen, False
-        elif not any(fields):
-            fresh = True
-    return chosen
-
-
-def _is_comment(rows: list[list[str]], index: int, width: int, numeric: list[int]) -> bool:
-    """NumPy writes its header behind a "#", directly above the rows."""
-    return index + 1 < len(rows) and not _is_row(rows[index + 1], width, numeric)
-
-
-def _is_numbered_header(fields: list[str], numeric: list[int], body: list[list[str]]) -> bool:
-    """Names that are numbers: pandas' default 0, 1, 2 above decimals, or a run of years."""
-    cells = [fields[i] for i in numeric if fields[i]]
-    if len(cells) < 2 or not all(cell.isascii() and cell.isdigit() for cell in cells):
-        return False
-    first = int(cells[0])
-    counting = [int(cell) for cell in cells] == list(range(first, first + len(cells)))
-    decimals = any(not row[i].isdigit() for row in body for i in numeric)
-    return counting and (1000 <= first <= 2200 or (first == 0 and (decimals or len(cells) > 3)))
-
-
-def _names(fields: list[str], width: int, used: list[int]) -> tuple[str, ...]:
-    """An unnamed first column is an index, and an unnamed empty one is a stray delimiter."""
-    names: list[str] = []
-    seen: Counter[str] = Counter()
-    for i in range(width):
-        name = " ".join(fields[i].split()).strip('"') if i < len(fields) else ""
-        name = name.removeprefix("# ") if i == 0 else name
-        name = name or (f"column_{i + 1}" if i and i in used else "")
-        names.append(f"{name}.{seen[name]}" if name and seen[name] else name)
-        seen[name] += 1
-    return tuple(names)
+        rows = [fields for fields in sample.records[header.start :] if any(fields)]
+        agreeing = sum(len(row) == width for row in rows) / len(rows) if rows else 1.0
+        named, n_numeric = header.fields is not None, len(sample.numeric)
+        # A space divides text as readily as columns, so it needs numbers to be believed.
+        padded = self.aligned and agreeing == 1 and any(b"  " in line for line in self.lines)
+        quoted = all(line.startswith(b'"') for line in self.lines if line)
+        divides = self.delimiter != " " or bool(options.delimiter) or n_numeric * 2 > width
+        divides = divides or quoted or (padded and n_numeric > 0)
+        sure = (divides and agreeing > 0.6) if named or options.header is False else True
+        belief = 2 if width > 1 and sure else int(width == 1 and n_numeric > 0)
+        return _Reading(dialect, belief, named, n_numeric / max(1, len(sample.used)), agreeing)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.columns import match_name
+from streamrff.core.integers import rounded_by_floats
 from streamrff.core.records import fingerprint
 from streamrff.core.table import Table
 from streamrff.inputs.source import Layout, Piece, Source
@@ -49,7 +50,15 @@ def as_data(value: Any) -> np.ndarray | Table:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         if value.dtype.kind not in "fiub":
             return np.where(value.mask, np.array(None), value.data)
+        if rounded_by_floats(value.compressed()):
+            return np.where(value.mask, np.nan, value.data.astype(object))
         return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    if is_instance(value, "polars", "Series"):
+        value = value.to_arrow()
+    if is_instance(value, "pyarrow", "Array", "ChunkedArray"):
+        from streamrff.inputs.arrow import to_vector
+
+        return to_vector(value)
     array = np.asarray(value)
     if array.dtype.kind == "c":
         raise ValueError(

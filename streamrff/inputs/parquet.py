@@ -1,31 +1,44 @@
 """Parquet files in blocks of row groups, streamed a batch at a time."""
 
+import re
 import urllib.parse
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamrff.core.table import Table, Text, is_blank, kind_of
-from streamrff.inputs.arrow import from_arrow, to_column
+from streamrff.core.conforming import as_text
+from streamrff.core.integers import LONG, narrowest_type, rounded_by_floats
+from streamrff.core.table import Table, Text, blank, is_blank, kind_of, side_by_side
+from streamrff.inputs.arrow import decode, decode_array, is_binary, is_string, without_marked
 from streamrff.inputs.files import File
+from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.source import ContentError
 
 # Small row groups are joined up to this size, and large ones are read this much at a time.
 _BATCH_BYTES = 2**23
 # Each column being read holds a compressed and a decoded page, usually of 1 MB.
 _PAGE_BYTES = 2**21
+_HEAD_ROWS = 1024
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+# In nanoseconds, the old timestamps of Spark and Impala would wrap round after the year 2262.
+_READER = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
 
 
 @dataclass(frozen=True)
 class ParquetFile:
     file: File
+    options: CsvOptions
     kinds: dict[str, str | None]
     blocks: tuple[tuple[int, int, int], ...]  # first row group, end, rows
     partition: dict[str, str]  # from folders named key=value
-    strings: frozenset[str]
+    dictionaries: frozenset[str]  # text that can be read as codes, without being spelt out
+    binary: tuple[str, ...]  # left out
+    long: dict[str, str]  # the type of integers that floats round
 
     @property
     def n_blocks(self) -> int:
@@ -50,50 +63,80 @@ class ParquetFile:
     def read(self, block: int, kinds: Mapping[str, str | None]) -> Iterator[Table]:
         first, end, _ = self.blocks[block]
         stored = [name for name in kinds if name not in self.partition]
-        hints = {name: kinds[name] or self.kinds[name] for name in kinds}
+        hints = {name: kinds[name] or self.kinds.get(name) for name in kinds}
         with pa.OSFile(self.file.path) if self.file.is_local else self.file.open() as stream:
             reader = pq.ParquetFile(
                 stream,
-                read_dictionary=[name for name in stored if name in self.strings],
+                read_dictionary=[name for name in stored if name in self.dictionaries],
                 buffer_size=2**18 if self.file.is_local else 2**20,
-                pre_buffer=False,
+                **_READER,
             )
             rows = max(256, _BATCH_BYTES // (8 * len(kinds)))
-            for batch in reader.iter_batches(rows, range(first, end), stored, use_threads=False):
-                columns = from_arrow(batch.select(stored), hints).columns
-                for name in kinds.keys() - stored:
-                    columns[name] = _constant(self.partition[name], hints[name], batch.num_rows)
-                yield Table({name: columns[name] for name in kinds})
+            try:
+                for batch in reader.iter_batches(
+                    rows, range(first, end), stored, use_threads=False
+                ):
+                    yield side_by_side([self._column(batch, *hint) for hint in hints.items()])
+            except pa.ArrowNotImplementedError as error:
+                raise _unsupported(self.file, error) from None
+
+    def _column(self, batch: Any, name: str, kind: str | None) -> Table:
+        if name in self.partition:
+            table = _partition_value(name, self.partition[name], kind)
+            table = table[np.zeros(batch.num_rows, np.intp)]
+        else:
+            table = decode(batch.schema.field(name), batch.column(name), kind)
+        table = without_marked(table, self.options.markers(name))
+        column = table.columns[name]
+        if isinstance(column, Text) or not self.options.is_text(name):
+            return table
+        text = as_text(table.exact.get(name, column))
+        return Table({name: replace(text, values=np.array([*map(str, text.values)], object))})
 
 
-def open_parquet(file: File) -> ParquetFile:
+def open_parquet(file: File, options: CsvOptions) -> ParquetFile:
     try:
         with file.open() as stream:
-            reader = pq.ParquetFile(stream)
-            schema, metadata = reader.schema_arrow, reader.metadata
-            index = (schema.pandas_metadata or {}).get("index_columns", [])
-            fields = [field for field in schema if field.name not in index]
-            strings = [field.name for field in fields if _is_string(field.type)]
-            # Only the values tell text from dates that are stored as text.
-            head = next(reader.iter_batches(1024, columns=strings), None) if strings else None
+            return _described(file, options, pq.ParquetFile(stream, **_READER))
+    except pa.ArrowNotImplementedError as error:
+        raise _unsupported(file, error) from None
     except pa.ArrowException as error:
         raise ContentError(
             f"{file.path} is damaged ({error}). Restore it, or leave it out."
         ) from None
+
+
+def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
+    schema, metadata = reader.schema_arrow, reader.metadata
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    fields = [field for field in schema if field.name not in index]
+    for name, count in Counter(field.name for field in fields).most_common(1):
+        if count > 1:
+            raise ContentError(f"{file.path} has {count} columns named {name!r}. Rename them.")
+    # Only the values tell text from dates that are stored as text, and from other bytes.
+    sampled = [field.name for field in fields if _holds_text(field.type) or is_binary(field.type)]
+    head = next(reader.iter_batches(_HEAD_ROWS, columns=sampled), None) if sampled else None
+    needed = options.fitted.columns if options.fitted else ()
     kinds: dict[str, str | None] = {}
+    binary = []
     for field in fields:
-        sample = head[field.name] if head and field.name in strings else pa.array([], field.type)
-        column = None if pa.types.is_nested(field.type) else to_column(field.name, sample)
-        unknown = (
-            column is None
-            or pa.types.is_null(field.type)
-            or (field.name in strings and is_blank(column))
-        )
-        kinds[field.name] = None if unknown or column is None else kind_of(column)
+        name = field.name
+        sample = head[name] if head and name in sampled else pa.nulls(0, field.type)
+        if is_binary(field.type) and not (
+            options.is_text(name) or name in needed or _is_text(sample)
+        ):
+            binary.append(name)
+        else:
+            kinds[name] = "text" if options.is_text(name) else _kind(field, sample)
 
     folders = (part.partition("=") for part in file.below.split("/")[:-1])
     partition = {k: urllib.parse.unquote(v) for k, sign, v in folders if sign and k not in kinds}
-    kinds |= {name: _partition_kind(value) for name, value in partition.items()}
+    long = _long_columns(reader, [f for f in fields if kinds.get(f.name) == "numbers"])
+    for name, value in partition.items():
+        constant = _partition_value(name, value, "text" if options.is_text(name) else None)
+        kinds[name] = None if value == _NO_PARTITION else kind_of(constant.columns[name])
+        if name in constant.exact and rounded_by_floats(constant.exact[name]):
+            long[name] = narrowest_type(constant.exact[name])
 
     blocks, first, rows = [], 0, 0
     for group in range(metadata.num_row_groups):
@@ -103,23 +146,94 @@ def open_parquet(file: File) -> ParquetFile:
         ):
             blocks.append((first, group + 1, rows))
             first, rows = group + 1, 0
-    return ParquetFile(file, kinds, tuple(blocks), partition, frozenset(strings))
+    # pyarrow makes dictionaries from every encoding but the two DELTA ones.
+    strings = [f.name for f in fields if is_string(f.type) and not pa.types.is_string_view(f.type)]
+    dictionaries = frozenset(
+        name
+        for name, chunks in _chunks(metadata, strings).items()
+        if not any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
+    )
+    return ParquetFile(
+        file, options, kinds, tuple(blocks), partition, dictionaries, tuple(binary), long
+    )
 
 
-def _is_string(of: pa.DataType) -> bool:
-    return pa.types.is_string(of) or pa.types.is_large_string(of)
-
-
-def _partition_kind(value: str) -> str | None:
-    if value == "__HIVE_DEFAULT_PARTITION__":
+def _kind(field: Any, sample: Any) -> str | None:
+    try:
+        column = decode(field, sample).columns[field.name]
+    except ContentError:  # a type that cannot be read is an error only if it is asked for
         return None
-    if value.lstrip("-").replace(".", "", 1).isdigit():
-        return "numbers"
-    return kind_of(to_column("", pa.array([value])))
+    unknown = pa.types.is_null(field.type) or (is_string(field.type) and is_blank(column))
+    return None if unknown else kind_of(column)
 
 
-def _constant(value: str, kind: str | None, length: int) -> np.ndarray | Text:
-    own = _partition_kind(value)
-    if own is None or own == kind == "numbers":
-        return np.full(length, np.nan if own is None else float(value))
-    return to_column("", pa.array([value]), kind)[np.zeros(length, np.intp)]
+def _holds_text(of: Any) -> bool:
+    return is_string(of.value_type if pa.types.is_dictionary(of) else of)
+
+
+def _is_text(sample: Any) -> bool:
+    """Impala and old versions of Spark write their text as bytes, and do not say so."""
+    values = [value for value in getattr(sample, "storage", sample).to_pylist() if value]
+    text = b"".join(values).decode(errors="replace")
+    return bool(text) and not re.search("[\0-\x08\x0e-\x1f\x7f\ufffd]", text)
+
+
+def _chunks(metadata: Any, names: list[str]) -> dict[str, list[Any]]:
+    """What the footer says of these columns in each row group."""
+    if not names:
+        return {}
+    places = {metadata.schema.column(i).path: i for i in range(metadata.num_columns)}
+    groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
+    return {n: [group.column(places[n]) for group in groups] for n in names if n in places}
+
+
+def _long_columns(reader: Any, fields: list[Any]) -> dict[str, str]:
+    """The whole numbers that floats would round. The footer's statistics say where to look."""
+    types = {
+        field.name: str(field.type) if pa.types.is_integer(field.type) else None
+        for field in fields
+        if str(field.type) in ("int64", "uint64")
+        or (getattr(field.type, "scale", 1) == 0 and field.type.precision > 15)
+    }
+    found = {}
+    for name, chunks in _chunks(reader.metadata, list(types)).items():
+        ranges = [_range(chunk) for chunk in chunks]
+        groups = [i for i, ends in enumerate(ranges) if ends and max(map(abs, ends)) >= LONG]
+        batches: Any = reader.iter_batches(row_groups=groups, columns=[name]) if groups else ()
+        if None in ranges:  # without statistics, the start of the first and of the last will do
+            ends = (
+                reader.iter_batches(row_groups=[i], columns=[name]) for i in {0, len(chunks) - 1}
+            )
+            batches = filter(None, (next(group, None) for group in ends))
+        for batch in batches:
+            integers = decode_array(name, batch[name]).long_integers(name)
+            if integers is not None and rounded_by_floats(integers):
+                bounds = [end for ends in ranges for end in ends or ()]
+                found[name] = types[name] or narrowest_type([*integers, *bounds])
+                break
+    return found
+
+
+def _range(chunk: Any) -> tuple[int, ...] | None:
+    statistics = chunk.statistics
+    if statistics is not None and statistics.has_min_max:
+        return int(statistics.min), int(statistics.max)
+    return () if statistics is not None and not statistics.num_values else None
+
+
+def _partition_value(name: str, value: str, kind: str | None) -> Table:
+    """A table of one row."""
+    if value == _NO_PARTITION:
+        return Table({name: blank(kind or "numbers", 1)})
+    if kind in (None, "numbers") and re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", value, re.ASCII):
+        long = "." not in value and LONG <= abs(float(value)) < np.inf
+        exact = {name: np.array([int(value)], object)} if long else {}
+        return Table({name: np.array([float(value)])}, exact=exact)
+    return decode_array(name, pa.array([value]), kind)
+
+
+def _unsupported(file: File, error: Exception) -> ContentError:
+    return ContentError(
+        f"{file.path} uses a type or an encoding that this pyarrow does not support ({error}). "
+        "Upgrade pyarrow, or choose other columns with columns=."
+    )

@@ -99,6 +99,11 @@ class Source(ABC):
     def identity(self) -> Any:
         """Plain data, found without reading rows, that differs if the rows may have changed."""
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """What the user said of how to read a table's files."""
+        return {}
+
     def name_of(self, block: int) -> str:
         return f"block {block}"
 

@@ -1,17 +1,21 @@
 """Any number of Parquet or CSV files as one source, with columns matched by name."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streamrff.core.table import Table, blank, concatenate_tables
+from streamrff.core.columns import match_name
+from streamrff.core.integers import common_type, narrowest_type, rounded_by_floats
+from streamrff.core.notices import warn
+from streamrff.core.table import Table, Text, blank, concatenate_tables
 from streamrff.inputs.arrow import to_frame
-from streamrff.inputs.csv import CsvFile, CsvOptions, open_csv
+from streamrff.inputs.csv import CsvFile, open_csv
 from streamrff.inputs.files import File
+from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.parquet import ParquetFile, open_parquet
 from streamrff.inputs.source import ContentError, Layout, Piece, Read, Source
 
@@ -24,6 +28,20 @@ class TableSource(Source):
     files: tuple[TableFile, ...]
     first_blocks: np.ndarray  # of each file, and the end
     kinds: dict[str, str | None]
+    given: dict[str, Any]  # the arguments of ``open``
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.given
+
+    @property
+    def long(self) -> dict[str, str]:
+        """The integer type of each column that floats would round."""
+        found: dict[str, set[str]] = {}
+        for table in self.files:
+            for name, of in table.long.items():
+                found.setdefault(name, set()).add(of)
+        return {n: common_type(of) for n, of in found.items() if self.kinds.get(n) == "numbers"}
 
     def pieces(self, blocks: range) -> list[Piece]:
         pieces: list[Piece] = []
@@ -39,33 +57,61 @@ class TableSource(Source):
         return pieces
 
     def identity(self) -> Any:
-        return [[table.file.stamp(), getattr(table, "options", None)] for table in self.files]
+        def options(table: TableFile) -> CsvOptions | None:
+            heeded = isinstance(table, CsvFile) or table.options.text or table.options.na_values
+            return dataclasses.replace(table.options, fitted=None) if heeded else None
+
+        return [[table.file.stamp(), options(table)] for table in self.files]
 
     def name_of(self, block: int) -> str:
         table, inner = self._locate(block)
         return f"block {inner} of {table.file.path}"
 
     def select(self, kinds: dict[str, str | None]) -> "TableSource":
-        chosen = _source(
-            self.files, {name: kind or self.kinds[name] for name, kind in kinds.items()}
-        )
-        return dataclasses.replace(chosen, layout=self.layout)
+        kinds = {name: kind or self.kinds[name] for name, kind in kinds.items()}
+        return dataclasses.replace(_source(self.files, kinds, self.given), layout=self.layout)
 
     def careful(self) -> "TableSource":
-        return _source([table.careful() for table in self.files], self.kinds)
+        return _source([table.careful() for table in self.files], self.kinds, self.given)
+
+    def has_words(self, reading: Mapping[str, Any]) -> bool:
+        """Whether the columns that a model uses are known to have unreadable cells."""
+        worded = {name for table in self.files for name in getattr(table, "worded", ())}
+        return not worded.isdisjoint(reading["columns"] or worded)
+
+    def for_model(self, reading: Mapping[str, Any]) -> "TableSource":
+        fitted = CsvOptions.of({"fitted": reading}).fitted
+        files = [t.for_model(fitted) if isinstance(t, CsvFile) else t for t in self.files]
+        return dataclasses.replace(self, files=tuple(files))
+
+    def compare_options(self, reading: Mapping[str, Any]) -> None:
+        """Warn if the same cell could be a gap for a model's own table and a value here."""
+        theirs, ours = CsvOptions(**reading["options"]), self.files[0].options
+        used = [name for name in reading["columns"] if name in self.kinds]
+        lacking = ["na_values="] * any(theirs.markers(n) and not ours.markers(n) for n in used)
+        lacking += ["text="] * any(theirs.is_text(n) and not ours.is_text(n) for n in used)
+        if lacking:
+            warn(
+                f"The model's own table was opened with {' and '.join(lacking)}, and this one was "
+                "not, so the same cells may be read differently. Open it the same way, or give "
+                "the model its path."
+            )
 
     def _locate(self, block: int) -> tuple[TableFile, int]:
         index = int(np.searchsorted(self.first_blocks, block, side="right")) - 1
         return self.files[index], block - int(self.first_blocks[index])
 
 
-def table_source(kind: str, files: Sequence[File], csv: dict[str, Any]) -> TableSource:
-    options = CsvOptions(**csv)
-    if options.decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ','; got {options.decimal!r}.")
+def table_source(
+    kind: str, files: Sequence[File], arguments: Mapping[str, Any], columns: Any = None
+) -> TableSource:
+    """``arguments`` are those of ``open``. Warns of whatever it doubts about the chosen columns."""
+    options = CsvOptions.of(arguments)
+    if kind != "csv" and (options.header is not None or options.delimiter):
+        raise ValueError(f"header= and delimiter= are for CSV, and {files[0].path} is Parquet.")
 
     def opened(file: File) -> TableFile:
-        return open_csv(file, options) if kind == "csv" else open_parquet(file)
+        return open_csv(file, options) if kind == "csv" else open_parquet(file, options)
 
     with ThreadPoolExecutor(min(8, len(files))) as pool:
         tables = list(pool.map(opened, files))
@@ -76,26 +122,87 @@ def table_source(kind: str, files: Sequence[File], csv: dict[str, Any]) -> Table
             kinds[name] = own if own == "text" else kinds.get(name) or own
     if not 0 < len(kinds) <= MOST_COLUMNS:
         raise ValueError(
-            f"{files[0].path} has {len(kinds):,} columns, and a table may have 1 to "
-            f"{MOST_COLUMNS:,}. Store wider data as a Zarr array."
+            f"{files[0].path} has {len(kinds):,} columns that can be read, and a table may have 1 "
+            f"to {MOST_COLUMNS:,}. Store wider data as a Zarr array."
         )
-    return _source(tables, kinds)
+    binary = dict.fromkeys(n for t in tables for n in getattr(t, "binary", ()) if n not in kinds)
+    options.check_names([*kinds, *binary])
+    source = _source(tables, kinds, options.given)
+    if columns is not None:
+        chosen = dict.fromkeys(match_name(str(name), [*kinds, *binary]) for name in columns)
+        binary = {name: None for name in binary if name in chosen}
+        if not (kept := {name: None for name in chosen if name not in binary}):
+            raise ValueError(f"{list(chosen)} hold only binary data, which is not supported.")
+        source = source.select(dict(kept))
+    if binary and not options.fitted:
+        warn(
+            f"Left out, as binary data is not supported: {', '.join(map(repr, binary))} of "
+            f"{files[0].path}. To read such a column as categories, name it in text=."
+        )
+    _warn_of_doubts(tables, options.fitted.columns if options.fitted else source.kinds)
+    return source
 
 
-def read_block(source: Any, block: int) -> Table:
+def read_frame(source: Any, block: int) -> Any:
+    """A block as pandas. A frame has no place for what was unreadable, so that is told here."""
     ((_, read),) = source.pieces(range(block, block + 1))
-    return concatenate_tables([_empty(source), *read.function(*read.arguments)])
+    parts, for_model = [*read.function(*read.arguments)], source.files[0].options.for_outputs
+    # The empty table holds the block to the frame's types. A model converts for itself.
+    table = concatenate_tables(parts if parts and for_model else [_empty(source), *parts])
+    if table.unreadable:
+        _tell_of_words(table, source, read.name)
+    long = dict(source.long)
+    for name in table.columns.keys() - long.keys():
+        integers = table.long_integers(name)
+        if integers is None or not rounded_by_floats(integers):
+            continue
+        if source.layout.n_blocks == 1 or for_model:
+            long[name] = narrowest_type(integers)
+        else:
+            raise ContentError(
+                f"The column {name!r} of {read.name} has whole numbers that floats would round, "
+                "though the ends of the file do not. Name it in text= to keep every digit."
+            )
+    return to_frame(table, long)
 
 
 def empty_frame(source: Any) -> Any:
-    return to_frame(_empty(source))
+    return to_frame(_empty(source), source.long)
+
+
+def _warn_of_doubts(tables: Sequence[TableFile], used: Collection[str]) -> None:
+    """Once for each column, and once for the layout, however many files are alike."""
+    doubts = {name: text for t in reversed(tables) for name, text in getattr(t, "doubts", ())}
+    for name, text in doubts.items():
+        if name is None or name in used:
+            warn(text)
+
+
+def _tell_of_words(table: Table, source: TableSource, place: str) -> None:
+    def described(name: str, cells: Text) -> str:
+        found = cells.values[cells.codes[cells.codes >= 0]]
+        examples = ", ".join(repr(str(word)[:40]) for word in list(dict.fromkeys(found))[:3])
+        return f"{name!r} has {examples} in {len(found):,} of {len(table):,} rows"
+
+    listed = "; ".join(described(*item) for item in table.unreadable.items())
+    problem = f"In {place}, columns of numbers or dates hold other text: {listed}."
+    if source.files[0].options.for_outputs in ("impute", "drop"):
+        warn(f"{problem} Those cells were taken as gaps. If they are, name them in na_values=.")
+        return
+    raise ContentError(
+        f"{problem} Name those words in na_values= to make them gaps, or the columns in text= to "
+        "read them as categories. A model with missing='impute' or missing='drop' that is given "
+        "the path takes them as gaps."
+    )
 
 
 def _empty(source: TableSource) -> Table:
     return Table({name: blank(kind or "numbers", 0) for name, kind in source.kinds.items()})
 
 
-def _source(files: Sequence[TableFile], kinds: dict[str, str | None]) -> TableSource:
+def _source(
+    files: Sequence[TableFile], kinds: dict[str, str | None], given: dict[str, Any]
+) -> TableSource:
     lengths = [table.length_of(i) for table in files for i in range(table.n_blocks)]
     width, typical = len(kinds), max(1, round(np.mean([table.block_rows for table in files])))
     known = None not in lengths
@@ -103,6 +210,7 @@ def _source(files: Sequence[TableFile], kinds: dict[str, str | None]) -> TableSo
         files=tuple(files),
         first_blocks=np.cumsum([0, *(table.n_blocks for table in files)]),
         kinds=kinds,
+        given=given,
         columns=tuple(kinds),
         layout=Layout.of(lengths) if known else Layout(len(lengths), typical),  # type: ignore[arg-type]
         row_shape=(width,),

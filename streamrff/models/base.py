@@ -243,7 +243,7 @@ class Model(BaseEstimator):
     ) -> tuple[V, float]:
         """A statistic of other data's encoded rows, and their weight, for a streamed score."""
         setup = self._setup
-        rows = fitting.rows_for([self], X, y, sample_weight, setup.grid)
+        rows = fitting.rows_for([self], fitting.opened_like(X, setup), y, sample_weight, setup.grid)
         summarise = Summarise(setup.encoding, self.missing, {"value": statistic})
         with self._naming_myself():
             summary = with_aligned(

@@ -60,7 +60,7 @@ def choose_setup(
         encoding = fit_encoding(
             drawn.block, model.missing, model._target, flat_target=rows.flat_target, cell_gaps=gaps
         )
-        encoding = _named_by(rows.grid, encoding)
+        encoding = dataclasses.replace(_named_by(rows.grid, encoding), options=rows.X.options)
         if model.missing == "raise":
             encoding.refuse_words(drawn.block)
         whole, drawn = drawn, _within_memory(drawn, encoding)

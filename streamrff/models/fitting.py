@@ -13,6 +13,8 @@ from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
 from streamrff.engine import settings
 from streamrff.engine.checkpoint import Checkpoint
+from streamrff.engine.graphs import is_dask_frame, opened_table
+from streamrff.engine.opening import is_stored, open_stored
 from streamrff.engine.pilot import Drawn, draw_pilot
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
@@ -54,8 +56,8 @@ def fit(
         return
     pairs = zip(models, likes, strict=True)
     given = [None if like is None else borrowed_setup(model, like) for model, like in pairs]
-    grid = next((setup.grid for setup in given if setup is not None), None)
-    rows = rows_for(models, X, y, sample_weight, grid)
+    first = next(filter(None, given), None)
+    rows = rows_for(models, opened_like(X, first), y, sample_weight, first.grid if first else None)
     for setup in filter(None, given):
         report_new_columns(rows, setup)
     fit_rows(models, rows, given, checkpoint)
@@ -68,6 +70,15 @@ def fit_rows(
     if checkpoint is not None:
         saver = Checkpoint(checkpoint, rows, _settings_of(models, rows, given))
     with_aligned(rows, lambda rows, passes: _fit_aligned(models, rows, given, saver, passes))
+
+
+def opened_like(X: Any, setup: Setup | None) -> Any:
+    """A path is read with the options that the setup's own table was opened with."""
+    if setup is None or not setup.encoding.options:
+        return X
+    if is_dask_frame(X) and (source := opened_table(X.expr)) is not None:
+        source.compare_options(setup.encoding.reading())
+    return open_stored(X, setup.encoding.reading()) if is_stored(X) else X
 
 
 def rows_for(

@@ -40,7 +40,7 @@ def add_batch(model: "Model", X: Any, y: Any, sample_weight: Any, like: Any = No
             raise ValueError("This model already has rows. Pass like= from its first batch on.")
         setup = setup or wanted
     grid = setup.grid if setup else held and held.grid
-    rows = fitting.rows_for([model], X, y, sample_weight, grid)
+    rows = fitting.rows_for([model], fitting.opened_like(X, setup), y, sample_weight, grid)
     with model._naming_myself():
         if setup is not None:
             report_new_columns(rows, setup)

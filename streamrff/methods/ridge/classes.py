@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block
+from streamrff.core.integers import join_exactly
 from streamrff.core.records import record
 
 OTHER = -1.0
@@ -45,7 +46,7 @@ def find_classes(*labels: np.ndarray) -> np.ndarray:
     try:
         if len({part.dtype.kind in "US" for part in parts if part.dtype.kind != "O"}) > 1:
             raise TypeError("NumPy would turn the numbers into text")
-        classes = np.unique(np.concatenate([np.unique(part) for part in parts]))
+        classes = np.unique(join_exactly([np.unique(part) for part in parts]))
     except TypeError:
         raise ValueError("y mixes text and numbers as class labels; make them one type.") from None
     fractions = [c for c in classes.tolist() if isinstance(c, float) and not c.is_integer()]
