@@ -47,7 +47,9 @@ class ZarrArray:
 
     @cached_property
     def name(self) -> str:
-        return str(self.array.store_path).removeprefix("file://")
+        if (folder := chunks.folder_of(self.array)) is None:
+            return str(self.array.store_path)
+        return folder.path if folder.is_local else folder.fs.unstrip_protocol(folder.path)
 
     @cached_property
     def packing(self) -> Packing:
@@ -58,13 +60,16 @@ class ZarrArray:
         return math.prod(chunks.chunk_grid(self.array))
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        return self.packing(self.array[index])
+        return self._decoded(self.array[index])
 
     def stamp(self) -> Any:
         return chunks.stamp_chunks(self.array)
 
     def report_absent_chunks(self) -> None:
-        chunks.report_absent_chunks(self.array, self.name, lambda fill: self.packing(fill))
+        chunks.report_absent_chunks(self.array, self.name, self._decoded)
+
+    def _decoded(self, values: Any) -> np.ndarray:
+        return self.packing(values)
 
 
 @dataclass(frozen=True)

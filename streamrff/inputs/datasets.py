@@ -26,6 +26,7 @@ from streamrff.inputs.zarr_packing import dimension_names
 Lazy = Callable[..., Any]
 # Coordinates and bounds up to this size are read on opening, which is cheaper than a graph.
 _EAGER_BYTES = 2**16
+_RAW: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class NetcdfArray:
         return self.packing.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        return self.packing(self.variable[index].values)
+        return self.packing(np.array(self.variable[index]))
 
     def stamp(self) -> Any:
         return [self.file.stamp(), self.name]
@@ -111,9 +112,7 @@ def reopened(variable: Any) -> NetcdfArray:
     group = variable.group()
     group.sync()
     file = File.at(group.filepath())
-    raw = xr.open_dataset(
-        file.path, engine="netcdf4", group=group.path, decode_cf=False, cache=False
-    )
+    raw = xr.open_dataset(file.path, engine="netcdf4", group=group.path, **_RAW)
     return _netcdf_array(
         file, raw.variables[variable.name], f"{group.path}/{variable.name}", LOOK_BYTES
     )
@@ -148,6 +147,8 @@ def _labelled_group(group: Any, arrays: dict[str, Any], lazy: Lazy) -> Any:
 
 def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
     raw = _raw_netcdf(file)
+    if raw.nbytes <= min(look_bytes, _EAGER_BYTES):  # to open it again would cost more
+        raw.load()
     numbers = _plain_numbers(raw)
     arrays = {n: _netcdf_array(file, raw.variables[n], n, look_bytes) for n in numbers}
     largest = max(numbers or raw.data_vars, key=lambda n: raw.variables[n].size, default=None)
@@ -172,6 +173,8 @@ def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
             variable.data = (
                 variable if variable.nbytes <= _EAGER_BYTES else variable.chunk(own)
             ).data
+    if file.is_local:
+        raw.close()  # until it is read, so that it can be written again
     return dataset
 
 
@@ -187,15 +190,13 @@ def _raw_netcdf(file: File) -> Any:
 
     try:
         if file.is_local:
-            return xr.open_dataset(file.path, engine="netcdf4", decode_cf=False, cache=False)
+            return xr.open_dataset(file.path, engine="netcdf4", **_RAW)
         if file.is_cached or isinstance(file, Member) or file.read(0, 3) == b"CDF":
             store = NetCDF4DataStore(CachingFileManager(_open_copy, file, mode="r"), mode="r")
-            return xr.open_dataset(store, decode_cf=False, cache=False)
+            return xr.open_dataset(store, **_RAW)
         _require_h5netcdf()
         stream = file.fs.open(file.path)
-        return xr.open_dataset(
-            stream, engine="h5netcdf", phony_dims="sort", decode_cf=False, cache=False
-        )
+        return xr.open_dataset(stream, engine="h5netcdf", phony_dims="sort", **_RAW)
     except OSError as error:
         error.add_note(f"If {file.path} is damaged, restore it or leave it out.")
         raise

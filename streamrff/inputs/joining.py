@@ -135,9 +135,10 @@ def _concatenated(parts: list[_Part], dim: Any) -> _Part:
         and _differs(parts, name)
     ]
     data = [name for name in varying if name in first.data_vars]
+    constant = [n for n in lacking if n in first.data_vars and n not in (*fields, *data)]
     try:
         whole = xr.concat(
-            [part.data for part in parts],
+            [part.data.drop_vars(constant, errors="ignore") for part in parts],
             dim,
             data_vars=[*fields, *data] or "minimal",
             coords=[name for name in varying if name not in data] or "minimal",
@@ -149,6 +150,8 @@ def _concatenated(parts: list[_Part], dim: Any) -> _Part:
         raise ValueError(
             f"The files from {parts[0].name} on cannot be joined along {dim!r} ({error}). {_CURE}"
         ) from None
+    whole = whole.assign({name: first.variables[name] for name in constant})
+    whole = whole[[name for name in first.data_vars if name in whole]].assign_coords(whole.coords)
     # As in a single file, a variable that lacks the samples' dimension is not a feature.
     return _Part(whole if is_new else whole.set_coords(data), parts[0].name)
 

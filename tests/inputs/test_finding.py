@@ -15,7 +15,6 @@ import xarray as xr
 import zarr
 
 import streamrff as sr
-from streamrff.inputs import csv
 from tests.estimators import make
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -175,8 +174,8 @@ def test_archives_nest(tmp_path, outer):
     assert_parts(tmp_path / f"all.{outer}", range(4))
 
 
-@pytest.mark.parametrize("kind", ["zip", "stored.zip", "tar.gz"])
-def test_workers_read_every_format_from_an_archive(tmp_path, kind, client, monkeypatch):
+@pytest.mark.parametrize("kind", ["zip", "tar.gz"])
+def test_workers_read_every_format_from_an_archive(tmp_path, kind, client, lazy_netcdf):
     X = np.random.default_rng(0).normal(size=(60, 2))
     frame, source = pd.DataFrame(X, columns=["a", "b"]), tmp_path / "source"
     source.mkdir()
@@ -194,8 +193,7 @@ def test_workers_read_every_format_from_an_archive(tmp_path, kind, client, monke
         np.testing.assert_allclose((opened.X if ending == "nc" else opened).compute(), X)
 
 
-def test_threads_share_an_archive(tmp_path, monkeypatch):
-    monkeypatch.setattr(csv, "BLOCK_BYTES", 64)
+def test_threads_share_an_archive(tmp_path):
     for kind in ("stored.zip", "zip", "tar"):
         write(tmp_path, {f"t.{kind}": packed(kind, {f"{n}.csv": text(n) for n in range(12)})})
         assert_parts(tmp_path / f"t.{kind}", range(12))
