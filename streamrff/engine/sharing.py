@@ -5,10 +5,11 @@ fuses a copy of every step that they have in common into the tasks of both.
 """
 
 import dataclasses
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, Task
 
@@ -58,6 +59,36 @@ def unfused(graph: Mapping[Any, Any]) -> dict[Any, Any]:
         else:
             flat[key] = task
     return flat
+
+
+def partitioned_apart(first: GraphSource, second: GraphSource, *, shuffled: bool) -> bool:
+    """Whether both group, sample or join rows, but in partitions that Dask chose for each alone.
+
+    Which rows such a step gives, or in what order, depends on its partitions.
+    """
+    (ours, our_cuts), (theirs, their_cuts) = (_bound_steps(s, shuffled) for s in (first, second))
+    if not (ours and theirs) or ours == theirs:
+        return False
+    return set(ours.values()) != set(theirs.values()) or our_cuts != their_cuts
+
+
+def _bound_steps(source: GraphSource, shuffled: bool) -> tuple[Counter[str], set[str]]:
+    """The number of tasks in each such step, and the divisions of sorts, if those matter."""
+    steps, cuts, only_joins = Counter[str](), set(), True
+    for layer in filter(_is_plain, source.graph.layers.values()):
+        for key, task in unfused(layer).items():
+            function = getattr(task, "func", None)
+            module, name = (str(getattr(function, a, "")) for a in ("__module__", "__name__"))
+            if not module.startswith(("dask.dataframe", "distributed.shuffle")):
+                continue
+            if name == "set_partitions_pre" and key[1] == 0:
+                cuts.add(tokenize(list(task.args[1])))
+            elif "groupby" in module or name == "sample":
+                steps[name_of(key)] += 1
+                only_joins = False
+            elif shuffled and name.startswith("merge_"):
+                steps[name_of(key)] += 1
+    return steps, set() if only_joins else cuts
 
 
 def task_names(source: GraphSource) -> set[str]:

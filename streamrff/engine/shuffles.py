@@ -36,6 +36,7 @@ _COPIES = 6
 @dataclasses.dataclass(frozen=True)
 class Shuffled:
     source: GraphSource  # reads the blocks that were kept
+    names: set[str]  # of its shuffles
     lengths: list[int]
     arbitrary: bool  # another computation by Dask may order the rows otherwise
     sorted: bool
@@ -101,7 +102,7 @@ def compute_once(sources: Sequence[GraphSource]) -> list[Shuffled]:
         names, sources, found, origins, strict=True
     ):
         layer = MaterializedLayer({key: task for key, task in kept.items() if key[0] == name})
-        source = dataclasses.replace(
+        reader = dataclasses.replace(
             source,
             graph=HighLevelGraph({name: layer}, {name: set()}),
             name=name,
@@ -109,7 +110,8 @@ def compute_once(sources: Sequence[GraphSource]) -> list[Shuffled]:
             settled=True,
             scratch=scratch,
         )
-        results.append(Shuffled(source, list(counts), on_disk or any(tied), bool(tied)))
+        arbitrary = on_disk or any(tied)
+        results.append(Shuffled(reader, shuffles_in(source), list(counts), arbitrary, bool(tied)))
     return results
 
 
@@ -165,7 +167,7 @@ def _calls(task: Any, name: str) -> bool:
 def _is_sort(task: Any) -> bool:
     if _calls(task, "SortValuesBlockwise.operation"):
         return task.kwargs["sort_function"] is M.sort_values
-    return getattr(task, "func", None) is M.sort_index and "kind" not in task.kwargs
+    return getattr(task, "func", None) is M.sort_index
 
 
 def _origins(graph: Mapping[Any, Any], source: GraphSource) -> tuple[bool, list[Any]]:

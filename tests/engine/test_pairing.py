@@ -151,9 +151,15 @@ TOLD = {
     "filters in a block": (lambda: (L[L.i != 5][INPUTS], L[L.i != 9].y), "not the same rows"),
     "filters at the ends": (lambda: (L[L.i > 0][INPUTS], L.y[L.i < N - 1]), "not the same rows"),
     "pandas filters": (lambda: (T.drop(5)[INPUTS], T.y.drop(9)), "not the same rows"),
-    "shuffle and array": (lambda: (L.shuffle("k")[INPUTS], T.y.to_numpy()), "one Dask shuffle"),
-    "ties and array": (lambda: (L.set_index("k")[INPUTS], T.y.to_numpy()), "one Dask shuffle"),
-    "two shuffles": (lambda: (hashed("k")[INPUTS].values, hashed("j").y.values), "one Dask"),
+    "shuffle and array": (
+        lambda: (L.shuffle("k")[INPUTS], T.y.to_numpy()),
+        "computes X and y apart",
+    ),
+    "ties and array": (
+        lambda: (L.set_index("k")[INPUTS], T.y.to_numpy()),
+        "computes X and y apart",
+    ),
+    "two shuffles": (lambda: (hashed("k")[INPUTS].values, hashed("j").y.values), "y apart"),
 }
 KEPT = T[T.a > 0]
 QUIET = {
@@ -171,6 +177,7 @@ QUIET = {
     "other blocks": lambda: (lazy(MIXED, 3)[INPUTS], lazy(MIXED, 5).y, MIXED.w),
     "xarray": lambda: (labelled(MIXED[INPUTS]), MIXED.y),
     "sorted without ties": lambda: (L.sort_values("b")[INPUTS], MIXED.y.to_numpy()),
+    "a new index": lambda: (L.set_index("b")[["a"]], MIXED.y.to_numpy()),
     "equal weights": lambda: (L.shuffle("k")[[*INPUTS, "y"]], "y", np.ones(N)),
     "a shuffled summary": lambda: (L[INPUTS] / hashed("k").a.cumsum().max(), T.y.to_numpy()),
 }
@@ -191,6 +198,16 @@ def test_ordinary_input_raises_no_alarm(case):
         warnings.simplefilter("always")
         assert len(read(*inputs)) == len(inputs[0])
     assert not seen
+
+
+@pytest.mark.parametrize(
+    "step", [lambda f: f.sample(frac=0.5), lambda f: f.groupby("id")[["a", "y"]].mean()]
+)
+def test_arrays_that_were_sampled_or_grouped_in_other_partitions_are_told(step):
+    X, y = step(lazy(T, 3))[["a"]].values, step(lazy(T, 5)).y.values
+    with pytest.warns(UserWarning, match="computes X and y apart"):
+        read(X, y)
+    read(X, step(lazy(T, 3)).y.values)
 
 
 def test_fit_and_score_tell_on_a_cluster_and_still_pair_by_position(client):
