@@ -74,6 +74,13 @@ def decode(field: Any, array: Any, kind: str | None = None) -> Table:
     return _from_categories(name, array, kind)
 
 
+def is_plain(field: Any) -> bool:
+    """Whether NumPy can use the column's values as they lie in memory."""
+    return (_types.is_floating(field.type) or _types.is_integer(field.type)) and not _extension(
+        field
+    )
+
+
 def is_string(of: Any) -> bool:
     return _types.is_string(of) or _types.is_large_string(of) or _types.is_string_view(of)
 

@@ -136,7 +136,8 @@ def _number_style(values: Any) -> tuple[Style, float]:
 def _date_style(values: Any, given: str | None) -> tuple[Style, float]:
     """And the share of the values that are dates."""
     if iso_dates(values) is not None:
-        return Style("dates", forms=(ISO,)), 1.0
+        plain = not any_match(values, r"[T ].*[-+Z]|\.\d{7}")  # no zones, and no nanoseconds
+        return Style("dates", plain=plain, forms=(ISO,)), 1.0
     places = np.unique(np.linspace(0, len(values) - 1, _DATES_TRIED).astype(int))
     tried = dict.fromkeys(values.take(places).to_pylist())
     forms = dict.fromkeys(form for value in tried for form in forms_of(value, given))

@@ -99,8 +99,7 @@ class CsvFile:
             if self.splittable and b'"' in data:
                 # With a row for each line, only a quote in the last line can have gone astray.
                 start = data.rfind(self.newline, 0, -1) + 1
-                lines = np.count_nonzero(np.frombuffer(data, np.uint8, start) == ord(self.newline))
-                start = start if len(table) == lines + 1 else 0
+                start = start if len(table) == _count(self.newline, data, start) + 1 else 0
                 self._check_quotes(offset + start, data[start:])
             if len(table):
                 yield table
@@ -339,6 +338,12 @@ def _chunks(file: File, compression: str | None, encoding: str | None, size: int
     with file.open(compression) as stream:
         while chunk := stream.read(size):
             yield chunk if decoder is None else decoder.decode(chunk).encode()
+
+
+def _count(byte: bytes, data: bytes, stop: int) -> int:
+    """Several times quicker than ``bytes.count``, in pieces that stay in the cache."""
+    codes, step = np.frombuffer(data, np.uint8, stop), 2**16
+    return sum(np.count_nonzero(codes[i : i + step] == ord(byte)) for i in range(0, stop, step))
 
 
 def _long_line_error(path: str) -> ContentError:

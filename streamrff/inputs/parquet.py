@@ -14,7 +14,14 @@ import pyarrow.parquet as pq
 from streamrff.core.conforming import as_text
 from streamrff.core.integers import LONG, narrowest_type, rounded_by_floats
 from streamrff.core.table import Table, Text, blank, is_blank, kind_of, side_by_side
-from streamrff.inputs.arrow import decode, decode_array, is_binary, is_string, without_marked
+from streamrff.inputs.arrow import (
+    decode,
+    decode_array,
+    is_binary,
+    is_plain,
+    is_string,
+    without_marked,
+)
 from streamrff.inputs.files import File
 from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.source import ContentError
@@ -72,13 +79,29 @@ class ParquetFile:
                 **_READER,
             )
             rows = max(256, _BATCH_BYTES // (8 * len(kinds)))
+            plain = {
+                field.name
+                for field in reader.schema_arrow
+                if is_plain(field)
+                and not (self.options.markers(field.name) or self.options.is_text(field.name))
+            }
             try:
                 for batch in reader.iter_batches(
                     rows, range(first, end), stored, use_threads=False
                 ):
-                    yield side_by_side([self._column(batch, *hint) for hint in hints.items()])
+                    yield self._table(batch, hints, plain)
             except pa.ArrowNotImplementedError as error:
                 raise _unsupported(self.file, error) from None
+
+    def _table(self, batch: Any, kinds: Mapping[str, str | None], plain: set[str]) -> Table:
+        """Plain numbers with no gaps need no decoding, which would cost as much as reading."""
+        columns = {
+            name: array.to_numpy()
+            for name, array in zip(batch.schema.names, batch.columns, strict=True)
+            if name in plain and not array.null_count
+        }
+        rest = [self._column(batch, n, kind) for n, kind in kinds.items() if n not in columns]
+        return side_by_side([Table(columns), *rest]).select(kinds)
 
     def _column(self, batch: Any, name: str, kind: str | None) -> Table:
         if name in self.partition:

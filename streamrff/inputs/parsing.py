@@ -47,7 +47,7 @@ class Parser:
         for name in spare:
             self._check_empty(name, table[name])
 
-        parts = {name: Table({name: _floats(table[name])}) for name in direct}
+        parts = {name: Table({name: _as_numpy(table[name])}) for name in direct}
         whole = [name for name in direct if self.styles[name].whole]
         if long := [name for name in whole if has_long(np.asarray(parts[name].columns[name]))]:
             text = self._read_text(data, long)
@@ -69,8 +69,10 @@ class Parser:
     def _direct(self, name: str, kind: str | None) -> Any:
         """The type that pyarrow can read a column as. Fractions need the file's decimal mark."""
         style, decimal = self.styles[name], self.options.decimal
-        if not style.plain or style.words or kind not in (None, "numbers"):
+        if not style.plain or style.words or kind not in (None, style.kind):
             return None
+        if style.kind == "dates":
+            return pa.timestamp("us")
         if decimal is None:
             return pa.int64() if style.whole else None
         return pa.float64() if style.decimal in (None, decimal) else None
@@ -82,10 +84,11 @@ class Parser:
         """Each distinct value is converted once."""
         if (of := self._direct(name, kind)) and self.options.decimal != ",":
             with contextlib.suppress(pa.ArrowInvalid):  # it was another column that pyarrow refused
-                gap = pc.is_in(raw, pa.array(cells.NUMBER_GAPS, pa.binary()))
-                numbers = _floats(pc.if_else(gap, pa.scalar(None, pa.binary()), raw).cast(of))
-                if not has_long(numbers):
-                    return Table({name: numbers})
+                text = raw.cast(pa.string())
+                gap = pc.is_in(text, pa.array(cells.NUMBER_GAPS))
+                column = _as_numpy(pc.if_else(gap, pa.scalar(None, pa.string()), text).cast(of))
+                if not (self.styles[name].whole and has_long(column)):
+                    return Table({name: column})
         codes, strings = _distinct(raw)
         style = self.styles[name]
         if (kind or style.kind) == "text":
@@ -256,8 +259,9 @@ def only_decimal(styles: Mapping[str, Style]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _floats(numbers: Any) -> np.ndarray:
-    return numbers.to_numpy().astype(np.float64, copy=False)
+def _as_numpy(column: Any) -> np.ndarray:
+    values = column.to_numpy()
+    return values.astype(np.float64) if values.dtype.kind == "i" else values
 
 
 def _distinct(raw: Any) -> tuple[np.ndarray, Any]:
