@@ -1,7 +1,10 @@
 """Parquet and CSV larger than the workers' memory."""
 
 import shutil
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,16 +61,20 @@ def _scan_by_file(path: Path) -> int:
         return sum(pool.map(lambda f: sum(map(len, f.iter_batches(use_threads=False))), files))
 
 
-@benchmark
-def table_files(quick: bool) -> Report:
-    import streamrff as sr
-    from benchmarks.clusters import watched_cluster
+def _read(path: Path) -> None:
     from streamrff.core.statistics.raw import Pick
     from streamrff.engine.reduce import reduce_rows
     from streamrff.engine.rows import as_rows
 
+    reduce_rows(as_rows(path), Pick(np.empty(0, np.uint64), 0))
+
+
+@benchmark
+def table_files(quick: bool) -> Report:
+    import streamrff as sr
+    from benchmarks.clusters import watched_cluster
+
     rows, findings = [], []
-    nothing = Pick(np.empty(0, np.uint64), 0)
     for name, write, size in (("Parquet", _write_parquet, 5e9), ("CSV", _write_csv, 2e9)):
         size /= 50 if quick else 1
         with scratch() as folder:
@@ -77,7 +84,7 @@ def table_files(quick: bool) -> Report:
                 measure(lambda s=scan, p=path: s(p), repeats=2).seconds
                 for scan in (_scan, _scan_by_file)
             )
-            read = measure(lambda p=path: reduce_rows(as_rows(p), nothing), repeats=2).seconds
+            read = measure(partial(_read, path), repeats=2).seconds
             model = sr.KernelRidge(bandwidth=4.0, alpha=1.0, n_features=256, random_state=0)
             with watched_cluster(2, "1GB") as client:
                 fit = measure(lambda m=model, p=path: m.fit(p, "price")).seconds
@@ -90,6 +97,59 @@ def table_files(quick: bool) -> Report:
         "Fifteen numeric columns and one of text. The scan is the quicker of two pyarrow routes on "
         "all cores. Our read opens the files and hands every row to a statistic, on threads. The "
         "fit is ridge at 256 features, pilot included, on two 1 GB workers.",
+        rows,
+        findings,
+    )
+
+
+def _shapes(folder: Path, copies: int) -> Iterator[tuple[str, Path]]:
+    """Tables that take different ways through the readers."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    rng, table = np.random.default_rng(1), _table(100_000)
+    frame, n = table.to_pandas(), len(table)
+    times = np.datetime64("2020-01-01T00:00:00") + rng.integers(10**8, size=n)
+    words = np.where(rng.random(n) < 0.01, "Unknown", frame.x0.round(2).astype(str))
+    for name, shaped in {
+        "CSV of decimals": frame,
+        "CSV of whole numbers": (frame.drop(columns="town") * 1000).astype(int),
+        "CSV with quoted text": frame.assign(town=frame.town + ", UK"),
+        "CSV with times": frame.assign(time=times),
+        "CSV with words among numbers": frame.assign(x0=words),
+    }.items():
+        header, _, body = shaped.to_csv(index=False, float_format="%.7g").partition("\n")
+        (path := folder / "table.csv").write_text(header + "\n" + body * copies)
+        yield name, path
+    (path := folder / "table.parquet").mkdir()
+    for index in range(copies):
+        pq.write_table(pa.concat_tables([table] * 5), path / f"{index}.parquet", 125_000)
+    yield "Parquet", path
+
+
+def _processor_seconds(function: Callable[[], Any]) -> float:
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+@benchmark
+def table_reading(quick: bool) -> Report:
+    rows, findings = [], []
+    with scratch() as folder:
+        for name, path in _shapes(folder, 4 if quick else 24):
+            bare = min(_processor_seconds(partial(scan, path)) for scan in (_scan, _scan_by_file))
+            read = _processor_seconds(partial(_read, path))
+            rows.append({"table": name, "pyarrow scan CPU s": bare, "our read CPU s": read})
+            findings.append(target(f"{name}, over a bare scan", read / bare, at_most=1.3))
+    return Report(
+        "The cost of reading a table",
+        "Processor time, which other work on the machine disturbs less than the clock. Each table "
+        "has about sixteen columns. Our read detects the layout, checks the quotes, decodes every "
+        "column and hands every row to a statistic.",
         rows,
         findings,
     )

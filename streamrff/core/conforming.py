@@ -6,8 +6,8 @@ CSV holds everything as text.
 
 import contextlib
 import datetime
+import functools
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ _DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?", re.ASCII)
 _TRUTH = {"true": 1, "false": 0}
 
 
-def conform(column: Column, kind: str, categories: Sequence[str | None] = ()) -> Column:
+def conform(column: Column, kind: str, categories: tuple[str | None, ...] = ()) -> Column:
     """The column as ``kind``, or unchanged if its values cannot be that."""
     if kind == "text" and isinstance(column, Text):
         return _respelled(column.compact(), categories)
@@ -29,7 +29,7 @@ def conform(column: Column, kind: str, categories: Sequence[str | None] = ()) ->
         return blank(kind, len(column))
     if isinstance(column, Text):
         return _from_text(column.compact(), kind)
-    if kind == "text" and any(_kind(_meaning(c)) == kind_of(column) for c in categories if c):
+    if kind == "text" and kind_of(column) in map(_kind, _spellings(categories)[1]):
         return _respelled(as_text(column), categories)
     return column
 
@@ -45,24 +45,32 @@ def as_text(column: np.ndarray) -> Text:
     return Text(codes, np.array(values, object))
 
 
-def _respelled(column: Text, categories: Sequence[str | None]) -> Text:
-    known = set(categories)
-    strangers = [i for i, value in enumerate(column.values) if str(value) not in known]
-    if not strangers:
-        return column
+def _respelled(column: Text, categories: tuple[str | None, ...]) -> Text:
+    by_text, by_meaning, dated = _spellings(categories)
+
+    def category(value: Any) -> Any:
+        # Two texts differ even if their numbers agree, as the versions 1.1 and 1.10 do.
+        if isinstance(value, str) and not (dated and _DATE.fullmatch(value)):
+            return by_text.get(value) or by_text.get(value.strip(), value)
+        return by_text.get(str(value)) or by_meaning.get(_meaning(value), value)
+
+    return Text(column.codes, np.fromiter(map(category, column.values), object, len(column.values)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _spellings(categories: tuple[str | None, ...]) -> tuple[dict[str, str], dict[Any, str], bool]:
+    """Each category by the ways to write it and by what it means, and whether any is a date."""
     named = [category for category in reversed(categories) if category is not None]
-    by_text = {_bare(category): category for category in named}
+    by_text: dict[str, str] = {}
+    for category in named:
+        # CSV loses padding, writers differ in the case of True, and bytes were once shown as b''.
+        bare = re.sub(r"^b'(.*)'$", r"\1", category).strip()
+        cases = (bare.lower(), bare.title(), bare.upper()) if bare.lower() in _TRUTH else (bare,)
+        by_text |= dict.fromkeys(cases, category)
     by_meaning = {_meaning(category): category for category in named}
     by_meaning.pop(None, None)
-    values = column.values.copy()
-    for i in strangers:
-        value = values[i]
-        # Two texts differ even if their numbers agree, as the versions 1.1 and 1.10 do.
-        if isinstance(value, str) and not _DATE.fullmatch(value):
-            values[i] = by_text.get(_bare(value), value)
-        elif by_meaning:
-            values[i] = by_meaning.get(_meaning(value), value)
-    return Text(column.codes, values)
+    dated = any(_kind(meaning) == "dates" for meaning in by_meaning)
+    return by_text | {category: category for category in named}, by_meaning, dated
 
 
 def _from_text(column: Text, kind: str) -> Column:
@@ -73,12 +81,6 @@ def _from_text(column: Text, kind: str) -> Column:
     values = np.asarray(blank(kind, len(column.values) + 1))
     values[used] = meanings
     return values[column.codes]
-
-
-def _bare(text: str) -> str:
-    """CSV loses padding, and writers differ in the case of True. Bytes were once shown as b''."""
-    text = re.sub(r"^b'(.*)'$", r"\1", text).strip()
-    return text.lower() if text.lower() in _TRUTH else text
 
 
 def _meaning(value: Any) -> Any:

@@ -23,6 +23,8 @@ NUMBER_GAPS = (
 )
 # A column with this share of numbers or dates is of that kind, and its other cells are unreadable.
 READABLE_SHARE = 0.8
+# A column that starts with a date needs only this share of them.
+_MIXED_DATES_SHARE = 0.3
 # The form of a column's dates is looked for in this many of its values.
 _DATES_TRIED = 12
 
@@ -85,7 +87,8 @@ def infer_style(values: Any, date_format: str | None = None, kind: str | None = 
     if number_share >= READABLE_SHARE:
         return numbers
     # Dates in several forms would make categories by the thousand, so they are reported instead.
-    return dates if forms_of(values[0].as_py(), date_format) and date_share > 0 else Style("text")
+    mixed = date_share >= _MIXED_DATES_SHARE and forms_of(values[0].as_py(), date_format)
+    return dates if mixed else Style("text")
 
 
 def bare_numbers(values: Any, decimal: str) -> tuple[Any, Any]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.integers import narrowest_type, rounded_by_floats
+from streamrff.core.notices import warn
 from streamrff.core.table import Table
 from streamrff.inputs import cells
 from streamrff.inputs.cells import Style
@@ -21,7 +22,7 @@ from streamrff.inputs.dialect import encoding_of, find_dialect
 from streamrff.inputs.files import File
 from streamrff.inputs.options import CsvOptions, Fitted
 from streamrff.inputs.parsing import Parser, only_decimal
-from streamrff.inputs.quotes import before_quote, stray_quote
+from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
 
 # Small enough that the pilot's 64 blocks are little of a large file.
@@ -59,6 +60,11 @@ class CsvFile:
         return {name: style.kind for name, style in self.parser.styles.items()}
 
     @property
+    def left_out(self) -> tuple[str, ...]:
+        """Unnamed and empty here. They can still be read, as other files may have values there."""
+        return self.parser.dialect.spare
+
+    @property
     def worded(self) -> set[str]:
         """The columns of numbers or dates that are known to hold other text too."""
         return {name for name, style in self.parser.styles.items() if style.words}
@@ -90,17 +96,20 @@ class CsvFile:
 
     def read(self, block: int, kinds: Mapping[str, str | None]) -> Iterator[Table]:
         survey = functools.cache(lambda: _survey(self, tuple(self.file.stamp())))
+        styles = {name: Style(None) for name in self.left_out if name in kinds}
+        parser = replace(self.parser, styles=self.parser.styles | styles)
         for offset, data, last in self.parts(block):
             try:
-                table = self.parser.parse(self._trimmed(data) if last else data, kinds, survey)
+                table = parser.parse(self._trimmed(data) if last else data, kinds, survey)
             except ContentError:
                 self._check_quotes(offset, data, failed=True)
                 raise
-            if self.splittable and b'"' in data:
+            if b'"' in data:
                 # With a row for each line, only a quote in the last line can have gone astray.
                 start = data.rfind(self.newline, 0, -1) + 1
                 start = start if len(table) == _count(self.newline, data, start) + 1 else 0
                 self._check_quotes(offset + start, data[start:])
+                self._doubt_quotes(offset + start, data[start:])
             if len(table):
                 yield table
 
@@ -167,6 +176,15 @@ class CsvFile:
                 "Close or remove it. If a value does hold a line break, compress the file with "
                 "gzip, so that it is read from the start, or save it as Parquet."
             ) from None
+
+    def _doubt_quotes(self, offset: int, data: bytes) -> None:
+        dialect = self.parser.dialect
+        if found := quoted_rows(data, dialect.delimiter, len(dialect.fields)):
+            warn(
+                f"{self.file.path} has a quote on line {self._line_of(offset + found[0])} that "
+                f"makes one value of {found[1]:,} lines that look like rows. If they are rows, "
+                "close or remove that quote."
+            )
 
     def _line_of(self, offset: int) -> int:
         line = 1
@@ -343,7 +361,8 @@ def _chunks(file: File, compression: str | None, encoding: str | None, size: int
 def _count(byte: bytes, data: bytes, stop: int) -> int:
     """Several times quicker than ``bytes.count``, in pieces that stay in the cache."""
     codes, step = np.frombuffer(data, np.uint8, stop), 2**16
-    return sum(np.count_nonzero(codes[i : i + step] == ord(byte)) for i in range(0, stop, step))
+    pieces = (codes[i : i + step] for i in range(0, stop, step))
+    return sum(int(np.count_nonzero(piece == ord(byte))) for piece in pieces)
 
 
 def _long_line_error(path: str) -> ContentError:

@@ -227,10 +227,10 @@ def _are_names(sample: Sample, index: int) -> bool | None:
     names, body = _values([fields[i] for i in places]), [_values(columns[i]) for i in places]
     if len(names) < 2 or len(set(names)) < len(names):
         return False
-    steps = [b - a for a, b in itertools.pairwise(names)]
     whole = not _has_fractions([fields[i] for i in places])
     fractions = statistics.fmean(_has_fractions([cell]) for i in places for cell in columns[i])
-    if whole and set(steps) == {1}:  # a run of years, or pandas' default names
+    if whole and all(b - a == 1 for a, b in itertools.pairwise(names)):
+        # A run of years, or pandas' default names.
         years = 1000 <= names[0] <= 2200
         if years or (names[0] == 0 and (fractions > 0 or len(names) > 3)):
             return True
@@ -241,9 +241,12 @@ def _are_names(sample: Sample, index: int) -> bool | None:
         for name, values in zip(names, body, strict=True)
     ]
     outlying = len(rows) > 2 and statistics.fmean(outside) >= 0.6
-    others = [_is_ordered(_values([row[i] for i in places])) for row in rows]
-    ordered = _is_ordered(names) and (len(names) == 2 or statistics.fmean(others) < 0.8)
-    even = len(names) > 2 and max(steps) - min(steps) <= 1e-6 * abs(steps[0])
+    # A pattern tells names from values only if the rows lack it.
+    others = [_values([row[i] for i in places]) for row in rows]
+    ordered = _is_ordered(names) and (
+        len(names) == 2 or statistics.fmean(map(_is_ordered, others)) < 0.8
+    )
+    even = _is_even(names) and statistics.fmean(map(_is_even, others)) < 0.2
     texts = (i for i in sample.used if i not in sample.numeric and len(rows) >= _LEAST_ROWS)
     titled = any(
         4 * len(set(columns[i])) <= len(rows) and fields[i] not in columns[i] for i in texts
@@ -252,12 +255,18 @@ def _are_names(sample: Sample, index: int) -> bool | None:
 
     if len(names) > 2 and (ordered or even) and (outlying or (other_form and titled)):
         return True
-    patterned = ordered and len(rows) >= _LEAST_ROWS and len(names) >= (4 if even else 8)
+    unlikely = (even and (len(names) > 3 or min(names) >= 100)) or (ordered and len(names) >= 8)
+    patterned = unlikely and len(rows) >= _LEAST_ROWS
     return None if outlying or patterned or ((ordered or even) and other_form) else False
 
 
 def _is_ordered(values: list[float]) -> bool:
     return values in (sorted(values), sorted(values, reverse=True))
+
+
+def _is_even(values: list[float]) -> bool:
+    steps = [b - a for a, b in itertools.pairwise(values)]
+    return len(steps) > 1 and max(steps) - min(steps) <= 1e-6 * abs(steps[0])
 
 
 def _values(cells: Fields) -> list[float]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.columns import match_name
+from streamrff.core.notices import warn
 from streamrff.core.records import without_defaults
 from streamrff.core.table import Column, Text
 
@@ -84,9 +85,14 @@ class CsvOptions:
 
     def check_names(self, columns: list[str]) -> None:
         """A misspelt name would leave its markers among the values."""
-        for name, _ in self.na_values if self.na_values and not self.fitted else ():
+        if self.fitted:  # a model's own table had other columns too, such as the target
+            return
+        for name, _ in self.na_values or ():
             if name is not None:
                 match_name(name, columns)
+        for name in self.text:
+            if not any(_same(name, column) for column in columns):
+                warn(f"text= names {name!r}, which is not a column. Check its spelling.")
 
     def _check(self) -> None:
         if self.decimal not in (None, ".", ","):

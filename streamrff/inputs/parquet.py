@@ -44,7 +44,7 @@ class ParquetFile:
     blocks: tuple[tuple[int, int, int], ...]  # first row group, end, rows
     partition: dict[str, str]  # from folders named key=value
     dictionaries: frozenset[str]  # text that can be read as codes, without being spelt out
-    binary: tuple[str, ...]  # left out
+    left_out: tuple[str, ...]  # binary, unless other files show it to be text
     long: dict[str, str]  # the type of integers that floats round
 
     @property

@@ -36,7 +36,7 @@ class Parser:
         data = single_spaced(data) if self.dialect.aligned else data
         direct = {name: of for name, kind in kinds.items() if (of := self._direct(name, kind))}
         # An unnamed column was left out for being empty. Whoever reads all the others checks that.
-        spare = self.dialect.spare if len(kinds) == len(self.styles) else ()
+        spare = [n for n in self.dialect.spare if n not in kinds and len(kinds) == len(self.styles)]
         names, table = [*kinds, *spare], None
         with contextlib.suppress(pa.ArrowInvalid):
             table = self._read(data, names, direct) if direct else None

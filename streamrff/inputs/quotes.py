@@ -40,3 +40,17 @@ def before_quote(data: bytes, quote: Quote | None, newline: bytes, delimiter: st
     while quote is not None and (quote := stray_quote(data[:end], delimiter)) is not None:
         end = data.rfind(newline, 0, quote.offset) + 1
     return end
+
+
+def quoted_rows(data: bytes, delimiter: str, width: int) -> tuple[int, int] | None:
+    """The offset of a quoted value whose every line looks like a row, and how many those are.
+
+    Two stray quotes, as in "5 inch and 6", make such a value of the rows between them.
+    """
+    mark = delimiter.encode()
+    value = re.compile(rb'"(?<![^\r\n%s]")%s"' % (re.escape(mark), _INSIDE))
+    for match in value.finditer(data) if width > 1 else ():
+        inner = match[0].splitlines()[1:-1]
+        if len(inner) > 1 and all(line.count(mark) == width - 1 for line in inner):
+            return match.start(), len(inner)
+    return None

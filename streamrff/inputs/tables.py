@@ -47,7 +47,8 @@ class TableSource(Source):
         pieces: list[Piece] = []
         for block in blocks:
             table, inner = self._locate(block)
-            if absent := [name for name in self.kinds if name not in table.kinds]:
+            present = {*table.kinds, *table.left_out}
+            if absent := [name for name in self.kinds if name not in present]:
                 raise ContentError(
                     f"{table.file.path} has no column {absent[0]!r}, which other files have. "
                     "Choose the shared ones with columns=, or leave the file out."
@@ -125,7 +126,8 @@ def table_source(
             f"{files[0].path} has {len(kinds):,} columns that can be read, and a table may have 1 "
             f"to {MOST_COLUMNS:,}. Store wider data as a Zarr array."
         )
-    binary = dict.fromkeys(n for t in tables for n in getattr(t, "binary", ()) if n not in kinds)
+    left_out = (name for table in tables for name in table.left_out if kind != "csv")
+    binary = dict.fromkeys(name for name in left_out if name not in kinds)
     options.check_names([*kinds, *binary])
     source = _source(tables, kinds, options.given)
     if columns is not None:

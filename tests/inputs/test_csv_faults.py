@@ -56,6 +56,13 @@ def test_an_unclosed_quote_is_refused_with_its_line(path, monkeypatch, size, oth
             consume(path)
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_rows_between_two_stray_quotes_are_told(path, pack):
+    rows = [[i, i, {10: '"5 inch', 30: '6"'}.get(i, "plain")] for i in range(40)]
+    with pytest.warns(UserWarning, match="quote on line 12 .* 19 lines that look like rows"):
+        read(path, pack(("a,b,note\n" + lines(rows)).encode()))
+
+
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz"])
 def test_inch_marks_and_quoted_line_breaks_lose_nothing(tmp_path, small_blocks, name):
     notes = ['6" nail', '"one\n""two""\nthree"', "plain", '"a,b"'] * 100
@@ -111,6 +118,11 @@ def test_a_doubtful_first_line_is_told_and_header_settles_it(path, first):
         assert len(read(path, lines([first, *NOISE]))) == 41
     assert read(path, header=False).iloc[0].tolist() == first
     assert list(read(path, header=True)) == [str(name) for name in first]
+
+
+def test_evenly_spaced_names_within_the_range_of_their_values_are_told(path):
+    with pytest.warns(UserWarning, match="header=True"):
+        read(path, lines([[400, 410, 420], *np.sort(RNG.integers(999, size=(30, 3)))]))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -204,6 +216,8 @@ def test_the_label_na_is_kept_by_text_or_na_values(path):
     assert regions() == ["EU", "gap", "gap", "Unknown"]
     assert regions(text=["region"]) == ["EU", "NA", "gap", "Unknown"]
     assert regions(na_values=["Unknown"]) == ["EU", "NA", "gap", "gap"]
+    with pytest.warns(UserWarning, match="'regoin', which is not a column"):
+        regions(text=["regoin"])
     assert regions(na_values={"x": "Unknown"}) == regions()
     assert read(path, na_values=["Unknown", -999]).x[:4].isna().tolist() == [False, *[True] * 3]
 
@@ -269,6 +283,12 @@ def test_an_unnamed_column_is_kept_wherever_its_values_lie(path, small_blocks, r
     found = read(path, "a,,b,\n" + lines(rows))
     assert list(found) == ["a", "column_2", "b"]
     assert found.column_2.dropna().to_dict() == {row: "other"}
+
+
+def test_an_unnamed_column_may_be_empty_in_some_files(tmp_path):
+    (tmp_path / "1.csv").write_text("a,,b\n1,,2\n")
+    (tmp_path / "2.csv").write_text("a,,b\n3,x,4\n")
+    assert read(tmp_path).column_2.fillna("gap").tolist() == ["gap", "x"]
 
 
 def test_a_value_that_the_survey_missed_in_an_unnamed_column_is_told(

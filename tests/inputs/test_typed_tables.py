@@ -47,7 +47,8 @@ def test_binary_columns_are_left_out_and_named(path, of):
 
 def test_text_that_was_written_as_bytes_is_text(path):
     pq.write_table(pa.table({"town": ["Köln".encode(), b"Ayr", None]}), path)
-    assert read(path).town.dropna().tolist() == ["Köln", "Ayr"]
+    pq.write_table(pa.table({"town": pa.nulls(1, pa.binary())}), path.with_name("u.parquet"))
+    assert read(path.parent).town.fillna("").tolist() == ["Köln", "Ayr", "", ""]
 
 
 @pytest.mark.parametrize(
