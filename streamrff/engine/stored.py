@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrff.core.records import fingerprint
 from streamrff.inputs.arrays import BLOCK_BYTES, NpyArray, ZarrArray, row_bytes_of, stored_source
-from streamrff.inputs.datasets import reopened
+from streamrff.inputs.datasets import NetcdfArray, reopened
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.packing import LOOK_BYTES
 from streamrff.inputs.source import Source
@@ -110,7 +110,8 @@ def report_absent_chunks(array: Any, most_chunks: int) -> None:
 
 def graph_identity(name: str, collection: Any) -> Any:
     """A graph's name, and the stamps of its stores, which may have changed since it was built."""
-    stamps = [store.stamp() for store in _zarr_arrays(collection)]
+    files = {v.file for _, v in _sources(collection) if isinstance(v, NetcdfArray | NpyArray)}
+    stamps = [store.stamp() for store in (*files, *_zarr_arrays(collection))]
     if any(stamp is None for stamp in stamps):
         return None
     return [name, *sorted(stamps, key=repr)] if stamps else name

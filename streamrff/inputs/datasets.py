@@ -37,6 +37,7 @@ class NetcdfArray:
     packing: Packing
     file: File
     name: str
+    opened: Any  # the file's stamp at that time
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,7 +55,7 @@ class NetcdfArray:
         return self.packing(np.array(self.variable[index]))
 
     def stamp(self) -> Any:
-        return [self.file.stamp(), self.name]
+        return [self.opened, self.name]
 
 
 def open_zarr(file: File, variable: str | Sequence[str] | None) -> Any:
@@ -114,7 +115,11 @@ def reopened(variable: Any) -> NetcdfArray:
     file = File.at(group.filepath())
     raw = xr.open_dataset(file.path, engine="netcdf4", group=group.path, **_RAW)
     return _netcdf_array(
-        file, raw.variables[variable.name], f"{group.path}/{variable.name}", LOOK_BYTES
+        file,
+        file.stamp(),
+        raw.variables[variable.name],
+        f"{group.path}/{variable.name}",
+        LOOK_BYTES,
     )
 
 
@@ -146,11 +151,11 @@ def _labelled_group(group: Any, arrays: dict[str, Any], lazy: Lazy) -> Any:
 
 
 def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
-    raw = _raw_netcdf(file)
+    stamp, raw = file.stamp(), _raw_netcdf(file)
     if raw.nbytes <= min(look_bytes, _EAGER_BYTES):  # to open it again would cost more
         raw.load()
     numbers = _plain_numbers(raw)
-    arrays = {n: _netcdf_array(file, raw.variables[n], n, look_bytes) for n in numbers}
+    arrays = {n: _netcdf_array(file, stamp, raw.variables[n], n, look_bytes) for n in numbers}
     largest = max(numbers or raw.data_vars, key=lambda n: raw.variables[n].size, default=None)
     if largest is None or not raw.variables[largest].ndim:
         raise ValueError(
@@ -178,10 +183,10 @@ def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
     return dataset
 
 
-def _netcdf_array(file: File, raw: Any, name: str, look_bytes: int) -> NetcdfArray:
+def _netcdf_array(file: File, stamp: Any, raw: Any, name: str, look_bytes: int) -> NetcdfArray:
     where, default_fill = f"{name} in {file.path}", has_default_fill(raw.dims)
     packing = packing_of(raw, raw.attrs, where, default_fill=default_fill, look_bytes=look_bytes)
-    return NetcdfArray(raw, packing, file, name)
+    return NetcdfArray(raw, packing, file, name, stamp)
 
 
 def _raw_netcdf(file: File) -> Any:

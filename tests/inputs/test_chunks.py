@@ -127,6 +127,17 @@ def test_a_checkpoint_refuses_a_changed_netcdf_file(tmp_path):
         fit(-X[100:200])
 
 
+def test_a_checkpoint_refuses_files_changed_after_they_were_opened(tmp_path):
+    (tmp_path / "d").mkdir()
+    for number, rows in enumerate(np.split(X, 4)):
+        np.save(tmp_path / f"d/{number}.npy", rows)
+    opened = sr.open(tmp_path / "d")
+    make("ridge").fit(opened, Y, checkpoint=tmp_path / "run")
+    np.save(tmp_path / "d/1.npy", -X[100:200])
+    with pytest.raises(ValueError, match="other data"):
+        make("ridge").fit(opened, Y, checkpoint=tmp_path / "run")
+
+
 def test_the_stamp_of_whole_row_chunks_is_that_of_their_files(tmp_path):
     """Older checkpoints hold it in this form, and resume without their data being read again."""
     array = zarr.create_array(tmp_path, data=X, chunks=(30, 3))
