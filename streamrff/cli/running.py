@@ -5,6 +5,7 @@ import json
 import math
 import os
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -77,7 +78,8 @@ def guard_output(options: Shared, out: str, inputs: Sequence[str | None]) -> Fil
     target = File.at(out, storage(options, out))
     for path in filter(None, inputs):
         given = [File.at(path, storage(options, path))]
-        with contextlib.suppress(FileNotFoundError, ValueError):
+        with contextlib.suppress(FileNotFoundError, ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # opening the input tells of them
             given += find_files(path, storage(options, path))[1]
         if overlaps(target, given):
             raise ValueError(f"The output {out} is, holds or lies inside {path}. Put it elsewhere.")

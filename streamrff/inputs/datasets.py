@@ -237,9 +237,10 @@ def _decoded(raw: Any, values: Callable[[str], Any]) -> Any:
 
 
 def _plain_numbers(raw: Any) -> list[str]:
-    """The variables that are numbers, and are neither coordinates nor times."""
+    """The variables that are numbers, and are not coordinates, projections or times."""
     described = [raw.attrs, *(variable.attrs for variable in raw.variables.values())]
-    labels = {word for d in described for word in str(d.get("coordinates", "")).split()}
+    pointers = (str(d.get(key, "")) for d in described for key in ("coordinates", "grid_mapping"))
+    labels = {word.rstrip(":") for text in pointers for word in text.split()}
     labels |= {*raw.coords, *_bounds_of_times(raw)}
     return [
         name

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import inspect
 import multiprocessing.util
 import os
 import re
@@ -39,7 +40,7 @@ class File:
 
     @classmethod
     def at(cls, path: Path, storage_options: dict[str, Any] | None = None) -> "File":
-        fs, inner = locate(path, storage_options)
+        fs, inner = locate(path, _for_chain(os.fspath(path), storage_options or {}))
         return cls(fs, inner.rstrip("/") or ("/" if inner else ""))
 
     @property
@@ -126,6 +127,16 @@ def stamp_of(path: str, info: Mapping[str, Any]) -> list[Any]:
 def natural_order(path: str) -> list[Any]:
     """Sorts part-2 before part-10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
+
+
+def _for_chain(url: str, options: dict[str, Any]) -> dict[str, Any]:
+    """fsspec gives loose options to a chain's first link, but credentials are for its last."""
+    links = [link.partition("://")[0] for link in url.split("::")]
+    if len(links) == 1 or "://" not in url.rpartition("::")[2] or links[-1] in options:
+        return options
+    first = {*links, *inspect.signature(CachingFileSystem.__init__).parameters}
+    loose = {key: value for key, value in options.items() if key not in first}
+    return {key: value for key, value in options.items() if key in first} | {links[-1]: loose}
 
 
 def _decompressed(stream: Any, compression: str) -> Any:

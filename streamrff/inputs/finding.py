@@ -27,7 +27,7 @@ _MOST_NAMED = 5
 class _Claim(enum.IntEnum):
     """How sure it is that a file was meant. Of each path, only the surest files are read."""
 
-    NONE = 0  # notes, code, checksums
+    POSSIBLE = 0  # neither its name nor its contents say
     LIKELY = 1  # holds data, but is not named as data
     SURE = 2
 
@@ -105,8 +105,7 @@ class _Search:
         for file, claim in claims:
             if claim is _Claim.LIKELY and claim is not best:
                 self._skipped[file.path] = "not named like the other data files"
-        alone = len(claims) == 1 and (isinstance(claims[0][0], Member) or bool(pattern))
-        chosen = [file for file, claim in claims if claim is best and (claim or alone)]
+        chosen = [file for file, claim in claims if claim is best and (claim or pattern)]
         if best is _Claim.LIKELY:
             chosen = [f for file in chosen for f, c in self._file(file, _Claim.SURE) if c]
         if not chosen and not (self._several and self._skipped):
@@ -234,14 +233,15 @@ class _Search:
         elif _may_be_archive(file) and formats.is_archive(file):
             members = list(self._folder(open_archive(file), ()))
             best = max((claim for _, claim in members), default=None)
-            if not (best or len(members) == 1):
+            if not members:
                 self._skipped[file.path] = "an archive with no data that can be read"
             for member, own in members:  # an archive's best members are what it was meant for
-                yield member, _Claim.SURE if own is best and (own or len(members) == 1) else own
+                yield member, _Claim.SURE if own is best else own
         else:
             yield file, claim
 
     def _claim(self, file: File) -> _Claim | None:
+        """None for a file that is never read unless it is named."""
         if formats.DATA_NAME.search(file.name):
             return _Claim.SURE
         if formats.FOREIGN_NAME.search(file.name):
@@ -250,8 +250,10 @@ class _Search:
         if formats.ARCHIVE_NAME.search(file.name):
             # Beside data on a disk, it is often the download that the data came from.
             return _Claim.SURE if isinstance(file, Member) else _Claim.LIKELY
+        if not formats.may_be_data(file):
+            return None
         if not formats.looks_like_data(file):
-            return _Claim.NONE
+            return _Claim.POSSIBLE
         # Hive and Impala write Parquet files with no ending.
         bare = "." not in file.name and file.read(0, 4) == b"PAR1"
         return _Claim.SURE if bare else _Claim.LIKELY

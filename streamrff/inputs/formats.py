@@ -32,9 +32,12 @@ DATA_NAME = re.compile(
 FOREIGN_NAME = re.compile(rf"{_FOREIGN}(?:{_COMPRESSED})?$", re.I)
 _UNREAD_NAME = re.compile(rf"(?:{_FOREIGN}|\.(?:json|pkl|pickle))(?:{_COMPRESSED})?$", re.I)
 _NOT_DATA_NAME = re.compile(
-    r"\.(?:md|rst|html?|xml|ya?ml|toml|py|r|sh|ipynb|log|crc|md5|sha\d*|png|jpe?g|pdf)$", re.I
+    r"^(?:readme|licen[cs]e|copying|notice|changelog|requirements)\b"
+    r"|\.(?:md|rst|html?|xml|ya?ml|toml|py|r|sh|ipynb|crc|md5|sha\d*|png|jpe?g|pdf)$",
+    re.I,
 )
-_NUMBER = re.compile(rb'"?[-+]?\d*[.,]?\d+([eE][-+]?\d+)?"?')
+_QUOTED = re.compile(rb'"[^"]*"')
+_NUMBER = re.compile(rb"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
 _HEAD_BYTES = 2**14
 
 
@@ -63,10 +66,13 @@ def is_archive(file: File) -> bool:
     return head.startswith(ZIP_MAGIC) or head[257:] in (b"ustar\x000", b"ustar  ")
 
 
+def may_be_data(file: File) -> bool:
+    """False for what is named as notes, code, settings or checksums."""
+    return not (_UNREAD_NAME.search(file.name) or _NOT_DATA_NAME.search(file.name))
+
+
 def looks_like_data(file: File) -> bool:
     """For a file whose name does not say: a known format, or lines of equally many fields."""
-    if _UNREAD_NAME.search(file.name) or _NOT_DATA_NAME.search(file.name):
-        return False
     try:
         head = head_of(file)
     except (OSError, ValueError):
@@ -77,12 +83,16 @@ def looks_like_data(file: File) -> bool:
         head = head.decode("utf-16", "ignore").encode()
     lines = [line for line in head.splitlines() if line.strip()]
     lines = (lines[:-1] if len(head) == _HEAD_BYTES and len(lines) > 1 else lines)[-10:]
-    lines = [re.sub(rb'"[^"]*[,;\t| ][^"]*"', b"text", line) for line in lines]
+    lines = [
+        _QUOTED.sub(lambda cell: re.sub(rb'[",;\t| ]', b"", cell[0]) or b"-", line)
+        for line in lines
+    ]
     for delimiter in (b",", b";", b"\t", b"|", None):
         rows = [line.split(delimiter) for line in lines]
         if rows and len(set(map(len, rows))) == 1:
             numbers = [any(_NUMBER.fullmatch(cell.strip()) for cell in row) for row in rows]
-            if 2 * sum(numbers) >= len(rows) > 1:
+            delimited = delimiter is not None and len(rows[0]) > 1 and len(rows) > 2
+            if delimited or 2 * sum(numbers) >= len(rows) > 1:
                 return True
     return False
 

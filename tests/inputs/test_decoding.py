@@ -300,3 +300,12 @@ def test_durations_are_numbers_in_the_units_of_the_fit(tmp_path):
     assert_routes_agree({"path": path, "durations": durations}, days)
     model = make("pca").fit(path)
     np.testing.assert_allclose(model.transform(durations.drop_encoding()), model.transform(days))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["A1B_north_america", "E1_north_america", "ostia_monthly"])
+def test_real_fields_read_as_xarray_reads_them(shared_data, name):
+    path = shared_data(f"{name}.nc")
+    xr.testing.assert_identical(
+        sr.open(path).compute(), xr.load_dataset(path, decode_timedelta=False)
+    )

@@ -127,6 +127,8 @@ def test_a_file_listed_twice_is_read_twice_and_told(tmp_path):
     {
         "more.txt": text(5),
         "part-00001": text(5),
+        "quoted.dat": b'"a","b c"\n"1","x y"\n',
+        "words.txt": b"town;kind\nAyr;port\nBath;spa\n",
         "more.xlsx": b"PK\3\4",
         "_more.csv": text(5),
         "_old/more.csv": text(5),
@@ -216,7 +218,11 @@ def test_what_cannot_be_unpacked_says_why(tmp_path):
         ("cut.tar", packed("tar", two)[:1100], "cut short"),
         ("deep.zip", deep, "too many archives"),
         ("none.zip", packed("zip", {}), "holds no data"),
-        ("sheet.zip", packed("zip", {"t.xlsx": b"PK"}), "holds no data.*t.xlsx"),
+        (
+            "sheet.zip",
+            packed("zip", {"t.xlsx": b"PK", "README.txt": b"Hello\n"}),
+            "holds no data.*t.xlsx",
+        ),
         ("t.nc.gz", gzip.compress(b"CDF\1"), "Unpack it"),
     ):
         write(tmp_path, {name: data})

@@ -12,6 +12,7 @@ import pytest
 import zarr
 
 import streamrff as sr
+from streamrff.inputs.files import File
 from tests.estimators import assert_same, make
 from tests.inputs.test_decoding import write_netcdf
 from tests.inputs.test_files import FRAME, WRITERS, X, Y
@@ -46,6 +47,13 @@ def test_files_are_read_through_a_cache(s3, tmp_path, cache, endings):
     for ending in endings:
         opened = sr.open(f"{cache}::{url}/*.{ending}", storage_options={"s3": options})
         assert_same(expected, make("ridge").fit(opened, Y), X, opened)
+
+
+def test_loose_options_reach_the_end_of_a_chain(s3, tmp_path):
+    url, options = s3
+    cache = {"cache_storage": str(tmp_path)}
+    fs = File.at(f"simplecache::{url}", options | cache).fs
+    assert (fs.fs.endpoint_url, fs.storage) == (options["endpoint_url"], [str(tmp_path)])
 
 
 def test_workers_read_chained_urls(s3, tmp_path, client):
