@@ -20,6 +20,7 @@ FEW_CHUNKS = 4096
 _LISTED_PER_BLOCK = 1000
 # Dask's names for steps that only pick or move values.
 _MOVES = {"original", "getitem", "rechunk", "concatenate", "stack", "transpose", "reshape"}
+_DECODE = "streamrff-decode"
 
 
 def lazy_array(array: Any, chunks: Any = None) -> Any:
@@ -86,13 +87,14 @@ def _decoded(array: Any) -> Any:
     """``da.from_zarr`` gives stored numbers. Decode them, unless they have been computed on."""
     raw = {layer: ZarrArray(v) for layer, v in _sources(array) if is_instance(v, "zarr", "Array")}
     packed = [store for store in raw.values() if store.packing.changes(store.array.dtype)]
-    if not packed:
+    # A model's lazy output has the store in its graph too, behind its decoding.
+    if not packed or any(layer.startswith(_DECODE) for layer in array.dask.layers):
         return array
     readers = {layer.removeprefix("original-") for layer in raw}
     steps = {layer.partition("-")[0] for layer in array.dask.layers.keys() - readers}
     packing = packed[0].packing
     if steps <= _MOVES and all(store.packing == packing for store in raw.values()):
-        return array.map_blocks(packing, meta=array._meta.astype(packing.dtype))
+        return array.map_blocks(packing, meta=array._meta.astype(packing.dtype), token=_DECODE)
     warnings.warn(
         f"{packed[0].name} declares a packing or gaps, but this Dask array computes on its stored "
         "numbers, which are used as they come out. Open it with sr.open, which decodes it first.",
@@ -111,7 +113,7 @@ def report_absent_chunks(array: Any, most_chunks: int) -> None:
 def graph_identity(name: str, collection: Any) -> Any:
     """A graph's name, and the stamps of its stores, which may have changed since it was built."""
     files = {v.file for _, v in _sources(collection) if isinstance(v, NetcdfArray | NpyArray)}
-    stamps = [store.stamp() for store in (*files, *_zarr_arrays(collection))]
+    stamps = [file.stamp() for file in files] + [z.stamp() for z in _zarr_arrays(collection)]
     if any(stamp is None for stamp in stamps):
         return None
     return [name, *sorted(stamps, key=repr)] if stamps else name

@@ -33,7 +33,7 @@ FOREIGN_NAME = re.compile(rf"{_FOREIGN}(?:{_COMPRESSED})?$", re.I)
 _UNREAD_NAME = re.compile(rf"(?:{_FOREIGN}|\.(?:json|pkl|pickle))(?:{_COMPRESSED})?$", re.I)
 _NOT_DATA_NAME = re.compile(
     r"^(?:readme|licen[cs]e|copying|notice|changelog|requirements)\b"
-    r"|\.(?:md|rst|html?|xml|ya?ml|toml|py|r|sh|ipynb|crc|md5|sha\d*|png|jpe?g|pdf)$",
+    r"|\.(?:md|rst|html?|xml|ya?ml|toml|py|r|sh|ipynb|log|crc|md5|sha\d*|png|jpe?g|pdf)$",
     re.I,
 )
 _QUOTED = re.compile(rb'"[^"]*"')

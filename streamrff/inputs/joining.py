@@ -67,16 +67,30 @@ def _assembled(parts: list[_Part]) -> Any:
         placed = {place: _concatenated(row, axis) for place, row in rows.items()}
     whole = placed[()].data
     for dim in dims:
-        if repeats := int(whole.indexes[dim].duplicated().sum()):
-            warnings.warn(
-                f"The files from {parts[0].name} on overlap in {repeats:,} values of {dim!r}, "
-                f"which are repeated. Drop them with .drop_duplicates({dim!r}).",
-                stacklevel=2,
-            )
+        _check_overlap(whole, dim, parts)
     # Samples lie along the first dimension, which stays time where files add levels or members.
     if axes != dims and along in first.coords and _is_time(along, first.variables[along]):
         return whole.transpose(along, ...)
     return whole
+
+
+def _check_overlap(whole: Any, dim: Hashable, parts: list[_Part]) -> None:
+    index = whole.indexes[dim]
+    repeats = int(index.duplicated().sum())
+    in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    # Names and times may interleave. Positions that do are two grids over one place.
+    positions = index.dtype.kind == "f" and not _is_time(dim, whole.variables[dim])
+    if not in_order and (repeats or positions):
+        raise ValueError(
+            f"The files from {parts[0].name} on overlap along {dim!r}, or lie on different grids. "
+            f"{_CURE}"
+        )
+    if repeats:
+        warnings.warn(
+            f"The files from {parts[0].name} on overlap in {repeats:,} values of {dim!r}, which "
+            f"are repeated. Drop them with .drop_duplicates({dim!r}).",
+            stacklevel=2,
+        )
 
 
 def _axes(

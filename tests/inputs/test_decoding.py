@@ -16,7 +16,7 @@ import streamrff as sr
 from streamrff.engine import stored
 from streamrff.engine.opening import open_stored
 from streamrff.inputs import datasets
-from tests.estimators import make
+from tests.estimators import assert_same, make
 
 pytestmark = [
     pytest.mark.usefixtures("lazy_netcdf"),
@@ -203,6 +203,17 @@ def test_arithmetic_on_stored_numbers_is_not_unpacked_again(tmp_path):
     with pytest.warns(UserWarning, match="computes on its stored numbers.*sr.open"):
         make("pca").fit(by_hand)
     assert_routes_agree({"by hand": by_hand}, values * 0.01)
+
+
+def test_columns_of_one_packed_store_are_inputs_and_target(tmp_path):
+    values = np.random.default_rng(0).integers(0, 900, SHAPE).astype("i2")
+    zarr.create_array(tmp_path, data=values, chunks=(7, 3), attributes={"scale_factor": 0.01})
+    lazy, real = da.from_zarr(tmp_path), values * 0.01
+    expected = make("ridge").fit(real[:, :2], real[:, 2]).predict(real[:, :2])
+    assert_values(make("ridge").fit(lazy[:, :2], lazy[:, 2]).predict(lazy[:, :2]), expected)
+    pca = make("pca").fit(lazy)
+    scores = pca.transform(real)
+    assert_same(make("pca").fit(scores), make("pca").fit(pca.transform(lazy)), scores)
 
 
 def test_integers_with_no_gap_stay_exact_integers(tmp_path, monkeypatch):

@@ -105,6 +105,8 @@ def in_months(start):
         ([MAPS.isel(time=t) for t in (0, 1, 0)], "0.nc and .*2.nc have the same coordinates"),
         ([FIELD.isel(time=t, level=z) for t, z in ((0, 0), (0, 1), (1, 0))], "do not fill a grid"),
         ([MAPS.isel(time=[0]), MAPS.isel(time=[1], lat=[0, 1])], "do not fill a grid"),
+        ([MAPS.isel(time=slice(0, 3)), MAPS.isel(time=slice(1, 4))], "overlap along 'time'"),
+        ([MAPS.isel(time=t).assign_coords(lat=MAPS.lat + t) for t in (0, 1)], "different grids"),
         ([MAPS, MAPS[["u"]] + 1], "differ in 'u'"),
         ([MAPS[["u"]].isel(time=0), MAPS[["v"]].isel(time=1)], "differ in 'time'"),
         ([in_months("2001-01"), in_months("2002-01")], "same units"),
