@@ -11,6 +11,7 @@ import pytest
 
 from streamrff import drafts, store
 from streamrff.store import Store, locate
+from tests.processes import wait_until
 
 
 def value(number):
@@ -145,3 +146,14 @@ def test_arrays_that_a_later_save_drops_are_removed_from_a_kept_group(anywhere):
         saved.write("thing", value(number))
     assert number_in(Store(*anywhere)) == 2
     assert sum(key.endswith("/c/0") for key in fs.find(root)) == 2
+
+
+def test_a_lease_is_renewed_while_it_is_held(tmp_path, monkeypatch):
+    monkeypatch.setattr(drafts, "LEASE_SECONDS", 0.15)
+    fs, root = locate(tmp_path)
+    with drafts.Lease(fs, f"{root}/saving-"):
+        (file,) = tmp_path.iterdir()
+        os.utime(file, (0, 0))
+        wait_until(lambda: file.stat().st_mtime > 0)
+        assert drafts.is_live(fs, str(file))
+    assert not drafts.is_live(fs, str(file))

@@ -10,11 +10,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
 import streamrff as sr
+from streamrff.engine.rows import as_rows
+from streamrff.models.fitting import fit_rows
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
 from tests.processes import Processes, wait_until
@@ -78,6 +82,19 @@ def test_a_killed_worker_costs_at_most_the_waves_in_flight(remote, store, calm):
     disturbed(store, calm, lambda: os.kill(victim, 9))
     assert len(remote.nthreads()) == 1
     assert store.reads().total() <= CHUNKS + 3 * 2 * 4  # waves x leaves x blocks
+
+
+def test_a_shuffle_that_is_lost_with_a_worker_comes_back_the_same(remote):
+    table = pd.DataFrame(X, columns=list("abc")).assign(y=Y)
+    frame = dd.from_pandas(table, 6).sort_values("y")
+    with dask.config.set(scheduler=remote):
+        rows, models = as_rows(frame[list("abc")], frame.y), [ridge(), ridge()]
+        fit_rows(models[:1], rows, [None])
+        holder = max(held := remote.has_what(), key=lambda worker: len(held[worker]))
+        os.kill(remote.run(os.getpid)[holder], signal.SIGKILL)
+        fit_rows(models[1:], rows, [None])
+    assert models[1].n_samples_seen_ == len(X)
+    assert_same(*models, table[list("abc")], tolerance=1e-9)
 
 
 def test_all_workers_can_die_and_a_new_one_finishes(remote, processes, store, calm):
