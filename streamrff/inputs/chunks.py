@@ -78,7 +78,7 @@ def report_absent_chunks(array: Any, name: str, decode: Callable[[Any], Any]) ->
         return
     if not (absent := total - rows.total()):
         return
-    fill = decode(np.full(1, array.fill_value or 0, array.dtype))[0]
+    fill = decode(np.full(1, 0 if array.fill_value is None else array.fill_value, array.dtype))[0]
     # Gaps in the same cells of every sample are land in a sea, and are left out in the open.
     if fill != fill and set(columns.values()) == {grid[0]}:
         return

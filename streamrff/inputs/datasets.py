@@ -17,6 +17,8 @@ from streamrff.inputs.packing import (
     LOOK_BYTES,
     PACKING_ATTRIBUTES,
     Packing,
+    default_fill_value,
+    first_rows,
     has_default_fill,
     packing_of,
 )
@@ -155,6 +157,8 @@ def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
     if raw.nbytes <= min(look_bytes, _EAGER_BYTES):  # to open it again would cost more
         raw.load()
     numbers = _plain_numbers(raw)
+    for variable in filter(_is_time, raw.variables.values()):
+        _declare_unwritten_times(variable)
     arrays = {n: _netcdf_array(file, stamp, raw.variables[n], n, look_bytes) for n in numbers}
     largest = max(numbers or raw.data_vars, key=lambda n: raw.variables[n].size, default=None)
     if largest is None or not raw.variables[largest].ndim:
@@ -187,6 +191,14 @@ def _netcdf_array(file: File, stamp: Any, raw: Any, name: str, look_bytes: int) 
     where, default_fill = f"{name} in {file.path}", has_default_fill(raw.dims)
     packing = packing_of(raw, raw.attrs, where, default_fill=default_fill, look_bytes=look_bytes)
     return NetcdfArray(raw, packing, file, name, stamp)
+
+
+def _declare_unwritten_times(variable: Any) -> None:
+    """xarray would try to make a date of the default fill value."""
+    if "_FillValue" not in variable.attrs and variable.dtype.kind in "fiu":
+        fill = default_fill_value(variable.dtype)
+        if fill is not None and (variable.dtype.kind == "f" or fill in first_rows(variable)):
+            variable.attrs["_FillValue"] = variable.dtype.type(fill)
 
 
 def _raw_netcdf(file: File) -> Any:

@@ -37,6 +37,9 @@ class File:
     fs: Any
     path: str
     below: str = ""  # the end of the path, under the folder that the user named
+    # From a table's log: columns that are gaps if the file lacks them, and partitions of text.
+    optional: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
 
     @classmethod
     def at(cls, path: Path, storage_options: dict[str, Any] | None = None) -> "File":

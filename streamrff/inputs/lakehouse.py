@@ -33,6 +33,7 @@ class MissingDeltaError(ImportError, ValueError):
 class DeltaTable:
     root: File
     live: dict[str, dict[str, Any]]  # each current file's path, and its partition values
+    columns: tuple[str, ...]  # other than partitions. Files older than one of them lack it
 
     def files_under(self, place: File, named: str) -> list[File]:
         """The live files at or under ``place``. Partitions in the ``named`` folder are left out."""
@@ -51,7 +52,11 @@ class DeltaTable:
                 f"{k}={_as_folder(v)}/" for k, v in self.live[path].items() if k not in fixed
             ]
             below = "".join(folders) + path.rpartition("/")[2]
-            files.append(dataclasses.replace(place, path=path, below=below))
+            # The folder 007 looks like a number, but the log knows better.
+            text = tuple(k for k, v in self.live[path].items() if _is_digits(v))
+            files.append(
+                dataclasses.replace(place, path=path, below=below, optional=self.columns, text=text)
+            )
         return files
 
 
@@ -94,6 +99,8 @@ def _delta_table(root: File) -> DeltaTable:
         try:
             table = deltalake.DeltaTable(root.path if root.is_local else _copy_log(root, scratch))
             unread = _features_not_read(table)
+            partitions = table.metadata().partition_columns
+            columns = tuple(f.name for f in table.schema().fields if f.name not in partitions)
             actions = pa.table(table.get_add_actions(flatten=False))
         except (deltalake.exceptions.DeltaError, OSError) as error:
             reason = str(error).strip().partition("\n")[0]
@@ -108,11 +115,9 @@ def _delta_table(root: File) -> DeltaTable:
             f"The Delta table {root.path} uses {' and '.join(unread)}, which cannot be read here. "
             f"{_EXPORT}"
         )
-    partitioned = "partition" in actions.schema.names
-    values = actions["partition"].to_pylist() if partitioned else [{}] * len(paths)
-    return DeltaTable(
-        root, {root.child(p).path: v or {} for p, v in zip(paths, values, strict=True)}
-    )
+    values = actions["partition"].to_pylist() if partitions and paths else [{}] * len(paths)
+    live = {root.child(path).path: own or {} for path, own in zip(paths, values, strict=True)}
+    return DeltaTable(root, live, columns)
 
 
 def _features_not_read(table: Any) -> list[str]:
@@ -138,6 +143,10 @@ def _copy_log(root: File, folder: str) -> str:
         with open(copy, "wb") as stream:
             stream.write(root.fs.cat_file(path))
     return folder
+
+
+def _is_digits(value: Any) -> bool:
+    return isinstance(value, str) and re.fullmatch(r"-?[\d.]+", value) is not None
 
 
 def _as_folder(value: Any) -> str:

@@ -135,6 +135,13 @@ def labelled_packing(variable: Any, name: str) -> Packing:
     return packing
 
 
+def default_fill_value(dtype: np.dtype) -> Any:
+    """What NetCDF holds where nothing was written. Bytes have too few values to spare one."""
+    from netCDF4 import default_fillvals
+
+    return default_fillvals.get(dtype.str[1:]) if dtype.itemsize > 1 else None
+
+
 def has_default_fill(dims: Any) -> bool:
     """A plain HDF5 file has no dimension names, and its 65535 is a number."""
     return not any(str(dim).startswith("phony_dim") for dim in dims)
@@ -159,10 +166,8 @@ def _declared(
         return fits[0].type(value).astype(stored) if fits and value == int(value) else None
 
     declared = _numbers(attributes.get("_FillValue")) + _numbers(attributes.get("missing_value"))
-    if default_fill and "_FillValue" not in attributes and raw.itemsize > 1:
-        from netCDF4 import default_fillvals
-
-        declared += _numbers(default_fillvals.get(raw.str[1:]))
+    if default_fill and "_FillValue" not in attributes:
+        declared += _numbers(default_fill_value(raw))
     markers = tuple(dict.fromkeys(m for m in map(held, declared) if m is not None))
 
     def exactly(key: str, count: int) -> list[Any]:

@@ -154,9 +154,11 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
 
     folders = (part.partition("=") for part in file.below.split("/")[:-1])
     partition = {k: urllib.parse.unquote(v) for k, sign, v in folders if sign and k not in kinds}
+    partition |= {name: _NO_PARTITION for name in file.optional if name not in schema.names}
     long = _long_columns(reader, [f for f in fields if kinds.get(f.name) == "numbers"])
     for name, value in partition.items():
-        constant = _partition_value(name, value, "text" if options.is_text(name) else None)
+        is_text = options.is_text(name) or name in file.text
+        constant = _partition_value(name, value, "text" if is_text else None)
         kinds[name] = None if value == _NO_PARTITION else kind_of(constant.columns[name])
         if name in constant.exact and rounded_by_floats(constant.exact[name]):
             long[name] = narrowest_type(constant.exact[name])

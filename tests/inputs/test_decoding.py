@@ -232,6 +232,22 @@ def test_a_default_fill_far_into_large_integers_is_a_gap(tmp_path, monkeypatch):
     np.testing.assert_array_equal(sr.open(tmp_path / "f.nc").v, expected)
 
 
+@pytest.mark.parametrize("dtype", ["f8", "i4"])
+def test_a_time_that_was_never_written_is_a_gap(tmp_path, dtype):
+    with netCDF4.Dataset(tmp_path / "f.nc", "w") as file:
+        file.createDimension("t", None)
+        file.createVariable("v", ">f4", ("t",), endian="big")[:3] = [1, 2, 3]
+        file.createVariable("when", dtype, ("t",))[:2] = [0, 1]
+        file["when"].units = "days since 2000-01-01"
+    found = sr.open(tmp_path / "f.nc")
+    assert found.v.values.tolist() == [1, 2, 3]
+    assert list(found.when.values.astype("M8[D]").astype(str)) == [
+        "2000-01-01",
+        "2000-01-02",
+        "NaT",
+    ]
+
+
 def test_plain_hdf5_has_no_default_fill(tmp_path):
     with h5py.File(tmp_path / "f.h5", "w") as file:
         file["v"] = np.array([[1, 65535]], "u2")

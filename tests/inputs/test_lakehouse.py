@@ -51,6 +51,18 @@ def test_a_delta_table_on_any_file_system(delta):
     assert rows(sr.open(shutil.make_archive(delta, "zip", delta)).compute()) == LIVE
 
 
+def test_the_log_gives_the_columns_and_their_types(tmp_path):
+    old = pd.DataFrame({"x": [1.0, 2], "code": ["007", "7"]})
+    deltalake.write_deltalake(tmp_path, old, partition_by=["code"])
+    new = pd.DataFrame({"x": [3.0], "code": ["7"], "z": [5.0], "note": ["late"]})
+    deltalake.write_deltalake(tmp_path, new, mode="append", schema_mode="merge")
+    expected = deltalake.DeltaTable(tmp_path).to_pandas().sort_values("x")
+    found = sr.open(tmp_path).compute().sort_values("x")
+    for name in expected:
+        assert found[name].isna().tolist() == expected[name].isna().tolist()
+        assert found[name].dropna().tolist() == expected[name].dropna().tolist()
+
+
 def test_a_lost_live_file_is_an_error(delta):
     shutil.rmtree(delta / "site=a")
     with pytest.raises(ValueError, match="lacks 2 of its current files"):
