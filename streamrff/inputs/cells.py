@@ -112,6 +112,8 @@ def read_clock(values: Any) -> np.ndarray:
 
 def _number_style(values: Any) -> tuple[Style, float]:
     """And the share of the values that are numbers."""
+    if pc.ascii_is_decimal(values).true_count == len(values):  # common, and far quicker to tell
+        return Style("numbers", plain=True, whole=True), 1.0
     bare, divisor = _bare(values)
     fits = {mark: pc.match_substring_regex(bare, pattern) for mark, pattern in _NUMBER.items()}
     counts = {mark: fit.true_count for mark, fit in fits.items()}

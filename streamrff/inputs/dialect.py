@@ -17,6 +17,7 @@ from streamrff.inputs.source import ContentError
 _NO_DELIMITER = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", " ", _NO_DELIMITER)
 _RECORDS_EXAMINED = 200
+_PADDING = rb"[ \t][ \t\r\n]|(^|[\r\n]) "
 
 
 @dataclass(frozen=True)
@@ -112,10 +113,11 @@ def _detect(head: bytes, options: CsvOptions) -> Dialect | None:
     given = options.delimiter
     if declared := re.match(rb'"?sep=(.)"?\r?\n', head[start:]):  # as Excel reads it
         given, start = given or declared[1].decode("latin-1"), start + declared.end()
-    cuts = {d: _Cut.of(head, start, d, options) for d in ((given,) if given else _DELIMITERS)}
+    present = [d for d in _DELIMITERS if d == _NO_DELIMITER or d.encode() in head]
+    cuts = {d: _Cut.of(head, start, d, options) for d in ([given] if given else present)}
     best = _best([cut.reading(options) for cut in cuts.values() if cut])
-    spaces = given in (None, " ") and re.search(rb"[ \t][ \t\r\n]|(^|[\r\n]) ", head[start:])
-    if spaces and (best is None or best.belief < 2 or best.dialect.delimiter == " "):
+    unsure = best is None or best.belief < 2 or best.dialect.delimiter == " "
+    if unsure and given in (None, " ") and re.search(_PADDING, head[start:]):
         cuts[WHITESPACE] = cut = _Cut.of(head, start, WHITESPACE, options)
         if (aligned := cut and cut.reading(options)) and _fits_better(aligned, best):
             best = aligned
@@ -212,7 +214,7 @@ class _Cut:
         named, n_numeric = header.fields is not None, len(sample.numeric)
         # A space divides text as readily as columns, so it needs numbers to be believed.
         padded = self.aligned and agreeing == 1 and any(b"  " in line for line in self.lines)
-        quoted = all(line.startswith(b'"') for line in self.lines if line)
+        quoted = all(re.match(rb'"[^"]*"( |$)', line) for line in self.lines if line)
         divides = self.delimiter != " " or bool(options.delimiter) or n_numeric * 2 > width
         divides = divides or quoted or (padded and n_numeric > 0)
         sure = (divides and agreeing > 0.6) if named or options.header is False else True

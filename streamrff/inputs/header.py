@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from streamrff.inputs.cells import NUMBER_GAPS, looks_numeric
+from streamrff.inputs.dates import forms_of
 
 Fields = list[str]
 # Fewer rows than this say little about the range of a column.
@@ -80,7 +81,10 @@ def find_header(sample: Sample, has_header: bool | None) -> Header | None:
         index = max(full, next(lines, full))
         return Header(records[index], None, index + 1)
     if not sample.is_row(records[first]):
-        return None
+        # A line that names only a few columns is still their header, directly above the rows.
+        sparse = full + 1 < len(records) and sample.is_row(records[full + 1])
+        sparse = sparse and not any(map(looks_numeric, records[full]))
+        return Header(records[full], full, full + 1) if sparse else None
     named = _are_names(sample, first)
     if named:
         return Header(records[first], None, first + 1)
@@ -99,7 +103,12 @@ def row_names_header(sample: Sample) -> Header | None:
             names, rows = records[index], sample.rows(below)
             labels = [row[0] for row in rows]
             distinct = len(set(labels)) == len(labels) and not _has_fractions(labels)
-            fits = len(names) == width - 1 and all(names) and any(row[-1] for row in rows)
+            fits = len(names) == width - 1 and below == index + 1 and all(names)
+            fits = fits and any(row[-1] for row in rows)
+            # A quoted value that was cut in two also makes one field too many.
+            fits = fits and not any(
+                c.startswith('"') and c.count('"') == 1 for r in rows for c in r
+            )
             above_rows = _names_index(sample) in (None, below) and not _is_words(sample, below)
             return Header(["", *names], index, below) if fits and distinct and above_rows else None
     return None
@@ -170,9 +179,9 @@ def _with_other_levels(sample: Sample, index: int, *, certain: bool) -> Header:
         names = _joined(above, names, everywhere=False)
     while start + 1 < len(records) and _is_words(sample, start):
         grouped = len(set(names)) < len(names) or not all(names[1:])
-        if grouped and len(names) == sample.width and not _recurs(sample, start, anywhere=True):
+        if grouped and len(names) == sample.width and not _recurs(sample, start):
             names = _joined(names, records[start], everywhere=True)
-        elif start > index + 1 or not _recurs(sample, start, anywhere=True):
+        elif start > index + 1 or not _recurs(sample, start):
             doubt = (
                 f"has a line below its header, {_shown(records[start])}, that holds no numbers. It "
                 "was taken for units or notes, and skipped. If it is a row, empty its words."
@@ -182,12 +191,13 @@ def _with_other_levels(sample: Sample, index: int, *, certain: bool) -> Header:
         start += 1
     if start > index + 1 and start < len(records) and not any(records[start][1:]):
         start += 1  # where pandas names the index of such a table
-    if not (sample.numeric or certain) and _recurs(sample, index, anywhere=False):
-        doubt = (
-            f"starts with {_shown(names)}, which was read as the names of its columns, though "
-            "they hold the same words. If it is a row, say header=False; if not, header=True."
-        )
-    return Header(names, index, start, doubt)
+    if sample.numeric or certain or not _is_like_rows(sample, index):
+        return Header(names, index, start, doubt)
+    doubt = (
+        f"starts with {_shown(names)}, which was read as the names of its columns, though it is "
+        "like their values. If it is a row, say header=False; if not, header=True."
+    )
+    return Header(names, None, start, doubt)
 
 
 def _is_words(sample: Sample, index: int) -> bool:
@@ -198,14 +208,21 @@ def _is_words(sample: Sample, index: int) -> bool:
     return most and not any(map(looks_numeric, cells)) and len(sample.rows(index + 1)) > 0
 
 
-def _recurs(sample: Sample, index: int, *, anywhere: bool) -> bool:
-    """Whether any of a record's words, or all of them, also occur as values of their columns."""
+def _recurs(sample: Sample, index: int) -> bool:
+    """Whether any of a record's words also occurs as a value of its column."""
     fields = sample.records[index]
-    rows = [row for row in sample.rows(index + 1) if row != fields or len(fields) == 1]
-    found = [
-        any(row[i] == cell for row in rows) for i, cell in enumerate(fields[: sample.width]) if cell
-    ]
-    return any(found) if anywhere else all(found) and len(rows) >= _LEAST_ROWS
+    rows = [row for row in sample.rows(index + 1) if row != fields]
+    return any(cell and cell == row[i] for row in rows for i, cell in enumerate(fields))
+
+
+def _is_like_rows(sample: Sample, index: int) -> bool:
+    """Whether a record has a date above dates, or only words that are common in their columns."""
+    pairs = zip(sample.records[index], sample.columns(index + 1), strict=False)
+    filled = [(cell, cells) for cell, cells in pairs if cell and cells]
+    if any(forms_of(cell) and forms_of(cells[0]) for cell, cells in filled):
+        return True
+    common = [len(c) >= _LEAST_ROWS and c.count(cell) > max(1, len(c) / 10) for cell, c in filled]
+    return bool(common) and all(common)
 
 
 def _joined(upper: Fields, lower: Fields, *, everywhere: bool) -> Fields:

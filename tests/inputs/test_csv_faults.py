@@ -139,6 +139,15 @@ def test_words_with_no_header_are_told_and_header_settles_it(path):
     assert read(path, header=False).shape == (20, 2)
 
 
+def test_dates_with_no_header_are_told(path):
+    with pytest.warns(UserWarning, match="header=False"):
+        read(path, lines([f"2024-01-{day}", f"n{day}"] for day in range(10, 20)))
+
+
+def test_a_quoted_first_field_with_a_space_does_not_suggest_spaces(path):
+    assert read(path, '"p, q",1,"r"\n"p, q",7,"p, q"\n"r",3,"p, q"\n').shape == (3, 3)
+
+
 def test_a_delimiter_is_taken_as_given(path):
     assert read(path, "a:b\n1:30\n2:45\n", delimiter=":").values.tolist() == [[1, 30], [2, 45]]
     assert read(path, "1,5\n2,25\n", delimiter=";", header=False).column_1.tolist() == [1.5, 2.25]
@@ -248,6 +257,7 @@ def test_a_model_reads_later_files_as_it_read_its_own(path, tmp_path):
         ("a,a,a.1\n", ["a", "a.2", "a.1"]),
         ("column_2,,c\n", ["column_2", "column_2.1", "c"]),
         ("# of rooms,b,c\n", ["# of rooms", "b", "c"]),
+        ("a,,\n", ["a", "column_2", "column_3"]),
         (",b,c\n", ["column_1", "b", "c"]),
         ("age,age,pay\nmin,max,mean\n", ["age min", "age max", "pay mean"]),
         ("id,age,\n,min,max\n", ["id", "age min", "age max"]),
@@ -400,3 +410,11 @@ def test_longer_identifiers_keep_their_digits_as_text(path):
 def test_a_long_identifier_that_the_ends_do_not_show_is_told(path, small_blocks):
     with pytest.raises(ValueError, match="'id'.*floats would round.*text="):
         read(path, "id,x\n" + "1,2\n" * 600 + f"{2**60 + 1},2\n" + "1,2\n" * 600)
+
+
+def test_workers_come_to_the_same_reading(path, client):
+    rows = [["i", "v"], *[[1, 7]] * 1_100_000, [0, "1.234"], [2, "Unknown"]]
+    rows[100_000], rows[200_000] = [0, "1.234"], [2, "2,5"]
+    path.write_text(lines(rows, ";"))
+    found = sr.open(path, na_values=["Unknown"]).query("i == 0").v.compute()
+    assert found.tolist() == [1234, 1234]
