@@ -127,6 +127,8 @@ def _collection(opened: Any) -> Any:
 
     from streamrff.inputs.tables import empty_frame
 
+    if not opened.layout.n_blocks:
+        return dd.from_pandas(empty_frame(opened), npartitions=1)
     reader, blocks = PartitionReader(opened), range(opened.layout.n_blocks)
     return dd.from_map(
         reader, blocks, meta=empty_frame(opened), label="streamrff-read", enforce_metadata=False

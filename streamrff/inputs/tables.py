@@ -1,12 +1,14 @@
 """Any number of Parquet or CSV files as one source, with columns matched by name."""
 
+import contextlib
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from streamrff.core.columns import match_name
 from streamrff.core.integers import common_type, narrowest_type, rounded_by_floats
@@ -112,7 +114,8 @@ def table_source(
         raise ValueError(f"header= and delimiter= are for CSV, and {files[0].path} is Parquet.")
 
     def opened(file: File) -> TableFile:
-        return open_csv(file, options) if kind == "csv" else open_parquet(file, options)
+        with _naming(file.path):
+            return open_csv(file, options) if kind == "csv" else open_parquet(file, options)
 
     with ThreadPoolExecutor(min(8, len(files))) as pool:
         tables = list(pool.map(opened, files))
@@ -148,7 +151,9 @@ def table_source(
 def read_frame(source: Any, block: int) -> Any:
     """A block as pandas. A frame has no place for what was unreadable, so that is told here."""
     ((_, read),) = source.pieces(range(block, block + 1))
-    parts, for_model = [*read.function(*read.arguments)], source.files[0].options.for_outputs
+    with _naming(read.name):
+        parts = [*read.function(*read.arguments)]
+    for_model = source.files[0].options.for_outputs
     # The empty table holds the block to the frame's types. A model converts for itself.
     table = concatenate_tables(parts if parts and for_model else [_empty(source), *parts])
     if table.unreadable:
@@ -170,6 +175,16 @@ def read_frame(source: Any, block: int) -> Any:
 
 def empty_frame(source: Any) -> Any:
     return to_frame(_empty(source), source.long)
+
+
+@contextlib.contextmanager
+def _naming(place: str) -> Iterator[None]:
+    """A decompressor's error does not say which of many files it met."""
+    try:
+        yield
+    except (OSError, EOFError, pa.ArrowException) as error:
+        error.add_note(f"This happened in {place}.")
+        raise
 
 
 def _warn_of_doubts(tables: Sequence[TableFile], used: Collection[str]) -> None:

@@ -209,3 +209,16 @@ def test_predicted_labels_have_the_type_of_the_classes(path, missing):
     model = sr.KernelRidgeClassifier(n_features=32, bandwidth=1.0, missing=missing).fit(table, "y")
     lazy = [model.predict(data).compute() for data in (path, dd.from_pandas(table, 2))]
     assert {found.dtype for found in (*lazy, model.predict(table))} == {model.classes_.dtype}
+
+
+def test_a_file_of_no_rows_gives_an_empty_frame(path):
+    pd.DataFrame({"x": X})[:0].to_parquet(path)
+    assert read(path).shape == (0, 1)
+
+
+def test_a_damaged_page_is_reported_with_its_file(path):
+    pd.DataFrame({"x": X}).to_parquet(path)
+    content = path.read_bytes()
+    path.write_bytes(content[:6] + b"\xff" * 60 + content[66:])
+    with pytest.raises(OSError, match="t.parquet"):
+        read(path)
