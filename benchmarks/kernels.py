@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.harness import Measured, Report, benchmark, measure, target
-from streamrff.engine.blas import OneBlasThread
+from streamrff.core.blas import OneBlasThread
 
 
 def _features(d: int, m: int) -> object:

@@ -133,8 +133,8 @@ def billion_rows(quick: bool) -> Report:
 
 
 def _plain_loop(statistic: Any, X: Any, y: Any, starts: range) -> None:
+    from streamrff.core.blas import OneBlasThread
     from streamrff.core.blocks import Block
-    from streamrff.engine.blas import OneBlasThread
 
     value = statistic.zero()
     with OneBlasThread():
@@ -165,7 +165,10 @@ def engine_overhead(quick: bool) -> Report:
     ):
         X, y = _store(folder, n, 8, step)
         model = _ridge().set_params(precision="float32").fit(X[:17_000], y[:17_000])
-        statistic, rows = summariser(model, model._setup, repeatable=True), as_rows(X, y)
+        statistic, rows = (
+            summariser(model._state.settings, model._setup, repeatable=True),
+            as_rows(X, y),
+        )
         bare = NormalEquations(model._setup.design.features, "float32")
         saves = (folder / f"run-{i}" for i in itertools.count())
 

@@ -55,7 +55,10 @@ def cost_model(quick: bool) -> Report:
         overhead = _overhead_per_task(tiny, quick)
         for name, model in models.items():
             model.partial_fit(X[:20_000], y[:20_000])
-            statistic, rows = summariser(model, model._setup, repeatable=True), as_rows(store, y)
+            statistic, rows = (
+                summariser(model._state.settings, model._setup, repeatable=True),
+                as_rows(store, y),
+            )
             with dask.config.set(num_workers=1):
                 run = measure(lambda r=rows, s=statistic: reduce_rows(r, s), repeats=2)
             merge = measure(lambda v=run.result: v + v, repeats=3).seconds

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from streamrff.models.mixture import CompressiveGaussianMixture
     from streamrff.models.pca import KernelPCA
     from streamrff.models.ridge import KernelRidge
-    from streamrff.models.sketch import Sketch, sketch
+    from streamrff.models.sketch import Sketch
+    from streamrff.models.sketching import sketch
     from streamrff.models.together import fit_together, merge
 
 __all__ = [
@@ -65,7 +66,7 @@ _HOMES = {
     "merge": "models.together",
     "mmd_test": "models.drift",
     "open": "engine.opening",
-    "sketch": "models.sketch",
+    "sketch": "models.sketching",
 }
 
 

@@ -10,13 +10,11 @@ arrays are swept only when no lease is live. A reader whose arrays were swept st
 
 import contextlib
 import hashlib
-import importlib
 import json
 import os
-import pkgutil
 import re
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,10 +23,11 @@ import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 import streamrff
-from streamrff.core.records import UnknownRecordError, flatten, rebuild
+from streamrff.core.saved import SCHEMAS
+from streamrff.core.schema import UnknownRecordError, Upgrade
 from streamrff.drafts import TOKEN, Lease, is_live, make_parent, names_in, remove
 
-FORMAT = 1
+FORMAT = 2
 Path = str | os.PathLike[str]
 
 _ROOT = "zarr.json"
@@ -62,6 +61,9 @@ def locate(path: Path, storage_options: dict[str, Any] | None = None) -> tuple[A
 class Store:
     path: Path
     storage_options: dict[str, Any] | None = None
+    upgrades: dict[int, Callable[[], Upgrade]] = field(
+        default_factory=dict
+    )  # the readers of earlier formats
     # Where the arrays are that this object last wrote or read, by their contents.
     _known: dict[bytes, str] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -75,7 +77,7 @@ class Store:
 
         An array that this object last wrote or read, and that is still here, stays where it is.
         """
-        content, arrays = flatten(value)
+        content, arrays = SCHEMAS.flatten(value)
         header = {"format": FORMAT, "kind": kind, "written_by": streamrff.__version__}
         fs, root = self._locate()
         self._header(fs, root)  # refuses what is not ours
@@ -133,7 +135,8 @@ class Store:
             pairs = zip(places, header["arrays"], strict=True)
             arrays = [_read_array(fs, f"{root}/{place}", entry) for place, entry in pairs]
             self._remember(header)
-            return header["kind"], _rebuild(header["content"], arrays)
+            upgrade = self.upgrades[header["format"]]() if header["format"] < FORMAT else None
+            return header["kind"], SCHEMAS.rebuild(header["content"], arrays, upgrade)
         except UnknownRecordError as error:
             raise StoreError(f"{self.path} holds an {error}. Upgrade streamrff.") from None
         except (FileNotFoundError, LookupError, RecursionError, TypeError, ValueError) as error:
@@ -216,16 +219,6 @@ def _places(header: dict[str, Any] | None) -> list[str]:
 
 def _contents(entry: dict[str, Any]) -> bytes:
     return _json([entry["dtype"], entry["shape"], entry["sha256"]])
-
-
-def _rebuild(content: Any, arrays: list[np.ndarray]) -> Any:
-    try:
-        return rebuild(content, arrays)
-    except UnknownRecordError:  # records register on import
-        for package in map(importlib.import_module, ("streamrff.core", "streamrff.methods")):
-            for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-                importlib.import_module(module.name)
-        return rebuild(content, arrays)
 
 
 def _layout(dtype: np.dtype, shape: list[int]) -> tuple[bytes, str]:

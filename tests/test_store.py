@@ -12,7 +12,7 @@ import pytest
 import zarr
 
 from streamrff import store
-from streamrff.core.records import fingerprint
+from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.store import Store, StoreError
 
@@ -42,7 +42,7 @@ def test_zarr_opens_the_group(tmp_path):
     Store(tmp_path / "s").write("thing", NEW)
     group = zarr.open_group(tmp_path / "s", mode="r")
     header = group.attrs["streamrff"]
-    assert header["format"] == 1
+    assert header["format"] == 2
     np.testing.assert_array_equal(group[header["group"]]["1"][:], np.eye(3))
 
 
@@ -98,8 +98,8 @@ def test_a_file_can_name_only_registered_records(tmp_path):
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     Store(tmp_path).write("thing", NEW)
-    rewrite(tmp_path, format=2)
-    with pytest.raises(StoreError, match="format 2.*Upgrade"):
+    rewrite(tmp_path, format=3)
+    with pytest.raises(StoreError, match="format 3.*Upgrade"):
         Store(tmp_path).read()
 
 

@@ -14,7 +14,7 @@ from streamrff.cli.running import guard_saved_output, load, open_data, saved_kin
 from streamrff.engine.opening import open_source
 from streamrff.engine.rows import is_labelled
 from streamrff.inputs.source import Source
-from streamrff.models.sketch import Sketcher
+from streamrff.models.sketching import Sketcher
 from streamrff.models.views import describe
 
 
@@ -23,7 +23,7 @@ def run_fit(options: Fitting, model: Any, paths: list[str], target: Sequence[str
     model.set_params(
         missing=options.missing or "impute", sample_dims=dims, random_state=options.seed
     )
-    model._validate()
+    model._settings(0)
     inputs = [*paths, options.like, *(name for name in target if _is_file(name))]
     if not options.dry_run:
         guard_saved_output(options, options.out, [*inputs, options.checkpoint])
@@ -58,7 +58,7 @@ def _inputs(
     if isinstance(model, streamrff.CompressiveKMeans) and saved_kind(options, paths[0]) == "Sketch":
         return streamrff.merge(load(options, path) for path in paths), None, None
     names = [*target, *filter(None, [options.weights])]
-    fitted = model._setup_like(like).encoding.reading() if like else None
+    fitted = model._borrowed(like, model._settings(0)).encoding.reading() if like else None
     X = open_data(options, paths, [name for name in names if not _is_file(name)], fitted)
     named = isinstance(X, Source) or (is_labelled(X) and hasattr(X, "data_vars"))
 

@@ -34,7 +34,8 @@ def run_predict(
         raise ValueError(f"--std needs a regression, and {path} is a {type(model).__name__}.")
     if proba and not hasattr(model, "predict_proba"):
         raise ValueError(f"--proba needs a classifier, and {path} is a {type(model).__name__}.")
-    model.set_params(missing=options.missing or model.missing)
+    model.missing = options.missing or model.missing
+    model._state = model._state.reading_gaps(model.missing)
     data = open_data(options, paths, fitted=model._setup.encoding.reading(model.missing))
     sample: list[np.ndarray] = []
 

@@ -28,7 +28,7 @@ ANY_COLUMN = ""
 Key = tuple[str, str]
 
 
-@record("tally")
+@record
 class Tally:
     """Rows of one kind: how many lie in each stretch, and the first few values in sorted order."""
 
@@ -50,7 +50,7 @@ class Tally:
         return Tally(self.stretches + other.stretches, tuple(examples))
 
 
-@record("audit")
+@record
 class Audit:
     n_rows: int = 0
     tallies: dict[Key, Tally] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class Audit:
         return Audit(self.n_rows + other.n_rows, tallies)
 
 
-@record("baseline")
+@record
 class Baseline:
     """What the pilot held. The audit counts departures from it."""
 

@@ -10,7 +10,7 @@ from streamrff.core.records import record
 from streamrff.core.table import Table, concatenate_tables
 
 
-@record("block")
+@record
 class Block:
     """Aligned rows.
 
@@ -96,6 +96,8 @@ class Pilot:
     names: tuple[str, ...] | None  # per column, where the input has names
     memory: int  # bytes that one task may use: the limit for automatic sizes
     position: np.ndarray | None = None  # of each row, as the pass will see it
+    column_weights: np.ndarray | None = None  # the user's, for each column
+    solve_memory: int = 0  # bytes that the solve may count on
 
 
 class RowError(ValueError):

@@ -18,7 +18,7 @@ _LEAST_COVERAGE = 0.2
 _MICROSECONDS_A_DAY = 86_400e6
 
 
-@record("column-rule")
+@record
 class Rule:
     """Numbers stay, dates become days since 1970, and text becomes indicators of ``categories``.
 

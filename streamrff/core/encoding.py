@@ -17,10 +17,17 @@ MISSING = ("raise", "drop", "impute")
 
 
 class WidthError(ValueError):
-    """X has another number of columns than "the model" was fitted on."""
+    """X has another number of columns than the model was fitted on."""
+
+    def __str__(self) -> str:
+        found, expected, *model = self.args
+        return (
+            f"X has {found} features, but {model[0] if model else 'the model'} is expecting "
+            f"{expected} features as input."
+        )
 
 
-@record("gaps")
+@record
 class Gaps:
     """What the ``missing`` setting did."""
 
@@ -33,7 +40,7 @@ class Gaps:
         return Gaps(no_target, dropped, self.imputed + other.imputed)
 
 
-@record("encoding")
+@record
 class Encoding:
     n_inputs: int
     fill: np.ndarray  # what replaces a gap, for each encoded column
@@ -123,10 +130,7 @@ class Encoding:
         if isinstance(X, Table) and self.rules is not None:
             return _apply_rules(self.rules, X)
         if X.shape[1] != self.n_inputs:
-            raise WidthError(
-                f"X has {X.shape[1]} features, but the model is expecting {self.n_inputs} features "
-                "as input."
-            )
+            raise WidthError(X.shape[1], self.n_inputs)
         if isinstance(X, Table):
             return _apply_rules(tuple(Rule(name, "numbers") for name in X.columns), X)
         if self.rules is not None and (self.indicators.any() or self.n_columns != self.n_inputs):

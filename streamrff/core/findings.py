@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from streamrff.core.audit import ANY_COLUMN, Audit, Baseline, Key, Tally
 from streamrff.core.columns import MOST_CATEGORIES
 from streamrff.core.encoding import Encoding
+from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, is_blank
 
 # A random pilot misses a group that should have had this many rows in it once in 160,000 times.
@@ -106,6 +107,27 @@ def explain(found: list[Finding], *, predicting: bool = False) -> Iterator[str]:
             if predicting and kind in ("outside", "wild"):
                 title = "Rows lie well outside the range that the model was made for"
             yield f"{title}: {_listed(some, '; ')}. {meaning}"
+
+
+@dataclass(frozen=True)
+class StreamAudit:
+    """The audit of a stream so far. A finding is reported again each time its count has doubled."""
+
+    total: Audit = field(default_factory=Audit)
+    told: dict[Key, int] = field(default_factory=dict)
+    quiet: bool = False  # the total is reported at the end
+
+    def after(self, batch: Audit | None, baseline: Baseline | None) -> "StreamAudit":
+        """Add a batch's audit, and report what it shows, alone or with the earlier ones."""
+        if batch is None:
+            return self
+        total = self.total + batch
+        found = {f.key: f for audit in (batch, total) for f in findings(audit, baseline)}
+        counts = {key: total.tallies[key].count for key in found}
+        due = {key: n for key, n in counts.items() if n >= 2 * self.told.get(key, 0)}
+        for message in () if self.quiet else explain([found[key] for key in due]):
+            warn(message)
+        return StreamAudit(total, self.told | due, self.quiet)
 
 
 def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray) -> Iterator[str]:

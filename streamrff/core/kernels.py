@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from streamrff.core.records import fingerprint, record
+from streamrff.core.records import record
 
 Array = NDArray[np.float64]
 Bandwidth = float | tuple[float, ...] | Literal["auto"]
@@ -59,10 +59,13 @@ class Kernel:
     __rmul__ = __mul__
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Kernel) and fingerprint(self) == fingerprint(other)
+        return type(other) is type(self) and self._values() == other._values()
 
     def __hash__(self) -> int:
-        return hash(fingerprint(self))
+        return hash(self._values())
+
+    def _values(self: Any) -> tuple[Any, ...]:
+        return tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def needs_bandwidth(self) -> bool:
@@ -190,12 +193,26 @@ class Radial(Stationary):
         return special.ndtri(U[:, :-1]) * self.stretch(U[:, -1:])
 
 
-@record("gaussian-kernel")
+@record
 class Gaussian(Radial):
     """k = variance * exp(-r^2 / 2), with r = |(x - y) / bandwidth|.
 
-    `bandwidth` is a number, one for each column, or "auto" for the model to choose. `columns`
-    limits the kernel to some columns, by position or by name.
+    Parameters
+    ----------
+    bandwidth : a number, one for each column, or "auto" for the model to choose
+    columns : list of positions or names, or None
+        The columns that the kernel sees; by default all.
+    variance : float
+
+    Examples
+    --------
+    >>> import streamrff as sr
+    >>> sr.Gaussian(2.0)([[0.0, 1.0]], [[2.0, 1.0]]).round(3).tolist()
+    [[0.607]]
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian processes for machine learning, chapter 4.
     """
 
     bandwidth: Bandwidth = "auto"
@@ -212,11 +229,22 @@ class Gaussian(Radial):
         return np.ones_like(u)
 
 
-@record("laplacian-kernel")
+@record
 class Laplacian(Stationary):
     """k = variance * exp(-sum_j |x_j - y_j| / bandwidth_j); scikit-learn's gamma is 1 / bandwidth.
 
-    The arguments are those of `Gaussian`.
+    Parameters
+    ----------
+    bandwidth : a number, one for each column, or "auto" for the model to choose
+    columns : list of positions or names, or None
+        The columns that the kernel sees; by default all.
+    variance : float
+
+    Examples
+    --------
+    >>> import streamrff as sr
+    >>> sr.Laplacian(2.0)([[0.0, 1.0]], [[2.0, 1.0]]).round(3).tolist()
+    [[0.368]]
     """
 
     bandwidth: Bandwidth = "auto"
@@ -233,12 +261,29 @@ class Laplacian(Stationary):
         return np.tan(math.pi * (U[:, :-1] - 0.5))
 
 
-@record("matern-kernel")
+@record
 class Matern(Radial):
     """k = variance * 2^(1 - nu) / Gamma(nu) * t^nu K_nu(t), t = sqrt(2 nu) |(x - y) / bandwidth|.
 
-    `nu` is the smoothness: 0.5 gives exp(-r), and large values tend to the Gaussian. The spectral
-    density is Student's t with 2 nu degrees of freedom. The other arguments are `Gaussian`'s.
+    Parameters
+    ----------
+    bandwidth : a number, one for each column, or "auto" for the model to choose
+    nu : float
+        The smoothness: 0.5 gives exp(-r), and large values tend to the Gaussian. The spectral
+        density is Student's t with 2 nu degrees of freedom.
+    columns : list of positions or names, or None
+        The columns that the kernel sees; by default all.
+    variance : float
+
+    Examples
+    --------
+    >>> import streamrff as sr
+    >>> sr.Matern(2.0, nu=0.5)([[0.0, 1.0]], [[2.0, 1.0]]).round(3).tolist()
+    [[0.368]]
+
+    References
+    ----------
+    Rasmussen and Williams (2006), Gaussian processes for machine learning, chapter 4.
     """
 
     bandwidth: Bandwidth = "auto"
@@ -271,9 +316,22 @@ class Matern(Radial):
         return np.sqrt(self.nu / np.maximum(special.gammaincinv(self.nu, u), 1e-24))
 
 
-@record("linear-kernel")
+@record
 class Linear(Term):
-    """k = variance * x.y, on `columns` (by position or by name) or on all of them."""
+    """k = variance * x.y.
+
+    Parameters
+    ----------
+    columns : list of positions or names, or None
+        The columns that the kernel sees; by default all.
+    variance : float
+
+    Examples
+    --------
+    >>> import streamrff as sr
+    >>> sr.Linear(variance=3.0)([[0.0, 1.0]], [[2.0, 1.0]]).round(3).tolist()
+    [[3.0]]
+    """
 
     columns: Columns = None
     variance: float = 1.0
@@ -282,7 +340,7 @@ class Linear(Term):
         return X @ Y.T
 
 
-@record("kernel-sum")
+@record
 class Sum(Kernel):
     """What ``a + b`` gives."""
 

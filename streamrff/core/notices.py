@@ -4,6 +4,10 @@ import inspect
 import warnings
 
 
+class NotConvergedWarning(UserWarning):
+    """A solver stopped short. Users get scikit-learn's class, which workers need not import."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and _is_ours(frame.f_globals.get("__name__", "")):

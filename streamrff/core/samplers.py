@@ -25,8 +25,8 @@ from streamrff.core.kernels import (
     add,
     checked_bandwidth,
 )
-from streamrff.core.maps.fourier import FourierMap, HadamardMap
-from streamrff.core.records import record
+from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.maps.hadamard import HadamardMap
 from streamrff.core.scaling import Scaling
 
 Draw = tuple[np.ndarray, np.ndarray]
@@ -47,14 +47,6 @@ _LEVERAGE_ROWS = 1200
 _CANDIDATES_PER_FREQUENCY = 4
 # With no ridge penalty to go by, resolve directions down to this share of the variance.
 _DEFAULT_RESOLUTION = 1e-4
-
-
-@record("fourier-design")
-class FourierDesign:
-    """A feature map, and the kernel that it was drawn from."""
-
-    kernel: Kernel
-    features: FourierMap
 
 
 def as_kernel(

@@ -16,7 +16,7 @@ _ROUNDING_STEPS = 8.0
 _COLUMNS_AT_ONCE = 256
 
 
-@record("scaling")
+@record
 class Scaling:
     """u = (x - center) / scale, then asinh(u) in the columns marked by ``warp``."""
 

@@ -9,7 +9,7 @@ from streamrff.core.integers import as_integers, has_long
 from streamrff.core.records import record
 
 
-@record("text-column")
+@record
 class Text:
     """A dictionary-encoded column: ``values[codes]``, with code -1 for a gap."""
 
@@ -37,7 +37,7 @@ class Text:
 Column = np.ndarray | Text
 
 
-@record("table")
+@record
 class Table:
     """Columns of one length. Numbers and dates mark a gap with NaN and NaT.
 

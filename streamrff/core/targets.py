@@ -11,7 +11,7 @@ from streamrff.core.records import record
 from streamrff.core.table import Table, Text, is_blank
 
 
-@record("target")
+@record
 class Target:
     kind: str  # "numbers" or "labels"
     count: int  # columns

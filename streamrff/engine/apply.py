@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Block, RowError
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Encoding
@@ -16,7 +17,6 @@ from streamrff.core.outputs import OnInputs, RowFunction
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import stored
 from streamrff.engine.backends import Backend, Threads, current_backend
-from streamrff.engine.blas import OneBlasThread
 from streamrff.engine.graphs import is_dask_array, is_dask_frame
 from streamrff.engine.opening import frame_for_apply, is_stored, open_for_apply
 from streamrff.engine.progress import progress_bar

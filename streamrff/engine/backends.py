@@ -22,8 +22,8 @@ from dask.task_spec import DataNode, Task
 from dask.utils import key_split
 
 import streamrff
+from streamrff.core.blas import single_threaded
 from streamrff.engine import settings
-from streamrff.engine.blas import single_threaded
 from streamrff.engine.tasks import (
     RETRY_PAUSES,
     Lanes,

@@ -3,12 +3,14 @@
 import contextlib
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from streamrff.core.notices import warn
-from streamrff.core.records import fingerprint, record
+from streamrff.core.records import arrays_in, record
+from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.raw import Checksum
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Several
@@ -17,42 +19,52 @@ from streamrff.engine.graphs import GraphSource
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.inputs.source import BlockBorderError
-from streamrff.store import Path, Store, StoreError
+from streamrff.store import Store, StoreError
 
 V = TypeVar("V")
 
 
-@record("pass-progress")
+@record
 class PassProgress:
     layout: str
     blocks_done: int  # waves are merged in order, so these are the first blocks
     value: Any
     checksum: np.ndarray  # of those blocks
+    inputs: str | None  # a digest of the arrays that the pass started from, if it is not the first
 
 
-@record("checkpoint")
+@record
 class Saved:
     settings: str
+    likes: list[str | None]  # the fingerprints of borrowed setups that went into it
     identity: str | None  # of the input, from names, sizes and dates
     probe: np.ndarray | None  # checksum of the last block, for graphs whose name hides their files
     choices: Any
-    passes: dict[str, PassProgress]  # by the fingerprint of the statistic
+    passes: list[PassProgress]  # in the order that they were run
 
 
 class Checkpoint:
     """Runs passes, saving their progress. A pass that it has seen before resumes."""
 
-    def __init__(self, path: Path, rows: Rows, settings_fingerprint: str) -> None:
-        self._store, self._identity = Store(path), rows.identity()
+    def __init__(
+        self,
+        store: Store,
+        rows: Rows,
+        mark: str,
+        likes: list[Any],
+        matches: Callable[[Saved], bool],
+    ) -> None:
+        """``mark`` is the fingerprint of the settings, and ``matches`` judges a saved one."""
+        self._store, self._identity, self._n_begun = store, rows.identity(), 0
         self._failing = False
         probe = _probe(rows) if rows.from_graph else None
-        self.saved = Saved(settings_fingerprint, self._identity, probe, None, {})
+        self.saved = Saved(mark, likes, self._identity, probe, None, [])
         if (kind := self._store.kind()) is None:
             return
         if kind != "checkpoint":
-            raise StoreError(f"{path} holds a {kind}, not a checkpoint. Use another path.")
+            raise StoreError(f"{store.path} holds a {kind}, not a checkpoint. Use another path.")
         found = self._store.read()[1]
-        if found.settings != settings_fingerprint:
+        if not matches(found):
             raise self._refusal("other settings")
         other_end = _differ(probe, found.probe)
         if other_end or (rows.in_memory and found.identity != self._identity):  # a hash, there
@@ -61,11 +73,11 @@ class Checkpoint:
 
     def begin(self, rows: Rows, choices: Any) -> None:
         """Keep the choices. ``rows`` are as the passes will read them."""
-        self.saved = dataclasses.replace(self.saved, choices=choices)
+        self.saved, self._n_begun = dataclasses.replace(self.saved, choices=choices), 0
         if not self.saved.passes:
             return
         layout = fingerprint(rows.layout)
-        done = [entry for entry in self.saved.passes.values() if entry.layout == layout]
+        done = [entry for entry in self.saved.passes if entry.layout == layout]
         if self._identity is not None and self._identity == self.saved.identity:
             return
         # The input was copied or touched, or has no lasting name: let its contents decide.
@@ -78,8 +90,22 @@ class Checkpoint:
 
     def reduce(self, rows: Rows, statistic: Statistic[V], *, name: str) -> V:
         layout, n_blocks = fingerprint(rows.layout), rows.layout.n_blocks
-        key, interval = fingerprint([layout, statistic]), settings.checkpoint_interval()
-        earlier = self.saved.passes.get(key)
+        inputs = fingerprint(list(arrays_in(statistic))) if self._n_begun else None
+        # Progress in other chunks is kept: an input that must be counted first is tried both ways.
+        others = [entry for entry in self.saved.passes if entry.layout != layout]
+        own = [entry for entry in self.saved.passes if entry.layout == layout]
+        before, later, interval = (
+            own[: self._n_begun],
+            own[self._n_begun :],
+            settings.checkpoint_interval(),
+        )
+        self._n_begun += 1
+        earlier = later[0] if later and later[0].inputs in (None, inputs) else None
+        if later and not earlier:
+            warn(
+                f"Pass {self._n_begun} in the checkpoint {self._store.path} began from other "
+                "numbers than this machine or version computes, so the fit goes on from there."
+            )
         first = earlier.blocks_done if earlier else 0
         last_save = last_wave = time.monotonic()
 
@@ -88,10 +114,10 @@ class Checkpoint:
             now = time.monotonic()
             # Save now if the next wave would come too late.
             if first + done == n_blocks or now - last_save + (now - last_wave) >= interval:
-                entry = PassProgress(layout, first + done, *total.parts)
-                self.saved = dataclasses.replace(
-                    self.saved, passes=self.saved.passes | {key: entry}
-                )
+                value, checksum = total.parts
+                entry = PassProgress(layout, first + done, value, checksum, inputs)
+                passes = [*others, *before, entry]
+                self.saved = dataclasses.replace(self.saved, passes=passes)
                 self._write()
                 last_save = now
             last_wave = now

@@ -33,11 +33,29 @@ def open(
     A Zarr array or ``.npy`` gives a Dask array. A Zarr group, NetCDF or HDF5 gives an xarray
     Dataset, or with ``variable`` a DataArray. Parquet and CSV give a Dask DataFrame.
 
-    ``columns`` keeps only some columns: names, or positions in an array. ``storage_options`` go to
-    fsspec. A CSV file's layout is detected; where it is ambiguous, an error asks for ``decimal``
-    ("." or ","), ``date_format`` (as for strptime) or ``text`` (columns that are not numbers).
-    ``header`` (True or False) and ``delimiter`` overrule the detection. ``na_values`` lists what
-    marks a gap in a table, such as "Unknown" or -999, for all columns or by column name.
+    Parameters
+    ----------
+    path : path, glob or URL, or a list of them
+    columns : list or None
+        Keep only these: names, or positions in an array.
+    variable : name, list of names or None
+    storage_options : dict or None
+        For fsspec.
+    decimal, date_format, text
+        For a CSV file that could be read in two ways: "." or ","; a format as for strptime; and
+        the columns that are not numbers.
+    header : bool or None
+    delimiter : str or None
+        These overrule what is detected in a CSV file.
+    na_values : list, mapping by column name, or None
+        What marks a gap in a table, such as "Unknown" or -999.
+
+    Examples
+    --------
+    >>> import pandas as pd, streamrff as sr
+    >>> pd.DataFrame({"a": [1.5, 2], "b": "x"}).to_csv("memory://t.csv", sep=";", index=False)
+    >>> sr.open("memory://t.csv").compute().a.tolist()
+    [1.5, 2.0]
     """
     names = (text,) if isinstance(text, str) else tuple(text)
     csv: dict[str, Any] = {"decimal": decimal, "date_format": date_format, "text": names}

@@ -40,7 +40,7 @@ def reduce_rows(
         waves = run_waves(rows, blocks, fold, statistic, statistic.footprint(), backend, name)
         with contextlib.closing(waves), progress_bar(name, len(blocks)) as advance:
             for done, value in waves:
-                total = value if total is None else statistic.merge(total, value)
+                total = value if total is None else total + value
                 if on_wave is not None:
                     on_wave(done, total)
                 advance(done)

@@ -11,7 +11,7 @@ import numpy as np
 import streamrff
 from streamrff.core.blocks import RowError
 from streamrff.core.columns import match_name
-from streamrff.core.records import fingerprint
+from streamrff.core.saved import fingerprint
 from streamrff.engine import stored
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
 from streamrff.engine.indexes import watch_indexes

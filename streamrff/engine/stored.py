@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.records import fingerprint
+from streamrff.core.saved import fingerprint
 from streamrff.inputs.arrays import BLOCK_BYTES, NpyArray, ZarrArray, row_bytes_of, stored_source
 from streamrff.inputs.datasets import NetcdfArray, reopened
 from streamrff.inputs.memory import is_instance

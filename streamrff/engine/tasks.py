@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import operator
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -14,10 +15,10 @@ import numpy as np
 import psutil
 
 import streamrff
+from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.engine.blas import single_threaded
 from streamrff.inputs.memory import as_data
 from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read, Reads
 
@@ -122,7 +123,7 @@ def fold(statistic: Statistic, leaf: Leaf, chunks: list[Any], lanes: Lanes) -> A
 
     for updated in lanes.map(update, leaf.blocks(chunks)):
         values[: len(updated)] = updated
-    return functools.reduce(statistic.merge, values or [statistic.zero()])
+    return functools.reduce(operator.add, values or [statistic.zero()])
 
 
 def transform(

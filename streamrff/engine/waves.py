@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 import time
 import uuid
 from collections import deque
@@ -12,7 +13,7 @@ from typing import Any
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamrff.core.records import array_bytes
-from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import settings
 from streamrff.engine.backends import Backend
 from streamrff.engine.graphs import GraphSource
@@ -166,7 +167,7 @@ def _tree(graph: dict[Any, Any], level: list[Any], keys: Iterator[Any]) -> Any:
     while len(level) > 1:
         merged = [next(keys) for _ in range(len(level) // 2)]
         for key, first, second in zip(merged, level[::2], level[1::2], strict=False):
-            graph[key] = Task(key, Statistic.merge, TaskRef(first), TaskRef(second))
+            graph[key] = Task(key, operator.add, TaskRef(first), TaskRef(second))
         level = merged + level[2 * len(merged) :]
     return level[0]
 

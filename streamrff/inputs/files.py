@@ -18,7 +18,7 @@ import fsspec.compression
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from streamrff.core.records import fingerprint
+from streamrff.core.saved import fingerprint
 from streamrff.store import Path, locate
 
 _COMPRESSION = {

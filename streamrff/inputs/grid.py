@@ -8,7 +8,7 @@ import numpy as np
 from streamrff.core.records import record
 
 
-@record("grid-variable")
+@record
 class GridVariable:
     name: str | None
     dims: tuple[str, ...]  # other than the sample dimensions, in the order of the columns
@@ -21,7 +21,7 @@ class GridVariable:
         return math.prod(self.shape)
 
 
-@record("grid-coordinate")
+@record
 class GridCoordinate:
     name: str
     dims: tuple[str, ...]
@@ -31,7 +31,7 @@ class GridCoordinate:
     is_level: bool = False  # one level of its dimension's MultiIndex
 
 
-@record("grid")
+@record
 class Grid:
     sample_dims: tuple[str, ...]
     variables: tuple[GridVariable, ...]

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrff.core.columns import match_name
 from streamrff.core.integers import rounded_by_floats
-from streamrff.core.records import fingerprint
+from streamrff.core.saved import fingerprint
 from streamrff.core.table import Table
 from streamrff.inputs.source import Layout, Piece, Source
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamrff.core.columns import match_name
 from streamrff.core.notices import warn
-from streamrff.core.records import without_defaults
+from streamrff.core.schema import without_defaults
 from streamrff.core.table import Column, Text
 
 WHITESPACE = r"\s+"

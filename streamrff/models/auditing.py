@@ -1,13 +1,12 @@
 """Telling the user what the pass found, and what the pilot had not shown."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streamrff.core.audit import Audit, Auditor, Baseline, Key
+from streamrff.core.audit import Audit, Auditor, Baseline
 from streamrff.core.blocks import Block
 from streamrff.core.columns import match_name
 from streamrff.core.findings import explain, findings
@@ -48,27 +47,6 @@ def report(audit: Audit | None, baseline: Baseline | None, *, predicting: bool =
 
 
 @dataclass(frozen=True)
-class StreamAudit:
-    """The audit of a stream so far. A finding is reported again each time its count has doubled."""
-
-    total: Audit = field(default_factory=Audit)
-    told: dict[Key, int] = field(default_factory=dict)
-    quiet: bool = False  # the total is reported at the end
-
-    def after(self, batch: Audit | None, baseline: Baseline | None) -> "StreamAudit":
-        """Add a batch's audit, and report what it shows, alone or with the earlier ones."""
-        if batch is None:
-            return self
-        total = self.total + batch
-        found = {f.key: f for audit in (batch, total) for f in findings(audit, baseline)}
-        counts = {key: total.tallies[key].count for key in found}
-        due = {key: n for key, n in counts.items() if n >= 2 * self.told.get(key, 0)}
-        for message in () if self.quiet else explain([found[key] for key in due]):
-            warn(message)
-        return StreamAudit(total, self.told | due, self.quiet)
-
-
-@dataclass(frozen=True)
 class AuditedRows(RowFunction):
     """Gives each block's output with its audit."""
 
@@ -83,11 +61,6 @@ class AuditedRows(RowFunction):
             any_gaps=bool(gaps.dropped or gaps.imputed.any()),
         )
         return self.outputs(X, usable), audit
-
-    @classmethod
-    def of(cls, function: RowFunction, baseline: Baseline | None) -> "AuditedRows":
-        plain = {f.name: getattr(function, f.name) for f in dataclasses.fields(function)}
-        return cls(**plain, baseline=baseline)
 
     def reporting(self, parts: Iterator[Any]) -> Iterator[np.ndarray]:
         """The outputs alone. What the audits found is reported after the last."""

@@ -1,89 +1,71 @@
-"""What all estimators share: fitting, streaming, lazy solving, outputs and saving."""
+"""What all estimators share. Each keeps one ``State``, and replaces it in one assignment."""
 
 import contextlib
+import copy
+import dataclasses
+import inspect
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from streamrff.core.blocks import Pilot
-from streamrff.core.encoding import MISSING, Encoding, WidthError
-from streamrff.core.outputs import RowFunction
-from streamrff.core.statistics.statistic import Statistic
-from streamrff.core.statistics.summary import Summarise, Summary
-from streamrff.engine.apply import Output, apply_inverse, apply_rows
-from streamrff.engine.reduce import reduce_rows, with_aligned
-from streamrff.engine.rows import Rows
+from streamrff.core.checks import check_choice
+from streamrff.core.encoding import MISSING
+from streamrff.core.notices import warn
+from streamrff.core.schema import without_defaults
+from streamrff.core.table import Table
+from streamrff.engine import settings as engine_settings
 from streamrff.inputs.column_weights import resolve_column_weights
+from streamrff.methods.method import Method
 from streamrff.models import fitting, streaming
-from streamrff.models.auditing import AuditedRows, StreamAudit, report
-from streamrff.models.state import SavedModel, Setup, Solving
+from streamrff.models.applying import naming
+from streamrff.models.planning import FitPlan, plan_fit
+from streamrff.models.saving.files import SavedModel
+from streamrff.models.state import Settings, Setup, State
+from streamrff.models.views import model_html
 from streamrff.store import Path, Store
 
-if TYPE_CHECKING:
-    from streamrff.models.planning import FitPlan
+T = TypeVar("T")
 
-V = TypeVar("V")
-RowsFunction = Callable[[np.ndarray], np.ndarray]
+
+class fitted(Generic[T]):
+    """A fitted attribute. It is absent, as ``hasattr`` sees it, whenever it cannot be had."""
+
+    def __init__(self, read: Callable[[Any], T]) -> None:
+        self.read, self.__doc__ = read, read.__doc__
+
+    def __get__(self, model: Any, owner: Any = None) -> T:
+        if model is None:
+            return self  # type: ignore[return-value]
+        try:
+            return self.read(model)
+        except (AttributeError, Warning):
+            raise
+        except Exception as error:
+            raise NotFittedError(str(error)) from error
+
+
+def result(read: Callable[[State], T]) -> fitted[T]:
+    """A fitted attribute that is read from the solved state."""
+    return fitted(lambda model: read(model._solved()))
 
 
 class Model(BaseEstimator):
     """A mergeable statistic of the rows, plus a small solve.
 
-    A subclass stores its arguments, among them ``missing``, ``sample_dims`` and ``random_state``,
-    and defines ``_choose``, ``_statistics`` and ``_solve``.
+    A subclass stores its arguments, which are ``missing``, ``sample_dims``, ``random_state`` and
+    the fields of its ``_method``, and reads its results from ``_solved()``.
     """
 
-    _target: ClassVar[str | None] = None  # "numbers" or "labels" if the model learns from y
+    _method: ClassVar[type[Method]]
+    _state: State | None = None
 
     missing: str
     sample_dims: str | Sequence[str] | None
     random_state: Any
-
-    _setup: Setup
-    _summary: Summary
-    _held: Any  # a Held, or None
-    _audit: StreamAudit
-    _n_read: int  # rows given so far, which numbers the next batch
-    _passes: int
-    _solved: tuple[str, ...]  # the attributes that the solve set, while they are current
-
-    def _check_settings(self) -> None:
-        """Refuse bad arguments, before any data is read."""
-
-    def _choose(
-        self, pilot: Pilot, rng: np.random.Generator, column_weights: np.ndarray | None
-    ) -> Any:
-        """The design, a record: the feature map, and whatever else the pass depends on."""
-        raise NotImplementedError
-
-    def _statistics(self, design: Any, *, repeatable: bool) -> dict[str, Statistic]:
-        """What the pass gathers. A pass that is not ``repeatable`` cannot be redone in float64."""
-        raise NotImplementedError
-
-    def _solve(self, solving: Solving) -> dict[str, Any]:
-        """The fitted attributes, public and private, by name. Each must be fit for a record."""
-        raise NotImplementedError
-
-    def _check_mergeable(self) -> None:
-        """Refuse ``partial_fit`` and ``merge`` where the settings need all the data at once."""
-
-    def _planned_passes(self, design: Any) -> int:
-        """How often the data is expected to be read, after the pilot."""
-        return 1
-
-    def _setup_like(self, other: Any) -> Setup:
-        """The setup that ``like=other`` stands for."""
-        if type(other) is not type(self):
-            raise ValueError(
-                f"like= needs a fitted {type(self).__name__}, not a {type(other).__name__}."
-            )
-        other._require_setup()
-        return other._setup
 
     def fit(
         self,
@@ -94,189 +76,230 @@ class Model(BaseEstimator):
         like: Any = None,
         checkpoint: Path | None = None,
     ) -> Self:
-        """Fit to an array, a table, xarray data, a path, or an iterator of batches.
+        """Fit from scratch, in one pass.
 
-        For a table or a Dataset, ``y`` and ``sample_weight`` may be names in it. ``like`` is a
-        fitted model whose feature map to share, so that the two can be merged. With a
-        ``checkpoint`` path, progress is saved there, and the same call resumes from it.
+        Parameters
+        ----------
+        X : array, table, xarray data, path, or iterator of batches
+        y, sample_weight : array or None
+            For a table or a Dataset, they may be names in it.
+        like : fitted model or None
+            Share its feature map, so that the two can be merged.
+        checkpoint : path or None
+            Progress is saved there, and the same call resumes from it.
         """
-        fitting.fit([self], X, y, sample_weight, likes=[like], checkpoint=checkpoint)
+        fit_all([self], (X, y, sample_weight), [like], checkpoint)
         return self
 
     def partial_fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, like: Any = None
     ) -> Self:
-        """Add rows, in constant memory. Solving waits until a result is asked for."""
-        streaming.add_batch(self, X, y, sample_weight, like)
+        """Add rows, in constant memory. The arguments are those of ``fit``.
+
+        Solving waits until a result is asked for. Asking changes no later result.
+        """
+        with self._writing(), naming(state := self._continued()):
+            setup = None if like is None else self._borrowed(like, state.settings)
+            if (added := streaming.add_batch(state, (X, y, sample_weight), setup)) is not state:
+                self._state = added
         return self
 
-    def plan(self, X: Any, y: Any = None, sample_weight: Any = None) -> "FitPlan":
-        """What ``fit`` would do: its passes, memory and traffic. Reads only the pilot.
+    def plan(self, X: Any, y: Any = None, sample_weight: Any = None) -> FitPlan:
+        """What ``fit`` would do with these arguments: its passes, memory and traffic.
 
-        Without ``y``, a supervised model plans for one target of noise.
+        Reads only the pilot. Without ``y``, a supervised model plans for one target of noise.
         """
-        from streamrff.models.planning import plan_fit
-
-        return plan_fit([self], X, y, sample_weight)
+        return plan_fit([self._settings()], X, y, sample_weight)
 
     def save(self, path: Path, *, storage_options: dict[str, Any] | None = None) -> None:
-        """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files."""
-        self._require_solution()
-        parameters = {k: self._savable(k, v) for k, v in self.get_params(deep=False).items()}
-        solution = {name: vars(self)[name] for name in self._solved}
+        """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files.
+
+        ``path`` may be a URL, with ``storage_options`` for fsspec. A subclass is saved as the
+        streamrff estimator that it extends.
+        """
+        state = streaming.solved(self._fixed("save"))
+        now, then = self._parameters(), state.settings.parameters
         saved = SavedModel(
-            parameters, self._setup, self._summary, solution, self._passes, self._n_read
+            {name: _savable(name, value, state.setup) for name, value in now.items()},
+            {n: _savable(n, v, state.setup) for n, v in then.items() if v is not now[n]},
+            *(state.setup, state.summary, state.solution, str(state.solved_on)),
+            *(state.n_passes, state.n_read),
         )
-        Store(path, storage_options).write(type(self).__name__, saved)
+        Store(path, storage_options).write(self._public_class().__name__, saved)
 
-    # The state machine: nothing -> rows held -> setup and summary -> solution.
+    @fitted
+    def n_features_in_(self) -> int:
+        state = self._current()
+        return state.setup.encoding.n_inputs if state.setup else _held_rows(state).shape[1]
 
-    def _validate(self) -> None:
-        if not isinstance(self.missing, str) or self.missing not in MISSING:
-            raise ValueError(f"missing must be 'raise', 'drop' or 'impute'; got {self.missing!r}.")
-        self._check_settings()
+    @fitted
+    def feature_names_in_(self) -> np.ndarray:
+        state = self._current()
+        if state.setup is None and state.held and state.held.grid is None:
+            X = _held_rows(state)
+            return _names(tuple(X.columns) if isinstance(X, Table) else None)
+        return _names(self._setup.encoding.input_names)
 
-    def _draw_seed(self) -> int:
-        state = self.random_state
-        if isinstance(state, np.random.RandomState):
-            return int(state.randint(2**31))
-        if isinstance(state, numbers.Integral) and int(state) >= 0:
-            return int(state)
-        if state is None or isinstance(state, np.random.Generator):
-            return int(np.random.default_rng(state).integers(2**31))
-        raise ValueError(
-            f"random_state must be None, a whole number or a generator; got {state!r}."
+    @fitted
+    def encoded_names_(self) -> np.ndarray:
+        return _names(self._setup.encoding.names)
+
+    @fitted
+    def n_samples_seen_(self) -> int:
+        return streaming.folded(self._current()).summary.moments.n_samples
+
+    n_passes_ = fitted(lambda model: model._current().n_passes)
+    solved_on_ = result(lambda state: state.solved_on)
+
+    @classmethod
+    def _public_class(cls) -> type["Model"]:
+        return next(c for c in cls.__mro__ if "_method" in vars(c))
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._public_class()._get_param_names()}
+
+    def _settings(self, seed: int | None = None) -> Settings:
+        """The arguments as they are now. Bad ones are refused, before any data is read."""
+        cls, parameters = self._public_class(), self._parameters()
+        defaults = {name: p.default for name, p in inspect.signature(cls).parameters.items()}
+        return make_settings(cls.__name__, self._method, parameters, defaults, seed)
+
+    def _continued(self) -> State:
+        """The state that more rows go to. They come under the arguments as they are now."""
+        if (state := self._state) is None:
+            return State(self._settings())
+        if all(v is state.settings.parameters[name] for name, v in self._parameters().items()):
+            return state
+        return dataclasses.replace(
+            state, settings=self._settings(state.settings.seed), preview=None
         )
 
-    def _reset(self) -> None:
-        self._forget_solution()
-        for name in ("_setup", "_summary", "_held", "_n_read", "_passes", "_audit"):
-            self.__dict__.pop(name, None)
+    def _borrowed(self, other: Any, settings: Settings) -> Setup:
+        """The setup that ``like=other`` stands for."""
+        if not isinstance(other, self._public_class()):
+            raise ValueError(f"like= needs a fitted {settings.kind}, not a {type(other).__name__}.")
+        return other._fixed("like=").setup.lent_to(settings.method)
 
-    def _absorb(self, setup: Setup, summary: Summary, *, n_read: int, passes: int) -> None:
-        self._forget_solution()
-        self._setup, self._summary, self._held = setup, replace(summary, audit=None), None
-        self._n_read, self._passes = n_read, passes
-
-    def _forget_solution(self) -> None:
-        for name in self.__dict__.pop("_solved", ()):
-            self.__dict__.pop(name, None)
-
-    def _solve_now(self, solving: Solving) -> None:
-        solution = self._solve(solving)
-        self._setup, self._summary = solving.setup, replace(solving.summary, audit=None)
-        self._passes += solving.passes
-        self._adopt({"solved_on_": solving.solved_on, **solution})
-
-    def _adopt(self, solution: dict[str, Any]) -> None:
-        encoding = self._setup.encoding
-        shared: dict[str, Any] = {
-            "n_features_in_": encoding.n_inputs,
-            "n_samples_seen_": self._summary.moments.n_samples,
-            "n_passes_": self._passes,
-        }
-        if encoding.input_names is not None:
-            shared["feature_names_in_"] = np.array(encoding.input_names, object)
-            shared["encoded_names_"] = np.array(encoding.names, object)
-        self.__dict__.update(shared | solution, _solved=tuple(shared | solution))
-
-    def _require_setup(self) -> None:
-        if not self.__sklearn_is_fitted__():
+    def _current(self) -> State:
+        if (state := self._state) is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        streaming.flush(self)
+        return state
 
-    def _require_solution(self) -> None:
-        if "_solved" not in vars(self):
-            self._require_setup()
-            fitting.require_rows(self._summary)
-            self._solve_now(Solving(self._setup, self._summary))
+    def _solved(self) -> State:
+        """What results are read from. Take it once for each answer, as a stream may move on."""
+        state = streaming.solved(self._current())
+        # Gaps that the fit refused may be allowed afterwards: that changes no answer it gave.
+        if state.settings.missing == "raise" and self.missing in MISSING[1:]:
+            return state.memo.get(self.missing, lambda: state.reading_gaps(self.missing))
+        return state
 
-    def __getattr__(self, name: str) -> Any:
-        fitted = name.endswith("_") and not name.startswith("_")
-        if fitted and "_solved" not in vars(self) and self.__sklearn_is_fitted__():
-            self._require_solution()
-        return object.__getattribute__(self, name)
+    def _fixed(self, purpose: str) -> State:
+        """The state, with features that will not change: ``purpose`` hands them to the user."""
+        if self._current().setup is None:
+            with self._writing():
+                if (state := self._current()).setup is None:
+                    warn(
+                        f"{purpose} fixes the features of this {type(self).__name__} for good, "
+                        f"from the {len(state.held or ()):,} rows so far. If they are not "
+                        "typical of those to come, give it more rows first."
+                    )
+                    self._state = streaming.fixed(state)
+        return self._current()
+
+    @property
+    def _setup(self) -> Setup:
+        state = self._current()
+        return state.setup or streaming.folded(state).setup
+
+    def _writing(self) -> Any:
+        return contextlib.nullcontext() if self._state is None else self._state.writing.lock
+
+    def __dir__(self) -> list[str]:
+        """scikit-learn's reads every attribute, which would solve a model to list its names."""
+        names = object.__dir__(self)
+        results = {n for n in names if isinstance(inspect.getattr_static(self, n), fitted)}
+        return [n for n in names if (self._state is not None if n in results else hasattr(self, n))]
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_setup" in vars(self) or bool(vars(self).get("_held"))
+        return self._state is not None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
-    # Outputs.
-
-    def _apply(
-        self,
-        X: Any,
-        function: RowsFunction,
-        name: str,
-        *,
-        columns: Sequence[Any] | None = None,
-        dim: str = "output",
-        gap: Any = None,
-    ) -> Any:
-        """``function`` of X's encoded rows, as the kind of thing that X is.
-
-        ``name`` labels the result. A second axis has ``columns``, and in xarray is ``dim``.
-        Rows left out by missing="drop" give ``gap``, or NaN. Call ``_require_solution`` first.
-        """
-        rows_function = RowFunction(self._setup.encoding, self.missing, function, gap)
-        with self._naming_myself():
-            output = Output(name, columns, dim)
-            if not isinstance(X, Rows):
-                return apply_rows(X, rows_function, output, self._setup.grid)
-            audited = AuditedRows.of(rows_function, self._setup.baseline)
-            streamed = apply_rows(X, audited, output)
-            return replace(streamed, parts=audited.reporting(streamed.parts))
-
-    def _apply_inverse(self, scores: Any, function: RowsFunction, width: int, dim: str) -> Any:
-        """``function`` of rows of ``width`` scores gives encoded rows: return them as inputs."""
-        setup = self._setup
-        rows_function = RowFunction(Encoding(width, np.zeros(width)), "drop", function)
-        with self._naming_myself():
-            return apply_inverse(scores, rows_function, setup.encoding, setup.grid, dim)
-
-    def _reduce(
-        self, X: Any, y: Any, sample_weight: Any, statistic: Statistic[V]
-    ) -> tuple[V, float]:
-        """A statistic of other data's encoded rows, and their weight, for a streamed score."""
-        setup = self._setup
-        rows = fitting.rows_for([self], fitting.opened_like(X, setup), y, sample_weight, setup.grid)
-        summarise = Summarise(setup.encoding, self.missing, {"value": statistic})
-        with self._naming_myself():
-            summary = with_aligned(
-                rows.select(setup.encoding.kinds),
-                lambda rows, _: reduce_rows(rows, summarise, name="score"),
-            )
-        fitting.require_rows(summary)
-        report(summary.audit, None, predicting=True)
-        return summary.values["value"], summary.moments.weight
-
-    def _column_weights(self, encoding: Encoding, grid: Any) -> np.ndarray | None:
-        """The ``column_weights`` argument, where there is one, for each encoded column."""
-        given = getattr(self, "column_weights", None)
-        return None if given is None else resolve_column_weights(given, encoding, grid)
-
-    def _savable(self, name: str, value: Any) -> Any:
-        if isinstance(value, np.random.RandomState | np.random.Generator):
-            return self._setup.seed
-        if name == "column_weights" and not isinstance(value, str | None):
-            return self._column_weights(self._setup.encoding, self._setup.grid)
-        return np.asarray(value) if hasattr(value, "__array__") and np.ndim(value) else value
-
-    @contextlib.contextmanager
-    def _naming_myself(self) -> Any:
-        try:
-            yield
-        except WidthError as error:
-            raise ValueError(str(error).replace("the model", type(self).__name__)) from None
-
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _repr_html_(self) -> str:
-        from streamrff.models.views import model_html
+        return super()._repr_html_inner() if self._state is None else model_html(self)
 
-        return model_html(self) if self.__sklearn_is_fitted__() else super()._repr_html_inner()
+
+def fit_all(
+    models: Sequence[Model],
+    data: tuple[Any, Any, Any],
+    likes: Sequence[Any],
+    checkpoint: Path | None,
+) -> None:
+    settings = [model._settings() for model in models]
+    engine_settings.solve_on()  # a bad value is refused now, not after the pass
+    triples = zip(models, likes, settings, strict=True)
+    given = [None if like is None else model._borrowed(like, own) for model, like, own in triples]
+    gathered = streaming.gather_any(settings, data, given, checkpoint)
+    # Every model keeps its summary first, so a solve that fails loses none of the pass.
+    for model, (state, _) in zip(models, gathered, strict=True):
+        model._state = state
+    for model, (state, reread) in zip(models, gathered, strict=True):
+        model._state = fitting.solve(state, reread)
+
+
+def make_settings(
+    kind: str,
+    method: Any,
+    parameters: dict[str, Any],
+    defaults: dict[str, Any],
+    seed: int | None = None,
+) -> Settings:
+    check_choice("missing", parameters["missing"], MISSING)
+    fields = {f.name: copy.deepcopy(parameters[f.name]) for f in dataclasses.fields(method)}
+    plain = {name: _plain(value) for name, value in sorted(parameters.items())}
+    return Settings(
+        *(kind, parameters, without_defaults(plain, defaults), method(**fields)),
+        *(parameters["missing"], parameters["sample_dims"]),
+        _seed(parameters["random_state"]) if seed is None else seed,
+    )
+
+
+def _seed(state: Any) -> int:
+    if isinstance(state, np.random.RandomState):
+        return int(state.randint(2**31))
+    if isinstance(state, numbers.Integral) and int(state) >= 0:
+        return int(state)
+    if state is None or isinstance(state, np.random.Generator):
+        return int(np.random.default_rng(state).integers(2**31))
+    raise ValueError(f"random_state must be None, a whole number or a generator; got {state!r}.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return None  # its seed is in the setup
+    return value.values if hasattr(value, "dims") and hasattr(value, "data") else value
+
+
+def _savable(name: str, value: Any, setup: Setup) -> Any:
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return setup.seed
+    if name == "column_weights" and not isinstance(value, str | None):
+        return resolve_column_weights(value, setup.encoding, setup.grid)
+    return np.asarray(value) if hasattr(value, "__array__") and np.ndim(value) else value
+
+
+def _held_rows(state: State) -> Any:
+    assert state.held is not None
+    return state.held.blocks[0].X
+
+
+def _names(names: tuple[str, ...] | None) -> np.ndarray:
+    if names is None:
+        raise AttributeError("The model was fitted on columns that have no names.")
+    return np.array(names, object)

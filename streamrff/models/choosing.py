@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
+from sklearn.exceptions import DataConversionWarning
 
 from streamrff.core.audit import describe_pilot
+from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Pilot
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding
@@ -15,17 +17,15 @@ from streamrff.core.notices import warn
 from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.table import Table
 from streamrff.engine.backends import current_backend
-from streamrff.engine.blas import OneBlasThread
-from streamrff.engine.pilot import Drawn
+from streamrff.engine.pilot import Drawn, draw_pilot
+from streamrff.engine.placement import solve_room
 from streamrff.engine.plan import free_memory, task_memory
 from streamrff.engine.progress import step
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
+from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.inputs.grid import Grid
-from streamrff.models.state import Setup
-
-if TYPE_CHECKING:
-    from streamrff.models.base import Model
+from streamrff.models.state import Settings, Setup
 
 # Tuning holds about this many float64 copies of the encoded pilot.
 _PILOT_COPIES, _FEWEST_PILOT_ROWS = 8, 256
@@ -45,20 +45,36 @@ def cell_gaps(rows: Rows, drawn: Drawn) -> tuple[np.ndarray | None, int]:
     return counts[:-1] / counts[-1] if counts[-1] else np.ones(len(counts) - 1), passes
 
 
+def choose_setups(
+    models: Sequence[Settings], rows: Rows, given: Sequence[Setup | None]
+) -> tuple[tuple[Setup, ...], Drawn | None]:
+    """One pilot serves all the models. None is drawn if each already has its setup."""
+    if all(given):
+        return tuple(filter(None, given)), None
+    drawn = draw_pilot(rows, models[0].seed)
+    if not rows.has_target and any(model.method.target for model in models):  # a plan with no y
+        stand_in = dataclasses.replace(drawn.block, y=np.arange(len(drawn.block)) % 2)
+        drawn = dataclasses.replace(drawn, block=stand_in)
+    gaps, passes = cell_gaps(rows, drawn)
+    setups = tuple(
+        setup or choose_setup(model, rows, drawn, gaps, repeatable=True)
+        for model, setup in zip(models, given, strict=True)
+    )
+    return setups, dataclasses.replace(drawn, passes=drawn.passes + passes)
+
+
 def choose_setup(
-    model: "Model",
-    rows: Rows,
-    drawn: Drawn,
-    gaps: np.ndarray | None,
-    seed: int,
-    *,
-    repeatable: bool,
+    model: Settings, rows: Rows, drawn: Drawn, gaps: np.ndarray | None, *, repeatable: bool
 ) -> Setup:
     if not len(drawn.block):
         raise no_rows_error(weighted=rows.has_weights)
     with rows.locating_errors():
         encoding = fit_encoding(
-            drawn.block, model.missing, model._target, flat_target=rows.flat_target, cell_gaps=gaps
+            drawn.block,
+            model.missing,
+            model.method.target,
+            flat_target=rows.flat_target,
+            cell_gaps=gaps,
         )
         encoding = dataclasses.replace(_named_by(rows.grid, encoding), options=rows.X.options)
         if model.missing == "raise":
@@ -70,6 +86,10 @@ def choose_setup(
     if isinstance(whole.block.X, Table):
         for doubt in doubts_about_columns(encoding, whole.block.X, whole.block.position):
             warn(doubt)
+    if (y := encoding.target) and y.kind == "labels" and not y.flat and y.names is None:
+        message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
+        warn(message, DataConversionWarning)
+    given = model.parameters.get("column_weights")
     baseline = describe_pilot(encoding, drawn.block, block)
     stretch, weight = drawn.n_rows / len(drawn.block), block.weights
     pilot = Pilot(
@@ -84,13 +104,14 @@ def choose_setup(
         names=encoding.names,
         memory=task_memory(rows, current_backend().resources()),
         position=block.position,
+        column_weights=None
+        if given is None
+        else resolve_column_weights(given, encoding, rows.grid),
+        solve_memory=solve_room(),
     )
-    mean = weight @ pilot.X / weight.sum()
-    spread = np.sqrt(weight @ (pilot.X - mean) ** 2 / weight.sum())
-    rng = np.random.default_rng([seed, 1])
     with OneBlasThread(), step("tune"):
-        design = model._choose(pilot, rng, model._column_weights(encoding, rows.grid))
-    return Setup(encoding, rows.grid, design, seed, mean, spread, baseline)
+        design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
+    return Setup.of(encoding, rows.grid, design, model.seed, baseline)
 
 
 def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:
@@ -103,12 +124,10 @@ def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:
     return dataclasses.replace(drawn, block=drawn.block[::step], complete=False)
 
 
-def borrowed_setup(model: "Model", like: Any) -> Setup:
-    return dataclasses.replace(model._setup_like(like), pilot_mean=None, pilot_spread=None)
-
-
-def no_rows_error(*, weighted: bool) -> ValueError:
-    why = "Every sample weight is zero, or X is empty" if weighted else "X has 0 samples"
+def no_rows_error(*, weighted: bool, name: str = "X") -> ValueError:
+    why = (
+        f"Every sample weight is zero, or {name} is empty" if weighted else f"{name} has 0 samples"
+    )
     return ValueError(f"{why}: there are no rows to use. Check the input, and any filter on it.")
 
 

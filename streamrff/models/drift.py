@@ -8,31 +8,46 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.blocks import Block, Pilot
-from streamrff.core.kernels import checked_bandwidth
-from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.blocks import Block
+from streamrff.core.checks import check_count
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, is_stream
-from streamrff.methods.drift.design import DriftDesign, design_drift
-from streamrff.methods.drift.groups import GroupSketches, GroupSums
+from streamrff.methods.drift.groups import GroupSums
+from streamrff.methods.drift.method import Drift
 from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
-from streamrff.models import fitting
-from streamrff.models.base import Model
-from streamrff.models.choosing import no_rows_error
+from streamrff.models import fitting, streaming
+from streamrff.models.base import make_settings
+from streamrff.models.choosing import choose_setups, no_rows_error
 from streamrff.models.sketch import Sketch
-from streamrff.models.sketching import check_count, check_geometry
-from streamrff.models.state import Setup, Solving
+from streamrff.models.state import Settings, Setup, State
 
 
 @dataclass(frozen=True)
 class MMDTest:
-    """The result of ``mmd_test``."""
+    """The result of ``mmd_test``.
 
-    statistic: float  # the unbiased squared MMD, averaged over the bandwidths; may be negative
-    pvalue: float  # at least 1 / (n_resamples + 1)
+    Attributes
+    ----------
+    statistic : float
+        The unbiased squared MMD, averaged over the bandwidths. It may be negative.
+    pvalue : float
+        At least 1 / (n_resamples + 1).
+    bandwidths, statistics : tuples
+        The kernels tried, and the squared MMD at each.
+    n_samples : pair of int
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> sr.mmd_test(np.eye(9), np.eye(9)[:7], n_resamples=9).n_samples
+    (9, 7)
+    """
+
+    statistic: float
+    pvalue: float
     bandwidths: tuple[Any, ...]
-    statistics: tuple[float, ...]  # the squared MMD at each bandwidth
+    statistics: tuple[float, ...]
     n_samples: tuple[int, int]
 
     @property
@@ -56,8 +71,29 @@ def mmd_test(
 ) -> MMDTest:
     """Test whether the rows of X and of Y come from one distribution, in one pass over each.
 
-    The rows must be independent, but may be in any order. The automatic ``bandwidth`` tries four
-    Gaussian kernels, and the p-value allows for that. ``sample_weight`` is a pair: X's and Y's.
+    Parameters
+    ----------
+    X, Y : anything that ``fit`` takes
+        The rows must be independent, but may be in any order.
+    bandwidth : "auto", a number or one for each column
+        "auto" tries four Gaussian kernels, and the p-value allows for that.
+    n_frequencies, n_resamples : int
+    standardize : bool
+    sample_weight : pair
+        X's weights and Y's, or None for either.
+    missing, sample_dims, random_state
+        As for every estimator.
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> sr.mmd_test(X[:250], X[250:] + 1, random_state=0).pvalue < 0.01
+    True
+
+    References
+    ----------
+    Gretton et al. (2012), A kernel two-sample test.
     """
     if isinstance(X, Sketch) or isinstance(Y, Sketch):
         raise TypeError(
@@ -67,32 +103,36 @@ def mmd_test(
     check_count("n_resamples", n_resamples)
     if not isinstance(sample_weight, tuple | list) or len(sample_weight) != 2:
         raise ValueError("sample_weight must be a pair: the weights of X and of Y, or None.")
-    settings = (bandwidth, n_frequencies, standardize, missing, sample_dims, random_state)
-    first, second = _Grouping(*settings), _Grouping(*settings)
-    first._validate()
+    parameters = {
+        "bandwidth": bandwidth,
+        "n_frequencies": n_frequencies,
+        "standardize": standardize,
+    }
+    parameters |= {"missing": missing, "sample_dims": sample_dims, "random_state": random_state}
+    model = make_settings("mmd_test", Drift, parameters, {})
+    data = (X, None, sample_weight[0]), (Y, None, sample_weight[1])
 
     if is_stream(X) or is_stream(Y):  # batches come once, so X alone sets the scales
-        first.fit(X, sample_weight=sample_weight[0])
-        second.fit(Y, sample_weight=sample_weight[1], like=first)
+        [(first, _)] = streaming.gather_any([model], data[0], [None], None)
+        setup = dataclasses.replace(first.setup, baseline=None)
+        [(second, _)] = streaming.gather_any([model], data[1], [setup], None)
     else:
-        rows = fitting.rows_for([first], X, None, sample_weight[0], None)
-        others = fitting.rows_for([first], Y, None, sample_weight[1], rows.grid)
-        setup = _pooled_setup(first, rows, others)
-        fitting.fit_rows([first], rows, [setup])
-        fitting.fit_rows([second], others, [setup])
+        rows = fitting.rows_for([model], *data[0], None)
+        others = fitting.rows_for([model], *data[1], None, rows.grid)
+        setup = _pooled_setup(model, rows, others)
+        first, second = (fitting.gather([model], part, [setup])[0][0] for part in (rows, others))
 
-    groups = first.groups("X"), second.groups("Y")
-    bandwidths = first._setup.design.bandwidths
+    groups, bandwidths = (_groups(first, "X"), _groups(second, "Y")), setup.design.bandwidths
     squares = squared_mmd(*groups, len(bandwidths))
-    rng = np.random.default_rng([first._setup.seed, 2])
+    rng = np.random.default_rng([setup.seed, 2])
     pvalue = two_sample_pvalue(*groups, len(bandwidths), n_resamples, rng)
-    counts = first.n_samples_seen_, second.n_samples_seen_
+    counts = first.summary.moments.n_samples, second.summary.moments.n_samples
     return MMDTest(float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts)
 
 
-def _pooled_setup(model: "_Grouping", rows: Rows, others: Rows) -> Setup:
+def _pooled_setup(model: Settings, rows: Rows, others: Rows) -> Setup:
     """X's encoding, with frequencies from the pilots of both."""
-    (setup,), drawn = with_aligned(rows, lambda r, _: fitting.choose_setups([model], r, [None]))
+    (setup,), drawn = with_aligned(rows, lambda r, _: choose_setups([model], r, [None]))
     encoding = setup.encoding
     if encoding.rules is None and others.X.row_shape != rows.X.row_shape:
         raise ValueError(
@@ -101,70 +141,22 @@ def _pooled_setup(model: "_Grouping", rows: Rows, others: Rows) -> Setup:
         )
     other = with_aligned(others.select(encoding.kinds), lambda r, _: draw_pilot(r, setup.seed))
     if drawn is None or not len(other.block):
-        raise ValueError(str(no_rows_error(weighted=others.has_weights)).replace("X", "Y"))
+        raise no_rows_error(weighted=others.has_weights, name="Y")
     blocks: list[Block] = [encoding.encode(part.block, "drop")[0] for part in (drawn, other)]
     blocks = [block for block in blocks if len(block)]
     design = setup.design
     if blocks:
         X = np.vstack([block.X for block in blocks]).astype(np.float64)
         weight = np.concatenate([block.weights / block.weights.mean() for block in blocks])
-        design = model.design(X, weight, encoding.indicators, np.random.default_rng(setup.seed))
-    return dataclasses.replace(
-        setup, design=design, pilot_mean=None, pilot_spread=None, baseline=None
-    )
-
-
-class _Grouping(Model):
-    """The pass over one sample."""
-
-    def __init__(
-        self,
-        bandwidth: Any,
-        n_frequencies: int,
-        standardize: bool,
-        missing: str,
-        sample_dims: str | Sequence[str] | None,
-        random_state: Any,
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.n_frequencies = n_frequencies
-        self.standardize = standardize
-        self.missing = missing
-        self.sample_dims = sample_dims
-        self.random_state = random_state
-
-    def design(
-        self, X: np.ndarray, weight: np.ndarray, indicators: np.ndarray, rng: np.random.Generator
-    ) -> DriftDesign:
-        bandwidth = checked_bandwidth(self.bandwidth)
-        return design_drift(
-            X,
-            weight,
-            indicators,
-            rng,
-            n_frequencies=int(self.n_frequencies),
-            bandwidth=None if isinstance(bandwidth, str) else bandwidth,
-            standardize=bool(self.standardize),
+        design = model.method.pooled(
+            X, weight, encoding.indicators, np.random.default_rng(setup.seed)
         )
+    # The samples may well differ, which is no cause for the audit to warn.
+    return dataclasses.replace(setup.with_design(design), baseline=None)
 
-    def groups(self, name: str) -> GroupSums:
-        groups = self._summary.values["groups"]
-        if np.count_nonzero(groups.weights) < 2:
-            raise ValueError(f"{name} has too few rows for a test: {self.n_samples_seen_}.")
-        return groups
 
-    def _check_settings(self) -> None:
-        checked_bandwidth(self.bandwidth)
-        check_count("n_frequencies", self.n_frequencies)
-        check_geometry("euclidean", self.standardize)
-
-    def _choose(
-        self, pilot: Pilot, rng: np.random.Generator, column_weights: np.ndarray | None
-    ) -> DriftDesign:
-        return self.design(pilot.X, pilot.weight, pilot.indicators, rng)
-
-    def _statistics(self, design: DriftDesign, *, repeatable: bool) -> dict[str, Statistic]:
-        return {"groups": GroupSketches(design.features, design.seed)}
-
-    def _solve(self, solving: Solving) -> dict[str, Any]:
-        return {}
+def _groups(state: State, name: str) -> GroupSums:
+    groups = state.summary.values["groups"]
+    if np.count_nonzero(groups.weights) < 2:
+        raise ValueError(f"{name} has too few rows for a test: {state.summary.moments.n_samples}.")
+    return groups

@@ -6,20 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from streamrff.core.bandwidth import with_median_bandwidth
-from streamrff.core.blocks import Pilot
-from streamrff.core.samplers import (
-    FourierDesign,
-    as_kernel,
-    check_n_features,
-    check_sampling,
-    draw_features,
-)
-from streamrff.core.scaling import fit_scaling
-from streamrff.core.statistics.statistic import Statistic
 from streamrff.engine.rows import is_labelled, is_stream
-from streamrff.models.base import Model
-from streamrff.models.state import Solving
+from streamrff.methods.features import Features
+from streamrff.models.applying import apply
+from streamrff.models.base import Model, result
 
 
 class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
@@ -47,7 +37,24 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
         With its bandwidth settled.
     frequencies_ : array of (n_features / 2, columns)
         Angular, in the data's units.
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> sr.FourierFeatures(n_features=64).fit_transform(X).shape
+    (500, 64)
+
+    References
+    ----------
+    Rahimi and Recht (2007), Random features for large-scale kernel machines.
     """
+
+    _method = Features
+
+    kernel_ = result(lambda state: state.design.kernel)
+    frequencies_ = result(lambda s: s.design.features.frequencies / s.design.features.scaling.scale)
+    _n_features_out = result(lambda state: state.design.features.n_features)
 
     def __init__(
         self,
@@ -72,52 +79,15 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
         self.sample_dims = sample_dims
         self.random_state = random_state
 
-    @property
-    def frequencies_(self) -> np.ndarray:
-        self._require_solution()
-        features = self._setup.design.features
-        return features.frequencies / features.scaling.scale
-
     def transform(self, X: Any) -> Any:
         """The features of X's rows. In xarray they lie along the dimension "feature"."""
-        self._require_solution()
+        self._fixed("transform")
+        state = self._solved()
         names = None if is_labelled(X) or type(X) is np.ndarray else self.get_feature_names_out()
-        features = self._setup.design.features
-        return self._apply(X, features, "features", columns=names, dim="feature")
+        return apply(state, X, state.design.features, "features", columns=names, dim="feature")
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
+        """``fit``, then ``transform``."""
         if is_stream(X):
             raise TypeError("An iterator can be read only once. Call fit, then transform another.")
         return self.fit(X, y, sample_weight, **more).transform(X)
-
-    @property
-    def _n_features_out(self) -> int:
-        self._require_solution()
-        return self._setup.design.features.n_features
-
-    def _check_settings(self) -> None:
-        as_kernel(self.kernel, self.bandwidth, self.nu)
-        check_n_features(self.n_features)
-        check_sampling(self.sampling)
-        if self.standardize not in (True, False):
-            raise ValueError(f"standardize must be True or False; got {self.standardize!r}.")
-
-    def _choose(
-        self, pilot: Pilot, rng: np.random.Generator, column_weights: np.ndarray | None
-    ) -> FourierDesign:
-        kernel = as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names)
-        scaling = fit_scaling(
-            pilot.X, pilot.weight, standardize=self.standardize, indicators=pilot.indicators
-        )
-        kernel = with_median_bandwidth(kernel, pilot, scaling)
-        features = draw_features(kernel, scaling, self.n_features, self.sampling, rng, pilot=pilot)
-        return FourierDesign(kernel, features)
-
-    def _statistics(self, design: FourierDesign, *, repeatable: bool) -> dict[str, Statistic]:
-        return {}
-
-    def _planned_passes(self, design: FourierDesign) -> int:
-        return 0
-
-    def _solve(self, solving: Solving) -> dict[str, Any]:
-        return {"kernel_": solving.design.kernel}

@@ -1,6 +1,6 @@
 """k-means from one pass over the data, or from a sketch of it."""
 
-import copy
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, Self
@@ -8,17 +8,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClusterMixin, TransformerMixin
 
-from streamrff.engine.blas import OneBlasThread
 from streamrff.inputs.memory import is_instance
-from streamrff.methods.cluster.centers import Centers, LloydStep
-from streamrff.methods.cluster.design import SketchDesign, SketchSettings
-from streamrff.methods.cluster.kmeans import refine_kmeans, solve_kmeans
-from streamrff.models.sketch import Sketch
-from streamrff.models.sketching import SketchModel, check_count, check_geometry, count_or_none
-from streamrff.models.state import Solving
+from streamrff.methods.cluster.centers import LloydStep
+from streamrff.methods.cluster.method import KMeans
+from streamrff.models.applying import apply, measure
+from streamrff.models.base import fitted, result
+from streamrff.models.sketching import SketchModel
 from streamrff.store import Path
-
-_DEFAULT_MOST = 30  # clusters that n_clusters="auto" considers
 
 
 class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
@@ -61,9 +57,44 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         How far the recovered density is from the sketch, and how far the true one would be.
     cluster_choice_ : dict or None
         With "auto": the arrays "n_clusters", "inertia" and "score". The top score was chosen.
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> X[:100] += 10
+    >>> np.bincount(sr.CompressiveKMeans(2, random_state=0).fit(X).labels_).tolist()
+    [400, 100]
+
+    References
+    ----------
+    Gribonval, Blanchard, Keriven and Traonmilin (2021), Statistical learning guarantees for
+    compressive clustering and compressive mixture modeling.
     """
 
-    _centers: Centers
+    _method = KMeans
+
+    cluster_centers_ = result(
+        lambda s: s.solution.centers.metric.restore(s.solution.centers.points)
+    )
+    weights_ = result(lambda state: state.solution.weights)
+    n_clusters_ = result(lambda state: len(state.solution.weights))
+    inertia_ = result(lambda state: state.solution.inertia * state.solution.centers.cost_unit)
+
+    @fitted
+    def cluster_choice_(self) -> dict[str, np.ndarray] | None:
+        found = self._solved().solution
+        choice, unit = found.choice, found.centers.cost_unit
+        return choice and {**vars(choice), "inertia": choice.inertia * unit}
+
+    @fitted
+    def labels_(self) -> np.ndarray:
+        if (labels := self._current().labels) is None:
+            raise AttributeError(
+                "labels_ is kept only after fit on data in memory, as it would take a second "
+                "pass. Use predict(X)."
+            )
+        return labels
 
     def __init__(
         self,
@@ -101,102 +132,41 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         like: Any = None,
         checkpoint: Path | None = None,
     ) -> Self:
-        if isinstance(X, Sketch):
-            self._check_mergeable()
         super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
         if _in_memory(X):
             # The fit went through, so any gap that "raise" would refuse is in a row of no weight.
-            lenient = copy.copy(self).set_params(missing=self.missing.replace("raise", "drop"))
-            self.labels_ = np.asarray(lenient.predict(X))
+            state = self._solved()
+            lenient = state.reading_gaps("drop") if state.settings.missing == "raise" else state
+            labels = apply(lenient, X, state.solution.centers.labels, "cluster", gap=-1)
+            self._state = dataclasses.replace(state, labels=np.asarray(labels))
         return self
 
     fit.__doc__ = SketchModel.fit.__doc__
 
     def predict(self, X: Any) -> Any:
         """Each row's nearest centre, or -1 for a row that ``missing="drop"`` leaves out."""
-        self._require_solution()
-        return self._apply(X, self._centers.labels, "cluster", gap=-1)
+        state = self._solved()
+        return apply(state, X, state.solution.centers.labels, "cluster", gap=-1)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None, **options: Any) -> Any:
+        """``fit``, then ``predict``, which reads X again."""
         return self.fit(X, y, sample_weight, **options).predict(X)
 
     def transform(self, X: Any) -> Any:
         """Each row's distance to each centre."""
-        self._require_solution()
-        columns = range(len(self._centers.points))
-        distances = functools.partial(self._centers.distances)
-        return self._apply(X, distances, "distance", columns=columns, dim="cluster")
+        state = self._solved()
+        columns = range(len(state.solution.centers.points))
+        distances = functools.partial(state.solution.centers.distances)
+        return apply(state, X, distances, "distance", columns=columns, dim="cluster")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of squared distances to the nearest centres, in one pass."""
-        self._require_solution()
-        totals, _ = self._reduce(X, None, sample_weight, LloydStep(self._centers))
-        return -float(totals.costs.sum()) * self._centers.cost_unit
+        state = self._solved()
+        totals, _ = measure(state, (X, None, sample_weight), LloydStep(state.solution.centers))
+        return -float(totals.costs.sum()) * state.solution.centers.cost_unit
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         return np.array([f"compressivekmeans{i}" for i in range(self.n_clusters_)], object)
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        check_count("n_clusters", self.n_clusters, auto=True)
-        check_count("max_clusters", self.max_clusters, auto=True)
-        check_count("refine", self.refine, least=0)
-        check_geometry(self.metric, self.standardize)
-        k, most = count_or_none(self.n_clusters), count_or_none(self.max_clusters)
-        if k and most and k > most:
-            raise ValueError(f"n_clusters={k} exceeds max_clusters={most}. Raise max_clusters.")
-
-    def _check_sketch(self, sketch: Sketch) -> None:
-        if self.standardize and not sketch.standardize:
-            raise ValueError("standardize=True needs a sketch that was made with standardize=True.")
-        if self.metric == "cosine" != sketch.metric:
-            raise ValueError("metric='cosine' needs a sketch that was made with metric='cosine'.")
-
-    def _check_mergeable(self) -> None:
-        if self.refine:
-            raise ValueError(
-                f"refine={self.refine} reads the rows again, which a sketch, partial_fit or merge "
-                "cannot do. Use refine=0, or call fit with all the rows."
-            )
-
-    def _planned_passes(self, design: SketchDesign) -> int:
-        return 1 + self.refine
-
-    def _settings(self, n_columns: int) -> SketchSettings:
-        k = count_or_none(self.max_clusters) or count_or_none(self.n_clusters) or _DEFAULT_MOST
-        return SketchSettings(k, standardize=bool(self.standardize), cosine=self.metric == "cosine")
-
-    def _solve(self, solving: Solving) -> dict[str, Any]:
-        k = count_or_none(self.n_clusters)
-        rows, coreset, rng = self._evidence(solving, "n_clusters", k or 1)
-        most = count_or_none(self.max_clusters) or rows.map.max_clusters
-        with OneBlasThread():  # the products are small, so more threads only wait
-            solution = solve_kmeans(rows, coreset, k, most, rng)
-        if self.refine and solving.repeatable:
-            solution = refine_kmeans(solution, self.refine, solving.run_pass)
-        centers, choice = solution.centers, solution.choice
-        evidence = choice and {**vars(choice), "inertia": choice.inertia * centers.cost_unit}
-        return {
-            "cluster_centers_": centers.metric.restore(centers.points),
-            "weights_": solution.weights,
-            "n_clusters_": len(solution.weights),
-            "inertia_": solution.inertia * centers.cost_unit,
-            "cluster_choice_": evidence,
-            "_centers": centers,
-            **self._report(solution.recovery, solution.warnings),
-        }
-
-    def _forget_solution(self) -> None:
-        super()._forget_solution()
-        self.__dict__.pop("labels_", None)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "labels_" and self.__sklearn_is_fitted__():
-            raise AttributeError(
-                "labels_ is kept only after fit on data in memory, as it would take a second "
-                "pass. Use predict(X)."
-            )
-        return super().__getattr__(name)
 
 
 def _in_memory(X: Any) -> bool:

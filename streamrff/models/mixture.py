@@ -1,22 +1,17 @@
 """A Gaussian mixture from one pass over the data, or from a sketch of it."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from sklearn.base import DensityMixin
 
-from streamrff.engine.blas import OneBlasThread
-from streamrff.methods.cluster.design import SketchSettings
-from streamrff.methods.cluster.mixture import Shape
-from streamrff.methods.cluster.mixture_density import Density
-from streamrff.methods.cluster.mixture_estimate import MixtureForm, solve_mixture
+from streamrff.core.checks import check_count
+from streamrff.methods.cluster.method import GaussianMixture
 from streamrff.methods.cluster.row_sum import RowSum
-from streamrff.models.sketch import Sketch
-from streamrff.models.sketching import SketchModel, check_count
-from streamrff.models.state import Solving
-
-_TYPES = ("spherical", "diag", "full")
+from streamrff.models.applying import apply, measure
+from streamrff.models.base import fitted, result
+from streamrff.models.sketching import SketchModel
 
 
 class CompressiveGaussianMixture(DensityMixin, SketchModel):
@@ -45,9 +40,33 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
     sketch_ : Sketch
     residual_, noise_floor_ : float
         How far the recovered density is from the sketch, and how far the true one would be.
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> X[:100] += 10
+    >>> sr.CompressiveGaussianMixture(2, random_state=0).fit(X).weights_.round(1).tolist()
+    [0.8, 0.2]
+
+    References
+    ----------
+    Gribonval, Blanchard, Keriven and Traonmilin (2021), Statistical learning guarantees for
+    compressive clustering and compressive mixture modeling.
     """
 
-    _density: Density
+    _method = GaussianMixture
+
+    weights_ = result(lambda state: state.solution.density.mixture.weights)
+    means_ = result(lambda s: s.solution.density.restore(s.solution.density.mixture.means))
+
+    @fitted
+    def covariances_(self) -> np.ndarray:
+        state = self._solved()
+        form = state.settings.method.form(state.setup.encoding.n_columns)
+        if form.known is None:
+            return state.solution.density.covariances()
+        return np.stack([form.known] * form.n_components)
 
     def __init__(
         self,
@@ -74,28 +93,32 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
 
     def predict(self, X: Any) -> Any:
         """Each row's likeliest component, or -1 for a row that ``missing="drop"`` leaves out."""
-        self._require_solution()
-        return self._apply(X, self._density.labels, "component", gap=-1)
+        state = self._solved()
+        return apply(state, X, state.solution.density.labels, "component", gap=-1)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None, **options: Any) -> Any:
+        """``fit``, then ``predict``, which reads X again."""
         return self.fit(X, y, sample_weight, **options).predict(X)
 
     def predict_proba(self, X: Any) -> Any:
         """Each row's probability of coming from each component."""
-        self._require_solution()
-        columns, function = range(len(self.weights_)), self._density.probabilities
-        return self._apply(X, function, "probability", columns=columns, dim="component")
+        state = self._solved()
+        columns, function = (
+            range(len(state.solution.density.mixture)),
+            state.solution.density.probabilities,
+        )
+        return apply(state, X, function, "probability", columns=columns, dim="component")
 
     def score_samples(self, X: Any) -> Any:
         """Each row's log density."""
-        self._require_solution()
-        return self._apply(X, self._density.log_density, "log_density")
+        state = self._solved()
+        return apply(state, X, state.solution.density.log_density, "log_density")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The weighted mean log density, in one pass."""
-        self._require_solution()
-        statistic = RowSum(self._density.log_density, self._density.footprint())
-        total, weight = self._reduce(X, None, sample_weight, statistic)
+        state = self._solved()
+        statistic = RowSum(state.solution.density.log_density, state.solution.density.footprint())
+        total, weight = measure(state, (X, None, sample_weight), statistic)
         return float(total[0]) / weight
 
     def sample(
@@ -105,75 +128,9 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
 
         Without a ``random_state``, the estimator's own is used, as in scikit-learn.
         """
-        self._require_solution()
+        density = self._solved().solution.density
         check_count("n_samples", n_samples)
         state = self.random_state if random_state is None else random_state
         seed = state.randint(2**31) if isinstance(state, np.random.RandomState) else state
-        Y, labels = self._density.mixture.draw(int(n_samples), np.random.default_rng(seed))
-        return self._density.restore(Y), labels
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        check_count("n_components", self.n_components)
-        if not isinstance(self.covariance_type, str) or self.covariance_type not in _TYPES:
-            raise ValueError(
-                "covariance_type must be 'spherical', 'diag' or 'full'; got "
-                f"{self.covariance_type!r}. For a known covariance, pass covariance=."
-            )
-        _known_covariance(self.covariance, None)
-
-    def _check_sketch(self, sketch: Sketch) -> None:
-        if sketch.metric == "cosine":
-            raise ValueError("A Gaussian mixture needs a sketch made with metric='euclidean'.")
-
-    def _model(self, n_columns: int) -> MixtureForm:
-        known = _known_covariance(self.covariance, n_columns)
-        shape = self.covariance_type if known is None else _TYPES[known.ndim]
-        return MixtureForm(int(self.n_components), cast(Shape, shape), known)
-
-    def _settings(self, n_columns: int) -> SketchSettings:
-        model = self._model(n_columns)
-        # Free variances make the model indifferent to each column's units, so its sketch is too.
-        standardize = model.shape != "spherical" and isinstance(self.bandwidth, str)
-        return SketchSettings(model.n_components, standardize=standardize, covariance=model.shape)
-
-    def _solve(self, solving: Solving) -> dict[str, Any]:
-        model = self._model(solving.setup.encoding.n_columns)
-        rows, coreset, rng = self._evidence(solving, "n_components", model.n_components)
-        with OneBlasThread():  # the products are small, so more threads only wait
-            solution = solve_mixture(rows, coreset, model, rng)
-        density = solution.density
-        covariances = density.covariances()
-        if model.known is not None:
-            covariances = np.stack([model.known] * model.n_components)
-        return {
-            "weights_": density.mixture.weights,
-            "means_": density.restore(density.mixture.means),
-            "covariances_": covariances,
-            "_density": density,
-            **self._report(solution.recovery, solution.warnings),
-        }
-
-
-def _known_covariance(value: Any, n_columns: int | None) -> np.ndarray | None:
-    if value is None:
-        return None
-    try:
-        known = np.array(value, dtype=np.float64)
-        sound = known.size > 0 and known.ndim <= 2 and bool(np.isfinite(known).all())
-        if sound and known.ndim == 2:
-            size = np.sqrt(np.abs(np.diag(known)))
-            sound = bool(np.all(np.abs(known - known.T) <= 1e-8 * np.outer(size, size)))
-            np.linalg.cholesky(known)
-        elif sound:
-            sound = bool(np.all(known > 0))
-    except (TypeError, ValueError):
-        sound = False
-    if not sound:
-        raise ValueError(
-            "covariance must be a positive variance, one for each column, or a symmetric positive "
-            f"definite matrix; got {value!r}."
-        )
-    if n_columns is not None and known.ndim and len(known) != n_columns:
-        raise ValueError(f"covariance is for {len(known)} columns, but X has {n_columns}.")
-    return known
+        Y, labels = density.mixture.draw(int(n_samples), np.random.default_rng(seed))
+        return density.restore(Y), labels

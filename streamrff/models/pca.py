@@ -1,26 +1,20 @@
 """Kernel PCA."""
 
-import dataclasses
-import warnings
 from collections.abc import Sequence
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
-from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Kernel, Stationary
-from streamrff.core.samplers import as_kernel, check_n_features, check_sampling
-from streamrff.core.statistics.statistic import Statistic
-from streamrff.core.statistics.summary import Joint
 from streamrff.engine.rows import is_labelled, is_stream
 from streamrff.methods.pca import eigen
 from streamrff.methods.pca.advice import advise
-from streamrff.methods.pca.design import PcaDesign, PcaSettings, design_pca
-from streamrff.models.base import Model
-from streamrff.models.state import Setup, Solving
+from streamrff.methods.pca.method import Pca
+from streamrff.models.applying import apply, invert
+from streamrff.models.base import Model, result
+from streamrff.models.state import State
 
 # float32 scores are off by about 1e-7, which is negligible where every variance is above this.
 _FLOAT32_SCORE_VARIANCE = 1e-4
@@ -65,15 +59,30 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
     explained_variance_ratio_ : the same, as a share of the total in feature space.
     components_ : components x features; the axes in feature space.
     n_components_, n_features_, kernel_, bandwidth_, precision_ : the settings as resolved.
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> sr.KernelPCA(3, n_features=128).fit_transform(X).shape
+    (500, 3)
+
+    References
+    ----------
+    Sriperumbudur and Sterge (2022), Approximate kernel PCA: computational versus statistical
+    trade-off.
     """
 
-    explained_variance_: np.ndarray
-    explained_variance_ratio_: np.ndarray
-    n_components_: int
-    precision_: str
-    _components: eigen.Components
-    _patterns: np.ndarray | None
-    _whitened: bool
+    _method = Pca
+
+    explained_variance_ = result(lambda state: state.solution.components.variances)
+    explained_variance_ratio_ = result(lambda state: state.solution.components.shares)
+    components_ = result(lambda state: state.solution.components.axes.T)
+    n_components_ = _n_features_out = result(lambda state: len(state.solution.components.variances))
+    n_features_ = result(lambda state: state.design.features.n_features)
+    kernel_ = result(lambda state: state.design.kernel)
+    bandwidth_ = result(lambda state: _first_bandwidth(state.design.kernel))
+    precision_ = result(lambda state: state.solution.precision)
 
     def __init__(
         self,
@@ -110,14 +119,15 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
 
     def transform(self, X: Any) -> Any:
         """The scores of X's rows. In xarray they lie along the dimension "component"."""
-        self._require_solution()
-        found = self._components
-        basis = found.axes * found.inverse_deviations if self._whitened else found.axes
-        if self.precision_ == "float32" and found.variances[-1] > _FLOAT32_SCORE_VARIANCE:
+        self._fixed("transform")
+        state = self._solved()
+        found = state.solution.components
+        basis = found.axes * found.inverse_deviations if state.solution.whitened else found.axes
+        if state.solution.precision == "float32" and found.variances[-1] > _FLOAT32_SCORE_VARIANCE:
             basis = basis.astype(np.float32)
-        scores = eigen.Scores(self._setup.design.features, found.mean, basis)
+        scores = eigen.Scores(state.design.features, found.mean, basis)
         names = None if is_labelled(X) else self.get_feature_names_out()
-        return self._apply(X, scores, "scores", columns=names, dim="component")
+        return apply(state, X, scores, "scores", columns=names, dim="component")
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
         """``fit``, then ``transform``, which reads X again."""
@@ -132,9 +142,9 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
 
         It is large for rows unlike those fitted, so it serves as an anomaly score.
         """
-        self._require_solution()
-        error = eigen.ReconstructionError(self._setup.design.features, self._components)
-        return self._apply(X, error, "reconstruction_error")
+        state = self._solved()
+        error = eigen.ReconstructionError(state.design.features, state.solution.components)
+        return apply(state, X, error, "reconstruction_error")
 
     def inverse_transform(self, X: Any, *, components: Any = None) -> Any:
         """Rows in the fitted data's units, and on its grid, from the scores X.
@@ -142,7 +152,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
         ``components`` numbers those to use, from 0. X holds either every score or just theirs;
         xarray scores may be any selection. The map is the least-squares linear one.
         """
-        patterns, k = self._require_patterns(), self.n_components_
+        state = self._solved()
+        patterns, k = _patterns(state), len(state.solution.components.variances)
         chosen = None if components is None else _component_numbers("components", components, k)
         if is_labelled(X) and "component" in X.coords:
             X = X if "component" in X.dims else X.expand_dims("component")
@@ -152,155 +163,46 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
             held = chosen if just_those and chosen is not None else np.arange(k)
         if chosen is not None and not np.isin(chosen, held).all():
             raise ValueError(f"components={components!r}, but the scores hold {held.tolist()}.")
-        factor = np.ones(k) if self._whitened else self._components.inverse_deviations
+        factor = (
+            np.ones(k) if state.solution.whitened else state.solution.components.inverse_deviations
+        )
         if chosen is not None:
             factor = factor * np.isin(np.arange(k), chosen)
-        rows = eigen.Affine((patterns * factor[:, None])[held], self._summary.moments.mean)
-        return self._apply_inverse(X, rows, len(held), "component")
+        rows = eigen.Affine((patterns * factor[:, None])[held], state.summary.moments.mean)
+        return invert(state, X, rows, len(held), "component")
 
     def patterns(self) -> Any:
         """Components x columns: how the data changes for one standard deviation of each score.
 
         After a fit on xarray data these are maps on its grid, and after one on a table a DataFrame.
         """
-        rows, k = eigen.Affine(self._require_patterns()), self.n_components_
-        if self._setup.grid is not None:
+        state = self._solved()
+        rows, k = eigen.Affine(_patterns(state)), len(state.solution.components.variances)
+        if state.setup.grid is not None:
             import xarray as xr
 
             unit = xr.DataArray(np.eye(k), {"_mode": np.arange(k)}, ("_mode", "component"))
-            return self._apply_inverse(unit, rows, k, "component").rename(_mode="component")
-        if self._setup.encoding.names is not None:
+            return invert(state, unit, rows, k, "component").rename(_mode="component")
+        if state.setup.encoding.names is not None:
             import pandas as pd
 
             unit = pd.DataFrame(np.eye(k), pd.RangeIndex(k, name="component"))
-            return self._apply_inverse(unit, rows, k, "component")
+            return invert(state, unit, rows, k, "component")
         return rows.matrix.copy()
 
     def diagnose(self) -> str:
         """Whether more features or more rows would help, in plain words."""
-        self._require_solution()
-        design, rows = self._setup.design, self._summary.moments.effective_rows
-        return advise(self._components, design.check, design.features.n_features, rows)
+        state = self._solved()
+        design, rows = state.design, state.summary.moments.effective_rows
+        return advise(state.solution.components, design.check, design.features.n_features, rows)
 
-    @property
-    def components_(self) -> np.ndarray:
-        self._require_solution()
-        return self._components.axes.T
 
-    @property
-    def _n_features_out(self) -> int:
-        return self.n_components_
-
-    def _require_patterns(self) -> np.ndarray:
-        self._require_solution()
-        if self._patterns is None:
-            raise NotFittedError(
-                "Mapping scores back to the columns needs a fit with fit_inverse_transform=True."
-            )
-        return self._patterns
-
-    def _check_settings(self) -> None:
-        self._settings(None)
-        check_sampling(self.sampling)
-        if str(self.precision) not in ("auto", "float32", "float64"):
-            raise ValueError(
-                f"precision must be 'auto', 'float32' or 'float64'; got {self.precision!r}."
-            )
-        for name in ("standardize", "whiten", "fit_inverse_transform"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False; got {getattr(self, name)!r}.")
-
-    def _settings(self, names: Sequence[str] | None) -> PcaSettings:
-        check_n_features(self.n_features, auto=True)
-        return PcaSettings(
-            as_kernel(self.kernel, self.bandwidth, self.nu, names),
-            _count_or_share(self.n_components),
-            None if self.n_features == "auto" else int(self.n_features),
-            self.sampling,
-            bool(self.standardize),
-            bool(self.fit_inverse_transform),
+def _patterns(state: State) -> np.ndarray:
+    if state.solution.patterns is None:
+        raise NotFittedError(
+            "Mapping scores back to the columns needs a fit with fit_inverse_transform=True."
         )
-
-    def _choose(
-        self, pilot: Pilot, rng: np.random.Generator, column_weights: np.ndarray | None
-    ) -> PcaDesign:
-        design = design_pca(self._settings(pilot.names), pilot, rng, column_weights)
-        self._wanted(design)
-        return design
-
-    def _setup_like(self, other: Any) -> Setup:
-        setup = super()._setup_like(other)
-        if self.fit_inverse_transform and not setup.design.inverse:
-            raise ValueError("fit_inverse_transform=True needs a like= model that has it too.")
-        self._wanted(setup.design)
-        return setup
-
-    def _wanted(self, design: PcaDesign) -> int | float | None:
-        wanted, most = _count_or_share(self.n_components), design.features.n_features
-        if wanted is not None and wanted > most:
-            raise ValueError(
-                f"n_components={wanted} is more than the {most} features. Ask for fewer "
-                "components, or raise n_features."
-            )
-        return wanted
-
-    def _statistics(self, design: PcaDesign, *, repeatable: bool) -> dict[str, Statistic]:
-        automatic = "float32" if design.float32 and repeatable else "float64"
-        return design.statistics(automatic if self.precision == "auto" else self.precision)
-
-    def _solve(self, solving: Solving) -> dict[str, Any]:
-        design, moments = solving.design, solving.summary.moments
-        divisor = moments.degrees_of_freedom
-        if not divisor > 1e-14 * moments.weight:
-            raise ValueError(
-                "Kernel PCA needs at least 2 rows that carry weight, and X has 1 sample that does."
-            )
-
-        def solve() -> eigen.Components:
-            return solving.place(
-                eigen.solve_components,
-                *(solving.summary.values["scatter"], divisor),
-                *(self._wanted(design), design.orientation),
-                memory=eigen.solve_memory(design.features.n_features, self._wanted(design)),
-            )
-
-        found = solve()
-        if found.spoilt and self.precision == "auto" and solving.repeatable:
-            # The design stays as it is, so models made with like= can still be merged.
-            again = design.statistics("float64")
-            parts = solving.run_pass(Joint(tuple(again.values()))).parts
-            values = dict(zip(again, parts, strict=True))
-            solving.summary = dataclasses.replace(solving.summary, values=values)
-            found = solve()
-        _warn_of_weak_components(found)
-        values = solving.summary.values
-        return {
-            "explained_variance_": found.variances,
-            "explained_variance_ratio_": found.variances / (found.total_variance or 1.0),
-            "n_components_": len(found.variances),
-            "n_features_": design.features.n_features,
-            "kernel_": design.kernel,
-            "bandwidth_": _first_bandwidth(design.kernel),
-            "precision_": "float32" if values["scatter"].noise else "float64",
-            "_components": found,
-            "_patterns": (
-                eigen.column_patterns(values["cross"], divisor, found) if design.inverse else None
-            ),
-            "_whitened": bool(self.whiten),
-        }
-
-
-def _count_or_share(value: Any) -> int | float | None:
-    if value is None:
-        return None
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1:
-        return int(value)
-    if isinstance(value, Real) and 0 < float(value) < 1:
-        return float(value)
-    raise ValueError(
-        "n_components must be a whole number from 1, a share of the variance between 0 and 1, "
-        f"or None for all; got {value!r}."
-    )
+    return state.solution.patterns
 
 
 def _component_numbers(name: str, given: Any, count: int) -> np.ndarray:
@@ -318,19 +220,3 @@ def _first_bandwidth(kernel: Kernel) -> float | np.ndarray | None:
     if not widths:
         return None
     return np.array(widths[0]) if isinstance(widths[0], tuple) else float(widths[0])
-
-
-def _warn_of_weak_components(found: eigen.Components) -> None:
-    varying = np.count_nonzero(found.variances)
-    if found.spoilt:
-        warnings.warn(
-            "The weakest components are near float32's rounding, and may be wrong. Fit again with "
-            "precision='float64', or ask for fewer.",
-            stacklevel=2,
-        )
-    elif varying < len(found.variances):
-        warnings.warn(
-            f"The rows vary in only {varying} of the {len(found.variances)} components. The others "
-            "have variances and scores of 0.",
-            stacklevel=2,
-        )

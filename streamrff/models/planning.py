@@ -1,6 +1,7 @@
 """What a fit would take, worked out from the pilot alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ from streamrff.engine.rows import Rows, is_stream
 from streamrff.engine.waves import pacing
 from streamrff.models import fitting
 from streamrff.models.auditing import needed_columns
+from streamrff.models.choosing import choose_setups
+from streamrff.models.state import Settings
 
 
 @dataclass(frozen=True)
@@ -49,17 +52,15 @@ class FitPlan:
         printer.text(str(self))
 
 
-def plan_fit(models: fitting.Models, X: Any, y: Any, sample_weight: Any) -> FitPlan:
+def plan_fit(models: Sequence[Settings], X: Any, y: Any, sample_weight: Any) -> FitPlan:
     if is_stream(X):
         raise ValueError("Planning would use up an iterator. Pass one of its batches.")
-    for model in models:
-        model._validate()
     rows = fitting.rows_for(models, X, y, sample_weight, None, planning=True)
     return with_aligned(rows, lambda rows, passes: _plan(models, rows, passes))
 
 
-def _plan(models: fitting.Models, rows: Rows, passes: int) -> FitPlan:
-    setups, drawn = fitting.choose_setups(models, rows, [None] * len(models))
+def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
+    setups, drawn = choose_setups(models, rows, [None] * len(models))
     assert drawn is not None
     pairs = list(zip(models, setups, strict=True))
     joint = Joint(tuple(fitting.summariser(*pair, repeatable=True) for pair in pairs))
@@ -76,7 +77,7 @@ def _plan(models: fitting.Models, rows: Rows, passes: int) -> FitPlan:
     while remaining:
         sizes = pace.sizes(remaining, threads)
         remaining, tasks = remaining - sum(sizes), tasks + len(sizes)
-    each = [model._planned_passes(setup.design) for model, setup in pairs]
+    each = [model.method.passes(setup.design) for model, setup in pairs]
     passes += drawn.passes + min(1, max(each)) + sum(max(0, n - 1) for n in each)
     n_rows = drawn.n_rows if rows.layout.n_rows is None else rows.layout.n_rows
     read = passes * n_rows * rows.row_bytes

@@ -7,12 +7,17 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from streamrff.engine.rows import is_stream
-from streamrff.methods.ridge.direct import Equations
-from streamrff.methods.ridge.outputs import Deviation
+from streamrff.methods.ridge.method import Ridge
 from streamrff.methods.ridge.scores import Residuals
-from streamrff.methods.ridge.solution import Solution, r_squared
-from streamrff.methods.ridge.sums import RidgeTotals
+from streamrff.methods.ridge.validation import r_squared
+from streamrff.models.applying import apply, measure
+from streamrff.models.base import result
 from streamrff.models.ridge_base import RidgeModel
+from streamrff.models.state import State
+
+
+def _per_target(state: State, values: np.ndarray) -> Any:
+    return float(values[0]) if state.solution.predictor.flat else values
 
 
 class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
@@ -57,9 +62,30 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     coef_, intercept_
         Of the Fourier features, shaped as in scikit-learn's ``Ridge``.
     n_passes_, n_samples_seen_, solved_on_
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> y = np.sin(2 * X[:, 0]) + X[:, 1]
+    >>> sr.KernelRidge(n_features=128, random_state=0).fit(X, y).score(X, y) > 0.99
+    True
+
+    References
+    ----------
+    Rahimi and Recht (2007), Random features for large-scale kernel machines.
+    Avron et al. (2017), Random Fourier features for kernel ridge regression: approximation bounds
+    and statistical guarantees.
     """
 
-    _target = "numbers"
+    _method = Ridge
+
+    coef_ = result(lambda s: s.solution.solution.coef.T[0 if s.solution.predictor.flat else ...])
+    intercept_ = result(lambda s: _per_target(s, s.solution.solution.intercept))
+    alpha_ = result(lambda s: _per_target(s, s.solution.solution.alpha))
+    statistical_dimension_ = result(
+        lambda s: _per_target(s, s.solution.solution.degrees_of_freedom)
+    )
 
     def __init__(
         self,
@@ -96,54 +122,27 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictions and, with ``return_std``, a new observation's standard deviation."""
-        self._require_solution()
+        state = self._solved()
         if return_std and is_stream(X):
             return (self.predict(batch, return_std=True) for batch in X)
-        deviation = self._derived("deviation", self._deviation) if return_std else None
-        target = self._setup.encoding.target
-        assert target is not None
+        functions, target = {"prediction": state.solution.predictor}, state.setup.encoding.target
+        if return_std:
+            parts = state.design, state.summary.values["ridge"], state.solution
+            functions["std"] = state.memo.get(
+                "std", lambda: state.settings.method.deviation(*parts)
+            )
         columns = None if target.flat else target.names or range(target.count)
-        mean = self._apply(X, self._predictor, "prediction", columns=columns, dim="target")
-        if deviation is None:
-            return mean
-        return mean, self._apply(X, deviation, "std", columns=columns, dim="target")
+        outputs = [
+            apply(state, X, f, n, columns=columns, dim="target") for n, f in functions.items()
+        ]
+        return tuple(outputs) if return_std else outputs[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2, averaged over the targets, and streamed like ``fit``."""
-        self._require_solution()
-        count = len(self._solution.alpha)
-        moments, _ = self._reduce(X, y, sample_weight, Residuals(self._predictor, count))
+        state = self._solved()
+        count = len(state.solution.solution.alpha)
+        moments, _ = measure(
+            state, (X, y, sample_weight), Residuals(state.solution.predictor, count)
+        )
         error = moments.variance[count:] + moments.mean[count:] ** 2
         return r_squared(error, moments.variance[:count])
-
-    def _attributes(self, solution: Solution, totals: RidgeTotals) -> dict[str, Any]:
-        def shaped(values: np.ndarray) -> Any:
-            return float(values[0]) if self._flat else values
-
-        return {
-            "coef_": solution.coef[:, 0] if self._flat else solution.coef.T,
-            "intercept_": shaped(solution.intercept),
-            "alpha_": shaped(solution.alpha),
-            "statistical_dimension_": shaped(solution.freedom),
-        }
-
-    def _deviation(self) -> Deviation:
-        design, totals, solution = self._setup.design, self._totals, self._solution
-        if design.solver != "direct":
-            setting = "solver='cg'" if design.solver == "cg" else "sampling='grid'"
-            raise ValueError(
-                f"return_std needs the Gram matrix, which {setting} never forms. "
-                "Fit with solver='direct' and random features."
-            )
-        if np.isnan(solution.noise).any():
-            raise ValueError("return_std needs more rows: there were too few to measure the noise.")
-        equations = Equations.of(totals.equations)
-        return Deviation.of(
-            design.features,
-            equations if self.fit_intercept else equations.about_zero(),
-            solution.alpha,
-            solution.noise,
-            totals.weight_squared / totals.weight,
-            intercept=self.fit_intercept,
-            flat=self._flat,
-        )

@@ -1,28 +1,16 @@
-"""Sketches as values: make, add, subtract, fade, compare, save."""
+"""Sketches as values: add, subtract, fade, compare, save."""
 
-import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from streamrff.core.blocks import Pilot
-from streamrff.core.records import record
-from streamrff.methods.cluster.design import SketchDesign, SketchSettings, clusters_for
 from streamrff.methods.cluster.sketch_map import RowSketch
-from streamrff.models.sketching import SketchModel, check_count, check_geometry, count_or_none
-from streamrff.models.state import Setup, Solving
-from streamrff.store import Path, Store, StoreError
-
-_DEFAULT_CLUSTERS = 20
-
-
-@record("sketch")
-class SavedSketch:
-    setup: Setup
-    rows: RowSketch
+from streamrff.models.saving.files import SavedSketch
+from streamrff.models.state import Setup
+from streamrff.models.views import sketch_html
+from streamrff.store import Path, Store
 
 
 class Sketch:
@@ -30,6 +18,19 @@ class Sketch:
 
     Make one with ``streamrff.sketch``. It is immutable, holds no rows, and its size does not
     depend on their number. Sketches made ``like=`` each other add and subtract.
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> monday = sr.sketch(X[:300], max_clusters=2)
+    >>> (monday + sr.sketch(X[300:], like=monday)).n_samples
+    500
+
+    References
+    ----------
+    Gribonval, Blanchard, Keriven and Traonmilin (2021), Statistical learning guarantees for
+    compressive clustering and compressive mixture modeling.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a sketch is a sketch
@@ -116,12 +117,6 @@ class Sketch:
         """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files."""
         Store(path, storage_options).write("Sketch", SavedSketch(self._setup, self._rows))
 
-    @classmethod
-    def _from_saved(cls, saved: Any) -> "Sketch":
-        if not isinstance(saved, SavedSketch):
-            raise StoreError("The file is marked as a sketch, but holds something else.")
-        return cls(saved.setup, saved.rows)
-
     def __add__(self, other: "Sketch") -> "Sketch":
         if not isinstance(other, Sketch):
             return NotImplemented
@@ -147,8 +142,6 @@ class Sketch:
         )
 
     def _repr_html_(self) -> str:
-        from streamrff.models.views import sketch_html
-
         return sketch_html(self)
 
     def _matching(self, other: Any) -> RowSketch:
@@ -160,109 +153,3 @@ class Sketch:
                 "combined. Make the second with streamrff.sketch(X, like=first)."
             )
         return other._rows
-
-
-def sketch(
-    X: Any,
-    *,
-    max_clusters: int | str = "auto",
-    n_frequencies: int | str = "auto",
-    bandwidth: Any = "auto",
-    sampling: str = "auto",
-    standardize: bool = False,
-    metric: str = "euclidean",
-    sample_weight: Any = None,
-    like: Any = None,
-    missing: str = "raise",
-    sample_dims: str | Sequence[str] | None = None,
-    checkpoint: Path | None = None,
-    random_state: Any = None,
-) -> Sketch:
-    """Read X once, and keep what is needed to find up to ``max_clusters`` clusters in it.
-
-    ``max_clusters`` sets the size, and is 20 unless ``n_frequencies`` is given instead. The
-    automatic ``bandwidth`` mixes many scales; a number gives one Gaussian kernel's sketch.
-    ``like`` is a sketch, or a fitted clustering model, whose frequencies and geometry to share,
-    so that the two can be combined. X is anything that an estimator's ``fit`` takes.
-    """
-    sketcher = Sketcher(
-        max_clusters=max_clusters,
-        n_frequencies=n_frequencies,
-        bandwidth=bandwidth,
-        sampling=sampling,
-        standardize=standardize,
-        metric=metric,
-        missing=missing,
-        sample_dims=sample_dims,
-        random_state=random_state,
-    )
-    if isinstance(X, Sketch):
-        raise TypeError("X is a Sketch already. Give rows, or combine sketches with +.")
-    return sketcher.fit(X, sample_weight=sample_weight, like=like, checkpoint=checkpoint).sketch_
-
-
-class Sketcher(SketchModel):
-    """The pass of ``sketch``, as an estimator with nothing to solve."""
-
-    def __init__(
-        self,
-        *,
-        max_clusters: int | str = "auto",
-        n_frequencies: int | str = "auto",
-        bandwidth: Any = "auto",
-        sampling: str = "auto",
-        standardize: bool = False,
-        metric: str = "euclidean",
-        missing: str = "raise",
-        sample_dims: str | Sequence[str] | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.max_clusters = max_clusters
-        self.n_frequencies = n_frequencies
-        self.bandwidth = bandwidth
-        self.sampling = sampling
-        self.standardize = standardize
-        self.metric = metric
-        self.missing = missing
-        self.sample_dims = sample_dims
-        self.random_state = random_state
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        check_count("max_clusters", self.max_clusters, auto=True)
-        check_geometry(self.metric, self.standardize)
-
-    def _settings(self, n_columns: int) -> SketchSettings:
-        m = count_or_none(self.n_frequencies)
-        k = count_or_none(self.max_clusters) or (
-            _DEFAULT_CLUSTERS if m is None else clusters_for(m, n_columns)
-        )
-        return SketchSettings(k, standardize=bool(self.standardize), cosine=self.metric == "cosine")
-
-    def _choose(
-        self, pilot: Pilot, rng: np.random.Generator, column_weights: np.ndarray | None
-    ) -> SketchDesign:
-        return SketchDesign(super()._choose(pilot, rng, column_weights).map)
-
-    def _setup_like(self, other: Any) -> Setup:
-        setup = super()._setup_like(other)
-        return dataclasses.replace(setup, design=SketchDesign(setup.design.map))
-
-    def _check_sketch(self, sketch: Sketch) -> None:
-        own = sketch._rows.map
-        bandwidth = "auto" if own.bandwidth is None else own.bandwidth
-        for name, theirs in (
-            ("max_clusters", sketch.max_clusters),
-            ("n_frequencies", sketch.n_frequencies),
-            ("bandwidth", bandwidth),
-            ("standardize", sketch.standardize),
-            ("metric", sketch.metric),
-        ):
-            mine = getattr(self, name)
-            if not any(np.array_equal(mine, v) for v in (theirs, getattr(Sketcher(), name))):
-                raise ValueError(
-                    f"{name}={mine!r} contradicts like=, which has {theirs!r}. Leave {name} out."
-                )
-
-    def _solve(self, solving: Solving) -> dict[str, Any]:
-        return {}

@@ -1,8 +1,8 @@
-"""What a fitted estimator keeps, and what its solve is given."""
+"""All that a model knows, as one value that is never changed."""
 
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,31 +10,62 @@ import numpy as np
 from streamrff.core.audit import Baseline
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
-from streamrff.core.records import fingerprint, record
-from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.findings import StreamAudit
+from streamrff.core.records import record
+from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
-from streamrff.engine.placement import place
 from streamrff.inputs.grid import Grid
+from streamrff.methods.method import Method
 
-V = TypeVar("V")
+T = TypeVar("T")
 
 
-@record("setup")
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """An estimator's arguments, checked, as they were when it was given rows."""
+
+    kind: str  # the estimator's public name
+    parameters: dict[str, Any]
+    changed: dict[str, Any]  # those not at their defaults, so that a later one alters no checkpoint
+    method: Any  # a Method
+    missing: str
+    sample_dims: Any
+    seed: int
+
+
+@record
 class Setup:
-    """Everything that is frozen after the pilot. Models that share it can be merged."""
+    """Everything that is frozen after the pilot. Models with one fingerprint can be merged."""
 
     encoding: Encoding
     grid: Grid | None
-    design: Any  # the estimator's own record: its feature map and other choices
+    design: Any  # the method's own record: its feature map and other choices
     seed: int  # for whatever is random in the solve
-    # Of the pilot's encoded columns. None once the setup is shared with another model.
-    pilot_mean: np.ndarray | None = None
-    pilot_spread: np.ndarray | None = None
-    baseline: Baseline | None = None  # what the pass is audited against
+    baseline: Baseline | None  # what further rows are audited against
+    shared: bool  # with another model, through like=
+    fingerprint: str
 
-    @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint([self.encoding, self.design])
+    @classmethod
+    def of(
+        cls,
+        encoding: Encoding,
+        grid: Grid | None,
+        design: Any,
+        seed: int,
+        baseline: Baseline | None,
+    ) -> "Setup":
+        mark = fingerprint([encoding, design.identity])
+        return cls(encoding, grid, design, seed, baseline, False, mark)
+
+    def lent_to(self, method: Method) -> "Setup":
+        return replace(self.with_design(method.borrow(self.design)), shared=True)
+
+    def with_design(self, design: Any) -> "Setup":
+        if design is self.design:
+            return self
+        return replace(
+            self, design=design, fingerprint=fingerprint([self.encoding, design.identity])
+        )
 
 
 @dataclass(frozen=True)
@@ -45,53 +76,57 @@ class Held:
     grid: Grid | None
     flat_target: bool
 
-
-@record("model")
-class SavedModel:
-    parameters: dict[str, Any]
-    setup: Setup
-    summary: Summary
-    solution: dict[str, Any]
-    n_passes: int
-    n_read: int
+    def __len__(self) -> int:
+        return sum(map(len, self.blocks))
 
 
-@dataclass
-class Solving:
-    """What ``Model._solve`` works with."""
+class Memo:
+    """Results that follow from a state. Each is worked out once, whichever thread asks first."""
 
-    setup: Setup
-    summary: Summary
-    # Reads the data again for a statistic of encoded rows. None after partial_fit or a merge.
-    _reread: Callable[[Statistic], Any] | None = None
-    _redo: Callable[[Any], tuple[Setup, Summary]] | None = None
-    solved_on: str = "client"
-    passes: int = 0
+    def __init__(self, known: dict[str, Any] | None = None) -> None:
+        self.known, self.lock = known or {}, threading.RLock()
+
+    def get(self, name: str, compute: Callable[[], T]) -> T:
+        if name not in self.known:
+            with self.lock:
+                if name not in self.known:
+                    self.known[name] = compute()
+        return self.known[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The rest is quickly made again, and may be large.
+        return Memo, ({name: v for name, v in list(self.known.items()) if isinstance(v, State)},)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Rows are first held, then folded into a summary under a setup, and then solved for."""
+
+    settings: Settings
+    held: Held | None = None
+    setup: Any = None  # a Setup, once the features are fixed
+    summary: Any = None  # a Summary of the rows that are not held, once there is a setup
+    n_read: int = 0  # those rows, which numbers the next batch
+    n_passes: int = 1
+    solution: Any = None  # the method's own record
+    solved_on: str | None = None  # None until it is solved
+    labels: np.ndarray | None = None  # of the rows in memory that k-means was fitted to
+    audit: StreamAudit = field(default_factory=StreamAudit)
+    # The last look at fewer held rows, for the next to go on from. No later state depends on it.
+    preview: "State | None" = None
+    tuned_on: int = 0  # in a preview whose setup is provisional, the rows that chose it
+    memo: Memo = field(init=False, default_factory=Memo)
+    writing: Memo = field(default_factory=Memo)  # its lock is passed on from state to state
+
+    @classmethod
+    def of(
+        cls, settings: Settings, setup: Setup, summary: Summary, n_read: int, n_passes: int
+    ) -> "State":
+        return cls(settings, None, setup, replace(summary, audit=None), n_read % 2**62, n_passes)
 
     @property
     def design(self) -> Any:
         return self.setup.design
 
-    @property
-    def repeatable(self) -> bool:
-        """Whether ``run_pass`` and ``redo`` are available."""
-        return self._reread is not None
-
-    def run_pass(self, statistic: Statistic[V]) -> V:
-        """One more pass over the data."""
-        if self._reread is None:
-            raise ValueError("These settings need to read the data again. Call fit with all of it.")
-        self.passes += 1
-        return self._reread(statistic)
-
-    def redo(self, design: Any) -> None:
-        """Repeat the main pass with another design. It and its summary replace the first."""
-        if self._redo is None:
-            raise ValueError("The pass would have to be repeated. Call fit with all the data.")
-        self.passes += 1
-        self.setup, self.summary = self._redo(design)
-
-    def place(self, function: Callable[..., V], *arguments: Any, memory: int) -> V:
-        """Run a core function that frees the GIL, and needs ``memory`` bytes, on the scheduler."""
-        result, self.solved_on = place(function, *arguments, memory=memory)
-        return result
+    def reading_gaps(self, missing: str) -> "State":
+        return replace(self, settings=replace(self.settings, missing=missing))

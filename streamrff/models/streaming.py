@@ -1,136 +1,157 @@
 """Batches that come once: ``partial_fit``, and ``fit`` on an iterator.
 
-Small batches are held until there is a pilot's worth. The first such lot freezes the setup, and
-later ones make the pass efficient. A batch that is refused leaves the model as it was.
+Small batches are held until there is a pilot's worth. The first such lot fixes the setup, and later
+ones make the pass efficient. A look at a state with held rows folds them into a preview, so it
+changes nothing that the state will become.
 """
 
-import copy
-import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
+from streamrff.core.findings import StreamAudit
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table, kind_of
 from streamrff.core.targets import describe_target
 from streamrff.engine.pilot import Drawn, draw_pilot, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
-from streamrff.engine.rows import Rows, as_rows
+from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.models import fitting
-from streamrff.models.auditing import StreamAudit, needed_columns, report, report_new_columns
-from streamrff.models.choosing import borrowed_setup, cell_gaps, choose_setup, no_rows_error
-from streamrff.models.state import Held, Setup
+from streamrff.models.auditing import needed_columns, report, report_new_columns
+from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error
+from streamrff.models.state import Held, Settings, Setup, State
+from streamrff.store import Path
 
-if TYPE_CHECKING:
-    from streamrff.models.base import Model
-
-
-def add_batch(model: "Model", X: Any, y: Any, sample_weight: Any, like: Any = None) -> None:
-    model._validate()
-    model._check_mergeable()
-    state = vars(model)
-    setup, held = state.get("_setup"), state.get("_held")
-    if like is not None:
-        wanted = borrowed_setup(model, like)
-        if setup.fingerprint != wanted.fingerprint if setup else held is not None:
-            raise ValueError("This model already has rows. Pass like= from its first batch on.")
-        setup = setup or wanted
-    grid = setup.grid if setup else held and held.grid
-    rows = fitting.rows_for([model], fitting.opened_like(X, setup), y, sample_weight, grid)
-    with model._naming_myself():
-        if setup is not None:
-            report_new_columns(rows, setup)
-            rows = needed_columns(rows, [setup])
-        with_aligned(rows, lambda r, _: _add(model, r, setup))
+# Thousands of one-row batches would each keep their own arrays.
+_MOST_HELD_BLOCKS = 64
 
 
-def flush(model: "Model") -> None:
-    """Fold in the rows that are held."""
-    if (held := vars(model).get("_held")) is not None:
-        _fold(model, vars(model).get("_setup"), held, None)
+def gather_any(
+    models: Sequence[Settings],
+    data: tuple[Any, Any, Any],
+    likes: Sequence[Setup | None],
+    checkpoint: Path | None,
+) -> list[tuple[State, fitting.Reread | None]]:
+    """``fitting.gather`` for (X, y, sample_weight), where X may be an iterator of batches."""
+    if is_stream(data[0]):
+        if checkpoint is not None:
+            raise ValueError("An iterator cannot be resumed. Use partial_fit, and save as you go.")
+        return _gather_stream(models, *data, likes)
+    rows = fitting.rows_for(models, *data, next(filter(None, likes), None))
+    for like in filter(None, likes):
+        report_new_columns(rows, like)
+    states, reread = fitting.gather(models, rows, likes, checkpoint)
+    return [(state, reread) for state in states]
 
 
-def fit_stream(
-    models: Sequence["Model"],
+def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> State:
+    """``state`` itself if the batch has no rows."""
+    given, model = state, state.settings
+    if like is not None and state.setup is None and state.held is None:
+        empty = fitting.summariser(model, like, repeatable=False).zero()
+        state = replace(state, setup=like, summary=empty)
+    elif like is not None and (state.setup is None or state.setup.fingerprint != like.fingerprint):
+        raise ValueError("This model already has rows. Pass like= from its first batch on.")
+    setup, held = state.setup, state.held
+    model.method.check_mergeable(setup and setup.design)
+    rows = fitting.rows_for([model], *data, setup, held.grid if held else None)
+    if setup is not None:
+        report_new_columns(rows, setup)
+        rows = needed_columns(rows, [setup])
+    added = with_aligned(rows, lambda aligned, _: _add(state, aligned))
+    return given if added is state else added
+
+
+def folded(state: State) -> State:
+    """With no row held. A provisional setup is chosen again only when the rows have doubled."""
+    return state if state.held is None else state.memo.get("folded", lambda: _preview(state))
+
+
+def solved(state: State) -> State:
+    if state.solved_on is not None:
+        return state
+    return state.memo.get("solved", lambda: fitting.solve(folded(state)))
+
+
+def fixed(state: State) -> State:
+    """With a setup for good, chosen from all the rows that are held."""
+    seen = state.memo.known.get("solved") or state.memo.known.get("folded")
+    if seen is not None and state.held is not None and seen.tuned_on == len(state.held):
+        return replace(seen, tuned_on=0, audit=state.audit)
+    return _fold(state, None)
+
+
+def _gather_stream(
+    models: Sequence[Settings],
     batches: Iterable[Any],
     y: Any,
     sample_weight: Any,
-    likes: Sequence[Any],
-) -> None:
+    likes: Sequence[Setup | None],
+) -> list[tuple[State, fitting.Reread | None]]:
     """Each batch is X, (X, y) or (X, y, sample_weight). ``y`` may name a column of every X."""
     for name, value in (("y", y), ("sample_weight", sample_weight)):
         names = value if isinstance(value, list | tuple) else [value]
         if value is not None and not all(isinstance(item, str) for item in names):
             raise ValueError(f"With batches, {name} can only name a column. Yield (X, y) pairs.")
-    drafts = [copy.copy(model) for model in models]
-    for draft in drafts:
-        draft._reset()
-        draft._audit = StreamAudit(quiet=True)
+    states = [State(model, audit=StreamAudit(quiet=True)) for model in models]
     for batch in batches:
         given = batch if isinstance(batch, tuple) else (batch,)
-        X, targets, weights = given + (None, y, sample_weight)[len(given) :]
-        for draft, like in zip(drafts, likes, strict=True):
-            add_batch(draft, X, targets, weights, like)
-    for model, draft in zip(models, drafts, strict=True):
-        if not draft.__sklearn_is_fitted__():
-            raise no_rows_error(weighted=False)
-        if "_setup" not in vars(draft):  # all the rows are here, so fit them as a whole
-            fitting.fit_rows([model], _rows_of(draft._held), [None])
-            continue
-        flush(draft)
-        report(draft._audit.total, draft._setup.baseline)
-        model._absorb(draft._setup, draft._summary, n_read=draft._n_read, passes=1)
-        model._require_solution()
+        data: Any = given + (None, y, sample_weight)[len(given) :]
+        states = [add_batch(state, data, like) for state, like in zip(states, likes, strict=True)]
+    return [_finished(state) for state in states]
 
 
-def _add(model: "Model", rows: Rows, setup: Setup | None) -> None:
-    held, n_rows, drawn = vars(model).get("_held"), rows.layout.n_rows, None
-    if setup is None or (rows.in_memory and (n_rows or 0) < pilot_size(rows)):
-        drawn = draw_pilot(rows, 0 if setup else model._draw_seed())
+def _finished(state: State) -> tuple[State, fitting.Reread | None]:
+    if state.setup is not None:
+        state = _fold(state, None)
+        report(state.audit.total, state.setup.baseline)
+        return replace(state, audit=StreamAudit()), None
+    if state.held is None:
+        raise no_rows_error(weighted=False)
+    (whole,), reread = fitting.gather(
+        [state.settings], _rows_of(state.held), [None]
+    )  # all are here
+    return whole, reread
+
+
+def _add(state: State, rows: Rows) -> State:
+    setup, held, drawn = state.setup, state.held, None
+    if setup is None or (rows.in_memory and (rows.layout.n_rows or 0) < pilot_size(rows)):
+        drawn = draw_pilot(rows, 0 if setup else state.settings.seed)
     if drawn is None or not drawn.complete:
-        _fold(model, setup, held, rows, drawn)
-        return
+        return _fold(state, rows, drawn)
     if not len(drawn.block):
-        return
+        return state
     with rows.locating_errors():
-        _check(model, block := drawn.block, rows, setup, held)
-        if setup is not None:
-            audit = Summarise(setup.encoding, model.missing, {}, "", setup.baseline)
-            _note(model, setup, audit.update(audit.zero(), block).audit)
-    held = Held((*held.blocks, block) if held else (block,), rows.grid, rows.flat_target)
-    if len(held.blocks) > 64:  # thousands of one-row batches would each keep their own arrays
-        held = dataclasses.replace(held, blocks=(concatenate(held.blocks),))
-    if sum(map(len, held.blocks)) >= pilot_size(rows):
-        _fold(model, setup, held, None)
-        return
-    if setup is not None and "_setup" not in vars(model):
-        empty = fitting.summariser(model, setup, repeatable=False).zero()
-        model._absorb(setup, empty, n_read=0, passes=1)
-    model._forget_solution()
-    model._held = held
+        audit = _checked(state, drawn.block, rows)
+    blocks = (*held.blocks, drawn.block) if held else (drawn.block,)
+    blocks = (concatenate(blocks),) if len(blocks) > _MOST_HELD_BLOCKS else blocks
+    held = Held(blocks, rows.grid, rows.flat_target)
+    preview = state.memo.known.get("folded", state.preview)
+    state = replace(_unsolved(state), held=held, audit=audit, preview=preview)
+    return _fold(state, None) if len(held) >= pilot_size(rows) else state
 
 
-def _note(model: "Model", setup: Setup, audit: Any) -> None:
-    model._audit = vars(model).get("_audit", StreamAudit()).after(audit, setup.baseline)
-
-
-def _check(
-    model: "Model", block: Block, rows: Rows, setup: Setup | None, held: Held | None
-) -> None:
-    """Refuse now what would be refused once the rows are folded in."""
-    first = held.blocks[0] if held else block
-    kinds = block if isinstance(block.X, Table) else first  # tables are compared by stacking
-    encoding = setup.encoding if setup else _provisional_encoding(kinds, model._target)
-    lenient = setup is None and rows.grid is not None  # land is not known yet
-    encoding.encode(block, "drop" if lenient else model.missing)
+def _checked(state: State, block: Block, rows: Rows) -> StreamAudit:
+    """Refuse now what would be refused once the rows are folded in, and audit them."""
+    setup, model, first = state.setup, state.settings, state.held.blocks[0] if state.held else block
+    if setup is not None:
+        summarise = Summarise(setup.encoding, model.missing, {}, setup.baseline)
+        audit = summarise.update(summarise.zero(), block).audit
+    else:
+        kinds = block if isinstance(block.X, Table) else first  # tables are compared by stacking
+        missing = model.missing if rows.grid is None else "drop"  # land is not known yet
+        _plain_encoding(kinds, model.method.target).encode(block, missing)
     concatenate([first[:1], block])
+    return state.audit.after(audit, setup.baseline) if setup else state.audit
 
 
-def _provisional_encoding(block: Block, target_kind: str | None) -> Encoding:
+def _plain_encoding(block: Block, target_kind: str | None) -> Encoding:
     X = block.X
     target = None if target_kind is None else describe_target(block.y, target_kind, flat=True)
     if not isinstance(X, Table):
@@ -143,39 +164,45 @@ def _provisional_encoding(block: Block, target_kind: str | None) -> Encoding:
 def _rows_of(held: Held) -> Rows:
     block = concatenate(held.blocks)
     rows = as_rows(block.X, block.y, block.weight)
-    return dataclasses.replace(rows, grid=held.grid, flat_target=held.flat_target)
+    return replace(rows, grid=held.grid, flat_target=held.flat_target)
 
 
-def _fold(
-    model: "Model",
-    setup: Setup | None,
-    held: Held | None,
-    rows: Rows | None,
-    drawn: Drawn | None = None,
-) -> None:
+def _unsolved(state: State) -> State:
+    return replace(state, solution=None, solved_on=None, labels=None, preview=None)
+
+
+def _preview(state: State) -> State:
+    held, last = state.held, state.preview
+    assert held is not None
+    if last is None or (state.setup is None and len(held) >= 2 * last.tuned_on):
+        return replace(_fold(state, None), tuned_on=0 if state.setup else len(held))
+    rest = replace(held, blocks=(concatenate(held.blocks)[last.n_read - state.n_read :],))
+    return _fold(replace(last, held=rest), None)
+
+
+def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
     """Add the held rows and then ``rows`` to the summary, choosing a setup first if need be."""
-    n_read, parts = vars(model).get("_n_read", 0), []
+    model, setup, held, n_read, parts = state.settings, state.setup, state.held, state.n_read, []
     for part in (_rows_of(held) if held else None, rows):
         if part is not None:
-            parts.append(dataclasses.replace(part, offset=n_read))
+            parts.append(replace(part, offset=n_read))
             n_read = (n_read + part.layout.start(part.layout.n_blocks)) % 2**62
-    audited = int(setup is not None and held is not None)  # as they came
+    audited = int(setup is not None and held is not None and not state.tuned_on)  # as they came
     if setup is None:
-        seed = model._draw_seed()
-        drawn = drawn or draw_pilot(parts[-1], seed)
+        drawn = drawn or draw_pilot(parts[-1], model.seed)
         if held is not None and rows is not None:
-            early = concatenate(held.blocks)
-            early = early[:: max(1, drawn.n_rows // len(drawn.block))]
-            block = concatenate([early, drawn.block])
-            drawn = Drawn(block, drawn.n_rows + sum(map(len, held.blocks)), False)
-        gaps, _ = cell_gaps(parts[-1], drawn)
-        setup = choose_setup(model, parts[-1], drawn, gaps, seed, repeatable=False)
+            early = concatenate(held.blocks)[:: max(1, drawn.n_rows // len(drawn.block))]
+            drawn = Drawn(concatenate([early, drawn.block]), drawn.n_rows + len(held), False)
+        setup = choose_setup(
+            model, parts[-1], drawn, cell_gaps(parts[-1], drawn)[0], repeatable=False
+        )
     summarise = fitting.summariser(model, setup, repeatable=False)
-    summary: Any = vars(model).get("_summary")
+    summary, audit = state.summary, state.audit
     for index, part in enumerate(parts):
         summary = reduce_rows(needed_columns(part, [setup]), summarise, name="fit", start=summary)
-        _note(model, setup, summary.audit if index >= audited else None)
-        summary = dataclasses.replace(summary, audit=None)
+        audit = audit.after(summary.audit if index >= audited else None, setup.baseline)
+        summary = replace(summary, audit=None)
     if summary.moments.n_samples:
         fitting.review(setup, summary)
-    model._absorb(setup, summary, n_read=n_read, passes=vars(model).get("_passes", 1))
+    changes = {"setup": setup, "summary": summary, "n_read": n_read, "audit": audit}
+    return replace(_unsolved(state), held=None, **changes)

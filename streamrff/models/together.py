@@ -1,14 +1,14 @@
 """Several models from one read, and one model from several."""
 
 import copy
-import dataclasses
 import functools
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
-from streamrff.models import fitting
-from streamrff.models.base import Model
+from streamrff.models import streaming
+from streamrff.models.base import Model, fit_all
+from streamrff.models.state import State
 from streamrff.store import Path
 
 M = TypeVar("M")
@@ -25,11 +25,25 @@ def fit_together(
     """Fit several estimators, in place, with one pilot and one pass. Returns them as a list.
 
     Each has its own features. The pilot is placed by the first one's ``random_state``.
+
+    Parameters
+    ----------
+    models : list of estimators
+    X, y, sample_weight, checkpoint
+        As in ``fit``. Models that have no target ignore ``y``.
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(200, 2))
+    >>> models = [sr.KernelPCA(2, n_features=32), sr.CompressiveKMeans(2)]
+    >>> [model.n_passes_ for model in sr.fit_together(models, X)]
+    [1, 1]
     """
     models = list(models)
     if not models or not all(isinstance(model, Model) for model in models):
         raise TypeError(f"fit_together needs a list of streamrff estimators; got {models!r}.")
-    fitting.fit(models, X, y, sample_weight, likes=[None] * len(models), checkpoint=checkpoint)
+    fit_all(models, (X, y, sample_weight), [None] * len(models), checkpoint)
     return models
 
 
@@ -37,24 +51,49 @@ def merge(parts: Iterable[M]) -> M:
     """A new model or sketch, as if made from the rows of all. It has the first one's settings.
 
     They must share a feature map: make the others with ``like=`` the first.
+
+    Parameters
+    ----------
+    parts : models of one kind, or sketches
+
+    Examples
+    --------
+    >>> import numpy as np, streamrff as sr
+    >>> X = np.random.default_rng(0).normal(size=(200, 2))
+    >>> first = sr.KernelPCA(2, n_features=32).fit(X[:120])
+    >>> second = sr.KernelPCA(2).fit(X[120:], like=first)
+    >>> sr.merge([first, second]).n_samples_seen_
+    200
     """
     items: list[Any] = list(parts)
     if not items:
         raise ValueError("merge needs at least one model or sketch.")
-    if len(kinds := {type(item).__name__ for item in items}) > 1:
+    if len(kinds := {_kind(item) for item in items}) > 1:
         raise TypeError(f"Only one kind can be merged, not {' and '.join(sorted(kinds))}.")
     if kinds == {"Sketch"}:
         return functools.reduce(operator.add, items)
     if not isinstance(items[0], Model):
         raise TypeError(f"merge needs streamrff models or sketches, not {kinds.pop()}.")
     for item in items:
-        item._check_mergeable()
-        item._require_setup()
+        item._continued().settings.method.check_mergeable(
+            item._current().setup and item._setup.design
+        )
+    states = [streaming.folded(item._fixed("merge")) for item in items]
+    if len({state.setup.fingerprint for state in states}) > 1:
+        raise ValueError(
+            "These were made with different frequencies or columns, so they cannot be added. "
+            "Make the second with like= the first."
+        )
     merged: Any = copy.copy(items[0])
-    merged._absorb(
-        dataclasses.replace(merged._setup, pilot_mean=None, pilot_spread=None),
-        functools.reduce(operator.add, (item._summary for item in items)),
-        n_read=sum(item._n_read for item in items) % 2**62,
-        passes=max(item._passes for item in items),
+    merged._state = State.of(
+        merged._continued().settings,
+        states[0].setup,
+        functools.reduce(operator.add, (state.summary for state in states)),
+        sum(state.n_read for state in states),
+        max(state.n_passes for state in states),
     )
     return merged
+
+
+def _kind(item: Any) -> str:
+    return (item._public_class() if isinstance(item, Model) else type(item)).__name__

@@ -30,7 +30,9 @@ _ITEMS_SHOWN = 8
 
 def describe(fitted: Any) -> dict[str, Any]:
     """The facts worth reporting about a model or a sketch."""
-    is_model = hasattr(fitted, "_require_solution")
+    is_model = hasattr(fitted, "_solved")
+    if is_model:
+        fitted._solved()  # an error here is not a missing attribute
     facts: dict[str, Any] = {"kind": type(fitted).__name__}
     facts["rows"] = fitted.n_samples_seen_ if is_model else fitted.n_samples
     encoding = fitted._setup.encoding
@@ -38,7 +40,7 @@ def describe(fitted: Any) -> dict[str, Any]:
     facts |= _input_facts(encoding)
     if not is_model:
         return facts | {"frequencies": fitted.n_frequencies, "max_clusters": fitted.max_clusters}
-    facts |= gap_facts(encoding, fitted._summary.gaps)
+    facts |= gap_facts(encoding, fitted._solved().summary.gaps)
     for name in _ATTRIBUTES:
         if (value := getattr(fitted, name, None)) is not None:
             facts[name.removeprefix("n_").rstrip("_")] = value
@@ -82,7 +84,7 @@ def show(value: Any) -> str:
 
 def model_html(model: Any) -> str:
     """Asks for no solve: a model that is still being fed shows only that."""
-    if "_solved" not in vars(model):
+    if model._state.solved_on is None and "solved" not in model._state.memo.known:
         return _table(repr(model), {"state": "collecting rows; solves when a result is asked for"})
     facts = describe(model)
     return _table(repr(model), {name: facts[name] for name in facts if name != "kind"})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.methods.cluster.mixture import Mixture, blurred
-from streamrff.models.sketching import SketchModel
+from streamrff.models.sketching import SketchModel, sketch_of
 from streamrff.plots.canvas import axes, literal
 
 _GRID = 200  # points along each axis
@@ -24,12 +24,12 @@ def clusters(
     """
     if not isinstance(model, SketchModel):
         raise TypeError(f"clusters needs a fitted clustering model, not a {type(model).__name__}.")
-    model._require_solution()
-    sketch = model.sketch_
+    state = model._solved()
+    sketch = sketch_of(state)
     centers = model.means_ if hasattr(model, "means_") else model.cluster_centers_
     view, labels = _view(model, centers, columns)
     # Work around the sketch's centre: the data may lie far from the origin.
-    sketch_map, recovered = sketch._rows.map, blurred(model._recovered, _RESOLUTION)
+    sketch_map, recovered = sketch._rows.map, blurred(state.solution.recovery.mixture, _RESOLUTION)
     scaling = sketch_map.metric.scaling
     origin = sketch.mean @ view
     onto = sketch_map.project((view * scaling.scale[:, None]).T).T
@@ -81,7 +81,7 @@ def _view(
     model: SketchModel, centers: np.ndarray, columns: Sequence[int | str] | None
 ) -> tuple[np.ndarray, list[str]]:
     """The matrix that takes rows to the plot's axes, and their labels."""
-    sketch, d = model.sketch_, centers.shape[1]
+    sketch, d = sketch_of(model._solved()), centers.shape[1]
     if columns is None and d > 2:
         sketch_map = sketch._rows.map
         scale = sketch_map.metric.scaling.scale / sketch_map.unit

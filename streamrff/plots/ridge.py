@@ -15,7 +15,7 @@ def tuning(model: Any, *, curve: str | None = None, ax: Any = None) -> Any:
     ``curve`` is "steps" (the validation error of each thing tried), "bandwidth" or "alpha". By
     default it is the first of these that the model has.
     """
-    report, solution = _fitted(model).tuning_, model._solution
+    report, solution = _fitted(model).tuning_, model._solved().solution.solution
     known = [len(report.steps) > 1, report.bandwidths is not None, solution.alphas is not None]
     available = [name for name, present in zip(_CURVES, known, strict=True) if present]
     if not available:

@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Matern as ExactMatern
 from sklearn.metrics.pairwise import laplacian_kernel, rbf_kernel
 
 from streamrff.core.kernels import Gaussian, Laplacian, Linear, Matern
-from streamrff.core.records import flatten, rebuild
+from streamrff.core.saved import SCHEMAS
 
 X, Y = np.random.default_rng(0).normal(size=(2, 20, 3))
 
@@ -44,7 +44,7 @@ def test_sums_scale_and_pick_columns_by_name_or_position():
     )
     left, right = (pd.DataFrame(part, columns=list("abc")) for part in (X, Y))
     np.testing.assert_allclose(kernel(left, right), expected)
-    np.testing.assert_allclose(rebuild(*flatten(kernel))(left, right), expected)
+    np.testing.assert_allclose(SCHEMAS.rebuild(*SCHEMAS.flatten(kernel))(left, right), expected)
 
 
 def test_kernels_compare_by_value_and_print_briefly():
@@ -53,7 +53,11 @@ def test_kernels_compare_by_value_and_print_briefly():
         repr(kernel)
         == "Gaussian(bandwidth=[0.3333, 2]) + Matern(nu=1.5, columns=['a'], variance=0.5)"
     )
-    assert kernel == rebuild(*flatten(kernel)) != Gaussian([0.3333, 2]) + kernel.parts[1]
+    assert (
+        kernel
+        == SCHEMAS.rebuild(*SCHEMAS.flatten(kernel))
+        != Gaussian([0.3333, 2]) + kernel.parts[1]
+    )
 
 
 @given(st.floats(0.05, 200), st.floats(0.05, 20))

@@ -6,8 +6,8 @@ from scipy.linalg import hadamard
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Gaussian, Laplacian, Linear, Matern
-from streamrff.core.records import flatten, rebuild
 from streamrff.core.samplers import SAMPLINGS, as_kernel, draw_features
+from streamrff.core.saved import SCHEMAS
 from streamrff.core.scaling import Scaling
 
 KERNELS = {
@@ -82,7 +82,11 @@ def test_the_fast_transform_equals_the_dense_hadamard_product(d):
     expected = np.hstack([np.cos(X @ W.T), np.sin(X @ W.T)]) / np.sqrt(300)
     np.testing.assert_allclose(features.frequencies, W, atol=1e-12)
     np.testing.assert_allclose(features(X, np.float32), expected, atol=2e-6)
-    for copy in (features, rebuild(*flatten(features)), pickle.loads(pickle.dumps(features))):
+    for copy in (
+        features,
+        SCHEMAS.rebuild(*SCHEMAS.flatten(features)),
+        pickle.loads(pickle.dumps(features)),
+    ):
         np.testing.assert_allclose(copy(X), expected, atol=1e-12)
 
 

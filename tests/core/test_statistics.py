@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from streamrff.core.blocks import Block
 from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.records import fingerprint, flatten
+from streamrff.core.records import arrays_in
+from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.raw import Checksum
@@ -119,7 +120,7 @@ LAWFUL = {
 def numbers(value):
     if hasattr(value, "rows"):
         value = value.rows()
-    arrays = flatten(value)[1]
+    arrays = list(arrays_in(value))
     scalars = [v for v in getattr(value, "__dict__", {}).values() if isinstance(v, int | float)]
     return np.concatenate([np.ravel(part).astype(complex) for part in [*arrays, scalars]])
 
@@ -133,7 +134,7 @@ def test_chunking_order_and_merge_shape_change_nothing(name, cuts, random):
     while len(values) > 1:
         first, second = (values.pop(random.randrange(len(values))) for _ in range(2))
         before = fingerprint([first, second])
-        values.append(statistic.merge(first, second))
+        values.append(first + second)
         assert fingerprint([first, second]) == before
     np.testing.assert_allclose(numbers(values[0]), numbers(fold(statistic, block)), atol=1e-10)
 

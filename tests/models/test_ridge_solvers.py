@@ -9,7 +9,8 @@ from sklearn.kernel_ridge import KernelRidge as ExactRidge
 from sklearn.metrics import r2_score
 
 import streamrff as sr
-from streamrff.methods.ridge import design as ridge_design
+from streamrff.methods.ridge import choice
+from streamrff.methods.ridge.solvers import cg as cg_solver
 from tests.models.test_ridge import model, rows
 
 
@@ -50,10 +51,15 @@ def test_n_passes_counts_every_read():
 def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fit(monkeypatch):
     (X, y), (new, truth) = rows(6000, 4), rows(1000, 4, seed=1)
     direct = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
-    monkeypatch.setattr(ridge_design, "most_features", lambda memory: 500)
-    monkeypatch.setattr(ridge_design, "_MOST_COLUMNS", 400)
+    for module in (choice, cg_solver):
+        monkeypatch.setattr(module, "most_features", lambda memory: 500)
+    monkeypatch.setattr(cg_solver, "MOST_COLUMNS", 400)
     cg = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
-    assert (direct.solver_, cg.solver_, len(cg._setup.design.chosen)) == ("direct", "cg", 400)
+    assert (direct.solver_, cg.solver_, len(cg._setup.design.solver.chosen)) == (
+        "direct",
+        "cg",
+        400,
+    )
     error = np.std(direct.predict(new) - truth)
     assert np.std(cg.predict(new) - direct.predict(new)) < 0.02 * error
     assert cg.n_passes_ < 40

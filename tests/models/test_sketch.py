@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.metrics.pairwise import rbf_kernel
 
 import streamrff as sr
-from streamrff.core.records import flatten
+from streamrff.core.saved import SCHEMAS
 from streamrff.store import Store
 from tests.models.blobs import blobs, excess
 
@@ -123,7 +123,7 @@ def test_a_saved_sketch_adds_and_holds_no_row(tmp_path):
     assert_sketches(
         sr.load(tmp_path / "s.zarr") + pickle.loads(pickle.dumps(sketch)), np.tile(rows, (2, 1))
     )
-    arrays = flatten(Store(tmp_path / "s.zarr").read()[1])[1]
+    arrays = SCHEMAS.flatten(Store(tmp_path / "s.zarr").read()[1])[1]
     assert [a.shape for a in arrays if a.ndim == 2] == [sketch.frequencies.shape]
     assert not any(np.isclose(a, 0.123, atol=1e-9).any() for a in arrays)
 

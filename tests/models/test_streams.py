@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
+from streamrff.methods.pca.method import Pca
 from tests.estimators import SMALL, assert_same, blobs, make, output
 
 X, Y = blobs()
@@ -35,8 +36,8 @@ def test_an_iterator_of_tables_names_its_target():
 
 
 def test_a_long_stream_keeps_constant_memory_and_solves_once(monkeypatch):
-    solves, solve = [], sr.KernelPCA._solve
-    monkeypatch.setattr(sr.KernelPCA, "_solve", lambda *args: solves.append(1) or solve(*args))
+    solves, solve = [], Pca.solve
+    monkeypatch.setattr(Pca, "solve", lambda *args: solves.append(1) or solve(*args))
     rows, _ = blobs(120_000)
     model, sizes = make("pca"), []
     for batch in np.split(rows, 40):

@@ -1,30 +1,26 @@
 """The random Fourier feature map."""
 
 import math
-from dataclasses import field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamrff.core.records import fingerprint, record
-from streamrff.core.scaling import Scaling
+from streamrff.core.maps.protocol import FeatureMap
+from streamrff.core.records import record
+from streamrff.core.scaling import Scaling, robust_moments
 from streamrff.core.tiles.fourier import scale_rows, sum_phasors, write_features
-from streamrff.core.tiles.hadamard import LANES, hadamard_phases, write_hadamard_features
 
-# Features of this many bytes at a time stay in the L2 cache until they are used.
-_TILE_BYTES = 2**20
-# Frequencies per call of the sketch kernel: a tile of their phases stays in cache.
+# Frequencies per call of the sketch loop: a tile of their phases stays in cache.
 _PANEL = 1024
 
 
-@record("feature-map")
-class FourierMap:
+@record
+class FourierMap(FeatureMap):
     """z(x) = [a cos(W u), a sin(W u), u @ linear] with u = scaling(x), so z(x).z(y) ~ k(x, y).
 
-    Methods take finite C-ordered float32 or float64 rows. In float32, rows too far out for
-    its phases are worked in float64.
+    In float32, rows too far out for its phases are worked in float64.
     """
 
     scaling: Scaling
@@ -41,18 +37,7 @@ class FourierMap:
     def n_features(self) -> int:
         return 2 * len(self.amplitudes) + (0 if self.linear is None else self.linear.shape[1])
 
-    @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(self)
-
-    def __call__(self, X: np.ndarray, dtype: DTypeLike = np.float64) -> np.ndarray:
-        """The features of a few rows. Use ``project`` or a statistic for many."""
-        out = np.empty((len(X), self.n_features), dtype)
-        self.write(X, out)
-        return out
-
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
-        """Fill the first ``n_features`` columns of C-ordered ``out``, in its precision."""
         U, far = self._scaled(X, out.dtype)
         self._write_cos_sin(U, out)
         if self.linear is not None:
@@ -61,17 +46,38 @@ class FourierMap:
         if len(far):
             out[far, : self.n_features] = self(X[far])
 
-    def project(self, X: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """z(X) @ basis as float64, a tile at a time, worked in the precision of ``basis``."""
-        least = 32 if max(self.n_columns, basis[0].size) <= 64 else 256  # for an efficient gemm
-        step = max(least, _TILE_BYTES // (self.n_features * basis.itemsize))
-        tile = np.empty((min(step, len(X)), self.n_features), basis.dtype)
-        out = np.empty((len(X), *basis.shape[1:]))
-        for start in range(0, len(X), step):
-            rows = X[start : start + step]
-            self.write(rows, tile[: len(rows)])
-            out[start : start + step] = tile[: len(rows)] @ basis
-        return out
+    def squared_norms(self, X: np.ndarray) -> np.ndarray | float:
+        """|z(x)|^2. A cosine and its sine have a constant norm, so neither is computed."""
+        trends = (
+            0.0 if self.linear is None else np.sum((self.scaling(X) @ self.linear) ** 2, axis=1)
+        )
+        return self.amplitudes @ self.amplitudes + trends
+
+    def magnitudes(self) -> np.ndarray:
+        trends = np.ones(self.n_features - 2 * len(self.amplitudes))
+        return np.concatenate([self.amplitudes, self.amplitudes, trends])
+
+    def half(self, *, in_order: bool) -> np.ndarray:
+        m = len(self.amplitudes)
+        kept = (np.arange(m) if in_order else np.random.default_rng(0).permutation(m))[: m // 2]
+        return np.concatenate([kept, m + kept, np.arange(2 * m, self.n_features)])
+
+    def sensitivities(self, X: np.ndarray, coef: np.ndarray, nudge: float) -> np.ndarray:
+        """In closed form: a step of h radians changes a sinusoid f by f' sin h + f (cos h - 1)."""
+        m, Z, W = len(self.amplitudes), self(X), self.frequencies
+        steps = nudge * robust_moments(self.scaling(X), np.ones(len(X)))[1]
+        cosines, sines, change = Z[:, :m], Z[:, m : 2 * m], np.zeros((len(steps), len(X)))
+        for start in range(0, len(steps), _PANEL // 2):
+            columns = slice(start, start + _PANEL // 2)
+            angles = (W[:, columns] * steps[columns]).T
+            odd, even = np.sin(angles), np.cos(angles) - 1
+            for target in coef.T:
+                a, b = target[:m], target[m : 2 * m]
+                slope = odd @ (cosines * b - sines * a).T
+                if self.linear is not None:
+                    slope += (self.linear[columns] @ target[2 * m :] * steps[columns])[:, None]
+                change[columns] += slope**2 + (even @ (cosines * a + sines * b).T) ** 2
+        return change.mean(axis=1)
 
     def sum_phasors(self, X: np.ndarray, weight: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """weight @ exp(i W u), without the amplitudes."""
@@ -130,62 +136,6 @@ class FourierMap:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_cache"}
-
-
-@record("column-map")
-class ColumnMap(FourierMap):
-    """z(x) = scaling(x): the features of a linear model."""
-
-    @classmethod
-    def of(cls, scaling: Scaling) -> "ColumnMap":
-        return cls(scaling, np.empty((0, len(scaling.center))), np.empty(0))
-
-    @property
-    def n_features(self) -> int:
-        return self.n_columns
-
-    def write(self, X: np.ndarray, out: np.ndarray) -> None:
-        out[:, : self.n_columns] = self.scaling(X)
-
-
-def _dense_frequencies(features: "HadamardMap") -> np.ndarray:
-    d = features.n_columns
-    phases = np.empty((d, len(features.amplitudes)))
-    for start in range(0, d, LANES):
-        axes = np.eye(min(LANES, d - start), d, start)
-        hadamard_phases(axes, features.diagonals, features.radii, phases[start:])
-    return phases.T
-
-
-@record("hadamard-feature-map")
-class HadamardMap(FourierMap):
-    """A map whose W is stacked blocks diag(radii) H D3 H D2 H D1, applied by the fast transform.
-
-    H is the unnormalised Hadamard matrix. W itself is built only for those who ask for it.
-    """
-
-    frequencies: Any = field(init=False, repr=False, default=property(_dense_frequencies))
-    diagonals: np.ndarray = field(kw_only=True)  # (blocks, 3, size)
-    radii: np.ndarray = field(kw_only=True)  # (blocks, size), zero past a block's last frequency
-
-    def scratch_bytes(self, dtype: DTypeLike) -> int:
-        tiles = LANES * (2 * self.radii.shape[1] + len(self.amplitudes))
-        return np.dtype(dtype).itemsize * (4 * self.radii.size + tiles)
-
-    def seconds_per_row(self, dtype: DTypeLike) -> float:
-        return np.dtype(dtype).itemsize * self.radii.size * 6e-10
-
-    def _write_cos_sin(self, U: np.ndarray, out: np.ndarray) -> None:
-        if U.dtype not in self._cache:
-            operands = self.diagonals, self.radii / math.tau, self.amplitudes
-            self._cache[U.dtype] = [part.astype(U.dtype) for part in operands]
-        diagonals, turns, amplitudes = self._cache[U.dtype]
-        write_hadamard_features(U, diagonals, turns, amplitudes, out)
-
-    @cached_property
-    def _rate(self) -> np.ndarray:
-        radius = np.quantile(self.radii[self.radii > 0], 0.9) * self.radii.shape[1]
-        return np.abs(self.diagonals[:, 0, : self.n_columns]).max(axis=0) * radius / math.tau
 
 
 def _turns(frequencies: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Features on an evenly spaced grid of frequencies, for up to three columns.
+"""Features on an evenly spaced lattice of frequencies, for up to three columns.
 
 The trapezoid rule on the spectral density gives the kernel, repeated with some period. So there
-are two errors: the density beyond the grid, and the kernel's images a period away.
+are two errors: the density beyond the lattice, and the kernel's images a period away.
 """
 
 import math
@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from streamrff.core.kernels import Kernel, Stationary
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
 
@@ -20,8 +20,8 @@ MOST_COLUMNS = 3
 NUFFT_ERROR = 1e-11
 
 
-@record("grid-map")
-class LatticeMap:
+@record
+class LatticeMap(FeatureMap):
     """z_k(x) = a_k (cos(k.t) + sin(k.t)) for whole k, with the angles t = scaling(x).
 
     Rows are fitted only within ``box``. Beyond an angle of pi the kernel has died away from all
@@ -47,12 +47,11 @@ class LatticeMap:
         shape = self.amplitudes.shape
         return np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2
 
-    def __call__(self, X: np.ndarray, dtype: DTypeLike = np.float64) -> np.ndarray:
-        """The features of a few rows."""
+    def write(self, X: np.ndarray, out: np.ndarray) -> None:
         angles = self.scaling(X)
         Z = math.sqrt(2) * self.amplitudes.ravel() * np.sin(angles @ self.modes.T + math.pi / 4)
         Z[(np.abs(angles) > math.pi).any(axis=1)] = 0
-        return Z.astype(dtype, copy=False)
+        out[:, : self.n_features] = Z
 
     def project(self, X: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """z(X) @ basis, by a type 2 non-uniform FFT."""
@@ -67,7 +66,7 @@ class LatticeMap:
 
 
 def sum_modes(angles: np.ndarray, strengths: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """strengths.T @ exp(i k.t) for each k of a centred grid, by a type 1 non-uniform FFT."""
+    """strengths.T @ exp(i k.t) for each k of a centred lattice, by a type 1 non-uniform FFT."""
     plan = _plan(1, shape, angles)
     return np.stack([plan.execute(column + 0j) for column in strengths.T])
 
@@ -80,7 +79,7 @@ def lattice_features(
     tolerance: float,
     most_modes: int,
 ) -> LatticeMap:
-    """The grid for rows between ``low`` and ``high``, in the data's units.
+    """The lattice for rows between ``low`` and ``high``, in the data's units.
 
     The tolerance is loosened as far as it takes to stay within ``most_modes``.
     """
@@ -107,18 +106,18 @@ def lattice_features(
     center = low + (high - low) / 2
     box = np.where(reach > 0, half * step * (1 + 1e-9) + 1e-9, math.pi)
     shape = tuple(2 * counts.astype(int) + 1)
-    grid = LatticeMap(Scaling(center, scaling.scale / step), np.zeros(shape), box, tolerance)
-    modes, variance = grid.modes, np.zeros(grid.n_features)
+    lattice = LatticeMap(Scaling(center, scaling.scale / step), np.zeros(shape), box, tolerance)
+    modes, variance = lattice.modes, np.zeros(lattice.n_features)
     for term in terms:
         columns = term.indices(d)
         on = ~np.delete(modes, columns, axis=1).any(axis=1)
         density = term.density(modes[on][:, columns] * step[columns])
         variance[on] += term.variance * density * step[columns].prod()
-    return replace(grid, amplitudes=np.sqrt(variance).reshape(shape))
+    return replace(lattice, amplitudes=np.sqrt(variance).reshape(shape))
 
 
 def lattice_terms(kernel: Kernel, n_columns: int) -> list[Stationary]:
-    """The kernel's terms, if a grid can hold them."""
+    """The kernel's terms, if a lattice can hold them."""
     if n_columns > MOST_COLUMNS:
         raise ValueError(
             f"sampling='grid' takes at most {MOST_COLUMNS} columns, but the data has {n_columns} "
@@ -155,7 +154,7 @@ class _Extent:
 
 
 def _plan(kind: int, shape: tuple[int, ...], angles: np.ndarray) -> Any:
-    import finufft  # only the workers of a grid fit need it
+    import finufft  # only the workers of a lattice fit need it
 
     plan = finufft.Plan(kind, shape, eps=NUFFT_ERROR, isign=1, nthreads=1, upsampfac=2.0)
     plan.setpts(*np.ascontiguousarray(angles.T))

@@ -10,7 +10,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.tiles.columns import column_moments
 
 
-@record("moments")
+@record
 class Moments:
     n_samples: int  # a Python integer, so it never overflows
     weight: float

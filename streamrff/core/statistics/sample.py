@@ -9,7 +9,7 @@ from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
 
 
-@record("sample")
+@record
 class Sample:
     """The ``size`` rows of lowest key, and one more, whose key is the threshold of inclusion.
 

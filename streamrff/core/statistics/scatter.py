@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.statistic import Footprint, PlanError, Statistic, format_bytes
@@ -22,7 +22,7 @@ _FLUSH_ROWS = 16384
 FLOAT32_ERROR = 2e-6
 
 
-@record("scatter")
+@record
 class Scatter:
     """S = sum of w (v - mean)(v - mean)' for v = [features, targets]."""
 
@@ -46,6 +46,18 @@ class Scatter:
         rows = np.arange(len(self.mean))
         return self.packed[rows * (rows + 3) // 2]
 
+    def with_targets(self, places: np.ndarray, count: int, fill: float) -> "Scatter":
+        """The targets moved to ``places`` among ``count``; the others are constant at ``fill``."""
+        size, width = self.n_features, self.n_features + count
+        moved = np.concatenate([np.arange(size), size + places])
+        mean, packed = np.full(width, fill), np.zeros(width * (width + 1) // 2)
+        mean[moved] = self.mean
+        packed[: size * (size + 1) // 2] = self.packed[: size * (size + 1) // 2]
+        for old, new in enumerate(moved[size:], start=size):
+            start = old * (old + 1) // 2
+            packed[new * (new + 1) // 2 + moved[: old + 1]] = self.packed[start : start + old + 1]
+        return Scatter(self.weight, mean, packed, size, self.noise)
+
     def __add__(self, other: "Scatter") -> "Scatter":
         mean, spread = pool_means(self.weight, self.mean, other.weight, other.mean)
         packed = add_packed(self.packed, other.packed, spread)
@@ -57,7 +69,7 @@ class Scatter:
 class FeatureCovariance(Statistic[Scatter]):
     """The scatter of the features alone."""
 
-    features: FourierMap
+    features: FeatureMap
     precision: str = "float64"
 
     @property

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from streamrff.core.blocks import Block
 
@@ -59,7 +59,3 @@ class Statistic(ABC, Generic[V]):
 
     @abstractmethod
     def footprint(self) -> Footprint: ...
-
-    @staticmethod
-    def merge(first: Any, second: Any) -> Any:
-        return first + second

@@ -12,29 +12,21 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.targets import weighed_rows
 
 
-@record("summary")
+@record
 class Summary:
     """All that a model keeps of its rows. Its size does not depend on their number."""
 
-    fingerprint: str  # of the encoding and the feature map
     moments: Moments
     gaps: Gaps
     values: dict[str, Any]
     audit: Audit | None = None  # until it has been reported
 
     def __add__(self, other: "Summary") -> "Summary":
-        if self.fingerprint != other.fingerprint or self.values.keys() != other.values.keys():
-            raise ValueError(
-                "These were made with different frequencies or columns, so they cannot be added. "
-                "Make the second with like= the first."
-            )
         values = {name: value + other.values[name] for name, value in self.values.items()}
         audit = (
             self.audit + other.audit if self.audit and other.audit else self.audit or other.audit
         )
-        return Summary(
-            self.fingerprint, self.moments + other.moments, self.gaps + other.gaps, values, audit
-        )
+        return Summary(self.moments + other.moments, self.gaps + other.gaps, values, audit)
 
 
 @dataclass(frozen=True)
@@ -44,7 +36,6 @@ class Summarise(Statistic[Summary]):
     encoding: Encoding
     missing: str
     statistics: dict[str, Statistic]
-    fingerprint: str = ""
     baseline: Baseline | None = None
 
     @property
@@ -53,7 +44,7 @@ class Summarise(Statistic[Summary]):
 
     def zero(self) -> Summary:
         values = {name: statistic.zero() for name, statistic in self.statistics.items()}
-        return Summary(self.fingerprint, self._moments.zero(), self.encoding.no_gaps(), values)
+        return Summary(self._moments.zero(), self.encoding.no_gaps(), values)
 
     def update(self, value: Summary, block: Block) -> Summary:
         raw = weighed_rows(block)
@@ -67,7 +58,7 @@ class Summarise(Statistic[Summary]):
             raw, block, (own.low, own.high), any_gaps=any_gaps
         )
         audit = value.audit + audit if value.audit else audit
-        return Summary(self.fingerprint, value.moments + own, value.gaps + gaps, values, audit)
+        return Summary(value.moments + own, value.gaps + gaps, values, audit)
 
     def footprint(self) -> Footprint:
         inner = sum((s.footprint() for s in self.statistics.values()), self._moments.footprint())
@@ -75,7 +66,7 @@ class Summarise(Statistic[Summary]):
         return replace(inner, scratch_per_row=inner.scratch_per_row + encoded)
 
 
-@record("several")
+@record
 class Several:
     parts: tuple[Any, ...]
 

@@ -12,7 +12,7 @@ from streamrff.core.tiles.nearest import cluster_sums, nearest_two
 from streamrff.methods.cluster.sketch_map import Geometry
 
 
-@record("centers")
+@record
 class Centers:
     metric: Geometry
     points: np.ndarray  # in the metric's coordinates
@@ -42,7 +42,7 @@ class Centers:
         return Footprint(8 * k * (d + 2), 8 * k * (4 * d + 256), seconds, 24 * d + 48)
 
 
-@record("cluster-totals")
+@record
 class ClusterTotals:
     mass: np.ndarray
     sums: np.ndarray

@@ -20,7 +20,7 @@ _FAR = 30.0  # squared distance, over the typical one, at which a row changes st
 _FAR_SHARE = 4  # the far stratum holds one row for every this many of the near one
 
 
-@record("coreset-plan")
+@record
 class CoresetPlan:
     anchors: Centers
     rarity: np.ndarray  # per anchor: 1 / (k mass)
@@ -29,7 +29,7 @@ class CoresetPlan:
     seed: int
 
 
-@record("coreset")
+@record
 class Coreset:
     """Each stratum's targets hold a row's own weight and its sensitivity."""
 

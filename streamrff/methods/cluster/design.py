@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -28,7 +28,7 @@ _FEWEST_FREQUENCIES = 384
 _MOST_FREQUENCY_VALUES = 2**22  # of a single-scale sketch of wide rows: 32 MB
 # Wider rows are sketched in the span of the pilot's centres, where the means differ.
 _WIDEST, _NARROWEST_SPAN = 48, 16
-_TOP = 1.7  # over a cluster's spread: its wave keeps a quarter of its size
+_TOP = 1.7  # over a cluster's spread: its phasor keeps a quarter of its size
 _THINNEST = 6.0  # a thin axis gets frequencies up to about this many times the top one
 _USUAL_SPAN = 5.0  # of a band, as the logarithm of its ends' ratio; a wider one gets more
 _GUARD = 100.0  # the lowest frequency resolves rows this many times beyond the pilot's furthest
@@ -54,10 +54,14 @@ class _Band(NamedTuple):
     logarithmic: bool = True
 
 
-@record("sketch-design")
+@record
 class SketchDesign:
     map: SketchMap
     coreset: CoresetPlan | None = None  # never in a sketch: an anchor may be a row
+
+    @property
+    def identity(self) -> Any:
+        return self.map, self.coreset
 
 
 def frequencies_for(n_clusters: int, n_directions: int, covariance: Shape | None = None) -> int:
@@ -170,7 +174,7 @@ def _bands(V: np.ndarray, centers: np.ndarray, offsets: Points, m: int) -> list[
     """Radii for every length from a cluster's spread to beyond the furthest row.
 
     The sizes sum to ``m``, or to more where those lengths are unusually far apart. Lengths are
-    per direction, as a wave of radius r turns by r |x| / sqrt(d) along x.
+    per direction, as a phasor of radius r turns by r |x| / sqrt(d) along x.
     """
     distance, spread = (np.sqrt((part**2).mean(axis=1)) for part in (V, offsets.X))
     weight = offsets.weight

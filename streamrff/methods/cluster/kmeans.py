@@ -24,7 +24,7 @@ _RESOLUTION = 1.2  # over the top frequency: narrower components would count as 
 _PLAUSIBLE_SCALE = 4.0  # an exact deviation further than this from the pilot's is due to wild rows
 
 
-@record("kmeans-solution")
+@record
 class KMeansSolution:
     """Distances are in the data's units, or in standard deviations. Heavy clusters come first."""
 

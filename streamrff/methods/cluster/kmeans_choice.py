@@ -13,7 +13,7 @@ _SEARCHED = 30  # with more clusters, one merge changes so little that swaps are
 _FLOOR = 0.01  # of the mean variance within clusters: a few repeated rows are not a cluster
 
 
-@record("cluster-choice")
+@record
 class ClusterChoice:
     """The evidence for each number of clusters. The highest ``score`` wins."""
 

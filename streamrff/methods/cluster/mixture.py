@@ -12,7 +12,7 @@ Shape = Literal["spherical", "diag", "full"]
 _EXPANDABLE = 1e9  # squared sigmas from the origin: expanding the square then errs by under 1e-6
 
 
-@record("mixture")
+@record
 class Mixture:
     """Component k has covariance R R', where R = roots[k].
 

@@ -12,7 +12,7 @@ from streamrff.methods.cluster.mixture import Mixture
 _TILE_VALUES = 2**16  # rows times columns or components: the work arrays stay in cache
 
 
-@record("density")
+@record
 class Density:
     """A mixture in the coordinates y = scaling(x) @ whitening."""
 

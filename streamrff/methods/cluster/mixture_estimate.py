@@ -38,7 +38,7 @@ _TAIL_SLACK = 0.1  # nats a row and column
 _BLUR = 0.6  # over the top frequency: the sketch cannot tell a narrower component from a point
 
 
-@record("mixture-solution")
+@record
 class MixtureSolution:
     density: Density
     recovery: Recovery

@@ -1,4 +1,4 @@
-"""Sketches for clustering: the map from rows to waves, and the sketch as a value."""
+"""Sketches for clustering: the map from rows to phasors, and the sketch as a value."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +22,7 @@ def unit_rows(X: np.ndarray) -> np.ndarray:
     return X
 
 
-@record("metric")
+@record
 class Geometry:
     """Coordinates in which the distance between rows is Euclidean."""
 
@@ -39,7 +39,7 @@ class Geometry:
         return U * self.scaling.scale + self.scaling.center
 
 
-@record("sketch-map")
+@record
 class SketchMap:
     """x -> exp(i W v), where v = metric(x) @ basis, in units that make the top frequency 1."""
 
@@ -66,7 +66,7 @@ class SketchMap:
         return V if self.basis is None else V @ self.basis.T
 
 
-@record("waves")
+@record
 class Phasors:
     """Sums of exp(i W v), and those moments that the moments of the raw columns do not give."""
 
@@ -106,18 +106,18 @@ class PhasorSums(Statistic[Phasors]):
         return Phasors(SketchSum(self.map.features).update(value.sums, block), prepared, projected)
 
     def footprint(self) -> Footprint:
-        waves = SketchSum(self.map.features).footprint()
+        phasors = SketchSum(self.map.features).footprint()
         d, r = len(self.map.metric.scaling.center), self.map.frequencies.shape[1]
         copies = 2 * (self.map.metric.cosine + (self.map.basis is not None))
         return Footprint(
-            waves.value + 64 * d,
-            waves.scratch + 320 * d,
-            waves.seconds_per_row + copies * d * (1e-9 + r * 2e-11),
-            waves.scratch_per_row + 8 * d * copies,
+            phasors.value + 64 * d,
+            phasors.scratch + 320 * d,
+            phasors.seconds_per_row + copies * d * (1e-9 + r * 2e-11),
+            phasors.scratch_per_row + 8 * d * copies,
         )
 
 
-@record("row-sketch")
+@record
 class RowSketch:
     """All that the decoders know of the rows."""
 
@@ -127,16 +127,16 @@ class RowSketch:
     coordinates: Moments  # of v
 
     @classmethod
-    def of(cls, map: SketchMap, waves: Phasors, raw: Moments) -> "RowSketch":
-        moments, scaling = waves.prepared or raw, map.metric.scaling
-        coordinates = waves.projected or replace(
+    def of(cls, map: SketchMap, phasors: Phasors, raw: Moments) -> "RowSketch":
+        moments, scaling = phasors.prepared or raw, map.metric.scaling
+        coordinates = phasors.projected or replace(
             moments,
             mean=scaling(moments.mean),
             squares=moments.squares / scaling.scale / scaling.scale,
             low=scaling(moments.low),
             high=scaling(moments.high),
         )
-        return cls(map, waves.sums, moments, coordinates)
+        return cls(map, phasors.sums, moments, coordinates)
 
     @property
     def values(self) -> np.ndarray:
@@ -144,7 +144,7 @@ class RowSketch:
 
     @property
     def noise(self) -> float:
-        """The variance of each value, over that of one row's wave."""
+        """The variance of each value, over that of one row's phasor."""
         return 1 / self.moments.effective_rows
 
     def __add__(self, other: "RowSketch") -> "RowSketch":

@@ -13,11 +13,15 @@ _SCALES = (1.0, 0.4, 0.15, 0.05)
 _PAIRS = 4096
 
 
-@record("drift-design")
+@record
 class DriftDesign:
     features: FourierMap  # an equal run of frequencies for each bandwidth
     bandwidths: tuple[float | tuple[float, ...], ...]
     seed: int
+
+    @property
+    def identity(self) -> tuple[np.ndarray, int]:
+        return self.features.frequencies, self.seed
 
 
 def design_drift(

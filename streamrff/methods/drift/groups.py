@@ -13,7 +13,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 N_GROUPS = 64
 
 
-@record("group-sums")
+@record
 class GroupSums:
     weights: np.ndarray  # (group,)
     sums: np.ndarray  # (group, frequency)

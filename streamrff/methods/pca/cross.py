@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.statistic import Footprint, Statistic
@@ -18,7 +18,7 @@ _TILE_VALUES, _LEAST_TILE_ROWS = 2**21, 128
 _PANEL = 256
 
 
-@record("cross-scatter")
+@record
 class CrossScatter:
     """sum of w (x - mean x)(z - mean z)', as columns x features."""
 
@@ -43,7 +43,7 @@ class CrossScatter:
 class CrossCovariance(Statistic[CrossScatter]):
     """What regressing the columns on the features needs, without the columns' own scatter."""
 
-    features: FourierMap
+    features: FeatureMap
     precision: str = "float64"
 
     def zero(self) -> CrossScatter:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class PcaSettings:
     inverse: bool
 
 
-@record("pca-design")
+@record
 class PcaDesign:
     kernel: Kernel
     features: FourierMap
@@ -51,6 +52,10 @@ class PcaDesign:
     check: FeatureCheck
     inverse: bool  # gather what maps scores back to columns
     float32: bool  # the pilot suggests that float32 would pay, and do no harm
+
+    @property
+    def identity(self) -> Any:
+        return self.features, self.inverse
 
     def statistics(self, precision: str) -> dict[str, Statistic]:
         gathered: dict[str, Statistic] = {"scatter": FeatureCovariance(self.features, precision)}

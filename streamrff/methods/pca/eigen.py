@@ -18,17 +18,29 @@ _FLOAT32_FEATURE_ROUNDING = 1e-12
 FLOAT32_MARGIN = 1e3
 
 
-@record("pca-components")
+@record
 class Components:
     variances: np.ndarray  # descending; exactly 0 where the rows do not vary
     axes: np.ndarray  # features x components: unit vectors, or zeros for a variance of 0
     mean: np.ndarray  # of the features
     total_variance: float
-    spoilt: bool  # float32 may have changed the weakest variances
+    float32_limited: bool  # float32 may have changed the weakest variances
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.variances / (self.total_variance or 1.0)
 
     @property
     def inverse_deviations(self) -> np.ndarray:
         return 1 / np.sqrt(np.where(self.variances > 0, self.variances, np.inf))
+
+
+@record
+class PcaSolution:
+    components: Components
+    patterns: np.ndarray | None  # see ``column_patterns``
+    whitened: bool
+    precision: str
 
 
 def solve_components(
@@ -47,12 +59,14 @@ def solve_components(
         values, axes = leading_eigenpairs(covariance, n_components or len(covariance))
     size = float(scatter.mean @ scatter.mean) + total  # the mean of k(x, x)
     noise = scatter.noise / divisor + _FLOAT32_FEATURE_ROUNDING * size if scatter.noise else 0.0
-    spoilt = bool(noise and values[-1] < FLOAT32_MARGIN * noise)
+    float32_limited = bool(noise and values[-1] < FLOAT32_MARGIN * noise)
     real = values > max(_EIGENVALUE_ROUNDING * values[0], _FEATURE_ROUNDING * size, noise)
     kept = slice(max(1, real.sum()) if n_components is None else None)
     axes *= np.where(orientation @ axes < 0, -1.0, 1.0) * real
     variances = np.where(real, values, 0.0)[kept]
-    return Components(variances, np.ascontiguousarray(axes[:, kept]), scatter.mean, total, spoilt)
+    return Components(
+        variances, np.ascontiguousarray(axes[:, kept]), scatter.mean, total, float32_limited
+    )
 
 
 def solve_memory(n_features: int, n_components: int | float | None) -> int:
@@ -92,10 +106,7 @@ class ReconstructionError:
         features, mean, axes = self.features, self.components.mean, self.components.axes
         products = features.project(X, np.column_stack([mean, axes]))
         scores = products[:, 1:] - mean @ axes
-        # A cosine and its sine have a constant norm, so |z|^2 needs no second look at them.
-        error = features.amplitudes @ features.amplitudes - 2 * products[:, 0] + mean @ mean
-        if features.linear is not None:
-            error += np.sum((features.scaling(X) @ features.linear) ** 2, axis=1)
+        error = features.squared_norms(X) - 2 * products[:, 0] + mean @ mean
         return np.maximum(error - np.sum(scores**2, axis=1), 0.0)
 
 

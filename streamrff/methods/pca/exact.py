@@ -30,7 +30,7 @@ _FEATURES_PER_DIMENSION = 8
 _FEWEST_FEATURES, _MOST_FEATURES = 256, 8192
 
 
-@record("pca-check")
+@record
 class FeatureCheck:
     """Random features against exact kernel PCA on pilot rows. Entry j is about component j."""
 
@@ -131,11 +131,11 @@ def orientation(
     rows, share = spread_rows(pilot.weight, _EXACT_ROWS if pilot.complete else _ORIENTING_ROWS)
     parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _ROWS_AT_ONCE))
     rng = np.random.default_rng(0)
-    waves = draw_features(kernel, features.scaling, 64 * len(kernel.parts), "iid", rng)
-    mix = rng.standard_normal(waves.n_features)
+    probe = draw_features(kernel, features.scaling, 64 * len(kernel.parts), "iid", rng)
+    mix = rng.standard_normal(probe.n_features)
 
     def references(X: np.ndarray) -> np.ndarray:
-        return np.column_stack([features.scaling(X).mean(axis=1), waves(X) @ mix])
+        return np.column_stack([features.scaling(X).mean(axis=1), probe(X) @ mix])
 
     G = np.concatenate([references(pilot.X[rows[part]]) for part in parts])
     center, spread = robust_moments(G, share)

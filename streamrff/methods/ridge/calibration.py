@@ -17,7 +17,7 @@ _USUAL_SLOPE = 2.0
 _LEVEL_PRIOR, _SMOOTHNESS_PRIOR = 0.05, 2.0
 
 
-@record("calibration")
+@record
 class Calibration:
     slopes: np.ndarray  # of g between the knots
 

@@ -14,7 +14,7 @@ OTHER = -1.0
 MOST_CLASSES = 2000
 
 
-@record("class-coding")
+@record
 class ClassCoding:
     """Rows of the classes in ``labels`` have their weights multiplied by ``factors``."""
 

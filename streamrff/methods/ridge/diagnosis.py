@@ -4,55 +4,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamrff.core.maps.lattice import LatticeMap
-from streamrff.methods.ridge.design import COARSE, RidgeDesign
-from streamrff.methods.ridge.direct import Equations, gcv_error, whitener
-from streamrff.methods.ridge.solution import Solution
+from streamrff.methods.ridge.equations import Equations, gcv_error, whitener
 from streamrff.methods.ridge.sums import RidgeTotals
+from streamrff.methods.ridge.validation import Goal, Solution
 
 # A change in RMSE of less than this share is not worth acting on.
 _WORTHWHILE = 0.02
-# Where the Gram matrix is not held, features are short if the fit uses this share of them.
-_SATURATED = 0.5
 
 
-def diagnose(design: RidgeDesign, totals: RidgeTotals, solution: Solution, intercept: bool) -> str:
+def diagnose(n_features: int, totals: RidgeTotals, solution: Solution, on_features: str) -> str:
     measure = "R^2" if totals.classes is None else "accuracy"
     lines = [
         f"On rows left out, {measure} is {solution.score:.3f}, against "
         f"{solution.linear_score:.3f} for a linear model.",
-        f"The fit uses {solution.freedom.max():,.0f} degrees of freedom, from "
-        f"{design.features.n_features:,} features and {totals.sample.n_seen:,} rows.",
-        _on_features(design, totals, solution, intercept),
+        f"The fit uses {solution.degrees_of_freedom.max():,.0f} degrees of freedom, from "
+        f"{n_features:,} features and {totals.sample.n_seen:,} rows.",
+        on_features,
         _on_rows(solution),
     ]
     return "\n".join(lines[int(np.isnan(solution.score)) :])
 
 
-def _on_features(
-    design: RidgeDesign, totals: RidgeTotals, solution: Solution, intercept: bool
-) -> str:
-    features = design.features
-    if isinstance(features, LatticeMap):
-        verdict = "would help" if features.tolerance > COARSE / 10 else "would not help"
-        return f"More features {verdict}: the grid matches the kernel to {features.tolerance:.1g}."
-    if design.solver == "cg" or len(features.amplitudes) < 2:
-        used = solution.freedom.max() / features.n_features
-        verdict = "would help" if used > _SATURATED else "would not help"
-        return f"More features {verdict}: the fit uses {used:.0%} of those it has."
-
-    equations = Equations.of(totals.equations)
-    equations = equations if intercept else equations.about_zero()
-    m, alpha = len(features.amplitudes), float(np.median(solution.alpha))
+def on_halving(equations: Equations, alpha: float, totals: RidgeTotals, goal: Goal) -> str:
+    """What the last doubling of the features gained, by generalised cross-validation."""
+    equations = equations if goal.intercept else equations.about_zero()
     # Learnt frequencies come in blocks that work together, so those are split down the middle.
-    order = (
-        np.arange(m)
-        if design.tuning.learnt_frequencies
-        else np.random.default_rng(0).permutation(m)
-    )
-    half = np.concatenate(
-        [order[: m // 2], m + order[: m // 2], np.arange(2 * m, features.n_features)]
-    )
+    half, size = goal.features.half(in_order=goal.learnt), goal.features.n_features
+    if not len(half):
+        return "More features would help: there are too few to halve."
     halved = replace(
         equations, gram=equations.gram[np.ix_(half, half)], cross=equations.cross[half]
     )
@@ -61,7 +40,7 @@ def _on_features(
     if gain > _WORTHWHILE:
         return (
             f"More features would help: the last doubling cut the RMSE by {gain:.0%}. "
-            f"Try n_features={4 * m}."
+            f"Try n_features={4 * (size - len(half))}."
         )
     return f"More features would not help: the last doubling cut the RMSE by only {gain:.1%}."
 
@@ -70,7 +49,7 @@ def _on_rows(solution: Solution) -> str:
     """With endless rows, the error tends to the geometric mean of the fitted and left-out ones."""
     if np.isnan(solution.score):
         return "More rows would help: there are too few to validate on."
-    if solution.freedom.max() < 1:
+    if solution.degrees_of_freedom.max() < 1:
         return "More rows might help: in these, the fit found no pattern at all."
     left_out = solution.left_out_error
     gain = _gain(left_out, np.sqrt(left_out * solution.fitted_error))
@@ -83,8 +62,8 @@ def _error(equations: Equations, alpha: float, rows: float) -> np.ndarray:
     R, alpha = whitener(equations.gram, max(alpha, equations.noise))
     whitened = R @ equations.cross
     explained = np.square(whitened).sum(axis=0) + alpha * np.square(R.T @ whitened).sum(axis=0)
-    freedom = np.array(len(R) - alpha * np.vdot(R, R))
-    return gcv_error(equations.squares - explained, freedom, equations.weight, rows)
+    degrees_of_freedom = np.array(len(R) - alpha * np.vdot(R, R))
+    return gcv_error(equations.squares - explained, degrees_of_freedom, equations.weight, rows)
 
 
 def _gain(before: np.ndarray, after: np.ndarray) -> float:

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.maps.lattice import LatticeMap
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
-from streamrff.core.scaling import robust_moments
 from streamrff.core.tiles.triangular import multiply_rows
 from streamrff.methods.ridge.calibration import Calibration
-from streamrff.methods.ridge.direct import Equations, whitener
+from streamrff.methods.ridge.equations import Equations, whitener
+from streamrff.methods.ridge.validation import Solution
 
 # Rows whose features are held at once.
 _TILE_ROWS = 512
@@ -21,11 +20,11 @@ _MOST_SHUFFLED, _NUDGE = 128, 0.5
 _IMPORTANCE_WORK = 4e9
 
 
-@record("ridge-predictor")
+@record
 class Predictor:
     """z(x) @ coef + intercept. ``basis`` is coef in units of its size, in the working precision."""
 
-    features: FourierMap | LatticeMap
+    features: FeatureMap
     basis: np.ndarray
     unit: np.ndarray
     intercept: np.ndarray
@@ -39,6 +38,12 @@ class Predictor:
         if self.bounds is not None:
             np.minimum(np.maximum(out, self.bounds[0], out=out), self.bounds[1], out=out)
         return out[:, 0] if self.flat else out
+
+
+@record
+class RidgeFit:
+    solution: Solution
+    predictor: Predictor
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,7 @@ class Deviation:
     The leverage is (z - mean)' (Z'WZ + alpha I)^-1 (z - mean), plus the intercept's share.
     """
 
-    features: FourierMap
+    features: FeatureMap
     mean: np.ndarray
     rotation: np.ndarray  # a triangular whitener, or eigenvectors if there are ``gains``
     gains: np.ndarray | None
@@ -77,7 +82,7 @@ class Deviation:
     @classmethod
     def of(
         cls,
-        features: FourierMap,
+        features: FeatureMap,
         equations: Equations,
         alpha: np.ndarray,
         noise: np.ndarray,
@@ -124,9 +129,8 @@ def importances(
     count = int(np.clip(_IMPORTANCE_WORK / (coef.size * features.n_columns), 32, 1024))
     rng = np.random.default_rng(0)
     X = rows.X[rng.choice(len(rows), count, p=rows.weights / rows.weights.sum())]
-    if isinstance(features, FourierMap) and len(inputs) > _MOST_SHUFFLED:
-        nudge = _NUDGE * robust_moments(features.scaling(X), np.ones(count))[1]
-        change = np.bincount(sources, _sinusoid_changes(features, X, coef, nudge).mean(axis=1))
+    if len(inputs) > _MOST_SHUFFLED:
+        change = np.bincount(sources, features.sensitivities(X, coef, _NUDGE))
     else:
         before, change = features.project(X, coef), np.zeros(inputs[-1] + 1)
         # Shuffling makes rows unlike any that were fitted. A wild answer there is not importance.
@@ -135,23 +139,3 @@ def importances(
             after = features.project(np.where(sources == source, np.roll(X, 1, axis=0), X), coef)
             change[source] = np.square(after.clip(low, high) - before).sum()
     return change / change.sum() if change.sum() > 0 else change
-
-
-def _sinusoid_changes(
-    features: FourierMap, X: np.ndarray, coef: np.ndarray, nudge: np.ndarray
-) -> np.ndarray:
-    """(columns, rows): a nudge of h radians changes a wave f by f' sin h + f (cos h - 1)."""
-    m, Z, W = len(features.amplitudes), features(X), features.frequencies
-    cosines, sines = Z[:, :m], Z[:, m : 2 * m]
-    change = np.zeros((len(nudge), len(X)))
-    for start in range(0, len(nudge), _TILE_ROWS):
-        columns = slice(start, start + _TILE_ROWS)
-        angles = (W[:, columns] * nudge[columns]).T
-        odd, even = np.sin(angles), np.cos(angles) - 1
-        for target in coef.T:
-            a, b = target[:m], target[m : 2 * m]
-            slope = odd @ (cosines * b - sines * a).T
-            if features.linear is not None:
-                slope += (features.linear[columns] @ target[2 * m :] * nudge[columns])[:, None]
-            change[columns] += slope**2 + (even @ (cosines * a + sines * b).T) ** 2
-    return change

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.tiles.gram import shift_and_weigh
@@ -22,7 +22,7 @@ class ResidualProducts(Statistic[np.ndarray]):
     to take the targets from, y counts as 0, which gives a product with the Gram matrix.
     """
 
-    features: FourierMap
+    features: FeatureMap
     precision: str
     coef: np.ndarray  # (models, features)
     offset: np.ndarray  # (models,), on top of the center
@@ -73,13 +73,16 @@ class ResidualProducts(Statistic[np.ndarray]):
         )
 
 
-@record("gram-columns")
+@record
 class Columns:
     """Some columns of the mean of w z z' about a fixed shift, and its diagonal."""
 
     weight: float
     columns: np.ndarray  # (chosen, features), in float32: it only preconditions
     diagonal: np.ndarray
+
+    def with_targets(self, places: np.ndarray, count: int, fill: float) -> "Columns":
+        return self
 
     def __add__(self, other: "Columns") -> "Columns":
         weight = self.weight + other.weight
@@ -94,9 +97,10 @@ class Columns:
 class GramColumns(Statistic[Columns]):
     """The ``chosen`` columns of a Gram matrix that is too large to hold."""
 
-    features: FourierMap
+    features: FeatureMap
     shift: np.ndarray
     chosen: np.ndarray
+    n_targets: int = 0  # they play no part
 
     def zero(self) -> Columns:
         size = self.features.n_features

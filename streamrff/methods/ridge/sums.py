@@ -12,8 +12,6 @@ from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import NormalEquations, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.classes import OTHER, ClassCoding, code_labels, find_classes
-from streamrff.methods.ridge.products import Columns, GramColumns
-from streamrff.methods.ridge.toeplitz import LatticeEquations, LatticeSums
 
 # Labels are coded this many values at a time, which bounds the memory that many classes take.
 _CODED_VALUES = 2**21
@@ -24,15 +22,19 @@ def row_hash(position: np.ndarray, seed: int) -> np.ndarray:
     return RowSample(0, seed, 0).keys(Block(position, position=position))
 
 
-@record("ridge-totals")
+@record
 class RidgeTotals:
-    equations: Any  # a Scatter, LatticeSums or Columns
+    equations: Any  # the solver's value, which can make room for targets
     linear: Scatter | None  # the normal equations of a linear model, for comparison
     sample: Sample  # rows to validate and calibrate on
     weight: float  # class weights included
     weight_squared: float
     classes: np.ndarray | None  # those seen so far, sorted; None for regression
     targets: Moments | None = None  # None for classes, and before the first row
+
+    @property
+    def n_targets(self) -> int:
+        return self.sample.kept.y.shape[1] if self.classes is None else len(self.classes)  # type: ignore[union-attr]
 
     @property
     def effective_rows(self) -> float:
@@ -60,26 +62,9 @@ class RidgeTotals:
         if self.classes is None or len(classes) == len(self.classes):
             return replace(self, classes=classes)
         places = np.searchsorted(classes, self.classes) if len(self.classes) else np.arange(0)
-        equations, linear = (
-            _widened(v, places, len(classes)) for v in (self.equations, self.linear)
-        )
+        equations = self.equations.with_targets(places, len(classes), OTHER)
+        linear = self.linear and self.linear.with_targets(places, len(classes), OTHER)
         return replace(self, equations=equations, linear=linear, classes=classes)
-
-
-def _widened(value: Any, places: np.ndarray, count: int) -> Any:
-    if value is None or isinstance(value, Columns):
-        return value
-    if isinstance(value, LatticeSums):
-        return value.with_targets(places, count, OTHER)
-    size = value.n_features
-    moved = np.concatenate([np.arange(size), size + places])
-    mean, packed = np.full(size + count, OTHER), np.zeros((size + count) * (size + count + 1) // 2)
-    mean[moved] = value.mean
-    packed[: size * (size + 1) // 2] = value.packed[: size * (size + 1) // 2]
-    for old, new in enumerate(moved[size:], start=size):
-        start = old * (old + 1) // 2
-        packed[new * (new + 1) // 2 + moved[: old + 1]] = value.packed[start : start + old + 1]
-    return replace(value, mean=mean, packed=packed)
 
 
 @dataclass(frozen=True)
@@ -90,7 +75,7 @@ class RidgeSums(Statistic[RidgeTotals]):
     reweighted to stand for all of them.
     """
 
-    equations: NormalEquations | LatticeEquations | GramColumns
+    equations: Any  # the solver's statistic: a dataclass with ``n_targets``
     linear: NormalEquations | None
     sample: RowSample
     coding: ClassCoding | None = None
@@ -140,8 +125,6 @@ class RidgeSums(Statistic[RidgeTotals]):
         return replace(value, equations=equations, linear=linear)
 
     def _for_targets(self, count: int) -> "RidgeSums":
-        equations = self.equations
-        if not isinstance(equations, GramColumns):
-            equations = replace(equations, n_targets=count)
+        equations = replace(self.equations, n_targets=count)
         linear = self.linear and replace(self.linear, n_targets=count)
         return replace(self, equations=equations, linear=linear)

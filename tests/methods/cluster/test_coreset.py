@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from streamrff.core.blocks import Block, Pilot
-from streamrff.core.records import flatten
+from streamrff.core.records import arrays_in
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.coreset import CoresetSample
 from streamrff.methods.cluster.design import SketchSettings, design_sketch
@@ -54,7 +54,7 @@ def test_chunking_and_order_do_not_matter(statistic, cuts, random):
     values = functools.reduce(operator.add, parts), fold(statistic, ROWS)
     if isinstance(statistic, CoresetSample):
         values = [value.rows() for value in values]
-    for merged, whole in zip(*(flatten(value)[1] for value in values), strict=True):
+    for merged, whole in zip(*(list(arrays_in(value)) for value in values), strict=True):
         np.testing.assert_allclose(merged, whole, rtol=1e-6, atol=1e-4)
 
 

@@ -13,10 +13,10 @@ from streamrff.core.statistics.sample import RowSample
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.calibration import calibrate
 from streamrff.methods.ridge.classes import ClassCoding
-from streamrff.methods.ridge.lattice import dense_equations
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
+from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
+from streamrff.methods.ridge.solvers.toeplitz_system import dense_equations
 from streamrff.methods.ridge.sums import RidgeSums
-from streamrff.methods.ridge.toeplitz import LatticeEquations
 
 rng = np.random.default_rng(5)
 X, Y, WEIGHT = rng.uniform(-1, 1, (60, 2)), rng.normal(size=(60, 2)), rng.uniform(0.2, 3, 60)

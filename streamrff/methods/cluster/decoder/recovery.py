@@ -41,7 +41,7 @@ _STALL = 0.9  # a round that keeps this share of the loss has found nothing
 _MOST_SWAP_ROUNDS = 8  # once the mixture has its full size
 
 
-@record("recovery")
+@record
 class Recovery:
     """A mixture in the sketch's coordinates, and how well it explains the sketch."""
 
@@ -114,7 +114,7 @@ def _prepare(sketch: RowSketch, shape: Shape) -> tuple[Target, Target, Target, M
 def _coarse_to_fine(
     target: Target, single: Mixture, limit: int, noise: float, rng: np.random.Generator
 ) -> Mixture:
-    """Admit frequencies from the lowest up, where the rows span very many of the shortest waves.
+    """Admit frequencies from the lowest up, where the rows span very many short wavelengths.
 
     Given all at once, a component that narrows too soon locks onto the wrong crest.
     """
@@ -128,7 +128,7 @@ def _coarse_to_fine(
             break
         cutoffs.insert(0, cutoffs[0] / _STAGE_RATIO)
 
-    # Rows beyond the reach of every wave inflate the variance, so also try the bulk's own width.
+    # Rows beyond every wavelength inflate the variance, so also try the bulk's own width.
     power = (target.values**2).sum(axis=0).ravel()
     width = 1 / np.quantile(radii[used], np.mean(power[used] > np.exp(-1)))
     bulk = from_variances("diag", np.ones(1), 0 * single.means, np.array([width**2]))

@@ -46,7 +46,7 @@ _BOX_COLUMNS = 3
 _WORTH_DOUBLING = 0.02
 
 
-@record("ridge-tuning")
+@record
 class Tuning:
     """What was chosen from the pilot, and the evidence for it."""
 
@@ -59,18 +59,12 @@ class Tuning:
     learnt_metric: bool = False
     learnt_frequencies: bool = False
     alpha: float | None = None  # the penalty that suited the pilot
-    starved: bool = False  # it was as small as float32 allows, and smaller looked better
-    unseen_below: float = 1.0  # rows with row_hash numbers below this shaped no feature
-
-    @property
-    def is_bounded(self) -> bool:
-        """Whether predictions should stay near the targets' range.
-
-        Validation can favour a kernel that needs a tiny penalty, and then swings wildly where
-        there are no rows. A kernel that was given, or one with a trend, is left as it is.
-        """
-        tuned = self.bandwidths is not None and any(s.name == "bandwidth" for s in self.steps)
-        return tuned and not any(isinstance(term, Linear) for term in self.kernel.parts)
+    float32_limited: bool = False  # it was as small as float32 allows, and smaller looked better
+    unseen_below: float = 1.0  # rows with hashes below this shaped no feature
+    # Predictions stay near the targets' range. Validation can favour a kernel that needs a tiny
+    # penalty, and then swings wildly where there are no rows. A kernel that was given, or one with
+    # a trend, is left as it is.
+    is_bounded: bool = False
 
     def __str__(self) -> str:
         chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
@@ -82,7 +76,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Request:
-    """The user's settings, as far as they bear on the features."""
+    """The user's settings, as far as they bear on the design."""
 
     kernel: Kernel
     any_shape: bool  # the kernel was "auto"
@@ -91,6 +85,8 @@ class Request:
     alpha: float | None
     standardize: bool
     intercept: bool
+    solver: str = "auto"
+    tolerance: float | None = None
     most_features: int = 0
     needs_alpha: bool = False  # for the solver, or to choose the precision
 
@@ -304,7 +300,7 @@ def _enough_features(search: Search, recipe: Recipe, most: int) -> int:
         counts.append(2 * counts[-1])
         risks.append(risks[-1] * (1 - gain))
     good = next(i for i, risk in enumerate(risks) if risk <= (1 + _WORTH_DOUBLING) * min(risks))
-    dimension = trials[min(good, len(trials) - 1)].freedom
+    dimension = trials[min(good, len(trials) - 1)].degrees_of_freedom
     count = counts[good] * (2 if dimension > counts[good] / 2 and good < len(trials) - 1 else 1)
     return min(count, most)
 
@@ -330,7 +326,7 @@ def _report(
     first, warp = recipe.parts[0], recipe.scaling.warp
     overall = first.bandwidth / math.sqrt(np.mean(first.metric.scales**2))
     bandwidth = overall if first.free else given_bandwidth(terms)
-    curve = np.array(search.curve).reshape(-1, 2)
+    curve, free = np.array(search.curve).reshape(-1, 2), any(part.free for part in recipe.parts)
     learnt = any(
         not p.metric.diagonal or np.ptp(p.metric.matrix) > 0 for p in recipe.parts if p.free
     )
@@ -342,8 +338,9 @@ def _report(
         curve[:, 1] if len(curve) else None,
         () if warp is None else tuple(np.flatnonzero(warp).tolist()),
         learnt,
-        starved=trial is not None and trial.starved,
-        unseen_below=unseen if any(part.free for part in recipe.parts) else 1.0,
+        float32_limited=trial is not None and trial.float32_limited,
+        unseen_below=unseen if free else 1.0,
+        is_bounded=free and trial is not None and not recipe.linear,
     )
 
 

@@ -31,7 +31,7 @@ def row_distances(pilot: Pilot) -> np.ndarray:
 def split_pilot(
     pilot: Pilot, Y: np.ndarray, distance: np.ndarray, seed: int, most_rows: int
 ) -> tuple[np.ndarray, Fold, float]:
-    """Shuffled pilot rows, their fold, and the ``row_hash`` number below which none is fitted.
+    """Shuffled pilot rows, their fold, and the ``row_hash`` below which none is fitted.
 
     ``distance`` is how far out each row lies, in standard deviations. The targets are scaled so
     that predicting their means has an error of 1.

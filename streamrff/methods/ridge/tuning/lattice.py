@@ -1,6 +1,6 @@
-"""Settings for the grid solver, from exact kernel fits to small sets of pilot rows.
+"""Settings for the lattice solver, from exact kernel fits to small sets of pilot rows.
 
-Random features cannot stand in for a grid that resolves far finer detail. And rows held out at
+Random features cannot stand in for a lattice that resolves far finer detail. And rows held out at
 random lie close to others, so they say little about the kernel's range. The criterion here is the
 marginal likelihood (each row predicted from those before it), on patches of several sizes.
 """
@@ -22,7 +22,7 @@ _PATCH_ROWS = 200
 # Each patch is drawn from this many times its rows around some centre; inf is the whole pilot.
 _PATCH_SPANS = (1, 1, 1, 1, 1, 1, 4, 4, 16, math.inf)
 _PENALTIES = 10.0 ** np.arange(-8, 3, 0.25)
-# Bandwidths as shares of the rows' range. A longer one would spend the grid on its padding.
+# Bandwidths as shares of the rows' range. A longer one would spend the lattice on its padding.
 _NARROWEST, _WIDEST_ROUGH, _WIDEST = 1e-4, 0.15, 1.0
 # Separate bandwidths must gain this much log likelihood for each one added.
 _EVIDENCE = 6.0
@@ -77,6 +77,7 @@ def tune_lattice(
         widths if curve else None,
         np.array([curve[width] for width in widths]) if curve else None,
         alpha=evidence(best)[1] * pilot.total_weight / pilot.n_rows,
+        is_bounded=bool(curve),
     )
 
 

@@ -180,8 +180,8 @@ def try_restoring(search: Search, best: Candidate, index: int, allowed: np.ndarr
     rows = slice(fold.n_held, len(fold.Y))
     Z = search.features(recipe)(search.coordinates(recipe)[rows], fold.Y.dtype)
     residual = (fold.Y[rows] - (Z - best.trial.mean) @ best.trial.coef) * fold.weight[rows, None]
-    waves, U = Z[:, : search.n_features], search.scaled(recipe.scaling)[rows]
-    restored = restored_metric(metric, U, waves, residual[:, -3:], allowed)
+    phasors, U = Z[:, : search.n_features], search.scaled(recipe.scaling)[rows]
+    restored = restored_metric(metric, U, phasors, residual[:, -3:], allowed)
     if restored is None:
         return best
     other = search.run(search.with_metric(recipe, index, restored))

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.records import fingerprint, record
+from streamrff.core.records import record
+from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.methods.ridge.tuning.metric import (
     Metric,
@@ -26,7 +27,7 @@ _NARROWEST, _WIDEST = 3e-4, 30.0
 _RADIUS_ROWS = 512
 
 
-@record("tuning-step")
+@record
 class Step:
     """One thing that tuning tried. ``error`` is its held-out share of the targets' variance."""
 

@@ -47,11 +47,11 @@ class Trial:
     losses: np.ndarray  # each held-out row's share of the held-out error
     level: int  # the penalty's place in PENALTIES
     alpha: float  # the penalty, for rows of mean weight 1
-    freedom: float  # the statistical dimension
+    degrees_of_freedom: float  # the statistical dimension
     coef: np.ndarray
     gram: np.ndarray  # lower triangle of the features' scatter; empty if the dual was solved
     mean: np.ndarray  # of the features
-    starved: bool = False  # a penalty too small for float32 promises a real gain
+    float32_limited: bool = False  # a penalty too small for float32 promises a real gain
 
     @property
     def error(self) -> float:
@@ -111,9 +111,9 @@ def run_trial(
         coef = potrs(factor, right, lower=True)[0]
         coef = fitted.T @ coef if dual else coef
         whitened = trtrs(factor, probes, lower=True)[0]
-        freedom = size - alpha * float(np.square(whitened).sum(dtype=np.float64))
-        freedom = max(freedom, 0.0)
-        used = (freedom + intercept) / rows
+        degrees_of_freedom = size - alpha * float(np.square(whitened).sum(dtype=np.float64))
+        degrees_of_freedom = max(degrees_of_freedom, 0.0)
+        used = (degrees_of_freedom + intercept) / rows
         if used > _MOST_DOF_SHARE and level < len(PENALTIES) - 1:
             return None
         used = min(used, _MOST_DOF_SHARE)
@@ -124,7 +124,7 @@ def run_trial(
         if not learnt:
             risk = (held * risk + squares[held:].sum() / (1 - used) ** 2) / (held + n)
         scatter = gram[:0] if dual else by_columns
-        return Trial(float(risk), losses, level, alpha, freedom, coef, scatter, mean)
+        return Trial(float(risk), losses, level, alpha, degrees_of_freedom, coef, scatter, mean)
 
     while (best := at(level)) is None:
         level += 1
@@ -139,7 +139,9 @@ def run_trial(
             break
     if not dual and (best.level == lowest or at(best.level - 1) is None):
         above = at(best.level + 1) if best.level + 1 < len(PENALTIES) else None
-        return replace(best, starved=above is not None and above.risk > _STILL_FALLING * best.risk)
+        return replace(
+            best, float32_limited=above is not None and above.risk > _STILL_FALLING * best.risk
+        )
     return best
 
 

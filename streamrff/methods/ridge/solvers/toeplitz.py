@@ -1,4 +1,4 @@
-"""Normal equations on a grid of frequencies, where the Gram matrix is itself a sketch."""
+"""Normal equations on a lattice of frequencies, where the Gram matrix is itself a sketch."""
 
 from dataclasses import dataclass, replace
 
@@ -14,28 +14,30 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 _NEARBY = 4.0
 
 
-@record("grid-sums")
+@record
 class LatticeSums:
     weight: float
-    waves: np.ndarray  # sum of w exp(i k.t), over twice the grid: every difference of two modes
+    phasors: (
+        np.ndarray
+    )  # sum of w exp(i k.t), over twice the lattice: every difference of two modes
     mean: np.ndarray  # of each target
     squares: np.ndarray  # sum of w (y - mean)^2
-    cross: np.ndarray  # sum of w (y - mean) exp(i k.t): (targets, *grid)
+    cross: np.ndarray  # sum of w (y - mean) exp(i k.t): (targets, *lattice)
     n_outside: int  # rows left out, since they would have wrapped around
     low: np.ndarray  # the bounds of those that were near the box, in the data's units
     high: np.ndarray
 
     @property
-    def inner_waves(self) -> np.ndarray:
-        """``waves`` on the grid itself."""
-        return self.waves[tuple(slice(n // 2, n // 2 + n) for n in self.cross.shape[1:])]
+    def inner_phasors(self) -> np.ndarray:
+        """``phasors`` on the lattice itself."""
+        return self.phasors[tuple(slice(n // 2, n // 2 + n) for n in self.cross.shape[1:])]
 
     def __add__(self, other: "LatticeSums") -> "LatticeSums":
         mean, spread = pool_means(self.weight, self.mean, other.weight, other.mean)
-        moved = (s.cross + np.multiply.outer(s.mean - mean, s.inner_waves) for s in (self, other))
+        moved = (s.cross + np.multiply.outer(s.mean - mean, s.inner_phasors) for s in (self, other))
         return LatticeSums(
             self.weight + other.weight,
-            self.waves + other.waves,
+            self.phasors + other.phasors,
             mean,
             self.squares + other.squares + spread**2,
             np.add(*moved),
@@ -59,10 +61,10 @@ class LatticeEquations(Statistic[LatticeSums]):
 
     def zero(self) -> LatticeSums:
         shape, zeros = self.features.amplitudes.shape, np.zeros(self.n_targets)
-        waves = np.zeros([2 * n - 1 for n in shape], complex)
+        phasors = np.zeros([2 * n - 1 for n in shape], complex)
         far = np.full(len(shape), np.inf)
         cross = np.zeros((self.n_targets, *shape), complex)
-        return LatticeSums(0.0, waves, zeros, zeros, cross, 0, far, -far)
+        return LatticeSums(0.0, phasors, zeros, zeros, cross, 0, far, -far)
 
     def update(self, value: LatticeSums, block: Block) -> LatticeSums:
         angles, part = self.features.scaling(block.X), self.zero()
@@ -79,7 +81,7 @@ class LatticeEquations(Statistic[LatticeSums]):
             part = replace(
                 part,
                 weight=float(w.sum()),
-                waves=sum_modes(angles, w[:, None], part.waves.shape)[0],
+                phasors=sum_modes(angles, w[:, None], part.phasors.shape)[0],
                 mean=mean,
                 squares=w @ centred**2,
                 cross=sum_modes(angles, w[:, None] * centred, part.cross.shape[1:]),
@@ -95,5 +97,5 @@ class LatticeEquations(Statistic[LatticeSums]):
             int(1.5 * fine_grid) + 6 * size,
             (1 + self.n_targets) * 6e-8 * 3 ** (d - 1),
             scratch_per_row=48 * d + 24 * self.n_targets + 64,
-            batch_rows=2**20,  # each update pays for an FFT of the fine grid
+            batch_rows=2**20,  # each update pays for an FFT of the fine lattice
         )

@@ -1,7 +1,7 @@
 """The direct ridge solve: Cholesky for a given penalty, one eigendecomposition to choose it."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,10 +59,16 @@ class Problem:
     alpha: np.ndarray | None  # one for each target; None to choose
     intercept: bool
     rows: float  # the effective number of rows
-    witnesses: Block  # with coded targets, and the weights that they were fitted with
-    importance: np.ndarray  # the weights that make the witnesses stand for all the rows
+    validation_rows: Block  # with coded targets, and the weights that they were fitted with
+    importance: np.ndarray  # the weights that make the validation rows stand for all the rows
     one_alpha: bool = False  # choose one penalty for all the targets
     learnt: bool = False  # the features were fitted to some rows, which flatters the others' error
+
+    def on(self, rows: np.ndarray) -> "Problem":
+        """Tested on some of the validation rows."""
+        return replace(
+            self, validation_rows=self.validation_rows[rows], importance=self.importance[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -70,14 +76,14 @@ class Fit:
     coef: np.ndarray  # (features, targets)
     intercept: np.ndarray
     alpha: np.ndarray
-    freedom: np.ndarray  # the statistical dimension, for each target
-    fitted: np.ndarray  # predictions for the witnesses
+    degrees_of_freedom: np.ndarray  # the statistical dimension, for each target
+    fitted: np.ndarray  # predictions for the validation rows
     left_out: np.ndarray  # the same, by models that did not see them
-    leverage: np.ndarray  # z' (Z'WZ + alpha I)^-1 z for each witness, as if it were new
+    leverage: np.ndarray  # z' (Z'WZ + alpha I)^-1 z for each validation row, as if it were new
     alphas: np.ndarray | None = None  # the penalties tried
     errors: np.ndarray | None = None  # (alphas, targets): mean squares, by GCV
-    starved: bool = False  # more precise equations would give a better answer
-    notes: tuple[str, ...] = ()
+    float32_limited: bool = False  # more precise equations would give a better answer
+    notes: tuple[Warning, ...] = ()
 
 
 Features = Callable[[np.ndarray], np.ndarray]
@@ -86,7 +92,7 @@ Features = Callable[[np.ndarray], np.ndarray]
 def solve_primal(equations: Equations, features: Features, problem: Problem) -> Fit:
     """Minimise sum w (y - z.coef - intercept)^2 + alpha |coef|^2 from the normal equations."""
     equations = equations if problem.intercept else equations.about_zero()
-    Z = features(problem.witnesses.X)
+    Z = features(problem.validation_rows.X)
     Z -= equations.z_mean
     if problem.alpha is not None and np.ptp(problem.alpha) == 0:
         return _solve_cholesky(equations, Z, problem, float(problem.alpha[0]))
@@ -107,7 +113,7 @@ def solve_dual(rows: Block, features: Features, problem: Problem) -> Fit:
     basis = Z.T @ (left[:, real] / np.sqrt(values[real]))
     squares = np.square(Y).sum(axis=0)
     equations = Equations(np.empty(0), Z.T @ Y, squares, z_mean, y_mean, float(weight.sum()))
-    scores = (features(problem.witnesses.X) - z_mean) @ basis
+    scores = (features(problem.validation_rows.X) - z_mean) @ basis
     return _solve_spectral(equations, values[real], basis, scores, problem)
 
 
@@ -123,25 +129,25 @@ def whitener(gram: np.ndarray, alpha: float) -> tuple[np.ndarray, float]:
     raise ValueError("The normal equations overflowed. Rescale the inputs or the weights.")
 
 
-def gcv_error(squares: np.ndarray, freedom: np.ndarray, weight: float, rows: float) -> np.ndarray:
-    """Generalised cross-validation: the mean squared residual over (1 - freedom / rows)^2."""
-    return np.maximum(squares, 0) / weight / np.maximum(1 - freedom / rows, 1e-6) ** 2
+def gcv_error(
+    squares: np.ndarray, degrees_of_freedom: np.ndarray, weight: float, rows: float
+) -> np.ndarray:
+    """Generalised cross-validation: the mean squared residual over (1 - df / rows)^2."""
+    return np.maximum(squares, 0) / weight / np.maximum(1 - degrees_of_freedom / rows, 1e-6) ** 2
 
 
-def raised_alpha(asked: float, used: float) -> tuple[str, ...]:
+def raised_alpha(asked: float, used: float) -> tuple[Warning, ...]:
     if used <= asked:
         return ()
-    return (
-        f"alpha={asked:.3g} is smaller than the rounding errors in the normal equations, "
-        f"so alpha={used:.3g} was used.",
-    )
+    cause = f"alpha={asked:.3g} is smaller than the rounding errors in the normal equations"
+    return (UserWarning(f"{cause}, so alpha={used:.3g} was used."),)
 
 
 def _solve_cholesky(equations: Equations, Z: np.ndarray, problem: Problem, asked: float) -> Fit:
     R, alpha = whitener(equations.gram, max(asked, equations.noise))
     coef = R.T @ (R @ equations.cross)
     fitted, every = Z @ coef + equations.y_mean, np.ones(coef.shape[1])
-    freedom = max(0.0, len(R) - alpha * np.vdot(R, R)) * every
+    degrees_of_freedom = max(0.0, len(R) - alpha * np.vdot(R, R)) * every
     if len(Z):
         multiply_rows(Z, R)
     leverage = np.einsum("ij,ij->i", Z, Z)[:, None] * every + problem.intercept / equations.weight
@@ -149,10 +155,11 @@ def _solve_cholesky(equations: Equations, Z: np.ndarray, problem: Problem, asked
         coef,
         equations.y_mean - equations.z_mean @ coef,
         alpha * every,
-        freedom,
+        degrees_of_freedom,
         fitted,
-        *_leave_out(problem.witnesses, fitted, leverage),
-        starved=asked < equations.noise or _rounding_shows(equations, coef, alpha, freedom),
+        *_leave_out(problem.validation_rows, fitted, leverage),
+        float32_limited=asked < equations.noise
+        or _rounding_shows(equations, coef, alpha, degrees_of_freedom),
         notes=raised_alpha(asked, alpha),
     )
 
@@ -164,7 +171,7 @@ def _solve_spectral(
     scores: np.ndarray,
     problem: Problem,
 ) -> Fit:
-    """Solve in the Gram matrix's eigenbasis, in which the witnesses' features are ``scores``."""
+    """Solve in the Gram matrix's eigenbasis, where the validation rows are ``scores``."""
     right, energy = basis.T @ equations.cross, scores**2
     top = float(values.max(initial=0.0)) or equations.weight
     floor = max(equations.noise, 30 * _ROUNDING * top)
@@ -173,12 +180,12 @@ def _solve_spectral(
         gains = 1 / (values[:, None] + alpha)
         fitted = scores @ (right * gains) + equations.y_mean
         leverage = energy @ gains + problem.intercept / equations.weight
-        return fitted, *_leave_out(problem.witnesses, fitted, leverage)
+        return fitted, *_leave_out(problem.validation_rows, fitted, leverage)
 
     alphas = errors = None
     if problem.alpha is not None:
         alpha = np.maximum(problem.alpha, floor)
-        starved = bool(problem.alpha.min() < equations.noise)
+        float32_limited = bool(problem.alpha.min() < equations.noise)
         notes = raised_alpha(problem.alpha.min(), alpha.min())
     else:
         # On a fixed ladder, so that rounding in the floor cannot move the choice.
@@ -186,42 +193,57 @@ def _solve_spectral(
         rungs = np.arange(*np.ceil(_PER_DECADE * ends)) / _PER_DECADE
         alphas = equations.weight * 10.0**rungs
         gains = 1 / (values + alphas[:, None])
-        freedom = gains @ values + problem.intercept
+        degrees_of_freedom = gains @ values + problem.intercept
         explained = (gains + alphas[:, None] * gains**2) @ right**2
         squares = np.maximum(equations.squares - explained, _ROUNDING * equations.squares)
-        errors = gcv_error(squares, freedom[:, None], equations.weight, problem.rows)
-        errors[:-1][freedom[:-1] > MOST_DOF_SHARE * problem.rows] = np.inf
-        losses = (np.square(validated(a[None])[1] - problem.witnesses.y) for a in alphas)
+        errors = gcv_error(squares, degrees_of_freedom[:, None], equations.weight, problem.rows)
+        errors[:-1][degrees_of_freedom[:-1] > MOST_DOF_SHARE * problem.rows] = np.inf
+        losses = (np.square(validated(a[None])[1] - problem.validation_rows.y) for a in alphas)
         if problem.one_alpha:
             errors = errors.sum(axis=1, keepdims=True)
             losses = (loss.sum(axis=1, keepdims=True) for loss in losses)
         chosen = _choose(errors, losses, problem)
         alpha, notes = np.broadcast_to(alphas[chosen], equations.y_mean.shape).copy(), ()
         falling = errors[_PER_DECADE] > (1 + _WORTH_FLOAT64) * errors[0]
-        starved = equations.noise >= floor and bool((falling & (chosen <= 1)).any())
+        float32_limited = equations.noise >= floor and bool((falling & (chosen <= 1)).any())
 
     coef = basis @ (right / (values[:, None] + alpha))
-    freedom = values @ (1 / (values[:, None] + alpha))
+    degrees_of_freedom = values @ (1 / (values[:, None] + alpha))
     intercept = equations.y_mean - equations.z_mean @ coef
-    starved = starved or _rounding_shows(equations, coef, alpha, freedom)
-    return Fit(coef, intercept, alpha, freedom, *validated(alpha), alphas, errors, starved, notes)
+    float32_limited = float32_limited or _rounding_shows(equations, coef, alpha, degrees_of_freedom)
+    return Fit(
+        coef,
+        intercept,
+        alpha,
+        degrees_of_freedom,
+        *validated(alpha),
+        alphas,
+        errors,
+        float32_limited,
+        notes,
+    )
 
 
 def _rounding_shows(
-    equations: Equations, coef: np.ndarray, alpha: np.ndarray | float, freedom: np.ndarray
+    equations: Equations,
+    coef: np.ndarray,
+    alpha: np.ndarray | float,
+    degrees_of_freedom: np.ndarray,
 ) -> bool:
     """Whether rounding E in the Gram matrix visibly moved the predictions.
 
     To first order it moves coef by A^-1 E coef, and E coef has no preferred direction.
     """
     size = np.square(coef).sum(axis=0)
-    moved = (_TYPICAL_NOISE * equations.noise) ** 2 * size * freedom / (len(coef) * alpha)
+    moved = (
+        (_TYPICAL_NOISE * equations.noise) ** 2 * size * degrees_of_freedom / (len(coef) * alpha)
+    )
     residual = equations.squares - (coef * equations.cross).sum(axis=0) - alpha * size
     return bool((moved > _VISIBLE * np.maximum(residual, 0)).any())
 
 
 def _choose(errors: np.ndarray, losses: Iterable[np.ndarray], problem: Problem) -> np.ndarray:
-    """GCV's choice of rung, unless the witnesses' exact leave-one-out ``losses`` refute it.
+    """GCV's choice of rung, unless the validation rows' exact leave-one-out ``losses`` refute it.
 
     GCV takes every row to have the same leverage and the features to be independent of the
     targets. Far rows break the first, and learnt frequencies the second.

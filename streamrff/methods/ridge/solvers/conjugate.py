@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamrff.core.notices import NotConvergedWarning
 from streamrff.core.statistics.scatter import Scatter
-from streamrff.methods.ridge.direct import Equations, Fit, Problem, whitener
+from streamrff.methods.ridge.equations import Equations, Fit, Problem, whitener
 from streamrff.methods.ridge.products import Columns, GramColumns, ResidualProducts
 
 MOST_PASSES = 300
 # Stop when the last fifth of the passes (two at least) cut the objective by less than this share.
 TOLERANCE = 2e-4
-# The models that leave the witnesses out only give a score, so they may stop this much sooner.
+# The models that leave the validation rows out only give a score, and stop this much sooner.
 _SCORING_SLACK = 25.0
-# The witnesses are left out together, so they must be a small part of the rows.
+# The validation rows are left out together, so they must be a small part of the rows.
 _MOST_LEFT_OUT = 0.1
 
 
@@ -69,16 +70,16 @@ def solve_cg(
     weight: float,
     tolerance: float = TOLERANCE,
 ) -> tuple[Fit, np.ndarray]:
-    """The fit, and which witnesses it was tested on. ``products.center`` is near the mean target.
+    """The fit, and the validation rows that tested it. ``products.center`` is near the mean target.
 
-    Each target has a twin that leaves the witnesses out. The twins ride on the same passes, with
-    the witnesses' part of each product taken off here.
+    Each target has a twin that leaves those rows out. The twins ride on the same passes, with
+    those rows' part of each product taken off here.
     """
     assert problem.alpha is not None and products.center is not None
     center, shift, n_targets = products.center, preconditioner.shift, len(products.center)
-    light = np.cumsum(problem.witnesses.weights) <= _MOST_LEFT_OUT * weight
+    light = np.cumsum(problem.validation_rows.weights) <= _MOST_LEFT_OUT * weight
     tested = np.flatnonzero(light)
-    witnesses, twins = problem.witnesses[tested], slice(n_targets, None)
+    validation_rows, twins = problem.validation_rows[tested], slice(n_targets, None)
     alpha = np.tile(problem.alpha, 2)[:, None] * np.append(np.ones(len(shift)), 0.0)
 
     def gradient(x: np.ndarray, targets: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -86,9 +87,9 @@ def solve_cg(
         coef, offset = x[:, :-1], x[:, -1] - x[:, :-1] @ shift
         statistic = replace(products, coef=coef, offset=offset, center=targets)
         sums = np.array(run_pass(statistic))
-        if len(witnesses):
+        if len(validation_rows):
             own = replace(statistic, coef=coef[twins], offset=offset[twins], coding=None)
-            sums[twins] -= own.update(own.zero(), witnesses)
+            sums[twins] -= own.update(own.zero(), validation_rows)
         sums[:, :-2] -= sums[:, -2:-1] * shift
         sums[:, -2] *= problem.intercept
         return sums[:, :-1] + alpha * x, sums[:, -1] + _dots(alpha * x, x)
@@ -103,7 +104,7 @@ def solve_cg(
     history, direction = [objective], -precondition(slope)
     size, resolution = -_dots(slope, direction), 1e3 * np.finfo(products.precision).eps ** 2
     limit = tolerance * np.repeat([1.0, _SCORING_SLACK], n_targets)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Warning, ...] = ()
     for count in range(1, MOST_PASSES):
         product = gradient(direction, None)[0]
         step = _ratio(size, _dots(direction, product))
@@ -119,13 +120,15 @@ def solve_cg(
             break
     else:
         notes = (
-            f"Conjugate gradients had not converged after {MOST_PASSES} passes. Raise alpha (now "
-            f"{problem.alpha.min():.3g}) or the memory limit, or use fewer features.",
+            NotConvergedWarning(
+                f"Conjugate gradients had not converged after {MOST_PASSES} passes. Raise alpha "
+                f"(now {problem.alpha.min():.3g}) or the memory limit, or use fewer features."
+            ),
         )
 
     coef = np.ascontiguousarray(x[:, :-1].T)
     intercept = x[:, -1] - shift @ coef + np.tile(center, 2)
-    predicted = products.features.project(witnesses.X, coef) + intercept
+    predicted = products.features.project(validation_rows.X, coef) + intercept
     probe = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(shift)))
     unused = preconditioner.alpha * _dots(probe, preconditioner.apply(probe)).mean()
     fit = Fit(
@@ -135,7 +138,7 @@ def solve_cg(
         np.full(n_targets, np.clip(len(shift) - unused, 0, problem.rows)),
         predicted[:, :n_targets],
         predicted[:, twins],
-        np.zeros_like(witnesses.y),
+        np.zeros_like(validation_rows.y),
         notes=notes,
     )
     return fit, tested

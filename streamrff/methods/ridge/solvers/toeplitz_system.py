@@ -1,4 +1,4 @@
-"""Ridge on a grid of frequencies: the Gram matrix is Toeplitz, so an FFT multiplies by it."""
+"""Ridge on a lattice of frequencies: the Gram matrix is Toeplitz, so an FFT multiplies by it."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 
 from streamrff.core.maps.lattice import NUFFT_ERROR, LatticeMap
-from streamrff.methods.ridge.direct import (
+from streamrff.core.notices import NotConvergedWarning
+from streamrff.methods.ridge.equations import (
     MOST_DOF_SHARE,
     Equations,
     Fit,
@@ -17,7 +18,7 @@ from streamrff.methods.ridge.direct import (
     solve_primal,
     whitener,
 )
-from streamrff.methods.ridge.toeplitz import LatticeSums
+from streamrff.methods.ridge.solvers.toeplitz import LatticeSums
 
 # Up to this many modes are solved for directly. Beyond, the strongest of them precondition.
 DENSE_MODES = 2500
@@ -28,26 +29,28 @@ _ROUGH_STEPS, _FINE_STEPS = 150, 3000
 _STRIDE, _WORTH_A_STEP, _MOST_STRIDES = math.sqrt(10), 0.005, 6
 
 
-def dense_equations(grid: LatticeMap, sums: LatticeSums, chosen: np.ndarray | slice) -> Equations:
+def dense_equations(
+    lattice: LatticeMap, sums: LatticeSums, chosen: np.ndarray | slice
+) -> Equations:
     """The normal equations of the ``chosen`` modes, written out."""
-    a, waves = grid.amplitudes.ravel()[chosen], sums.waves.ravel()
-    strides = np.cumprod([1, *sums.waves.shape[:0:-1]])[::-1]
-    place, middle = grid.modes[chosen] @ strides, len(waves) // 2
-    mean, cross = _first_moments(grid, sums)
+    a, phasors = lattice.amplitudes.ravel()[chosen], sums.phasors.ravel()
+    strides = np.cumprod([1, *sums.phasors.shape[:0:-1]])[::-1]
+    place, middle = lattice.modes[chosen] @ strides, len(phasors) // 2
+    mean, cross = _first_moments(lattice, sums)
     gram = np.empty((len(a), len(a)))
     for row, k, size, own in zip(gram, place, a, mean[chosen], strict=True):
         # (cos + sin)(k t) (cos + sin)(l t) = cos((k - l) t) + sin((k + l) t)
-        row[:] = size * a * (waves.real[middle + k - place] + waves.imag[middle + k + place])
+        row[:] = size * a * (phasors.real[middle + k - place] + phasors.imag[middle + k + place])
         row -= sums.weight * own * mean[chosen]
     noise = 0.1 * NUFFT_ERROR * sums.weight * float(a @ a)
     return Equations(gram, cross[chosen], sums.squares, mean[chosen], sums.mean, sums.weight, noise)
 
 
-def solve_lattice(grid: LatticeMap, sums: LatticeSums, problem: Problem, guess: float) -> Fit:
-    """Solve directly if the grid is small, else by CG, searching for alpha from ``guess``."""
-    if grid.n_features <= DENSE_MODES:
-        return solve_primal(dense_equations(grid, sums, slice(None)), grid, problem)
-    system = _System(grid, sums, problem)
+def solve_lattice(lattice: LatticeMap, sums: LatticeSums, problem: Problem, guess: float) -> Fit:
+    """Solve directly if the lattice is small, else by CG, searching for alpha from ``guess``."""
+    if lattice.n_features <= DENSE_MODES:
+        return solve_primal(dense_equations(lattice, sums, slice(None)), lattice, problem)
+    system = _System(lattice, sums, problem)
     floor, n_targets = system.head.noise, len(sums.mean)
     alphas = errors = None
     if problem.alpha is None:
@@ -56,39 +59,56 @@ def solve_lattice(grid: LatticeMap, sums: LatticeSums, problem: Problem, guess: 
         errors = np.array([tried[alpha].error for alpha in alphas])
         errors = errors.sum(axis=1, keepdims=True) if problem.one_alpha else errors
         alpha = np.broadcast_to(alphas[np.argmin(errors, axis=0)], n_targets).copy()
-        notes: tuple[str, ...] = ()
+        notes: tuple[Warning, ...] = ()
     else:
         alpha = np.maximum(problem.alpha, floor)
         tried = {value: system.attempt(value, None) for value in np.unique(alpha)}
         notes = raised_alpha(problem.alpha.min(), alpha.min())
 
-    coef, freedom = np.empty((n_targets, grid.n_features)), np.empty(n_targets)
+    coef, degrees_of_freedom = np.empty((n_targets, lattice.n_features)), np.empty(n_targets)
     # There is no use in solving far beyond the accuracy of the kernel itself.
-    tolerance = float(np.clip(1e-3 * grid.tolerance, _FINE, _ROUGH / 2))
+    tolerance = float(np.clip(1e-3 * lattice.tolerance, _FINE, _ROUGH / 2))
     for value in np.unique(alpha):
         own, start = alpha == value, tried[value]
         coef[own], left = system.solve(value, system.right[own], start.solved[:-1][own], tolerance)
-        freedom[own] = start.freedom
+        degrees_of_freedom[own] = start.degrees_of_freedom
         if left > 10 * tolerance:
             notes += (
-                f"The grid solve stopped at a relative residual of {left:.1g}. "
-                f"Raise alpha (now {value:.3g}) to make it converge.",
+                NotConvergedWarning(
+                    f"The grid solve stopped at a relative residual of {left:.1g}. "
+                    f"Raise alpha (now {value:.3g}) to make it converge."
+                ),
             )
     intercept = (sums.mean - coef @ system.mean) * problem.intercept
-    fitted, y = grid.project(problem.witnesses.X, coef.T) + intercept, problem.witnesses.y
+    fitted, y = (
+        lattice.project(problem.validation_rows.X, coef.T) + intercept,
+        problem.validation_rows.y,
+    )
     # As in GCV, every row is taken to have the mean leverage.
-    rest = np.maximum(1 - (freedom + problem.intercept) / problem.rows, 1 - MOST_DOF_SHARE)
+    rest = np.maximum(
+        1 - (degrees_of_freedom + problem.intercept) / problem.rows, 1 - MOST_DOF_SHARE
+    )
     leverage = np.broadcast_to((1 / rest - 1) * problem.rows / sums.weight, y.shape)
     left_out = y - (y - fitted) / rest
     return Fit(
-        coef.T, intercept, alpha, freedom, fitted, left_out, leverage, alphas, errors, False, notes
+        coef.T,
+        intercept,
+        alpha,
+        degrees_of_freedom,
+        fitted,
+        left_out,
+        leverage,
+        alphas,
+        errors,
+        False,
+        notes,
     )
 
 
 @dataclass(frozen=True)
 class _Attempt:
     solved: np.ndarray  # for each target, and last for the probe
-    freedom: float
+    degrees_of_freedom: float
     error: np.ndarray
     settled: bool  # false if alpha is too small to solve for in reasonable time
 
@@ -96,29 +116,29 @@ class _Attempt:
 class _System:
     """(Z'WZ + alpha I) coef = Z'Wy, with each vector a row."""
 
-    def __init__(self, grid: LatticeMap, sums: LatticeSums, problem: Problem) -> None:
-        self.amplitudes, self.weight, self.problem = grid.amplitudes, sums.weight, problem
-        self.mean, cross = _first_moments(grid, sums)
+    def __init__(self, lattice: LatticeMap, sums: LatticeSums, problem: Problem) -> None:
+        self.amplitudes, self.weight, self.problem = lattice.amplitudes, sums.weight, problem
+        self.mean, cross = _first_moments(lattice, sums)
         self.right, self.squares = cross.T, sums.squares
-        self.strongest = np.argsort(-grid.amplitudes.ravel(), kind="stable")[:DENSE_MODES]
-        self.head = dense_equations(grid, sums, self.strongest)
+        self.strongest = np.argsort(-lattice.amplitudes.ravel(), kind="stable")[:DENSE_MODES]
+        self.head = dense_equations(lattice, sums, self.strongest)
         if not problem.intercept:
             self.head = self.head.about_zero()
             self.right = self.right + sums.weight * np.outer(sums.mean, self.mean)
             self.squares = sums.squares + sums.weight * sums.mean**2
-        self.probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, grid.n_features))
+        self.probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, lattice.n_features))
         self.factor: tuple[float, np.ndarray] | None = None
 
         # The rows' density, band-limited and sampled finely enough that products do not alias.
-        self.shape = tuple(fft.next_fast_len(n, real=True) for n in sums.waves.shape)
+        self.shape = tuple(fft.next_fast_len(n, real=True) for n in sums.phasors.shape)
         spectrum = np.zeros(self.shape, complex)
-        spectrum[np.ix_(*(np.arange(n) - n // 2 for n in sums.waves.shape))] = sums.waves
+        spectrum[np.ix_(*(np.arange(n) - n // 2 for n in sums.phasors.shape))] = sums.phasors
         self.density = fft.fftn(spectrum).real
-        *others, last = grid.amplitudes.shape
+        *others, last = lattice.amplitudes.shape
         self.half = np.ix_(*(np.arange(n) - n // 2 for n in others), np.arange(last // 2 + 1))
 
     def multiply(self, coef: np.ndarray) -> np.ndarray:
-        """Z'WZ coef: evaluate the function on a fine grid, weigh it, and transform back."""
+        """Z'WZ coef: evaluate the function on a fine lattice, weigh it, and transform back."""
         h = self.amplitudes * coef.reshape(self.amplitudes.shape)
         middle, mirrored = h.shape[-1] // 2, np.flip(h)
         spectrum = np.zeros((*self.shape[:-1], self.shape[-1] // 2 + 1), complex)
@@ -169,13 +189,13 @@ class _System:
         coef, left = self.solve(alpha, self.right, starts[0], _ROUGH)
         seen = self.multiply(self.probe[0])[None]
         echo = self.solve(alpha, seen, starts[1], 10 * _ROUGH)[0]
-        freedom = max(0.0, float(self.probe[0] @ echo[0]))
+        degrees_of_freedom = max(0.0, float(self.probe[0] @ echo[0]))
         change = [c @ (self.multiply(c) - 2 * b) for c, b in zip(coef, self.right, strict=True)]
-        used = np.array(freedom + self.problem.intercept)
+        used = np.array(degrees_of_freedom + self.problem.intercept)
         error = gcv_error(self.squares + change, used, self.weight, self.problem.rows)
         if used > MOST_DOF_SHARE * self.problem.rows:
             error = np.full_like(error, np.inf)
-        return _Attempt(np.concatenate([coef, echo]), freedom, error, left <= _ROUGH)
+        return _Attempt(np.concatenate([coef, echo]), degrees_of_freedom, error, left <= _ROUGH)
 
 
 def _search_alpha(system: _System, guess: float) -> dict[float, _Attempt]:
@@ -196,8 +216,8 @@ def _search_alpha(system: _System, guess: float) -> dict[float, _Attempt]:
     return tried
 
 
-def _first_moments(grid: LatticeMap, sums: LatticeSums) -> tuple[np.ndarray, np.ndarray]:
+def _first_moments(lattice: LatticeMap, sums: LatticeSums) -> tuple[np.ndarray, np.ndarray]:
     """The features' mean, and their scatter with the targets."""
-    waves, cross = sums.inner_waves, sums.cross
-    mean = grid.amplitudes * (waves.real + waves.imag) / sums.weight
-    return mean.ravel(), (grid.amplitudes * (cross.real + cross.imag)).reshape(len(cross), -1).T
+    phasors, cross = sums.inner_phasors, sums.cross
+    mean = lattice.amplitudes * (phasors.real + phasors.imag) / sums.weight
+    return mean.ravel(), (lattice.amplitudes * (cross.real + cross.imag)).reshape(len(cross), -1).T

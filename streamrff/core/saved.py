@@ -1,0 +1,38 @@
+"""The saved form of what the methods share. These names are the format: see docs/format.md."""
+
+from streamrff.core import audit, blocks, columns, encoding, kernels, scaling, table, targets
+from streamrff.core.maps import fourier, hadamard, lattice, linear
+from streamrff.core.schema import Schemas
+from streamrff.core.statistics import moments, sample, scatter, summary
+
+SCHEMAS = Schemas()
+add, fingerprint = SCHEMAS.add, SCHEMAS.fingerprint
+
+add("block", blocks.Block, "X y weight position")
+add("text-column", table.Text, "codes values")
+add("table", table.Table, "columns", unreadable={}, exact={})
+add("column-rule", columns.Rule, "name kind categories")
+add("target", targets.Target, "kind count flat names whole")
+add("encoding", encoding.Encoding, "n_inputs fill rules input_names cells land target", options={})
+add("gaps", encoding.Gaps, "no_target dropped imputed")
+add("tally", audit.Tally, "stretches examples")
+add("audit", audit.Audit, "n_rows tallies")
+add("baseline", audit.Baseline, "n_rows low high shares classes empty")
+
+add("gaussian-kernel", kernels.Gaussian, bandwidth="auto", columns=None, variance=1.0)
+add("laplacian-kernel", kernels.Laplacian, bandwidth="auto", columns=None, variance=1.0)
+add("matern-kernel", kernels.Matern, bandwidth="auto", nu=1.5, columns=None, variance=1.0)
+add("linear-kernel", kernels.Linear, columns=None, variance=1.0)
+add("kernel-sum", kernels.Sum, "terms")
+
+add("scaling", scaling.Scaling, "center scale warp")
+add("fourier-map", fourier.FourierMap, "scaling frequencies amplitudes linear linear_reach")
+add("hadamard-map", hadamard.HadamardMap, "scaling amplitudes linear linear_reach diagonals radii")
+add("lattice-map", lattice.LatticeMap, "scaling amplitudes box tolerance")
+add("linear-map", linear.LinearMap, "scaling")
+
+add("moments", moments.Moments, "n_samples weight weight_squared mean squares low high")
+add("sample", sample.Sample, "size kept keys n_seen")
+add("scatter", scatter.Scatter, "weight mean packed n_features noise")
+add("summary", summary.Summary, "moments gaps values", audit=None)
+add("several", summary.Several, "parts")

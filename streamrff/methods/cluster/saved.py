@@ -1,0 +1,30 @@
+"""The saved form of sketches and their models. These names are the format: see docs/format.md."""
+
+from streamrff.core.saved import add
+from streamrff.methods.cluster import centers, coreset, design, kmeans, mixture, sketch_map
+from streamrff.methods.cluster.decoder.recovery import Recovery
+from streamrff.methods.cluster.kmeans_choice import ClusterChoice
+from streamrff.methods.cluster.mixture_density import Density
+from streamrff.methods.cluster.mixture_estimate import MixtureSolution
+
+add("geometry", sketch_map.Geometry, "scaling cosine")
+add(
+    "sketch-map",
+    sketch_map.SketchMap,
+    "metric unit basis frequencies max_clusters standardize bandwidth pilot_reach",
+)
+add("centers", centers.Centers, "metric points")
+add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed")
+add("sketch-design", design.SketchDesign, "map coreset")
+
+add("phasors", sketch_map.Phasors, "sums prepared projected")
+add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates")
+add("coreset", coreset.Coreset, "near far")
+add("cluster-totals", centers.ClusterTotals, "mass sums costs")
+
+add("mixture", mixture.Mixture, "shape weights means roots")
+add("recovery", Recovery, "mixture loss noise baseline")
+add("density", Density, "scaling whitening mixture")
+add("cluster-choice", ClusterChoice, "n_clusters inertia score")
+add("kmeans-solution", kmeans.KMeansSolution, "centers weights inertia recovery choice warnings")
+add("mixture-solution", MixtureSolution, "density recovery warnings")

@@ -1,0 +1,83 @@
+"""What a fit asks of a method, and what it lends to the solve."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from streamrff.core.blocks import Pilot
+from streamrff.core.encoding import Encoding
+from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.statistics.summary import Summary
+
+V = TypeVar("V")
+Statistics = dict[str, Statistic]
+
+
+@dataclass
+class Solving:
+    """What ``Method.solve`` works with."""
+
+    encoding: Encoding
+    design: Any
+    summary: Summary
+    seed: int
+    shared: bool  # other models have this design, so it must stay as it is
+    # Runs a function that frees the GIL, and needs so many bytes, away from the client.
+    place: Callable[..., Any]
+    # Reads the data again, for statistics of encoded rows. None after partial_fit or a merge.
+    reread: Callable[[Statistics], dict[str, Any]] | None = None
+    notes: list[Warning] = field(default_factory=list)  # for the user
+
+    @property
+    def repeatable(self) -> bool:
+        return self.reread is not None
+
+    def run_pass(self, statistic: Statistic[V]) -> V:
+        """One more pass over the data."""
+        return self._read({"value": statistic})["value"]
+
+    def gather_again(self, statistics: Statistics) -> None:
+        """Repeat the main pass. Its values replace the summary's."""
+        self.summary = dataclasses.replace(self.summary, values=self._read(statistics))
+
+    def _read(self, statistics: Statistics) -> dict[str, Any]:
+        if self.reread is None:
+            raise ValueError("These settings need to read the data again. Call fit with all of it.")
+        return self.reread(statistics)
+
+
+class Method(ABC):
+    """A frozen dataclass of settings, named as the estimator's, that refuses bad ones when made.
+
+    A design is a record of all that the pass depends on. Its ``identity`` is the part that two
+    models must share to be merged.
+    """
+
+    target: ClassVar[str | None] = None  # "numbers" or "labels" if the method learns from y
+
+    @abstractmethod
+    def design(self, pilot: Pilot, rng: np.random.Generator) -> Any: ...
+
+    @abstractmethod
+    def statistics(self, design: Any, *, repeatable: bool) -> Statistics:
+        """What the pass gathers. A pass that is not ``repeatable`` cannot be redone in float64."""
+
+    def solve(self, solving: Solving) -> Any:
+        """The solution, a record; or None where the pass is all."""
+        return None
+
+    def borrow(self, design: Any) -> Any:
+        """Another model's design, for ``like=``. Refuses one that cannot serve these settings."""
+        return design
+
+    def check_mergeable(self, design: Any) -> None:
+        """Refuse ``partial_fit`` and ``merge`` where all the data is needed at once."""
+        return
+
+    def passes(self, design: Any) -> int:
+        """How often the data is expected to be read, after the pilot."""
+        return 1

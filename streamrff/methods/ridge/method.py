@@ -1,0 +1,199 @@
+"""Kernel ridge for numbers and for classes: the settings, and the way from them to a solution."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from streamrff.core.blocks import Block, Pilot
+from streamrff.core.checks import check_choice, count_or_none
+from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
+from streamrff.methods.method import Method, Solving, Statistics
+from streamrff.methods.ridge import saved  # noqa: F401
+from streamrff.methods.ridge.choice import design_ridge
+from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
+from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.diagnosis import diagnose
+from streamrff.methods.ridge.outputs import Deviation, Predictor, RidgeFit
+from streamrff.methods.ridge.sums import RidgeTotals
+from streamrff.methods.ridge.tuning.features import Request
+from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
+from streamrff.methods.ridge.validation import Goal, Solution
+
+
+@dataclass(frozen=True)
+class Ridge(Method):
+    target: ClassVar[str] = "numbers"
+
+    kernel: Any
+    nu: float
+    bandwidth: Any
+    alpha: Any
+    n_features: int | str
+    sampling: str
+    solver: str
+    precision: str
+    tol: float | None
+    standardize: bool
+    fit_intercept: bool
+
+    def __post_init__(self) -> None:
+        as_kernel(self.kernel, self.bandwidth, self.nu)
+        check_sampling(self.sampling, (*SAMPLINGS, "grid"))
+        check_n_features(self.n_features, auto=True)
+        self._alpha()
+        check_choice("solver", self.solver, ("auto", "direct", "cg"))
+        check_choice("precision", self.precision, ("auto", "float32", "float64"))
+        check_choice("standardize", self.standardize, (True, False))
+        check_choice("fit_intercept", self.fit_intercept, (True, False))
+        if self.tol is not None and not (isinstance(self.tol, numbers.Real) and 0 < self.tol < 1):
+            raise ValueError(f"tol must be None or a number between 0 and 1; got {self.tol!r}.")
+
+    def design(self, pilot: Pilot, rng: np.random.Generator) -> RidgeDesign:
+        pilot, Y, coding = self._targets(pilot)
+        alpha = self._alpha(None if coding else Y.shape[1])
+        kernel = as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names)
+        request = Request(
+            kernel=kernel,
+            any_shape=self.kernel == "auto" and kernel.needs_bandwidth,
+            n_features=count_or_none(self.n_features),
+            sampling=self.sampling,
+            alpha=None if alpha is None else float(alpha.min()),
+            standardize=bool(self.standardize),
+            intercept=bool(self.fit_intercept),
+            solver=self.solver,
+            tolerance=self.tol,
+        )
+        return design_ridge(pilot, Y, request, coding, int(rng.integers(2**31)))
+
+    def statistics(self, design: RidgeDesign, *, repeatable: bool) -> Statistics:
+        automatic = design.precision if repeatable else "float64"
+        precision = automatic if self.precision == "auto" else self.precision
+        return {"ridge": design.solver.statistic(design, precision)}
+
+    def check_mergeable(self, design: RidgeDesign | None) -> None:
+        asked = self.solver == "cg" and self.sampling != "grid"
+        if asked if design is None else not design.solver.mergeable:
+            raise ValueError(
+                "solver='cg' reads the data many times, so it cannot take batches or be merged. "
+                "Call fit on all the data, or use solver='direct' with features that fit in memory."
+            )
+
+    def passes(self, design: RidgeDesign) -> int:
+        return design.solver.passes
+
+    def solve(self, solving: Solving) -> RidgeFit:
+        goal = self._goal(solving.design, solving.summary.values["ridge"])
+        found = solving.design.solver.solve(solving, goal)
+        solving.notes += found.notes
+        design, totals, bounds = solving.design, solving.summary.values["ridge"], None
+        if totals.targets is not None and design.tuning.is_bounded:
+            low, high = totals.targets.low, totals.targets.high
+            bounds = np.array([low - (high - low), high + (high - low)])
+        few = self.precision == "auto" and totals.sample.n_seen <= SMALL_ROWS
+        precision = design.solver.predicts_in(
+            design.features, found, "float64" if few else self.precision
+        )
+        unit = np.maximum(np.abs(found.coef).max(axis=0), 1e-300)
+        flat = totals.classes is None and bool(
+            solving.encoding.target and solving.encoding.target.flat
+        )
+        basis = (found.coef / unit).astype(precision)
+        return RidgeFit(
+            found, Predictor(design.features, basis, unit, found.intercept, flat, bounds)
+        )
+
+    def diagnose(self, design: RidgeDesign, totals: RidgeTotals, found: Solution) -> str:
+        advice = design.solver.advice(design, totals, found, self._goal(design, totals))
+        return diagnose(design.features.n_features, totals, found, advice)
+
+    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit) -> Deviation:
+        equations, found = design.solver.gram(totals), fit.solution
+        if np.isnan(found.noise).any():
+            raise ValueError("return_std needs more rows: there were too few to measure the noise.")
+        return Deviation.of(
+            design.features,
+            equations if self.fit_intercept else equations.about_zero(),
+            *(found.alpha, found.noise, totals.weight_squared / totals.weight),
+            intercept=self.fit_intercept,
+            flat=fit.predictor.flat,
+        )
+
+    def _targets(self, pilot: Pilot) -> tuple[Pilot, np.ndarray, ClassCoding | None]:
+        """The pilot, its targets as a matrix, and how the pass is to code them."""
+        return pilot, pilot.y, None
+
+    def _goal(self, design: RidgeDesign, totals: RidgeTotals) -> Goal:
+        tuning = design.tuning
+        return Goal(
+            *(design.features, design.columns, self._alpha(totals.n_targets)),
+            *(bool(self.fit_intercept), self.precision, self.tol),
+            *(design.seed, tuning.unseen_below, tuning.learnt_frequencies),
+            guess=tuning.alpha or totals.weight / totals.sample.n_seen,
+        )
+
+    def _alpha(self, n_targets: int | None = None) -> np.ndarray | None:
+        if isinstance(self.alpha, str) and self.alpha == "auto":
+            return None
+        alpha = np.asarray(self.alpha)
+        numeric = alpha.dtype.kind in "iuf" and alpha.ndim <= 1 and alpha.size > 0
+        if not (numeric and (np.isfinite(alpha) & (alpha >= 0)).all()):
+            raise ValueError(
+                f"alpha must be 'auto', a number of 0 or more, or one for each target; "
+                f"got {self.alpha!r}."
+            )
+        if n_targets is not None and alpha.size not in (1, n_targets):
+            raise ValueError(f"alpha has {alpha.size} values, but there are {n_targets} targets.")
+        return np.broadcast_to(alpha, n_targets or alpha.shape).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Classifier(Ridge):
+    target: ClassVar[str] = "labels"
+
+    class_weight: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.ndim(self.alpha):
+            raise ValueError(f"A classifier takes one alpha for all classes; got {self.alpha!r}.")
+        given = self.class_weight
+        if given is None or (isinstance(given, str) and given == "balanced"):
+            return
+        if not isinstance(given, Mapping) or not all(
+            isinstance(w, numbers.Real) and 0 <= float(w) < np.inf for w in given.values()
+        ):
+            raise ValueError(
+                "class_weight must be None, 'balanced' or a mapping from labels to weights of 0 or "
+                f"more; got {given!r}."
+            )
+
+    def _targets(self, pilot: Pilot) -> tuple[Pilot, np.ndarray, ClassCoding]:
+        classes, coding = find_classes(pilot.y), ClassCoding()
+        if isinstance(self.class_weight, Mapping):
+            factors = np.array(list(self.class_weight.values()), float)
+            # A weight of 0 keeps its class in classes_, with no effect on the fit.
+            factors = np.maximum(factors, 1e-15 * factors.max(initial=1.0))
+            coding = ClassCoding(tuple(self.class_weight), tuple(factors.tolist()))
+            self._check_weighted_labels(classes, all_seen=pilot.complete)
+        elif self.class_weight is not None:
+            mass = np.bincount(np.searchsorted(classes, pilot.y), pilot.weight)
+            even = mass.mean()  # a class that the pilot missed counts as one of its rows
+            labels, factors = tuple(classes.tolist()), even / mass
+            coding = ClassCoding(labels, tuple(factors.tolist()), even / pilot.weight.mean())
+        weight = coding.weigh(Block(pilot.X, pilot.y, pilot.weight)).weights
+        total = pilot.total_weight * weight.sum() / pilot.weight.sum()
+        pilot = dataclasses.replace(pilot, weight=weight, total_weight=total)
+        return pilot, code_labels(pilot.y, classes), coding
+
+    def _check_weighted_labels(self, classes: np.ndarray, *, all_seen: bool) -> None:
+        """As in scikit-learn, an unknown label is a mistake if some class was left without one."""
+        known, given = set(classes.tolist()), set(self.class_weight)
+        if all_seen and given - known and known - given:
+            raise ValueError(
+                f"class_weight names {sorted(given - known, key=str)[0]!r}, but the classes are "
+                f"{classes.tolist()[:20]}."
+            )

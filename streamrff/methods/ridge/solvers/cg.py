@@ -1,0 +1,106 @@
+"""The solver for more features than a Gram matrix can hold: conjugate gradients, a pass a step."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from streamrff.core.blocks import Pilot
+from streamrff.core.maps.protocol import FeatureMap
+from streamrff.core.records import record
+from streamrff.core.statistics.scatter import NormalEquations, most_features
+from streamrff.core.statistics.statistic import PlanError, format_bytes
+from streamrff.methods.method import Solving
+from streamrff.methods.ridge.design import RidgeDesign, Solver
+from streamrff.methods.ridge.equations import Equations
+from streamrff.methods.ridge.products import GramColumns, ResidualProducts
+from streamrff.methods.ridge.solvers import conjugate
+from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
+from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
+from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
+
+# The preconditioner is measured on this many rows for each of its columns.
+_ROWS_PER_COLUMN = 8
+_FEWEST_COLUMNS, MOST_COLUMNS = 128, 4096
+# Features are short if the fit uses this share of them.
+_SATURATED = 0.5
+
+
+@record
+class ConjugateGradients(Solver):
+    """Preconditioned by the Gram matrix of some rows or, if that is too large, by some columns."""
+
+    name: ClassVar[str] = "cg"
+    passes: ClassVar[int] = 12
+    mergeable: ClassVar[bool] = False
+
+    rate: float  # a row's chance, over its weight, to be in the preconditioner
+    shift: np.ndarray | None = None  # the features' mean,
+    chosen: np.ndarray | None = None  # and the columns
+
+    @classmethod
+    def of(
+        cls, features: FeatureMap, pilot: Pilot, n_targets: int, seed: int
+    ) -> "ConjugateGradients":
+        size = features.n_features
+        if size + n_targets <= min(most_features(pilot.memory), 3 * MOST_COLUMNS):
+            return cls(max(_ROWS_PER_COLUMN * size, SMALL_ROWS) / pilot.total_weight)
+        tiles = GramColumns(features, np.empty(0), np.empty(0)).footprint().scratch
+        rank = min(MOST_COLUMNS, size, (pilot.memory - tiles - 2**25) // (4 * 4 * size))
+        if rank < min(size, _FEWEST_COLUMNS):
+            needed = tiles + 2**25 + 16 * size * _FEWEST_COLUMNS
+            raise PlanError(
+                f"n_features={size:,} needs {format_bytes(needed)} of memory for each task even "
+                f"with solver='cg', and the plan allows {format_bytes(pilot.memory)}. "
+                f"n_features={int(0.45 * size * pilot.memory / needed) * 2} would fit."
+            )
+        some = pilot.X[:: 1 + len(pilot.X) // 1024], pilot.weight[:: 1 + len(pilot.X) // 1024]
+        parts = zip(*(np.array_split(values, 16) for values in some), strict=True)
+        shift = sum(weight @ features(X) for X, weight in parts) / some[1].sum()
+        chosen = np.sort(np.random.default_rng(seed).choice(size, rank, replace=False))
+        return cls(max(_ROWS_PER_COLUMN * rank, SMALL_ROWS) / pilot.total_weight, shift, chosen)
+
+    def statistic(self, design: RidgeDesign, precision: str) -> RidgeSums:
+        whole = NormalEquations(design.features, precision, design.n_targets)
+        return design.sums(self._columns(design) or whole, precision, self.rate)
+
+    def solve(self, solving: Solving, goal: Goal) -> Solution:
+        design, totals = solving.design, solving.summary.values["ridge"]
+        alpha = np.full(totals.n_targets, goal.guess) if goal.alpha is None else goal.alpha
+        problem, least = replace(pose(totals, goal), alpha=alpha), float(alpha.min())
+        if columns := self._columns(design):
+            start = conjugate.column_preconditioner(columns, totals.equations, least)
+        else:
+            thinning = max(1.0, totals.effective_rows / (self.rate * totals.weight))
+            start = conjugate.sample_preconditioner(
+                totals.equations, least, thinning, goal.intercept
+            )
+        start = start if goal.intercept else replace(start, shift=0 * start.shift)
+        rows, nothing = coded(totals.sample.rows(), totals), np.empty(0)
+        center = rows.y[0] + np.average(rows.y - rows.y[0], axis=0, weights=rows.weights)
+        precision = design.precision if goal.precision == "auto" else goal.precision
+        products = ResidualProducts(
+            *(goal.features, precision, nothing, nothing),
+            *(center * goal.intercept, design.coding, totals.classes),
+        )
+        tolerance = goal.tolerance or conjugate.TOLERANCE
+        fit, tested = conjugate.solve_cg(
+            products, solving.run_pass, start, problem, totals.weight, tolerance
+        )
+        return assess(fit, problem.on(tested), totals, goal)
+
+    def gram(self, totals: RidgeTotals) -> Equations:
+        raise ValueError(
+            "return_std needs the Gram matrix, which solver='cg' never forms. "
+            "Fit with solver='direct' and random features."
+        )
+
+    def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
+        used = found.degrees_of_freedom.max() / design.features.n_features
+        verdict = "would help" if used > _SATURATED else "would not help"
+        return f"More features {verdict}: the fit uses {used:.0%} of those it has."
+
+    def _columns(self, design: RidgeDesign) -> GramColumns | None:
+        if self.shift is None or self.chosen is None:
+            return None
+        return GramColumns(design.features, self.shift, self.chosen)

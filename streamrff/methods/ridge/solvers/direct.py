@@ -1,0 +1,60 @@
+"""The exact solve, from the normal equations of every row."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from streamrff.core.records import record
+from streamrff.core.statistics.scatter import NormalEquations
+from streamrff.methods.method import Solving
+from streamrff.methods.ridge.design import RidgeDesign, Solver
+from streamrff.methods.ridge.diagnosis import on_halving
+from streamrff.methods.ridge.equations import Equations, solve_dual, solve_primal
+from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
+from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
+
+
+def solve_copies(choosing_alpha: bool) -> int:
+    """Matrices of the Gram matrix's size that a direct solve holds, the packed one included."""
+    return 6 if choosing_alpha else 3
+
+
+@record
+class Direct(Solver):
+    name: ClassVar[str] = "direct"
+
+    def statistic(self, design: RidgeDesign, precision: str) -> RidgeSums:
+        return design.sums(NormalEquations(design.features, precision, design.n_targets), precision)
+
+    def solve(self, solving: Solving, goal: Goal) -> Solution:
+        size, totals = goal.features.n_features, solving.summary.values["ridge"]
+        memory = 2**26 + 8 * size * (
+            5 * totals.sample.size + solve_copies(goal.alpha is None) * size
+        )
+        found = solving.place(_solve, totals, goal, memory=memory)
+        if not (found.float32_limited and totals.equations.noise):
+            return found
+        if goal.precision == "auto" and solving.repeatable:
+            solving.gather_again({"ridge": self.statistic(solving.design, "float64")})
+            return solving.place(_solve, solving.summary.values["ridge"], goal, memory=memory)
+        cure = (
+            "Rows were summed in float32, whose rounding limits this model's accuracy. "
+            "Fit with precision='float64'."
+        )
+        return replace(found, notes=(UserWarning(" ".join([*map(str, found.notes), cure])),))
+
+    def gram(self, totals: RidgeTotals) -> Equations:
+        return Equations.of(totals.equations)
+
+    def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
+        return on_halving(self.gram(totals), float(np.median(found.alpha)), totals, goal)
+
+
+def _solve(totals: RidgeTotals, goal: Goal) -> Solution:
+    problem, features = pose(totals, goal), goal.features
+    if totals.sample.complete and totals.sample.n_seen < features.n_features:
+        fit = solve_dual(coded(totals.sample.rows(), totals), features, problem)
+    else:
+        fit = solve_primal(Equations.of(totals.equations), features, problem)
+    return assess(fit, problem, totals, goal)

@@ -1,0 +1,1 @@
+"""Models, sketches and checkpoints in files."""

@@ -1,0 +1,47 @@
+"""What a file holds at its root. These names are the format: see docs/format.md."""
+
+import importlib
+from typing import Any
+
+from streamrff.core.records import record
+from streamrff.core.saved import add
+from streamrff.core.statistics.summary import Summary
+from streamrff.engine import checkpoint
+from streamrff.inputs import grid, source
+from streamrff.models.state import Setup
+from streamrff.store import Path, Store
+
+
+@record
+class SavedModel:
+    parameters: dict[str, Any]
+    fitted_with: dict[str, Any]  # those that were changed after the fit, as they were
+    setup: Setup
+    summary: Summary
+    solution: Any
+    solved_on: str
+    n_passes: int
+    n_read: int
+
+
+@record
+class SavedSketch:
+    setup: Setup
+    rows: Any  # a RowSketch
+
+
+add("grid-variable", grid.GridVariable, "name dims shape attrs order")
+add("grid-coordinate", grid.GridCoordinate, "name dims values attrs calendar is_level")
+add("grid", grid.Grid, "sample_dims variables coordinates is_dataset")
+add("setup", Setup, "encoding grid design seed baseline shared fingerprint")
+add("model", SavedModel, "parameters fitted_with setup summary solution solved_on n_passes n_read")
+add("sketch", SavedSketch, "setup rows")
+add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
+add("pass-progress", checkpoint.PassProgress, "layout blocks_done value checksum inputs")
+add("checkpoint", checkpoint.Saved, "settings likes identity probe choices passes")
+
+
+def reader(path: Path, storage_options: dict[str, Any] | None = None) -> Store:
+    """A store that opens any method's files, in any format. Loads all the methods, to that end."""
+    format1 = importlib.import_module("streamrff.models.saving.format1")
+    return Store(path, storage_options, {1: format1.Reader})
