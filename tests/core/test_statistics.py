@@ -7,13 +7,9 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
-from hypothesis import strategies as st
 
 from streamrff.core.blocks import Block
 from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.records import arrays_in
-from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.raw import Checksum
@@ -105,48 +101,6 @@ def test_noise_bounds_what_float32_does_to_the_gram(d, bandwidth):
     exact = scatter(dense(features, block.X), block.weights)
     relative = scipy.linalg.eigvalsh(value.gram() - exact, exact + value.noise * np.eye(256))
     assert 1e-5 < np.abs(relative).max() < 1
-
-
-LAWFUL = {
-    "sketch": SketchSum(feature_map(), "float64"),
-    "covariance": FeatureCovariance(feature_map()),
-    "normal equations": NormalEquations(feature_map(), n_targets=2),
-    "moments": ColumnMoments(3),
-    "sample": RowSample(20, 0, 5),
-    "checksum": Checksum(6),
-}
-
-
-def numbers(value):
-    if hasattr(value, "rows"):
-        value = value.rows()
-    arrays = list(arrays_in(value))
-    scalars = [v for v in getattr(value, "__dict__", {}).values() if isinstance(v, int | float)]
-    return np.concatenate([np.ravel(part).astype(complex) for part in [*arrays, scalars]])
-
-
-@pytest.mark.parametrize("name", LAWFUL)
-@given(st.lists(st.integers(0, 120), max_size=8), st.randoms(use_true_random=False))
-def test_chunking_order_and_merge_shape_change_nothing(name, cuts, random):
-    statistic, block = LAWFUL[name], rows(120)
-    order = np.array(random.sample(range(120), 120))
-    values = [fold(statistic, block[part]) for part in np.split(order, sorted(cuts))]
-    while len(values) > 1:
-        first, second = (values.pop(random.randrange(len(values))) for _ in range(2))
-        before = fingerprint([first, second])
-        values.append(first + second)
-        assert fingerprint([first, second]) == before
-    np.testing.assert_allclose(numbers(values[0]), numbers(fold(statistic, block)), atol=1e-10)
-
-
-@pytest.mark.parametrize("name", LAWFUL)
-def test_zero_is_an_identity_and_blocks_are_left_alone(name):
-    statistic, block = LAWFUL[name], rows(50)
-    before = copy.deepcopy(block)
-    value = fold(statistic, block)
-    assert fingerprint(block) == fingerprint(before)
-    for merged in (statistic.zero() + value, value + statistic.zero()):
-        np.testing.assert_array_equal(numbers(merged), numbers(value))
 
 
 def test_checksum_sees_one_value_and_one_swap():

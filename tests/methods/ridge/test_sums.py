@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from streamrff.core.blocks import Block
 from streamrff.core.kernels import Gaussian, Laplacian, Matern
-from streamrff.core.maps.fourier import ColumnMap
 from streamrff.core.maps.lattice import lattice_features
+from streamrff.core.maps.linear import LinearMap
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.sample import RowSample
@@ -45,7 +45,7 @@ def scatter(A, B, weight):
 @given(cuts, st.booleans(), st.booleans())
 def test_classes_may_first_appear_in_any_block(cuts, merging, on_grid):
     equations = LatticeEquations(GRID) if on_grid else NormalEquations(FEATURES)
-    linear = NormalEquations(ColumnMap.of(Scaling.identity(2)))
+    linear = NormalEquations(LinearMap(Scaling.identity(2)))
     statistic = RidgeSums(equations, linear, RowSample(10, 0, 3), ClassCoding(("z",), (5.0,)))
     total = fold(statistic, Block(X, LABELS, WEIGHT), cuts, merging)
 

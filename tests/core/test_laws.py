@@ -1,0 +1,160 @@
+"""The laws that every statistic obeys. A new one fails here until it is listed."""
+
+import copy
+import dataclasses
+import functools
+import importlib
+import pkgutil
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import streamrff
+from streamrff.core.audit import Baseline
+from streamrff.core.blocks import Block, Pilot, concatenate
+from streamrff.core.encoding import Encoding
+from streamrff.core.kernels import Gaussian
+from streamrff.core.maps.lattice import lattice_features
+from streamrff.core.maps.linear import LinearMap
+from streamrff.core.saved import fingerprint
+from streamrff.core.scaling import Scaling
+from streamrff.core.statistics.moments import ColumnMoments
+from streamrff.core.statistics.raw import BlockLengths, CellGaps, Checksum, Pick, RawSample
+from streamrff.core.statistics.sample import RowSample, Sample
+from streamrff.core.statistics.scatter import FeatureCovariance, NormalEquations
+from streamrff.core.statistics.sketch import SketchSum
+from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.statistics.summary import Joint, Summarise
+from streamrff.methods.cluster.centers import LloydStep
+from streamrff.methods.cluster.coreset import CoresetSample
+from streamrff.methods.cluster.design import SketchSettings, design_sketch
+from streamrff.methods.cluster.row_sum import RowSum
+from streamrff.methods.cluster.sketch_map import PhasorSums
+from streamrff.methods.drift.groups import GroupSketches
+from streamrff.methods.pca.cross import CrossCovariance
+from streamrff.methods.ridge.classes import ClassCoding
+from streamrff.methods.ridge.products import GramColumns, ResidualProducts
+from streamrff.methods.ridge.scores import Hits, Residuals
+from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
+from streamrff.methods.ridge.sums import RidgeSums
+from tests.core.test_statistics import feature_map, fold, rows
+
+N = 120
+ROWS = rows(N)
+LABELLED = dataclasses.replace(ROWS, y=np.rint(ROWS.y[:, 0] / 3).astype(int))
+GAPPY = dataclasses.replace(ROWS, X=np.where(np.abs(ROWS.X) < 0.1, np.nan, ROWS.X))
+FEATURES, UNIT, ONES = feature_map(), Scaling.identity(3), np.ones(3)
+EQUATIONS, LINEAR = (
+    NormalEquations(FEATURES, n_targets=2),
+    NormalEquations(LinearMap(UNIT), n_targets=2),
+)
+COEF = np.random.default_rng(0).normal(size=(2, FEATURES.n_features))
+
+
+def clustering(**options):
+    pilot = Pilot(ROWS.X, None, np.ones(N), N, N, False, True, np.zeros(3, bool), None, 2**30)
+    return design_sketch(pilot, SketchSettings(3, **options), np.random.default_rng(0))
+
+
+DESIGN = clustering()
+LATTICE = lattice_features(Gaussian(3.0), UNIT, -2 * ONES, 2 * ONES, 0.1, 500)
+AUDITED = Summarise(
+    Encoding(3, 0 * ONES), "impute", {"m": ColumnMoments(3)}, Baseline(9, -ONES, ONES)
+)
+
+# Each statistic, its rows, and the rounding of its working precision.
+LAWFUL = [
+    (ColumnMoments(3), ROWS, 1e-10),
+    (RowSample(20, 0, 5), ROWS, 0),
+    (RawSample(20, 0, 5), ROWS, 0),
+    (FeatureCovariance(FEATURES), ROWS, 1e-10),
+    (EQUATIONS, ROWS, 1e-10),
+    (SketchSum(FEATURES, "float64"), ROWS, 1e-10),
+    (AUDITED, GAPPY, 1e-10),
+    (Joint((ColumnMoments(3), Checksum(6))), ROWS, 1e-10),
+    (Pick(np.array([0, 7, 8, 119], np.uint64), 48), ROWS, 0),
+    (BlockLengths(5), ROWS, 0),
+    (CellGaps(3), GAPPY, 0),
+    (Checksum(6), ROWS, 0),
+    (PhasorSums(DESIGN.map), ROWS, 1e-4),
+    (PhasorSums(clustering(cosine=True).map), ROWS, 1e-4),
+    (LloydStep(DESIGN.coreset.anchors), ROWS, 1e-10),
+    (CoresetSample(dataclasses.replace(DESIGN.coreset, size=20)), ROWS, 1e-10),
+    (RowSum(lambda X: X[:, 0], Footprint(8, 0, 0.0)), ROWS, 1e-10),
+    (GroupSketches(FEATURES, 1), ROWS, 1e-4),
+    (CrossCovariance(FEATURES), ROWS, 1e-10),
+    (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 5), rate=0.3), ROWS, 1e-9),
+    (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 4), ClassCoding((1,), (3.0,))), LABELLED, 1e-9),
+    (ResidualProducts(FEATURES, "float64", COEF, np.ones(2), np.ones(2)), ROWS, 1e-9),
+    (GramColumns(FEATURES, np.zeros(FEATURES.n_features), np.arange(5)), ROWS, 1e-6),
+    (LatticeEquations(LATTICE, 2), ROWS, 1e-7),
+    (Residuals(lambda X: X[:, :2], 2), ROWS, 1e-10),
+    (Hits(lambda X: 1 + (X[:, 0] > 0), 2), LABELLED, 1e-10),
+]
+every = pytest.mark.parametrize(
+    ("statistic", "block", "rounding"), LAWFUL, ids=[type(case[0]).__name__ for case in LAWFUL]
+)
+
+
+def leaves(value):
+    """The numbers of a value, in an order that does not depend on that of its rows."""
+    if isinstance(value, Sample):
+        value = value.n_seen, value.rows() if value.n_seen else None
+    elif isinstance(value, tuple) and value and isinstance(value[0], Block):
+        value = (whole := concatenate(value))[np.argsort(whole.position)]
+    if dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif isinstance(value, dict):
+        value = [value[key] for key in sorted(value)]
+    if isinstance(value, list | tuple):
+        return [leaf for part in value for leaf in leaves(part)]
+    return [] if value is None else [np.asarray(value)]
+
+
+def assert_close(first, second, rounding):
+    assert leaves(first)
+    for one, other in zip(leaves(first), leaves(second), strict=True):
+        if one.dtype.kind in "fc":
+            np.testing.assert_allclose(one, other, rtol=rounding, atol=rounding)
+        else:
+            np.testing.assert_array_equal(one, other)
+
+
+def test_every_statistic_is_listed():
+    for module in pkgutil.walk_packages(streamrff.__path__, "streamrff."):
+        if not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
+
+    def below(cls):
+        return {sub for child in cls.__subclasses__() for sub in (child, *below(child))}
+
+    ours = {cls for cls in below(Statistic) if cls.__module__.startswith("streamrff.")}
+    assert ours == {type(case[0]) for case in LAWFUL}
+
+
+@every
+@settings(max_examples=10)
+@given(st.lists(st.integers(0, N), max_size=8), st.randoms(use_true_random=False))
+def test_chunking_order_and_merge_shape_change_nothing(statistic, block, rounding, cuts, random):
+    parts = [np.sort(part) for part in np.split(random.sample(range(N), N), sorted(cuts))]
+    blocks = [block[part.astype(int)] for part in parts]
+    values = [fold(statistic, part) for part in blocks]
+    while len(values) > 1:
+        first, second = (values.pop(random.randrange(len(values))) for _ in range(2))
+        before = fingerprint(leaves([first, second]))
+        values.append(first + second)
+        assert fingerprint(leaves([first, second])) == before
+    whole = fold(statistic, block)
+    assert_close(values[0], whole, rounding)
+    assert_close(fold(statistic, *blocks), whole, rounding)
+
+
+@every
+def test_zero_is_an_identity_and_blocks_are_left_alone(statistic, block, rounding):
+    before = copy.deepcopy(block)
+    value = functools.reduce(statistic.update, block.split(50), statistic.zero())
+    assert fingerprint(block) == fingerprint(before)
+    for merged in (statistic.zero() + value, value + statistic.zero()):
+        assert_close(merged, value, rounding / 100)
