@@ -10,8 +10,8 @@ from streamrff.cli.messages import report
 from streamrff.cli.options import Shared, listed
 from streamrff.cli.running import guard_saved_output, load, open_data, saved_kind, session, storage
 from streamrff.engine.rows import as_source, is_labelled
+from streamrff.models.saving.files import reader
 from streamrff.models.views import describe
-from streamrff.store import Store
 
 
 def run_merge(options: Shared, paths: list[str], out: str) -> None:
@@ -72,7 +72,7 @@ def run_info(options: Shared, path: str) -> None:
     if kind is None:
         facts = _describe_data(open_data(options, [path]))
     else:
-        passes = Store(path, storage(options, path)).read()[1].passes.values()
+        passes = reader(path, storage(options, path)).read()[1].passes
         facts = {"kind": kind, "blocks_done": [entry.blocks_done for entry in passes]}
     report(facts, as_json=options.json)
 

@@ -274,7 +274,7 @@ with distributed.Client(sys.argv[2]), dask.config.set(SHORT_WAVES):
 def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
     tmp_path, store, calm, victim
 ):
-    from streamrff.store import Store
+    from streamrff.models.saving.files import reader
 
     store.slow(0.03)
     with Processes(tmp_path) as started:
@@ -287,7 +287,7 @@ def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
         if victim == "scheduler":
             assert client.wait(120) != 0
     time.sleep(0.1)
-    (progress,) = Store(tmp_path / "run.ckpt").read()[1].passes.values()
+    (progress,) = reader(tmp_path / "run.ckpt").read()[1].passes
     assert CHUNKS // 5 < progress.blocks_done < CHUNKS
     store.forget()
     store.slow(0)

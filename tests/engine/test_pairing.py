@@ -101,7 +101,7 @@ def test_a_shuffled_frame_resumes_from_its_checkpoint(tmp_path, monkeypatch):
 
     with dask.config.set({"streamrff.checkpoint-interval": 0, "num_workers": 3}):
         interrupted(monkeypatch, lambda: fit(checkpoint=tmp_path), saves=2)
-        (entry,) = Store(tmp_path).read()[1].passes.values()
+        (entry,) = Store(tmp_path).read()[1].passes
         assert 0 < entry.blocks_done < 24
         assert_same(fit(), fit(checkpoint=tmp_path), T[INPUTS])
         with pytest.raises(ValueError, match="other data"):

@@ -161,9 +161,10 @@ def test_the_measured_peak_of_a_pass_is_within_the_plan(name, tmp_path):
     )
     with dask.config.set({"num_workers": 2, "streamrff.checkpoint-interval": 0}):
         plan = model.plan(store, y)
-        aligned = fitting.rows_for([model], store, y, None, None)
-        (setup,), _ = fitting.choose_setups([model], aligned, [None])
-        statistic = fitting.summariser(model, setup, repeatable=True)
+        settings = model._settings()
+        aligned = fitting.rows_for([settings], store, y, None, None)
+        (setup,), _ = fitting.choose_setups([settings], aligned, [None])
+        statistic = fitting.summariser(settings, setup, repeatable=True)
         reduce_rows(aligned, statistic, blocks=range(1))  # compiles
         tracemalloc.start()
         reduce_rows(aligned, statistic)
