@@ -153,6 +153,7 @@ def engine_overhead(quick: bool) -> Report:
     from streamrff.engine.checkpoint import Checkpoint
     from streamrff.engine.reduce import reduce_rows
     from streamrff.engine.rows import as_rows
+    from streamrff.methods.method import Extent
     from streamrff.models.fitting import summariser
 
     step, rounds = 32_768, 1 if quick else 2
@@ -166,7 +167,7 @@ def engine_overhead(quick: bool) -> Report:
         X, y = _store(folder, n, 8, step)
         model = _ridge().set_params(precision="float32").fit(X[:17_000], y[:17_000])
         statistic, rows = (
-            summariser(model._state.settings, model._setup, repeatable=True),
+            summariser(model._state.settings, model._setup, Extent(True)),
             as_rows(X, y),
         )
         bare = NormalEquations(model._setup.design.features, "float32")

@@ -39,6 +39,7 @@ def cost_model(quick: bool) -> Report:
     from streamrff.core.records import array_bytes
     from streamrff.engine.reduce import reduce_rows
     from streamrff.engine.rows import as_rows
+    from streamrff.methods.method import Extent
     from streamrff.models.fitting import summariser
 
     n, threads = 2**15 * (2 if quick else 4), _WORKERS * _THREADS
@@ -56,7 +57,7 @@ def cost_model(quick: bool) -> Report:
         for name, model in models.items():
             model.partial_fit(X[:20_000], y[:20_000])
             statistic, rows = (
-                summariser(model._state.settings, model._setup, repeatable=True),
+                summariser(model._state.settings, model._setup, Extent(True)),
                 as_rows(store, y),
             )
             with dask.config.set(num_workers=1):

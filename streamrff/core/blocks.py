@@ -81,6 +81,11 @@ def scramble(position: np.ndarray, seed: int) -> np.ndarray:
     return x ^ (x >> np.uint64(31))
 
 
+def uniform_hash(position: np.ndarray, seed: int) -> np.ndarray:
+    """A number in (0, 1) for each row."""
+    return ((scramble(position, seed) >> np.uint64(11)) + 0.5) / 2.0**53
+
+
 @dataclass(frozen=True)
 class Pilot:
     """The encoded sample that automatic settings are chosen from."""

@@ -69,12 +69,16 @@ class Checkpoint:
         other_end = _differ(probe, found.probe)
         if other_end or (rows.in_memory and found.identity != self._identity):  # a hash, there
             raise self._refusal("other data")
-        self.saved = found
+        # With no pass to compare the contents by, the choices hold only for the very same input.
+        if found.passes or found.identity == self._identity:
+            self.saved = found
 
-    def begin(self, rows: Rows, choices: Any) -> None:
-        """Keep the choices. ``rows`` are as the passes will read them."""
+    def begin(self, rows: Rows, choices: Any, *, costly: bool = False) -> None:
+        """Keep the choices; save ``costly`` ones at once. ``rows`` are as the passes read them."""
         self.saved, self._n_begun = dataclasses.replace(self.saved, choices=choices), 0
         if not self.saved.passes:
+            if costly:
+                self._write()
             return
         layout = fingerprint(rows.layout)
         done = [entry for entry in self.saved.passes if entry.layout == layout]

@@ -1,6 +1,7 @@
 """The pilot: a sample of raw rows, placed by their number and a seed, whatever the chunking."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ _PILOT_VALUES, _LEAST_ROWS = 2**23, 256
 # Up to this many rows, reading every chunk for single rows is cheap.
 _SPREAD_UP_TO = 1_000_000
 # Beyond it, the pilot is this many runs of rows, and reads about as many chunks.
-_RUNS = 64
+PILOT_RUNS = 64
 # A pilot whose weight sits on less than this share of its rows is drawn by weight instead.
 _LEAST_EFFECTIVE_SHARE = 1 / 32
 
@@ -32,6 +33,7 @@ class Drawn:
     n_rows: int  # that they stand for: exact, or estimated
     complete: bool  # they are all the rows
     passes: int = 0  # over all the data that drawing them took, beyond the usual
+    sample: "Drawn | None" = None  # the large sample, if one was drawn with this pilot
 
 
 def pilot_size(rows: Rows) -> int:
@@ -42,11 +44,11 @@ def pilot_size(rows: Rows) -> int:
 
 def place_rows(n_rows: int, size: int, seed: int) -> np.ndarray:
     """The pilot's sorted row numbers."""
-    count = size if n_rows <= _SPREAD_UP_TO else _RUNS
-    return _place_runs(n_rows, count, size // count, seed)
+    count = size if n_rows <= _SPREAD_UP_TO else PILOT_RUNS
+    return place_runs(n_rows, count, size // count, seed)
 
 
-def _place_runs(total: int, count: int, length: int, seed: int) -> np.ndarray:
+def place_runs(total: int, count: int, length: int, seed: int) -> np.ndarray:
     """One run at a random place in each of ``count`` equal stretches of range(total)."""
     if total <= count * length:
         return np.arange(total, dtype=np.uint64)
@@ -55,16 +57,20 @@ def _place_runs(total: int, count: int, length: int, seed: int) -> np.ndarray:
     return (starts[:, None] + np.arange(length)).ravel().astype(np.uint64)
 
 
-def draw_pilot(rows: Rows, seed: int) -> Drawn:
+def read_for_pilot(rows: Rows, statistic: Any, blocks: Sequence[int] | None) -> Any:
+    backend = Threads() if rows.in_memory else None  # not worth sending anywhere
+    return reduce_rows(rows, statistic, name="pilot", blocks=blocks, backend=backend)
+
+
+def draw_pilot(rows: Rows, seed: int, read: Callable[..., Any] = read_for_pilot) -> Drawn:
     layout, size = rows.layout, pilot_size(rows)
     by_weight = RawSample(size, seed, -(-rows.row_bytes // 8))
 
     def run(statistic: Any, blocks: Any = None) -> Any:
-        backend = Threads() if rows.in_memory else None  # not worth sending anywhere
-        return reduce_rows(rows, statistic, name="pilot", blocks=blocks, backend=backend)
+        return read(rows, statistic, blocks)
 
     if layout.n_rows is None:
-        blocks = _place_runs(layout.n_blocks, _RUNS, 1, seed).tolist()
+        blocks = place_runs(layout.n_blocks, PILOT_RUNS, 1, seed).tolist()
         sample, share = run(by_weight, blocks), len(blocks) / max(1, layout.n_blocks)
         if share < 1 and sample.n_seen < _LEAST_ROWS:  # a filter has emptied most blocks
             return _from_sample(run(by_weight), rows, 1.0, passes=1)

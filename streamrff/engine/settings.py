@@ -1,6 +1,7 @@
 """The ``streamrff.*`` keys of ``dask.config``."""
 
 import contextlib
+import numbers
 from typing import Any
 
 import dask
@@ -41,6 +42,14 @@ def memory_limit() -> int | None:
 
         limits += [limit for limit in resource.getrlimit(resource.RLIMIT_RSS) if limit > 0]
     return min((limit for limit in limits if limit < 2**62), default=None)
+
+
+def sample_rows() -> int | None:
+    value = dask.config.get("streamrff.sample-rows", None)
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+    if value is not None and not (whole and value >= 1):
+        raise ValueError(f"streamrff.sample-rows is {value!r}. Give a whole number, 1 or more.")
+    return value and int(value)
 
 
 def progress() -> bool | str:

@@ -14,7 +14,7 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.samplers import as_kernel, check_n_features, check_sampling, draw_features
 from streamrff.core.scaling import fit_scaling
-from streamrff.methods.method import Method, Statistics
+from streamrff.methods.method import Extent, Method, Statistics
 
 
 @record
@@ -54,7 +54,7 @@ class Features(Method):
         features = draw_features(kernel, scaling, self.n_features, self.sampling, rng, pilot=pilot)
         return FourierDesign(kernel, features)
 
-    def statistics(self, design: FourierDesign, *, repeatable: bool) -> Statistics:
+    def statistics(self, design: FourierDesign, extent: Extent) -> Statistics:
         return {}
 
     def passes(self, design: FourierDesign) -> int:

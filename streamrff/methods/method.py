@@ -12,9 +12,19 @@ from streamrff.core.blocks import Pilot
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
+from streamrff.methods.sample import LargeSample
 
 V = TypeVar("V")
 Statistics = dict[str, Statistic]
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The rows that a statistic is about to see."""
+
+    repeatable: bool  # they can be read again, in float64 say
+    n_rows: int | None = None  # where that is known
+    n_before: int = 0  # rows that the model already has
 
 
 @dataclass
@@ -62,9 +72,20 @@ class Method(ABC):
     @abstractmethod
     def design(self, pilot: Pilot, rng: np.random.Generator) -> Any: ...
 
+    def sample_rows(self, extent: Extent, n_columns: int) -> int:
+        """The most rows that ``start`` could use. Asked before the pilot is drawn."""
+        return 0
+
+    def start(self, design: Any, sample: LargeSample) -> Any:
+        """The design, with what it takes from the large sample.
+
+        ``plan`` leaves this step out, so ``statistics`` must cost the same before it.
+        """
+        return design
+
     @abstractmethod
-    def statistics(self, design: Any, *, repeatable: bool) -> Statistics:
-        """What the pass gathers. A pass that is not ``repeatable`` cannot be redone in float64."""
+    def statistics(self, design: Any, extent: Extent) -> Statistics:
+        """What the pass gathers."""
 
     def solve(self, solving: Solving) -> Any:
         """The solution, a record; or None where the pass is all."""

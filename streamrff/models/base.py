@@ -243,6 +243,7 @@ def fit_all(
 ) -> None:
     settings = [model._settings() for model in models]
     engine_settings.solve_on()  # a bad value is refused now, not after the pass
+    engine_settings.sample_rows()
     triples = zip(models, likes, settings, strict=True)
     given = [None if like is None else model._borrowed(like, own) for model, like, own in triples]
     gathered = streaming.gather_any(settings, data, given, checkpoint)

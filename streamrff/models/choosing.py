@@ -17,14 +17,18 @@ from streamrff.core.notices import warn
 from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.table import Table
 from streamrff.engine.backends import current_backend
-from streamrff.engine.pilot import Drawn, draw_pilot
+from streamrff.engine.pilot import Drawn
 from streamrff.engine.placement import solve_room
 from streamrff.engine.plan import free_memory, task_memory
 from streamrff.engine.progress import step
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
+from streamrff.engine.sampling import Wanted, draw
+from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.inputs.grid import Grid
+from streamrff.methods.method import Extent
+from streamrff.methods.sample import LargeSample
 from streamrff.models.state import Settings, Setup
 
 # Tuning holds about this many float64 copies of the encoded pilot.
@@ -45,26 +49,39 @@ def cell_gaps(rows: Rows, drawn: Drawn) -> tuple[np.ndarray | None, int]:
     return counts[:-1] / counts[-1] if counts[-1] else np.ones(len(counts) - 1), passes
 
 
+def sample_wanted(models: Sequence[Settings], rows: Rows, *, repeatable: bool) -> Wanted:
+    """One sample serves all the models."""
+    width = rows.X.row_shape[0]
+    return lambda n: max(model.method.sample_rows(Extent(repeatable, n), width) for model in models)
+
+
 def choose_setups(
-    models: Sequence[Settings], rows: Rows, given: Sequence[Setup | None]
-) -> tuple[tuple[Setup, ...], Drawn | None]:
-    """One pilot serves all the models. None is drawn if each already has its setup."""
+    models: Sequence[Settings], rows: Rows, given: Sequence[Setup | None], *, start: bool = True
+) -> tuple[tuple[Setup, ...], Drawn | None, Rows]:
+    """Also gives the rows, held if the sample has them all. Reads none if all setups are given."""
     if all(given):
-        return tuple(filter(None, given)), None
-    drawn = draw_pilot(rows, models[0].seed)
+        return tuple(filter(None, given)), None, rows
+    wanted = sample_wanted(models, rows, repeatable=True) if start else lambda _: 0
+    rows, drawn = draw(rows, models[0].seed, wanted)
     if not rows.has_target and any(model.method.target for model in models):  # a plan with no y
         stand_in = dataclasses.replace(drawn.block, y=np.arange(len(drawn.block)) % 2)
         drawn = dataclasses.replace(drawn, block=stand_in)
     gaps, passes = cell_gaps(rows, drawn)
     setups = tuple(
-        setup or choose_setup(model, rows, drawn, gaps, repeatable=True)
+        setup or choose_setup(model, rows, drawn, gaps, repeatable=True, start=start)
         for model, setup in zip(models, given, strict=True)
     )
-    return setups, dataclasses.replace(drawn, passes=drawn.passes + passes)
+    return setups, dataclasses.replace(drawn, passes=drawn.passes + passes), rows
 
 
 def choose_setup(
-    model: Settings, rows: Rows, drawn: Drawn, gaps: np.ndarray | None, *, repeatable: bool
+    model: Settings,
+    rows: Rows,
+    drawn: Drawn,
+    gaps: np.ndarray | None,
+    *,
+    repeatable: bool,
+    start: bool = True,
 ) -> Setup:
     if not len(drawn.block):
         raise no_rows_error(weighted=rows.has_weights)
@@ -111,6 +128,14 @@ def choose_setup(
     )
     with OneBlasThread(), step("tune"):
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
+    if start:
+        large = whole.sample or whole
+        complete, workers = large.complete and repeatable, DaskWorkers()
+        sample = LargeSample(
+            large.block, large.n_rows, complete, encoding, model.missing, model.seed, workers
+        )
+        with rows.locating_errors():
+            design = model.method.start(design, sample)
     return Setup.of(encoding, rows.grid, design, model.seed, baseline)
 
 

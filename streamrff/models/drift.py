@@ -132,7 +132,7 @@ def mmd_test(
 
 def _pooled_setup(model: Settings, rows: Rows, others: Rows) -> Setup:
     """X's encoding, with frequencies from the pilots of both."""
-    (setup,), drawn = with_aligned(rows, lambda r, _: choose_setups([model], r, [None]))
+    (setup,), drawn, _ = with_aligned(rows, lambda r, _: choose_setups([model], r, [None]))
     encoding = setup.encoding
     if encoding.rules is None and others.X.row_shape != rows.X.row_shape:
         raise ValueError(

@@ -15,7 +15,7 @@ from streamrff.engine.placement import place
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows
 from streamrff.inputs.grid import Grid
-from streamrff.methods.method import Solving, Statistics
+from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.auditing import needed_columns, report
 from streamrff.models.choosing import choose_setups, no_rows_error
 from streamrff.models.saving.resuming import open_checkpoint
@@ -68,16 +68,18 @@ def gather(
     reduce = saver.reduce if saver else reduce_rows
 
     def attempt(rows: Rows, passes: int) -> tuple[list[State], Reread]:
-        setups, drawn = choose_setups(models, rows, (saver and saver.saved.choices) or given)
-        parts = [summariser(*pair, repeatable=True) for pair in zip(models, setups, strict=True)]
-        joint, rows = Joint(tuple(parts)), needed_columns(rows, setups)
+        setups, drawn, held = choose_setups(models, rows, (saver and saver.saved.choices) or given)
+        extent = Extent(True, rows.layout.n_rows)
+        parts = [summariser(*pair, extent) for pair in zip(models, setups, strict=True)]
+        # A checkpoint's progress is of the input itself, which a resumed fit will have to read.
+        joint, rows = Joint(tuple(parts)), needed_columns(rows if saver else held, setups)
         passes += drawn.passes if drawn else 0
         if saver is not None:
-            saver.begin(rows, setups)
+            saver.begin(rows, setups, costly=bool(drawn and drawn.sample))
         if drawn is not None and not any(part.statistics for part in parts):
             summaries = joint.update(joint.zero(), drawn.block).parts  # the pilot is all they need
         else:
-            drawn = None  # frees the pilot
+            del drawn, held  # frees the pilot and the sample
             summaries, passes = reduce(rows, joint, name="fit").parts, passes + 1
         n_read, states = rows.layout.start(rows.layout.n_blocks), []
         for model, setup, summary in zip(models, setups, summaries, strict=True):
@@ -118,8 +120,8 @@ def solve(state: State, reread: Reread | None = None) -> State:
     )
 
 
-def summariser(model: Settings, setup: Setup, *, repeatable: bool) -> Summarise:
-    statistics = model.method.statistics(setup.design, repeatable=repeatable)
+def summariser(model: Settings, setup: Setup, extent: Extent) -> Summarise:
+    statistics = model.method.statistics(setup.design, extent)
     return Summarise(setup.encoding, model.missing, statistics, setup.baseline)
 
 

@@ -12,10 +12,12 @@ from streamrff.engine.backends import current_backend
 from streamrff.engine.plan import make_plan
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, is_stream
+from streamrff.engine.sampling import project_sample
 from streamrff.engine.waves import pacing
+from streamrff.methods.method import Extent
 from streamrff.models import fitting
 from streamrff.models.auditing import needed_columns
-from streamrff.models.choosing import choose_setups
+from streamrff.models.choosing import choose_setups, sample_wanted
 from streamrff.models.state import Settings
 
 
@@ -33,11 +35,17 @@ class FitPlan:
     summary_bytes: int
     bytes_read: int  # as rows in memory, over all passes
     bytes_moved: int  # between processes, at most
+    sample_rows: int = 0  # in the large sample, if the fit draws one
+    sample_blocks: int = 0  # that it reads, with the pilot, before the passes
 
     def __str__(self) -> str:
+        sample = f"{self.sample_rows:,} rows, from {self.sample_blocks:,} blocks"
+        if self.sample_rows == self.n_rows:
+            sample = "every row, read once and kept for the pass"
         return "\n".join(
             [
                 f"rows               {self.n_rows:,} in {self.n_blocks:,} blocks",
+                *([f"sample             {sample}"] if self.sample_rows else []),
                 f"passes             {self.n_passes}, after the pilot",
                 f"tasks              {self.n_tasks:,} a pass, on {self.threads} threads",
                 f"memory per worker  {format_bytes(self.memory_per_worker)} of "
@@ -60,10 +68,13 @@ def plan_fit(models: Sequence[Settings], X: Any, y: Any, sample_weight: Any) -> 
 
 
 def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
-    setups, drawn = choose_setups(models, rows, [None] * len(models))
+    setups, drawn, _ = choose_setups(models, rows, [None] * len(models), start=False)
     assert drawn is not None
+    n_rows = drawn.n_rows if rows.layout.n_rows is None else rows.layout.n_rows
+    sample = project_sample(rows, n_rows, sample_wanted(models, rows, repeatable=True))
     pairs = list(zip(models, setups, strict=True))
-    joint = Joint(tuple(fitting.summariser(*pair, repeatable=True) for pair in pairs))
+    extent = Extent(True, rows.layout.n_rows)
+    joint = Joint(tuple(fitting.summariser(*pair, extent) for pair in pairs))
     rows, footprint, shared = (
         needed_columns(rows, setups),
         joint.footprint(),
@@ -79,7 +90,6 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         remaining, tasks = remaining - sum(sizes), tasks + len(sizes)
     each = [model.method.passes(setup.design) for model, setup in pairs]
     passes += drawn.passes + min(1, max(each)) + sum(max(0, n - 1) for n in each)
-    n_rows = drawn.n_rows if rows.layout.n_rows is None else rows.layout.n_rows
     read = passes * n_rows * rows.row_bytes
     # Each leaf's value travels once; the model goes to every worker, and the total to the solve.
     moved = (tasks + 1) * footprint.value + shared * math.ceil(threads / resources.threads)
@@ -94,4 +104,6 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         summary_bytes=footprint.value,
         bytes_read=read,
         bytes_moved=0 if resources.local else moved + (read if rows.in_memory else 0),
+        sample_rows=sample[0],
+        sample_blocks=sample[1],
     )

@@ -21,9 +21,11 @@ from streamrff.core.targets import describe_target
 from streamrff.engine.pilot import Drawn, draw_pilot, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
+from streamrff.engine.sampling import draw
+from streamrff.methods.method import Extent
 from streamrff.models import fitting
 from streamrff.models.auditing import needed_columns, report, report_new_columns
-from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error
+from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
 from streamrff.models.state import Held, Settings, Setup, State
 from streamrff.store import Path
 
@@ -53,7 +55,7 @@ def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> S
     """``state`` itself if the batch has no rows."""
     given, model = state, state.settings
     if like is not None and state.setup is None and state.held is None:
-        empty = fitting.summariser(model, like, repeatable=False).zero()
+        empty = fitting.summariser(model, like, Extent(False, 0)).zero()
         state = replace(state, setup=like, summary=empty)
     elif like is not None and (state.setup is None or state.setup.fingerprint != like.fingerprint):
         raise ValueError("This model already has rows. Pass like= from its first batch on.")
@@ -121,8 +123,11 @@ def _finished(state: State) -> tuple[State, fitting.Reread | None]:
 
 def _add(state: State, rows: Rows) -> State:
     setup, held, drawn = state.setup, state.held, None
-    if setup is None or (rows.in_memory and (rows.layout.n_rows or 0) < pilot_size(rows)):
-        drawn = draw_pilot(rows, 0 if setup else state.settings.seed)
+    if setup is None:
+        wanted = sample_wanted([state.settings], rows, repeatable=False)
+        rows, drawn = draw(rows, state.settings.seed, wanted)
+    elif rows.in_memory and (rows.layout.n_rows or 0) < pilot_size(rows):
+        drawn = draw_pilot(rows, 0)
     if drawn is None or not drawn.complete:
         return _fold(state, rows, drawn)
     if not len(drawn.block):
@@ -192,13 +197,15 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
         drawn = drawn or draw_pilot(parts[-1], model.seed)
         if held is not None and rows is not None:
             early = concatenate(held.blocks)[:: max(1, drawn.n_rows // len(drawn.block))]
-            drawn = Drawn(concatenate([early, drawn.block]), drawn.n_rows + len(held), False)
+            block = concatenate([early, drawn.block])
+            drawn = replace(drawn, block=block, n_rows=drawn.n_rows + len(held), complete=False)
         setup = choose_setup(
             model, parts[-1], drawn, cell_gaps(parts[-1], drawn)[0], repeatable=False
         )
-    summarise = fitting.summariser(model, setup, repeatable=False)
     summary, audit = state.summary, state.audit
     for index, part in enumerate(parts):
+        extent = Extent(False, part.layout.n_rows, summary.moments.n_samples if summary else 0)
+        summarise = fitting.summariser(model, setup, extent)
         summary = reduce_rows(needed_columns(part, [setup]), summarise, name="fit", start=summary)
         audit = audit.after(summary.audit if index >= audited else None, setup.baseline)
         summary = replace(summary, audit=None)

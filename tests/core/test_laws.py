@@ -24,6 +24,7 @@ from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.raw import BlockLengths, CellGaps, Checksum, Pick, RawSample
 from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import FeatureCovariance, NormalEquations
+from streamrff.core.statistics.share import RowShare, Share
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.statistics.summary import Joint, Summarise
@@ -75,6 +76,7 @@ LAWFUL = [
     (AUDITED, GAPPY, 1e-10),
     (Joint((ColumnMoments(3), Checksum(6))), ROWS, 1e-10),
     (Pick(np.array([0, 7, 8, 119], np.uint64), 48), ROWS, 0),
+    (RowShare(0.9, 40, 0, 2**12), ROWS, 0),
     (BlockLengths(5), ROWS, 0),
     (CellGaps(3), GAPPY, 0),
     (Checksum(6), ROWS, 0),
@@ -102,6 +104,8 @@ def leaves(value):
     """The numbers of a value, in an order that does not depend on that of its rows."""
     if isinstance(value, Sample):
         value = value.n_seen, value.rows() if value.n_seen else None
+    elif isinstance(value, Share):
+        value = [value.rate, value.n_seen, value.parts]
     elif isinstance(value, tuple) and value and isinstance(value[0], Block):
         value = (whole := concatenate(value))[np.argsort(whole.position)]
     if dataclasses.is_dataclass(value):

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 
 import streamrff as sr
 from streamrff.engine.rows import as_rows
-from streamrff.models.fitting import fit_rows
+from streamrff.models.fitting import gather
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
 from tests.processes import Processes, wait_until
@@ -89,10 +89,10 @@ def test_a_shuffle_that_is_lost_with_a_worker_comes_back_the_same(remote):
     frame = dd.from_pandas(table, 6).sort_values("y")
     with dask.config.set(scheduler=remote):
         rows, models = as_rows(frame[list("abc")], frame.y), [ridge(), ridge()]
-        fit_rows(models[:1], rows, [None])
+        (models[0]._state,), _ = gather([models[0]._settings()], rows, [None])
         holder = max(held := remote.has_what(), key=lambda worker: len(held[worker]))
         os.kill(remote.run(os.getpid)[holder], signal.SIGKILL)
-        fit_rows(models[1:], rows, [None])
+        (models[1]._state,), _ = gather([models[1]._settings()], rows, [None])
     assert models[1].n_samples_seen_ == len(X)
     assert_same(*models, table[list("abc")], tolerance=1e-9)
 

@@ -124,9 +124,12 @@ def test_a_far_light_cluster_is_found_from_the_sketch_alone():
 def test_rows_beyond_the_sketchs_reach_are_reported_but_the_sample_finds_them():
     like = sr.sketch(X, max_clusters=6, random_state=0)
     rows = np.vstack([X, X[:15] + 1e8])
+    with pytest.warns(UserWarning, match="extreme values"):
+        sketch = sr.sketch(rows, like=like)
     with pytest.warns(UserWarning, match="pilot missed"):
-        decode(sr.sketch(rows, like=like), 6)
-    fitted = sr.CompressiveKMeans(6, random_state=0).fit(rows, like=like)
+        decode(sketch, 6)
+    with pytest.warns(UserWarning, match="extreme values"):
+        fitted = sr.CompressiveKMeans(6, random_state=0).fit(rows, like=like)
     np.testing.assert_allclose(fitted.cluster_centers_[-1], rows[-15:].mean(axis=0), atol=0.5)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrff.core.blocks import Block, concatenate, scramble
+from streamrff.core.blocks import Block, concatenate, uniform_hash
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
 
@@ -89,7 +89,7 @@ class RowSample(Statistic[Sample]):
         return _displace(value, fresh) if full else value + fresh
 
     def keys(self, block: Block) -> np.ndarray:
-        uniform = ((scramble(block.position, self.seed) >> np.uint64(11)) + 0.5) / 2.0**53
+        uniform = uniform_hash(block.position, self.seed)
         return uniform if block.weight is None else uniform / block.weight
 
     def footprint(self) -> Footprint:

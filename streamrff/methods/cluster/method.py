@@ -24,7 +24,7 @@ from streamrff.methods.cluster.kmeans import KMeansSolution, refine_kmeans, solv
 from streamrff.methods.cluster.mixture import Shape
 from streamrff.methods.cluster.mixture_estimate import MixtureForm, MixtureSolution, solve_mixture
 from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap
-from streamrff.methods.method import Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, Solving, Statistics
 
 # The clusters that a sketch is made for by default, and that n_clusters="auto" considers.
 _SKETCH_CLUSTERS, _MOST_AUTO_CLUSTERS = 20, 30
@@ -62,7 +62,7 @@ class SketchMethod(Method):
         self.check_map(design.map)
         return design
 
-    def statistics(self, design: SketchDesign, *, repeatable: bool) -> Statistics:
+    def statistics(self, design: SketchDesign, extent: Extent) -> Statistics:
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}
         return {"phasors": PhasorSums(design.map), **sample}
 

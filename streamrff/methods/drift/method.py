@@ -10,7 +10,7 @@ from streamrff.core.checks import check_choice, check_count
 from streamrff.core.kernels import checked_bandwidth
 from streamrff.methods.drift.design import DriftDesign, design_drift
 from streamrff.methods.drift.groups import GroupSketches
-from streamrff.methods.method import Method, Statistics
+from streamrff.methods.method import Extent, Method, Statistics
 
 
 @dataclass(frozen=True)
@@ -38,5 +38,5 @@ class Drift(Method):
             standardize=bool(self.standardize),
         )
 
-    def statistics(self, design: DriftDesign, *, repeatable: bool) -> Statistics:
+    def statistics(self, design: DriftDesign, extent: Extent) -> Statistics:
         return {"groups": GroupSketches(design.features, design.seed)}

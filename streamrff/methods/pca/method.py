@@ -9,7 +9,7 @@ import numpy as np
 from streamrff.core.blocks import Pilot
 from streamrff.core.checks import check_choice, count_or_none
 from streamrff.core.samplers import as_kernel, check_n_features, check_sampling
-from streamrff.methods.method import Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.pca import eigen, saved  # noqa: F401
 from streamrff.methods.pca.design import PcaDesign, PcaSettings, design_pca
 
@@ -53,8 +53,8 @@ class Pca(Method):
         self._wanted(design)
         return design
 
-    def statistics(self, design: PcaDesign, *, repeatable: bool) -> Statistics:
-        automatic = "float32" if design.float32 and repeatable else "float64"
+    def statistics(self, design: PcaDesign, extent: Extent) -> Statistics:
+        automatic = "float32" if design.float32 and extent.repeatable else "float64"
         return design.statistics(automatic if self.precision == "auto" else self.precision)
 
     def solve(self, solving: Solving) -> eigen.PcaSolution:

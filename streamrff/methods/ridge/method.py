@@ -11,7 +11,7 @@ import numpy as np
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_choice, count_or_none
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
-from streamrff.methods.method import Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.ridge import saved  # noqa: F401
 from streamrff.methods.ridge.choice import design_ridge
 from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
@@ -69,8 +69,8 @@ class Ridge(Method):
         )
         return design_ridge(pilot, Y, request, coding, int(rng.integers(2**31)))
 
-    def statistics(self, design: RidgeDesign, *, repeatable: bool) -> Statistics:
-        automatic = design.precision if repeatable else "float64"
+    def statistics(self, design: RidgeDesign, extent: Extent) -> Statistics:
+        automatic = design.precision if extent.repeatable else "float64"
         precision = automatic if self.precision == "auto" else self.precision
         return {"ridge": design.solver.statistic(design, precision)}
 

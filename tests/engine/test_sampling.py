@@ -1,0 +1,128 @@
+"""The large sample: what it reads, what it holds, and the tasks that work on it."""
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+from streamrff.core.blocks import Block, concatenate
+from streamrff.core.statistics.moments import ColumnMoments
+from streamrff.core.statistics.share import RowShare
+from streamrff.core.statistics.statistic import PlanError
+from streamrff.engine import sampling
+from streamrff.engine.pilot import draw_pilot
+from streamrff.engine.reduce import reduce_rows
+from streamrff.engine.rows import as_rows
+from streamrff.engine.workers import DaskWorkers
+from tests.engine.watched import Watched
+
+N = 120_000
+X = np.c_[np.arange(N), np.arange(N) % 7].astype(float)
+
+
+def every_row(rows):
+    block = concatenate(reduce_rows(rows, RowShare(1.0, N, 0, 2**20)).parts)
+    return block[np.argsort(block.position)]
+
+
+def draw(rows, size):
+    return sampling.draw(rows, 5, lambda _: size)
+
+
+def test_the_sample_is_even_and_the_same_for_any_chunking():
+    samples = [
+        draw(as_rows(data, X[:, 0]), 40_000)[1].sample
+        for data in (X, da.from_array(X, (7_001, 2)), da.from_array(X, (50_000, 2)))
+    ]
+    for sample in samples:
+        np.testing.assert_array_equal(sample.block.X, samples[0].block.X)
+        np.testing.assert_array_equal(sample.block.y, sample.block.X[:, 0])
+        assert (sample.n_rows, sample.complete) == (N, False)
+    counts = np.histogram(samples[0].block.X[:, 0], 10, (0, N))[0]
+    np.testing.assert_allclose(counts, 4_000, rtol=0.06)
+
+
+def test_the_pilot_is_the_same_with_a_sample_and_shares_its_read(tmp_path):
+    store = Watched(tmp_path, X, 3_000)
+    drawn = draw(as_rows(store.array), 40_000)[1]
+    assert set(store.reads().values()) == {1}
+    np.testing.assert_array_equal(drawn.block.X, draw_pilot(as_rows(X), 5).block.X)
+
+
+def test_data_that_fits_is_not_read_again(tmp_path):
+    store = Watched(tmp_path, X, 3_000)
+    held, drawn = draw(as_rows(store.array, X[:, 0], X[:, 1]), N)
+    block = every_row(held)
+    assert store.reads() == dict.fromkeys(range(40), 1)
+    np.testing.assert_array_equal(np.c_[block.y, block.weight], X)
+    assert drawn.sample.complete
+    assert len(drawn.sample.block) == drawn.sample.n_rows == (X[:, 1] > 0).sum()
+
+
+@pytest.mark.parametrize(("chunk", "most"), [(100, 120), (500, 64)])
+def test_many_rows_are_sampled_from_64_chunks_or_a_tenth(chunk, most, tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "_MANY_ROWS", N)
+    monkeypatch.setattr("streamrff.engine.pilot._SPREAD_UP_TO", 1_000)
+    monkeypatch.setattr("streamrff.engine.pilot.PILOT_ROWS", 64)
+    monkeypatch.setattr("streamrff.engine.pilot._LEAST_ROWS", 64)
+    store = Watched(tmp_path, X, chunk)
+    rows = as_rows(store.array)
+    sample = draw(rows, 8_000)[1].sample
+    assert most - 4 < len(store.log()) == len(store.reads()) <= most  # runs may share a chunk
+    assert len(sample.block) == pytest.approx(8_000, rel=0.05)
+    assert np.histogram(sample.block.X[:, 0], 8, (0, N))[0].min() > 600
+    assert sampling.project_sample(rows, N, lambda _: 8_000) == (8_000, most)
+
+
+@pytest.mark.parametrize("partitions", [5, 100])
+def test_rows_of_unknown_length_are_sampled_or_held(partitions):
+    frame = pd.DataFrame({"a": X[:, 0], "b": np.array(list("uvwxyzq"))[np.arange(N) % 7]})
+    frame["y"] = -frame.a
+    lazy = dd.from_pandas(frame, partitions)
+    rows = as_rows(lazy[lazy.b != "q"], "y")
+    count = (frame.b != "q").sum()
+
+    held, drawn = draw(rows, N)
+    assert held.in_memory
+    assert drawn.sample.complete
+    before, after = every_row(rows), every_row(held.select({"a": "numbers"}))
+    np.testing.assert_array_equal(before.position, after.position)
+    np.testing.assert_array_equal(before.X.columns["a"], -after.y.columns["y"])
+    assert list(after.X.columns) == ["a"]
+
+    same, drawn = draw(rows, 40_000)
+    assert same is rows
+    assert (drawn.sample.n_rows, drawn.sample.complete) == (count, False)
+    assert 40_000 / 1.45 < len(drawn.sample.block) <= 40_000
+    counts = np.histogram(drawn.sample.block.X.columns["a"], 10, (0, N))[0]
+    np.testing.assert_allclose(counts, counts.mean(), rtol=0.08)
+
+
+def test_the_key_and_the_memory_cap_the_sample(monkeypatch):
+    with dask.config.set({"streamrff.sample-rows": 30_000}):
+        assert len(draw(as_rows(X), N)[1].sample.block) == pytest.approx(30_000, rel=0.03)
+    with dask.config.set({"streamrff.sample-rows": 100}):
+        assert draw(as_rows(X), N)[1].sample is None
+    with dask.config.set({"streamrff.sample-rows": "all"}), pytest.raises(ValueError, match="rows"):
+        draw(as_rows(X), N)
+    monkeypatch.setattr(sampling, "free_memory", lambda: 4 * 24 * 40_000)
+    assert len(draw(as_rows(X), N)[1].sample.block) == pytest.approx(2**15, rel=0.03)
+
+
+def scaled(factor, item):
+    return factor * item[0]
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_tasks_come_back_in_order_and_obey_the_plan(on_cluster, request):
+    client = request.getfixturevalue("client") if on_cluster else None
+    workers = DaskWorkers()
+    items = [(i, "x") for i in range(23)]
+    assert workers.map(scaled, 3, items, memory=2**20) == list(range(0, 69, 3))
+    np.testing.assert_allclose(workers.reduce(ColumnMoments(2), Block(X)).mean, X.mean(axis=0))
+    with pytest.raises(PlanError, match=r"streamrff\.sample-rows"):
+        workers.map(scaled, 3, items, memory=workers.memory + 1)
+    if client:
+        assert not client.futures
