@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import streamrff
 from streamrff.core.audit import Baseline
-from streamrff.core.blocks import Block, Pilot, concatenate
+from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.core.kernels import Gaussian
 from streamrff.core.maps.lattice import lattice_features
@@ -26,21 +26,17 @@ from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import FeatureCovariance, NormalEquations
 from streamrff.core.statistics.share import RowShare, Share
 from streamrff.core.statistics.sketch import SketchSum
-from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise
-from streamrff.methods.cluster.centers import LloydStep
-from streamrff.methods.cluster.coreset import CoresetSample
-from streamrff.methods.cluster.design import SketchSettings, design_sketch
-from streamrff.methods.cluster.row_sum import RowSum
-from streamrff.methods.cluster.sketch_map import PhasorSums
 from streamrff.methods.drift.groups import GroupSketches
-from streamrff.methods.pca.cross import CrossCovariance
 from streamrff.methods.ridge.classes import ClassCoding
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
 from streamrff.methods.ridge.scores import Hits, Residuals
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
 from streamrff.methods.ridge.sums import RidgeSums
 from tests.core.test_statistics import feature_map, fold, rows
+from tests.methods.cluster import lawful as cluster
+from tests.methods.pca import lawful as pca
 
 N = 120
 ROWS = rows(N)
@@ -54,12 +50,6 @@ EQUATIONS, LINEAR = (
 COEF = np.random.default_rng(0).normal(size=(2, FEATURES.n_features))
 
 
-def clustering(**options):
-    pilot = Pilot(ROWS.X, None, np.ones(N), N, N, False, True, np.zeros(3, bool), None, 2**30)
-    return design_sketch(pilot, SketchSettings(3, **options), np.random.default_rng(0))
-
-
-DESIGN = clustering()
 LATTICE = lattice_features(Gaussian(3.0), UNIT, -2 * ONES, 2 * ONES, 0.1, 500)
 AUDITED = Summarise(
     Encoding(3, 0 * ONES), "impute", {"m": ColumnMoments(3)}, Baseline(9, -ONES, ONES)
@@ -80,13 +70,9 @@ LAWFUL = [
     (BlockLengths(5), ROWS, 0),
     (CellGaps(3), GAPPY, 0),
     (Checksum(6), ROWS, 0),
-    (PhasorSums(DESIGN.map), ROWS, 1e-4),
-    (PhasorSums(clustering(cosine=True).map), ROWS, 1e-4),
-    (LloydStep(DESIGN.coreset.anchors), ROWS, 1e-10),
-    (CoresetSample(dataclasses.replace(DESIGN.coreset, size=20)), ROWS, 1e-10),
-    (RowSum(lambda X: X[:, 0], Footprint(8, 0, 0.0)), ROWS, 1e-10),
+    *cluster.LAWFUL,
     (GroupSketches(FEATURES, 1), ROWS, 1e-4),
-    (CrossCovariance(FEATURES), ROWS, 1e-10),
+    *pca.LAWFUL,
     (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 5), rate=0.3), ROWS, 1e-9),
     (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 4), ClassCoding((1,), (3.0,))), LABELLED, 1e-9),
     (ResidualProducts(FEATURES, "float64", COEF, np.ones(2), np.ones(2)), ROWS, 1e-9),

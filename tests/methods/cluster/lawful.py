@@ -1,0 +1,32 @@
+"""The statistics of clustering, for ``tests/core/test_laws.py``."""
+
+import dataclasses
+
+import numpy as np
+
+from streamrff.core.blocks import Pilot
+from streamrff.core.statistics.statistic import Footprint
+from streamrff.methods.cluster.centers import LloydStep
+from streamrff.methods.cluster.coreset import CoresetSample
+from streamrff.methods.cluster.design import SketchSettings, design_sketch
+from streamrff.methods.cluster.row_sum import RowSum
+from streamrff.methods.cluster.sketch_map import PhasorSums
+from tests.core.test_statistics import rows
+
+N = 120
+ROWS = rows(N)
+
+
+def clustering(**options):
+    pilot = Pilot(ROWS.X, None, np.ones(N), N, N, False, True, np.zeros(3, bool), None, 2**30)
+    return design_sketch(pilot, SketchSettings(3, **options), np.random.default_rng(0))
+
+
+DESIGN = clustering()
+LAWFUL = [
+    (PhasorSums(DESIGN.map), ROWS, 1e-4),
+    (PhasorSums(clustering(cosine=True).map), ROWS, 1e-4),
+    (LloydStep(DESIGN.coreset.anchors), ROWS, 1e-10),
+    (CoresetSample(dataclasses.replace(DESIGN.coreset, size=20)), ROWS, 1e-10),
+    (RowSum(lambda X: X[:, 0], Footprint(8, 0, 0.0)), ROWS, 1e-10),
+]
