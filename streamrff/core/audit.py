@@ -89,8 +89,8 @@ def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
                 _, counts = np.unique(column.expanded()[column.codes >= 0], return_counts=True)
                 key = ("unknown", repr(rule.name))
                 shares[key] = max(shares.get(key, 0.0), float((counts == 1).sum()) / n_rows)
-    if encoding.n_inputs > _MOST_COLUMNS:  # a row beats the pilot's extreme once in n_rows
-        shares["outside", ANY_COLUMN] = encoding.n_inputs / n_rows
+    if _n_values(encoding) > _MOST_COLUMNS:  # a row beats the pilot's extreme once in n_rows
+        shares["outside", ANY_COLUMN] = _n_values(encoding) / n_rows
     labelled = encoding.target is not None and encoding.target.kind == "labels"
     classes = tuple(dict.fromkeys(encoded.y.tolist())) if labelled else None
     low, high = X.min(axis=0).astype(np.float64), X.max(axis=0).astype(np.float64)
@@ -174,7 +174,7 @@ class Auditor:
     ) -> Iterator[tuple[Key, Tally]]:
         """``marked`` has a row for each of the block's, and these encoded ``columns``."""
         present = np.flatnonzero(marked.any(axis=0))
-        if self.encoding.n_inputs <= _MOST_COLUMNS:
+        if _n_values(self.encoding) <= _MOST_COLUMNS:
             for i in present:
                 name = self.encoding.source_of(columns[i])
                 yield (kind, name), Tally.of(block.position[marked[:, i]])
@@ -183,8 +183,15 @@ class Auditor:
             yield (kind, ANY_COLUMN), Tally.of(block.position[marked.any(axis=1)], names)
 
 
+def _n_values(encoding: Encoding) -> int:
+    """In a row as read, counting each number of a list."""
+    return encoding.n_inputs + sum(r.width - 1 for r in encoding.rules or () if r.kind == "lists")
+
+
 def _is_gap(column: Column) -> np.ndarray:
-    return column.codes < 0 if isinstance(column, Text) else ~np.isfinite(column)
+    if isinstance(column, Text):
+        return column.codes < 0
+    return ~np.all(np.isfinite(column), axis=tuple(range(1, column.ndim)))
 
 
 def _text_tally(column: Text, rows: np.ndarray, block: Block) -> Tally:

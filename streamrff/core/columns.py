@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrff.core.conforming import as_text, conform
 from streamrff.core.records import record
-from streamrff.core.table import Column, Table, Text, is_blank, kind_of
+from streamrff.core.table import Column, Table, Text, is_blank, kind_of, lists_of_width, width_of
 
 # A text column gets an indicator for at most this many of its commonest values.
 MOST_CATEGORIES = 128
@@ -23,14 +23,28 @@ class Rule:
     """Numbers stay, dates become days since 1970, and text becomes indicators of ``categories``.
 
     Any other text gives zeros in every indicator. The category None stands for a gap.
+    Lists give a column for each of their places, whose labels ``categories`` holds.
     """
 
     name: str
     kind: str
     categories: tuple[str | None, ...] = ()
 
+    @classmethod
+    def plain(cls, name: str, column: Column) -> "Rule":
+        """For a column that is taken as it is: lists, or else numbers."""
+        if kind_of(column) != "lists":
+            return cls(name, "numbers")
+        return cls(name, "lists", tuple(map(str, range(width_of(column)))))
+
+    @property
+    def width(self) -> int:
+        return len(self.categories) or 1
+
     @property
     def outputs(self) -> list[str]:
+        if self.kind == "lists" and self.categories:
+            return [f"{self.name}[{place}]" for place in self.categories]
         if self.kind != "text":
             return [self.name]
         return [f"{self.name}={'(missing)' if c is None else c}" for c in self.categories]
@@ -47,7 +61,11 @@ class Rule:
                 f"The column {self.name!r} holds {kind_of(column)} here, but held {self.kind} "
                 "in the rows that the model started from. Give it the same type throughout."
             )
-        return column
+        if self.kind != "lists" or isinstance(column, Text):
+            return column
+        if not self.categories:  # the width is not chosen yet, and only the gaps are of interest
+            return np.abs(column).max(axis=1, keepdims=True)
+        return lists_of_width(self.name, column, self.width)
 
     def write(self, column: Column, out: np.ndarray) -> None:
         """Fill ``out``, of shape (outputs, rows), from ``column_of``, with NaN for gaps."""
@@ -72,7 +90,7 @@ def choose_rule(name: str, column: Column, weight: np.ndarray, *, impute: bool) 
     if impute and is_blank(column):
         return None
     if not isinstance(column, Text):
-        return Rule(name, kind_of(column))
+        return Rule.plain(name, column) if column.ndim == 2 else Rule(name, kind_of(column))
     weights: Any = Counter()
     counts: Counter[str | None] = Counter()
     for value, share in zip(column.expanded(), weight, strict=True):

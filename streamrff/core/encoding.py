@@ -1,6 +1,7 @@
 """From rows as read to finite matrices. The one place where types and gaps are dealt with."""
 
 import dataclasses
+import itertools
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -12,6 +13,7 @@ from streamrff.core.records import record
 from streamrff.core.scaling import robust_moments
 from streamrff.core.table import Table, Text
 from streamrff.core.targets import Target, describe_target, weighed_rows
+from streamrff.core.typical import typical_values
 
 MISSING = ("raise", "drop", "impute")
 
@@ -64,7 +66,7 @@ class Encoding:
     def indicators(self) -> np.ndarray:
         if self.rules is None:
             return np.zeros(self.n_columns, bool)
-        return np.array([rule.kind == "text" for rule in self.rules for _ in rule.outputs])
+        return np.repeat([r.kind == "text" for r in self.rules], [r.width for r in self.rules])
 
     @property
     def kinds(self) -> dict[str, str] | None:
@@ -129,11 +131,13 @@ class Encoding:
         """Rows as a C-ordered float matrix of the encoded columns, with NaN for gaps."""
         if isinstance(X, Table) and self.rules is not None:
             return _apply_rules(self.rules, X)
-        if X.shape[1] != self.n_inputs:
-            raise WidthError(X.shape[1], self.n_inputs)
+        lists = any(rule.kind == "lists" for rule in self.rules or ())
+        width = X.width if isinstance(X, Table) else X.shape[1]
+        if width != (expected := self.n_columns if lists else self.n_inputs):
+            raise WidthError(width, expected)
         if isinstance(X, Table):
-            return _apply_rules(tuple(Rule(name, "numbers") for name in X.columns), X)
-        if self.rules is not None and (self.indicators.any() or self.n_columns != self.n_inputs):
+            return _apply_rules(tuple(Rule.plain(*item) for item in X.columns.items()), X)
+        if self.rules is not None and (self.indicators.any() or self.n_columns != width):
             raise ValueError("The model was fitted on a table with text. Pass a table, with names.")
         return _floats(X if self.cells is None else X[:, self.cells])
 
@@ -150,7 +154,8 @@ class Encoding:
     def source_of(self, column: int) -> str:
         """The input column that an encoded one came from."""
         if self.rules is not None:
-            return repr([rule.name for rule in self.rules for _ in rule.outputs][column])
+            names = [n if r.kind == "lists" else r.name for r in self.rules for n in r.outputs]
+            return repr(names[column])
         return str(column if self.cells is None else self.cells[column])
 
     def _blank_rows(self, X: Any) -> np.ndarray:
@@ -212,7 +217,7 @@ def fit_encoding(
     X = encoding.matrix(pilot.X) if numeric is None else _apply_rules(numeric, pilot.X)
     finite, weight, means = np.isfinite(X), pilot.weights, np.zeros(X.shape[1])
     if (whole := finite.all(axis=0)).any():
-        means[whole] = robust_moments(X if whole.all() else X[:, whole], weight)[0]
+        means[whole] = typical_values(X if whole.all() else X[:, whole], weight)
     for column in np.flatnonzero(~whole & finite.any(axis=0)):
         known = finite[:, column]
         means[column] = robust_moments(X[known, column, None], weight[known])[0][0]
@@ -248,9 +253,19 @@ def _grid_encoding(share: np.ndarray, missing: str) -> Encoding:
 
 
 def _apply_rules(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
+    parts = []
+    for lists, some in itertools.groupby(rules, lambda rule: rule.kind == "lists"):
+        if lists:  # these are in rows already
+            parts += [np.asarray(rule.column_of(table)) for rule in some]
+        else:
+            parts.append(_single_values(tuple(some), table))
+    return _floats(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1))
+
+
+def _single_values(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
     columns = [rule.column_of(table) for rule in rules]
     single = all(not isinstance(c, Text) and c.dtype == np.float32 for c in columns)
-    widths = [len(rule.categories) or 1 for rule in rules]
+    widths = [rule.width for rule in rules]
     transposed = np.empty((sum(widths), len(table)), np.float32 if single else np.float64)
     start = 0
     for rule, column, width in zip(rules, columns, widths, strict=True):

@@ -41,6 +41,8 @@ Column = np.ndarray | Text
 class Table:
     """Columns of one length. Numbers and dates mark a gap with NaN and NaT.
 
+    A column of lists of numbers is a matrix of floats. If it is all gaps, its width means nothing.
+
     ``unreadable`` holds the cells of a column of numbers or dates that were neither that nor a gap,
     such as "Unknown". The column has a gap there, and the ``Text`` has a gap everywhere else.
 
@@ -82,6 +84,15 @@ class Table:
     def shape(self) -> tuple[int, int]:
         return len(self), len(self.columns)
 
+    @property
+    def width(self) -> int:
+        """The values in a row, counting each number of a list."""
+        return sum(map(width_of, self.columns.values()))
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(map(row_bytes_of, self.columns.values()))
+
 
 def side_by_side(tables: Sequence[Table]) -> Table:
     return Table(
@@ -120,18 +131,42 @@ def is_blank(column: Column) -> bool:
     """Whether a column is all gaps, which says nothing about its type."""
     if isinstance(column, Text):
         return bool((column.codes < 0).all())
-    return column.dtype.kind in "fM" and bool(np.isnan(column).all())
+    return column.dtype.kind in "fM" and bool(np.isnan(column[:1]).all() and np.isnan(column).all())
 
 
 def kind_of(column: Column) -> str:
     if isinstance(column, Text):
         return "text"
+    if column.ndim == 2:
+        return "lists"
     return "dates" if column.dtype.kind == "M" else "numbers"
+
+
+def width_of(column: Column) -> int:
+    return 1 if isinstance(column, Text) or column.ndim == 1 else column.shape[1]
+
+
+def row_bytes_of(column: Column) -> int:
+    """Any single value counts as a float64."""
+    return 8 if isinstance(column, Text) or column.ndim == 1 else column.itemsize * column.shape[1]
+
+
+def lists_of_width(name: str, column: np.ndarray, width: int) -> np.ndarray:
+    if column.shape[1] == width:
+        return column
+    if not is_blank(column):
+        raise ValueError(
+            f"The lists of the column {name!r} differ in length: some rows have {column.shape[1]} "
+            f"numbers, and others, or the model's, have {width}. Give them one length."
+        )
+    return np.full((len(column), width), np.nan, column.dtype)
 
 
 def blank(kind: str, length: int) -> Column:
     if kind == "text":
         return _no_text(length)
+    if kind == "lists":
+        return np.full((length, 1), np.nan, np.float32)
     return np.full(length, np.datetime64("NaT", "us") if kind == "dates" else np.nan)
 
 
@@ -162,7 +197,13 @@ def _join(name: str, parts: list[Column]) -> Column:
         kind = min(kinds)
         parts = [part if kind_of(part) == kind else blank(kind, len(part)) for part in parts]
     texts = [part for part in parts if isinstance(part, Text)]
-    return _join_text(texts) if texts else np.concatenate([np.asarray(part) for part in parts])
+    if texts:
+        return _join_text(texts)
+    arrays = [np.asarray(part) for part in parts]
+    if len(widths := {width_of(part) for part in arrays}) > 1:
+        width = next((width_of(part) for part in arrays if not is_blank(part)), max(widths))
+        arrays = [lists_of_width(name, part, width) for part in arrays]
+    return np.concatenate(arrays)
 
 
 def _join_text(texts: list[Text]) -> Text:

@@ -210,7 +210,9 @@ def _chunk(chunk: Any, number: np.ndarray, function: RowFunction, dtype: np.dtyp
 
 def _lazy_frame(frame: Any, function: RowFunction, output: Output) -> Any:
     if frame.ndim == 1:
-        check_matrix((0,))
+        if "lists" not in (function.encoding.kinds or {}).values():
+            check_matrix((0,))
+        frame = frame.to_frame()
     frame, dtype = _needed_columns(frame, function), function.widest_type()
     meta = _frame(frame._meta, function, output, dtype)
     return frame.map_partitions(_partition, _once(function), _once(output), dtype, meta=meta)

@@ -29,6 +29,7 @@ _UNKNOWN_BLOCK_BYTES = 2**25
 _LEAST_SHARED_TASKS = 4
 # and is small, as a mean is, if it ends in at most this many.
 _MOST_SHARED_RESULTS = 16
+_HEAD_ROWS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,11 @@ class GraphSource(Source):
     settled: bool = False  # the graph has been arranged, so it must not be built again
     labels: Any = None  # an IndexLog that passes fill in
     scratch: Any = None  # keeps the files that the graph reads
+    widths: dict[str, int] = field(default_factory=dict)  # of a frame's list columns
+
+    @property
+    def list_columns(self) -> tuple[str, ...]:
+        return tuple(name for name in self.widths if name in (self.columns or self.widths))
 
     def pieces(self, blocks: range) -> list[Piece]:
         return [(self.layout.start(i), Computed(self._keys(i))) for i in blocks]
@@ -60,7 +66,7 @@ class GraphSource(Source):
             return self
         if self.settled:
             return self._narrowed(wanted)
-        narrow = frame_source(self.collection[wanted])
+        narrow = frame_source(self.collection[wanted], self.widths)
         if narrow.layout.n_blocks != self.layout.n_blocks:  # Dask joins partitions that shrink
             return self
         return dataclasses.replace(narrow, layout=self.layout, labels=self.labels)
@@ -98,13 +104,14 @@ class GraphSource(Source):
             for i, key in enumerate(self.chunks())
         }
         layers = {**self.graph.layers, name: MaterializedLayer(layer)}
+        width = sum(self.widths.get(str(column), 1) for column in wanted)
         return dataclasses.replace(
             self,
             collection=self.collection[wanted],
             graph=HighLevelGraph(layers, {**self.graph.dependencies, name: {self.name}}),
             name=name,
-            row_shape=(len(wanted),),
-            row_bytes=8 * len(wanted),
+            row_shape=(width,),
+            row_bytes=8 * width,
             columns=tuple(map(str, wanted)),
         )
 
@@ -154,24 +161,54 @@ class PartitionReader:
         return read_frame(self.source.select(dict.fromkeys(names)), block)[columns]
 
 
-def frame_source(frame: Any) -> GraphSource:
+def frame_source(frame: Any, widths: dict[str, int] | None = None) -> GraphSource:
     optimised = _optimised(frame)
     name = optimised.__dask_keys__()[0][0]
     graph = HighLevelGraph(
         {name: MaterializedLayer(dict(optimised.__dask_graph__()))}, {name: set()}
     )
-    width = 1 if frame.ndim == 1 else len(frame.columns)
+    widths = _list_widths(frame) if widths is None else widths
+    width = sum(widths.get(str(name), 1) for name in _column_types(frame))
     return GraphSource(
         collection=frame,
         graph=graph,
         name=name,
         layout=Layout(optimised.npartitions, max(1, _UNKNOWN_BLOCK_BYTES // (8 * width))),
-        row_shape=() if frame.ndim == 1 else (width,),
+        row_shape=() if frame.ndim == 1 and not widths else (width,),
         row_bytes=8 * width,
-        read_bytes=_UNKNOWN_BLOCK_BYTES // (8 if frame.ndim == 1 else 1),
+        read_bytes=_UNKNOWN_BLOCK_BYTES // (8 if frame.ndim == 1 and not widths else 1),
         block_seconds=0.05,
         columns=None if frame.ndim == 1 else tuple(map(str, frame.columns)),
+        widths=widths,
     )
+
+
+def _column_types(frame: Any) -> dict[Any, Any]:
+    return {frame.name: frame.dtype} if frame.ndim == 1 else dict(frame.dtypes)
+
+
+def _list_widths(frame: Any) -> dict[str, int]:
+    """Where a column's type leaves its width open, the first partition is computed to see it."""
+    from streamrff.inputs.lists import holds_lists
+
+    widths, unknown = {}, []
+    for name, dtype in _column_types(frame).items():
+        lists = hasattr(dtype, "pyarrow_dtype") and holds_lists(dtype.pyarrow_dtype)
+        if lists and hasattr(dtype.pyarrow_dtype, "list_size"):
+            widths[str(name)] = dtype.pyarrow_dtype.list_size
+        elif lists or dtype == np.dtype(object):
+            unknown.append(name)
+    if unknown:
+        some = frame if frame.ndim == 1 else frame[unknown]
+        first = some.partitions[0].map_partitions(_first_values, meta=some._meta).compute()
+        for name, values in [(frame.name, first)] if frame.ndim == 1 else first.items():
+            sizes = [len(v) for v in values if isinstance(v, list | tuple | np.ndarray)]
+            widths |= {str(name): max(1, *sizes)} if sizes else {}
+    return widths
+
+
+def _first_values(partition: Any) -> Any:
+    return partition.dropna(how="all").head(_HEAD_ROWS)
 
 
 def _optimised(frame: Any) -> Any:

@@ -175,13 +175,14 @@ def as_rows(
             target, y = tuple(match_name(n, source.columns) for n in ([y] if flat else y)), None
         if isinstance(sample_weight, str):
             weight_column, sample_weight = match_name(sample_weight, source.columns), None
+        _refuse_lists([*target, weight_column], source)
         if not set(source.columns) - {*target, weight_column}:
             raise ValueError("The table has no columns beside the target. Give it some inputs.")
     if isinstance(sample_weight, int | float) and source.layout.n_rows is not None:
         sample_weight = np.broadcast_to(float(sample_weight), source.layout.n_rows)
     targets, weights = _follower(y, "y", 2), _follower(sample_weight, "sample_weight", 1)
     if targets is not None:
-        flat = not targets.row_shape or getattr(y, "ndim", None) == 1
+        flat = not targets.row_shape or (getattr(y, "ndim", 0), targets.row_shape) == (1, (1,))
     rows = Rows(source, targets, weights, target, weight_column, flat, grid)
     found = zip(given, (source, targets, weights), strict=True)
     sources = compute_together({role: one for role, one in found if one is not None})
@@ -247,10 +248,21 @@ def _follower(value: Any, role: str, most_dimensions: int) -> Source | None:
                 f"{role}={value!r} is not a file, and X has no named columns. Pass its values."
             ) from None
     source = as_source(value)
+    if isinstance(source, MemorySource) and len(source.columns or ()) == 1 and source.list_columns:
+        source = memory_source(*source.data.columns.values())
+    _refuse_lists(source.list_columns, source)
     shape = source.row_shape
     if len(shape) >= most_dimensions and not (source.columns and shape == (1,)):
         raise ValueError(f"{role} has {len(shape) + 1} dimensions. Give at most {most_dimensions}.")
     return source
+
+
+def _refuse_lists(names: Iterable[str | None], source: Source) -> None:
+    for name in set(names).intersection(source.list_columns):
+        raise ValueError(
+            f"The column {name!r} holds lists, which can only be inputs. Pass several targets as "
+            "a matrix, or as several columns."
+        )
 
 
 def check_matrix(shape: tuple[Any, ...]) -> None:

@@ -14,6 +14,7 @@ from streamrff.core.integers import as_integers, has_long
 from streamrff.core.table import Column, Table, Text, is_blank, side_by_side
 from streamrff.inputs.cells import NUMBER_GAPS, without_gaps
 from streamrff.inputs.dates import ISO, iso_dates, parse_dates
+from streamrff.inputs.lists import as_lists, as_matrix, holds_lists
 from streamrff.inputs.options import marked_as_gaps
 from streamrff.inputs.source import ContentError
 
@@ -60,11 +61,13 @@ def decode(field: Any, array: Any, kind: str | None = None) -> Table:
         return Table({name: array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")})
     if _types.is_run_end_encoded(of):
         return decode_array(name, pc.run_end_decode(array), kind)
+    if holds_lists(of):
+        return Table({name: as_matrix(name, array)})
     values = of.value_type if _types.is_dictionary(of) else of
     if _types.is_nested(values):
         raise ContentError(
-            f"The column {name!r} holds lists or records, a type that is not supported. Expand it "
-            "into columns, or leave it out."
+            f"The column {name!r} holds records, or lists of something other than numbers, a type "
+            "that is not supported. Expand it into columns, or leave it out."
         )
     if not (_types.is_dictionary(of) or is_string(of) or is_binary(of)):
         raise ContentError(
@@ -132,6 +135,8 @@ def to_frame(table: Table, long: Mapping[str, str]) -> Any:
     def series(name: str, column: Column) -> Any:
         if isinstance(column, Text):
             return pd.array(column.expanded(), dtype="string")
+        if column.ndim == 2:
+            return pd.arrays.ArrowExtensionArray(as_lists(column))
         if name in long and column.dtype.kind != "M":
             integers = table.exact.get(name, column)
             integers = as_integers(integers) if integers.dtype.kind == "f" else integers
@@ -241,15 +246,23 @@ def _from_objects(name: str, series: Any) -> Table:
     try:
         codes, distinct = series.factorize()
     except TypeError:
-        raise ContentError(
-            f"The column {name!r} holds lists or other objects of a type that is not supported. "
-            "Expand it into columns, or leave it out."
-        ) from None
+        return decode_array(name, _lists_of_several_types(name, series))
     text = Text(codes, distinct.to_numpy(object))
     if not all(type(value) is int and abs(value) < 2**1023 for value in text.values):
         return Table({name: text})
     numbers = np.append(text.values.astype(np.float64), np.nan)[codes]
     return Table({name: numbers}, exact={name: text.expanded()})
+
+
+def _lists_of_several_types(name: str, series: Any) -> Any:
+    try:
+        floats = series.map(lambda row: np.asarray(row, np.float64), na_action="ignore")
+        return pa.array(floats, pa.large_list(pa.float64()), from_pandas=True)
+    except (pa.ArrowException, TypeError, ValueError):
+        raise ContentError(
+            f"The column {name!r} holds objects, or lists of something other than numbers, a type "
+            "that is not supported. Expand it into columns, or leave it out."
+        ) from None
 
 
 def _check_names(names: list[str]) -> None:

@@ -6,7 +6,7 @@ import datetime
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -81,10 +81,10 @@ class CsvFile:
     def length_of(self, block: int) -> None:
         return None
 
-    def read_bytes(self, n_columns: int) -> int:
+    def read_bytes(self, names: Collection[str]) -> int:
         return (
             4 * min(BLOCK_BYTES, self.size * (20 if self.compression else 1))
-            + 24 * n_columns * self.block_rows
+            + 24 * len(names) * self.block_rows
         )
 
     def for_model(self, fitted: Fitted | None) -> "CsvFile":

@@ -10,7 +10,7 @@ import numpy as np
 from streamrff.core.columns import match_name
 from streamrff.core.integers import rounded_by_floats
 from streamrff.core.saved import fingerprint
-from streamrff.core.table import Table
+from streamrff.core.table import Table, kind_of
 from streamrff.inputs.source import Layout, Piece, Source
 
 # Blocks of data in memory are free views. Small ones let the threads share work evenly.
@@ -83,6 +83,10 @@ class MemorySource(Source):
     def covering(self, start: int, stop: int) -> list[Piece]:
         return [(start, self.data[start:stop])]
 
+    @property
+    def list_columns(self) -> tuple[str, ...]:
+        return tuple(n for n in self.columns or () if kind_of(self.data.columns[n]) == "lists")
+
     def identity(self) -> Any:
         step = self.layout.step * 16
         return fingerprint(
@@ -99,13 +103,15 @@ def memory_source(value: Any) -> MemorySource:
     data = value if isinstance(value, np.ma.MaskedArray) else as_data(value)
     if not data.shape:
         raise ValueError(f"Expected rows of data, but got a single {type(value).__name__}.")
-    item = 8 if isinstance(data, Table) else data.dtype.itemsize
-    row_bytes = max(1, item * int(np.prod(data.shape[1:])))
+    if isinstance(data, Table):
+        row_shape, row_bytes = (data.width,), data.row_bytes
+    else:
+        row_shape, row_bytes = data.shape[1:], max(1, data.itemsize * int(np.prod(data.shape[1:])))
     step = int(np.clip(_BLOCK_BYTES // row_bytes, 1, _MOST_BLOCK_ROWS))
     return MemorySource(
         data=data,
         layout=Layout.regular(len(data), step),
-        row_shape=data.shape[1:],
+        row_shape=row_shape,
         row_bytes=row_bytes,
         read_bytes=step * row_bytes,
         block_seconds=0.0,

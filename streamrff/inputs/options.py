@@ -117,7 +117,7 @@ def marked_as_gaps(column: Column, markers: tuple[str, ...]) -> Any:
     if isinstance(column, Text):
         marked = np.array([*(str(value).strip() in markers for value in column.values), False])
         return Text(np.where(marked[column.codes], -1, column.codes), column.values)
-    found, dates = np.zeros(len(column), bool), column.dtype.kind == "M"
+    found, dates = np.zeros(column.shape, bool), column.dtype.kind == "M"
     for marker in markers:
         with contextlib.suppress(ValueError, OverflowError), np.errstate(over="ignore"):
             if not dates:

@@ -3,7 +3,7 @@
 import re
 import urllib.parse
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from streamrff.core.conforming import as_text
 from streamrff.core.integers import LONG, narrowest_type, rounded_by_floats
-from streamrff.core.table import Table, Text, blank, is_blank, kind_of, side_by_side
+from streamrff.core.table import Table, Text, blank, is_blank, kind_of, row_bytes_of, side_by_side
 from streamrff.inputs.arrow import (
     decode,
     decode_array,
@@ -23,6 +23,7 @@ from streamrff.inputs.arrow import (
     without_marked,
 )
 from streamrff.inputs.files import File
+from streamrff.inputs.lists import RaggedError, as_matrix, holds_lists, number_type, usual_length
 from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.source import ContentError
 
@@ -30,7 +31,7 @@ from streamrff.inputs.source import ContentError
 _BATCH_BYTES = 2**23
 # Each column being read holds a compressed and a decoded page, usually of 1 MB.
 _PAGE_BYTES = 2**21
-_HEAD_ROWS = 1024
+_HEAD_ROWS, _HEAD_LISTS = 1024, 64
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # In nanoseconds, the old timestamps of Spark and Impala would wrap round after the year 2262.
 _READER = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
@@ -46,6 +47,7 @@ class ParquetFile:
     dictionaries: frozenset[str]  # text that can be read as codes, without being spelt out
     left_out: tuple[str, ...]  # binary, unless other files show it to be text
     long: dict[str, str]  # the type of integers that floats round
+    lists: dict[str, np.ndarray]  # no rows of each list column, for its width and type
 
     @property
     def n_blocks(self) -> int:
@@ -58,11 +60,12 @@ class ParquetFile:
     def length_of(self, block: int) -> int:
         return self.blocks[block][2]
 
-    def read_bytes(self, n_columns: int) -> int:
-        column = 8 * self.block_rows
-        return min(3 * _BATCH_BYTES, 3 * n_columns * column) + n_columns * min(
-            _PAGE_BYTES, 2 * column
-        )
+    def read_bytes(self, names: Collection[str]) -> int:
+        whole = _row_bytes(names, self.lists) * self.block_rows
+        # Each number of a list is read with two levels, and its buffers grow by doubling.
+        copies = 3 if self.lists.keys().isdisjoint(names) else 6
+        pages = (min(_PAGE_BYTES, 2 * _row_bytes([n], self.lists) * self.block_rows) for n in names)
+        return copies * min(_BATCH_BYTES, whole) + sum(pages)
 
     def careful(self) -> "ParquetFile":
         return self
@@ -78,18 +81,23 @@ class ParquetFile:
                 buffer_size=2**18 if self.file.is_local else 2**20,
                 **_READER,
             )
-            rows = max(256, _BATCH_BYTES // (8 * len(kinds)))
+            rows = max(16 if self.lists else 256, _BATCH_BYTES // _row_bytes(kinds, self.lists))
             plain = {
                 field.name
                 for field in reader.schema_arrow
                 if is_plain(field)
                 and not (self.options.markers(field.name) or self.options.is_text(field.name))
             }
+            start = sum(count for _, _, count in self.blocks[:block])
             try:
                 for batch in reader.iter_batches(
                     rows, range(first, end), stored, use_threads=False
                 ):
                     yield self._table(batch, hints, plain)
+                    start += batch.num_rows
+            except RaggedError as error:
+                name, row, *lengths = error.args
+                raise RaggedError(name, start + row, *lengths, self.file.path) from None
             except pa.ArrowNotImplementedError as error:
                 raise _unsupported(self.file, error) from None
 
@@ -107,12 +115,16 @@ class ParquetFile:
         if name in self.partition:
             table = _partition_value(name, self.partition[name], kind)
             table = table[np.zeros(batch.num_rows, np.intp)]
+        elif name in self.lists:
+            table = Table({name: as_matrix(name, batch.column(name), self.lists[name].shape[1])})
         else:
             table = decode(batch.schema.field(name), batch.column(name), kind)
         table = without_marked(table, self.options.markers(name))
         column = table.columns[name]
         if isinstance(column, Text) or not self.options.is_text(name):
             return table
+        if column.ndim == 2:
+            raise ContentError(f"The column {name!r} holds lists. Leave it out of text=.")
         text = as_text(table.exact.get(name, column))
         return Table({name: replace(text, values=np.array([*map(str, text.values)], object))})
 
@@ -120,7 +132,7 @@ class ParquetFile:
 def open_parquet(file: File, options: CsvOptions) -> ParquetFile:
     try:
         with file.open() as stream:
-            return _described(file, options, pq.ParquetFile(stream, **_READER))
+            return _described(file, options, pq.ParquetFile(stream, buffer_size=2**20, **_READER))
     except pa.ArrowNotImplementedError as error:
         raise _unsupported(file, error) from None
     except pa.ArrowException as error:
@@ -141,7 +153,7 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
     head = next(reader.iter_batches(_HEAD_ROWS, columns=sampled), None) if sampled else None
     needed = options.fitted.columns if options.fitted else ()
     kinds: dict[str, str | None] = {}
-    binary = []
+    binary, lists = [], _list_columns(reader, fields)
     for field in fields:
         name = field.name
         sample = head[name] if head and name in sampled else pa.nulls(0, field.type)
@@ -149,6 +161,8 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
             options.is_text(name) or name in needed or _is_text(sample)
         ):
             binary.append(name)
+        elif holds_lists(field.type):
+            kinds[name] = "lists"
         else:
             kinds[name] = "text" if options.is_text(name) else _kind(field, sample)
 
@@ -164,11 +178,10 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
             long[name] = narrowest_type(constant.exact[name])
 
     blocks, first, rows = [], 0, 0
+    row_bytes = _row_bytes([field.name for field in fields], lists)
     for group in range(metadata.num_row_groups):
         rows += metadata.row_group(group).num_rows
-        if rows and (
-            8 * rows * len(fields) >= _BATCH_BYTES or group + 1 == metadata.num_row_groups
-        ):
+        if rows and (rows * row_bytes >= _BATCH_BYTES or group + 1 == metadata.num_row_groups):
             blocks.append((first, group + 1, rows))
             first, rows = group + 1, 0
     # pyarrow makes dictionaries from every encoding but the two DELTA ones.
@@ -179,8 +192,23 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
         if not any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
     )
     return ParquetFile(
-        file, options, kinds, tuple(blocks), partition, dictionaries, tuple(binary), long
+        file, options, kinds, tuple(blocks), partition, dictionaries, tuple(binary), long, lists
     )
+
+
+def _row_bytes(names: Collection[str], lists: Mapping[str, np.ndarray]) -> int:
+    return sum(row_bytes_of(lists[name]) if name in lists else 8 for name in names)
+
+
+def _list_columns(reader: Any, fields: list[Any]) -> dict[str, np.ndarray]:
+    """Where the type does not fix the width, the first lists do."""
+    found = {}
+    for field in filter(lambda field: holds_lists(field.type), fields):
+        batches = reader.iter_batches(_HEAD_LISTS, columns=[field.name], use_threads=False)
+        lengths = (usual_length(batch[field.name]) for batch in batches)
+        if width := usual_length(pa.nulls(0, field.type)) or next(filter(None, lengths), None):
+            found[field.name] = np.empty((0, width), number_type(field.type))
+    return found
 
 
 def _kind(field: Any, sample: Any) -> str | None:

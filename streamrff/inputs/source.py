@@ -85,7 +85,7 @@ Piece = tuple[int, Any]
 @dataclass(frozen=True, kw_only=True)
 class Source(ABC):
     layout: Layout
-    row_shape: tuple[int, ...]  # () for a vector, else (columns,)
+    row_shape: tuple[int, ...]  # () for a vector, else (values,): a list counts at its length
     row_bytes: int  # of a row in memory
     read_bytes: int  # the most memory that reading a block takes
     block_seconds: float  # a rough cost of reading one
@@ -103,6 +103,10 @@ class Source(ABC):
     def options(self) -> dict[str, Any]:
         """What the user said of how to read a table's files."""
         return {}
+
+    @property
+    def list_columns(self) -> tuple[str, ...]:
+        return ()
 
     def name_of(self, block: int) -> str:
         return f"block {block}"

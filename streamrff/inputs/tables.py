@@ -45,6 +45,10 @@ class TableSource(Source):
                 found.setdefault(name, set()).add(of)
         return {n: common_type(of) for n, of in found.items() if self.kinds.get(n) == "numbers"}
 
+    @property
+    def list_columns(self) -> tuple[str, ...]:
+        return tuple(name for name, kind in self.kinds.items() if kind == "lists")
+
     def pieces(self, blocks: range) -> list[Piece]:
         pieces: list[Piece] = []
         for block in blocks:
@@ -144,6 +148,7 @@ def table_source(
             f"Left out, as binary data is not supported: {', '.join(map(repr, binary))} of "
             f"{files[0].path}. To read such a column as categories, name it in text=."
         )
+    _check_widths(tables, options.fitted.columns if options.fitted else source.kinds)
     _warn_of_doubts(tables, options.fitted.columns if options.fitted else source.kinds)
     return source
 
@@ -187,6 +192,19 @@ def _naming(place: str) -> Iterator[None]:
         raise
 
 
+def _check_widths(tables: Sequence[TableFile], used: Collection[str]) -> None:
+    first: dict[str, tuple[int, str]] = {}
+    for table in tables:
+        for name, lists in getattr(table, "lists", {}).items():
+            width, path = first.setdefault(name, (lists.shape[1], table.file.path))
+            if name in used and width != lists.shape[1]:
+                raise ContentError(
+                    f"The lists of the column {name!r} differ in length: the first rows of "
+                    f"{table.file.path} have {lists.shape[1]} numbers, and those of {path} have "
+                    f"{width}. Give them one length, or leave the column or the file out."
+                )
+
+
 def _warn_of_doubts(tables: Sequence[TableFile], used: Collection[str]) -> None:
     """Once for each column, and once for the layout, however many files are alike."""
     doubts = {name: text for t in reversed(tables) for name, text in getattr(t, "doubts", ())}
@@ -214,15 +232,24 @@ def _tell_of_words(table: Table, source: TableSource, place: str) -> None:
 
 
 def _empty(source: TableSource) -> Table:
-    return Table({name: blank(kind or "numbers", 0) for name, kind in source.kinds.items()})
+    return _no_rows(source.files, source.kinds)
+
+
+def _no_rows(files: Sequence[TableFile], kinds: dict[str, str | None]) -> Table:
+    columns = {name: blank(kind or "numbers", 0) for name, kind in kinds.items()}
+    for table in files:
+        for name, lists in getattr(table, "lists", {}).items():
+            if kinds.get(name) == "lists":
+                columns[name] = lists.astype(np.result_type(lists, np.asarray(columns[name])))
+    return Table(columns)
 
 
 def _source(
     files: Sequence[TableFile], kinds: dict[str, str | None], given: dict[str, Any]
 ) -> TableSource:
     lengths = [table.length_of(i) for table in files for i in range(table.n_blocks)]
-    width, typical = len(kinds), max(1, round(np.mean([table.block_rows for table in files])))
-    known = None not in lengths
+    typical = max(1, round(np.mean([table.block_rows for table in files])))
+    known, empty = None not in lengths, _no_rows(files, kinds)
     return TableSource(
         files=tuple(files),
         first_blocks=np.cumsum([0, *(table.n_blocks for table in files)]),
@@ -230,8 +257,8 @@ def _source(
         given=given,
         columns=tuple(kinds),
         layout=Layout.of(lengths) if known else Layout(len(lengths), typical),  # type: ignore[arg-type]
-        row_shape=(width,),
-        row_bytes=8 * width,
-        read_bytes=max(table.read_bytes(width) for table in files),
-        block_seconds=2e-3 + typical * width * (1e-8 if known else 5e-8),
+        row_shape=(empty.width,),
+        row_bytes=empty.row_bytes,
+        read_bytes=max(table.read_bytes(kinds) for table in files),
+        block_seconds=2e-3 + typical * empty.width * (1e-8 if known else 5e-8),
     )

@@ -54,12 +54,12 @@ def test_text_that_was_written_as_bytes_is_text(path):
 @pytest.mark.parametrize(
     "values",
     [
-        pa.array([[1, 2]] * 60),
+        pa.array([["a", "b"]] * 60),
         pa.array([{"a": 1}] * 60),
         pa.array([[("k", 1)]] * 60, pa.map_(pa.string(), pa.int8())),
-        pa.FixedShapeTensorArray.from_numpy_ndarray(np.zeros((60, 2))),
+        pa.array([[[1], [2]]] * 60),
     ],
-    ids=["list", "struct", "map", "tensor"],
+    ids=["list", "struct", "map", "nested"],
 )
 def test_an_unsupported_type_is_called_that(path, values):
     table = pa.table({"x": X, "odd": values, "y": X})
