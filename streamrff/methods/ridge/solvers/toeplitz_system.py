@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.sparse.linalg import LinearOperator, cg
 
 from streamrff.core.maps.lattice import NUFFT_ERROR, LatticeMap
 from streamrff.core.notices import NotConvergedWarning
@@ -154,33 +155,33 @@ class _System:
     def solve(
         self, alpha: float, right: np.ndarray, start: np.ndarray | None, tolerance: float
     ) -> tuple[np.ndarray, float]:
-        """Preconditioned CG for each row of ``right``; also the worst relative residual."""
-        if self.factor is None or self.factor[0] != alpha:
-            R = whitener(self.head.gram, alpha)[0]
-            self.factor = alpha, R
-        R, diagonal = self.factor[1], self.weight * self.amplitudes.ravel() ** 2 + alpha
+        """Preconditioned CG for each row of ``right``; also the worst relative residual.
 
-        def precondition(residual: np.ndarray) -> np.ndarray:
-            scaled = residual / diagonal
-            scaled[self.strongest] = (R @ residual[self.strongest]) @ R
+        The system is whitened on both sides, so that the residual is judged in the preconditioner's
+        norm, in which weak modes count as much as strong ones.
+        """
+        if self.factor is None or self.factor[0] != alpha:
+            self.factor = alpha, whitener(self.head.gram, alpha)[0]
+        R, root = self.factor[1], np.sqrt(self.weight * self.amplitudes.ravel() ** 2 + alpha)
+
+        def whiten(vector: np.ndarray, head: np.ndarray) -> np.ndarray:
+            scaled = vector / root
+            scaled[self.strongest] = head @ vector[self.strongest]
             return scaled
 
+        def image(coef: np.ndarray) -> np.ndarray:
+            return whiten(self.multiply(coef) + alpha * coef, R)
+
+        operator = LinearOperator((len(root),) * 2, lambda v: image(whiten(v, R.T)), dtype=float)
+        steps = _ROUGH_STEPS if tolerance >= _ROUGH else _FINE_STEPS
         solved, worst = np.zeros_like(right) if start is None else start.copy(), 0.0
         for x, b in zip(solved, right, strict=True):
-            residual = b - self.multiply(x) - alpha * x
-            direction, whole = precondition(residual), b @ precondition(b)
-            size = residual @ direction
-            for _ in range(_ROUGH_STEPS if tolerance >= _ROUGH else _FINE_STEPS):
-                if size <= tolerance**2 * whole:
-                    break
-                product = self.multiply(direction) + alpha * direction
-                step = size / (direction @ product)
-                x += step * direction
-                residual -= step * product
-                scaled, before = precondition(residual), size
-                size = residual @ scaled
-                direction = scaled + size / before * direction
-            worst = max(worst, math.sqrt(size / whole) if whole else 0.0)
+            goal = whiten(b, R)
+            if whole := float(np.linalg.norm(goal)):
+                step = cg(operator, goal - image(x), rtol=0, atol=tolerance * whole, maxiter=steps)
+                x += whiten(step[0], R.T)
+                left = np.linalg.norm(goal - image(x)) / whole if step[1] else tolerance
+                worst = max(worst, float(left))
         return solved, worst
 
     def attempt(self, alpha: float, near: _Attempt | None) -> _Attempt:
