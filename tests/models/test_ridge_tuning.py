@@ -76,7 +76,8 @@ def test_frequencies_are_learnt_only_where_they_gain():
     fitted, error = tuned(lambda X: np.cos(X @ W).sum(axis=1), n=6000, d=6)
     assert fitted.tuning_.learnt_frequencies
     assert error < 0.1
-    fitted, error = tuned(lambda X: 0 * X[:, 0], n=4000, noise=1)
+    fitted, error = tuned(lambda X: 0 * X[:, 0], n=6000, noise=1)  # rows enough to try learning
+    assert "learnt frequencies" in {step.name for step in fitted.tuning_.steps}
     assert not fitted.tuning_.learnt_frequencies
     assert error < 0.1
     assert abs(fitted.validation_score_) < 0.02

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrff.core.blocks import Pilot
-from streamrff.core.kernels import Kernel, Linear, Radial, Stationary
+from streamrff.core.kernels import Kernel, Linear, Stationary
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
@@ -129,10 +129,9 @@ def choose_features(
         sampling = search.sampling
     ample = n_fitted > (1 - HELD_SHARE) * SMALL_ROWS
     if kernel.needs_bandwidth and ample and sampling != "hadamard":
-        first = best.recipe.parts[0]
-        if first.free and first.metric.diagonal and isinstance(first.shape, Radial):
-            best = moves.try_metric(search, best, 0, full=True)  # small fits can miss its gain
-        best, learnt = _learn(search, best, size, sampling, rng, pilot)
+        best, learnt = _learn(
+            search, moves.try_metric_again(search, best), size, sampling, rng, pilot
+        )
     found = best.trial.alpha * pilot.total_weight / pilot.n_rows
     if learnt is None:
         drawn = _draw(best.recipe, size, sampling, rng, pilot, found if alpha is None else alpha)
@@ -184,6 +183,7 @@ def _search(
         return best
 
     rotate = request.sampling != "hadamard"  # the fast transform takes column scales only
+    many_numbers = int((~indicators).sum()) > moves.MOST_COORDINATES  # as images have
     warpable = ~indicators & request.standardize
     for term in recipe.linear:
         warpable[term.indices(len(warpable))] = False
@@ -194,7 +194,7 @@ def _search(
         found = start = moves.try_warp(search, start, warpable, everywhere=False)
         for index in free:
             found = moves.try_metric(search, found, index, full=False)
-        return moves.try_fewer_columns(search, start, found, rotate)
+        return moves.try_fewer_columns(search, start, found, rotate and many_numbers)
 
     # A linear term frees the kernel to ignore columns, so it is judged after those are chosen.
     trended = moves.with_linear_term(search, best.recipe) if request.any_shape and tame else None
@@ -207,8 +207,8 @@ def _search(
         else:
             search.steps = [*plain_steps, Step("linear term", trended.trial.error, False)]
     best = moves.try_pruning(search, best, free[0])
-    if request.any_shape:
-        best = moves.try_shapes(search, best, laplacian=rotate)
+    if request.any_shape and rotate:
+        best = moves.try_laplacian(search, best)
     if rotate:
         best = moves.try_metric(search, best, free[0], full=True)
         if not best.recipe.parts[free[0]].metric.diagonal:

@@ -22,6 +22,8 @@ _PATCH_ROWS = 200
 # Each patch is drawn from this many times its rows around some centre; inf is the whole pilot.
 _PATCH_SPANS = (1, 1, 1, 1, 1, 1, 4, 4, 16, math.inf)
 _PENALTIES = 10.0 ** np.arange(-8, 3, 0.25)
+# From smooth to rough, for as long as each does better.
+_SHAPES = Gaussian(), Matern(nu=2.5), Matern(nu=1.5), Matern(nu=0.5)
 # Bandwidths as shares of the rows' range. A longer one would spend the lattice on its padding.
 _NARROWEST, _WIDEST_ROUGH, _WIDEST = 1e-4, 0.15, 1.0
 # Separate bandwidths must gain this much log likelihood for each one added.
@@ -57,7 +59,7 @@ def tune_lattice(
 
     shapes = [terms]
     if any_shape and kernel.needs_bandwidth:
-        shapes = [[Gaussian()], [Matern(nu=2.5)], [Matern(nu=1.5)], [Matern(nu=0.5)]]
+        shapes = [[shape] for shape in _SHAPES]
     steps: list[Step] = []
     best, curve = terms, {}
     for shape in shapes:

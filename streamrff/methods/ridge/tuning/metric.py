@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrff.core.scaling import robust_moments
-
 # A column or direction scaled below this share of the largest only adds noise.
 _NEGLIGIBLE = 0.03
 # Useless columns settle below this share of the largest scale, within this factor of their median.
@@ -47,11 +45,6 @@ class Metric:
     def pull_back(self, W: np.ndarray) -> np.ndarray:
         """Frequencies of v as frequencies of u[columns]."""
         return W * self.matrix if self.diagonal else W @ self.matrix.T
-
-    def normalised(self, U: np.ndarray, weight: np.ndarray) -> "Metric":
-        """Rescaled so that v has a total variance of 1 on these rows."""
-        radius = float(np.linalg.norm(robust_moments(self(U), weight.astype(np.float64))[1]))
-        return Metric(self.columns, self.matrix / (radius or 1.0))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamrff.core.kernels import Laplacian, Linear, Matern
+from streamrff.core.kernels import Laplacian, Linear, Matern, Radial
 from streamrff.core.scaling import Scaling, weighted_quantiles
 from streamrff.methods.ridge.tuning.metric import (
     Gradients,
@@ -43,11 +43,11 @@ _LONG_TAIL = 3.2
 # A column is skewed if one tail is this many times the other. Its logarithm then holds from the
 # median down to this many times closer to the short end.
 _SKEWED, _LOG_RANGE = 3.0, 10.0
-# Rows that a warp's centre and spread are measured on.
-_WARP_ROWS = 2048
+# Rows that a warp's centre and spread are measured on, and the quantiles that it looks at.
+_WARP_ROWS, _WARP_LEVELS = 2048, (0.001, 0.01, 0.25, 0.5, 0.75, 0.99, 0.999)
 
 
-def try_fewer_columns(search: Search, start: Candidate, best: Candidate, rotate: bool) -> Candidate:
+def try_fewer_columns(search: Search, start: Candidate, best: Candidate, pca: bool) -> Candidate:
     """Among many columns, try the principal components, and those that matter on their own.
 
     Each begins from ``start`` and must beat ``best``, which has had its column scales learnt: a
@@ -58,7 +58,7 @@ def try_fewer_columns(search: Search, start: Candidate, best: Candidate, rotate:
     if metric.size < _SCREEN_FROM or not recipe.parts[0].free:
         return best
     fitted = slice(fold.n_held, len(fold.Y))
-    if rotate and min(metric.size, fold.n_fitted) > MOST_COORDINATES:
+    if pca and min(metric.size, fold.n_fitted) > MOST_COORDINATES:
         axes = principal_metric(metric, U[fitted], _COMPONENTS, np.random.default_rng(search.seed))
         other = search.scan_bandwidth(search.with_metric(recipe, 0, axes), 0)
         best = search.choose("principal components", best, other)
@@ -70,8 +70,7 @@ def try_fewer_columns(search: Search, start: Candidate, best: Candidate, rotate:
     if screened is not None:
         other = search.scan_bandwidth(search.with_metric(recipe, 0, screened), 0)
         if other.trial.error < 2 * best.trial.error:
-            scaled = _stretched(search, other, 0, column_metric)
-            other = min(other, scaled, key=lambda candidate: candidate.trial.error)
+            other = _relearnt(search, other, 0, screened)
         best = search.choose("screened columns", best, other)
     return best
 
@@ -101,7 +100,8 @@ def try_warp(search: Search, best: Candidate, allowed: np.ndarray, everywhere: b
     recipe, old = best.recipe, best.recipe.scaling
     rows = slice(min(len(search.fold.Y), _WARP_ROWS))
     X, weight = search.X[search.rows[rows]], search.fold.weight[rows].astype(np.float64)
-    levels = weighted_quantiles(X, weight, [0.001, 0.01, 0.25, 0.5, 0.75, 0.99, 0.999])
+    levels = np.zeros((len(_WARP_LEVELS), len(allowed)))
+    levels[:, allowed] = weighted_quantiles(X[:, allowed], weight, _WARP_LEVELS)
     bottom, lowest, low, median, high, highest, top = levels
     spread = (high - low) / 1.349  # a Gaussian's standard deviation
     done = np.zeros_like(allowed) if old.warp is None else old.warp
@@ -125,10 +125,9 @@ def try_warp(search: Search, best: Candidate, allowed: np.ndarray, everywhere: b
             if part.free:
                 warped = search.with_metric(warped, index, part.metric)
         other = search.run(warped)
-        if other.trial.risk < 0.95 * best.trial.risk:
-            other = search.fit_bandwidth(
-                other, next(i for i, p in enumerate(recipe.parts) if p.free)
-            )
+        # Long tails inflate the radius, so the old bandwidth can hide the gain of drawing them in.
+        if not everywhere or other.trial.risk < 0.95 * best.trial.risk:
+            other = search.fit_bandwidth(other, [p.free for p in recipe.parts].index(True))
         best = search.choose(name, best, other)
     return best
 
@@ -148,6 +147,13 @@ def try_metric(search: Search, best: Candidate, index: int, full: bool) -> Candi
     return search.choose(name, best, other)
 
 
+def try_metric_again(search: Search, best: Candidate) -> Candidate:
+    """The search's small fits can miss a gain that shows with more features and rows."""
+    first = best.recipe.parts[0]
+    untried = first.free and first.metric.diagonal and isinstance(first.shape, Radial)
+    return try_metric(search, best, 0, full=True) if untried else best
+
+
 def _few_parameters(search: Search, metric: Metric, full: bool) -> int:
     """How many numbers the metric has, if they are too few to overfit the rows; else 0."""
     count = len(metric.columns) * (metric.size + 1) // 2 if full else metric.size
@@ -157,17 +163,13 @@ def _few_parameters(search: Search, metric: Metric, full: bool) -> int:
 def try_pruning(search: Search, best: Candidate, index: int) -> Candidate:
     """Gradients shrink a useless column but never to nothing, so try doing without it."""
     metric = best.recipe.parts[index].metric
-    pruned = (
-        pruned_metric(metric)
-        if metric.diagonal or len(metric.columns) <= MOST_COORDINATES
-        else None
-    )
-    if pruned is None:
+    if (pruned := pruned_metric(metric)) is None or (
+        not metric.diagonal and len(metric.columns) > MOST_COORDINATES
+    ):
         return best
     other = search.run(search.with_metric(best.recipe, index, pruned))
     if other.trial.error < best.trial.error or not metric.diagonal:
-        again = _stretched(search, other, index, column_metric if metric.diagonal else full_metric)
-        other = min(other, again, key=lambda candidate: candidate.trial.error)
+        other = _relearnt(search, other, index, metric)
     return search.choose("dropped columns", best, other)
 
 
@@ -185,9 +187,13 @@ def try_restoring(search: Search, best: Candidate, index: int, allowed: np.ndarr
     if restored is None:
         return best
     other = search.run(search.with_metric(recipe, index, restored))
-    again = _stretched(search, other, index, column_metric if metric.diagonal else full_metric)
-    other = min(other, again, key=lambda candidate: candidate.trial.error)
-    return search.choose("restored columns", best, other)
+    return search.choose("restored columns", best, _relearnt(search, other, index, metric))
+
+
+def _relearnt(search: Search, start: Candidate, index: int, like: Metric) -> Candidate:
+    """``start``, or with a learnt metric of the same form as ``like`` if that is better."""
+    again = _stretched(search, start, index, column_metric if like.diagonal else full_metric)
+    return min(start, again, key=lambda candidate: candidate.trial.error)
 
 
 def _stretched(
@@ -215,26 +221,16 @@ def _stretched(
     return other if leader is start else leader
 
 
-def try_shapes(search: Search, best: Candidate, laplacian: bool) -> Candidate:
-    """Rougher kernels, for as long as they do better. Heavier tails call for wider bandwidths."""
-    part, leader = best.recipe.parts[0], best
-    for shape, widening in (Matern(1.0, 1.5), 1.4), (Matern(1.0, 0.5), 1.6):
-        width = leader.recipe.parts[0].bandwidth * widening
-        other = search.run(best.recipe.with_part(0, shape=shape, bandwidth=width))
-        if other.trial.risk < 1.1 * leader.trial.risk:
-            other = search.fit_bandwidth(other, 0)
-        kept = other.trial.risk < leader.trial.risk
-        search.steps.append(Step(f"Matern {shape.nu}", other.trial.error, kept))
-        if not kept:
-            break
-        leader = other
-    if laplacian and part.metric.diagonal and part.metric.size > 1:
-        width = 2 * part.bandwidth * math.sqrt(part.metric.size)  # L1 distances are longer
-        other = search.run(best.recipe.with_part(0, shape=Laplacian(1.0), bandwidth=width))
-        if other.trial.risk < 1.1 * leader.trial.risk:
-            other = search.fit_bandwidth(other, 0)
-        leader = search.choose("Laplacian", leader, other)
-    return leader
+def try_laplacian(search: Search, best: Candidate) -> Candidate:
+    """A kernel that is rough along each column, as steps and kinks are."""
+    part = best.recipe.parts[0]
+    if not part.metric.diagonal or part.metric.size < 2:
+        return best
+    width = 2 * part.bandwidth * math.sqrt(part.metric.size)  # L1 distances are longer
+    other = search.run(best.recipe.with_part(0, shape=Laplacian(1.0), bandwidth=width))
+    if other.trial.risk < 1.1 * best.trial.risk:
+        other = search.fit_bandwidth(other, 0)
+    return search.choose("Laplacian", best, other)
 
 
 def try_short_range_term(search: Search, best: Candidate) -> Candidate:

@@ -10,10 +10,8 @@ import numpy as np
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
-from streamrff.core.scaling import Scaling
-from streamrff.methods.ridge.tuning.metric import (
-    Metric,
-)
+from streamrff.core.scaling import Scaling, robust_moments
+from streamrff.methods.ridge.tuning.metric import Metric
 from streamrff.methods.ridge.tuning.recipe import Recipe
 from streamrff.methods.ridge.tuning.trial import Fold, Trial, run_trial
 
@@ -61,6 +59,7 @@ class Search:
     _growth: float = field(init=False)
     _level: int = 7
     _scaled: dict[Scaling, np.ndarray] = field(default_factory=dict)
+    _spreads: dict[Scaling, np.ndarray] = field(default_factory=dict)
     _draws: dict[Any, FourierMap] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -106,8 +105,15 @@ class Search:
         return Candidate(recipe, trial)
 
     def normalised(self, metric: Metric, scaling: Scaling) -> Metric:
-        rows = slice(_RADIUS_ROWS)
-        return metric.normalised(self.scaled(scaling)[rows], self.fold.weight[rows])
+        """Rescaled so that its coordinates have a total variance of 1."""
+        U, weight = self.scaled(scaling)[:_RADIUS_ROWS], self.whole.weight[:_RADIUS_ROWS]
+        if not metric.diagonal:
+            spread = robust_moments(metric(U), weight.astype(np.float64))[1]
+        else:
+            if scaling not in self._spreads:
+                self._spreads[scaling] = robust_moments(U, weight.astype(np.float64))[1]
+            spread = self._spreads[scaling][metric.columns] * metric.matrix
+        return Metric(metric.columns, metric.matrix / (float(np.linalg.norm(spread)) or 1.0))
 
     def choose(
         self, name: str, best: Candidate, other: Candidate, margin: float = 0.005
