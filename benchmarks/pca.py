@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 import streamrff as sr
 from benchmarks.harness import Report, benchmark, measure, shared_data, target
@@ -82,6 +83,37 @@ def pca_speed(quick: bool) -> Report:
             target("Speed-up over float64", double["seconds"] / ours["seconds"], at_least=3),
             target("Share of its memory", ours["peak MB"] / double["peak MB"], at_most=0.2),
             f"Speed-up over float32: **{single['seconds'] / ours['seconds']:.3g}**.",
+        ],
+    )
+
+
+@benchmark
+def pca_subspace(quick: bool) -> Report:
+    n_rows, n_features = (100_000, 256) if quick else (20_000_000, 2048)
+    X = np.random.default_rng(0).standard_normal((n_rows, 8), np.float32)
+    fits = {}
+    for solver in ("subspace" if quick else "auto", "direct"):
+        model = sr.KernelPCA(10, n_features=n_features, solver=solver, random_state=0)
+        clone(model).set_params(n_features=64, solver="subspace").fit(X[:20_000])  # compiles
+        fits[solver] = measure(lambda model=model: model.fit(X))
+    ours, exact = fits.values()
+    error = 100 * np.abs(ours.result.explained_variance_ / exact.result.explained_variance_ - 1)
+    rows = [
+        {"solver": name, "used": fit.result.solver_, "passes": fit.result.n_passes_}
+        | {"seconds": fit.seconds, "peak MB": fit.peak_mb}
+        for name, fit in fits.items()
+    ]
+    return Report(
+        "Kernel PCA: the subspace solver",
+        f"10 components of {n_rows:,} rows of 8 normal columns in memory, with {n_features:,} "
+        "features. The time includes the pilot, the sample and the solve. The columns have one "
+        "spread, so the tenth component is one of 36 with nearly equal variances, and the solver "
+        "must carry them all. Unequal spreads need fewer axes.",
+        rows,
+        [
+            target("Speed-up over direct", exact.seconds / ours.seconds, at_least=6),
+            target("Passes", ours.result.n_passes_, at_most=1),
+            target("Largest error in a variance, %", float(error.max()), at_most=0.02),
         ],
     )
 

@@ -38,6 +38,11 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
         and as far as memory allows.
     sampling : "auto", "iid", "orthogonal", "qmc", "hadamard", "box" or "leverage"
         "auto" is quasi-random along the pilot's principal axes, and orthogonal across them.
+    solver : "auto", "direct" or "subspace"
+        "direct" gathers the features' covariance, and is exact. "subspace" gathers only its
+        product with some axes from a sample, so a row costs the features and not their square. It
+        checks that every variance is within 0.1%, and otherwise reads the rows again, or warns if
+        it cannot. "auto" takes it where it is at least twice as fast.
     precision : "auto", "float32" or "float64"
         "auto" uses float32 on large data where it cannot hurt, and checks that at the solve.
     standardize : bool
@@ -59,6 +64,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
     explained_variance_ratio_ : the same, as a share of the total in feature space.
     components_ : components x features; the axes in feature space.
     n_components_, n_features_, kernel_, bandwidth_, precision_ : the settings as resolved.
+    solver_ : the solver that gave the components: "direct" if the rows had to be read again.
 
     Examples
     --------
@@ -71,6 +77,9 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
     ----------
     Sriperumbudur and Sterge (2022), Approximate kernel PCA: computational versus statistical
     trade-off.
+
+    Tropp, Yurtsever, Udell and Cevher (2017), Fixed-rank approximation of a positive-semidefinite
+    matrix from streaming data.
     """
 
     _method = Pca
@@ -83,6 +92,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
     kernel_ = result(lambda state: state.design.kernel)
     bandwidth_ = result(lambda state: _first_bandwidth(state.design.kernel))
     precision_ = result(lambda state: state.solution.precision)
+    solver_ = result(lambda state: state.solution.solver)
 
     def __init__(
         self,
@@ -93,6 +103,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
         bandwidth: Any = "auto",
         n_features: int | str = 2048,
         sampling: str = "auto",
+        solver: str = "auto",
         precision: str = "auto",
         standardize: bool = False,
         column_weights: Any = None,
@@ -108,6 +119,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
         self.bandwidth = bandwidth
         self.n_features = n_features
         self.sampling = sampling
+        self.solver = solver
         self.precision = precision
         self.standardize = standardize
         self.column_weights = column_weights

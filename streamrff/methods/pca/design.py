@@ -25,6 +25,8 @@ from streamrff.methods.pca.exact import (
     orientation,
 )
 from streamrff.methods.pca.frequencies import principal_features
+from streamrff.methods.pca.products import CovarianceProducts
+from streamrff.methods.pca.subspace import Subspace
 
 # With fewer rows and fewer values than these, float32 saves no time or memory worth having.
 _FLOAT32_ROWS, _FLOAT32_VALUES = 4096, 2**22
@@ -52,13 +54,19 @@ class PcaDesign:
     check: FeatureCheck
     inverse: bool  # gather what maps scores back to columns
     float32: bool  # the pilot suggests that float32 would pay, and do no harm
+    subspace: Subspace | None = None  # the subspace solver's starting point
+    full: bool = False  # its axes proved too few, so the full covariance is gathered beside them
 
     @property
     def identity(self) -> Any:
-        return self.features, self.inverse
+        tied = () if self.subspace is None else (self.subspace.vectors,)
+        return self.features, self.inverse, *tied
 
-    def statistics(self, precision: str) -> dict[str, Statistic]:
+    def statistics(self, precision: str, *, full: bool) -> dict[str, Statistic]:
         gathered: dict[str, Statistic] = {"scatter": FeatureCovariance(self.features, precision)}
+        if self.subspace is not None:
+            vectors = self.subspace.vectors
+            gathered = {"products": CovarianceProducts(self.features, vectors, precision, full)}
         if self.inverse:
             gathered["cross"] = CrossCovariance(self.features, precision)
         return gathered

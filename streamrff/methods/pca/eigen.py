@@ -1,6 +1,6 @@
 """Principal components from the features' scatter, and the functions of rows that they give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class PcaSolution:
     patterns: np.ndarray | None  # see ``column_patterns``
     whitened: bool
     precision: str
+    solver: str = "direct"  # that gave the components
 
 
 def solve_components(
@@ -57,16 +58,36 @@ def solve_components(
         values, axes = eigenpairs_reaching(covariance, n_components * total)
     else:
         values, axes = leading_eigenpairs(covariance, n_components or len(covariance))
-    size = float(scatter.mean @ scatter.mean) + total  # the mean of k(x, x)
-    noise = scatter.noise / divisor + _FLOAT32_FEATURE_ROUNDING * size if scatter.noise else 0.0
-    float32_limited = bool(noise and values[-1] < FLOAT32_MARGIN * noise)
-    real = values > max(_EIGENVALUE_ROUNDING * values[0], _FEATURE_ROUNDING * size, noise)
-    kept = slice(max(1, real.sum()) if n_components is None else None)
-    axes *= np.where(orientation @ axes < 0, -1.0, 1.0) * real
-    variances = np.where(real, values, 0.0)[kept]
-    return Components(
-        variances, np.ascontiguousarray(axes[:, kept]), scatter.mean, total, float32_limited
+    found = oriented_components(
+        values, axes, scatter.mean, total, scatter.noise / divisor, orientation
     )
+    if n_components is not None:
+        return found
+    kept = max(1, np.count_nonzero(found.variances))
+    return replace(found, variances=found.variances[:kept], axes=found.axes[:, :kept].copy())
+
+
+def oriented_components(
+    values: np.ndarray,
+    axes: np.ndarray,
+    mean: np.ndarray,
+    total: float,
+    noise: float,
+    orientation: np.ndarray,
+) -> Components:
+    """Eigenpairs with their signs fixed, and with zeros for those that are only rounding."""
+    noise, floor = rounding(mean, total, values[0], noise)
+    real = values > floor
+    axes *= np.where(orientation @ axes < 0, -1.0, 1.0) * real
+    float32_limited = bool(noise and values[-1] < FLOAT32_MARGIN * noise)
+    return Components(np.where(real, values, 0.0), axes, mean, total, float32_limited)
+
+
+def rounding(mean: np.ndarray, total: float, largest: float, noise: float) -> tuple[float, float]:
+    """float32's error in a variance, given the sums' ``noise``; and the least that is not zero."""
+    size = float(mean @ mean) + total  # the mean of k(x, x)
+    noise = noise + _FLOAT32_FEATURE_ROUNDING * size if noise else 0.0
+    return noise, max(_EIGENVALUE_ROUNDING * largest, _FEATURE_ROUNDING * size, noise)
 
 
 def solve_memory(n_features: int, n_components: int | float | None) -> int:

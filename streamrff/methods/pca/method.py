@@ -1,6 +1,6 @@
 """Kernel PCA: its settings, its pass and its solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,10 +8,16 @@ import numpy as np
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.checks import check_choice, count_or_none
+from streamrff.core.notices import NotConvergedWarning
 from streamrff.core.samplers import as_kernel, check_n_features, check_sampling
+from streamrff.core.statistics.scatter import FeatureCovariance
 from streamrff.methods.method import Extent, Method, Solving, Statistics
-from streamrff.methods.pca import eigen, saved  # noqa: F401
+from streamrff.methods.pca import eigen, saved, subspace  # noqa: F401
 from streamrff.methods.pca.design import PcaDesign, PcaSettings, design_pca
+from streamrff.methods.sample import LargeSample
+
+# The sample is sized before n_features="auto" is resolved, as if for so many.
+_USUAL_FEATURES = 2048
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Pca(Method):
     standardize: bool
     whiten: bool
     fit_inverse_transform: bool
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         check_n_features(self.n_features, auto=True)
@@ -35,6 +42,12 @@ class Pca(Method):
         check_choice("precision", self.precision, ("auto", "float32", "float64"))
         for name in ("standardize", "whiten", "fit_inverse_transform"):
             check_choice(name, getattr(self, name), (True, False))
+        check_choice("solver", self.solver, ("auto", "direct", "subspace"))
+        if self.solver == "subspace" and self.n_components is None:
+            raise ValueError(
+                "solver='subspace' finds the leading components, and n_components=None asks for "
+                "all. Give a count or a share, or use solver='direct'."
+            )
 
     def design(self, pilot: Pilot, rng: np.random.Generator) -> PcaDesign:
         settings = PcaSettings(
@@ -45,49 +58,135 @@ class Pca(Method):
             bool(self.standardize),
             bool(self.fit_inverse_transform),
         )
-        return self.borrow(design_pca(settings, pilot, rng, pilot.column_weights))
+        design = design_pca(settings, pilot, rng, pilot.column_weights)
+        wanted, size = self._wanted(design), design.features.n_features
+        most = self._most_axes(Extent(pilot.repeatable, pilot.n_rows), size, pilot.X.shape[1])
+        if wanted is None or not most:
+            return design
+        precision = self._precision(design, repeatable=True)
+        n_axes, promising = subspace.count_axes(pilot, design.features, wanted, most, precision)
+        if self.solver == "auto" and not promising:
+            return design
+        return replace(design, subspace=subspace.Subspace.blank(n_axes, size))
+
+    def sample_rows(self, extent: Extent, n_columns: int) -> int:
+        size = count_or_none(self.n_features) or _USUAL_FEATURES
+        used = self._most_axes(extent, size, n_columns)
+        return subspace.sample_size(extent.n_rows, size) if used else 0
+
+    def start(self, design: PcaDesign, sample: LargeSample) -> PcaDesign:
+        if design.subspace is None:
+            return design
+        size, n_axes = design.features.n_features, design.subspace.n_axes
+        covariance = FeatureCovariance(design.features, self._precision(design, repeatable=True))
+        started = sample.workers.place(
+            subspace.start_subspace,
+            sample.reduce(covariance, subspace.sample_size(sample.n_rows, size)),
+            *(n_axes, sample.seed),
+            memory=eigen.solve_memory(size, n_axes + 1),
+        )
+        return replace(design, subspace=started)
 
     def borrow(self, design: PcaDesign) -> PcaDesign:
         if self.fit_inverse_transform and not design.inverse:
             raise ValueError("fit_inverse_transform=True needs a like= model that has it too.")
-        self._wanted(design)
+        wanted, start = self._wanted(design), design.subspace
+        if self.solver == "subspace" and start is None:
+            raise ValueError(
+                "solver='subspace' needs a like= model that has starting axes, and this one was "
+                "fitted directly. Use solver='auto'."
+            )
+        if start is None or start.serves(wanted):
+            return design
+        if self.solver != "subspace":
+            return replace(design, full=True)
+        if isinstance(wanted, int) and wanted > start.n_axes:
+            raise ValueError(
+                f"n_components={wanted} is more than the {start.n_axes} starting axes of the "
+                "like= model. Use solver='auto', which then gathers the full covariance."
+            )
         return design
 
     def statistics(self, design: PcaDesign, extent: Extent) -> Statistics:
-        automatic = "float32" if design.float32 and extent.repeatable else "float64"
-        return design.statistics(automatic if self.precision == "auto" else self.precision)
+        precision = self._precision(design, repeatable=extent.repeatable)
+        return design.statistics(precision, full=self._needs_full(design, extent))
 
     def solve(self, solving: Solving) -> eigen.PcaSolution:
-        design, moments, wanted = (
-            solving.design,
-            solving.summary.moments,
-            self._wanted(solving.design),
-        )
+        moments = solving.summary.moments
         divisor = moments.degrees_of_freedom
         if not divisor > 1e-14 * moments.weight:
             raise ValueError(
                 "Kernel PCA needs at least 2 rows that carry weight, and X has 1 sample that does."
             )
-
-        def solve() -> eigen.Components:
-            return solving.place(
-                eigen.solve_components,
-                *(solving.summary.values["scatter"], divisor, wanted, design.orientation),
-                memory=eigen.solve_memory(design.features.n_features, wanted),
+        found, doubt, solver = self._components(solving, divisor)
+        for _ in range(2 if solving.repeatable else 0):  # the axes may fail, and so may float32
+            limited = found is not None and found.float32_limited and self.precision == "auto"
+            if doubt > subspace.TOLERANCE:
+                solving.design = replace(solving.design, full=True)  # for later batches too
+            elif not limited:
+                break
+            precision = "float32" if _sums(solving).noise and not limited else "float64"
+            full = solver == "direct" or solving.design.full
+            solving.gather_again(solving.design.statistics(precision, full=full))
+            found, doubt, solver = self._components(solving, divisor)
+        if found is None:
+            raise ValueError(
+                f"n_components={self.n_components} needs more than the "
+                f"{solving.design.subspace.n_axes} axes that these rows were summed along. Ask for "
+                "fewer, or fit every part again with solver='direct'."
             )
-
-        found = solve()
-        if found.float32_limited and self.precision == "auto" and solving.repeatable:
-            solving.gather_again(design.statistics("float64"))
-            found = solve()
+        if doubt > subspace.TOLERANCE:
+            solving.notes.append(_unconverged(doubt))
         solving.notes += map(UserWarning, _weaknesses(found))
-        values = solving.summary.values
+        cross = solving.summary.values.get("cross")
         return eigen.PcaSolution(
             found,
-            eigen.column_patterns(values["cross"], divisor, found) if design.inverse else None,
+            cross and eigen.column_patterns(cross, divisor, found),
             bool(self.whiten),
-            "float32" if values["scatter"].noise else "float64",
+            "float32" if _sums(solving).noise else "float64",
+            solver,
         )
+
+    def _components(
+        self, solving: Solving, divisor: float
+    ) -> tuple[eigen.Components | None, float, str]:
+        """Also the share by which their variances are in doubt, and the solver that found them."""
+        design, sums = solving.design, _sums(solving)
+        wanted = self._wanted(design)
+        rest = divisor, wanted, design.orientation
+        scatter = sums if design.subspace is None else sums.scatter
+        if scatter is None:
+            memory = 16 * sums.products.nbytes
+            step = solving.place(
+                subspace.nystroem_step, sums, design.subspace, *rest, memory=memory
+            )
+            return step[0], step[1], "subspace"
+        memory = eigen.solve_memory(design.features.n_features, wanted)
+        return solving.place(eigen.solve_components, scatter, *rest, memory=memory), 0.0, "direct"
+
+    def _most_axes(self, extent: Extent, size: int, n_columns: int) -> int:
+        """That the subspace solver may use; 0 where the direct one is to be used."""
+        wanted = _count_or_share(self.n_components)
+        if self.solver == "direct" or wanted is None:
+            return 0
+        if self.solver == "subspace":
+            return max(size // 4, 4 * subspace.fewest_axes(wanted))
+        inverse = bool(self.fit_inverse_transform)
+        most = subspace.most_axes(extent.n_rows, size, n_columns, inverse=inverse)
+        # A stream's first rows say little of the rest, and a bad step could not be mended.
+        return most if extent.repeatable and most >= subspace.fewest_axes(wanted) else 0
+
+    def _needs_full(self, design: PcaDesign, extent: Extent) -> bool:
+        if design.subspace is None or design.full or self.solver == "direct":
+            return True
+        if self.solver == "subspace" or extent.n_rows is None:
+            return False
+        # A few rows under borrowed axes would fail the safeguard by their own sampling noise.
+        return subspace.is_cheap(extent.n_before + extent.n_rows, design.features.n_features)
+
+    def _precision(self, design: PcaDesign, *, repeatable: bool) -> str:
+        automatic = "float32" if design.float32 and repeatable else "float64"
+        return automatic if self.precision == "auto" else self.precision
 
     def _wanted(self, design: PcaDesign) -> int | float | None:
         wanted, most = _count_or_share(self.n_components), design.features.n_features
@@ -109,6 +208,19 @@ def _count_or_share(value: Any) -> int | float | None:
     raise ValueError(
         "n_components must be a whole number from 1, a share of the variance between 0 and 1, "
         f"or None for all; got {value!r}."
+    )
+
+
+def _sums(solving: Solving) -> Any:
+    return solving.summary.values["scatter" if solving.design.subspace is None else "products"]
+
+
+def _unconverged(doubt: float) -> Warning:
+    harm = f"a variance may be up to {doubt:.1%} too low" if doubt < 1 else "some may be missing"
+    return NotConvergedWarning(
+        "The subspace solver's starting axes do not suit these rows, which cannot be read again. "
+        f"The components are approximate, and {harm}. Call fit on all the rows, or use "
+        "solver='direct' for every part."
     )
 
 

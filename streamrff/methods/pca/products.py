@@ -1,0 +1,124 @@
+"""The features' scatter times a few fixed vectors, at a cost linear in the features."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.maps.protocol import FeatureMap
+from streamrff.core.records import record
+from streamrff.core.statistics.moments import pool_means
+from streamrff.core.statistics.scatter import FLOAT32_ERROR, FeatureCovariance, Scatter
+from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.tiles.centring import centre_and_square
+
+# Rows a tile: enough for two efficient thin products, few enough to stay in cache between them.
+_TILE_ROWS = 128
+# Rows summed in the working precision before they are added to the float64 total.
+_FLUSH_ROWS = 16384
+
+
+@record
+class Products:
+    """vectors @ S, for the scatter S = sum of w (z - mean)(z - mean)'."""
+
+    weight: float
+    mean: np.ndarray
+    mean_scores: np.ndarray  # vectors @ mean
+    products: np.ndarray
+    trace: float  # of S
+    noise: float = 0.0  # float32's error, as in a Scatter
+    scatter: Scatter | None = None  # S itself, if it was gathered for every row
+
+    def __add__(self, other: "Products") -> "Products":
+        if not (self.weight and other.weight):
+            return replace(_pooled(self, other), scatter=_own_scatter(self, other))
+        both = self.scatter + other.scatter if self.scatter and other.scatter else None
+        return replace(_pooled(self, other), scatter=both)
+
+
+def _own_scatter(first: Products, second: Products) -> Scatter | None:
+    """A copy of the scatter of whichever has rows, since an update may reuse its memory."""
+    own = (second if second.weight else first).scatter
+    return own and replace(own, packed=own.packed.copy())
+
+
+def _pooled(first: Products, second: Products) -> Products:
+    mean, spread = pool_means(first.weight, first.mean, second.weight, second.mean)
+    scores, along = pool_means(first.weight, first.mean_scores, second.weight, second.mean_scores)
+    return Products(
+        first.weight + second.weight,
+        mean,
+        scores,
+        first.products + second.products + np.outer(along, spread),
+        first.trace + second.trace + float(spread @ spread),
+        first.noise + second.noise,
+    )
+
+
+@dataclass(frozen=True)
+class CovarianceProducts(Statistic[Products]):
+    """With ``full`` it gathers the scatter too, and still adds to sums that lack it."""
+
+    features: FeatureMap
+    vectors: np.ndarray  # as rows
+    precision: str = "float64"
+    full: bool = False
+
+    @property
+    def _covariance(self) -> FeatureCovariance:
+        return FeatureCovariance(self.features, self.precision)
+
+    def zero(self) -> Products:
+        count, size = self.vectors.shape
+        scatter = self._covariance.zero() if self.full else None
+        return Products(
+            0.0, np.zeros(size), np.zeros(count), np.zeros((count, size)), 0.0, 0.0, scatter
+        )
+
+    def update(self, value: Products, block: Block) -> Products:
+        scatter = None
+        if self.full and (value.scatter or not value.weight):
+            scatter = self._covariance.update(value.scatter or self._covariance.zero(), block)
+        for part in block.split(_FLUSH_ROWS):
+            value = _pooled(value, self._of(part))
+        return replace(value, scatter=scatter)
+
+    def footprint(self) -> Footprint:
+        (count, size), item = self.vectors.shape, np.dtype(self.precision).itemsize
+        tile = _TILE_ROWS * (size + count + 3 * self.features.n_columns)
+        own = Footprint(
+            8 * (count + 2) * (size + 1),
+            (item * tile + 64 * (count + 1) * size + 32 * _FLUSH_ROWS)
+            + self.features.scratch_bytes(self.precision),
+            self.features.seconds_per_row(self.precision) + item * count * size * 1e-11,
+        )
+        return own + self._covariance.footprint() if self.full else own
+
+    def _of(self, block: Block) -> Products:
+        """Sums about a point near the mean, so that float32 spends its digits where they count."""
+        (count, size), dtype = self.vectors.shape, self.precision
+        unit = float(block.weights.max())
+        weight = block.weights / unit
+        total = float(weight.sum())
+        typical = np.searchsorted(np.cumsum(weight), (np.arange(64) + 0.5) / 64 * total)
+        shift = self.features(block.X[typical], dtype).mean(axis=0)
+
+        root_weight, basis = np.sqrt(weight).astype(dtype), np.zeros((size, count + 1), dtype)
+        basis[:, :-1] = self.vectors.T
+        buffer = np.empty((min(_TILE_ROWS, len(block)), size), dtype)
+        (sums, term), squares = np.zeros((2, count + 1, size), dtype), 0.0
+        for start in range(0, len(block), _TILE_ROWS):
+            rows = slice(start, start + _TILE_ROWS)
+            tile = buffer[: len(weight[rows])]
+            self.features.write(block.X[rows], tile)
+            squares += centre_and_square(tile, shift, root_weight[rows])
+            scores = tile @ basis
+            scores[:, -1] = root_weight[rows]  # so that the last sum is of the features themselves
+            sums += np.matmul(scores.T, tile, out=term)
+
+        offset = sums[-1].astype(np.float64) / total
+        products = unit * (sums[:-1] - total * np.outer(self.vectors @ offset, offset))
+        trace, mean = unit * (squares - total * float(offset @ offset)), shift + offset
+        noise = FLOAT32_ERROR * unit * squares / np.sqrt(size) if dtype == "float32" else 0.0
+        return Products(unit * total, mean, self.vectors @ mean, products, trace, float(noise))
