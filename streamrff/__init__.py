@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from streamrff.models.ridge import KernelRidge
     from streamrff.models.sketch import Sketch
     from streamrff.models.sketching import sketch
+    from streamrff.models.spectral import SpectralClustering
     from streamrff.models.together import fit_together, merge
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "MMDTest",
     "Matern",
     "Sketch",
+    "SpectralClustering",
     "fit_together",
     "load",
     "merge",
@@ -61,6 +63,7 @@ _HOMES = {
     "MMDTest": "models.drift",
     "Matern": "core.kernels",
     "Sketch": "models.sketch",
+    "SpectralClustering": "models.spectral",
     "fit_together": "models.together",
     "load": "models.loading",
     "merge": "models.together",

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Exit, Typer
 
 import streamrff
-from streamrff.cli.options import Fitting, Names, Shared, option, with_options
+from streamrff.cli.options import Fitting, Names, Shared, listed, option, with_options
 from streamrff.cli.options import number_or_word as parsed
 
 app = Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -64,6 +64,7 @@ def cluster(
     standardize: Standardize = False,
     metric: Metric = "euclidean",
     refine: Annotated[int, option("Exact Lloyd passes to add.", min=0)] = 0,
+    keep_sketch: Annotated[bool, option("Make a sketch too. Without one it is quicker.")] = True,
 ) -> None:
     """Find k-means clusters in data, or in a saved sketch."""
     from streamrff.cli.fitting import run_fit
@@ -75,6 +76,26 @@ def cluster(
         standardize=standardize,
         metric=metric,
         refine=refine,
+        keep_sketch=keep_sketch,
+    )
+    run_fit(options, model, data)
+
+
+@app.command()
+@with_options
+def spectral(
+    options: Fitting,
+    data: Data,
+    clusters: Annotated[int, option("How many.", "--clusters", "-k")],
+    cells: Annotated[str, option("The graph's size, or auto.", "--cells", "--n-cells")] = "auto",
+    standardize: Standardize = False,
+    metric: Metric = "euclidean",
+) -> None:
+    """Find clusters that are connected rather than round."""
+    from streamrff.cli.fitting import run_fit
+
+    model = streamrff.SpectralClustering(
+        clusters, n_cells=parsed(cells), standardize=standardize, metric=metric
     )
     run_fit(options, model, data)
 
@@ -130,6 +151,7 @@ def pca(
     standardize: Standardize = False,
     whiten: Annotated[bool, option("Give the scores unit variance.", "--whiten")] = False,
     coslat: Annotated[bool, option("Weigh a grid's cells for latitude.", "--coslat")] = False,
+    solver: Annotated[str, option("direct, subspace or auto.")] = "auto",
 ) -> None:
     """Fit kernel principal components."""
     from streamrff.cli.fitting import run_fit
@@ -143,6 +165,7 @@ def pca(
         standardize=standardize,
         whiten=whiten,
         column_weights="coslat" if coslat else None,
+        solver=solver,
     )
     run_fit(options, model, data)
 
@@ -211,11 +234,13 @@ def predict(
     out: Annotated[str, option("A .csv, .parquet or .zarr file to write.", "--out", "-o")],
     std: Annotated[bool, option("Add a regression's standard deviation.", "--std")] = False,
     proba: Annotated[bool, option("Add the classes' probabilities.", "--proba")] = False,
+    distance: Annotated[bool, option("Add the distance to k-means' centre.", "--distance")] = False,
+    keep: Annotated[Names, option("Input columns to copy into the output, like id.")] = None,
 ) -> None:
     """Write a model's output for each row, in input order."""
-    from streamrff.cli.predicting import run_predict
+    from streamrff.cli.predicting import Extras, run_predict
 
-    run_predict(options, model, data, out, std=std, proba=proba)
+    run_predict(options, model, data, out, Extras(std, proba, distance, listed(keep) or []))
 
 
 @app.command()

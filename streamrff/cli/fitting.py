@@ -1,4 +1,4 @@
-"""The commands that fit: cluster, ridge, pca and sketch."""
+"""The commands that fit: cluster, spectral, ridge, pca and sketch."""
 
 import dataclasses
 import json

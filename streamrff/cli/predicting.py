@@ -1,12 +1,15 @@
 """The predict command."""
 
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 import streamrff
 from streamrff.cli.drawing import draw, guard_plot
+from streamrff.cli.keeping import kept_columns
 from streamrff.cli.messages import report
 from streamrff.cli.options import Shared
 from streamrff.cli.publishing import clear_dead_drafts
@@ -20,9 +23,17 @@ from streamrff.inputs.files import File
 _ROWS_PLOTTED = 100_000
 
 
-def run_predict(
-    options: Shared, path: str, paths: list[str], out: str, *, std: bool, proba: bool
-) -> None:
+@dataclass(frozen=True)
+class Extras:
+    """The columns to write beside the model's usual ones."""
+
+    std: bool
+    proba: bool
+    distance: bool
+    keep: list[str]
+
+
+def run_predict(options: Shared, path: str, paths: list[str], out: str, extras: Extras) -> None:
     clear_dead_drafts(File.at(out, storage(options, out)))
     target = guard_output(options, out, [path, *paths])
     check_replaceable(target)
@@ -30,19 +41,23 @@ def run_predict(
     model = load(options, path)
     if isinstance(model, streamrff.Sketch):
         raise ValueError(f"{path} is a sketch. Make a model of it first, with streamrff cluster.")
-    if std and not isinstance(model, streamrff.KernelRidge):
+    if extras.std and not isinstance(model, streamrff.KernelRidge):
         raise ValueError(f"--std needs a regression, and {path} is a {type(model).__name__}.")
-    if proba and not hasattr(model, "predict_proba"):
+    if extras.proba and not hasattr(model, "predict_proba"):
         raise ValueError(f"--proba needs a classifier, and {path} is a {type(model).__name__}.")
+    if extras.distance and not isinstance(model, streamrff.CompressiveKMeans):
+        raise ValueError(f"--distance needs k-means, and {path} is a {type(model).__name__}.")
     model.missing = options.missing or model.missing
     model._state = model._state.reading_gaps(model.missing)
     data = open_data(options, paths, fitted=model._setup.encoding.reading(model.missing))
     sample: list[np.ndarray] = []
+    kept = kept_columns(options, paths, extras.keep, model, target) if extras.keep else None
 
     def write(rows: Rows, _: int) -> int:
         sample.clear()
-        parts = _side_by_side(_outputs(model, rows, std=std, proba=proba))
-        return write_columns(target, _sampling(parts, sample))
+        first, *others = _outputs(model, rows, extras)
+        outputs = [*([kept(rows)] if kept else []), _sampling(first, sample), *others]
+        return write_columns(target, _side_by_side(outputs))
 
     with session(options, data) as running:
         n_rows = with_aligned(as_rows(data, grid=model._setup.grid), write)
@@ -51,15 +66,24 @@ def run_predict(
     draw(options, [lambda ax: _histogram(ax, np.concatenate(sample))])
 
 
-def _outputs(model: Any, rows: Rows, *, std: bool, proba: bool) -> list[Iterator[Columns]]:
+def _outputs(model: Any, rows: Rows, extras: Extras) -> list[Iterator[Columns]]:
     if not hasattr(model, "predict"):
         stream = model.transform(rows)
         return [_named(stream, "component" if stream.output.dim == "component" else "feature")]
-    if std:
+    if extras.distance:
+        return [map(_with_distance, _named(model._assignments(rows), "assignment"))]
+    if extras.std:
         mean, spread = model.predict(rows, return_std=True)
         return [_named(mean, "prediction"), _named(spread, "std")]
     outputs = [_named(model.predict(rows), "prediction")]
-    return [*outputs, _named(model.predict_proba(rows), "probability")] if proba else outputs
+    if extras.proba:
+        outputs.append(_named(model.predict_proba(rows), "probability"))
+    return outputs
+
+
+def _with_distance(part: Columns) -> Columns:
+    labels, distances = part.values()
+    return {"prediction": np.nan_to_num(labels, nan=-1).astype(np.int64), "distance": distances}
 
 
 def _named(stream: Streamed, name: str) -> Iterator[Columns]:
@@ -79,17 +103,22 @@ def _named(stream: Streamed, name: str) -> Iterator[Columns]:
 
 def _side_by_side(outputs: list[Iterator[Columns]]) -> Iterator[Columns]:
     """Several streams of the same rows, in parts of different lengths, as one."""
-    held = [next(output) for output in outputs]
-    while True:
+    held: list[Any] = [next(output) for output in outputs]
+    for name, count in Counter(name for part in held for name in part).most_common(1):
+        if count > 1:
+            raise ValueError(
+                f"The output has a column {name!r} of its own, so --keep cannot add one."
+            )
+    while all(part is not None for part in held):
         count = min(map(_length, held))
         yield {name: values[:count] for part in held for name, values in part.items()}
-        held = [{name: values[count:] for name, values in part.items()} for part in held]
-        fresh = [
-            part if _length(part) else next(o, None) for part, o in zip(held, outputs, strict=True)
+        rests = ({name: values[count:] for name, values in part.items()} for part in held)
+        held = [
+            rest if _length(rest) else next(filter(_length, output), None)
+            for rest, output in zip(rests, outputs, strict=True)
         ]
-        if any(part is None for part in fresh):
-            return
-        held = [part for part in fresh if part is not None]
+    if any(part is not None for part in held):
+        raise ValueError("The input changed while it was being read. Run the command again.")
 
 
 def _length(part: Columns) -> int:

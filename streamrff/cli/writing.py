@@ -10,20 +10,22 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamrff.cli.publishing import drafted
+from streamrff.inputs.arrow import is_binary, is_string
 from streamrff.inputs.files import File
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, Any]  # NumPy arrays, or Arrow ones for the columns of --keep
 
 _MARK = "streamrff_predictions"
-_PART_VALUES = 2**20
+_PART_VALUES, _PART_BYTES = 2**20, 2**26
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?")
 
 
 def check_replaceable(file: File) -> None:
-    if _ending(file) not in _WRITERS:
+    if ending(file) not in _WRITERS:
         raise ValueError(f"--out must end in .csv, .parquet or .zarr; got {file.name}.")
     if file.fs.isdir(file.path):
         with contextlib.suppress(OSError, LookupError, TypeError, ValueError):
@@ -35,21 +37,24 @@ def check_replaceable(file: File) -> None:
 def write_columns(file: File, parts: Iterator[Columns]) -> int:
     """Returns the number of rows."""
     with drafted(file) as draft:
-        return _WRITERS[_ending(file)](draft, _in_even_parts(parts))
+        return _WRITERS[ending(file)](draft, _in_even_parts(parts))
 
 
-def _ending(file: File) -> str:
+def ending(file: File) -> str:
     return file.name.rpartition(".")[2].lower()
 
 
 def _in_even_parts(parts: Iterator[Columns]) -> Iterator[Columns]:
     """Whole chunks and row groups, however ragged the blocks. The last may be short or empty."""
     held: list[Columns] = []
-    count = 0
+    count = kept_bytes = 0
     for part in parts:
         size = max(1, _PART_VALUES // len(part))
         held.append(part)
         count += len(next(iter(part.values())))
+        kept_bytes += sum(v.nbytes for v in part.values() if not isinstance(v, np.ndarray))
+        if count and kept_bytes > _PART_BYTES:  # a kept column may hold long texts, or lists
+            size, kept_bytes = min(size, count), 0
         while count >= size:
             whole = _joined(held)
             yield {name: values[:size] for name, values in whole.items()}
@@ -60,7 +65,12 @@ def _in_even_parts(parts: Iterator[Columns]) -> Iterator[Columns]:
 def _joined(parts: list[Columns]) -> Columns:
     if len(parts) == 1:
         return parts[0]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return {
+        name: (np.concatenate if isinstance(first, np.ndarray) else pa.concat_arrays)(
+            [part[name] for part in parts]
+        )
+        for name, first in parts[0].items()
+    }
 
 
 def _as_text(values: np.ndarray, gap: str | None) -> list[str | None]:
@@ -72,10 +82,25 @@ def _inert(text: Any) -> str:
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
+def as_csv_column(values: Any) -> Any:
+    """An Arrow column in a type that CSV can hold, with ``_inert`` text."""
+    values = getattr(values, "storage", values)
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    if not (is_string(values.type) or is_binary(values.type)):
+        return values
+    values = values.cast(pa.large_string())
+    formula = pc.match_substring_regex(values, r"^(?:[\pZ\pC]*[=+\-@]|[\t\r])")
+    number = pc.match_substring_regex(values, f"^(?:{_NUMBER.pattern})$")
+    return pc.if_else(pc.and_not(formula, number), pc.utf8_replace_slice(values, 0, 0, "'"), values)
+
+
 def _write_csv(file: File, parts: Iterator[Columns]) -> int:
     import pyarrow.csv
 
-    def column(values: np.ndarray) -> Any:
+    def column(values: Any) -> Any:
+        if not isinstance(values, np.ndarray):
+            return as_csv_column(values)
         if values.dtype.kind not in "OU":
             return pa.array(values)
         return pa.array([_inert(text) for text in _as_text(values, "NA")], pa.string())
@@ -85,7 +110,7 @@ def _write_csv(file: File, parts: Iterator[Columns]) -> int:
         for index, part in enumerate(parts):
             if not index:
                 header = io.StringIO()
-                csv.writer(header, lineterminator="\n").writerow(part)
+                csv.writer(header, lineterminator="\n").writerow(map(_inert, part))
                 stream.write(header.getvalue().encode())
             table, buffer = (
                 pa.table({n: column(v) for n, v in part.items()}),
@@ -100,10 +125,9 @@ def _write_csv(file: File, parts: Iterator[Columns]) -> int:
 def _write_parquet(file: File, parts: Iterator[Columns]) -> int:
     import pyarrow.parquet as pq
 
-    def column(values: np.ndarray) -> Any:
-        return (
-            pa.array(_as_text(values, None), pa.string()) if values.dtype.kind in "OU" else values
-        )
+    def column(values: Any) -> Any:
+        text = isinstance(values, np.ndarray) and values.dtype.kind in "OU"
+        return pa.array(_as_text(values, None), pa.string()) if text else values
 
     count, writer = 0, None
     with contextlib.ExitStack() as stack:

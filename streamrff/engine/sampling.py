@@ -25,6 +25,7 @@ from streamrff.engine.pilot import (
 from streamrff.engine.plan import free_memory, make_plan, task_memory
 from streamrff.engine.rows import Rows
 from streamrff.inputs.held import HeldSource
+from streamrff.inputs.memory import MemorySource
 
 # From this many rows, the sample comes from the pilot's chunks, and others up to this share of all.
 _MANY_ROWS, _SHARE_OF_CHUNKS = 20_000_000, 0.1
@@ -42,6 +43,11 @@ def draw(rows: Rows, seed: int, wanted: Wanted) -> tuple[Rows, Drawn]:
     size = min(wanted(rows.layout.n_rows), sample_limit(rows))
     if size <= pilot_size(rows):
         return rows, draw_pilot(rows, seed)
+    if (block := _at_hand(rows, size)) is not None:
+        with rows.locating_errors():
+            whole = weighed_rows(block)
+        drawn = draw_pilot(rows, seed)
+        return rows, dataclasses.replace(drawn, sample=Drawn(whole, len(whole), True))
     reader = _Reader(rows, seed, size)
     drawn = draw_pilot(rows, seed, reader.read)
     if rows.layout.n_rows is None:
@@ -134,6 +140,14 @@ class _Reader:
                 break
             except PlanError:
                 self.size //= 2
+
+
+def _at_hand(rows: Rows, size: int) -> Block | None:
+    """All the rows, with no copy, if they are in memory and are all wanted."""
+    n_rows = rows.layout.n_rows
+    if n_rows is None or n_rows > size or any(type(s) is not MemorySource for s in rows.sources):
+        return None
+    return next(rows.leaf([range(rows.layout.n_blocks)], n_rows)[0].blocks([]))
 
 
 def _most_chunks(rows: Rows, n_rows: int) -> int:

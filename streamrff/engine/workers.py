@@ -1,5 +1,6 @@
 """Independent tasks on rows in memory: what the methods do with the large sample."""
 
+import contextlib
 import uuid
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -11,13 +12,14 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from streamrff.core.blocks import Block
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.statistic import PlanError, Statistic, format_bytes
-from streamrff.engine.backends import Resources, current_backend
+from streamrff.engine.backends import Backend, Cluster, Resources, current_backend
 from streamrff.engine.placement import place
 from streamrff.engine.plan import USABLE_SHARE
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import memory_source
+from streamrff.methods.resident import Resident
 
 T = TypeVar("T")
 
@@ -27,6 +29,8 @@ _WAVES = 2
 
 class DaskWorkers:
     """The ``Workers`` of ``methods/sample.py``."""
+
+    _resident: tuple[Resident, Any] | None = None  # and its future, released with this object
 
     @cached_property
     def _resources(self) -> Resources:
@@ -46,7 +50,11 @@ class DaskWorkers:
         backend, token, threads = current_backend(), uuid.uuid4().hex, self._threads(shared, memory)
         results: list[T] = []
         flying: deque[Callable[[], list[T]]] = deque()
-        with backend.session(shared, threads, threads), progress_bar("sample", len(items)) as done:
+        kept = None
+        bar: Any = progress_bar("sample", len(items))
+        if isinstance(shared, Resident):  # one of many short calls, which need no bar each
+            kept, bar = self._kept(shared, backend), contextlib.nullcontext(lambda _: None)
+        with backend.session(shared if kept is None else None, threads, threads), bar as done:
             sent = 0
             while sent < len(items) or flying:
                 while sent < len(items) and len(flying) < _WAVES:
@@ -55,7 +63,7 @@ class DaskWorkers:
                     for index in range(sent, stop):
                         key = (f"streamrff-sample-{token}", index)
                         job = DataNode(None, (function, items[index]))
-                        graph[key] = backend.leaf(key, _run, job)
+                        graph[key] = backend.leaf(key, _run, kept, job)
                     root = (f"streamrff-merge-{token}", sent)
                     graph[root] = Task(root, list, List(*map(TaskRef, graph)))
                     flying.append(backend.submit(graph, root, order=sent, retry=False))
@@ -72,6 +80,14 @@ class DaskWorkers:
     def place(self, function: Callable[..., T], *arguments: Any, memory: int) -> T:
         return place(function, *arguments, memory=memory)[0]
 
+    def _kept(self, shared: Resident, backend: Backend) -> Any:
+        if not isinstance(backend, Cluster):
+            return None
+        if self._resident is None or self._resident[0] is not shared:
+            key = f"streamrff-resident-{uuid.uuid4().hex}"
+            self._resident = shared, backend.start({key: DataNode(key, shared)}, key)
+        return self._resident[1]
+
     def _threads(self, shared: Any, memory: int) -> int:
         """Of one worker. This process can leave some idle, and already holds ``shared``."""
         resources = self._resources
@@ -86,5 +102,5 @@ class DaskWorkers:
         return threads
 
 
-def _run(shared: Any, job: tuple[Callable[[Any, Any], T], Any], lanes: Any) -> T:
-    return job[0](shared, job[1])
+def _run(shared: Any, kept: Any, job: tuple[Callable[[Any, Any], T], Any], lanes: Any) -> T:
+    return job[0](shared if kept is None else kept, job[1])

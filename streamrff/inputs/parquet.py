@@ -32,7 +32,8 @@ _BATCH_BYTES = 2**23
 # Each column being read holds a compressed and a decoded page, usually of 1 MB.
 _PAGE_BYTES = 2**21
 _HEAD_ROWS, _HEAD_LISTS = 1024, 64
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_STORED_ROWS = 8192
+NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # In nanoseconds, the old timestamps of Spark and Impala would wrap round after the year 2262.
 _READER = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
 
@@ -101,6 +102,17 @@ class ParquetFile:
             except pa.ArrowNotImplementedError as error:
                 raise _unsupported(self.file, error) from None
 
+    def stored_types(self) -> dict[str, Any]:
+        with self.file.open() as stream:
+            return {f.name: f.type for f in pq.ParquetFile(stream, **_READER).schema_arrow}
+
+    def stored(self, names: list[str]) -> Iterator[Any]:
+        """Batches of those of these columns that the file itself holds, with nothing decoded."""
+        with self.file.open() as stream:
+            reader = pq.ParquetFile(stream, buffer_size=2**20, **_READER)
+            present = [name for name in names if name in reader.schema_arrow.names]
+            yield from reader.iter_batches(_STORED_ROWS, columns=present, use_threads=False)
+
     def _table(self, batch: Any, kinds: Mapping[str, str | None], plain: set[str]) -> Table:
         """Plain numbers with no gaps need no decoding, which would cost as much as reading."""
         columns = {
@@ -168,12 +180,12 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
 
     folders = (part.partition("=") for part in file.below.split("/")[:-1])
     partition = {k: urllib.parse.unquote(v) for k, sign, v in folders if sign and k not in kinds}
-    partition |= {name: _NO_PARTITION for name in file.optional if name not in schema.names}
+    partition |= {name: NO_PARTITION for name in file.optional if name not in schema.names}
     long = _long_columns(reader, [f for f in fields if kinds.get(f.name) == "numbers"])
     for name, value in partition.items():
         is_text = options.is_text(name) or name in file.text
         constant = _partition_value(name, value, "text" if is_text else None)
-        kinds[name] = None if value == _NO_PARTITION else kind_of(constant.columns[name])
+        kinds[name] = None if value == NO_PARTITION else kind_of(constant.columns[name])
         if name in constant.exact and rounded_by_floats(constant.exact[name]):
             long[name] = narrowest_type(constant.exact[name])
 
@@ -276,7 +288,7 @@ def _range(chunk: Any) -> tuple[int, ...] | None:
 
 def _partition_value(name: str, value: str, kind: str | None) -> Table:
     """A table of one row."""
-    if value == _NO_PARTITION:
+    if value == NO_PARTITION:
         return Table({name: blank(kind or "numbers", 1)})
     if kind in (None, "numbers") and re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", value, re.ASCII):
         long = "." not in value and LONG <= abs(float(value)) < np.inf

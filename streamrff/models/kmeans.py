@@ -1,23 +1,29 @@
 """k-means from one pass over the data, or from a sketch of it."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClusterMixin, TransformerMixin
+from sklearn.base import TransformerMixin
 
-from streamrff.inputs.memory import is_instance
+from streamrff.core.checks import check_count
+from streamrff.engine.opening import is_stored, open_stored
+from streamrff.engine.reduce import with_aligned
+from streamrff.engine.rows import as_rows, is_stream
 from streamrff.methods.cluster.centers import LloydStep
+from streamrff.methods.cluster.exemplars import nearest_rows
+from streamrff.methods.cluster.kmeans import apportioned
 from streamrff.methods.cluster.method import KMeans
-from streamrff.models.applying import apply, measure
+from streamrff.models.applying import RowsFunction, apply, measure, naming
 from streamrff.models.base import fitted, result
+from streamrff.models.labelling import Labelling
 from streamrff.models.sketching import SketchModel
+from streamrff.models.state import State
 from streamrff.store import Path
 
 
-class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
+class CompressiveKMeans(Labelling, TransformerMixin, SketchModel):
     """k-means that reads the data once, or decodes a ``Sketch`` without reading it.
 
     Parameters
@@ -26,7 +32,8 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         "auto" chooses between 1 and ``max_clusters``, and keeps its evidence in
         ``cluster_choice_``.
     max_clusters : int or "auto"
-        The most clusters that ``sketch_`` is made for. By default ``n_clusters``, or 30.
+        The most clusters that ``sketch_`` is made for. By default ``n_clusters``; or 30, with
+        "auto" or where no sketch could decode ``n_clusters``.
     n_frequencies : int or "auto"
         The sketch's size. By default about 4 k (d + 2).
     bandwidth : "auto", float or one float per column
@@ -38,6 +45,8 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         With "cosine", centres have length one and distances are 1 - cos.
     refine : int
         Exact Lloyd steps to take afterwards. Each reads the data again.
+    keep_sketch : bool
+        False is quicker, and leaves out ``sketch_``, ``residual_`` and ``noise_floor_``.
     missing : "raise", "drop" or "impute"
     sample_dims : str or list of str
         For xarray data, the dimensions that run over rows.
@@ -47,9 +56,11 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
     ----------
     cluster_centers_, weights_ : ndarray
         The centres, heaviest first, and each one's share of the rows' weight.
+    cluster_sizes_ : ndarray
+        The rows that the pass gave to each centre, before it moved to their mean.
     n_clusters_ : int
     inertia_ : float
-        The weighted sum of squared distances: an estimate, unless ``refine`` measured it.
+        The weighted sum of squared distances: a close estimate. ``score`` measures it.
     labels_ : ndarray
         Only after ``fit`` on data in memory. Otherwise use ``predict``.
     sketch_ : Sketch
@@ -82,19 +93,17 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
     inertia_ = result(lambda state: state.solution.inertia * state.solution.centers.cost_unit)
 
     @fitted
+    def cluster_sizes_(self) -> np.ndarray:
+        state = self._solved()
+        if state.solution.sizes is None:
+            return apportioned(state.solution.weights, state.summary.moments.n_samples)
+        return state.solution.sizes
+
+    @fitted
     def cluster_choice_(self) -> dict[str, np.ndarray] | None:
         found = self._solved().solution
         choice, unit = found.choice, found.centers.cost_unit
         return choice and {**vars(choice), "inertia": choice.inertia * unit}
-
-    @fitted
-    def labels_(self) -> np.ndarray:
-        if (labels := self._current().labels) is None:
-            raise AttributeError(
-                "labels_ is kept only after fit on data in memory, as it would take a second "
-                "pass. Use predict(X)."
-            )
-        return labels
 
     def __init__(
         self,
@@ -107,6 +116,7 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         standardize: bool = False,
         metric: str = "euclidean",
         refine: int = 0,
+        keep_sketch: bool = True,
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
@@ -119,6 +129,7 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         self.standardize = standardize
         self.metric = metric
         self.refine = refine
+        self.keep_sketch = keep_sketch
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
@@ -133,24 +144,30 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
         checkpoint: Path | None = None,
     ) -> Self:
         super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
-        if _in_memory(X):
-            # The fit went through, so any gap that "raise" would refuse is in a row of no weight.
-            state = self._solved()
-            lenient = state.reading_gaps("drop") if state.settings.missing == "raise" else state
-            labels = apply(lenient, X, state.solution.centers.labels, "cluster", gap=-1)
-            self._state = dataclasses.replace(state, labels=np.asarray(labels))
+        self._keep_labels(X)
         return self
 
     fit.__doc__ = SketchModel.fit.__doc__
 
-    def predict(self, X: Any) -> Any:
-        """Each row's nearest centre, or -1 for a row that ``missing="drop"`` leaves out."""
-        state = self._solved()
-        return apply(state, X, state.solution.centers.labels, "cluster", gap=-1)
+    def exemplars(self, X: Any, n: int = 5) -> np.ndarray:
+        """The rows of X that best stand for each cluster, in one pass.
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None, **options: Any) -> Any:
-        """``fit``, then ``predict``, which reads X again."""
-        return self.fit(X, y, sample_weight, **options).predict(X)
+        Returns row numbers, of shape (clusters, n): each cluster's own rows, from the nearest to
+        its centre outwards, and -1 where it has fewer than ``n``.
+        """
+        check_count("n", n)
+        state = self._solved()
+        encoding, k = state.setup.encoding, len(state.solution.centers)
+        if is_stream(X):
+            batches = (batch[0] if isinstance(batch, tuple) else batch for batch in X)
+            parts = (np.asarray(self._assignments(batch)).reshape(-1, 2) for batch in batches)
+            return nearest_rows(parts, k, int(n))
+        data = open_stored(X, encoding.reading(state.settings.missing)) if is_stored(X) else X
+        with naming(state):
+            return with_aligned(
+                as_rows(data, grid=state.setup.grid),
+                lambda rows, _: nearest_rows(self._assignments(rows).parts, k, int(n)),
+            )
 
     def transform(self, X: Any) -> Any:
         """Each row's distance to each centre."""
@@ -168,9 +185,21 @@ class CompressiveKMeans(ClusterMixin, TransformerMixin, SketchModel):
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         return np.array([f"compressivekmeans{i}" for i in range(self.n_clusters_)], object)
 
+    def _assignments(self, X: Any) -> Any:
+        """Each row's nearest centre and its distance, or two NaNs for a row that is left out."""
+        state = self._solved()
+        return apply(state, X, state.solution.centers.assignments, "assignment")
 
-def _in_memory(X: Any) -> bool:
-    if isinstance(X, list | tuple):
-        return np.ndim(X[0]) == 1 if not isinstance(X[0], tuple) else np.ndim(X[0][0]) == 0
-    array = isinstance(X, np.ndarray) and not isinstance(X, np.memmap)
-    return array or is_instance(X, "pandas", "DataFrame")
+    def _known_labels(self, state: State, n_rows: int) -> np.ndarray | None:
+        """Where the centres settled on all the rows, the fit has searched for their labels."""
+        labels, centers = getattr(state.design, "labels", None), state.solution.centers
+        if labels is None or len(labels) != n_rows or labels.min() < 0:
+            return None
+        order = np.argsort(-(state.summary.values["cells"].totals.mass), kind="stable")
+        if not np.array_equal(state.design.centers.points[order], centers.points):
+            return None
+        return np.argsort(order)[labels]
+
+    @staticmethod
+    def _labeller(state: State) -> RowsFunction:
+        return state.solution.centers.labels

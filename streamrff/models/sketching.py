@@ -5,9 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
+
+from streamrff.core.blas import OneBlasThread
 from streamrff.core.statistics.summary import Summary
+from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.design import SketchDesign, blind_plan
-from streamrff.methods.cluster.method import Sketching, row_sketch
+from streamrff.methods.cluster.kmeans import recovered
+from streamrff.methods.cluster.method import Sketching, coreset_of, row_sketch
 from streamrff.methods.cluster.sketch_map import Phasors
 from streamrff.models import fitting, streaming
 from streamrff.models.base import Model, fitted, result
@@ -76,15 +81,28 @@ def sketch(
 
 
 def sketch_of(state: State) -> Sketch:
+    if state.design.map is None:
+        raise AttributeError("This model has no sketch. Fit it with keep_sketch=True.")
     setup = state.setup.with_design(SketchDesign(state.design.map))
     return Sketch(setup, row_sketch(state.design, state.summary))
+
+
+def recovery_of(state: State) -> Recovery:
+    """The density behind a solved model's sketch. k-means finds it only when it is asked for."""
+
+    def recover() -> Recovery:
+        rows, rng = sketch_of(state)._rows, np.random.default_rng([state.setup.seed, 3])
+        with OneBlasThread():
+            return recovered(rows, coreset_of(state.summary), state.solution.centers, rng)
+
+    return state.solution.recovery or state.memo.get("recovery", recover)
 
 
 class SketchModel(Model):
     """An estimator that fits rows, through a sketch and a sample, or a ``Sketch`` alone."""
 
-    residual_ = result(lambda state: math.sqrt(state.solution.recovery.loss))
-    noise_floor_ = result(lambda state: math.sqrt(state.solution.recovery.noise))
+    residual_ = result(lambda state: math.sqrt(recovery_of(state).loss))
+    noise_floor_ = result(lambda state: math.sqrt(sketch_of(state)._rows.noise))
 
     @fitted
     def sketch_(self) -> Sketch:

@@ -21,11 +21,14 @@ _ATTRIBUTES = (
     "linear_validation_score_",
     "explained_variance_ratio_",
     "weights_",
+    "cluster_sizes_",
     "inertia_",
     "residual_",
     "noise_floor_",
 )
 _ITEMS_SHOWN = 8
+# With more clusters than this, working out ``residual_`` would take longer than the fit did.
+_QUICK_CLUSTERS = 30
 
 
 def describe(fitted: Any) -> dict[str, Any]:
@@ -42,6 +45,8 @@ def describe(fitted: Any) -> dict[str, Any]:
         return facts | {"frequencies": fitted.n_frequencies, "max_clusters": fitted.max_clusters}
     facts |= gap_facts(encoding, fitted._solved().summary.gaps)
     for name in _ATTRIBUTES:
+        if name == "residual_" and _is_slow_to_recover(fitted._solved().solution):
+            continue
         if (value := getattr(fitted, name, None)) is not None:
             facts[name.removeprefix("n_").rstrip("_")] = value
     if hasattr(fitted, "tuning_"):
@@ -50,6 +55,10 @@ def describe(fitted: Any) -> dict[str, Any]:
         shares = Counter(dict(zip(names, fitted.feature_importances_, strict=True)))
         facts["most_important"] = dict(shares.most_common(5))
     return facts | {"passes": fitted.n_passes_, "solved_on": fitted.solved_on_}
+
+
+def _is_slow_to_recover(solution: Any) -> bool:
+    return getattr(solution, "recovery", True) is None and len(solution.weights) > _QUICK_CLUSTERS
 
 
 def gap_facts(encoding: Encoding, gaps: Gaps) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Plots of clusters, drawn from the sketch alone."""
+"""Plots of clusters, drawn without reading the data."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,30 +6,34 @@ from typing import Any
 import numpy as np
 
 from streamrff.methods.cluster.mixture import Mixture, blurred
-from streamrff.models.sketching import SketchModel, sketch_of
+from streamrff.models.labelling import Labelling
+from streamrff.models.sketching import SketchModel, recovery_of, sketch_of
 from streamrff.plots.canvas import axes, literal
 
 _GRID = 200  # points along each axis
 _RESOLUTION = 1.2  # over the top frequency: narrower components would show as false ripples
+_MOST_DOTS = 5000
 _DECADES = 3  # of density that the colours span
 
 
-def clusters(
-    model: SketchModel, *, columns: Sequence[int | str] | None = None, ax: Any = None
-) -> Any:
+def clusters(model: Any, *, columns: Sequence[int | str] | None = None, ax: Any = None) -> Any:
     """A clustering model's centres, over the density that it recovered from the sketch.
 
     ``columns`` names one or two columns. By default they are the first two, or for wider data
     the plane in which the centres differ most. A marker's area shows its cluster's weight.
+    k-means with no sketch shows its sample of rows instead, and spectral clustering its cells.
     """
-    if not isinstance(model, SketchModel):
+    if not isinstance(model, SketchModel | Labelling):
         raise TypeError(f"clusters needs a fitted clustering model, not a {type(model).__name__}.")
     state = model._solved()
+    if getattr(state.design, "map", None) is None:
+        return _dots(model, columns, ax)
     sketch = sketch_of(state)
     centers = model.means_ if hasattr(model, "means_") else model.cluster_centers_
-    view, labels = _view(model, centers, columns)
+    scale = sketch._rows.map.metric.scaling.scale / sketch._rows.map.unit
+    view, labels = _view(centers, model.weights_, scale, sketch.columns, columns)
     # Work around the sketch's centre: the data may lie far from the origin.
-    sketch_map, recovered = sketch._rows.map, blurred(state.solution.recovery.mixture, _RESOLUTION)
+    sketch_map, recovered = sketch._rows.map, blurred(recovery_of(state).mixture, _RESOLUTION)
     scaling = sketch_map.metric.scaling
     origin = sketch.mean @ view
     onto = sketch_map.project((view * scaling.scale[:, None]).T).T
@@ -77,19 +81,44 @@ def cluster_choice(model: Any, *, ax: Any = None) -> Any:
     return ax
 
 
+def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
+    """Points in the colours of their clusters."""
+    state, centers = model._solved(), model._solved().solution.centers
+    spots = centers.metric.restore(centers.points)
+    X, weights = spots, np.ones(len(spots))
+    if cells := state.summary.values.get("cells"):
+        X, weights = cells.coreset.raw_rows().X, model.weights_
+        X = centers.metric.prepare(np.ascontiguousarray(X[:: -(-len(X) // _MOST_DOTS)]))
+    names = state.setup.encoding.names
+    view, labels = _view(spots, weights, centers.metric.scaling.scale, names, columns)
+    if len(labels) == 1:
+        view, labels = np.column_stack([view, 0 * view]), [*labels, ""]
+    ax = axes(ax)
+    ax.scatter(*(X @ view).T, c=model._labeller(state)(X) % 10, s=8, cmap="tab10", vmin=0, vmax=9)
+    if cells:
+        sizes = 15 + 120 * weights / weights.max()
+        ax.scatter(*(spots @ view).T, s=sizes, c="black", edgecolors="white", label="centres")
+    title = f"{len(model.weights_)} clusters in {model.n_samples_seen_:,} rows"
+    ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), title=title)
+    return ax
+
+
 def _view(
-    model: SketchModel, centers: np.ndarray, columns: Sequence[int | str] | None
+    centers: np.ndarray,
+    weights: np.ndarray,
+    scale: np.ndarray,
+    names: Sequence[str] | None,
+    columns: Sequence[int | str] | None,
 ) -> tuple[np.ndarray, list[str]]:
     """The matrix that takes rows to the plot's axes, and their labels."""
-    sketch, d = sketch_of(model._solved()), centers.shape[1]
+    d = centers.shape[1]
     if columns is None and d > 2:
-        sketch_map = sketch._rows.map
-        scale = sketch_map.metric.scaling.scale / sketch_map.unit
-        spread = (centers - sketch.mean) / scale * np.sqrt(model.weights_)[:, None]
+        mean = np.average(centers, axis=0, weights=weights)
+        spread = (centers - mean) / scale * np.sqrt(weights)[:, None]
         padded = np.vstack([spread, np.zeros(d)])  # one centre still gives two directions
         directions = np.linalg.svd(padded, full_matrices=False)[2][:2]
         return (directions / scale).T, ["first direction", "second direction"]
-    names = list(sketch.columns or (f"column {i}" for i in range(d)))
+    names = list(names or (f"column {i}" for i in range(d)))
     wanted = (
         range(d) if columns is None else [columns] if isinstance(columns, str | int) else columns
     )

@@ -1,6 +1,8 @@
 """Rows against a set of centres: labels, distances, and one exact step of Lloyd's algorithm."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -8,8 +10,48 @@ from scipy.spatial.distance import cdist
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.nearest import cluster_sums, nearest_two
+from streamrff.core.tiles.search import add_rows
+from streamrff.methods.cluster.search import CenterSearch
 from streamrff.methods.cluster.sketch_map import Geometry
+
+# From this many values in the centres, all the distances are worth a matrix product.
+_MANY_VALUES = 2**11
+# A square this much smaller than its terms has lost digits, and is taken again directly.
+_CANCELLED = 1e-4
+
+
+@record
+class ClusterTotals:
+    mass: np.ndarray
+    sums: np.ndarray
+    costs: np.ndarray  # each cluster's weighted sum of squared distances to its centre
+    counts: np.ndarray | None = None  # of rows; the first release kept none
+
+    @classmethod
+    def zero(cls, k: int, d: int) -> "ClusterTotals":
+        return cls(np.zeros(k), np.zeros((k, d)), np.zeros(k), np.zeros(k, np.int64))
+
+    def __add__(self, other: "ClusterTotals") -> "ClusterTotals":
+        counts = None if self.counts is None or other.counts is None else self.counts + other.counts
+        return ClusterTotals(
+            self.mass + other.mass, self.sums + other.sums, self.costs + other.costs, counts
+        )
+
+    def counted(
+        self, labels: np.ndarray, weight: np.ndarray, distances: np.ndarray
+    ) -> "ClusterTotals":
+        """With rows that ``Centers.measure`` has added to the sums."""
+        k = len(self.mass)
+        return ClusterTotals(
+            self.mass + np.bincount(labels, weight, k),
+            self.sums,
+            self.costs + np.bincount(labels, weight * distances, k),
+            None if self.counts is None else self.counts + np.bincount(labels, minlength=k),
+        )
+
+    def means(self, otherwise: np.ndarray) -> np.ndarray:
+        mass = self.mass[:, None]
+        return np.divide(self.sums, mass, out=otherwise.copy(), where=mass > 0)
 
 
 @record
@@ -17,19 +59,70 @@ class Centers:
     metric: Geometry
     points: np.ndarray  # in the metric's coordinates
 
-    def nearest(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's nearest centre, and its squared distance."""
-        return nearest_two(self.metric(X), np.ascontiguousarray(self.points))[:2]
+    @cached_property
+    def search(self) -> CenterSearch:
+        return CenterSearch(self.metric, self.points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"metric": self.metric, "points": self.points}
+
+    def __len__(self) -> int:
+        return len(self.points)
 
     def labels(self, X: np.ndarray) -> np.ndarray:
-        return self.nearest(X)[0]
+        return self.search.labels(X, self.metric.factors(X))[0]
+
+    def nearest(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's nearest centre, and its squared distance."""
+        return self.measure(X)
+
+    def measure(
+        self,
+        X: np.ndarray,
+        labels: np.ndarray | None = None,
+        weight: np.ndarray | None = None,
+        sums: tuple[np.ndarray, np.ndarray] | None = None,
+        limits: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The labels, unless they are given, and the squared distances. See ``add_rows``."""
+        factor, scaling, points = self.metric.factors(X), self.metric.scaling, self.search.points
+        labels = self.search.labels(X, factor)[0] if labels is None else labels
+        weight = np.empty(0) if weight is None else np.require(weight, np.float64, ["C", "W"])
+        limits = np.full(len(points), 1e308) if limits is None else limits
+        frame, sums = (scaling.center, 1 / scaling.scale), sums or (points, points)
+        return labels, add_rows(X, factor, *frame, points, labels, weight, limits, sums)
+
+    def assignments(self, X: np.ndarray) -> np.ndarray:
+        """Two columns: each row's nearest centre, and its distance as in ``distances``."""
+        labels, squares = self.nearest(X)
+        if not self.metric.cosine:
+            return np.column_stack([labels, np.sqrt(squares)])
+        directions = self.metric.restore(self.points)[labels]
+        cosines = np.einsum("ij,ij->i", self.metric.prepare(X), directions)
+        return np.column_stack([labels, np.maximum(1 - cosines, 0)])
 
     def distances(self, X: np.ndarray) -> np.ndarray:
         """Euclidean or, for the cosine metric, 1 - cos."""
         if self.metric.cosine:
             directions = self.metric.restore(self.points)
             return np.maximum(1 - self.metric.prepare(X) @ directions.T, 0)
-        return cdist(self.metric(X), self.points)
+        U, points = self.metric(X), self.points
+        if points.size < _MANY_VALUES:
+            return cdist(U, points)
+        terms = np.einsum("ij,ij->i", U, U)[:, None] + np.einsum("ij,ij->i", points, points)
+        squares = terms - U @ (2 * points.T)
+        rows = np.flatnonzero((squares <= _CANCELLED * terms).any(axis=1))
+        squares[rows] = cdist(U[rows], points, "sqeuclidean")
+        return np.sqrt(squares, out=squares)
+
+    def stepped(self, totals: ClusterTotals) -> tuple["Centers", float]:
+        """At the means of the rows in ``totals``; and those rows' cost there."""
+        means = totals.means(self.points)
+        new = self.metric.on_sphere(means)
+        gains = ((self.points - means) ** 2 - (new - means) ** 2).sum(axis=1)
+        return Centers(self.metric, new), float(
+            np.maximum(totals.costs - totals.mass * gains, 0).sum()
+        )
 
     @property
     def cost_unit(self) -> float:
@@ -38,20 +131,9 @@ class Centers:
 
     def footprint(self) -> Footprint:
         k, d = self.points.shape
-        seconds = 1e-9 * (3 * d + k * (0.3 + d / 25))
-        return Footprint(8 * k * (d + 2), 8 * k * (4 * d + 256), seconds, 24 * d + 48)
-
-
-@record
-class ClusterTotals:
-    mass: np.ndarray
-    sums: np.ndarray
-    costs: np.ndarray  # each cluster's weighted sum of squared distances to its centre
-
-    def __add__(self, other: "ClusterTotals") -> "ClusterTotals":
-        return ClusterTotals(
-            self.mass + other.mass, self.sums + other.sums, self.costs + other.costs
-        )
+        seconds = 1e-9 * (20 + 2 * d + k * (0.2 + d / 35))
+        search = 8 * k * (4 * d + 256) + CenterSearch.scratch_bytes(k)
+        return Footprint(8 * k * (d + 3), search, seconds, 20 * d + 96)
 
 
 @dataclass(frozen=True)
@@ -59,14 +141,12 @@ class LloydStep(Statistic[ClusterTotals]):
     centers: Centers
 
     def zero(self) -> ClusterTotals:
-        k, d = self.centers.points.shape
-        return ClusterTotals(np.zeros(k), np.zeros((k, d)), np.zeros(k))
+        return ClusterTotals.zero(*self.centers.points.shape)
 
     def update(self, value: ClusterTotals, block: Block) -> ClusterTotals:
-        U, weight, k = self.centers.metric(block.X), block.weights, len(value.mass)
-        labels, distances, _ = nearest_two(U, np.ascontiguousarray(self.centers.points))
-        costs = np.bincount(labels, weight * distances, k)
-        return value + ClusterTotals(*cluster_sums(U, weight, labels, k), costs)
+        weight = block.weights
+        labels, distances = self.centers.measure(block.X, None, weight, (value.sums, value.sums))
+        return value.counted(labels, weight, distances)
 
     def footprint(self) -> Footprint:
         return self.centers.footprint()

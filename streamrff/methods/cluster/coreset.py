@@ -16,7 +16,7 @@ from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.centers import Centers
 
-_FAR = 30.0  # squared distance, over the typical one, at which a row changes stratum
+FAR = 30.0  # squared distance, over the typical one, at which a row changes stratum
 _FAR_SHARE = 4  # the far stratum holds one row for every this many of the near one
 
 
@@ -27,6 +27,10 @@ class CoresetPlan:
     typical: float  # squared distance to an anchor
     size: int
     seed: int
+    limits: np.ndarray | None = None  # per anchor: the squared distance beyond which a row is far
+
+    def is_far(self, labels: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        return distances > (FAR * self.typical if self.limits is None else self.limits[labels])
 
 
 @record
@@ -49,10 +53,13 @@ class Coreset:
         keys = self.near.keys
         return not self.near.complete and keys is not None and len(np.unique(keys)) < len(keys) // 8
 
+    def raw_rows(self) -> Block:
+        rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
+        return rows[np.argsort(rows.position, kind="stable")]
+
     def rows(self) -> tuple[Block, np.ndarray]:
         """Rows whose weighted sums estimate the whole data's, and each weight's variance."""
-        rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
-        rows = rows[np.argsort(rows.position, kind="stable")]
+        rows = self.raw_rows()
         own, sensitivity = rows.y.T
         if self.complete:  # in a standard form, so that neither order nor repeats affect the fit
             X, which = np.unique(rows.X, axis=0, return_inverse=True)
@@ -74,14 +81,19 @@ class CoresetSample(Statistic[Coreset]):
         return Coreset(*(stratum.zero() for stratum in self._strata))
 
     def update(self, value: Coreset, block: Block) -> Coreset:
-        labels, distances = self.plan.anchors.nearest(block.X)
-        distances /= self.plan.typical
-        own, sensitivity = block.weights, 1 + distances + self.plan.rarity[labels]
+        return self.add(value, block, *self.plan.anchors.nearest(block.X))
+
+    def add(
+        self, value: Coreset, block: Block, labels: np.ndarray, distances: np.ndarray
+    ) -> Coreset:
+        """``update``, given each row's anchor and its squared distance."""
+        own = block.weights
+        sensitivity = 1 + distances / self.plan.typical + self.plan.rarity[labels]
         rows = Block(
             block.X, np.column_stack([own, sensitivity]), own * sensitivity, block.position
         )
         near, far = self._strata
-        is_far = distances > _FAR
+        is_far = self.plan.is_far(labels, distances)
         if not is_far.any():
             return Coreset(near.update(value.near, rows), value.far)
         kept = value.near if is_far.all() else near.update(value.near, rows[~is_far])

@@ -1,7 +1,7 @@
 """From a pilot to the frequencies of a sketch, and to the plan of the sample beside it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling, fit_scaling, weighted_quantiles
 from streamrff.methods.cluster.centers import Centers
 from streamrff.methods.cluster.coreset import CoresetPlan
-from streamrff.methods.cluster.decoder.checks import MOST_FREQUENCIES
+from streamrff.methods.cluster.decoder.checks import FEWEST_PER_UNKNOWN, MOST_FREQUENCIES
 from streamrff.methods.cluster.decoder.fit import top_frequency
 from streamrff.methods.cluster.decoder.recovery import MOST_FULL_COLUMNS
 from streamrff.methods.cluster.lloyd import Clustering, Points, lloyd
@@ -34,6 +34,8 @@ _USUAL_SPAN = 5.0  # of a band, as the logarithm of its ends' ratio; a wider one
 _GUARD = 100.0  # the lowest frequency resolves rows this many times beyond the pilot's furthest
 _FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost about k / rows more
 _SAMPLED_BYTES = 2**25
+# A compact sketch has this share of the usual frequencies, and is designed on this many rows.
+_COMPACT_SHARE, _COMPACT_ROWS = 0.625, 2048
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class SketchSettings:
     standardize: bool = False
     cosine: bool = False
     covariance: Shape | None = None  # for a mixture model, whose covariances matter too
+    compact: bool = False  # the quickest sketch that still decodes, as it is only a by-product
 
 
 class _Band(NamedTuple):
@@ -77,9 +80,17 @@ def clusters_for(n_frequencies: int, n_columns: int) -> int:
     return int(np.clip(n_frequencies // (2 * (min(n_columns, _WIDEST) + 2)), 1, 100))
 
 
+def can_decode(n_clusters: int, n_columns: int) -> bool:
+    """Whether the largest automatic sketch has enough frequencies."""
+    return FEWEST_PER_UNKNOWN * n_clusters * (min(n_columns, _WIDEST) + 2) <= MOST_FREQUENCIES
+
+
 def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generator) -> SketchDesign:
     """Cluster the pilot roughly, and choose frequencies for the lengths that this shows."""
     _require_room(settings, pilot)
+    if settings.compact and pilot.X.shape[1] > _WIDEST:
+        some = slice(None, None, max(1, len(pilot.X) // _COMPACT_ROWS))
+        pilot = replace(pilot, X=pilot.X[some], weight=pilot.weight[some])
     X = unit_rows(pilot.X) if settings.cosine else pilot.X
     scaling = fit_scaling(
         X, pilot.weight, standardize=settings.standardize, indicators=pilot.indicators
@@ -93,11 +104,12 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
     rough = lloyd(points, seed_centers(points, count, rng), tolerance=1e-2)
 
     if settings.bandwidth is None:
-        basis = _basis(points, rough, k, rng)
+        basis = _basis(points, rough, settings, rng)
         V = points.X if basis is None else points.X @ basis
         centers = rough.centers if basis is None else rough.centers @ basis
         offsets = Points(V - centers[rough.labels], points.weight)
         usual = frequencies_for(k, V.shape[1], settings.covariance)
+        usual = round(_COMPACT_SHARE * usual) if settings.compact and V.shape[1] > 8 else usual
         bands = _bands(V, centers, offsets, usual)
         wanted = min(64 * round(sum(band.size for band in bands) / 64), MOST_FREQUENCIES)
         W = _draw(
@@ -143,7 +155,7 @@ def _single_scale(
 
 
 def _basis(
-    points: Points, rough: Clustering, n_clusters: int, rng: np.random.Generator
+    points: Points, rough: Clustering, settings: SketchSettings, rng: np.random.Generator
 ) -> np.ndarray | None:
     """Directions to sketch in, where the columns themselves would not serve."""
     d = points.X.shape[1]
@@ -158,7 +170,8 @@ def _basis(
         gain = np.log(np.diag(scatter)).sum() - np.linalg.slogdet(scatter)[1]
         return np.linalg.eigh(scatter)[1] if gain > 0.05 * d else None
 
-    rank = int(np.clip(2 * n_clusters, _NARROWEST_SPAN, _WIDEST))
+    k = settings.max_clusters
+    rank = int(np.clip(k if settings.compact else 2 * k, _NARROWEST_SPAN, _WIDEST))
     mass = rough.per_cluster(points.weight)
     # The fourth root gives light clusters a say. Spare directions go to the widest spread within
     # clusters, along which the rough centres are least sure.
@@ -243,7 +256,7 @@ def _coreset_plan(
     # The mean cost, unless a few wild rows make up most of it.
     usual = float(weighted_quantiles(rough.distances, points.weight, [0.9])[0])
     typical = max(min(rough.cost, usual) * top**2, 1e-3)
-    size = _sample_size(n_clusters, points.X.shape[1], pilot.memory // 16)
+    size = sample_size(n_clusters, points.X.shape[1], pilot.memory // 16)
     anchors = Centers(metric, rough.centers * top)
     return CoresetPlan(anchors, rarity, typical, size, int(rng.integers(2**62)))
 
@@ -252,13 +265,13 @@ def blind_plan(sketch: RowSketch, seed: int) -> CoresetPlan:
     """A plan with no pilot behind it: its one anchor is the mean of a sketch's rows."""
     metric, moments = sketch.map.metric, sketch.moments
     typical = max(float(np.sum(moments.variance / metric.scaling.scale**2)), 1e-3)
-    size = _sample_size(sketch.map.max_clusters, len(moments.mean), _SAMPLED_BYTES)
+    size = sample_size(sketch.map.max_clusters, len(moments.mean), _SAMPLED_BYTES)
     return CoresetPlan(
         Centers(metric, metric.scaling(moments.mean)[None]), np.zeros(1), typical, size, seed
     )
 
 
-def _sample_size(n_clusters: int, n_columns: int, memory: int) -> int:
+def sample_size(n_clusters: int, n_columns: int, memory: int) -> int:
     """Wide rows get a smaller sample, but memory permitting still enough for each cluster."""
     row = 8 * (n_columns + 5)
     usual = min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), _SAMPLED_BYTES // row)

@@ -1,4 +1,4 @@
-"""k-means centres from a sketch, with or without a sample from the same pass."""
+"""The solution of k-means; and its centres from a sketch, with or without a sample beside it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +8,9 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
+from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.statistic import Statistic
+from streamrff.methods.cluster.cells import exact_stretch
 from streamrff.methods.cluster.centers import Centers, LloydStep
 from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder.checks import decoding_warnings, sampled_warnings
@@ -16,12 +18,11 @@ from streamrff.methods.cluster.decoder.recovery import Recovery, recover, recove
 from streamrff.methods.cluster.kmeans_choice import ClusterChoice, choose_clusters
 from streamrff.methods.cluster.lloyd import Clustering, Points, assign, centroids, lloyd
 from streamrff.methods.cluster.mixture import Mixture, blurred, stand_in
-from streamrff.methods.cluster.sketch_map import Geometry, RowSketch, unit_rows
-from streamrff.methods.cluster.swaps import kmeans, ward_merge
+from streamrff.methods.cluster.sketch_map import Geometry, RowSketch
+from streamrff.methods.cluster.swaps import kmeans, seed_centers, ward_merge
 
 _FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER = 16384, 300  # with 80 a cluster, centres cost 1.5% more
 _RESOLUTION = 1.2  # over the top frequency: narrower components would count as false clusters
-_PLAUSIBLE_SCALE = 4.0  # an exact deviation further than this from the pilot's is due to wild rows
 
 
 @record
@@ -31,9 +32,51 @@ class KMeansSolution:
     centers: Centers
     weights: np.ndarray
     inertia: float
-    recovery: Recovery
+    recovery: Recovery | None  # None until it is asked for, where the centres did not need it
     choice: ClusterChoice | None
     warnings: tuple[str, ...]
+    sizes: np.ndarray | None = None  # rows in each cluster, where they were counted
+
+
+def apportioned(shares: np.ndarray, total: int) -> np.ndarray:
+    """Whole numbers in proportion to ``shares``, that add up to ``total``."""
+    ends = np.rint(np.cumsum(shares) / shares.sum() * total).astype(np.int64)
+    return np.diff(ends, prepend=0)
+
+
+def finished(found: KMeansSolution, moments: Moments, most: int) -> KMeansSolution:
+    """Heaviest first, with weights that sum to one, and with what the user should know."""
+    order, warnings = np.argsort(-found.weights, kind="stable"), found.warnings
+    if found.choice is not None and len(order) == most > 1 and most < moments.n_samples:
+        warnings += (f"n_clusters='auto' chose its limit, {most}. Raise max_clusters.",)
+    if empty := int(np.sum(found.weights == 0)):
+        warnings += (
+            f"{empty} of the {len(order)} clusters are empty: the rows have too few distinct "
+            "values, or none near those centres. Lower n_clusters.",
+        )
+    return replace(
+        found,
+        centers=Centers(found.centers.metric, found.centers.points[order]),
+        weights=found.weights[order] / found.weights.sum(),
+        warnings=warnings,
+        sizes=None if found.sizes is None else found.sizes[order],
+    )
+
+
+def recovered(
+    sketch: RowSketch, coreset: Coreset | None, centers: Centers, rng: np.random.Generator
+) -> Recovery:
+    """The density behind a sketch, for a solution that was found without it."""
+    k = min(len(centers), sketch.map.max_clusters)
+    if coreset is None or coreset.redundant:
+        return recover(sketch, k, rng)
+    rows = coreset.rows()[0]
+    V = sketch.map.project(sketch.map.metric(rows.X))
+    points = Points(V, rows.weight / rows.weight.sum())
+    if k == len(centers):
+        return recover_from_rows(sketch, points, centers.labels(rows.X), k, rng)
+    rough = lloyd(points, seed_centers(points, k, rng), tolerance=1e-2)
+    return recover_from_rows(sketch, points, rough.labels, k, rng)
 
 
 def solve_kmeans(
@@ -59,25 +102,14 @@ def solve_kmeans(
         low, high = metric.scaling(sketch.moments.low), metric.scaling(sketch.moments.high)
         points = np.clip(points, low, high)
     public = replace(metric, scaling=Scaling(scaling.center, scaling.scale / stretch / unit))
-    order = np.argsort(-found.weights, kind="stable")
-    choice, warnings = found.choice, found.warnings
-    if choice is not None:
-        choice = replace(choice, inertia=choice.inertia * total * unit**2)
-        if len(points) == most > 1 and most < sketch.moments.n_samples:
-            warnings += (f"n_clusters='auto' chose its limit, {most}. Raise max_clusters.",)
-    if empty := int(np.sum(found.weights == 0)):
-        warnings += (
-            f"{empty} of the {len(points)} clusters are empty: the rows have too few distinct "
-            "values. Lower n_clusters.",
-        )
-    return KMeansSolution(
-        Centers(public, _on_sphere(public, points[order] * unit)),
-        found.weights[order] / found.weights.sum(),
-        found.inertia * total * unit**2,
-        found.recovery,
-        choice,
-        warnings,
+    found = replace(
+        found,
+        centers=Centers(public, public.on_sphere(points * unit)),
+        inertia=found.inertia * total * unit**2,
+        choice=found.choice
+        and replace(found.choice, inertia=found.choice.inertia * total * unit**2),
     )
+    return finished(found, sketch.moments, most)
 
 
 def refine_kmeans(
@@ -85,16 +117,11 @@ def refine_kmeans(
 ) -> KMeansSolution:
     """Exact Lloyd steps over all the rows. Stops early when the centres no longer move."""
     for _ in range(n_passes):
-        old, metric = solution.centers.points, solution.centers.metric
         totals = run_pass(LloydStep(solution.centers))
-        mass = totals.mass[:, None]
-        means = np.divide(totals.sums, mass, out=old.copy(), where=mass > 0)
-        new = _on_sphere(metric, means)
-        gain = float(np.sum(mass * ((old - means) ** 2 - (new - means) ** 2)))
-        inertia = max(float(totals.costs.sum()) - gain, 0.0)
-        weights = totals.mass / totals.mass.sum()
-        solution = replace(solution, centers=Centers(metric, new), weights=weights, inertia=inertia)
-        if gain <= 1e-14 * inertia:
+        centers, inertia = solution.centers.stepped(totals)
+        weights, sizes = totals.mass / totals.mass.sum(), totals.counts
+        solution = replace(solution, centers=centers, weights=weights, inertia=inertia, sizes=sizes)
+        if totals.costs.sum() - inertia <= 1e-14 * inertia:
             break
     return solution
 
@@ -123,7 +150,7 @@ def _from_sketch(
         run = assign(points, centroids(points, run))
     k, centers = len(run.centers), frame.leave(run.centers)
     weights = run.per_cluster(points.weight)
-    off_sphere = weights @ ((_on_sphere(metric, centers) - centers) ** 2).sum(axis=1)
+    off_sphere = weights @ ((metric.on_sphere(centers) - centers) ** 2).sum(axis=1)
     if choice is not None:
         choice = replace(choice, inertia=choice.inertia + frame.unseen)
     warnings = decoding_warnings(sketch, recovery, k, run.cost)
@@ -148,17 +175,17 @@ def _from_both(
     run, choice = _cluster(points, n_clusters, most, sketch, rng)
     k = len(run.centers)
     if metric.cosine:
-        run = lloyd(points, run.centers, tolerance=1e-6, constrain=lambda c: _on_sphere(metric, c))
-    coordinates = Points(sketch.map.project(sketch.map.metric(rows.X)), points.weight)
-    recovery = recover_from_rows(sketch, coordinates, run.labels, k, rng)
-
+        run = lloyd(points, run.centers, tolerance=1e-6, constrain=metric.on_sphere)
+    recovery = None
     if not coreset.complete:
+        coordinates = Points(sketch.map.project(sketch.map.metric(rows.X)), points.weight)
+        recovery = recover_from_rows(sketch, coordinates, run.labels, k, rng)
         frame, means = _Frame(sketch, metric), centroids(points, run)
         stand_ins = frame.stand_in(recovery.mixture, k, rng)
         seen = frame.enter_metric(means)
         cells = replace(assign(stand_ins, frame.enter_metric(run.centers)), centers=seen)
         means += frame.leave(centroids(stand_ins, cells)) - frame.leave(seen)
-        step = _on_sphere(metric, means) - run.centers
+        step = metric.on_sphere(means) - run.centers
         run = _blend(points, run, step, variances / total**2)
     return KMeansSolution(
         Centers(metric, run.centers),
@@ -200,16 +227,7 @@ def _stretch(sketch: RowSketch) -> np.ndarray | float:
     """Per column, the factor from the pilot's standardising to that of the exact deviations."""
     if not sketch.map.standardize:
         return 1.0
-    pilot = sketch.map.metric.scaling.scale / sketch.map.unit
-    ratio = np.sqrt(sketch.moments.variance) / pilot
-    # A scale of exactly 1 marks a column that the pilot chose to leave alone.
-    plausible = (ratio > 1 / _PLAUSIBLE_SCALE) & (ratio < _PLAUSIBLE_SCALE) & (pilot != 1)
-    return 1 / np.where(plausible, ratio, 1.0)
-
-
-def _on_sphere(metric: Geometry, centers: np.ndarray) -> np.ndarray:
-    """With the cosine metric, the best centre is the cluster's mean scaled to length one."""
-    return metric.scaling(unit_rows(metric.restore(centers))) if metric.cosine else centers
+    return exact_stretch(sketch.map.metric.scaling.scale / sketch.map.unit, sketch.moments.variance)
 
 
 class _Frame:
@@ -241,7 +259,7 @@ class _Frame:
         return Y if self._axes is None else Y @ self._axes.T + self._offset
 
     def on_sphere(self, Y: np.ndarray) -> np.ndarray:
-        return self.enter_metric(_on_sphere(self._metric, self.leave(Y)))
+        return self.enter_metric(self._metric.on_sphere(self.leave(Y)))
 
     def stand_in(self, mixture: Mixture, n_clusters: int, rng: np.random.Generator) -> Points:
         count = max(_FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER * n_clusters)

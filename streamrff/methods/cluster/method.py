@@ -13,21 +13,38 @@ from streamrff.core.kernels import checked_bandwidth
 from streamrff.core.samplers import check_sampling
 from streamrff.core.statistics.summary import Summary
 from streamrff.methods.cluster import saved  # noqa: F401
-from streamrff.methods.cluster.coreset import CoresetSample
+from streamrff.methods.cluster.cells import (
+    CellSums,
+    KMeansDesign,
+    pilot_geometry,
+    rows_wanted,
+    started,
+)
+from streamrff.methods.cluster.centers import Centers
+from streamrff.methods.cluster.coreset import Coreset, CoresetPlan, CoresetSample
+from streamrff.methods.cluster.decoder.checks import sampled_warnings
 from streamrff.methods.cluster.design import (
     SketchDesign,
     SketchSettings,
+    can_decode,
     clusters_for,
     design_sketch,
+    sample_size,
 )
 from streamrff.methods.cluster.kmeans import KMeansSolution, refine_kmeans, solve_kmeans
+from streamrff.methods.cluster.kmeans_cells import solve_cells
 from streamrff.methods.cluster.mixture import Shape
 from streamrff.methods.cluster.mixture_estimate import MixtureForm, MixtureSolution, solve_mixture
-from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap
+from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap, check_geometry
 from streamrff.methods.method import Extent, Method, Solving, Statistics
+from streamrff.methods.sample import LargeSample
 
 # The clusters that a sketch is made for by default, and that n_clusters="auto" considers.
 _SKETCH_CLUSTERS, _MOST_AUTO_CLUSTERS = 20, 30
+# A lean model samples its pass in this many bytes, or this many rows a cluster if that is more.
+_LEAN_BYTES, _LEAN_ROWS = 2**23, 2
+# With like= and another k, a sample with fewer rows a cluster than this grows, within these bytes.
+_AMPLE_ROWS, _BORROWED_BYTES = 100, 2**25
 _SHAPES = ("spherical", "diag", "full")
 
 
@@ -48,7 +65,7 @@ class SketchMethod(Method):
     def check_map(self, sketch_map: SketchMap) -> None:
         """Refuse a sketch whose geometry contradicts the settings."""
 
-    def design(self, pilot: Pilot, rng: np.random.Generator) -> SketchDesign:
+    def design(self, pilot: Pilot, rng: np.random.Generator) -> Any:
         bandwidth = checked_bandwidth(self.bandwidth)
         settings = dataclasses.replace(
             self.settings(pilot.X.shape[1]),
@@ -58,11 +75,13 @@ class SketchMethod(Method):
         )
         return design_sketch(pilot, settings, rng)
 
-    def borrow(self, design: SketchDesign) -> SketchDesign:
-        self.check_map(design.map)
-        return design
+    def borrow(self, design: Any) -> Any:
+        self.check_map(map_of(design))
+        return (
+            design if isinstance(design, SketchDesign) else SketchDesign(design.map, design.coreset)
+        )
 
-    def statistics(self, design: SketchDesign, extent: Extent) -> Statistics:
+    def statistics(self, design: Any, extent: Extent) -> Statistics:
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}
         return {"phasors": PhasorSums(design.map), **sample}
 
@@ -78,7 +97,7 @@ class Sketching(SketchMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("max_clusters", self.max_clusters, auto=True)
-        _check_geometry(self.metric, self.standardize)
+        check_geometry(self.metric, self.standardize)
 
     def settings(self, n_columns: int) -> SketchSettings:
         m = count_or_none(self.n_frequencies)
@@ -89,8 +108,8 @@ class Sketching(SketchMethod):
     def design(self, pilot: Pilot, rng: np.random.Generator) -> SketchDesign:
         return SketchDesign(super().design(pilot, rng).map)
 
-    def borrow(self, design: SketchDesign) -> SketchDesign:
-        own = design.map
+    def borrow(self, design: Any) -> SketchDesign:
+        own = map_of(design)
         for name, theirs, default in (
             ("max_clusters", own.max_clusters, "auto"),
             ("n_frequencies", len(own.frequencies), "auto"),
@@ -112,30 +131,87 @@ class KMeans(SketchMethod):
     standardize: bool
     metric: str
     refine: int
+    keep_sketch: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("n_clusters", self.n_clusters, auto=True)
         check_count("max_clusters", self.max_clusters, auto=True)
         check_count("refine", self.refine, least=0)
-        _check_geometry(self.metric, self.standardize)
+        check_choice("keep_sketch", self.keep_sketch, (True, False))
+        check_geometry(self.metric, self.standardize)
         k, most = count_or_none(self.n_clusters), count_or_none(self.max_clusters)
         if k and most and k > most:
             raise ValueError(f"n_clusters={k} exceeds max_clusters={most}. Raise max_clusters.")
 
-    def settings(self, n_columns: int) -> SketchSettings:
-        k = (
-            count_or_none(self.max_clusters)
-            or count_or_none(self.n_clusters)
+    @property
+    def _n_centers(self) -> int:
+        """Of the pass. With "auto", the clusters are chosen afterwards."""
+        return (
+            count_or_none(self.n_clusters)
+            or count_or_none(self.max_clusters)
             or _MOST_AUTO_CLUSTERS
         )
-        return SketchSettings(k, standardize=bool(self.standardize), cosine=self.metric == "cosine")
 
-    def check_map(self, sketch_map: SketchMap) -> None:
-        if self.standardize and not sketch_map.standardize:
+    def settings(self, n_columns: int) -> SketchSettings:
+        k = count_or_none(self.max_clusters) or self._n_centers
+        automatic = all(isinstance(v, str) for v in (self.max_clusters, self.n_frequencies))
+        compact = automatic and not can_decode(k, n_columns)
+        return SketchSettings(
+            _MOST_AUTO_CLUSTERS if compact else k,
+            standardize=bool(self.standardize),
+            cosine=self.metric == "cosine",
+            compact=compact,
+        )
+
+    def design(self, pilot: Pilot, rng: np.random.Generator) -> KMeansDesign:
+        """With centres at the origin, for ``start`` to replace."""
+        k, d = self._n_centers, pilot.X.shape[1]
+        if pilot.complete:
+            k = min(k, len(pilot.X))
+        settings = self.settings(d)
+        sketch_map = super().design(pilot, rng).map if self.keep_sketch else None
+        size = sample_size(max(k, settings.max_clusters), d, pilot.memory // 16)
+        # After a fit that saw a fair sample, this one only serves to look for what that missed.
+        if pilot.repeatable and (settings.compact or not self.keep_sketch):
+            size = min(size, max(_LEAN_BYTES // (8 * (d + 5)), _LEAN_ROWS * k))
+        metric = pilot_geometry(pilot, standardize=settings.standardize, cosine=settings.cosine)
+        centers, seed = Centers(metric, np.zeros((k, d))), int(rng.integers(2**62))
+        plan = CoresetPlan(centers, np.zeros(k), 1.0, size, seed, np.zeros(k))
+        return KMeansDesign(sketch_map, plan, settings.standardize)
+
+    def sample_rows(self, extent: Extent, n_columns: int) -> int:
+        return rows_wanted(self._n_centers, extent.n_rows)
+
+    def start(self, design: KMeansDesign, sample: LargeSample) -> KMeansDesign:
+        with OneBlasThread():
+            return started(design, sample)
+
+    def borrow(self, design: Any) -> Any:
+        if isinstance(design, SketchDesign):
+            self._check_lender(design.map.standardize, design.map.metric.cosine)
+            return design
+        self._check_lender(design.standardize, design.centers.metric.cosine)
+        (k, d), plan = design.centers.points.shape, design.coreset
+        # Other centres will be found on the sample, so it must be large enough for them.
+        wanted = sample_size(self._n_centers, d, _BORROWED_BYTES)
+        if self._n_centers != k and plan.size < min(wanted, _AMPLE_ROWS * self._n_centers):
+            plan = dataclasses.replace(plan, size=wanted)
+        return dataclasses.replace(design, coreset=plan)
+
+    def _check_lender(self, standardize: bool, cosine: bool) -> None:
+        if self.standardize and not standardize:
             raise ValueError("standardize=True needs a sketch that was made with standardize=True.")
-        if self.metric == "cosine" and not sketch_map.metric.cosine:
+        if self.metric == "cosine" and not cosine:
             raise ValueError("metric='cosine' needs a sketch that was made with metric='cosine'.")
+
+    def statistics(self, design: Any, extent: Extent) -> Statistics:
+        if isinstance(design, SketchDesign):
+            return super().statistics(design, extent)
+        # Rows of unknown number, such as a shuffled frame's, may come in another order next time.
+        known = design.labels if extent.repeatable and extent.n_rows is not None else None
+        phasors: Statistics = {} if design.map is None else {"phasors": PhasorSums(design.map)}
+        return phasors | {"cells": CellSums(design.coreset, known)}
 
     def check_mergeable(self, design: Any) -> None:
         if self.refine:
@@ -144,15 +220,29 @@ class KMeans(SketchMethod):
                 "cannot do. Use refine=0, or call fit with all the rows."
             )
 
-    def passes(self, design: SketchDesign) -> int:
+    def passes(self, design: Any) -> int:
         return 1 + self.refine
 
     def solve(self, solving: Solving) -> KMeansSolution:
         k = count_or_none(self.n_clusters)
-        rows, coreset, rng = _evidence(solving, "n_clusters", k or 1)
-        most = count_or_none(self.max_clusters) or rows.map.max_clusters
+        design, summary = solving.design, solving.summary
+        rng = _generator(solving, "n_clusters", k or 1)
+        most = count_or_none(self.max_clusters) or (
+            design.map.max_clusters if design.map else _MOST_AUTO_CLUSTERS
+        )
+        coreset, cells = coreset_of(summary), summary.values.get("cells")
+        # Cells with no sample beside them can give no other number of clusters, but a sketch can.
+        decode = cells is None or bool(coreset is None and design.map and k != len(design.centers))
         with OneBlasThread():  # the products are small, so more threads only wait
-            solution = solve_kmeans(rows, coreset, k, most, rng)
+            if cells is None or decode:
+                solution = solve_kmeans(row_sketch(design, summary), coreset, k, most, rng)
+            else:
+                solution = solve_cells(
+                    design, cells, summary.moments, k, most, rng, shared=solving.shared
+                )
+        if not decode and design.map is not None:
+            count = min(len(solution.centers), design.map.max_clusters)
+            solving.notes += map(UserWarning, sampled_warnings(row_sketch(design, summary), count))
         if self.refine and solving.repeatable:
             solution = refine_kmeans(solution, self.refine, solving.run_pass)
         solving.notes += map(UserWarning, solution.warnings)
@@ -192,35 +282,37 @@ class GaussianMixture(SketchMethod):
 
     def solve(self, solving: Solving) -> MixtureSolution:
         form = self.form(solving.encoding.n_columns)
-        rows, coreset, rng = _evidence(solving, "n_components", form.n_components)
+        rng = _generator(solving, "n_components", form.n_components)
+        rows, coreset = row_sketch(solving.design, solving.summary), coreset_of(solving.summary)
         with OneBlasThread():
             solution = solve_mixture(rows, coreset, form, rng)
         solving.notes += map(UserWarning, solution.warnings)
         return solution
 
 
-def row_sketch(design: SketchDesign, summary: Summary) -> RowSketch:
-    return RowSketch.of(design.map, summary.values["phasors"], summary.moments)
+def map_of(design: Any) -> SketchMap:
+    if design.map is None:
+        raise ValueError("That model has no sketch. Fit it with keep_sketch=True.")
+    return design.map
 
 
-def _evidence(solving: Solving, name: str, count: int) -> tuple[RowSketch, Any, Any]:
-    """The sketch, the sample if there is one, and a generator, for ``count`` clusters."""
+def row_sketch(design: Any, summary: Summary) -> RowSketch:
+    return RowSketch.of(map_of(design), summary.values["phasors"], summary.moments)
+
+
+def coreset_of(summary: Summary) -> Coreset | None:
+    """The sample of the pass, if there is one to trust."""
+    cells = summary.values.get("cells")
+    coreset = cells.coreset if cells else summary.values.get("coreset")
+    return None if coreset is None or coreset.redundant else coreset
+
+
+def _generator(solving: Solving, name: str, count: int) -> np.random.Generator:
+    """For a solve that has the rows for ``count`` clusters."""
     n_samples = solving.summary.moments.n_samples
     if n_samples < count:
         raise ValueError(f"n_samples={n_samples} should be >= {name}={count}. Lower {name}.")
-    coreset = solving.summary.values.get("coreset")
-    coreset = None if coreset is None or coreset.redundant else coreset
-    rng = np.random.default_rng([solving.seed, 2])
-    return row_sketch(solving.design, solving.summary), coreset, rng
-
-
-def _check_geometry(metric: Any, standardize: Any) -> None:
-    check_choice("metric", metric, ("euclidean", "cosine"))
-    check_choice("standardize", standardize, (True, False))
-    if standardize and metric == "cosine":
-        raise ValueError(
-            "standardize=True would change the angles that metric='cosine' measures. Use one."
-        )
+    return np.random.default_rng([solving.seed, 2])
 
 
 def _known_covariance(value: Any, n_columns: int | None) -> np.ndarray | None:

@@ -1,7 +1,16 @@
 """The saved form of sketches and their models. These names are the format: see docs/format.md."""
 
 from streamrff.core.saved import add
-from streamrff.methods.cluster import centers, coreset, design, kmeans, mixture, sketch_map
+from streamrff.methods.cluster import (
+    cells,
+    centers,
+    coreset,
+    design,
+    kmeans,
+    mixture,
+    sketch_map,
+    spectral,
+)
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.kmeans_choice import ClusterChoice
 from streamrff.methods.cluster.mixture_density import Density
@@ -14,17 +23,29 @@ add(
     "metric unit basis frequencies max_clusters standardize bandwidth pilot_reach",
 )
 add("centers", centers.Centers, "metric points")
-add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed")
+add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed", limits=None)
 add("sketch-design", design.SketchDesign, "map coreset")
+add("expected-cells", cells.Expected, "shares cost n_rows complete")
+add("kmeans-design", cells.KMeansDesign, "map coreset standardize expected")
 
 add("phasors", sketch_map.Phasors, "sums prepared projected")
 add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates")
 add("coreset", coreset.Coreset, "near far")
-add("cluster-totals", centers.ClusterTotals, "mass sums costs")
+add("cluster-totals", centers.ClusterTotals, "mass sums costs", counts=None)
+add("cells", cells.Cells, "near far coreset")
 
 add("mixture", mixture.Mixture, "shape weights means roots")
 add("recovery", Recovery, "mixture loss noise baseline")
 add("density", Density, "scaling whitening mixture")
 add("cluster-choice", ClusterChoice, "n_clusters inertia score")
-add("kmeans-solution", kmeans.KMeansSolution, "centers weights inertia recovery choice warnings")
+add(
+    "kmeans-solution",
+    kmeans.KMeansSolution,
+    "centers weights inertia recovery choice warnings",
+    sizes=None,
+)
 add("mixture-solution", MixtureSolution, "density recovery warnings")
+
+add("spectral-design", spectral.SpectralDesign, "cells neighbors sharpness standardize cost")
+add("cell-links", spectral.Links, "totals strengths")
+add("spectral-solution", spectral.SpectralSolution, "centers clusters weights sizes eigenvalues")

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from streamrff.core.blocks import Block
+from streamrff.core.checks import check_choice
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.tiles.search import inverse_lengths
 
 
 def unit_rows(X: np.ndarray) -> np.ndarray:
@@ -20,6 +23,15 @@ def unit_rows(X: np.ndarray) -> np.ndarray:
     X /= np.maximum(np.abs(X).max(axis=1, keepdims=True), np.finfo(float).tiny)  # no overflow
     X /= np.maximum(np.sqrt(np.einsum("ij,ij->i", X, X)), 1.0)[:, None]
     return X
+
+
+def check_geometry(metric: Any, standardize: Any) -> None:
+    check_choice("metric", metric, ("euclidean", "cosine"))
+    check_choice("standardize", standardize, (True, False))
+    if standardize and metric == "cosine":
+        raise ValueError(
+            "standardize=True would change the angles that metric='cosine' measures. Use one."
+        )
 
 
 @record
@@ -37,6 +49,14 @@ class Geometry:
 
     def restore(self, U: np.ndarray) -> np.ndarray:
         return U * self.scaling.scale + self.scaling.center
+
+    def factors(self, X: np.ndarray) -> np.ndarray:
+        """What ``prepare`` multiplies each row by."""
+        return inverse_lengths(X) if self.cosine else np.ones(len(X))
+
+    def on_sphere(self, means: np.ndarray) -> np.ndarray:
+        """With the cosine metric, the best centre is the cluster's mean scaled to length one."""
+        return self.scaling(unit_rows(self.restore(means))) if self.cosine else means
 
 
 @record

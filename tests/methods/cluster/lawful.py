@@ -6,11 +6,13 @@ import numpy as np
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.statistics.statistic import Footprint
+from streamrff.methods.cluster.cells import CellSums
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.coreset import CoresetSample
 from streamrff.methods.cluster.design import SketchSettings, design_sketch
 from streamrff.methods.cluster.row_sum import RowSum
 from streamrff.methods.cluster.sketch_map import PhasorSums
+from streamrff.methods.cluster.spectral import LinkSums, SpectralDesign
 from tests.core.test_statistics import rows
 
 N = 120
@@ -23,10 +25,17 @@ def clustering(**options):
 
 
 DESIGN = clustering()
+NEXT = (np.arange(4)[:, None] + [1, 2]) % 4
 LAWFUL = [
+    (
+        LinkSums(SpectralDesign(DESIGN.coreset.anchors, NEXT, 0.1 + 0 * NEXT, False, 1.0)),
+        ROWS,
+        1e-10,
+    ),
     (PhasorSums(DESIGN.map), ROWS, 1e-4),
     (PhasorSums(clustering(cosine=True).map), ROWS, 1e-4),
     (LloydStep(DESIGN.coreset.anchors), ROWS, 1e-10),
     (CoresetSample(dataclasses.replace(DESIGN.coreset, size=20)), ROWS, 1e-10),
+    (CellSums(dataclasses.replace(DESIGN.coreset, size=20, limits=np.full(4, 2.0))), ROWS, 1e-10),
     (RowSum(lambda X: X[:, 0], Footprint(8, 0, 0.0)), ROWS, 1e-10),
 ]

@@ -5,7 +5,7 @@ import numpy as np
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.sketch_map import RowSketch
 
-_FEWEST_PER_UNKNOWN = 2  # times k (d + 2) frequencies: below this, decoding mostly fails
+FEWEST_PER_UNKNOWN = 2  # times k (d + 2) frequencies: below this, decoding mostly fails
 MOST_FREQUENCIES = 16384  # of an automatic sketch
 _UNEXPLAINED = 0.2  # share of the one-Gaussian loss; sound fits of real data leave up to 0.1
 _ABOVE_NOISE = 4.0
@@ -16,14 +16,14 @@ _LOST_VARIANCE = 0.1  # of the squared error within clusters
 def sampled_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
     """For a fit that had a sample too. Its result is sound, but ``sketch_`` will not decode."""
     m, r = sketch.map.frequencies.shape
-    if m >= min(_FEWEST_PER_UNKNOWN * n_clusters * (r + 2), MOST_FREQUENCIES):
+    if m >= min(FEWEST_PER_UNKNOWN * n_clusters * (r + 2), MOST_FREQUENCIES):
         return []
     return [f"{_size_warnings(sketch, n_clusters)[0]} This fit rests on its sample of rows."]
 
 
 def _size_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
     m, r = sketch.map.frequencies.shape
-    if m < _FEWEST_PER_UNKNOWN * n_clusters * (r + 2):
+    if m < FEWEST_PER_UNKNOWN * n_clusters * (r + 2):
         return [
             f"The sketch is too small: {m:,} frequencies cannot determine {n_clusters} clusters "
             f"in {r} dimensions. Sketch again with n_frequencies={4 * n_clusters * (r + 2)}, or "
