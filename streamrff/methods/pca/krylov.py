@@ -15,8 +15,6 @@ _FEWEST_BLOCKS = 10
 _LARGEST_BASIS = 0.4
 # Solving the projected problem costs more than a step, so convergence is checked this often.
 _CHECK_EVERY = 3
-# Steps after which subspace iteration shows where a spectrum falls off.
-_ROUGH_STEPS = 3
 
 
 def leading_eigenpairs(A: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -39,14 +37,6 @@ def eigenpairs_reaching(A: np.ndarray, total: float) -> tuple[np.ndarray, np.nda
         # No later eigenvalue exceeds the last one found, so at least this many are missing.
         missing = (total - sums[-1]) / values[-1] if values[-1] > 0 else len(A)
         count = int(min(len(A), max(2 * count, count + 2 * missing)))
-
-
-def rough_eigenvalues(A: np.ndarray, count: int) -> np.ndarray:
-    """The ``count`` largest, descending, to a few percent, by subspace iteration."""
-    block = np.random.default_rng(0).standard_normal((len(A), min(len(A), count + 2 * _SPARE)))
-    for _ in range(_ROUGH_STEPS):
-        block = np.linalg.qr(A @ block)[0]
-    return np.linalg.eigvalsh(block.T @ A @ block)[: -count - 1 : -1]
 
 
 def is_partial(size: int, count: int) -> bool:

@@ -65,9 +65,11 @@ class Pca(Method):
             return design
         precision = self._precision(design, repeatable=True)
         n_axes, promising = subspace.count_axes(pilot, design.features, wanted, most, precision)
-        if self.solver == "auto" and not promising:
-            return design
-        return replace(design, subspace=subspace.Subspace.blank(n_axes, size))
+        started = replace(design, subspace=subspace.Subspace.blank(n_axes, size))
+        # The safeguard may need the full covariance beside the products.
+        costs = [s.footprint() for s in started.statistics("float64", full=True).values()]
+        room = 3 * sum(c.value for c in costs) + max(c.scratch for c in costs) <= pilot.memory
+        return started if self.solver == "subspace" or (promising and room) else design
 
     def sample_rows(self, extent: Extent, n_columns: int) -> int:
         size = count_or_none(self.n_features) or _USUAL_FEATURES
@@ -170,7 +172,7 @@ class Pca(Method):
         if self.solver == "direct" or wanted is None:
             return 0
         if self.solver == "subspace":
-            return max(size // 4, 4 * subspace.fewest_axes(wanted))
+            return max(size // 4, 2 * subspace.fewest_axes(wanted))
         inverse = bool(self.fit_inverse_transform)
         most = subspace.most_axes(extent.n_rows, size, n_columns, inverse=inverse)
         # A stream's first rows say little of the rest, and a bad step could not be mended.

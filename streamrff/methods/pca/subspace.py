@@ -14,10 +14,10 @@ import numpy as np
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
-from streamrff.core.statistics.scatter import FeatureCovariance, Scatter
+from streamrff.core.statistics.scatter import Scatter
 from streamrff.methods.pca.eigen import Components, oriented_components, rounding
-from streamrff.methods.pca.krylov import leading_eigenpairs, rough_eigenvalues
-from streamrff.methods.pca.products import Products
+from streamrff.methods.pca.krylov import leading_eigenpairs
+from streamrff.methods.pca.products import CovarianceProducts, Products
 
 # A step is good if no variance can be out by more than this share. Most are far closer.
 TOLERANCE = 1e-3
@@ -29,8 +29,10 @@ _PROBES, _PROBE_MARGIN = 6, 4.0
 _SPARE = 6
 # The sample is this share of the rows, within these multiples of the features.
 _SAMPLE_SHARE, _FEWEST_PER_FEATURE, _MOST_PER_FEATURE = 1 / 32, 16, 96
-# Pilot rows whose spectrum sets the number of axes.
-_PILOT_ROWS = 8192
+# Pilot rows whose spectrum sets the number of axes, and the steps that show where it falls off.
+_PILOT_ROWS, _PILOT_STEPS = 8192, 3
+# A spectrum that needs more axes than this, or this many for each wanted one, is all but flat.
+_MOST_AXES, _MOST_PER_COMPONENT = 256, 4
 # For each feature, an axis costs a row this many times what a feature does in the full covariance.
 _AXIS_COST = 6
 # The same for the sines and cosines, and for reading a column twice, in all.
@@ -93,11 +95,9 @@ def count_axes(
     pilot: Pilot, features: FeatureMap, wanted: int | float, most: int, precision: str
 ) -> tuple[int, bool]:
     """The axes that the pilot's spectrum calls for, up to ``most``, and whether they will do."""
-    covariance, size = FeatureCovariance(features, precision), features.n_features
-    rows = Block(pilot.X, None, pilot.weight)[:: -(-len(pilot.X) // _PILOT_ROWS)]
-    matrix = covariance.update(covariance.zero(), rows).gram()
-    most, total = min(most, size), float(np.trace(matrix))
-    values = np.append(rough_eigenvalues(matrix, min(most + 1, size)), 0.0)
+    size = features.n_features
+    most = min(most, size, max(_MOST_AXES, _MOST_PER_COMPONENT * fewest_axes(wanted)))
+    values, total = _pilot_spectrum(pilot, features, min(most + _SPARE, size), precision)
     count = _count(values[:most], total, wanted)
     if count is None:
         return most, False
@@ -109,6 +109,20 @@ def count_axes(
     evenness = pilot.weight.mean() ** 2 / np.mean(pilot.weight**2)
     n = evenness * sample_size(pilot.n_rows, size)
     return n_axes, bool(2 * (total - values[:n_axes].sum()) < TOLERANCE * n * weakest)
+
+
+def _pilot_spectrum(
+    pilot: Pilot, features: FeatureMap, count: int, precision: str
+) -> tuple[np.ndarray, float]:
+    """Rough leading eigenvalues of its scatter, by subspace iteration; and the trace."""
+    rows = Block(pilot.X, None, pilot.weight)[:: -(-len(pilot.X) // _PILOT_ROWS)]
+    rows = Block(np.ascontiguousarray(rows.X), None, rows.weight)
+    images = np.random.default_rng(0).standard_normal((count, features.n_features))
+    for _ in range(_PILOT_STEPS):
+        statistic = CovarianceProducts(features, np.linalg.qr(images.T)[0].T, precision)
+        sums = statistic.update(statistic.zero(), rows)
+        images = sums.products
+    return np.linalg.eigvalsh(images @ statistic.vectors.T)[::-1], sums.trace
 
 
 def start_subspace(sample: Scatter, n_axes: int, seed: int) -> Subspace:
