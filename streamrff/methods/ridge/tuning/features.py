@@ -11,15 +11,8 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling
-from streamrff.methods.ridge.tuning import moves
+from streamrff.methods.ridge.tuning import holdout, moves
 from streamrff.methods.ridge.tuning.frequencies import learn_frequencies
-from streamrff.methods.ridge.tuning.holdout import (
-    HELD_SHARE,
-    SMALL_ROWS,
-    WILD,
-    row_distances,
-    split_pilot,
-)
 from streamrff.methods.ridge.tuning.metric import Metric
 from streamrff.methods.ridge.tuning.recipe import Part, Recipe
 from streamrff.methods.ridge.tuning.search import Candidate, Search, Step
@@ -104,7 +97,10 @@ def choose_features(
         drawn = draw_features(kernel, scaling, size or 2, sampling, rng, pilot=pilot, alpha=alpha)
         return drawn, Tuning(kernel, given_bandwidth(terms))
 
-    search, unseen_below, tame = _prepare(pilot, Y, scaling, request, seed)
+    most_rows = max(1000, min(_MOST_VALUES, pilot.memory // 32) // d)
+    distance = holdout.row_distances(pilot)
+    rows, fold, unseen_below = holdout.split_pilot(pilot, Y, distance, seed, most_rows)
+    search = Search(pilot.X, rows, fold, pilot.n_rows, len(kernel.parts), request.intercept, seed)
     recipe, n_fitted = _first_recipe(search, scaling, terms, kernel, pilot), search.whole.n_fitted
     if n_fitted < 3 or not search.whole.Y.any():  # nothing to validate on
         drawn = _draw(recipe, size or 128, sampling, rng, pilot, alpha)
@@ -112,10 +108,10 @@ def choose_features(
 
     if kernel.needs_bandwidth:
         final = size or 2048
-        small = min(
-            _SEARCH_FEATURES, max(final // 4 * 2, min(final, 128)), max(128, n_fitted // 4 * 2)
-        )
+        quick = max(final // 4 * 2, min(final, 128))
+        small = min(_SEARCH_FEATURES, quick, max(128, n_fitted // 4 * 2))
         search.resize(small, final, _ROWS_PER_FEATURE * max(small, 256))
+        tame = distance.max() <= holdout.WILD
         recipe = _search(search, recipe, request, pilot.indicators, tame).recipe
     if size is None:
         size = _enough_features(search, recipe, request.most_features)
@@ -127,7 +123,7 @@ def choose_features(
     if try_box:
         best = moves.try_box(search, best)
         sampling = search.sampling
-    ample = n_fitted > (1 - HELD_SHARE) * SMALL_ROWS
+    ample = n_fitted > (1 - holdout.HELD_SHARE) * holdout.SMALL_ROWS
     if kernel.needs_bandwidth and ample and sampling != "hadamard":
         best, learnt = _learn(
             search, moves.try_metric_again(search, best), size, sampling, rng, pilot
@@ -139,19 +135,6 @@ def choose_features(
         drawn = best.recipe.pull_back(learnt)
     report = _report(best.recipe, terms, search, best.trial, unseen_below)
     return drawn, replace(report, alpha=found, learnt_frequencies=learnt is not None)
-
-
-def _prepare(
-    pilot: Pilot, Y: np.ndarray, scaling: Scaling, request: Request, seed: int
-) -> tuple[Search, float, bool]:
-    """The search, the bound of its unseen rows, and whether no row of the pilot was wild."""
-    most_rows = max(1000, min(_MOST_VALUES, pilot.memory // 32) // pilot.X.shape[1])
-    distance = row_distances(pilot)
-    rows, fold, unseen_below = split_pilot(pilot, Y, distance, seed, most_rows)
-    search = Search(
-        pilot.X, rows, fold, pilot.n_rows, len(request.kernel.parts), request.intercept, seed
-    )
-    return search, unseen_below, bool(distance.max() <= WILD)
 
 
 def _first_recipe(
@@ -217,10 +200,9 @@ def _search(
     best = moves.try_warp(search, best, warpable, everywhere=True)
     if request.any_shape and search.n_features >= 128:
         best = moves.try_short_range_term(search, best)
-    if len(best.recipe.parts) > 1:
-        for index, part in enumerate(best.recipe.parts[1:], start=1):
-            if part.free:
-                best = search.fit_bandwidth(moves.try_balance(search, best, index), index)
+    for index, part in enumerate(best.recipe.parts[1:], start=1):
+        if part.free:
+            best = search.fit_bandwidth(moves.try_balance(search, best, index), index)
     return best
 
 
@@ -275,13 +257,9 @@ def _learn(
     if n_features > n_learnt:
         blocks.append(recipe.draw(n_features - n_learnt, sampling, rng, pilot, alpha))
     shares = [math.sqrt(2 * len(one.amplitudes) / n_features) for one in blocks]
-    return best, replace(
-        first,
-        frequencies=np.concatenate([one.frequencies for one in blocks]),
-        amplitudes=np.concatenate(
-            [s * one.amplitudes for s, one in zip(shares, blocks, strict=True)]
-        ),
-    )
+    amplitudes = np.concatenate([s * one.amplitudes for s, one in zip(shares, blocks, strict=True)])
+    frequencies = np.concatenate([one.frequencies for one in blocks])
+    return best, replace(first, frequencies=frequencies, amplitudes=amplitudes)
 
 
 def _enough_features(search: Search, recipe: Recipe, most: int) -> int:
@@ -327,9 +305,7 @@ def _report(
     overall = first.bandwidth / math.sqrt(np.mean(first.metric.scales**2))
     bandwidth = overall if first.free else given_bandwidth(terms)
     curve, free = np.array(search.curve).reshape(-1, 2), any(part.free for part in recipe.parts)
-    learnt = any(
-        not p.metric.diagonal or np.ptp(p.metric.matrix) > 0 for p in recipe.parts if p.free
-    )
+    metrics = [part.metric for part in recipe.parts if part.free]
     return Tuning(
         recipe.kernel,
         bandwidth,
@@ -337,7 +313,7 @@ def _report(
         curve[:, 0] * overall if len(curve) else None,
         curve[:, 1] if len(curve) else None,
         () if warp is None else tuple(np.flatnonzero(warp).tolist()),
-        learnt,
+        any(not metric.diagonal or np.ptp(metric.matrix) > 0 for metric in metrics),
         float32_limited=trial is not None and trial.float32_limited,
         unseen_below=unseen if free else 1.0,
         is_bounded=free and trial is not None and not recipe.linear,

@@ -91,10 +91,8 @@ class _Evidence:
         if len(U) > 2 * _PATCH_ROWS:
             patches = []
             for span in _PATCH_SPANS:
-                order = np.argsort(
-                    np.square(U - U[rng.integers(len(U))]).sum(axis=1), kind="stable"
-                )
-                near = order[: int(min(span * _PATCH_ROWS, len(U)))]
+                distances = np.square(U - U[rng.integers(len(U))]).sum(axis=1)
+                near = np.argsort(distances, kind="stable")[: int(min(span * _PATCH_ROWS, len(U)))]
                 patches.append(rng.choice(near, _PATCH_ROWS, replace=False))
         self.U, self.root = U[np.array(patches)], np.sqrt(weight[np.array(patches)], dtype=float)
         self.Y = Y[np.array(patches)] * self.root[..., None]

@@ -100,9 +100,7 @@ def restored_metric(
             signal[band] += np.square((X * r[:, None]).T @ Z).sum(axis=1)
             chance[band] += (energy * r**2) @ X**2
     ratio = signal / chance.clip(1e-300)
-    found = np.argsort(-ratio, kind="stable")[
-        : min(_MOST_RESTORED, np.count_nonzero(ratio > _TELLING))
-    ]
+    found = np.argsort(-ratio, kind="stable")[: min(_MOST_RESTORED, (ratio > _TELLING).sum())]
     if not len(found):
         return None
     columns = np.concatenate([metric.columns, absent[found]])
@@ -121,11 +119,11 @@ def full_metric(metric: Metric, gradients: Gradients, power: float) -> Metric:
     return Metric(metric.columns, _signed(axes[:, kept]) * scales[kept])
 
 
-def principal_metric(metric: Metric, U: np.ndarray, size: int, rng: np.random.Generator) -> Metric:
+def principal_metric(metric: Metric, U: np.ndarray, size: int, seed: int) -> Metric:
     """Keep the leading principal components, found by subspace iteration."""
     V = metric(U)
     V -= V.mean(axis=0)
-    basis = rng.standard_normal((metric.size, size + 16), np.float32)
+    basis = np.random.default_rng(seed).standard_normal((metric.size, size + 16), np.float32)
     for _ in range(3):
         basis = np.linalg.qr(V.T @ (V @ basis))[0]
     scores = (V @ basis).astype(np.float64)

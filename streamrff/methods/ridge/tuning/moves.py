@@ -8,16 +8,8 @@ import numpy as np
 
 from streamrff.core.kernels import Laplacian, Linear, Matern, Radial
 from streamrff.core.scaling import Scaling, weighted_quantiles
-from streamrff.methods.ridge.tuning.metric import (
-    Gradients,
-    Metric,
-    column_metric,
-    full_metric,
-    principal_metric,
-    pruned_metric,
-    restored_metric,
-    screened_metric,
-)
+from streamrff.methods.ridge.tuning import metric as metrics
+from streamrff.methods.ridge.tuning.metric import Gradients, Metric, column_metric, full_metric
 from streamrff.methods.ridge.tuning.recipe import Part, Recipe
 from streamrff.methods.ridge.tuning.search import Candidate, Search, Step
 from streamrff.methods.ridge.tuning.trial import linear_residuals
@@ -59,14 +51,14 @@ def try_fewer_columns(search: Search, start: Candidate, best: Candidate, pca: bo
         return best
     fitted = slice(fold.n_held, len(fold.Y))
     if pca and min(metric.size, fold.n_fitted) > MOST_COORDINATES:
-        axes = principal_metric(metric, U[fitted], _COMPONENTS, np.random.default_rng(search.seed))
+        axes = metrics.principal_metric(metric, U[fitted], _COMPONENTS, search.seed)
         other = search.scan_bandwidth(search.with_metric(recipe, 0, axes), 0)
         best = search.choose("principal components", best, other)
     Y = fold.Y[fitted]
     if recipe.linear:
         trends = search.coordinates(recipe)[fitted, sum(p.metric.size for p in recipe.parts) :]
         Y = linear_residuals(trends, Y, fold.weight[fitted])
-    screened = screened_metric(metric, U[fitted], Y, fold.weight[fitted], _COMPONENTS)
+    screened = metrics.screened_metric(metric, U[fitted], Y, fold.weight[fitted], _COMPONENTS)
     if screened is not None:
         other = search.scan_bandwidth(search.with_metric(recipe, 0, screened), 0)
         if other.trial.error < 2 * best.trial.error:
@@ -163,9 +155,8 @@ def _few_parameters(search: Search, metric: Metric, full: bool) -> int:
 def try_pruning(search: Search, best: Candidate, index: int) -> Candidate:
     """Gradients shrink a useless column but never to nothing, so try doing without it."""
     metric = best.recipe.parts[index].metric
-    if (pruned := pruned_metric(metric)) is None or (
-        not metric.diagonal and len(metric.columns) > MOST_COORDINATES
-    ):
+    pruned = metrics.pruned_metric(metric)
+    if pruned is None or (not metric.diagonal and len(metric.columns) > MOST_COORDINATES):
         return best
     other = search.run(search.with_metric(best.recipe, index, pruned))
     if other.trial.error < best.trial.error or not metric.diagonal:
@@ -183,7 +174,7 @@ def try_restoring(search: Search, best: Candidate, index: int, allowed: np.ndarr
     Z = search.features(recipe)(search.coordinates(recipe)[rows], fold.Y.dtype)
     residual = (fold.Y[rows] - (Z - best.trial.mean) @ best.trial.coef) * fold.weight[rows, None]
     phasors, U = Z[:, : search.n_features], search.scaled(recipe.scaling)[rows]
-    restored = restored_metric(metric, U, phasors, residual[:, -3:], allowed)
+    restored = metrics.restored_metric(metric, U, phasors, residual[:, -3:], allowed)
     if restored is None:
         return best
     other = search.run(search.with_metric(recipe, index, restored))

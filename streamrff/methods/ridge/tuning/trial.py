@@ -111,8 +111,7 @@ def run_trial(
         coef = potrs(factor, right, lower=True)[0]
         coef = fitted.T @ coef if dual else coef
         whitened = trtrs(factor, probes, lower=True)[0]
-        degrees_of_freedom = size - alpha * float(np.square(whitened).sum(dtype=np.float64))
-        degrees_of_freedom = max(degrees_of_freedom, 0.0)
+        degrees_of_freedom = max(size - alpha * float(np.square(whitened).sum(dtype=float)), 0.0)
         used = (degrees_of_freedom + intercept) / rows
         if used > _MOST_DOF_SHARE and level < len(PENALTIES) - 1:
             return None
@@ -139,9 +138,8 @@ def run_trial(
             break
     if not dual and (best.level == lowest or at(best.level - 1) is None):
         above = at(best.level + 1) if best.level + 1 < len(PENALTIES) else None
-        return replace(
-            best, float32_limited=above is not None and above.risk > _STILL_FALLING * best.risk
-        )
+        falling = above is not None and above.risk > _STILL_FALLING * best.risk
+        return replace(best, float32_limited=falling)
     return best
 
 
