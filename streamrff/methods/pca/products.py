@@ -13,7 +13,9 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.tiles.centring import centre_and_square
 
 # Rows a tile: enough for two efficient thin products, few enough to stay in cache between them.
-_TILE_ROWS = 128
+_TILE_ROWS = 256
+# BLAS works on this many vectors at once: 52 of them take a tenth less time than 51.
+_LANES = 4
 # Rows summed in the working precision before they are added to the float64 total.
 _FLUSH_ROWS = 16384
 
@@ -89,7 +91,7 @@ class CovarianceProducts(Statistic[Products]):
         tile = _TILE_ROWS * (size + count + 3 * self.features.n_columns)
         own = Footprint(
             8 * (count + 2) * (size + 1),
-            (item * tile + 64 * (count + 1) * size + 32 * _FLUSH_ROWS)
+            (item * tile + 64 * (count + _LANES) * size + 32 * _FLUSH_ROWS)
             + self.features.scratch_bytes(self.precision),
             self.features.seconds_per_row(self.precision) + item * count * size * 1e-11,
         )
@@ -104,10 +106,11 @@ class CovarianceProducts(Statistic[Products]):
         typical = np.searchsorted(np.cumsum(weight), (np.arange(64) + 0.5) / 64 * total)
         shift = self.features(block.X[typical], dtype).mean(axis=0)
 
-        root_weight, basis = np.sqrt(weight).astype(dtype), np.zeros((size, count + 1), dtype)
-        basis[:, :-1] = self.vectors.T
+        width = _LANES * (count // _LANES + 1)
+        root_weight, basis = np.sqrt(weight).astype(dtype), np.zeros((size, width), dtype)
+        basis[:, :count] = self.vectors.T
         buffer = np.empty((min(_TILE_ROWS, len(block)), size), dtype)
-        (sums, term), squares = np.zeros((2, count + 1, size), dtype), 0.0
+        (sums, term), squares = np.zeros((2, width, size), dtype), 0.0
         for start in range(0, len(block), _TILE_ROWS):
             rows = slice(start, start + _TILE_ROWS)
             tile = buffer[: len(weight[rows])]
@@ -118,7 +121,7 @@ class CovarianceProducts(Statistic[Products]):
             sums += np.matmul(scores.T, tile, out=term)
 
         offset = sums[-1].astype(np.float64) / total
-        products = unit * (sums[:-1] - total * np.outer(self.vectors @ offset, offset))
+        products = unit * (sums[:count] - total * np.outer(self.vectors @ offset, offset))
         trace, mean = unit * (squares - total * float(offset @ offset)), shift + offset
         noise = FLOAT32_ERROR * unit * squares / np.sqrt(size) if dtype == "float32" else 0.0
         return Products(unit * total, mean, self.vectors @ mean, products, trace, float(noise))
