@@ -1,11 +1,14 @@
 """Data for the clustering benchmarks, and the squared error that they are judged by."""
 
+import gzip
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import shared_data
+from benchmarks.harness import UnavailableError, shared_data
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,50 @@ def real_sets(quick: bool) -> Iterator[tuple[str, np.ndarray, np.ndarray | None,
     yield "Fashion-MNIST", images @ np.linalg.eigh(images.T @ images)[1][:, :-21:-1], None, 10
     X = pd.read_parquet(shared_data("protein.parquet")).drop(columns="RMSD").to_numpy(float)
     yield "protein", (X - X.mean(axis=0)) / X.std(axis=0), None, 20
+
+
+def minilm_tokens() -> np.ndarray:
+    """The 250,037 x 384 token table of a sentence encoder, through Hugging Face's own cache."""
+    try:
+        from huggingface_hub import hf_hub_download
+        from safetensors import safe_open
+
+        path = hf_hub_download(
+            "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2", "model.safetensors"
+        )
+    except (ImportError, OSError) as error:
+        raise UnavailableError(f"the MiniLM model cannot be had: {error}") from None
+    with safe_open(path, "np") as file:
+        return np.array(file.get_tensor("embeddings.word_embeddings.weight"))
+
+
+def fashion_mnist() -> np.ndarray:
+    """All 70,000 images."""
+    folder = Path(os.environ.get("STREAMRFF_FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+    paths = [folder / f"{part}-images-idx3-ubyte.gz" for part in ("train", "t10k")]
+    if not all(path.exists() for path in paths):
+        raise UnavailableError("install dataset-fashion-mnist, or set STREAMRFF_FASHION_MNIST")
+    parts = [np.frombuffer(gzip.decompress(p.read_bytes()), np.uint8, offset=16) for p in paths]
+    return np.concatenate(parts).reshape(-1, 784).astype(np.float32)
+
+
+def topics(n: int, d: int = 128, seed: int = 0) -> np.ndarray:
+    """Like embeddings: 200 topics of 25 subtopics, of unequal weight, with a falling spectrum."""
+    rng, spectrum = np.random.default_rng(d), np.arange(1, d + 1, dtype=np.float32) ** -0.4
+    means = np.repeat(rng.normal(size=(200, d)), 25, axis=0) + 0.6 * rng.normal(size=(5000, d))
+    weights, rng = rng.lognormal(size=5000), np.random.default_rng(seed)
+    X = rng.standard_normal((n, d), dtype=np.float32)
+    X += means.astype(np.float32)[rng.choice(5000, n, p=weights / weights.sum())]
+    return X * spectrum
+
+
+def uneven(n: int, d: int = 32) -> np.ndarray:
+    """300 clusters with heavy-tailed weights, and spreads from 0.05 to 3."""
+    rng = np.random.default_rng(0)
+    weights, spreads = rng.pareto(1, 300) + 0.05, np.geomspace(0.05, 3, 300)
+    labels = rng.choice(300, n, p=weights / weights.sum())
+    X = 3 * rng.normal(size=(300, d))[labels] + spreads[labels, None] * rng.normal(size=(n, d))
+    return X.astype(np.float32)
 
 
 def squared_error(X: np.ndarray, centers: np.ndarray) -> float:

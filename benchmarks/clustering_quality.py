@@ -63,6 +63,27 @@ def clustering_quality(quick: bool) -> Report:
 
 
 @benchmark
+def clustering_worst_seed(quick: bool) -> Report:
+    seeds, rows = range(2 if quick else 20), []
+    for name, X, labels, k in real_sets(quick):
+        if labels is None:
+            break
+        sketches = (sr.sketch(X, max_clusters=k, random_state=seed) for seed in seeds)
+        fits = [sr.CompressiveKMeans(k, random_state=s).fit(one) for s, one in enumerate(sketches)]
+        errors = np.array([squared_error(X, fit.cluster_centers_) for fit in fits])
+        ratios = errors / reference(X, labels, k)[0]
+        row = {"Data": name, "k": k, "Median": f"{np.median(ratios):.3f}"}
+        rows.append(row | {"Worst": f"{ratios.max():.3f}"})
+    return Report(
+        "Clustering: the decoder's worst seed",
+        f"`fit(sketch)` on the SIPU sets with {len(seeds)} seeds. Squared error is over that of "
+        "the better of `KMeans(n_init=10)` and Lloyd from the true centres.",
+        rows,
+        [target("The worst of all", max(float(row["Worst"]) for row in rows), at_most=1.04)],
+    )
+
+
+@benchmark
 def clustering_far_cluster(quick: bool) -> Report:
     n, blobs = 200_000 if quick else 10_000_000, Blobs(7, 8, 5)
     X, _ = blobs.draw(n)

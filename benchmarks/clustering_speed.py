@@ -17,6 +17,7 @@ _CHUNK = 2**17  # rows: 8 MB
 _BATCH = 8192
 _SAMPLE = 100_000
 _DASK_ML_STEPS = 20  # its default takes five times as many, for almost the same error
+_FIRST_RELEASE_ERROR = 0.9971  # of `fit(X)` in version 0.1.0, on the 10 million rows
 _PYCLE_ROWS = 100_000  # its sketch takes about a minute for each million rows
 
 Fit = Callable[[Any], tuple[np.ndarray, Any]]  # a Zarr array -> centres, and passes over the rows
@@ -24,6 +25,11 @@ Fit = Callable[[Any], tuple[np.ndarray, Any]]  # a Zarr array -> centres, and pa
 
 def _ours(store: Any) -> tuple[np.ndarray, Any]:
     model = sr.CompressiveKMeans(_BLOBS.k, random_state=0).fit(store)
+    return model.cluster_centers_, model.n_passes_
+
+
+def _ours_lean(store: Any) -> tuple[np.ndarray, Any]:
+    model = sr.CompressiveKMeans(_BLOBS.k, keep_sketch=False, random_state=0).fit(store)
     return model.cluster_centers_, model.n_passes_
 
 
@@ -174,6 +180,28 @@ def clustering_peers(quick: bool) -> Report:
         _method(n) + " pycle has a sketch of our size, and a bandwidth set from the true centres."
     )
     return Report("Clustering: time beside the peers", method, rows, _against_dask_ml(rows, 5))
+
+
+@benchmark
+def clustering_few(quick: bool) -> Report:
+    n = 60_000 if quick else 10_000_000
+    ours, peer = rows = _compare(
+        n,
+        {
+            "`CompressiveKMeans(keep_sketch=False)`": _ours_lean,
+            "scikit-learn `MiniBatchKMeans(n_init=10)`, streamed": _minibatch,
+        },
+    )
+    error = float(ours["Squared error"]) / _FIRST_RELEASE_ERROR
+    return Report(
+        "Clustering: a few clusters, with no sketch",
+        _method(n).partition(" dask-ml")[0],
+        rows,
+        [
+            target("Time over `MiniBatchKMeans`'", ours["Seconds"] / peer["Seconds"], at_most=1),
+            target("Squared error over version 0.1.0's", round(error, 3), at_most=1),
+        ],
+    )
 
 
 @benchmark

@@ -1,5 +1,7 @@
 """Squared error against k-means, from rows and from the sketch alone; and the warnings."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,3 +176,27 @@ def test_more_clusters_than_distinct_rows(distinct):
         fitted = sr.CompressiveKMeans(5, random_state=0).fit(rows)
     assert fitted.cluster_centers_.shape == (5, 3)
     assert squared_error(rows, fitted.cluster_centers_) < 1e-20
+
+
+def test_clusters_on_a_grid_are_decoded_with_an_unlucky_seed(shared_data):
+    rows, centers = sipu(shared_data, "birch1")
+    sketch = sr.sketch(rows, max_clusters=100, random_state=7)
+    assert excess(sr.CompressiveKMeans(100, random_state=7).fit(sketch), rows, centers) <= 1.03
+
+
+def test_clusters_that_differ_in_more_directions_than_the_sketch_has_are_reported(monkeypatch):
+    monkeypatch.setattr("streamrff.methods.cluster.design._WIDEST", 4)
+    rows, centers = blobs(3000, 10, 60, 1.0)
+    with pytest.warns(UserWarning, match="times the squared error .* 4 directions") as caught:
+        decoded = decode(sr.sketch(rows, max_clusters=10, random_state=0), 10)
+    told = float(re.search(r"about (\S+) times", str(caught[0].message))[1])
+    assert told == pytest.approx(excess(decoded, rows, centers), rel=0.05)
+
+
+def test_a_few_far_rows_that_the_pilot_missed_are_reported():
+    rows = blobs(200_000, 3, 4)[0]
+    rows[[5, 77_777]] = 3e3 * np.random.default_rng(0).normal(size=(2, 4))
+    with pytest.warns(UserWarning, match="extreme values"):
+        sketch = sr.sketch(rows, max_clusters=5, random_state=0)
+    with pytest.warns(UserWarning, match="pilot missed a few rows"):
+        decode(sketch, 5)

@@ -17,10 +17,10 @@ from streamrff.methods.cluster.coreset import CoresetPlan
 from streamrff.methods.cluster.decoder.checks import FEWEST_PER_UNKNOWN, MOST_FREQUENCIES
 from streamrff.methods.cluster.decoder.fit import top_frequency
 from streamrff.methods.cluster.decoder.recovery import MOST_FULL_COLUMNS
-from streamrff.methods.cluster.lloyd import Clustering, Points, lloyd
+from streamrff.methods.cluster.lloyd import Clustering, Points, centroids, lloyd
 from streamrff.methods.cluster.mixture import Shape
 from streamrff.methods.cluster.sketch_map import Geometry, RowSketch, SketchMap, unit_rows
-from streamrff.methods.cluster.swaps import seed_centers
+from streamrff.methods.cluster.swaps import seed_centers, ward_path
 
 # Times k (d + 2). Decoding starts to succeed at 2, and is reliable from 3.
 _FREQUENCIES_PER_UNKNOWN = 4
@@ -30,6 +30,13 @@ _MOST_FREQUENCY_VALUES = 2**22  # of a single-scale sketch of wide rows: 32 MB
 _WIDEST, _NARROWEST_SPAN = 48, 16
 _TOP = 1.7  # over a cluster's spread: its phasor keeps a quarter of its size
 _THINNEST = 6.0  # a thin axis gets frequencies up to about this many times the top one
+# The pilot can judge a decoding if it has this many rows a cluster, up to this many clusters.
+_FEWEST_JUDGED, _MOST_JUDGED = 30, 512
+_FEW_COLUMNS = 3
+_SPIRAL_STEPS = {
+    2: [0.6180339887],
+    3: [0.7548776662, 0.5698402910],
+}  # the golden and plastic ratios
 _USUAL_SPAN = 5.0  # of a band, as the logarithm of its ends' ratio; a wider one gets more
 _GUARD = 100.0  # the lowest frequency resolves rows this many times beyond the pilot's furthest
 _FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost about k / rows more
@@ -54,7 +61,7 @@ class _Band(NamedTuple):
     size: float  # in frequencies
     start: float
     stop: float
-    logarithmic: bool = True
+    power: int = 0  # the radius to this power is uniform; for 0, its logarithm
 
 
 @record
@@ -125,10 +132,22 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
     unit = size / top
     metric = Geometry(Scaling(scaling.center, scaling.scale * unit), settings.cosine)
     reach = top * float(np.abs(V).max())
+    costs = _reachable_costs(points, rough) * top**2
     sketch_map = SketchMap(
-        metric, unit, basis, W / top, k, settings.standardize, settings.bandwidth, reach
+        metric, unit, basis, W / top, k, settings.standardize, settings.bandwidth, reach, costs
     )
     return SketchDesign(sketch_map, _coreset_plan(pilot, points, rough, metric, top, k, rng))
+
+
+def _reachable_costs(points: Points, rough: Clustering) -> np.ndarray:
+    """For 1, 2, ... clusters, by merging the rough ones. It allows for their fit to the pilot."""
+    n_rows, k = 1 / float(points.weight @ points.weight), len(rough.centers)
+    if not _FEWEST_JUDGED * k <= n_rows or k > _MOST_JUDGED:
+        return np.empty(0)
+    means, mass = centroids(points, rough), rough.per_cluster(points.weight)
+    within = float(points.weight @ ((points.X - means[rough.labels]) ** 2).sum(axis=1))
+    costs = np.cumsum([within, *ward_path(means, mass, 1)[1]])[::-1]
+    return costs * (1 + 2 * np.arange(1, k + 1) / n_rows)
 
 
 def _require_room(settings: SketchSettings, pilot: Pilot) -> None:
@@ -202,11 +221,15 @@ def _bands(V: np.ndarray, centers: np.ndarray, offsets: Points, m: int) -> list[
     gaps = np.sort(cdist(centers, centers), axis=1)[:, :2].max(axis=1) / math.sqrt(V.shape[1])
     between = float(np.clip(5 / (np.quantile(gaps, 0.7) or bulk), 4 * low, high))
     for_far_rows = 8 * (V.shape[1] + 2) * max(math.log(low / tail) - _USUAL_SPAN, 0)
+    # In few columns the frequencies can cover their whole ball. Clusters that lie in a regular
+    # pattern show at only a few places in it.
+    even = m / 4 if 1 < V.shape[1] <= _FEW_COLUMNS else 0
     return [
         _Band(m / 16, tail / _GUARD, tail),
         _Band(m / 8 + for_far_rows, tail, low),
-        _Band(m * 9 / 16 * max(math.log(high / low) / _USUAL_SPAN, 1), low, high),
-        _Band(m / 4, low, between, logarithmic=False),
+        _Band(m * 9 / 16 * max(math.log(high / low) / _USUAL_SPAN, 1) - even / 2, low, high),
+        _Band(m / 4 - even / 2, low, between, 1),
+        *([_Band(even, low, high, V.shape[1])] if even else []),
     ]
 
 
@@ -215,14 +238,31 @@ def _draw(bands: list[_Band], m: int, d: int, iid: bool, rng: np.random.Generato
     levels = rng.random(m) if iid else rng.permutation((np.arange(m) + rng.random(m)) / m)
     levels *= sum(band.size for band in bands)
     radii, below = np.empty(m), 0.0
-    for size, start, stop, logarithmic in bands:
+    for size, start, stop, power in bands:
         t = np.clip((levels - below) / size, 0, 1)
-        drawn = start * (stop / start) ** t if logarithmic else start + (stop - start) * t
+        ratio = start / stop
+        drawn = stop * ((t + (1 - t) * ratio**power) ** (1 / power) if power else ratio ** (1 - t))
         radii, below = np.where(levels >= below, drawn, radii), below + size
 
+    if 1 < d <= _FEW_COLUMNS and not iid:
+        return _spiral(np.argsort(np.argsort(levels)), d, rng) * radii[:, None]
     normals = rng.standard_normal((math.ceil(m / d), d, d))
     directions = (normals if iid else np.linalg.qr(normals)[0]).reshape(-1, d)[:m]
     return directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+
+
+def _spiral(ranks: np.ndarray, d: int, rng: np.random.Generator) -> np.ndarray:
+    """Directions in two or three columns, such that any run of ranks is spread evenly.
+
+    They lie in half of the sphere, as w and -w say the same.
+    """
+    turn, *height = ((np.outer(ranks, _SPIRAL_STEPS[d]) + rng.random(d - 1)) % 1).T
+    if not height:
+        return np.column_stack([np.cos(np.pi * turn), np.sin(np.pi * turn)])
+    ring = np.sqrt(1 - height[0] ** 2)
+    return np.column_stack(
+        [ring * np.cos(2 * np.pi * turn), ring * np.sin(2 * np.pi * turn), *height]
+    )
 
 
 def _across_thin_axes(

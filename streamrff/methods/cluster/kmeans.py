@@ -13,7 +13,11 @@ from streamrff.core.statistics.statistic import Statistic
 from streamrff.methods.cluster.cells import exact_stretch
 from streamrff.methods.cluster.centers import Centers, LloydStep
 from streamrff.methods.cluster.coreset import Coreset
-from streamrff.methods.cluster.decoder.checks import decoding_warnings, sampled_warnings
+from streamrff.methods.cluster.decoder.checks import (
+    decoding_warnings,
+    pilot_warnings,
+    sampled_warnings,
+)
 from streamrff.methods.cluster.decoder.recovery import Recovery, recover, recover_from_rows
 from streamrff.methods.cluster.kmeans_choice import ClusterChoice, choose_clusters
 from streamrff.methods.cluster.lloyd import Clustering, Points, assign, centroids, lloyd
@@ -154,6 +158,7 @@ def _from_sketch(
     if choice is not None:
         choice = replace(choice, inertia=choice.inertia + frame.unseen)
     warnings = decoding_warnings(sketch, recovery, k, run.cost)
+    warnings = warnings or pilot_warnings(sketch, k, run.cost, frame.unseen)
     inertia = run.cost + frame.unseen + off_sphere
     return KMeansSolution(
         Centers(metric, centers), weights, inertia, recovery, choice, (*warnings,)

@@ -24,6 +24,7 @@ _MERGE_NEIGHBORS = 4
 _REACH = 0.05
 # A task has at least this many values of the rows, which take some hundredths of a second.
 _TASK_VALUES, _MOST_TASKS = 2**22, 32
+_TASK_ROWS = 8  # for each centre, at least
 # Beyond this ratio of the centres' squared spread to the cost, float32 mistakes their neighbours.
 _FLOAT32_RATIO = 1e4
 
@@ -52,7 +53,9 @@ class Cloud(Resident):
     def labels(self, centers: np.ndarray, workers: Workers | None) -> tuple[np.ndarray, bool]:
         """As ``CenterSearch.labels``."""
         search = CenterSearch(self.metric, centers)
-        ends = np.linspace(0, len(self), self.n_tasks(len(self) * len(centers) // 512) + 1)
+        ends = np.linspace(
+            0, len(self), self.n_tasks(len(self) * len(centers) // 512, len(centers)) + 1
+        )
         items = [(search, slice(int(a), int(b))) for a, b in itertools.pairwise(ends)]
         labels, tied = zip(*self.map(_labels, items, workers), strict=True)
         return np.concatenate(labels), any(tied)
@@ -68,8 +71,10 @@ class Cloud(Resident):
             return [function(self, item) for item in items]
         return workers.map(function, self, items, memory=self.X.nbytes // 4)
 
-    def n_tasks(self, n_rows: int) -> int:
-        return int(np.clip(n_rows * (self.X.shape[1] + 16) // _TASK_VALUES, 1, _MOST_TASKS))
+    def n_tasks(self, n_rows: int, n_centers: int) -> int:
+        """For work on so many rows. Each task is sent all the centres."""
+        worthwhile = n_rows * (self.X.shape[1] + 16) // _TASK_VALUES
+        return int(np.clip(min(worthwhile, n_rows // (_TASK_ROWS * n_centers)), 1, _MOST_TASKS))
 
 
 class Partition:
@@ -95,7 +100,7 @@ class Partition:
             return
         if labels is None:
             rows, search = np.sort(rows), CenterSearch(self.cloud.metric, self.centers)
-            parts = np.array_split(rows, self.cloud.n_tasks(len(rows)))
+            parts = np.array_split(rows, self.cloud.n_tasks(len(rows), len(self)))
             labels = np.concatenate(self._map(_near, [(search, part) for part in parts]))
         start, self.rows = len(self.rows), np.append(self.rows, rows)
         self.labels = np.append(self.labels, np.full(len(rows), -1))
@@ -168,7 +173,7 @@ class Partition:
             usual = self.cost / self._unit**2 / self.mass.sum()
             if halves.max() < min(_FLOAT32_RATIO * usual, 1e30):
                 points = points.astype(np.float32)
-            ends = np.linspace(0, k, self.cloud.n_tasks(k * k // 64) + 1).astype(int)
+            ends = np.linspace(0, k, self.cloud.n_tasks(k * k // 256, k) + 1).astype(int)
             items = [(points, halves, a, b, count) for a, b in itertools.pairwise(ends) if b > a]
             self._neighbors = np.concatenate(self._map(_neighbors, items))
         return self._neighbors
@@ -243,7 +248,7 @@ class Partition:
         """The rows' order by cluster, and for each task its clusters, rows and their starts."""
         order = np.argsort(self.labels.astype(np.min_scalar_type(len(self))), kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(self.labels, minlength=len(self))))
-        shares = np.linspace(0, len(order), self.cloud.n_tasks(len(order)) + 1)[1:-1]
+        shares = np.linspace(0, len(order), self.cloud.n_tasks(len(order), len(self)) + 1)[1:-1]
         ends, rows = np.unique([0, *np.searchsorted(starts, shares), len(self)]), self.rows[order]
         return order, [
             (slice(a, b), rows[starts[a] : starts[b]], starts[a : b + 1] - starts[a])

@@ -21,6 +21,7 @@ add(
     "sketch-map",
     sketch_map.SketchMap,
     "metric unit basis frequencies max_clusters standardize bandwidth pilot_reach",
+    pilot_costs=None,
 )
 add("centers", centers.Centers, "metric points")
 add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed", limits=None)

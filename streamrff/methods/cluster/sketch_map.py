@@ -71,6 +71,8 @@ class SketchMap:
     standardize: bool
     bandwidth: float | tuple[float, ...] | None  # None for the automatic, multi-scale law
     pilot_reach: float  # the largest |v| of any one direction in the pilot
+    # Mean squared errors that 1, 2, ... clusters can reach on rows like the pilot's, in the metric.
+    pilot_costs: np.ndarray | None = None
 
     @cached_property
     def features(self) -> FourierMap:

@@ -84,6 +84,13 @@ def remove_centers(points: Points, clustering: Clustering, count: int) -> np.nda
 
 def ward_merge(centers: np.ndarray, mass: np.ndarray, n_clusters: int) -> np.ndarray:
     """Merge weighted centres down to ``n_clusters``, by least m m' |c - c'|^2 / (m + m')."""
+    return ward_path(centers, mass, n_clusters)[0]
+
+
+def ward_path(
+    centers: np.ndarray, mass: np.ndarray, n_clusters: int
+) -> tuple[np.ndarray, list[float]]:
+    """The same, with what each merge cost."""
     centers, mass = centers.copy(), np.maximum(mass, 1e-30 * mass.max())
     alive = np.ones(len(centers), bool)
 
@@ -93,15 +100,16 @@ def ward_merge(centers: np.ndarray, mass: np.ndarray, n_clusters: int) -> np.nda
         cost[~alive] = cost[i] = np.inf
         return cost
 
-    table = np.array([costs(i) for i in range(len(centers))])
+    table, paid = np.array([costs(i) for i in range(len(centers))]), []
     for _ in range(len(centers) - n_clusters):
         i, j = divmod(int(table.argmin()), len(centers))
+        paid.append(float(table[i, j]))
         centers[i] += (centers[j] - centers[i]) * (mass[j] / (mass[i] + mass[j]))
         mass[i] += mass[j]
         alive[j] = False
         table[j] = table[:, j] = np.inf
         table[i] = table[:, i] = costs(i)
-    return centers[alive]
+    return centers[alive], paid
 
 
 def _split_longest(

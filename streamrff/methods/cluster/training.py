@@ -16,10 +16,11 @@ from streamrff.methods.sample import Workers
 # The thorough search takes these rows, if rows times k times (d + 8) is under a second's worth.
 _SEARCHED_ROWS, _SEARCHED_PER_CLUSTER, _SEARCHED_WORK = 8192, 200, 6e7
 _GROWTH = 1.6  # of the clusters in a round: doubling would also cut those that are tight
-_GROWING_ROWS, _ROWS_PER_CLUSTER = 4096, 48
+_GROWING_ROWS, _ROWS_PER_CLUSTER = 2048, 32
 _MORE_ROWS = 6  # the rows grow by at most this factor from one settling to the next
 # Settling stops when a step saves less than this share of the cost. Cheap steps go on for longer.
-_TOLERANCE, _FINEST_TOLERANCE, _COSTLY_VALUES = 5e-3, 2e-5, 2e7
+_TOLERANCE, _FINEST_TOLERANCE, _COSTLY_VALUES = 1.2e-2, 2e-5, 2e7
+_SWAP_TOLERANCE = 5e-4  # about what one missed cluster in a thousand costs
 _MOST_STEPS, _STEPS_A_SWAP = 100, 3
 
 
@@ -73,8 +74,7 @@ def settle(partition: Partition) -> None:
     for step in range(_MOST_STEPS):
         settled = partition.step() <= tolerance
         if swapping and (settled or step % _STEPS_A_SWAP == 0):
-            # One wild row can hide all the other costs, so any large swap calls for another.
-            swapping = partition.swap() > min(tolerance, 0.5 / len(partition)) * partition.cost
+            swapping = partition.swap() > min(tolerance, _SWAP_TOLERANCE) * partition.cost
             settled &= not swapping
         if settled:
             return

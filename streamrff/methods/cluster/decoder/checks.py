@@ -11,6 +11,10 @@ _UNEXPLAINED = 0.2  # share of the one-Gaussian loss; sound fits of real data le
 _ABOVE_NOISE = 4.0
 _FLAT = 0.05  # mean 1 - |z|^2 below which a sketch holds little but the mean and covariance
 _LOST_VARIANCE = 0.1  # of the squared error within clusters
+_WORSE = 1.05  # than the pilot's rough clusters, which a sound decoding beats
+_SAME_VARIANCE = 1.1  # rows whose variance differs by more are not like the pilot's
+# Rows this far beyond the pilot's, with no more than this share of the weight, are stray outliers.
+_STRAY_REACH, _STRAY_SHARE = 4.0, 2e-4
 
 
 def sampled_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
@@ -79,3 +83,36 @@ def decoding_warnings(
         return []
     cure = "a larger max_clusters or n_frequencies" if automatic else "bandwidth='auto'"
     return [f"{problem} Sketch again with {cure}, or fit on the rows themselves."]
+
+
+def pilot_warnings(sketch: RowSketch, n_clusters: int, seen: float, unseen: float) -> list[str]:
+    """A decoding can explain the sketch and still be wrong. The pilot's own k-means shows that.
+
+    Its mean squared error is ``seen`` in the sketch's directions, and ``unseen`` in the others.
+    """
+    costs, moments = sketch.map.pilot_costs, sketch.coordinates
+    if costs is None or n_clusters > len(costs) or not costs[0]:
+        return []
+    reachable = float(costs[n_clusters - 1])
+    variance = float(np.sum(sketch.moments.variance / sketch.map.metric.scaling.scale**2))
+    furthest = max(-moments.low.min(), moments.high.max())
+    excess = variance - _SAME_VARIANCE * costs[0]
+    if furthest > _STRAY_REACH * sketch.map.pilot_reach and (
+        _LOST_VARIANCE * reachable < excess < _STRAY_SHARE * furthest**2 * len(moments.low)
+    ):
+        return [
+            f"The pilot missed a few rows, which lie {furthest / sketch.map.pilot_reach:.3g} times "
+            "further out than any it saw. The sketch locates them poorly, so they may draw centres "
+            "from the other clusters. Fit on the rows themselves, or remove such rows."
+        ]
+    alike = 1 / _SAME_VARIANCE < variance / costs[0] < _SAME_VARIANCE
+    if not alike or seen + unseen <= _WORSE * reachable + 1e-12 * variance:
+        return []
+    cause = "The decoder has not resolved their shapes"
+    if unseen > seen:
+        cause = f"They differ in more than the sketch's {len(moments.low)} directions"
+    return [
+        f"These clusters have about {(seen + unseen) / max(reachable, 1e-12 * variance):.3g} times "
+        f"the squared error that k-means reached on the sketch's pilot. {cause}, unless the rows "
+        "have changed since. Fit on the rows themselves."
+    ]
