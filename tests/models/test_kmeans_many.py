@@ -184,3 +184,11 @@ def test_exemplars_are_each_clusters_nearest_rows_for_any_input(fitted, tmp_path
         np.testing.assert_array_equal(fitted.exemplars(data, n=3), expected)
     with pytest.raises(ValueError, match="n must be"):
         fitted.exemplars(rows, 0)
+
+
+def test_a_centre_that_the_pass_gives_no_row_takes_one(fitted):
+    rows = X[fitted.labels_ != K - 1]
+    found = model().fit(rows, like=fitted)
+    assert (found.cluster_sizes_.min(), found.cluster_sizes_.sum()) == (1, len(rows))
+    assert np.bincount(found.labels_, minlength=K).min() == 1
+    np.testing.assert_allclose(found.weights_ @ found.cluster_centers_, rows.mean(0, float))

@@ -107,6 +107,7 @@ def started(design: KMeansDesign, sample: LargeSample) -> KMeansDesign:
     if complete and cloud.fits(sample.workers):
         labels, tied = cloud.labels(points, sample.workers)
     mass = np.bincount(labels, cloud.weight, k)
+    complete = complete and bool(mass.all())  # or the solve has clusters to fill
     centers = Centers(cloud.metric, points)
     typical, limits, cost = _spreads(centers, cloud, labels)
     shares = mass / mass.sum()

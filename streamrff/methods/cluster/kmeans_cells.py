@@ -62,6 +62,7 @@ def solve_cells(
 
     metric = restandardized(start.metric, moments.variance) if design.standardize else start.metric
     stretch = start.metric.scaling.scale / metric.scaling.scale
+    start, totals = _refilled(start, totals, cells) if own else (start, totals)
     stepped, cost = start.stepped(totals)
     stepped, cost = Centers(metric, stepped.points * stretch), cost * float(np.mean(stretch**2))
     if n_clusters is None or not own:
@@ -94,6 +95,32 @@ def solve_cells(
         solution = _measured(points, best, moments, None, most)
     worse = solution.inertia > _MUCH_WORSE * expected.cost * moments.weight
     return _doubted(solution, cells) if worse and not alike else solution
+
+
+def _refilled(start: Centers, totals: ClusterTotals, cells: Cells) -> tuple[Centers, ClusterTotals]:
+    """Each empty cluster takes one sampled row, the costliest of some other cell."""
+    if not len(empty := np.flatnonzero(totals.mass == 0)):
+        return start, totals
+    assert totals.counts is not None
+    rows = cells.coreset.raw_rows()
+    (labels, distances), weight = start.nearest(rows.X), rows.y[:, 0]
+    ranked = np.argsort(-weight * distances, kind="stable")
+    ranked = ranked[np.sort(np.unique(labels[ranked], return_index=True)[1])]
+    # A row must leave a cell that has other values, and that its weight does not swamp.
+    spread = totals.costs - totals.mass * ((totals.means(start.points) - start.points) ** 2).sum(1)
+    able = (spread > 1e-9 * totals.costs)[labels] & (weight < 0.99 * totals.mass[labels])
+    taken = ranked[able[ranked] & (distances[ranked] > 0)][: len(empty)]
+    U, w, old, new = start.metric(rows.X[taken]), weight[taken], labels[taken], empty[: len(taken)]
+    points, moved = start.points.copy(), ClusterTotals.zero(*start.points.shape)
+    assert moved.counts is not None
+    points[new], moved.costs[old] = U, -w * distances[taken]
+    for cell, sign in ((old, -1), (new, 1)):
+        moved.mass[cell], moved.sums[cell], moved.counts[cell] = (
+            sign * w,
+            sign * w[:, None] * U,
+            sign,
+        )
+    return Centers(start.metric, points), totals + moved
 
 
 def _is_alike(design: KMeansDesign, cells: Cells, moments: Moments) -> bool:

@@ -99,12 +99,16 @@ class Partition:
         if not len(rows):
             return
         if labels is None:
-            rows, search = np.sort(rows), CenterSearch(self.cloud.metric, self.centers)
-            parts = np.array_split(rows, self.cloud.n_tasks(len(rows), len(self)))
-            labels = np.concatenate(self._map(_near, [(search, part) for part in parts]))
+            labels = self._near(rows := np.sort(rows))
         start, self.rows = len(self.rows), np.append(self.rows, rows)
         self.labels = np.append(self.labels, np.full(len(rows), -1))
         self._move(np.arange(start, len(self.rows)), labels)
+
+    def search_again(self) -> None:
+        """Free the rows that an early cut left beyond the reach of their centre's neighbours."""
+        new = self._near(self.rows)
+        stranded = np.flatnonzero((self.neighbors()[self.labels] != new[:, None]).all(axis=1))
+        self._move(stranded, new[stranded])
 
     def step(self) -> float:
         """Move rows to better clusters nearby. Returns the share of the cost that this saved."""
@@ -177,6 +181,11 @@ class Partition:
             items = [(points, halves, a, b, count) for a, b in itertools.pairwise(ends) if b > a]
             self._neighbors = np.concatenate(self._map(_neighbors, items))
         return self._neighbors
+
+    def _near(self, rows: np.ndarray) -> np.ndarray:
+        search = CenterSearch(self.cloud.metric, self.centers)
+        parts = np.array_split(rows, self.cloud.n_tasks(len(rows), len(self)))
+        return np.concatenate(self._map(_near, [(search, part) for part in parts]))
 
     def _cuts(self) -> tuple[np.ndarray, np.ndarray]:
         """Whether each row lies beyond its cluster's best cut, and each cut's gain."""

@@ -46,6 +46,7 @@ def find_centers(
         partition.add(order)
     else:
         partition = _grown(cloud, order, n_clusters, workers)
+        partition.search_again()
     settle(partition)
     while (done := len(partition.rows)) < n:
         stages = math.ceil(math.log(n / done, _MORE_ROWS))

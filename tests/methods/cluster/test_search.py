@@ -114,3 +114,15 @@ def test_the_nearest_rows_do_not_depend_on_the_parts(pairs, step):
     for label in range(4):
         ranked = sorted((d, i) for i, (own, d) in enumerate(pairs) if own == label)
         assert found[label].tolist() == [*(i for _, i in ranked), -1, -1, -1][:3]
+
+
+def test_a_row_beyond_its_centres_neighbours_is_found_only_by_searching_again():
+    X = np.r_[np.arange(400.0), 1e4 + np.arange(400.0)][:, None]
+    labels = np.arange(800) // 20
+    labels[-1], weight = 10, np.r_[np.ones(799), 1e-6]
+    partition = Partition(Cloud.of(X, weight, plain(1)), X[::20], None)
+    partition.add(np.arange(800), labels)
+    partition.step()
+    assert partition.labels[-1] < 20
+    partition.search_again()
+    assert partition.labels[-1] == 39
