@@ -89,7 +89,7 @@ def uneven(n: int, d: int = 32) -> np.ndarray:
     rng = np.random.default_rng(0)
     weights, spreads = rng.pareto(1, 300) + 0.05, np.geomspace(0.05, 3, 300)
     labels = rng.choice(300, n, p=weights / weights.sum())
-    X = 3 * rng.normal(size=(300, d))[labels] + spreads[labels, None] * rng.normal(size=(n, d))
+    X = 5 * rng.normal(size=(300, d))[labels] + spreads[labels, None] * rng.normal(size=(n, d))
     return X.astype(np.float32)
 
 

@@ -21,7 +21,7 @@ _PEERS = (
     "is on all rows, over faiss'."
 )
 # The mean squared error of `fit(X)` in version 0.1.0, with random_state=0, by rows and k.
-_FIRST_RELEASE_UNEVEN = {(100_000, 500): 121.395, (5000, 50): 160.100}
+_FIRST_RELEASE_UNEVEN = {(100_000, 500): 122.609, (5000, 50): 192.683}
 
 
 def _fit(X: Any, k: int, **settings: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from streamrff.core.tiles.compile import compiled, compiled_exactly, inline
 
 _F = np.float32
-_ROWS, _CENTERS = 384, 256  # of a tile, whose products stay in the second cache level
+_ROWS, _CENTERS = 768, 512  # of a tile: at half these sizes, packing them costs 7% more
 # Coordinates are clipped here, so that no sum of their products overflows float32.
 LARGEST = 1e15
 _NONE = _F(3e38)

@@ -35,7 +35,7 @@ class CenterSearch:
     @staticmethod
     def scratch_bytes(n_centers: int) -> int:
         """Beside copies of the centres, and of the rows in doubt."""
-        return 8 * (_GROUPED_VALUES if n_centers >= _FEWEST_GROUPED else _PLAIN_VALUES)
+        return 8 * (_GROUPED_VALUES if n_centers >= _FEWEST_GROUPED else 2 * _PLAIN_VALUES)
 
     def labels(self, X: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, bool]:
         """And whether any row is as near to another centre, so that their order decides."""
