@@ -167,7 +167,10 @@ def frame_source(frame: Any, widths: dict[str, int] | None = None) -> GraphSourc
     graph = HighLevelGraph(
         {name: MaterializedLayer(dict(optimised.__dask_graph__()))}, {name: set()}
     )
-    widths = _list_widths(frame) if widths is None else widths
+    if widths is None:
+        # One partition of a shuffle takes all the others, with columns that may never be used.
+        shuffled = any("Shuffle" in type(step).__name__ for step in optimised.expr.walk())
+        widths = _list_widths(frame, look=not shuffled)
     width = sum(widths.get(str(name), 1) for name in _column_types(frame))
     return GraphSource(
         collection=frame,
@@ -187,8 +190,8 @@ def _column_types(frame: Any) -> dict[Any, Any]:
     return {frame.name: frame.dtype} if frame.ndim == 1 else dict(frame.dtypes)
 
 
-def _list_widths(frame: Any) -> dict[str, int]:
-    """Where a column's type leaves its width open, the first partition is computed to see it."""
+def _list_widths(frame: Any, *, look: bool) -> dict[str, int]:
+    """Where a column's type leaves its width open, ``look`` computes the first partition."""
     from streamrff.inputs.lists import holds_lists
 
     widths, unknown = {}, []
@@ -198,7 +201,7 @@ def _list_widths(frame: Any) -> dict[str, int]:
             widths[str(name)] = dtype.pyarrow_dtype.list_size
         elif lists or dtype == np.dtype(object):
             unknown.append(name)
-    if unknown:
+    if unknown and look:
         some = frame if frame.ndim == 1 else frame[unknown]
         first = some.partitions[0].map_partitions(_first_values, meta=some._meta).compute()
         for name, values in [(frame.name, first)] if frame.ndim == 1 else first.items():
