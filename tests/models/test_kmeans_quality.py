@@ -178,10 +178,12 @@ def test_more_clusters_than_distinct_rows(distinct):
     assert squared_error(rows, fitted.cluster_centers_) < 1e-20
 
 
-def test_clusters_on_a_grid_are_decoded_with_an_unlucky_seed(shared_data):
-    rows, centers = sipu(shared_data, "birch1")
-    sketch = sr.sketch(rows, max_clusters=100, random_state=7)
-    assert excess(sr.CompressiveKMeans(100, random_state=7).fit(sketch), rows, centers) <= 1.03
+@pytest.mark.parametrize(("name", "seed"), [("birch1", 7), ("s1", 2)])
+def test_an_unlucky_seed_decodes_well_and_with_no_warning(shared_data, name, seed):
+    rows, centers = sipu(shared_data, name)
+    sketch = sr.sketch(rows, max_clusters=len(centers), random_state=seed)
+    decoded = sr.CompressiveKMeans(len(centers), random_state=seed).fit(sketch)
+    assert excess(decoded, rows, centers) <= 1.03
 
 
 def test_clusters_that_differ_in_more_directions_than_the_sketch_has_are_reported(monkeypatch):

@@ -12,6 +12,9 @@ _ABOVE_NOISE = 4.0
 _FLAT = 0.05  # mean 1 - |z|^2 below which a sketch holds little but the mean and covariance
 _LOST_VARIANCE = 0.1  # of the squared error within clusters
 _WORSE = 1.05  # than the pilot's rough clusters, which a sound decoding beats
+# A sound decoding leaves a little weight between tight clusters, and so overstates their error: by
+# up to this share of the variance, or of the error itself.
+_STRAY_VARIANCE, _MOST_STRAY = 0.005, 0.25
 _SAME_VARIANCE = 1.1  # rows whose variance differs by more are not like the pilot's
 # Rows this far beyond the pilot's, with no more than this share of the weight, are stray outliers.
 _STRAY_REACH, _STRAY_SHARE = 4.0, 2e-4
@@ -106,7 +109,8 @@ def pilot_warnings(sketch: RowSketch, n_clusters: int, seen: float, unseen: floa
             "from the other clusters. Fit on the rows themselves, or remove such rows."
         ]
     alike = 1 / _SAME_VARIANCE < variance / costs[0] < _SAME_VARIANCE
-    if not alike or seen + unseen <= _WORSE * reachable + 1e-12 * variance:
+    noise = min(_STRAY_VARIANCE * variance, _MOST_STRAY * reachable) + 1e-12 * variance
+    if not alike or seen + unseen <= _WORSE * reachable + noise:
         return []
     cause = "The decoder has not resolved their shapes"
     if unseen > seen:
