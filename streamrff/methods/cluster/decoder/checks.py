@@ -61,7 +61,7 @@ def decoding_warnings(
     lost_rows = lost > _LOST_VARIANCE * within + 1e-3 * moments.variance.sum()
     beyond = max(-moments.low.min(), moments.high.max()) / (sketch.map.pilot_reach or 1.0)
     if lost_rows and beyond > 2:
-        return [
+        return _stray_warnings(sketch, n_clusters) or [
             f"The pilot missed some rows, which lie {beyond:.3g} times further out than any it "
             "saw, and the sketch does not locate them. Fit on the rows themselves, shuffle them, "
             "or sketch with like= a sketch that has seen such rows."
@@ -96,18 +96,9 @@ def pilot_warnings(sketch: RowSketch, n_clusters: int, seen: float, unseen: floa
     costs, moments = sketch.map.pilot_costs, sketch.coordinates
     if costs is None or n_clusters > len(costs) or not costs[0]:
         return []
-    reachable = float(costs[n_clusters - 1])
-    variance = float(np.sum(sketch.moments.variance / sketch.map.metric.scaling.scale**2))
-    furthest = max(-moments.low.min(), moments.high.max())
-    excess = variance - _SAME_VARIANCE * costs[0]
-    if furthest > _STRAY_REACH * sketch.map.pilot_reach and (
-        _LOST_VARIANCE * reachable < excess < _STRAY_SHARE * furthest**2 * len(moments.low)
-    ):
-        return [
-            f"The pilot missed a few rows, which lie {furthest / sketch.map.pilot_reach:.3g} times "
-            "further out than any it saw. The sketch locates them poorly, so they may draw centres "
-            "from the other clusters. Fit on the rows themselves, or remove such rows."
-        ]
+    if strays := _stray_warnings(sketch, n_clusters):
+        return strays
+    reachable, variance = float(costs[n_clusters - 1]), _total_variance(sketch)
     alike = 1 / _SAME_VARIANCE < variance / costs[0] < _SAME_VARIANCE
     noise = min(_STRAY_VARIANCE * variance, _MOST_STRAY * reachable) + 1e-12 * variance
     if not alike or seen + unseen <= _WORSE * reachable + noise:
@@ -120,3 +111,25 @@ def pilot_warnings(sketch: RowSketch, n_clusters: int, seen: float, unseen: floa
         f"the squared error that k-means reached on the sketch's pilot. {cause}, unless the rows "
         "have changed since. Fit on the rows themselves."
     ]
+
+
+def _stray_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+    """The moments alone show these rows, whatever the decoder made of them."""
+    costs, moments = sketch.map.pilot_costs, sketch.coordinates
+    if costs is None or n_clusters > len(costs) or not costs[0]:
+        return []
+    furthest = max(-moments.low.min(), moments.high.max())
+    excess = _total_variance(sketch) - _SAME_VARIANCE * costs[0]
+    most = _STRAY_SHARE * furthest**2 * len(moments.low)
+    far = furthest > _STRAY_REACH * sketch.map.pilot_reach
+    if not (far and _LOST_VARIANCE * costs[n_clusters - 1] < excess < most):
+        return []
+    return [
+        f"The pilot missed a few rows, which lie {furthest / sketch.map.pilot_reach:.3g} times "
+        "further out than any it saw. The sketch locates them poorly, so they may draw centres "
+        "from the other clusters. Fit on the rows themselves, or remove such rows."
+    ]
+
+
+def _total_variance(sketch: RowSketch) -> float:
+    return float(np.sum(sketch.moments.variance / sketch.map.metric.scaling.scale**2))
