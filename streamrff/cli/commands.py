@@ -115,7 +115,11 @@ def ridge(
     alpha: Annotated[str, option("The ridge penalty, or auto.")] = "auto",
     features: Features = "2048",
     sampling: Annotated[str, option("How frequencies are drawn.")] = "auto",
-    solver: Annotated[str, option("direct, cg or auto.")] = "auto",
+    solver: Annotated[str, option("direct, newton, cg or auto.")] = "auto",
+    loss: Annotated[str | None, option("squared, poisson for counts, or logistic.")] = None,
+    validation: Annotated[
+        str | None, option("Rows like those to be predicted, to choose the model by.")
+    ] = None,
     standardize: Standardize = True,
 ) -> None:
     """Fit a self-tuned kernel ridge regression or classifier."""
@@ -133,7 +137,8 @@ def ridge(
         solver=solver,
         standardize=standardize,
     )
-    run_fit(options, model, data, target)
+    model.set_params(loss=loss or model.loss)
+    run_fit(options, model, data, target, validation)
 
 
 @app.command()
@@ -233,6 +238,9 @@ def predict(
     data: Data,
     out: Annotated[str, option("A .csv, .parquet or .zarr file to write.", "--out", "-o")],
     std: Annotated[bool, option("Add a regression's standard deviation.", "--std")] = False,
+    interval: Annotated[
+        float | None, option("Add the ends of an interval with this coverage, like 0.9.")
+    ] = None,
     proba: Annotated[bool, option("Add the classes' probabilities.", "--proba")] = False,
     distance: Annotated[bool, option("Add the distance to k-means' centre.", "--distance")] = False,
     keep: Annotated[Names, option("Input columns to copy into the output, like id.")] = None,
@@ -240,7 +248,8 @@ def predict(
     """Write a model's output for each row, in input order."""
     from streamrff.cli.predicting import Extras, run_predict
 
-    run_predict(options, model, data, out, Extras(std, proba, distance, listed(keep) or []))
+    extras = Extras(std, interval, proba, distance, listed(keep) or [])
+    run_predict(options, model, data, out, extras)
 
 
 @app.command()

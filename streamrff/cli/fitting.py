@@ -18,13 +18,19 @@ from streamrff.models.sketching import Sketcher
 from streamrff.models.views import describe
 
 
-def run_fit(options: Fitting, model: Any, paths: list[str], target: Sequence[str] = ()) -> None:
+def run_fit(
+    options: Fitting,
+    model: Any,
+    paths: list[str],
+    target: Sequence[str] = (),
+    validation: str | None = None,
+) -> None:
     dims = listed(options.sample_dims)
     model.set_params(
         missing=options.missing or "impute", sample_dims=dims, random_state=options.seed
     )
     model._settings(0)
-    inputs = [*paths, options.like, *(name for name in target if _is_file(name))]
+    inputs = [*paths, options.like, validation, *(name for name in target if _is_file(name))]
     if not options.dry_run:
         guard_saved_output(options, options.out, [*inputs, options.checkpoint])
         guard_plot(options, inputs)
@@ -34,6 +40,13 @@ def run_fit(options: Fitting, model: Any, paths: list[str], target: Sequence[str
             )
     like = options.like and load(options, options.like)
     X, y, weight = _inputs(options, model, paths, target, like)
+    more = {}
+    if validation is not None:
+        if any(map(_is_file, [*target, *filter(None, [options.weights])])):
+            raise ValueError(
+                "With --validation, the target and weights must be columns, not files."
+            )
+        more["validation"] = _inputs(options, model, [validation], target, like)
 
     with session(options, X) as running:
         if options.dry_run:
@@ -42,7 +55,7 @@ def run_fit(options: Fitting, model: Any, paths: list[str], target: Sequence[str
             plan = model.plan(X, y, weight)
             print(json.dumps(dataclasses.asdict(plan)) if options.json else plan)
             return
-        model.fit(X, y, weight, like=like, checkpoint=options.checkpoint)
+        model.fit(X, y, weight, like=like, checkpoint=options.checkpoint, **more)
         result = model.sketch_ if isinstance(model, Sketcher) else model
         facts = describe(result) | running.facts(model.n_samples_seen_)
         if options.out is not None:

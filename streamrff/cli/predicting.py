@@ -28,6 +28,7 @@ class Extras:
     """The columns to write beside the model's usual ones."""
 
     std: bool
+    interval: float | None
     proba: bool
     distance: bool
     keep: list[str]
@@ -41,8 +42,9 @@ def run_predict(options: Shared, path: str, paths: list[str], out: str, extras: 
     model = load(options, path)
     if isinstance(model, streamrff.Sketch):
         raise ValueError(f"{path} is a sketch. Make a model of it first, with streamrff cluster.")
-    if extras.std and not isinstance(model, streamrff.KernelRidge):
-        raise ValueError(f"--std needs a regression, and {path} is a {type(model).__name__}.")
+    if (extras.std or extras.interval is not None) and not isinstance(model, streamrff.KernelRidge):
+        flag = "--std" if extras.std else "--interval"
+        raise ValueError(f"{flag} needs a regression, and {path} is a {type(model).__name__}.")
     if extras.proba and not hasattr(model, "predict_proba"):
         raise ValueError(f"--proba needs a classifier, and {path} is a {type(model).__name__}.")
     if extras.distance and not isinstance(model, streamrff.CompressiveKMeans):
@@ -73,9 +75,11 @@ def _outputs(model: Any, rows: Rows, extras: Extras) -> list[Iterator[Columns]]:
     if extras.distance:
         return [map(_with_distance, _named(model._assignments(rows), "assignment"))]
     if extras.std:
-        mean, spread = model.predict(rows, return_std=True)
-        return [_named(mean, "prediction"), _named(spread, "std")]
-    outputs = [_named(model.predict(rows), "prediction")]
+        outputs = list(map(_named, model.predict(rows, return_std=True), ("prediction", "std")))
+    else:
+        outputs = [_named(model.predict(rows), "prediction")]
+    if extras.interval is not None:
+        outputs += map(_named, model.predict_interval(rows, extras.interval), ("low", "high"))
     if extras.proba:
         outputs.append(_named(model.predict_proba(rows), "probability"))
     return outputs

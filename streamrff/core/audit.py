@@ -129,7 +129,7 @@ class Auditor:
     def _categories(self, raw: Block, baseline: Baseline) -> Iterator[tuple[Key, Tally]]:
         for rule, column in self._columns(raw.X):
             if isinstance(column, Text):
-                column, known = column.compact(), set(rule.categories)
+                column, known = column.compact(), rule.slots
                 unknown = np.array([*(str(value) not in known for value in column.values), False])
                 if unknown.any() and (rows := unknown[column.codes]).any():
                     yield ("unknown", repr(rule.name)), _text_tally(column, rows, raw)

@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from streamrff.core.table import Column, Table, Text, is_blank, kind_of, lists_o
 # A text column gets an indicator for at most this many of its commonest values.
 MOST_CATEGORIES = 128
 # If those cover less than this share of the weight, the column is an identifier and is left out.
-_LEAST_COVERAGE = 0.2
+LEAST_COVERAGE = 0.2
 _MICROSECONDS_A_DAY = 86_400e6
 
 
@@ -23,12 +24,14 @@ class Rule:
     """Numbers stay, dates become days since 1970, and text becomes indicators of ``categories``.
 
     Any other text gives zeros in every indicator. The category None stands for a gap.
+    Text that ``is_coded`` gives one column: its category's index, or their count for any other.
     Lists give a column for each of their places, whose labels ``categories`` holds.
     """
 
     name: str
     kind: str
     categories: tuple[str | None, ...] = ()
+    is_coded: bool = False
 
     @classmethod
     def plain(cls, name: str, column: Column) -> "Rule":
@@ -39,13 +42,26 @@ class Rule:
 
     @property
     def width(self) -> int:
-        return len(self.categories) or 1
+        return 1 if self.is_coded else len(self.categories) or 1
+
+    @cached_property
+    def slots(self) -> dict[str | None, int]:
+        return {category: i for i, category in enumerate(self.categories)}
+
+    def codes(self, column: Text) -> np.ndarray:
+        """Each row's index in ``categories``; their count for a gap or any other text."""
+        column, other = column.compact(), len(self.categories)
+        slots = [self.slots.get(str(value), other) for value in column.values]
+        return np.array([*slots, other])[column.codes]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "slots"}
 
     @property
     def outputs(self) -> list[str]:
         if self.kind == "lists" and self.categories:
             return [f"{self.name}[{place}]" for place in self.categories]
-        if self.kind != "text":
+        if self.kind != "text" or self.is_coded:
             return [self.name]
         return [f"{self.name}={'(missing)' if c is None else c}" for c in self.categories]
 
@@ -70,9 +86,8 @@ class Rule:
     def write(self, column: Column, out: np.ndarray) -> None:
         """Fill ``out``, of shape (outputs, rows), from ``column_of``, with NaN for gaps."""
         if isinstance(column, Text):
-            slot = {category: i for i, category in enumerate(self.categories)}
-            slots = np.array([*(slot.get(str(value), -1) for value in column.values), -1])
-            out[:] = slots[column.codes] == np.arange(len(out))[:, None]
+            codes = self.codes(column)
+            out[:] = codes if self.is_coded else codes == np.arange(len(out))[:, None]
             out[:, column.codes < 0] = np.nan
         else:
             out[0] = as_numbers(column)
@@ -102,7 +117,7 @@ def choose_rule(name: str, column: Column, weight: np.ndarray, *, impute: bool) 
     if len(ranked) > min(MOST_CATEGORIES, len(column) / 2):
         ranked = [category for category in ranked if counts[category] > 1][:MOST_CATEGORIES]
     known = weights.total() - weights[None]
-    if sum(weights[c] for c in ranked if c is not None) < _LEAST_COVERAGE * known:
+    if sum(weights[c] for c in ranked if c is not None) < LEAST_COVERAGE * known:
         return None
     return Rule(name, "text", tuple(sorted(ranked, key=str)) or (None,))
 

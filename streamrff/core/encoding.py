@@ -52,21 +52,50 @@ class Encoding:
     land: np.ndarray | None = None  # grids: indices of the cells that were always missing
     target: Target | None = None
     options: dict[str, Any] = dataclasses.field(default_factory=dict)  # tables: as given to open
+    flagged: tuple[int, ...] = ()  # columns whose gaps are also marked, in further columns
 
     @property
     def n_columns(self) -> int:
         return len(self.fill)
 
+    @property
+    def n_unflagged(self) -> int:
+        return len(self.fill) - len(self.flagged)
+
     @cached_property
     def names(self) -> tuple[str, ...] | None:
         """Of the encoded columns."""
-        return tuple(name for rule in self.rules or () for name in rule.outputs) or None
+        names = [name for rule in self.rules or () for name in rule.outputs]
+        return (*names, *(f"{names[c]}=(missing)" for c in self.flagged)) if names else None
 
     @property
     def indicators(self) -> np.ndarray:
+        """The columns that are no quantities: indicators, codes and flags."""
+        text = np.zeros(self.n_unflagged, bool)
+        if self.rules is not None:
+            text = np.repeat([r.kind == "text" for r in self.rules], [r.width for r in self.rules])
+        return np.append(text, np.ones(len(self.flagged), bool))
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """The index of the input column that each encoded one came from."""
+        sources = np.arange(self.n_unflagged) if self.cells is None else self.cells
+        if self.rules is not None:
+            names = self.input_names or [rule.name for rule in self.rules]
+            index = {name: i for i, name in enumerate(names)}
+            sources = np.repeat([index[r.name] for r in self.rules], [r.width for r in self.rules])
+        return np.append(sources, sources[list(self.flagged)])
+
+    def rule_of(self, column: int) -> Rule | None:
         if self.rules is None:
-            return np.zeros(self.n_columns, bool)
-        return np.repeat([r.kind == "text" for r in self.rules], [r.width for r in self.rules])
+            return None
+        return self.rules[
+            np.searchsorted(np.cumsum([r.width for r in self.rules]), column, "right")
+        ]
+
+    def flag_of(self, column: int) -> int:
+        """The column that marks this one's gaps, or -1."""
+        return self.n_unflagged + self.flagged.index(column) if column in self.flagged else -1
 
     @property
     def kinds(self) -> dict[str, str] | None:
@@ -129,15 +158,20 @@ class Encoding:
 
     def matrix(self, X: Any) -> np.ndarray:
         """Rows as a C-ordered float matrix of the encoded columns, with NaN for gaps."""
+        X = self._unflagged(X)
+        return np.hstack([X, ~np.isfinite(X[:, list(self.flagged)])]) if self.flagged else X
+
+    def _unflagged(self, X: Any) -> np.ndarray:
         if isinstance(X, Table) and self.rules is not None:
             return _apply_rules(self.rules, X)
         lists = any(rule.kind == "lists" for rule in self.rules or ())
         width = X.width if isinstance(X, Table) else X.shape[1]
-        if width != (expected := self.n_columns if lists else self.n_inputs):
+        if width != (expected := self.n_unflagged if lists else self.n_inputs):
             raise WidthError(width, expected)
         if isinstance(X, Table):
             return _apply_rules(tuple(Rule.plain(*item) for item in X.columns.items()), X)
-        if self.rules is not None and (self.indicators.any() or self.n_columns != width):
+        text = any(rule.kind == "text" for rule in self.rules or ())
+        if self.rules is not None and (text or self.n_unflagged != width):
             raise ValueError("The model was fitted on a table with text. Pass a table, with names.")
         return _floats(X if self.cells is None else X[:, self.cells])
 
@@ -153,6 +187,7 @@ class Encoding:
 
     def source_of(self, column: int) -> str:
         """The input column that an encoded one came from."""
+        column = column if column < self.n_unflagged else self.flagged[column - self.n_unflagged]
         if self.rules is not None:
             names = [n if r.kind == "lists" else r.name for r in self.rules for n in r.outputs]
             return repr(names[column])

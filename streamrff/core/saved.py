@@ -1,7 +1,7 @@
 """The saved form of what the methods share. These names are the format: see docs/format.md."""
 
 from streamrff.core import audit, blocks, columns, encoding, kernels, scaling, table, targets
-from streamrff.core.maps import fourier, hadamard, lattice, linear
+from streamrff.core.maps import fourier, hadamard, indicators, lattice, linear, phases, terms
 from streamrff.core.schema import Schemas
 from streamrff.core.statistics import moments, sample, scatter, summary
 
@@ -11,9 +11,15 @@ add, fingerprint = SCHEMAS.add, SCHEMAS.fingerprint
 add("block", blocks.Block, "X y weight position")
 add("text-column", table.Text, "codes values")
 add("table", table.Table, "columns", unreadable={}, exact={})
-add("column-rule", columns.Rule, "name kind categories")
+add("column-rule", columns.Rule, "name kind categories", is_coded=False)
 add("target", targets.Target, "kind count flat names whole")
-add("encoding", encoding.Encoding, "n_inputs fill rules input_names cells land target", options={})
+add(
+    "encoding",
+    encoding.Encoding,
+    "n_inputs fill rules input_names cells land target",
+    options={},
+    flagged=(),
+)
 add("gaps", encoding.Gaps, "no_target dropped imputed")
 add("tally", audit.Tally, "stretches examples")
 add("audit", audit.Audit, "n_rows tallies")
@@ -30,6 +36,11 @@ add("fourier-map", fourier.FourierMap, "scaling frequencies amplitudes linear li
 add("hadamard-map", hadamard.HadamardMap, "scaling amplitudes linear linear_reach diagonals radii")
 add("lattice-map", lattice.LatticeMap, "scaling amplitudes box tolerance")
 add("linear-map", linear.LinearMap, "scaling")
+add("on-indicators", indicators.OnIndicators, "inner n_inputs columns codes")
+add("phase-term", terms.Term, "column kind knots n_places pinned flag")
+add("phase-tables", phases.Tables, "phases effects embedding")
+add("fade", phases.Fade, "term shares distances trust inflation")
+add("phase-map", phases.PhaseMap, "n_inputs terms blocks fades")
 
 add("moments", moments.Moments, "n_samples weight weight_squared mean squares low high")
 add("sample", sample.Sample, "size kept keys n_seen")

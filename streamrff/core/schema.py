@@ -46,6 +46,7 @@ class Schemas:
         """``required`` lists fields, each as ``name`` or ``name:attribute``. An ``optional`` one is
         left out of files and fingerprints at the value given, so adding one changes neither.
         """
+        assert name not in self.by_name, f"two schemas are called {name}"
         pairs = (field.partition(":") for field in (*required.split(), *optional))
         schema = Schema(name, cls, {saved: held or saved for saved, _, held in pairs}, optional)
         self.by_name[name] = self.by_class[cls] = schema

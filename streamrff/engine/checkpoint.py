@@ -22,6 +22,8 @@ from streamrff.inputs.source import BlockBorderError
 from streamrff.store import Store, StoreError
 
 V = TypeVar("V")
+# Processors round differently, so a pass is kept if what it started from agrees this closely.
+_ROUNDING = 1e-7
 
 
 @record
@@ -30,7 +32,9 @@ class PassProgress:
     blocks_done: int  # waves are merged in order, so these are the first blocks
     value: Any
     checksum: np.ndarray  # of those blocks
-    inputs: str | None  # a digest of the arrays that the pass started from, if it is not the first
+    inputs: (
+        np.ndarray | None
+    )  # the `_outline` of what the pass started from, unless it is the first
 
 
 @record
@@ -94,7 +98,7 @@ class Checkpoint:
 
     def reduce(self, rows: Rows, statistic: Statistic[V], *, name: str) -> V:
         layout, n_blocks = fingerprint(rows.layout), rows.layout.n_blocks
-        inputs = fingerprint(list(arrays_in(statistic))) if self._n_begun else None
+        inputs = _outline(statistic) if self._n_begun else None
         # Progress in other chunks is kept: an input that must be counted first is tried both ways.
         others = [entry for entry in self.saved.passes if entry.layout != layout]
         own = [entry for entry in self.saved.passes if entry.layout == layout]
@@ -104,7 +108,7 @@ class Checkpoint:
             settings.checkpoint_interval(),
         )
         self._n_begun += 1
-        earlier = later[0] if later and later[0].inputs in (None, inputs) else None
+        earlier = later[0] if later and _alike(later[0].inputs, inputs) else None
         if later and not earlier:
             warn(
                 f"Pass {self._n_begun} in the checkpoint {self._store.path} began from other "
@@ -157,6 +161,23 @@ class Checkpoint:
             f"The checkpoint {self._store.path} was made with {cause}, and is left as it is. "
             "Repeat the original call to resume it, or give another path to start afresh."
         )
+
+
+def _outline(statistic: Statistic[Any]) -> np.ndarray:
+    """For each array of numbers: its length as a vector, and two fixed projections of it."""
+    parts = []
+    for array in arrays_in(statistic):
+        if array.dtype.kind in "biuf":
+            values, places = np.nan_to_num(array.ravel().astype(np.float64)), np.arange(array.size)
+            projections = (values @ np.sin(rate * places**2 + 1) for rate in (1.0, 2**0.5))
+            parts.append([np.linalg.norm(values), *projections])
+    return np.array(parts).reshape(-1, 3)
+
+
+def _alike(saved: np.ndarray | None, now: np.ndarray | None) -> bool:
+    if saved is None or now is None:
+        return saved is None
+    return saved.shape == now.shape and bool((np.abs(saved - now) <= _ROUNDING * now[:, :1]).all())
 
 
 def _probe(rows: Rows) -> np.ndarray:

@@ -4,15 +4,15 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from streamrff.core.blocks import Pilot
+from streamrff.core.blocks import Block, Pilot
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
-from streamrff.methods.sample import LargeSample
+from streamrff.methods.sample import LargeSample, Workers
 
 V = TypeVar("V")
 Statistics = dict[str, Statistic]
@@ -25,6 +25,13 @@ class Extent:
     repeatable: bool  # they can be read again, in float64 say
     n_rows: int | None = None  # where that is known
     n_before: int = 0  # rows that the model already has
+
+
+class Recoded(NamedTuple):
+    """A design for another encoding than the pilot's."""
+
+    design: Any
+    encoding: Encoding
 
 
 @dataclass
@@ -41,6 +48,7 @@ class Solving:
     # Reads the data again, for statistics of encoded rows. None after partial_fit or a merge.
     reread: Callable[[Statistics], dict[str, Any]] | None = None
     notes: list[Warning] = field(default_factory=list)  # for the user
+    workers: Workers | None = None  # for rows in memory
 
     @property
     def repeatable(self) -> bool:
@@ -77,7 +85,7 @@ class Method(ABC):
         return 0
 
     def start(self, design: Any, sample: LargeSample) -> Any:
-        """The design, with what it takes from the large sample.
+        """The design, with what it takes from the large sample; or a ``Recoded``.
 
         ``plan`` leaves this step out, so ``statistics`` must cost the same before it.
         """
@@ -93,6 +101,10 @@ class Method(ABC):
 
     def borrow(self, design: Any) -> Any:
         """Another model's design, for ``like=``. Refuses one that cannot serve these settings."""
+        return design
+
+    def judged_by(self, design: Any, rows: Block) -> Any:
+        """The design, with encoded rows of the user's to validate on."""
         return design
 
     def check_mergeable(self, design: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from streamrff.core.blocks import Block, scramble
+from streamrff.core.blocks import Block, RowError, scramble
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
@@ -51,6 +51,8 @@ class LargeSample:
     missing: str
     seed: int
     workers: Workers
+    repeatable: bool = True  # the data can be read again
+    validation: Block | None = None  # raw rows of the user's own, to judge by
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -76,7 +78,21 @@ class LargeSample:
         summarise = Summarise(self.encoding, self.lenient, {"value": statistic})
         return self.workers.reduce(summarise, self.some(count, start)).values["value"]
 
+    def given(self, encoding: Encoding) -> Block | None:
+        """The user's validation rows, encoded."""
+        return self.validation and encode_validation(self.validation, encoding, self.missing)
+
     @property
     def lenient(self) -> str:
         """``missing``, but refusing nothing: the pass does that, as it can say where."""
         return "drop" if self.missing == "raise" else self.missing
+
+
+def encode_validation(raw: Block, encoding: Encoding, missing: str) -> Block:
+    try:
+        rows = encoding.encode(raw, missing)[0]
+    except RowError as error:
+        raise ValueError(error.located("the rows of validation=")) from None
+    if not len(rows):
+        raise ValueError("Every row of validation= has a gap, or no target. Give some others.")
+    return rows

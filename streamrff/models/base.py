@@ -178,7 +178,7 @@ class Model(BaseEstimator):
         """The setup that ``like=other`` stands for."""
         if not isinstance(other, self._public_class()):
             raise ValueError(f"like= needs a fitted {settings.kind}, not a {type(other).__name__}.")
-        return other._fixed("like=").setup.lent_to(settings.method)
+        return other._fixed("like=").setup.lent_to(settings)
 
     def _current(self) -> State:
         if (state := self._state) is None:
@@ -240,8 +240,9 @@ def fit_all(
     data: tuple[Any, Any, Any],
     likes: Sequence[Any],
     checkpoint: Path | None,
+    settings: Sequence[Settings] = (),
 ) -> None:
-    settings = [model._settings() for model in models]
+    settings = settings or [model._settings() for model in models]
     engine_settings.solve_on()  # a bad value is refused now, not after the pass
     engine_settings.sample_rows()
     triples = zip(models, likes, settings, strict=True)

@@ -27,12 +27,14 @@ from streamrff.engine.sampling import Wanted, draw
 from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.inputs.grid import Grid
-from streamrff.methods.method import Extent
-from streamrff.methods.sample import LargeSample
+from streamrff.methods.method import Extent, Recoded
+from streamrff.methods.sample import LargeSample, encode_validation
 from streamrff.models.state import Settings, Setup
 
 # Tuning holds about this many float64 copies of the encoded pilot.
 _PILOT_COPIES, _FEWEST_PILOT_ROWS = 8, 256
+# An encoding that was chosen from the large sample is audited against this many of its rows.
+_BASELINE_ROWS = 2**16
 
 
 def cell_gaps(rows: Rows, drawn: Drawn) -> tuple[np.ndarray | None, int]:
@@ -100,12 +102,11 @@ def choose_setup(
         block, _ = encoding.encode(drawn.block, model.missing)
     if not len(block):
         raise _all_dropped_error(encoding, drawn)
-    if isinstance(whole.block.X, Table):
-        for doubt in doubts_about_columns(encoding, whole.block.X, whole.block.position):
-            warn(doubt)
     if (y := encoding.target) and y.kind == "labels" and not y.flat and y.names is None:
         message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
         warn(message, DataConversionWarning)
+    if model.validation is not None:  # refused now, not after tuning
+        encode_validation(model.validation, encoding, model.missing)
     given = model.parameters.get("column_weights")
     baseline = describe_pilot(encoding, drawn.block, block)
     stretch, weight = drawn.n_rows / len(drawn.block), block.weights
@@ -126,7 +127,7 @@ def choose_setup(
         else resolve_column_weights(given, encoding, rows.grid),
         solve_memory=solve_room(),
     )
-    with OneBlasThread(), step("tune"):
+    with OneBlasThread(), step("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
     if start:
         large = whole.sample or whole
@@ -134,9 +135,16 @@ def choose_setup(
         sample = LargeSample(
             large.block, large.n_rows, complete, encoding, model.missing, model.seed, workers
         )
-        with rows.locating_errors():
+        sample = dataclasses.replace(sample, repeatable=repeatable, validation=model.validation)
+        with OneBlasThread(), rows.locating_errors():
             design = model.method.start(design, sample)
-    return Setup.of(encoding, rows.grid, design, model.seed, baseline)
+        if isinstance(design, Recoded):
+            (design, encoding), raw = design, sample.some(_BASELINE_ROWS)
+            baseline = describe_pilot(encoding, raw, encoding.encode(raw, sample.lenient)[0])
+    if isinstance(whole.block.X, Table):
+        for doubt in doubts_about_columns(encoding, whole.block.X, whole.block.position):
+            warn(doubt)
+    return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
 
 
 def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from streamrff.methods.ridge.method import Classifier
-from streamrff.methods.ridge.outputs import Labeller, Predictor, Probabilities
+from streamrff.methods.ridge.outputs import Labeller, Margin, Probabilities
 from streamrff.methods.ridge.scores import Hits
 from streamrff.models.applying import apply, measure
 from streamrff.models.base import result
@@ -19,13 +19,18 @@ def _classes(state: State) -> np.ndarray:
     return state.summary.values["ridge"].classes
 
 
-def _shown(values: np.ndarray) -> np.ndarray:
+def _margin_factor(state: State) -> float:
+    """Two classes have opposite scores, and the logistic loss's are half the log odds."""
+    return 2.0 if state.design.solver.loss == "logistic" else 1.0
+
+
+def _shown(state: State, values: np.ndarray) -> np.ndarray:
     """As in scikit-learn, two classes have one row: the second's."""
-    return values[1:] if len(values) == 2 else values
+    return _margin_factor(state) * values[1:] if len(values) == 2 else values
 
 
 class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
-    """Kernel ridge on targets of +1 for a row's class and -1 for the others.
+    """A kernel classifier with a ridge penalty, fitted in one pass.
 
     The arguments and attributes are those of ``KernelRidge``, with one ``alpha`` for all classes
     and accuracy as the score. Labels are text, whole numbers or booleans, and a class may first
@@ -33,6 +38,9 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
 
     Parameters
     ----------
+    loss : "auto", "logistic" or "squared"
+        "squared" fits targets of +1 for a row's class and -1 for the others, and then calibrates.
+        "auto" is logistic where the features are learnt, and squared on a given or tuned kernel.
     class_weight : None, "balanced" or a mapping from labels to weights
         "balanced" gives the classes equal weight, by their shares of the pilot.
 
@@ -58,8 +66,8 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
     _method = Classifier
 
     classes_ = result(_classes)
-    coef_ = result(lambda state: _shown(state.solution.solution.coef.T))
-    intercept_ = result(lambda state: _shown(state.solution.solution.intercept))
+    coef_ = result(lambda state: _shown(state, state.solution.solution.coef.T))
+    intercept_ = result(lambda state: _shown(state, state.solution.solution.intercept))
     alpha_ = result(lambda state: float(state.solution.solution.alpha[0]))
     statistical_dimension_ = result(lambda s: float(s.solution.solution.degrees_of_freedom[0]))
 
@@ -73,6 +81,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         n_features: int | str = 2048,
         sampling: str = "auto",
         solver: str = "auto",
+        loss: str = "auto",
         precision: str = "auto",
         tol: float | None = None,
         standardize: bool = True,
@@ -89,6 +98,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         self.n_features = n_features
         self.sampling = sampling
         self.solver = solver
+        self.loss = loss
         self.precision = precision
         self.tol = tol
         self.standardize = standardize
@@ -121,8 +131,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         scores, classes = state.solution.predictor, _classes(state).tolist()
         if len(classes) != 2:
             return apply(state, X, scores, "score", columns=classes, dim="class")
-        second = scores.basis[:, 1:].copy(), scores.unit[1:], scores.intercept[1:]
-        return apply(state, X, Predictor(scores.features, *second, flat=True), "score")
+        return apply(state, X, Margin(scores, _margin_factor(state)), "score")
 
     def predict_proba(self, X: Any) -> Any:
         """Probabilities, calibrated on sampled rows that were each left out of the fit."""

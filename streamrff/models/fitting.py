@@ -14,6 +14,7 @@ from streamrff.engine.opening import is_stored, open_stored
 from streamrff.engine.placement import place
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows
+from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.grid import Grid
 from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.auditing import needed_columns, report
@@ -106,7 +107,7 @@ def solve(state: State, reread: Reread | None = None) -> State:
         return reread(Summarise(setup.encoding, state.settings.missing, statistics)).values
 
     solving = Solving(setup.encoding, setup.design, state.summary, setup.seed, setup.shared, placed)
-    solving.reread = read if reread else None
+    solving.reread, solving.workers = read if reread else None, DaskWorkers()
     solution = state.settings.method.solve(solving)
     for note in solving.notes:
         warn(str(note), ConvergenceWarning if isinstance(note, NotConvergedWarning) else type(note))

@@ -1,5 +1,6 @@
 """Kernel ridge regression."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,8 +21,21 @@ def _per_target(state: State, values: np.ndarray) -> Any:
     return float(values[0]) if state.solution.predictor.flat else values
 
 
+def _parts(state: State) -> tuple[Any, ...]:
+    return state.design, state.summary.values["ridge"], state.solution
+
+
+def _apply_each(state: State, X: Any, functions: dict[str, Any]) -> tuple[Any, ...]:
+    target = state.setup.encoding.target
+    columns = None if target.flat else target.names or range(target.count)
+    return tuple(apply(state, X, f, n, columns=columns, dim="target") for n, f in functions.items())
+
+
 class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
-    """Kernel ridge regression on Fourier features, tuned on a pilot and fitted in one pass.
+    """Kernel ridge regression on Fourier features, fitted in one pass.
+
+    With ``kernel``, ``bandwidth``, ``alpha`` and ``sampling`` left at "auto", features are also
+    learnt from a large sample, and local models are added. Validation chooses among them.
 
     Parameters
     ----------
@@ -37,8 +51,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     n_features : even int or "auto"
         A cosine and a sine for each frequency. Linear terms add to it, and a grid sets its own.
     sampling : "auto", "iid", "orthogonal", "qmc", "hadamard", "box", "leverage" or "grid"
-    solver : "auto", "direct" or "cg"
-        "auto" is direct, in one pass, wherever the Gram matrix fits in memory.
+    solver : "auto", "direct", "newton" or "cg"
+        "direct" is exact. "newton" starts from a sample and corrects by one step over every row.
+        "auto" takes the faster of the two, or "cg" where no Gram matrix fits in memory.
+    loss : "squared" or "poisson"
+        "poisson" is for counts and rates: the features then model the mean's logarithm.
     precision : "auto", "float32" or "float64"
         "auto" uses float32 where it cannot hurt, and checks that again in the solve.
     tol : float or None
@@ -52,15 +69,17 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
 
     Attributes
     ----------
-    kernel_, bandwidth_, alpha_, n_features_, solver_
-        What was used. ``tuning_`` has each thing that was tried, and prints as a summary.
+    kernel_, bandwidth_, alpha_, n_features_, solver_, loss_
+        What was used. ``tuning_`` has each thing that was tried, and prints as a summary. For
+        learnt features, the kernel is the one that they started from, on the columns' ranks.
     validation_score_, linear_validation_score_ : float
         R^2 on sampled rows, each left out of the fit; and the same for a linear model.
     feature_importances_ : array of n_features_in_
     statistical_dimension_ : float or array
         The degrees of freedom that the fit uses.
     coef_, intercept_
-        Of the Fourier features, shaped as in scikit-learn's ``Ridge``.
+        Of the Fourier features, shaped as in scikit-learn's ``Ridge``. Local models, and a kernel
+        that is blended in, add to their part of a prediction.
     n_passes_, n_samples_seen_, solved_on_
 
     Examples
@@ -97,6 +116,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         n_features: int | str = 2048,
         sampling: str = "auto",
         solver: str = "auto",
+        loss: str = "squared",
         precision: str = "auto",
         tol: float | None = None,
         standardize: bool = True,
@@ -112,6 +132,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         self.n_features = n_features
         self.sampling = sampling
         self.solver = solver
+        self.loss = loss
         self.precision = precision
         self.tol = tol
         self.standardize = standardize
@@ -125,17 +146,49 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         state = self._solved()
         if return_std and is_stream(X):
             return (self.predict(batch, return_std=True) for batch in X)
-        functions, target = {"prediction": state.solution.predictor}, state.setup.encoding.target
+        functions = {"prediction": state.solution.predictor}
         if return_std:
-            parts = state.design, state.summary.values["ridge"], state.solution
-            functions["std"] = state.memo.get(
-                "std", lambda: state.settings.method.deviation(*parts)
-            )
-        columns = None if target.flat else target.names or range(target.count)
-        outputs = [
-            apply(state, X, f, n, columns=columns, dim="target") for n, f in functions.items()
-        ]
-        return tuple(outputs) if return_std else outputs[0]
+            deviation = state.settings.method.deviation
+            functions["std"] = state.memo.get("std", lambda: deviation(*_parts(state)))
+        outputs = _apply_each(state, X, functions)
+        return outputs if return_std else outputs[0]
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> Any:
+        """The low and the high end of an interval for a new observation.
+
+        It is conformal: its ends are quantiles of the errors of rows that were left out of the
+        fit. So it is asymmetric where they are, and as wide as the noise near each row.
+
+        Parameters
+        ----------
+        X : as in ``predict``
+        coverage : float
+            The share of new observations that it should hold.
+
+        Examples
+        --------
+        >>> import numpy as np, streamrff as sr
+        >>> X = np.random.default_rng(0).uniform(size=(900, 1))
+        >>> y = np.random.default_rng(1).normal(scale=X[:, 0])
+        >>> model = sr.KernelRidge(n_features=32, random_state=0).fit(X, y)
+        >>> low, high = model.predict_interval([[0.1], [0.9]])
+        >>> bool(high[1] - low[1] > 3 * (high[0] - low[0]))
+        True
+
+        References
+        ----------
+        Lei et al. (2018), Distribution-free predictive inference for regression.
+        """
+        if not (isinstance(coverage, numbers.Real) and 0 < coverage < 1):
+            raise ValueError(f"coverage must be between 0 and 1, such as 0.9; got {coverage!r}.")
+        state = self._solved()
+        if is_stream(X):
+            return (self.predict_interval(batch, coverage) for batch in X)
+        given = *_parts(state), state.setup.encoding.indicators, float(coverage)
+        ends = state.memo.get(
+            f"interval {coverage}", lambda: state.settings.method.interval(*given)
+        )
+        return _apply_each(state, X, dict(zip(("low", "high"), ends, strict=True)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2, averaged over the targets, and streamed like ``fit``."""

@@ -1,22 +1,44 @@
 """What the ridge regressor and classifier report alike."""
 
+import dataclasses
+from typing import Any, Self
+
 import numpy as np
 
+from streamrff.core.saved import fingerprint
+from streamrff.engine.pilot import draw_pilot
+from streamrff.engine.reduce import with_aligned
 from streamrff.methods.ridge.outputs import importances
-from streamrff.models.base import Model, result
-from streamrff.models.state import State
+from streamrff.models.base import Model, fit_all, result
+from streamrff.models.choosing import no_rows_error
+from streamrff.models.fitting import rows_for
+from streamrff.models.state import Settings, State
+from streamrff.store import Path
 
 
 def _importances(state: State) -> np.ndarray:
     totals, encoding = state.summary.values["ridge"], state.setup.encoding
     rows = totals.sample.rows()
-    spread = rows.y.std(axis=0) if totals.classes is None else np.ones(1)
-    sources = np.arange(encoding.n_columns) if encoding.cells is None else encoding.cells
-    if encoding.rules is not None:
-        names = encoding.input_names or [rule.name for rule in encoding.rules]
-        sources = np.array([names.index(r.name) for r in encoding.rules for _ in r.outputs])
-    shares = importances(state.solution.predictor, rows, sources, spread)
+    on_targets = totals.classes is None and not state.solution.predictor.is_log
+    spread = rows.y.std(axis=0) if on_targets else np.ones(1)
+    shares = importances(state.solution.predictor, rows, encoding.sources, spread)
     return np.pad(shares, (0, encoding.n_inputs - len(shares)))
+
+
+def _with_validation(settings: Settings, validation: Any, y: Any, sample_weight: Any) -> Settings:
+    named = isinstance(y, str) or (isinstance(y, list) and all(isinstance(n, str) for n in y))
+    weight = sample_weight if isinstance(sample_weight, str) else None
+    if not isinstance(validation, tuple | list) and named:
+        validation = validation, y, weight
+    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
+        raise ValueError("validation must be (X, y) or (X, y, sample_weight).")
+    X, y, weight = (*validation, weight)[:3]
+    rows = rows_for([settings], X, y, weight, None)
+    block = with_aligned(rows, lambda aligned, _: draw_pilot(aligned, 0)).block
+    if not len(block):
+        raise no_rows_error(weighted=rows.has_weights, name="validation")
+    changed = settings.changed | {"validation": fingerprint(block)}  # so that a checkpoint knows
+    return dataclasses.replace(settings, validation=block, changed=changed)
 
 
 class RidgeModel(Model):
@@ -24,10 +46,43 @@ class RidgeModel(Model):
     bandwidth_ = result(lambda state: state.design.tuning.bandwidth)
     tuning_ = result(lambda state: state.design.tuning)
     solver_ = result(lambda state: state.design.solver.name)
+    loss_ = result(lambda state: state.design.solver.loss)
     n_features_ = result(lambda state: state.design.features.n_features)
     validation_score_ = result(lambda state: state.solution.solution.score)
     linear_validation_score_ = result(lambda state: state.solution.solution.linear_score)
     feature_importances_ = result(lambda s: s.memo.get("importances", lambda: _importances(s)))
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        like: Any = None,
+        checkpoint: Path | None = None,
+        validation: Any = None,
+    ) -> Self:
+        """Fit from scratch, in one pass.
+
+        Parameters
+        ----------
+        X : array, table, xarray data, path, or iterator of batches
+        y, sample_weight : array or None
+            For a table or a Dataset, they may be names in it.
+        like : fitted model or None
+            Share its feature map and its loss, so that the two can be merged.
+        checkpoint : path or None
+            Progress is saved there, and the same call resumes from it.
+        validation : (X, y), (X, y, sample_weight) or None
+            Rows like those that will be predicted, such as later ones. They are not fitted. Up to
+            16,384 of them choose among the models, and set the scores and the intervals. Where
+            ``y`` names a column, a table or a path will do.
+        """
+        settings = self._settings()
+        if validation is not None:
+            settings = _with_validation(settings, validation, y, sample_weight)
+        fit_all([self], (X, y, sample_weight), [like], checkpoint, [settings])
+        return self
 
     def diagnose(self) -> str:
         """Say in plain words whether more features or more rows would help."""

@@ -131,7 +131,7 @@ class SketchModel(Model):
             raise ValueError(f"{extra[0]} applies to rows. Give it to streamrff.sketch instead.")
         settings, rows = self._settings(), X._rows
         settings.method.check_mergeable(None)
-        setup = dataclasses.replace(X._setup.lent_to(settings.method), seed=settings.seed)
+        setup = dataclasses.replace(X._setup.lent_to(settings), seed=settings.seed)
         prepared = rows.moments if rows.map.metric.cosine else None
         phasors = Phasors(rows.sums, prepared, None if rows.map.basis is None else rows.coordinates)
         summary = Summary(rows.moments, setup.encoding.no_gaps(), {"phasors": phasors})
@@ -147,7 +147,7 @@ class SketchModel(Model):
         return self.fit(X if self._state is None else self.sketch_ + X, y, sample_weight, like=like)
 
     def _borrowed(self, other: Any, settings: Settings) -> Setup:
-        setup = _setup_of(other).lent_to(settings.method)
+        setup = _setup_of(other).lent_to(settings)
         if not isinstance(other, Sketch) or isinstance(self, Sketcher):
             return setup
         return setup.with_design(SketchDesign(other._rows.map, blind_plan(other._rows, setup.seed)))

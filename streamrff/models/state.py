@@ -15,7 +15,7 @@ from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
 from streamrff.inputs.grid import Grid
-from streamrff.methods.method import Method
+from streamrff.methods.sample import encode_validation
 
 T = TypeVar("T")
 
@@ -31,6 +31,7 @@ class Settings:
     missing: str
     sample_dims: Any
     seed: int
+    validation: Block | None = None  # raw rows that were given to fit, to judge by
 
 
 @record
@@ -57,8 +58,16 @@ class Setup:
         mark = fingerprint([encoding, design.identity])
         return cls(encoding, grid, design, seed, baseline, False, mark)
 
-    def lent_to(self, method: Method) -> "Setup":
-        return replace(self.with_design(method.borrow(self.design)), shared=True)
+    def lent_to(self, model: Settings) -> "Setup":
+        return replace(
+            self.with_design(model.method.borrow(self.design)).judged(model), shared=True
+        )
+
+    def judged(self, model: Settings) -> "Setup":
+        if model.validation is None:
+            return self
+        rows = encode_validation(model.validation, self.encoding, model.missing)
+        return replace(self, design=model.method.judged_by(self.design, rows))
 
     def with_design(self, design: Any) -> "Setup":
         if design is self.design:

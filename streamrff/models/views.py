@@ -17,6 +17,7 @@ _ATTRIBUTES = (
     "alpha_",
     "n_features_",
     "solver_",
+    "loss_",
     "validation_score_",
     "linear_validation_score_",
     "explained_variance_ratio_",
@@ -50,6 +51,8 @@ def describe(fitted: Any) -> dict[str, Any]:
         if (value := getattr(fitted, name, None)) is not None:
             facts[name.removeprefix("n_").rstrip("_")] = value
     if hasattr(fitted, "tuning_"):
+        if fitted._setup.design.learning is not None:
+            facts["kernel"] = str(fitted.tuning_)
         facts["score_is"] = "accuracy" if "classes" in facts else "R^2"
         names = encoding.input_names or range(encoding.n_inputs)
         shares = Counter(dict(zip(names, fitted.feature_importances_, strict=True)))

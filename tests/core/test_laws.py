@@ -37,6 +37,7 @@ from streamrff.methods.ridge.sums import RidgeSums
 from tests.core.test_statistics import feature_map, fold, rows
 from tests.methods.cluster import lawful as cluster
 from tests.methods.pca import lawful as pca
+from tests.methods.ridge import lawful as ridge
 
 N = 120
 ROWS = rows(N)
@@ -73,6 +74,7 @@ LAWFUL = [
     *cluster.LAWFUL,
     (GroupSketches(FEATURES, 1), ROWS, 1e-4),
     *pca.LAWFUL,
+    *ridge.LAWFUL,
     (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 5), rate=0.3), ROWS, 1e-9),
     (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 4), ClassCoding((1,), (3.0,))), LABELLED, 1e-9),
     (ResidualProducts(FEATURES, "float64", COEF, np.ones(2), np.ones(2)), ROWS, 1e-9),

@@ -67,7 +67,7 @@ def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fi
 
 def test_what_a_solver_cannot_do_is_a_clear_error():
     X, y = rows(100)
-    cg, grid = model(solver="cg").fit(X, y), model(sampling="grid", tol=1e-3).fit(X, y)
+    cg = model(solver="cg").fit(X, y)
     for call in (
         lambda: model(solver="cg").partial_fit(X, y),
         lambda: model(solver="cg").fit(iter([(X, y)])),
@@ -76,9 +76,8 @@ def test_what_a_solver_cannot_do_is_a_clear_error():
     ):
         with pytest.raises(ValueError, match="cannot take batches or be merged"):
             call()
-    for fitted in (cg, grid):
-        with pytest.raises(ValueError, match="return_std needs"):
-            fitted.predict(X, return_std=True)
+    with pytest.raises(ValueError, match="return_std needs"):
+        cg.predict(X, return_std=True)
     with pytest.raises(ValueError, match="at most 3 columns"):
         model(sampling="grid").fit(*rows(50, 4))
     with pytest.raises(ValueError, match="Linear term"):

@@ -53,7 +53,8 @@ def test_long_tails_are_warped():
     assert error < 0.08
 
 
-def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not():
+def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not(monkeypatch):
+    monkeypatch.setattr("streamrff.methods.ridge.learning.choice.FEWEST_ROWS", 10**9)
     rough, _ = tuned(lambda X: np.abs(X).sum(axis=1) + np.sign(X).sum(axis=1), d=5)
     smooth, _ = tuned(lambda X: np.sin(29 * X[:, 0]), d=1, noise=0.002, draw="uniform")
     assert isinstance(rough.kernel_.parts[0], sr.Laplacian | sr.Matern)

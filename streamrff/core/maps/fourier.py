@@ -11,6 +11,7 @@ from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling, robust_moments
 from streamrff.core.tiles.fourier import scale_rows, sum_phasors, write_features
+from streamrff.core.tiles.residual import FUNCTIONS, sum_residuals
 
 # Frequencies per call of the sketch loop: a tile of their phases stays in cache.
 _PANEL = 1024
@@ -41,8 +42,7 @@ class FourierMap(FeatureMap):
         U, far = self._scaled(X, out.dtype)
         self._write_cos_sin(U, out)
         if self.linear is not None:
-            reach, trends = self.linear_reach or np.inf, U @ self.linear.astype(U.dtype)
-            out[:, 2 * len(self.amplitudes) : self.n_features] = trends.clip(-reach, reach)
+            out[:, 2 * len(self.amplitudes) : self.n_features] = self._trends(U)
         if len(far):
             out[far, : self.n_features] = self(X[far])
 
@@ -90,6 +90,25 @@ class FourierMap(FeatureMap):
         )
         return total + self.sum_phasors(X[far], weight[far], np.float64) if len(far) else total
 
+    def sum_residuals(
+        self, X: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        U, far = self._scaled(X, basis.dtype)
+        if len(far) or basis.shape[1] != FUNCTIONS:
+            return super().sum_residuals(X, basis, target, weight)
+        (turns, amplitudes), m = self._operands(U.dtype), len(self.amplitudes)
+        rows = np.concatenate([basis[:m].T, basis[m : 2 * m].T]) * amplitudes
+        if self.linear is not None:
+            trends = self._trends(U)
+            target = target - (linear := trends @ basis[2 * m :])[:, 0]
+        unit = weight.max() * max(np.abs(target).max(), 1.0)  # keeps the sums in float32's range
+        scores, total = sum_residuals(U, turns, np.ascontiguousarray(rows), target, weight / unit)
+        total *= unit * np.tile(self.amplitudes, 2)
+        if self.linear is None:
+            return scores.astype(np.float64), total[None]
+        total = np.append(total, (weight * (target - scores[:, 0])) @ trends)
+        return np.add(scores, linear, dtype=np.float64), total[None]
+
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         """The working copy of the frequencies, and a tile of phases."""
         return np.dtype(dtype).itemsize * len(self.amplitudes) * (self.n_columns + 256)
@@ -97,6 +116,10 @@ class FourierMap(FeatureMap):
     def seconds_per_row(self, dtype: DTypeLike) -> float:
         """A rough cost on one core, for sizing tasks."""
         return np.dtype(dtype).itemsize * len(self.amplitudes) * (self.n_columns + 14) * 5e-12
+
+    def _trends(self, U: np.ndarray) -> np.ndarray:
+        reach = self.linear_reach or np.inf
+        return (U @ np.asarray(self.linear, U.dtype)).clip(-reach, reach)
 
     def _write_cos_sin(self, U: np.ndarray, out: np.ndarray) -> None:
         write_features(U, *self._operands(out.dtype), out)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.tiles.hadamard import LANES, hadamard_phases, write_hadamard_features
 
@@ -32,6 +33,8 @@ class HadamardMap(FourierMap):
     frequencies: Any = field(init=False, repr=False, default=property(_dense_frequencies))
     diagonals: np.ndarray = field(kw_only=True)  # (blocks, 3, size)
     radii: np.ndarray = field(kw_only=True)  # (blocks, size), zero past a block's last frequency
+
+    sum_residuals = FeatureMap.sum_residuals  # the fused loop needs W written out
 
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         tiles = LANES * (2 * self.radii.shape[1] + len(self.amplitudes))

@@ -1,6 +1,7 @@
 """What statistics and solvers know of a feature map."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -42,6 +43,34 @@ class FeatureMap(Protocol):
             self.write(rows, tile[: len(rows)])
             out[start : start + step] = tile[: len(rows)] @ basis
         return out
+
+    def pull_back(
+        self, X: np.ndarray, basis: np.ndarray, pull: Callable[[slice, np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scores z @ basis, and the sum of pull(rows, their scores)' z, from one ``write``."""
+        step = max(128, 2 * _TILE_BYTES // (self.n_features * basis.itemsize))
+        tile = np.empty((min(step, len(X)), self.n_features), basis.dtype)
+        scores, total = np.empty((len(X), basis.shape[1])), np.zeros(())
+        for start in range(0, len(X), step):
+            rows = slice(start, start + step)
+            self.write(X[rows], Z := tile[: len(scores[rows])])
+            scores[rows] = Z @ basis
+            pulled = pull(rows, scores[rows])
+            unit = np.maximum(np.abs(pulled).max(axis=0), 1e-300)  # keeps it in float32's range
+            total = total + unit[:, None] * ((pulled / unit).T.astype(Z.dtype) @ Z)
+        return scores, total
+
+    def sum_residuals(
+        self, X: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``pull_back`` of weight * (target - the first score), which a map may do faster."""
+        return self.pull_back(X, basis, lambda i, s: (weight[i] * (target[i] - s[:, 0]))[:, None])
+
+    def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far each row's features are trusted, and the growth of its squared error, for maps
+        whose leverage does not show that a row lies beyond the data.
+        """
+        return np.ones(len(X)), np.ones(len(X))
 
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         """What ``write`` needs beside its output."""

@@ -37,6 +37,14 @@ class Sample:
         order = np.argsort(kept.position, kind="stable")
         return Block(kept.X, kept.y, weight, kept.position)[order[weight[order] > 0]]
 
+    def multiples(self) -> tuple[Block, np.ndarray]:
+        """The rows as they came, in no order, and how many each stands for."""
+        assert self.kept is not None and self.keys is not None
+        if self.complete:
+            return self.kept, np.ones(len(self.kept))
+        rows = self.kept[np.flatnonzero(self.keys < self.keys.max())]
+        return rows, np.maximum(1.0, 1 / self.keys.max() / rows.weights)
+
     def __add__(self, other: "Sample") -> "Sample":
         parts = [(s.kept, s.keys) for s in (self, other) if s.kept and s.keys is not None]
         n_seen = self.n_seen + other.n_seen

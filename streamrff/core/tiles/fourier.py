@@ -16,7 +16,7 @@ _SMALL_PRODUCT = 1_000_000
 
 
 @inline
-def _tile_rows(turns: np.ndarray) -> int:
+def tile_rows(turns: np.ndarray) -> int:
     """Narrow rows want their phases in cache; wide ones want an efficient matrix product."""
     for rows in (64, 32, 16):
         if rows * turns.size <= _SMALL_PRODUCT:
@@ -69,7 +69,7 @@ def add_phasors(phases: np.ndarray, weight: np.ndarray, real: np.ndarray, imag: 
 @compiled
 def sum_phasors(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """weight @ exp(2 pi i U @ turns). A tile is summed in U's precision, the tiles in float64."""
-    m, step = turns.shape[1], _tile_rows(turns)
+    m, step = turns.shape[1], tile_rows(turns)
     phases = np.empty((step, m), U.dtype)
     tile, total = np.empty((2, m), U.dtype), np.zeros((2, m))
     for start in range(0, len(U), step):
@@ -98,7 +98,7 @@ def write_features(
     U: np.ndarray, turns: np.ndarray, amplitudes: np.ndarray, out: np.ndarray
 ) -> None:
     """``write_cos_sin`` of U @ turns."""
-    step = _tile_rows(turns)
+    step = tile_rows(turns)
     phases = np.empty((min(step, len(U)), turns.shape[1]), U.dtype)
     for start in range(0, len(U), step):
         rows = U[start : start + step]

@@ -11,8 +11,8 @@ from numba.extending import overload
 from streamrff.core.tiles.compile import inline
 
 # Minimax fits on |r| <= 1/2 in powers of r^2, highest first. Both are within 1e-7.
-_SIN32 = (-12.27126139, 41.20539421, -76.58010037, 81.59618386, -41.34142140, 6.283182819)
-_COS32 = (6.545890252, -25.98145935, 60.17190596, -85.45076952, 64.93916223, -19.73920584, 1.0)
+SIN32 = (-12.27126139, 41.20539421, -76.58010037, 81.59618386, -41.34142140, 6.283182819)
+COS32 = (6.545890252, -25.98145935, 60.17190596, -85.45076952, 64.93916223, -19.73920584, 1.0)
 
 
 def _taylor(first_power: int) -> tuple[float, ...]:
@@ -37,8 +37,8 @@ def _horner(coefficients: Any, x: Any) -> Any:
 @overload(cos_sin, jit_options={"fastmath": True, "forceinline": True})
 def _compiled_cos_sin(turns: Any) -> Callable[..., Any]:
     if turns == types.float32:
-        cosine: Any = tuple(np.float32(c) for c in _COS32)
-        sine: Any = tuple(np.float32(c) for c in _SIN32)
+        cosine: Any = tuple(np.float32(c) for c in COS32)
+        sine: Any = tuple(np.float32(c) for c in SIN32)
     else:
         cosine, sine = _taylor(0), _taylor(1)
 

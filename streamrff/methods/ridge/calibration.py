@@ -22,7 +22,14 @@ class Calibration:
     slopes: np.ndarray  # of g between the knots
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
-        return special.softmax(_logits(self.slopes, *_segments(scores)), axis=1)
+        return special.softmax(self.logits(scores), axis=1)
+
+    def logits(self, scores: np.ndarray) -> np.ndarray:
+        return _logits(self.slopes, *_segments(scores))
+
+
+# For scores that are logarithms of probabilities already.
+SOFTMAX = Calibration(np.ones(len(_KNOTS) - 1))
 
 
 def calibrate(scores: np.ndarray, codes: np.ndarray, weight: np.ndarray) -> Calibration:

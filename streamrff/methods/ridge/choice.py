@@ -16,7 +16,8 @@ from streamrff.methods.ridge.classes import ClassCoding
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.solvers import cg
 from streamrff.methods.ridge.solvers.direct import Direct, solve_copies
-from streamrff.methods.ridge.solvers.lattice import Lattice
+from streamrff.methods.ridge.solvers.lattice import SAMPLE_ROWS, Lattice
+from streamrff.methods.ridge.solvers.newton import Newton, start_rows
 from streamrff.methods.ridge.solvers.toeplitz_system import DENSE_MODES
 from streamrff.methods.ridge.tuning.features import (
     Request,
@@ -37,29 +38,54 @@ _CHEAP_GRAM = 2.5e11
 _MOST_AUTO_FEATURES, _MANY_ROWS = 4096, 200_000
 # float32 products stay usable this far below the penalty at which a float32 Gram matrix fails.
 _PRODUCT_HEADROOM = 30.0
+# Newton's step is twice as fast as the direct solve from this many rows for each feature, if there
+# are this many features for each target; and worth having from this many multiplications.
+_NEWTON_ROWS, _NEWTON_FEATURES, _NEWTON_WORK = 300, 32, 5e11
+
+
+def solver_sample_rows(
+    solver: str, loss: str, size: int | None, n_rows: int | None, repeatable: bool
+) -> int:
+    """The rows that the solver may start from. ``size`` is None if it is yet to be chosen."""
+    n_rows = 2**40 if n_rows is None else n_rows
+    sizes = [size] if size else [2**k for k in range(6, 14)]
+    used = [s for s in sizes if _takes_newton(solver, loss, s, n_rows, 1, repeatable)]
+    iterative = solver == "cg" or (solver == "auto" and (size or 0) > cg.MOST_COLUMNS)
+    own = cg.start_rows(size or sizes[-1], n_rows) if iterative and repeatable else 0
+    return max([own, *(start_rows(s, n_rows, loss) for s in used)])
+
+
+def _takes_newton(
+    solver: str, loss: str, size: int, n_rows: int, n_targets: int, repeatable: bool
+) -> bool:
+    faster = n_rows >= max(_NEWTON_ROWS * size, _NEWTON_WORK / size**2)
+    faster &= size >= _NEWTON_FEATURES * n_targets
+    return solver == "newton" or loss != "squared" or (solver == "auto" and repeatable and faster)
 
 
 def design_ridge(
-    pilot: Pilot, Y: np.ndarray, request: Request, coding: ClassCoding | None, seed: int
+    pilot: Pilot, Y: np.ndarray, request: Request, coding: ClassCoding | None, loss: str, seed: int
 ) -> RidgeDesign:
+    if loss != "squared":
+        request = replace(request, solver="newton")
     unit = fit_scaling(pilot.X, pilot.weight, standardize=True, indicators=pilot.indicators)
     scaling = unit if request.standardize else Scaling(unit.center, np.ones_like(unit.scale))
     choose = _on_a_lattice if request.sampling == "grid" else _at_random
     features, tuning, solver, precision = choose(pilot, Y, scaling, request, seed)
     d, size = pilot.X.shape[1], features.n_features
+    if isinstance(solver, Direct) and _takes_newton(
+        request.solver, loss, size, pilot.n_rows, Y.shape[1], pilot.repeatable
+    ):
+        solver = Newton.unstarted(size, Y.shape[1], pilot.n_rows, loss)
     # With fewer rows than features, all are kept, for the dual solve.
     dual = isinstance(solver, Direct) and pilot.complete and _SAMPLE_ROWS < pilot.n_rows < size
     room = _SAMPLE_VALUES // (d + (1 if coding else Y.shape[1]))
     sample_rows = int(np.clip(room, _FEWEST_SAMPLE_ROWS, pilot.n_rows if dual else _SAMPLE_ROWS))
+    if request.sampling == "grid" and coding is None:
+        sample_rows = max(sample_rows, min(room, SAMPLE_ROWS))
+    compares = d <= max(128, min(size // 2, 1024))
     return RidgeDesign(
-        *(
-            features,
-            tuning,
-            solver,
-            precision,
-            LinearMap(unit),
-            d <= max(128, min(size // 2, 1024)),
-        ),
+        *(features, tuning, solver, precision, LinearMap(unit), compares),
         *(Y.shape[1], coding, seed, sample_rows),
     )
 

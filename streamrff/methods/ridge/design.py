@@ -5,17 +5,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamrff.core.maps.linear import LinearMap
+from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.sample import RowSample
 from streamrff.core.statistics.scatter import NormalEquations
-from streamrff.methods.method import Solving
-from streamrff.methods.ridge.classes import ClassCoding
-from streamrff.methods.ridge.equations import Equations
+from streamrff.methods.method import Extent, Solving
+from streamrff.methods.ridge.classes import ClassCoding, find_classes
+from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.tuning.features import Tuning
 from streamrff.methods.ridge.validation import Goal, Solution
+from streamrff.methods.sample import LargeSample
 
 # float32 errs by about this much in each feature of size 1, and predictions may use it while that
 # stays below this share of their RMSE.
@@ -28,16 +29,40 @@ class Solver(ABC):
     name: ClassVar[str]
     passes: ClassVar[int] = 1  # usually
     mergeable: ClassVar[bool] = True
+    has_deviation: ClassVar[bool] = True
+
+    @property
+    def identity(self) -> Any:
+        """What two models must share to be merged."""
+        return self
+
+    @property
+    def loss(self) -> str:
+        return "squared"
+
+    def base(self, classes: np.ndarray | None) -> Any:
+        """A function of the rows that the features' scores are added to."""
+        return None
+
+    def begin(self, design: "RidgeDesign", sample: LargeSample, goal: Goal) -> "Solver":
+        """With what it takes from the large sample."""
+        return self
+
+    def exact(self) -> "Solver":
+        """For a model that borrows this one, and asks for the Gram matrix of every row."""
+        return self
 
     @abstractmethod
-    def statistic(self, design: "RidgeDesign", precision: str) -> RidgeSums: ...
+    def statistic(self, design: "RidgeDesign", precision: str, extent: Extent) -> RidgeSums: ...
 
     @abstractmethod
     def solve(self, solving: Solving, goal: Goal) -> Solution: ...
 
     @abstractmethod
-    def gram(self, totals: RidgeTotals) -> Equations:
-        """The normal equations, for ``return_std``. Raises if this solver never forms them."""
+    def deviation(
+        self, design: "RidgeDesign", totals: RidgeTotals, fit: RidgeFit, goal: Goal
+    ) -> Any:
+        """The function of rows behind ``return_std``."""
 
     @abstractmethod
     def advice(
@@ -56,22 +81,49 @@ class Solver(ABC):
 
 
 @record
+class Learning:
+    """How the phases were learnt."""
+
+    style: str
+    n_rows: int
+    n_blocks: int
+    kernel_share: float  # of the tuned kernel's model, in the blend
+    fitted_share: float  # the fitted rows' deviance, over that of the held ones
+    stopped_early: bool
+
+
+@record
 class RidgeDesign:
     features: Any  # a FeatureMap of the kind that the solver takes
     tuning: Tuning
     solver: Solver
     precision: str  # the one that the pilot called for
-    columns: LinearMap  # the features of the linear model that it is compared with
+    columns: FeatureMap  # the features of the linear model that it is compared with
     compares: bool  # the pass gathers that model's equations, which slows it if they are many
     n_targets: int
     coding: ClassCoding | None
     seed: int
     sample_rows: int  # kept for validation and calibration
+    learning: Learning | None = None
+    validation: Block | None = None  # the user's own rows, encoded
 
     @property
     def identity(self) -> Any:
         sizes = self.compares, self.sample_rows, self.seed
-        return self.features, self.solver, self.columns, self.coding, sizes
+        return self.features, self.solver.identity, self.columns, self.coding, sizes
+
+    def coded(self, rows: Block) -> tuple[Block, np.ndarray | None]:
+        """With the targets and weights that the pass will give them; and their classes."""
+        if self.coding is None:
+            return rows, None
+        classes = find_classes(rows.y)
+        return self.coding.encode(rows, classes), classes
+
+    def coded_like(self, rows: Block | None, classes: np.ndarray | None) -> Block | None:
+        """The same for rows that only judge. Those of other classes cannot, and are left out."""
+        if rows is None or self.coding is None or classes is None:
+            return rows
+        return self.coding.encode(rows[np.flatnonzero(np.isin(rows.y, classes))], classes) or None
 
     def sums(self, equations: Any, precision: str, rate: float | None = None) -> RidgeSums:
         """The solver's ``equations``, with what every solver gathers."""

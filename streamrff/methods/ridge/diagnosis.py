@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.equations import Equations, gcv_error, whitener
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import Goal, Solution
@@ -13,16 +14,42 @@ _WORTHWHILE = 0.02
 
 
 def diagnose(n_features: int, totals: RidgeTotals, solution: Solution, on_features: str) -> str:
-    measure = "R^2" if totals.classes is None else "accuracy"
     lines = [
-        f"On rows left out, {measure} is {solution.score:.3f}, against "
-        f"{solution.linear_score:.3f} for a linear model.",
+        _on_scores(totals, solution),
         f"The fit uses {solution.degrees_of_freedom.max():,.0f} degrees of freedom, from "
         f"{n_features:,} features and {totals.sample.n_seen:,} rows.",
         on_features,
         _on_rows(solution),
     ]
     return "\n".join(lines[int(np.isnan(solution.score)) :])
+
+
+def diagnose_learnt(design: RidgeDesign, totals: RidgeTotals, solution: Solution) -> str:
+    learning, local, n_rows = design.learning, solution.local, totals.sample.n_seen
+    assert learning is not None
+    parts = f"{design.features.n_features:,} features, learnt from {learning.n_rows:,} rows"
+    if learning.kernel_share:
+        parts += f", blended with the tuned kernel at {learning.kernel_share:.0%}"
+    if local is not None:
+        n_cells = sum(map(len, local.cells.partitions))
+        parts += f", and local models in {n_cells:,} cells from all {n_rows:,}"
+    on_features = "More features might help: training was still gaining at its end."
+    if learning.stopped_early:
+        on_features = "More features would not help: training stopped when it began to fit noise."
+    gain = _gain(np.ones(1), np.sqrt([min(1.0, learning.fitted_share)]))
+    on_rows = f"More rows would not help these features: the error would fall by only {gain:.1%}."
+    if gain > _WORTHWHILE:
+        on_rows = f"More rows would help: enough of them would cut the error by about {gain:.0%}."
+    lines = [_on_scores(totals, solution), f"The fit has {parts}.", on_features, on_rows]
+    return "\n".join(lines[int(np.isnan(solution.score)) :])
+
+
+def _on_scores(totals: RidgeTotals, solution: Solution) -> str:
+    measure = "R^2" if totals.classes is None else "accuracy"
+    return (
+        f"On rows left out, {measure} is {solution.score:.3f}, against "
+        f"{solution.linear_score:.3f} for a linear model."
+    )
 
 
 def on_halving(equations: Equations, alpha: float, totals: RidgeTotals, goal: Goal) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -63,12 +64,13 @@ class Problem:
     importance: np.ndarray  # the weights that make the validation rows stand for all the rows
     one_alpha: bool = False  # choose one penalty for all the targets
     learnt: bool = False  # the features were fitted to some rows, which flatters the others' error
+    places: Any = None  # of the validation rows, among those that were posed
 
     def on(self, rows: np.ndarray) -> "Problem":
         """Tested on some of the validation rows."""
-        return replace(
-            self, validation_rows=self.validation_rows[rows], importance=self.importance[rows]
-        )
+        places = None if self.places is None else self.places[rows]
+        some = {"validation_rows": self.validation_rows[rows], "importance": self.importance[rows]}
+        return replace(self, places=places, **some)
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Fit:
     errors: np.ndarray | None = None  # (alphas, targets): mean squares, by GCV
     float32_limited: bool = False  # more precise equations would give a better answer
     notes: tuple[Warning, ...] = ()
+    local: Any = None  # local models, which ``fitted`` and ``left_out`` include
 
 
 Features = Callable[[np.ndarray], np.ndarray]

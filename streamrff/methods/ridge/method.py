@@ -11,22 +11,27 @@ import numpy as np
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_choice, count_or_none
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
-from streamrff.methods.method import Extent, Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, Recoded, Solving, Statistics
 from streamrff.methods.ridge import saved  # noqa: F401
-from streamrff.methods.ridge.choice import design_ridge
+from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
 from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.diagnosis import diagnose
-from streamrff.methods.ridge.outputs import Deviation, Predictor, RidgeFit
+from streamrff.methods.ridge.diagnosis import diagnose, diagnose_learnt
+from streamrff.methods.ridge.intervals import IntervalEnd, fit_spreads
+from streamrff.methods.ridge.learning import choice as learning
+from streamrff.methods.ridge.losses import LOSSES, check_counts
+from streamrff.methods.ridge.outputs import Growth, Predictor, RidgeFit
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.tuning.features import Request
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
-from streamrff.methods.ridge.validation import Goal, Solution
+from streamrff.methods.ridge.validation import Goal, Solution, pose
+from streamrff.methods.sample import LargeSample
 
 
 @dataclass(frozen=True)
 class Ridge(Method):
     target: ClassVar[str] = "numbers"
+    losses: ClassVar[tuple[str, ...]] = ("squared", "poisson")
 
     kernel: Any
     nu: float
@@ -39,18 +44,74 @@ class Ridge(Method):
     tol: float | None
     standardize: bool
     fit_intercept: bool
+    loss: str
 
     def __post_init__(self) -> None:
         as_kernel(self.kernel, self.bandwidth, self.nu)
         check_sampling(self.sampling, (*SAMPLINGS, "grid"))
         check_n_features(self.n_features, auto=True)
         self._alpha()
-        check_choice("solver", self.solver, ("auto", "direct", "cg"))
+        check_choice("solver", self.solver, ("auto", "direct", "newton", "cg"))
+        check_choice("loss", self.loss, self.losses)
+        other = "sampling='grid'" if self.sampling == "grid" else f"solver={self.solver!r}"
+        if self._loss != "squared" and (self.sampling == "grid" or self.solver in ("direct", "cg")):
+            raise ValueError(
+                f"loss={self.loss!r} is minimised by Newton steps, which {other} does not take. "
+                "Leave that setting out, or use loss='squared'."
+            )
+        if self.solver == "newton" and self.sampling == "grid":
+            raise ValueError("sampling='grid' has a solver of its own. Use solver='auto'.")
         check_choice("precision", self.precision, ("auto", "float32", "float64"))
         check_choice("standardize", self.standardize, (True, False))
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and 0 < self.tol < 1):
             raise ValueError(f"tol must be None or a number between 0 and 1; got {self.tol!r}.")
+
+    @property
+    def _loss(self) -> str:
+        return "squared" if self.loss == "auto" else self.loss
+
+    @property
+    def _learns(self) -> bool:
+        """Any of these settings asks for a certain kernel, or for its exact penalty."""
+        chosen = self.kernel, self.bandwidth, self.alpha, self.sampling
+        free = all(isinstance(value, str) and value == "auto" for value in chosen)
+        return free and self.fit_intercept and self.solver != "cg" and self.precision != "float64"
+
+    def sample_rows(self, extent: Extent, n_columns: int) -> int:
+        size, n_rows = count_or_none(self.n_features), extent.n_rows
+        if self._learns and n_columns <= learning.MOST_COLUMNS:
+            return learning.MOST_ROWS
+        if self.sampling == "grid" or self.solver == "direct":
+            return 0
+        return solver_sample_rows(self.solver, self._loss, size, n_rows, extent.repeatable)
+
+    def start(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign | Recoded:
+        if self._learns and design.solver.mergeable:
+            loss = LOSSES["logistic" if self.loss == "auto" else self.loss]
+            grid = self.solver == "auto" and self.standardize and self.tol is None
+            found = learning.learn(design, sample, loss, self._most_features(design), grid)
+            if isinstance(found, Recoded):
+                return found
+            design = found
+        goal = self._goal_for(design, None, float(sample.raw.weights.mean()))
+        return dataclasses.replace(design, solver=design.solver.begin(design, sample, goal))
+
+    def judged_by(self, design: RidgeDesign, rows: Block) -> RidgeDesign:
+        if design.solver.loss == "poisson":
+            check_counts(rows)
+        return dataclasses.replace(design, validation=rows)
+
+    def _most_features(self, design: RidgeDesign) -> int:
+        return count_or_none(self.n_features) or max(design.features.n_features, 1024)
+
+    def borrow(self, design: RidgeDesign) -> RidgeDesign:
+        if self._loss not in ("squared", design.solver.loss):
+            raise ValueError(
+                f"like= takes the other model's loss, which is {design.solver.loss!r}, not "
+                f"{self.loss!r}. Fit that model with the loss that you want."
+            )
+        return design
 
     def design(self, pilot: Pilot, rng: np.random.Generator) -> RidgeDesign:
         pilot, Y, coding = self._targets(pilot)
@@ -67,12 +128,16 @@ class Ridge(Method):
             solver=self.solver,
             tolerance=self.tol,
         )
-        return design_ridge(pilot, Y, request, coding, int(rng.integers(2**31)))
+        if self._loss == "poisson":
+            check_counts(Block(pilot.X, Y, position=pilot.position))
+            request = dataclasses.replace(request, alpha=None)  # it is not a squared loss's
+        return design_ridge(pilot, Y, request, coding, self._loss, int(rng.integers(2**31)))
 
     def statistics(self, design: RidgeDesign, extent: Extent) -> Statistics:
-        automatic = design.precision if extent.repeatable else "float64"
+        automatic = design.precision if extent.repeatable or design.learning else "float64"
         precision = automatic if self.precision == "auto" else self.precision
-        return {"ridge": design.solver.statistic(design, precision)}
+        solver = design.solver.exact() if self.solver == "direct" else design.solver
+        return {"ridge": solver.statistic(design, precision, extent)}
 
     def check_mergeable(self, design: RidgeDesign | None) -> None:
         asked = self.solver == "cg" and self.sampling != "grid"
@@ -102,37 +167,65 @@ class Ridge(Method):
             solving.encoding.target and solving.encoding.target.flat
         )
         basis = (found.coef / unit).astype(precision)
-        return RidgeFit(
-            found, Predictor(design.features, basis, unit, found.intercept, flat, bounds)
+        predictor = Predictor(
+            *(design.features, basis, unit, found.intercept, flat, bounds),
+            base=design.solver.base(totals.classes),
+            local=found.local,
+            is_log=design.solver.loss == "poisson",
         )
+        return RidgeFit(found, predictor)
 
     def diagnose(self, design: RidgeDesign, totals: RidgeTotals, found: Solution) -> str:
+        if design.learning is not None:
+            return diagnose_learnt(design, totals, found)
         advice = design.solver.advice(design, totals, found, self._goal(design, totals))
         return diagnose(design.features.n_features, totals, found, advice)
 
-    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit) -> Deviation:
-        equations, found = design.solver.gram(totals), fit.solution
-        if np.isnan(found.noise).any():
+    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit) -> Any:
+        if np.isnan(fit.solution.noise).any():
             raise ValueError("return_std needs more rows: there were too few to measure the noise.")
-        return Deviation.of(
-            design.features,
-            equations if self.fit_intercept else equations.about_zero(),
-            *(found.alpha, found.noise, totals.weight_squared / totals.weight),
-            intercept=self.fit_intercept,
-            flat=fit.predictor.flat,
-        )
+        return design.solver.deviation(design, totals, fit, self._goal(design, totals))
+
+    def interval(
+        self,
+        design: RidgeDesign,
+        totals: RidgeTotals,
+        fit: RidgeFit,
+        is_code: np.ndarray,
+        coverage: float,
+    ) -> list[IntervalEnd]:
+        found, predictor = fit.solution, fit.predictor
+        problem = pose(totals, self._goal(design, totals))
+        if found.tested is not None:
+            problem = problem.on(found.tested)
+        rows = dataclasses.replace(problem.validation_rows, weight=problem.importance)
+        left_out = found.left_out
+        if left_out is None:  # an early file has only the mean squares of these errors
+            more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
+            left_out = rows.y - more * (rows.y - predictor(rows.X).reshape(rows.y.shape))
+        spreads, growth = fit_spreads(rows, left_out, is_code, coverage), Growth(design.features)
+        if design.solver.has_deviation and not (design.learning or predictor.is_log):
+            deviation = self.deviation(design, totals, fit)
+            growth = Growth(design.features, deviation, np.median(deviation(rows.X[:512]), axis=0))
+        least = 0.0 if predictor.is_log else -np.inf
+        return [IntervalEnd(predictor, growth, spreads, side, least) for side in (0, 1)]
 
     def _targets(self, pilot: Pilot) -> tuple[Pilot, np.ndarray, ClassCoding | None]:
         """The pilot, its targets as a matrix, and how the pass is to code them."""
         return pilot, pilot.y, None
 
     def _goal(self, design: RidgeDesign, totals: RidgeTotals) -> Goal:
+        goal = self._goal_for(design, totals.n_targets, totals.weight / totals.sample.n_seen)
+        return dataclasses.replace(goal, given=design.coded_like(design.validation, totals.classes))
+
+    def _goal_for(self, design: RidgeDesign, n_targets: int | None, mean_weight: float) -> Goal:
         tuning = design.tuning
         return Goal(
-            *(design.features, design.columns, self._alpha(totals.n_targets)),
+            *(design.features, design.columns, self._alpha(n_targets)),
             *(bool(self.fit_intercept), self.precision, self.tol),
             *(design.seed, tuning.unseen_below, tuning.learnt_frequencies),
-            guess=tuning.alpha or totals.weight / totals.sample.n_seen,
+            guess=tuning.alpha or mean_weight,
+            loss=LOSSES[design.solver.loss],
         )
 
     def _alpha(self, n_targets: int | None = None) -> np.ndarray | None:
@@ -153,6 +246,7 @@ class Ridge(Method):
 @dataclass(frozen=True)
 class Classifier(Ridge):
     target: ClassVar[str] = "labels"
+    losses: ClassVar[tuple[str, ...]] = ("auto", "logistic", "squared")
 
     class_weight: Any
 

@@ -1,6 +1,7 @@
 """Functions of rows that a solved ridge model gives, and what can be read from its coefficients."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from streamrff.core.records import record
 from streamrff.core.tiles.triangular import multiply_rows
 from streamrff.methods.ridge.calibration import Calibration
 from streamrff.methods.ridge.equations import Equations, whitener
+from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import Solution
 
 # Rows whose features are held at once.
@@ -30,11 +33,22 @@ class Predictor:
     intercept: np.ndarray
     flat: bool = False
     bounds: np.ndarray | None = None  # the lowest and the highest answer, for each target
+    base: Any = None  # a function of the rows, whose scores are added
+    local: Any = None  # and then one of the rows and their scores
+    is_log: bool = False  # the score is the answer's logarithm
 
-    def __call__(self, X: np.ndarray) -> np.ndarray:
+    def scores(self, X: np.ndarray) -> np.ndarray:
         out = self.features.project(X, self.basis)
         out *= self.unit
         out += self.intercept
+        if self.base is not None:
+            out += self.base(X)
+        if self.local is not None:
+            out += self.local(X, out)
+        return out
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        out = LOSSES["poisson"].expected(self.scores(X)) if self.is_log else self.scores(X)
         if self.bounds is not None:
             np.minimum(np.maximum(out, self.bounds[0], out=out), self.bounds[1], out=out)
         return out[:, 0] if self.flat else out
@@ -56,6 +70,17 @@ class Labeller:
 
 
 @dataclass(frozen=True)
+class Margin:
+    """Of two classes, the second's score: positive if it wins."""
+
+    scores: Predictor
+    factor: float
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.scores(X) @ [-self.factor / 2, self.factor / 2]
+
+
+@dataclass(frozen=True)
 class Probabilities:
     scores: Predictor
     calibration: Calibration
@@ -68,41 +93,38 @@ class Probabilities:
 class Deviation:
     """The predictive standard deviation of a new observation: sqrt(noise (1 + w leverage)).
 
-    The leverage is (z - mean)' (Z'WZ + alpha I)^-1 (z - mean), plus the intercept's share.
+    The leverage is (z - mean)' (Z'WZ + alpha I)^-1 (z - mean), plus the intercept's share. A
+    count's noise, and its weight in Z'WZ, are proportional to its ``expected`` value.
     """
 
     features: FeatureMap
     mean: np.ndarray
     rotation: np.ndarray  # a triangular whitener, or eigenvectors if there are ``gains``
     gains: np.ndarray | None
-    base: np.ndarray
+    least: float
+    noise: np.ndarray
     slope: np.ndarray
     flat: bool
+    expected: Predictor | None = None
 
     @classmethod
     def of(
-        cls,
-        features: FeatureMap,
-        equations: Equations,
-        alpha: np.ndarray,
-        noise: np.ndarray,
-        typical_weight: float,
-        *,
-        intercept: bool,
-        flat: bool,
+        cls, equations: Equations, totals: RidgeTotals, fit: RidgeFit, intercept: bool
     ) -> "Deviation":
+        equations = equations if intercept else equations.about_zero()
+        alpha, noise, predictor = fit.solution.alpha, fit.solution.noise, fit.predictor
         gains = None
         if np.ptp(alpha) == 0:
             rotation = whitener(equations.gram, max(float(alpha[0]), equations.noise))[0]
         else:
             values, rotation = np.linalg.eigh(equations.gram)
             gains = 1 / (np.maximum(values, 0)[:, None] + alpha)
-        slope = noise * typical_weight
-        base = noise + slope * intercept / equations.weight
-        return cls(features, equations.z_mean, rotation, gains, base, slope, flat)
+        slope, least = noise * totals.weight_squared / totals.weight, intercept / equations.weight
+        parts = predictor.features, equations.z_mean, rotation, gains, least, noise, slope
+        return cls(*parts, predictor.flat, predictor if predictor.is_log else None)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        out = np.empty((len(X), len(self.base)))
+        out = np.empty((len(X), len(self.noise)))
         for start in range(0, len(X), _TILE_ROWS):
             Z = self.features(X[start : start + _TILE_ROWS])
             Z -= self.mean
@@ -111,8 +133,24 @@ class Deviation:
                 leverage = np.einsum("ij,ij->i", Z, Z)[:, None]
             else:
                 leverage = np.square(Z @ self.rotation) @ self.gains
-            out[start : start + _TILE_ROWS] = np.sqrt(self.base + self.slope * leverage)
+            out[start : start + _TILE_ROWS] = self.slope * (leverage + self.least)
+        mean = 1.0 if self.expected is None else self.expected(X).reshape(out.shape)
+        out = np.sqrt(mean * (self.noise + mean * out) * self.features.novelty(X)[1][:, None])
         return out[:, 0] if self.flat else out
+
+
+@dataclass(frozen=True)
+class Growth:
+    """The factor by which a row's error exceeds the usual, for lying beyond the data."""
+
+    features: FeatureMap
+    deviation: Any = None  # for features that do not tell their ``novelty``
+    usual: Any = 1.0
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        if self.deviation is None:
+            return np.sqrt(self.features.novelty(X)[1])
+        return np.maximum(self.deviation(X) / np.maximum(self.usual, 1e-300), 1.0)
 
 
 def importances(
@@ -125,17 +163,18 @@ def importances(
     nudged instead, which has a closed form.
     """
     features, inputs = predictor.features, np.unique(sources)
-    coef = predictor.basis * (predictor.unit / np.where(spread > 0, spread, np.inf))
+    spread = np.where(spread > 0, spread, np.inf)
+    coef = predictor.basis * (predictor.unit / spread)
     count = int(np.clip(_IMPORTANCE_WORK / (coef.size * features.n_columns), 32, 1024))
     rng = np.random.default_rng(0)
     X = rows.X[rng.choice(len(rows), count, p=rows.weights / rows.weights.sum())]
     if len(inputs) > _MOST_SHUFFLED:
         change = np.bincount(sources, features.sensitivities(X, coef, _NUDGE))
     else:
-        before, change = features.project(X, coef), np.zeros(inputs[-1] + 1)
+        before, change = predictor.scores(X) / spread, np.zeros(inputs[-1] + 1)
         # Shuffling makes rows unlike any that were fitted. A wild answer there is not importance.
         low, high = before.min(axis=0), before.max(axis=0)
         for source in inputs:
-            after = features.project(np.where(sources == source, np.roll(X, 1, axis=0), X), coef)
+            after = predictor.scores(np.where(sources == source, np.roll(X, 1, axis=0), X)) / spread
             change[source] = np.square(after.clip(low, high) - before).sum()
     return change / change.sum() if change.sum() > 0 else change

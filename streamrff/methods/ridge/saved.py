@@ -7,10 +7,14 @@ from streamrff.methods.ridge import (
     design,
     outputs,
     products,
+    residuals,
     sums,
     validation,
 )
-from streamrff.methods.ridge.solvers import cg, direct, lattice, toeplitz
+from streamrff.methods.ridge.cells import partition, solving
+from streamrff.methods.ridge.cells import sums as cell_sums
+from streamrff.methods.ridge.learning import rival
+from streamrff.methods.ridge.solvers import cg, direct, lattice, newton, toeplitz
 from streamrff.methods.ridge.tuning import features, search
 
 add("tuning-step", search.Step, "name error kept")
@@ -22,16 +26,39 @@ add(
 )
 add("class-coding", classes.ClassCoding, "labels factors otherwise")
 add("direct-solver", direct.Direct)
-add("cg-solver", cg.ConjugateGradients, "rate shift chosen")
-add("lattice-solver", lattice.Lattice, "scaling")
+add("cg-solver", cg.ConjugateGradients, "rate shift chosen", rows=None)
+add(
+    "newton-start",
+    residuals.Start,
+    "coef intercept probes mass n_rows loss classes alpha is_prior base",
+)
+add("newton-solver", newton.Newton, "start n_rows cells boost")
+add("lattice-solver", lattice.Lattice, "scaling", fallback=None)
+add("outside-grid", lattice.Outside, "lattice features coef")
 add(
     "ridge-design",
     design.RidgeDesign,
     "features tuning solver precision columns compares n_targets coding seed sample_rows",
+    learning=None,
+    validation=None,
 )
 
+add("learning", design.Learning, "style n_rows n_blocks kernel_share fitted_share stopped_early")
+add("kernel-scores", rival.KernelScores, "features coef intercept bounds is_log calibration mix")
+add("local-coordinates", partition.Coordinates, "tables center")
+add("local-partition", partition.Partition, "nodes children centers turns")
+add("local-cells", cell_sums.Cells, "features coordinates partitions loss level unit mean_weight")
+add("local-totals", cell_sums.CellTotals, "sums")
+add("local-models", solving.LocalModels, "cells coef shrink")
+
 add("gram-columns", products.Columns, "weight columns diagonal")
-add("lattice-sums", toeplitz.LatticeSums, "weight phasors mean squares cross n_outside low high")
+add("newton-totals", residuals.NewtonTotals, "thinned gradient sums unseen fill cells")
+add(
+    "lattice-sums",
+    toeplitz.LatticeSums,
+    "weight phasors mean squares cross n_outside low high",
+    outside=None,
+)
 add(
     "ridge-totals",
     sums.RidgeTotals,
@@ -44,6 +71,16 @@ add(
     validation.Solution,
     "coef intercept alpha degrees_of_freedom alphas errors score linear_score fitted_error "
     "left_out_error noise calibration float32_limited",
+    local=None,
+    left_out=None,
+    tested=None,
 )
-add("ridge-predictor", outputs.Predictor, "features basis unit intercept flat bounds")
+add(
+    "ridge-predictor",
+    outputs.Predictor,
+    "features basis unit intercept flat bounds",
+    base=None,
+    local=None,
+    is_log=False,
+)
 add("ridge-fit", outputs.RidgeFit, "solution predictor")

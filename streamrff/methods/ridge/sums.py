@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.blocks import Block
+from streamrff.core.blocks import Block, uniform_hash
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.sample import RowSample, Sample
@@ -19,7 +19,7 @@ _CODED_VALUES = 2**21
 
 def row_hash(position: np.ndarray, seed: int) -> np.ndarray:
     """A number in (0, 1) for each row: the one by which a ``RowSample`` of that seed picks it."""
-    return RowSample(0, seed, 0).keys(Block(position, position=position))
+    return uniform_hash(position, seed)
 
 
 @record
@@ -80,11 +80,12 @@ class RidgeSums(Statistic[RidgeTotals]):
     sample: RowSample
     coding: ClassCoding | None = None
     rate: float | None = None
+    classes: np.ndarray | None = None  # known beforehand; ``equations`` then has ``for_classes``
 
     def zero(self) -> RidgeTotals:
-        own = self if self.coding is None else self._for_targets(0)
+        classes = np.empty(0) if self.coding and self.classes is None else self.classes
+        own = self if classes is None else self._for_classes(classes)
         linear = own.linear.zero() if own.linear else None
-        classes = None if self.coding is None else np.empty(0)
         return RidgeTotals(own.equations.zero(), linear, self.sample.zero(), 0.0, 0.0, classes)
 
     def update(self, value: RidgeTotals, block: Block) -> RidgeTotals:
@@ -94,7 +95,7 @@ class RidgeSums(Statistic[RidgeTotals]):
             value = self._add(replace(value, targets=seen), block)
         else:
             block, classes = self.coding.weigh(block), find_classes(value.classes, block.y)
-            value, own = value.with_classes(classes), self._for_targets(len(classes))
+            value, own = value.with_classes(classes), self._for_classes(classes)
             for part in block.split(_CODED_VALUES // len(classes)):
                 value = own._add(value, replace(part, y=code_labels(part.y, classes)))
         w = block.weights
@@ -124,7 +125,10 @@ class RidgeSums(Statistic[RidgeTotals]):
         equations = self.equations.update(value.equations, block) if block else value.equations
         return replace(value, equations=equations, linear=linear)
 
-    def _for_targets(self, count: int) -> "RidgeSums":
-        equations = replace(self.equations, n_targets=count)
-        linear = self.linear and replace(self.linear, n_targets=count)
+    def _for_classes(self, classes: np.ndarray) -> "RidgeSums":
+        if self.classes is None:
+            equations = replace(self.equations, n_targets=len(classes))
+        else:
+            equations = self.equations.for_classes(classes)
+        linear = self.linear and replace(self.linear, n_targets=len(classes))
         return replace(self, equations=equations, linear=linear)

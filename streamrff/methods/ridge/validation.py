@@ -1,15 +1,18 @@
 """A ridge solution, and its scores on sampled rows that were left out of it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
-from streamrff.methods.ridge.calibration import Calibration, calibrate
+from streamrff.core.statistics.scatter import NormalEquations
+from streamrff.methods.ridge.calibration import SOFTMAX, Calibration, calibrate
 from streamrff.methods.ridge.classes import code_labels
 from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_dual, solve_primal
+from streamrff.methods.ridge.losses import LOSSES, Loss
 from streamrff.methods.ridge.sums import RidgeTotals, row_hash
 
 
@@ -27,6 +30,8 @@ class Goal:
     unseen_below: float  # sampled rows whose hash is below this shaped no feature
     learnt: bool  # the frequencies were fitted to other rows
     guess: float  # at alpha, where searching for it is costly
+    loss: Loss = LOSSES["squared"]
+    given: Block | None = None  # rows of the user's to validate on, with coded targets
 
 
 @record
@@ -45,6 +50,9 @@ class Solution:
     calibration: Calibration | None
     float32_limited: bool  # float64 equations would give a better answer
     notes: tuple[Warning, ...] = ()  # for the user; not saved
+    local: Any = None  # local models
+    left_out: np.ndarray | None = None  # the answers for validation rows, each when left out
+    tested: np.ndarray | None = None  # those rows' places in ``pose``
 
 
 def r_squared(error: np.ndarray, variance: np.ndarray) -> float:
@@ -69,6 +77,9 @@ def pose(totals: RidgeTotals, goal: Goal) -> Problem:
     importance = np.maximum(
         validation_rows.weights, 0 if sample.complete else 1 / sample.keys.max()
     )
+    if goal.given is not None:  # they were not fitted, so there is nothing to leave out
+        importance = goal.given.weights
+        validation_rows = replace(goal.given, weight=np.zeros(len(importance)))
     return Problem(
         goal.alpha,
         goal.intercept,
@@ -77,12 +88,14 @@ def pose(totals: RidgeTotals, goal: Goal) -> Problem:
         importance,
         one_alpha=totals.classes is not None,
         learnt=goal.learnt,
+        places=np.arange(len(importance)),
     )
 
 
 def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solution:
     y, share = problem.validation_rows.y, problem.importance / (problem.importance.sum() or 1.0)
-    squares = np.square(y - fit.left_out)
+    fitted, left_out = goal.loss.expected(fit.fitted), goal.loss.expected(fit.left_out)
+    squares = np.square(y - left_out)
 
     def score(predicted: np.ndarray) -> float:
         if len(y) < 2:
@@ -94,8 +107,14 @@ def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solut
 
     typical_weight = totals.weight_squared / totals.weight
     calibration = None
-    if totals.classes is not None:
+    if totals.classes is not None and goal.loss.is_quadratic:
         calibration = calibrate(fit.left_out, y.argmax(axis=1), problem.importance)
+    elif totals.classes is not None:
+        calibration = SOFTMAX
+    variance = np.ones_like(y)
+    if totals.classes is None:
+        variance = goal.loss.slopes(fit.left_out, y)[1][:, None]
+    noise = share @ (squares / variance / (1 + typical_weight * variance * fit.leverage))
     return Solution(
         fit.coef,
         fit.intercept,
@@ -103,16 +122,17 @@ def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solut
         fit.degrees_of_freedom,
         fit.alphas,
         fit.errors,
-        score(fit.left_out),
+        score(left_out),
         score(_linear_fit(problem, totals, goal).left_out),
-        share @ np.square(y - fit.fitted),
+        share @ np.square(y - fitted),
         share @ squares,
-        share @ (squares / (1 + typical_weight * fit.leverage))
-        if len(y) > 1
-        else np.nan * fit.alpha,
+        noise if len(y) > 1 else np.nan * fit.alpha,
         calibration,
         fit.float32_limited,
         fit.notes,
+        fit.local,
+        left_out if totals.classes is None else None,
+        problem.places if totals.classes is None else None,
     )
 
 
@@ -124,4 +144,8 @@ def _linear_fit(problem: Problem, totals: RidgeTotals, goal: Goal) -> Fit:
     assert totals.sample.kept is not None
     rows = coded(totals.sample.kept, totals)
     effective = float(rows.weights.sum() ** 2 / (rows.weights @ rows.weights))
-    return solve_dual(rows, goal.columns, replace(problem, rows=effective))
+    problem = replace(problem, rows=effective)
+    if len(rows) < goal.columns.n_features:
+        return solve_dual(rows, goal.columns, problem)
+    sums = NormalEquations(goal.columns, "float64", rows.y.shape[1])
+    return solve_primal(Equations.of(sums.update(sums.zero(), rows)), goal.columns, problem)

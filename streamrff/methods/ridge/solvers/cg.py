@@ -1,29 +1,38 @@
 """The solver for more features than a Gram matrix can hold: conjugate gradients, a pass a step."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from streamrff.core.blocks import Pilot
+from streamrff.core.blocks import Block, Pilot
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import NormalEquations, most_features
 from streamrff.core.statistics.statistic import PlanError, format_bytes
-from streamrff.methods.method import Solving
+from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.design import RidgeDesign, Solver
-from streamrff.methods.ridge.equations import Equations
+from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
 from streamrff.methods.ridge.solvers import conjugate
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
 from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
+from streamrff.methods.sample import LargeSample
 
 # The preconditioner is measured on this many rows for each of its columns.
 _ROWS_PER_COLUMN = 8
 _FEWEST_COLUMNS, MOST_COLUMNS = 128, 4096
 # Features are short if the fit uses this share of them.
 _SATURATED = 0.5
+# The large sample stands in for the rows between passes. It has between these many rows for each
+# feature, at most this share of all the rows, and at most this many values.
+_START_ROWS, _START_SHARE, _MOST_VALUES = (8, 24), 0.25, 2**25
+
+
+def start_rows(size: int, n_rows: int) -> int:
+    count = min(_START_ROWS[1] * size, int(_START_SHARE * n_rows))
+    return count if count >= _START_ROWS[0] * size else 0
 
 
 @record
@@ -33,10 +42,16 @@ class ConjugateGradients(Solver):
     name: ClassVar[str] = "cg"
     passes: ClassVar[int] = 12
     mergeable: ClassVar[bool] = False
+    has_deviation: ClassVar[bool] = False
 
     rate: float  # a row's chance, over its weight, to be in the preconditioner
     shift: np.ndarray | None = None  # the features' mean,
     chosen: np.ndarray | None = None  # and the columns
+    rows: Block | None = None  # of the large sample, until the solve has used them
+
+    @property
+    def identity(self) -> Any:
+        return replace(self, rows=None)
 
     @classmethod
     def of(
@@ -60,7 +75,14 @@ class ConjugateGradients(Solver):
         chosen = np.sort(np.random.default_rng(seed).choice(size, rank, replace=False))
         return cls(max(_ROWS_PER_COLUMN * rank, SMALL_ROWS) / pilot.total_weight, shift, chosen)
 
-    def statistic(self, design: RidgeDesign, precision: str) -> RidgeSums:
+    def begin(self, design: RidgeDesign, sample: LargeSample, goal: Goal) -> "ConjugateGradients":
+        size = design.features.n_features
+        count = min(
+            start_rows(size, sample.n_rows), len(sample), _MOST_VALUES // design.features.n_columns
+        )
+        return replace(self, rows=sample.rows(count)) if count >= _START_ROWS[0] * size else self
+
+    def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         whole = NormalEquations(design.features, precision, design.n_targets)
         return design.sums(self._columns(design) or whole, precision, self.rate)
 
@@ -83,16 +105,21 @@ class ConjugateGradients(Solver):
             *(goal.features, precision, nothing, nothing),
             *(center * goal.intercept, design.coding, totals.classes),
         )
-        tolerance = goal.tolerance or conjugate.TOLERANCE
+        sampled = None
+        if self.rows is not None and solving.workers is not None:
+            rows, reduce = self.rows, solving.workers.reduce
+            weight = (design.coding.weigh(rows) if design.coding else rows).weights.sum()
+            sampled = lambda statistic: reduce(statistic, rows) * (totals.weight / weight)  # noqa: E731
+            solving.design = replace(design, solver=replace(self, rows=None))
         fit, tested = conjugate.solve_cg(
-            products, solving.run_pass, start, problem, totals.weight, tolerance
+            products, solving.run_pass, sampled, start, problem, totals.weight, goal.tolerance
         )
         return assess(fit, problem.on(tested), totals, goal)
 
-    def gram(self, totals: RidgeTotals) -> Equations:
+    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
         raise ValueError(
             "return_std needs the Gram matrix, which solver='cg' never forms. "
-            "Fit with solver='direct' and random features."
+            "Fit with solver='direct' or 'newton', or use predict_interval."
         )
 
     def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:

@@ -1,16 +1,17 @@
 """The exact solve, from the normal equations of every row."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import NormalEquations
-from streamrff.methods.method import Solving
+from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.diagnosis import on_halving
 from streamrff.methods.ridge.equations import Equations, solve_dual, solve_primal
+from streamrff.methods.ridge.outputs import Deviation, RidgeFit
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
 
@@ -20,35 +21,46 @@ def solve_copies(choosing_alpha: bool) -> int:
     return 6 if choosing_alpha else 3
 
 
+def solve_memory(totals: RidgeTotals, goal: Goal, choosing_alpha: bool) -> int:
+    size, rows = goal.features.n_features, totals.sample.size
+    return 2**26 + 8 * size * (
+        min(5 * rows, 2 * rows + 2**13) + solve_copies(choosing_alpha) * size
+    )
+
+
+def limited_by_float32(found: Solution) -> Solution:
+    cure = (
+        "Rows were summed in float32, whose rounding limits this model's accuracy. "
+        "Fit with precision='float64'."
+    )
+    return replace(found, notes=(UserWarning(" ".join([*map(str, found.notes), cure])),))
+
+
 @record
 class Direct(Solver):
     name: ClassVar[str] = "direct"
 
-    def statistic(self, design: RidgeDesign, precision: str) -> RidgeSums:
+    def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         return design.sums(NormalEquations(design.features, precision, design.n_targets), precision)
 
     def solve(self, solving: Solving, goal: Goal) -> Solution:
-        size, totals = goal.features.n_features, solving.summary.values["ridge"]
-        memory = 2**26 + 8 * size * (
-            5 * totals.sample.size + solve_copies(goal.alpha is None) * size
-        )
+        totals = solving.summary.values["ridge"]
+        memory = solve_memory(totals, goal, goal.alpha is None)
         found = solving.place(_solve, totals, goal, memory=memory)
         if not (found.float32_limited and totals.equations.noise):
             return found
         if goal.precision == "auto" and solving.repeatable:
-            solving.gather_again({"ridge": self.statistic(solving.design, "float64")})
+            solving.gather_again({"ridge": self.statistic(solving.design, "float64", Extent(True))})
             return solving.place(_solve, solving.summary.values["ridge"], goal, memory=memory)
-        cure = (
-            "Rows were summed in float32, whose rounding limits this model's accuracy. "
-            "Fit with precision='float64'."
-        )
-        return replace(found, notes=(UserWarning(" ".join([*map(str, found.notes), cure])),))
+        return limited_by_float32(found)
 
-    def gram(self, totals: RidgeTotals) -> Equations:
-        return Equations.of(totals.equations)
+    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
+        return Deviation.of(Equations.of(totals.equations), totals, fit, goal.intercept)
 
     def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
-        return on_halving(self.gram(totals), float(np.median(found.alpha)), totals, goal)
+        return on_halving(
+            Equations.of(totals.equations), float(np.median(found.alpha)), totals, goal
+        )
 
 
 def _solve(totals: RidgeTotals, goal: Goal) -> Solution:

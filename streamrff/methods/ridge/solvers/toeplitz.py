@@ -1,13 +1,16 @@
 """Normal equations on a lattice of frequencies, where the Gram matrix is itself a sketch."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.maps.lattice import LatticeMap, sum_modes
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
+from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.core.statistics.statistic import Footprint, Statistic
 
 # A row outside the box is worth widening it for if it lies within this many times its size.
@@ -26,6 +29,7 @@ class LatticeSums:
     n_outside: int  # rows left out, since they would have wrapped around
     low: np.ndarray  # the bounds of those that were near the box, in the data's units
     high: np.ndarray
+    outside: Any = None  # the normal equations of those rows, where other features take them
 
     @property
     def inner_phasors(self) -> np.ndarray:
@@ -44,6 +48,9 @@ class LatticeSums:
             self.n_outside + other.n_outside,
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
+            self.outside + other.outside
+            if self.outside and other.outside
+            else self.outside or other.outside,
         )
 
     def with_targets(self, places: np.ndarray, count: int, fill: float) -> "LatticeSums":
@@ -58,6 +65,7 @@ class LatticeSums:
 class LatticeEquations(Statistic[LatticeSums]):
     features: LatticeMap
     n_targets: int = 1
+    fallback: FeatureMap | None = None  # for the rows outside it
 
     def zero(self) -> LatticeSums:
         shape, zeros = self.features.amplitudes.shape, np.zeros(self.n_targets)
@@ -73,6 +81,9 @@ class LatticeEquations(Statistic[LatticeSums]):
             nearby = block.X[outside & (excess <= _NEARBY)]
             low, high = nearby.min(axis=0, initial=np.inf), nearby.max(axis=0, initial=-np.inf)
             part = replace(part, n_outside=int(outside.sum()), low=low, high=high)
+            if self.fallback is not None:
+                others = NormalEquations(self.fallback, "float64", self.n_targets)
+                part = replace(part, outside=others.update(others.zero(), block[outside]))
             block, angles = block[~outside], angles[~outside]
         if len(block):
             w = block.weights
@@ -92,10 +103,14 @@ class LatticeEquations(Statistic[LatticeSums]):
         modes, d = self.features.n_features, self.features.n_columns
         size = 16 * modes * (2**d + self.n_targets)
         fine_grid = 16 * 4**d * modes  # twice the modes in each column, oversampled twice
-        return Footprint(
+        own = Footprint(
             size,
             int(1.5 * fine_grid) + 6 * size,
             (1 + self.n_targets) * 6e-8 * 3 ** (d - 1),
             scratch_per_row=48 * d + 24 * self.n_targets + 64,
             batch_rows=2**20,  # each update pays for an FFT of the fine lattice
         )
+        if self.fallback is None:
+            return own
+        others = NormalEquations(self.fallback, "float64", self.n_targets).footprint()
+        return own + replace(others, scratch=others.scratch + 2 * others.value, seconds_per_row=0.0)

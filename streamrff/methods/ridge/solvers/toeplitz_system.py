@@ -37,7 +37,7 @@ def dense_equations(
     a, phasors = lattice.amplitudes.ravel()[chosen], sums.phasors.ravel()
     strides = np.cumprod([1, *sums.phasors.shape[:0:-1]])[::-1]
     place, middle = lattice.modes[chosen] @ strides, len(phasors) // 2
-    mean, cross = _first_moments(lattice, sums)
+    mean, cross = first_moments(lattice, sums)
     gram = np.empty((len(a), len(a)))
     for row, k, size, own in zip(gram, place, a, mean[chosen], strict=True):
         # (cos + sin)(k t) (cos + sin)(l t) = cos((k - l) t) + sin((k + l) t)
@@ -119,7 +119,7 @@ class _System:
 
     def __init__(self, lattice: LatticeMap, sums: LatticeSums, problem: Problem) -> None:
         self.amplitudes, self.weight, self.problem = lattice.amplitudes, sums.weight, problem
-        self.mean, cross = _first_moments(lattice, sums)
+        self.mean, cross = first_moments(lattice, sums)
         self.right, self.squares = cross.T, sums.squares
         self.strongest = np.argsort(-lattice.amplitudes.ravel(), kind="stable")[:DENSE_MODES]
         self.head = dense_equations(lattice, sums, self.strongest)
@@ -217,7 +217,7 @@ def _search_alpha(system: _System, guess: float) -> dict[float, _Attempt]:
     return tried
 
 
-def _first_moments(lattice: LatticeMap, sums: LatticeSums) -> tuple[np.ndarray, np.ndarray]:
+def first_moments(lattice: LatticeMap, sums: LatticeSums) -> tuple[np.ndarray, np.ndarray]:
     """The features' mean, and their scatter with the targets."""
     phasors, cross = sums.inner_phasors, sums.cross
     mean = lattice.amplitudes * (phasors.real + phasors.imag) / sums.weight

@@ -1,0 +1,145 @@
+"""Fourier features whose phases bend along each column, and fade beyond the data."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from streamrff.core.maps.protocol import FeatureMap
+from streamrff.core.maps.terms import Term, lay_out, places_of
+from streamrff.core.records import record
+from streamrff.core.tiles import phases
+from streamrff.core.tiles.lanes import LANES
+
+# Rows whose entries are listed at once.
+_TILE_ROWS = 512
+
+
+@record
+class Tables:
+    """One block of phases, with an additive effect of each term on each output."""
+
+    phases: np.ndarray  # (panels, rows, LANES), in turns
+    effects: np.ndarray  # (rows, outputs)
+    embedding: np.ndarray  # (codes, RANK)
+
+    @property
+    def n_features(self) -> int:
+        return 2 * LANES * len(self.phases)
+
+
+@record
+class Fade:
+    """Beyond a term's knots, or for a category that it lacks, the features move from those at the
+    edge to their mean over the term's values. That is the model without this term.
+    """
+
+    term: int
+    shares: np.ndarray  # of the rows, at each of its places
+    distances: np.ndarray  # beyond the edge, from 0; for a category, 0 and 1
+    trust: np.ndarray  # at each distance, the share of the edge's features that is left
+    inflation: np.ndarray  # and the factor by which the squared error has grown
+
+
+@record
+class PhaseMap(FeatureMap):
+    """z(x) = [cos, sin] of sums over terms t of table_t(x), and then the sums of their effects."""
+
+    n_inputs: int
+    terms: tuple[Term, ...]
+    blocks: tuple[Tables, ...]
+    fades: tuple[Fade, ...] = ()
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_inputs
+
+    @property
+    def n_features(self) -> int:
+        return sum(block.n_features for block in self.blocks) + self.blocks[0].effects.shape[1]
+
+    @cached_property
+    def layout(self) -> np.ndarray:
+        return lay_out(self.terms)
+
+    def write(self, X: np.ndarray, out: np.ndarray) -> None:
+        for start in range(0, len(X), _TILE_ROWS):
+            rows, part = X[start : start + _TILE_ROWS], out[start : start + _TILE_ROWS]
+            direct = part.dtype == np.float32 and part.flags.c_contiguous
+            Z = part if direct else np.empty((len(rows), self.n_features), np.float32)
+            self._write(rows, Z)
+            if not direct:
+                part[:, : self.n_features] = Z
+
+    def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row: the least trust in any term, and the growth of its squared error."""
+        trust, inflation = np.ones(len(X)), np.ones(len(X))
+        for fade, rows, distance in self._beyond(X):
+            trust[rows] = np.minimum(trust[rows], np.interp(distance, fade.distances, fade.trust))
+            more = np.interp(distance, fade.distances, fade.inflation) - 1
+            # An effect that was still trusted at the last distance tried goes on, and we do not.
+            further = np.clip(distance / fade.distances[-1], 1, 1e6)
+            inflation[rows] += more * (1 + fade.trust[-1] * (further**2 - 1))
+        return trust, inflation
+
+    def scratch_bytes(self, dtype: DTypeLike) -> int:
+        return _TILE_ROWS * (16 * self.n_features + 128 * len(self.terms))
+
+    def seconds_per_row(self, dtype: DTypeLike) -> float:
+        return len(self.terms) * 2e-8 + self.n_features * (len(self.terms) + 8) * 4e-11
+
+    def _write(self, X: np.ndarray, Z: np.ndarray) -> None:
+        places, first = places_of(self.terms, X), 0
+        effects = np.zeros((len(X), self.blocks[0].effects.shape[1]), np.float32)
+        for block in self.blocks:
+            if not first or len(block.embedding):
+                entries = phases.list_entries(places, self.layout, block.embedding)
+            phases.write_features(block.phases, entries, Z, first)
+            phases.add_effects(block.effects, entries, effects)
+            first += block.n_features
+        Z[:, first : self.n_features] = effects
+        for fade, rows, distance in self._beyond(X):
+            lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
+            edges = places[rows, fade.term].astype(np.intp)
+            for edge in np.unique(edges[lost > 0]):
+                self._fade(Z, rows[edges == edge], lost[edges == edge], fade, edge)
+
+    def _beyond(self, X: np.ndarray) -> Iterator[tuple[Fade, np.ndarray, np.ndarray]]:
+        for fade in self.fades:
+            term = self.terms[fade.term]
+            values = term.values(X)
+            if len(term.knots):
+                distance = np.maximum(term.knots[0] - values, values - term.knots[-1])
+            else:
+                distance = values - (term.n_places - 2)
+            if len(rows := np.flatnonzero(distance > 0)):
+                yield fade, rows, distance[rows]
+
+    def _fade(
+        self, Z: np.ndarray, rows: np.ndarray, lost: np.ndarray, fade: Fade, edge: int
+    ) -> None:
+        """A feature is a product of its terms' phasors, so one can be swapped for its mean."""
+        turn, shift = self._to_mean(fade, edge)
+        size = 2 * turn.size
+        pairs = Z[rows, :size].reshape(len(rows), -1, 2, LANES)
+        factor = 1 + lost[:, None, None] * (turn - 1)
+        faded = (pairs[:, :, 0] + 1j * pairs[:, :, 1]) * factor
+        pairs[:, :, 0], pairs[:, :, 1] = faded.real, faded.imag
+        Z[rows, :size] = pairs.reshape(len(rows), -1)
+        Z[rows, size : self.n_features] += lost[:, None] * shift
+
+    def _to_mean(self, fade: Fade, edge: int) -> tuple[np.ndarray, np.ndarray]:
+        """From an edge to that mean: the factor for the phasors, and the effects' shift."""
+        if (key := (fade.term, edge)) not in self._means:
+            own = slice(first := self.layout[fade.term, phases.FIRST], first + len(fade.shares))
+            table = np.concatenate([block.phases[:, own] for block in self.blocks])
+            turn = fade.shares @ np.exp(1j * math.tau * (table - table[:, edge, None]))
+            effects = np.sum([block.effects[own] for block in self.blocks], axis=0)
+            self._means[key] = turn.astype(np.complex64), fade.shares @ effects - effects[edge]
+        return self._means[key]
+
+    @cached_property
+    def _means(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        return {}

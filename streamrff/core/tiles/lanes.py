@@ -1,0 +1,130 @@
+"""64 float32 numbers as one value in compiled code, which LLVM keeps in vector registers.
+
+A loop over an array must store its sums after each pass. A value of lanes is stored once.
+Offsets count the elements of a C-ordered float32 array, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from streamrff.core.tiles.compile import inline
+from streamrff.core.tiles.trig import COS32, SIN32
+
+LANES = 64
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_COSINE, _SINE = tuple(map(np.float32, COS32)), tuple(map(np.float32, SIN32))
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("lanes")
+
+
+_lanes = _Lanes()
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _is_plain(array: Any) -> bool:
+    return array.dtype == types.float32 and array.layout == "C"
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lanes:
+        return value
+    empty, index = ir.Constant(_VECTOR, None), ir.IntType(32)
+    first = builder.insert_element(
+        empty, context.cast(builder, value, kind, types.float32), index(0)
+    )
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, LANES), None))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    return builder.call(function, arguments, fastmath=("fast",))
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return (_lanes(array, types.intp), generate) if _is_plain(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, types.intp, _lanes), generate) if _is_plain(array) else None
+
+
+@intrinsic
+def filled(_: Any, value: Any) -> Any:
+    return _lanes(value), lambda context, builder, _, x: _spread(context, builder, x[0], value)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(0), *arguments)
+
+    return types.float32(_lanes), generate
+
+
+@intrinsic
+def root(_: Any, value: Any) -> Any:
+    return _lanes(_lanes), lambda _, builder, __, given: _call(builder, "sqrt", _VECTOR, *given)
+
+
+@intrinsic
+def _nearest(_: Any, value: Any) -> Any:
+    return _lanes(_lanes), lambda _, builder, __, given: _call(builder, "rint", _VECTOR, *given)
+
+
+def _define(function: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pair = (
+                _spread(context, builder, *x) for x in zip(arguments, signature.args, strict=True)
+            )
+            return getattr(builder, instruction)(*pair, flags=("fast",))
+
+        return _lanes(first, second), generate
+
+    @overload(function, jit_options={"forceinline": True}, strict=False)
+    def choose(first: Any, second: Any) -> Any:
+        return (lambda first, second: apply(first, second)) if _lanes in (first, second) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@inline
+def cos_sin(turns: Any) -> tuple[Any, Any]:
+    r = turns - _nearest(turns)
+    x, c, s = r * r, _COSINE, _SINE
+    cosine = (((((x * c[0] + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]) * x + c[6]
+    return cosine, (((((x * s[0] + s[1]) * x + s[2]) * x + s[3]) * x + s[4]) * x + s[5]) * r

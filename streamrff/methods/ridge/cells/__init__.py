@@ -1,0 +1,1 @@
+"""Local models, in cells of a learnt metric, for what the global model leaves."""

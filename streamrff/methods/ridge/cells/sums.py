@@ -1,0 +1,75 @@
+"""Each cell's normal equations, summed over every row."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.maps.phases import PhaseMap
+from streamrff.core.records import record
+from streamrff.core.statistics.statistic import Footprint
+from streamrff.core.tiles.cells import DIAGONALS, add_rows
+from streamrff.core.tiles.lanes import LANES
+from streamrff.methods.ridge.cells.partition import DIMENSIONS, Coordinates, Partition
+from streamrff.methods.ridge.losses import LOSSES
+
+
+@record
+class CellTotals:
+    sums: tuple[np.ndarray, ...]  # for each partition: (cells, DIAGONALS + 2 targets, LANES)
+
+    def with_targets(self, places: np.ndarray, count: int) -> "CellTotals":
+        rows = np.r_[:DIAGONALS, DIAGONALS + places, DIAGONALS + count + places]
+        wider = [np.zeros((len(old), DIAGONALS + 2 * count, LANES), "f4") for old in self.sums]
+        for new, old in zip(wider, self.sums, strict=True):
+            new[:, rows] = old
+        return CellTotals(tuple(wider))
+
+    def __add__(self, other: "CellTotals") -> "CellTotals":
+        return CellTotals(tuple(a + b for a, b in zip(self.sums, other.sums, strict=True)))
+
+
+@record
+class Cells:
+    """Each cell fits two things for each target: the global model's residual, and its answer.
+
+    The second lets validation trade that model's detail, which may be noise, for the cells' own.
+    """
+
+    features: PhaseMap
+    coordinates: Coordinates
+    partitions: tuple[Partition, ...]
+    loss: str
+    level: np.ndarray  # the constant model's scores
+    unit: np.ndarray  # and the scores' spread
+    mean_weight: float
+
+    def with_targets(self, places: np.ndarray, count: int) -> "Cells":
+        level, unit = np.full(count, LOSSES[self.loss].late_score), np.ones(count)
+        level[places], unit[places] = self.level, self.unit
+        return replace(self, level=level, unit=unit)
+
+    def problem(self, rows: Block, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' weights and targets, in units fit for float32."""
+        weight, targets = LOSSES[self.loss].local_problem(scores, rows.y, self.level)
+        weight = weight * rows.weights / self.mean_weight
+        return weight.astype("f4"), (targets / np.tile(self.unit, 2)).clip(-1e15, 1e15).astype("f4")
+
+    def zero(self) -> CellTotals:
+        shape = DIAGONALS + 2 * len(self.level), LANES
+        return CellTotals(tuple(np.zeros((len(one), *shape), "f4") for one in self.partitions))
+
+    def update(self, value: CellTotals, block: Block, scores: np.ndarray) -> CellTotals:
+        U, problem = self.coordinates(self.features, block.X), self.problem(block, scores)
+        for partition, sums in zip(self.partitions, value.sums, strict=True):
+            add_rows(*partition.operands(U), *problem, sums)
+        return value
+
+    def footprint(self) -> Footprint:
+        count, n_cells = len(self.level), sum(map(len, self.partitions))
+        per_row = 4 * DIMENSIONS + 8 * len(self.features.terms) + 48 * count + 32
+        return Footprint(n_cells * cell_bytes(count), 2**22, 4e-7 * len(self.partitions), per_row)
+
+
+def cell_bytes(n_targets: int) -> int:
+    return 4 * LANES * (DIAGONALS + 2 * n_targets)

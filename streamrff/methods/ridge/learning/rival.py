@@ -1,0 +1,75 @@
+"""The tuned kernel's model of the sample, which learnt phases must beat, or are blended with."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.maps.protocol import FeatureMap
+from streamrff.core.records import record
+from streamrff.core.statistics.scatter import NormalEquations
+from streamrff.methods.ridge.calibration import Calibration, calibrate
+from streamrff.methods.ridge.equations import Equations, whitener
+from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.sample import Workers
+
+# It is fitted to at most this many rows for each feature.
+ROWS_PER_FEATURE = 20
+# A count's mean is kept above this share of the overall mean, so that it has a logarithm.
+_LEAST_MEAN = 0.05
+
+
+@record
+class KernelScores:
+    """Least squares on a kernel's features, turned into the scores of any loss."""
+
+    features: FeatureMap
+    coef: np.ndarray
+    intercept: np.ndarray
+    bounds: np.ndarray  # on the least squares' answers
+    is_log: bool
+    calibration: Calibration | None
+    mix: np.ndarray  # (its targets, the model's): its share in the blend, and each target's place
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        out = (self.features.project(X, self.coef) + self.intercept).clip(*self.bounds)
+        if self.calibration is not None:
+            out = self.calibration.logits(out)
+            out -= out.mean(axis=1, keepdims=True)
+        return (np.log(out) if self.is_log else out) @ self.mix
+
+    def with_targets(self, places: np.ndarray, count: int) -> "KernelScores":
+        return replace(self, mix=self.mix @ np.eye(count)[places])
+
+
+def fit_rival(
+    features: FeatureMap,
+    alpha: float,
+    precision: str,
+    loss: Loss,
+    rows: Block,
+    held: Block,
+    workers: Workers,
+) -> tuple[KernelScores, float]:
+    """With its degrees of freedom."""
+    count = rows.y.shape[1]
+    equations = Equations.of(workers.reduce(NormalEquations(features, precision, count), rows))
+    coef, dimension = workers.place(
+        _solve, equations, alpha, memory=2**24 + 3 * equations.gram.nbytes
+    )
+    low, high = rows.y.min(axis=0), rows.y.max(axis=0)
+    bounds, is_log = np.array([2 * low - high, 2 * high - low]), loss.name == "poisson"
+    if is_log:
+        bounds[0] = _LEAST_MEAN * equations.y_mean + 1e-30
+    intercept = equations.y_mean - equations.z_mean @ coef
+    rival = KernelScores(features, coef, intercept, bounds, is_log, None, np.eye(count))
+    if loss.name == "logistic":
+        some = held[:4096]
+        calibration = calibrate(rival(some.X), some.y.argmax(axis=1), some.weights)
+        rival = replace(rival, calibration=calibration)
+    return rival, dimension
+
+
+def _solve(equations: Equations, alpha: float) -> tuple[np.ndarray, float]:
+    R, alpha = whitener(equations.gram, max(alpha, equations.noise))
+    return R.T @ (R @ equations.cross), max(0.0, len(R) - alpha * float(np.vdot(R, R)))

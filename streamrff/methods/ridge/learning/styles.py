@@ -1,0 +1,98 @@
+"""Ways to start and to move the phases. Data differ in which they want, so the styles race."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrff.core.maps.terms import RANK, lay_out
+from streamrff.core.tiles import phases
+from streamrff.core.tiles.lanes import LANES
+from streamrff.methods.ridge.learning.lesson import Lesson
+
+# At the start, a phase has this spread in radians: a Gaussian kernel on the columns' ranks.
+FIRST_SPREAD = 0.5
+# A column is continuous from this many knots.
+_CONTINUOUS = 40
+# A category of this many rows moves at 70% of the full rate.
+_WELL_KNOWN = 100
+
+
+@dataclass(frozen=True)
+class Style:
+    """Adam's rates: in radians for the phases, and in the scores' spread for the last two."""
+
+    name: str
+    slope: float  # of a term, along its ranks
+    rise: float  # from knot to knot, all together
+    atom: float  # of one much repeated value
+    category: float
+    coef: float  # all together
+    effect: float
+    highest: float = 0.0  # if not 0, phases also start with slopes up to this along a few columns
+
+
+STYLES = (
+    Style("smooth", 0.03, 0.02, 0.003, 0.01, 0.02, 0.006),
+    # For weak signals in much noise, where every bend is likely to be chance.
+    Style("gentle", 0.012, 0.002, 0.0, 0.003, 0.005, 0.001),
+    # Descent finds no fine pattern, such as a timetable, unless some phase starts near it.
+    Style("fine", 0.014, 0.02, 0.005, 0.04, 0.01, 0.003, highest=30.0),
+)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """For a table: one for each row by itself, and a slope's and a rise's for each term."""
+
+    rows: np.ndarray
+    curves: np.ndarray
+
+
+@dataclass(frozen=True)
+class Beginning:
+    table: np.ndarray
+    ranks: np.ndarray  # of each row among its term's knots: 0 where pinned, and of unit spread
+    phase_rates: Rates
+    effect_rates: Rates
+
+
+def begin(lesson: Lesson, style: Style, panels: int, rng: np.random.Generator) -> Beginning:
+    terms, size = lesson.terms, sum(term.n_rows for term in lesson.terms)
+    table, ranks = np.zeros((panels, size, LANES)), np.zeros(size)
+    own, effect = (Rates(np.zeros(size), np.zeros((len(terms), 2))) for _ in range(2))
+    spread, lanes = FIRST_SPREAD / math.sqrt(len(terms)), (panels, 1, LANES)
+    n_continuous = sum(len(term.knots) > _CONTINUOUS for term in terms)
+    for t, (term, first) in enumerate(zip(terms, lay_out(terms)[:, phases.FIRST], strict=True)):
+        rows, counts, k = slice(first, first + term.n_rows), lesson.counts[t], len(term.knots)
+        if term.kind == "embedded":
+            table[:, rows] = rng.normal(0, 0.3, (panels, RANK, LANES))
+            own.rows[rows], effect.rows[rows] = min(style.category, 0.01) / 2, style.effect
+            continue
+        known = np.sqrt(counts / (counts + _WELL_KNOWN))
+        own.rows[rows], effect.rows[rows] = style.category * known, style.effect * known
+        if not k:
+            table[:, rows] = (
+                rng.normal(0, spread, (panels, len(known), LANES)) * known[:, None] ** 2
+            )
+            continue
+        knots, slopes = slice(first, first + k), rng.normal(0, spread, lanes)
+        ranks[knots], pace = _ranks(counts[:k], term.pinned), 1.0
+        if style.highest and k > _CONTINUOUS:
+            chosen = rng.random(lanes) < min(0.5, 1.5 / n_continuous)
+            slopes += chosen * np.sign(slopes) * style.highest ** rng.random(lanes)
+        elif style.highest:
+            pace = 0.4  # leaves the fine columns room to find their pattern first
+        table[:, knots] = slopes * ranks[knots, None]
+        atoms = lesson.atoms[t][:k] * (np.arange(k) != term.pinned) * (style.atom > 0)
+        own.rows[knots], effect.rows[knots] = pace * style.atom * atoms, style.effect * atoms
+        own.curves[t] = pace * style.slope, pace * style.rise / math.sqrt(k) * (k > 2)
+        effect.curves[t] = 0.003, 0.3 * style.effect / math.sqrt(k)
+    own = Rates(own.rows / math.tau, own.curves / math.tau)
+    return Beginning((table / math.tau).astype("f4"), ranks.astype("f4"), own, effect)
+
+
+def _ranks(counts: np.ndarray, pinned: int) -> np.ndarray:
+    shares = (counts + 1e-9) / (counts + 1e-9).sum()
+    ranks = np.cumsum(shares) - shares / 2
+    return (ranks - ranks[pinned]) / max(math.sqrt(shares @ (ranks - 0.5) ** 2), 0.25)

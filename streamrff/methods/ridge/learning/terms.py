@@ -1,0 +1,59 @@
+"""The terms of learnt phases, chosen from the sample's columns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamrff.core.encoding import Encoding
+from streamrff.core.maps.terms import CYCLES, DAYS_A_YEAR, Term
+
+# A timestamp is given a knot a day if it can, as what happens on one day says little of the next.
+_MOST_DATE_KNOTS, _ROWS_PER_DATE_KNOT = 400, 200
+# Categories get rows of their own if they are few, or if nearly all rows have well-filled ones.
+_FEW_CATEGORIES, _MOST_CATEGORIES, _WELL_FILLED, _NEARLY_ALL = 48, 512, 200, 0.97
+# A cycle is used where the data runs through it more than once.
+_LEAST_SPAN = {"hour": 2.0, "weekday": 14.0, "season": 1.1 * DAYS_A_YEAR}
+# Knots are placed from at most this many rows.
+_ROWS = 2**17
+
+
+def choose_terms(X: np.ndarray, encoding: Encoding, n_knots: int) -> tuple[Term, ...]:
+    """``X`` has encoded rows in random order. A column that never varies has no term."""
+    terms = [term for c in range(encoding.n_unflagged) for term in _terms(X, c, encoding, n_knots)]
+    return tuple(sorted(terms, key=lambda term: term.kind == "embedded"))
+
+
+def _terms(X: np.ndarray, column: int, encoding: Encoding, n_knots: int) -> Iterator[Term]:
+    rule = encoding.rule_of(column)
+    if rule is not None and rule.is_coded:
+        counts = np.bincount(X[:, column].astype(np.intp), minlength=len(rule.categories) + 1)
+        filled = counts[counts >= _WELL_FILLED].sum() >= _NEARLY_ALL * len(X)
+        own_rows = len(counts) <= (_MOST_CATEGORIES if filled else _FEW_CATEGORIES)
+        if np.count_nonzero(counts) > 1:
+            yield Term(column, "category" if own_rows else "embedded", np.empty(0), len(counts))
+        return
+    flag, kinds = encoding.flag_of(column), {"number": n_knots}
+    if rule is not None and rule.kind == "dates":
+        span = np.ptp(X[:, column])
+        kinds = {cycle: 48 for cycle in CYCLES if span >= _LEAST_SPAN[cycle]}
+        kinds["number"] = max(n_knots, min(_MOST_DATE_KNOTS, len(X) // _ROWS_PER_DATE_KNOT))
+    for kind, count in kinds.items():
+        values = Term(column, kind, np.empty(0), 0, flag=flag).values(X)
+        known = values[~np.isnan(values)]
+        if len(known) and (np.ptp(known) > 0 or (flag >= 0 and kind == "number")):
+            knots, pinned = _knots(known, count)
+            yield Term(column, kind, knots, len(knots) + 1, pinned, flag)
+
+
+def _knots(values: np.ndarray, count: int) -> tuple[np.ndarray, int]:
+    """Quantiles, which count a much repeated value less; and the one nearest the median."""
+    distinct, repeats = np.unique(values[:_ROWS], return_counts=True)
+    median = distinct[np.searchsorted(np.cumsum(repeats), repeats.sum() / 2)]
+    if len(distinct) > count:
+        mass = np.cumsum(np.minimum(repeats, repeats.sum() / count))
+        # The tails' knots lie closer in rank, as their values lie further apart.
+        even = np.linspace(0, 1, count)
+        levels = (even + (1 - np.cos(np.pi * even)) / 2) / 2
+        distinct = distinct[np.searchsorted(mass, levels * mass[-1]).clip(max=len(mass) - 1)]
+    knots = np.unique([values.min(), *distinct, median, values.max()])
+    return knots, int(np.searchsorted(knots, median))

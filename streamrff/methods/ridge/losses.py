@@ -1,0 +1,157 @@
+"""Losses of a row's scores. Each is minimised with alpha |coef|^2 added to its deviance."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from streamrff.core.blocks import Block, RowError
+from streamrff.methods.ridge.classes import OTHER
+
+# exp of a larger score would overflow when squared and summed.
+MOST_LOG = 250.0
+
+
+class Loss(ABC):
+    """Scores and targets have a column for each target, or class: +1 for a row's own, else -1."""
+
+    name: ClassVar[str]
+    is_quadratic: ClassVar[bool] = False
+    late_score: ClassVar[float] = OTHER  # of a class that the start has not seen
+    reach: ClassVar[float] = 1.0  # how far standardised scores range, which sets training's pace
+
+    @abstractmethod
+    def expected(self, scores: np.ndarray) -> np.ndarray:
+        """The targets' means."""
+
+    @abstractmethod
+    def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Of each row."""
+
+    @abstractmethod
+    def slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Minus half the deviance's gradient; and half its curvature, one number for each row."""
+
+    @abstractmethod
+    def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The best scores that are the same for all rows."""
+
+    @abstractmethod
+    def standardised(
+        self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Targets of about unit size; the unit of their scores; and their constant's scores."""
+
+    @abstractmethod
+    def local_problem(
+        self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weights and targets for least squares in a cell: the residuals, then the answers."""
+
+
+class Squared(Loss):
+    name, is_quadratic = "squared", True
+
+    def expected(self, scores: np.ndarray) -> np.ndarray:
+        return scores
+
+    def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return np.square(Y - scores).sum(axis=1)
+
+    def slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return Y - scores, np.ones(len(Y))
+
+    def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return Y[0] + weight @ (Y - Y[0]) / weight.sum()
+
+    def standardised(
+        self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        reach = np.abs(Y - level).max(axis=0)
+        unit = reach * np.sqrt(np.average(np.square((Y - level) / reach), axis=0, weights=weight))
+        return (Y - level) / unit, unit, 0 * level
+
+    def local_problem(
+        self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(len(Y)), np.c_[Y - scores, scores - level]
+
+
+class Poisson(Loss):
+    """The score is the logarithm of one target's mean."""
+
+    name = "poisson"
+
+    def expected(self, scores: np.ndarray) -> np.ndarray:
+        return np.exp(scores.clip(-MOST_LOG, MOST_LOG), dtype=np.float64)
+
+    def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return 2 * (special.xlogy(Y, Y) - Y * (scores + 1) + self.expected(scores))[:, 0]
+
+    def slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.expected(scores)
+        return Y - mean, mean[:, 0]
+
+    def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(weight @ Y / weight.sum(), 1e-30))
+
+    def standardised(
+        self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return Y / np.exp(level), np.ones(1), np.zeros(1)
+
+    def local_problem(
+        self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.expected(scores)
+        return self.expected(scores - level)[:, 0], np.c_[Y / mean - 1, scores - level]
+
+
+class Logistic(Loss):
+    """The classes' probabilities are the softmax of their scores.
+
+    The true Hessian has a block for each pair of classes. All share its bound 2 max p (1 - p),
+    which is exact for two.
+    """
+
+    name, late_score, reach = "logistic", -9.0, 2.0
+
+    def expected(self, scores: np.ndarray) -> np.ndarray:
+        return 2 * special.softmax(scores, axis=1) - 1
+
+    def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return -2 * (special.log_softmax(scores, axis=1) * (Y > 0)).sum(axis=1)
+
+    def slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        p = special.softmax(scores, axis=1)
+        return (Y > 0) - p, 2 * (p * (1 - p)).max(axis=1) + 1e-12
+
+    def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        logs = np.log(weight @ (Y > 0) + 1e-3 * weight.mean())
+        return logs - logs.mean()
+
+    def standardised(
+        self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return Y, np.ones(len(level)), level
+
+    def local_problem(
+        self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        p = special.softmax(scores, axis=1)
+        return np.ones(len(Y)), np.c_[(Y > 0) - p, p - special.softmax(level)]
+
+
+LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Poisson(), Logistic())}
+
+
+def check_counts(rows: Block) -> None:
+    if rows.y.shape[1] != 1:
+        raise ValueError(
+            f"loss='poisson' takes one target, and y has {rows.y.shape[1]}. Fit a model for each."
+        )
+    if rows.y.min() < 0:
+        row = int(np.argmin(rows.y))
+        cure = "loss='poisson' is for counts and rates, of 0 or more. Use loss='squared'."
+        raise RowError(f"The target y is {rows.y[row, 0]:g}", cure, int(rows.position[row]))

@@ -1,0 +1,184 @@
+"""The solver for many rows: a start from the sample, and one Newton step from every row."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from streamrff.core.notices import NotConvergedWarning
+from streamrff.core.records import array_bytes, record
+from streamrff.methods.method import Extent, Solving
+from streamrff.methods.ridge.cells.solving import add_local_models
+from streamrff.methods.ridge.design import RidgeDesign, Solver
+from streamrff.methods.ridge.diagnosis import on_halving
+from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.outputs import Deviation, RidgeFit
+from streamrff.methods.ridge.residuals import PROBES, NewtonSums, Start
+from streamrff.methods.ridge.solvers.direct import limited_by_float32, solve_memory
+from streamrff.methods.ridge.solvers.step import damped, take_step
+from streamrff.methods.ridge.start import SampleProblem, leverage_probes
+from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
+from streamrff.methods.ridge.validation import Goal, Solution, assess, pose
+from streamrff.methods.sample import LargeSample
+
+# The step's excess error is about (features / start rows) (features / Gram rows). The start takes
+# between these many rows for each feature, and the Gram matrix four times as many,
+START_ROWS = 24, 60
+# or more after a small start, to keep that product under this.
+_EXCESS_AIMED_AT = 1 / 2400
+# A step is good if its deviance is within this share of the exact solution's, by the check.
+_TOLERANCE = 2e-3
+# A stream cannot be read again, and warns beyond this share.
+_WORTH_A_WARNING = 1e-2
+# Each further pass puts this many times more rows in the Gram matrix.
+_GROWTH, _MOST_PASSES = 8.0, 12
+_IDLE_CELL_BYTES = 2**24
+
+
+@record
+class Newton(Solver):
+    name: ClassVar[str] = "newton"
+
+    start: Start
+    n_rows: int  # expected, for inputs that do not tell their length
+    cells: Any = None
+    boost: float = 1.0  # of the rows in the Gram matrix
+
+    @classmethod
+    def unstarted(cls, size: int, n_targets: int, n_rows: int, loss: str) -> "Newton":
+        zeros = np.zeros((size, n_targets)), np.zeros(n_targets), np.zeros((size + 1, PROBES))
+        return cls(Start(*zeros, 1.0, start_rows(size, n_rows, loss), loss), n_rows)
+
+    @property
+    def identity(self) -> Any:
+        """Totals from different starts add, unless the start is also the prior."""
+        return (self.start, self.cells) if self.start.is_prior else (self.name, self.start.loss)
+
+    @property
+    def loss(self) -> str:
+        return self.start.loss
+
+    def base(self, classes: np.ndarray | None) -> Any:
+        return self.start.with_classes(classes).base
+
+    def begin(self, design: RidgeDesign, sample: LargeSample, goal: Goal) -> "Newton":
+        rows, classes = design.coded(sample.rows(self.start.n_rows))
+        problem = SampleProblem(
+            design.features, design.precision, LOSSES[self.loss], goal.intercept, sample.workers
+        )
+        alpha = None if goal.alpha is None else float(np.median(goal.alpha))
+        alpha = alpha and alpha * _penalty_unit(self.loss, classes)
+        start = problem.start(rows, alpha, goal.guess, self.n_rows, design.seed)
+        return replace(self, start=replace(start, classes=classes))
+
+    def exact(self) -> "Newton":
+        return replace(self, boost=np.inf)
+
+    def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
+        size, n_start = design.features.n_features, self.start.n_rows
+        wanted = self.boost * max(4 * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
+        if self.start.is_prior:  # it leaves the step little to do
+            wanted = self.boost * START_ROWS[1] * size
+        n_rows = extent.n_before + (self.n_rows if extent.n_rows is None else extent.n_rows)
+        share = wanted / n_rows if n_rows > 2 * wanted else np.inf
+        sums = NewtonSums(design.features, precision, self.start, share, design.seed, self.cells)
+        return replace(design.sums(sums, precision), classes=self.start.classes)
+
+    def solve(self, solving: Solving, goal: Goal) -> Solution:
+        solver, precision = self, goal.precision
+        precision = solving.design.precision if precision == "auto" else precision
+        for passes in range(1, _MOST_PASSES + 1):
+            totals = solving.summary.values["ridge"]
+            again = solving.repeatable and passes < _MOST_PASSES
+            memory = solve_memory(totals, goal, goal.alpha is None)
+            memory += 2 * array_bytes(totals.equations.cells)
+            found, excess, start = solving.place(_solve, totals, solver, goal, again, memory=memory)
+            rounded = found.float32_limited and bool(totals.equations.thinned.noise)
+            if again and rounded and goal.precision == "auto":
+                precision = "float64"
+            elif start is None:
+                break
+            if start is not None:
+                boost = solver.boost * (_GROWTH if totals.equations.unseen.n_seen else 1.0)
+                solver = replace(solver, start=start, boost=boost)
+            extent = Extent(True, totals.sample.n_seen)
+            solving.gather_again({"ridge": solver.statistic(solving.design, precision, extent)})
+        if not (solving.shared or self.start.is_prior):
+            solving.design = replace(solving.design, solver=solver)
+        elif found.local is None and solving.repeatable and not solving.shared:
+            self._drop_cells(solving)
+        if excess > _WORTH_A_WARNING:
+            found = replace(found, notes=(*found.notes, _unfinished(excess, solving.repeatable)))
+        return limited_by_float32(found) if rounded else found
+
+    def _drop_cells(self, solving: Solving) -> None:
+        """Sums that did not validate are kept for further rows only if they are small."""
+        totals = solving.summary.values["ridge"]
+        if array_bytes(totals.equations.cells) > _IDLE_CELL_BYTES:
+            totals = replace(totals, equations=replace(totals.equations, cells=None))
+            solving.summary = replace(solving.summary, values={"ridge": totals})
+            solving.design = replace(solving.design, solver=replace(self, cells=None))
+
+    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
+        return Deviation.of(totals.equations.equations(), totals, fit, goal.intercept)
+
+    def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
+        return on_halving(totals.equations.equations(), float(np.median(found.alpha)), totals, goal)
+
+
+def start_rows(size: int, n_rows: int, loss: str) -> int:
+    """More rows deserve a closer answer. Where the loss bends, the step needs a closer start."""
+    each = (
+        np.clip(0.6 * np.sqrt(n_rows / size), *START_ROWS) if loss == "squared" else START_ROWS[1]
+    )
+    return max(1, min(n_rows, int(each * max(size, 256))))
+
+
+def _penalty_unit(loss: str, classes: np.ndarray | None) -> float:
+    """Two classes have opposite scores, each half the log odds, whose coefficients alpha is for."""
+    return 2.0 if loss == "logistic" and classes is not None and len(classes) == 2 else 1.0
+
+
+def _solve(
+    totals: RidgeTotals, solver: Newton, goal: Goal, again: bool
+) -> tuple[Solution, float, Start | None]:
+    """The solution, its excess, and a better start if the rows should be read ``again``."""
+    start = solver.start.with_classes(totals.classes)
+    unit = _penalty_unit(solver.loss, totals.classes)
+    problem, loss = pose(totals, goal), LOSSES[solver.loss]
+    if goal.alpha is not None:
+        problem = replace(problem, alpha=goal.alpha * unit)
+    elif not (loss.is_quadratic or start.is_prior):
+        problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
+    step = take_step(totals, start, problem, goal)
+    late = start is not solver.start and not loss.is_quadratic  # a class that was set, not solved
+    good = step.excess <= _TOLERANCE and not late
+    fit = step.fit if good or late or start.is_prior else damped(step, start, problem, goal)
+    if solver.cells is not None and totals.equations.cells is not None:
+        cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
+        before = start.scores(goal.features, problem.validation_rows.X)
+        fit = add_local_models(fit, cells, totals.equations.cells, problem, before)
+    found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, goal)
+    if good or not again or start.is_prior:
+        return found, 0.0 if late or start.is_prior else step.excess, None
+    equations = totals.equations.equations()
+    probes = leverage_probes(equations, float(fit.alpha.min()), goal.seed + 1)
+    mass = equations.weight / totals.sample.n_seen
+    return (
+        found,
+        step.excess,
+        replace(start, coef=fit.coef, intercept=fit.intercept, probes=probes, mass=mass),
+    )
+
+
+def _unfinished(excess: float, repeatable: bool) -> Warning:
+    cure = (
+        "Raise alpha."
+        if repeatable
+        else "These rows cannot be read again, and are unlike those that the model started from. "
+        "Call fit on all the data, or use solver='direct' with the squared loss."
+    )
+    return NotConvergedWarning(
+        f"The Newton step was shortened, as its check put its loss {excess:.0%} above the exact "
+        f"solution's. {cure}"
+    )

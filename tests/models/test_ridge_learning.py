@@ -1,0 +1,217 @@
+"""Learnt features and local models, against the functions that made the data."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from sklearn.metrics import log_loss, r2_score
+
+import streamrff as sr
+from streamrff.methods.ridge.learning import choice
+from streamrff.store import Store
+
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot")
+
+
+def ridge(**settings):
+    return sr.KernelRidge(**{"n_features": 512, "random_state": 0} | settings)
+
+
+def shop(n, seed=0):
+    """Steps, a category that interacts, and gaps that mean something."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"size": rng.lognormal(size=n), "age": rng.uniform(0, 9, n)})
+    X["town"], X["noise"] = rng.choice(list("abcdef"), n), rng.normal(size=n)
+    gap = rng.random(n) < 0.1
+    truth = np.floor(X.age) % 2 + (X.town < "c") * np.log(X["size"]) + 2.0 * gap
+    X.loc[gap, "noise"] = np.nan
+    return X, truth.to_numpy() + 0.1 * rng.normal(size=n), truth.to_numpy()
+
+
+def rmse(model, X, truth):
+    return np.sqrt(np.mean((model.predict(X) - truth) ** 2))
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return ridge(missing="impute").fit(*shop(8000)[:2])
+
+
+def test_learning_beats_the_tuned_kernel_on_steps_and_gaps(fitted, monkeypatch):
+    monkeypatch.setattr(choice, "FEWEST_ROWS", 10**9)
+    tuned, (X, _, truth) = ridge(missing="impute").fit(*shop(8000)[:2]), shop(3000, 1)
+    assert rmse(fitted, X, truth) < min(0.15, rmse(tuned, X, truth) / 1.5)
+    assert fitted.n_passes_ == 1
+    assert fitted.n_features_ <= 512 + 1
+
+
+def test_it_explains_itself_by_the_input_columns(fitted):
+    X, y, _ = shop(3000, 1)
+    shares = dict(zip(fitted.feature_names_in_, fitted.feature_importances_, strict=True))
+    assert min(shares.values()) > 0.1
+    assert sum(shares.values()) == pytest.approx(1)
+    assert "learnt from 8,000 rows" in fitted.diagnose()
+    assert "learnt phases" in str(fitted.tuning_)
+    assert fitted.validation_score_ == pytest.approx(fitted.score(X, y), abs=0.01)
+    mean, spread = fitted.predict(X, return_std=True)
+    assert 0.92 < np.mean(np.abs(mean - y) < 1.96 * spread) < 0.99
+
+
+def test_a_given_bandwidth_or_alpha_learns_nothing():
+    X, y, _ = shop(3000)
+    for settings in ({"bandwidth": 2.0}, {"alpha": 1.0}):
+        model = ridge(n_features=128, missing="impute", **settings).fit(X, y)
+        assert model.solver_ == "direct"
+        labelled = sr.KernelRidgeClassifier(n_features=128, missing="impute", **settings)
+        assert labelled.fit(X, y > 1).loss_ == "squared"
+
+
+def test_the_tuned_kernel_stays_on_a_smooth_function():
+    X = np.random.default_rng(0).normal(size=(3000, 4))
+    model = ridge().fit(X, np.sin(X.sum(axis=1)))
+    assert not model.tuning_.steps[-1].kept
+    assert model.validation_score_ > 0.9999
+
+
+def test_it_is_saved_fed_and_merged(fitted, tmp_path):
+    (X, y, _), (new, _, truth) = shop(30_000, 2), shop(3000, 1)
+    fitted.save(tmp_path / "model.zarr")
+    loaded = sr.load(tmp_path / "model.zarr")
+    np.testing.assert_array_equal(loaded.predict(new), fitted.predict(new))
+    merged = sr.merge([loaded, ridge(missing="impute").fit(X, y, like=fitted)])
+    loaded.partial_fit(X, y)
+    assert merged.n_samples_seen_ == loaded.n_samples_seen_ == 38_000
+    assert max(rmse(m, new, truth) for m in (merged, loaded)) < 0.97 * rmse(fitted, new, truth)
+
+
+def ripples(n, seed=0):
+    X = np.random.default_rng(seed).uniform(-1, 1, (n, 4))
+    truth = np.abs(np.hypot(X[:, 0], X[:, 1] - X[:, 2]) * 4 % 1 - 0.5)
+    return X, truth + 0.03 * np.random.default_rng(seed + 9).normal(size=n), truth
+
+
+def test_cells_gain_from_rows_that_the_sample_lacks(monkeypatch):
+    (X, y, _), (new, _, truth) = ripples(200_000), ripples(5000, 1)
+    with dask.config.set({"streamrff.sample-rows": 20_000}):
+        whole = ridge(n_features=256).fit(X, y)
+        monkeypatch.setattr(choice, "_cells", lambda *_: None)
+        without = ridge(n_features=256).fit(X, y)
+    assert "local models" in whole.diagnose()
+    assert rmse(whole, new, truth) < 0.8 * rmse(without, new, truth)
+
+
+def test_a_cluster_and_a_resumed_checkpoint_give_the_same_model(client, tmp_path, monkeypatch):
+    X, y, _ = ripples(4000)
+    lazy, write = (da.from_array(X, (500, 4)), da.from_array(y, 500)), Store.write
+    remote = ridge(n_features=256).fit(*lazy)
+
+    def dying(self, *arguments):
+        write(self, *arguments)
+        raise KeyboardInterrupt
+
+    with dask.config.set(scheduler="threads"):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Store, "write", dying)
+            ridge(n_features=256).fit(*lazy, checkpoint=tmp_path / "saved")
+        monkeypatch.setattr(choice, "train_ensemble", None)
+        resumed = ridge(n_features=256).fit(*lazy, checkpoint=tmp_path / "saved")
+    assert remote.solver_ == "newton"
+    np.testing.assert_allclose(resumed.predict(X), remote.predict(X), atol=2e-3)
+
+
+def test_thousands_of_categories_count_and_a_new_one_gets_the_shared_value():
+    rng = np.random.default_rng(0)
+    level, store, price = (
+        rng.normal(size=1500),
+        np.repeat(np.arange(1500), 14),
+        rng.normal(size=21_000),
+    )
+    X = pd.DataFrame({"store": [f"s{i}" for i in store], "price": price})
+    y, test = 5 + level[store] - price + 0.2 * rng.normal(size=len(X)), rng.random(len(X)) < 0.2
+    model = ridge(n_features=256).fit(X[~test], y[~test])
+    assert model.score(X[test], y[test]) > 0.96
+    new = pd.DataFrame({"store": ["new", "s3"], "price": 0.0})
+    mean, spread = model.predict(new, return_std=True)
+    assert mean[0] == pytest.approx(5, abs=0.3)
+    assert spread[0] > 2 * spread[1]
+
+
+def hours(n=6000):
+    times, rng = pd.date_range("2024-01-01", periods=n, freq="h"), np.random.default_rng(0)
+    rhythm = 3.0 * ((times.hour > 7) & (times.hour < 18) & (times.day_of_week < 5))
+    weather = rng.normal(size=n // 24 + 1)[np.arange(n) // 24]
+    return pd.DataFrame({"when": times}), rhythm + weather + 0.1 * rng.normal(size=n), rhythm
+
+
+def test_later_times_keep_their_hour_and_weekday_but_not_the_last_days_weather():
+    X, y, rhythm = hours()
+    model = ridge(n_features=256).fit(X[:4800], y[:4800])
+    assert r2_score(rhythm[4900:], model.predict(X[4900:])) > 0.9
+    inside, later = (model.predict(part, return_std=True)[1] for part in (X[:4800], X[4900:]))
+    weather = np.std((y - rhythm)[:4800])
+    assert inside.mean() < weather / 4
+    assert later.mean() == pytest.approx(weather, rel=0.15)
+    low, high = model.predict_interval(X[4900:])
+    assert np.mean(high - low) == pytest.approx(2 * 1.645 * weather, rel=0.2)
+
+
+def test_given_rows_set_the_score_and_are_not_fitted():
+    X, y, _ = hours()
+    model = ridge(n_features=256).fit(X[:4800], y[:4800], validation=(X[4800:], y[4800:]))
+    assert model.n_samples_seen_ == 4800
+    assert model.validation_score_ == pytest.approx(model.score(X[4800:], y[4800:]), abs=1e-3)
+    fixed = ridge(n_features=64, bandwidth=1.0).fit(
+        X[:900], y[:900], validation=(X[900:999], y[900:999])
+    )
+    assert fixed.validation_score_ == pytest.approx(fixed.score(X[900:999], y[900:999]), abs=1e-3)
+    with pytest.raises(ValueError, match=r"validation must be \(X, y\)"):
+        ridge().fit(X, y, validation=X)
+    with pytest.raises(ValueError, match="when"):
+        ridge().fit(X, y, validation=(X.rename(columns={"when": "then"}), y))
+
+
+def test_rare_positives_get_nearly_the_true_probabilities():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(160_000, 5))
+    chance = special.expit(-6.3 + 1.2 * X[:, 0] + np.abs(X[:, 1]))
+    y = rng.random(len(X)) < chance
+    model = sr.KernelRidgeClassifier(n_features=256, random_state=0).fit(X[:60_000], y[:60_000])
+    found = log_loss(y[60_000:], model.predict_proba(X[60_000:]))
+    assert found < 1.025 * log_loss(y[60_000:], chance[60_000:])
+
+
+def test_counts_stay_positive_and_match_their_rates():
+    (X, _, truth), (new, _, expected) = shop(10_000), shop(3000, 1)
+    y = np.random.default_rng(0).poisson(np.exp(truth / 2))
+    model = ridge(n_features=256, loss="poisson", missing="impute").fit(X, y)
+    assert np.std(np.log(model.predict(new)) - expected / 2) < 0.2
+    assert model.predict_interval(new)[0].min() >= 0
+
+
+def test_a_class_that_comes_later_is_learnt():
+    X, y, _ = shop(5000)
+    model = sr.KernelRidgeClassifier(n_features=256, missing="impute", random_state=0)
+    assert model.fit(X, np.where(y > 0.5, "b", "c")).loss_ == "logistic"
+    corner = X[:1500].assign(town="a", noise=2.5 + X["size"][:1500] % 0.3)
+    model.partial_fit(corner, np.full(1500, "a"))
+    assert np.mean(model.predict(corner) == "a") > 0.9
+    assert np.mean(model.predict(X) == "a") < 0.01
+
+
+def test_a_detailed_map_gets_the_grid_which_knows_its_gaps_and_drops_no_row():
+    from scipy.ndimage import gaussian_filter
+
+    rng = np.random.default_rng(0)
+    field = gaussian_filter(rng.normal(size=(110, 110)), 1.3).ravel()
+    X, y = np.indices((110, 110)).reshape(2, -1).T / 10.0, field / field.std()
+    cloud = np.hypot(*(X - 5).T) < 1.5
+    model = ridge(n_features=256).fit(X[~cloud], y[~cloud] + 0.05 * rng.normal(size=(~cloud).sum()))
+    assert model.solver_ == "grid"
+    mean, spread = model.predict(X, return_std=True)
+    assert spread[cloud].mean() > 4 * spread[~cloud].mean()
+    assert np.mean(np.abs(mean - y)[cloud] < 1.96 * spread[cloud]) > 0.8
+    far = X[:400] / 20 + 40
+    model.partial_fit(far, np.full(400, 7.0))
+    np.testing.assert_allclose(model.predict(far), 7, atol=0.5)
