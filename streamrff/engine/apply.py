@@ -25,7 +25,9 @@ from streamrff.engine.tasks import transform
 from streamrff.engine.waves import run_waves
 from streamrff.inputs.datasets import select_variables
 from streamrff.inputs.grid import Grid
-from streamrff.inputs.memory import as_data, is_frame, is_instance
+from streamrff.inputs.memory import as_data, as_sliceable, is_frame, is_instance
+from streamrff.inputs.queries import is_query, map_query
+from streamrff.inputs.sparse import SparseRows
 
 # Up to this many rows in memory are not worth starting threads for.
 _DIRECT_ROWS = 4096
@@ -83,8 +85,10 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
         return _eager(X[...], function)  # indexing keeps the mask, which np.asarray drops
     if is_dask_frame(X):
         return _lazy_frame(X, function, output)
+    if is_query(X):
+        return _lazy_query(X, function, output)
     if is_instance(X, "pandas", "DataFrame"):
-        return _frame(X, function, output)
+        return _for_scikit_learn(_frame(X, function, output), output)
     if is_frame(X) and len(X.shape) == 2:
         X = _needed_columns(X, function)
     return _eager(X, function)
@@ -125,14 +129,30 @@ def stream_rows(
             advance(done)
 
 
+def is_lazy(values: Any) -> bool:
+    data = values.data if is_instance(values, "xarray", "DataArray") else values
+    return is_dask_array(data) or is_dask_frame(data) or is_query(data) or type(data) is Streamed
+
+
+def as_lazy_frame(values: Any, columns: Sequence[str]) -> Any:
+    """A Dask array or frame as a Dask frame of these columns. Other lazy outputs are unchanged."""
+    import dask.dataframe as dd
+
+    if is_dask_array(values):
+        return dd.from_dask_array(values, columns=list(columns))
+    if is_dask_frame(values):
+        return values.rename(columns=dict(zip(values.columns, columns, strict=True)))
+    return values
+
+
 def _batch_rows(function: RowFunction) -> int:
-    return max(256, _BATCH_VALUES // max(256, function.encoding.n_columns))
+    return max(64, _BATCH_VALUES // max(256, function.encoding.n_columns))
 
 
 def _eager(X: Any, function: RowFunction) -> np.ndarray:
-    data = X if isinstance(X, np.ma.MaskedArray) else as_data(X)
+    data = as_sliceable(X)
     check_matrix(data.shape)
-    if len(data) <= _DIRECT_ROWS:
+    if len(data) <= (_batch_rows(function) if isinstance(data, SparseRows) else _DIRECT_ROWS):
         try:
             return function(Block(as_data(data)))
         except RowError as error:
@@ -156,6 +176,26 @@ def _frame(frame: Any, function: RowFunction, output: Output, dtype: Any = None)
         return pd.Series(values, frame.index, name=output.name)
     columns = None if output.columns is None else list(output.columns)
     return pd.DataFrame(values, frame.index, columns, copy=False)
+
+
+def _for_scikit_learn(frame: Any, output: Output) -> Any:
+    """It takes frames from a transformer, but handles predictions as arrays."""
+    from streamrff.inputs.frames import Predictions, with_reshape
+
+    if frame.ndim == 1:
+        return with_reshape(frame)
+    return Predictions(frame, copy=False) if output.dim in ("class", "target") else frame
+
+
+def _lazy_query(query: Any, function: RowFunction, output: Output) -> Any:
+    columns, example = query.collect_schema().names(), function.example()
+    needed = [match_name(name, columns) for name in function.encoding.kinds or columns]
+    names = [output.name]
+    if example.ndim == 2:
+        labels = range(example.shape[1]) if output.columns is None else output.columns
+        names = list(map(str, labels))
+    example = example.astype(function.widest_type())
+    return map_query(query, needed, lambda batch: _eager(batch, function), names, example)
 
 
 def _needed_columns(frame: Any, function: RowFunction) -> Any:
@@ -197,12 +237,11 @@ def _lazy_array(X: Any, function: RowFunction) -> Any:
 
 
 def _chunk(chunk: Any, number: np.ndarray, function: RowFunction, dtype: np.dtype) -> np.ndarray:
-    block = Block(as_data(chunk))
+    block = Block(as_sliceable(chunk))
     try:
         with OneBlasThread():
-            parts = [function(part) for part in block.split(_batch_rows(function))] or [
-                function(block)
-            ]
+            batches = block.split(_batch_rows(function)) if len(block) else [block]
+            parts = [function(Block(as_data(b.X), position=b.position)) for b in batches]
     except RowError as error:
         raise ValueError(error.located(f"block {number[0]} (its row {error.position})")) from None
     return np.concatenate(parts).astype(dtype, copy=False)

@@ -22,6 +22,7 @@ from streamrff.engine import stored
 from streamrff.engine.backends import active_client
 from streamrff.inputs.memory import as_data, is_instance
 from streamrff.inputs.source import Computed, Layout, Piece, Source
+from streamrff.inputs.sparse import is_sparse
 
 # Where a block's size is unknown until it is computed, the plan assumes this much.
 _UNKNOWN_BLOCK_BYTES = 2**25
@@ -223,7 +224,7 @@ def _optimised(frame: Any) -> Any:
 
 
 def _array_source(array: Any) -> GraphSource:
-    as_data(array._meta)  # refuses sparse and complex chunks before any work
+    as_data(array._meta)  # refuses complex chunks before any work
     if not array.ndim:
         raise ValueError("Expected rows of data, but got a single value.")
     if any(math.isnan(size) for size in array.shape[1:]):
@@ -234,6 +235,9 @@ def _array_source(array: Any) -> GraphSource:
         layout = Layout(array.numblocks[0], longest)
     else:
         layout, longest = Layout.of(array.chunks[0]), int(np.max(array.chunks[0]))
+    read_bytes = longest * row_bytes
+    if is_sparse(array._meta):
+        read_bytes = min(2 * read_bytes, _UNKNOWN_BLOCK_BYTES)
     rest = tuple(itertools.product(*map(range, array.numblocks[1:])))
     return GraphSource(
         collection=array,
@@ -243,6 +247,6 @@ def _array_source(array: Any) -> GraphSource:
         layout=layout,
         row_shape=array.shape[1:],
         row_bytes=row_bytes,
-        read_bytes=longest * row_bytes,
+        read_bytes=read_bytes,
         block_seconds=1e-3 * len(rest) + layout.step * row_bytes * 1.5e-9,
     )

@@ -11,6 +11,7 @@ import numpy as np
 import streamrff
 from streamrff.core.blocks import RowError
 from streamrff.core.columns import match_name
+from streamrff.core.notices import warn
 from streamrff.core.saved import fingerprint
 from streamrff.engine import stored
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
@@ -23,6 +24,7 @@ from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.files import is_path
 from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
+from streamrff.inputs.queries import QuerySource, is_query, query_source
 from streamrff.inputs.source import Computed, Layout, Piece, Source
 
 
@@ -186,6 +188,12 @@ def as_rows(
     rows = Rows(source, targets, weights, target, weight_column, flat, grid)
     found = zip(given, (source, targets, weights), strict=True)
     sources = compute_together({role: one for role, one in found if one is not None})
+    if len(sources) > 1 and any(isinstance(s, QuerySource) and s.may_reorder for s in rows.sources):
+        warn(
+            "Polars may order the rows of a join, group_by, unique or sort differently on each "
+            "run, and rows are paired by position. Keep y and the weights in the LazyFrame, and "
+            "pass the names of their columns."
+        )
     sources = watch_indexes(sources, given, grid.sample_dims if grid else ())
     return dataclasses.replace(
         rows, X=sources["X"], y=sources.get("y"), weight=sources.get("sample_weight")
@@ -199,6 +207,8 @@ def as_source(value: Any) -> Source:
         from streamrff.inputs.labelled import decoded
 
         value = decoded(value).data
+    if is_query(value):
+        return query_source(value)
     if is_instance(value, "zarr", "Array"):
         value = open_stored(value)
     if isinstance(value, ZarrArray | NpyArray):
@@ -226,7 +236,7 @@ def is_stream(X: Any) -> bool:
 
 
 def _is_table(value: Any) -> bool:
-    return is_frame(value) and len(value.shape) == 2
+    return is_query(value) or (is_frame(value) and len(value.shape) == 2)
 
 
 def _names_columns(y: Any, table: Source) -> bool:

@@ -19,7 +19,7 @@ from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.inputs.memory import as_data
+from streamrff.inputs.memory import as_data, joined_chunks
 from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read, Reads
 
 T = TypeVar("T")
@@ -174,8 +174,7 @@ def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
         for block in piece.blocks:
             yield from _read(piece.read(block))
     elif isinstance(piece, Computed):
-        chunks: list[Any] = [as_data(computed[key]) for key in piece.keys]
-        yield chunks[0] if len(chunks) == 1 else np.concatenate(chunks, axis=1)
+        yield joined_chunks([computed[key] for key in piece.keys])
     else:
         yield piece
 

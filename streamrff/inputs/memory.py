@@ -12,6 +12,7 @@ from streamrff.core.integers import rounded_by_floats
 from streamrff.core.saved import fingerprint
 from streamrff.core.table import Table, kind_of
 from streamrff.inputs.source import Layout, Piece, Source
+from streamrff.inputs.sparse import SparseRows, is_sparse
 
 # Blocks of data in memory are free views. Small ones let the threads share work evenly.
 _BLOCK_BYTES = 2**20
@@ -42,11 +43,10 @@ def as_data(value: Any) -> np.ndarray | Table:
         from streamrff.inputs.arrow import from_frame
 
         return from_frame(value)
-    if hasattr(value, "nnz"):
-        raise TypeError(
-            "The input is a sparse matrix, and Fourier features are dense. Pass X.toarray(), or "
-            "for a Dask array X.map_blocks(lambda block: block.toarray())."
-        )
+    if isinstance(value, SparseRows):
+        return as_data(value.dense())
+    if is_sparse(value):
+        return as_data(value.tocsr().toarray())
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         if value.dtype.kind not in "fiub":
             return np.where(value.mask, np.array(None), value.data)
@@ -71,6 +71,22 @@ def as_data(value: Any) -> np.ndarray | Table:
     if array.dtype.kind == "O" and "pandas" in sys.modules:
         return np.where(sys.modules["pandas"].isna(array), np.nan, array)
     return array
+
+
+def as_sliceable(value: Any) -> Any:
+    """``as_data``, but leaving what it would copy whole, to be converted a slice at a time."""
+    if is_sparse(value) and len(value.shape) == 2 and value.dtype.kind != "c":
+        return SparseRows.of([value])
+    return value if isinstance(value, np.ma.MaskedArray | SparseRows) else as_data(value)
+
+
+def joined_chunks(chunks: list[Any]) -> Any:
+    """The chunks of one block of a Dask array."""
+    if len(chunks) == 1:
+        return as_sliceable(chunks[0])
+    if any(map(is_sparse, chunks)):
+        return SparseRows.of(chunks)
+    return np.concatenate([np.asarray(as_data(chunk)) for chunk in chunks], axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,8 +115,7 @@ class MemorySource(Source):
 
 
 def memory_source(value: Any) -> MemorySource:
-    # Masks are resolved a block at a time, so that a masked array is never copied whole.
-    data = value if isinstance(value, np.ma.MaskedArray) else as_data(value)
+    data = as_sliceable(value)
     if not data.shape:
         raise ValueError(f"Expected rows of data, but got a single {type(value).__name__}.")
     if isinstance(data, Table):

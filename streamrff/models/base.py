@@ -226,6 +226,7 @@ class Model(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "raise"
+        tags.input_tags.sparse = True
         return tags
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
 from streamrff.engine.rows import is_labelled, is_stream
 from streamrff.methods.features import Features
 from streamrff.models.applying import apply
 from streamrff.models.base import Model, result
+from streamrff.models.transforming import Transformer
 
 
-class FourierFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
+class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
     """Random Fourier features z, with z(x).z(y) close to the kernel k(x, y).
 
     The columns are the cosines, then the sines, then one for each column of a linear term.

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import TransformerMixin
 
 from streamrff.core.checks import check_count
 from streamrff.engine.opening import is_stored, open_stored
@@ -20,10 +19,11 @@ from streamrff.models.base import fitted, result
 from streamrff.models.labelling import Labelling
 from streamrff.models.sketching import SketchModel
 from streamrff.models.state import State
+from streamrff.models.transforming import Transformer
 from streamrff.store import Path
 
 
-class CompressiveKMeans(Labelling, TransformerMixin, SketchModel):
+class CompressiveKMeans(Labelling, Transformer, SketchModel):
     """k-means that reads the data once, or decodes a ``Sketch`` without reading it.
 
     Parameters

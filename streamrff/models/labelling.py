@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClusterMixin
 
+from streamrff.engine.opening import is_stored
+from streamrff.engine.rows import is_stream
 from streamrff.inputs.memory import is_frame, is_instance
+from streamrff.inputs.sparse import is_sparse
 from streamrff.models.applying import RowsFunction, apply
 from streamrff.models.base import Model, fitted
 from streamrff.models.state import State
@@ -48,7 +51,8 @@ class Labelling(ClusterMixin, Model):
         if not _in_memory(X):
             return
         state = self._solved()
-        if (labels := self._known_labels(state, len(X))) is None:
+        n_rows = X.shape[0] if is_sparse(X) else len(X)
+        if (labels := self._known_labels(state, n_rows)) is None:
             # The fit went through, so any gap that "raise" would refuse is in a row of no weight.
             lenient = state.reading_gaps("drop") if state.settings.missing == "raise" else state
             labels = np.asarray(apply(lenient, X, self._labeller(state), "cluster", gap=-1))
@@ -57,9 +61,9 @@ class Labelling(ClusterMixin, Model):
 
 def _in_memory(X: Any) -> bool:
     if isinstance(X, list | tuple):
-        return np.ndim(X[0]) == 1 if not isinstance(X[0], tuple) else np.ndim(X[0][0]) == 0
+        return not (is_stream(X) or is_stored(X))
     array = isinstance(X, np.ndarray) and not isinstance(X, np.memmap)
     column = is_instance(X, "polars", "Series") or is_instance(
         X, "pyarrow", "Array", "ChunkedArray"
     )
-    return array or column or is_frame(X)
+    return array or column or is_frame(X) or is_sparse(X)

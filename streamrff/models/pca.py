@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.exceptions import NotFittedError
 
 from streamrff.core.kernels import Kernel, Stationary
@@ -15,12 +15,13 @@ from streamrff.methods.pca.method import Pca
 from streamrff.models.applying import apply, invert
 from streamrff.models.base import Model, result
 from streamrff.models.state import State
+from streamrff.models.transforming import Transformer
 
 # float32 scores are off by about 1e-7, which is negligible where every variance is above this.
 _FLOAT32_SCORE_VARIANCE = 1e-4
 
 
-class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
+class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
     """Kernel principal components from random Fourier features, in one pass over the rows.
 
     Parameters

@@ -21,12 +21,13 @@ every = pytest.mark.parametrize("name", SMALL)
 
 
 def expected_failures(model):
+    if isinstance(model, sr.CompressiveGaussianMixture):
+        reason = "the check takes whatever has predict_proba for a classifier"
+        return {f"check_estimator_sparse_{kind}": reason for kind in ("array", "matrix")}
     if not (isinstance(model, sr.KernelRidgeClassifier) or getattr(model, "alpha", 0) == "auto"):
         return {}
-    return {
-        "check_sample_weight_equivalence_on_dense_data": "tuning and calibration leave one row "
-        "out, and one of several copies is not the same as a row of that weight"
-    }
+    reason = "tuning and calibration leave one row out, and a copy is not the same as a weight"
+    return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
 
 
 @parametrize_with_checks(

@@ -259,7 +259,7 @@ def test_unusable_input_gets_a_clear_error(name):
     for rows, error, message in (
         (X[:0], ValueError, "no rows"),
         (da.from_array(X)[da.from_array(Y) > 9], ValueError, "no rows"),
-        (scipy.sparse.csr_array(X), TypeError, "sparse"),
+        (scipy.sparse.csr_array(X + 1j), ValueError, "Complex"),
         (X + 1j, ValueError, "Complex"),
         (da.from_array(X + 1j), ValueError, "Complex"),
         (X[:, 0], ValueError, "Reshape"),
