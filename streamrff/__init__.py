@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from streamrff.core.kernels import Gaussian, Laplacian, Linear, Matern
     from streamrff.engine.opening import open
     from streamrff.models.classifier import KernelRidgeClassifier
+    from streamrff.models.designing import sketch_design
     from streamrff.models.drift import MMDTest, mmd_test
     from streamrff.models.fourier import FourierFeatures
     from streamrff.models.kmeans import CompressiveKMeans
@@ -47,6 +48,7 @@ __all__ = [
     "open",
     "plots",
     "sketch",
+    "sketch_design",
     "theory",
 ]
 
@@ -70,6 +72,7 @@ _HOMES = {
     "mmd_test": "models.drift",
     "open": "engine.opening",
     "sketch": "models.sketching",
+    "sketch_design": "models.designing",
 }
 
 

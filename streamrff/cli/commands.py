@@ -22,6 +22,7 @@ Frequencies = Annotated[
 Standardize = Annotated[bool, option("Give every column unit spread.")]
 Metric = Annotated[str, option("euclidean or cosine.")]
 Kernel = Annotated[str, option("gaussian, laplacian or matern.")]
+Delta = Annotated[float | None, option("The budget's delta.  [default: 1e-6]")]
 Nu = Annotated[float, option("The Matern kernel's smoothness.")]
 
 
@@ -187,12 +188,16 @@ def sketch(
     bandwidth: Bandwidth = "auto",
     standardize: Standardize = False,
     metric: Metric = "euclidean",
+    epsilon: Annotated[
+        float | None, option("Add noise, for this privacy budget. Needs --like a design.")
+    ] = None,
+    delta: Delta = None,
 ) -> None:
     """Summarise data, to merge, cluster or compare later."""
     if options.out is None and not options.dry_run:
         raise ValueError("sketch needs --out: where to save it.")
     from streamrff.cli.fitting import run_fit
-    from streamrff.models.sketching import Sketcher
+    from streamrff.models.sketching import Sketcher, budget_of
 
     model = Sketcher(
         max_clusters=parsed(max_clusters),
@@ -201,7 +206,32 @@ def sketch(
         standardize=standardize,
         metric=metric,
     )
-    run_fit(options, model, data)
+    run_fit(options, model, data, budget=budget_of(epsilon, delta))
+
+
+@app.command()
+@with_options
+def design(
+    options: Shared,
+    bounds: Annotated[str, Argument(help="A JSON file of each column's bounds or categories.")],
+    out: Annotated[str, option("Save the design here.", "--out", "-o")],
+    max_clusters: Annotated[
+        int, option("The most clusters to be found.", "--max-clusters", "-k")
+    ] = 20,
+    frequencies: Frequencies = "auto",
+    bandwidth: Bandwidth = "auto",
+    standardize: Annotated[bool, option("Measure each column by its bounds' width.")] = False,
+    expected_rows: Annotated[int | None, option("At one site, to suit the size to.")] = None,
+    epsilon: Annotated[float | None, option("That site's privacy budget, likewise.")] = None,
+    delta: Delta = None,
+) -> None:
+    """Make an empty sketch from public facts, for sites to share."""
+    from streamrff.cli.designing import run_design
+
+    shape = {"n_frequencies": parsed(frequencies), "bandwidth": parsed(bandwidth)}
+    noise = {"expected_rows": expected_rows, "epsilon": epsilon, "delta": delta}
+    settings = {"max_clusters": max_clusters, "standardize": standardize, **shape, **noise}
+    run_design(options, bounds, out, settings)
 
 
 @app.command()

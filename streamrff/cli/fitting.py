@@ -14,6 +14,7 @@ from streamrff.cli.running import guard_saved_output, load, open_data, saved_kin
 from streamrff.engine.opening import open_source
 from streamrff.engine.rows import is_labelled
 from streamrff.inputs.source import Source
+from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.models.sketching import Sketcher
 from streamrff.models.views import describe
 
@@ -24,7 +25,10 @@ def run_fit(
     paths: list[str],
     target: Sequence[str] = (),
     validation: str | None = None,
+    budget: Budget | None = None,
 ) -> None:
+    if budget is not None and options.dry_run:
+        raise ValueError("A plan tells of the rows, with no noise. Leave out --epsilon to see it.")
     dims = listed(options.sample_dims)
     model.set_params(
         missing=options.missing or "impute", sample_dims=dims, random_state=options.seed
@@ -55,9 +59,13 @@ def run_fit(
             plan = model.plan(X, y, weight)
             print(json.dumps(dataclasses.asdict(plan)) if options.json else plan)
             return
-        model.fit(X, y, weight, like=like, checkpoint=options.checkpoint, **more)
-        result = model.sketch_ if isinstance(model, Sketcher) else model
-        facts = describe(result) | running.facts(model.n_samples_seen_)
+        if budget is None:
+            model.fit(X, y, weight, like=like, checkpoint=options.checkpoint, **more)
+            result = model.sketch_ if isinstance(model, Sketcher) else model
+            facts = describe(result) | running.facts(model.n_samples_seen_)
+        else:  # times and memory depend on the rows, so this summary leaves them out
+            result = model.privately(X, weight, like, budget, options.checkpoint)
+            facts = describe(result)
         if options.out is not None:
             result.save(options.out, storage_options=storage(options, options.out))
             facts["saved"] = options.out

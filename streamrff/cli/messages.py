@@ -24,6 +24,9 @@ _FLAGS = {
     "n_components": "--components",
     "memory_limit": "--memory-limit",
     "like": "--like",
+    "epsilon": "--epsilon",
+    "delta": "--delta",
+    "expected_rows": "--expected-rows",
     "solver": "--solver",
 }
 _ARGUMENT = re.compile(rf"(?<![\w/.-])({'|'.join(_FLAGS)})=(?:'([\w]+)'|(?=[\d']))?")

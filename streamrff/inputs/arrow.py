@@ -4,6 +4,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Mapping
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -237,6 +238,10 @@ def _from_series(name: str, series: Any) -> Table:
     try:
         array = pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
+        return _from_objects(name, series)
+    # After a first date or time, Arrow would take any number for one.
+    coerced = series.dtype == object and _types.is_temporal(array.type)
+    if coerced and any(issubclass(of, Number) for of in set(map(type, series.dropna()))):
         return _from_objects(name, series)
     return decode_array(name, array)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
+from streamrff.core.columns import match_name
 from streamrff.core.notices import NotConvergedWarning, warn
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
@@ -16,6 +17,7 @@ from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows
 from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.grid import Grid
+from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.auditing import needed_columns, report
 from streamrff.models.choosing import choose_setups, no_rows_error
@@ -55,7 +57,20 @@ def rows_for(
         if reading and is_dask_frame(X) and (source := opened_table(X.expr)) is not None:
             source.compare_options(reading)
         X = open_stored(X, reading) if reading and is_stored(X) else X
+        if grid is None and like.encoding.kinds:
+            X = _in_order(open_stored(X) if is_stored(X) else X, like, y, sample_weight)
     return as_rows(X, y, sample_weight, sample_dims=next(iter(named.values()), None), grid=grid)
+
+
+def _in_order(X: Any, like: Setup, *others: Any) -> Any:
+    """A Dataset's variables become columns by position, so they must stand as the table's did."""
+    if not is_instance(X, "xarray", "Dataset"):
+        return X
+    extra = [n for v in others for n in (v if isinstance(v, list) else [v]) if isinstance(n, str)]
+    known = [str(name) for name in X.variables]
+    return X[
+        [match_name(name, known, "variable") for name in (*(like.encoding.kinds or ()), *extra)]
+    ]
 
 
 def gather(

@@ -2,10 +2,15 @@
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from streamrff.core.notices import warn
+from streamrff.core.saved import fingerprint
+from streamrff.methods.cluster.private.allowances import without_added_noise
+from streamrff.methods.cluster.private.noised import NoisedSums
 from streamrff.methods.cluster.sketch_map import RowSketch
 from streamrff.models.saving.files import SavedSketch
 from streamrff.models.state import Setup
@@ -16,8 +21,11 @@ from streamrff.store import Path, Store
 class Sketch:
     """The mean of exp(i w.x) over some rows, at fixed frequencies w, with the columns' moments.
 
-    Make one with ``streamrff.sketch``. It is immutable, holds no rows, and its size does not
-    depend on their number. Sketches made ``like=`` each other add and subtract.
+    Make one with ``streamrff.sketch``. It is immutable, and its size does not depend on the number
+    of rows. Sketches made ``like=`` each other add and subtract.
+
+    It stores no row, but only one made with ``epsilon`` hides them: a plain sketch has the exact
+    extremes and the rare categories, and an outlying row can be decoded from it.
 
     Examples
     --------
@@ -35,14 +43,16 @@ class Sketch:
 
     __array_ufunc__ = None  # so that a NumPy scalar times a sketch is a sketch
 
-    def __init__(self, setup: Setup, rows: RowSketch) -> None:
+    def __init__(self, setup: Setup, rows: RowSketch | NoisedSums) -> None:
+        if isinstance(rows, NoisedSums):
+            rows = RowSketch.from_noised(setup.design.map, rows)
         self._setup, self._rows = setup, rows
 
     @property
     def values(self) -> np.ndarray:
         """The weighted mean of exp(1j * X @ frequencies.T); of unit rows for the cosine metric."""
         center = self._rows.map.metric.scaling.center
-        return self._rows.values * np.exp(1j * (self.frequencies @ center))
+        return self._filled().values * np.exp(1j * (self.frequencies @ center))
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -56,6 +66,7 @@ class Sketch:
 
     @property
     def n_samples(self) -> int:
+        """In a private sketch this has noise, as have the weight, the mean and the variance."""
         return self._rows.moments.n_samples
 
     @property
@@ -64,12 +75,26 @@ class Sketch:
 
     @property
     def mean(self) -> np.ndarray:
-        """Of each column, exactly."""
-        return self._rows.moments.mean.copy()
+        """Of each column."""
+        return self._filled().moments.mean.copy()
 
     @property
     def variance(self) -> np.ndarray:
-        return self._rows.moments.variance
+        return self._filled().moments.variance
+
+    @property
+    def epsilon(self) -> float | None:
+        """The privacy budget, or None. That of a sum is the largest, which needs disjoint rows."""
+        return self._rows.noised.epsilon if self._rows.noised else None
+
+    @property
+    def delta(self) -> float | None:
+        return self._rows.noised.delta if self._rows.noised else None
+
+    @property
+    def noise_scale(self) -> float:
+        """The deviation of the added noise, in the real or the imaginary part of ``values``."""
+        return math.sqrt(self._rows.added_variance / 2)
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -95,27 +120,37 @@ class Sketch:
         """
         if not isinstance(factor, numbers.Real) or not 0 < factor < math.inf:
             raise ValueError(f"factor must be a positive, finite number; got {factor!r}.")
-        rows = self._rows.times(float(factor))
-        if not 0 < rows.moments.weight_squared < math.inf:
+        squared = float(factor) * float(factor) * self._rows.moments.weight_squared
+        if self.n_samples and not 0 < squared < math.inf:
             raise ValueError(f"factor={factor!r} takes the weights out of floating point's range.")
-        return Sketch(self._setup, rows)
+        return Sketch(self._setup, self._rows.times(float(factor)))
 
     def mmd(self, other: "Sketch", *, debias: bool = False) -> float:
         """The maximum mean discrepancy, for the kernel that the frequencies were drawn from.
 
         Independent samples of one distribution lie about sqrt(1 / n + 1 / n') apart.
-        ``debias`` takes that sampling noise out.
+        ``debias`` takes that sampling noise out. Noise for privacy is always taken out, and there
+        is a warning if it could hide a difference.
         """
-        first, second = self._rows, self._matching(other)
+        first, second = self._filled(), self._matching(other)
+        other._filled()
         square = float(np.mean(np.abs(first.values - second.values) ** 2))
+        if first.noised or second.noised:
+            square, doubt = without_added_noise(square, first, second)
+            if square < doubt and doubt > first.noise + second.noise:
+                warn(
+                    f"The noise for privacy drowns this distance: any below {math.sqrt(doubt):.2g} "
+                    "cannot be told from none. Sketch more rows at once, or raise epsilon."
+                )
         for rows in (first, second) if debias else ():
-            spread = float(np.mean(1 - np.abs(rows.values) ** 2))
+            spread = float(np.mean(1 - np.abs(rows.values) ** 2)) + rows.added_variance
             square -= spread / max(rows.moments.effective_rows - 1, 1)
         return math.sqrt(max(square, 0.0))
 
     def save(self, path: Path, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files."""
-        Store(path, storage_options).write("Sketch", SavedSketch(self._setup, self._rows))
+        saved = SavedSketch(self._setup, self._rows.noised or self._rows)
+        Store(path, storage_options).write("Sketch", saved)
 
     def __add__(self, other: "Sketch") -> "Sketch":
         if not isinstance(other, Sketch):
@@ -136,20 +171,40 @@ class Sketch:
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
+        budget = f", epsilon={self.epsilon:g}, delta={self.delta:g}" if self.epsilon else ""
         return (
             f"Sketch(n_samples={self.n_samples}, n_columns={self._setup.encoding.n_columns}, "
-            f"n_frequencies={self.n_frequencies}, max_clusters={self.max_clusters})"
+            f"n_frequencies={self.n_frequencies}, max_clusters={self.max_clusters}, "
+            f"raw_rows=0{budget})"
         )
 
     def _repr_html_(self) -> str:
         return sketch_html(self)
 
+    def _filled(self) -> RowSketch:
+        if not self.n_samples:
+            raise ValueError(
+                "This sketch is a design, and has no rows. Give it some with "
+                "streamrff.sketch(X, like=design)."
+            )
+        return self._rows
+
     def _matching(self, other: Any) -> RowSketch:
         if not isinstance(other, Sketch):
             raise TypeError(f"Expected a Sketch, not a {type(other).__name__}.")
-        if other._setup.fingerprint != self._setup.fingerprint:
-            raise ValueError(
-                "These sketches have different frequencies or columns, so they cannot be "
-                "combined. Make the second with streamrff.sketch(X, like=first)."
-            )
-        return other._rows
+        if other._setup.fingerprint == self._setup.fingerprint:
+            return other._rows
+        # With all the settings given, the rows choose only the centre and what fills their gaps.
+        columns = {fingerprint(_columns_of(sketch._setup)) for sketch in (self, other)}
+        if len(columns) == 1 and (moved := other._rows.on(self._rows.map)) is not None:
+            return moved
+        raise ValueError(
+            "These sketches have different frequencies or columns, so they cannot be "
+            "combined. Make the second with streamrff.sketch(X, like=first), or both like= one "
+            "streamrff.sketch_design."
+        )
+
+
+def _columns_of(setup: Setup) -> Any:
+    encoding = setup.encoding
+    return replace(encoding, fill=np.zeros(encoding.n_columns), options={}), setup.grid

@@ -12,10 +12,12 @@ from streamrff.core.statistics.summary import Summary
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.design import SketchDesign, blind_plan
 from streamrff.methods.cluster.kmeans import recovered
-from streamrff.methods.cluster.method import Sketching, coreset_of, row_sketch
-from streamrff.methods.cluster.sketch_map import Phasors
+from streamrff.methods.cluster.method import Sketching, coreset_of, noised_in, row_sketch
+from streamrff.methods.cluster.private.mechanism import Budget
+from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, Phasors
 from streamrff.models import fitting, streaming
 from streamrff.models.base import Model, fitted, result
+from streamrff.models.private import private_sketch, refuse_weights
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup, State
 from streamrff.store import Path
@@ -32,6 +34,8 @@ def sketch(
     metric: str = "euclidean",
     sample_weight: Any = None,
     like: Any = None,
+    epsilon: float | None = None,
+    delta: float | None = None,
     missing: str = "raise",
     sample_dims: str | Sequence[str] | None = None,
     checkpoint: Path | None = None,
@@ -49,6 +53,11 @@ def sketch(
         As for ``CompressiveKMeans``.
     like : Sketch, fitted clustering model or None
         Share its frequencies and geometry, so that the two can be combined.
+    epsilon, delta : float or None
+        Make the sketch differentially private, for adding or removing one row. ``delta`` is 1e-6
+        unless given. ``like`` must come from ``sketch_design``, to whose bounds rows are clipped.
+        No value raises an error: a row with a gap is left out, unless ``missing="impute"``. The
+        noise is new each time, whatever ``random_state`` is. A checkpoint is not private.
 
     Examples
     --------
@@ -77,7 +86,16 @@ def sketch(
     )
     if isinstance(X, Sketch):
         raise TypeError("X is a Sketch already. Give rows, or combine sketches with +.")
-    return sketcher.fit(X, sample_weight=sample_weight, like=like, checkpoint=checkpoint).sketch_
+    if (budget := budget_of(epsilon, delta)) is None:
+        sketcher.fit(X, sample_weight=sample_weight, like=like, checkpoint=checkpoint)
+        return sketcher.sketch_
+    return sketcher.privately(X, sample_weight, like, budget, checkpoint)
+
+
+def budget_of(epsilon: Any, delta: Any) -> Budget | None:
+    if epsilon is None and delta is not None:
+        raise ValueError("delta= alone adds no noise. For a private sketch, give epsilon= too.")
+    return None if epsilon is None else Budget.of(epsilon, delta)
 
 
 def sketch_of(state: State) -> Sketch:
@@ -129,11 +147,12 @@ class SketchModel(Model):
         given = {"sample_weight": sample_weight, "like": like, "checkpoint": checkpoint}
         if extra := [name for name, value in given.items() if value is not None]:
             raise ValueError(f"{extra[0]} applies to rows. Give it to streamrff.sketch instead.")
-        settings, rows = self._settings(), X._rows
+        settings, rows = self._settings(), X._filled()
         settings.method.check_mergeable(None)
         setup = dataclasses.replace(X._setup.lent_to(settings), seed=settings.seed)
         prepared = rows.moments if rows.map.metric.cosine else None
-        phasors = Phasors(rows.sums, prepared, None if rows.map.basis is None else rows.coordinates)
+        projected = None if rows.map.basis is None else rows.coordinates
+        phasors = Phasors(rows.sums, prepared, projected, rows.noised)
         summary = Summary(rows.moments, setup.encoding.no_gaps(), {"phasors": phasors})
         self._state = fitting.solve(State.of(settings, setup, summary, rows.moments.n_samples, 0))
         return self
@@ -143,6 +162,8 @@ class SketchModel(Model):
     ) -> Self:
         """Add rows, in constant memory, or a ``Sketch``. Rows are solved for when first needed."""
         if not isinstance(X, Sketch):
+            if self._state is not None and self._state.summary and noised_in(self._state.summary):
+                raise ValueError(MIXED_PRIVACY)
             return super().partial_fit(X, y, sample_weight, like=like)
         return self.fit(X if self._state is None else self.sketch_ + X, y, sample_weight, like=like)
 
@@ -180,6 +201,21 @@ class Sketcher(SketchModel):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+
+    def privately(
+        self, X: Any, sample_weight: Any, like: Any, budget: Budget, checkpoint: Path | None
+    ) -> Sketch:
+        """The estimator itself stays unfitted, so that it never holds anything exact."""
+        settings = self._settings(0)
+        refuse_weights(sample_weight)
+        setup = None if like is None else self._borrowed(like, settings)
+        if setup is None or setup.design.map.box is None:
+            raise ValueError(
+                "epsilon= needs like= a design that saw no data, as frequencies and categories "
+                "chosen from rows would reveal them. Make one from public bounds with "
+                "streamrff.sketch_design, or the command streamrff design."
+            )
+        return private_sketch(X, settings, setup, budget, checkpoint)
 
 
 def _setup_of(like: Any) -> Setup:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.encoding import Encoding, Gaps
+from streamrff.models.disclosure import disclosure_facts
 
 # Whichever of these attributes a model has.
 _ATTRIBUTES = (
@@ -41,7 +42,7 @@ def describe(fitted: Any) -> dict[str, Any]:
     facts["rows"] = fitted.n_samples_seen_ if is_model else fitted.n_samples
     encoding = fitted._setup.encoding
     facts["columns"] = encoding.n_inputs if encoding.rules is None else len(encoding.rules)
-    facts |= _input_facts(encoding)
+    facts |= _input_facts(encoding) | disclosure_facts(fitted)
     if not is_model:
         return facts | {"frequencies": fitted.n_frequencies, "max_clusters": fitted.max_clusters}
     facts |= gap_facts(encoding, fitted._solved().summary.gaps)
@@ -103,9 +104,10 @@ def model_html(model: Any) -> str:
 
 
 def sketch_html(sketch: Any) -> str:
-    facts = describe(sketch) | {"metric": sketch.metric, "mean": sketch.mean}
-    if sketch.columns is not None:
-        facts["mean"] = dict(zip(sketch.columns, sketch.mean, strict=True))
+    facts = describe(sketch) | {"metric": sketch.metric}
+    if sketch.n_samples:
+        names, mean = sketch.columns, sketch.mean
+        facts["mean"] = mean if names is None else dict(zip(names, mean, strict=True))
     return _table(facts.pop("kind"), facts)
 
 

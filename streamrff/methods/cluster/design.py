@@ -107,6 +107,8 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
     size = float(np.abs(U).max()) or 1.0
     points = Points(U / size, pilot.weight / pilot.weight.sum())
     k = settings.max_clusters
+    # Drawn first, so that the settings and the seed fix these frequencies, whatever the rows.
+    given = settings.bandwidth and _single_scale(settings.bandwidth, settings, scaling, rng)
     count = min(k + k // 4 + 1, len(points))
     rough = lloyd(points, seed_centers(points, count, rng), tolerance=1e-2)
 
@@ -125,8 +127,7 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
         if settings.covariance is not None and V.shape[1] <= MOST_FULL_COLUMNS:
             W = _across_thin_axes(W, offsets, rough.labels, rng)
     else:
-        basis, V = None, points.X
-        W = _single_scale(settings.bandwidth, settings, scaling, rng) * size
+        basis, V, W = None, points.X, np.asarray(given) * size
 
     top = top_frequency(W)
     unit = size / top
@@ -304,6 +305,8 @@ def _coreset_plan(
 def blind_plan(sketch: RowSketch, seed: int) -> CoresetPlan:
     """A plan with no pilot behind it: its one anchor is the mean of a sketch's rows."""
     metric, moments = sketch.map.metric, sketch.moments
+    if (box := sketch.map.box) is not None and not moments.n_samples:
+        moments = replace(moments, weight=1.0, mean=box.center, squares=box.radius**2 / 3)
     typical = max(float(np.sum(moments.variance / metric.scaling.scale**2)), 1e-3)
     size = sample_size(sketch.map.max_clusters, len(moments.mean), _SAMPLED_BYTES)
     return CoresetPlan(

@@ -157,7 +157,11 @@ def _from_sketch(
     off_sphere = weights @ ((metric.on_sphere(centers) - centers) ** 2).sum(axis=1)
     if choice is not None:
         choice = replace(choice, inertia=choice.inertia + frame.unseen)
-    warnings = decoding_warnings(sketch, recovery, k, run.cost)
+    within = run.cost
+    if sketch.map.box is not None:  # in the sketch's own units, which may be far from the metric's
+        gaps = (points.X - run.centers[run.labels]) / _stretch(sketch)
+        within = float(points.weight @ (gaps**2).sum(axis=1))
+    warnings = decoding_warnings(sketch, recovery, k, within)
     warnings = warnings or pilot_warnings(sketch, k, run.cost, frame.unseen)
     inertia = run.cost + frame.unseen + off_sphere
     return KMeansSolution(
@@ -229,7 +233,9 @@ def _cluster(
 
 
 def _stretch(sketch: RowSketch) -> np.ndarray | float:
-    """Per column, the factor from the pilot's standardising to that of the exact deviations."""
+    """Per column, the factor from the sketch's scaling to the one that distances are wanted in."""
+    if sketch.map.box is not None:  # its scale is that of the bounds, whichever the metric's is
+        return 1.0 if sketch.map.standardize else sketch.map.metric.scaling.scale / sketch.map.unit
     if not sketch.map.standardize:
         return 1.0
     return exact_stretch(sketch.map.metric.scaling.scale / sketch.map.unit, sketch.moments.variance)

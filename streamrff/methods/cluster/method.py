@@ -35,6 +35,7 @@ from streamrff.methods.cluster.kmeans import KMeansSolution, refine_kmeans, solv
 from streamrff.methods.cluster.kmeans_cells import solve_cells
 from streamrff.methods.cluster.mixture import Shape
 from streamrff.methods.cluster.mixture_estimate import MixtureForm, MixtureSolution, solve_mixture
+from streamrff.methods.cluster.private.noised import NoisedSums
 from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap, check_geometry
 from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.sample import LargeSample
@@ -300,6 +301,11 @@ def row_sketch(design: Any, summary: Summary) -> RowSketch:
     return RowSketch.of(map_of(design), summary.values["phasors"], summary.moments)
 
 
+def noised_in(summary: Summary) -> NoisedSums | None:
+    """The private sketch that a model was fitted to, if it was."""
+    return getattr(summary.values.get("phasors"), "noised", None)
+
+
 def coreset_of(summary: Summary) -> Coreset | None:
     """The sample of the pass, if there is one to trust."""
     cells = summary.values.get("cells")
@@ -310,7 +316,7 @@ def coreset_of(summary: Summary) -> Coreset | None:
 def _generator(solving: Solving, name: str, count: int) -> np.random.Generator:
     """For a solve that has the rows for ``count`` clusters."""
     n_samples = solving.summary.moments.n_samples
-    if n_samples < count:
+    if n_samples < count and not noised_in(solving.summary):  # a noised count may be too low
         raise ValueError(f"n_samples={n_samples} should be >= {name}={count}. Lower {name}.")
     return np.random.default_rng([solving.seed, 2])
 

@@ -186,7 +186,7 @@ def _target(sketch: RowSketch, density: Density, family: Family) -> Target | Non
         W = W @ np.linalg.inv(density.whitening).T
         high = np.maximum(-low, high) @ np.abs(density.whitening)
         low = -high
-    return make_target(family.shape, W, sketch.values, low, high)
+    return make_target(family.shape, W, sketch.values, low, high, sketch.added_share)
 
 
 def _match(

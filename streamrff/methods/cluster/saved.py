@@ -15,6 +15,8 @@ from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.kmeans_choice import ClusterChoice
 from streamrff.methods.cluster.mixture_density import Density
 from streamrff.methods.cluster.mixture_estimate import MixtureSolution
+from streamrff.methods.cluster.private.box import Box
+from streamrff.methods.cluster.private.noised import NoisedSums
 
 add("geometry", sketch_map.Geometry, "scaling cosine")
 add(
@@ -22,6 +24,7 @@ add(
     sketch_map.SketchMap,
     "metric unit basis frequencies max_clusters standardize bandwidth pilot_reach",
     pilot_costs=None,
+    box=None,
 )
 add("centers", centers.Centers, "metric points")
 add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed", limits=None)
@@ -29,8 +32,10 @@ add("sketch-design", design.SketchDesign, "map coreset")
 add("expected-cells", cells.Expected, "shares cost n_rows complete")
 add("kmeans-design", cells.KMeansDesign, "map coreset standardize expected")
 
-add("phasors", sketch_map.Phasors, "sums prepared projected")
-add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates")
+add("phasors", sketch_map.Phasors, "sums prepared projected", noised=None)
+add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates", noised=None)
+add("box", Box, "low high indicators")
+add("noised-sums", NoisedSums, "phasors counts powers releases deviations epsilon delta")
 add("coreset", coreset.Coreset, "near far")
 add("cluster-totals", centers.ClusterTotals, "mass sums costs", counts=None)
 add("cells", cells.Cells, "near far coreset")

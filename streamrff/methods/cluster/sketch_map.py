@@ -15,6 +15,14 @@ from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.tiles.search import inverse_lengths
+from streamrff.methods.cluster.private.box import Box
+from streamrff.methods.cluster.private.noised import NoisedSums
+
+MIXED_PRIVACY = (
+    "A private sketch cannot be combined with rows that have no noise: the result would seem "
+    "private, and not be. Sketch those rows with epsilon= too. It may be large."
+)
+_SURE = 5.0  # deviations of the noise
 
 
 def unit_rows(X: np.ndarray) -> np.ndarray:
@@ -73,6 +81,7 @@ class SketchMap:
     pilot_reach: float  # the largest |v| of any one direction in the pilot
     # Mean squared errors that 1, 2, ... clusters can reach on rows like the pilot's, in the metric.
     pilot_costs: np.ndarray | None = None
+    box: Box | None = None  # the public bounds, if the map was made from them and saw no data
 
     @cached_property
     def features(self) -> FourierMap:
@@ -95,8 +104,12 @@ class Phasors:
     sums: np.ndarray
     prepared: Moments | None  # of the unit rows, for the cosine metric
     projected: Moments | None  # of v, where there is a basis
+    noised: NoisedSums | None = None  # of a private sketch
 
     def __add__(self, other: "Phasors") -> "Phasors":
+        if self.noised or other.noised:
+            total = _both_noised(self.noised, other.noised)
+            return Phasors(total.phasors, None, None, total)
         return Phasors(
             self.sums + other.sums,
             self.prepared + other.prepared if self.prepared and other.prepared else None,
@@ -147,9 +160,18 @@ class RowSketch:
     sums: np.ndarray
     moments: Moments  # of the prepared rows
     coordinates: Moments  # of v
+    noised: NoisedSums | None = None  # of a private sketch: the rest follows from it
+
+    @classmethod
+    def from_noised(cls, map: SketchMap, noised: NoisedSums) -> "RowSketch":
+        assert map.box is not None
+        plain = cls.of(map, Phasors(noised.phasors, None, None), noised.moments(map.box))
+        return replace(plain, noised=noised)
 
     @classmethod
     def of(cls, map: SketchMap, phasors: Phasors, raw: Moments) -> "RowSketch":
+        if phasors.noised is not None:
+            return cls.from_noised(map, phasors.noised)
         moments, scaling = phasors.prepared or raw, map.metric.scaling
         coordinates = phasors.projected or replace(
             moments,
@@ -169,7 +191,34 @@ class RowSketch:
         """The variance of each value, over that of one row's phasor."""
         return 1 / self.moments.effective_rows
 
+    @property
+    def added_variance(self) -> float:
+        """Of the noise for privacy, in each complex value."""
+        return 2 * (self.noised.deviation / self.moments.weight) ** 2 if self.noised else 0.0
+
+    @property
+    def added_share(self) -> float:
+        """The same, in the units of one row's phasor, whose own variance is 1 - |z|^2."""
+        return self.added_variance / self.noise
+
+    def on(self, map: SketchMap) -> "RowSketch | None":
+        """As made with another map, if that differs only in its centre, and by rounding."""
+        pair = own, other = self.map.metric, map.metric
+        if any(m.basis is not None or m.standardize or m.box for m in (self.map, map)):
+            return None
+        W, theirs = self.map.frequencies / own.scaling.scale, map.frequencies / other.scaling.scale
+        if W.shape != theirs.shape or len({metric.cosine for metric in pair}) > 1:
+            return None
+        if not (np.abs(W - theirs) <= 1e-12 * np.abs(W).max(axis=0)).all():
+            return None
+        sums = self.sums * np.exp(1j * (W @ (own.scaling.center - other.scaling.center)))
+        return RowSketch.of(map, Phasors(sums, None, None), self.moments)
+
     def __add__(self, other: "RowSketch") -> "RowSketch":
+        if not self.moments.n_samples or not other.moments.n_samples:
+            return self if self.moments.n_samples else other
+        if self.noised or other.noised:
+            return RowSketch.from_noised(self.map, _both_noised(self.noised, other.noised))
         return RowSketch(
             self.map,
             self.sums + other.sums,
@@ -178,6 +227,10 @@ class RowSketch:
         )
 
     def __sub__(self, other: "RowSketch") -> "RowSketch":
+        if not other.moments.n_samples:
+            return self
+        if self.moments.n_samples and (self.noised or other.noised):
+            return self._without_noised(other)
         weight = self.moments.weight - other.moments.weight
         if self.moments.n_samples <= other.moments.n_samples or weight <= 0:
             raise ValueError(
@@ -201,6 +254,8 @@ class RowSketch:
 
     def times(self, factor: float) -> "RowSketch":
         """The sketch of the same rows with their weights multiplied by ``factor``."""
+        if self.noised is not None:
+            return RowSketch.from_noised(self.map, self.noised.times(factor))
 
         def scaled(moments: Moments) -> Moments:
             return replace(
@@ -213,6 +268,22 @@ class RowSketch:
         return RowSketch(
             self.map, factor * self.sums, scaled(self.moments), scaled(self.coordinates)
         )
+
+    def _without_noised(self, other: "RowSketch") -> "RowSketch":
+        """A difference may well be noise alone. Only one that is surely wrong is refused."""
+        rest = _both_noised(self.noised, other.noised and -other.noised)
+        if not rest.deviation or rest.counts[1] < -_SURE * rest.deviation:
+            raise ValueError(
+                f"Taking about {other.moments.n_samples:,} rows from {self.moments.n_samples:,} "
+                "leaves nothing. Subtract a proper part of the sketch."
+            )
+        return RowSketch.from_noised(self.map, rest)
+
+
+def _both_noised(first: NoisedSums | None, second: NoisedSums | None) -> NoisedSums:
+    if first is None or second is None:
+        raise ValueError(MIXED_PRIVACY)
+    return first + second
 
 
 def _without(whole: Moments, part: Moments) -> Moments:

@@ -4,12 +4,14 @@ import dataclasses
 
 import numpy as np
 
+import streamrff as sr
 from streamrff.core.blocks import Pilot
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.methods.cluster.cells import CellSums
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.coreset import CoresetSample
 from streamrff.methods.cluster.design import SketchSettings, design_sketch
+from streamrff.methods.cluster.private.totals import ClippedTotals
 from streamrff.methods.cluster.row_sum import RowSum
 from streamrff.methods.cluster.sketch_map import PhasorSums
 from streamrff.methods.cluster.spectral import LinkSums, SpectralDesign
@@ -26,7 +28,9 @@ def clustering(**options):
 
 DESIGN = clustering()
 NEXT = (np.arange(4)[:, None] + [1, 2]) % 4
+PUBLIC = sr.sketch_design([(-1, 1)] * 3, n_frequencies=70)._setup
 LAWFUL = [
+    (ClippedTotals(PUBLIC.encoding, PUBLIC.design.map, impute=True), ROWS, 0),
     (
         LinkSums(SpectralDesign(DESIGN.coreset.anchors, NEXT, 0.1 + 0 * NEXT, False, 1.0)),
         ROWS,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamrff.methods.cluster.decoder.recovery import Recovery
+from streamrff.methods.cluster.private.allowances import drowning_warnings
 from streamrff.methods.cluster.sketch_map import RowSketch
 
 FEWEST_PER_UNKNOWN = 2  # times k (d + 2) frequencies: below this, decoding mostly fails
@@ -50,6 +51,8 @@ def decoding_warnings(
     """For a fit from the sketch alone. ``within`` is its mean squared error."""
     if too_small := _size_warnings(sketch, n_clusters):
         return too_small
+    if drowned := drowning_warnings(sketch, n_clusters):
+        return drowned
     moments, mixture = sketch.coordinates, recovery.mixture
     if not np.any(moments.high > moments.low):
         return []
@@ -59,6 +62,7 @@ def decoding_warnings(
     spread = mixture.variances + (mixture.means - moments.mean) ** 2
     lost = abs(float((mixture.weights @ spread - moments.variance).sum()))
     lost_rows = lost > _LOST_VARIANCE * within + 1e-3 * moments.variance.sum()
+    lost_rows = lost_rows and not sketch.noised  # whose rows were clipped, and variance is noisy
     beyond = max(-moments.low.min(), moments.high.max()) / (sketch.map.pilot_reach or 1.0)
     if lost_rows and beyond > 2:
         return _stray_warnings(sketch, n_clusters) or [
@@ -72,7 +76,7 @@ def decoding_warnings(
     )
     if not automatic and np.mean(1 - power) < _FLAT:
         problem = "The bandwidth is too wide for the sketch to tell clusters apart."
-    elif not automatic and np.mean(power) < _ABOVE_NOISE * recovery.noise:
+    elif not automatic and np.mean(power) < _ABOVE_NOISE * recovery.noise + sketch.added_variance:
         problem = "The bandwidth is so narrow that the sketch holds only noise."
     elif unexplained:
         problem = (

@@ -2,7 +2,8 @@
 
 The loss is a weighted mean over frequencies of |z - z_mixture|^2 / (1 - |z|^2). The divisor is the
 variance of one row's exp(i w.x), so the true distribution scores 1 / n: the noise floor. The mean
-leans to the low frequencies, which alone see light groups of far rows.
+leans to the low frequencies, which alone see light groups of far rows. In a private sketch the
+divisor also holds the added noise, which the true distribution then still scores 1 / n against.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ _FLOAT32_RADIANS = 2000.0  # beyond this, float32 phases are off by 1e-4
 _LEAST_ROOT = 0.3  # in units of 1 / |w|: keeps the step size finite for a component with no width
 _HELD_OUT = 12  # one frequency in this many judges a fit, and has no part in making it
 _FEWEST_JUDGES = 4  # a tiny sketch holds out more, up to half, lest a wrong fit pass by luck
+_LEAST_EXPLICABLE = 0.03  # below it, the search would go on to fit the noise
 _LIGHTEST = 1e-12
 _DAMPING = 0.3  # of a light component's steps
 _MOST_EMPHASIS = 18.0  # on low frequencies: more would starve the bulk to serve a few far rows
@@ -37,16 +39,22 @@ class Target:
     precision: np.ndarray  # (tile, frequency): each squared error's factor in the loss
     low: np.ndarray  # a box that holds all the rows
     high: np.ndarray
+    added: float = 0.0  # the variance of the noise for privacy, over the noise floor
 
     @property
     def finest(self) -> float:
         """The shortest length that the frequencies resolve."""
         return 1 / top_frequency(self.frequencies[self.precision.ravel() > 0])
 
+    @property
+    def explicable(self) -> float:
+        """Gains are judged against this share of the loss, as no fit removes the added noise."""
+        return max(1 / (1 + self.added), _LEAST_EXPLICABLE)
+
     def part(self, chosen: np.ndarray) -> "Target":
         """The loss of the frequencies marked in ``chosen``, with the same noise floor."""
         precision = self.precision * chosen.reshape(self.precision.shape)
-        variance = np.maximum(1 - (self.values**2).sum(axis=0), _LEAST_VARIANCE)
+        variance = np.maximum(1 - (self.values**2).sum(axis=0), _LEAST_VARIANCE) + self.added
         return replace(self, precision=precision / np.sum(precision * variance))
 
     def split(self) -> tuple["Target", "Target"]:
@@ -96,13 +104,19 @@ def top_frequency(frequencies: np.ndarray) -> float:
 
 
 def make_target(
-    shape: Shape, frequencies: np.ndarray, values: np.ndarray, low: np.ndarray, high: np.ndarray
+    shape: Shape,
+    frequencies: np.ndarray,
+    values: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    added: float = 0.0,
 ) -> Target:
     """Prepare a sketch whose origin is near the rows and whose top frequency is about 1."""
     m, d = frequencies.shape
     padding = -m % _TILE
     radians = np.sqrt(frequencies**2 @ np.maximum(low**2, high**2))  # the reach of each phase
-    variance = np.maximum(1 - np.abs(values) ** 2, _LEAST_VARIANCE)
+    values = values / np.maximum(np.abs(values) / 2, 1)  # noise alone may be of any size
+    variance = np.maximum(1 - np.abs(values) ** 2, _LEAST_VARIANCE) + added
     # Wavelengths far longer than the data all say the same: where its mean is.
     emphasis = np.minimum(variance**-0.5, _MOST_EMPHASIS) * np.clip(radians**2, 1e-6, 1)
     precision = emphasis / emphasis.sum() / variance
@@ -126,6 +140,7 @@ def make_target(
         np.pad(precision, (0, padding)).reshape(-1, _TILE).astype(np.float32),
         low,
         high,
+        added,
     )
 
 
@@ -170,6 +185,7 @@ def refine(
             d_roots = 2 * d_decays * trial.roots
         return loss, units * np.concatenate([d_b, d_means.ravel(), d_roots.ravel()])
 
+    tolerance *= target.explicable
     x, loss = minimize(objective, np.zeros_like(start), max_steps=max_steps, tolerance=tolerance)
     return unpack(x)[1], loss
 

@@ -37,7 +37,7 @@ _FIRST_STAGE = 20.0  # radians across the rows, for each cluster along the way
 _STAGE_RATIO = 4.0  # between the top frequencies of successive stages
 _STAGE_BLUR = 0.2  # over a stage's top frequency: how far off its means may be
 _EXPLAINED = 2.0  # times the noise floor: a loss this low leaves nothing to find
-_STALL = 0.9  # a round that keeps this share of the loss has found nothing
+_STALL = 0.1  # a round that gains under this share of the loss has found nothing
 _MOST_SWAP_ROUNDS = 8  # once the mixture has its full size
 
 
@@ -106,7 +106,8 @@ def _limit(n_clusters: int) -> int:
 def _prepare(sketch: RowSketch, shape: Shape) -> tuple[Target, Target, Target, Mixture]:
     """The whole target, its parts for fitting and for judging, and the one Gaussian to beat."""
     moments = sketch.coordinates
-    target = make_target(shape, sketch.map.frequencies, sketch.values, moments.low, moments.high)
+    W, added = sketch.map.frequencies, sketch.added_share
+    target = make_target(shape, W, sketch.values, moments.low, moments.high, added)
     single = from_variances(shape, np.ones(1), moments.mean[None], moments.variance[None])
     return target, *target.split(), single
 
@@ -157,7 +158,8 @@ def grow(
 
         full = len(grown) >= limit
         settled = full or trial_loss < _EXPLAINED * noise or len(trial) <= len(best)
-        stalls = stalls + 1 if settled and trial_loss > _STALL * loss else 0
+        stalled = settled and trial_loss > (1 - _STALL * target.explicable) * loss
+        stalls = stalls + 1 if stalled else 0
         swap_rounds += full
         if trial_loss < loss:
             best, loss = trial, trial_loss

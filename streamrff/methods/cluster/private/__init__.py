@@ -1,0 +1,1 @@
+"""Sketches that are differentially private: see docs/privacy.md."""

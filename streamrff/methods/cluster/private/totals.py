@@ -1,0 +1,169 @@
+"""The one vector of integers that a private pass gathers, and how far one row can move it."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.encoding import Encoding
+from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.tiles.exact import (
+    LONGEST_PHASOR,
+    PHASOR_LENGTH,
+    round_to_levels,
+    sum_rounded_phasors,
+)
+from streamrff.methods.cluster.private.box import Box
+from streamrff.methods.cluster.private.mechanism import Budget
+from streamrff.methods.cluster.private.noised import NoisedSums
+from streamrff.methods.cluster.private.reading import read_cells
+from streamrff.methods.cluster.sketch_map import SketchMap
+
+# Squared lengths of a row's other terms, over that of its phasors. The count divides every phasor,
+# so it must be surer than any. The moments only start and check the decoder.
+COUNT_SHARE, _POWERS_SHARE = 0.04, 0.08
+_PANEL = 1024  # frequencies at a time: a tile of their phases stays in cache
+
+
+class Parts(NamedTuple):
+    """The totals, in order. A row that is flawed counts for the first such column only."""
+
+    cosines: np.ndarray
+    sines: np.ndarray
+    rows: np.ndarray
+    firsts: np.ndarray  # u
+    seconds: np.ndarray  # 2 u^2 - 1, for the columns that are not indicators
+    gaps: np.ndarray  # for each input column
+    outside: np.ndarray  # likewise: beyond its bounds, or not among its categories
+
+
+@dataclass(frozen=True)
+class ClippedTotals(Statistic[np.ndarray]):
+    """Of raw rows. Each adds integers that depend on it alone, no longer than ``sensitivity``.
+
+    That holds for any design that is accepted here, as a site may have had it from a stranger.
+    """
+
+    encoding: Encoding
+    map: SketchMap
+    impute: bool  # or else leave out the rows that have a gap
+
+    def __post_init__(self) -> None:
+        if not (self._is_plain() and all(np.abs(panel).max() < 0.5 for panel in self._panels)):
+            raise ValueError(
+                "This design's bounds are unsound, or its bandwidth is too narrow for them. Make "
+                "it again with streamrff.sketch_design."
+            )
+
+    @property
+    def box(self) -> Box:
+        assert self.map.box is not None
+        return self.map.box
+
+    @property
+    def sensitivity(self) -> float:
+        """In the Euclidean norm, for adding or removing one row."""
+        squares = len(self.map.frequencies) * LONGEST_PHASOR**2 + 2 * PHASOR_LENGTH**2
+        return math.sqrt(squares + self._count_unit**2 + self._n_powers * self._power_unit**2)
+
+    def zero(self) -> np.ndarray:
+        return np.zeros(sum(self._sizes), np.int64)
+
+    def update(self, value: np.ndarray, block: Block) -> np.ndarray:
+        with np.errstate(all="ignore"):  # NumPy's warnings would tell of a row's values
+            box, X = self.box, read_cells(self.encoding, block.X)
+        gaps = outside = np.zeros(len(self._starts), np.int64)
+        if not ((box.low <= X) & (box.high >= X)).all() or box.indicators.any():
+            absent = ~np.isfinite(X)
+            beyond = ((box.low > X) | (box.high < X)) & ~absent
+            unknown = np.add.reduceat((X == 1) & box.indicators, self._starts, axis=1) == 0
+            absent_input = np.logical_or.reduceat(absent, self._starts, axis=1)
+            beyond = np.logical_or.reduceat(beyond, self._starts, axis=1)
+            gaps = _first_flaws(absent_input)
+            outside = _first_flaws(beyond | unknown & box.indicators[self._starts] & ~absent_input)
+            X = np.where(absent, box.center, X) if self.impute else X[~absent.any(axis=1)]
+        levels, powers = round_to_levels(X, box.center, box.radius, box.steps, self._power_unit)
+        phasors = np.hstack([sum_rounded_phasors(levels, panel) for panel in self._panels])
+        count, seconds = np.array([len(X) * self._count_unit]), powers[1, ~box.indicators]
+        flaws = PHASOR_LENGTH * gaps, PHASOR_LENGTH * outside
+        return value + np.concatenate([*phasors, count, powers[0], seconds, *flaws])
+
+    def footprint(self) -> Footprint:
+        (m, d), size = self.map.frequencies.shape, 8 * sum(self._sizes)
+        scratch = 4 * m * (d + 64) + 32 * m * d + 6 * size
+        return Footprint(size, scratch, 2e-11 * m * (d + 14) + 4e-9 * d, 40 * d + 48)
+
+    def parts(self, totals: np.ndarray) -> Parts:
+        return Parts(*np.split(totals, np.cumsum(self._sizes)[:-1]))
+
+    def in_rows(self, noised: np.ndarray, budget: Budget) -> NoisedSums:
+        """Totals that have their noise, in the units of one row."""
+        parts = self.parts(noised)
+        count = float(parts.rows[0]) / self._count_unit
+        powers = np.tile(parts.firsts / self._power_unit, (2, 1))
+        powers[1, ~self.box.indicators] = (parts.seconds / self._power_unit + count) / 2
+        return NoisedSums(
+            (parts.cosines + 1j * parts.sines) / PHASOR_LENGTH,
+            np.full(3, count),
+            powers,
+            np.frombuffer(hashlib.sha256(noised.tobytes()).digest()[:8], "<u8").copy(),
+            np.array([budget.deviation(self.sensitivity) / PHASOR_LENGTH]),
+            budget.epsilon,
+            budget.delta,
+        )
+
+    def _is_plain(self) -> bool:
+        """Whether the columns are bounded numbers and indicators, as the sensitivity assumes."""
+        box, encoding = self.box, self.encoding
+        for rule in encoding.rules or ():
+            if rule.is_coded or (rule.kind != "text" and rule.width != 1):
+                return False
+        return bool(
+            not encoding.flagged
+            and box.low.shape == box.high.shape == (encoding.n_columns,)
+            and np.array_equal(box.indicators, encoding.indicators)
+            and np.isfinite([box.center, box.radius]).all()
+            and (box.radius > 0).all()
+        )
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        """The first encoded column of each input column."""
+        widths = [rule.width for rule in self.encoding.rules or ()]
+        return np.cumsum([0, *widths[:-1]]) if widths else np.arange(self.encoding.n_columns)
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        (m, d), inputs = self.map.frequencies.shape, len(self._starts)
+        return [m, m, 1, d, int(np.sum(~self.box.indicators)), inputs, inputs]
+
+    @cached_property
+    def _n_powers(self) -> int:
+        """The most that a row has: two for a number, and one among a column's indicators."""
+        return len(self._starts) + int(np.sum(~self.box.indicators))
+
+    @cached_property
+    def _count_unit(self) -> int:
+        return math.ceil(PHASOR_LENGTH * math.sqrt(COUNT_SHARE * len(self.map.frequencies)))
+
+    @cached_property
+    def _power_unit(self) -> int:
+        share = _POWERS_SHARE * len(self.map.frequencies) / self._n_powers
+        return math.ceil(PHASOR_LENGTH * math.sqrt(share))
+
+    @cached_property
+    def _panels(self) -> list[np.ndarray]:
+        """Turns for each step of u, as (column, frequency)."""
+        box, scale = self.box, self.map.metric.scaling.scale
+        turns = box.snapped(self.map.frequencies * (box.radius / scale / math.tau)) / box.steps
+        width = 64 * math.ceil(len(turns) / math.ceil(len(turns) / _PANEL) / 64)
+        parts = np.split(turns, range(width, len(turns), width))
+        return [np.ascontiguousarray(part.T, np.float32) for part in parts]
+
+
+def _first_flaws(flawed: np.ndarray) -> np.ndarray:
+    return np.bincount(flawed[flawed.any(axis=1)].argmax(axis=1), minlength=flawed.shape[1])
