@@ -14,6 +14,7 @@ CLAIMS = {
     "and xr.corr(scores.isel(component=0), years) > 0.9 "
     "and abs(xr.corr(scores.isel(component=2), phase)) > 0.9",
     "drift": "alarms == [10, 11, 12, 13] and abs(new_share - 0.03) < 0.005 and test.pvalue < 0.01",
+    "privacy": "center_error < 0.3 and total.epsilon == 1 and distances[0] > 4 * distances[2]",
 }
 
 
@@ -56,7 +57,7 @@ def test_every_notebook_is_covered_and_holds_no_outputs():
         assert not any(c.get("outputs") or c.get("execution_count") for c in read(name).cells)
 
 
-@pytest.mark.parametrize("name", ["ridge", "kernel-pca", "drift"])
+@pytest.mark.parametrize("name", ["ridge", "kernel-pca", "drift", "privacy"])
 def test_a_notebook_tells_its_story_on_the_given_cluster(name, address, tmp_path):
     claim = f"client.scheduler.address == {address!r}"
     execute(name, tmp_path, claim, DASK_SCHEDULER_ADDRESS=address)

@@ -93,3 +93,32 @@ def round_to_levels(
             powers[0, j] += np.int64(np.rint(unit * u))
             powers[1, j] += np.int64(np.rint(unit * (2 * u * u - 1)))
     return levels, powers
+
+
+@compiled_exactly
+def find_flaws(
+    X: np.ndarray, low: np.ndarray, high: np.ndarray, indicators: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """``starts`` has the first column of each input, and the end.
+
+    Counts each row under its first input with a gap and, in a second row, under its first that is
+    out of bounds or has no indicator set. Also marks the rows with a gap.
+    """
+    counts, gappy = np.zeros((2, len(starts) - 1), np.int64), np.zeros(len(X), np.bool_)
+    for i in range(len(X)):
+        outside = False
+        for column in range(len(starts) - 1):
+            j = starts[column]
+            if not np.isfinite(X[i, j]):
+                counts[0, column] += not gappy[i]
+                gappy[i] = True
+            elif not outside:
+                if indicators[j]:
+                    total = 0.0
+                    for category in range(j, starts[column + 1]):
+                        total += X[i, category]
+                    outside = total == 0
+                else:
+                    outside = X[i, j] < low[j] or X[i, j] > high[j]
+                counts[1, column] += outside
+    return counts, gappy

@@ -14,6 +14,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.tiles.exact import (
     LONGEST_PHASOR,
     PHASOR_LENGTH,
+    find_flaws,
     round_to_levels,
     sum_rounded_phasors,
 )
@@ -76,20 +77,13 @@ class ClippedTotals(Statistic[np.ndarray]):
     def update(self, value: np.ndarray, block: Block) -> np.ndarray:
         with np.errstate(all="ignore"):  # NumPy's warnings would tell of a row's values
             box, X = self.box, read_cells(self.encoding, block.X)
-        gaps = outside = np.zeros(len(self._starts), np.int64)
-        if not ((box.low <= X) & (box.high >= X)).all() or box.indicators.any():
-            absent = ~np.isfinite(X)
-            beyond = ((box.low > X) | (box.high < X)) & ~absent
-            unknown = np.add.reduceat((X == 1) & box.indicators, self._starts, axis=1) == 0
-            absent_input = np.logical_or.reduceat(absent, self._starts, axis=1)
-            beyond = np.logical_or.reduceat(beyond, self._starts, axis=1)
-            gaps = _first_flaws(absent_input)
-            outside = _first_flaws(beyond | unknown & box.indicators[self._starts] & ~absent_input)
-            X = np.where(absent, box.center, X) if self.impute else X[~absent.any(axis=1)]
+        flaws, gappy = find_flaws(X, box.low, box.high, box.indicators, self._starts)
+        if gappy.any():
+            X = np.where(np.isfinite(X), X, box.center) if self.impute else X[~gappy]
         levels, powers = round_to_levels(X, box.center, box.radius, box.steps, self._power_unit)
         phasors = np.hstack([sum_rounded_phasors(levels, panel) for panel in self._panels])
         count, seconds = np.array([len(X) * self._count_unit]), powers[1, ~box.indicators]
-        flaws = PHASOR_LENGTH * gaps, PHASOR_LENGTH * outside
+        flaws *= PHASOR_LENGTH
         return value + np.concatenate([*phasors, count, powers[0], seconds, *flaws])
 
     def footprint(self) -> Footprint:
@@ -124,6 +118,9 @@ class ClippedTotals(Statistic[np.ndarray]):
                 return False
         return bool(
             not encoding.flagged
+            and encoding.cells is None
+            and encoding.n_inputs == len(self._starts) - 1
+            and self._starts[-1] == encoding.n_columns
             and box.low.shape == box.high.shape == (encoding.n_columns,)
             and np.array_equal(box.indicators, encoding.indicators)
             and np.isfinite([box.center, box.radius]).all()
@@ -132,19 +129,19 @@ class ClippedTotals(Statistic[np.ndarray]):
 
     @cached_property
     def _starts(self) -> np.ndarray:
-        """The first encoded column of each input column."""
+        """The first encoded column of each input column, and the end."""
         widths = [rule.width for rule in self.encoding.rules or ()]
-        return np.cumsum([0, *widths[:-1]]) if widths else np.arange(self.encoding.n_columns)
+        return np.cumsum([0, *widths]) if widths else np.arange(self.encoding.n_columns + 1)
 
     @cached_property
     def _sizes(self) -> list[int]:
-        (m, d), inputs = self.map.frequencies.shape, len(self._starts)
+        (m, d), inputs = self.map.frequencies.shape, len(self._starts) - 1
         return [m, m, 1, d, int(np.sum(~self.box.indicators)), inputs, inputs]
 
     @cached_property
     def _n_powers(self) -> int:
         """The most that a row has: two for a number, and one among a column's indicators."""
-        return len(self._starts) + int(np.sum(~self.box.indicators))
+        return len(self._starts) - 1 + int(np.sum(~self.box.indicators))
 
     @cached_property
     def _count_unit(self) -> int:
@@ -163,7 +160,3 @@ class ClippedTotals(Statistic[np.ndarray]):
         width = 64 * math.ceil(len(turns) / math.ceil(len(turns) / _PANEL) / 64)
         parts = np.split(turns, range(width, len(turns), width))
         return [np.ascontiguousarray(part.T, np.float32) for part in parts]
-
-
-def _first_flaws(flawed: np.ndarray) -> np.ndarray:
-    return np.bincount(flawed[flawed.any(axis=1)].argmax(axis=1), minlength=flawed.shape[1])
