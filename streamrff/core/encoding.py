@@ -12,7 +12,7 @@ from streamrff.core.columns import Rule, as_numbers, choose_rule, match_name
 from streamrff.core.records import record
 from streamrff.core.scaling import robust_moments
 from streamrff.core.table import Table, Text
-from streamrff.core.targets import Target, describe_target, weighed_rows
+from streamrff.core.targets import Target, describe_target, weighed_rows, without_land
 from streamrff.core.typical import typical_values
 
 MISSING = ("raise", "drop", "impute")
@@ -231,6 +231,7 @@ def fit_encoding(
     *,
     flat_target: bool = True,
     cell_gaps: np.ndarray | None = None,
+    field_target: bool = False,
 ) -> Encoding:
     """Choose the encoding from raw rows of positive weight.
 
@@ -243,6 +244,7 @@ def fit_encoding(
         encoding = _grid_encoding(cell_gaps, missing)
     if target_kind is not None:
         target = describe_target(pilot.y, target_kind, flat=flat_target)
+        target = without_land(target, pilot.y, missing) if field_target else target
         encoding = dataclasses.replace(encoding, target=target)
 
     # Indicators need no fill, and may be a hundred times as many as the columns.

@@ -106,7 +106,7 @@ def explain(found: list[Finding], *, predicting: bool = False) -> Iterator[str]:
         if meaning and (some := [str(f) for f in found if f.key[0] == kind]):
             if predicting and kind in ("outside", "wild"):
                 title = "Rows lie well outside the range that the model was made for"
-            yield f"{title}: {_listed(some, '; ')}. {meaning}"
+            yield f"{title}: {listed(some, '; ')}. {meaning}"
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray)
     if unused:
         yield (
             f"Left out as identifiers, as their {MOST_CATEGORIES} commonest values cover few rows: "
-            f"{_listed(unused, ', ')}. The model ignores them. If they matter, group their values "
+            f"{listed(unused, ', ')}. The model ignores them. If they matter, group their values "
             "or give them as numbers; if not, leave them out of the input."
         )
     order = np.argsort(position, kind="stable")
@@ -149,7 +149,7 @@ def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray)
     ]
     if suspects:
         yield (
-            f"Used as numbers, though they look like identifiers: {_listed(suspects, ', ')}. The "
+            f"Used as numbers, though they look like identifiers: {listed(suspects, ', ')}. The "
             "model may learn from their order. Leave them out of the input, unless that is meant."
         )
 
@@ -187,6 +187,6 @@ def _is_identifier(name: str, column: np.ndarray) -> bool:
     return repeats > _EXPECTED_REPEATS or bool((np.diff(values) > 0).all())
 
 
-def _listed(items: list[str], separator: str) -> str:
+def listed(items: list[str], separator: str) -> str:
     more = len(items) - _COLUMNS_NAMED
     return separator.join(items[:_COLUMNS_NAMED]) + (f"{separator}and {more:,} more" * (more > 0))

@@ -12,7 +12,7 @@ add("block", blocks.Block, "X y weight position")
 add("text-column", table.Text, "codes values")
 add("table", table.Table, "columns", unreadable={}, exact={})
 add("column-rule", columns.Rule, "name kind categories", is_coded=False)
-add("target", targets.Target, "kind count flat names whole")
+add("target", targets.Target, "kind count flat names whole", cells=None, n_cells=0)
 add(
     "encoding",
     encoding.Encoding,

@@ -1,5 +1,6 @@
 """How targets and weights, as read, become what statistics expect."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,15 @@ class Target:
     flat: bool  # the user gave a vector
     names: tuple[str, ...] | None = None
     whole: bool = False  # labels are whole numbers that a table, to allow gaps, held as floats
+    cells: np.ndarray | None = None  # of a field: the indices of the cells used, if not all are
+    n_cells: int = 0  # and then how many it has
 
     def encode(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """The targets, and a mask of the rows that lack one."""
         width = 1 if len(y.shape) == 1 else y.shape[1]
-        if width != self.count:
-            raise ValueError(f"y has {width} columns, but the model has {self.count} targets.")
+        if width != (expected := self.n_cells or self.count):
+            raise ValueError(f"y has {width} columns, but the model has {expected} targets.")
+        y = y if self.cells is None else y[:, self.cells]
         if self.kind == "labels":
             return self._labels(y)
         values = _numbers(y, "target", self.names, " For class labels, use a classifier.")
@@ -58,6 +62,16 @@ def describe_target(y: Any, kind: str, *, flat: bool) -> Target:
     whole = not isinstance(first, Text) and first.dtype.kind in "fiu"
     whole = whole and (bool(y.exact) or _is_whole(np.asarray(first)))
     return Target(kind, count, flat, tuple(y.columns), whole and kind == "labels")
+
+
+def without_land(target: Target, y: np.ndarray, missing: str) -> Target:
+    """For a field, from the pilot's targets. Cells with some gaps go too, unless those raise."""
+    known = np.isfinite(_numbers(y, "target"))
+    known = known[known.any(axis=1)]
+    cells = np.flatnonzero(known.any(axis=0) if missing == "raise" else known.all(axis=0))
+    if len(cells) in (0, target.count):
+        return target
+    return replace(target, count=len(cells), cells=cells, n_cells=target.count)
 
 
 def weighed_rows(block: Block) -> Block:

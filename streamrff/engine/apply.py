@@ -42,6 +42,7 @@ class Output:
     name: str
     columns: Sequence[Any] | None = None  # of a second axis
     dim: str = "output"  # its name in xarray
+    field: Grid | None = None  # or the cells that it runs over
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
             X = select_variables(X, list(function.encoding.kinds))
         matrix, samples = flatten(X, grid or describe_grid(X, None))
         values = apply_rows(matrix, function, output)
+        if output.field is not None:
+            return samples.on_grid(values, output.field).rename(output.name)
         return samples.label(values, output.name, output.dim, output.columns)
     if is_dask_array(X):
         return _lazy_array(stored.checked(X), function)

@@ -19,6 +19,7 @@ def open(
     path: Path | Sequence[Path],
     *,
     columns: Sequence[str | int] | None = None,
+    exclude: Sequence[str | int] | None = None,
     variable: str | Sequence[str] | None = None,
     storage_options: dict[str, Any] | None = None,
     decimal: str | None = None,
@@ -38,6 +39,8 @@ def open(
     path : path, glob or URL, or a list of them
     columns : list or None
         Keep only these: names, or positions in an array.
+    exclude : list or None
+        Leave these out, such as an identifier: columns, or variables of a Dataset.
     variable : name, list of names or None
     storage_options : dict or None
         For fsspec.
@@ -60,7 +63,7 @@ def open(
     names = (text,) if isinstance(text, str) else tuple(text)
     csv: dict[str, Any] = {"decimal": decimal, "date_format": date_format, "text": names}
     csv |= {"header": header, "delimiter": delimiter, "na_values": na_values}
-    opened = _collection(open_source(path, columns, variable, storage_options, csv))
+    opened = _collection(open_source(path, columns, variable, storage_options, csv, exclude))
     for part in opened.data_vars.values() if is_instance(opened, "xarray", "Dataset") else [opened]:
         report_absent_chunks(
             part.data if is_instance(part, "xarray", "DataArray") else part, FEW_CHUNKS
@@ -74,32 +77,40 @@ def open_source(
     variable: str | Sequence[str] | None = None,
     storage_options: dict[str, Any] | None = None,
     csv: dict[str, Any] | None = None,
+    exclude: Sequence[str | int] | None = None,
 ) -> Any:
     """A stored array or table with no graph built for it, or else a Dask or xarray object."""
     kind, files = find_files(path, storage_options)
     columns = [columns] if isinstance(columns, str) else columns
+    exclude = [exclude] if isinstance(exclude, str) else list(() if exclude is None else exclude)
     if kind in ("parquet", "csv"):
         from streamrff.inputs.tables import table_source
 
         if variable is not None:
             raise ValueError(f"{path} is a table, which has no variables. Use columns=.")
-        return table_source(kind, files, csv or {}, columns)
+        return table_source(kind, files, csv or {}, columns, exclude)
     for option in ("header", "delimiter", "na_values"):
         if (csv or {}).get(option) is not None:
             raise ValueError(f"{option}= is for tables, and {path} is not one. Leave it out.")
     if kind == "netcdf":
-        return select_variables(in_one_layer(open_netcdf(files, lazy_array)), variable or columns)
+        dataset = in_one_layer(open_netcdf(files, lazy_array))
+        return select_variables(dataset, variable or columns, exclude)
     nodes = [NpyArray.open(file) if kind == "npy" else open_zarr(file, variable) for file in files]
     if not isinstance(nodes[0], NpyArray | ZarrArray):
-        return select_variables(in_one_layer(zarr_dataset(nodes, lazy_array)), variable or columns)
-    if len(nodes) == 1 and columns is None:
+        dataset = in_one_layer(zarr_dataset(nodes, lazy_array))
+        return select_variables(dataset, variable or columns, exclude)
+    if len(nodes) == 1 and columns is None and not exclude:
         return nodes[0]
     import dask.array as da
 
     if len({node.shape[1:] for node in nodes}) > 1:
         raise ValueError(f"The arrays in {path} differ in their columns. Choose some with a glob.")
     array = da.concatenate([lazy_array(node) for node in nodes])
-    return array if columns is None else array[:, _positions(columns, array.shape)]
+    if columns is None and not exclude:
+        return array
+    unwanted = set(_positions(exclude, array.shape))
+    chosen = range(array.shape[1]) if columns is None else _positions(columns, array.shape)
+    return array[:, [column for column in chosen if column not in unwanted]]
 
 
 def is_stored(X: Any) -> bool:

@@ -125,8 +125,13 @@ def reopened(variable: Any) -> NetcdfArray:
     )
 
 
-def select_variables(dataset: Any, wanted: Any) -> Any:
+def select_variables(dataset: Any, wanted: Any, exclude: Sequence[Any] = ()) -> Any:
     known = [str(name) for name in dataset.variables]
+    if exclude:
+        unwanted = {match_name(str(name), known, "variable") for name in exclude}
+        if isinstance(wanted, str) and match_name(wanted, known, "variable") in unwanted:
+            raise ValueError(f"{wanted!r} is both the variable to read and excluded.")
+        return select_variables(dataset, wanted).drop_vars(unwanted, errors="ignore")
     if isinstance(wanted, str):
         return dataset[match_name(wanted, known, "variable")]
     return dataset[[match_name(str(n), known, "variable") for n in wanted]] if wanted else dataset

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,13 +72,23 @@ def flatten_all(
 
         if isinstance(y, list | tuple) and y and all(str(name) in X for name in y):
             y = xr.concat([decoded(take(name)) for name in y], "target")
+            y = y.assign_coords(target=list(taken)).rename(None)
         y, weight = (take(v) if isinstance(v, str) else v for v in (y, weight))
         X = X.drop_vars([name for name in taken if name in X.data_vars])
     if sample_dims is None and isinstance(y, xr.DataArray) and set(y.dims) <= set(X.dims):
         sample_dims = [str(dim) for dim in y.dims]
-    grid = grid or describe_grid(X, sample_dims)
+    if isinstance(y, xr.Dataset) and len(fields := _data_arrays(y)) == 1:
+        y = fields[0]
+    grid = grid or _with_target(describe_grid(X, sample_dims), y)
     matrix, samples = flatten(X, grid)
-    return matrix, _along(y, samples, X), _along(weight, samples, X), grid
+    return matrix, _along(y, samples, X, grid.target), _along(weight, samples, X), grid
+
+
+def _with_target(grid: Grid, y: Any) -> Grid:
+    if not isinstance(y, xr.DataArray) or set(y.dims) <= {*grid.sample_dims, "target"}:
+        return grid
+    shared = [dim for dim in grid.sample_dims if dim in y.dims]
+    return replace(grid, target=describe_grid(y, shared)) if shared else grid
 
 
 def describe_grid(X: Any, sample_dims: str | Sequence[str] | None) -> Grid:
@@ -246,18 +256,21 @@ def _unflatten(values: Any, shape: tuple[int, ...]) -> Any:
     return values if values.shape == shape else values.reshape(shape)
 
 
-def _along(values: Any, samples: Samples, X: Any) -> Any:
-    """Targets or weights in the order of the rows."""
+def _along(values: Any, samples: Samples, X: Any, field: Grid | None = None) -> Any:
+    """Targets or weights in the order of the rows, and of the cells of ``field``."""
     if not isinstance(values, xr.DataArray):
         return values
+    rest = [str(dim) for dim in values.dims if dim not in samples.sizes]
     try:
-        xr.align(values, X, join="exact", copy=False)
+        xr.align(values, X, join="exact", copy=False, exclude=rest)
     except ValueError:
         raise ValueError(
             f"{values.name or 'y'!r} and X have different coordinates. Align them with xr.align."
         ) from None
     values = decoded(values)
-    rest = [str(dim) for dim in values.dims if dim not in samples.sizes]
+    if field is not None:
+        values = _variable_of(align_to(values, field.coordinates), field.variables[0], field)
+        rest = list(field.variables[0].dims)
     values = values.expand_dims({d: n for d, n in samples.sizes.items() if d not in values.dims})
     matrix = _matrix(values, list(samples.sizes), rest, 8 if values.chunks else None)
     return matrix if rest else matrix[:, 0]

@@ -110,7 +110,11 @@ class TableSource(Source):
 
 
 def table_source(
-    kind: str, files: Sequence[File], arguments: Mapping[str, Any], columns: Any = None
+    kind: str,
+    files: Sequence[File],
+    arguments: Mapping[str, Any],
+    columns: Any = None,
+    exclude: Sequence[Any] = (),
 ) -> TableSource:
     """``arguments`` are those of ``open``. Warns of whatever it doubts about the chosen columns."""
     options = CsvOptions.of(arguments)
@@ -137,8 +141,13 @@ def table_source(
     binary = dict.fromkeys(name for name in left_out if name not in kinds)
     options.check_names([*kinds, *binary])
     source = _source(tables, kinds, options.given)
-    if columns is not None:
-        chosen = dict.fromkeys(match_name(str(name), [*kinds, *binary]) for name in columns)
+    if columns is not None or exclude:
+        known = [*kinds, *binary]
+        unwanted = {match_name(str(name), known) for name in exclude}
+        named = known if columns is None else [match_name(str(name), known) for name in columns]
+        chosen = dict.fromkeys(name for name in named if name not in unwanted)
+        if exclude and not chosen:
+            raise ValueError("exclude= leaves no columns. Name fewer.")
         binary = {name: None for name in binary if name in chosen}
         if not (kept := {name: None for name in chosen if name not in binary}):
             raise ValueError(f"{list(chosen)} hold only binary data, which is not supported.")

@@ -1,16 +1,19 @@
 """A solved model's functions of rows, applied to any input."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from streamrff.core.encoding import Encoding, WidthError
 from streamrff.core.outputs import RowFunction
+from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
+from streamrff.core.targets import Target
 from streamrff.engine.apply import Output, apply_inverse, apply_rows
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows
@@ -20,6 +23,19 @@ from streamrff.models.state import State
 
 V = TypeVar("V")
 RowsFunction = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class _OnField:
+    """Answers for a field, with NaN in the cells that were left out."""
+
+    target: Target
+    function: RowsFunction
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        full = np.full((len(X), self.target.n_cells), np.nan)
+        full[:, self.target.cells] = self.function(X)
+        return full
 
 
 def apply(
@@ -38,6 +54,9 @@ def apply(
     out by missing="drop" give ``gap``, or NaN.
     """
     setup, output = state.setup, Output(name, columns, dim)
+    if dim == "target" and setup.grid is not None and setup.grid.target is not None:
+        output, target = Output(name, None, dim, setup.grid.target), setup.encoding.target
+        function = function if target.cells is None else _OnField(target, function)
     parts = setup.encoding, state.settings.missing, function, gap
     with naming(state):
         if not isinstance(X, Rows):
@@ -47,6 +66,25 @@ def apply(
         return replace(streamed, parts=audited.reporting(streamed.parts))
 
 
+def on_columns(state: State, rows: np.ndarray, dim: str) -> Any:
+    """Encoded rows along ``dim``: maps after a fit on xarray data, and a frame after a table."""
+    k, function = len(rows), functools.partial(_times, rows)
+    if state.setup.grid is not None:
+        import xarray as xr
+
+        unit = xr.DataArray(np.eye(k), {"_row": np.arange(k)}, ("_row", dim))
+        return invert(state, unit, function, k, dim).rename(_row=dim)
+    if state.setup.encoding.names is not None:
+        import pandas as pd
+
+        return pd.DataFrame(rows, pd.RangeIndex(k, name=dim), state.setup.encoding.names, copy=True)
+    return rows.copy()
+
+
+def _times(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return weights @ rows
+
+
 def invert(state: State, scores: Any, function: RowsFunction, width: int, dim: str) -> Any:
     """``function`` of rows of ``width`` scores gives encoded rows: return them as inputs."""
     rows_function = RowFunction(Encoding(width, np.zeros(width)), "drop", function)
@@ -54,8 +92,8 @@ def invert(state: State, scores: Any, function: RowsFunction, width: int, dim: s
         return apply_inverse(scores, rows_function, state.setup.encoding, state.setup.grid, dim)
 
 
-def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -> tuple[V, float]:
-    """A statistic of other (X, y, sample_weight), and their weight, for a streamed score."""
+def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -> tuple[V, Moments]:
+    """A statistic of other (X, y, sample_weight), and their moments, for a streamed score."""
     encoding = state.setup.encoding
     rows = fitting.rows_for([state.settings], *data, state.setup).select(encoding.kinds)
     summarise = Summarise(encoding, state.settings.missing, {"value": statistic})
@@ -63,7 +101,7 @@ def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -
         summary = with_aligned(rows, lambda rows, _: reduce_rows(rows, summarise, name="score"))
     fitting.require_rows(summary)
     report(summary.audit, None, predicting=True)
-    return summary.values["value"], summary.moments.weight
+    return summary.values["value"], summary.moments
 
 
 @contextlib.contextmanager

@@ -124,6 +124,7 @@ class Model(BaseEstimator):
             {n: _savable(n, v, state.setup) for n, v in then.items() if v is not now[n]},
             *(state.setup, state.summary, state.solution, str(state.solved_on)),
             *(state.n_passes, state.n_read),
+            history=state.history if state.history.deliveries or state.history.merged else None,
         )
         Store(path, storage_options).write(self._public_class().__name__, saved)
 

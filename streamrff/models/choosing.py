@@ -94,6 +94,7 @@ def choose_setup(
             model.method.target,
             flat_target=rows.flat_target,
             cell_gaps=gaps,
+            field_target=bool(rows.grid and rows.grid.target),
         )
         encoding = dataclasses.replace(_named_by(rows.grid, encoding), options=rows.X.options)
         if model.missing == "raise":

@@ -8,8 +8,7 @@ from sklearn.base import ClassifierMixin
 
 from streamrff.methods.ridge.method import Classifier
 from streamrff.methods.ridge.outputs import Labeller, Margin, Probabilities
-from streamrff.methods.ridge.scores import Hits
-from streamrff.models.applying import apply, measure
+from streamrff.models.applying import apply
 from streamrff.models.base import result
 from streamrff.models.ridge_base import RidgeModel
 from streamrff.models.state import State
@@ -143,7 +142,4 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy, streamed like ``fit``."""
-        state = self._solved()
-        statistic = Hits(Labeller(state.solution.predictor, _classes(state)), len(_classes(state)))
-        hits, weight = measure(state, (X, y, sample_weight), statistic)
-        return hits / weight
+        return self.evaluate(X, y, sample_weight)["accuracy"]

@@ -3,24 +3,34 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.checks import check_count
+from streamrff.core.statistics.summary import Summarise
 from streamrff.engine.pilot import draw_pilot
-from streamrff.engine.reduce import with_aligned
+from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
+from streamrff.methods.drift.changes import Comparison, Side
 from streamrff.methods.drift.groups import GroupSums
 from streamrff.methods.drift.method import Drift
+from streamrff.methods.drift.profile import ColumnProfiles
+from streamrff.methods.drift.remembered import remembered
 from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
 from streamrff.models import fitting, streaming
-from streamrff.models.base import make_settings
+from streamrff.models.applying import naming
+from streamrff.models.base import Model, make_settings
 from streamrff.models.choosing import choose_setups, no_rows_error
+from streamrff.models.drift_report import DriftReport
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup, State
+from streamrff.models.views import drift_html
+
+# A method with no target, to read rows for a model that has one.
+_READING = Drift("auto", 1, True)
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,11 @@ class MMDTest:
     bandwidths, statistics : tuples
         The kernels tried, and the squared MMD at each.
     n_samples : pair of int
+    columns : DataFrame
+        A row for each input column, the most changed first. "pvalue" is corrected for their
+        number. Where it is 0.05 or less, "change" is "level", "spread", "shape", "gaps" or
+        "categories". "size" is the largest change in the share of rows below a value, in some
+        categories, or with gaps. "detail" has the figures before and after.
 
     Examples
     --------
@@ -49,11 +64,15 @@ class MMDTest:
     bandwidths: tuple[Any, ...]
     statistics: tuple[float, ...]
     n_samples: tuple[int, int]
+    columns: Any = field(default=None, kw_only=True, compare=False, repr=False)
 
     @property
     def distance(self) -> float:
         """The size of the difference. With many rows, even a tiny one is significant."""
         return math.sqrt(max(self.statistic, 0.0))
+
+    def _repr_html_(self) -> str:
+        return drift_html(self)
 
 
 def mmd_test(
@@ -74,7 +93,9 @@ def mmd_test(
     Parameters
     ----------
     X, Y : anything that ``fit`` takes
-        The rows must be independent, but may be in any order.
+        The rows must be independent, but may be in any order. X may be a fitted model, in place
+        of its rows. It knows only each column's moments and categories, so the kernel is then
+        linear, and the p-value is the smallest of the columns'.
     bandwidth : "auto", a number or one for each column
         "auto" tries four Gaussian kernels, and the p-value allows for that.
     n_frequencies, n_resamples : int
@@ -94,7 +115,25 @@ def mmd_test(
     References
     ----------
     Gretton et al. (2012), A kernel two-sample test.
+    Holm (1979), A simple sequentially rejective multiple test procedure.
     """
+    parameters = {
+        "bandwidth": bandwidth,
+        "n_frequencies": n_frequencies,
+        "standardize": standardize,
+    }
+    parameters |= {"missing": missing, "sample_dims": sample_dims, "random_state": random_state}
+    return compare(X, Y, parameters, n_resamples, sample_weight)[0]
+
+
+def compare(
+    X: Any,
+    Y: Any,
+    given: dict[str, Any],
+    n_resamples: int = 9999,
+    sample_weight: tuple[Any, Any] = (None, None),
+) -> tuple[MMDTest, DriftReport]:
+    """``given`` holds some of the settings of ``mmd_test``."""
     if isinstance(X, Sketch) or isinstance(Y, Sketch):
         raise TypeError(
             "mmd_test needs rows, as one sketch does not show its own noise. For the distance "
@@ -103,13 +142,12 @@ def mmd_test(
     check_count("n_resamples", n_resamples)
     if not isinstance(sample_weight, tuple | list) or len(sample_weight) != 2:
         raise ValueError("sample_weight must be a pair: the weights of X and of Y, or None.")
-    parameters = {
-        "bandwidth": bandwidth,
-        "n_frequencies": n_frequencies,
-        "standardize": standardize,
-    }
-    parameters |= {"missing": missing, "sample_dims": sample_dims, "random_state": random_state}
-    model = make_settings("mmd_test", Drift, parameters, {})
+    defaults: Any = mmd_test.__kwdefaults__
+    model = make_settings("mmd_test", Drift, defaults | given, {})
+    if isinstance(Y, Model) or (isinstance(X, Model) and sample_weight[0] is not None):
+        raise TypeError("A model can only stand for X, and has its own weights.")
+    if isinstance(X, Model):
+        return _against_model(streaming.folded(X._current()), Y, sample_weight[1])
     data = (X, None, sample_weight[0]), (Y, None, sample_weight[1])
 
     if is_stream(X) or is_stream(Y):  # batches come once, so X alone sets the scales
@@ -127,7 +165,51 @@ def mmd_test(
     rng = np.random.default_rng([setup.seed, 2])
     pvalue = two_sample_pvalue(*groups, len(bandwidths), n_resamples, rng)
     counts = first.summary.moments.n_samples, second.summary.moments.n_samples
-    return MMDTest(float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts)
+    profiles = setup.design.profiles
+    sides = (Side.of(state.summary.values["columns"], profiles.centre) for state in (first, second))
+    report = DriftReport(Comparison(profiles, next(sides), next(sides)), setup.grid)
+    figures = float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts
+    return MMDTest(*figures, columns=report.frame()), report
+
+
+def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftReport]:
+    setup, summary, totals = state.setup, state.summary, state.summary.values.get("ridge")
+    if hasattr(setup.design, "map") and not state.n_passes:
+        raise ValueError("This model was fitted to a sketch. Compare model.sketch_ with a new one.")
+    fair = (
+        totals is not None and totals.sample.kept and not getattr(setup.design.coding, "labels", ())
+    )
+    before, reach = remembered(setup.encoding, summary, totals.sample.rows() if fair else None)
+    profiles = ColumnProfiles.like(setup.encoding, before.mean)
+    # Gaps are a change like any other, whatever the model would do with them.
+    summarise = Summarise(profiles.encoding, "drop", {"columns": profiles})
+    reader, total = dataclasses.replace(state.settings, method=_READING), summarise.zero()
+    for batch in Y if is_stream(Y) else [Y]:
+        rows = fitting.rows_for(
+            [reader],
+            batch[0] if is_stream(Y) and isinstance(batch, tuple) else batch,
+            None,
+            weight,
+            setup,
+        )
+        with naming(state):
+            total += with_aligned(
+                rows.select(setup.encoding.kinds),
+                lambda r, _: reduce_rows(r, summarise, name="drift"),
+            )
+    after, gaps = Side.of(total.values["columns"], before.mean), summary.gaps
+    if not any(counts.any() for counts in (after.counts, *after.categories)):
+        raise no_rows_error(weighted=weight is not None, name="Y")
+    left_out = gaps.no_target + gaps.dropped * (setup.encoding.cells is None)
+    unseen = left_out / (left_out + summary.moments.n_samples)
+    reach = np.maximum(reach, total.values["columns"].reach)
+    comparison = Comparison(profiles, before, after, reach, unseen)
+    report, square = DriftReport(comparison, setup.grid), comparison.linear_mmd()
+    columns = report.frame()
+    n_rows = total.moments.n_samples + total.gaps.dropped * (setup.encoding.cells is None)
+    counts = summary.moments.n_samples, n_rows
+    figures = square, float(columns.pvalue.min()), (math.inf,), (square,), counts
+    return MMDTest(*figures, columns=columns), report
 
 
 def _pooled_setup(model: Settings, rows: Rows, others: Rows) -> Setup:
@@ -151,6 +233,8 @@ def _pooled_setup(model: Settings, rows: Rows, others: Rows) -> Setup:
         design = model.method.pooled(
             X, weight, encoding.indicators, np.random.default_rng(setup.seed)
         )
+    profiles = ColumnProfiles.of(encoding, [drawn.block, other.block])
+    design = dataclasses.replace(design, profiles=profiles)
     # The samples may well differ, which is no cause for the audit to warn.
     return dataclasses.replace(setup.with_design(design), baseline=None)
 

@@ -13,10 +13,11 @@ from streamrff.engine.rows import as_rows, is_stream
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.exemplars import nearest_rows
 from streamrff.methods.cluster.kmeans import apportioned
-from streamrff.methods.cluster.method import KMeans
-from streamrff.models.applying import RowsFunction, apply, measure, naming
+from streamrff.methods.cluster.weighing import WeightedKMeans
+from streamrff.models.applying import RowsFunction, apply, measure, naming, on_columns
 from streamrff.models.base import fitted, result
 from streamrff.models.labelling import Labelling
+from streamrff.models.sketch import Sketch
 from streamrff.models.sketching import SketchModel
 from streamrff.models.state import State
 from streamrff.models.transforming import Transformer
@@ -41,6 +42,8 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
     sampling : "auto", "iid" or "orthogonal"
     standardize : bool
         Measure distances in standard deviations. Centres stay in the data's units.
+    column_weights : "coslat", a DataArray, a mapping by name, or one number for each column
+        Factors on the columns, applied after ``standardize``. "coslat" is sqrt(cos(latitude)).
     metric : "euclidean" or "cosine"
         With "cosine", centres have length one and distances are 1 - cos.
     refine : int
@@ -83,7 +86,7 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
     compressive clustering and compressive mixture modeling.
     """
 
-    _method = KMeans
+    _method = WeightedKMeans
 
     cluster_centers_ = result(
         lambda s: s.solution.centers.metric.restore(s.solution.centers.points)
@@ -114,6 +117,7 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
         bandwidth: Any = "auto",
         sampling: str = "auto",
         standardize: bool = False,
+        column_weights: Any = None,
         metric: str = "euclidean",
         refine: int = 0,
         keep_sketch: bool = True,
@@ -127,6 +131,7 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
         self.bandwidth = bandwidth
         self.sampling = sampling
         self.standardize = standardize
+        self.column_weights = column_weights
         self.metric = metric
         self.refine = refine
         self.keep_sketch = keep_sketch
@@ -143,6 +148,8 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
         like: Any = None,
         checkpoint: Path | None = None,
     ) -> Self:
+        if isinstance(X, Sketch) and self.column_weights is not None:
+            raise ValueError("A sketch has its own geometry, so column_weights needs the rows.")
         super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
         self._keep_labels(X)
         return self
@@ -168,6 +175,15 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
                 as_rows(data, grid=state.setup.grid),
                 lambda rows, _: nearest_rows(self._assignments(rows).parts, k, int(n)),
             )
+
+    def patterns(self) -> Any:
+        """The centres, in the data's units.
+
+        After a fit on xarray data they are maps on its grid, and after one on a table a DataFrame.
+        """
+        state = self._solved()
+        centers = state.solution.centers
+        return on_columns(state, centers.metric.restore(centers.points), "cluster")
 
     def transform(self, X: Any) -> Any:
         """Each row's distance to each centre."""

@@ -41,6 +41,8 @@ def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
         raise StoreError(f"{path} uses the setting {min(unknown)!r}. Upgrade streamrff.")
     model = cls(**saved.parameters | saved.fitted_with)
     settings = model._settings(saved.setup.seed)
-    state = State.of(settings, saved.setup, saved.summary, saved.n_read, saved.n_passes)
+    state = State.of(
+        settings, saved.setup, saved.summary, saved.n_read, saved.n_passes, saved.history
+    )
     model._state = dataclasses.replace(state, solution=saved.solution, solved_on=saved.solved_on)
     return model.set_params(**saved.parameters)

@@ -118,8 +118,8 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         """The weighted mean log density, in one pass."""
         state = self._solved()
         statistic = RowSum(state.solution.density.log_density, state.solution.density.footprint())
-        total, weight = measure(state, (X, None, sample_weight), statistic)
-        return float(total[0]) / weight
+        total, moments = measure(state, (X, None, sample_weight), statistic)
+        return float(total[0]) / moments.weight
 
     def sample(
         self, n_samples: int = 1, *, random_state: Any = None

@@ -8,20 +8,23 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.exceptions import NotFittedError
 
 from streamrff.core.kernels import Kernel, Stationary
+from streamrff.core.statistics.summary import Summary
 from streamrff.engine.rows import is_labelled, is_stream
 from streamrff.methods.pca import eigen
 from streamrff.methods.pca.advice import advise
 from streamrff.methods.pca.method import Pca
-from streamrff.models.applying import apply, invert
-from streamrff.models.base import Model, result
+from streamrff.methods.pca.updating import pca_without
+from streamrff.models.applying import apply, invert, on_columns
+from streamrff.models.base import result
 from streamrff.models.state import State
 from streamrff.models.transforming import Transformer
+from streamrff.models.updating import Updating
 
 # float32 scores are off by about 1e-7, which is negligible where every variance is above this.
 _FLOAT32_SCORE_VARIANCE = 1e-4
 
 
-class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
+class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Updating):
     """Kernel principal components from random Fourier features, in one pass over the rows.
 
     Parameters
@@ -190,24 +193,16 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
         After a fit on xarray data these are maps on its grid, and after one on a table a DataFrame.
         """
         state = self._solved()
-        rows, k = eigen.Affine(_patterns(state)), len(state.solution.components.variances)
-        if state.setup.grid is not None:
-            import xarray as xr
-
-            unit = xr.DataArray(np.eye(k), {"_mode": np.arange(k)}, ("_mode", "component"))
-            return invert(state, unit, rows, k, "component").rename(_mode="component")
-        if state.setup.encoding.names is not None:
-            import pandas as pd
-
-            unit = pd.DataFrame(np.eye(k), pd.RangeIndex(k, name="component"))
-            return invert(state, unit, rows, k, "component")
-        return rows.matrix.copy()
+        return on_columns(state, _patterns(state), "component")
 
     def diagnose(self) -> str:
         """Whether more features or more rows would help, in plain words."""
         state = self._solved()
         design, rows = state.design, state.summary.moments.effective_rows
         return advise(state.solution.components, design.check, design.features.n_features, rows)
+
+    def _values_without(self, state: State, part: Summary) -> dict[str, Any]:
+        return pca_without(state.summary.values, part.values)
 
 
 def _patterns(state: State) -> np.ndarray:

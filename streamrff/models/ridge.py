@@ -9,9 +9,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from streamrff.engine.rows import is_stream
 from streamrff.methods.ridge.method import Ridge
-from streamrff.methods.ridge.scores import Residuals
-from streamrff.methods.ridge.validation import r_squared
-from streamrff.models.applying import apply, measure
+from streamrff.models.applying import apply
 from streamrff.models.base import result
 from streamrff.models.ridge_base import RidgeModel
 from streamrff.models.state import State
@@ -192,10 +190,4 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2, averaged over the targets, and streamed like ``fit``."""
-        state = self._solved()
-        count = len(state.solution.solution.alpha)
-        moments, _ = measure(
-            state, (X, y, sample_weight), Residuals(state.solution.predictor, count)
-        )
-        error = moments.variance[count:] + moments.mean[count:] ** 2
-        return r_squared(error, moments.variance[:count])
+        return self.evaluate(X, y, sample_weight)["r2"]

@@ -5,14 +5,22 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamrff.core.notices import warn
 from streamrff.core.saved import fingerprint
+from streamrff.core.statistics.summary import Summary
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import with_aligned
+from streamrff.methods.drift.batch import TargetTally
+from streamrff.methods.method import Statistics
 from streamrff.methods.ridge.outputs import importances
-from streamrff.models.base import Model, fit_all, result
+from streamrff.methods.ridge.updating import is_swamped, ridge_without, sampled_values
+from streamrff.models.base import fit_all, result
 from streamrff.models.choosing import no_rows_error
+from streamrff.models.evaluating import evaluate
 from streamrff.models.fitting import rows_for
+from streamrff.models.monitoring import far_apart
 from streamrff.models.state import Settings, State
+from streamrff.models.updating import Updating
 from streamrff.store import Path
 
 
@@ -41,7 +49,7 @@ def _with_validation(settings: Settings, validation: Any, y: Any, sample_weight:
     return dataclasses.replace(settings, validation=block, changed=changed)
 
 
-class RidgeModel(Model):
+class RidgeModel(Updating):
     kernel_ = result(lambda state: state.design.tuning.kernel)
     bandwidth_ = result(lambda state: state.design.tuning.bandwidth)
     tuning_ = result(lambda state: state.design.tuning)
@@ -84,8 +92,68 @@ class RidgeModel(Model):
         fit_all([self], (X, y, sample_weight), [like], checkpoint, [settings])
         return self
 
+    def evaluate(self, X: Any, y: Any, sample_weight: Any = None) -> dict[str, Any]:
+        """How well the model predicts these rows, in one pass and in constant memory.
+
+        Parameters
+        ----------
+        X, y, sample_weight : as in ``fit``
+
+        Returns
+        -------
+        dict
+            "rows"; and "rmse", "mae" and "r2", averaged over the targets, with "deviance" for
+            counts. For classes, "accuracy", "log_loss", "auc", "average_precision", and the
+            "confusion_matrix", whose rows are the true "classes". Under "constant" are the same
+            figures for the fitted rows' mean, or for these rows' shares of the classes.
+
+        Examples
+        --------
+        >>> import numpy as np, streamrff as sr
+        >>> X = np.random.default_rng(0).normal(size=(500, 2))
+        >>> model = sr.KernelRidge(n_features=64, random_state=0).fit(X[:400], X[:400, 0] ** 2)
+        >>> figures = model.evaluate(X[400:], X[400:, 0] ** 2)
+        >>> figures["rmse"] < 0.2 * figures["constant"]["rmse"]
+        True
+
+        References
+        ----------
+        Fawcett (2006), An introduction to ROC analysis.
+        """
+        return evaluate(self._solved(), (X, y, sample_weight))
+
     def diagnose(self) -> str:
         """Say in plain words whether more features or more rows would help."""
         state = self._solved()
         totals, found = state.summary.values["ridge"], state.solution.solution
         return state.settings.method.diagnose(state.design, totals, found)
+
+    def _finding(self, state: State) -> Statistics:
+        return {"matches": sampled_values(state.summary.values["ridge"])}
+
+    def _values_without(self, state: State, part: Summary) -> dict[str, Any]:
+        whole = state.summary.values["ridge"]
+        rest = ridge_without(state.design, whole, part.values["ridge"], part.values.get("matches"))
+        if is_swamped(whole, rest):
+            warn(
+                "The targets that were taken out were so large that rounding has spoilt the sums "
+                "of the others. Go back to the model as it was before them, or fit again."
+            )
+        return {"ridge": rest}
+
+    def _doubts(self, state: State, part: State) -> list[str]:
+        totals, doubts = part.summary.values["ridge"], []
+        if part.n_passes > 1 and state.design.solver.loss != "squared":
+            doubts.append(
+                "The part's sums were taken about its own solution, so they undo the model's "
+                "only roughly."
+            )
+        targets = totals.targets and TargetTally(totals.targets, {})
+        if not totals.sample.complete and far_apart(
+            state.setup, state.summary, part.summary.moments, targets
+        ):
+            doubts.append(
+                "The part is unlike the other rows, and some of it may stay among those that set "
+                "the model's validation scores, intervals and probabilities."
+            )
+        return doubts

@@ -16,6 +16,7 @@ from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
 from streamrff.inputs.grid import Grid
 from streamrff.methods.sample import encode_validation
+from streamrff.models.history import History
 
 T = TypeVar("T")
 
@@ -121,6 +122,8 @@ class State:
     solved_on: str | None = None  # None until it is solved
     labels: np.ndarray | None = None  # of the rows in memory that k-means was fitted to
     audit: StreamAudit = field(default_factory=StreamAudit)
+    history: History = field(default_factory=History)
+    far: frozenset[Any] = frozenset()  # what the last batch was far from the model in
     # The last look at fewer held rows, for the next to go on from. No later state depends on it.
     preview: "State | None" = None
     tuned_on: int = 0  # in a preview whose setup is provisional, the rows that chose it
@@ -129,9 +132,16 @@ class State:
 
     @classmethod
     def of(
-        cls, settings: Settings, setup: Setup, summary: Summary, n_read: int, n_passes: int
+        cls,
+        settings: Settings,
+        setup: Setup,
+        summary: Summary,
+        n_read: int,
+        n_passes: int,
+        history: History | None = None,
     ) -> "State":
-        return cls(settings, None, setup, replace(summary, audit=None), n_read % 2**62, n_passes)
+        parts = settings, None, setup, replace(summary, audit=None), n_read % 2**62, n_passes
+        return cls(*parts, history=history or History())
 
     @property
     def design(self) -> Any:

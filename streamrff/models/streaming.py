@@ -26,6 +26,8 @@ from streamrff.methods.method import Extent
 from streamrff.models import fitting
 from streamrff.models.auditing import needed_columns, report, report_new_columns
 from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
+from streamrff.models.history import Delivery, History, delivery_of
+from streamrff.models.monitoring import FEWEST_ROWS, split_tally, watched, with_tally
 from streamrff.models.state import Held, Settings, Setup, State
 from streamrff.store import Path
 
@@ -48,11 +50,14 @@ def gather_any(
     for like in filter(None, likes):
         report_new_columns(rows, like)
     states, reread = fitting.gather(models, rows, likes, checkpoint)
-    return [(state, reread) for state in states]
+    history = History().with_delivery(delivery_of(data, rows))
+    return [(replace(state, history=history), reread) for state in states]
 
 
-def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> State:
-    """``state`` itself if the batch has no rows."""
+def add_batch(
+    state: State, data: tuple[Any, Any, Any], like: Setup | None, files: Delivery | None = None
+) -> State:
+    """``state`` itself if the batch has no rows. ``files`` are those behind data that is open."""
     given, model = state, state.settings
     if like is not None and state.setup is None and state.held is None:
         empty = fitting.summariser(model, like, Extent(False, 0)).zero()
@@ -62,11 +67,18 @@ def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> S
     setup, held = state.setup, state.held
     model.method.check_mergeable(setup and setup.design)
     rows = fitting.rows_for([model], *data, setup, held.grid if held else None)
+    files = files or delivery_of(data, rows)
     if setup is not None:
         report_new_columns(rows, setup)
         rows = needed_columns(rows, [setup])
+        waiting = len(held or ())
+        place = (state.n_read + waiting) % 2**62, state.summary.moments.n_samples + waiting
+        files = files and replace(files, place=place)
+    history = state.history.with_delivery(files)
     added = with_aligned(rows, lambda aligned, _: _add(state, aligned))
-    return given if added is state else added
+    if added is state:
+        return given
+    return added if files is None else replace(added, history=history, preview=None)
 
 
 def folded(state: State) -> State:
@@ -118,7 +130,7 @@ def _finished(state: State) -> tuple[State, fitting.Reread | None]:
     (whole,), reread = fitting.gather(
         [state.settings], _rows_of(state.held), [None]
     )  # all are here
-    return whole, reread
+    return replace(whole, history=state.history), reread
 
 
 def _add(state: State, rows: Rows) -> State:
@@ -132,28 +144,32 @@ def _add(state: State, rows: Rows) -> State:
         return _fold(state, rows, drawn)
     if not len(drawn.block):
         return state
+    preview = state.memo.known.get("folded", state.preview)
     with rows.locating_errors():
-        audit = _checked(state, drawn.block, rows)
+        state = _checked(state, drawn.block, rows)
     blocks = (*held.blocks, drawn.block) if held else (drawn.block,)
     blocks = (concatenate(blocks),) if len(blocks) > _MOST_HELD_BLOCKS else blocks
     held = Held(blocks, rows.grid, rows.flat_target)
-    preview = state.memo.known.get("folded", state.preview)
-    state = replace(_unsolved(state), held=held, audit=audit, preview=preview)
+    state = replace(_unsolved(state), held=held, preview=preview)
     return _fold(state, None) if len(held) >= pilot_size(rows) else state
 
 
-def _checked(state: State, block: Block, rows: Rows) -> StreamAudit:
+def _checked(state: State, block: Block, rows: Rows) -> State:
     """Refuse now what would be refused once the rows are folded in, and audit them."""
     setup, model, first = state.setup, state.settings, state.held.blocks[0] if state.held else block
     if setup is not None:
         summarise = Summarise(setup.encoding, model.missing, {}, setup.baseline)
-        audit = summarise.update(summarise.zero(), block).audit
+        summarise = with_tally(summarise) if len(block) >= FEWEST_ROWS else summarise
+        batch = summarise.update(summarise.zero(), block)
     else:
         kinds = block if isinstance(block.X, Table) else first  # tables are compared by stacking
         missing = model.missing if rows.grid is None else "drop"  # land is not known yet
         _plain_encoding(kinds, model.method.target).encode(block, missing)
     concatenate([first[:1], block])
-    return state.audit.after(audit, setup.baseline) if setup else state.audit
+    if setup is None:
+        return state
+    state = replace(state, audit=state.audit.after(batch.audit, setup.baseline))
+    return watched(state, *split_tally(batch))
 
 
 def _plain_encoding(block: Block, target_kind: str | None) -> Encoding:
@@ -206,9 +222,14 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
     for index, part in enumerate(parts):
         extent = Extent(False, part.layout.n_rows, summary.moments.n_samples if summary else 0)
         summarise = fitting.summariser(model, setup, extent)
-        summary = reduce_rows(needed_columns(part, [setup]), summarise, name="fit", start=summary)
-        audit = audit.after(summary.audit if index >= audited else None, setup.baseline)
-        summary = replace(summary, audit=None)
+        is_new = state.setup is not None and rows is not None and index == len(parts) - 1
+        summarise = with_tally(summarise) if is_new else summarise
+        batch, targets = split_tally(
+            reduce_rows(needed_columns(part, [setup]), summarise, name="fit")
+        )
+        audit = audit.after(batch.audit if index >= audited else None, setup.baseline)
+        state = watched(state, batch, targets) if is_new else state
+        summary = replace(batch if summary is None else summary + batch, audit=None)
     if summary.moments.n_samples:
         fitting.review(setup, summary)
     changes = {"setup": setup, "summary": summary, "n_read": n_read, "audit": audit}

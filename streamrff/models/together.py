@@ -91,6 +91,7 @@ def merge(parts: Iterable[M]) -> M:
         functools.reduce(operator.add, (state.summary for state in states)),
         sum(state.n_read for state in states),
         max(state.n_passes for state in states),
+        functools.reduce(operator.add, (s.history.as_part(s.summary.moments) for s in states)),
     )
     return merged
 

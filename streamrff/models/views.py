@@ -1,13 +1,15 @@
 """Fitted objects described for people: as plain facts, and as HTML for notebooks."""
 
 import html
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from streamrff.core.encoding import Encoding, Gaps
+from streamrff.core.findings import listed
+from streamrff.methods.drift.changes import LEVEL
 from streamrff.models.disclosure import disclosure_facts
+from streamrff.models.naming import input_names, quoted
 
 # Whichever of these attributes a model has.
 _ATTRIBUTES = (
@@ -28,7 +30,7 @@ _ATTRIBUTES = (
     "residual_",
     "noise_floor_",
 )
-_ITEMS_SHOWN = 8
+_ITEMS_SHOWN, _CHANGES_SHOWN = 8, 20
 # With more clusters than this, working out ``residual_`` would take longer than the fit did.
 _QUICK_CLUSTERS = 30
 
@@ -55,10 +57,46 @@ def describe(fitted: Any) -> dict[str, Any]:
         if fitted._setup.design.learning is not None:
             facts["kernel"] = str(fitted.tuning_)
         facts["score_is"] = "accuracy" if "classes" in facts else "R^2"
-        names = encoding.input_names or range(encoding.n_inputs)
-        shares = Counter(dict(zip(names, fitted.feature_importances_, strict=True)))
-        facts["most_important"] = dict(shares.most_common(5))
+        facts |= {f"validation_{k}": v for k, v in beside_constant(_figures(fitted)).items()}
+        shares = fitted.feature_importances_
+        most = np.argsort(-shares, kind="stable")[:5]
+        names = input_names(encoding, fitted._setup.grid, most)
+        facts["most_important"] = dict(zip(names, shares[most], strict=True))
+    if files := [name for one in fitted._solved().history.present for name in one.names]:
+        facts["files"] = files
     return facts | {"passes": fitted.n_passes_, "solved_on": fitted.solved_on_}
+
+
+class Figure(float):
+    """A model's figure, which is shown beside a constant model's."""
+
+    constant: float
+
+
+def beside_constant(figures: dict[str, Any]) -> dict[str, Any]:
+    """The same, where each figure carries the constant model's."""
+    paired = dict(figures)
+    for name, constant in figures.get("constant", {}).items():
+        paired[name] = Figure(figures[name])
+        paired[name].constant = constant
+    return paired
+
+
+def _figures(ridge: Any) -> dict[str, Any]:
+    return ridge._solved().solution.solution.figures or {}
+
+
+def for_people(facts: dict[str, Any]) -> dict[str, str]:
+    """Without what the figures beside the constant model's repeat."""
+    repeats = {"constant", "validation_constant"}
+    if "validation_constant" in facts:
+        repeats |= {"validation_score", "score_is"}
+    names = {"linear_validation_score": f"linear model's {facts.get('score_is')}"}
+    return {
+        names.get(name, name.replace("_", " ")): show(value)
+        for name, value in facts.items()
+        if name not in repeats
+    }
 
 
 def _is_slow_to_recover(solution: Any) -> bool:
@@ -85,10 +123,14 @@ def show(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return show([f"{key} {show(item)}" for key, item in value.items()])
+        return show(
+            [f"{'column ' * (type(key) is int)}{key} {show(item)}" for key, item in value.items()]
+        )
     if isinstance(value, list | tuple):
         more = f" and {len(value) - _ITEMS_SHOWN:,} more" if len(value) > _ITEMS_SHOWN else ""
         return ", ".join(map(show, value[:_ITEMS_SHOWN])) + more
+    if isinstance(value, Figure):
+        return f"{value:.4g}  (a constant model: {value.constant:.4g})"
     if isinstance(value, float):
         return f"{value:.4g}"
     text = f"{value:,}" if type(value) is int else str(value)
@@ -111,8 +153,34 @@ def sketch_html(sketch: Any) -> str:
     return _table(facts.pop("kind"), facts)
 
 
+def drift_facts(test: Any) -> dict[str, Any]:
+    """A verdict, and the columns that changed."""
+    changed = test.columns[test.columns.pvalue <= LEVEL]
+    names = listed([quoted(name) for name in changed.index], ", ")
+    verdict = "no drift found"
+    if len(changed):
+        verdict = f"drift in {len(changed):,} of {len(test.columns):,} columns: {names}"
+    elif test.pvalue <= LEVEL:
+        verdict = "drift, but in no single column: their relations may have changed"
+    figures = {"rows": list(test.n_samples), "distance": test.distance, "pvalue": test.pvalue}
+    return {"verdict": verdict, **figures}
+
+
+def drift_lines(test: Any) -> dict[str, str]:
+    changed = test.columns[test.columns.pvalue <= LEVEL].head(_CHANGES_SHOWN)
+    chances = ["p < 1e-9" if p < 1e-9 else f"p = {p:.2g}" for p in changed.pvalue]
+    rows = zip(changed.index, changed.change, changed.detail, chances, strict=True)
+    return {quoted(name): f"{change}: {detail} ({p})" for name, change, detail, p in rows}
+
+
+def drift_html(test: Any) -> str:
+    if test.columns is None:
+        return _html(repr(test), {})
+    return _html("MMDTest", for_people(drift_facts(test)) | drift_lines(test))
+
+
 def _input_facts(encoding: Encoding) -> dict[str, Any]:
-    rules = encoding.rules or ()
+    rules, target = encoding.rules or (), encoding.target
     used = {rule.name for rule in rules}
     facts = {
         "categories": {rule.name: len(rule.categories) for rule in rules if rule.kind == "text"},
@@ -121,16 +189,20 @@ def _input_facts(encoding: Encoding) -> dict[str, Any]:
             n for n in encoding.input_names or () if n not in used
         ],
         "cells_left_out": 0 if encoding.cells is None else encoding.n_inputs - len(encoding.cells),
+        "target_cells_left_out": target and target.n_cells and target.n_cells - target.count,
     }
     return {name: value for name, value in facts.items() if value}
 
 
 def _table(title: str, facts: dict[str, Any]) -> str:
+    return _html(title, for_people(facts))
+
+
+def _html(title: str, lines: dict[str, str]) -> str:
     cell = 'style="text-align: left"'
     rows = "".join(
-        f"<tr><th {cell}>{name.replace('_', ' ')}</th>"
-        f"<td {cell}>{html.escape(show(value))}</td></tr>"
-        for name, value in facts.items()
+        f"<tr><th {cell}>{html.escape(name)}</th><td {cell}>{html.escape(text)}</td></tr>"
+        for name, text in lines.items()
     )
     # The classes keep MathJax from reading a $ in a column's name as mathematics.
     return (

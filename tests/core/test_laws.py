@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import softmax
 
 import streamrff
 from streamrff.core.audit import Baseline
@@ -28,10 +29,13 @@ from streamrff.core.statistics.share import RowShare, Share
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise
+from streamrff.methods.drift.batch import Targets
 from streamrff.methods.drift.groups import GroupSketches
+from streamrff.methods.drift.profile import ColumnProfiles
 from streamrff.methods.ridge.classes import ClassCoding
+from streamrff.methods.ridge.evaluation import ClassScores, Errors
+from streamrff.methods.ridge.matching import Matches
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
-from streamrff.methods.ridge.scores import Hits, Residuals
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
 from streamrff.methods.ridge.sums import RidgeSums
 from tests.core.test_statistics import feature_map, fold, rows
@@ -80,8 +84,12 @@ LAWFUL = [
     (ResidualProducts(FEATURES, "float64", COEF, np.ones(2), np.ones(2)), ROWS, 1e-9),
     (GramColumns(FEATURES, np.zeros(FEATURES.n_features), np.arange(5)), ROWS, 1e-6),
     (LatticeEquations(LATTICE, 2), ROWS, 1e-7),
-    (Residuals(lambda X: X[:, :2], 2), ROWS, 1e-10),
-    (Hits(lambda X: 1 + (X[:, 0] > 0), 2), LABELLED, 1e-10),
+    (Errors(lambda X: X[:, :2], np.ones(2)), ROWS, 1e-10),
+    (ClassScores(lambda X: softmax(X, axis=1), np.arange(3)), LABELLED, 1e-10),
+    (Matches.of(ROWS[:9], None), ROWS, 0),
+    (Targets(2), ROWS, 1e-10),
+    (Targets(0), LABELLED, 0),
+    (ColumnProfiles.of(Encoding(3, 0 * ONES), [GAPPY]), GAPPY, 1e-10),
 ]
 every = pytest.mark.parametrize(
     ("statistic", "block", "rounding"), LAWFUL, ids=[type(case[0]).__name__ for case in LAWFUL]

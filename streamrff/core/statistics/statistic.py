@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from streamrff.core.blocks import Block
 
@@ -48,6 +48,8 @@ class Statistic(ABC, Generic[V]):
     A value is an array or a record whose ``+`` merges without changing either side. The result
     must not depend, beyond rounding, on how the rows were split or ordered.
     """
+
+    sees_raw_rows: ClassVar[bool] = False  # in a ``Summarise``, which otherwise encodes them first
 
     @abstractmethod
     def zero(self) -> V:

@@ -49,10 +49,12 @@ class Summarise(Statistic[Summary]):
     def update(self, value: Summary, block: Block) -> Summary:
         raw = weighed_rows(block)
         block, gaps = self.encoding.encode(raw, self.missing)
-        own, values = self._moments.zero(), value.values
+        own, values = self._moments.zero(), dict(value.values)
         if len(block):
             own = self._moments.update(own, block)
-            values = {name: s.update(values[name], block) for name, s in self.statistics.items()}
+        for name, statistic in self.statistics.items():
+            if len(rows := raw if statistic.sees_raw_rows else block):
+                values[name] = statistic.update(values[name], rows)
         any_gaps = bool(gaps.dropped or gaps.imputed.any())
         audit = Auditor(self.encoding, self.baseline).count(
             raw, block, (own.low, own.high), any_gaps=any_gaps

@@ -7,6 +7,7 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import fit_scaling
+from streamrff.methods.drift.profile import ColumnProfiles
 
 # Of the median distance. A shift shows at the widest, and a change of fine structure at the last.
 _SCALES = (1.0, 0.4, 0.15, 0.05)
@@ -18,6 +19,7 @@ class DriftDesign:
     features: FourierMap  # an equal run of frequencies for each bandwidth
     bandwidths: tuple[float | tuple[float, ...], ...]
     seed: int
+    profiles: ColumnProfiles | None = None  # None until the pilots' raw rows have been seen
 
     @property
     def identity(self) -> tuple[np.ndarray, int]:

@@ -1,6 +1,6 @@
 """The pass over one sample of a two-sample test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from streamrff.core.checks import check_choice, check_count
 from streamrff.core.kernels import checked_bandwidth
 from streamrff.methods.drift.design import DriftDesign, design_drift
 from streamrff.methods.drift.groups import GroupSketches
+from streamrff.methods.drift.profile import ColumnProfiles
 from streamrff.methods.method import Extent, Method, Statistics
+from streamrff.methods.sample import LargeSample
 
 
 @dataclass(frozen=True)
@@ -38,5 +40,9 @@ class Drift(Method):
             standardize=bool(self.standardize),
         )
 
+    def start(self, design: DriftDesign, sample: LargeSample) -> DriftDesign:
+        return replace(design, profiles=ColumnProfiles.of(sample.encoding, [sample.raw]))
+
     def statistics(self, design: DriftDesign, extent: Extent) -> Statistics:
-        return {"groups": GroupSketches(design.features, design.seed)}
+        assert design.profiles is not None
+        return {"groups": GroupSketches(design.features, design.seed), "columns": design.profiles}

@@ -1,6 +1,7 @@
 """Class labels as ridge targets: +1 in a class's own column and -1 in the others."""
 
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,15 @@ def code_labels(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     Y = np.full((len(labels), len(classes)), OTHER)
     Y[np.arange(len(labels)), np.searchsorted(classes, labels)] = 1.0
     return Y
+
+
+def class_places(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Each label's index in ``classes``, or -1."""
+    if labels.dtype.kind == classes.dtype.kind != "O":
+        places = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+        return np.where(classes[places] == labels, places, -1)
+    index = {label: place for place, label in enumerate(classes.tolist())}
+    return np.fromiter(map(index.get, labels.tolist(), repeat(-1)), np.intp, len(labels))
 
 
 def find_classes(*labels: np.ndarray) -> np.ndarray:

@@ -74,6 +74,7 @@ add(
     local=None,
     left_out=None,
     tested=None,
+    figures=None,
 )
 add(
     "ridge-predictor",

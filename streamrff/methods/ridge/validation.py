@@ -12,6 +12,7 @@ from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.calibration import SOFTMAX, Calibration, calibrate
 from streamrff.methods.ridge.classes import code_labels
 from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_dual, solve_primal
+from streamrff.methods.ridge.evaluation import figures_of, r_squared
 from streamrff.methods.ridge.losses import LOSSES, Loss
 from streamrff.methods.ridge.sums import RidgeTotals, row_hash
 
@@ -53,12 +54,7 @@ class Solution:
     local: Any = None  # local models
     left_out: np.ndarray | None = None  # the answers for validation rows, each when left out
     tested: np.ndarray | None = None  # those rows' places in ``pose``
-
-
-def r_squared(error: np.ndarray, variance: np.ndarray) -> float:
-    """Averaged over the targets. As in scikit-learn, a constant target scores 1 or 0."""
-    unexplained = np.divide(error, variance, out=(error > 0).astype(float), where=variance > 0)
-    return float(1 - unexplained.mean())
+    figures: dict[str, Any] | None = None  # those of ``evaluate``, for these rows
 
 
 def coded(rows: Block, totals: RidgeTotals) -> Block:
@@ -133,7 +129,20 @@ def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solut
         fit.local,
         left_out if totals.classes is None else None,
         problem.places if totals.classes is None else None,
+        _figures(
+            left_out if calibration is None else calibration(fit.left_out), problem, totals, goal
+        ),
     )
+
+
+def _figures(answers: np.ndarray, problem: Problem, totals: RidgeTotals, goal: Goal) -> Any:
+    y, weight = problem.validation_rows.y, problem.importance
+    if len(y) < 2:
+        return None
+    if totals.classes is not None:
+        return figures_of(answers, y.argmax(axis=1), weight, None)
+    mean = totals.targets.mean if totals.targets else np.average(y, 0, weight)
+    return figures_of(answers, y, weight, mean, counts=type(goal.loss) is type(LOSSES["poisson"]))
 
 
 def _linear_fit(problem: Problem, totals: RidgeTotals, goal: Goal) -> Fit:

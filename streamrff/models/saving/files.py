@@ -8,6 +8,7 @@ from streamrff.core.saved import add
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine import checkpoint
 from streamrff.inputs import grid, source
+from streamrff.models.history import Delivery, History
 from streamrff.models.state import Setup
 from streamrff.store import Path, Store
 
@@ -22,6 +23,7 @@ class SavedModel:
     solved_on: str
     n_passes: int
     n_read: int
+    history: History | None = None
 
 
 @record
@@ -32,9 +34,16 @@ class SavedSketch:
 
 add("grid-variable", grid.GridVariable, "name dims shape attrs order")
 add("grid-coordinate", grid.GridCoordinate, "name dims values attrs calendar is_level")
-add("grid", grid.Grid, "sample_dims variables coordinates is_dataset")
+add("grid", grid.Grid, "sample_dims variables coordinates is_dataset", target=None)
 add("setup", Setup, "encoding grid design seed baseline shared fingerprint")
-add("model", SavedModel, "parameters fitted_with setup summary solution solved_on n_passes n_read")
+add(
+    "model",
+    SavedModel,
+    "parameters fitted_with setup summary solution solved_on n_passes n_read",
+    history=None,
+)
+add("delivery", Delivery, "names marks target weight factor place")
+add("history", History, "deliveries merged")
 add("sketch", SavedSketch, "setup rows")
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
 add("pass-progress", checkpoint.PassProgress, "layout blocks_done value checksum inputs")

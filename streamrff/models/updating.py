@@ -1,0 +1,166 @@
+"""Taking rows back out of a model, and letting old rows fade."""
+
+import copy
+import numbers
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from streamrff.core.notices import warn
+from streamrff.core.statistics.arithmetic import gaps_without, scaled, without
+from streamrff.core.statistics.summary import Summary
+from streamrff.engine.reduce import reduce_rows, with_aligned
+from streamrff.engine.rows import Rows, is_stream
+from streamrff.methods.method import Extent, Statistics
+from streamrff.models import fitting, streaming
+from streamrff.models.auditing import needed_columns
+from streamrff.models.base import Model
+from streamrff.models.history import Delivery, History, delivery_of, part_mark
+from streamrff.models.state import State
+
+
+class Updating(Model):
+    def subtract(self, part: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """A new model, without rows that this one was given.
+
+        What those rows helped to choose stays: the features, and the start of a Newton step.
+
+        Parameters
+        ----------
+        part : fitted model, or anything that ``fit`` takes
+            A model of just those rows, made ``like=`` this one; or the rows, to be read once.
+            Files that the model has on record, and models that were merged into it, are taken
+            out as they have decayed since. Give any other part the same decay first.
+        y, sample_weight
+            With rows, as in ``fit``.
+
+        Examples
+        --------
+        >>> import numpy as np, streamrff as sr
+        >>> X = np.random.default_rng(0).normal(size=(200, 2))
+        >>> model = sr.KernelPCA(2, n_features=32).fit(X)
+        >>> model.subtract(sr.KernelPCA(2).fit(X[150:], like=model)).n_samples_seen_
+        150
+
+        References
+        ----------
+        Chan, Golub and LeVeque (1983), Algorithms for computing the sample variance.
+        """
+        if isinstance(part, Model) and not (y is None and sample_weight is None):
+            raise ValueError("y and sample_weight go with rows, and the part is a model.")
+        if isinstance(part, Model):
+            return self._solved_as(self._less_model(part))
+        return self._less_rows((part, y, sample_weight), None)
+
+    def decay(self, factor: float) -> Self:
+        """A new model, in which the weight of every row so far is multiplied by ``factor``.
+
+        Parameters
+        ----------
+        factor : float
+            Above 0, and at most 1. With 0.9 before each day, the model remembers about ten days.
+
+        Examples
+        --------
+        >>> import numpy as np, streamrff as sr
+        >>> X = np.random.default_rng(0).normal(size=(200, 2))
+        >>> model = sr.KernelPCA(2, n_features=32).fit(X[:100])
+        >>> model.decay(0.9).partial_fit(X[100:]).n_samples_seen_
+        200
+        """
+        if isinstance(factor, bool) or not (isinstance(factor, numbers.Real) and 0 < factor <= 1):
+            raise ValueError(f"The decay factor must be above 0 and at most 1; got {factor!r}.")
+        state = self._summed("decay")
+        summary, history = scaled(state.summary, float(factor)), state.history.scaled(float(factor))
+        if not summary.moments.weight_squared > 1e-200:
+            raise ValueError(f"A decay of {factor!r} leaves no weight. Start a new model instead.")
+        return self._with_state(_restarted(state, summary, history))
+
+    def _values_without(self, state: State, part: Summary) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _finding(self, state: State) -> Statistics:
+        """What else to gather from the rows that are to be taken out."""
+        return {}
+
+    def _doubts(self, state: State, part: State) -> list[str]:
+        """About a part that is a model, and was not merged into this one."""
+        return []
+
+    def _summed(self, purpose: str) -> State:
+        settings = self._continued().settings
+        settings.method.check_mergeable(self._current().setup and self._setup.design)
+        return replace(streaming.folded(self._fixed(purpose)), settings=settings)
+
+    def _with_state(self, state: State) -> Self:
+        model = copy.copy(self)
+        model._state = state
+        return model
+
+    def _solved_as(self, state: State) -> Self:
+        """At once, so that the solver's safeguard speaks now."""
+        return self._with_state(fitting.solve(state))
+
+    def _less_model(self, part: Model) -> State:
+        if not isinstance(part, self._public_class()):
+            raise TypeError(
+                f"Only a {type(self).__name__} can be subtracted, not a {type(part).__name__}."
+            )
+        state, other = self._summed("subtract"), part._summed("subtract")
+        if state.setup.fingerprint != other.setup.fingerprint:
+            raise ValueError(
+                "The part was made with other frequencies or columns, so it cannot be subtracted. "
+                "Make it with like= this model, or pass its rows."
+            )
+        history, factors, moments = state.history, [], other.summary.moments
+        for delivery in other.history.present:
+            history, found = history.taken_back(delivery)
+            factors += [one.factor / delivery.factor for one in found]
+        merged = dict(history.merged)
+        if (weight := merged.pop(part_mark(moments), None)) is not None:
+            factors = [weight / moments.weight]
+        rest = self._less(state, other.summary, factors, replace(history, merged=merged))
+        for doubt in self._doubts(state, other) if weight is None else ():
+            warn(f"{doubt} Pass the rows themselves to subtract.")
+        return rest
+
+    def _less_rows(self, data: tuple[Any, Any, Any], files: Delivery | None) -> Self:
+        if is_stream(data[0]):
+            raise TypeError(
+                "To subtract batches, fit a model like= this one on them, and pass that."
+            )
+        state = self._summed("subtract")
+        rows = fitting.rows_for([state.settings], *data, state.setup)
+        files = files or delivery_of(data, rows)
+        history, found = state.history.taken_back(files) if files else (state.history, [])
+        whole = files is not None and [one.marks for one in found] == [files.marks]
+        offset, n_before = (whole and found[0].place) or (0, 0)
+
+        def read(rows: Rows, _: int) -> Summary:
+            extent = Extent(False, rows.layout.n_rows, n_before)
+            summarise = fitting.summariser(state.settings, state.setup, extent)
+            summarise = replace(summarise, statistics=summarise.statistics | self._finding(state))
+            return reduce_rows(replace(rows, offset=offset), summarise, name="subtract")
+
+        part = with_aligned(needed_columns(rows, [state.setup]), read)
+        fitting.require_rows(part)
+        return self._solved_as(self._less(state, part, [one.factor for one in found], history))
+
+    def _less(self, state: State, part: Summary, factors: list[float], history: History) -> State:
+        if factors and not np.allclose(factors, factors[0], rtol=1e-9, atol=0):
+            raise ValueError(
+                "These files have decayed by different factors. Subtract them one by one."
+            )
+        whole = state.summary
+        if factors:
+            sums = scaled(
+                replace(part, values={n: part.values[n] for n in whole.values}), factors[0]
+            )
+            part = replace(sums, values=part.values | sums.values)
+        moments, gaps = without(whole.moments, part.moments), gaps_without(whole.gaps, part.gaps)
+        return _restarted(state, Summary(moments, gaps, self._values_without(state, part)), history)
+
+
+def _restarted(state: State, summary: Summary, history: History) -> State:
+    return State.of(state.settings, state.setup, summary, state.n_read, state.n_passes, history)

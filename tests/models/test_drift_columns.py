@@ -1,0 +1,118 @@
+"""Which columns drifted, and how."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import streamrff as sr
+from benchmarks.ridge_job import false_alarms, mixed_table
+from streamrff.methods.drift import marginal
+from tests.estimators import make
+
+RNG = np.random.default_rng(0)
+
+
+def table(n):
+    frame = pd.DataFrame(
+        RNG.normal(size=(n, 6)), columns=["same", "up", "wide", "holes", "lumps", "y"]
+    )
+    frame["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(RNG.integers(365, size=n), "D")
+    frame.loc[RNG.random(n) < 0.02, "same"] = np.nan
+    return frame.assign(**{c: RNG.choice([*"abc", None], n) for c in ("kind", "steady", "blank")})
+
+
+BEFORE, SAME, AFTER = table(3000), table(1000), table(1000)
+AFTER["up"] += 0.8
+AFTER["wide"] *= 2
+AFTER["day"] += pd.Timedelta(days=200)
+AFTER["lumps"] = np.round(AFTER.lumps * 2) / 2
+AFTER.loc[::4, ["holes"]] = np.nan
+AFTER.loc[::2, "blank"] = None
+AFTER["kind"] = AFTER.kind.replace("b", "<B>")
+CHANGES = {"up": "level", "wide": "spread", "holes": "gaps", "blank": "gaps", "day": "level"}
+CHANGES |= {"kind": "categories", "same": "none", "steady": "none"}
+
+
+def columns(X, Y, **settings):
+    settings = {"n_frequencies": 16, "n_resamples": 9, "missing": "impute", **settings}
+    return sr.mmd_test(X, Y, random_state=0, **settings).columns
+
+
+@pytest.mark.filterwarnings("ignore:missing=")
+@pytest.mark.parametrize("missing", ["impute", "drop"])
+def test_each_kind_of_change_is_named(missing):
+    found = columns(BEFORE, AFTER, missing=missing)
+    assert found.change.to_dict() == CHANGES | {"lumps": "shape", "y": "none"}
+    assert found.pvalue.is_monotonic_increasing
+    assert found["size"]["up"] == pytest.approx(stats.ks_2samp(BEFORE.up, AFTER.up)[0], abs=0.02)
+    assert found.detail["holes"] == "gaps 0.0% -> 25.0%"
+    assert f"<B> 0.0% -> {(AFTER.kind.dropna() == '<B>').mean():.1%}" in found.detail["kind"]
+    assert (
+        f"sd {BEFORE.wide.std(ddof=0):.3g} -> {AFTER.wide.std(ddof=0):.3g}" in found.detail["wide"]
+    )
+    assert str(AFTER.day.mean().date()) in found.detail["day"]
+
+
+def test_batches_and_views():
+    found = columns(iter([BEFORE[:900], BEFORE[900:]]), iter([AFTER]))
+    assert found.change[list(CHANGES)].to_dict() == CHANGES
+    view = sr.mmd_test(BEFORE, AFTER, n_frequencies=16, missing="impute")._repr_html_()
+    assert "drift in 7 of 10 columns" in view
+    assert "&lt;B&gt;" in view
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["ridge", "pca", "kmeans"])
+def test_a_model_stands_for_its_rows(name, tmp_path):
+    make(name, missing="impute").fit(BEFORE, "y").save(tmp_path / "model")
+    model = sr.load(tmp_path / "model")
+    found = sr.mmd_test(model, AFTER)
+    assert found.columns.change[list(CHANGES)].to_dict() == CHANGES
+    assert (found.pvalue, found.n_samples) == (found.columns.pvalue.min(), (3000, 1000))
+    assert found.columns.detail["up"].startswith(
+        f"mean {BEFORE.up.mean():.3g} -> {AFTER.up.mean():.3g}"
+    )
+    assert sr.mmd_test(model, SAME).pvalue > 0.05
+
+
+def test_gaps_that_a_model_dropped_are_no_news():
+    model = make("pca", missing="drop").fit(BEFORE[["same", "up", "holes"]])
+    found = sr.mmd_test(model, AFTER).columns
+    assert found.change.to_dict() == {"same": "none", "up": "level", "holes": "gaps"}
+
+
+def test_cells_are_named_by_their_coordinates():
+    field = xr.DataArray(
+        RNG.normal(size=(400, 2, 3)), {"x": [10.5, 20, 30]}, ("t", "y", "x"), "sst"
+    )
+    field[:, 0, 0] = np.nan
+    field[200:, 1, 2] += 1
+    found = columns(field[:200], field[200:])
+    assert list(found.index[found.pvalue < 0.05]) == ["sst(y=1, x=30)"]
+    assert len(found) == 5
+
+
+@pytest.mark.parametrize("against", ["rows", "model"])
+def test_unchanged_columns_seldom_raise_an_alarm(against):
+    assert false_alarms(mixed_table, 400, 100, against, trials=30) <= 3 / 30
+
+
+def test_weights_that_depend_on_the_column_raise_no_alarm():
+    def pvalue(seed):
+        X, Y = np.random.default_rng(seed).normal(size=(2, 2000, 1))
+        return columns(X, Y + 1, sample_weight=(None, np.exp(-Y[:, 0]))).pvalue[0]
+
+    assert np.mean([pvalue(seed) < 0.05 for seed in range(30)]) <= 0.1
+
+
+def test_the_tests_agree_with_scipy():
+    a, b = np.array([[[120.0, 200, 160, 90]], [[70.0, 170, 180, 110]]])
+    x, y = (np.repeat(range(4), counts[0].astype(int)) for counts in (a, b))
+    expected = stats.mannwhitneyu(x, y, use_continuity=False).pvalue
+    assert marginal.rank_pvalues(a, b)[0] == pytest.approx(expected, rel=0.02)
+    assert marginal.bin_pvalues(a, b) == pytest.approx(2 * stats.chi2_contingency([*a, *b]).pvalue)
+    found = marginal.share_pvalues(*np.array([3.0, 1000, 12, 500]))
+    assert found == pytest.approx(2 * stats.binom.sf(11, 15, 1 / 3))
+    assert marginal.holm(np.array([0.04, 0.01, 0.03])) == pytest.approx([0.06, 0.03, 0.06])
