@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Exit, Typer
 
 import streamrff
-from streamrff.cli.options import Fitting, Names, Shared, listed, option, with_options
+from streamrff.cli.options import Fitting, Names, NoRows, Shared, listed, option, with_options
 from streamrff.cli.options import number_or_word as parsed
 
 app = Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -240,11 +240,12 @@ def merge(
     options: Shared,
     saved: Annotated[list[str], Argument(help="Sketches or models, made --like each other.")],
     out: Annotated[str, option("Save the result here.", "--out", "-o")],
+    no_rows: NoRows = False,
 ) -> None:
     """Add up saved sketches or models."""
     from streamrff.cli.saved import run_merge
 
-    run_merge(options, saved, out)
+    run_merge(options, saved, out, no_rows=no_rows)
 
 
 @app.command()

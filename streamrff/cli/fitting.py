@@ -10,7 +10,15 @@ import streamrff
 from streamrff.cli.drawing import draw_result, guard_plot
 from streamrff.cli.messages import report
 from streamrff.cli.options import Fitting, listed
-from streamrff.cli.running import guard_saved_output, load, open_data, saved_kind, session, storage
+from streamrff.cli.running import (
+    guard_saved_output,
+    load,
+    open_data,
+    save,
+    saved_kind,
+    session,
+    storage,
+)
 from streamrff.engine.opening import open_source
 from streamrff.engine.rows import is_labelled
 from streamrff.inputs.source import Source
@@ -67,8 +75,7 @@ def run_fit(
             result = model.privately(X, weight, like, budget, options.checkpoint)
             facts = describe(result)
         if options.out is not None:
-            result.save(options.out, storage_options=storage(options, options.out))
-            facts["saved"] = options.out
+            facts |= save(options, result, options.out, no_rows=options.no_rows)
     report(facts, as_json=options.json)
     draw_result(options, result)
 

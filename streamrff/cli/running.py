@@ -64,6 +64,12 @@ def load(options: Shared, path: str) -> Any:
     return streamrff.load(path, storage_options=storage(options, path))
 
 
+def save(options: Shared, result: Any, path: str, *, no_rows: bool) -> dict[str, Any]:
+    """Gives the facts of the file, where they differ from those of ``result``."""
+    result.save(path, rows=not no_rows, storage_options=storage(options, path))
+    return {"saved": path} | ({"raw_rows": 0} if no_rows else {})
+
+
 def saved_kind(options: Shared, path: str) -> str | None:
     """What of ours is saved at a path, or None for anything else."""
     store = Store(path, storage(options, path))

@@ -8,13 +8,22 @@ import streamrff
 from streamrff.cli.drawing import draw, draw_result, guard_plot
 from streamrff.cli.messages import report
 from streamrff.cli.options import Shared, listed
-from streamrff.cli.running import guard_saved_output, load, open_data, saved_kind, session, storage
+from streamrff.cli.running import (
+    guard_saved_output,
+    load,
+    open_data,
+    save,
+    saved_kind,
+    session,
+    storage,
+)
+from streamrff.core.withheld import count_rows
 from streamrff.engine.rows import as_source, is_labelled
 from streamrff.models.saving.files import reader
 from streamrff.models.views import describe
 
 
-def run_merge(options: Shared, paths: list[str], out: str) -> None:
+def run_merge(options: Shared, paths: list[str], out: str, *, no_rows: bool = False) -> None:
     guard_saved_output(options, out, paths)
     guard_plot(options, paths)
     parts = [load(options, path) for path in paths]
@@ -22,8 +31,8 @@ def run_merge(options: Shared, paths: list[str], out: str) -> None:
         raise ValueError(f"Only one kind can be merged, not {' and '.join(sorted(kinds))}.")
     with session(options):
         merged = streamrff.merge(parts)
-        merged.save(out, storage_options=storage(options, out))
-    report(describe(merged) | {"merged": len(paths), "saved": out}, as_json=options.json)
+        saved = save(options, merged, out, no_rows=no_rows)
+    report(describe(merged) | {"merged": len(paths)} | saved, as_json=options.json)
     draw_result(options, merged)
 
 
@@ -72,8 +81,9 @@ def run_info(options: Shared, path: str) -> None:
     if kind is None:
         facts = _describe_data(open_data(options, [path]))
     else:
-        passes = reader(path, storage(options, path)).read()[1].passes
-        facts = {"kind": kind, "blocks_done": [entry.blocks_done for entry in passes]}
+        saved = reader(path, storage(options, path)).read()[1]
+        facts = {"kind": kind, "blocks_done": [entry.blocks_done for entry in saved.passes]}
+        facts["raw_rows"] = count_rows(saved)
     report(facts, as_json=options.json)
 
 

@@ -17,11 +17,13 @@ from streamrff.core.encoding import MISSING
 from streamrff.core.notices import warn
 from streamrff.core.schema import without_defaults
 from streamrff.core.table import Table
+from streamrff.core.withheld import Remains
 from streamrff.engine import settings as engine_settings
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
 from streamrff.models import fitting, streaming
 from streamrff.models.applying import naming
+from streamrff.models.disclosure import published, require_sampled_rows
 from streamrff.models.planning import FitPlan, plan_fit
 from streamrff.models.saving.files import SavedModel
 from streamrff.models.state import Settings, Setup, State
@@ -111,13 +113,20 @@ class Model(BaseEstimator):
         """
         return plan_fit([self._settings()], X, y, sample_weight)
 
-    def save(self, path: Path, *, storage_options: dict[str, Any] | None = None) -> None:
+    def save(
+        self, path: Path, *, rows: bool = True, storage_options: dict[str, Any] | None = None
+    ) -> None:
         """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files.
 
         ``path`` may be a URL, with ``storage_options`` for fsspec. A subclass is saved as the
         streamrff estimator that it extends.
+
+        Ridge and clustering models hold a sample of raw rows. With ``rows=False`` the file has
+        none: it still predicts, but cannot learn further. That is not differential privacy.
         """
+        check_choice("rows", rows, (True, False))
         state = streaming.solved(self._fixed("save"))
+        state = state if rows else published(state, self._without_rows)
         now, then = self._parameters(), state.settings.parameters
         saved = SavedModel(
             {name: _savable(name, value, state.setup) for name, value in now.items()},
@@ -169,6 +178,7 @@ class Model(BaseEstimator):
         """The state that more rows go to. They come under the arguments as they are now."""
         if (state := self._state) is None:
             return State(self._settings())
+        require_sampled_rows(state, "Adding, merging or taking out rows")
         if all(v is state.settings.parameters[name] for name, v in self._parameters().items()):
             return state
         return dataclasses.replace(
@@ -179,7 +189,12 @@ class Model(BaseEstimator):
         """The setup that ``like=other`` stands for."""
         if not isinstance(other, self._public_class()):
             raise ValueError(f"like= needs a fitted {settings.kind}, not a {type(other).__name__}.")
+        require_sampled_rows(other._state, "like=")
         return other._fixed("like=").setup.lent_to(settings)
+
+    def _without_rows(self, state: State) -> Remains:
+        """Without what tells of single rows, other than samples and blocks of them."""
+        return Remains(state.design, state.summary.values, state.solution)
 
     def _current(self) -> State:
         if (state := self._state) is None:

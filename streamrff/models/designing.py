@@ -141,8 +141,20 @@ def _column(name: str, given: Any) -> tuple[Rule, tuple[float, float]]:
         v is None or v != v or not isinstance(v, str | numbers.Real | datetime.date) for v in values
     ):
         raise ValueError(f"The column {name!r} has a gap or a list in {given!r}. {_FORMS}")
+    if not listed and len(values) == 2 and _may_be_bounds(*values):
+        raise ValueError(
+            f"{values!r} could be the bounds or the categories of the column {name!r}. Write "
+            f"bounds as two numbers, without quotes, or categories as {{'categories': {values!r}}}."
+        )
     whole = (int(v) if isinstance(v, float) and v.is_integer() else v for v in values)
     return Rule(name, "text", tuple(sorted(set(map(str, whole))))), (0.0, 1.0)
+
+
+def _may_be_bounds(first: Any, second: Any) -> bool:
+    """A number beside a word, or numbers in quotes that are not neighbouring codes."""
+    with contextlib.suppress(TypeError, ValueError):
+        return abs(float(second) - float(first)) != 1
+    return isinstance(first, numbers.Real) or isinstance(second, numbers.Real)
 
 
 def _bounds(name: str, given: Any, low: float, high: float) -> tuple[float, float]:

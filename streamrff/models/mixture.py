@@ -66,7 +66,7 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         form = state.settings.method.form(state.setup.encoding.n_columns)
         if form.known is None:
             return state.solution.density.covariances()
-        return np.stack([form.known] * form.n_components)
+        return np.stack([form.known] * len(state.solution.density.mixture))
 
     def __init__(
         self,

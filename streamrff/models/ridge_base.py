@@ -8,14 +8,17 @@ import numpy as np
 from streamrff.core.notices import warn
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
+from streamrff.core.withheld import Remains
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import with_aligned
 from streamrff.methods.drift.batch import TargetTally
 from streamrff.methods.method import Statistics
 from streamrff.methods.ridge.outputs import importances
 from streamrff.methods.ridge.updating import is_swamped, ridge_without, sampled_values
+from streamrff.methods.ridge.withholding import ridge_without_rows
 from streamrff.models.base import fit_all, result
 from streamrff.models.choosing import no_rows_error
+from streamrff.models.disclosure import withheld
 from streamrff.models.evaluating import evaluate
 from streamrff.models.fitting import rows_for
 from streamrff.models.monitoring import far_apart
@@ -25,6 +28,8 @@ from streamrff.store import Path
 
 
 def _importances(state: State) -> np.ndarray:
+    if (kept := withheld(state)) and kept.importances is not None:
+        return kept.importances
     totals, encoding = state.summary.values["ridge"], state.setup.encoding
     rows = totals.sample.rows()
     on_targets = totals.classes is None and not state.solution.predictor.is_log
@@ -127,6 +132,12 @@ class RidgeModel(Updating):
         state = self._solved()
         totals, found = state.summary.values["ridge"], state.solution.solution
         return state.settings.method.diagnose(state.design, totals, found)
+
+    def _without_rows(self, state: State) -> Remains:
+        remains = ridge_without_rows(state.design, state.summary, state.solution)
+        return remains._replace(
+            importances=state.memo.get("importances", lambda: _importances(state))
+        )
 
     def _finding(self, state: State) -> Statistics:
         return {"matches": sampled_values(state.summary.values["ridge"])}

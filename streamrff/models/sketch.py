@@ -147,8 +147,13 @@ class Sketch:
             square -= spread / max(rows.moments.effective_rows - 1, 1)
         return math.sqrt(max(square, 0.0))
 
-    def save(self, path: Path, *, storage_options: dict[str, Any] | None = None) -> None:
-        """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files."""
+    def save(
+        self, path: Path, *, rows: bool = True, storage_options: dict[str, Any] | None = None
+    ) -> None:
+        """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files.
+
+        A sketch stores no rows, so ``rows`` changes nothing. Only ``epsilon`` hides them.
+        """
         saved = SavedSketch(self._setup, self._rows.noised or self._rows)
         Store(path, storage_options).write("Sketch", saved)
 

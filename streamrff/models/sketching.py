@@ -9,14 +9,17 @@ import numpy as np
 
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.statistics.summary import Summary
+from streamrff.core.withheld import Remains
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.design import SketchDesign, blind_plan
 from streamrff.methods.cluster.kmeans import recovered
 from streamrff.methods.cluster.method import Sketching, coreset_of, noised_in, row_sketch
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, Phasors
+from streamrff.methods.cluster.withholding import clusters_without_rows
 from streamrff.models import fitting, streaming
 from streamrff.models.base import Model, fitted, result
+from streamrff.models.disclosure import require_sampled_rows
 from streamrff.models.private import private_sketch, refuse_weights
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup, State
@@ -167,6 +170,9 @@ class SketchModel(Model):
             return super().partial_fit(X, y, sample_weight, like=like)
         return self.fit(X if self._state is None else self.sketch_ + X, y, sample_weight, like=like)
 
+    def _without_rows(self, state: State) -> Remains:
+        return clusters_without_rows(state.design, state.summary, state.solution)
+
     def _borrowed(self, other: Any, settings: Settings) -> Setup:
         setup = _setup_of(other).lent_to(settings)
         if not isinstance(other, Sketch) or isinstance(self, Sketcher):
@@ -223,4 +229,7 @@ def _setup_of(like: Any) -> Setup:
         raise ValueError(
             f"like= needs a Sketch or a fitted clustering model, not a {type(like).__name__}."
         )
-    return like._setup if isinstance(like, Sketch) else like._fixed("like=").setup
+    if isinstance(like, Sketch):
+        return like._setup
+    require_sampled_rows(like._state, "like=")
+    return like._fixed("like=").setup

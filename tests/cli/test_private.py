@@ -51,3 +51,16 @@ def test_three_sites_share_sketches(run):
 def test_bad_bounds_are_refused(run, text, message):
     Path("bounds.json").write_text(text)
     assert message in run("design bounds.json --out design.zarr", fails=True).err
+
+
+def test_no_rows_saves_a_model_that_predicts_and_info_counts_the_rows(run):
+    np.save("x.npy", np.random.default_rng(0).normal(size=(400, 2)))
+    assert run("cluster x.npy -k 2 -o with --checkpoint progress --json").facts["raw_rows"] == 400
+    assert run("cluster x.npy -k 2 -o without --no-rows --json").facts["raw_rows"] == 0
+    run("merge with with -o merged --no-rows")
+    for name, count in (("with", 400), ("progress", 400), ("without", 0), ("merged", 0)):
+        assert run(f"info {name} --json").facts["raw_rows"] == count
+    for name in ("with", "without"):
+        run(f"predict {name} x.npy -o {name}.csv")
+    assert Path("with.csv").read_text() == Path("without.csv").read_text()
+    assert "--no-rows" in run("merge with without -o more", fails=True).err

@@ -172,6 +172,22 @@ def test_drowned_rows_give_a_warning_and_finite_centres(n, estimator):
     assert model.weights_.sum() == pytest.approx(1)
 
 
+def test_bounds_that_are_far_too_wide_are_told_and_fair_ones_are_not(recwarn):
+    rows = np.random.default_rng(0).normal(size=(40_000, 2)) + np.outer(
+        np.arange(40_000) % 2, [6, 0]
+    )
+
+    def fitted(width):
+        design = sr.sketch_design([(-30, 40), (-width, width)], max_clusters=2)
+        mixture = sr.CompressiveGaussianMixture(2, covariance_type="spherical", random_state=0)
+        return mixture.fit(sr.sketch(rows, like=design, epsilon=1))
+
+    np.testing.assert_allclose(fitted(8).covariances_, 1, atol=0.1)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"wide in the encoded columns \[1\]"):
+        fitted(100)
+
+
 def test_sums_carry_the_noise_that_they_have():
     a = sr.sketch(X[:9000], like=DESIGN, epsilon=0.5)
     b = sr.sketch(X[9000:20_000], like=DESIGN, epsilon=2, delta=1e-9)
@@ -235,6 +251,8 @@ def test_models_of_private_sketches_keep_the_noise_and_the_budget(tmp_path):
         (lambda: sr.sketch_design({}), "must map"),
         (lambda: sr.sketch_design(pd.DataFrame(X[:2])), "must map"),
         (lambda: sr.sketch_design({"a": "ab"}), "'a' is described"),
+        (lambda: sr.sketch_design({"a": ["0", "100"]}), "bounds or the categories"),
+        (lambda: sr.sketch_design({"a": ["n/a", 100]}), "bounds or the categories"),
         (lambda: sr.sketch_design({"a": (1, 1)}), "bounds of the column 'a'"),
         (lambda: sr.sketch_design({"a": (0, np.inf)}), "finite"),
         (lambda: sr.sketch_design({"a": (0, None)}), "has a gap"),

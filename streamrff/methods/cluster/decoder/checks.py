@@ -16,6 +16,7 @@ _WORSE = 1.05  # than the pilot's rough clusters, which a sound decoding beats
 # A sound decoding leaves a little weight between tight clusters, and so overstates their error: by
 # up to this share of the variance, or of the error itself.
 _STRAY_VARIANCE, _MOST_STRAY = 0.005, 0.25
+_LEAST_FILL = 1 / 50  # of a column's bounds: a smaller deviation is about the finest wavelength
 _SAME_VARIANCE = 1.1  # rows whose variance differs by more are not like the pilot's
 # Rows this far beyond the pilot's, with no more than this share of the weight, are stray outliers.
 _STRAY_REACH, _STRAY_SHARE = 4.0, 2e-4
@@ -51,8 +52,8 @@ def decoding_warnings(
     """For a fit from the sketch alone. ``within`` is its mean squared error."""
     if too_small := _size_warnings(sketch, n_clusters):
         return too_small
-    if drowned := drowning_warnings(sketch, n_clusters):
-        return drowned
+    if hidden := drowning_warnings(sketch, n_clusters) or _bounds_warnings(sketch):
+        return hidden
     moments, mixture = sketch.coordinates, recovery.mixture
     if not np.any(moments.high > moments.low):
         return []
@@ -132,6 +133,19 @@ def _stray_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
         f"The pilot missed a few rows, which lie {furthest / sketch.map.pilot_reach:.3g} times "
         "further out than any it saw. The sketch locates them poorly, so they may draw centres "
         "from the other clusters. Fit on the rows themselves, or remove such rows."
+    ]
+
+
+def _bounds_warnings(sketch: RowSketch) -> list[str]:
+    if (box := sketch.map.box) is None or sketch.map.bandwidth is not None:
+        return []
+    shares = np.sqrt(sketch.moments.variance) / (box.high - box.low)
+    if not len(narrow := np.flatnonzero((shares > 0) & (shares < _LEAST_FILL) & ~box.indicators)):
+        return []
+    return [
+        f"The design's bounds are over {1 / _LEAST_FILL:.0f} standard deviations wide in the "
+        f"encoded columns {narrow.tolist()[:12]}, so the sketch cannot resolve clusters there. If "
+        "those columns matter, make a design with tighter bounds."
     ]
 
 

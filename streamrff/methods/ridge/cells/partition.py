@@ -150,4 +150,6 @@ def _k_means(rows: np.ndarray, count: int) -> np.ndarray:
         members = (_nearest(rows, means) == np.arange(len(means))[:, None]).astype(np.float32)
         sizes = members.sum(axis=1)
         means = (members @ rows)[sizes > 0] / sizes[sizes > 0, None]
-    return means
+    # The mean of one row would put that row in the model, even when it is saved without rows.
+    shared = sizes[sizes > 0] > 1
+    return means[shared] if shared.any() else rows.mean(axis=0, keepdims=True)
