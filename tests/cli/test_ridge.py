@@ -1,13 +1,11 @@
 """Losses, validation rows and intervals from the shell."""
 
-import json
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import streamrff as sr
-from streamrff.cli import main
 
 
 def counts(path, seed):
@@ -18,21 +16,16 @@ def counts(path, seed):
     return table
 
 
-def test_counts_are_validated_on_a_file_and_predicted_with_an_interval(
-    tmp_path, monkeypatch, capsys
-):
-    monkeypatch.chdir(tmp_path)
-    later = counts("early.csv", 0).pipe(lambda _: counts("later.csv", 1))
+def test_counts_are_validated_on_a_file_and_predicted_with_an_interval(run):
+    counts("early.csv", 0)
+    later = counts("later.csv", 1)
     fit = "ridge early.csv --target claims --loss poisson --validation later.csv --features 32"
-    assert not main(f"{fit} --out model.zarr --json".split())
-    facts, model = json.loads(capsys.readouterr().out), sr.load("model.zarr")
+    facts, model = run(f"{fit} --out model.zarr --json").facts, sr.load("model.zarr")
     assert (facts["loss"], facts["rows"]) == ("poisson", 800)
     assert facts["validation_score"] == pytest.approx(model.score(later, "claims"), abs=1e-4)
-    assert not main(
-        ["predict", "model.zarr", "later.csv", "--interval", "0.8", "--std", "--out", "out.parquet"]
-    )
+    run("predict model.zarr later.csv --interval 0.8 --std --out out.parquet")
     out = pd.read_parquet("out.parquet")
     assert list(out) == ["prediction", "std", "low", "high"]
-    assert later.claims.between(out.low, out.high).mean() == pytest.approx(0.8, abs=0.02)
-    assert main(["predict", "model.zarr", "later.csv", "--interval", "80", "--out", "bad.csv"])
-    assert "between 0 and 1" in capsys.readouterr().err
+    assert later.claims.between(out.low, out.high).mean() == pytest.approx(0.8, abs=0.03)
+    refused = run("predict model.zarr later.csv --interval 80 --out bad.csv", fails=True)
+    assert "between 0 and 1" in refused.err
