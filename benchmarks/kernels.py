@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -153,4 +155,47 @@ def fixed_ridge(quick: bool) -> Report:
             target("Speed over float64", rows[2]["seconds"] / mine, at_least=3.5),
             target("Speed over float32", rows[1]["seconds"] / mine, at_least=1.2),
         ],
+    )
+
+
+@benchmark
+def audit_cost(quick: bool) -> Report:
+    import pandas as pd
+
+    import streamrff as sr
+    from streamrff.core.audit import Auditor
+    from streamrff.core.statistics.summary import Summarise
+
+    n, rng, rows = 50_000 if quick else 2_000_000, np.random.default_rng(0), []
+    X = rng.normal(size=(n, 8))
+    table = pd.DataFrame(X).rename(columns=str).assign(kind=rng.choice(list("abcdef"), n))
+    table.loc[rng.random(n) < 0.05, "0"] = np.nan
+    spent = {Auditor: 0.0, Summarise: 0.0}
+
+    def timed(cls: type, name: str) -> Any:
+        method = getattr(cls, name)
+
+        def run(*arguments: Any, **more: Any) -> Any:
+            began = time.thread_time()
+            result = method(*arguments, **more)
+            spent[cls] += time.thread_time() - began
+            return result
+
+        return mock.patch.object(cls, name, run)
+
+    for name, data in (("an array", X), ("a table with gaps and text", table)):
+        first = sr.sketch(data[:20_000], max_clusters=20, missing="impute", random_state=0)
+        spent.update(dict.fromkeys(spent, 0.0))
+        with timed(Auditor, "count"), timed(Summarise, "update"):
+            sr.sketch(data, like=first, missing="impute")
+        rows.append(
+            {"input": name, "frequencies": first.n_frequencies, "pass, seconds": spent[Summarise]}
+            | {"audit, %": 100 * spent[Auditor] / spent[Summarise]}
+        )
+    return Report(
+        "The audit's cost",
+        f"The processor time of counting what the pilot missed, as a share of a sketch pass over "
+        f"{n:,} rows of 8 numbers, for up to 20 clusters. Reading is not counted.",
+        rows,
+        [target("At worst, %", max(row["audit, %"] for row in rows), at_most=3)],
     )

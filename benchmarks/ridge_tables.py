@@ -61,7 +61,7 @@ def flights() -> Any:
         name: table[column] // 100 * 60 + table[column] % 100
         for name, column in (("departure", "sched_dep_time"), ("arrival", "sched_arr_time"))
     }
-    weekday = pd.to_datetime(table[["year", "month", "day"]]).dt.weekday
+    weekday = pd.to_datetime(table[["year", "month", "day"]]).dt.day_of_week
     return table.assign(weekday=weekday, time_hour=pd.to_datetime(table.time_hour), **minutes)
 
 
@@ -71,6 +71,11 @@ def load(name: str) -> Rows:
     if name == "flights":
         table = flights()
         return Rows(table[["month", "day", *SCHEDULE, "tailnum"]], table.arr_delay.to_numpy())
+    if name == "Fashion-MNIST":
+        with np.load(shared_data("fashion_mnist_10k.npz")) as data:
+            return Rows(
+                pd.DataFrame(data["images"].reshape(10_000, -1)), data["labels"], "logistic"
+            )
     file, column = _FILES.get(name, (f"{name}.parquet", "target"))
     if file.endswith(".csv"):
         table = pd.read_csv(shared_data(file), sep=";" if "wine" in file else ",")
@@ -88,6 +93,7 @@ def load(name: str) -> Rows:
 def ours(train: Rows, seed: int, **settings: Any) -> Any:
     import streamrff as sr
 
+    settings |= {"standardize": False} if train.X.shape[1] == 784 else {}  # pixels share a unit
     settings |= {"missing": "impute", "random_state": seed}
     if train.loss == "logistic":
         return sr.KernelRidgeClassifier(**settings).fit(train.X, train.y)

@@ -1,6 +1,5 @@
 """Losses, validation rows and intervals from the shell."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -46,7 +46,7 @@ add(
 add("learning", design.Learning, "style n_rows n_blocks kernel_share fitted_share stopped_early")
 add("kernel-scores", rival.KernelScores, "features coef intercept bounds is_log calibration mix")
 add("local-coordinates", partition.Coordinates, "tables center")
-add("local-partition", partition.Partition, "nodes children centers turns")
+add("local-partition", partition.Partition, "nodes children centers turns bandwidth")
 add("local-cells", cell_sums.Cells, "features coordinates partitions loss level unit mean_weight")
 add("local-totals", cell_sums.CellTotals, "sums")
 add("local-models", solving.LocalModels, "cells coef shrink")

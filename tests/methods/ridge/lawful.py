@@ -35,7 +35,9 @@ def phase_map(targets=2):
 
 def cells(features, coef, X, count=4):
     coordinates = Coordinates.of(features, coef, X)
-    partition = make_partition(coordinates.at(features, places_of(features.terms, X)), (count, 0))
+    partition = make_partition(
+        coordinates.at(features, places_of(features.terms, X)), (count, 1.2, 0)
+    )
     return Cells(features, coordinates, (partition,), "squared", np.zeros(2), np.ones(2), 1.0)
 
 

@@ -16,8 +16,6 @@ DIMENSIONS, _METRIC_ROWS = 32, 2048
 _MOST_PHASES = 512
 # Rows that place each centre, and Lloyd's steps. Cells need only be compact, not optimal.
 ROWS_PER_CENTER, _STEPS = 24, 3
-# The features' bandwidth, in cell radii. They are those of a Matern 3/2 kernel.
-_BANDWIDTH = 1.2
 
 
 @record
@@ -84,6 +82,7 @@ class Partition:
     children: np.ndarray
     centers: np.ndarray
     turns: np.ndarray
+    bandwidth: float  # of the features, in cell radii. They are those of a Matern 3/2 kernel.
 
     def __len__(self) -> int:
         return len(self.centers)
@@ -92,9 +91,10 @@ class Partition:
         return U, cells.find_cells(U, self.nodes, self.children, 0), self.centers, self.turns
 
 
-def make_partition(U: np.ndarray, job: tuple[int, int]) -> Partition:
-    """Of about so many cells, from such a seed."""
-    n_cells, rng, d = job[0], np.random.default_rng(job[1]), U.shape[1]
+def make_partition(U: np.ndarray, job: tuple[int, float, int]) -> Partition:
+    """Of about so many cells, with such a bandwidth, from such a seed."""
+    (n_cells, bandwidth, seed), d = job, U.shape[1]
+    rng = np.random.default_rng(seed)
     nodes: list[np.ndarray] = []
     children: list[np.ndarray] = []
     centers: list[np.ndarray] = []
@@ -122,14 +122,14 @@ def make_partition(U: np.ndarray, job: tuple[int, int]) -> Partition:
                 own[slot] = split(rows[labels == label], share)
             else:
                 own[slot] = -1 - len(centers)
-                centers.append(np.append(means[label], 1 / (_BANDWIDTH * max(radii[label], 1e-4))))
+                centers.append(np.append(means[label], 1 / (bandwidth * max(radii[label], 1e-4))))
         return node
 
     split(U[rng.permutation(len(U))[: ROWS_PER_CENTER * n_cells + 2048]], n_cells)
     half = rng.normal(size=(d, LANES // 2)) / np.sqrt(rng.chisquare(3, LANES // 2) / 3) / math.tau
     turns = np.vstack([np.tile(half, 2), np.repeat([0.0, -0.25], LANES // 2)])
     return Partition(
-        np.stack(nodes), np.stack(children), np.array(centers, "f4"), turns.astype("f4")
+        np.stack(nodes), np.stack(children), np.array(centers, "f4"), turns.astype("f4"), bandwidth
     )
 
 

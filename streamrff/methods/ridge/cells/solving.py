@@ -40,21 +40,36 @@ def add_local_models(
     if len(rows) < 2:
         return fit
     U, own = cells.coordinates(cells.features, rows.X), cells.problem(rows, start_scores)
-    operands = [partition.operands(U) for partition in cells.partitions]
-    trust, tried = cells.features.novelty(rows.X)[0][:, None], []
-    prior = [(0.3, 0.3 * loss.reach**3), (0.0, 0.2 * loss.reach**3), (0.0, 0.2)]
-    for alpha in _ALPHAS:
-        pairs = zip(operands, totals.sums, strict=True)
-        local = np.mean([leave_out(*some, *own, sums, alpha) for some, sums in pairs], axis=0)
-        parts = [local[:, :count] * cells.unit, local[:, count:] * cells.unit]
+    trust, spread = cells.features.novelty(rows.X)[0][:, None], loss.reach**3
+    bandwidths = [partition.bandwidth for partition in cells.partitions]
+    scales = sorted(set(bandwidths))
+
+    def weigh(parts: list[np.ndarray]) -> tuple[float, np.ndarray, np.ndarray]:
+        """Of each scale's two parts, and of the global scores' own variation."""
+        prior = [(0.3, 0.3 * spread), (0.0, 0.2 * spread)] * (len(parts) // 2) + [(0.0, 0.2)]
         parts = [trust * part for part in (*parts, cells.level - fit.left_out)]
         weights, scores = stack(loss, fit.left_out, parts, rows.y, problem.importance, prior)
-        tried.append((problem.importance @ loss.deviance(scores, rows.y), alpha, weights, scores))
-    _, alpha, weights, scores = min(tried, key=lambda trial: trial[0])
+        return problem.importance @ loss.deviance(scores, rows.y), weights, scores
+
+    alphas, parts = [], []
+    for scale in scales:
+        pairs = zip(cells.partitions, totals.sums, strict=True)
+        alike = [(one.operands(U), sums) for one, sums in pairs if one.bandwidth == scale]
+        tried = {}
+        for alpha in _ALPHAS:
+            local = np.mean([leave_out(*some, *own, sums, alpha) for some, sums in alike], axis=0)
+            tried[alpha] = [local[:, :count] * cells.unit, local[:, count:] * cells.unit]
+        errors = [weigh(tried[alpha])[0] for alpha in _ALPHAS]
+        alphas.append(_ALPHAS[np.argmin(errors)])
+        parts += tried[alphas[-1]]
+    _, weights, scores = weigh(parts)
     if not clearly_better(loss, scores, fit.left_out, rows.y, problem.importance):
         return fit
-    mix = np.kron(weights[:2], np.eye(count)) / len(cells.partitions)
-    coef = tuple(solve_cells(sums, alpha, mix) for sums in totals.sums)
-    local_models = LocalModels(cells, coef, float(weights[2]))
+    coef = []
+    for bandwidth, sums in zip(bandwidths, totals.sums, strict=True):
+        i = scales.index(bandwidth)
+        mix = np.kron(weights[2 * i : 2 * i + 2], np.eye(count)) / bandwidths.count(bandwidth)
+        coef.append(solve_cells(sums, alphas[i], mix))
+    local_models = LocalModels(cells, tuple(coef), float(weights[-1]))
     fitted = fit.fitted + local_models(rows.X, fit.fitted)
     return replace(fit, fitted=fitted, left_out=scores, local=local_models)

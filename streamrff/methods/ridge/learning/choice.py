@@ -42,8 +42,11 @@ _HOPELESS = 1.3
 _WORTH_LEARNING, _MOSTLY = 0.005, 0.9
 # Its usual share of the blend, and that share's spread.
 _SHARE = 0.4, 0.15
-# A cell has about this many rows. Means over partitions hide their borders.
-_CELL_ROWS, _PARTITIONS = 200, (2, 4)
+# A cell has about this many rows, and a bandwidth in its radii. Means over between these many
+# partitions hide their borders.
+_CELL_ROWS, _BANDWIDTH, _PARTITIONS = 200, 1.2, (2, 4)
+# Few rows can afford fine cells too, which recall near copies of a row: at most this many in all.
+_FINE_ROWS, _FINE_BANDWIDTH, _FINE_PARTITIONS, _FINE_CELLS = 25, 0.35, (4, 16), 4096
 # The cells' sums take at most this share of a task's memory, which holds several, and these bytes.
 _CELL_SHARE, _MOST_CELL_BYTES = 1 / 8, 2**28
 
@@ -179,8 +182,11 @@ def _cells(
     if (n_cells := int(min(wanted, room // count))) < 2:
         return None
     coordinates = Coordinates.of(features, found.coef / lesson.unit, rows.X)
-    U = coordinates.at(features, lesson.places[: 2 * ROWS_PER_CENTER * n_cells + 2048])
-    jobs = [(n_cells, seed + i) for i in range(count)]
+    kinds, n_fine = [(n_cells, _BANDWIDTH)] * count, max(2, sample.n_rows // _FINE_ROWS)
+    if (count := int(min(_FINE_CELLS, room - count * n_cells) // n_fine)) >= _FINE_PARTITIONS[0]:
+        kinds += [(n_fine, _FINE_BANDWIDTH)] * min(count, _FINE_PARTITIONS[1])
+    U = coordinates.at(features, lesson.places[: 2 * ROWS_PER_CENTER * kinds[-1][0] + 2048])
+    jobs = [(*kind, seed + i) for i, kind in enumerate(kinds)]
     partitions = sample.workers.map(make_partition, U, jobs, memory=2**23 + 3 * U.nbytes)
     parts = lesson.loss.name, lesson.level, lesson.unit, float(rows.weights.mean())
     return Cells(features, coordinates, tuple(partitions), *parts)

@@ -8,7 +8,7 @@ import numpy as np
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.ridge.learning.lesson import Lesson
-from streamrff.methods.ridge.learning.styles import STYLES
+from streamrff.methods.ridge.learning.styles import styles_for
 from streamrff.methods.ridge.learning.training import Job, Trained, train
 from streamrff.methods.ridge.stacking import clearly_better
 from streamrff.methods.sample import Workers
@@ -46,7 +46,9 @@ def train_ensemble(
         return workers.map(train, lesson, jobs, memory=max(job.memory(lesson) for job in jobs))
 
     short = min(steps, _RACE_ROWS // batch)
-    raced = run([Job(style, 1, batch, short, seed + i) for i, style in enumerate(STYLES)])
+    raced = run(
+        [Job(style, 1, batch, short, seed + i) for i, style in enumerate(styles_for(lesson))]
+    )
     winner = min(raced, key=lambda trained: trained.error)
     count = max(2, _FEW_PANELS // panels - len(raced) * (panels == 1))
     # Where a narrow block soon learnt noise, wide ones would too.

@@ -30,6 +30,7 @@ class Style:
     coef: float  # all together
     effect: float
     highest: float = 0.0  # if not 0, phases also start with slopes up to this along a few columns
+    scatter: float = 0.0  # if not 0, the spread at the start of each value of a few-valued column
 
 
 STYLES = (
@@ -38,7 +39,16 @@ STYLES = (
     Style("gentle", 0.012, 0.002, 0.0, 0.003, 0.005, 0.001),
     # Descent finds no fine pattern, such as a timetable, unless some phase starts near it.
     Style("fine", 0.014, 0.02, 0.005, 0.04, 0.01, 0.003, highest=30.0),
+    # For effects of combined values, such as a month and a day. Continuous columns bend little.
+    Style("crossed", 0.03, 0.02, 0.024, 0.01, 0.008, 0.006, scatter=0.6),
 )
+
+
+def styles_for(lesson: Lesson) -> list[Style]:
+    """Those that have columns to work on."""
+    sizes = [len(term.knots) for term in lesson.terms]
+    can_cross = sum(2 < size <= _CONTINUOUS for size in sizes) > 1
+    return [style for style in STYLES if can_cross or not style.scatter]
 
 
 @dataclass(frozen=True)
@@ -87,6 +97,11 @@ def begin(lesson: Lesson, style: Style, panels: int, rng: np.random.Generator) -
         atoms = lesson.atoms[t][:k] * (np.arange(k) != term.pinned) * (style.atom > 0)
         own.rows[knots], effect.rows[knots] = pace * style.atom * atoms, style.effect * atoms
         own.curves[t] = pace * style.slope, pace * style.rise / math.sqrt(k) * (k > 2)
+        if style.scatter and k > _CONTINUOUS:
+            own.rows[knots] *= 0.01
+            own.curves[t, 1] *= 0.1
+        elif style.scatter:
+            table[:, knots] += rng.normal(0, style.scatter, (panels, k, LANES)) * atoms[:, None]
         effect.curves[t] = 0.003, 0.3 * style.effect / math.sqrt(k)
     own = Rates(own.rows / math.tau, own.curves / math.tau)
     return Beginning((table / math.tau).astype("f4"), ranks.astype("f4"), own, effect)

@@ -1,0 +1,185 @@
+"""Default ridge on what tables really hold: later times, new places, rare values, many rows."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import numpy as np
+
+import streamrff as sr
+from benchmarks import ridge_tables as tables
+from benchmarks.harness import Report, benchmark, measure, shared_data, target
+from benchmarks.ridge_tables import SCHEDULE, Rows
+
+# What is measured, its value, and its bound.
+Figures = list[tuple[str, float, dict[str, float]]]
+
+
+def _fit(train: Rows, seed: int, quick: bool) -> Any:
+    few = np.random.default_rng(0).permutation(len(train.y))[:3000]
+    return tables.ours(train[few], seed, n_features=128) if quick else tables.ours(train, seed)
+
+
+def later_months(seed: int, quick: bool) -> Figures:
+    table, figures = tables.flights(), []
+    early = (table.month <= 9).to_numpy()
+    for label, more in (("without", []), ("with", ["time_hour"])):
+        rows = Rows(table[SCHEDULE + more], table.arr_delay.to_numpy())
+        error = rows[~early].error(_fit(rows[early], seed, quick).predict(rows[~early].X))
+        name = f"`flights`, the last three months, {label} the timestamp: RMSE"
+        figures.append((name, error, {"at_most": 37.7}))
+    return figures
+
+
+def hourly_departures(seed: int, quick: bool) -> Figures:
+    counts = tables.flights().groupby(["origin", "time_hour"]).size().reset_index(name="n")
+    rows, early = (
+        Rows(counts[["origin", "time_hour"]], counts.n.to_numpy()),
+        counts.time_hour.dt.month,
+    )
+    train, test = rows[(early <= 9).to_numpy()], rows[(early > 9).to_numpy()]
+    score = _fit(train, seed, quick).score(test.X, test.y)
+    return [("Their hourly departures by airport and timestamp: R²", score, {"at_least": 0.55})]
+
+
+def clouds(seed: int, quick: bool) -> Figures:
+    import pandas as pd
+
+    table = pd.read_parquet(shared_data("modis_lst.parquet")).dropna(subset="TrueTemp")
+    rows, seen = Rows(table[["Lon", "Lat"]], table.TrueTemp.to_numpy()), table.MaskTemp.notna()
+    test = rows[~seen.to_numpy()]
+    mean, spread = _fit(rows[seen.to_numpy()], seed, quick).predict(test.X, return_std=True)
+    covered = np.mean(np.abs(mean - test.y) <= 1.96 * spread)
+    return [
+        ("`modis_lst` under the clouds: RMSE", test.error(mean), {"at_most": 1.6}),
+        ("The share in its 95% interval", covered, {"at_least": 0.9}),
+    ]
+
+
+def stores(seed: int, quick: bool) -> Figures:
+    """A level for each store, a price effect and noise; the true model's R² is 0.96."""
+    import pandas as pd
+
+    rng, store = np.random.default_rng(0), np.repeat(np.arange(1500), 27)
+    X = pd.DataFrame({"store": [f"s{i}" for i in store], "price": rng.normal(size=len(store))})
+    y = rng.normal(size=1500)[store] + 0.5 * X.price.to_numpy() + 0.23 * rng.normal(size=len(X))
+    train, test = Rows(X, y).split()
+    score = _fit(train, seed, quick).score(test.X, test.y)
+    return [("1,500 synthetic stores of 27 rows: R²", score, {"at_least": 0.93})]
+
+
+def rare_positives(seed: int, quick: bool) -> Figures:
+    import pandas as pd
+    from scipy.special import expit
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1_200_000, 8))
+    chance = expit(-7.65 + 1.2 * X[:, 0] + np.sin(2 * X[:, 1]) + 0.6 * X[:, 2] * X[:, 3])
+    rows = Rows(pd.DataFrame(X), rng.random(len(X)) < chance, "logistic")
+    train, test = rows[:200_000], rows[200_000:]
+    ratio = test.error(tables.answers(_fit(train, seed, quick), test.X)) / test.error(
+        chance[200_000:]
+    )
+    name = f"{train.y.mean():.1%} positives in 200,000 synthetic rows: log loss over the truth's"
+    return [(name, ratio, {"at_most": 1.02})]
+
+
+def intervals(seed: int, quick: bool) -> Figures:
+    figures = []
+    for name in ("flights", "house16h"):
+        train, test = tables.load(name).split()
+        model = _fit(train, seed, quick)
+        low, high = map(np.asarray, model.predict_interval(test.X, 0.9))
+        fifths = np.array_split(np.argsort(tables.answers(model, test.X)), 5)
+        covered = [np.mean(((low <= test.y) & (test.y <= high))[fifth]) for fifth in fifths]
+        figures += [
+            (
+                f"90% intervals on `{name}`: the least covered fifth",
+                min(covered),
+                {"at_least": 0.85},
+            ),
+            (f"The most covered fifth of `{name}`", max(covered), {"at_most": 0.95}),
+        ]
+    return figures
+
+
+def stored_order(seed: int, quick: bool) -> Figures:
+
+    figures = []
+    for name in ("flights", "covtype"):
+        rows = tables.load(name)
+        test, train = np.split(np.random.default_rng(0).permutation(len(rows.y)), [50_000])
+        with dask.config.set({"streamrff.sample-rows": len(train) // 10}):
+            models = [_fit(rows[order], seed, quick) for order in (np.sort(train), train)]
+        stored, shuffled = (rows[test].error(tables.answers(m, rows[test].X)) for m in models)
+        label = f"`{name}` with a tenth as the sample: loss in stored order over shuffled"
+        figures.append((label, stored / shuffled, {"at_most": 1.03}))
+    return figures
+
+
+def _one(job: tuple[Callable[[int, bool], Figures], int, bool]) -> Figures:
+    warnings.simplefilter("ignore")
+    with dask.config.set(scheduler="sync"):
+        return job[0](*job[1:])
+
+
+@benchmark
+def ridge_reach(quick: bool) -> Report:
+    from concurrent.futures import ProcessPoolExecutor
+
+    cases = stored_order, later_months, hourly_departures, clouds, intervals, stores, rare_positives
+    seeds, rows, findings = range(1 if quick else 3), [], []
+    with ProcessPoolExecutor() as pool:
+        found = pool.map(_one, [(case, seed, quick) for case in cases for seed in seeds])
+        for _ in cases:
+            for same in zip(*[next(found) for _ in seeds], strict=True):
+                (name, _, bound), values = same[0], [value for _, value, _ in same]
+                findings.append(target(name, float(np.median(values)), **bound))
+    return Report(
+        "Kernel ridge: later times, new places and rare values",
+        "Default settings, as medians of 3 seeds. `flights` is fitted from its schedule, on January "
+        "to September where later months are the test; linear ridge without the timestamp then has "
+        "an RMSE of 37.7. Intervals are checked in each fifth of the predictions.",
+        rows,
+        findings,
+    )
+
+
+def _relief(X: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import map_coordinates
+
+    heights = np.random.default_rng(0).normal(size=(33, 33, 33))
+    return map_coordinates(heights, 32 * X[:, :3].T, order=1) + 2 * np.abs(X[:, 3] - X[:, 4])
+
+
+def _generated(block_id: tuple[int, ...], rows: int) -> np.ndarray:
+    rng = np.random.default_rng(block_id[0] + 1)
+    X = rng.random((rows, 6), np.float32)
+    return np.c_[X, _relief(X) + rng.normal(size=rows)].astype(np.float32)
+
+
+@benchmark
+def ridge_more_rows(quick: bool) -> Report:
+    import dask.array as da
+
+    from benchmarks.clusters import watched_cluster
+
+    step, test, rows = 5000 if quick else 250_000, _generated((10**6,), 100_000)[:, :6], []
+    for count in (2, 20) if quick else (20, 200):
+        chunks = ((step,) * count, (7,))
+        table = da.map_blocks(_generated, rows=step, chunks=chunks, meta=np.empty((0, 7), "f4"))
+        model = sr.KernelRidge(n_features=256 if quick else 2048, random_state=0)
+        with watched_cluster(2, "2GB") as client:
+            seconds = measure(lambda m=model, t=table: m.fit(t[:, :6], t[:, 6])).seconds
+            health = client.health()
+        excess = float(np.mean((model.predict(test) - _relief(test)) ** 2))
+        rows.append({"rows": step * count, "excess error": excess, "seconds": seconds} | health)
+    return Report(
+        "Kernel ridge: ten times the rows",
+        "Six uniform columns. The target is a random 33 x 33 x 33 table, interpolated linearly "
+        "along three of them, plus 2 |x4 - x5| and unit noise. Default settings and one seed, on "
+        "two workers of 2 GB. The excess is the mean square distance from the noiseless target.",
+        rows,
+        [target("Its ratio", rows[1]["excess error"] / rows[0]["excess error"], at_most=0.667)],
+    )
