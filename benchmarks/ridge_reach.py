@@ -34,11 +34,9 @@ def later_months(seed: int, quick: bool) -> Figures:
 
 def hourly_departures(seed: int, quick: bool) -> Figures:
     counts = tables.flights().groupby(["origin", "time_hour"]).size().reset_index(name="n")
-    rows, early = (
-        Rows(counts[["origin", "time_hour"]], counts.n.to_numpy()),
-        counts.time_hour.dt.month,
-    )
-    train, test = rows[(early <= 9).to_numpy()], rows[(early > 9).to_numpy()]
+    rows = Rows(counts[["origin", "time_hour"]], counts.n.to_numpy())
+    early = (counts.time_hour < "2013-10-01").to_numpy()
+    train, test = rows[early], rows[~early]
     score = _fit(train, seed, quick).score(test.X, test.y)
     return [("Their hourly departures by airport and timestamp: R²", score, {"at_least": 0.55})]
 

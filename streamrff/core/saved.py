@@ -39,7 +39,7 @@ add("linear-map", linear.LinearMap, "scaling")
 add("on-indicators", indicators.OnIndicators, "inner n_inputs columns codes")
 add("phase-term", terms.Term, "column kind knots n_places pinned flag")
 add("phase-tables", phases.Tables, "phases effects embedding")
-add("fade", phases.Fade, "term shares distances trust inflation")
+add("fade", phases.Fade, "term shares distances trust inflation", is_seasonal=False)
 add("phase-map", phases.PhaseMap, "n_inputs terms blocks fades")
 
 add("moments", moments.Moments, "n_samples weight weight_squared mean squares low high")

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamrff.core.maps.protocol import FeatureMap
-from streamrff.core.maps.terms import Term, lay_out, places_of
+from streamrff.core.maps.terms import DAYS_A_YEAR, Term, lay_out, places_of
 from streamrff.core.records import record
 from streamrff.core.tiles import phases
 from streamrff.core.tiles.lanes import LANES
 
 # Rows whose entries are listed at once.
 _TILE_ROWS = 512
+# The parts of a year that have their own seasonal mean, and its weights' concentration: a month wide.
+_SEASONS, _CONCENTRATION = 24, 4.0
 
 
 @record
@@ -41,6 +43,8 @@ class Fade:
     distances: np.ndarray  # beyond the edge, from 0; for a category, 0 and 1
     trust: np.ndarray  # at each distance, the share of the edge's features that is left
     inflation: np.ndarray  # and the factor by which the squared error has grown
+    # For most of one year of dates, the mean favours those of the same season as the row.
+    is_seasonal: bool = False
 
 
 @record
@@ -102,9 +106,12 @@ class PhaseMap(FeatureMap):
         Z[:, first : self.n_features] = effects
         for fade, rows, distance in self._beyond(X):
             lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
-            edges = places[rows, fade.term].astype(np.intp)
-            for edge in np.unique(edges[lost > 0]):
-                self._fade(Z, rows[edges == edge], lost[edges == edge], fade, edge)
+            years = self.terms[fade.term].values(X[rows]) / DAYS_A_YEAR * fade.is_seasonal
+            seasons = (years % 1 * _SEASONS).astype(np.intp) % _SEASONS
+            ends = places[rows, fade.term].astype(np.intp) * _SEASONS + seasons
+            for end in np.unique(ends[lost > 0]):
+                turn, shift = self._to_mean(fade, *divmod(end, _SEASONS))
+                self._fade(Z, rows[ends == end], lost[ends == end], turn, shift)
 
     def _beyond(self, X: np.ndarray) -> Iterator[tuple[Fade, np.ndarray, np.ndarray]]:
         for fade in self.fades:
@@ -118,10 +125,9 @@ class PhaseMap(FeatureMap):
                 yield fade, rows, distance[rows]
 
     def _fade(
-        self, Z: np.ndarray, rows: np.ndarray, lost: np.ndarray, fade: Fade, edge: int
+        self, Z: np.ndarray, rows: np.ndarray, lost: np.ndarray, turn: np.ndarray, shift: np.ndarray
     ) -> None:
         """A feature is a product of its terms' phasors, so one can be swapped for its mean."""
-        turn, shift = self._to_mean(fade, edge)
         size = 2 * turn.size
         pairs = Z[rows, :size].reshape(len(rows), -1, 2, LANES)
         factor = 1 + lost[:, None, None] * (turn - 1)
@@ -130,16 +136,21 @@ class PhaseMap(FeatureMap):
         Z[rows, :size] = pairs.reshape(len(rows), -1)
         Z[rows, size : self.n_features] += lost[:, None] * shift
 
-    def _to_mean(self, fade: Fade, edge: int) -> tuple[np.ndarray, np.ndarray]:
+    def _to_mean(self, fade: Fade, edge: int, season: int) -> tuple[np.ndarray, np.ndarray]:
         """From an edge to that mean: the factor for the phasors, and the effects' shift."""
-        if (key := (fade.term, edge)) not in self._means:
+        if (key := (fade.term, edge, season)) not in self._means:
+            shares = fade.shares
+            if fade.is_seasonal:
+                apart = self.terms[fade.term].knots / DAYS_A_YEAR - (season + 0.5) / _SEASONS
+                shares = shares * np.append(np.exp(_CONCENTRATION * np.cos(math.tau * apart)), 0)
+                shares = shares / shares.sum()
             own = slice(first := self.layout[fade.term, phases.FIRST], first + len(fade.shares))
             table = np.concatenate([block.phases[:, own] for block in self.blocks])
-            turn = fade.shares @ np.exp(1j * math.tau * (table - table[:, edge, None]))
+            turn = shares @ np.exp(1j * math.tau * (table - table[:, edge, None]))
             effects = np.sum([block.effects[own] for block in self.blocks], axis=0)
-            self._means[key] = turn.astype(np.complex64), fade.shares @ effects - effects[edge]
+            self._means[key] = turn.astype(np.complex64), shares @ effects - effects[edge]
         return self._means[key]
 
     @cached_property
-    def _means(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+    def _means(self) -> dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]]:
         return {}

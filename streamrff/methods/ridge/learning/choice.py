@@ -70,7 +70,8 @@ def learn(
     lesson, held = Lesson.of(rows, terms, n_held, loss), rows[:n_held]
     found = train_ensemble(lesson, encoding.n_columns, most_features, sample.workers, design.seed)
     given = design.coded_like(sample.given(encoding), classes)
-    fades = choose_fades(found.features, found.coef, found.intercept, lesson, held, given)
+    dates = [c for c in range(width) if (rule := encoding.rule_of(c)) and rule.kind == "dates"]
+    fades = choose_fades(found.features, found.coef, found.intercept, lesson, held, given, dates)
     features, judges = replace(found.features, fades=fades), given or held
     scores = features.project(judges.X, found.coef) + found.intercept
     flat = judges.weights @ loss.deviance(lesson.level + 0 * scores, judges.y) or 1.0
@@ -80,11 +81,10 @@ def learn(
 
     base, share, kept = None, 0.0, True
     # The kernel has no fade, and a timestamp is sure to be asked about beyond the data.
-    dated = any(rule.kind == "dates" for rule in encoding.rules or ())
-    if not dated and _has_hope(design, loss, scores, judges):
+    if not dates and _has_hope(design, loss, scores, judges):
         kernel = replace(design, features=on_codes(design.features))
         base, share, scores, kept = _blend(kernel, sample, loss, rows[n_held:], judges, scores)
-    is_map = width <= terrain.MOST_COLUMNS and not (dated or encoding.indicators.any())
+    is_map = width <= terrain.MOST_COLUMNS and not (dates or encoding.indicators.any())
     if grid and is_map and loss.is_quadratic and classes is None and sample.repeatable:
         sizes = sample.n_rows, sample.workers.memory
         if gridded := terrain.try_grid(design, rows[n_held:], judges, scores, *sizes):

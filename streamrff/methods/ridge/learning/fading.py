@@ -5,12 +5,14 @@ it. The model would then give the features of that edge. A trend passes this tes
 nearer the truth than the column's mean is. The weather of a day fails it.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.maps.phases import Fade, PhaseMap
+from streamrff.core.maps.terms import DAYS_A_YEAR
 from streamrff.methods.ridge.learning.lesson import Lesson
 from streamrff.methods.ridge.losses import Loss
 
@@ -65,8 +67,11 @@ def choose_fades(
     lesson: Lesson,
     held: Block,
     given: Block | None,
+    dates: Collection[int],
 ) -> tuple[Fade, ...]:
-    """``given`` are the user's own rows. Where they lie beyond the data, they decide."""
+    """``dates`` are the columns of timestamps. ``given`` are the user's own rows. Where they lie
+    beyond the data, they decide.
+    """
     judge = _Judge(features, coef.astype(np.float32), intercept, lesson.loss)
     held = held[: 4 * _MOST_ROWS]
     errors = held.weights * lesson.loss.deviance(judge.scores(held.X), held.y)
@@ -76,6 +81,9 @@ def choose_fades(
         fade = Fade(t, counts / counts.sum(), np.array([0.0, 1e-300]), np.zeros(2), np.ones(2))
         if term.kind == "number" and len(term.knots) > 2:
             fade = _for_numbers(judge, fade, held, errors, most, given)
+            cycled = any(t.kind == "season" and t.column == term.column for t in features.terms)
+            if term.column in dates and not cycled and np.ptp(term.knots) > DAYS_A_YEAR / 2:
+                fade = replace(fade, is_seasonal=True)
             fades += [fade] if len(fade.distances) > 1 else []
         elif not len(term.knots):
             rows, trained = held[:most], term.kind == "embedded" or counts[-1] >= _TRAINED

@@ -13,6 +13,8 @@ _MOST_DATE_KNOTS, _ROWS_PER_DATE_KNOT = 400, 200
 _FEW_CATEGORIES, _MOST_CATEGORIES, _WELL_FILLED, _NEARLY_ALL = 48, 512, 200, 0.97
 # A cycle is used where the data runs through it more than once.
 _LEAST_SPAN = {"hour": 2.0, "weekday": 14.0, "season": 1.1 * DAYS_A_YEAR}
+# At most this share of dates are strays: further from the others than this share of their span.
+_STRAY_SHARE, _STRAY_DISTANCE = 0.005, 0.1
 # Knots are placed from at most this many rows.
 _ROWS = 2**17
 
@@ -33,16 +35,25 @@ def _terms(X: np.ndarray, column: int, encoding: Encoding, n_knots: int) -> Iter
             yield Term(column, "category" if own_rows else "embedded", np.empty(0), len(counts))
         return
     flag, kinds = encoding.flag_of(column), {"number": n_knots}
-    if rule is not None and rule.kind == "dates":
-        span = np.ptp(X[:, column])
+    is_date = rule is not None and rule.kind == "dates"
+    if is_date:
+        span = np.ptp(_without_strays(X[:, column]))
         kinds = {cycle: 48 for cycle in CYCLES if span >= _LEAST_SPAN[cycle]}
         kinds["number"] = max(n_knots, min(_MOST_DATE_KNOTS, len(X) // _ROWS_PER_DATE_KNOT))
     for kind, count in kinds.items():
         values = Term(column, kind, np.empty(0), 0, flag=flag).values(X)
         known = values[~np.isnan(values)]
+        known = _without_strays(known) if is_date and kind == "number" and len(known) else known
         if len(known) and (np.ptp(known) > 0 or (flag >= 0 and kind == "number")):
             knots, pinned = _knots(known, count)
             yield Term(column, kind, knots, len(knots) + 1, pinned, flag)
+
+
+def _without_strays(days: np.ndarray) -> np.ndarray:
+    """A few dates far from the rest would hide where the data ends."""
+    low, high = np.quantile(days[:_ROWS], [_STRAY_SHARE, 1 - _STRAY_SHARE])
+    margin = _STRAY_DISTANCE * (high - low) or np.inf
+    return days[(low - margin <= days) & (days <= high + margin)]
 
 
 def _knots(values: np.ndarray, count: int) -> tuple[np.ndarray, int]:
