@@ -114,8 +114,8 @@ def ridge_stored_order(quick: bool) -> Report:
         findings.append(target(f"`{name}`, error over `direct`'s", ratio, at_most=1.01))
     return Report(
         "Kernel ridge: the Newton step on rows in their stored order",
-        "A Gaussian kernel of bandwidth 3, alpha 1 and 2,048 features. The error is the mean square, "
-        "or the share misclassified, on 100,000 random rows that were left out.",
+        "A Gaussian kernel of bandwidth 3, alpha 1 and 2,048 features. The error is the mean "
+        "square, or the share misclassified, on 100,000 random rows that were left out.",
         rows,
         findings,
     )

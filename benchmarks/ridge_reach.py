@@ -71,16 +71,19 @@ def rare_positives(seed: int, quick: bool) -> Figures:
     import pandas as pd
     from scipy.special import expit
 
-    rng = np.random.default_rng(0)
+    rng, figures = np.random.default_rng(0), []
     X = rng.normal(size=(1_200_000, 8))
-    chance = expit(-7.65 + 1.2 * X[:, 0] + np.sin(2 * X[:, 1]) + 0.6 * X[:, 2] * X[:, 3])
-    rows = Rows(pd.DataFrame(X), rng.random(len(X)) < chance, "logistic")
-    train, test = rows[:200_000], rows[200_000:]
-    ratio = test.error(tables.answers(_fit(train, seed, quick), test.X)) / test.error(
-        chance[200_000:]
-    )
-    name = f"{train.y.mean():.1%} positives in 200,000 synthetic rows: log loss over the truth's"
-    return [(name, ratio, {"at_most": 1.02})]
+    for label, last in (("x3", X[:, 2]), ("x3 x4", X[:, 2] * X[:, 3])):
+        chance = expit(-7.4 + 1.2 * X[:, 0] + np.sin(2 * X[:, 1]) + 0.6 * last)
+        rows = Rows(pd.DataFrame(X), rng.random(len(X)) < chance, "logistic")
+        train, test = rows[:200_000], rows[200_000:]
+        found = test.error(tables.answers(_fit(train, seed, quick), test.X))
+        name = (
+            f"{train.y.mean():.1%} positives in 200,000 rows, with log odds 1.2 x1 + sin 2 x2 + "
+            f"0.6 {label}: log loss over the truth's"
+        )
+        figures.append((name, found / test.error(chance[200_000:]), {"at_most": 1.02}))
+    return figures
 
 
 def intervals(seed: int, quick: bool) -> Figures:
@@ -136,9 +139,9 @@ def ridge_reach(quick: bool) -> Report:
                 findings.append(target(name, float(np.median(values)), **bound))
     return Report(
         "Kernel ridge: later times, new places and rare values",
-        "Default settings, as medians of 3 seeds. `flights` is fitted from its schedule, on January "
-        "to September where later months are the test; linear ridge without the timestamp then has "
-        "an RMSE of 37.7. Intervals are checked in each fifth of the predictions.",
+        "Default settings, as medians of 3 seeds. Where later months are the test, `flights` is "
+        "fitted from its schedule on January to September, and linear ridge without the timestamp "
+        "has an RMSE of 37.7. Intervals are checked in each fifth of the predictions.",
         rows,
         findings,
     )

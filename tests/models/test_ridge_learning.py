@@ -157,6 +157,37 @@ def test_later_times_keep_their_hour_and_weekday_but_not_the_last_days_weather()
     assert np.mean(high - low) == pytest.approx(2 * 1.645 * weather, rel=0.2)
 
 
+def test_december_is_like_january_whatever_stray_dates_there_are():
+    times = pd.date_range("2024-01-01", "2024-12-31", freq="h")
+    summer = (times.month > 3) & (times.month < 11)
+    X, y = pd.DataFrame({"when": times}), 1.0 * ((times.hour + 3 * summer) % 24 < 12)
+    fitted = (times.month <= 9) | (np.arange(len(X)) >= len(X) - 2)
+    december = (times.month == 12) & ~fitted
+    model = ridge(n_features=256).fit(X[fitted], y[fitted])
+    assert model.score(X[december], y[december]) > 0.85  # 0.55 by the mean of the nine months
+
+
+def test_crossed_values_are_learnt_beside_noisy_continuous_columns():
+    rng = np.random.default_rng(0)
+    days, month, day = rng.normal(size=(12, 30)), *rng.integers(0, [[12], [30]], (2, 16_000))
+    X, truth = np.c_[month, day, rng.normal(size=(16_000, 4))], days[month, day]
+    model = ridge(n_features=1024).fit(X[:12_000], truth[:12_000] + rng.normal(size=12_000))
+    assert model._state.design.learning.style == "crossed"
+    assert rmse(model, X[12_000:], truth[12_000:]) < 0.35
+
+
+def test_fine_cells_recall_rows_that_come_again(monkeypatch):
+    (X, y, _), rng = shop(1500), np.random.default_rng(0)
+    y = y + rng.normal(size=len(y))
+    fitted, tested = rng.integers(len(y), size=(2, 3000))
+    errors = []
+    for cells in (choice._FINE_CELLS, 0):
+        monkeypatch.setattr(choice, "_FINE_CELLS", cells)
+        model = ridge(n_features=256, missing="impute").fit(X.iloc[fitted], y[fitted])
+        errors.append(rmse(model, X.iloc[tested], y[tested]))
+    assert errors[0] < 0.9 * errors[1]
+
+
 def test_given_rows_set_the_score_and_are_not_fitted():
     X, y, _ = hours()
     model = ridge(n_features=256).fit(X[:4800], y[:4800], validation=(X[4800:], y[4800:]))

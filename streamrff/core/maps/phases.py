@@ -15,7 +15,7 @@ from streamrff.core.tiles.lanes import LANES
 
 # Rows whose entries are listed at once.
 _TILE_ROWS = 512
-# The parts of a year that have their own seasonal mean, and its weights' concentration: a month wide.
+# The parts of a year that have a seasonal mean of their own, whose weights are a month wide.
 _SEASONS, _CONCENTRATION = 24, 4.0
 
 

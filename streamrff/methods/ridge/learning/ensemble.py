@@ -22,7 +22,7 @@ _EPOCHS, _AT_ROWS, _FALL = 20, 100_000, 0.3
 _LEAST_STEPS = 1280
 # The race of the styles sees at most this many rows each, repeats included.
 _RACE_ROWS = 3_000_000
-# Standard errors by which a block must harm the mean to be left out of it.
+# Standard errors by which a block must harm the mean to be left out. Half decide a race.
 _DOUBT = 1.5
 
 
@@ -49,7 +49,9 @@ def train_ensemble(
     raced = run(
         [Job(style, 1, batch, short, seed + i) for i, style in enumerate(styles_for(lesson))]
     )
-    winner = min(raced, key=lambda trained: trained.error)
+    winner, judges = min(raced, key=lambda trained: trained.error), _judges(lesson)
+    if not clearly_better(lesson.loss, winner.scores, raced[0].scores, *judges, doubt=_DOUBT / 2):
+        winner = raced[0]  # the gentlest
     count = max(2, _FEW_PANELS // panels - len(raced) * (panels == 1))
     # Where a narrow block soon learnt noise, wide ones would too.
     if winner.stopped_early and panels > 1:
@@ -65,10 +67,13 @@ def train_ensemble(
     return Ensemble(PhaseMap(n_inputs, lesson.terms, blocks), coef, lesson.level, members)
 
 
+def _judges(lesson: Lesson) -> tuple[np.ndarray, np.ndarray]:
+    return lesson.Y[: lesson.n_held], lesson.weight[: lesson.n_held]
+
+
 def _best_mean(lesson: Lesson, trained: list[Trained], room: int) -> tuple[Trained, ...]:
     """A block is left out only if the mean is clearly better without it."""
-    held = slice(lesson.n_held)
-    judges = lesson.Y[held], lesson.weight[held]
+    judges = _judges(lesson)
     members: list[Trained] = []
     for one in sorted(trained, key=lambda one: one.error):
         trial = [*members, one]

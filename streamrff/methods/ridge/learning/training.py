@@ -165,7 +165,7 @@ class _Network:
         self, table: np.ndarray, gradient: np.ndarray, moments: np.ndarray, rates: Rates
     ) -> None:
         phases.step_rows(table, gradient, moments[0], rates.rows)
-        phases.step_curves(table, gradient, moments[1], self.layout, self.first.ranks, rates.curves)
+        phases.step_curves(table, gradient, moments[1], self.layout, rates.along, rates.curves)
         gradient[:] = 0
 
     def _move_embedding(self, codes: np.ndarray, gradient: np.ndarray, count: int) -> None:
@@ -177,4 +177,6 @@ class _Network:
 
 
 def _scaled(rates: Rates, factor: float) -> Rates:
-    return Rates((rates.rows * factor).astype("f4"), (rates.curves * factor).astype("f4"))
+    return Rates(
+        (rates.rows * factor).astype("f4"), (rates.curves * factor).astype("f4"), rates.along
+    )
