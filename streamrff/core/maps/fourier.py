@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling, robust_moments
+from streamrff.core.tiles import residual
 from streamrff.core.tiles.fourier import scale_rows, sum_phasors, write_features
-from streamrff.core.tiles.residual import FUNCTIONS, sum_residuals
 
 # Frequencies per call of the sketch loop: a tile of their phases stays in cache.
 _PANEL = 1024
@@ -94,15 +94,16 @@ class FourierMap(FeatureMap):
         self, X: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         U, far = self._scaled(X, basis.dtype)
-        if len(far) or basis.shape[1] != FUNCTIONS:
+        is_narrow = self.n_columns <= residual.MOST_COLUMNS and U.dtype == np.float32
+        if len(far) or basis.shape[1] != residual.FUNCTIONS or not is_narrow:
             return super().sum_residuals(X, basis, target, weight)
         (turns, amplitudes), m = self._operands(U.dtype), len(self.amplitudes)
-        rows = np.concatenate([basis[:m].T, basis[m : 2 * m].T]) * amplitudes
+        waves = basis[: 2 * m] * np.tile(amplitudes, 2)[:, None]
         if self.linear is not None:
             trends = self._trends(U)
             target = target - (linear := trends @ basis[2 * m :])[:, 0]
         unit = weight.max() * max(np.abs(target).max(), 1.0)  # keeps the sums in float32's range
-        scores, total = sum_residuals(U, turns, np.ascontiguousarray(rows), target, weight / unit)
+        scores, total = residual.sum_residuals(U, turns, waves, target, weight / unit)
         total *= unit * np.tile(self.amplitudes, 2)
         if self.linear is None:
             return scores.astype(np.float64), total[None]

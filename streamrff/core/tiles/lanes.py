@@ -22,6 +22,14 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _COSINE, _SINE = tuple(map(np.float32, COS32)), tuple(map(np.float32, SIN32))
 
 
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A float32 copy that starts on a cache line, so that no load of lanes straddles two."""
+    room = np.empty(values.size + 16, np.float32)
+    copy = room[-room.ctypes.data % 64 // 4 :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
 class _Lanes(types.Type):
     def __init__(self) -> None:
         super().__init__("lanes")

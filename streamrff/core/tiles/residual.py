@@ -1,108 +1,96 @@
-"""The residuals of a Fourier model and their sums with its features, in one visit to each tile."""
+"""The residuals of a Fourier model and their sums with its features, in one visit to each row."""
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled
-from streamrff.core.tiles.fourier import tile_rows
-from streamrff.core.tiles.trig import cos_sin
+from streamrff.core.tiles.compile import compiled, inline
+from streamrff.core.tiles.lanes import LANES, aligned, cos_sin, filled, load, store, total
 
 # The model, and three more functions that ride along.
 FUNCTIONS = 4
-# Up to this many columns, a plain loop gives the phases faster than BLAS, which first packs them.
-_NARROW = 12
+# Beyond this many columns, BLAS gives the phases faster.
+MOST_COLUMNS = 64
+# Rows whose features stay in the L1 cache, and rows that are summed in float32.
+_GROUP, _TILE_ROWS = 4, 256
 
 
-@compiled
-def _phases(
-    u: np.ndarray, v: np.ndarray, turns: np.ndarray, first: np.ndarray, second: np.ndarray
-) -> None:
-    """u @ turns and v @ turns, four columns at a time."""
-    for k in range(0, len(u), 4):
-        u0, u1, u2, u3 = u[k], u[k + 1], u[k + 2], u[k + 3]
-        v0, v1, v2, v3 = v[k], v[k + 1], v[k + 2], v[k + 3]
-        t0, t1, t2, t3 = turns[k], turns[k + 1], turns[k + 2], turns[k + 3]
-        if k == 0:
-            for j in range(len(first)):
-                a, b, c, d = t0[j], t1[j], t2[j], t3[j]
-                first[j] = u0 * a + u1 * b + u2 * c + u3 * d
-                second[j] = v0 * a + v1 * b + v2 * c + v3 * d
-        else:
-            for j in range(len(first)):
-                a, b, c, d = t0[j], t1[j], t2[j], t3[j]
-                first[j] += u0 * a + u1 * b + u2 * c + u3 * d
-                second[j] += v0 * a + v1 * b + v2 * c + v3 * d
-
-
-@compiled
-def _evaluate(
-    first: np.ndarray, second: np.ndarray, basis: np.ndarray, Z: np.ndarray, out: np.ndarray
-) -> None:
-    """Two rows of phases at a time, so that each load of ``basis`` serves both."""
-    a0, a1, a2, a3 = basis[0], basis[1], basis[2], basis[3]
-    b0, b1, b2, b3 = basis[4], basis[5], basis[6], basis[7]
-    cos0, sin0, cos1, sin1 = Z[0], Z[1], Z[2], Z[3]
-    p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = out.dtype.type(0)
-    for j in range(len(first)):
-        c, s = cos_sin(first[j])
-        d, t = cos_sin(second[j])
-        cos0[j], sin0[j], cos1[j], sin1[j] = c, s, d, t
-        p0 += c * a0[j] + s * b0[j]
-        p1 += c * a1[j] + s * b1[j]
-        p2 += c * a2[j] + s * b2[j]
-        p3 += c * a3[j] + s * b3[j]
-        q0 += d * a0[j] + t * b0[j]
-        q1 += d * a1[j] + t * b1[j]
-        q2 += d * a2[j] + t * b2[j]
-        q3 += d * a3[j] + t * b3[j]
-    out[0, 0], out[0, 1], out[0, 2], out[0, 3] = p0, p1, p2, p3
-    out[1, 0], out[1, 1], out[1, 2], out[1, 3] = q0, q1, q2, q3
-
-
-@compiled
-def _add_two(total: np.ndarray, first: np.ndarray, second: np.ndarray, by: np.ndarray) -> None:
-    u, v = by[0], by[1]
-    for j in range(len(total)):
-        total[j] += u * first[j] + v * second[j]
-
-
-@compiled
 def sum_residuals(
     U: np.ndarray, turns: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For z = [cos, sin] of U @ turns: the scores z @ B, and the sum of w (target - score 0) z.
+    """For z = [cos, sin] of U @ turns: the scores z @ basis, and the sum of w (target - score 0) z.
 
-    ``basis`` holds B's columns as rows: ``FUNCTIONS`` for the cosines, then as many for the sines.
+    It works in float32, and ``basis`` has ``FUNCTIONS`` columns.
     """
-    (n, d), m, step = U.shape, turns.shape[1], tile_rows(turns)
-    narrow = d <= _NARROW
-    if narrow:
-        U, turns = _padded(U, n, -(-d // 4) * 4), _padded(turns, -(-d // 4) * 4, m)
-    phases, Z = np.empty((step, m), U.dtype), np.empty((4, m), U.dtype)
-    scores, pull = np.empty((n + 1, FUNCTIONS), U.dtype), np.empty(2, U.dtype)
-    tile, total = np.empty((2, m), U.dtype), np.zeros((2, m))
-    for start in range(0, n, step):
-        stop = min(start + step, n)
-        if not narrow:
-            np.dot(U[start:stop], turns, phases[: stop - start])
-        tile[:] = 0
-        for row in range(start, stop, 2):
-            other = min(row + 1, stop - 1)
-            if narrow:
-                _phases(U[row], U[other], turns, phases[0], phases[1])
-            i, k = (0, 1) if narrow else (row - start, other - start)
-            _evaluate(phases[i], phases[k], basis, Z, scores[row : row + 2])
-            pull[0] = weight[row] * (target[row] - scores[row, 0])
-            pull[1] = weight[other] * (target[other] - scores[other, 0]) * (other - row)
-            _add_two(tile[0], Z[0], Z[2], pull)
-            _add_two(tile[1], Z[1], Z[3], pull)
-        total += tile
-    return scores[:-1], total.ravel()
+    m, panels = turns.shape[1], -(-turns.shape[1] // LANES)
+
+    def by_panel(rows: np.ndarray) -> np.ndarray:
+        padded = np.pad(rows, ((0, 0), (0, panels * LANES - m)))
+        return aligned(padded.reshape(-1, panels, LANES).transpose(1, 0, 2))
+
+    extra = -len(U) % _GROUP
+    rows = np.pad(U, ((0, extra), (0, 0))), np.pad(target, (0, extra)), np.pad(weight, (0, extra))
+    sizes = (panels, _GROUP, 2), (_GROUP, FUNCTIONS), (panels, 2)
+    scratch = tuple(aligned(np.zeros((*size, LANES))) for size in sizes)
+    operands = by_panel(turns), by_panel(basis.T.reshape(2 * FUNCTIONS, m))
+    scores, sums = _sweep(rows, *operands, scratch)
+    return scores[: len(U)], sums.transpose(1, 0, 2).reshape(2, -1)[:, :m].ravel()
 
 
 @compiled
-def _padded(matrix: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    if matrix.shape == (rows, columns):
-        return matrix
-    out = np.zeros((rows, columns), matrix.dtype)
-    out[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return out
+def _sweep(
+    rows: tuple[np.ndarray, ...],
+    turns: np.ndarray,
+    basis: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+) -> tuple[np.ndarray, np.ndarray]:
+    (U, target, weight), (Z, parts, tile) = rows, scratch
+    scores, sums = np.empty((len(U), FUNCTIONS), np.float32), np.zeros(tile.shape)
+    pull = np.empty(_GROUP, np.float32)
+    for start in range(0, len(U), _GROUP):
+        for slot in range(_GROUP * FUNCTIONS):
+            store(parts, slot * LANES, filled(0))
+        for panel in range(len(turns)):
+            for r in range(0, _GROUP, 2):
+                _two_rows(U, start, r, panel, turns, basis, Z, parts)
+        for r in range(_GROUP):
+            for f in range(FUNCTIONS):
+                scores[start + r, f] = total(load(parts, (r * FUNCTIONS + f) * LANES))
+            pull[r] = weight[start + r] * (target[start + r] - scores[start + r, 0])
+        for panel in range(len(turns)):
+            for half in range(2):
+                own = load(tile, (2 * panel + half) * LANES)
+                for r in range(_GROUP):
+                    own = own + load(Z, (2 * (panel * _GROUP + r) + half) * LANES) * pull[r]
+                store(tile, (2 * panel + half) * LANES, own)
+        if (start + _GROUP) % _TILE_ROWS == 0:
+            sums += tile
+            tile[:] = 0
+    return scores, sums + tile
+
+
+@inline
+def _two_rows(
+    U: np.ndarray,
+    start: int,
+    r: int,
+    panel: int,
+    turns: np.ndarray,
+    basis: np.ndarray,
+    Z: np.ndarray,
+    parts: np.ndarray,
+) -> None:
+    """Their features, and their scores lane by lane. Each load of an operand serves both."""
+    first, second, d = filled(0), filled(0), U.shape[1]
+    for k in range(d):
+        column = load(turns, (panel * d + k) * LANES)
+        first, second = first + column * U[start + r, k], second + column * U[start + r + 1, k]
+    at, (cos0, sin0) = 2 * (panel * _GROUP + r) * LANES, cos_sin(first)
+    store(Z, at, cos0)
+    store(Z, at + LANES, sin0)
+    cos1, sin1 = cos_sin(second)
+    store(Z, at + 2 * LANES, cos1)
+    store(Z, at + 3 * LANES, sin1)
+    for f in range(FUNCTIONS):
+        own, at = 2 * (panel * FUNCTIONS + f) * LANES, (r * FUNCTIONS + f) * LANES
+        a, b, other = load(basis, own), load(basis, own + LANES), at + FUNCTIONS * LANES
+        store(parts, at, load(parts, at) + cos0 * a + sin0 * b)
+        store(parts, other, load(parts, other) + cos1 * a + sin1 * b)

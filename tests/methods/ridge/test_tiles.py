@@ -72,7 +72,7 @@ def test_a_cell_is_ridge_on_its_own_rows_and_leaves_each_out_exactly():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), ("f8", 1e-10)])
-@given(st.integers(1, 150), st.integers(1, 20), st.integers(1, 150), st.integers(1, 4))
+@given(st.integers(1, 600), st.integers(1, 20), st.integers(1, 150), st.sampled_from([4, 4, 1]))
 def test_the_fused_residuals_are_the_dense_ones(dtype, tolerance, n, d, m, count):
     rng, features = np.random.default_rng(n), feature_map(d, m)
     X, basis = rng.normal(size=(n, d)), rng.normal(size=(2 * m, count)).astype(dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from streamrff.core.maps.phases import Tables
 from streamrff.core.maps.terms import RANK, lay_out
 from streamrff.core.tiles import phases
-from streamrff.core.tiles.lanes import LANES
+from streamrff.core.tiles.lanes import LANES, aligned
 from streamrff.methods.ridge.learning.lesson import Lesson
 from streamrff.methods.ridge.learning.styles import Rates, Style, begin
 
@@ -98,14 +98,14 @@ class _Network:
         self.counts = np.concatenate([[], *(lesson.counts[t] for t in self.embedded)])
         # The phases, the effects (a lane for each output), the embeddings and the coefficients.
         shapes = (n_rows, LANES), (len(self.counts), RANK), (job.panels, outputs, 2, LANES)
-        self.parameters = [self.first.table, *(np.zeros(shape, "f4") for shape in shapes)]
+        self.parameters = [aligned(self.first.table), *map(_zeros, shapes)]
         # Of each panel and then of the effects: for the rows by themselves, and for the curves.
-        self.moments = np.zeros((job.panels + 1, 2, n_rows, 2, LANES), "f4")
+        self.moments = _zeros((job.panels + 1, 2, n_rows, 2, LANES))
         self.coef_moments = np.zeros((job.panels, 2 * outputs, 2, LANES), "f4")
         self.squares, self.typical = np.full(len(self.counts), _EMBEDDING_INERTIA), 0.0
-        self.Z = np.empty(job.panels * job.batch * 2 * LANES, "f4")
-        self.by_table, self.by_coef = np.zeros(shapes[0], "f4"), np.zeros(shapes[2][1:], "f4")
-        self.by_effects = np.zeros(shapes[0], "f4")
+        self.Z = _zeros((job.panels, job.batch, 2, LANES))
+        self.by_table, self.by_coef = _zeros(shapes[0]), _zeros(shapes[2][1:])
+        self.by_effects = _zeros(shapes[0])
         self.origin = lesson.origin.astype("f4")
 
     def scores(self, parameters: list[np.ndarray], places: np.ndarray) -> np.ndarray:
@@ -174,6 +174,10 @@ class _Network:
         )
         gradient = gradient / np.float32(math.sqrt(self.typical) + 1e-20)
         phases.step_embedding(self.parameters[2], self.squares, codes, gradient, _EMBEDDING_RATE)
+
+
+def _zeros(shape: tuple[int, ...]) -> np.ndarray:
+    return aligned(np.zeros(shape, "f4"))
 
 
 def _scaled(rates: Rates, factor: float) -> Rates:
