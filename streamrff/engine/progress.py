@@ -24,10 +24,11 @@ def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
         yield lambda done: None
         return
     shown: list[Any] = []
+    at_once = wanted != "auto" and name != "sample"  # that work comes in many short pieces
 
     def advance(done: int) -> None:
         elapsed = time.monotonic() - began
-        if not shown and (wanted != "auto" or (elapsed > _DELAY_SECONDS and done < total)):
+        if not shown and (at_once or (elapsed > _DELAY_SECONDS and done < total)):
             shown.append(view(name, total))
         if shown:
             timing = f"ETA {_clock(elapsed * (total - done) / done)}" if done else "working"

@@ -12,7 +12,7 @@ import streamrff as sr
 from streamrff.methods.ridge import choice
 
 N, FIXED = 150_000, {"bandwidth": 1.5, "n_features": 128, "standardize": False, "random_state": 0}
-pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot", "ignore:These .* are far")
 
 
 def truth(X):

@@ -12,7 +12,7 @@ from streamrff.core.statistics.sample import RowSample
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
-from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.outputs import Growth, RidgeFit
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.tuning.features import Tuning
 from streamrff.methods.ridge.validation import Goal, Solution
@@ -90,6 +90,7 @@ class Learning:
     kernel_share: float  # of the tuned kernel's model, in the blend
     fitted_share: float  # the fitted rows' deviance, over that of the held ones
     stopped_early: bool
+    held_error: float  # the held rows' mean deviance, which the fades' inflation multiplies
 
 
 @record
@@ -111,6 +112,13 @@ class RidgeDesign:
     def identity(self) -> Any:
         sizes = self.compares, self.sample_rows, self.seed
         return self.features, self.solver.identity, self.columns, self.coding, sizes
+
+    def growth(self, found: Solution) -> Growth:
+        """Cells and further rows cut the error inside the data, but not what is added beyond it."""
+        if self.learning is None or self.solver.loss != "squared" or not self.learning.held_error:
+            return Growth(self.features)
+        share = found.left_out_error.sum() / self.learning.held_error
+        return Growth(self.features, usual=float(np.clip(share, 1e-3, 1.0)))
 
     def coded(self, rows: Block) -> tuple[Block, np.ndarray | None]:
         """With the targets and weights that the pass will give them; and their classes."""

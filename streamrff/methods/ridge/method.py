@@ -203,7 +203,7 @@ class Ridge(Method):
         if left_out is None:  # an early file has only the mean squares of these errors
             more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
             left_out = rows.y - more * (rows.y - predictor(rows.X).reshape(rows.y.shape))
-        spreads, growth = fit_spreads(rows, left_out, is_code, coverage), Growth(design.features)
+        spreads, growth = fit_spreads(rows, left_out, is_code, coverage), design.growth(found)
         if design.solver.has_deviation and not (design.learning or predictor.is_log):
             deviation = self.deviation(design, totals, fit)
             growth = Growth(design.features, deviation, np.median(deviation(rows.X[:512]), axis=0))

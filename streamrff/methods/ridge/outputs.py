@@ -106,6 +106,7 @@ class Deviation:
     slope: np.ndarray
     flat: bool
     expected: Predictor | None = None
+    beyond: "Growth | None" = None
 
     @classmethod
     def of(
@@ -135,7 +136,8 @@ class Deviation:
                 leverage = np.square(Z @ self.rotation) @ self.gains
             out[start : start + _TILE_ROWS] = self.slope * (leverage + self.least)
         mean = 1.0 if self.expected is None else self.expected(X).reshape(out.shape)
-        out = np.sqrt(mean * (self.noise + mean * out) * self.features.novelty(X)[1][:, None])
+        out = np.sqrt(mean * (self.noise + mean * out))
+        out *= 1.0 if self.beyond is None else self.beyond(X)[:, None]
         return out[:, 0] if self.flat else out
 
 
@@ -145,11 +147,13 @@ class Growth:
 
     features: FeatureMap
     deviation: Any = None  # for features that do not tell their ``novelty``
-    usual: Any = 1.0
+    usual: Any = (
+        1.0  # of that; or the final squared error, over the one that ``novelty`` multiplies
+    )
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         if self.deviation is None:
-            return np.sqrt(self.features.novelty(X)[1])
+            return np.sqrt(1 + (self.features.novelty(X)[1] - 1) / self.usual)
         return np.maximum(self.deviation(X) / np.maximum(self.usual, 1e-300), 1.0)
 
 

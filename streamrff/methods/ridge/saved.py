@@ -43,7 +43,11 @@ add(
     validation=None,
 )
 
-add("learning", design.Learning, "style n_rows n_blocks kernel_share fitted_share stopped_early")
+add(
+    "learning",
+    design.Learning,
+    "style n_rows n_blocks kernel_share fitted_share stopped_early held_error",
+)
 add("kernel-scores", rival.KernelScores, "features coef intercept bounds is_log calibration mix")
 add("local-coordinates", partition.Coordinates, "tables center")
 add("local-partition", partition.Partition, "nodes children centers turns bandwidth")

@@ -94,10 +94,8 @@ def learn(
     if not kept:
         return replace(design, tuning=tuning)
 
-    mass = (
-        held.weights
-        @ loss.slopes(found.features.project(held.X, found.coef) + found.intercept, held.y)[1]
-    )
+    own = found.features.project(held.X, found.coef) + found.intercept
+    mass = held.weights @ loss.slopes(own, held.y)[1]
     probes = np.zeros((features.n_features + 1, PROBES))
     probes[-1, 0] = 1.0  # a prior leaves no direction unknown, so all rows count alike
     start = Start(
@@ -126,7 +124,9 @@ def learn(
         compares=design.compares and plain.n_columns <= 128,
         n_targets=rows.y.shape[1],
         sample_rows=int(np.clip(unseen * sample.n_rows, design.sample_rows, _MOST_HELD)),
-        learning=_report(found, share, len(rows)),
+        learning=_report(
+            found, share, len(rows), np.average(loss.deviance(own, held.y), weights=held.weights)
+        ),
     )
     return Recoded(learnt, encoding)
 
@@ -192,9 +192,15 @@ def _cells(
     return Cells(features, coordinates, tuple(partitions), *parts)
 
 
-def _report(found: Ensemble, kernel_share: float, n_rows: int) -> Learning:
+def _report(found: Ensemble, kernel_share: float, n_rows: int, error: float) -> Learning:
     best = found.members[0]
     overfit = best.fitted_error / best.error if best.error > 0 else 1.0
     return Learning(
-        best.job.style.name, n_rows, len(found.members), kernel_share, overfit, best.stopped_early
+        best.job.style.name,
+        n_rows,
+        len(found.members),
+        kernel_share,
+        overfit,
+        best.stopped_early,
+        error,
     )

@@ -108,7 +108,10 @@ def _for_numbers(
             edges = term.values(rows.X) - distance * np.sign(offsets[chosen])
             ends = judge.without(rows.X, lost), judge.edge(rows.X, lost.term, edges)
             trust, error = judge.weigh(rows, *ends)
-            found.append((distance, trust, error / max(errors[chosen].sum(), 1e-300)))
+            added = (error - errors[chosen].sum()) / rows.weights.sum()
+            found.append(
+                (distance, trust, 1 + added / max(errors.sum() / held.weights.sum(), 1e-300))
+            )
     distances, trusts, inflation = np.array(found).T
     trusts, inflation = np.minimum.accumulate(trusts), np.maximum.accumulate(inflation)
     if given is not None and len(found) > 1:

@@ -120,7 +120,8 @@ class Newton(Solver):
             solving.design = replace(solving.design, solver=replace(self, cells=None))
 
     def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
-        return Deviation.of(totals.equations.equations(), totals, fit, goal.intercept)
+        inside = Deviation.of(totals.equations.equations(), totals, fit, goal.intercept)
+        return replace(inside, beyond=design.growth(fit.solution))
 
     def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
         return on_halving(totals.equations.equations(), float(np.median(found.alpha)), totals, goal)
