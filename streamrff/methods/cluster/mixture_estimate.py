@@ -9,7 +9,7 @@ from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
 from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder.checks import decoding_warnings, sampled_warnings
-from streamrff.methods.cluster.decoder.fit import Target, make_target, refine
+from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
 from streamrff.methods.cluster.decoder.recovery import (
     MOST_FULL_COLUMNS,
     Recovery,
@@ -70,19 +70,19 @@ def solve_mixture(
     points = Points(space.coordinates(X), weight)
     mixture, likelihood, family = _most_likely(points, model, rng)
 
-    target = None if coreset and coreset.complete else _target(sketch, space, family)
-    if target is not None and coreset is None:
-        fitting, judging = target.split()
+    observed = None if coreset and coreset.complete else _observed(sketch, space, family)
+    if observed is not None and coreset is None:
+        fitting, judging = observed.split()
         matched = _match(fitting, mixture, family, sketch.noise, rng)
         if (loss := judging.loss(matched)) < max(_TRUE_MODEL * sketch.noise, recovery.loss / 2):
-            matched = _match(target, matched, family, sketch.noise, None)
-            matched = _widen(target, matched, family, max(loss, sketch.noise))
+            matched = _match(observed, matched, family, sketch.noise, None)
+            matched = _widen(observed, matched, family, max(loss, sketch.noise))
             # Matching can ignore tails, which likelihood does not forgive.
-            seen = blurred(matched, _BLUR * target.finest).posterior(points.X)[0]
+            seen = blurred(matched, _BLUR * observed.finest).posterior(points.X)[0]
             if weight @ seen > likelihood - _TAIL_SLACK * X.shape[1]:
                 mixture = matched
-    elif target is not None:
-        matched = _widen(target, _match(target, mixture, family, sketch.noise, None), family, 0)
+    elif observed is not None:
+        matched = _widen(observed, _match(observed, mixture, family, sketch.noise, None), family, 0)
         optimism = _unknowns(model, X.shape[1]) * float(weight @ weight)
         if weight @ matched.posterior(points.X)[0] > likelihood - optimism:
             mixture = matched
@@ -175,7 +175,7 @@ def _most_likely(
     return *expectation_maximization(points, best, family, tolerance=1e-4, max_steps=100), family
 
 
-def _target(sketch: RowSketch, density: Density, family: Family) -> Target | None:
+def _observed(sketch: RowSketch, density: Density, family: Family) -> Observed | None:
     """The sketch in the model's coordinates, unless it cannot determine the model."""
     (_, r), own, space = sketch.map.frequencies.shape, sketch.map.metric.scaling, density.scaling
     if r < len(own.scale) or (family.shape == "full" and r > MOST_FULL_COLUMNS):
@@ -186,28 +186,32 @@ def _target(sketch: RowSketch, density: Density, family: Family) -> Target | Non
         W = W @ np.linalg.inv(density.whitening).T
         high = np.maximum(-low, high) @ np.abs(density.whitening)
         low = -high
-    return make_target(family.shape, W, sketch.values, low, high, sketch.added_share)
+    return observe(family.shape, W, sketch.values, low, high, sketch.added_share)
 
 
 def _match(
-    target: Target, mixture: Mixture, family: Family, noise: float, rng: np.random.Generator | None
+    observed: Observed,
+    mixture: Mixture,
+    family: Family,
+    noise: float,
+    rng: np.random.Generator | None,
 ) -> Mixture:
     """The nearby mixture that best matches the sketch. With ``rng``, components may be swapped."""
-    settle = partial(refine, target, max_steps=600, tolerance=1e-3, fixed_roots=family.identity)
+    settle = partial(refine, observed, max_steps=600, tolerance=1e-3, fixed_roots=family.identity)
     mixture, loss = settle(mixture)
     if rng is not None and not family.identity and loss > noise:
-        swapped, swapped_loss = settle(grow(target, mixture, len(mixture), 0.0, rng))
+        swapped, swapped_loss = settle(grow(observed, mixture, len(mixture), 0.0, rng))
         if swapped_loss < loss and len(swapped) == len(mixture):
             return swapped
     return mixture
 
 
-def _widen(target: Target, mixture: Mixture, family: Family, noise: float) -> Mixture:
+def _widen(observed: Observed, mixture: Mixture, family: Family, noise: float) -> Mixture:
     """Raise variances to their own uncertainty: one too small costs far more than one too large."""
-    found = target.atoms(mixture)
-    information = np.einsum("kpj,kpj->kj", found, found) * target.precision.ravel()
+    found = observed.atoms(mixture)
+    information = np.einsum("kpj,kpj->kj", found, found) * observed.precision.ravel()
     information *= mixture.weights[:, None] ** 2
-    W = target.frequencies.astype(np.float64)
+    W = observed.frequencies.astype(np.float64)
     variances, axes = mixture.variances, None
     if mixture.shape == "full":
         variances, axes = np.linalg.eigh(mixture.covariances)
@@ -216,6 +220,6 @@ def _widen(target: Target, mixture: Mixture, family: Family, noise: float) -> Mi
         curvature = information @ W**4
     unknowns = mixture.means.size + mixture.roots.size
     error = np.sqrt(4 * noise / unknowns / (curvature + 1e-300))
-    variances = np.hypot(variances, np.minimum(error, 10 * target.finest**2))
+    variances = np.hypot(variances, np.minimum(error, 10 * observed.finest**2))
     spread = variances if axes is None else (axes * variances[:, None]) @ axes.transpose(0, 2, 1)
     return with_spread(mixture.weights, mixture.means, spread, family)

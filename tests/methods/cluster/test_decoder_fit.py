@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import rosen, rosen_der
 from scipy.stats import multivariate_normal
 
-from streamrff.methods.cluster.decoder.fit import make_target, refine
+from streamrff.methods.cluster.decoder.fit import observe, refine
 from streamrff.methods.cluster.decoder.growth import ascents, prune, splits
 from streamrff.methods.cluster.decoder.lbfgs import minimize
 from streamrff.methods.cluster.lloyd import Points
@@ -31,7 +31,7 @@ def target_of(mixture, rng, reach=30.0):
     d = mixture.means.shape[1]
     W = rng.normal(size=(300, d)) * np.geomspace(0.03, 0.8, 300)[:, None]
     values = mixture.weights @ characteristic(mixture, W)
-    return make_target(mixture.shape, W, values, np.full(d, -reach), np.full(d, reach)), W
+    return observe(mixture.shape, W, values, np.full(d, -reach), np.full(d, reach)), W
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -39,8 +39,8 @@ def target_of(mixture, rng, reach=30.0):
 def test_atoms_equal_the_gaussian_characteristic_function(shape, spread):
     rng = np.random.default_rng(0)
     mixture = random_mixture(shape, rng, spread=spread)
-    target, W = target_of(mixture, rng, reach=5 * spread)
-    atoms = target.atoms(mixture)[:, :, : len(W)]
+    observed, W = target_of(mixture, rng, reach=5 * spread)
+    atoms = observed.atoms(mixture)[:, :, : len(W)]
     np.testing.assert_allclose(
         atoms[:, 0] + 1j * atoms[:, 1], characteristic(mixture, W), atol=5e-6
     )
@@ -54,7 +54,7 @@ def test_the_true_distribution_scores_the_noise_floor():
     for _ in range(150):
         X = mixture.draw(n, rng)[0]
         values = np.exp(1j * X @ W.T).mean(axis=0)
-        losses.append(make_target("diag", W, values, X.min(axis=0), X.max(axis=0)).loss(mixture))
+        losses.append(observe("diag", W, values, X.min(axis=0), X.max(axis=0)).loss(mixture))
     assert np.mean(losses) * n == pytest.approx(1, abs=0.15)
 
 
@@ -92,11 +92,11 @@ def test_a_component_over_two_clusters_is_split_along_their_axis(d):
     axis = rng.choice([-1.0, 1.0], d) / np.sqrt(d)
     pair = from_variances("diag", np.full(2, 0.5), np.outer([8, -8], axis), np.ones(2))
     W = rng.normal(size=(4000, d)) * 0.2 / np.sqrt(d)
-    target = make_target(
+    observed = observe(
         "diag", W, pair.weights @ characteristic(pair, W), *np.outer([-9, 9], np.ones(d))
     )
     one = from_variances("diag", np.ones(1), np.zeros((1, d)), 1 + 64 * axis[None] ** 2)
-    gap = np.subtract(*splits(target, one, 1)[0].means)
+    gap = np.subtract(*splits(observed, one, 1)[0].means)
     assert abs(gap @ axis) > 0.9 * np.linalg.norm(gap) > 0
 
 

@@ -27,7 +27,7 @@ _MOST_EMPHASIS = 18.0  # on low frequencies: more would starve the bulk to serve
 
 
 @dataclass(frozen=True)
-class Target:
+class Observed:
     """A sketch, tiled for the kernels. Padding frequencies have no precision."""
 
     shape: Shape
@@ -51,13 +51,13 @@ class Target:
         """Gains are judged against this share of the loss, as no fit removes the added noise."""
         return max(1 / (1 + self.added), _LEAST_EXPLICABLE)
 
-    def part(self, chosen: np.ndarray) -> "Target":
+    def part(self, chosen: np.ndarray) -> "Observed":
         """The loss of the frequencies marked in ``chosen``, with the same noise floor."""
         precision = self.precision * chosen.reshape(self.precision.shape)
         variance = np.maximum(1 - (self.values**2).sum(axis=0), _LEAST_VARIANCE) + self.added
         return replace(self, precision=precision / np.sum(precision * variance))
 
-    def split(self) -> tuple["Target", "Target"]:
+    def split(self) -> tuple["Observed", "Observed"]:
         """The losses of most frequencies, to fit, and of the others, to judge the fit."""
         count = np.count_nonzero(self.precision)
         if count < 2:
@@ -103,14 +103,14 @@ def top_frequency(frequencies: np.ndarray) -> float:
     return 1.25 * float(np.quantile(np.linalg.norm(frequencies, axis=1), 0.8))
 
 
-def make_target(
+def observe(
     shape: Shape,
     frequencies: np.ndarray,
     values: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     added: float = 0.0,
-) -> Target:
+) -> Observed:
     """Prepare a sketch whose origin is near the rows and whose top frequency is about 1."""
     m, d = frequencies.shape
     padding = -m % _TILE
@@ -130,7 +130,7 @@ def make_target(
     quadratics = quadratics.reshape(len(turns), _TILE, -1).astype(np.float32, order="C")
     phase_type = np.float32 if radians.max() < _FLOAT32_RADIANS else np.float64
     parts = np.pad([values.real, values.imag], ((0, 0), (0, padding)))
-    return Target(
+    return Observed(
         shape,
         W.astype(np.float32),
         np.ascontiguousarray(turns.transpose(0, 2, 1), phase_type),
@@ -145,7 +145,7 @@ def make_target(
 
 
 def refine(
-    target: Target,
+    observed: Observed,
     mixture: Mixture,
     *,
     max_steps: int,
@@ -158,7 +158,7 @@ def refine(
     """
     n, d = mixture.means.shape
     start = np.concatenate([np.sqrt(mixture.weights), mixture.means.ravel(), mixture.roots.ravel()])
-    units = _natural_units(target, mixture)
+    units = _natural_units(observed, mixture)
     if fixed_roots:
         units[n + n * d :] = 0
     upper = np.triu_indices(d)
@@ -173,7 +173,7 @@ def refine(
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         b, trial = unpack(x)
-        loss, score, d_means, d_decays = target.misfit(trial)
+        loss, score, d_means, d_decays = observed.misfit(trial)
         d_b = 4 * b * (score - trial.weights @ score) / (b @ b)
         d_means *= 4 * np.pi * trial.weights[:, None]
         d_decays *= 2 * trial.weights[:, None]
@@ -185,26 +185,26 @@ def refine(
             d_roots = 2 * d_decays * trial.roots
         return loss, units * np.concatenate([d_b, d_means.ravel(), d_roots.ravel()])
 
-    tolerance *= target.explicable
+    tolerance *= observed.explicable
     x, loss = minimize(objective, np.zeros_like(start), max_steps=max_steps, tolerance=tolerance)
     return unpack(x)[1], loss
 
 
-def _natural_units(target: Target, mixture: Mixture) -> np.ndarray:
+def _natural_units(observed: Observed, mixture: Mixture) -> np.ndarray:
     """1 / sqrt(curvature) of each variable, from the diagonal of the Gauss-Newton matrix."""
-    errors = target.errors(mixture)
+    errors = observed.errors(mixture)
     norms = np.einsum("ij,ij->i", errors, errors).astype(np.float64) + 1e-12
     loss = float(np.sum((mixture.weights.astype(np.float32) @ errors) ** 2))
-    found = target.atoms(mixture)
-    energy = np.einsum("kpj,kpj->kj", found, found) * target.precision.ravel()
-    squares = target.frequencies**2
+    found = observed.atoms(mixture)
+    energy = np.einsum("kpj,kpj->kj", found, found) * observed.precision.ravel()
+    squares = observed.frequencies**2
     # A light component's curvature comes mostly from the residual that pulls on it.
     weights = np.maximum(mixture.weights, _LIGHTEST)
     damped = weights + _DAMPING * np.sqrt(loss / norms / len(mixture))
     size = (2 * weights * damped)[:, None]
     second = (energy @ squares).astype(np.float64) + 1e-30
     fourth = (energy @ (squares * squares.mean(axis=1, keepdims=True))).astype(np.float64) + 1e-60
-    width = mixture.variances + (_LEAST_ROOT * target.finest) ** 2
+    width = mixture.variances + (_LEAST_ROOT * observed.finest) ** 2
     for_roots = size * fourth * 3 * (0.5 * width + 0.5 * width.mean(axis=1, keepdims=True))
     if mixture.shape == "spherical":
         for_roots = for_roots.sum(axis=1) * squares.shape[1] / 3

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from streamrff.core.tiles.atoms import correlate
-from streamrff.methods.cluster.decoder.fit import Target
+from streamrff.methods.cluster.decoder.fit import Observed
 from streamrff.methods.cluster.mixture import Mixture, from_variances, join
 
 _SPLIT_SHARES = (0.5, 0.85)  # how much of a component's width a split turns into separation
@@ -17,21 +17,21 @@ _MOST_EIGEN_COLUMNS = 64
 _RIDGE = 1e-7  # of the unit diagonal: components may coincide
 
 
-def splits(target: Target, mixture: Mixture, count: int) -> tuple[Mixture, np.ndarray]:
+def splits(observed: Observed, mixture: Mixture, count: int) -> tuple[Mixture, np.ndarray]:
     """The halves of the ``count`` components that gain most from a split, and those components."""
-    found, errors = target.atoms(mixture), target.errors(mixture)
+    found, errors = observed.atoms(mixture), observed.errors(mixture)
     weights = mixture.weights.astype(np.float32)
     residual = -(weights @ errors)
-    pull = residual.reshape(2, -1) * np.sqrt(target.precision).ravel()
+    pull = residual.reshape(2, -1) * np.sqrt(observed.precision).ravel()
     bend = np.einsum("kpj,pj->kj", found, pull)
-    axes = [_widening_axes(target.frequencies, bend), _longest_axes(mixture)]
+    axes = [_widening_axes(observed.frequencies, bend), _longest_axes(mixture)]
 
     trials, gains = [], []
     for axis in axes:
         for share in _SPLIT_SHARES:
             halves = _halve(mixture, axis, share)
             trials.append(halves)
-            left, right = (target.errors(half) for half in halves)
+            left, right = (observed.errors(half) for half in halves)
             gains.append(_split_gain(left - errors, right - errors, residual, mixture.weights))
     best, gain = np.argmax(gains, axis=0), np.max(gains, axis=0)
     chosen = np.argsort(-gain / _mass_near(mixture, mixture))[:count]
@@ -100,27 +100,27 @@ def _split_gain(
     return np.max(gains, axis=0)
 
 
-def ascents(target: Target, mixture: Mixture, count: int, rng: np.random.Generator) -> Mixture:
+def ascents(observed: Observed, mixture: Mixture, count: int, rng: np.random.Generator) -> Mixture:
     """Up to ``count`` round components at peaks of the residual, found from wide to narrow."""
     n, d = 3 * count, mixture.means.shape[1]
-    residual = -(mixture.weights.astype(np.float32) @ target.errors(mixture))
-    pull = residual.reshape(target.values.shape) * np.sqrt(target.precision)
-    means, widths = _ascent_starts(target, mixture, n, rng)
+    residual = -(mixture.weights.astype(np.float32) @ observed.errors(mixture))
+    pull = residual.reshape(observed.values.shape) * np.sqrt(observed.precision)
+    means, widths = _ascent_starts(observed, mixture, n, rng)
     typical = np.sqrt(np.median(mixture.variances.mean(axis=1)))
-    shrink = np.minimum(max(0.7 * typical, target.finest) / widths, 0.5) ** (
+    shrink = np.minimum(max(0.7 * typical, observed.finest) / widths, 0.5) ** (
         1 / (_ASCENT_STAGES - 1)
     )
     shrink = np.maximum(shrink, 0.3)
 
     stages = []
     for _ in range(_ASCENT_STAGES):
-        probes = from_variances(target.shape, np.zeros(n), means, widths**2)
-        fixed = target.arguments(probes)[1:]
+        probes = from_variances(observed.shape, np.zeros(n), means, widths**2)
+        fixed = observed.arguments(probes)[1:]
         score, slope, length = np.full(n, -np.inf), np.zeros((n, d)), widths * np.sqrt(d) / 2
         for _ in range(_ASCENT_STEPS + 1):
-            trial = np.clip(means + length[:, None] * slope, target.low, target.high)
+            trial = np.clip(means + length[:, None] * slope, observed.low, observed.high)
             new_score, new_slope = correlate(
-                trial.astype(target.turns.dtype), *fixed, target.values, pull, target.by_row
+                trial.astype(observed.turns.dtype), *fixed, observed.values, pull, observed.by_row
             )
             new_slope /= np.linalg.norm(new_slope, axis=1, keepdims=True) + 1e-300
             better = new_score > score
@@ -131,11 +131,11 @@ def ascents(target: Target, mixture: Mixture, count: int, rng: np.random.Generat
             slope = np.where(better[:, None], new_slope, slope)
         stages.append(replace(probes, means=means))
         widths = widths * shrink
-    return _most_useful(target, join(*stages), mixture, residual, count)
+    return _most_useful(observed, join(*stages), mixture, residual, count)
 
 
 def _ascent_starts(
-    target: Target, mixture: Mixture, count: int, rng: np.random.Generator
+    observed: Observed, mixture: Mixture, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Starts and their widths: most from the components, the rest anywhere in the box."""
     d = mixture.means.shape[1]
@@ -143,17 +143,17 @@ def _ascent_starts(
     means, labels = widened.with_weights(np.ones(len(mixture))).draw(count, rng)
     widths = np.sqrt(mixture.variances[labels].mean(axis=1)) * rng.uniform(0.5, 2, count)
     anywhere = rng.random(count) < 0.4
-    means[anywhere] = rng.uniform(target.low, target.high, (anywhere.sum(), d))
+    means[anywhere] = rng.uniform(observed.low, observed.high, (anywhere.sum(), d))
     gaps = means[anywhere, None] - mixture.means
     widths[anywhere] = 0.7 * np.sqrt((gaps**2).mean(axis=2).min(axis=1))
-    return means, np.maximum(widths, target.finest)
+    return means, np.maximum(widths, observed.finest)
 
 
 def _most_useful(
-    target: Target, pool: Mixture, mixture: Mixture, residual: np.ndarray, count: int
+    observed: Observed, pool: Mixture, mixture: Mixture, residual: np.ndarray, count: int
 ) -> Mixture:
     """Matching pursuit over a pool of components, which skips near copies."""
-    errors = target.errors(pool)
+    errors = observed.errors(pool)
     norms = np.einsum("ij,ij->i", errors, errors) + 1e-30
     gram, slope = errors @ errors.T, errors @ residual
     mass = _mass_near(replace(pool, weights=np.maximum(slope / norms, 0)), mixture)
@@ -168,12 +168,12 @@ def _most_useful(
     return replace(pool[np.array(chosen, int)], weights=np.array(weights, float))
 
 
-def prune(target: Target, mixture: Mixture, limit: int, least_gain: float = 0.0) -> Mixture:
+def prune(observed: Observed, mixture: Mixture, limit: int, least_gain: float = 0.0) -> Mixture:
     """Refit the weights, then drop the components whose loss the others best make up for.
 
     Keeps at most ``limit``, and only those whose removal would cost over ``least_gain``.
     """
-    errors = target.errors(mixture).astype(np.float64)
+    errors = observed.errors(mixture).astype(np.float64)
     # min |a E|^2 + c (sum a - 1)^2 over a >= 0 solves the simplex problem up to a factor.
     gram = errors @ errors.T
     penalty = float(np.median(np.diag(gram))) + 1e-12

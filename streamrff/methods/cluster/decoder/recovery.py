@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.tiles.nearest import cluster_sums
-from streamrff.methods.cluster.decoder.fit import Target, make_target, refine
+from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
 from streamrff.methods.cluster.decoder.growth import ascents, prune, splits
 from streamrff.methods.cluster.lloyd import Clustering, Points, assign, lloyd
 from streamrff.methods.cluster.mixture import (
@@ -60,7 +60,7 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
     limit = _limit(max(n_clusters, min(sketch.map.max_clusters, _AMPLE_CLUSTERS)))
     if sketch.map.frequencies.shape[1] > MOST_FULL_COLUMNS:  # tilted clusters need more of them
         limit += min(limit // 2, _AMPLE_CLUSTERS)
-    target, fitting, judging, single = _prepare(sketch, "diag")
+    observed, fitting, judging, single = _prepare(sketch, "diag")
     mixture = _coarse_to_fine(fitting, single, limit, sketch.noise, rng)
     loss, baseline = judging.loss(mixture), judging.loss(single)
     if 1 < mixture.means.shape[1] <= MOST_FULL_COLUMNS:
@@ -68,10 +68,10 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
         full = from_variances("full", mixture.weights, mixture.means, mixture.variances)
         full = refine(fitting, full, max_steps=2 * _ROUND_STEPS, tolerance=0.02)[0]
         if judging.loss(full) < loss:
-            target, mixture, loss = whole, full, judging.loss(full)
-    mixture, _ = refine(target, mixture, max_steps=_FINAL_STEPS, tolerance=0.003)
+            observed, mixture, loss = whole, full, judging.loss(full)
+    mixture, _ = refine(observed, mixture, max_steps=_FINAL_STEPS, tolerance=0.003)
     # A weightless component can drift anywhere unnoticed, and then claim a centre.
-    return Recovery(confined(mixture, target.low, target.high), loss, sketch.noise, baseline)
+    return Recovery(confined(mixture, observed.low, observed.high), loss, sketch.noise, baseline)
 
 
 def recover_from_rows(
@@ -103,62 +103,62 @@ def _limit(n_clusters: int) -> int:
     return 2 * n_clusters + 4
 
 
-def _prepare(sketch: RowSketch, shape: Shape) -> tuple[Target, Target, Target, Mixture]:
-    """The whole target, its parts for fitting and for judging, and the one Gaussian to beat."""
+def _prepare(sketch: RowSketch, shape: Shape) -> tuple[Observed, Observed, Observed, Mixture]:
+    """The whole sketch, its parts for fitting and for judging, and the one Gaussian to beat."""
     moments = sketch.coordinates
     W, added = sketch.map.frequencies, sketch.added_share
-    target = make_target(shape, W, sketch.values, moments.low, moments.high, added)
+    observed = observe(shape, W, sketch.values, moments.low, moments.high, added)
     single = from_variances(shape, np.ones(1), moments.mean[None], moments.variance[None])
-    return target, *target.split(), single
+    return observed, *observed.split(), single
 
 
 def _coarse_to_fine(
-    target: Target, single: Mixture, limit: int, noise: float, rng: np.random.Generator
+    observed: Observed, single: Mixture, limit: int, noise: float, rng: np.random.Generator
 ) -> Mixture:
     """Admit frequencies from the lowest up, where the rows span very many short wavelengths.
 
     Given all at once, a component that narrows too soon locks onto the wrong crest.
     """
-    radii = np.linalg.norm(target.frequencies, axis=1)
-    used = target.precision.ravel() > 0
-    extent = np.sqrt(np.mean(np.maximum(target.low**2, target.high**2)))
+    radii = np.linalg.norm(observed.frequencies, axis=1)
+    used = observed.precision.ravel() > 0
+    extent = np.sqrt(np.mean(np.maximum(observed.low**2, observed.high**2)))
     cutoffs = [float(radii.max())]
-    across = (limit / 2) ** (1 / len(target.low))  # clusters along one direction, at most
+    across = (limit / 2) ** (1 / len(observed.low))  # clusters along one direction, at most
     while cutoffs[0] * extent > _FIRST_STAGE * across:
-        if np.count_nonzero(used & (radii <= cutoffs[0] / _STAGE_RATIO)) < len(target.low) + 8:
+        if np.count_nonzero(used & (radii <= cutoffs[0] / _STAGE_RATIO)) < len(observed.low) + 8:
             break
         cutoffs.insert(0, cutoffs[0] / _STAGE_RATIO)
 
     # Rows beyond every wavelength inflate the variance, so also try the bulk's own width.
-    power = (target.values**2).sum(axis=0).ravel()
+    power = (observed.values**2).sum(axis=0).ravel()
     width = 1 / np.quantile(radii[used], np.mean(power[used] > np.exp(-1)))
     bulk = from_variances("diag", np.ones(1), 0 * single.means, np.array([width**2]))
-    mixture = min(single, bulk, key=target.part(radii <= cutoffs[0]).loss)
+    mixture = min(single, bulk, key=observed.part(radii <= cutoffs[0]).loss)
     for cutoff in cutoffs[:-1]:
-        mixture = grow(target.part(radii <= cutoff), mixture, limit, noise, rng)
+        mixture = grow(observed.part(radii <= cutoff), mixture, limit, noise, rng)
         mixture = blurred(mixture, _STAGE_BLUR / cutoff)
-    return grow(target, mixture, limit, noise, rng)
+    return grow(observed, mixture, limit, noise, rng)
 
 
 def grow(
-    target: Target, start: Mixture, limit: int, noise: float, rng: np.random.Generator
+    observed: Observed, start: Mixture, limit: int, noise: float, rng: np.random.Generator
 ) -> Mixture:
     """Add components, settle, prune to ``limit`` and settle again, while the loss falls."""
-    best, loss = refine(target, start, max_steps=_ROUND_STEPS, tolerance=0.02)
-    if not np.any(target.high > target.low):
+    best, loss = refine(observed, start, max_steps=_ROUND_STEPS, tolerance=0.02)
+    if not np.any(observed.high > observed.low):
         return start
-    unknowns_per_value = (best.means.shape[1] + 1) / max(np.count_nonzero(target.precision), 1)
+    unknowns_per_value = (best.means.shape[1] + 1) / max(np.count_nonzero(observed.precision), 1)
     stalls = swap_rounds = 0
     for _ in range(30 + _MOST_SWAP_ROUNDS):
-        grown = _with_candidates(target, best, rng)
-        grown, grown_loss = refine(target, grown, max_steps=_ROUND_STEPS, tolerance=0.02)
+        grown = _with_candidates(observed, best, rng)
+        grown, grown_loss = refine(observed, grown, max_steps=_ROUND_STEPS, tolerance=0.02)
         # A component must explain more than its unknowns would explain of pure noise.
-        trial = prune(target, grown, limit, min(noise, grown_loss) * unknowns_per_value)
-        trial, trial_loss = refine(target, trial, max_steps=_ROUND_STEPS, tolerance=0.02)
+        trial = prune(observed, grown, limit, min(noise, grown_loss) * unknowns_per_value)
+        trial, trial_loss = refine(observed, trial, max_steps=_ROUND_STEPS, tolerance=0.02)
 
         full = len(grown) >= limit
         settled = full or trial_loss < _EXPLAINED * noise or len(trial) <= len(best)
-        stalled = settled and trial_loss > (1 - _STALL * target.explicable) * loss
+        stalled = settled and trial_loss > (1 - _STALL * observed.explicable) * loss
         stalls = stalls + 1 if stalled else 0
         swap_rounds += full
         if trial_loss < loss:
@@ -168,10 +168,10 @@ def grow(
     return best
 
 
-def _with_candidates(target: Target, mixture: Mixture, rng: np.random.Generator) -> Mixture:
+def _with_candidates(observed: Observed, mixture: Mixture, rng: np.random.Generator) -> Mixture:
     count = max(2, math.ceil(_GROWTH * len(mixture)))
-    halves, parents = splits(target, mixture, count)
-    new = ascents(target, mixture, int(np.clip(count, 4, _MOST_ASCENTS)), rng)[:count]
+    halves, parents = splits(observed, mixture, count)
+    new = ascents(observed, mixture, int(np.clip(count, 4, _MOST_ASCENTS)), rng)[:count]
     unsplit = mixture[np.setdiff1d(np.arange(len(mixture)), parents)]
     grown = join(unsplit, halves, replace(new, weights=new.weights / 2))
     return grown.with_weights(grown.weights)

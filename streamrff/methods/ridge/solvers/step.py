@@ -19,13 +19,13 @@ _DOUBT = 0.5
 
 
 @dataclass(frozen=True)
-class Step:
+class NewtonStep:
     fit: Fit  # its predictions are scores
     excess: float  # the deviance that it is likely to have beyond the exact solution's, as a share
     length: float  # the share of the full step that was taken
 
 
-def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -> Step:
+def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -> NewtonStep:
     """Damped where the thinned Gram matrix or the loss's bend would make it overshoot."""
     sums, loss, rows = totals.equations, LOSSES[start.loss], problem.validation_rows
     before = start.scores(goal.features, rows.X)
@@ -34,7 +34,9 @@ def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -
     posed = replace(problem, validation_rows=Block(rows.X, working, rows.weights * curvature))
     if start.is_prior:  # validation chooses the penalty, and so the step's length
         fit = _solve_near(sums.equations(), posed, goal, before, problem)
-        return Step(replace(fit, **{n: a + getattr(fit, n) for n, a in _ends(start, before)}), 0, 1)
+        return NewtonStep(
+            replace(fit, **{n: a + getattr(fit, n) for n, a in _ends(start, before)}), 0, 1
+        )
     fit = solve_primal(sums.equations(), goal.features, posed)
     excess, gain, deviance = _thinning_excess(sums, fit, start, goal)
     if not loss.is_quadratic:
@@ -42,10 +44,10 @@ def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -
         deviance = scale * problem.importance @ loss.deviance(before, rows.y)
         excess += scale * problem.importance @ _bend(start, before, fit.fitted - before, rows.y)
     share = float(np.mean(excess / np.maximum(deviance, 1e-300)))
-    return Step(fit, share, float(gain / max(gain + np.sum(excess), 1e-300)))
+    return NewtonStep(fit, share, float(gain / max(gain + np.sum(excess), 1e-300)))
 
 
-def damped(step: Step, start: Start, problem: Problem, goal: Goal) -> Fit:
+def damped(step: NewtonStep, start: Start, problem: Problem, goal: Goal) -> Fit:
     fit, rows, loss = step.fit, problem.validation_rows, LOSSES[start.loss]
     before, length = start.scores(goal.features, rows.X), step.length
     if not loss.is_quadratic and len(rows):
