@@ -100,8 +100,13 @@ def as_numbers(column: np.ndarray) -> np.ndarray:
     return np.where(np.isnat(column), np.nan, days)
 
 
-def choose_rule(name: str, column: Column, weight: np.ndarray, *, impute: bool) -> Rule | None:
-    """The rule for a column of the pilot, or None to leave it out."""
+def choose_rule(
+    name: str, column: Column, weight: np.ndarray, *, impute: bool, thin: bool = False
+) -> Rule | None:
+    """The rule for a column of the pilot, or None to leave it out.
+
+    With ``thin``, text is kept if its values repeat, however few rows the commonest cover.
+    """
     if impute and is_blank(column):
         return None
     if not isinstance(column, Text):
@@ -115,9 +120,10 @@ def choose_rule(name: str, column: Column, weight: np.ndarray, *, impute: bool) 
             counts[category] += 1
     ranked = sorted(weights, key=lambda category: (-weights[category], str(category)))
     if len(ranked) > min(MOST_CATEGORIES, len(column) / 2):
-        ranked = [category for category in ranked if counts[category] > 1][:MOST_CATEGORIES]
+        ranked = [category for category in ranked if counts[category] > 1]
     known = weights.total() - weights[None]
-    if sum(weights[c] for c in ranked if c is not None) < LEAST_COVERAGE * known:
+    counted, ranked = ranked if thin else ranked[:MOST_CATEGORIES], ranked[:MOST_CATEGORIES]
+    if sum(weights[c] for c in counted if c is not None) < LEAST_COVERAGE * known:
         return None
     return Rule(name, "text", tuple(sorted(ranked, key=str)) or (None,))
 

@@ -1,6 +1,7 @@
 """From rows as read to finite matrices. The one place where types and gaps are dealt with."""
 
 import dataclasses
+import functools
 import itertools
 from functools import cached_property
 from typing import Any, NoReturn
@@ -239,7 +240,7 @@ def fit_encoding(
     """
     encoding = Encoding(pilot.X.shape[1], np.zeros(pilot.X.shape[1]))
     if isinstance(pilot.X, Table):
-        encoding = _table_encoding(pilot.X, pilot.weights, missing)
+        encoding = _table_encoding(pilot.X, pilot.weights, missing, target_kind is not None)
     elif cell_gaps is not None:
         encoding = _grid_encoding(cell_gaps, missing)
     if target_kind is not None:
@@ -263,10 +264,12 @@ def fit_encoding(
     return dataclasses.replace(encoding, fill=fill)
 
 
-def _table_encoding(table: Table, weight: np.ndarray, missing: str) -> Encoding:
+def _table_encoding(table: Table, weight: np.ndarray, missing: str, supervised: bool) -> Encoding:
     impute = missing == "impute"
-    chosen = [choose_rule(*item, weight, impute=impute) for item in table.columns.items()]
-    rules = tuple(rule for rule in chosen if rule is not None)
+    choose = functools.partial(choose_rule, weight=weight, impute=impute)
+    rules = tuple(filter(None, (choose(*item) for item in table.columns.items())))
+    if supervised and not rules:  # learnt features can use all of a column's categories
+        rules = tuple(filter(None, (choose(*item, thin=True) for item in table.columns.items())))
     if not rules:
         raise ValueError(
             f"None of the columns {list(table.columns)} can be used: they are empty, or "

@@ -138,6 +138,15 @@ def test_thousands_of_categories_count_and_a_new_one_gets_the_shared_value():
     assert spread[0] > 2 * spread[1]
 
 
+def test_such_a_column_may_be_the_only_one():
+    rng, store = np.random.default_rng(0), np.tile(np.arange(1500), 10)
+    X, level = pd.DataFrame({"store": store.astype(str)}).radd("s"), rng.normal(size=1500)[store]
+    model = ridge(n_features=256).fit(X, level + 0.2 * rng.normal(size=len(X)))
+    assert rmse(model, X, level) < 0.1
+    with pytest.warns(UserWarning, match="categor"):
+        ridge(n_features=16, bandwidth=1.0).fit(X, level)
+
+
 def hours(n=6000):
     times, rng = pd.date_range("2024-01-01", periods=n, freq="h"), np.random.default_rng(0)
     rhythm = 3.0 * ((times.hour > 7) & (times.hour < 18) & (times.day_of_week < 5))
