@@ -150,8 +150,11 @@ def ridge_reach(quick: bool) -> Report:
 def _relief(X: np.ndarray) -> np.ndarray:
     from scipy.ndimage import map_coordinates
 
-    heights = np.random.default_rng(0).normal(size=(33, 33, 33))
-    return map_coordinates(heights, 32 * X[:, :3].T, order=1) + 2 * np.abs(X[:, 3] - X[:, 4])
+    rng, total = np.random.default_rng(0), 2 * np.abs(X[:, 3] - X[:, 4])
+    for size, height in ((4, 1.0), (12, 0.7), (36, 0.5)):
+        table = height * rng.normal(size=(size + 1,) * 3)
+        total = total + map_coordinates(table, size * X[:, :3].T, order=1)
+    return total
 
 
 def _generated(block_id: tuple[int, ...], rows: int) -> np.ndarray:
@@ -178,9 +181,10 @@ def ridge_more_rows(quick: bool) -> Report:
         rows.append({"rows": step * count, "excess error": excess, "seconds": seconds} | health)
     return Report(
         "Kernel ridge: ten times the rows",
-        "Six uniform columns. The target is a random 33 x 33 x 33 table, interpolated linearly "
-        "along three of them, plus 2 |x4 - x5| and unit noise. Default settings and one seed, on "
-        "two workers of 2 GB. The excess is the mean square distance from the noiseless target.",
+        "Six uniform columns. The target is the sum of three random tables, of 4, 12 and 36 steps "
+        "a side, interpolated linearly along three columns; plus 2 |x4 - x5| and unit noise. "
+        "Default settings and one seed, on two workers of 2 GB. The excess is the mean square "
+        "distance from the noiseless target.",
         rows,
         [target("Its ratio", rows[1]["excess error"] / rows[0]["excess error"], at_most=0.667)],
     )
