@@ -95,7 +95,7 @@ def test_learnt_phases_and_local_cells_hold_no_row(tmp_path):
 
 def test_no_local_cell_is_centred_on_one_row():
     U = np.random.default_rng(0).standard_t(2, size=(3000, partition.DIMENSIONS)).astype("f4")
-    cells = partition.make_partition(U, (200, 0))
+    cells = partition.make_partition(U, (200, 1.2, 0))
     assert KDTree(U).query(cells.centers[:, :-1])[0].min() > 1e-3
 
 
