@@ -75,7 +75,7 @@ def drift_false_alarms(quick: bool) -> Report:
 
 @benchmark
 def evaluate_cost(quick: bool) -> Report:
-    n, rng, rows = 100_000 if quick else 1_000_000, np.random.default_rng(0), []
+    n, rng, rows = 20_000 if quick else 400_000, np.random.default_rng(0), []
     X = rng.normal(size=(n, 8)).astype(np.float32)
     signal = np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] + 0.3 * rng.normal(size=n)
     tasks = {
@@ -87,7 +87,7 @@ def evaluate_cost(quick: bool) -> Report:
     with scratch() as folder, dask.config.set(scheduler="threads"):
         for name, (model, y) in tasks.items():
             frame = pd.DataFrame(X).add_prefix("x").assign(y=y)
-            model.set_params(random_state=0).fit(frame[:20_000], "y")
+            model.set_params(random_state=0).fit(frame[: 1000 if quick else 20_000], "y")
             predict, evaluate = (
                 _cpu_seconds(functools.partial(method, frame, *more))
                 for method, more in ((model.predict, []), (model.evaluate, ["y"]))

@@ -14,6 +14,8 @@ CLAIMS = {
     "and xr.corr(scores.isel(component=0), years) > 0.9 "
     "and abs(xr.corr(scores.isel(component=2), phase)) > 0.9",
     "drift": "alarms == [10, 11, 12, 13] and abs(new_share - 0.03) < 0.005 and test.pvalue < 0.01",
+    "flights": "figures['r2'] > 0.7 and 0.85 < coverage < 0.97 "
+    "and drift.columns.change['distance'] == 'level' and moved['restored'] < moved['spoilt'] / 20",
     "privacy": "center_error < 0.3 and total.epsilon == 1 and distances[0] > 4 * distances[2]",
 }
 
@@ -61,6 +63,12 @@ def test_every_notebook_is_covered_and_holds_no_outputs():
 def test_a_notebook_tells_its_story_on_the_given_cluster(name, address, tmp_path):
     claim = f"client.scheduler.address == {address!r}"
     execute(name, tmp_path, claim, DASK_SCHEDULER_ADDRESS=address)
+
+
+def test_the_flights_job_runs_on_the_given_cluster(address, shared_data, tmp_path):
+    variables = {"STREAMRFF_DATA": shared_data("flights.parquet").parent}
+    claim = f"client.scheduler.address == {address!r}"
+    execute("flights", tmp_path, claim, DASK_SCHEDULER_ADDRESS=address, **variables)
 
 
 def test_a_notebook_starts_its_own_cluster_when_none_is_given(tmp_path):

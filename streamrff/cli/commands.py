@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Exit, Typer
 
 import streamrff
+from streamrff.cli.helping import GroupedHelp
 from streamrff.cli.options import Fitting, Names, NoRows, Shared, listed, option, with_options
 from streamrff.cli.options import number_or_word as parsed
 
@@ -23,6 +24,12 @@ Standardize = Annotated[bool, option("Give every column unit spread.")]
 Metric = Annotated[str, option("euclidean or cosine.")]
 Kernel = Annotated[str, option("gaussian, laplacian or matern.")]
 Delta = Annotated[float | None, option("The budget's delta.  [default: 1e-6]")]
+Coslat = Annotated[bool, option("Weigh a grid's cells for latitude.", "--coslat")]
+Saved = Annotated[str, Argument(help="A saved model.")]
+Target = Annotated[
+    Names, option("The column, variable or file of true values.  [default: the model's]")
+]
+Weights = Annotated[str | None, option("The column or variable that weighs the rows.")]
 Nu = Annotated[float, option("The Matern kernel's smoothness.")]
 
 
@@ -41,7 +48,7 @@ def _main(
     """Kernel ridge, kernel PCA and clustering on data larger than memory."""
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def demo(
     options: Shared,
@@ -54,7 +61,7 @@ def demo(
     run_demo(options, int(rows), folder)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def cluster(
     options: Fitting,
@@ -66,6 +73,10 @@ def cluster(
     metric: Metric = "euclidean",
     refine: Annotated[int, option("Exact Lloyd passes to add.", min=0)] = 0,
     keep_sketch: Annotated[bool, option("Make a sketch too. Without one it is quicker.")] = True,
+    coslat: Coslat = False,
+    patterns: Annotated[
+        str | None, option("Write the centres: .nc, .zarr, .csv or .parquet.")
+    ] = None,
 ) -> None:
     """Find k-means clusters in data, or in a saved sketch."""
     from streamrff.cli.fitting import run_fit
@@ -78,11 +89,12 @@ def cluster(
         metric=metric,
         refine=refine,
         keep_sketch=keep_sketch,
+        column_weights="coslat" if coslat else None,
     )
-    run_fit(options, model, data)
+    run_fit(options, model, data, patterns=patterns)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def spectral(
     options: Fitting,
@@ -101,7 +113,7 @@ def spectral(
     run_fit(options, model, data)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def ridge(
     options: Fitting,
@@ -142,7 +154,7 @@ def ridge(
     run_fit(options, model, data, target, validation)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def pca(
     options: Fitting,
@@ -156,7 +168,10 @@ def pca(
     features: Features = "2048",
     standardize: Standardize = False,
     whiten: Annotated[bool, option("Give the scores unit variance.", "--whiten")] = False,
-    coslat: Annotated[bool, option("Weigh a grid's cells for latitude.", "--coslat")] = False,
+    coslat: Coslat = False,
+    patterns: Annotated[
+        str | None, option("Write the components' patterns: .nc, .zarr, .csv or .parquet.")
+    ] = None,
     solver: Annotated[str, option("direct, subspace or auto.")] = "auto",
 ) -> None:
     """Fit kernel principal components."""
@@ -172,11 +187,12 @@ def pca(
         whiten=whiten,
         column_weights="coslat" if coslat else None,
         solver=solver,
+        fit_inverse_transform=patterns is not None,
     )
-    run_fit(options, model, data)
+    run_fit(options, model, data, patterns=patterns)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def sketch(
     options: Fitting,
@@ -209,7 +225,7 @@ def sketch(
     run_fit(options, model, data, budget=budget_of(epsilon, delta))
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def design(
     options: Shared,
@@ -234,7 +250,7 @@ def design(
     run_design(options, bounds, out, settings)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def merge(
     options: Shared,
@@ -248,26 +264,26 @@ def merge(
     run_merge(options, saved, out, no_rows=no_rows)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def drift(
     options: Shared,
-    first: Annotated[str, Argument(help="Data, or a saved sketch.")],
-    second: Annotated[str, Argument(help="Likewise.")],
+    first: Annotated[str, Argument(help="The earlier data, or a saved model or sketch.")],
+    second: Annotated[str, Argument(help="The later data, or a saved sketch.")],
 ) -> None:
-    """Test whether two data sets differ, or compare sketches."""
-    from streamrff.cli.saved import run_drift
+    """Say whether data has changed, and in which columns."""
+    from streamrff.cli.drifting import run_drift
 
     run_drift(options, first, second)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_options
 def predict(
     options: Shared,
-    model: Annotated[str, Argument(help="A saved model.")],
+    model: Saved,
     data: Data,
-    out: Annotated[str, option("A .csv, .parquet or .zarr file to write.", "--out", "-o")],
+    out: Annotated[str, option("A .csv, .parquet, .nc or .zarr file to write.", "--out", "-o")],
     std: Annotated[bool, option("Add a regression's standard deviation.", "--std")] = False,
     interval: Annotated[
         float | None, option("Add the ends of an interval with this coverage, like 0.9.")
@@ -275,21 +291,56 @@ def predict(
     proba: Annotated[bool, option("Add the classes' probabilities.", "--proba")] = False,
     distance: Annotated[bool, option("Add the distance to k-means' centre.", "--distance")] = False,
     keep: Annotated[Names, option("Input columns to copy into the output, like id.")] = None,
+    coords: Annotated[
+        bool, option("Write the coordinates too: Zarr then opens in xarray.", "--coords")
+    ] = False,
 ) -> None:
     """Write a model's output for each row, in input order."""
     from streamrff.cli.predicting import Extras, run_predict
 
-    extras = Extras(std, interval, proba, distance, listed(keep) or [])
+    extras = Extras(std, interval, proba, distance, listed(keep) or [], coords)
     run_predict(options, model, data, out, extras)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
+@with_options
+def score(
+    options: Shared, model: Saved, data: Data, target: Target = None, weights: Weights = None
+) -> None:
+    """Judge a model on other rows, beside a constant model."""
+    from streamrff.cli.scoring import run_score
+
+    run_score(options, model, data, target or (), weights)
+
+
+@app.command(cls=GroupedHelp)
+@with_options
+def update(
+    options: Shared,
+    model: Saved,
+    out: Annotated[str, option("Save the new model here.", "--out", "-o")],
+    data: Annotated[Names, Argument(help="The files to add, or to take back.")] = None,
+    subtract: Annotated[bool, option("Take these files back out.", "--subtract")] = False,
+    decay: Annotated[float | None, option("First multiply the old rows' weights by this.")] = None,
+    target: Target = None,
+    weights: Weights = None,
+    no_rows: NoRows = False,
+) -> None:
+    """Add files to a saved model, or take them back."""
+    from streamrff.cli.updating import Update, run_update
+
+    run_update(
+        options, model, data or [], out, Update(target or (), weights, subtract, decay, no_rows)
+    )
+
+
+@app.command(cls=GroupedHelp)
 @with_options
 def info(
     options: Shared,
     path: Annotated[str, Argument(help="A saved model, sketch or checkpoint, or data.")],
 ) -> None:
     """Describe a saved file or a data set."""
-    from streamrff.cli.saved import run_info
+    from streamrff.cli.describing import run_info
 
     run_info(options, path)

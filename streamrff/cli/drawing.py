@@ -1,15 +1,22 @@
 """--plot: the picture that suits each result."""
 
 import io
+import math
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from streamrff.cli.options import Shared
 from streamrff.cli.running import guard_output, storage
 from streamrff.inputs.files import File
 
+Panel = Callable[[Any], Any]  # a function of its axes
+
 _ENDINGS = (".png", ".svg", ".pdf", ".jpg")
+_ACROSS, _MOST_MAPS = 3, 6
+# A map of more cells than this a side is thinned.
+_MAP_SIDE = 1024
 
 
 def guard_plot(options: Shared, inputs: Sequence[str | None]) -> None:
@@ -23,29 +30,121 @@ def guard_plot(options: Shared, inputs: Sequence[str | None]) -> None:
     _pyplot()
 
 
-def draw(options: Shared, panels: Sequence[Callable[[Any], Any]]) -> None:
-    """Each panel is a function of its axes."""
+def draw(options: Shared, panels: Sequence[Panel], *, wide: bool = False) -> None:
+    """``wide`` panels, such as maps, go one below the other."""
     if options.plot is None:
         return
-    figure, axes = _pyplot().subplots(
-        1, len(panels), figsize=(5.5 * len(panels), 4.4), layout="constrained", squeeze=False
-    )
-    for panel, ax in zip(panels, axes[0], strict=True):
-        panel(ax)
+    across = 1 if wide else 2 if len(panels) == 4 else min(len(panels), _ACROSS)
+    down = math.ceil(len(panels) / across)
+    size = (9, 2.4 * down + 0.8) if wide else (5.5 * across, 4.4 * down)
+    figure = _pyplot().figure(figsize=size, layout="constrained")
+    for place, panel in enumerate(panels, start=1):
+        panel(figure.add_subplot(down, across, place))
     picture = io.BytesIO()
     figure.savefig(picture, format=options.plot.rpartition(".")[2].lower(), dpi=110)
+    _pyplot().close(figure)
     file = File.at(options.plot, storage(options, options.plot))
     if file.is_local:
         os.makedirs(os.path.dirname(file.path), exist_ok=True)
     file.fs.pipe_file(file.path, picture.getvalue())
 
 
-def draw_result(options: Shared, *results: Any) -> None:
+def draw_result(options: Shared, *results: Any, data: Any = None) -> None:
+    """With the ``data`` of a model whose rows are a field's cells, its output is mapped too."""
     if options.plot is not None:
-        draw(options, [panel for result in results for panel in _panels(result)])
+        maps = [panel for result in results for panel in _field_panels(result, data)]
+        draw(options, maps or [p for result in results for p in _panels(result)], wide=bool(maps))
 
 
-def _panels(result: Any) -> list[Callable[[Any], Any]]:
+def output_maps(model: Any, data: Any) -> list[Panel]:
+    """Of a model's output for labelled data, in the first slice of any further dimensions."""
+    from streamrff.plots.maps import draw_map
+
+    grid = model._setup.grid
+    if grid is None or not hasattr(data, "dims"):
+        return []
+    cells = {dim for variable in grid.variables for dim in variable.dims}
+    samples = [dim for dim in grid.sample_dims if dim in data.dims and dim not in cells]
+    if grid.target is not None and len(grid.target.variables[0].dims) > 1:
+        data = data.isel({dim: slice(1) for dim in samples})
+    elif len(samples) < 2:
+        return []
+    else:
+        steps = {dim: slice(None, None, 1 + data.sizes[dim] // _MAP_SIDE) for dim in samples[-2:]}
+        data = data.isel({dim: slice(1) for dim in samples} | steps)
+    if not hasattr(model, "predict"):
+        scores = model.transform(data)
+        return _maps(scores.transpose(scores.dims[-1], ...)[:_MOST_MAPS].compute(), [])
+    output = model.predict(data)
+    if grid.target is not None:
+        output = output.transpose(*samples, ...)
+    field, where = _first_slice(output.transpose(*["target"] * ("target" in output.dims), ...))
+    labels = not hasattr(model, "predict_interval")
+    return [partial(draw_map, field.compute(), title=f"{output.name}{where}", labels=labels)]
+
+
+def _field_panels(result: Any, data: Any) -> list[Panel]:
+    import streamrff
+    from streamrff.plots.maps import draw_series
+
+    if not hasattr(result, "_solved") or (grid := result._setup.grid) is None:
+        return []
+    is_kmeans = isinstance(result, streamrff.CompressiveKMeans)
+    panels = output_maps(result, data)
+    if not (grid.has_cells and (is_kmeans or isinstance(result, streamrff.KernelPCA))):
+        return panels
+    name = max(grid.variables, key=lambda variable: variable.size).name
+    if is_kmeans or result._solved().solution.patterns is not None:
+        patterns = result.patterns()[name] if grid.is_dataset else result.patterns()
+    elif hasattr(data, "dims"):
+        patterns = _regressed(data[name] if grid.is_dataset else data, result.transform(data))
+    else:
+        return panels
+    if patterns.ndim == 2:
+        return [*panels, partial(draw_series, patterns)]
+    if is_kmeans:
+        mean = patterns.weighted(patterns.cluster.copy(data=result.weights_)).mean("cluster")
+        patterns = patterns.copy(data=(patterns - mean).values)
+        notes = [f", {share:.0%} of the rows, less the mean" for share in result.weights_]
+    else:
+        notes = [f", {share:.0%} of the variance" for share in result.explained_variance_ratio_]
+    return panels + _maps(patterns[:_MOST_MAPS], notes)
+
+
+def _regressed(field: Any, scores: Any) -> Any:
+    """What ``patterns`` would give, for a model that did not gather them. Reads the field again."""
+    from streamrff.inputs.labelled import decoded
+
+    scores, field = scores.isel(component=slice(_MOST_MAPS)).compute(), decoded(field)
+    samples = [dim for dim in scores.dims if dim != "component"]
+    scores = (scores - scores.mean(samples)) / scores.std(samples).clip(min=1e-300)
+    total = scores.fillna(0).dot(field.fillna(0), dim=samples) - (
+        scores.fillna(0).dot(field.notnull(), dim=samples) * field.mean(samples)
+    )
+    count = field.count(samples)
+    patterns = (total / count.where(count > 0)).transpose("component", ...).compute()
+    return patterns.rename(field.name).assign_attrs(field.attrs)
+
+
+def _maps(fields: Any, notes: list[str]) -> list[Panel]:
+    """One for each entry of the first dimension, on one scale about 0."""
+    from streamrff.plots.maps import draw_map
+
+    limit, panels = float(abs(fields).quantile(0.995)), []
+    for i, (field, where) in enumerate(map(_first_slice, fields)):
+        title = f"{fields.dims[0]} {i}{notes[i] if notes else ''}{where}"
+        panels.append(partial(draw_map, field, title=title, limit=limit))
+    return list(panels)
+
+
+def _first_slice(field: Any) -> tuple[Any, str]:
+    """The last two dimensions, and words for where they were cut."""
+    cut = field.dims[:-2]
+    where = "".join(f", {dim} {str(field[dim].values[0])[:19]}" for dim in cut)
+    return field.isel(dict.fromkeys(cut, 0)), where
+
+
+def _panels(result: Any) -> list[Panel]:
     import streamrff
     from streamrff import plots
 

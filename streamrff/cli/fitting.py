@@ -9,8 +9,10 @@ from typing import Any
 import streamrff
 from streamrff.cli.drawing import draw_result, guard_plot
 from streamrff.cli.messages import report
-from streamrff.cli.options import Fitting, listed
+from streamrff.cli.options import Fitting, Shared, listed
+from streamrff.cli.patterns import write_patterns
 from streamrff.cli.running import (
+    guard_output,
     guard_saved_output,
     load,
     open_data,
@@ -19,10 +21,15 @@ from streamrff.cli.running import (
     session,
     storage,
 )
+from streamrff.cli.writing import check_replaceable
+from streamrff.core.columns import match_name
 from streamrff.engine.opening import open_source
 from streamrff.engine.rows import is_labelled
+from streamrff.inputs.files import File
+from streamrff.inputs.marks import files_at
 from streamrff.inputs.source import Source
 from streamrff.methods.cluster.private.mechanism import Budget
+from streamrff.models.history import Delivery, History
 from streamrff.models.sketching import Sketcher
 from streamrff.models.views import describe
 
@@ -34,6 +41,7 @@ def run_fit(
     target: Sequence[str] = (),
     validation: str | None = None,
     budget: Budget | None = None,
+    patterns: str | None = None,
 ) -> None:
     if budget is not None and options.dry_run:
         raise ValueError("A plan tells of the rows, with no noise. Leave out --epsilon to see it.")
@@ -46,6 +54,12 @@ def run_fit(
     if not options.dry_run:
         guard_saved_output(options, options.out, [*inputs, options.checkpoint])
         guard_plot(options, inputs)
+        if patterns is not None:
+            check_replaceable(
+                guard_output(
+                    options, patterns, [*inputs, options.out, options.checkpoint, options.plot]
+                )
+            )
         if options.checkpoint is not None:
             guard_saved_output(
                 dataclasses.replace(options, overwrite=True), options.checkpoint, inputs
@@ -69,6 +83,9 @@ def run_fit(
             return
         if budget is None:
             model.fit(X, y, weight, like=like, checkpoint=options.checkpoint, **more)
+            if not isinstance(X, streamrff.Sketch):
+                history = History().with_delivery(delivered(options, paths, (X, y, weight)))
+                model._state = dataclasses.replace(model._state, history=history)
             result = model.sketch_ if isinstance(model, Sketcher) else model
             facts = describe(result) | running.facts(model.n_samples_seen_)
         else:  # times and memory depend on the rows, so this summary leaves them out
@@ -76,8 +93,38 @@ def run_fit(
             facts = describe(result)
         if options.out is not None:
             facts |= save(options, result, options.out, no_rows=options.no_rows)
-    report(facts, as_json=options.json)
-    draw_result(options, result)
+        if patterns is not None:
+            write_patterns(File.at(patterns, storage(options, patterns)), model.patterns())
+            facts["patterns"] = patterns
+        report(facts, as_json=options.json)
+        draw_result(options, result, data=X)
+
+
+def further_rows(
+    options: Shared, model: Any, paths: list[str], target: Sequence[str], weights: str | None
+) -> tuple[Any, Any, Any]:
+    """(X, y, sample_weight) for a fitted model, read as its own rows were."""
+    encoding, named = model._setup.encoding, [one.target for one in model._state.history.deliveries]
+    if encoding.target is None and target:
+        raise ValueError(f"A {type(model).__name__} has no target. Leave out --target.")
+    if encoding.target is not None and not target:
+        known = encoding.target.names or next(filter(None, named), None)
+        if not known:
+            raise ValueError("The model's target had no name. Give --target: a column, or a file.")
+        target = [known] if isinstance(known, str) else known
+    X, y, weight = _opened(options, paths, target, weights, encoding.reading())
+    if isinstance(X, Source) and X.columns and encoding.input_names and encoding.kinds:
+        names = [*encoding.kinds, *(n for n in (*target, weights) if n and not _is_file(n))]
+        needed = {match_name(name, X.columns) for name in names} | set(encoding.input_names)
+        X = X.select({name: None for name in X.columns if name in needed})
+    return X, y, weight
+
+
+def delivered(options: Shared, paths: list[str], data: tuple[Any, Any, Any]) -> Delivery:
+    """The files behind (X, y, sample_weight)."""
+    files = [table.file for table in getattr(data[0], "files", ())]
+    path = paths[0] if len(paths) == 1 else paths
+    return Delivery.of(files or files_at(path, storage(options, paths[0])), *data[1:])
 
 
 def _inputs(
@@ -85,8 +132,14 @@ def _inputs(
 ) -> tuple[Any, Any, Any]:
     if isinstance(model, streamrff.CompressiveKMeans) and saved_kind(options, paths[0]) == "Sketch":
         return streamrff.merge(load(options, path) for path in paths), None, None
-    names = [*target, *filter(None, [options.weights])]
     fitted = model._borrowed(like, model._settings(0)).encoding.reading() if like else None
+    return _opened(options, paths, target, options.weights, fitted)
+
+
+def _opened(
+    options: Shared, paths: list[str], target: Sequence[str], weights: str | None, fitted: Any
+) -> tuple[Any, Any, Any]:
+    names = [*target, *filter(None, [weights])]
     X = open_data(options, paths, [name for name in names if not _is_file(name)], fitted)
     named = isinstance(X, Source) or (is_labelled(X) and hasattr(X, "data_vars"))
 
@@ -101,13 +154,15 @@ def _inputs(
                 f"{paths[0]} is a single array, with no column {name!r}. Give the path of a file "
                 "that holds its values."
             )
-        return open_data(dataclasses.replace(options, variable=name, columns=None), paths)
+        return open_data(
+            dataclasses.replace(options, variable=name, columns=None, exclude=None), paths
+        )
 
     found = [find(name) for name in target]
     if len(found) > 1 and not all(isinstance(item, str) for item in found):
         raise ValueError("Several targets must be columns or variables of the input itself.")
     y = found[0] if len(found) == 1 else found or None
-    return X, y, options.weights and find(options.weights)
+    return X, y, weights and find(weights)
 
 
 def _is_file(name: str) -> bool:

@@ -28,12 +28,12 @@ Kept = Callable[[Rows | None], Iterator[Columns]]
 
 
 def kept_columns(
-    options: Shared, paths: list[str], names: list[str], model: Any, out: File
+    options: Shared, paths: list[str], names: list[str], model: Any, out: File, *, labelled: bool
 ) -> Kept:
     """Refuses, before any work, what cannot be copied."""
-    if ending(out) == "zarr":
+    if ending(out) == "zarr" and not labelled:
         raise ValueError(
-            "--keep needs named columns, and Zarr is one array. Write .parquet or .csv."
+            "--keep needs named columns, and Zarr is one array. Write .parquet, or add --coords."
         )
     path, access = paths[0] if len(paths) == 1 else paths, storage(options, paths[0])
     kind, reading = find_files(path, access)[0], model._setup.encoding.reading(model.missing)
@@ -47,7 +47,7 @@ def kept_columns(
         fitted = reading | {"options": remembered, "columns": tuple(names)}
         given = options.reading | {"text": tuple(names), "na_values": None, "fitted": fitted}
         source = open_source(path, names, None, access, given)
-        kept = partial(_from_csv, source, ending(out) == "parquet")
+        kept = partial(_from_csv, source, ending(out) != "csv")
     elif is_labelled(whole := open_source(path, storage_options=access)):
         kept = partial(_from_labelled, whole, names)
     else:

@@ -15,6 +15,7 @@ _FLAGS = {
     "delimiter": "--delimiter",
     "na_values": "--na-values",
     "columns": "--columns",
+    "exclude": "--exclude",
     "variable": "--variable",
     "sample_dims": "--sample-dims",
     "n_features": "--features",
@@ -49,12 +50,26 @@ def report(facts: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
         print(json.dumps(_plain(facts), default=str))
         return
-    from streamrff.models.views import show
+    from streamrff.models.views import for_people
 
-    shown = {name.replace("_", " "): value for name, value in facts.items()}
-    width = max(map(len, shown))
-    for name, value in shown.items():
-        print(f"{name:<{width}}  {_printable(show(value))}")
+    print_lines(for_people(facts))
+
+
+def print_lines(lines: dict[str, str]) -> None:
+    width = max(len(_printable(name)) for name in lines)
+    for name, text in lines.items():
+        print(f"{_printable(name):<{width}}  {_printable(text)}")
+
+
+def print_table(headings: list[Any], rows: list[list[Any]], *, numbers_from: int) -> None:
+    """After an empty line. The columns from ``numbers_from`` on are flush right."""
+    cells = [[_printable(str(cell)) for cell in row] for row in (headings, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    sides = [">" if i >= numbers_from else "<" for i in range(len(widths))]
+    print()
+    for row in cells:
+        parts = zip(row, sides, widths, strict=True)
+        print("  ".join(f"{cell:{side}{width}}" for cell, side, width in parts).rstrip())
 
 
 def _as_flag(match: re.Match[str]) -> str:

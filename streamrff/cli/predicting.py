@@ -3,21 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 import streamrff
-from streamrff.cli.drawing import draw, guard_plot
+from streamrff.cli.drawing import draw, guard_plot, output_maps
 from streamrff.cli.keeping import kept_columns
 from streamrff.cli.messages import report
 from streamrff.cli.options import Shared
 from streamrff.cli.publishing import clear_dead_drafts
 from streamrff.cli.running import guard_output, load, open_data, session, storage
-from streamrff.cli.writing import Columns, check_replaceable, write_columns
+from streamrff.cli.writing import Columns, check_replaceable, ending, write_columns
 from streamrff.engine.apply import Streamed
 from streamrff.engine.reduce import with_aligned
-from streamrff.engine.rows import Rows, as_rows
+from streamrff.engine.rows import Rows, as_rows, is_labelled
 from streamrff.inputs.files import File
 
 _ROWS_PLOTTED = 100_000
@@ -32,6 +33,7 @@ class Extras:
     proba: bool
     distance: bool
     keep: list[str]
+    coords: bool
 
 
 def run_predict(options: Shared, path: str, paths: list[str], out: str, extras: Extras) -> None:
@@ -53,56 +55,94 @@ def run_predict(options: Shared, path: str, paths: list[str], out: str, extras: 
     model._state = model._state.reading_gaps(model.missing)
     data = open_data(options, paths, fitted=model._setup.encoding.reading(model.missing))
     sample: list[np.ndarray] = []
-    kept = kept_columns(options, paths, extras.keep, model, target) if extras.keep else None
+    labelled = extras.coords or ending(target) == "nc"
+    samples = _sample_labels(data, model._setup.grid) if labelled and is_labelled(data) else None
+    keep = extras.keep
+    if labelled and samples is not None:  # these are written in any case
+        keep = [name for name in keep if name not in samples.coords]
+    elif labelled and ending(target) not in ("nc", "zarr"):
+        raise ValueError("Only NetCDF and Zarr inputs have coordinates. Name columns in --keep.")
+    if labelled and ending(target) not in ("nc", "zarr") and samples is not None:
+        keep, labelled = [*(str(n) for n, c in samples.coords.items() if c.ndim), *keep], False
+    kept = kept_columns(options, paths, keep, model, target, labelled=labelled) if keep else None
 
     def write(rows: Rows, _: int) -> int:
         sample.clear()
-        first, *others = _outputs(model, rows, extras)
-        outputs = [*([kept(rows)] if kept else []), _sampling(first, sample), *others]
-        return write_columns(target, _side_by_side(outputs))
+        streams = _streams(model, rows, extras)
+        first, *others = (_columns(*pair, whole=labelled) for pair in streams.items())
+        if extras.distance:
+            first = (_with_distance(part, land=labelled and samples is not None) for part in first)
+        parts = _side_by_side([*([kept(rows)] if kept else []), _sampling(first, sample), *others])
+        if not labelled:
+            return write_columns(target, parts)
+        from streamrff.cli.fields import Variable, write_fields
+
+        variables = {n: Variable.of(s) for n, s in streams.items() if not extras.distance}
+        return write_fields(target, parts, samples, variables)
 
     with session(options, data) as running:
         n_rows = with_aligned(as_rows(data, grid=model._setup.grid), write)
-        facts = {"rows": n_rows, **running.facts(n_rows), "saved": out}
-    report(facts, as_json=options.json)
-    draw(options, [lambda ax: _histogram(ax, np.concatenate(sample))])
+        report({"rows": n_rows, **running.facts(n_rows), "saved": out}, as_json=options.json)
+        if options.plot is not None:
+            maps = output_maps(model, data)
+            draw(
+                options,
+                maps or [lambda ax: _histogram(ax, np.concatenate(sample))],
+                wide=bool(maps),
+            )
 
 
-def _outputs(model: Any, rows: Rows, extras: Extras) -> list[Iterator[Columns]]:
+def _sample_labels(data: Any, grid: Any) -> Any:
+    from streamrff.inputs.labelled import describe_grid, flatten
+
+    return flatten(data, grid or describe_grid(data, None))[1]
+
+
+def _streams(model: Any, rows: Rows, extras: Extras) -> dict[str, Streamed]:
     if not hasattr(model, "predict"):
         stream = model.transform(rows)
-        return [_named(stream, "component" if stream.output.dim == "component" else "feature")]
+        return {"scores" if stream.output.dim == "component" else "features": stream}
     if extras.distance:
-        return [map(_with_distance, _named(model._assignments(rows), "assignment"))]
+        return {"assignment": model._assignments(rows)}
     if extras.std:
-        outputs = list(map(_named, model.predict(rows, return_std=True), ("prediction", "std")))
+        streams = dict(
+            zip(("prediction", "std"), model.predict(rows, return_std=True), strict=True)
+        )
     else:
-        outputs = [_named(model.predict(rows), "prediction")]
+        streams = {"prediction": model.predict(rows)}
     if extras.interval is not None:
-        outputs += map(_named, model.predict_interval(rows, extras.interval), ("low", "high"))
+        streams["low"], streams["high"] = model.predict_interval(rows, extras.interval)
     if extras.proba:
-        outputs.append(_named(model.predict_proba(rows), "probability"))
-    return outputs
+        streams["probability"] = model.predict_proba(rows)
+    return streams
 
 
-def _with_distance(part: Columns) -> Columns:
-    labels, distances = part.values()
-    return {"prediction": np.nan_to_num(labels, nan=-1).astype(np.int64), "distance": distances}
+def _with_distance(part: Columns, *, land: bool) -> Columns:
+    """With ``land``, a row that is left out has NaN for its cluster, and otherwise -1."""
+    labels, distances = part["assignment"].T if "assignment" in part else part.values()
+    labels = labels if land else np.nan_to_num(labels, nan=-1).astype(np.int64)
+    return {"prediction": labels, "distance": distances}
 
 
-def _named(stream: Streamed, name: str) -> Iterator[Columns]:
-    """Starts with an empty part, so that even no rows have their columns."""
-    names = [name]
+def _columns(name: str, stream: Streamed, *, whole: bool) -> Iterator[Columns]:
+    """Starts with an empty part, so that even no rows have their columns.
+
+    Unless it is to stay ``whole``, a matrix gives a column for each of its own.
+    """
+    parts: Iterator[np.ndarray] = chain(
+        [np.empty((0, *stream.row_shape), stream.dtype)], stream.parts
+    )
+    parts = (part.astype(stream.dtype, copy=False) for part in parts)
+    if whole:
+        return ({name: part} for part in parts)
+    names = [stream.output.dim if name in ("scores", "features") else name]
     if stream.row_shape and stream.row_shape != (1,):
         labels = stream.output.columns
         names = [
-            f"{name}_{label}"
+            f"{names[0]}_{label}"
             for label in (range(stream.row_shape[0]) if labels is None else labels)
         ]
-    yield {label: np.empty(0, stream.dtype) for label in names}
-    for part in stream.parts:
-        values = part.astype(stream.dtype, copy=False).reshape(len(part), len(names))
-        yield dict(zip(names, values.T, strict=True))
+    return (dict(zip(names, part.reshape(len(part), len(names)).T, strict=True)) for part in parts)
 
 
 def _side_by_side(outputs: list[Iterator[Columns]]) -> Iterator[Columns]:
@@ -133,7 +173,7 @@ def _sampling(parts: Iterator[Columns], sample: list[np.ndarray]) -> Iterator[Co
     room = _ROWS_PLOTTED
     for part in parts:
         if room > 0:
-            sample.append(next(iter(part.values()))[:room].copy())
+            sample.append(next(iter(part.values()))[:room].ravel()[:room].copy())
             room -= len(sample[-1])
         yield part
 

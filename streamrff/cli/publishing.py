@@ -9,6 +9,7 @@ import re
 import shutil
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
@@ -23,7 +24,7 @@ _CHUNKS = {"/": re.compile("c"), ".": re.compile(r"c(\.\d+)+")}
 
 @contextlib.contextmanager
 def drafted(target: File) -> Iterator[File]:
-    """Where to write a file or a Zarr array. It replaces ``target`` if the block succeeds."""
+    """Where to write a file or a Zarr node. It replaces ``target`` if the block succeeds."""
     fs, prefix = target.fs, _prefix(target)
     with Lease(fs, f"{prefix}lease-") as lease:
         draft = File(fs, f"{prefix}draft-{lease.token}")
@@ -33,7 +34,7 @@ def drafted(target: File) -> Iterator[File]:
             fs.invalidate_cache()
             if fs.isdir(draft.path):
                 with _turn_to_move(target):
-                    _publish_array(draft, target)
+                    _publish_zarr(draft, target)
             else:
                 _publish_file(draft, target)
         finally:
@@ -90,7 +91,7 @@ def _publish_file(draft: File, target: File) -> None:
     _move(draft, target)
 
 
-def _publish_array(draft: File, target: File) -> None:
+def _publish_zarr(draft: File, target: File) -> None:
     """No folder can be swapped in one step, least of all on S3, but its metadata can.
 
     So the new chunks go beside the old ones, named in the other way, and then the metadata turns
@@ -102,11 +103,13 @@ def _publish_array(draft: File, target: File) -> None:
     if isinstance(fs, LocalFileSystem) and not os.path.lexists(target.path):
         os.replace(draft.path, target.path)
         return
+    new = draft.child(_METADATA)
+    if (metadata := json.loads(fs.cat_file(new.path))).get("node_type") == "group":
+        _publish_group(draft, target, metadata)
+        return
     separator = "." if _drop_stray_chunks(target) == "/" else "/"
-    old, new = set(names_in(fs, target.path)), draft.child(_METADATA)
-    metadata = json.loads(fs.cat_file(new.path))
-    metadata["chunk_key_encoding"] = {"name": "default", "configuration": {"separator": separator}}
-    fs.pipe_file(new.path, json.dumps(metadata, indent=2).encode())
+    old = set(names_in(fs, target.path))
+    _write_metadata(new, _naming_chunks(metadata, separator))
 
     def move_chunk(key: str) -> None:
         name = key[len(draft.path) + 1 :].replace("/", separator)
@@ -123,15 +126,66 @@ def _publish_array(draft: File, target: File) -> None:
         _remove_names(target, old - {_METADATA})
 
 
+def _publish_group(draft: File, target: File, metadata: dict[str, Any]) -> None:
+    """In the same way: the group's own metadata holds that of its arrays, and xarray reads it."""
+    fs, arrays, root = (
+        target.fs,
+        metadata["consolidated_metadata"]["metadata"],
+        target.child(_METADATA),
+    )
+    earlier: list[Any] = []
+    if replacing := fs.exists(root.path):
+        with contextlib.suppress(LookupError, TypeError):
+            earlier += json.loads(fs.cat_file(root.path))["consolidated_metadata"][
+                "metadata"
+            ].values()
+    separator = "." if any(_separator(array) == "/" for array in earlier) else "/"
+    old, chunks = set(fs.find(target.path)), {}
+    for name, array in arrays.items():
+        own, arrays[name] = draft.child(name), _naming_chunks(array, separator)
+        for key in set(fs.find(own.path)) - {own.child(_METADATA).path}:
+            chunks[key] = target.child(name).child(key[len(own.path) + 1 :].replace("/", separator))
+        _write_metadata(own.child(_METADATA), arrays[name])
+    _write_metadata(draft.child(_METADATA), metadata)
+    try:
+        for_each(fs, lambda key: _move(File(fs, key), chunks[key]), chunks)
+    except BaseException:
+        with contextlib.suppress(Exception):
+            fs.invalidate_cache()
+            for_each(fs, fs.rm_file, set(fs.find(target.path)) - old)
+            if not replacing:
+                remove(fs, target.path)
+        raise
+    keys = [_METADATA, *(f"{name}/{_METADATA}" for name in arrays)]
+    for key in keys:
+        _move(draft.child(key), target.child(key))
+    with contextlib.suppress(OSError):  # the new group stands
+        kept = {file.path for file in (*chunks.values(), *map(target.child, keys))}
+        for_each(fs, fs.rm_file, old - kept)
+        _remove_names(target, set(names_in(fs, target.path)) - {_METADATA, *arrays})
+
+
+def _naming_chunks(array: dict[str, Any], separator: str) -> dict[str, Any]:
+    encoding = {"name": "default", "configuration": {"separator": separator}}
+    return array | {"chunk_key_encoding": encoding}
+
+
+def _separator(array: dict[str, Any]) -> str:
+    return array["chunk_key_encoding"].get("configuration", {}).get("separator", "/")
+
+
+def _write_metadata(file: File, metadata: dict[str, Any]) -> None:
+    file.fs.pipe_file(file.path, json.dumps(metadata, indent=2).encode())
+
+
 def _drop_stray_chunks(target: File) -> str | None:
     """Remove chunks that the array's metadata does not name. Returns the separator that it does."""
     fs, separator = target.fs, None
     if _METADATA in (names := names_in(fs, target.path)):
         try:
-            encoding = json.loads(fs.cat_file(target.child(_METADATA).path))["chunk_key_encoding"]
+            separator = _separator(json.loads(fs.cat_file(target.child(_METADATA).path)))
         except (LookupError, ValueError):  # not an array, so not ours to touch
             return None
-        separator = encoding.get("configuration", {}).get("separator", "/")
     stray = [pattern for sign, pattern in _CHUNKS.items() if sign != separator]
     chunks = {name for name in names if any(pattern.fullmatch(name) for pattern in stray)}
     if separator is not None:

@@ -57,6 +57,7 @@ def open_data(
         options.variable,
         storage(options, paths[0]),
         options.reading | {"fitted": fitted},
+        listed(options.exclude),
     )
 
 
@@ -128,7 +129,7 @@ class Session:
 def session(options: Shared, data: Any = None, *, cluster: bool = False) -> Iterator[Session]:
     """The cluster or the threads that the options and the data's size call for."""
     limit = options.memory_limit and check_size(options.memory_limit)
-    cluster = cluster or bool(limit) or _size_of(data) > _CLUSTER_BYTES
+    cluster = cluster or bool(limit) or size_of(data) > _CLUSTER_BYTES
     with contextlib.ExitStack() as stack:
         stack.enter_context(settings.configured(progress=True))
         client = None
@@ -141,7 +142,7 @@ def session(options: Shared, data: Any = None, *, cluster: bool = False) -> Iter
         yield Session(client, time.perf_counter())
 
 
-def _size_of(data: Any) -> float:
+def size_of(data: Any) -> float:
     if isinstance(data, Source):
         return data.layout.n_blocks * data.layout.step * data.row_bytes
     if isinstance(data, NpyArray | ZarrArray):

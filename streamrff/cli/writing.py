@@ -18,18 +18,18 @@ from streamrff.inputs.files import File
 
 Columns = dict[str, Any]  # NumPy arrays, or Arrow ones for the columns of --keep
 
-_MARK = "streamrff_predictions"
+MARK = "streamrff_predictions"
 _PART_VALUES, _PART_BYTES = 2**20, 2**26
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?")
 
 
 def check_replaceable(file: File) -> None:
-    if ending(file) not in _WRITERS:
-        raise ValueError(f"--out must end in .csv, .parquet or .zarr; got {file.name}.")
+    if ending(file) not in (*_WRITERS, "nc"):
+        raise ValueError(f"An output must end in .nc, .csv, .parquet or .zarr; got {file.name}.")
     if file.fs.isdir(file.path):
         with contextlib.suppress(OSError, LookupError, TypeError, ValueError):
-            if _MARK in json.loads(file.fs.cat_file(file.child("zarr.json").path))["attributes"]:
+            if MARK in json.loads(file.fs.cat_file(file.child("zarr.json").path))["attributes"]:
                 return
         raise ValueError(f"{file.path} is a folder that predict did not write. Use another path.")
 
@@ -60,6 +60,28 @@ def _in_even_parts(parts: Iterator[Columns]) -> Iterator[Columns]:
             yield {name: values[:size] for name, values in whole.items()}
             held, count = [{name: values[size:] for name, values in whole.items()}], count - size
     yield _joined(held)
+
+
+def in_parts_of(size: int, parts: Iterator[Columns]) -> Iterator[Columns]:
+    """Of exactly so many rows, but for the last, which is not empty."""
+    held: list[Columns] = []
+    count = 0
+    for part in parts:
+        held.append(part)
+        count += len(next(iter(part.values())))
+        if count >= size:
+            whole, end = _joined(held), count - count % size
+            for start in range(0, end, size):
+                yield {name: values[start : start + size] for name, values in whole.items()}
+            held, count = [{name: values[end:] for name, values in whole.items()}], count - end
+    if count:
+        yield _joined(held)
+
+
+def zarr_store(file: File) -> Any:
+    from zarr.storage import FsspecStore
+
+    return file.path if file.is_local else FsspecStore.from_mapper(file.fs.get_mapper(file.path))
 
 
 def _joined(parts: list[Columns]) -> Columns:
@@ -144,17 +166,13 @@ def _write_zarr(file: File, parts: Iterator[Columns]) -> int:
     """One array: a vector for one column, and otherwise a matrix."""
     import zarr
 
-    store = (
-        file.path
-        if file.is_local
-        else zarr.storage.FsspecStore.from_mapper(file.fs.get_mapper(file.path))
-    )
-    array = None
+    store, array = zarr_store(file), None
     for part in parts:
         text = any(values.dtype.kind in "OU" for values in part.values())
         if text and len(part) > 1:
             raise ValueError(
-                "A Zarr array cannot hold labels beside numbers. Write .parquet or .csv."
+                "A Zarr array cannot hold labels beside numbers. "
+                "Add --coords, or write .parquet or .csv."
             )
         columns = [np.array(_as_text(v, ""), "T") if text else v for v in part.values()]
         values = np.stack(columns, axis=1) if len(part) > 1 else columns[0]
@@ -164,7 +182,7 @@ def _write_zarr(file: File, parts: Iterator[Columns]) -> int:
                 shape=(0, *values.shape[1:]),
                 chunks=(max(1, len(values)), *values.shape[1:]),
                 dtype=str if text else values.dtype,
-                attributes={_MARK: True, "columns": list(part)},
+                attributes={MARK: True, "columns": list(part)},
                 # A chunk of zeros would otherwise be deleted, by a call that reads globs.
                 config={"write_empty_chunks": True},
             )

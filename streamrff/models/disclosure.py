@@ -29,7 +29,8 @@ def published(state: State, remains: Callable[[State], Remains]) -> State:
         values = values | {_MARK: Withheld(importances)}
     setup, summary = replace(state.setup, design=design), replace(state.summary, values=values)
     setup, summary, solution = without_rows((setup, summary, solution))
-    return replace(state, setup=setup, summary=summary, solution=solution)
+    history = state.history.without_displaced()
+    return replace(state, setup=setup, summary=summary, solution=solution, history=history)
 
 
 def disclosure_facts(fitted: Any) -> dict[str, Any]:
@@ -37,7 +38,7 @@ def disclosure_facts(fitted: Any) -> dict[str, Any]:
     facts: dict[str, Any] = {"raw_rows": 0}
     if hasattr(fitted, "_solved"):
         state = fitted._solved()
-        facts["raw_rows"] = count_rows([state.setup, state.summary, state.solution])
+        facts["raw_rows"] = count_rows([state.setup, state.summary, state.solution, state.history])
         if "links" in state.summary.values:  # a spectral cell of one row is that row
             facts["raw_rows"] += int((state.summary.values["links"].totals.counts == 1).sum())
         noised = getattr(state.summary.values.get("phasors"), "noised", None)

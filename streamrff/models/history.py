@@ -8,12 +8,17 @@ from streamrff.core.findings import listed
 from streamrff.core.notices import warn
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
+from streamrff.core.statistics.arithmetic import scaled
 from streamrff.core.statistics.moments import Moments
+from streamrff.core.statistics.sample import Sample
 from streamrff.engine.opening import is_stored
 from streamrff.engine.rows import Rows
 from streamrff.inputs.files import File
 from streamrff.inputs.marks import files_at, mark_of
 from streamrff.inputs.memory import is_instance
+
+# This many of the latest deliveries keep the rows that they displaced.
+_RECENT = 8
 
 
 @record
@@ -27,6 +32,7 @@ class Delivery:
     factor: float = 1.0  # on their rows' weights, by decay; 0 once they are taken back
     # For a batch: its first position, and the rows before it. They give the same sums again.
     place: tuple[int, int] | None = None
+    displaced: Sample | None = None  # the validation rows that it pushed out, to come back with it
 
     @classmethod
     def of(cls, files: Sequence[File], y: Any, weight: Any) -> "Delivery":
@@ -44,7 +50,7 @@ class Delivery:
         if len(pairs) == len(self.marks):
             return self
         names, own = zip(*pairs, strict=True) if pairs else ((), ())
-        return replace(self, names=names, marks=own, place=None)
+        return replace(self, names=names, marks=own, place=None, displaced=None)
 
 
 def delivery_of(data: tuple[Any, Any, Any], rows: Rows) -> Delivery | None:
@@ -81,12 +87,27 @@ class History:
     def with_delivery(self, delivery: Delivery | None) -> "History":
         return self if delivery is None else self + History((delivery,))
 
+    def with_displaced(self, rows: Sample | None) -> "History":
+        """By the last delivery."""
+        *earlier, last = self.deliveries
+        cut = max(0, len(self.deliveries) - _RECENT)
+        older = [replace(one, displaced=None) for one in earlier[:cut]]
+        return replace(self, deliveries=(*older, *earlier[cut:], replace(last, displaced=rows)))
+
+    def without_displaced(self, start: int = 0) -> "History":
+        """From that delivery on."""
+        later = (replace(one, displaced=None) for one in self.deliveries[start:])
+        return replace(self, deliveries=(*self.deliveries[:start], *later))
+
     def as_part(self, moments: Moments) -> "History":
         """With the model itself, which is about to be merged."""
         return History(self.deliveries, self.merged | {part_mark(moments): moments.weight})
 
     def scaled(self, factor: float) -> "History":
-        deliveries = tuple(replace(one, factor=factor * one.factor) for one in self.deliveries)
+        deliveries = tuple(
+            replace(one, factor=factor * one.factor, displaced=scaled(one.displaced, factor))
+            for one in self.deliveries
+        )
         return History(deliveries, {mark: factor * weight for mark, weight in self.merged.items()})
 
     def taken_back(self, part: Delivery) -> tuple["History", list[Delivery]]:
@@ -110,7 +131,14 @@ class History:
                 f"{unknown} is not among the files that went into this model. Unless its rows came "
                 "in another way, such as within a larger file, the result is wrong."
             )
-        return History(tuple(one for one in reversed(rest) if one.marks), self.merged), found
+        history = History(tuple(one for one in reversed(rest) if one.marks), self.merged)
+        # What later deliveries displaced may be rows of these files.
+        places = [
+            i
+            for i, one in enumerate(history.deliveries)
+            if not one.factor and set(one.marks) & set(part.marks)
+        ]
+        return history.without_displaced(0 if wanted else min(places, default=0)), found
 
 
 def part_mark(moments: Moments) -> str:

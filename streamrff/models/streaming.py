@@ -23,6 +23,7 @@ from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
 from streamrff.methods.method import Extent
+from streamrff.methods.ridge.matching import displaced
 from streamrff.models import fitting
 from streamrff.models.auditing import needed_columns, report, report_new_columns
 from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
@@ -78,7 +79,12 @@ def add_batch(
     added = with_aligned(rows, lambda aligned, _: _add(state, aligned))
     if added is state:
         return given
-    return added if files is None else replace(added, history=history, preview=None)
+    if files is None:
+        return added
+    if setup is not None and "ridge" in state.summary.values:
+        samples = (one.summary.values["ridge"].sample for one in (state, added))
+        history = history.with_displaced(displaced(*samples))
+    return replace(added, history=history, preview=None)
 
 
 def folded(state: State) -> State:

@@ -13,6 +13,7 @@ from streamrff.core.statistics.summary import Summary
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.method import Extent, Statistics
+from streamrff.methods.ridge.updating import with_displaced
 from streamrff.models import fitting, streaming
 from streamrff.models.auditing import needed_columns
 from streamrff.models.base import Model
@@ -117,6 +118,8 @@ class Updating(Model):
         for delivery in other.history.present:
             history, found = history.taken_back(delivery)
             factors += [one.factor / delivery.factor for one in found]
+            state = _with_displaced(state, found)
+        history = history if other.history.present else history.without_displaced()
         merged = dict(history.merged)
         if (weight := merged.pop(part_mark(moments), None)) is not None:
             factors = [weight / moments.weight]
@@ -133,7 +136,10 @@ class Updating(Model):
         state = self._summed("subtract")
         rows = fitting.rows_for([state.settings], *data, state.setup)
         files = files or delivery_of(data, rows)
-        history, found = state.history.taken_back(files) if files else (state.history, [])
+        history, found = (
+            state.history.taken_back(files) if files else (state.history.without_displaced(), [])
+        )
+        state = _with_displaced(state, found)
         whole = files is not None and [one.marks for one in found] == [files.marks]
         offset, n_before = (whole and found[0].place) or (0, 0)
 
@@ -160,6 +166,13 @@ class Updating(Model):
             part = replace(sums, values=part.values | sums.values)
         moments, gaps = without(whole.moments, part.moments), gaps_without(whole.gaps, part.gaps)
         return _restarted(state, Summary(moments, gaps, self._values_without(state, part)), history)
+
+
+def _with_displaced(state: State, leaving: list[Delivery]) -> State:
+    if not (rows := [one.displaced for one in leaving if one.displaced]):
+        return state
+    values = {"ridge": with_displaced(state.summary.values["ridge"], rows)}
+    return replace(state, summary=replace(state.summary, values=values))
 
 
 def _restarted(state: State, summary: Summary, history: History) -> State:

@@ -87,16 +87,9 @@ def _figures(ridge: Any) -> dict[str, Any]:
 
 
 def for_people(facts: dict[str, Any]) -> dict[str, str]:
-    """Without what the figures beside the constant model's repeat."""
-    repeats = {"constant", "validation_constant"}
-    if "validation_constant" in facts:
-        repeats |= {"validation_score", "score_is"}
-    names = {"linear_validation_score": f"linear model's {facts.get('score_is')}"}
-    return {
-        names.get(name, name.replace("_", " ")): show(value)
-        for name, value in facts.items()
-        if name not in repeats
-    }
+    """The constant model's figures stand beside the others, and not again."""
+    repeats = "constant", "validation_constant"
+    return {name.replace("_", " "): show(v) for name, v in facts.items() if name not in repeats}
 
 
 def _is_slow_to_recover(solution: Any) -> bool:

@@ -1,7 +1,8 @@
 """Plots of fitted objects. Each takes an optional ``ax``, and returns the axes that it drew on."""
 
 from streamrff.plots.clustering import cluster_choice, clusters
+from streamrff.plots.dependence import effect
 from streamrff.plots.pca import scores, spectrum
 from streamrff.plots.ridge import importance, tuning
 
-__all__ = ["cluster_choice", "clusters", "importance", "scores", "spectrum", "tuning"]
+__all__ = ["cluster_choice", "clusters", "effect", "importance", "scores", "spectrum", "tuning"]

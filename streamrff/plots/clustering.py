@@ -7,7 +7,9 @@ import numpy as np
 
 from streamrff.methods.cluster.mixture import Mixture, blurred
 from streamrff.models.labelling import Labelling
+from streamrff.models.naming import encoded_names
 from streamrff.models.sketching import SketchModel, recovery_of, sketch_of
+from streamrff.models.state import State
 from streamrff.plots.canvas import axes, literal
 
 _GRID = 200  # points along each axis
@@ -31,7 +33,7 @@ def clusters(model: Any, *, columns: Sequence[int | str] | None = None, ax: Any 
     sketch = sketch_of(state)
     centers = model.means_ if hasattr(model, "means_") else model.cluster_centers_
     scale = sketch._rows.map.metric.scaling.scale / sketch._rows.map.unit
-    view, labels = _view(centers, model.weights_, scale, sketch.columns, columns)
+    view, labels = _view(centers, model.weights_, scale, _names(state), columns)
     # Work around the sketch's centre: the data may lie far from the origin.
     sketch_map, recovered = sketch._rows.map, blurred(recovery_of(state).mixture, _RESOLUTION)
     scaling = sketch_map.metric.scaling
@@ -89,7 +91,7 @@ def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
     if cells := state.summary.values.get("cells"):
         X, weights = cells.coreset.raw_rows().X, model.weights_
         X = centers.metric.prepare(np.ascontiguousarray(X[:: -(-len(X) // _MOST_DOTS)]))
-    names = state.setup.encoding.names
+    names = _names(state)
     view, labels = _view(spots, weights, centers.metric.scaling.scale, names, columns)
     if len(labels) == 1:
         view, labels = np.column_stack([view, 0 * view]), [*labels, ""]
@@ -103,11 +105,16 @@ def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
     return ax
 
 
+def _names(state: State) -> list[str]:
+    names = encoded_names(state.setup.encoding, state.setup.grid)
+    return [name if isinstance(name, str) else f"column {name}" for name in names]
+
+
 def _view(
     centers: np.ndarray,
     weights: np.ndarray,
     scale: np.ndarray,
-    names: Sequence[str] | None,
+    names: list[str],
     columns: Sequence[int | str] | None,
 ) -> tuple[np.ndarray, list[str]]:
     """The matrix that takes rows to the plot's axes, and their labels."""
@@ -117,8 +124,12 @@ def _view(
         spread = (centers - mean) / scale * np.sqrt(weights)[:, None]
         padded = np.vstack([spread, np.zeros(d)])  # one centre still gives two directions
         directions = np.linalg.svd(padded, full_matrices=False)[2][:2]
-        return (directions / scale).T, ["first direction", "second direction"]
-    names = list(names or (f"column {i}" for i in range(d)))
+        leading = [[names[i] for i in np.argsort(-np.abs(one))[:2]] for one in directions]
+        labels = [
+            f"{o} direction, led by {' and '.join(n)}"
+            for o, n in zip(("first", "second"), leading, strict=True)
+        ]
+        return (directions / scale).T, labels
     wanted = (
         range(d) if columns is None else [columns] if isinstance(columns, str | int) else columns
     )

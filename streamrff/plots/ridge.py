@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.models.naming import input_names
 from streamrff.plots.canvas import axes, literal
 
 _CURVES = ("steps", "bandwidth", "alpha")
@@ -46,11 +47,13 @@ def importance(model: Any, *, top: int = 20, ax: Any = None) -> Any:
     shares = _fitted(model).feature_importances_
     if top < 1:
         raise ValueError(f"top must be 1 or more; got {top!r}.")
-    names = getattr(model, "feature_names_in_", [f"column {i}" for i in range(len(shares))])
     order = np.argsort(-shares, kind="stable")[:top][::-1]
+    names = input_names(model._setup.encoding, model._setup.grid, order)
     ax = axes(ax)
     ax.barh(range(len(order)), shares[order])
-    ax.set_yticks(range(len(order)), [literal(names[i]) for i in order])
+    ax.set_yticks(
+        range(len(order)), [literal(n) if isinstance(n, str) else f"column {n}" for n in names]
+    )
     ax.set_xlabel("share of the change in the predictions when shuffled")
     return ax
 

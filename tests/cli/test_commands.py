@@ -122,7 +122,11 @@ def test_a_dry_run_shows_the_plan_and_writes_nothing(run, table):
 def test_a_checkpoint_is_kept_and_described(run, table):
     for _ in range(2):
         run(f"ridge t.csv --target price --checkpoint run.ckpt {QUICK}")
-    assert run("info run.ckpt --json").facts == {"kind": "checkpoint", "blocks_done": [1]}
+    assert run("info run.ckpt --json").facts == {
+        "kind": "checkpoint",
+        "blocks_done": [1],
+        "raw_rows": table.price.count(),
+    }
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 import streamrff as sr
+from streamrff.models.views import describe
 from tests.estimators import assert_same, make, output
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -128,10 +129,28 @@ def test_learnt_features_and_their_cells_are_restored(tmp_path):
         spoilt = model.decay(1).partial_fit(path, "y")
     assert spoilt.score(test, "y") < model.score(test, "y") - 0.2
     restored = spoilt.subtract(path, "y")
-    np.testing.assert_allclose(restored.predict(test), model.predict(test), atol=0.05)
+    np.testing.assert_allclose(restored.predict(test), model.predict(test), atol=1e-3)
     widths = [np.mean(np.subtract(*m.predict_interval(test))) for m in (restored, model)]
-    assert widths[0] == pytest.approx(widths[1], rel=0.1)
+    assert widths[0] == pytest.approx(widths[1], rel=1e-3)
     assert sr.mmd_test(model, test.assign(k="k1")).columns.change["k"] == "categories"
+
+
+def test_validation_rows_come_back_unless_they_have_left_too(tmp_path):
+    def sampled(model):
+        return set(model._state.summary.values["ridge"].sample.kept.X[:, 0])
+
+    days = [rows(2500, seed) * 0.99 for seed in (10, 11)]
+    paths = [tmp_path / f"{i}.parquet" for i in range(2)]
+    first = make("ridge").fit(OLD, "y")
+    model = first.decay(1)
+    for day, path in zip(days, paths, strict=True):
+        day.to_parquet(path)
+        model = model.partial_fit(path, "y").decay(0.9)
+    assert sampled(model.subtract(paths[1], "y").subtract(paths[0], "y")) == sampled(first)
+    assert sampled(model.subtract(paths[0], "y").subtract(paths[1], "y")) <= set(OLD.a)
+    model.save(tmp_path / "bare", rows=False)
+    assert describe(sr.load(tmp_path / "bare"))["raw_rows"] == 0
+    assert describe(model)["raw_rows"] > 3000
 
 
 def test_a_merged_part_leaves_as_it_has_decayed():

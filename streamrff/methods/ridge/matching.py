@@ -68,3 +68,11 @@ def sample_without(
             "None of the rows that the model validates on would be left. Fit the rest afresh."
         )
     return replace(sample, size=size, kept=sample.kept[kept], keys=sample.keys[kept], n_seen=left)
+
+
+def displaced(before: Sample, after: Sample) -> Sample | None:
+    """The rows that left the sample when others came."""
+    if before.kept is None or before.keys is None or after.keys is None:
+        return None
+    gone = np.flatnonzero(before.keys > after.keys.max())
+    return Sample(before.size, before.kept[gone], before.keys[gone]) if len(gone) else None

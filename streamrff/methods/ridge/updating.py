@@ -39,6 +39,12 @@ def sampled_values(totals: RidgeTotals) -> Matches:
     return Matches.of(totals.sample.kept, totals.classes)
 
 
+def with_displaced(totals: RidgeTotals, rows: list[Sample]) -> RidgeTotals:
+    """With a sample that is too long, until those that displaced these rows are taken out."""
+    longer = sum(rows, replace(totals.sample, size=2**62))
+    return replace(totals, sample=replace(longer, size=totals.sample.size))
+
+
 def ridge_without(
     design: RidgeDesign, whole: RidgeTotals, part: RidgeTotals, counts: np.ndarray | None
 ) -> RidgeTotals:
@@ -54,6 +60,7 @@ def ridge_without(
     sample = sample_without(
         whole.sample, part.sample.n_seen, matches, counts, all_counted=all_counted
     )
+    sample += Sample(sample.size)  # cuts it to its size
     targets = whole.targets and part.targets and without(whole.targets, part.targets)
     equations = without(whole.equations, part.equations)
     if isinstance(equations, Scatter):

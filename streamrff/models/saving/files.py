@@ -42,7 +42,7 @@ add(
     "parameters fitted_with setup summary solution solved_on n_passes n_read",
     history=None,
 )
-add("delivery", Delivery, "names marks target weight factor place")
+add("delivery", Delivery, "names marks target weight factor place", displaced=None)
 add("history", History, "deliveries merged")
 add("sketch", SavedSketch, "setup rows")
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)

@@ -1,0 +1,58 @@
+"""The score command."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamrff.cli.drawing import draw, guard_plot
+from streamrff.cli.fitting import further_rows
+from streamrff.cli.messages import print_table, report
+from streamrff.cli.options import Shared
+from streamrff.cli.running import load, session
+from streamrff.models.views import beside_constant
+
+_MOST_CLASSES_SHOWN = 30
+
+
+def run_score(
+    options: Shared, path: str, paths: list[str], target: Sequence[str], weights: str | None
+) -> None:
+    guard_plot(options, [path, *paths])
+    model = load(options, path)
+    if not hasattr(model, "evaluate"):
+        raise ValueError(
+            f"score needs a model made by ridge, and {path} is a {type(model).__name__}."
+        )
+    model.missing = options.missing or model.missing
+    model._state = model._state.reading_gaps(model.missing)
+    X, y, weight = further_rows(options, model, paths, target, weights)
+    with session(options, X) as running:
+        figures = model.evaluate(X, y, weight)
+        facts = beside_constant(figures) | running.facts(figures["rows"])
+    if options.json or "classes" not in figures:
+        report(facts, as_json=options.json)
+    else:
+        classes, matrix = facts.pop("classes"), facts.pop("confusion_matrix")
+        report(facts, as_json=False)
+        _print_confusion(classes, matrix)
+    panels = [partial(_draw_figure, name, figures) for name in figures["constant"]]
+    draw(options, panels)
+
+
+def _print_confusion(classes: list[Any], matrix: np.ndarray) -> None:
+    if len(classes) > _MOST_CLASSES_SHOWN:
+        print(f"\nFor the confusion matrix of {len(classes):,} classes, add --json.")
+        return
+    rows = zip([*classes, "(unknown)"], matrix.tolist(), strict=False)
+    lines = [
+        [label, *(f"{n:,}" if type(n) is int else f"{n:.4g}" for n in row)] for label, row in rows
+    ]
+    print_table(["true \\ predicted", *classes], lines, numbers_from=1)
+
+
+def _draw_figure(name: str, figures: dict[str, Any], ax: Any) -> None:
+    values = figures[name], figures["constant"][name]
+    ax.bar_label(ax.bar(["the model", "a constant"], values, color=["C0", "0.7"]), fmt="%.4g")
+    ax.set_title(name.replace("_", " "))
