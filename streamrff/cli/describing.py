@@ -117,15 +117,22 @@ def _of_rows(source: Source) -> tuple[dict[str, Any], Listing]:
         if kinds
         else dict.fromkeys(range(source.row_shape[0]), "numbers")
     )
-    whole = size_of(source) <= _COUNTED_BYTES
-    try:
-        shares, n_rows = _gap_shares(source, kinds, whole=whole)
-    except (ValueError, OSError) as error:
-        warn(f"The gaps could not be counted. {error}")
-        return facts, {name: (of, None, None) for name, of in types.items()}
-    facts |= {"rows": n_rows} if whole else {"gaps_estimated": True}
-    pairs = zip(types.items(), shares.tolist(), strict=True)
-    return facts, {name: (of, round(share * n_rows), share) for (name, of), share in pairs}
+    whole, listing = size_of(source) <= _COUNTED_BYTES, {}
+    # A column of no kind is empty, or of a type that cannot be read.
+    for some in (kinds, {n: k for n, k in kinds.items() if k}) if kinds else [None]:
+        try:
+            shares, n_rows = _gap_shares(source, some, whole=whole)
+        except (ValueError, OSError) as error:
+            warn(f"Not all gaps could be counted. {error}")
+            if not any((kinds or {}).values()):
+                break
+            continue
+        facts |= {"rows": n_rows} if whole else {"gaps_estimated": True}
+        pairs = zip(some or types, shares.tolist(), strict=True)
+        listing = {name: (types[name], round(share * n_rows), share) for name, share in pairs}
+        break
+    uncounted = {name: (of.replace("empty", "unknown"), None, None) for name, of in types.items()}
+    return facts, uncounted | listing
 
 
 def _gap_shares(source: Source, kinds: Any, *, whole: bool) -> tuple[np.ndarray, int]:

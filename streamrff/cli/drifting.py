@@ -37,6 +37,7 @@ def run_drift(options: Shared, first: str, second: str) -> None:
     if options.json:
         changed = columns.index[columns.pvalue <= LEVEL].tolist()
         facts |= {"drift": bool(changed or test.pvalue <= LEVEL), "changed": changed}
+        facts["rows"] = list(test.n_samples)
         facts["columns"] = columns.reset_index().to_dict("records")
     report(facts, as_json=options.json)
     if not options.json and (lines := drift_lines(test)):

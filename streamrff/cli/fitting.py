@@ -82,10 +82,12 @@ def run_fit(
             print(json.dumps(dataclasses.asdict(plan)) if options.json else plan)
             return
         if budget is None:
+            # A table tells a fit of its own files.
+            known = isinstance(X, streamrff.Sketch | Source)
+            files = None if known else delivered(options, paths, (X, y, weight))
             model.fit(X, y, weight, like=like, checkpoint=options.checkpoint, **more)
-            if not isinstance(X, streamrff.Sketch):
-                history = History().with_delivery(delivered(options, paths, (X, y, weight)))
-                model._state = dataclasses.replace(model._state, history=history)
+            if files is not None:
+                model._state = dataclasses.replace(model._state, history=History((files,)))
             result = model.sketch_ if isinstance(model, Sketcher) else model
             facts = describe(result) | running.facts(model.n_samples_seen_)
         else:  # times and memory depend on the rows, so this summary leaves them out

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from streamrff.core.saved import fingerprint
@@ -21,7 +22,12 @@ def files_at(path: Any, storage_options: dict[str, Any] | None = None) -> Sequen
         return find_files(path, storage_options)[1]
 
 
-def mark_of(file: File) -> str:
+def marks_of(files: Sequence[File]) -> tuple[str, ...]:
+    with ThreadPoolExecutor(min(8, len(files))) as pool:
+        return tuple(pool.map(_mark, files))
+
+
+def _mark(file: File) -> str:
     """The same for a copy, on disk or in an object store. Otherwise only for the file untouched."""
     info = file.fs.info(file.path)
     if info["type"] == "directory":

@@ -57,7 +57,7 @@ class DriftReport:
         if not before.any():
             return "the model keeps no shares of these categories"
         if change.kind == "gaps" or not (before[:-1].any() and after[:-1].any()):
-            return f"gaps {shares(before)[-1]:.1%} -> {shares(after)[-1]:.1%}"
+            return f"missing in {shares(before)[-1]:.1%} -> {shares(after)[-1]:.1%} of the rows"
         if change.is_text:
             moved = self.moved_categories(change, _CATEGORIES_NAMED)
             return ", ".join(f"{label} {old:.1%} -> {new:.1%}" for label, old, new in moved)

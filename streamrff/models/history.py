@@ -14,7 +14,7 @@ from streamrff.core.statistics.sample import Sample
 from streamrff.engine.opening import is_stored
 from streamrff.engine.rows import Rows
 from streamrff.inputs.files import File
-from streamrff.inputs.marks import files_at, mark_of
+from streamrff.inputs.marks import files_at, marks_of
 from streamrff.inputs.memory import is_instance
 
 # This many of the latest deliveries keep the rows that they displaced.
@@ -39,9 +39,7 @@ class Delivery:
         names = tuple(file.below or file.name for file in files)
         named = isinstance(y, list | tuple) and all(isinstance(name, str) for name in y)
         target = list(y) if named and len(set(y)) == len(y) else y if isinstance(y, str) else None
-        return cls(
-            names, tuple(map(mark_of, files)), target, weight if isinstance(weight, str) else None
-        )
+        return cls(names, marks_of(files), target, weight if isinstance(weight, str) else None)
 
     def among(self, marks: set[str], *, kept: bool = True) -> "Delivery":
         pairs = [

@@ -50,8 +50,8 @@ def gather_any(
     rows = fitting.rows_for(models, *data, next(filter(None, likes), None))
     for like in filter(None, likes):
         report_new_columns(rows, like)
-    states, reread = fitting.gather(models, rows, likes, checkpoint)
     history = History().with_delivery(delivery_of(data, rows))
+    states, reread = fitting.gather(models, rows, likes, checkpoint)
     return [(replace(state, history=history), reread) for state in states]
 
 

@@ -123,7 +123,8 @@ def show(value: Any) -> str:
         more = f" and {len(value) - _ITEMS_SHOWN:,} more" if len(value) > _ITEMS_SHOWN else ""
         return ", ".join(map(show, value[:_ITEMS_SHOWN])) + more
     if isinstance(value, Figure):
-        return f"{value:.4g}  (a constant model: {value.constant:.4g})"
+        negligible = abs(value.constant) < 1e-5 * abs(value)  # as an R^2 of the mean is
+        return f"{value:.4g}  (a constant model: {0 if negligible else value.constant:.4g})"
     if isinstance(value, float):
         return f"{value:.4g}"
     text = f"{value:,}" if type(value) is int else str(value)
@@ -147,7 +148,7 @@ def sketch_html(sketch: Any) -> str:
 
 
 def drift_facts(test: Any) -> dict[str, Any]:
-    """A verdict, and the columns that changed."""
+    """A verdict, which names the columns that changed, and the test's figures."""
     changed = test.columns[test.columns.pvalue <= LEVEL]
     names = listed([quoted(name) for name in changed.index], ", ")
     verdict = "no drift found"
@@ -155,7 +156,8 @@ def drift_facts(test: Any) -> dict[str, Any]:
         verdict = f"drift in {len(changed):,} of {len(test.columns):,} columns: {names}"
     elif test.pvalue <= LEVEL:
         verdict = "drift, but in no single column: their relations may have changed"
-    figures = {"rows": list(test.n_samples), "distance": test.distance, "pvalue": test.pvalue}
+    rows = "{:,} before, {:,} after".format(*test.n_samples)
+    figures = {"rows": rows, "distance": test.distance, "pvalue": test.pvalue}
     return {"verdict": verdict, **figures}
 
 

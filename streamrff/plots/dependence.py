@@ -222,7 +222,7 @@ def _draw_one(
             )
         _label(ax, axis, what)
     if len(labels) > 1:
-        ax.legend(lines, [literal(label) for label in labels])
+        ax.legend(lines, [*map(literal, labels)], loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def _draw_two(ax: Any, first: _Axis, second: _Axis, means: np.ndarray, what: str) -> None:

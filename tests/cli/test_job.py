@@ -161,7 +161,9 @@ def test_drift_gives_a_verdict(run):
     for first in ("old.csv", "m.zarr"):
         out = run(f"drift {first} new.csv --plot d.png --overwrite").out
         assert "drift in 3 of 4 columns" in out
-        assert all(part in out for part in ("level: mean", "categories: z ", "gaps: gaps 0.0% ->"))
+        assert all(
+            part in out for part in ("level: mean", "categories: z ", "gaps: missing in 0.0% ->")
+        )
 
 
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
@@ -258,6 +260,13 @@ def test_info_lists_every_column(run):
         lines = [line.split() for line in run(f"info {path}").out.splitlines()]
         gaps = wide.c3.isna()
         assert ["c3", "numbers", str(gaps.sum()), f"{gaps.mean():.1%}"] in lines
+
+
+def test_info_counts_the_other_gaps_beside_a_column_of_records(run):
+    pd.DataFrame({"s": [{"a": 1}] * 2, "x": [1.0, None]}).to_parquet("t.parquet")
+    facts = run("info t.parquet --json").facts
+    assert facts["types"] == {"s": "unknown", "x": "numbers"}
+    assert facts["gaps"] == {"s": None, "x": 1}
 
 
 def test_help_puts_the_usual_flags_first(run):

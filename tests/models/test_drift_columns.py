@@ -47,7 +47,7 @@ def test_each_kind_of_change_is_named(missing):
     assert found.change.to_dict() == CHANGES | {"lumps": "shape", "y": "none"}
     assert found.pvalue.is_monotonic_increasing
     assert found["size"]["up"] == pytest.approx(stats.ks_2samp(BEFORE.up, AFTER.up)[0], abs=0.02)
-    assert found.detail["holes"] == "gaps 0.0% -> 25.0%"
+    assert found.detail["holes"] == "missing in 0.0% -> 25.0% of the rows"
     assert f"<B> 0.0% -> {(AFTER.kind.dropna() == '<B>').mean():.1%}" in found.detail["kind"]
     assert (
         f"sd {BEFORE.wide.std(ddof=0):.3g} -> {AFTER.wide.std(ddof=0):.3g}" in found.detail["wide"]
