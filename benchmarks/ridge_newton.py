@@ -81,7 +81,7 @@ def ridge_residual_pass(quick: bool) -> Report:
     (X, y), features = _rows(n, 0), _features(8, m)
     basis = np.random.default_rng(0).normal(size=(2 * m, 4)).astype(np.float32)
     with OneBlasThread():
-        sweep = partial(features.sum_residuals, X, basis, y.astype(float), np.ones(n))
+        sweep = partial(features.sum_residuals, X, basis, y.astype(float)[:, None], np.ones(n))
         seconds, rate = _beside_sgemm(sweep, 3 if quick else 30)
     cost, limit = seconds / n / m * 1e9, (2 * 8 + 28 + 16 + 4) / rate * 1e9
     return Report(

@@ -95,20 +95,21 @@ class FourierMap(FeatureMap):
     ) -> tuple[np.ndarray, np.ndarray]:
         U, far = self._scaled(X, basis.dtype)
         is_narrow = self.n_columns <= residual.MOST_COLUMNS and U.dtype == np.float32
-        if len(far) or basis.shape[1] != residual.FUNCTIONS or not is_narrow:
+        if len(far) or basis.shape[1] > residual.FUNCTIONS or not is_narrow:
             return super().sum_residuals(X, basis, target, weight)
         (turns, amplitudes), m = self._operands(U.dtype), len(self.amplitudes)
+        count, width = target.shape[1], basis.shape[1]
         waves = basis[: 2 * m] * np.tile(amplitudes, 2)[:, None]
+        waves = np.pad(waves, ((0, 0), (0, residual.FUNCTIONS - width)))
         if self.linear is not None:
             trends = self._trends(U)
-            target = target - (linear := trends @ basis[2 * m :])[:, 0]
+            target = target - (linear := trends @ basis[2 * m :])[:, :count]
         unit = weight.max() * max(np.abs(target).max(), 1.0)  # keeps the sums in float32's range
         scores, total = residual.sum_residuals(U, turns, waves, target, weight / unit)
-        total *= unit * np.tile(self.amplitudes, 2)
+        scores, total = scores[:, :width].astype(float), total * unit * np.tile(self.amplitudes, 2)
         if self.linear is None:
-            return scores.astype(np.float64), total[None]
-        total = np.append(total, (weight * (target - scores[:, 0])) @ trends)
-        return np.add(scores, linear, dtype=np.float64), total[None]
+            return scores, total
+        return scores + linear, np.c_[total, (weight * (target - scores[:, :count]).T) @ trends]
 
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         """The working copy of the frequencies, and a tile of phases."""

@@ -63,8 +63,9 @@ class FeatureMap(Protocol):
     def sum_residuals(
         self, X: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """``pull_back`` of weight * (target - the first score), which a map may do faster."""
-        return self.pull_back(X, basis, lambda i, s: (weight[i] * (target[i] - s[:, 0]))[:, None])
+        """``pull_back`` of weight * (target - the first scores), which a map may do faster."""
+        count = target.shape[1]
+        return self.pull_back(X, basis, lambda i, s: weight[i, None] * (target[i] - s[:, :count]))
 
     def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each row's features are trusted, and the growth of its squared error, for maps

@@ -5,7 +5,7 @@ import numpy as np
 from streamrff.core.tiles.compile import compiled, inline
 from streamrff.core.tiles.lanes import LANES, aligned, cos_sin, filled, load, store, total
 
-# The model, and three more functions that ride along.
+# The models, and other functions that ride along.
 FUNCTIONS = 4
 # Beyond this many columns, BLAS gives the phases faster.
 MOST_COLUMNS = 64
@@ -16,9 +16,8 @@ _GROUP, _TILE_ROWS = 4, 256
 def sum_residuals(
     U: np.ndarray, turns: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For z = [cos, sin] of U @ turns: the scores z @ basis, and the sum of w (target - score 0) z.
-
-    It works in float32, and ``basis`` has ``FUNCTIONS`` columns.
+    """For z = [cos, sin] of U @ turns: the scores z @ basis; and for each column of ``target``, the
+    sum of w (target - its score) z. It works in float32, and ``basis`` has ``FUNCTIONS`` columns.
     """
     m, panels = turns.shape[1], -(-turns.shape[1] // LANES)
 
@@ -27,12 +26,14 @@ def sum_residuals(
         return aligned(padded.reshape(-1, panels, LANES).transpose(1, 0, 2))
 
     extra = -len(U) % _GROUP
-    rows = np.pad(U, ((0, extra), (0, 0))), np.pad(target, (0, extra)), np.pad(weight, (0, extra))
-    sizes = (panels, _GROUP, 2), (_GROUP, FUNCTIONS), (panels, 2)
+    U, target = (np.pad(part, ((0, extra), (0, 0))) for part in (U, np.ascontiguousarray(target)))
+    rows = U, target, np.pad(weight, (0, extra))
+    sizes = (panels, _GROUP, 2), (_GROUP, FUNCTIONS), (target.shape[1], panels, 2)
     scratch = tuple(aligned(np.zeros((*size, LANES))) for size in sizes)
     operands = by_panel(turns), by_panel(basis.T.reshape(2 * FUNCTIONS, m))
     scores, sums = _sweep(rows, *operands, scratch)
-    return scores[: len(U)], sums.transpose(1, 0, 2).reshape(2, -1)[:, :m].ravel()
+    sums = sums.transpose(0, 2, 1, 3).reshape(len(sums), 2, -1)
+    return scores[: len(weight)], sums[..., :m].reshape(len(sums), -1)
 
 
 @compiled
@@ -54,13 +55,16 @@ def _sweep(
         for r in range(_GROUP):
             for f in range(FUNCTIONS):
                 scores[start + r, f] = total(load(parts, (r * FUNCTIONS + f) * LANES))
-            pull[r] = weight[start + r] * (target[start + r] - scores[start + r, 0])
-        for panel in range(len(turns)):
-            for half in range(2):
-                own = load(tile, (2 * panel + half) * LANES)
-                for r in range(_GROUP):
-                    own = own + load(Z, (2 * (panel * _GROUP + r) + half) * LANES) * pull[r]
-                store(tile, (2 * panel + half) * LANES, own)
+        for k in range(target.shape[1]):
+            for r in range(_GROUP):
+                pull[r] = weight[start + r] * (target[start + r, k] - scores[start + r, k])
+            for panel in range(len(turns)):
+                for half in range(2):
+                    at = (2 * (k * len(turns) + panel) + half) * LANES
+                    own = load(tile, at)
+                    for r in range(_GROUP):
+                        own = own + load(Z, (2 * (panel * _GROUP + r) + half) * LANES) * pull[r]
+                    store(tile, at, own)
         if (start + _GROUP) % _TILE_ROWS == 0:
             sums += tile
             tile[:] = 0

@@ -27,7 +27,6 @@ class Solver(ABC):
     """A way to the coefficients. Subclasses are records of what they chose from the pilot."""
 
     name: ClassVar[str]
-    passes: ClassVar[int] = 1  # usually
     mergeable: ClassVar[bool] = True
     has_deviation: ClassVar[bool] = True
 
@@ -39,6 +38,10 @@ class Solver(ABC):
     @property
     def loss(self) -> str:
         return "squared"
+
+    def passes(self) -> int:
+        """Usually."""
+        return 1
 
     def base(self, classes: np.ndarray | None) -> Any:
         """A function of the rows that the features' scores are added to."""

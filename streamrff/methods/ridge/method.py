@@ -148,7 +148,7 @@ class Ridge(Method):
             )
 
     def passes(self, design: RidgeDesign) -> int:
-        return design.solver.passes
+        return design.solver.passes()
 
     def solve(self, solving: Solving) -> RidgeFit:
         goal = self._goal(solving.design, solving.summary.values["ridge"])

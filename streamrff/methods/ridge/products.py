@@ -30,12 +30,6 @@ class ResidualProducts(Statistic[np.ndarray]):
     coding: ClassCoding | None = None
     classes: np.ndarray | None = None
 
-    @property
-    def tile_rows(self) -> int:
-        """Few enough to be used twice while in cache, unless the products need more to run fast."""
-        wide = self.features.n_columns > 64 or len(self.coef) > 4
-        return 256 if wide else max(32, 2**18 // self.features.n_features)
-
     def zero(self) -> np.ndarray:
         return np.zeros((len(self.coef), self.features.n_features + 2))
 
@@ -44,32 +38,28 @@ class ResidualProducts(Statistic[np.ndarray]):
             block = self.coding.encode(block, self.classes)
         weight, models = block.weights, len(self.coef)
         # Each model in units of its own size, so that float32 neither overflows nor underflows.
-        unit = np.maximum(np.abs(self.coef).max(axis=1), 1e-300)
-        coef = (self.coef / unit[:, None]).astype(self.precision)
-        buffer = np.empty((min(self.tile_rows, len(block)), coef.shape[1]), self.precision)
-        for start in range(0, len(block), len(buffer)):
-            rows = slice(start, start + len(buffer))
-            Z = buffer[: len(weight[rows])]
-            self.features.write(block.X[rows], Z)
-            residual = (Z @ coef.T) * unit + self.offset
-            if self.center is not None:
-                residual -= np.tile(block.y[rows] - self.center, models // len(self.center))
-            weighted = residual * weight[rows, None]
-            size = np.maximum(np.abs(weighted).max(axis=0), 1e-300)
-            value[:, :-2] += size[:, None] * ((weighted / size).T.astype(Z.dtype) @ Z)
-            value[:, -2] += weighted.sum(axis=0)
-            value[:, -1] += np.einsum("ij,ij->j", weighted, residual)
+        unit = np.abs(self.coef).max(axis=1)
+        unit[unit == 0] = 1.0
+        basis = (self.coef.T / unit).astype(self.precision)
+        target = np.zeros((len(block), models)) - self.offset
+        if self.center is not None:
+            target += np.tile(block.y - self.center, models // len(self.center))
+        scores, total = self.features.sum_residuals(block.X, basis, target / unit, weight)
+        residual = scores * unit - target
+        value[:, :-2] -= unit[:, None] * total
+        value[:, -2] += weight @ residual
+        value[:, -1] += weight @ np.square(residual)
         return value
 
     def footprint(self) -> Footprint:
         features, models = self.features, len(self.coef)
         size, item = 8 * models * (features.n_features + 2), np.dtype(self.precision).itemsize
-        tile = item * self.tile_rows * (features.n_features + 3 * features.n_columns)
+        tile = 2**22 + item * 128 * features.n_features
         return Footprint(
             size,
             tile + 5 * size + features.scratch_bytes(self.precision),
             features.seconds_per_row(self.precision) + item * size * 4e-12,
-            scratch_per_row=8 * models + 16,
+            scratch_per_row=48 * models + 3 * item * features.n_columns + 48,
         )
 
 

@@ -202,7 +202,7 @@ class NewtonSums(Statistic[NewtonTotals]):
         unit[unit == 0] = 1.0
         basis = (basis / unit).astype(self.precision)
         if count == 1 and LOSSES[start.loss].is_quadratic:
-            target = (block.y[:, 0] - offset[:, 0]) / unit[0]
+            target = (block.y - offset) / unit[0]
             values, gradient = self.features.sum_residuals(block.X, basis, target, weight)
             gradient *= unit[0]
         else:

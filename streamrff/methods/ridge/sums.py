@@ -121,7 +121,7 @@ class RidgeSums(Statistic[RidgeTotals]):
         if self.rate is not None:
             chance = np.minimum(1.0, self.rate * block.weights)
             kept = row_hash(block.position, self.sample.seed + 1) < chance
-            block = replace(block, weight=block.weights / chance)[kept]
+            block = replace(block[kept], weight=block.weights[kept] / chance[kept])
         equations = self.equations.update(value.equations, block) if block else value.equations
         return replace(value, equations=equations, linear=linear)
 

@@ -72,11 +72,12 @@ def test_a_cell_is_ridge_on_its_own_rows_and_leaves_each_out_exactly():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), ("f8", 1e-10)])
-@given(st.integers(1, 600), st.integers(1, 20), st.integers(1, 150), st.sampled_from([4, 4, 1]))
+@given(st.integers(1, 600), st.integers(1, 20), st.integers(1, 150), st.integers(1, 5))
 def test_the_fused_residuals_are_the_dense_ones(dtype, tolerance, n, d, m, count):
     rng, features = np.random.default_rng(n), feature_map(d, m)
     X, basis = rng.normal(size=(n, d)), rng.normal(size=(2 * m, count)).astype(dtype)
-    y, weight, Z = rng.normal(size=n), rng.uniform(size=n), dense(features, X)
+    y, weight, Z = rng.normal(size=(n, (count + 1) // 2)), rng.uniform(size=n), dense(features, X)
     scores, gradient = features.sum_residuals(X, basis, y, weight)
     np.testing.assert_allclose(scores, Z @ basis, atol=tolerance)
-    np.testing.assert_allclose(gradient.ravel(), weight * (y - Z @ basis[:, 0]) @ Z, atol=tolerance)
+    expected = weight * (y - Z @ basis[:, : y.shape[1]]).T @ Z
+    np.testing.assert_allclose(gradient, expected, atol=tolerance)

@@ -9,16 +9,16 @@ from streamrff.core.blocks import Block, Pilot
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import NormalEquations, most_features
-from streamrff.core.statistics.statistic import PlanError, format_bytes
+from streamrff.core.statistics.statistic import PlanError, Statistic, format_bytes
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
 from streamrff.methods.ridge.solvers import conjugate
-from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
+from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals, row_hash
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
 from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
-from streamrff.methods.sample import LargeSample
+from streamrff.methods.sample import LargeSample, Workers
 
 # The preconditioner is measured on this many rows for each of its columns.
 _ROWS_PER_COLUMN = 8
@@ -40,7 +40,6 @@ class ConjugateGradients(Solver):
     """Preconditioned by the Gram matrix of some rows or, if that is too large, by some columns."""
 
     name: ClassVar[str] = "cg"
-    passes: ClassVar[int] = 12
     mergeable: ClassVar[bool] = False
     has_deviation: ClassVar[bool] = False
 
@@ -52,6 +51,9 @@ class ConjugateGradients(Solver):
     @property
     def identity(self) -> Any:
         return replace(self, rows=None)
+
+    def passes(self) -> int:
+        return 12 if self.rows is None else 4
 
     @classmethod
     def of(
@@ -83,34 +85,36 @@ class ConjugateGradients(Solver):
         return replace(self, rows=sample.rows(count)) if count >= _START_ROWS[0] * size else self
 
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
-        whole = NormalEquations(design.features, precision, design.n_targets)
-        return design.sums(self._columns(design) or whole, precision, self.rate)
+        if self.rows is not None:  # they will give the preconditioner, so no row is used for it
+            nothing = GramColumns(design.features, np.empty(0), np.empty(0, np.intp))
+            return design.sums(nothing, precision, 0.0)
+        return design.sums(self._gram(design, precision, design.n_targets), precision, self.rate)
 
     def solve(self, solving: Solving, goal: Goal) -> Solution:
         design, totals = solving.design, solving.summary.values["ridge"]
+        precision = design.precision if goal.precision == "auto" else goal.precision
+        gram, measured, sampled = (
+            self._gram(design, precision, totals.n_targets),
+            totals.equations,
+            None,
+        )
+        if self.rows is not None and solving.workers is not None:
+            measured, sampled = self._on_sample(design, totals, gram, solving.workers)
+            solving.design = replace(design, solver=replace(self, rows=None))
         alpha = np.full(totals.n_targets, goal.guess) if goal.alpha is None else goal.alpha
         problem, least = replace(pose(totals, goal), alpha=alpha), float(alpha.min())
-        if columns := self._columns(design):
-            start = conjugate.column_preconditioner(columns, totals.equations, least)
+        if isinstance(gram, GramColumns):
+            start = conjugate.column_preconditioner(gram, measured, least)
         else:
             thinning = max(1.0, totals.effective_rows / (self.rate * totals.weight))
-            start = conjugate.sample_preconditioner(
-                totals.equations, least, thinning, goal.intercept
-            )
+            start = conjugate.sample_preconditioner(measured, least, thinning, goal.intercept)
         start = start if goal.intercept else replace(start, shift=0 * start.shift)
         rows, nothing = coded(totals.sample.rows(), totals), np.empty(0)
         center = rows.y[0] + np.average(rows.y - rows.y[0], axis=0, weights=rows.weights)
-        precision = design.precision if goal.precision == "auto" else goal.precision
         products = ResidualProducts(
             *(goal.features, precision, nothing, nothing),
             *(center * goal.intercept, design.coding, totals.classes),
         )
-        sampled = None
-        if self.rows is not None and solving.workers is not None:
-            rows, reduce = self.rows, solving.workers.reduce
-            weight = (design.coding.weigh(rows) if design.coding else rows).weights.sum()
-            sampled = lambda statistic: reduce(statistic, rows) * (totals.weight / weight)  # noqa: E731
-            solving.design = replace(design, solver=replace(self, rows=None))
         fit, tested = conjugate.solve_cg(
             products, solving.run_pass, sampled, start, problem, totals.weight, goal.tolerance
         )
@@ -127,7 +131,22 @@ class ConjugateGradients(Solver):
         verdict = "would help" if used > _SATURATED else "would not help"
         return f"More features {verdict}: the fit uses {used:.0%} of those it has."
 
-    def _columns(self, design: RidgeDesign) -> GramColumns | None:
+    def _gram(self, design: RidgeDesign, precision: str, n_targets: int) -> Statistic[Any]:
         if self.shift is None or self.chosen is None:
-            return None
+            return NormalEquations(design.features, precision, n_targets)
         return GramColumns(design.features, self.shift, self.chosen)
+
+    def _on_sample(
+        self, design: RidgeDesign, totals: RidgeTotals, gram: Statistic[Any], workers: Workers
+    ) -> tuple[Any, conjugate.Pass]:
+        """The value of ``gram`` for the preconditioner, and a stand-in for a pass."""
+        raw = self.rows
+        assert raw is not None
+        rows = design.coding.encode(raw, totals.classes) if design.coding else raw
+        stretch = totals.weight / rows.weights.sum()
+        chance = np.minimum(1.0, self.rate * stretch * rows.weights)
+        kept = np.flatnonzero(row_hash(rows.position, design.seed + 1) < chance)
+        thinned = replace(rows, weight=stretch * rows.weights / chance)[kept]
+        return workers.reduce(
+            gram, thinned
+        ), lambda products: workers.reduce(products, raw) * stretch

@@ -22,10 +22,10 @@ from streamrff.methods.ridge.validation import Goal, Solution, assess, pose
 from streamrff.methods.sample import LargeSample
 
 # The step's excess error is about (features / start rows) (features / Gram rows). The start takes
-# between these many rows for each feature, and the Gram matrix four times as many,
-START_ROWS = 24, 60
+# between these many rows for each feature, and the Gram matrix this many times more,
+START_ROWS, _GRAM_FACTOR = (24, 60), 2.7
 # or more after a small start, to keep that product under this.
-_EXCESS_AIMED_AT = 1 / 2400
+_EXCESS_AIMED_AT = 1 / 1500
 # A step is good if its deviance is within this share of the exact solution's, by the check.
 _TOLERANCE = 2e-3
 # A stream cannot be read again, and warns beyond this share.
@@ -76,7 +76,7 @@ class Newton(Solver):
 
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         size, n_start = design.features.n_features, self.start.n_rows
-        wanted = self.boost * max(4 * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
+        wanted = self.boost * max(_GRAM_FACTOR * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
         if self.start.is_prior:  # it leaves the step little to do
             wanted = self.boost * START_ROWS[1] * size
         n_rows = extent.n_before + (self.n_rows if extent.n_rows is None else extent.n_rows)
