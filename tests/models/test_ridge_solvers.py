@@ -142,3 +142,18 @@ def test_the_grid_is_widened_for_rows_that_the_pilot_missed():
     fitted = model(sampling="grid", bandwidth=0.2, alpha=0.1, fit_intercept=False).fit(X, y)
     assert fitted.n_passes_ == 2
     assert fitted.predict([[5.0]])[0] == pytest.approx(7 / 1.1, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("most_columns", [4096, 64])
+def test_a_large_sample_cuts_the_passes_of_cg(most_columns, monkeypatch):
+    monkeypatch.setattr(cg_solver, "MOST_COLUMNS", most_columns)
+    monkeypatch.setattr(cg_solver, "_FEWEST_COLUMNS", 16)
+    (X, y), settings = rows(40_000, 4), {"bandwidth": 1.5, "n_features": 256, "alpha": 0.1}
+    labels, fits = np.digitize(y, [-0.5, 0.5]), []
+    for start in (cg_solver.start_rows, lambda *_: 0):
+        monkeypatch.setattr(cg_solver, "start_rows", start)
+        made = sr.KernelRidgeClassifier(solver="cg", random_state=0, **settings)
+        fits.append(made.fit(X, labels))
+    assert fits[0].n_passes_ <= min(7, fits[1].n_passes_ - 2)
+    assert np.mean(fits[0].predict(X) == fits[1].predict(X)) > 0.995

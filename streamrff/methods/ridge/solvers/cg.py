@@ -142,7 +142,7 @@ class ConjugateGradients(Solver):
         """The value of ``gram`` for the preconditioner, and a stand-in for a pass."""
         raw = self.rows
         assert raw is not None
-        rows = design.coding.encode(raw, totals.classes) if design.coding else raw
+        rows = design.coded_like(raw, totals.classes) or raw
         stretch = totals.weight / rows.weights.sum()
         chance = np.minimum(1.0, self.rate * stretch * rows.weights)
         kept = np.flatnonzero(row_hash(rows.position, design.seed + 1) < chance)
