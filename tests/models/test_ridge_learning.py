@@ -200,6 +200,20 @@ def test_fine_cells_recall_rows_that_come_again(monkeypatch):
     assert errors[0] < 0.9 * errors[1]
 
 
+@pytest.mark.parametrize("kept", [True, False])
+def test_a_tuned_kernel_gives_way_beyond_the_data(kept, monkeypatch):
+    monkeypatch.setattr(choice, "_WORTH_LEARNING", -9 if kept else 1)
+    monkeypatch.setattr(choice, "_MOSTLY", 1.1)
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"time": rng.uniform(0, 13, 4000), "size": rng.normal(size=4000)})
+    X["kind"] = rng.choice(["a", "b"], 4000)
+    lasting = 2 * X["size"] + (X.kind == "a")
+    y, early = lasting + np.sin(2.5 * X.time) + 0.05 * rng.normal(size=4000), X.time < 10
+    model = ridge(n_features=256).fit(X[early], y[early])
+    assert model.tuning_.steps[-1].kept == kept
+    assert rmse(model, X[X.time > 11.5], lasting[X.time > 11.5]) < 0.3
+
+
 def test_given_rows_set_the_score_and_are_not_fitted():
     X, y, _ = hours()
     model = ridge(n_features=256).fit(X[:4800], y[:4800], validation=(X[4800:], y[4800:]))

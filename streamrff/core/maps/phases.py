@@ -80,7 +80,7 @@ class PhaseMap(FeatureMap):
     def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row: the least trust in any term, and the growth of its squared error."""
         trust, inflation = np.ones(len(X)), np.ones(len(X))
-        for fade, rows, distance in self._beyond(X):
+        for fade, rows, distance in self.beyond(X):
             trust[rows] = np.minimum(trust[rows], np.interp(distance, fade.distances, fade.trust))
             more = np.interp(distance, fade.distances, fade.inflation) - 1
             # An effect that was still trusted at the last distance tried goes on, and we do not.
@@ -104,7 +104,7 @@ class PhaseMap(FeatureMap):
             phases.add_effects(block.effects, entries, effects)
             first += block.n_features
         Z[:, first : self.n_features] = effects
-        for fade, rows, distance in self._beyond(X):
+        for fade, rows, distance in self.beyond(X):
             lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
             years = self.terms[fade.term].values(X[rows]) / DAYS_A_YEAR * fade.is_seasonal
             seasons = (years % 1 * _SEASONS).astype(np.intp) % _SEASONS
@@ -113,7 +113,8 @@ class PhaseMap(FeatureMap):
                 turn, shift = self._to_mean(fade, *divmod(end, _SEASONS))
                 self._fade(Z, rows[ends == end], lost[ends == end], turn, shift)
 
-    def _beyond(self, X: np.ndarray) -> Iterator[tuple[Fade, np.ndarray, np.ndarray]]:
+    def beyond(self, X: np.ndarray) -> Iterator[tuple[Fade, np.ndarray, np.ndarray]]:
+        """Each fade that some rows come under, with those rows and their distances."""
         for fade in self.fades:
             term = self.terms[fade.term]
             values = term.values(X)

@@ -110,6 +110,7 @@ class RidgeDesign:
     sample_rows: int  # kept for validation and calibration
     learning: Learning | None = None
     validation: Block | None = None  # the user's own rows, encoded
+    refuge: Any = None  # for a tuned kernel that beat the learnt phases
 
     @property
     def identity(self) -> Any:

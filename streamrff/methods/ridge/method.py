@@ -172,6 +172,7 @@ class Ridge(Method):
             base=design.solver.base(totals.classes),
             local=found.local,
             is_log=design.solver.loss == "poisson",
+            refuge=design.refuge,
         )
         return RidgeFit(found, predictor)
 

@@ -36,6 +36,7 @@ class Predictor:
     base: Any = None  # a function of the rows, whose scores are added
     local: Any = None  # and then one of the rows and their scores
     is_log: bool = False  # the score is the answer's logarithm
+    refuge: Any = None  # takes the rows and their scores, and replaces those beyond the data
 
     def scores(self, X: np.ndarray) -> np.ndarray:
         out = self.features.project(X, self.basis)
@@ -45,7 +46,7 @@ class Predictor:
             out += self.base(X)
         if self.local is not None:
             out += self.local(X, out)
-        return out
+        return out if self.refuge is None else self.refuge(X, out)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         out = LOSSES["poisson"].expected(self.scores(X)) if self.is_log else self.scores(X)

@@ -7,6 +7,7 @@ from streamrff.methods.ridge import (
     design,
     outputs,
     products,
+    refuge,
     residuals,
     sums,
     validation,
@@ -41,6 +42,7 @@ add(
     "features tuning solver precision columns compares n_targets coding seed sample_rows",
     learning=None,
     validation=None,
+    refuge=None,
 )
 
 add(
@@ -48,7 +50,13 @@ add(
     design.Learning,
     "style n_rows n_blocks kernel_share fitted_share stopped_early held_error",
 )
-add("kernel-scores", rival.KernelScores, "features coef intercept bounds is_log calibration mix")
+add(
+    "kernel-scores",
+    rival.KernelScores,
+    "features coef intercept bounds is_log calibration mix refuge",
+)
+add("refuge", refuge.Refuge, "features coef intercept reach codes")
+add("refuge-codes", refuge.Codes, "columns codes fill")
 add("local-coordinates", partition.Coordinates, "tables center")
 add("local-partition", partition.Partition, "nodes children centers turns bandwidth")
 add("local-cells", cell_sums.Cells, "features coordinates partitions loss level unit mean_weight")
@@ -87,5 +95,6 @@ add(
     base=None,
     local=None,
     is_log=False,
+    refuge=None,
 )
 add("ridge-fit", outputs.RidgeFit, "solution predictor")

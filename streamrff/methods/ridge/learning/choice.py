@@ -24,6 +24,7 @@ from streamrff.methods.ridge.learning.rival import ROWS_PER_FEATURE, KernelScore
 from streamrff.methods.ridge.learning.styles import FIRST_SPREAD
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.ridge.refuge import Codes, Refuge
 from streamrff.methods.ridge.residuals import PROBES, Start
 from streamrff.methods.ridge.solvers.newton import Newton
 from streamrff.methods.ridge.stacking import clearly_better, stack
@@ -42,6 +43,8 @@ _HOPELESS = 1.3
 _WORTH_LEARNING, _MOSTLY = 0.005, 0.9
 # Its usual share of the blend, and that share's spread.
 _SHARE = 0.4, 0.15
+# In a blend, it counts for nothing from this share of a column's range beyond the data.
+_KERNEL_REACH = 1 / 8
 # A cell has about this many rows, and a bandwidth in its radii. Means over between these many
 # partitions hide their borders.
 _CELL_ROWS, _BANDWIDTH, _PARTITIONS = 200, 1.2, (2, 4)
@@ -91,8 +94,11 @@ def learn(
             return gridded
     step = Step("learnt phases", judges.weights @ loss.deviance(scores, judges.y) / flat, kept)
     tuning = replace(design.tuning, steps=(*design.tuning.steps, step))
-    if not kept:
-        return replace(design, tuning=tuning)
+    refuge = Refuge(features, found.coef, found.intercept, _KERNEL_REACH)
+    if not kept:  # it fits so well that it may carry on whatever the edges are trusted with
+        codes = Codes(*plain_columns(plain, encoding), encoding.fill)
+        refuge = replace(refuge, reach=np.inf, codes=codes)
+        return replace(design, tuning=tuning, refuge=refuge if classes is None else None)
 
     own = found.features.project(held.X, found.coef) + found.intercept
     mass = held.weights @ loss.slopes(own, held.y)[1]
@@ -102,7 +108,7 @@ def learn(
         *((1 - share) * found.coef, (1 - share) * found.intercept, probes, mass / n_held),
         *(len(rows), loss.name, classes),
         is_prior=True,
-        base=base,
+        base=base and replace(base, refuge=refuge),
     )
     bandwidth = math.sqrt(len(terms)) / FIRST_SPREAD
     learnt = replace(

@@ -11,6 +11,7 @@ from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.calibration import Calibration, calibrate
 from streamrff.methods.ridge.equations import Equations, whitener
 from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.ridge.refuge import Refuge
 from streamrff.methods.sample import Workers
 
 # It is fitted to at most this many rows for each feature.
@@ -30,13 +31,15 @@ class KernelScores:
     is_log: bool
     calibration: Calibration | None
     mix: np.ndarray  # (its targets, the model's): its share in the blend, and each target's place
+    refuge: Refuge | None = None
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         out = (self.features.project(X, self.coef) + self.intercept).clip(*self.bounds)
         if self.calibration is not None:
             out = self.calibration.logits(out)
             out -= out.mean(axis=1, keepdims=True)
-        return (np.log(out) if self.is_log else out) @ self.mix
+        out = np.log(out) if self.is_log else out
+        return (out if self.refuge is None else self.refuge(X, out)) @ self.mix
 
     def with_targets(self, places: np.ndarray, count: int) -> "KernelScores":
         return replace(self, mix=self.mix @ np.eye(count)[places])
