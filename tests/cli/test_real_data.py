@@ -73,8 +73,11 @@ def test_wine_quality(shared_data, run):
 
 def test_flights_beat_linear_regression(shared_data, run):
     train, test = split(pd.read_parquet(shared_data("flights.parquet")))
+    train = train.iloc[::5]
     train.to_parquet("flights.parquet")
-    facts = run("ridge flights.parquet --target arr_delay --out m.zarr --json").facts
+    facts = run(
+        "ridge flights.parquet --target arr_delay --features 1024 --out m.zarr --json"
+    ).facts
     assert facts["rows_dropped_for_no_target"] == train.arr_delay.isna().sum()
 
     def linear_inputs(frame):

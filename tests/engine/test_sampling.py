@@ -1,5 +1,7 @@
 """The large sample: what it reads, what it holds, and the tasks that work on it."""
 
+import time
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -125,4 +127,7 @@ def test_tasks_come_back_in_order_and_obey_the_plan(on_cluster, request):
     with pytest.raises(PlanError, match=r"streamrff\.sample-rows"):
         workers.map(scaled, 3, items, memory=workers.memory + 1)
     if client:
+        deadline = time.monotonic() + 10  # the client's own thread does the releasing
+        while client.futures and time.monotonic() < deadline:
+            time.sleep(0.01)
         assert not client.futures

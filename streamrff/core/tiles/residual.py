@@ -45,7 +45,7 @@ def _sweep(
 ) -> tuple[np.ndarray, np.ndarray]:
     (U, target, weight), (Z, parts, tile) = rows, scratch
     scores, sums = np.empty((len(U), FUNCTIONS), np.float32), np.zeros(tile.shape)
-    pull = np.empty(_GROUP, np.float32)
+    pull, flat, added = np.empty(_GROUP, np.float32), tile.reshape(-1), sums.reshape(-1)
     for start in range(0, len(U), _GROUP):
         for slot in range(_GROUP * FUNCTIONS):
             store(parts, slot * LANES, filled(0))
@@ -66,8 +66,9 @@ def _sweep(
                         own = own + load(Z, (2 * (panel * _GROUP + r) + half) * LANES) * pull[r]
                     store(tile, at, own)
         if (start + _GROUP) % _TILE_ROWS == 0:
-            sums += tile
-            tile[:] = 0
+            for j in range(len(flat)):
+                added[j] += flat[j]
+                flat[j] = 0
     return scores, sums + tile
 
 

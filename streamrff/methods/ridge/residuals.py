@@ -16,6 +16,8 @@ from streamrff.methods.ridge.losses import LOSSES, check_counts
 
 # Random projections that estimate each row's leverage.
 PROBES = 3
+# They are so few that this share of the chances is spread evenly.
+_EVEN_SHARE = 0.3
 # Rows outside the Gram matrix that are kept to check the step on, and the values they may hold.
 _CHECK_ROWS, _CHECK_VALUES = 1024, 2**19
 # Few rows of a batch reach the Gram matrix, and each flush of it has a fixed cost.
@@ -156,14 +158,15 @@ class NewtonSums(Statistic[NewtonTotals]):
         products = (scores, residual / curvature[:, None])
         sums = np.c_[pull.sum(axis=0), *(np.einsum("ij,ij->j", pull, by) for by in products)]
 
-        chance = np.minimum(1.0, self.share / start.mass * mass * (0.5 + 0.5 * leverage))
+        leverage = _EVEN_SHARE + (1 - _EVEN_SHARE) * leverage
+        chance = np.minimum(1.0, self.share / start.mass * mass * leverage)
         kept = uniform_hash(block.position, self.seed) < chance
         rows = Block(block.X, scores, mass / chance, block.position)[np.flatnonzero(kept)]
         thinned = self._gram.update(value.thinned, rows) if len(rows) else value.thinned
         unseen = value.unseen
         if len(rows) < len(block):
             effect = mass * (mass / chance)
-            priority = np.where(kept, 0.0, effect * (0.5 + 0.5 * leverage) ** 2)
+            priority = np.where(kept, 0.0, effect * leverage**2)
             others = Block(block.X, np.c_[scores, effect], priority, block.position)
             unseen = self._unseen.update(unseen, others[np.flatnonzero(priority)])
         gradient, sums = value.gradient + gradient, value.sums + sums

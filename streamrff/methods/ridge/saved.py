@@ -27,7 +27,7 @@ add(
 )
 add("class-coding", classes.ClassCoding, "labels factors otherwise")
 add("direct-solver", direct.Direct)
-add("cg-solver", cg.ConjugateGradients, "rate shift chosen", rows=None)
+add("cg-solver", cg.ConjugateGradients, "rate shift chosen", rows=None, expects_rows=False)
 add(
     "newton-start",
     residuals.Start,

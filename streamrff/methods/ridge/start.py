@@ -74,19 +74,19 @@ class SampleProblem:
         """``rows`` have coded targets, and stand for ``n_rows``. ``guess`` is at a squared loss's
         alpha, which the step will choose anew if none was given.
         """
+        share, mass = min(1.0, len(rows) / n_rows), rows.weights
         if self.loss.is_quadratic:
             alpha, equations = alpha or guess, self.equations(rows)
-            coef, level = self.workers.place(_solve, equations, alpha, memory=_bytes(equations))
-            mass = rows.weights
         else:
             found = self._choose_alpha(rows, guess) if alpha is None else (alpha, self._flat(rows))
-            alpha, (coef, level) = found[0], self._minimise(rows, *found, _TOLERANCE)
-            mass = self._mass(rows, coef, level)
+            alpha, model = found[0], self._minimise(rows, *found, _TOLERANCE)
+            mass = self._mass(rows, *model)
             equations = self._thinned(rows, mass)
-        share = min(1.0, len(rows) / n_rows)
-        probes = self.workers.place(
-            leverage_probes, equations, alpha * share, seed, memory=_bytes(equations)
+        # With its share of the penalty, the sample aims at the solution for all the rows.
+        probes, coef, level = self.workers.place(
+            solve_with_probes, equations, alpha * share, seed, memory=_bytes(equations)
         )
+        coef, level = (coef, level) if self.loss.is_quadratic else model
         return Start(
             coef, level, probes, float(mass.mean()), len(rows), self.loss.name, alpha=alpha
         )
@@ -174,19 +174,17 @@ class SampleProblem:
         return *model(found.x), (midway - found.fun) / max(found.fun, 1e-300)
 
 
-def leverage_probes(equations: Equations, alpha: float, seed: int) -> np.ndarray:
-    """Vectors v whose ((z - mean) @ v)^2 add up to a row's leverage, over the mean leverage."""
+def solve_with_probes(equations: Equations, alpha: float, seed: int) -> tuple[np.ndarray, ...]:
+    """Vectors v whose ((z - mean) @ v)^2 add up to a row's leverage, over the mean leverage; and
+    the coefficients and the intercept.
+    """
     R, alpha = whitener(equations.gram, max(alpha, equations.noise))
     dimension = max(len(R) - alpha * np.vdot(R, R), 1.0)
     probes = R.T @ np.random.default_rng(seed).choice([-1.0, 1.0], (len(R), PROBES))
     probes *= np.sqrt(equations.weight / dimension / PROBES)
-    return np.vstack([probes, -equations.z_mean @ probes])
-
-
-def _solve(equations: Equations, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-    R = whitener(equations.gram, max(alpha, equations.noise))[0]
     coef = R.T @ (R @ equations.cross)
-    return coef, equations.y_mean - equations.z_mean @ coef
+    probes = np.vstack([probes, -equations.z_mean @ probes])
+    return probes, coef, equations.y_mean - equations.z_mean @ coef
 
 
 def _bytes(equations: Equations) -> int:

@@ -35,6 +35,13 @@ def start_rows(size: int, n_rows: int) -> int:
     return count if count >= _START_ROWS[0] * size else 0
 
 
+def _sampled_rows(features: FeatureMap, n_rows: int, at_hand: int) -> int:
+    count = min(
+        start_rows(features.n_features, n_rows), at_hand, _MOST_VALUES // features.n_columns
+    )
+    return count if count >= _START_ROWS[0] * features.n_features else 0
+
+
 @record
 class ConjugateGradients(Solver):
     """Preconditioned by the Gram matrix of some rows or, if that is too large, by some columns."""
@@ -47,21 +54,28 @@ class ConjugateGradients(Solver):
     shift: np.ndarray | None = None  # the features' mean,
     chosen: np.ndarray | None = None  # and the columns
     rows: Block | None = None  # of the large sample, until the solve has used them
+    expects_rows: bool = False  # before the sample is drawn, which is all that ``plan`` sees
 
     @property
     def identity(self) -> Any:
         return replace(self, rows=None)
 
+    @property
+    def _is_sampled(self) -> bool:
+        return self.expects_rows or self.rows is not None
+
     def passes(self) -> int:
-        return 12 if self.rows is None else 4
+        return 4 if self._is_sampled else 12
 
     @classmethod
     def of(
         cls, features: FeatureMap, pilot: Pilot, n_targets: int, seed: int
     ) -> "ConjugateGradients":
         size = features.n_features
+        expects = pilot.repeatable and _sampled_rows(features, pilot.n_rows, pilot.n_rows) > 0
         if size + n_targets <= min(most_features(pilot.memory), 3 * MOST_COLUMNS):
-            return cls(max(_ROWS_PER_COLUMN * size, SMALL_ROWS) / pilot.total_weight)
+            rate = max(_ROWS_PER_COLUMN * size, SMALL_ROWS) / pilot.total_weight
+            return cls(rate, expects_rows=expects)
         tiles = GramColumns(features, np.empty(0), np.empty(0)).footprint().scratch
         rank = min(MOST_COLUMNS, size, (pilot.memory - tiles - 2**25) // (4 * 4 * size))
         if rank < min(size, _FEWEST_COLUMNS):
@@ -75,17 +89,15 @@ class ConjugateGradients(Solver):
         parts = zip(*(np.array_split(values, 16) for values in some), strict=True)
         shift = sum(weight @ features(X) for X, weight in parts) / some[1].sum()
         chosen = np.sort(np.random.default_rng(seed).choice(size, rank, replace=False))
-        return cls(max(_ROWS_PER_COLUMN * rank, SMALL_ROWS) / pilot.total_weight, shift, chosen)
+        rate = max(_ROWS_PER_COLUMN * rank, SMALL_ROWS) / pilot.total_weight
+        return cls(rate, shift, chosen, expects_rows=expects)
 
     def begin(self, design: RidgeDesign, sample: LargeSample, goal: Goal) -> "ConjugateGradients":
-        size = design.features.n_features
-        count = min(
-            start_rows(size, sample.n_rows), len(sample), _MOST_VALUES // design.features.n_columns
-        )
-        return replace(self, rows=sample.rows(count)) if count >= _START_ROWS[0] * size else self
+        count = _sampled_rows(design.features, sample.n_rows, len(sample))
+        return replace(self, rows=sample.rows(count) if count else None, expects_rows=False)
 
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
-        if self.rows is not None:  # they will give the preconditioner, so no row is used for it
+        if self._is_sampled:  # the sample will give the preconditioner
             nothing = GramColumns(design.features, np.empty(0), np.empty(0, np.intp))
             return design.sums(nothing, precision, 0.0)
         return design.sums(self._gram(design, precision, design.n_targets), precision, self.rate)

@@ -16,18 +16,21 @@ from streamrff.methods.ridge.outputs import Deviation, RidgeFit
 from streamrff.methods.ridge.residuals import PROBES, NewtonSums, Start
 from streamrff.methods.ridge.solvers.direct import limited_by_float32, solve_memory
 from streamrff.methods.ridge.solvers.step import damped, take_step
-from streamrff.methods.ridge.start import SampleProblem, leverage_probes
+from streamrff.methods.ridge.start import SampleProblem, solve_with_probes
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.validation import Goal, Solution, assess, pose
 from streamrff.methods.sample import LargeSample
 
-# The step's excess error is about (features / start rows) (features / Gram rows). The start takes
-# between these many rows for each feature, and the Gram matrix this many times more,
-START_ROWS, _GRAM_FACTOR = (24, 60), 2.7
+# The step's excess error is a few times (features / start rows) (features / Gram rows). The start
+# takes between these many rows for each feature, and the Gram matrix this many times more,
+_START_ROWS, _GRAM_FACTOR = (28, 96), 3.2
 # or more after a small start, to keep that product under this.
-_EXCESS_AIMED_AT = 1 / 1500
-# A step is good if its deviance is within this share of the exact solution's, by the check.
-_TOLERANCE = 2e-3
+_EXCESS_AIMED_AT = 1 / 2400
+# Rows for each feature: of the start where the loss bends, and of the Gram matrix under a prior.
+_AMPLE_ROWS = 60
+# A step is good if the check puts its deviance within a share of the exact solution's: this many
+# times features / rows, which is about that solution's own excess, and between these bounds.
+_TOLERANCE_FACTOR, _TOLERANCES = 3.0, (2e-3, 6e-3)
 # A stream cannot be read again, and warns beyond this share.
 _WORTH_A_WARNING = 1e-2
 # Each further pass puts this many times more rows in the Gram matrix.
@@ -78,7 +81,7 @@ class Newton(Solver):
         size, n_start = design.features.n_features, self.start.n_rows
         wanted = self.boost * max(_GRAM_FACTOR * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
         if self.start.is_prior:  # it leaves the step little to do
-            wanted = self.boost * START_ROWS[1] * size
+            wanted = self.boost * _AMPLE_ROWS * size
         n_rows = extent.n_before + (self.n_rows if extent.n_rows is None else extent.n_rows)
         share = wanted / n_rows if n_rows > 2 * wanted else np.inf
         sums = NewtonSums(design.features, precision, self.start, share, design.seed, self.cells)
@@ -129,9 +132,7 @@ class Newton(Solver):
 
 def start_rows(size: int, n_rows: int, loss: str) -> int:
     """More rows deserve a closer answer. Where the loss bends, the step needs a closer start."""
-    each = (
-        np.clip(0.6 * np.sqrt(n_rows / size), *START_ROWS) if loss == "squared" else START_ROWS[1]
-    )
+    each = np.clip(0.9 * np.sqrt(n_rows / size), *_START_ROWS) if loss == "squared" else _AMPLE_ROWS
     return max(1, min(n_rows, int(each * max(size, 256))))
 
 
@@ -153,7 +154,8 @@ def _solve(
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
     step = take_step(totals, start, problem, goal)
     late = start is not solver.start and not loss.is_quadratic  # a class that was set, not solved
-    good = step.excess <= _TOLERANCE and not late
+    own = goal.features.n_features / totals.sample.n_seen
+    good = step.excess <= np.clip(_TOLERANCE_FACTOR * own, *_TOLERANCES) and not late
     fit = step.fit if good or late or start.is_prior else damped(step, start, problem, goal)
     if solver.cells is not None and totals.equations.cells is not None:
         cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
@@ -163,7 +165,7 @@ def _solve(
     if good or not again or start.is_prior:
         return found, 0.0 if late or start.is_prior else step.excess, None
     equations = totals.equations.equations()
-    probes = leverage_probes(equations, float(fit.alpha.min()), goal.seed + 1)
+    probes = solve_with_probes(equations, float(fit.alpha.min()), goal.seed + 1)[0]
     mass = equations.weight / totals.sample.n_seen
     return (
         found,
