@@ -304,7 +304,7 @@ def test_a_checkpoint_resumes_and_the_noise_is_drawn_afresh(draws, tmp_path, mon
 def test_a_missing_opendp_is_told_before_any_row_is_read(monkeypatch):
     monkeypatch.setitem(sys.modules, "opendp", None)
     batches = iter([X])
-    with pytest.raises(ImportError, match=r"streamrff\[privacy\]"):
+    with pytest.raises(ImportError, match="pip install opendp"):
         sr.sketch(batches, like=ARRAYS, epsilon=1)
     assert next(batches) is X
 

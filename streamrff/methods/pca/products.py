@@ -13,7 +13,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.tiles.centring import centre_and_square
 
 # Rows a tile: enough for two efficient thin products, few enough to stay in cache between them.
-_TILE_ROWS = 256
+_TILE_ROWS = 192
 # BLAS works on this many vectors at once: 52 of them take a tenth less time than 51.
 _LANES = 4
 # Rows summed in the working precision before they are added to the float64 total.

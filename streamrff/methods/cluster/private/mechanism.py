@@ -66,7 +66,7 @@ def noise_adder(deviation: float) -> Callable[[np.ndarray], np.ndarray]:
         from opendp import domains, measurements, metrics, mod
     except ImportError as error:
         raise ImportError(
-            "epsilon= draws its noise with OpenDP. Install it: pip install 'streamrff[privacy]'"
+            "epsilon= draws its noise with OpenDP. Run: python -m pip install opendp"
         ) from error
     mod.enable_features("contrib")  # OpenDP keeps its Gaussian mechanism behind this switch
     space = domains.vector_domain(domains.atom_domain(T="i64")), metrics.l2_distance(T="f64")
