@@ -55,6 +55,7 @@ CASES = {
     "sorted": (sorted_rows, 0.1),
     "heavy tails": (heavy_tails, 0.1),
     "a rare region": (rare_region, 0.1),
+    "noise, with a tiny alpha": (rows, 1e-7),
     "no noise": (lambda n, seed: rows(n, seed, noise=0), 1e-7),
     "weights": (wild_weights, 1e5),
 }
@@ -92,6 +93,14 @@ def test_it_is_nearer_the_direct_solve_than_a_tenth_of_the_rows_is():
     assert newton._state.summary.values["ridge"].equations.unseen.n_seen > N / 3
     spreads = (model.predict(new, return_std=True)[1] for model in (newton, direct))
     np.testing.assert_allclose(*spreads, rtol=0.08)
+
+
+def test_only_clean_targets_need_float64_residuals():
+    for noise in (0.3, 0.0):
+        X = rows(30_000)[0][:, :1]
+        y = np.sin(X[:, 0]) + noise * np.random.default_rng(1).normal(size=len(X))
+        design = ridge(alpha=1e-7).fit(X, y)._state.design
+        assert (design.precision, design.solver.start.is_noisy) == ("float64", noise > 0)
 
 
 def test_several_targets_and_classes():

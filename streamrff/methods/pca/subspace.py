@@ -28,7 +28,7 @@ _PROBES, _PROBE_MARGIN = 6, 4.0
 # Axes beyond those wanted, at least. They let a like= fit's spectrum differ a little.
 _SPARE = 6
 # The sample is this share of the rows, within these multiples of the features.
-_SAMPLE_SHARE, _FEWEST_PER_FEATURE, _MOST_PER_FEATURE = 1 / 32, 16, 64
+_SAMPLE_SHARE, _FEWEST_PER_FEATURE, _MOST_PER_FEATURE = 1 / 32, 16, 96
 # Pilot rows whose spectrum sets the number of axes, and the steps that show where it falls off.
 _PILOT_ROWS, _PILOT_STEPS = 8192, 3
 # A spectrum that needs more axes than this, or this many for each wanted one, is all but flat.

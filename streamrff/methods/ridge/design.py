@@ -23,6 +23,13 @@ from streamrff.methods.sample import LargeSample
 _FLOAT32_FEATURE_ERROR, _HARMLESS = 1e-6, 2e-3
 
 
+def rounds_harmlessly(features: FeatureMap, coef: np.ndarray, squared_error: np.ndarray) -> bool:
+    """Whether float32 features would add nothing to a model's error."""
+    unit = np.maximum(np.abs(coef).max(axis=0), 1e-300)
+    size = unit * np.sqrt(features.magnitudes() ** 2 @ (coef / unit) ** 2)
+    return bool((_FLOAT32_FEATURE_ERROR * size <= _HARMLESS * np.sqrt(squared_error)).all())
+
+
 class Solver(ABC):
     """A way to the coefficients. Subclasses are records of what they chose from the pilot."""
 
@@ -77,10 +84,8 @@ class Solver(ABC):
         """The precision of predictions."""
         if asked != "auto":
             return asked
-        unit = np.maximum(np.abs(found.coef).max(axis=0), 1e-300)
-        size = unit * np.sqrt(features.magnitudes() ** 2 @ (found.coef / unit) ** 2)
-        harmless = _FLOAT32_FEATURE_ERROR * size <= _HARMLESS * np.sqrt(found.left_out_error)
-        return "float32" if harmless.all() else "float64"
+        harmless = rounds_harmlessly(features, found.coef, found.left_out_error)
+        return "float32" if harmless else "float64"
 
 
 @record

@@ -41,6 +41,8 @@ class Start:
     # The penalty pulls towards this model, not towards 0: its features were learnt with it.
     is_prior: bool = False
     base: Any = None  # a function of rows that the step leaves as it is
+    # Its residuals dwarf float32's rounding of its scores, so only a Gram matrix can need float64.
+    is_noisy: bool = False
 
     def places_in(self, classes: np.ndarray | None) -> np.ndarray:
         if classes is None or self.classes is None:
@@ -203,7 +205,7 @@ class NewtonSums(Statistic[NewtonTotals]):
         # Each function in units of its own size, so that float32 neither overflows nor underflows.
         unit = np.abs(basis).max(axis=0)
         unit[unit == 0] = 1.0
-        basis = (basis / unit).astype(self.precision)
+        basis = (basis / unit).astype("float32" if start.is_noisy else self.precision)
         if count == 1 and LOSSES[start.loss].is_quadratic:
             target = (block.y - offset) / unit[0]
             values, gradient = self.features.sum_residuals(block.X, basis, target, weight)

@@ -32,6 +32,7 @@ add(
     "newton-start",
     residuals.Start,
     "coef intercept probes mass n_rows loss classes alpha is_prior base",
+    is_noisy=False,
 )
 add("newton-solver", newton.Newton, "start n_rows cells boost")
 add("lattice-solver", lattice.Lattice, "scaling", fallback=None)

@@ -1,6 +1,6 @@
 """The solution on the large sample, which a Newton step starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -9,6 +9,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.methods.ridge.design import rounds_harmlessly
 from streamrff.methods.ridge.equations import Equations, whitener
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.residuals import PROBES, Start
@@ -87,14 +88,18 @@ class SampleProblem:
             solve_with_probes, equations, alpha * share, seed, memory=_bytes(equations)
         )
         coef, level = (coef, level) if self.loss.is_quadratic else model
-        return Start(
-            coef, level, probes, float(mass.mean()), len(rows), self.loss.name, alpha=alpha
-        )
+        is_noisy = self.loss.is_quadratic and self._is_noisy(rows[:4096], coef, level)
+        start = Start(coef, level, probes, float(mass.mean()), len(rows), self.loss.name)
+        return replace(start, alpha=alpha, is_noisy=is_noisy)
 
     def equations(self, rows: Block) -> Equations:
         statistic = NormalEquations(self.features, self.precision, rows.y.shape[1])
         equations = Equations.of(self.workers.reduce(statistic, rows))
         return equations if self.intercept else equations.about_zero()
+
+    def _is_noisy(self, rows: Block, coef: np.ndarray, level: np.ndarray) -> bool:
+        errors = rows.y - self.features.project(rows.X, coef) - level
+        return rounds_harmlessly(self.features, coef, np.median(np.square(errors), axis=0))
 
     def _flat(self, rows: Block) -> tuple[np.ndarray, np.ndarray]:
         level = self.loss.constant(rows.y, rows.weights) * self.intercept

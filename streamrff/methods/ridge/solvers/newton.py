@@ -72,10 +72,11 @@ class Newton(Solver):
         alpha = None if goal.alpha is None else float(np.median(goal.alpha))
         alpha = alpha and alpha * _penalty_unit(self.loss, classes)
         start = problem.start(rows, alpha, goal.guess, self.n_rows, design.seed)
-        return replace(self, start=replace(start, classes=classes))
+        is_noisy = start.is_noisy and goal.precision == "auto"
+        return replace(self, start=replace(start, classes=classes, is_noisy=is_noisy))
 
     def exact(self) -> "Newton":
-        return replace(self, boost=np.inf)
+        return replace(self, start=replace(self.start, is_noisy=False), boost=np.inf)
 
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         size, n_start = design.features.n_features, self.start.n_rows
@@ -167,11 +168,8 @@ def _solve(
     equations = totals.equations.equations()
     probes = solve_with_probes(equations, float(fit.alpha.min()), goal.seed + 1)[0]
     mass = equations.weight / totals.sample.n_seen
-    return (
-        found,
-        step.excess,
-        replace(start, coef=fit.coef, intercept=fit.intercept, probes=probes, mass=mass),
-    )
+    start = replace(start, coef=fit.coef, intercept=fit.intercept, is_noisy=False)
+    return found, step.excess, replace(start, probes=probes, mass=mass)
 
 
 def _unfinished(excess: float, repeatable: bool) -> Warning:
