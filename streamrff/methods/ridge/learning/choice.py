@@ -10,6 +10,7 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.kernels import Gaussian
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.recoding import plain_columns, recode
 from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.method import Recoded
@@ -79,8 +80,8 @@ def learn(
     scores = features.project(judges.X, found.coef) + found.intercept
     flat = judges.weights @ loss.deviance(lesson.level + 0 * scores, judges.y) or 1.0
 
-    def on_codes(inner: object) -> OnIndicators:
-        return OnIndicators(inner, encoding.n_columns, *plain_columns(plain, encoding))  # type: ignore[arg-type]
+    def on_codes(inner: FeatureMap) -> OnIndicators:
+        return OnIndicators(inner, encoding.n_columns, *plain_columns(plain, encoding))
 
     base, share, kept = None, 0.0, True
     # The kernel has no fade, and a timestamp is sure to be asked about beyond the data.
