@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling, robust_moments
-from streamrff.core.tiles import residual
-from streamrff.core.tiles.fourier import scale_rows, sum_phasors, write_features
+from streamrff.core.tiles import lanes, residual
+from streamrff.core.tiles.fourier import scale_rows, sum_narrow_phasors, sum_phasors, write_features
 
 # Frequencies per call of the sketch loop: a tile of their phases stays in cache.
 _PANEL = 1024
@@ -85,17 +85,18 @@ class FourierMap(FeatureMap):
         unit = weight.max()  # keeps any weights within float32's range
         near = (weight / unit).astype(dtype)
         near[far] = 0
-        total = unit * np.concatenate(
-            [sum_phasors(U, panel, near) for panel in self._panels(U.dtype)]
-        )
+        if self._is_narrow(U):
+            total = sum_narrow_phasors(U, self._lanes(), near)[: len(self.amplitudes)]
+        else:
+            total = np.concatenate([sum_phasors(U, part, near) for part in self._panels(U.dtype)])
+        total *= unit
         return total + self.sum_phasors(X[far], weight[far], np.float64) if len(far) else total
 
     def sum_residuals(
         self, X: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         U, far = self._scaled(X, basis.dtype)
-        is_narrow = self.n_columns <= residual.MOST_COLUMNS and U.dtype == np.float32
-        if len(far) or basis.shape[1] > residual.FUNCTIONS or not is_narrow:
+        if len(far) or basis.shape[1] > residual.FUNCTIONS or not self._is_narrow(U):
             return super().sum_residuals(X, basis, target, weight)
         (turns, amplitudes), m = self._operands(U.dtype), len(self.amplitudes)
         count, width = target.shape[1], basis.shape[1]
@@ -118,6 +119,9 @@ class FourierMap(FeatureMap):
     def seconds_per_row(self, dtype: DTypeLike) -> float:
         """A rough cost on one core, for sizing tasks."""
         return np.dtype(dtype).itemsize * len(self.amplitudes) * (self.n_columns + 14) * 5e-12
+
+    def _is_narrow(self, U: np.ndarray) -> bool:
+        return 0 < self.n_columns <= lanes.MOST_COLUMNS and U.dtype == np.float32
 
     def _trends(self, U: np.ndarray) -> np.ndarray:
         reach = self.linear_reach or np.inf
@@ -150,6 +154,11 @@ class FourierMap(FeatureMap):
         if dtype not in self._cache:
             self._cache[dtype] = _turns(self.frequencies, dtype), self.amplitudes.astype(dtype)
         return self._cache[dtype]
+
+    def _lanes(self) -> np.ndarray:
+        if "lanes" not in self._cache:
+            self._cache["lanes"] = lanes.by_panel(_turns(self.frequencies, np.dtype(np.float32)))
+        return self._cache["lanes"]
 
     def _panels(self, dtype: np.dtype) -> list[np.ndarray]:
         if ("panels", dtype) not in self._cache:

@@ -6,6 +6,7 @@ Both are C-ordered, in the precision to work in.
 
 import numpy as np
 
+from streamrff.core.tiles import lanes
 from streamrff.core.tiles.compile import compiled, compiled_exactly, inline
 from streamrff.core.tiles.trig import cos_sin
 
@@ -13,6 +14,8 @@ from streamrff.core.tiles.trig import cos_sin
 FAR_TURNS = 1024.0
 # Up to this many multiplications, OpenBLAS skips packing its operands, and is twice as fast.
 _SMALL_PRODUCT = 1_000_000
+# Rows that a loop over lanes sums in float32.
+_TILE_ROWS = 64
 
 
 @inline
@@ -79,6 +82,32 @@ def sum_phasors(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndar
         add_phasors(phases[: len(rows)], weight[start : start + step], tile[0], tile[1])
         total += tile
     return total[0] + 1j * total[1]
+
+
+@compiled
+def sum_narrow_phasors(U: np.ndarray, panels: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """``sum_phasors`` in float32 of turns ``by_panel``, whose phases never leave the registers."""
+    n, d, width = len(U), U.shape[1], lanes.LANES
+    tile, total = np.empty((2, width), np.float32), np.zeros((len(panels), 2, width))
+    for start in range(0, n, _TILE_ROWS):
+        for panel in range(len(panels)):
+            real, imag = lanes.filled(0), lanes.filled(0)
+            for i in range(start, min(n, start + _TILE_ROWS), 2):
+                other, v, w = min(i + 1, n - 1), weight[i], np.float32(i + 1 < n)
+                first, second, w = lanes.filled(0), lanes.filled(0), w * weight[other]
+                for k in range(d):
+                    column = lanes.load(panels, (panel * d + k) * width)
+                    first, second = first + column * U[i, k], second + column * U[other, k]
+                c, s = lanes.cos_sin(first)
+                real, imag = real + c * v, imag + s * v
+                c, s = lanes.cos_sin(second)
+                real, imag = real + c * w, imag + s * w
+            lanes.store(tile, 0, real)
+            lanes.store(tile, width, imag)
+            for j in range(width):
+                total[panel, 0, j] += tile[0, j]
+                total[panel, 1, j] += tile[1, j]
+    return (total[:, 0] + 1j * total[:, 1]).ravel()
 
 
 @compiled

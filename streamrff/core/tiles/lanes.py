@@ -18,6 +18,8 @@ from streamrff.core.tiles.compile import inline
 from streamrff.core.tiles.trig import COS32, SIN32
 
 LANES = 64
+# Beyond this many columns, BLAS gives the phases faster than a loop over lanes.
+MOST_COLUMNS = 64
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _COSINE, _SINE = tuple(map(np.float32, COS32)), tuple(map(np.float32, SIN32))
 
@@ -28,6 +30,12 @@ def aligned(values: np.ndarray) -> np.ndarray:
     copy = room[-room.ctypes.data % 64 // 4 :][: values.size].reshape(values.shape)
     copy[...] = values
     return copy
+
+
+def by_panel(rows: np.ndarray) -> np.ndarray:
+    """(r, m) as (panels, r, LANES), aligned, and padded with zeros."""
+    padded = np.pad(rows, ((0, 0), (0, -rows.shape[1] % LANES)))
+    return aligned(padded.reshape(len(rows), -1, LANES).transpose(1, 0, 2))
 
 
 class _Lanes(types.Type):

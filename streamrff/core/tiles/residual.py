@@ -3,12 +3,10 @@
 import numpy as np
 
 from streamrff.core.tiles.compile import compiled, inline
-from streamrff.core.tiles.lanes import LANES, aligned, cos_sin, filled, load, store, total
+from streamrff.core.tiles.lanes import LANES, aligned, by_panel, cos_sin, filled, load, store, total
 
 # The models, and other functions that ride along.
 FUNCTIONS = 4
-# Beyond this many columns, BLAS gives the phases faster.
-MOST_COLUMNS = 64
 # Rows whose features stay in the L1 cache, and rows that are summed in float32.
 _GROUP, _TILE_ROWS = 4, 256
 
@@ -20,11 +18,6 @@ def sum_residuals(
     sum of w (target - its score) z. It works in float32, and ``basis`` has ``FUNCTIONS`` columns.
     """
     m, panels = turns.shape[1], -(-turns.shape[1] // LANES)
-
-    def by_panel(rows: np.ndarray) -> np.ndarray:
-        padded = np.pad(rows, ((0, 0), (0, panels * LANES - m)))
-        return aligned(padded.reshape(-1, panels, LANES).transpose(1, 0, 2))
-
     extra = -len(U) % _GROUP
     U, target = (np.pad(part, ((0, extra), (0, 0))) for part in (U, np.ascontiguousarray(target)))
     rows = U, target, np.pad(weight, (0, extra))
