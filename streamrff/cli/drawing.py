@@ -150,6 +150,8 @@ def _panels(result: Any) -> list[Panel]:
 
     functions: list[Any] = [plots.clusters]
     if isinstance(result, streamrff.Sketch):
+        if result.n_samples < 1:
+            raise ValueError("This sketch has no rows, so it has no plot. Leave out --plot.")
         k = min(result.max_clusters, result.n_samples)
         result = streamrff.CompressiveKMeans("auto", max_clusters=k, random_state=0).fit(result)
     if isinstance(result, streamrff.KernelPCA):

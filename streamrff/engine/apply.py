@@ -80,7 +80,7 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
         matrix, samples = flatten(X, grid or describe_grid(X, None))
         values = apply_rows(matrix, function, output)
         if output.field is not None:
-            return samples.on_grid(values, output.field).rename(output.name)
+            return samples.on_target(values, output.field, output.name)
         return samples.label(values, output.name, output.dim, output.columns)
     if is_dask_array(X):
         return _lazy_array(stored.checked(X), function)

@@ -45,7 +45,7 @@ _NUMBER = {mark: _pattern(mark, other) for mark, other in OTHER_MARK.items()}
 
 
 @dataclass(frozen=True)
-class Style:
+class Notation:
     """What some cells show of how their column is written."""
 
     kind: str | None  # "numbers", "dates", "text", or None while it has shown no value
@@ -73,11 +73,11 @@ def without_gaps(strings: Any, gaps: tuple[str, ...]) -> Any:
     return pc.if_else(pc.is_in(strings, pa.array(gaps)), pa.scalar(None, pa.string()), strings)
 
 
-def infer_style(values: Any, date_format: str | None = None, kind: str | None = None) -> Style:
+def infer_style(values: Any, date_format: str | None = None, kind: str | None = None) -> Notation:
     """``values`` are strings, null for a gap. With a ``kind``, however few of them are of it."""
     values = values.drop_null()
     if not len(values):
-        return Style(None)
+        return Notation(None)
     numbers, number_share = _number_style(values)
     if kind == "numbers" or (number_share == 1 and kind is None):
         return numbers
@@ -88,7 +88,7 @@ def infer_style(values: Any, date_format: str | None = None, kind: str | None = 
         return numbers
     # Dates in several forms would make categories by the thousand, so they are reported instead.
     mixed = date_share >= _MIXED_DATES_SHARE and forms_of(values[0].as_py(), date_format)
-    return dates if mixed else Style("text")
+    return dates if mixed else Notation("text")
 
 
 def bare_numbers(values: Any, decimal: str) -> tuple[Any, Any]:
@@ -110,10 +110,10 @@ def read_clock(values: Any) -> np.ndarray:
     return (hours * 60 + minutes) * 60 + seconds
 
 
-def _number_style(values: Any) -> tuple[Style, float]:
+def _number_style(values: Any) -> tuple[Notation, float]:
     """And the share of the values that are numbers."""
     if pc.ascii_is_decimal(values).true_count == len(values):  # common, and far quicker to tell
-        return Style("numbers", plain=True, whole=True), 1.0
+        return Notation("numbers", plain=True, whole=True), 1.0
     bare, divisor = _bare(values)
     fits = {mark: pc.match_substring_regex(bare, pattern) for mark, pattern in _NUMBER.items()}
     counts = {mark: fit.true_count for mark, fit in fits.items()}
@@ -121,10 +121,10 @@ def _number_style(values: Any) -> tuple[Style, float]:
     if numeric.true_count < len(values):
         clocks = pc.match_substring_regex(values, _CLOCK).true_count
         if clocks > numeric.true_count:
-            return Style("numbers", clock=True, words=clocks < len(values)), clocks / len(values)
+            return Notation("numbers", clock=True, words=clocks < len(values)), clocks / len(values)
     either = pc.and_(pc.and_(*fits.values()), pc.match_substring_regex(bare, "[.,]"))
     numbers, mixed = bare.filter(numeric), max(counts.values()) < numeric.true_count
-    style = Style(
+    style = Notation(
         "numbers",
         decimal=max(counts, key=counts.__getitem__)
         if mixed or counts["."] != counts[","]
@@ -138,22 +138,22 @@ def _number_style(values: Any) -> tuple[Style, float]:
     return style, numeric.true_count / len(values)
 
 
-def _date_style(values: Any, given: str | None) -> tuple[Style, float]:
+def _date_style(values: Any, given: str | None) -> tuple[Notation, float]:
     """And the share of the values that are dates."""
     if iso_dates(values) is not None:
         plain = not any_match(values, r"[T ].*[-+Z]|\.\d{7}")  # no zones, and no nanoseconds
-        return Style("dates", plain=plain, forms=(ISO,)), 1.0
+        return Notation("dates", plain=plain, forms=(ISO,)), 1.0
     places = np.unique(np.linspace(0, len(values) - 1, _DATES_TRIED).astype(int))
     tried = dict.fromkeys(values.take(places).to_pylist())
     forms = dict.fromkeys(form for value in tried for form in forms_of(value, given))
     if not forms:
-        return Style("dates", forms=(given or ISO,), words=True), 0.0
+        return Notation("dates", forms=(given or ISO,), words=True), 0.0
     encoded = values.dictionary_encode()
     weight = np.bincount(encoded.indices.to_numpy())
     counts = {form: weight @ ~np.isnat(parse_dates(encoded.dictionary, form)) for form in forms}
     most = int(max(counts.values()))
     best = tuple(form for form in forms if counts[form] == most)
-    return Style("dates", forms=best, words=most < len(values)), most / len(values)
+    return Notation("dates", forms=best, words=most < len(values)), most / len(values)
 
 
 def _bare(values: Any) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ from streamrff.core.integers import narrowest_type, rounded_by_floats
 from streamrff.core.notices import warn
 from streamrff.core.table import Table
 from streamrff.inputs import cells
-from streamrff.inputs.cells import Style
+from streamrff.inputs.cells import Notation
 from streamrff.inputs.dates import parse_dates
 from streamrff.inputs.dialect import encoding_of, find_dialect
 from streamrff.inputs.files import File
@@ -96,7 +96,7 @@ class CsvFile:
 
     def read(self, block: int, kinds: Mapping[str, str | None]) -> Iterator[Table]:
         survey = functools.cache(lambda: _survey(self, tuple(self.file.stamp())))
-        styles = {name: Style(None) for name in self.left_out if name in kinds}
+        styles = {name: Notation(None) for name in self.left_out if name in kinds}
         parser = replace(self.parser, styles=self.parser.styles | styles)
         for offset, data, last in self.parts(block):
             try:
@@ -227,7 +227,9 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
         cells.any_match(c, newline.decode()) for c in columns.values()
     )
     styles = {
-        name: Style("text") if options.is_text(name) else cells.infer_style(c, options.date_format)
+        name: Notation("text")
+        if options.is_text(name)
+        else cells.infer_style(c, options.date_format)
         for name, c in columns.items()
     }
     table = replace(
@@ -263,11 +265,11 @@ def _with_unnamed_columns(table: CsvFile, *, whole: bool) -> CsvFile:
 
 
 @functools.lru_cache(maxsize=64)
-def _survey(table: CsvFile, stamp: tuple[Any, ...]) -> dict[str, Style]:
+def _survey(table: CsvFile, stamp: tuple[Any, ...]) -> dict[str, Notation]:
     """It depends on the file alone, so blocks that are read apart still decide alike."""
     decided = table.options.decimal is not None
 
-    def settled(style: Style) -> bool:
+    def settled(style: Notation) -> bool:
         return style.settled or (decided and style.kind == "numbers")
 
     doubtful = [name for name, style in table.parser.styles.items() if not settled(style)]
@@ -275,8 +277,8 @@ def _survey(table: CsvFile, stamp: tuple[Any, ...]) -> dict[str, Style]:
 
 
 def _look_up(
-    table: CsvFile, names: list[str], settled: Callable[[Style], bool]
-) -> dict[str, Style]:
+    table: CsvFile, names: list[str], settled: Callable[[Notation], bool]
+) -> dict[str, Notation]:
     """Each column's style in the first sampled block that settles it, or else shows it at all."""
     found = {name: table.parser.styles[name] for name in names}
     blocks = np.unique(np.linspace(0, table.n_blocks - 1, _SURVEY_BLOCKS).round()).astype(int)

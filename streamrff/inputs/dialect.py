@@ -8,7 +8,7 @@ import itertools
 import re
 from dataclasses import dataclass, replace
 
-from streamrff.inputs.header import Sample, column_names, find_header, row_names_header
+from streamrff.inputs.header import FirstRecords, column_names, find_header, row_names_header
 from streamrff.inputs.options import WHITESPACE, CsvOptions
 from streamrff.inputs.quotes import stray_quote
 from streamrff.inputs.source import ContentError
@@ -156,7 +156,7 @@ class _Cut:
 
     delimiter: str
     aligned: bool
-    sample: Sample
+    sample: FirstRecords
     lines: list[bytes]
     offsets: list[int]  # where each record starts, and the last one ends
 
@@ -179,7 +179,7 @@ class _Cut:
                     fields = [" ".join(fields[:2]), *fields[2:]]
                 records.append([decode(field.encode("latin-1")).strip() for field in fields])
                 offsets.append(start + text.tell())
-        sample = Sample(records, options.markers("") or ())
+        sample = FirstRecords(records, options.markers("") or ())
         if not sample.filled:
             return None
         if not options.delimiter and (sample.width == 1) != (delimiter == _NO_DELIMITER):

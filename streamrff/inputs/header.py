@@ -24,7 +24,7 @@ class Header:
 
 
 @dataclass(frozen=True)
-class Sample:
+class FirstRecords:
     """The first records of a file, as one delimiter cuts them."""
 
     records: list[Fields]
@@ -69,7 +69,7 @@ class Sample:
         return bool(cells) and all(map(looks_numeric, cells))
 
 
-def find_header(sample: Sample, has_header: bool | None) -> Header | None:
+def find_header(sample: FirstRecords, has_header: bool | None) -> Header | None:
     records, first = sample.records, sample.filled[0]
     full = next(index for index in sample.filled if len(records[index]) == sample.width)
     if has_header is False:
@@ -95,7 +95,7 @@ def find_header(sample: Sample, has_header: bool | None) -> Header | None:
     return Header(None, None, first, doubt if named is None else None)
 
 
-def row_names_header(sample: Sample) -> Header | None:
+def row_names_header(sample: FirstRecords) -> Header | None:
     """R's write.table, and pandas' to_string, give the column of row names no field."""
     records, width = sample.records, sample.width
     for index, below in itertools.pairwise(sample.filled):
@@ -114,7 +114,7 @@ def row_names_header(sample: Sample) -> Header | None:
     return None
 
 
-def column_names(sample: Sample, header: Header) -> tuple[list[str], list[str]]:
+def column_names(sample: FirstRecords, header: Header) -> tuple[list[str], list[str]]:
     """A name for every field, empty for an index, and those of them that the file did not give."""
     given = [_tidy(name) for name in header.fields or ()][: sample.width]
     given += [""] * (sample.width - len(given))
@@ -150,7 +150,7 @@ def _is_index(cells: Fields) -> bool:
     return len(cells) < _LEAST_ROWS or 2 * len(set(cells)) > len(cells)
 
 
-def _names_index(sample: Sample) -> int | None:
+def _names_index(sample: FirstRecords) -> int | None:
     """The first full line of names in the last paragraph before the rows. Titles are not full."""
     chosen, fresh, used, records = None, True, sample.used, sample.records
     for index, fields in enumerate(records):
@@ -171,7 +171,7 @@ def _names_index(sample: Sample) -> int | None:
     return chosen
 
 
-def _with_other_levels(sample: Sample, index: int, *, certain: bool) -> Header:
+def _with_other_levels(sample: FirstRecords, index: int, *, certain: bool) -> Header:
     """A header may go on below with more names or with units, or have group names above it."""
     records, names, start, doubt = sample.records, list(sample.records[index]), index + 1, None
     above = records[index - 1] if index else []
@@ -200,7 +200,7 @@ def _with_other_levels(sample: Sample, index: int, *, certain: bool) -> Header:
     return Header(names, None, start, doubt)
 
 
-def _is_words(sample: Sample, index: int) -> bool:
+def _is_words(sample: FirstRecords, index: int) -> bool:
     """Whether a record has words in most columns of numbers, and numbers in none."""
     fields = sample.records[index]
     cells = sample.numeric_cells(fields)
@@ -208,14 +208,14 @@ def _is_words(sample: Sample, index: int) -> bool:
     return most and not any(map(looks_numeric, cells)) and len(sample.rows(index + 1)) > 0
 
 
-def _recurs(sample: Sample, index: int) -> bool:
+def _recurs(sample: FirstRecords, index: int) -> bool:
     """Whether any of a record's words also occurs as a value of its column."""
     fields = sample.records[index]
     rows = [row for row in sample.rows(index + 1) if row != fields]
     return any(cell and cell == row[i] for row in rows for i, cell in enumerate(fields))
 
 
-def _is_like_rows(sample: Sample, index: int) -> bool:
+def _is_like_rows(sample: FirstRecords, index: int) -> bool:
     """Whether a record has a date above dates, or only words that are common in their columns."""
     pairs = zip(sample.records[index], sample.columns(index + 1), strict=False)
     filled = [(cell, cells) for cell, cells in pairs if cell and cells]
@@ -237,7 +237,7 @@ def _joined(upper: Fields, lower: Fields, *, everywhere: bool) -> Fields:
     ]
 
 
-def _are_names(sample: Sample, index: int) -> bool | None:
+def _are_names(sample: FirstRecords, index: int) -> bool | None:
     """Whether a first line of numbers is names, such as years or wavelengths. None if in doubt."""
     fields, columns, rows = sample.records[index], sample.columns(index + 1), sample.rows(index + 1)
     places = [i for i in sample.numeric if _values([fields[i]]) and _values(columns[i])]

@@ -58,6 +58,14 @@ class Samples:
             result = result[next(iter(restored))].rename(grid.variables[0].name)
         return result if self.lazy else result.compute()
 
+    def on_target(self, values: Any, grid: Grid, name: str) -> Any:
+        """A field lies on its own grid. A list of targets lies along "target", with its labels."""
+        if len(dims := grid.variables[0].dims) > 1:
+            return self.on_grid(values, grid).rename(name)
+        labels = restore_coordinates(xr.Dataset(), grid.coordinates).coords
+        along = {n: ("target", c.values, c.attrs) for n, c in labels.items() if c.dims == dims}
+        return self.label(values, name, "target", None).assign_coords(along)
+
 
 def flatten_all(
     X: Any, y: Any, weight: Any, sample_dims: str | Sequence[str] | None, grid: Grid | None
@@ -77,7 +85,9 @@ def flatten_all(
         X = X.drop_vars([name for name in taken if name in X.data_vars])
     if sample_dims is None and isinstance(y, xr.DataArray) and set(y.dims) <= set(X.dims):
         sample_dims = [str(dim) for dim in y.dims]
-    if isinstance(y, xr.Dataset) and len(fields := _data_arrays(y)) == 1:
+    if isinstance(y, xr.Dataset):
+        if len(fields := _data_arrays(y)) != 1:
+            raise ValueError(f"y has {len(fields)} variables. Pass one, or y.to_array('target').")
         y = fields[0]
     grid = grid or _with_target(describe_grid(X, sample_dims), y)
     matrix, samples = flatten(X, grid)

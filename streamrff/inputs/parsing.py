@@ -15,14 +15,14 @@ from streamrff.core.integers import has_long
 from streamrff.core.table import Table, Text, blank, side_by_side
 from streamrff.inputs import cells
 from streamrff.inputs.arrow import dates_and_words, with_words, without_marked
-from streamrff.inputs.cells import Style
+from streamrff.inputs.cells import Notation
 from streamrff.inputs.dates import parse_dates, swapped
 from streamrff.inputs.dialect import Dialect, decode, single_spaced
 from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.source import ContentError
 
 # The styles that the whole file shows, for the columns that its first lines leave in doubt.
-Survey = Callable[[], Mapping[str, Style]]
+Survey = Callable[[], Mapping[str, Notation]]
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Parser:
     path: str
     dialect: Dialect
     options: CsvOptions  # with the decimal mark that the file's own numbers show
-    styles: dict[str, Style]
+    styles: dict[str, Notation]
 
     def parse(self, data: bytes, kinds: Mapping[str, str | None], survey: Survey) -> Table:
         data = single_spaced(data) if self.dialect.aligned else data
@@ -118,7 +118,7 @@ class Parser:
             codes = np.where(values.is_null().to_numpy(zero_copy_only=False)[codes], -1, codes)
         return Text(codes, values.to_numpy(zero_copy_only=False))
 
-    def _numbers(self, name: str, values: Any, style: Style, survey: Survey) -> Table:
+    def _numbers(self, name: str, values: Any, style: Notation, survey: Survey) -> Table:
         if style.clock:
             return with_words(name, cells.read_clock(values), values)
         decimal = style.decimal or self.options.decimal or self._decimal(name, values, survey)
@@ -160,7 +160,7 @@ class Parser:
             "or a thousands separator. Name the decimal mark, with decimal='.' or decimal=','."
         )
 
-    def _dates(self, name: str, values: Any, style: Style, survey: Survey) -> Table:
+    def _dates(self, name: str, values: Any, style: Notation, survey: Survey) -> Table:
         form = style.forms[0] if style.settled else self._form(name, values, style, survey)
         table = dates_and_words(name, values, form)
         if name in table.unreadable and (other := swapped(form)):
@@ -172,7 +172,7 @@ class Parser:
                 )
         return table
 
-    def _form(self, name: str, values: Any, style: Style, survey: Survey) -> str:
+    def _form(self, name: str, values: Any, style: Notation, survey: Survey) -> str:
         """For dates whose first lines fit several forms. Every block comes to the same answer."""
         if (found := survey().get(name, style)).settled and found.forms:
             return found.forms[0]
@@ -253,7 +253,7 @@ class Parser:
             ) from None
 
 
-def only_decimal(styles: Mapping[str, Style]) -> str | None:
+def only_decimal(styles: Mapping[str, Notation]) -> str | None:
     """The decimal mark, if the columns that show one agree."""
     marks = {style.decimal for style in styles.values()} - {None}
     return marks.pop() if len(marks) == 1 else None

@@ -16,6 +16,7 @@ def test_three_sites_share_sketches(run):
     made = run("design bounds.json -k 3 --out design.zarr --json").facts
     same = sr.sketch_design({"age": (0, 100), "ward": ["a", "b"]}, max_clusters=3)
     assert (made["rows"], made["design"]) == (0, same._setup.fingerprint)
+    assert "no rows, so it has no plot" in run("info design.zarr --plot a.png", fails=True).err
     rng = np.random.default_rng(0)
     for site in "abc":
         group = rng.integers(3, size=5000)

@@ -41,6 +41,22 @@ def test_a_field_with_land_is_predicted_on_its_own_grid(tmp_path):
     assert "x(lat=" in model._repr_html_()
 
 
+def test_a_list_of_targets_lies_along_target_with_its_labels():
+    y = Y.sel(lat=0.0, drop=True)  # the first of its three is land
+    found = ridge().fit(X, y).predict(X)
+    assert found.dims == ("time", "target")
+    assert (found.target.values.tolist(), found.lon.values.tolist()) == ([0, 1, 2], [10, 20, 30])
+    plain = make("ridge").fit(flat(X)[:, SEA], y.values[:, 1:]).predict(flat(X)[:, SEA])
+    np.testing.assert_allclose(found, np.c_[np.full(90, np.nan), plain], atol=1e-6)
+
+
+def test_a_data_set_of_several_targets_is_refused_with_the_cure():
+    y = xr.Dataset({"a": Y[:, 1, 1], "b": Y[:, 1, 2].drop_vars("lon")})
+    with pytest.raises(ValueError, match="y has 2 variables.*to_array"):
+        ridge().fit(X, y)
+    assert ridge().fit(X, y.to_array("target")).predict(X).shape == (90, 2)
+
+
 def test_later_targets_are_matched_by_their_coordinates():
     model = ridge().fit(X[:50], Y[:50])
     expected = ridge().fit(X, Y, like=model).predict(X)

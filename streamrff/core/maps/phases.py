@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamrff.core.maps.protocol import FeatureMap
-from streamrff.core.maps.terms import DAYS_A_YEAR, Term, lay_out, places_of
+from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm, lay_out, places_of
 from streamrff.core.records import record
 from streamrff.core.tiles import phases
 from streamrff.core.tiles.lanes import LANES
@@ -52,7 +52,7 @@ class PhaseMap(FeatureMap):
     """z(x) = [cos, sin] of sums over terms t of table_t(x), and then the sums of their effects."""
 
     n_inputs: int
-    terms: tuple[Term, ...]
+    terms: tuple[ColumnTerm, ...]
     blocks: tuple[Tables, ...]
     fades: tuple[Fade, ...] = ()
 

@@ -19,7 +19,7 @@ RANK = 8
 
 
 @record
-class Term:
+class ColumnTerm:
     """A number's term is linear between its knots and level beyond them, with a last row for gaps.
     A category has a row of its own, or an embedding that weighs ``RANK`` shared rows.
     """
@@ -42,7 +42,7 @@ class Term:
         return values if self.flag < 0 else np.where(X[:, self.flag] > 0, np.nan, values)
 
 
-def places_of(terms: Sequence[Term], X: np.ndarray) -> np.ndarray:
+def places_of(terms: Sequence[ColumnTerm], X: np.ndarray) -> np.ndarray:
     """For each row and term: its code, or its fractional index among the knots."""
     places = np.empty((len(terms), len(X)), np.float32)
     for term, out in zip(terms, places, strict=True):
@@ -53,7 +53,7 @@ def places_of(terms: Sequence[Term], X: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(places.T)
 
 
-def lay_out(terms: Sequence[Term]) -> np.ndarray:
+def lay_out(terms: Sequence[ColumnTerm]) -> np.ndarray:
     """The ``terms`` of ``tiles/phases.py``. Embedded terms come last."""
     firsts = np.cumsum([0, *(term.n_rows for term in terms)])
     codes = np.cumsum([0, *(term.n_places * (term.kind == "embedded") for term in terms)])

@@ -17,7 +17,7 @@ from streamrff.methods.cluster.centers import Centers, ClusterTotals
 from streamrff.methods.cluster.kmeans import KMeansSolution, apportioned, finished
 from streamrff.methods.cluster.kmeans_choice import ClusterChoice, choose_clusters
 from streamrff.methods.cluster.lloyd import Points, lloyd
-from streamrff.methods.cluster.partition import Cloud, Partition
+from streamrff.methods.cluster.partition import Assignment, Cloud
 from streamrff.methods.cluster.sketch_map import Geometry
 from streamrff.methods.cluster.training import find_centers, settle
 
@@ -76,7 +76,7 @@ def solve_cells(
         return step
     crowded = math.inf if alike or cells.coreset.redundant else _CROWDED
     points = _stand_ins(design, cells, metric, 1 if cells.coreset.complete else crowded)
-    partition = Partition(points.cloud, stepped.points, None)
+    partition = Assignment(points.cloud, stepped.points, None)
     partition.add(np.arange(len(points.cloud)), points.cells)
     if not partition.swap() and alike and not cells.coreset.complete:
         return step

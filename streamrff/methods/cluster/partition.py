@@ -77,7 +77,7 @@ class Cloud(Resident):
         return int(np.clip(min(worthwhile, n_rows // (_TASK_ROWS * n_centers)), 1, _MOST_TASKS))
 
 
-class Partition:
+class Assignment:
     """Some of a cloud's rows, each in one cluster. Costs are in the metric's units."""
 
     def __init__(self, cloud: Cloud, centers: np.ndarray, workers: Workers | None) -> None:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from streamrff.methods.cluster.lloyd import Points, lloyd
-from streamrff.methods.cluster.partition import Cloud, Partition
+from streamrff.methods.cluster.partition import Assignment, Cloud
 from streamrff.methods.cluster.swaps import kmeans
 from streamrff.methods.sample import Workers
 
@@ -42,7 +42,7 @@ def find_centers(
         rows = order[:count]
         weight = np.maximum(cloud.weight[rows], _least_weight(cloud.weight, count))
         centers = _searched(Cloud.of(cloud.X[rows], weight, metric), n_clusters, rng)
-        partition = Partition(cloud, centers, workers)
+        partition = Assignment(cloud, centers, workers)
         partition.add(order)
     else:
         partition = _grown(cloud, order, n_clusters, workers)
@@ -67,7 +67,7 @@ def rough_centers(
     return partition.centers[partition.mass > 0], partition.cost / partition.mass.sum()
 
 
-def settle(partition: Partition) -> None:
+def settle(partition: Assignment) -> None:
     """Steps, with a round of swaps after every few, until neither gains much."""
     values = len(partition.rows) * (partition.centers.shape[1] + 32)
     tolerance = float(np.clip(_TOLERANCE * values / _COSTLY_VALUES, _FINEST_TOLERANCE, _TOLERANCE))
@@ -89,8 +89,8 @@ def _searched(cloud: Cloud, n_clusters: int, rng: np.random.Generator) -> np.nda
     return run.centers
 
 
-def _grown(cloud: Cloud, order: np.ndarray, n_clusters: int, workers: Workers | None) -> Partition:
-    partition = Partition(cloud, np.zeros((1, cloud.X.shape[1])), workers)
+def _grown(cloud: Cloud, order: np.ndarray, n_clusters: int, workers: Workers | None) -> Assignment:
+    partition = Assignment(cloud, np.zeros((1, cloud.X.shape[1])), workers)
     partition.add(order[:_GROWING_ROWS])
     while len(partition) < n_clusters:
         k, done = len(partition), len(partition.rows)

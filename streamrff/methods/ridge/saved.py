@@ -60,7 +60,11 @@ add("refuge", refuge.Refuge, "features coef intercept reach codes")
 add("refuge-codes", refuge.Codes, "columns codes fill")
 add("local-coordinates", partition.Coordinates, "tables center")
 add("local-partition", partition.Partition, "nodes children centers turns bandwidth")
-add("local-cells", cell_sums.Cells, "features coordinates partitions loss level unit mean_weight")
+add(
+    "local-cells",
+    cell_sums.CellDesign,
+    "features coordinates partitions loss level unit mean_weight",
+)
 add("local-totals", cell_sums.CellTotals, "sums")
 add("local-models", solving.LocalModels, "cells coef shrink")
 

@@ -10,7 +10,7 @@ from streamrff.core.scaling import Scaling
 from streamrff.core.tiles.search import local_rows, search_groups
 from streamrff.methods.cluster.centers import Centers
 from streamrff.methods.cluster.exemplars import nearest_rows
-from streamrff.methods.cluster.partition import Cloud, Partition
+from streamrff.methods.cluster.partition import Assignment, Cloud
 from streamrff.methods.cluster.search import CenterSearch
 from streamrff.methods.cluster.sketch_map import Geometry, unit_rows
 from streamrff.methods.cluster.training import _least_weight
@@ -79,7 +79,7 @@ def test_a_swap_gains_what_it_says_and_centres_stay_the_means(seed):
     rng = np.random.default_rng(seed)
     X = 9 * rng.normal(size=(12, 3))[np.arange(600) % 12] + rng.normal(size=(600, 3))
     weight = rng.uniform(0.5, 2, 600)
-    partition = Partition(Cloud.of(X, weight, plain(3)), X[:144:12], None)  # all in one cluster
+    partition = Assignment(Cloud.of(X, weight, plain(3)), X[:144:12], None)  # all in one cluster
     partition.add(np.arange(600))
     before = cost(partition)
     assert (gain := partition.swap()) > 0
@@ -95,7 +95,7 @@ def test_a_step_goes_on_where_lloyd_has_stopped():
 
     X = np.random.default_rng(0).normal(size=(600, 100))
     lloyd = KMeans(20, init=X[:20], n_init=1, tol=0).fit(X)
-    partition = Partition(Cloud.of(X, np.ones(600), plain(100)), lloyd.cluster_centers_, None)
+    partition = Assignment(Cloud.of(X, np.ones(600), plain(100)), lloyd.cluster_centers_, None)
     partition.add(np.arange(600))
     for _ in range(6):
         partition.step()
@@ -120,7 +120,7 @@ def test_a_row_beyond_its_centres_neighbours_is_found_only_by_searching_again():
     X = np.r_[np.arange(400.0), 1e4 + np.arange(400.0)][:, None]
     labels = np.arange(800) // 20
     labels[-1], weight = 10, np.r_[np.ones(799), 1e-6]
-    partition = Partition(Cloud.of(X, weight, plain(1)), X[::20], None)
+    partition = Assignment(Cloud.of(X, weight, plain(1)), X[::20], None)
     partition.add(np.arange(800), labels)
     partition.step()
     assert partition.labels[-1] < 20

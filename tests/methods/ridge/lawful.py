@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from streamrff.core.maps.phases import PhaseMap, Tables
-from streamrff.core.maps.terms import RANK, Term, places_of
+from streamrff.core.maps.terms import RANK, ColumnTerm, places_of
 from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.ridge.cells.partition import Coordinates, make_partition
-from streamrff.methods.ridge.cells.sums import Cells
+from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.residuals import PROBES, NewtonSums, Start
 from streamrff.methods.ridge.start import LossGradient
@@ -26,7 +26,7 @@ def start(size, targets, **more):
 
 def phase_map(targets=2):
     rng = np.random.default_rng(0)
-    terms = tuple(Term(column, "number", np.linspace(-3, 3, 5), 6, 2) for column in range(3))
+    terms = tuple(ColumnTerm(column, "number", np.linspace(-3, 3, 5), 6, 2) for column in range(3))
     shapes = (1, 18, LANES), (18, targets), (0, RANK)
     tables = Tables(*(rng.normal(0, 0.1, shape).astype("f4") for shape in shapes))
     tables.phases[:, 2::6] = tables.effects[2::6] = 0
@@ -38,7 +38,7 @@ def cells(features, coef, X, count=4):
     partition = make_partition(
         coordinates.at(features, places_of(features.terms, X)), (count, 1.2, 0)
     )
-    return Cells(features, coordinates, (partition,), "squared", np.zeros(2), np.ones(2), 1.0)
+    return CellDesign(features, coordinates, (partition,), "squared", np.zeros(2), np.ones(2), 1.0)
 
 
 PHASES, SIZE = phase_map(), FEATURES.n_features

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.tiles.cells import add_predictions, leave_out, solve_cells
-from streamrff.methods.ridge.cells.sums import Cells, CellTotals
+from streamrff.methods.ridge.cells.sums import CellDesign, CellTotals
 from streamrff.methods.ridge.equations import Fit, Problem
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.stacking import clearly_better, stack
@@ -19,7 +19,7 @@ _ALPHAS = (0.02, 0.3, 4.0)
 class LocalModels:
     """What the cells add to the global scores. It fades with them, beyond the data."""
 
-    cells: Cells
+    cells: CellDesign
     coef: tuple[np.ndarray, ...]  # for each partition: (cells, targets, LANES)
     shrink: float  # the share of the global scores' variation that is taken off
 
@@ -33,7 +33,7 @@ class LocalModels:
 
 
 def add_local_models(
-    fit: Fit, cells: Cells, totals: CellTotals, problem: Problem, start_scores: np.ndarray
+    fit: Fit, cells: CellDesign, totals: CellTotals, problem: Problem, start_scores: np.ndarray
 ) -> Fit:
     """``start_scores`` are the validation rows', by the model whose residuals were summed."""
     rows, loss, count = problem.validation_rows, LOSSES[cells.loss], len(cells.level)

@@ -30,7 +30,7 @@ class CellTotals:
 
 
 @record
-class Cells:
+class CellDesign:
     """Each cell fits two things for each target: the global model's residual, and its answer.
 
     The second lets validation trade that model's detail, which may be noise, for the cells' own.
@@ -44,7 +44,7 @@ class Cells:
     unit: np.ndarray  # and the scores' spread
     mean_weight: float
 
-    def with_targets(self, places: np.ndarray, count: int) -> "Cells":
+    def with_targets(self, places: np.ndarray, count: int) -> "CellDesign":
         level, unit = np.full(count, LOSSES[self.loss].late_score), np.ones(count)
         level[places], unit[places] = self.level, self.unit
         return replace(self, level=level, unit=unit)

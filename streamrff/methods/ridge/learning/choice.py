@@ -15,7 +15,7 @@ from streamrff.core.recoding import plain_columns, recode
 from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.method import Recoded
 from streamrff.methods.ridge.cells.partition import ROWS_PER_CENTER, Coordinates, make_partition
-from streamrff.methods.ridge.cells.sums import Cells, cell_bytes
+from streamrff.methods.ridge.cells.sums import CellDesign, cell_bytes
 from streamrff.methods.ridge.design import Learning, RidgeDesign
 from streamrff.methods.ridge.learning import terrain
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
@@ -181,7 +181,7 @@ def _blend(
 
 def _cells(
     features: PhaseMap, found: Ensemble, lesson: Lesson, rows: Block, sample: LargeSample, seed: int
-) -> Cells | None:
+) -> CellDesign | None:
     room = min(_MOST_CELL_BYTES, _CELL_SHARE * sample.workers.memory - 4 * features.n_features**2)
     room = 2 ** (int(2 * math.log2(max(room, 1))) / 2) // cell_bytes(rows.y.shape[1])
     wanted = min(sample.n_rows // _CELL_ROWS, len(rows) // 8)
@@ -196,7 +196,7 @@ def _cells(
     jobs = [(*kind, seed + i) for i, kind in enumerate(kinds)]
     partitions = sample.workers.map(make_partition, U, jobs, memory=2**23 + 3 * U.nbytes)
     parts = lesson.loss.name, lesson.level, lesson.unit, float(rows.weights.mean())
-    return Cells(features, coordinates, tuple(partitions), *parts)
+    return CellDesign(features, coordinates, tuple(partitions), *parts)
 
 
 def _report(found: Ensemble, kernel_share: float, n_rows: int, error: float) -> Learning:

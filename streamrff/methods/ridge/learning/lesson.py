@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.terms import Term, places_of
+from streamrff.core.maps.terms import ColumnTerm, places_of
 from streamrff.methods.ridge.losses import Loss
 
 # Rows that show how much of a knot's share lies exactly on it.
@@ -18,7 +18,7 @@ _HALF_FREE = 20
 class Lesson:
     """Rows in random order. The first ``n_held`` are never fitted."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[ColumnTerm, ...]
     places: np.ndarray
     Y: np.ndarray
     weight: np.ndarray  # of mean 1
@@ -31,7 +31,7 @@ class Lesson:
     atoms: tuple[np.ndarray, ...]  # for each place, from 0 to 1: how far it is one repeated value
 
     @classmethod
-    def of(cls, rows: Block, terms: tuple[Term, ...], n_held: int, loss: Loss) -> "Lesson":
+    def of(cls, rows: Block, terms: tuple[ColumnTerm, ...], n_held: int, loss: Loss) -> "Lesson":
         weight = rows.weights / rows.weights.mean()
         level = loss.constant(rows.y, weight)
         Y, unit, origin = loss.standardised(rows.y, weight, level)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamrff.core.encoding import Encoding
-from streamrff.core.maps.terms import CYCLES, DAYS_A_YEAR, Term
+from streamrff.core.maps.terms import CYCLES, DAYS_A_YEAR, ColumnTerm
 
 # A timestamp is given a knot a day if it can, as what happens on one day says little of the next.
 _MOST_DATE_KNOTS, _ROWS_PER_DATE_KNOT = 400, 200
@@ -19,20 +19,22 @@ _STRAY_SHARE, _STRAY_DISTANCE = 0.005, 0.1
 _ROWS = 2**17
 
 
-def choose_terms(X: np.ndarray, encoding: Encoding, n_knots: int) -> tuple[Term, ...]:
+def choose_terms(X: np.ndarray, encoding: Encoding, n_knots: int) -> tuple[ColumnTerm, ...]:
     """``X`` has encoded rows in random order. A column that never varies has no term."""
     terms = [term for c in range(encoding.n_unflagged) for term in _terms(X, c, encoding, n_knots)]
     return tuple(sorted(terms, key=lambda term: term.kind == "embedded"))
 
 
-def _terms(X: np.ndarray, column: int, encoding: Encoding, n_knots: int) -> Iterator[Term]:
+def _terms(X: np.ndarray, column: int, encoding: Encoding, n_knots: int) -> Iterator[ColumnTerm]:
     rule = encoding.rule_of(column)
     if rule is not None and rule.is_coded:
         counts = np.bincount(X[:, column].astype(np.intp), minlength=len(rule.categories) + 1)
         filled = counts[counts >= _WELL_FILLED].sum() >= _NEARLY_ALL * len(X)
         own_rows = len(counts) <= (_MOST_CATEGORIES if filled else _FEW_CATEGORIES)
         if np.count_nonzero(counts) > 1:
-            yield Term(column, "category" if own_rows else "embedded", np.empty(0), len(counts))
+            yield ColumnTerm(
+                column, "category" if own_rows else "embedded", np.empty(0), len(counts)
+            )
         return
     flag, kinds = encoding.flag_of(column), {"number": n_knots}
     is_date = rule is not None and rule.kind == "dates"
@@ -41,12 +43,12 @@ def _terms(X: np.ndarray, column: int, encoding: Encoding, n_knots: int) -> Iter
         kinds = {cycle: 48 for cycle in CYCLES if span >= _LEAST_SPAN[cycle]}
         kinds["number"] = max(n_knots, min(_MOST_DATE_KNOTS, len(X) // _ROWS_PER_DATE_KNOT))
     for kind, count in kinds.items():
-        values = Term(column, kind, np.empty(0), 0, flag=flag).values(X)
+        values = ColumnTerm(column, kind, np.empty(0), 0, flag=flag).values(X)
         known = values[~np.isnan(values)]
         known = _without_strays(known) if is_date and kind == "number" and len(known) else known
         if len(known) and (np.ptp(known) > 0 or (flag >= 0 and kind == "number")):
             knots, pinned = _knots(known, count)
-            yield Term(column, kind, knots, len(knots) + 1, pinned, flag)
+            yield ColumnTerm(column, kind, knots, len(knots) + 1, pinned, flag)
 
 
 def _without_strays(days: np.ndarray) -> np.ndarray:
