@@ -95,7 +95,7 @@ def evaluate_cost(quick: bool) -> Report:
             row = {"target": name, "predict (CPU s)": predict, "evaluate (CPU s)": evaluate}
             row["ratio"] = evaluate / predict
             frame.to_parquet(path := folder / "rows.parquet", row_group_size=50_000)
-            for copies in (1, 8):
+            for copies in (4, 16):
                 paths = [folder / f"{name} {i}.parquet" for i in range(copies)]
                 for link in paths:
                     if not link.exists():

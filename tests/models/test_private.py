@@ -21,6 +21,7 @@ from scipy import integrate, stats
 import streamrff as sr
 from streamrff.core.blocks import Block
 from streamrff.core.tiles.exact import LONGEST_PHASOR, PHASOR_LENGTH, sum_rounded_phasors
+from streamrff.core.tiles.lanes import by_panel
 from streamrff.inputs.memory import as_data
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals
@@ -130,7 +131,8 @@ def test_every_total_gets_that_noise(monkeypatch):
 
 def test_no_rounded_phasor_is_longer_than_stated():
     turns = np.linspace(-1, 1, 2**21 + 1, dtype=np.float32)
-    found = sum_rounded_phasors(np.ones((1, 1), np.float32), turns[None])
+    found = sum_rounded_phasors(np.ones((1, 1), np.float32), by_panel(turns[None]))
+    found = found[:, : len(turns)]
     assert np.hypot(*found).max() <= LONGEST_PHASOR
     truth = PHASOR_LENGTH * np.exp(2j * np.pi * turns.astype(float))
     assert np.abs(found[0] + 1j * found[1] - truth).max() < 1
@@ -140,7 +142,7 @@ def test_no_rounded_phasor_is_longer_than_stated():
 def test_phases_are_exact_in_float32(d):
     design = sr.sketch_design([(3, 10 + j) for j in range(d)], n_frequencies=200)
     statistic, rng = statistic_of(design), np.random.default_rng(0)
-    (turns,), box = statistic._panels, statistic.box
+    turns, box = np.hstack(statistic._panels)[:, :200], statistic.box
     levels = np.vstack([box.steps * np.sign(turns.T), rng.integers(-box.steps, box.steps, (99, d))])
     assert (levels.astype(np.float32) @ turns == levels.astype(float) @ turns.astype(float)).all()
     stated = design.frequencies * box.radius / box.steps / math.tau

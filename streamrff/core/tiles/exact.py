@@ -8,71 +8,58 @@ products that float32 holds exactly, and all later arithmetic is IEEE's, in a fi
 from typing import Any
 
 import numpy as np
-from numba.extending import intrinsic
 
-from streamrff.core.tiles.compile import compiled_exactly
+from streamrff.core.tiles import lanes
+from streamrff.core.tiles.compile import compiled_exactly, inline
+from streamrff.core.tiles.lanes import fused
 from streamrff.core.tiles.trig import COS32, SIN32
 
 # A phasor is rounded to a pair of integers of about this length, and of at most the second. The
 # polynomials err by under 1e-5 of it, and the rounding by under 1.
 PHASOR_LENGTH, LONGEST_PHASOR = 2**16, 2**16 + 4
 _COS, _SIN = (tuple(np.float32(PHASOR_LENGTH * c) for c in terms) for terms in (COS32, SIN32))
-_MOST_TILE_ROWS = 64  # their terms sum to under 2^24, so float32 adds them exactly
-_SMALL_PRODUCT = 1_000_000  # up to this many multiplications, OpenBLAS does not pack its operands
+_TILE_ROWS = 128  # their terms sum to under 2^24, so float32 adds them exactly
 
 
-@intrinsic
-def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c with one rounding, on every processor."""
-    return a(a, a, a), lambda context, builder, signature, values: builder.fma(*values)
-
-
-@compiled_exactly
-def _rounded_phasor(turns: Any) -> tuple[Any, Any]:
-    r = turns - np.rint(turns)
-    q, c, s = r * r, _COS, _SIN
-    cosine = _fused(_fused(_fused(c[0], q, c[1]), q, c[2]), q, c[3])
-    cosine = _fused(_fused(_fused(cosine, q, c[4]), q, c[5]), q, c[6])
-    sine = _fused(_fused(_fused(s[0], q, s[1]), q, s[2]), q, s[3])
-    sine = _fused(_fused(sine, q, s[4]), q, s[5])
-    return np.rint(cosine), np.rint(r * sine)
+@inline
+def _rounded_phasors(turns: Any) -> tuple[Any, Any]:
+    """Of lanes. Every step is a ``fused``, so that the compiler keeps each rounding."""
+    r = fused(lanes.nearest(turns), -1.0, turns)
+    q, c, s = fused(r, r, -0.0), _COS, _SIN
+    cosine = fused(fused(fused(q, c[0], c[1]), q, c[2]), q, c[3])
+    cosine = fused(fused(fused(cosine, q, c[4]), q, c[5]), q, c[6])
+    sine = fused(fused(fused(q, s[0], s[1]), q, s[2]), q, s[3])
+    sine = fused(fused(sine, q, s[4]), q, s[5])
+    return lanes.nearest(cosine), lanes.nearest(fused(r, sine, -0.0))
 
 
 @compiled_exactly
-def _add_rounded(phases: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
-    """Two rows a step hide the polynomials' latency."""
-    n = len(phases)
-    for i in range(0, n - 1, 2):
-        first, second = phases[i], phases[i + 1]
-        for j in range(len(real)):
-            c0, s0 = _rounded_phasor(first[j])
-            c1, s1 = _rounded_phasor(second[j])
-            real[j] += c0 + c1
-            imag[j] += s0 + s1
-    if n % 2:
-        last = phases[n - 1]
-        for j in range(len(real)):
-            c, s = _rounded_phasor(last[j])
-            real[j] += c
-            imag[j] += s
+def sum_rounded_phasors(levels: np.ndarray, panels: np.ndarray) -> np.ndarray:
+    """The int64 sums of the rounded cosines and sines of 2 pi levels @ turns, as two rows.
 
-
-@compiled_exactly
-def sum_rounded_phasors(levels: np.ndarray, turns: np.ndarray) -> np.ndarray:
-    """The int64 sums of the rounded cosines and sines of 2 pi levels @ turns, as two rows."""
-    m, step = turns.shape[1], _MOST_TILE_ROWS
-    while step > 16 and 16 * turns.size <= _SMALL_PRODUCT < step * turns.size:
-        step //= 2
-    phases, tile = np.empty((step, m), np.float32), np.empty((2, m), np.float32)
-    total = np.zeros((2, m), np.int64)
-    for start in range(0, len(levels), step):
-        rows = levels[start : start + step]
-        np.dot(rows, turns, phases[: len(rows)])
-        tile[:] = 0
-        _add_rounded(phases[: len(rows)], tile[0], tile[1])
-        for part in range(2):
-            for j in range(m):
-                total[part, j] += np.int64(tile[part, j])
+    The turns come ``by_panel``, and the sums keep their padding.
+    """
+    (n, d), width = levels.shape, lanes.LANES
+    tile, total = np.empty((2, width), np.float32), np.zeros((2, len(panels) * width), np.int64)
+    for start in range(0, n, _TILE_ROWS):
+        stop = min(n, start + _TILE_ROWS)
+        for panel in range(len(panels)):
+            real, imag = lanes.filled(0), lanes.filled(0)
+            for i in range(start, stop, 2):  # two rows a step hide the polynomials' latency
+                other, first, second = min(i + 1, n - 1), lanes.filled(0), lanes.filled(0)
+                for k in range(d):
+                    column = lanes.load(panels, (panel * d + k) * width)
+                    first = fused(column, levels[i, k], first)
+                    second = fused(column, levels[other, k], second)
+                c, s = _rounded_phasors(first)
+                real, imag = real + c, imag + s
+                c, s = _rounded_phasors(second)
+                real, imag = fused(c, other - i, real), fused(s, other - i, imag)
+            lanes.store(tile, 0, real)
+            lanes.store(tile, width, imag)
+            for part in range(2):
+                for j in range(width):
+                    total[part, panel * width + j] += np.int32(tile[part, j])
     return total
 
 

@@ -71,10 +71,10 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, LANES), None))
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: Any, name: str, result: Any, *arguments: Any, flags: Any = ("fast",)) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
-    return builder.call(function, arguments, fastmath=("fast",))
+    return builder.call(function, arguments, fastmath=flags)
 
 
 @intrinsic
@@ -112,8 +112,19 @@ def root(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _nearest(_: Any, value: Any) -> Any:
+def nearest(_: Any, value: Any) -> Any:
     return _lanes(_lanes), lambda _, builder, __, given: _call(builder, "rint", _VECTOR, *given)
+
+
+@intrinsic
+def fused(_: Any, first: Any, second: Any, third: Any) -> Any:
+    """first * second + third, with one rounding. Unlike the operators, it is never rearranged."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = [_spread(context, builder, *x) for x in zip(arguments, signature.args, strict=True)]
+        return _call(builder, "fma", _VECTOR, *terms, flags=())
+
+    return _lanes(first, second, third), generate
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
@@ -140,7 +151,7 @@ _define(operator.truediv, "fdiv")
 
 @inline
 def cos_sin(turns: Any) -> tuple[Any, Any]:
-    r = turns - _nearest(turns)
+    r = turns - nearest(turns)
     x, c, s = r * r, _COSINE, _SINE
     cosine = (((((x * c[0] + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]) * x + c[6]
     return cosine, (((((x * s[0] + s[1]) * x + s[2]) * x + s[3]) * x + s[4]) * x + s[5]) * r

@@ -18,6 +18,7 @@ from streamrff.core.tiles.exact import (
     round_to_levels,
     sum_rounded_phasors,
 )
+from streamrff.core.tiles.lanes import by_panel
 from streamrff.methods.cluster.private.box import Box
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.private.noised import NoisedSums
@@ -27,7 +28,6 @@ from streamrff.methods.cluster.sketch_map import SketchMap
 # Squared lengths of a row's other terms, over that of its phasors. The count divides every phasor,
 # so it must be surer than any. The moments only start and check the decoder.
 COUNT_SHARE, _POWERS_SHARE = 0.04, 0.08
-_PANEL = 1024  # frequencies at a time: a tile of their phases stays in cache
 
 
 class Parts(NamedTuple):
@@ -54,7 +54,7 @@ class ClippedTotals(Statistic[np.ndarray]):
     impute: bool  # or else leave out the rows that have a gap
 
     def __post_init__(self) -> None:
-        if not (self._is_plain() and all(np.abs(panel).max() < 0.5 for panel in self._panels)):
+        if not (self._is_plain() and np.abs(self._panels).max() < 0.5):
             raise ValueError(
                 "This design's bounds are unsound, or its bandwidth is too narrow for them. Make "
                 "it again with streamrff.sketch_design."
@@ -81,7 +81,7 @@ class ClippedTotals(Statistic[np.ndarray]):
         if gappy.any():
             X = np.where(np.isfinite(X), X, box.center) if self.impute else X[~gappy]
         levels, powers = round_to_levels(X, box.center, box.radius, box.steps, self._power_unit)
-        phasors = np.hstack([sum_rounded_phasors(levels, panel) for panel in self._panels])
+        phasors = sum_rounded_phasors(levels, self._panels)[:, : len(self.map.frequencies)]
         count, seconds = np.array([len(X) * self._count_unit]), powers[1, ~box.indicators]
         flaws *= PHASOR_LENGTH
         return value + np.concatenate([*phasors, count, powers[0], seconds, *flaws])
@@ -153,10 +153,8 @@ class ClippedTotals(Statistic[np.ndarray]):
         return math.ceil(PHASOR_LENGTH * math.sqrt(share))
 
     @cached_property
-    def _panels(self) -> list[np.ndarray]:
-        """Turns for each step of u, as (column, frequency)."""
+    def _panels(self) -> np.ndarray:
+        """Turns for each step of u, ``by_panel``."""
         box, scale = self.box, self.map.metric.scaling.scale
         turns = box.snapped(self.map.frequencies * (box.radius / scale / math.tau)) / box.steps
-        width = 64 * math.ceil(len(turns) / math.ceil(len(turns) / _PANEL) / 64)
-        parts = np.split(turns, range(width, len(turns), width))
-        return [np.ascontiguousarray(part.T, np.float32) for part in parts]
+        return by_panel(turns.T)
