@@ -13,10 +13,12 @@ import time
 import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 from fsspec.implementations.local import LocalFileSystem
+
+T = TypeVar("T")
 
 TOKEN = "[0-9a-f]{32}"
 # A lease from another machine is dead once it has gone this long without being renewed.
@@ -138,10 +140,12 @@ def remove(fs: Any, path: str) -> None:
                 fs.rmdir(folder)
 
 
-def for_each(fs: Any, request: Callable[[str], Any], keys: Iterable[str]) -> None:
-    """Raises the first failure, once no request is under way."""
-    with ThreadPoolExecutor(_REQUESTS if _is_object_store(fs) else 1, "streamrff-keys") as pool:
-        list(pool.map(request, keys))
+def for_each(fs: Any, request: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Overlaps an object store's requests. Raises the first failure, once none is under way."""
+    if not _is_object_store(fs):
+        return [request(item) for item in items]
+    with ThreadPoolExecutor(_REQUESTS, "streamrff-keys") as pool:
+        return list(pool.map(request, items))
 
 
 def _fresh(method: Callable[..., Any]) -> dict[str, bool]:

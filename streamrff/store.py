@@ -23,9 +23,10 @@ import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 import streamrff
+from streamrff.core.outages import through_outage
 from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import UnknownRecordError, Upgrade
-from streamrff.drafts import TOKEN, Lease, is_live, make_parent, names_in, remove
+from streamrff.drafts import TOKEN, Lease, for_each, is_live, make_parent, names_in, remove
 
 FORMAT = 2
 Path = str | os.PathLike[str]
@@ -72,6 +73,10 @@ class Store:
         header = self._header(*self._locate())
         return None if header is None else header.get("kind")
 
+    def save(self, kind: str, value: Any) -> None:
+        """``write``, through a short outage of the network."""
+        through_outage(lambda: self.write(kind, value))
+
     def write(self, kind: str, value: Any) -> None:
         """Save a record. Whenever this stops, the earlier contents or the new ones open whole.
 
@@ -106,6 +111,9 @@ class Store:
 
     def read(self) -> tuple[str, Any]:
         """The kind and the record saved here."""
+        return through_outage(self._read_latest)
+
+    def _read_latest(self) -> tuple[str, Any]:
         fs, root = self._locate()
         header = self._header(fs, root)
         if header is None and not fs.exists(root):
@@ -132,8 +140,8 @@ class Store:
             places = _places(header)
             if not all(map(_PLACE.fullmatch, places)):
                 raise ValueError("its arrays are elsewhere")
-            pairs = zip(places, header["arrays"], strict=True)
-            arrays = [_read_array(fs, f"{root}/{place}", entry) for place, entry in pairs]
+            pairs = zip([f"{root}/{place}" for place in places], header["arrays"], strict=True)
+            arrays = for_each(fs, lambda pair: _read_array(fs, *pair), pairs)
             self._remember(header)
             upgrade = self.upgrades[header["format"]]() if header["format"] < FORMAT else None
             return header["kind"], SCHEMAS.rebuild(header["content"], arrays, upgrade)
@@ -244,19 +252,21 @@ def _write_arrays(
     fs: Any, root: str, group: str, arrays: list[np.ndarray], kept: dict[bytes, str]
 ) -> list[dict[str, Any]]:
     _put(fs, f"{root}/{group}/{_ROOT}", _json({"zarr_format": 3, "node_type": "group"}))
-    entries: list[dict[str, Any]] = []
-    for index, array in enumerate(arrays):
+
+    def write(index: int) -> dict[str, Any]:
+        array = arrays[index]
         dtype = array.dtype.newbyteorder("<")
         data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8).data
-        entries.append({"dtype": dtype.str, "shape": list(array.shape), "sha256": _digest(data)})
-        if place := kept.get(_contents(entries[-1])):
-            entries[-1]["at"] = place
-            continue
+        entry = {"dtype": dtype.str, "shape": list(array.shape), "sha256": _digest(data)}
+        if place := kept.get(_contents(entry)):
+            return entry | {"at": place}
         metadata, key = _layout(dtype, list(array.shape))
         _put(fs, f"{root}/{group}/{index}/{_ROOT}", metadata)
         if array.size:
             _put(fs, f"{root}/{group}/{index}/{key}", data)
-    return entries
+        return entry
+
+    return for_each(fs, write, range(len(arrays)))
 
 
 def _read_array(fs: Any, path: str, entry: dict[str, Any]) -> np.ndarray:

@@ -10,8 +10,10 @@ import sys
 import numpy as np
 import pytest
 import zarr
+from botocore.exceptions import EndpointConnectionError, NoCredentialsError
 
 from streamrff import store
+from streamrff.core import outages
 from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.store import Store, StoreError
@@ -160,6 +162,39 @@ def test_a_full_disk_fails_the_save_and_keeps_the_earlier_file(tmp_path, monkeyp
         with pytest.raises(OSError, match="No space"):
             Store(tmp_path).write("thing", NEW)
         assert fingerprint(Store(tmp_path).read()[1]) == fingerprint(OLD)
+
+
+def failing(patch, name, errors):
+    function = getattr(store, name)
+
+    def flaky(*arguments):
+        if error := next(errors, None):
+            raise error
+        return function(*arguments)
+
+    patch.setattr(store, name, flaky)
+    patch.setattr(outages, "_PAUSE_SECONDS", 0)
+
+
+def test_a_save_and_a_load_outlast_an_outage(tmp_path, monkeypatch):
+    down = [None, EndpointConnectionError(endpoint_url="s3"), None, ConnectionResetError()]
+    failing(monkeypatch, "_put", writes := iter(down))
+    failing(monkeypatch, "_read_array", reads := iter(down[1:]))
+    Store(tmp_path).save("thing", NEW)
+    assert fingerprint(Store(tmp_path).read()[1]) == fingerprint(NEW)
+    assert [*writes, *reads] == []
+
+
+@pytest.mark.parametrize(
+    ("error", "patience"), [(NoCredentialsError(), 60), (ConnectionResetError(), -1)]
+)
+def test_a_save_does_not_wait_for_what_will_not_pass(tmp_path, monkeypatch, error, patience):
+    Store(tmp_path).save("thing", OLD)
+    failing(monkeypatch, "_put", iter([error]))
+    monkeypatch.setattr(outages, "PATIENCE_SECONDS", patience)
+    with pytest.raises(type(error)):
+        Store(tmp_path).save("thing", NEW)
+    assert fingerprint(Store(tmp_path).read()[1]) == fingerprint(OLD)
 
 
 def test_a_new_field_at_its_default_leaves_older_fingerprints_valid():

@@ -4,6 +4,7 @@ import itertools
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -72,6 +73,15 @@ def test_a_load_overtaken_by_a_save_gets_the_new_contents(anywhere, monkeypatch,
     Store(*anywhere).write("thing", value(1))
     before_step(monkeypatch, "_read_array", step, lambda: Store(*anywhere).write("thing", value(2)))
     assert number_in(Store(*anywhere)) == 2
+
+
+@pytest.mark.parametrize("name", ["_put", "_read_array"])
+def test_the_requests_for_arrays_in_a_bucket_overlap(anywhere, monkeypatch, name):
+    real, threads = getattr(store, name), set()
+    monkeypatch.setattr(store, name, lambda *a: threads.add(threading.get_ident()) or real(*a))
+    Store(*anywhere).write("thing", arrays := {str(i): np.full(2, i) for i in range(20)})
+    np.testing.assert_equal(Store(*anywhere).read()[1], arrays)
+    assert (len(threads) > 2) == anywhere[0].startswith("s3")
 
 
 def test_threads_save_and_load_at_once(anywhere):
