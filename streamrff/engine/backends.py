@@ -28,7 +28,7 @@ from streamrff.engine.tasks import (
     RETRY_PAUSES,
     Lanes,
     describe_worker,
-    is_passing,
+    pause_after,
     version_error,
 )
 
@@ -99,17 +99,17 @@ class Threads:
         return self._waves.submit(get_async, submit, self._threads, graph, key, callbacks=[]).result
 
     def _execute(self, function: Callable[..., Any], batch: list[Any], retry: bool) -> Any:
-        for pause in (*RETRY_PAUSES, None):
-            if self._stop.is_set():
-                break
+        failures = 0
+        while not self._stop.is_set():
             try:
                 return function(batch)
             except Exception as error:
-                if pause is None or not is_passing(error):
+                if (pause := pause_after(error, failures)) is None:
                     if retry:
                         error.add_note(f"The task that failed is {batch[0][0]}.")
                     raise
-                time.sleep(pause)
+                failures += 1
+                self._stop.wait(pause)
         raise InterruptedError
 
 

@@ -60,7 +60,7 @@ class Checkpoint:
     ) -> None:
         """``mark`` is the fingerprint of the settings, and ``matches`` judges a saved one."""
         self._store, self._identity, self._n_begun = store, rows.identity(), 0
-        self._failing = False
+        self._path, self._failing = store.path, False
         probe = _probe(rows) if rows.from_graph else None
         self.saved = Saved(mark, likes, self._identity, probe, None, [])
         if (kind := self._store.kind()) is None:
@@ -111,7 +111,7 @@ class Checkpoint:
         earlier = later[0] if later and _alike(later[0].inputs, inputs) else None
         if later and not earlier:
             warn(
-                f"Pass {self._n_begun} in the checkpoint {self._store.path} began from other "
+                f"Pass {self._n_begun} in the checkpoint {self._path} began from other "
                 "numbers than this machine or version computes, so the fit goes on from there."
             )
         first = earlier.blocks_done if earlier else 0
@@ -147,7 +147,7 @@ class Checkpoint:
         except Exception as error:
             if not self._failing:
                 warn(
-                    f"The checkpoint {self._store.path} could not be saved "
+                    f"The checkpoint {self._path} could not be saved "
                     f"({type(error).__name__}: {error}). The fit goes on and will try again; if it "
                     "stops, it resumes from the last checkpoint that was saved, if any. Free some "
                     "space there, or make the path writable.",
@@ -158,7 +158,7 @@ class Checkpoint:
 
     def _refusal(self, cause: str) -> StoreError:
         return StoreError(
-            f"The checkpoint {self._store.path} was made with {cause}, and is left as it is. "
+            f"The checkpoint {self._path} was made with {cause}, and is left as it is. "
             "Repeat the original call to resume it, or give another path to start afresh."
         )
 

@@ -13,32 +13,42 @@ from streamrff.engine import settings
 # Left to itself, a bar appears only for a pass that has lasted this long.
 _DELAY_SECONDS = 2.0
 _LOG_SECONDS = 10.0
+# A log tells of these only if they take a while.
+_PREPARING = ("pilot", "tune")
+# In a driver, the client's ``Screen``. It is told of a bar this often.
+_far_screen: Any = None
+_FAR_SECONDS = 2.0
+
+
+def shown() -> bool | str:
+    """True, False, or "auto" for bars that appear after a moment."""
+    wanted = settings.progress()
+    return False if wanted == "auto" and _view() is _Log else wanted
 
 
 @contextlib.contextmanager
 def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with the number of blocks done."""
-    wanted, began = settings.progress(), time.monotonic()
-    view: Any = _Notebook if _in_notebook() else _Terminal if _in_terminal() else _Log
-    if not wanted or (wanted == "auto" and view is _Log):
+    wanted, began, view = shown(), time.monotonic(), _view()
+    if not wanted:
         yield lambda done: None
         return
-    shown: list[Any] = []
+    bars: list[Any] = []
     at_once = wanted != "auto" and name != "sample"  # that work comes in many short pieces
 
     def advance(done: int) -> None:
         elapsed = time.monotonic() - began
-        if not shown and (at_once or (elapsed > _DELAY_SECONDS and done < total)):
-            shown.append(view(name, total))
-        if shown:
+        if not bars and (at_once or (elapsed > _DELAY_SECONDS and done < total)):
+            bars.append(view(name, total))
+        if bars:
             timing = f"ETA {_clock(elapsed * (total - done) / done)}" if done else "working"
-            shown[0].show(done, timing if done < total else f"done in {elapsed:.1f} s")
+            bars[0].show(done, timing if done < total else f"done in {elapsed:.1f} s")
 
     try:
         advance(0)
         yield advance
     finally:
-        for bar in shown:
+        for bar in bars:
             bar.close()
 
 
@@ -50,19 +60,62 @@ def step(name: str) -> Iterator[None]:
         advance(1)
 
 
+class Screen:
+    """Shows on the client the bars of a driver."""
+
+    def __init__(self) -> None:
+        self._bars: dict[int, Any] = {}
+
+    def show(self, key: int, name: str, total: int, done: int, timing: str) -> None:
+        if key not in self._bars:
+            self._bars[key] = _view()(name, total)
+        self._bars[key].show(done, timing)
+
+    def close(self, key: int) -> None:
+        if key in self._bars:
+            self._bars.pop(key).close()
+
+    def close_all(self) -> None:
+        for key in list(self._bars):
+            self.close(key)
+
+
+def show_on(screen: Any) -> None:
+    global _far_screen
+    _far_screen = screen
+
+
+def _view() -> Any:
+    if _far_screen is not None:
+        return _Far
+    return _Notebook if _in_notebook() else _Terminal if _in_terminal() else _Log
+
+
 class _Log:
     def __init__(self, name: str, total: int) -> None:
         self.name, self.total = name, total
-        self.last: float | None = None
+        self.next, self.told = time.monotonic() + _DELAY_SECONDS * (name in _PREPARING), False
 
     def show(self, done: int, timing: str) -> None:
-        due = self.last is None or time.monotonic() - self.last > _LOG_SECONDS
-        if done and (due or done == self.total):
-            self.last = time.monotonic()
+        if done and (time.monotonic() >= self.next or (self.told and done == self.total)):
+            self.next, self.told = time.monotonic() + _LOG_SECONDS, True
             print(f"{self.name}: {done / self.total:.0%}, {timing}", file=sys.stderr, flush=True)
 
     def close(self) -> None:
         pass
+
+
+class _Far:
+    def __init__(self, name: str, total: int) -> None:
+        self.name, self.total, self.next = name, total, 0.0
+
+    def show(self, done: int, timing: str) -> None:
+        if time.monotonic() >= self.next or done == self.total:
+            self.next = time.monotonic() + _FAR_SECONDS
+            _far_screen.show(id(self), self.name, self.total, done, timing)
+
+    def close(self) -> None:
+        _far_screen.close(id(self))
 
 
 class _Terminal:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from streamrff.core.statistics.raw import BlockLengths
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.engine.backends import Backend, current_backend
+from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows
 from streamrff.engine.tasks import fold
@@ -45,6 +46,15 @@ def reduce_rows(
                     on_wave(done, total)
                 advance(done)
     return statistic.zero() if total is None else total
+
+
+def summed(rows: Rows, statistic: Statistic[V], *, name: str) -> V:
+    """A pass by itself, whose waves stay on the cluster."""
+
+    def work() -> V:
+        return with_aligned(rows, lambda aligned, _: reduce_rows(aligned, statistic, name=name))
+
+    return near_workers(rows, work)
 
 
 def with_aligned(rows: Rows, work: Callable[[Rows, int], T]) -> T:

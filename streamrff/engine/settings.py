@@ -7,8 +7,6 @@ from typing import Any
 import dask
 from dask.utils import parse_bytes, parse_timedelta
 
-PLACES = ("auto", "scheduler", "worker", "client")
-
 
 def checkpoint_interval() -> float:
     value = dask.config.get("streamrff.checkpoint-interval", "60s")
@@ -24,9 +22,17 @@ def checkpoint_interval() -> float:
 
 
 def solve_on() -> str:
-    value = dask.config.get("streamrff.solve-on", "auto")
-    if value not in PLACES:
-        raise ValueError(f"streamrff.solve-on is {value!r}. Use one of {', '.join(PLACES)}.")
+    return _choice("solve-on", "auto", "scheduler", "worker", "client")
+
+
+def drive_on() -> str:
+    return _choice("drive-on", "auto", "scheduler", "client")
+
+
+def _choice(key: str, *choices: str) -> str:
+    value = dask.config.get(f"streamrff.{key}", choices[0])
+    if value not in choices:
+        raise ValueError(f"streamrff.{key} is {value!r}. Use one of {', '.join(choices)}.")
     return value
 
 

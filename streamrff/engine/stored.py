@@ -1,6 +1,7 @@
 """Stored arrays as Dask arrays, and the stores that a Dask array reads."""
 
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.saved import fingerprint
+from streamrff.engine.backends import active_client
+from streamrff.engine.tasks import SHARE_PATHS, ReadError
 from streamrff.inputs.arrays import BLOCK_BYTES, NpyArray, ZarrArray, row_bytes_of, stored_source
 from streamrff.inputs.datasets import NetcdfArray, reopened
 from streamrff.inputs.memory import is_instance
@@ -71,7 +74,23 @@ def source(store: ZarrArray | NpyArray) -> Source:
 def checked(array: Any) -> Any:
     """A Dask array as a model should see it."""
     report_absent_chunks(array, max(FEW_CHUNKS, _LISTED_PER_BLOCK * math.prod(array.numblocks)))
+    _require_shared(array)
     return _decoded(array)
+
+
+def _require_shared(array: Any) -> None:
+    """A graph reads its stores without us, and Zarr takes a missing one for fill values."""
+    if (client := active_client()) is None:
+        return
+    paths = sorted({path for store in _zarr_arrays(array) if (path := store.local_path)})
+    found = client.run(_lacking, paths, on_error="ignore") if paths else {}
+    for worker, lacking in found.items():
+        if lacking:
+            raise ReadError(f"The worker at {worker} lacks {lacking[0]}. {SHARE_PATHS}")
+
+
+def _lacking(paths: list[str]) -> list[str]:
+    return [path for path in paths if not os.path.isdir(path)]
 
 
 def netcdf4_values(variable: Any) -> Any:

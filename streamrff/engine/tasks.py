@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import operator
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -17,6 +19,7 @@ import psutil
 import streamrff
 from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
+from streamrff.core.outages import is_outage
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.inputs.memory import as_data, joined_chunks
@@ -26,8 +29,13 @@ T = TypeVar("T")
 
 # Fewer rows than this are not worth another thread's copy of a statistic.
 _LEAST_LANE_ROWS = 512
-# Seconds to wait before each new attempt at a read.
+# Seconds to wait before each new attempt at a read. A network gets about a minute to come back.
 RETRY_PAUSES = (0.1, 0.5, 2.0)
+_OUTAGE_PAUSES = (*RETRY_PAUSES, 4.0, 8.0, 8.0, 8.0, 15.0, 15.0)
+SHARE_PATHS = (
+    "If only the client can see this path, put the data where every worker can: at the same path "
+    "on a shared file system, or in a bucket."
+)
 
 
 class ReadError(OSError):
@@ -160,11 +168,18 @@ def version_error(who: str, theirs: str | None, ours: str) -> VersionError:
     )
 
 
-def is_passing(error: BaseException) -> bool:
-    """Whether trying again may help: trouble with a disk or a network, not with the data."""
-    lasting = (FileNotFoundError, IsADirectoryError, PermissionError, ReadError)
+def pause_after(error: BaseException, failures: int) -> float | None:
+    """The wait before another attempt, after trouble with a disk or a network. None for trouble
+    with the data, or once this many earlier attempts have used up the patience.
+    """
+    if isinstance(error, FileNotFoundError | IsADirectoryError | PermissionError | ReadError):
+        return None
     remote = type(error).__module__.partition(".")[0] in ("aiohttp", "botocore")
-    return remote or (isinstance(error, OSError) and not isinstance(error, lasting))
+    if is_outage(error) or isinstance(error, TimeoutError):
+        pauses: tuple[float, ...] = _OUTAGE_PAUSES
+    else:
+        pauses = RETRY_PAUSES if remote or isinstance(error, OSError) else ()
+    return pauses[failures] if failures < len(pauses) else None
 
 
 def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
@@ -182,7 +197,7 @@ def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
 def _read(read: Read) -> Iterator[Any]:
     """A new attempt skips the batches already delivered, so each row counts once."""
     delivered = 0
-    for pause in (*RETRY_PAUSES, None):
+    for failures in itertools.count():
         try:
             with contextlib.closing(read.function(*read.arguments)) as batches:  # type: ignore[type-var]
                 for index, batch in enumerate(batches):
@@ -193,12 +208,19 @@ def _read(read: Read) -> Iterator[Any]:
         except Exception as error:
             if isinstance(error, ContentError):
                 raise
-            if pause is None or not is_passing(error):
+            if (pause := pause_after(error, failures)) is None:
                 raise ReadError(
-                    f"Could not read {read.name}: {type(error).__name__}: {error}. "
-                    "If it is corrupt, restore or rewrite it."
+                    f"Could not read {read.name}: {type(error).__name__}: {error}. {_cure(error)}"
                 ) from error
             time.sleep(pause)
+
+
+def _cure(error: Exception) -> str:
+    if isinstance(error, FileNotFoundError):
+        return (
+            f"It was there when it was opened, but {socket.gethostname()} lacks it. {SHARE_PATHS}"
+        )
+    return "If it is corrupt, restore or rewrite it."
 
 
 class _Cursor:

@@ -1,6 +1,8 @@
 """Arrays on disk or in a bucket, which a task opens for itself: Zarr and ``.npy``."""
 
+import errno
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,6 +54,11 @@ class ZarrArray:
         return folder.path if folder.is_local else folder.fs.unstrip_protocol(folder.path)
 
     @cached_property
+    def local_path(self) -> str | None:
+        folder = chunks.folder_of(self.array)
+        return folder.path if folder is not None and folder.is_local else None
+
+    @cached_property
     def packing(self) -> Packing:
         return zarr_packing(self.array, self.name)
 
@@ -60,6 +67,9 @@ class ZarrArray:
         return math.prod(chunks.chunk_grid(self.array))
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        # Zarr would read a folder that is not there as chunks of the fill value.
+        if self.local_path is not None and not os.path.isdir(self.local_path):
+            raise FileNotFoundError(errno.ENOENT, "No such folder", self.local_path)
         return self._decoded(self.array[index])
 
     def stamp(self) -> Any:

@@ -15,7 +15,7 @@ from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.targets import Target
 from streamrff.engine.apply import Output, apply_inverse, apply_rows
-from streamrff.engine.reduce import reduce_rows, with_aligned
+from streamrff.engine.reduce import summed
 from streamrff.engine.rows import Rows
 from streamrff.models import fitting
 from streamrff.models.auditing import AuditedRows, report
@@ -98,7 +98,7 @@ def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -
     rows = fitting.rows_for([state.settings], *data, state.setup).select(encoding.kinds)
     summarise = Summarise(encoding, state.settings.missing, {"value": statistic})
     with naming(state):
-        summary = with_aligned(rows, lambda rows, _: reduce_rows(rows, summarise, name="score"))
+        summary = summed(rows, summarise, name="score")
     fitting.require_rows(summary)
     report(summary.audit, None, predicting=True)
     return summary.values["value"], summary.moments

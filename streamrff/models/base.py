@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import inspect
 import numbers
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from streamrff.core.schema import without_defaults
 from streamrff.core.table import Table
 from streamrff.core.withheld import Remains
 from streamrff.engine import settings as engine_settings
+from streamrff.engine.driver.calling import OnClient
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
 from streamrff.models import fitting, streaming
@@ -135,7 +137,7 @@ class Model(BaseEstimator):
             *(state.n_passes, state.n_read),
             history=state.history if state.history.deliveries or state.history.merged else None,
         )
-        Store(path, storage_options).write(self._public_class().__name__, saved)
+        Store(path, storage_options).save(self._public_class().__name__, saved)
 
     @fitted
     def n_features_in_(self) -> int:
@@ -261,15 +263,17 @@ def fit_all(
 ) -> None:
     settings = settings or [model._settings() for model in models]
     engine_settings.solve_on()  # a bad value is refused now, not after the pass
+    engine_settings.drive_on()
     engine_settings.sample_rows()
     triples = zip(models, likes, settings, strict=True)
     given = [None if like is None else model._borrowed(like, own) for model, like, own in triples]
-    gathered = streaming.gather_any(settings, data, given, checkpoint)
-    # Every model keeps its summary first, so a solve that fails loses none of the pass.
-    for model, (state, _) in zip(models, gathered, strict=True):
-        model._state = state
-    for model, (state, reread) in zip(models, gathered, strict=True):
-        model._state = fitting.solve(state, reread)
+
+    def keep(states: list[State]) -> None:
+        for model, own, state in zip(models, settings, states, strict=True):
+            model._state = dataclasses.replace(state, settings=own)  # a driver's are copies
+
+    solve_all = functools.partial(fitting.solve_all, OnClient(keep))
+    streaming.gather_any(settings, data, given, checkpoint, solve_all)
 
 
 def make_settings(

@@ -11,8 +11,9 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.checks import check_count
 from streamrff.core.statistics.summary import Summarise
+from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.pilot import draw_pilot
-from streamrff.engine.reduce import reduce_rows, with_aligned
+from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.drift.changes import Comparison, Side
 from streamrff.methods.drift.groups import GroupSums
@@ -151,14 +152,14 @@ def compare(
     data = (X, None, sample_weight[0]), (Y, None, sample_weight[1])
 
     if is_stream(X) or is_stream(Y):  # batches come once, so X alone sets the scales
-        [(first, _)] = streaming.gather_any([model], data[0], [None], None)
+        [first] = streaming.gather_any([model], data[0], [None], None, fitting.unsolved)
         setup = dataclasses.replace(first.setup, baseline=None)
-        [(second, _)] = streaming.gather_any([model], data[1], [setup], None)
+        [second] = streaming.gather_any([model], data[1], [setup], None, fitting.unsolved)
     else:
         rows = fitting.rows_for([model], *data[0], None)
         others = fitting.rows_for([model], *data[1], None, rows.grid)
         setup = _pooled_setup(model, rows, others)
-        first, second = (fitting.gather([model], part, [setup])[0][0] for part in (rows, others))
+        first, second = (_gathered(model, part, setup) for part in (rows, others))
 
     groups, bandwidths = (_groups(first, "X"), _groups(second, "Y")), setup.design.bandwidths
     squares = squared_mmd(*groups, len(bandwidths))
@@ -170,6 +171,10 @@ def compare(
     report = DriftReport(Comparison(profiles, next(sides), next(sides)), setup.grid)
     figures = float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts
     return MMDTest(*figures, columns=report.frame()), report
+
+
+def _gathered(model: Settings, rows: Rows, setup: Setup) -> State:
+    return near_workers(rows, lambda: fitting.gather([model], rows, [setup])[0][0])
 
 
 def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftReport]:
@@ -193,10 +198,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
             setup,
         )
         with naming(state):
-            total += with_aligned(
-                rows.select(setup.encoding.kinds),
-                lambda r, _: reduce_rows(r, summarise, name="drift"),
-            )
+            total += summed(rows.select(setup.encoding.kinds), summarise, name="drift")
     after, gaps = Side.of(total.values["columns"], before.mean), summary.gaps
     if not any(counts.any() for counts in (after.counts, *after.categories)):
         raise no_rows_error(weighted=weight is not None, name="Y")

@@ -10,6 +10,7 @@ from streamrff.core.columns import match_name
 from streamrff.core.notices import NotConvergedWarning, warn
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
+from streamrff.engine.checkpoint import Checkpoint
 from streamrff.engine.graphs import is_dask_frame, opened_table
 from streamrff.engine.opening import is_stored, open_stored
 from streamrff.engine.placement import place
@@ -21,12 +22,12 @@ from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.auditing import needed_columns, report
 from streamrff.models.choosing import choose_setups, no_rows_error
-from streamrff.models.saving.resuming import open_checkpoint
 from streamrff.models.state import Settings, Setup, State
-from streamrff.store import Path
 
 # One more pass over a fit's rows.
 Reread = Callable[[Summarise], Summary]
+# Each model's unsolved state, and the way to read again if there is one.
+Gathered = list[tuple[State, Reread | None]]
 
 
 def rows_for(
@@ -77,10 +78,9 @@ def gather(
     models: Sequence[Settings],
     rows: Rows,
     given: Sequence[Setup | None],
-    checkpoint: Path | None = None,
+    saver: Checkpoint | None = None,
 ) -> tuple[list[State], Reread]:
     """The pilot and the pass. Gives each model's unsolved state, and the way to read again."""
-    saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, given)
     reduce = saver.reduce if saver else reduce_rows
 
     def attempt(rows: Rows, passes: int) -> tuple[list[State], Reread]:
@@ -105,6 +105,18 @@ def gather(
         return states, lambda statistic: reduce(rows, statistic, name="refine")
 
     return with_aligned(rows, attempt)
+
+
+def solve_all(keep: Callable[[list[State]], None], gathered: Gathered) -> None:
+    """``keep`` gets the summaries first, so a solve that fails loses none of the pass."""
+    keep(states := unsolved(gathered))
+    for index, (state, reread) in enumerate(gathered):
+        states[index] = solve(state, reread)
+        keep(states)
+
+
+def unsolved(gathered: Gathered) -> list[State]:
+    return [state for state, _ in gathered]
 
 
 def solve(state: State, reread: Reread | None = None) -> State:

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrff.core.notices import warn
 from streamrff.core.tiles.exact import PHASOR_LENGTH
+from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.graphs import is_dask_frame, opened_table
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
@@ -57,7 +58,7 @@ def exact_totals(
             saver.begin(rows, (setup,))
         return (saver.reduce if saver else reduce_rows)(rows, statistic, name="fit")
 
-    return with_aligned(rows, attempt)
+    return near_workers(rows, lambda: with_aligned(rows, attempt))
 
 
 def refuse_weights(sample_weight: Any) -> None:

@@ -155,7 +155,7 @@ class Sketch:
         A sketch stores no rows, so ``rows`` changes nothing. Only ``epsilon`` hides them.
         """
         saved = SavedSketch(self._setup, self._rows.noised or self._rows)
-        Store(path, storage_options).write("Sketch", saved)
+        Store(path, storage_options).save("Sketch", saved)
 
     def __add__(self, other: "Sketch") -> "Sketch":
         if not isinstance(other, Sketch):

@@ -5,9 +5,9 @@ ones make the pass efficient. A look at a state with held rows folds them into a
 changes nothing that the state will become.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from streamrff.core.findings import StreamAudit
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table, kind_of
 from streamrff.core.targets import describe_target
+from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.pilot import Drawn, draw_pilot, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
@@ -29,8 +30,11 @@ from streamrff.models.auditing import needed_columns, report, report_new_columns
 from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
 from streamrff.models.history import Delivery, History, delivery_of
 from streamrff.models.monitoring import FEWEST_ROWS, split_tally, watched, with_tally
+from streamrff.models.saving.resuming import open_checkpoint
 from streamrff.models.state import Held, Settings, Setup, State
 from streamrff.store import Path
+
+T = TypeVar("T")
 
 # Thousands of one-row batches would each keep their own arrays.
 _MOST_HELD_BLOCKS = 64
@@ -41,18 +45,26 @@ def gather_any(
     data: tuple[Any, Any, Any],
     likes: Sequence[Setup | None],
     checkpoint: Path | None,
-) -> list[tuple[State, fitting.Reread | None]]:
-    """``fitting.gather`` for (X, y, sample_weight), where X may be an iterator of batches."""
+    then: Callable[[fitting.Gathered], T],
+) -> T:
+    """``then`` of ``fitting.gather`` for (X, y, sample_weight), where X may be an iterator of
+    batches. Both may run in a driver.
+    """
     if is_stream(data[0]):
         if checkpoint is not None:
             raise ValueError("An iterator cannot be resumed. Use partial_fit, and save as you go.")
-        return _gather_stream(models, *data, likes)
+        return then(_gather_stream(models, *data, likes))
     rows = fitting.rows_for(models, *data, next(filter(None, likes), None))
     for like in filter(None, likes):
         report_new_columns(rows, like)
     history = History().with_delivery(delivery_of(data, rows))
-    states, reread = fitting.gather(models, rows, likes, checkpoint)
-    return [(replace(state, history=history), reread) for state in states]
+    saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, likes)
+
+    def work() -> T:
+        states, reread = fitting.gather(models, rows, likes, saver)
+        return then([(replace(state, history=history), reread) for state in states])
+
+    return near_workers(rows, work)
 
 
 def add_batch(
@@ -76,9 +88,14 @@ def add_batch(
         place = (state.n_read + waiting) % 2**62, state.summary.moments.n_samples + waiting
         files = files and replace(files, place=place)
     history = state.history.with_delivery(files)
-    added = with_aligned(rows, lambda aligned, _: _add(state, aligned))
-    if added is state:
+
+    def work() -> State | None:
+        more = with_aligned(rows, lambda aligned, _: _add(state, aligned))
+        return None if more is state else more
+
+    if (added := near_workers(rows, work)) is None:
         return given
+    added = replace(added, settings=model, writing=state.writing)  # a driver's are copies
     if files is None:
         return added
     if setup is not None and "ridge" in state.summary.values:
@@ -112,7 +129,7 @@ def _gather_stream(
     y: Any,
     sample_weight: Any,
     likes: Sequence[Setup | None],
-) -> list[tuple[State, fitting.Reread | None]]:
+) -> fitting.Gathered:
     """Each batch is X, (X, y) or (X, y, sample_weight). ``y`` may name a column of every X."""
     for name, value in (("y", y), ("sample_weight", sample_weight)):
         names = value if isinstance(value, list | tuple) else [value]

@@ -10,6 +10,7 @@ import numpy as np
 from streamrff.core.notices import warn
 from streamrff.core.statistics.arithmetic import gaps_without, scaled, without
 from streamrff.core.statistics.summary import Summary
+from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.method import Extent, Statistics
@@ -142,14 +143,16 @@ class Updating(Model):
         state = _with_displaced(state, found)
         whole = files is not None and [one.marks for one in found] == [files.marks]
         offset, n_before = (whole and found[0].place) or (0, 0)
+        finding, rows = self._finding(state), needed_columns(rows, [state.setup])
+        model, setup = state.settings, state.setup
 
         def read(rows: Rows, _: int) -> Summary:
             extent = Extent(False, rows.layout.n_rows, n_before)
-            summarise = fitting.summariser(state.settings, state.setup, extent)
-            summarise = replace(summarise, statistics=summarise.statistics | self._finding(state))
+            summarise = fitting.summariser(model, setup, extent)
+            summarise = replace(summarise, statistics=summarise.statistics | finding)
             return reduce_rows(replace(rows, offset=offset), summarise, name="subtract")
 
-        part = with_aligned(needed_columns(rows, [state.setup]), read)
+        part = near_workers(rows, lambda: with_aligned(rows, read))
         fitting.require_rows(part)
         return self._solved_as(self._less(state, part, [one.factor for one in found], history))
 
