@@ -8,15 +8,25 @@ from tests.deploy.support import DEPLOY
 pytestmark = pytest.mark.deployment
 SUBMIT = ["bash", DEPLOY / "slurm" / "submit.sbatch", "--interface", "lo"]
 
-# Stand-ins that run a job on this machine; its number is its process group.
+# Stand-ins that run a job on this machine; its number is its process group. While the file
+# `ending` is there, a job ends at once in the state that it holds.
 SBATCH = """#!/bin/sh
+if [ -e ending ]; then
+    echo "$$ $(cat ending)" >> ended
+    if [ "$(cat ending)" = TIMEOUT ]; then rm ending; fi
+    exec echo "Submitted batch job $$"
+fi
 cp "$1" job.sh
 setsid bash job.sh > job.log 2>&1 &
 echo "Submitted batch job $!"
 """
 SCANCEL = """#!/bin/bash
+if grep -q "^$1 " ended; then exit; fi
 touch cancelled
 kill -KILL -- "-$1"
+"""
+SQUEUE = """#!/bin/sh
+cat ended
 """
 
 
@@ -49,15 +59,25 @@ def test_a_cluster_without_tls_is_refused():
     assert done.returncode == 2 and "make-certificates.sh" in done.stderr
 
 
-def test_a_fit_on_submitted_workers_equals_a_local_one(tmp_path, undisturbed):
-    for name, text in (("sbatch", SBATCH), ("scancel", SCANCEL)):
-        (tmp_path / name).write_text(text)
-        (tmp_path / name).chmod(0o755)
+def stand_ins(folder, ending):
+    for name, text in (("sbatch", SBATCH), ("scancel", SCANCEL), ("squeue", SQUEUE)):
+        (folder / name).write_text(text)
+        (folder / name).chmod(0o755)
+    (folder / "ending").write_text(ending)
     env = support.environment(STREAMRFF_DEPLOY=DEPLOY)
-    env["PATH"] = f"{tmp_path}:{env['PATH']}"
+    return env | {"PATH": f"{folder}:{env['PATH']}"}
+
+
+def test_worker_jobs_that_keep_failing_end_the_run(tmp_path):
+    command = [*SUBMIT, "--jobs", 1, "--poll", 0.2, "--", "sleep", 150]
+    done = support.run(command, stand_ins(tmp_path, "FAILED"), cwd=tmp_path)
+    assert done.returncode == 1 and "3 worker jobs in a row failed" in done.stderr
+
+
+def test_a_job_that_timed_out_is_replaced_and_the_fit_equals_a_local_one(tmp_path, undisturbed):
+    env = stand_ins(tmp_path, "TIMEOUT")
     fit = [sys.executable, "-c", support.FIT, tmp_path / "fit.npz", 1]
-    support.output(
-        [*SUBMIT, "--jobs", 1, "--cores", 1, "--memory", "2GB", "--", *fit], env, cwd=tmp_path
-    )
+    options = ["--jobs", 1, "--cores", 1, "--memory", "2GB", "--poll", 0.2]
+    assert "ended: TIMEOUT" in support.output([*SUBMIT, *options, "--", *fit], env, cwd=tmp_path)
     support.assert_same_fit(tmp_path / "fit.npz", undisturbed, "tls", 1)
     assert (tmp_path / "cancelled").exists()
