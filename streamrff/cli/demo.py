@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 import zarr
+from scipy.ndimage import map_coordinates
 from scipy.spatial.distance import cdist
 
 import streamrff
 from streamrff.cli.drawing import draw_result, guard_plot
-from streamrff.cli.messages import report, say
+from streamrff.cli.messages import print_lines, report, say
 from streamrff.cli.options import Shared
 from streamrff.cli.running import session
 from streamrff.core.statistics.statistic import format_bytes
 from streamrff.engine.progress import progress_bar
 
-_CLUSTERS, _COLUMNS, _NOISE = 8, 8, 0.1
+_CLUSTERS, _COLUMNS, _NOISE = 8, 8, 0.03
+# The target has hills over two columns: random heights, on a grid of this spacing.
+_HILL_HEIGHT, _HILL_SPACING, _HILLS = 0.15, 0.4, 64
+_SAMPLE_SHARE = 0.01
 _CHUNK_ROWS = 2**16
 _ROW_BYTES = 4 * (_COLUMNS + 1)
 # Exact kernel PCA, the reference, is cubic in its rows.
@@ -46,6 +50,9 @@ def run_demo(options: Shared, n_rows: int, folder: str | None) -> None:
             running.began = time.perf_counter()
             streamrff.fit_together([ridge, pca, kmeans], X, y)
             speed = running.facts(n_rows)
+            n_few = max(500, int(_SAMPLE_SHARE * n_rows))
+            say(f"Fitting ridge again on {n_few:,} of the rows, to compare.")
+            on_few = streamrff.KernelRidge(random_state=options.seed).fit(X[:n_few], y[:n_few])
 
     X, y = _rows(centers, _TEST_ROWS, np.random.default_rng([options.seed, 2**32]))
     facts = {
@@ -54,6 +61,8 @@ def run_demo(options: Shared, n_rows: int, folder: str | None) -> None:
         "solved_on": ridge.solved_on_,
         "ridge": {
             "test_rmse": np.sqrt(np.mean((ridge.predict(X) - y) ** 2)),
+            "sample_rows": n_few,
+            "sample_test_rmse": np.sqrt(np.mean((on_few.predict(X) - y) ** 2)),
             "best_possible": _NOISE,
             "guessing_the_mean": np.std(y),
         },
@@ -65,13 +74,38 @@ def run_demo(options: Shared, n_rows: int, folder: str | None) -> None:
             / _error(X, centers),
         },
     }
-    report(facts | speed, as_json=options.json)
+    if options.json:
+        report(facts | speed, as_json=True)
+    else:
+        _summarise(facts | speed)
     draw_result(options, kmeans, ridge, pca)
+
+
+def _summarise(facts: dict[str, Any]) -> None:
+    ridge, means, n_rows = facts["ridge"], facts["k_means"], facts["rows"]
+    agreement = facts["kernel_pca"]["agreement_with_exact"]
+    lines = {
+        "Ridge's test error, guessing the mean": f"{ridge['guessing_the_mean']:.3f}",
+        f"  from {ridge['sample_rows']:,} rows": f"{ridge['sample_test_rmse']:.3f}",
+        f"  from all {n_rows:,} rows": f"{ridge['test_rmse']:.3f}",
+        "  the noise alone": f"{ridge['best_possible']:.3f}",
+        "Kernel PCA's agreement with the exact method": f"{agreement:.1%}",
+        "Clusters found": f"{means['clusters_found']} of {means['of']}",
+        "  squared error over the true centres'": f"{means['squared_error_over_true_centres']:.3f}",
+        "Passes over the rows": str(facts["passes"]),
+        "Time for the three models": f"{facts['seconds']:.0f} s",
+    }
+    if "workers" in facts:
+        lines["Peak memory of a worker"] = f"{facts['worker_peak_memory_mb']:,} MB"
+    print()
+    print_lines(lines)
 
 
 def _rows(centers: np.ndarray, count: int, rng: np.random.Generator) -> tuple[Any, Any]:
     X = centers[rng.integers(len(centers), size=count)] + rng.normal(size=(count, _COLUMNS))
     signal = np.sin(X[:, 0]) + np.cos(X[:, 1] - X[:, 2] / 2) + np.tanh(X[:, 3] / 2)
+    heights = np.random.default_rng(0).normal(0, _HILL_HEIGHT, (_HILLS, _HILLS))
+    signal += map_coordinates(heights, X[:, 4:6].T / _HILL_SPACING, order=1, mode="grid-wrap")
     return X.astype(np.float32), (signal + _NOISE * rng.normal(size=count)).astype(np.float32)
 
 
