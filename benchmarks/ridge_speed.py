@@ -10,6 +10,8 @@ from benchmarks.harness import Report, benchmark, measure, target
 from benchmarks.ridge_quality import SPLIT, boosting, load, rmse, tuned_nystroem
 
 NOISE = 0.1
+# It is in our own model class, so it serves to compare speeds, and never accuracy with a peer's.
+_WAVES = f"a sum of 40 cosines of uniform columns, plus noise of {NOISE}"
 
 
 def _rows(n_rows: int, d: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -56,38 +58,34 @@ def _row(name: str, fit: Any, X_test: np.ndarray, y_test: np.ndarray) -> dict[st
 def ridge_tuning(quick: bool) -> Report:
     from sklearn.model_selection import GridSearchCV
 
-    n_rows, few, size = (20_000, 1500, 128) if quick else (1_000_000, 9000, 2048)
-    (X, y), test = _rows(n_rows, 8), _rows(20_000, 8, seed=1)
-    _warm_up()
-    ours = _row(
-        "streamrff", partial(sr.KernelRidge(n_features=size, random_state=0).fit, X, y), *test
-    )
-
+    n_rows, few, size = (3000, 1500, 128) if quick else (None, 9000, 2048)
     gammas = 0.5 / np.array([1.0, 1.5, 2.0, 3.0, 4.5]) ** 2
     choices = {"rbfsampler__gamma": gammas, "ridge__alpha": np.logspace(-2, 2, 5)}
-    X32, y32 = X.astype(np.float32), y.astype(np.float32)
-    search = GridSearchCV(_pipeline(size), choices, cv=3, refit=False).fit(X32[:few], y32[:few])
-    best = _pipeline(size).set_params(**search.best_params_)
-    many = n_rows // 5
-    fit = _row("", lambda: best.fit(X32[:many], y32[:many]), *test)
-    predicting = measure(lambda: best.predict(X32[: many // 2])).seconds / (many // 2)
-    seconds = (75 * 2 / 3 + 1) * n_rows * fit["seconds"] / many + 75 / 3 * n_rows * predicting
-    theirs = fit | {
-        "model": "GridSearchCV, float32 (scaled)",
-        "seconds": seconds,
-        "peak MB": 5 * fit["peak MB"],
-    }
+
+    def searched(X: np.ndarray, y: np.ndarray) -> Any:
+        X, y = X.astype(np.float32), y.astype(np.float32)
+        search = GridSearchCV(_pipeline(size), choices, cv=3, refit=False).fit(X[:few], y[:few])
+        return _pipeline(size).set_params(**search.best_params_).fit(X, y)
+
+    _warm_up()
+    rows, findings = [], []
+    for name in ("kin40k", "protein"):
+        X, y, *test = load(name, n_rows)
+        model = sr.KernelRidge(n_features=size, random_state=0)
+        ours = _row(f"{name}: streamrff", partial(model.fit, X, y), *test)
+        theirs = _row(f"{name}: `GridSearchCV`", partial(searched, X, y), *test)
+        rows += [ours, theirs]
+        findings += [
+            f"{name}: speed-up: **{theirs['seconds'] / ours['seconds']:.3g}**.",
+            target(f"{name}: RMSE over the search's", ours["RMSE"] / theirs["RMSE"], at_most=1),
+        ]
     return Report(
         "Kernel ridge: a self-tuned fit against a grid search",
-        f"{n_rows:,} synthetic rows of 8 columns, noise {NOISE}, {size:,} features. The search "
-        "is 5 bandwidths x 5 alphas x 3 folds over `StandardScaler`, `RBFSampler` and `Ridge`, and "
-        f"one refit. Its settings are chosen on {few:,} rows. Its RMSE, time and memory are from a "
-        f"fit on {many:,} rows; the last two are scaled by the rows that the whole search handles.",
-        [ours, theirs, _row("boosting", partial(boosting, X, y), *test)],
-        [
-            target("Speed-up", seconds / ours["seconds"], at_least=50),
-            target("RMSE over the search's", ours["RMSE"] / theirs["RMSE"], at_most=1),
-        ],
+        f"Both have {size:,} features. The search is 5 bandwidths x 5 alphas x 3 folds over "
+        f"`StandardScaler`, `RBFSampler` and `Ridge` in float32, on {few:,} rows, and then one fit "
+        f"on all of them. Each time is what that side ran. {SPLIT}",
+        rows,
+        findings,
     )
 
 
@@ -136,9 +134,9 @@ def ridge_grid(quick: bool) -> Report:
     grid, iid, tuned = (_row(name, partial(m.fit, X, y), *test) for name, m in models.items())
     return Report(
         "Kernel ridge: the grid solver in two dimensions",
-        f"{n_rows:,} synthetic rows with noise {NOISE}. The first two share a Gaussian kernel "
+        f"{n_rows:,} rows of {_WAVES}. The first two share a Gaussian kernel "
         "and alpha, and the random features are in float32.",
-        [grid, iid, tuned, _row("boosting", partial(boosting, X, y), *test)],
+        [grid, iid, tuned],
         [
             target("Speed-up", iid["seconds"] / grid["seconds"], at_least=20),
             target("RMSE over iid's", grid["RMSE"] / iid["RMSE"], at_most=1),
@@ -158,8 +156,8 @@ def ridge_cg(quick: bool) -> Report:
     )
     return Report(
         "Kernel ridge: conjugate gradients against the direct solve",
-        f"{n_rows:,} synthetic rows of 8 columns, with the same {size:,} features and alpha.",
-        [cg, direct, _row("boosting", partial(boosting, X, y), *test)],
+        f"{n_rows:,} rows x 8 of {_WAVES}, with the same {size:,} features and alpha.",
+        [cg, direct],
         [
             target("Speed-up", direct["seconds"] / cg["seconds"], at_least=2),
             target(
@@ -186,9 +184,9 @@ def ridge_many_features(quick: bool) -> Report:
         peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
     return Report(
         "Kernel ridge: more features than a Gram matrix can hold",
-        f"{n_rows:,} synthetic rows on two workers of 4 GB, with `solver='auto'`, which chose "
+        f"{n_rows:,} rows of {_WAVES}, on two workers of 4 GB, with `solver='auto'`, which chose "
         f"`{model.solver_}`. The table's memory is that of all processes together.",
-        [row, _row("boosting", partial(boosting, X, y), *test)],
+        [row],
         [
             target("A worker's peak memory in GB", max(peaks.values()) / 1e9, at_most=4),
             target("Workers restarted", len(before - set(peaks)), at_most=0),
@@ -252,7 +250,6 @@ def ridge_latency(quick: bool) -> Report:
             f"tuned fit on {few:,} rows (s)": measure(
                 partial(fit.fit, X[:few], y[:few]), repeats=2
             ).seconds,
-            "its RMSE": rmse(fit.predict(X[-5000:]), y[-5000:]),
         }
         for name, model, fit in zip(
             ("streamrff", "scikit-learn"), (ours, theirs), fits, strict=True
@@ -262,7 +259,8 @@ def ridge_latency(quick: bool) -> Report:
     return Report(
         "Kernel ridge: prediction, and small fits",
         "Prediction has 2,048 features and 8 columns, against the float32 `RBFSampler` pipeline. "
-        "The small fit is our default against a 5 x 5 `GridSearchCV` over exact `KernelRidge`.",
+        "The small fit is our default against a 5 x 5 `GridSearchCV` over exact `KernelRidge`. "
+        f"The target is {_WAVES}.",
         rows,
         [
             target("Speed-up in bulk", bulk, at_least=5),

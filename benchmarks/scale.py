@@ -155,6 +155,7 @@ def engine_overhead(quick: bool) -> Report:
     from streamrff.engine.rows import as_rows
     from streamrff.methods.method import Extent
     from streamrff.models.fitting import summariser
+    from streamrff.store import Store
 
     step, rounds = 32_768, 1 if quick else 2
     n = step * (2 if quick else 48)
@@ -183,7 +184,8 @@ def engine_overhead(quick: bool) -> Report:
 
         def with_checkpoints() -> None:
             with dask.config.set({"scheduler": pair, "streamrff.checkpoint-interval": "24s"}):
-                Checkpoint(next(saves), rows, "").reduce(rows, statistic, name="fit")
+                saver = Checkpoint(Store(next(saves)), rows, "", [], lambda _: True)
+                saver.reduce(rows, statistic, name="fit")
 
         loop(2 * step)
         on(single, range(1))
@@ -216,19 +218,19 @@ def engine_overhead(quick: bool) -> Report:
 def _first_task(client: Any, path: Path) -> float:
     """Seconds from calling fit until a worker starts a task that reads the store."""
     import streamrff as sr
-    from streamrff.models import fitting
+    from streamrff.models import choosing
 
     def stop(*_: Any, **__: Any) -> None:
         raise InterruptedError
 
-    choose, fitting.choose_setup = fitting.choose_setup, stop  # the pilot's tasks are the first
+    choose, choosing.choose_setup = choosing.choose_setup, stop  # the pilot's tasks are the first
     began = time.time()
     try:
         sr.KernelPCA(2, random_state=0).fit(path)
     except InterruptedError:
         time.sleep(0.3)
     finally:
-        fitting.choose_setup = choose
+        choosing.choose_setup = choose
     tasks = [task for task in client.get_task_stream(start=began) if "pilot" in str(task["key"])]
     return min(part["start"] for task in tasks for part in task["startstops"]) - began
 

@@ -42,12 +42,18 @@ def cost_model(quick: bool) -> Report:
     from streamrff.methods.method import Extent
     from streamrff.models.fitting import summariser
 
-    n, threads = 2**15 * (2 if quick else 4), _WORKERS * _THREADS
-    X = np.random.default_rng(0).normal(size=(n, _COLUMNS)).astype(np.float32)
-    y, total_rows = np.sin(X[:, 0]), _BYTES / (4 * _COLUMNS)
+    n, threads = 2**15 * (2 if quick else 8), _WORKERS * _THREADS
+    rng, total_rows = np.random.default_rng(0), _BYTES / (4 * _COLUMNS)
+    X = rng.normal(size=(n, _COLUMNS)).astype(np.float32)
+    y = np.abs(X[:, 0]) + np.tanh(X[:, 1] * X[:, 2]) + 0.5 * rng.normal(size=n)
+    fixed = {"bandwidth": 8.0, "alpha": 1.0, "n_features": 128 if quick else 2048}
     models = {
         "k-means, k = 20": sr.CompressiveKMeans(20, random_state=0),
-        "ridge, 2,048 features": sr.KernelRidge(bandwidth=8.0, alpha=1.0, precision="float32"),
+        "k-means, k = 1,000, no sketch": sr.CompressiveKMeans(
+            1000, keep_sketch=False, random_state=0
+        ),
+        "ridge, `newton`": sr.KernelRidge(solver="newton", random_state=0, **fixed),
+        "ridge, `direct`": sr.KernelRidge(solver="direct", precision="float32", **fixed),
     }
     table = []
     with scratch() as folder:
@@ -55,11 +61,9 @@ def cost_model(quick: bool) -> Report:
         tiny = zarr.create_array(folder / "tiny", shape=(10**4, 1), chunks=(10, 1), dtype="f4")
         overhead = _overhead_per_task(tiny, quick)
         for name, model in models.items():
-            model.partial_fit(X[:20_000], y[:20_000])
-            statistic, rows = (
-                summariser(model._state.settings, model._setup, Extent(True)),
-                as_rows(store, y),
-            )
+            model.fit(X[: n // 4], y[: n // 4])
+            extent, rows = Extent(True, int(total_rows)), as_rows(store, y)
+            statistic = summariser(model._state.settings, model._setup, extent)
             with dask.config.set(num_workers=1):
                 run = measure(lambda r=rows, s=statistic: reduce_rows(r, s), repeats=2)
             merge = measure(lambda v=run.result: v + v, repeats=3).seconds
@@ -75,6 +79,7 @@ def cost_model(quick: bool) -> Report:
                     "measured: merge ms": merge * 1e3,
                     "projected: minutes": seconds / 60,
                     "projected: storage GB/s": _BYTES / seconds / 1e9,
+                    "projected: MB/s into the driver": size / leaf / 1e6,
                     "projected: scheduler load": f"{load:.0%}",
                 }
             )
@@ -86,11 +91,14 @@ def cost_model(quick: bool) -> Report:
         f"{_LEAF_SECONDS:.0f} s, and pays one merge and one transfer of the summary for each. So "
         "time = rows x cost a row / threads x (L + merge + transfer) / L, and the load on the "
         "scheduler is 2 x threads x cost a task / L. The cost a row includes reading zstd chunks "
-        "from the page cache.",
+        "from the page cache. Ridge has a given Gaussian kernel. Only the pass is projected: the "
+        "sample, the training on it and the solve do not grow past a few million rows, and do "
+        "not shrink with many more workers.",
         table,
         [
             f"Measured cost of a task to the scheduler and the client: {overhead * 1e3:.2g} "
             "ms, in waves of three tasks; large waves should cost less.",
+            "The driver gets one summary a wave, and the client one in all.",
             "A load over 100% means that the scheduler sets the pace, and stretches the time.",
             "The storage must deliver the rate shown, or it sets the pace.",
         ],
