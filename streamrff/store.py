@@ -23,7 +23,7 @@ import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 import streamrff
-from streamrff.core.outages import through_outage
+from streamrff.core.outages import patient
 from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import UnknownRecordError, Upgrade
 from streamrff.drafts import TOKEN, Lease, for_each, is_live, make_parent, names_in, remove
@@ -75,7 +75,7 @@ class Store:
 
     def save(self, kind: str, value: Any) -> None:
         """``write``, through a short outage of the network."""
-        through_outage(lambda: self.write(kind, value))
+        patient(self.write)(kind, value)
 
     def write(self, kind: str, value: Any) -> None:
         """Save a record. Whenever this stops, the earlier contents or the new ones open whole.
@@ -111,7 +111,7 @@ class Store:
 
     def read(self) -> tuple[str, Any]:
         """The kind and the record saved here."""
-        return through_outage(self._read_latest)
+        return patient(self._read_latest)()
 
     def _read_latest(self) -> tuple[str, Any]:
         fs, root = self._locate()

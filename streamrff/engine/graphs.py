@@ -18,6 +18,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import get_default_shuffle_method
 
 from streamrff.core.columns import match_name
+from streamrff.core.outages import patient
 from streamrff.engine import stored
 from streamrff.engine.backends import active_client
 from streamrff.inputs.memory import as_data, is_instance
@@ -153,6 +154,7 @@ class PartitionReader:
 
     source: Source
 
+    @patient
     def __call__(self, block: int, columns: list[str] | None = None) -> Any:
         from streamrff.inputs.tables import read_frame
 

@@ -19,7 +19,7 @@ import psutil
 import streamrff
 from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
-from streamrff.core.outages import is_outage
+from streamrff.core.outages import is_outage, was_waited_for
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.inputs.memory import as_data, joined_chunks
@@ -172,7 +172,8 @@ def pause_after(error: BaseException, failures: int) -> float | None:
     """The wait before another attempt, after trouble with a disk or a network. None for trouble
     with the data, or once this many earlier attempts have used up the patience.
     """
-    if isinstance(error, FileNotFoundError | IsADirectoryError | PermissionError | ReadError):
+    lasting = FileNotFoundError | IsADirectoryError | PermissionError | ReadError
+    if isinstance(error, lasting) or was_waited_for(error):
         return None
     remote = type(error).__module__.partition(".")[0] in ("aiohttp", "botocore")
     if is_outage(error) or isinstance(error, TimeoutError):
@@ -220,6 +221,8 @@ def _cure(error: Exception) -> str:
         return (
             f"It was there when it was opened, but {socket.gethostname()} lacks it. {SHARE_PATHS}"
         )
+    if is_outage(error):
+        return "The network was down for a minute. Run it again once the storage can be reached."
     return "If it is corrupt, restore or rewrite it."
 
 

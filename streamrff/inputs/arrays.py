@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.core.outages import patient
 from streamrff.inputs import chunks
 from streamrff.inputs.files import File
 from streamrff.inputs.packing import Packing
@@ -66,6 +67,7 @@ class ZarrArray:
     def n_chunks(self) -> int:
         return math.prod(chunks.chunk_grid(self.array))
 
+    @patient
     def __getitem__(self, index: Any) -> np.ndarray:
         # Zarr would read a folder that is not there as chunks of the fill value.
         if self.local_path is not None and not os.path.isdir(self.local_path):

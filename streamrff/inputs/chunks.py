@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.core.outages import patient
 from streamrff.inputs.files import File, natural_order, stamp_of
 
 _KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
@@ -119,7 +120,7 @@ def _listing(array: Any, dated: bool) -> Iterator[tuple[str, Mapping[str, Any]]]
             yield from _local_listing(folder.path, "", dated)
         elif "://" not in folder.path:  # a web page of links takes a request for each folder
             folder.fs.invalidate_cache(folder.path)
-            found = folder.fs.find(folder.path, detail=True)
+            found = patient(folder.fs.find)(folder.path, detail=True)
             yield from ((path[len(folder.path) :].lstrip("/"), i) for path, i in found.items())
     except (NotImplementedError, OSError):
         raise _NoListingError from None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.columns import match_name
+from streamrff.core.outages import patient
 from streamrff.inputs.archives import Member
 from streamrff.inputs.arrays import BLOCK_BYTES, ZarrArray
 from streamrff.inputs.files import File
@@ -53,6 +54,7 @@ class NetcdfArray:
     def dtype(self) -> np.dtype:
         return self.packing.dtype
 
+    @patient
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.packing(np.array(self.variable[index]))
 

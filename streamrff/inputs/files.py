@@ -18,6 +18,7 @@ import fsspec.compression
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
+from streamrff.core.outages import patient
 from streamrff.core.saved import fingerprint
 from streamrff.store import Path, locate
 
@@ -77,6 +78,7 @@ class File:
             with _decompressed(stream, compression) as plain:
                 yield plain
 
+    @patient
     def read(self, start: int, stop: int) -> bytes:
         if not self.is_cached:
             return self.fs.cat_file(self.path, start=start, end=stop)
@@ -84,9 +86,11 @@ class File:
             stream.seek(start)
             return stream.read(stop - start)
 
+    @patient
     def size(self) -> int:
         return self.fs.size(self.path)
 
+    @patient
     def stamp(self) -> list[Any]:
         """Differs once the file has been written again."""
         self.fs.invalidate_cache(self.path)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from streamrff.core.outages import patient
 from streamrff.core.saved import fingerprint
 from streamrff.inputs.files import File, stamp_of
 from streamrff.inputs.finding import find_files
@@ -27,6 +28,7 @@ def marks_of(files: Sequence[File]) -> tuple[str, ...]:
         return tuple(pool.map(_mark, files))
 
 
+@patient
 def _mark(file: File) -> str:
     """The same for a copy, on disk or in an object store. Otherwise only for the file untouched."""
     info = file.fs.info(file.path)
