@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
+from scipy.ndimage import map_coordinates
 from sklearn.metrics import log_loss, r2_score
 
 import streamrff as sr
@@ -100,6 +101,23 @@ def test_cells_gain_from_rows_that_the_sample_lacks(monkeypatch):
         without = ridge(n_features=256).fit(X, y)
     assert "local models" in whole.diagnose()
     assert rmse(whole, new, truth) < 0.8 * rmse(without, new, truth)
+
+
+def relief(n, seed=0):
+    """Random heights over two of six columns."""
+    X, heights = (rng := np.random.default_rng(seed)).random((n, 6)), np.random.default_rng(9)
+    truth = map_coordinates(heights.normal(size=(81, 81)), 80 * X[:, [1, 4]].T, order=1) + X[:, 0]
+    return X, truth + 0.3 * rng.normal(size=n), truth
+
+
+@pytest.mark.parametrize(("data", "most"), [(relief, 0.8), (ripples, 1.0)])
+def test_cells_lie_along_a_few_columns_only_where_that_gains(monkeypatch, data, most):
+    (X, y, _), (new, _, truth), errors = data(120_000), data(5000, 1), []
+    for rows in (choice._FEW_COLUMNS_FROM, 10**9):
+        monkeypatch.setattr(choice, "_FEW_COLUMNS_FROM", rows)
+        with dask.config.set({"streamrff.sample-rows": 2**15}):
+            errors.append(rmse(ridge(n_features=256).fit(X, y), new, truth))
+    assert errors[0] <= most * errors[1]
 
 
 def test_a_cluster_and_a_resumed_checkpoint_give_the_same_model(client, tmp_path, monkeypatch):

@@ -14,6 +14,7 @@ from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.recoding import plain_columns, recode
 from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.method import Recoded
+from streamrff.methods.ridge.cells.choosing import choose_coordinates
 from streamrff.methods.ridge.cells.partition import ROWS_PER_CENTER, Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign, cell_bytes
 from streamrff.methods.ridge.design import Learning, RidgeDesign
@@ -51,6 +52,8 @@ _KERNEL_REACH = 1 / 8
 _CELL_ROWS, _BANDWIDTH, _PARTITIONS = 200, 1.2, (2, 4)
 # Few rows can afford fine cells too, which recall near copies of a row: at most this many in all.
 _FINE_ROWS, _FINE_BANDWIDTH, _FINE_PARTITIONS, _FINE_CELLS = 25, 0.35, (4, 16), 4096
+# From this many rows, cells along a few columns are tried too.
+_FEW_COLUMNS_FROM = 100_000
 # The cells' sums take at most this share of a task's memory, which holds several, and these bytes.
 _CELL_SHARE, _MOST_CELL_BYTES = 1 / 8, 2**28
 
@@ -189,13 +192,17 @@ def _cells(
     if (n_cells := int(min(wanted, room // count))) < 2:
         return None
     coordinates = Coordinates.of(features, found.coef / lesson.unit, rows.X)
+    parts = lesson.loss.name, lesson.level, lesson.unit, float(rows.weights.mean())
+    if sample.n_rows >= _FEW_COLUMNS_FROM:
+        cells, kind = CellDesign(features, coordinates, (), *parts), (_CELL_ROWS, _BANDWIDTH, seed)
+        model = found.coef, found.intercept
+        coordinates = choose_coordinates(cells, model, rows, lesson.n_held, kind, sample.workers)
     kinds, n_fine = [(n_cells, _BANDWIDTH)] * count, max(2, sample.n_rows // _FINE_ROWS)
     if (count := int(min(_FINE_CELLS, room - count * n_cells) // n_fine)) >= _FINE_PARTITIONS[0]:
         kinds += [(n_fine, _FINE_BANDWIDTH)] * min(count, _FINE_PARTITIONS[1])
     U = coordinates.at(features, lesson.places[: 2 * ROWS_PER_CENTER * kinds[-1][0] + 2048])
     jobs = [(*kind, seed + i) for i, kind in enumerate(kinds)]
     partitions = sample.workers.map(make_partition, U, jobs, memory=2**23 + 3 * U.nbytes)
-    parts = lesson.loss.name, lesson.level, lesson.unit, float(rows.weights.mean())
     return CellDesign(features, coordinates, tuple(partitions), *parts)
 
 

@@ -1,0 +1,108 @@
+"""Where cells are cut: in the learnt metric, or along a few columns that hold the fine detail.
+
+Cells shrink slowly in many dimensions, so many rows gain far more where a few will do.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamrff.core.blocks import Block
+from streamrff.core.maps.phases import PhaseMap
+from streamrff.core.maps.terms import places_of
+from streamrff.core.tiles.cells import add_predictions, add_rows, solve_cells
+from streamrff.core.tiles.lanes import LANES
+from streamrff.core.tiles.phases import FIRST
+from streamrff.methods.ridge.cells.partition import DIMENSIONS, Coordinates, make_partition
+from streamrff.methods.ridge.cells.sums import CellDesign, cell_bytes
+from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.stacking import clearly_better, stack
+from streamrff.methods.sample import Workers
+
+# The counts of columns that are tried, the trial's rows, and its penalty.
+_COUNTS, _TRIAL_ROWS, _ALPHA = (2, 3, 4), 2**19, 4.0
+# A trial is smaller than the pass, which favours few dimensions. So they must lead by this many
+# standard errors.
+_DOUBT = 2.0
+
+
+@dataclass(frozen=True)
+class _Trial:
+    cells: CellDesign
+    rows: Block  # in random order. The first ``n_held`` judge.
+    scores: np.ndarray
+    n_held: int
+    job: tuple[int, float, int]
+
+
+def choose_coordinates(
+    cells: CellDesign,
+    model: tuple[np.ndarray, np.ndarray],
+    rows: Block,
+    n_held: int,
+    kind: tuple[int, float, int],
+    workers: Workers,
+) -> Coordinates:
+    """Those of ``cells``, or better ones for what ``model`` (coef, intercept) leaves of ``rows``.
+
+    ``kind`` has the rows of a cell, its bandwidth and a seed.
+    """
+    features, (cell_rows, bandwidth, seed) = cells.features, kind
+    ranked = _by_importance(cells, rows.X[:4096])
+    rivals = [_along(features, ranked[:count]) for count in _COUNTS if count <= len(ranked)]
+    if not rivals:
+        return cells.coordinates
+    count = len(cells.level)
+    per_row = rows.X[0].nbytes + 4 * len(features.terms) + 16 * DIMENSIONS + 64 * count
+    per_row += 2 * cell_bytes(count) // cell_rows
+    rows = rows[: n_held + min(_TRIAL_ROWS, workers.memory // (4 * per_row))]
+    parts = [part.X for part in rows.split(2**16)]
+    scores = np.concatenate(workers.map(_scores, (features, *model), parts, memory=2**26))
+    trial = _Trial(cells, rows, scores, n_held, (max(2, len(rows) // cell_rows), bandwidth, seed))
+    own, *others = workers.map(
+        _held_scores, trial, [cells.coordinates, *rivals], memory=per_row * len(rows)
+    )
+    loss, held = LOSSES[cells.loss], rows[:n_held]
+    best = int(np.argmin([held.weights @ loss.deviance(each, held.y) for each in others]))
+    wins = clearly_better(loss, others[best], own, held.y, held.weights, _DOUBT)
+    return rivals[best] if wins else cells.coordinates
+
+
+def _by_importance(cells: CellDesign, X: np.ndarray) -> list[int]:
+    """The terms that have an order, by how far they move a row in the learnt metric."""
+    features, spreads = cells.features, {}
+    table = np.sum(cells.coordinates.tables, axis=0)[0]
+    places = np.rint(places_of(features.terms, X)).astype(np.intp)
+    for index, term in enumerate(features.terms):
+        if len(term.knots) > 1:
+            spreads[index] = table[features.layout[index, FIRST] + places[:, index]].var(0).sum()
+    return sorted(spreads, key=lambda index: -spreads[index])
+
+
+def _along(features: PhaseMap, chosen: list[int]) -> Coordinates:
+    """The ranks of these terms, from 0 to 1. A gap lies apart."""
+    table = np.zeros((1, features.blocks[0].phases.shape[1], LANES), np.float32)
+    for lane, index in enumerate(chosen):
+        term, first = features.terms[index], features.layout[index, FIRST]
+        ranks = np.append(np.linspace(0, 1, len(term.knots)), -0.5)
+        table[0, first : first + len(ranks), lane] = ranks - ranks[term.pinned] * (term.pinned >= 0)
+    return Coordinates((table,), np.zeros(DIMENSIONS, np.float32))
+
+
+def _scores(model: tuple[PhaseMap, np.ndarray, np.ndarray], X: np.ndarray) -> np.ndarray:
+    features, coef, intercept = model
+    return features.project(X, coef) + intercept
+
+
+def _held_scores(trial: _Trial, coordinates: Coordinates) -> np.ndarray:
+    """With the local models of one partition, fitted to the other rows."""
+    cells, n, count = trial.cells, trial.n_held, len(trial.cells.level)
+    U = coordinates(cells.features, trial.rows.X)
+    partition = make_partition(U[n:], trial.job)
+    (sums,) = replace(cells, partitions=(partition,)).zero().sums
+    add_rows(*partition.operands(U[n:]), *cells.problem(trial.rows[n:], trial.scores[n:]), sums)
+    local = np.zeros((n, 2 * count), np.float32)
+    add_predictions(*partition.operands(U[:n]), solve_cells(sums, _ALPHA, np.eye(2 * count)), local)
+    held, scores = trial.rows[:n], trial.scores[:n]
+    parts = [local[:, :count] * cells.unit, local[:, count:] * cells.unit, cells.level - scores]
+    return stack(LOSSES[cells.loss], scores, parts, held.y, held.weights, [(0.0, 1.0)] * 3)[1]
