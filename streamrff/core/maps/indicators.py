@@ -26,6 +26,9 @@ class OnIndicators(FeatureMap):
         wide = X.take(self.columns, axis=1)
         self.inner.write(np.where(self.codes < 0, wide, wide == self.codes), out)
 
+    def magnitudes(self) -> np.ndarray:
+        return self.inner.magnitudes()
+
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         return self.inner.scratch_bytes(dtype) + 32 * 1024 * len(self.columns)
 

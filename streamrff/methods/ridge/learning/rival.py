@@ -9,6 +9,7 @@ from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.calibration import Calibration, calibrate
+from streamrff.methods.ridge.design import rounds_harmlessly
 from streamrff.methods.ridge.equations import Equations, whitener
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.refuge import Refuge
@@ -18,6 +19,8 @@ from streamrff.methods.sample import Workers
 ROWS_PER_FEATURE = 20
 # A count's mean is kept above this share of the overall mean, so that it has a logarithm.
 _LEAST_MEAN = 0.05
+# Coefficients of these sizes have room in float32.
+_FLOAT32_SIZES = 1e-25, 1e25
 
 
 @record
@@ -25,7 +28,7 @@ class KernelScores:
     """Least squares on a kernel's features, turned into the scores of any loss."""
 
     features: FeatureMap
-    coef: np.ndarray
+    coef: np.ndarray  # in the precision to work in
     intercept: np.ndarray
     bounds: np.ndarray  # on the least squares' answers
     is_log: bool
@@ -65,12 +68,23 @@ def fit_rival(
     if is_log:
         bounds[0] = _LEAST_MEAN * equations.y_mean + 1e-30
     intercept = equations.y_mean - equations.z_mean @ coef
+    if precision == "float32" and _suits_float32(features, coef, intercept, held[:512]):
+        coef = coef.astype(np.float32)
     rival = KernelScores(features, coef, intercept, bounds, is_log, None, np.eye(count))
     if loss.name == "logistic":
         some = held[:4096]
         calibration = calibrate(rival(some.X), some.y.argmax(axis=1), some.weights)
         rival = replace(rival, calibration=calibration)
     return rival, dimension
+
+
+def _suits_float32(
+    features: FeatureMap, coef: np.ndarray, intercept: np.ndarray, held: Block
+) -> bool:
+    errors = np.median((features.project(held.X, coef) + intercept - held.y) ** 2, axis=0)
+    sizes = np.abs(coef).max(axis=0)
+    has_room = np.array_equal(sizes, sizes.clip(*_FLOAT32_SIZES))
+    return has_room and rounds_harmlessly(features, coef, errors)
 
 
 def _solve(equations: Equations, alpha: float) -> tuple[np.ndarray, float]:
