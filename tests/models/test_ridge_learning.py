@@ -1,5 +1,7 @@
 """Learnt features and local models, against the functions that made the data."""
 
+from dataclasses import replace
+
 import dask
 import dask.array as da
 import numpy as np
@@ -10,7 +12,7 @@ from scipy.ndimage import map_coordinates
 from sklearn.metrics import log_loss, r2_score
 
 import streamrff as sr
-from streamrff.methods.ridge.learning import choice, styles
+from streamrff.methods.ridge.learning import choice, ensemble, styles
 from streamrff.store import Store
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot", "ignore:These .* are far")
@@ -204,6 +206,22 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
         monkeypatch.setattr(styles, "STYLES", tried)
         errors.append(rmse(ridge().fit(X[:12_000], y), X[12_000:], truth[12_000:]))
     assert errors[0] < 0.9 * errors[1]
+
+
+@pytest.mark.parametrize(("pace", "wide"), [(1.0, {"one", "other"}), (0.0, {"one"})])
+def test_styles_that_tie_in_the_race_both_get_wide_blocks(pace, wide, monkeypatch):
+    one, jobs, train = replace(styles.STYLES[1], name="one"), [], ensemble.train
+    other = replace(one, name="other", coef=pace * one.coef)
+    monkeypatch.setattr(styles, "STYLES", (replace(one, name="idle", coef=0.0), one, other))
+    monkeypatch.setattr(ensemble, "_ROWS_PER_PANEL", 2000)
+
+    def from_one_seed(lesson, job):
+        jobs.append(job)
+        return replace(train(lesson, replace(job, seed=0)), stopped_early=False)
+
+    monkeypatch.setattr(ensemble, "train", from_one_seed)
+    ridge(missing="impute").fit(*shop(4000)[:2])
+    assert {job.style.name for job in jobs if job.panels > 1} == wide
 
 
 def test_fine_cells_recall_rows_that_come_again(monkeypatch):

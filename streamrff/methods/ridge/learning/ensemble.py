@@ -49,15 +49,15 @@ def train_ensemble(
     raced = run(
         [Job(style, 1, batch, short, seed + i) for i, style in enumerate(styles_for(lesson))]
     )
-    winner, judges = min(raced, key=lambda trained: trained.error), _judges(lesson)
-    if not clearly_better(lesson.loss, winner.scores, raced[0].scores, *judges, doubt=_DOUBT / 2):
-        winner = raced[0]  # the gentlest
+    finalists = _finalists(lesson, raced)
     count = max(2, _FEW_PANELS // panels - len(raced) * (panels == 1))
     # Where a narrow block soon learnt noise, wide ones would too.
-    if winner.stopped_early and panels > 1:
+    if finalists[0].stopped_early and panels > 1:
         panels, steps, count = 1, short, _FEW_PANELS - len(raced)
+    chosen = [one.job.style for one in finalists[: 1 + (panels > 1)]]
     jobs = [
-        Job(winner.job.style, panels, batch, steps, seed + len(raced) + i) for i in range(count)
+        Job(chosen[i % len(chosen)], panels, batch, steps, seed + len(raced) + i)
+        for i in range(count)
     ]
     members = _best_mean(lesson, raced + run(jobs[: max(1, room // panels)]), room)
 
@@ -65,6 +65,21 @@ def train_ensemble(
     blocks = tuple(replace(m.tables, effects=m.tables.effects * np.float32(share)) for m in members)
     coef = np.vstack([*(share * member.coef for member in members), np.eye(outputs)]) * lesson.unit
     return Ensemble(PhaseMap(n_inputs, lesson.terms, blocks), coef, lesson.level, members)
+
+
+def _finalists(lesson: Lesson, raced: list[Trained]) -> list[Trained]:
+    """The winner, and those that tie with it: wide blocks can part styles that narrow ones do not.
+
+    The gentlest style comes first in the race, and wins alone unless it is beaten.
+    """
+    ranked, judges = sorted(raced, key=lambda one: one.error), _judges(lesson)
+
+    def is_beaten(one: Trained) -> bool:
+        return clearly_better(lesson.loss, ranked[0].scores, one.scores, *judges, doubt=_DOUBT / 2)
+
+    if not is_beaten(raced[0]):
+        return raced[:1]
+    return [ranked[0], *(one for one in ranked[1:] if not is_beaten(one))]
 
 
 def _judges(lesson: Lesson) -> tuple[np.ndarray, np.ndarray]:
