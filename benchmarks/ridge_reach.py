@@ -9,7 +9,7 @@ import numpy as np
 
 import streamrff as sr
 from benchmarks import ridge_tables as tables
-from benchmarks.harness import Report, benchmark, measure, shared_data, target
+from benchmarks.harness import Report, benchmark, shared_data, target
 from benchmarks.ridge_tables import SCHEDULE, Rows
 
 # What is measured, its value, and its bound.
@@ -175,10 +175,10 @@ def ridge_more_rows(quick: bool) -> Report:
         table = da.map_blocks(_generated, rows=step, chunks=chunks, meta=np.empty((0, 7), "f4"))
         model = sr.KernelRidge(n_features=256 if quick else 2048, random_state=0)
         with watched_cluster(2, "2GB") as client:
-            seconds = measure(lambda m=model, t=table: m.fit(t[:, :6], t[:, 6])).seconds
+            model.fit(table[:, :6], table[:, 6])
             health = client.health()
         excess = float(np.mean((model.predict(test) - _relief(test)) ** 2))
-        rows.append({"rows": step * count, "excess error": excess, "seconds": seconds} | health)
+        rows.append({"rows": step * count, "excess error": excess} | health)
     return Report(
         "Kernel ridge: ten times the rows",
         "Six uniform columns. The target is the sum of three random tables, of 4, 12 and 36 steps "
