@@ -123,7 +123,9 @@ def test_three_sites_cluster_blobs_as_well_as_kmeans(tmp_path):
     assert "epsilon=1, delta=1e-06" in repr(total)
     model = sr.CompressiveKMeans(10, random_state=0).fit(total)
     assert error(X, model.cluster_centers_) < 1.01 * error(X, CENTERS)
-    assert model.residual_ == pytest.approx(model.noise_floor_, rel=0.25)
+    # A fit explains some sampling noise, which the true law cannot, but none of the added noise.
+    added = total._rows.added_share
+    assert added / (1 + added) < (model.residual_ / model.noise_floor_) ** 2 < 1
     mixture = sr.CompressiveGaussianMixture(10, random_state=0).fit(total)
     np.testing.assert_allclose(mixture.covariances_, 1, atol=0.15)
 
