@@ -25,10 +25,11 @@ def separate_hosts(quick: bool) -> Report:
         f"Ridge with learnt features, kernel PCA and k-means in one fit, on {n_rows:,} rows x 8 "
         "in S3. The client, the scheduler, three workers and the S3 server are "
         "[network namespaces](deployment.md#separate-hosts) that share this machine's cores, so "
-        "the times show only what a fault adds. The megabytes are all that crossed the client's "
-        "link during the fit, both ways, and the tasks are the pass's. The difference is the "
-        "largest from the undisturbed models' outputs, over their spread. After the restart, the "
-        "figures are those of the resumed fit, with its checkpoints.",
+        "the times show only what a fault adds; the first also warms the workers up. The "
+        "megabytes are all that crossed the client's link during the fit, both ways, and the tasks "
+        "are the pass's. The difference is the largest from the undisturbed models' outputs, over "
+        "their spread. After the restart, the figures are those of the resumed fit, with its "
+        "checkpoints.",
         [{"run": name.replace("-", " ")} | result for name, result in results.items() if result],
         [
             target("Runs that failed, or gave another model", failed, at_most=0),

@@ -23,7 +23,8 @@ BUCKET, CHUNK_ROWS, WORKERS = "s3://lab", 2**14, 3
 def write_data(n_rows: int) -> None:
     rng = np.random.default_rng(0)
     X = 3 * rng.normal(size=(10, 8))[rng.integers(10, size=n_rows)] + rng.normal(size=(n_rows, 8))
-    y = np.tanh(X[:, 0] * X[:, 1] / 4) + np.abs(X[:, 2]) + 0.5 * rng.normal(size=n_rows)
+    # The steps call for learnt features and cells, whose sums are the bulkiest that a fit has.
+    y = np.tanh(X[:, 0] * X[:, 1] / 4) + np.floor(X[:, 2]) % 2 + 0.5 * rng.normal(size=n_rows)
     s3fs.S3FileSystem().call_s3("create_bucket", Bucket=BUCKET.removeprefix("s3://"))
     for name, values in (("X", X.astype(np.float32)), ("y", y)):
         chunks = (CHUNK_ROWS, *values.shape[1:])
@@ -58,6 +59,9 @@ def fit_save_predict(client: Client, options: argparse.Namespace) -> None:
     facts = {"seconds": time.monotonic() - began, "client MB": (traffic() - sent) / 1e6}
     facts["tasks"] = client.run_on_scheduler(tasks_done) - tasks
     facts["rows"] = [int(model.n_samples_seen_) for model in models.values()]
+
+    if "cells" not in (diagnosis := models["ridge"].diagnose()):
+        raise RuntimeError(f"The ridge model has no cells, so the run shows little: {diagnosis}")
 
     announce("save", options.pause)
     for name, model in models.items():
