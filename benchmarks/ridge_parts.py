@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 from unittest import mock
 
@@ -15,7 +16,6 @@ from benchmarks.ridge_ablation import SWITCHES
 from streamrff.methods.ridge import method
 from streamrff.methods.ridge.learning import choice, styles
 
-_TABLES = ("flights3m", "California", "bike", "house16h", "pol", "white wine")
 _MOST_ROWS = 50_000
 
 
@@ -24,51 +24,77 @@ def _without(style: styles.Style) -> Callable[[], Any]:
     return lambda: mock.patch.object(styles, "STYLES", others)
 
 
+_STYLES = {f"the {style.name} style": _without(style) for style in styles.STYLES}
 _LEARNING = {
     "learnt phases, with their cells": lambda: mock.patch.object(choice, "FEWEST_ROWS", 10**9),
     "the tuned kernel": lambda: mock.patch.object(choice, "_HOPELESS", -1e9),
     "cells": lambda: mock.patch.object(choice, "_cells", lambda *_: None),
     "fine cells": lambda: mock.patch.object(choice, "_FINE_CELLS", 0),
-    **{f"the {style.name} style": _without(style) for style in styles.STYLES},
+    **_STYLES,
 }
 # The steps of tuning that learnt phases might have made useless.
-_TUNING = {name: SWITCHES[name] for name in ("short-range term", "warp of long-tailed columns")}
+_TUNING = {
+    f"tuning's {name}": SWITCHES[name]
+    for name in ("short-range term", "warp of long-tailed columns")
+}
+_PARTS = _LEARNING | _TUNING
 
 
-def _gains(job: tuple[str, bool]) -> dict[str, float]:
+@dataclass(frozen=True)
+class _Case:
+    table: str
+    parts: tuple[str, ...] = tuple(_PARTS)
+    most_rows: int = _MOST_ROWS
+    precision: str = "auto"
+
+
+_CASES = {
+    "flights3m, a million rows": _Case("flights3m", tuple(_STYLES), 1_000_000),
+    "flights, all rows": _Case("flights", tuple(_STYLES), 1_000_000),
+    **{t: _Case(t) for t in ("flights3m", "California", "bike", "house16h", "pol", "white wine")},
+    "California, float64": _Case("California", tuple(_TUNING), precision="float64"),
+}
+
+
+def _gains(case: _Case, quick: bool) -> dict[str, float]:
     warnings.simplefilter("ignore")
     dask.config.set(scheduler="sync")
-    (train, test), designs = tables.load(job[0]).split(), []
-    train, design = train[: 1500 if job[1] else _MOST_ROWS], method.design_ridge
+    (train, test), designs = tables.load(case.table).split(), []
+    train, design = train[: 1500 if quick else case.most_rows], method.design_ridge
+    settings = {"n_features": 128 if quick else 2048, "precision": case.precision}
 
     def tuned_once(*arguments: Any) -> Any:
         designs[:] = designs or [design(*arguments)]
         return designs[0]
 
-    def loss(switch: Callable[[], Any], tune: Callable[..., Any]) -> float:
-        with switch(), mock.patch.object(method, "design_ridge", tune):
-            model = tables.ours(train, 0, n_features=128 if job[1] else 2048)
+    def loss(part: str | None) -> float:
+        tune, switch = design if part in _TUNING else tuned_once, _PARTS.get(part)
+        with (switch or contextlib.nullcontext)(), mock.patch.object(method, "design_ridge", tune):
+            model = tables.ours(train, 0, **settings)
         return test.error(tables.answers(model, test.X))
 
-    whole = loss(contextlib.nullcontext, tuned_once)
-    found = {name: loss(switch, tuned_once) for name, switch in _LEARNING.items()}
-    found |= {f"tuning's {name}": loss(switch, design) for name, switch in _TUNING.items()}
-    return {name: value / whole - 1 for name, value in found.items()}
+    whole = loss(None)
+    return {part: loss(part) / whole - 1 for part in case.parts}
 
 
 @benchmark
 def ridge_parts(quick: bool) -> Report:
-    for name in _TABLES:
-        tables.load(name)  # or the benchmark is skipped
+    for case in _CASES.values():
+        tables.load(case.table)  # or the benchmark is skipped
     with ProcessPoolExecutor() as pool:
-        gains = dict(zip(_TABLES, pool.map(_gains, [(t, quick) for t in _TABLES]), strict=True))
-    parts = list(gains[_TABLES[0]])
-    rows = [{"part": p} | {table: f"{own[p]:+.1%}" for table, own in gains.items()} for p in parts]
-    least = min(max(own[part] for own in gains.values()) for part in parts)
+        found = pool.map(_gains, _CASES.values(), [quick] * len(_CASES))
+        gains = dict(zip(_CASES, found, strict=True))
+    rows = [
+        {"part": part} | {name: f"{own[part]:+.1%}" for name, own in gains.items() if part in own}
+        for part in _PARTS
+    ]
+    least = min(max(own[part] for own in gains.values() if part in own) for part in _PARTS)
     return Report(
-        "Kernel ridge: what each part of a default fit gains",
-        f"The rise in test RMSE when one part is switched off, with up to {_MOST_ROWS:,} rows and "
-        "one seed, so about 1% either way is luck.",
+        "Kernel ridge: what each part of a fit gains",
+        "The rise in test RMSE when one part is switched off, with one seed, so about 1% either "
+        f"way is luck. Tables have up to {_MOST_ROWS:,} rows, but the fine and crossed styles are "
+        "meant for more. Settings are the defaults, except that `precision='float64'` turns "
+        "learnt phases off, and so shows what tuning does for such fits.",
         rows,
         [target("The largest gain of the least useful part, %", 100 * least, at_least=1)],
     )
