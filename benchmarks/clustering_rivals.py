@@ -74,7 +74,7 @@ def _in_process(
             env=os.environ | ({"OPENBLAS_CORETYPE": core} if core else {}),
             cwd=ROOT,
             check=True,
-            capture_output=True,
+            stdout=subprocess.DEVNULL,
         )
         with np.load(folder / "found.npz") as found:
             return found["centers"], *map(float, found["seconds"])
@@ -83,6 +83,8 @@ def _in_process(
 def _run_faiss(path: Path, k: int, name: str, steps: int) -> None:
     import faiss
 
+    if (threads := faiss.omp_get_max_threads()) < THREADS:
+        sys.exit(f"faiss has {threads} of {THREADS} cores: unset OMP_NUM_THREADS")
     X = np.load(path)
     model, start = getattr(faiss, name)(X.shape[1], k, niter=steps, seed=1), time.perf_counter()
     model.train(X)

@@ -1,8 +1,10 @@
 """Local clusters that are watched for spills, restarts and peak memory."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 from streamrff.engine.cluster import local_client, peak_memory
 
@@ -10,7 +12,8 @@ from streamrff.engine.cluster import local_client, peak_memory
 @contextlib.contextmanager
 def watched_cluster(workers: int, limit: str) -> Iterator[Any]:
     """A warm client, with ``health()``: each worker's lifetime peak, spills and restarts."""
-    with local_client(workers, limit) as client:
+    # Dask sets OMP_NUM_THREADS=1 and its kin in this process, which would slow a later peer.
+    with mock.patch.dict(os.environ), local_client(workers, limit) as client:
         first = set(client.nthreads())
 
         def health() -> dict[str, Any]:
