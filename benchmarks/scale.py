@@ -3,6 +3,7 @@
 import itertools
 import multiprocessing
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -242,6 +243,7 @@ def million_chunks(quick: bool) -> Report:
     from benchmarks.clusters import watched_cluster
 
     rows = []
+    warnings.filterwarnings("ignore", ".* chunks of .* are absent")  # as they are meant to be
     with scratch() as folder, watched_cluster(2, "1GB") as client:
         client.get_task_stream()
         for chunks in (1_000, 1_000_000):

@@ -120,9 +120,8 @@ class _Reader:
 
     def _others(self, n_rows: int) -> list[int]:
         """The chunks to read beside those of the pilot."""
-        rest = np.setdiff1d(np.arange(self.rows.layout.n_blocks), self.blocks)
         count = _most_chunks(self.rows, n_rows) - len(self.blocks)
-        return rest[place_runs(len(rest), count, 1, self.seed)].tolist() if count > 0 else []
+        return _spread_beside(self.blocks, self.rows.layout.n_blocks, count, self.seed)
 
     def _statistic(self, rate: float) -> RowShare:
         size = self.size * _row_bytes(self.rows)
@@ -154,6 +153,16 @@ def _most_chunks(rows: Rows, n_rows: int) -> int:
     if n_rows < _MANY_ROWS or rows.in_memory:
         return rows.layout.n_blocks
     return min(_MOST_CHUNKS, int(_SHARE_OF_CHUNKS * rows.layout.n_blocks))
+
+
+def _spread_beside(taken: Sequence[int], n_blocks: int, count: int, seed: int) -> list[int]:
+    """Blocks spread evenly over those not taken, which can be too many to list."""
+    if count <= 0:
+        return []
+    gaps = np.unique(np.array(taken, int))
+    ranks = place_runs(n_blocks - len(gaps), count, 1, seed).astype(int)
+    free_before = gaps - np.arange(len(gaps))
+    return (ranks + np.searchsorted(free_before, ranks, "right")).tolist()
 
 
 def _row_bytes(rows: Rows) -> int:
