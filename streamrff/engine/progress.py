@@ -6,6 +6,7 @@ import html
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from streamrff.engine import settings
@@ -18,6 +19,8 @@ _PREPARING = ("pilot", "tune")
 # In a driver, the client's ``Screen``. It is told of a bar this often.
 _far_screen: Any = None
 _FAR_SECONDS = 2.0
+# Within ``as_one``, what its pieces call in place of showing their own bars.
+_pulse: ContextVar[Callable[[], None] | None] = ContextVar("pulse", default=None)
 
 
 def shown() -> bool | str:
@@ -30,8 +33,8 @@ def shown() -> bool | str:
 def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with the number of blocks done."""
     wanted, began, view = shown(), time.monotonic(), _view()
-    if not wanted:
-        yield lambda done: None
+    if not wanted or _pulse.get():
+        yield lambda done: pulse()
         return
     bars: list[Any] = []
     at_once = wanted != "auto" and name != "sample"  # that work comes in many short pieces
@@ -58,6 +61,36 @@ def step(name: str) -> Iterator[None]:
     with progress_bar(name, 1) as advance:
         yield
         advance(1)
+
+
+@contextlib.contextmanager
+def as_one(name: str) -> Iterator[None]:
+    """One bar for work that comes in an unknown number of short pieces, once it takes a while."""
+    wanted, began = shown(), time.monotonic()
+    bars: list[Any] = []
+
+    def show() -> None:
+        elapsed = time.monotonic() - began
+        if wanted and not bars and elapsed > _DELAY_SECONDS:
+            bars.append(_view()(name, 1))
+        for bar in bars:
+            bar.show(0, f"working for {_clock(elapsed)}")
+
+    token = _pulse.set(show)
+    try:
+        yield
+        for bar in bars:
+            bar.show(1, f"done in {time.monotonic() - began:.1f} s")
+    finally:
+        _pulse.reset(token)
+        for bar in bars:
+            bar.close()
+
+
+def pulse() -> None:
+    """Tell the enclosing ``as_one``, if there is one, that its work goes on."""
+    if show := _pulse.get():
+        show()
 
 
 class Screen:
@@ -93,13 +126,16 @@ def _view() -> Any:
 
 class _Log:
     def __init__(self, name: str, total: int) -> None:
-        self.name, self.total = name, total
-        self.next, self.told = time.monotonic() + _DELAY_SECONDS * (name in _PREPARING), False
+        self.name, self.total, self.began = name, total, time.monotonic()
+        self.next, self.told = self.began + _DELAY_SECONDS * (name in _PREPARING), False
 
     def show(self, done: int, timing: str) -> None:
-        if done and (time.monotonic() >= self.next or (self.told and done == self.total)):
-            self.next, self.told = time.monotonic() + _LOG_SECONDS, True
-            print(f"{self.name}: {done / self.total:.0%}, {timing}", file=sys.stderr, flush=True)
+        now = time.monotonic()
+        due = now >= self.next and (done or now >= self.began + _LOG_SECONDS)
+        if due or (self.told and done == self.total):
+            self.next, self.told = now + _LOG_SECONDS, True
+            share = f"{done / self.total:.0%}, " if done else ""
+            print(f"{self.name}: {share}{timing}", file=sys.stderr, flush=True)
 
     def close(self) -> None:
         pass

@@ -15,7 +15,7 @@ from streamrff.core.statistics.statistic import PlanError, Statistic, format_byt
 from streamrff.engine.backends import Backend, Cluster, Resources, current_backend
 from streamrff.engine.placement import place
 from streamrff.engine.plan import USABLE_SHARE
-from streamrff.engine.progress import progress_bar
+from streamrff.engine.progress import progress_bar, pulse
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import memory_source
@@ -53,7 +53,7 @@ class DaskWorkers:
         kept = None
         bar: Any = progress_bar("sample", len(items))
         if isinstance(shared, Resident):  # one of many short calls, which need no bar each
-            kept, bar = self._kept(shared, backend), contextlib.nullcontext(lambda _: None)
+            kept, bar = self._kept(shared, backend), contextlib.nullcontext(lambda _: pulse())
         with backend.session(shared if kept is None else None, threads, threads), bar as done:
             sent = 0
             while sent < len(items) or flying:

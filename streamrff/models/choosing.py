@@ -20,7 +20,7 @@ from streamrff.engine.backends import current_backend
 from streamrff.engine.pilot import Drawn
 from streamrff.engine.placement import solve_room
 from streamrff.engine.plan import free_memory, task_memory
-from streamrff.engine.progress import step
+from streamrff.engine.progress import as_one, step
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.sampling import Wanted, draw
@@ -137,7 +137,7 @@ def choose_setup(
             large.block, large.n_rows, complete, encoding, model.missing, model.seed, workers
         )
         sample = dataclasses.replace(sample, repeatable=repeatable, validation=model.validation)
-        with OneBlasThread(), rows.locating_errors():
+        with OneBlasThread(), as_one("sample"), rows.locating_errors():
             design = model.method.start(design, sample)
         if isinstance(design, Recoded):
             (design, encoding), raw = design, sample.some(_BASELINE_ROWS)

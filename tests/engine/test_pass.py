@@ -3,6 +3,7 @@
 import itertools
 import threading
 import tracemalloc
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -16,6 +17,7 @@ from hypothesis import strategies as st
 
 import streamrff as sr
 from streamrff.core.statistics.moments import ColumnMoments
+from streamrff.engine import progress
 from streamrff.engine.backends import Threads
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import reduce_rows
@@ -227,6 +229,37 @@ def test_progress_is_shown_on_request_under_either_scheduler(client, capsys):
         assert not shown.out
     make("pca").fit(X)
     assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("seconds", "expected"),
+    [
+        (0.1, []),
+        (3, ["working for 0:00:15", "working for 0:00:27", "100%, done in 30.0 s"]),
+    ],
+)
+def test_work_in_many_pieces_has_one_bar(seconds, expected, monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(progress, "time", clock)
+    with dask.config.set({"streamrff.progress": True}):
+        with progress.as_one("whole"):
+            for _ in range(5):
+                with progress.progress_bar("piece", 2) as advance:
+                    for done in (1, 2):
+                        clock.now += seconds
+                        advance(done)
+        assert capsys.readouterr().err.splitlines() == [f"whole: {line}" for line in expected]
+        with progress.progress_bar("next", 1) as advance:
+            advance(1)
+    assert capsys.readouterr().err.startswith("next: 100%")
+
+
+def test_learning_on_the_sample_has_one_bar(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", -1)
+    rows = np.random.default_rng(0).normal(size=(3000, 5))
+    with dask.config.set({"streamrff.progress": True}):
+        sr.KernelRidge(n_features=256, random_state=0).fit(rows[:, 1:], rows.sum(axis=1))
+    assert capsys.readouterr().err.count("sample: 100%") == 1
 
 
 def test_progress_is_a_live_bar_in_a_notebook():
