@@ -14,6 +14,7 @@ from sklearn.metrics import log_loss, r2_score
 import streamrff as sr
 from streamrff.methods.ridge.learning import choice, ensemble, styles
 from streamrff.store import Store
+from tests.estimators import blobs
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot", "ignore:These .* are far")
 
@@ -308,3 +309,23 @@ def test_a_detailed_map_gets_the_grid_which_knows_its_gaps_and_drops_no_row():
     far = X[:400] / 20 + 40
     model.partial_fit(far, np.full(400, 7.0))
     np.testing.assert_allclose(model.predict(far), 7, atol=0.5)
+
+
+def test_a_map_with_no_noise_gets_a_grid_that_converges_to_exact_kernel_ridge():
+    from sklearn.kernel_ridge import KernelRidge as ExactRidge
+
+    rng = np.random.default_rng(0)
+    X, waves = rng.uniform(size=(5000, 2)), 45 * rng.normal(size=(2, 1000))
+    y = np.cos(X @ waves + np.arange(1000)).sum(axis=1) / np.sqrt(500)
+    model = ridge(n_features=256).fit(X[:3500], y[:3500])
+    assert model.solver_ == "grid"
+    exact = ExactRidge(alpha=1e-4, kernel="rbf", gamma=45**2 / 2).fit(X[:3500], y[:3500])
+    ours, best = (np.std(each.predict(X[3500:]) - y[3500:]) for each in (model, exact))
+    assert ours < 1.2 * best
+
+
+def test_the_grid_is_not_taken_where_nothing_is_left_to_explain():
+    (X, y), (new, truth) = blobs(3000), blobs(1000, seed=1)
+    model = sr.KernelRidge(random_state=0).fit(X, y)
+    assert model.solver_ != "grid"
+    assert np.std(model.predict(new) - truth) < 0.005

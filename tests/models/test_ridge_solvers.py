@@ -119,6 +119,16 @@ def test_a_self_tuned_grid_reaches_the_noise():
     assert fitted.feature_importances_.sum() == pytest.approx(1)
 
 
+def test_a_grid_does_not_swing_about_a_step_with_no_noise():
+    X = np.random.default_rng(0).normal(size=(4000, 2))
+    y = 1.0 * (np.hypot(*X.T) < 1)
+    kernel = sr.Matern(bandwidth=1.0, nu=0.5)
+    grid = sr.KernelRidge(kernel=kernel, sampling="grid", random_state=0).fit(X[:1500], y[:1500])
+    exact = ExactRidge(alpha=1e-8, kernel=Matern(nu=0.5)).fit(X[:1500], y[:1500])
+    ours, best = (np.std(each.predict(X[1500:]) - y[1500:]) for each in (grid, exact))
+    assert ours < 1.1 * best
+
+
 def test_grids_merge_and_take_batches_and_rows_outside_never_wrap(tmp_path):
     X, y = rows(600)
     X[:4] = [[-2, -2], [2, 2], [-2, 2], [2, -2]]

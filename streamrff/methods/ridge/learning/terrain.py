@@ -26,6 +26,9 @@ _PILOT_ROWS, _MOST_ROWS, _JUDGES = 16384, 2**20, 4096
 _FAR = 20.0
 # The error in the kernel beyond which the grid cannot hold what kriging found.
 _COARSE = 0.1
+# The grid's solve converges too slowly with less noise than this share of the variance. So kriging
+# is judged with at least this penalty, and other models that leave less error are kept.
+_SOLVABLE = 1e-4
 
 
 def try_grid(
@@ -40,6 +43,8 @@ def try_grid(
             np.average(np.square(held.y - answers) / (spread + 1e-300), 0, held.weights).mean()
         )
 
+    if error(scores) < _SOLVABLE:
+        return None
     some = rows[:_PILOT_ROWS]
     scaling = fit_scaling(some.X, some.weights, standardize=True)
     kriging = Kriging(Gaussian(), scaling, rows[:_MOST_ROWS], 1.0)
@@ -64,7 +69,8 @@ def try_grid(
     if row_distances(pilot).max() > _FAR:
         return None
     tuning = tune_lattice(pilot, some.y, scaling, Gaussian(), True, design.seed)
-    kriged = error(replace(kriging, kernel=tuning.kernel, alpha=tuning.alpha or 1.0)(held.X)[0])
+    alpha = max(tuning.alpha or 1.0, _SOLVABLE * float(some.weights.mean()))
+    kriged = error(replace(kriging, kernel=tuning.kernel, alpha=alpha)(held.X)[0])
     if kriged > _WINNING * error(scores):
         return None
     solver = Lattice(scaling, design.features)
@@ -74,6 +80,6 @@ def try_grid(
         return None
     if lattice.tolerance > _COARSE:
         return None
-    tuning = replace(tuning, steps=(*tuning.steps, Step("grid", kriged, True)))
+    tuning = replace(tuning, alpha=alpha, steps=(*tuning.steps, Step("grid", kriged, True)))
     design = replace(design, features=lattice, tuning=tuning, solver=solver)
     return replace(design, precision="float64", sample_rows=SAMPLE_ROWS)

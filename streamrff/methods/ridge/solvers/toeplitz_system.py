@@ -55,7 +55,10 @@ def solve_lattice(lattice: LatticeMap, sums: LatticeSums, problem: Problem, gues
     floor, n_targets = system.head.noise, len(sums.mean)
     alphas = errors = None
     if problem.alpha is None:
-        tried = _search_alpha(system, max(guess, floor))
+        # The kernel's detail that is too fine for the lattice must count as noise. With a smaller
+        # penalty the modes are bent to fit it, and swing wildly between the rows.
+        least = max(floor, lattice.tolerance * sums.weight / problem.rows)
+        tried = _search_alpha(system, max(guess, least), least)
         alphas = np.array(sorted(tried))
         errors = np.array([tried[alpha].error for alpha in alphas])
         errors = errors.sum(axis=1, keepdims=True) if problem.one_alpha else errors
@@ -199,13 +202,13 @@ class _System:
         return _Attempt(np.concatenate([coef, echo]), degrees_of_freedom, error, left <= _ROUGH)
 
 
-def _search_alpha(system: _System, guess: float) -> dict[float, _Attempt]:
+def _search_alpha(system: _System, guess: float, least: float) -> dict[float, _Attempt]:
     first = system.attempt(guess, None)
     tried = {guess: first}
     for factor in (_STRIDE, 1 / _STRIDE):
         alpha, last = guess, first
         for _ in range(_MOST_STRIDES):
-            if factor < 1 and (alpha * factor < system.head.noise or not last.settled):
+            if factor < 1 and (alpha * factor < least or not last.settled):
                 break
             alpha, before = alpha * factor, last
             last = tried[alpha] = system.attempt(alpha, before)
