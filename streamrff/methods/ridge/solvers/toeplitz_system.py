@@ -28,9 +28,6 @@ _ROUGH, _FINE = 1e-4, 1e-8
 _ROUGH_STEPS, _FINE_STEPS = 150, 3000
 # The search for alpha moves by this factor, for as long as that cuts the error by this share.
 _STRIDE, _WORTH_A_STEP, _MOST_STRIDES = math.sqrt(10), 0.005, 6
-# Detail that is too fine for the lattice must count as noise. With a penalty under this share of
-# its error in the kernel, the modes are bent to fit that detail, and swing wildly between the rows.
-_LOST_SHARE = 0.1
 
 
 def dense_equations(
@@ -58,7 +55,9 @@ def solve_lattice(lattice: LatticeMap, sums: LatticeSums, problem: Problem, gues
     floor, n_targets = system.head.noise, len(sums.mean)
     alphas = errors = None
     if problem.alpha is None:
-        least = max(floor, _LOST_SHARE * lattice.tolerance * sums.weight / problem.rows)
+        # The kernel's detail that is too fine for the lattice must count as noise. With a smaller
+        # penalty the modes are bent to fit it, and swing wildly between the rows.
+        least = max(floor, lattice.tolerance * sums.weight / problem.rows)
         tried = _search_alpha(system, max(guess, least), least)
         alphas = np.array(sorted(tried))
         errors = np.array([tried[alpha].error for alpha in alphas])
