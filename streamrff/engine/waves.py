@@ -33,7 +33,8 @@ _FIRST_LEAF_BLOCKS = 4
 class Pacing:
     """Leaf sizes. They follow from estimated costs, so a repeated fit sums in the same order.
 
-    The clock has a say only when waves take far longer than estimated.
+    The clock has a say only after a wave took far longer than estimated. It gives way again if
+    that was a passing stall, since short leaves spend much of their time on merging.
     """
 
     block_seconds: float
@@ -41,6 +42,9 @@ class Pacing:
     interval: float
     most: int
     ramp: int
+
+    def __post_init__(self) -> None:
+        self._estimate = self.block_seconds
 
     def sizes(self, remaining: int, threads: int) -> list[int]:
         """The blocks in each leaf of the next wave."""
@@ -55,8 +59,13 @@ class Pacing:
         return [n for i in range(threads) if (n := (min(total, remaining) + i) // threads)]
 
     def observe(self, seconds: float, leaf_blocks: int, threads: int) -> None:
+        measured = seconds / leaf_blocks
         if seconds > 4 * self._target(threads):
-            self.block_seconds = max(self.block_seconds, seconds / leaf_blocks)
+            self.block_seconds = max(self.block_seconds, measured)
+        elif self.block_seconds > self._estimate:
+            # Towards waves of half that limit; gradually, as overlapping waves end unevenly.
+            eased = self.block_seconds + (measured / 2 - self.block_seconds) / 4
+            self.block_seconds = max(self._estimate, eased)
 
     def _target(self, threads: int) -> float:
         least = _SCHEDULER_SECONDS_PER_THREAD * (threads - _FEW_THREADS)

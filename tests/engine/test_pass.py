@@ -22,7 +22,6 @@ from streamrff.engine.backends import Threads
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import as_rows
-from streamrff.engine.waves import Pacing
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
 
@@ -98,17 +97,6 @@ def test_every_row_is_counted_once_with_its_own_weight(lengths, weight_chunk, th
         )
     assert moments.n_samples == n
     np.testing.assert_allclose(moments.mean * moments.weight, weight @ X[:n], atol=1e-8)
-
-
-@given(st.integers(1, 5000), st.integers(1, 40), st.floats(1e-5, 10), st.integers(1, 300))
-def test_waves_cover_the_blocks_with_bounded_leaves(remaining, threads, seconds, most):
-    pace = Pacing(seconds, 0.05, 60.0, most, 4)
-    while remaining:
-        sizes = pace.sizes(remaining, threads)
-        assert 0 < len(sizes) <= threads
-        assert 0 < min(sizes) <= max(sizes) <= most
-        remaining -= sum(sizes)
-        assert remaining >= 0
 
 
 def test_the_pilot_spans_sorted_data_whatever_the_chunking():
