@@ -132,10 +132,11 @@ def ridge_grid(quick: bool) -> Report:
         "grid, self-tuned": sr.KernelRidge(sampling="grid", random_state=0),
     }
     grid, iid, tuned = (_row(name, partial(m.fit, X, y), *test) for name, m in models.items())
+    solver = models[iid["model"]].solver_
     return Report(
         "Kernel ridge: the grid solver in two dimensions",
         f"{n_rows:,} rows of {_WAVES}. The first two share a Gaussian kernel "
-        "and alpha, and the random features are in float32.",
+        f"and alpha. The random features are in float32, with their default solver, `{solver}`.",
         [grid, iid, tuned],
         [
             target("Speed-up", iid["seconds"] / grid["seconds"], at_least=20),

@@ -1,6 +1,7 @@
 """What a thousand workers would take, worked out from costs measured here."""
 
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,7 @@ def cost_model(quick: bool) -> Report:
         "ridge, `direct`": sr.KernelRidge(solver="direct", precision="float32", **fixed),
     }
     table = []
+    warnings.filterwarnings("ignore", ".* chunks of .* are absent")  # as they are meant to be
     with scratch() as folder:
         store = zarr.create_array(folder / "X", data=X, chunks=(2**15, _COLUMNS))
         tiny = zarr.create_array(folder / "tiny", shape=(10**4, 1), chunks=(10, 1), dtype="f4")
