@@ -39,18 +39,15 @@ def sum_rounded_phasors(levels: np.ndarray, panels: np.ndarray) -> np.ndarray:
 
     The turns come ``by_panel``, and the sums keep their padding.
     """
-    (n, d), width = levels.shape, lanes.LANES
+    n, width = len(levels), lanes.LANES
     tile, total = np.empty((2, width), np.float32), np.zeros((2, len(panels) * width), np.int64)
     for start in range(0, n, _TILE_ROWS):
         stop = min(n, start + _TILE_ROWS)
         for panel in range(len(panels)):
             real, imag = lanes.filled(0), lanes.filled(0)
             for i in range(start, stop, 2):  # two rows a step hide the polynomials' latency
-                other, first, second = min(i + 1, n - 1), lanes.filled(0), lanes.filled(0)
-                for k in range(d):
-                    column = lanes.load(panels, (panel * d + k) * width)
-                    first = fused(column, levels[i, k], first)
-                    second = fused(column, levels[other, k], second)
+                other = min(i + 1, n - 1)
+                first, second = lanes.two_phases(panels, panel, levels, i, other)
                 c, s = _rounded_phasors(first)
                 real, imag = real + c, imag + s
                 c, s = _rounded_phasors(second)

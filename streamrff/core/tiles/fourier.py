@@ -87,17 +87,15 @@ def sum_phasors(U: np.ndarray, turns: np.ndarray, weight: np.ndarray) -> np.ndar
 @compiled
 def sum_narrow_phasors(U: np.ndarray, panels: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """``sum_phasors`` in float32 of turns ``by_panel``, whose phases never leave the registers."""
-    n, d, width = len(U), U.shape[1], lanes.LANES
+    n, width = len(U), lanes.LANES
     tile, total = np.empty((2, width), np.float32), np.zeros((len(panels), 2, width))
     for start in range(0, n, _TILE_ROWS):
         for panel in range(len(panels)):
             real, imag = lanes.filled(0), lanes.filled(0)
             for i in range(start, min(n, start + _TILE_ROWS), 2):
                 other, v, w = min(i + 1, n - 1), weight[i], np.float32(i + 1 < n)
-                first, second, w = lanes.filled(0), lanes.filled(0), w * weight[other]
-                for k in range(d):
-                    column = lanes.load(panels, (panel * d + k) * width)
-                    first, second = first + column * U[i, k], second + column * U[other, k]
+                w *= weight[other]
+                first, second = lanes.two_phases(panels, panel, U, i, other)
                 c, s = lanes.cos_sin(first)
                 real, imag = real + c * v, imag + s * v
                 c, s = lanes.cos_sin(second)

@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 from streamrff.core.tiles.compile import inline
@@ -20,6 +21,8 @@ from streamrff.core.tiles.trig import COS32, SIN32
 LANES = 64
 # Beyond this many columns, BLAS gives the phases faster than a loop over lanes.
 MOST_COLUMNS = 64
+# AVX-512's registers hold eight values of lanes. AVX2's and NEON's hold two.
+_MANY_REGISTERS = "+avx512f" in get_host_cpu_features()
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _COSINE, _SINE = tuple(map(np.float32, COS32)), tuple(map(np.float32, SIN32))
 
@@ -147,6 +150,25 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
+
+
+@inline
+def two_phases(panels: np.ndarray, panel: int, U: np.ndarray, i: int, j: int) -> tuple[Any, Any]:
+    """U[i] and U[j] times one panel of turns ``by_panel``, summed in the order of the columns.
+
+    The rows share each load if the registers have room. If not, the sums would spill at each step.
+    """
+    first, second, d = filled(0), filled(0), U.shape[1]
+    if _MANY_REGISTERS:
+        for k in range(d):
+            column = load(panels, (panel * d + k) * LANES)
+            first, second = fused(column, U[i, k], first), fused(column, U[j, k], second)
+    else:
+        for k in range(d):
+            first = fused(load(panels, (panel * d + k) * LANES), U[i, k], first)
+        for k in range(d):
+            second = fused(load(panels, (panel * d + k) * LANES), U[j, k], second)
+    return first, second
 
 
 @inline

@@ -3,7 +3,17 @@
 import numpy as np
 
 from streamrff.core.tiles.compile import compiled, inline
-from streamrff.core.tiles.lanes import LANES, aligned, by_panel, cos_sin, filled, load, store, total
+from streamrff.core.tiles.lanes import (
+    LANES,
+    aligned,
+    by_panel,
+    cos_sin,
+    filled,
+    load,
+    store,
+    total,
+    two_phases,
+)
 
 # The models, and other functions that ride along.
 FUNCTIONS = 4
@@ -77,10 +87,7 @@ def _two_rows(
     parts: np.ndarray,
 ) -> None:
     """Their features, and their scores lane by lane. Each load of an operand serves both."""
-    first, second, d = filled(0), filled(0), U.shape[1]
-    for k in range(d):
-        column = load(turns, (panel * d + k) * LANES)
-        first, second = first + column * U[start + r, k], second + column * U[start + r + 1, k]
+    first, second = two_phases(turns, panel, U, start + r, start + r + 1)
     at, (cos0, sin0) = 2 * (panel * _GROUP + r) * LANES, cos_sin(first)
     store(Z, at, cos0)
     store(Z, at + LANES, sin0)
