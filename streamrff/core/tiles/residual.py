@@ -86,7 +86,7 @@ def _two_rows(
     Z: np.ndarray,
     parts: np.ndarray,
 ) -> None:
-    """Their features, and their scores lane by lane. Each load of an operand serves both."""
+    """Their features, and their scores lane by lane. Each load of the basis serves both."""
     first, second = two_phases(turns, panel, U, start + r, start + r + 1)
     at, (cos0, sin0) = 2 * (panel * _GROUP + r) * LANES, cos_sin(first)
     store(Z, at, cos0)
