@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamrff.backends.cpu.columns import standardised
 from streamrff.core.records import record
-from streamrff.core.tiles.columns import standardised
 
 # A value is wild beyond this many times the central 90% range: 330 sigma for a Gaussian column.
 # Ordinary heavy tails stay inside, so the scaling equals StandardScaler's on ordinary data.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.exact import PHASOR_LENGTH
 from streamrff.core.notices import warn
-from streamrff.core.tiles.exact import PHASOR_LENGTH
 from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.graphs import is_dask_frame, opened_table
 from streamrff.engine.reduce import reduce_rows, with_aligned

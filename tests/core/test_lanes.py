@@ -3,8 +3,8 @@
 import numba
 import numpy as np
 
-from streamrff.core.tiles import lanes
-from streamrff.core.tiles.compile import inline
+from streamrff.backends.cpu import lanes
+from streamrff.backends.cpu.compile import inline
 
 
 def compile_phases(monkeypatch, many_registers):

@@ -19,9 +19,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import streamrff as sr
+from streamrff.backends.cpu.exact import LONGEST_PHASOR, PHASOR_LENGTH, sum_rounded_phasors
+from streamrff.backends.cpu.lanes import by_panel
 from streamrff.core.blocks import Block
-from streamrff.core.tiles.exact import LONGEST_PHASOR, PHASOR_LENGTH, sum_rounded_phasors
-from streamrff.core.tiles.lanes import by_panel
 from streamrff.inputs.memory import as_data
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals

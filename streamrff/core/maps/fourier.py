@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from streamrff.backends.cpu import lanes, residual
+from streamrff.backends.cpu.fourier import (
+    scale_rows,
+    sum_narrow_phasors,
+    sum_phasors,
+    write_features,
+)
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling, robust_moments
-from streamrff.core.tiles import lanes, residual
-from streamrff.core.tiles.fourier import scale_rows, sum_narrow_phasors, sum_phasors, write_features
 
 # Frequencies per call of the sketch loop: a tile of their phases stays in cache.
 _PANEL = 1024

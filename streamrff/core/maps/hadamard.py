@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from streamrff.backends.cpu.hadamard import LANES, hadamard_phases, write_hadamard_features
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
-from streamrff.core.tiles.hadamard import LANES, hadamard_phases, write_hadamard_features
 
 
 def _dense_frequencies(features: "HadamardMap") -> np.ndarray:

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
+from streamrff.backends.cpu import phases
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm, lay_out, places_of
 from streamrff.core.records import record
-from streamrff.core.tiles import phases
-from streamrff.core.tiles.lanes import LANES
 
 # Rows whose entries are listed at once.
 _TILE_ROWS = 512

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamrff.backends.cpu.phases import place_among
 from streamrff.core.records import record
-from streamrff.core.tiles.phases import place_among
 
 DAYS_A_YEAR = 365.2425
 # What a timestamp, in days since a Thursday, brings beside itself.

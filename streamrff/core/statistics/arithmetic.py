@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.gram import add_packed
 from streamrff.core.encoding import Gaps
 from streamrff.core.statistics.moments import Moments, pool_means
 from streamrff.core.statistics.sample import Sample
 from streamrff.core.statistics.scatter import Scatter
 from streamrff.core.statistics.summary import Summary
-from streamrff.core.tiles.gram import add_packed
 
 # A difference this small a share of its terms is rounding.
 ROUNDING = 1e-9

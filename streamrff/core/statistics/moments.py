@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamrff.backends.cpu.columns import column_moments
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.columns import column_moments
 
 
 @record

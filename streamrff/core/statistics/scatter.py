@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamrff.backends.cpu.gram import add_gram, add_packed, fold_gram, shift_and_weigh, unpack
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.statistic import Footprint, PlanError, Statistic, format_bytes
-from streamrff.core.tiles.gram import add_gram, add_packed, fold_gram, shift_and_weigh, unpack
 
 # Rows per syrk call: enough for its full rate, few enough for the tile to stay in the L3 cache.
 _TILE_ROWS = 1024

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from streamrff.backends.cpu.search import add_rows
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.search import add_rows
 from streamrff.methods.cluster.search import CenterSearch
 from streamrff.methods.cluster.sketch_map import Geometry
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamrff.backends.cpu.nearest import cluster_sums
 from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.sample import Sample
-from streamrff.core.tiles.nearest import cluster_sums
 from streamrff.methods.cluster.cells import Cells, KMeansDesign, restandardized
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
 from streamrff.methods.cluster.kmeans import KMeansSolution, apportioned, finished

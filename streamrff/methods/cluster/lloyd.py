@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrff.core.tiles.nearest import cluster_sums, nearest_two
+from streamrff.backends.cpu.nearest import cluster_sums, nearest_two
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.partition import bisect, move_rows, nearest_others, reassign
 from streamrff.core.records import array_bytes, record
-from streamrff.core.tiles.partition import bisect, move_rows, nearest_others, reassign
 from streamrff.methods.cluster.search import CenterSearch
 from streamrff.methods.cluster.sketch_map import Geometry
 from streamrff.methods.resident import Resident

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.tiles.nearest import cluster_sums, nearest_two
-from streamrff.core.tiles.search import local_rows, search_all, search_groups
+from streamrff.backends.cpu.nearest import cluster_sums, nearest_two
+from streamrff.backends.cpu.search import local_rows, search_all, search_groups
 from streamrff.methods.cluster.sketch_map import Geometry
 
 # Fewer centres, or fewer rows, are not worth grouping.

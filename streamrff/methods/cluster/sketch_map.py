@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.search import inverse_lengths
 from streamrff.core.blocks import Block
 from streamrff.core.checks import check_choice
 from streamrff.core.maps.fourier import FourierMap
@@ -14,7 +15,6 @@ from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.search import inverse_lengths
 from streamrff.methods.cluster.private.box import Box
 from streamrff.methods.cluster.private.noised import NoisedSums
 

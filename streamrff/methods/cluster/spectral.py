@@ -8,12 +8,12 @@ from scipy.linalg import eigh
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
+from streamrff.backends.cpu.links import add_links
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_count, count_or_none
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.links import add_links
 from streamrff.methods.cluster.cells import pilot_geometry, sampled_cloud
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
 from streamrff.methods.cluster.lloyd import Points

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamrff.core.tiles.nearest import cluster_sums
+from streamrff.backends.cpu.nearest import cluster_sums
 from streamrff.methods.cluster.lloyd import Clustering, Points, assign, lloyd
 
 _WIDEST_SWAP = 6  # centres moved at once; each failure moves one fewer

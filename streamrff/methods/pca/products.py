@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamrff.backends.cpu.centring import centre_and_square
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.scatter import FLOAT32_ERROR, FeatureCovariance, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.centring import centre_and_square
 
 # Rows a tile: enough for two efficient thin products, few enough to stay in cache between them.
 _TILE_ROWS = 192

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.triangular import invert_cholesky, multiply_rows
 from streamrff.core.blocks import Block
 from streamrff.core.statistics.scatter import Scatter
-from streamrff.core.tiles.triangular import invert_cholesky, multiply_rows
 
 # Penalties tried in each factor of ten.
 _PER_DECADE = 6

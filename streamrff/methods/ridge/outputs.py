@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
-from streamrff.core.tiles.triangular import multiply_rows
 from streamrff.methods.ridge.calibration import Calibration
 from streamrff.methods.ridge.equations import Equations, whitener
 from streamrff.methods.ridge.losses import LOSSES

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamrff.backends.cpu.gram import shift_and_weigh
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.gram import shift_and_weigh
 from streamrff.methods.ridge.classes import ClassCoding
 
 _COLUMN_TILE_ROWS = 512

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
+from streamrff.backends.cpu.search import local_rows, search_groups
 from streamrff.core.scaling import Scaling
-from streamrff.core.tiles.search import local_rows, search_groups
 from streamrff.methods.cluster.centers import Centers
 from streamrff.methods.cluster.exemplars import nearest_rows
 from streamrff.methods.cluster.partition import Assignment, Cloud

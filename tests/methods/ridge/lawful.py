@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.phases import PhaseMap, Tables
 from streamrff.core.maps.terms import RANK, ColumnTerm, places_of
-from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.ridge.cells.partition import Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.losses import LOSSES

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamrff.backends.cpu import cells, phases
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Block
 from streamrff.core.maps.terms import places_of
-from streamrff.core.tiles import cells, phases
-from streamrff.core.tiles.lanes import LANES
 from tests.core.test_statistics import dense, feature_map
 from tests.methods.ridge import lawful
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamrff.core.tiles import atoms
+from streamrff.backends.cpu import atoms
 from streamrff.methods.cluster.decoder.lbfgs import minimize
 from streamrff.methods.cluster.mixture import Mixture, Shape
 

@@ -7,7 +7,7 @@ from scipy.linalg import cho_solve
 from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
-from streamrff.core.tiles.atoms import correlate
+from streamrff.backends.cpu.atoms import correlate
 from streamrff.methods.cluster.decoder.fit import Observed
 from streamrff.methods.cluster.mixture import Mixture, from_variances, join
 

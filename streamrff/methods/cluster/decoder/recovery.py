@@ -10,8 +10,8 @@ from operator import itemgetter
 
 import numpy as np
 
+from streamrff.backends.cpu.nearest import cluster_sums
 from streamrff.core.records import record
-from streamrff.core.tiles.nearest import cluster_sums
 from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
 from streamrff.methods.cluster.decoder.growth import ascents, prune, splits
 from streamrff.methods.cluster.lloyd import Clustering, Points, assign, lloyd

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrff.core.blocks import Block
-from streamrff.core.encoding import Encoding
-from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.core.tiles.exact import (
+from streamrff.backends.cpu.exact import (
     LONGEST_PHASOR,
     PHASOR_LENGTH,
     find_flaws,
     round_to_levels,
     sum_rounded_phasors,
 )
-from streamrff.core.tiles.lanes import by_panel
+from streamrff.backends.cpu.lanes import by_panel
+from streamrff.core.blocks import Block
+from streamrff.core.encoding import Encoding
+from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.private.box import Box
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.private.noised import NoisedSums

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamrff.backends.cpu.cells import add_predictions, add_rows, solve_cells
+from streamrff.backends.cpu.lanes import LANES
+from streamrff.backends.cpu.phases import FIRST
 from streamrff.core.blocks import Block
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.terms import places_of
-from streamrff.core.tiles.cells import add_predictions, add_rows, solve_cells
-from streamrff.core.tiles.lanes import LANES
-from streamrff.core.tiles.phases import FIRST
 from streamrff.methods.ridge.cells.partition import DIMENSIONS, Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign, cell_bytes
 from streamrff.methods.ridge.losses import LOSSES

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from streamrff.backends.cpu import cells, phases
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.terms import places_of
 from streamrff.core.records import record
-from streamrff.core.tiles import cells, phases
-from streamrff.core.tiles.lanes import LANES
 
 # The principal components of the phases that the metric keeps, and the rows that find them.
 DIMENSIONS, _METRIC_ROWS = 32, 2048

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamrff.backends.cpu.cells import add_predictions, leave_out, solve_cells
 from streamrff.core.records import record
-from streamrff.core.tiles.cells import add_predictions, leave_out, solve_cells
 from streamrff.methods.ridge.cells.sums import CellDesign, CellTotals
 from streamrff.methods.ridge.equations import Fit, Problem
 from streamrff.methods.ridge.losses import LOSSES

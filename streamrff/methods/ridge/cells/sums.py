@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamrff.backends.cpu.cells import DIAGONALS, add_rows
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Block
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint
-from streamrff.core.tiles.cells import DIAGONALS, add_rows
-from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.ridge.cells.partition import DIMENSIONS, Coordinates, Partition
 from streamrff.methods.ridge.losses import LOSSES
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.core.kernels import Gaussian
@@ -12,7 +13,6 @@ from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.recoding import plain_columns, recode
-from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.method import Recoded
 from streamrff.methods.ridge.cells.choosing import choose_coordinates
 from streamrff.methods.ridge.cells.partition import ROWS_PER_CENTER, Coordinates, make_partition

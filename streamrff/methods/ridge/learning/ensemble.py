@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.phases import PhaseMap
-from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.ridge.learning.lesson import Lesson
 from streamrff.methods.ridge.learning.styles import styles_for
 from streamrff.methods.ridge.learning.training import Job, Trained, train

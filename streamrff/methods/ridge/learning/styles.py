@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from streamrff.backends.cpu import phases
+from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.terms import RANK, lay_out
-from streamrff.core.tiles import phases
-from streamrff.core.tiles.lanes import LANES
 from streamrff.methods.ridge.learning.lesson import Lesson
 
 # At the start, a phase has this spread in radians: a Gaussian kernel on the columns' ranks.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamrff.backends.cpu import phases
+from streamrff.backends.cpu.lanes import LANES, aligned
 from streamrff.core.maps.phases import Tables
 from streamrff.core.maps.terms import RANK, lay_out
-from streamrff.core.tiles import phases
-from streamrff.core.tiles.lanes import LANES, aligned
 from streamrff.methods.ridge.learning.lesson import Lesson
 from streamrff.methods.ridge.learning.styles import Rates, Style, begin
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.core.blocks import Block
-from streamrff.core.tiles.triangular import multiply_rows
 from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_primal, whitener
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.residuals import NewtonTotals, Start

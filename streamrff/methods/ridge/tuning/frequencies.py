@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from streamrff.backends.cpu.fourier import write_features
 from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.tiles.fourier import write_features
 from streamrff.methods.ridge.tuning.trial import Fold, linear_residuals
 
 # Rows a step: their features stay in the L2 cache.

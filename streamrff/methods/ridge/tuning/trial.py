@@ -7,8 +7,8 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
+from streamrff.backends.cpu.gram import add_gram, shift_and_weigh
 from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.tiles.gram import add_gram, shift_and_weigh
 
 # Penalties per row that a trial may use, and the first that float32's rounding leaves usable.
 PENALTIES, _FLOAT32_LEVEL = 10.0 ** np.arange(-11.25, 1.0, 0.75), 4

@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-from streamrff.core.tiles.compile import inline
-from streamrff.core.tiles.trig import COS32, SIN32
+from streamrff.backends.cpu.compile import inline
+from streamrff.backends.cpu.trig import COS32, SIN32
 
 LANES = 64
 # Beyond this many columns, BLAS gives the phases faster than a loop over lanes.

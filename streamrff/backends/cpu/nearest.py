@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled
+from streamrff.backends.cpu.compile import compiled
 
 _TILE = 128  # rows: their products with a few hundred centres stay in cache
 

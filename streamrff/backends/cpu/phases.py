@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled, compiled_exactly, inline
-from streamrff.core.tiles.lanes import LANES, cos_sin, filled, load, root, store, total
+from streamrff.backends.cpu.compile import compiled, compiled_exactly, inline
+from streamrff.backends.cpu.lanes import LANES, cos_sin, filled, load, root, store, total
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, rows, weights
 

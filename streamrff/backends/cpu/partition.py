@@ -6,8 +6,8 @@ Those keep float32 accurate however far apart the clusters lie. Cluster i of a c
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled
-from streamrff.core.tiles.search import local_rows
+from streamrff.backends.cpu.compile import compiled
+from streamrff.backends.cpu.search import local_rows
 
 _F = np.float32
 _ROWS = 256  # of a tile

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled, inline
-from streamrff.core.tiles.lanes import (
+from streamrff.backends.cpu.compile import compiled, inline
+from streamrff.backends.cpu.lanes import (
     LANES,
     aligned,
     by_panel,

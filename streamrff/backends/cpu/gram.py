@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from streamrff.core.tiles.compile import compiled, compiled_exactly
+from streamrff.backends.cpu.compile import compiled, compiled_exactly
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from streamrff.core.tiles.compile import inline
+from streamrff.backends.cpu.compile import inline
 
 # Minimax fits on |r| <= 1/2 in powers of r^2, highest first. Both are within 1e-7.
 SIN32 = (-12.27126139, 41.20539421, -76.58010037, 81.59618386, -41.34142140, 6.283182819)

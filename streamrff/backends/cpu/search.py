@@ -6,7 +6,7 @@ and then cast, where ``factor`` is 1, or for the cosine metric 1 / |x|.
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled, compiled_exactly, inline
+from streamrff.backends.cpu.compile import compiled, compiled_exactly, inline
 
 _F = np.float32
 _ROWS, _CENTERS = 768, 512  # of a tile: at half these sizes, packing them costs 7% more

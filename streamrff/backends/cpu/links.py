@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled
+from streamrff.backends.cpu.compile import compiled
 
 
 @compiled

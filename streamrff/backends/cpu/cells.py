@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled, inline
-from streamrff.core.tiles.lanes import LANES, cos_sin, filled, load, store
+from streamrff.backends.cpu.compile import compiled, inline
+from streamrff.backends.cpu.lanes import LANES, cos_sin, filled, load, store
 
 DIAGONALS = LANES // 2 + 1
 # Rows whose features are held at once, in the L1 cache.

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled, inline
-from streamrff.core.tiles.trig import cos_sin
+from streamrff.backends.cpu.compile import compiled, inline
+from streamrff.backends.cpu.trig import cos_sin
 
 _F = np.float32
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.tiles import lanes
-from streamrff.core.tiles.compile import compiled_exactly, inline
-from streamrff.core.tiles.lanes import fused
-from streamrff.core.tiles.trig import COS32, SIN32
+from streamrff.backends.cpu import lanes
+from streamrff.backends.cpu.compile import compiled_exactly, inline
+from streamrff.backends.cpu.lanes import fused
+from streamrff.backends.cpu.trig import COS32, SIN32
 
 # A phasor is rounded to a pair of integers of about this length, and of at most the second. The
 # polynomials err by under 1e-5 of it, and the rounding by under 1.

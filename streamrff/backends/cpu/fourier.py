@@ -6,9 +6,9 @@ Both are C-ordered, in the precision to work in.
 
 import numpy as np
 
-from streamrff.core.tiles import lanes
-from streamrff.core.tiles.compile import compiled, compiled_exactly, inline
-from streamrff.core.tiles.trig import cos_sin
+from streamrff.backends.cpu import lanes
+from streamrff.backends.cpu.compile import compiled, compiled_exactly, inline
+from streamrff.backends.cpu.trig import cos_sin
 
 # Rounding of a float32 phase of this many turns is 4e-4 radians. Further rows need float64.
 FAR_TURNS = 1024.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamrff.core.tiles.compile import compiled
-from streamrff.core.tiles.fourier import write_cos_sin
+from streamrff.backends.cpu.compile import compiled
+from streamrff.backends.cpu.fourier import write_cos_sin
 
 # Rows transformed together. They are the fast axis, so that every butterfly is a vector operation.
 LANES = 64
