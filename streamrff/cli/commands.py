@@ -205,7 +205,7 @@ def sketch(
     standardize: Standardize = False,
     metric: Metric = "euclidean",
     epsilon: Annotated[
-        float | None, option("Add noise, for this privacy budget. Needs --like a design.")
+        float | None, option("Add noise for this privacy budget.  [default: that of --like]")
     ] = None,
     delta: Delta = None,
 ) -> None:
@@ -213,7 +213,7 @@ def sketch(
     if options.out is None and not options.dry_run:
         raise ValueError("sketch needs --out: where to save it.")
     from streamrff.cli.fitting import run_fit
-    from streamrff.models.sketching import Sketcher, budget_of
+    from streamrff.models.sketching import Sketcher
 
     model = Sketcher(
         max_clusters=parsed(max_clusters),
@@ -222,7 +222,7 @@ def sketch(
         standardize=standardize,
         metric=metric,
     )
-    run_fit(options, model, data, budget=budget_of(epsilon, delta))
+    run_fit(options, model, data, privacy=(epsilon, delta))
 
 
 @app.command(cls=GroupedHelp)
@@ -238,7 +238,7 @@ def design(
     bandwidth: Bandwidth = "auto",
     standardize: Annotated[bool, option("Measure each column by its bounds' width.")] = False,
     expected_rows: Annotated[int | None, option("At one site, to suit the size to.")] = None,
-    epsilon: Annotated[float | None, option("That site's privacy budget, likewise.")] = None,
+    epsilon: Annotated[float | None, option("The privacy budget of each site's sketch.")] = None,
     delta: Delta = None,
 ) -> None:
     """Make an empty sketch from public facts, for sites to share."""

@@ -3,13 +3,13 @@
 from functools import partial
 from typing import Any
 
-import streamrff
 from streamrff.cli.drawing import draw, guard_plot
 from streamrff.cli.messages import print_lines, report
 from streamrff.cli.options import Shared, listed
 from streamrff.cli.running import load, open_data, saved_kind, session
 from streamrff.methods.drift.changes import LEVEL
 from streamrff.models.drift import compare
+from streamrff.models.sketching import Sketcher
 from streamrff.models.views import drift_facts, drift_lines
 
 _MOST_PLOTTED = 6
@@ -59,8 +59,8 @@ def _compare_sketches(
     ]
     with session(options, sides[kinds.index(None)] if None in kinds else None):
         like = sides[kinds.index("Sketch")]
-        first, second = (
-            side if kind else streamrff.sketch(side, like=like, **reading)
+        first, second = (  # with no noise, as only the distance leaves here
+            side if kind else Sketcher(**reading).fit(side, like=like).sketch_
             for side, kind in zip(sides, kinds, strict=True)
         )
         facts = {"rows": [first.n_samples, second.n_samples], "distance": first.mmd(second)}

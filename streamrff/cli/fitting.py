@@ -28,9 +28,8 @@ from streamrff.engine.rows import is_labelled
 from streamrff.inputs.files import File
 from streamrff.inputs.marks import files_at
 from streamrff.inputs.source import Source
-from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.models.history import Delivery, History
-from streamrff.models.sketching import Sketcher
+from streamrff.models.sketching import Sketcher, budget_of
 from streamrff.models.views import describe
 
 
@@ -40,11 +39,9 @@ def run_fit(
     paths: list[str],
     target: Sequence[str] = (),
     validation: str | None = None,
-    budget: Budget | None = None,
+    privacy: tuple[float | None, float | None] | None = None,
     patterns: str | None = None,
 ) -> None:
-    if budget is not None and options.dry_run:
-        raise ValueError("A plan tells of the rows, with no noise. Leave out --epsilon to see it.")
     dims = listed(options.sample_dims)
     model.set_params(
         missing=options.missing or "impute", sample_dims=dims, random_state=options.seed
@@ -65,6 +62,11 @@ def run_fit(
                 dataclasses.replace(options, overwrite=True), options.checkpoint, inputs
             )
     like = options.like and load(options, options.like)
+    budget = None if privacy is None else budget_of(*privacy, like)
+    if budget is not None and options.dry_run:
+        raise ValueError(
+            "A plan tells of the rows, with no noise. To see it, leave out --like and --epsilon."
+        )
     X, y, weight = _inputs(options, model, paths, target, like)
     more = {}
     if validation is not None:

@@ -56,9 +56,10 @@ def sketch_design(
         "auto" mixes scales, from the width of the bounds down to that of a cluster.
     standardize : bool
         Measure each column by the width of its bounds, and not in its own units.
-    expected_rows, epsilon, delta : numbers or None
-        The rows at one site and its budget, which suit the automatic size to the noise.
-        They spend nothing, and bind no site.
+    expected_rows : int or None
+        At one site. With ``epsilon``, it suits the automatic size to the noise.
+    epsilon, delta : float or None
+        The budget of every sketch that is made ``like=`` this design, unless it gives its own.
     random_state : int
 
     Examples
@@ -79,15 +80,12 @@ def sketch_design(
     check_choice("standardize", standardize, (True, False))
     check_count("random_state", random_state, least=0)
     width = checked_bandwidth(bandwidth)
-    noise = None
-    if any(value is not None for value in (expected_rows, epsilon, delta)):
-        if expected_rows is None or epsilon is None:
-            raise ValueError(
-                "To suit a design to the noise, give both expected_rows= and epsilon=. The noise "
-                "itself is added by streamrff.sketch(X, like=design, epsilon=...)."
-            )
+    budget, noise = Budget.given(epsilon, delta), None
+    if expected_rows is not None:
+        if budget is None:
+            raise ValueError("expected_rows= suits a design to the noise, so give epsilon= too.")
         check_count("expected_rows", expected_rows)
-        noise = Budget.of(epsilon, delta).multiplier / int(expected_rows)
+        noise = budget.multiplier / int(expected_rows)
     encoding, box = _described(columns)
     settings = PublicSettings(
         int(max_clusters),
@@ -97,7 +95,9 @@ def sketch_design(
         int(random_state),
     )
     sketch_map = public_map(box, settings, noise)
-    setup = Setup.of(encoding, None, SketchDesign(sketch_map), int(random_state), None)
+    setup = Setup.of(
+        encoding, None, SketchDesign(sketch_map, budget=budget), int(random_state), None
+    )
     nothing = PhasorSums(sketch_map).zero(), ColumnMoments(encoding.n_columns).zero()
     return Sketch(setup, RowSketch.of(sketch_map, *nothing))
 

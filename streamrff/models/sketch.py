@@ -10,6 +10,7 @@ import numpy as np
 from streamrff.core.notices import warn
 from streamrff.core.saved import fingerprint
 from streamrff.methods.cluster.private.allowances import without_added_noise
+from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.private.noised import NoisedSums
 from streamrff.methods.cluster.sketch_map import RowSketch
 from streamrff.models.saving.files import SavedSketch
@@ -85,11 +86,11 @@ class Sketch:
     @property
     def epsilon(self) -> float | None:
         """The privacy budget, or None. That of a sum is the largest, which needs disjoint rows."""
-        return self._rows.noised.epsilon if self._rows.noised else None
+        return self._budget.epsilon if self._budget else None
 
     @property
     def delta(self) -> float | None:
-        return self._rows.noised.delta if self._rows.noised else None
+        return self._budget.delta if self._budget else None
 
     @property
     def noise_scale(self) -> float:
@@ -185,6 +186,13 @@ class Sketch:
 
     def _repr_html_(self) -> str:
         return sketch_html(self)
+
+    @property
+    def _budget(self) -> Budget | None:
+        """That of the noise; or in a design, that which its sketches are to have."""
+        if (noised := self._rows.noised) is not None:
+            return Budget(noised.epsilon, noised.delta)
+        return None if self.n_samples else self._setup.design.budget
 
     def _filled(self) -> RowSketch:
         if not self.n_samples:

@@ -13,7 +13,7 @@ from streamrff.core.withheld import Remains
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.design import SketchDesign, blind_plan
 from streamrff.methods.cluster.kmeans import recovered
-from streamrff.methods.cluster.method import Sketching, coreset_of, noised_in, row_sketch
+from streamrff.methods.cluster.method import Sketching, bare, coreset_of, noised_in, row_sketch
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, Phasors
 from streamrff.methods.cluster.withholding import clusters_without_rows
@@ -59,6 +59,7 @@ def sketch(
     epsilon, delta : float or None
         Make the sketch differentially private, for adding or removing one row. ``delta`` is 1e-6
         unless given. ``like`` must come from ``sketch_design``, to whose bounds rows are clipped.
+        If it has a budget, that applies where these are left out.
         No value raises an error: a row with a gap is left out, unless ``missing="impute"``. The
         noise is new each time, whatever ``random_state`` is. A checkpoint is not private.
 
@@ -89,22 +90,23 @@ def sketch(
     )
     if isinstance(X, Sketch):
         raise TypeError("X is a Sketch already. Give rows, or combine sketches with +.")
-    if (budget := budget_of(epsilon, delta)) is None:
+    if (budget := budget_of(epsilon, delta, like)) is None:
         sketcher.fit(X, sample_weight=sample_weight, like=like, checkpoint=checkpoint)
         return sketcher.sketch_
     return sketcher.privately(X, sample_weight, like, budget, checkpoint)
 
 
-def budget_of(epsilon: Any, delta: Any) -> Budget | None:
-    if epsilon is None and delta is not None:
-        raise ValueError("delta= alone adds no noise. For a private sketch, give epsilon= too.")
-    return None if epsilon is None else Budget.of(epsilon, delta)
+def budget_of(epsilon: Any, delta: Any, like: Any) -> Budget | None:
+    """What is not given is that of ``like``: of a private sketch, or else of its design."""
+    if isinstance(like, SketchModel) and getattr(like._setup.design, "map", None):
+        like = like.sketch_
+    return Budget.given(epsilon, delta, like._budget if isinstance(like, Sketch) else None)
 
 
 def sketch_of(state: State) -> Sketch:
     if state.design.map is None:
         raise AttributeError("This model has no sketch. Fit it with keep_sketch=True.")
-    setup = state.setup.with_design(SketchDesign(state.design.map))
+    setup = state.setup.with_design(bare(state.design))
     return Sketch(setup, row_sketch(state.design, state.summary))
 
 
@@ -175,7 +177,14 @@ class SketchModel(Model):
 
     def _borrowed(self, other: Any, settings: Settings) -> Setup:
         setup = _setup_of(other).lent_to(settings)
-        if not isinstance(other, Sketch) or isinstance(self, Sketcher):
+        if isinstance(self, Sketcher):
+            return setup
+        if budget := getattr(setup.design, "budget", None):
+            raise ValueError(
+                f"That design asks for epsilon={budget.epsilon:g}, and a fit to rows has no noise. "
+                "Make a sketch like= the design, and fit that."
+            )
+        if not isinstance(other, Sketch):
             return setup
         return setup.with_design(SketchDesign(other._rows.map, blind_plan(other._rows, setup.seed)))
 

@@ -45,6 +45,17 @@ def test_three_sites_share_sketches(run):
     assert not Path("x.zarr").exists()
 
 
+def test_a_site_that_gives_no_epsilon_gets_the_designs(run):
+    Path("bounds.json").write_text(BOUNDS)
+    assert run("design bounds.json -k 2 --epsilon 3 -o design.zarr --json").facts["epsilon"] == 3
+    pd.DataFrame({"age": np.arange(900) % 90, "ward": "a"}).to_parquet("site.parquet")
+    run("sketch site.parquet --like design.zarr -o site.zarr")
+    sketch = sr.load("site.zarr")
+    assert (sketch.epsilon, sketch.noise_scale > 0) == (3, True)
+    assert "asks for" in run("cluster site.parquet --like design.zarr -o m.zarr", fails=True).err
+    assert "no noise" in run("sketch site.parquet --like design.zarr --dry-run", fails=True).err
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [("age: 0-100", "not JSON"), ('{"a": [0, 1], "a": [0, 2]}', "2 times"), ("3", "must map")],

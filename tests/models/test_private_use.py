@@ -1,5 +1,6 @@
 """Designs, and what is done with private sketches."""
 
+import pickle
 import subprocess
 import sys
 
@@ -80,6 +81,28 @@ def test_a_design_serves_plain_sketches_and_starts_a_sum():
     np.testing.assert_allclose(total.values, waves, atol=2e-5)
     model = sr.CompressiveKMeans(10, random_state=0).fit(X[:3000], like=DESIGN)
     assert error(X[:3000], model.cluster_centers_) < error(X[:3000], CENTERS)
+
+
+def test_a_designs_budget_applies_by_every_route(tmp_path):
+    sr.sketch_design([(-15, 15)] * 8, max_clusters=2, epsilon=2, delta=1e-8).save(tmp_path / "d")
+    design, rows = sr.load(tmp_path / "d"), X[:20_000]
+    first = sr.sketch(rows, like=design)
+    model = sr.CompressiveKMeans(1, random_state=0).fit(first)
+    exact = np.exp(1j * rows @ design.frequencies.T).mean(axis=0)
+    for sketch in (
+        first,
+        sr.sketch(iter(np.split(rows, 2)), like=pickle.loads(pickle.dumps(design))),
+        sr.sketch(rows, like=first),
+        sr.sketch(rows, like=model),
+    ):
+        assert (sketch.epsilon, sketch.delta) == (design.epsilon, design.delta) == (2, 1e-8)
+        assert np.std((sketch.values - exact).imag) == pytest.approx(sketch.noise_scale, rel=0.15)
+    own = sr.sketch(rows, like=design, epsilon=0.5)
+    assert (own.epsilon, own.delta) == (0.5, 1e-8)
+    for fit_rows in (sr.CompressiveKMeans(2).fit, sr.CompressiveGaussianMixture(2).partial_fit):
+        for like in (design, first, model):
+            with pytest.raises(ValueError, match="asks for epsilon=2"):
+                fit_rows(rows, like=like)
 
 
 def test_a_designs_bandwidth_is_that_of_a_gaussian_kernel():
@@ -260,7 +283,8 @@ def test_models_of_private_sketches_keep_the_noise_and_the_budget(tmp_path):
         (lambda: sr.sketch_design({"a": (0, None)}), "has a gap"),
         (lambda: sr.sketch_design({"a": (0, 1), "A": (0, 1)}), "case"),
         (lambda: sr.sketch_design([["x", "y"]]), "mapping"),
-        (lambda: sr.sketch_design([(0, 1)], epsilon=1), "expected_rows"),
+        (lambda: sr.sketch_design([(0, 1)], expected_rows=9), "give epsilon"),
+        (lambda: sr.sketch_design([(0, 1)], delta=1e-9), "give epsilon"),
         (lambda: sr.sketch_design([(0, 1)], random_state=None), "random_state"),
         (lambda: sr.sketch_design([(0, 1)], bandwidth=[1, 2]), "2 values"),
         (lambda: sr.sketch_design([(0, 1)], n_frequencies=10**10), "too many"),

@@ -19,6 +19,7 @@ from streamrff.methods.cluster.decoder.fit import top_frequency
 from streamrff.methods.cluster.decoder.recovery import MOST_FULL_COLUMNS
 from streamrff.methods.cluster.lloyd import Clustering, Points, centroids, lloyd
 from streamrff.methods.cluster.mixture import Shape
+from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import Geometry, RowSketch, SketchMap, unit_rows
 from streamrff.methods.cluster.swaps import seed_centers, ward_path
 
@@ -68,6 +69,7 @@ class _Band(NamedTuple):
 class SketchDesign:
     map: SketchMap
     coreset: CoresetPlan | None = None  # never in a sketch: an anchor may be a row
+    budget: Budget | None = None  # for whoever sketches with a public design and gives none
 
     @property
     def identity(self) -> Any:

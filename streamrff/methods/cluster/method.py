@@ -122,7 +122,7 @@ class Sketching(SketchMethod):
                 raise ValueError(
                     f"{name}={mine!r} contradicts like=, which has {theirs!r}. Leave {name} out."
                 )
-        return SketchDesign(own)
+        return bare(design)
 
 
 @dataclass(frozen=True)
@@ -295,6 +295,11 @@ def map_of(design: Any) -> SketchMap:
     if design.map is None:
         raise ValueError("That model has no sketch. Fit it with keep_sketch=True.")
     return design.map
+
+
+def bare(design: Any) -> SketchDesign:
+    """The part of a design that a sketch keeps."""
+    return SketchDesign(map_of(design), budget=getattr(design, "budget", None))
 
 
 def row_sketch(design: Any, summary: Summary) -> RowSketch:

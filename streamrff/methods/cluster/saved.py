@@ -16,6 +16,7 @@ from streamrff.methods.cluster.kmeans_choice import ClusterChoice
 from streamrff.methods.cluster.mixture_density import Density
 from streamrff.methods.cluster.mixture_estimate import MixtureSolution
 from streamrff.methods.cluster.private.box import Box
+from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.private.noised import NoisedSums
 
 add("geometry", sketch_map.Geometry, "scaling cosine")
@@ -28,7 +29,8 @@ add(
 )
 add("centers", centers.Centers, "metric points")
 add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed", limits=None)
-add("sketch-design", design.SketchDesign, "map coreset")
+add("sketch-design", design.SketchDesign, "map coreset", budget=None)
+add("budget", Budget, "epsilon delta")
 add("expected-cells", cells.Expected, "shares cost n_rows complete")
 add("kmeans-design", cells.KMeansDesign, "map coreset standardize expected")
 

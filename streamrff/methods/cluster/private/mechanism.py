@@ -28,7 +28,7 @@ class Budget:
         if not (_is_number(epsilon) and _EPSILONS[0] <= epsilon <= _EPSILONS[1]):
             raise ValueError(
                 f"epsilon must be a number from {_EPSILONS[0]:g} to {_EPSILONS[1]:g}, such as 1; "
-                f"got {epsilon!r}. For a sketch with no noise, leave it out."
+                f"got {epsilon!r}. For a sketch with no noise, leave it out, also of the design."
             )
         if not (_is_number(delta) and _LEAST_DELTA <= delta < 1):
             raise ValueError(
@@ -36,6 +36,16 @@ class Budget:
                 f"got {delta!r}. Choose one well below 1 / rows."
             )
         return cls(float(epsilon), float(delta))
+
+    @classmethod
+    def given(cls, epsilon: Any, delta: Any, default: "Budget | None" = None) -> "Budget | None":
+        """From arguments that may be left out. ``default`` may come from a stranger's file."""
+        if default is not None:
+            epsilon = default.epsilon if epsilon is None else epsilon
+            delta = default.delta if delta is None else delta
+        if epsilon is None and delta is not None:
+            raise ValueError("delta= alone adds no noise. For a private sketch, give epsilon= too.")
+        return None if epsilon is None else cls.of(epsilon, delta)
 
     @property
     def multiplier(self) -> float:
