@@ -11,7 +11,7 @@ _GROUPS = {
     "distance coords subtract decay patterns epsilon rows folder no_rows json plot overwrite help",
     _OTHER: "",
     "Reading the input": "columns exclude variable sample_dims weights missing na_values text "
-    "header delimiter decimal date_format storage_option",
+    "header delimiter encoding decimal date_format storage_option",
     "Running": "scheduler workers memory_limit checkpoint dry_run seed",
 }
 

@@ -49,6 +49,9 @@ class Shared:
         bool | None, option("Whether a CSV file has a line of names.", "--header/--no-header")
     ] = None
     delimiter: Annotated[str | None, option("What divides its fields, like ';' or tab.")] = None
+    encoding: Annotated[
+        str | None, option("Its encoding, like cp1251, if not UTF-8, UTF-16 or Windows-1252.")
+    ] = None
     na_values: Annotated[Names, option("What marks a gap in a table, like Unknown,-999.")] = None
     storage_option: Annotated[Names, option("KEY=VALUE for fsspec, like anon=true.")] = None
     seed: Annotated[int, option("Seed of every random choice.", min=0)] = 0
@@ -67,6 +70,7 @@ class Shared:
             "delimiter": {"tab": "\t", "\\t": "\t", "space": " "}.get(
                 self.delimiter or "", self.delimiter
             ),
+            "encoding": self.encoding,
             "na_values": listed(self.na_values),
         }
 
