@@ -28,7 +28,7 @@ from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import UnknownRecordError, Upgrade
 from streamrff.drafts import TOKEN, Lease, for_each, is_live, make_parent, names_in, remove
 
-FORMAT = 2
+FORMAT = 3
 Path = str | os.PathLike[str]
 
 _ROOT = "zarr.json"
@@ -143,7 +143,8 @@ class Store:
             pairs = zip([f"{root}/{place}" for place in places], header["arrays"], strict=True)
             arrays = for_each(fs, lambda pair: _read_array(fs, *pair), pairs)
             self._remember(header)
-            upgrade = self.upgrades[header["format"]]() if header["format"] < FORMAT else None
+            reader = self.upgrades.get(header["format"])
+            upgrade = reader() if reader else None
             return header["kind"], SCHEMAS.rebuild(header["content"], arrays, upgrade)
         except UnknownRecordError as error:
             raise StoreError(f"{self.path} holds an {error}. Upgrade streamrff.") from None

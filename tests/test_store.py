@@ -44,7 +44,7 @@ def test_zarr_opens_the_group(tmp_path):
     Store(tmp_path / "s").write("thing", NEW)
     group = zarr.open_group(tmp_path / "s", mode="r")
     header = group.attrs["streamrff"]
-    assert header["format"] == 2
+    assert header["format"] == 3
     np.testing.assert_array_equal(group[header["group"]]["1"][:], np.eye(3))
 
 
@@ -100,8 +100,8 @@ def test_a_file_can_name_only_registered_records(tmp_path):
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     Store(tmp_path).write("thing", NEW)
-    rewrite(tmp_path, format=3)
-    with pytest.raises(StoreError, match="format 3.*Upgrade"):
+    rewrite(tmp_path, format=4)
+    with pytest.raises(StoreError, match="format 4.*Upgrade"):
         Store(tmp_path).read()
 
 
