@@ -22,7 +22,7 @@ from streamrff.core.outages import patient
 from streamrff.engine import stored
 from streamrff.engine.backends import active_client
 from streamrff.inputs.memory import as_data, is_instance
-from streamrff.inputs.source import Computed, Layout, Piece, Source
+from streamrff.inputs.source import ChangedError, Computed, Layout, Piece, Source
 from streamrff.inputs.sparse import is_sparse
 
 # Where a block's size is unknown until it is computed, the plan assumes this much.
@@ -45,6 +45,12 @@ class GraphSource(Source):
     labels: Any = None  # an IndexLog that passes fill in
     scratch: Any = None  # keeps the files that the graph reads
     widths: dict[str, int] = field(default_factory=dict)  # of a frame's list columns
+    stamps: dict[str, Any] = field(default_factory=dict)  # of the Zarr arrays that it reads
+
+    def check_unchanged(self) -> None:
+        for name, stamp in stored.zarr_stamps(self.collection).items():
+            if stamp != self.stamps.get(name, stamp):
+                raise ChangedError.of(name)
 
     @property
     def list_columns(self) -> tuple[str, ...]:
@@ -246,6 +252,7 @@ def _array_source(array: Any) -> GraphSource:
         graph=array.dask,
         name=array.name,
         column_blocks=rest,
+        stamps=stored.zarr_stamps(array),
         layout=layout,
         row_shape=array.shape[1:],
         row_bytes=row_bytes,

@@ -1,18 +1,25 @@
 """Paths as lazy collections."""
 
+import weakref
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from streamrff.core.columns import match_name
+from streamrff.core.nesting import parsing
 from streamrff.engine.graphs import PartitionReader, opened_table
-from streamrff.engine.stored import FEW_CHUNKS, in_one_layer, lazy_array, report_absent_chunks
+from streamrff.engine.stored import in_one_layer, lazy_array, report_absent_chunks
 from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
-from streamrff.inputs.files import is_path
+from streamrff.inputs.files import File, is_path
 from streamrff.inputs.finding import find_files
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.source import Source
 from streamrff.store import Path
+
+# The files behind each Dask or xarray object that ``open_source`` made, by its id while it lives.
+# What is sliced or computed from it is another object, and no longer those files as a whole.
+_ORIGINS: dict[int, tuple[File, ...]] = {}
 
 
 def open(
@@ -27,6 +34,7 @@ def open(
     text: Sequence[str] = (),
     header: bool | None = None,
     delimiter: str | None = None,
+    encoding: str | None = None,
     na_values: Sequence[str | float] | Mapping[str, Sequence[str | float]] | None = None,
 ) -> Any:
     """Open a file, a directory, a glob or a URL lazily.
@@ -50,6 +58,8 @@ def open(
     header : bool or None
     delimiter : str or None
         These overrule what is detected in a CSV file.
+    encoding : str or None
+        Of a CSV file that is not in UTF-8, UTF-16 or Windows-1252.
     na_values : list, mapping by column name, or None
         What marks a gap in a table, such as "Unknown" or -999.
 
@@ -62,12 +72,10 @@ def open(
     """
     names = (text,) if isinstance(text, str) else tuple(text)
     csv: dict[str, Any] = {"decimal": decimal, "date_format": date_format, "text": names}
-    csv |= {"header": header, "delimiter": delimiter, "na_values": na_values}
+    csv |= {"header": header, "delimiter": delimiter, "encoding": encoding, "na_values": na_values}
     opened = _collection(open_source(path, columns, variable, storage_options, csv, exclude))
     for part in opened.data_vars.values() if is_instance(opened, "xarray", "Dataset") else [opened]:
-        report_absent_chunks(
-            part.data if is_instance(part, "xarray", "DataArray") else part, FEW_CHUNKS
-        )
+        report_absent_chunks(part.data if is_instance(part, "xarray", "DataArray") else part)
     return opened
 
 
@@ -81,6 +89,9 @@ def open_source(
 ) -> Any:
     """A stored array or table with no graph built for it, or else a Dask or xarray object."""
     kind, files = find_files(path, storage_options)
+    if kind != "zarr":
+        with ThreadPoolExecutor(min(8, len(files))) as pool:
+            files = list(pool.map(lambda file: file.pinned(), files))
     columns = [columns] if isinstance(columns, str) else columns
     exclude = [exclude] if isinstance(exclude, str) else list(() if exclude is None else exclude)
     if kind in ("parquet", "csv"):
@@ -89,9 +100,24 @@ def open_source(
         if variable is not None:
             raise ValueError(f"{path} is a table, which has no variables. Use columns=.")
         return table_source(kind, files, csv or {}, columns, exclude)
-    for option in ("header", "delimiter", "na_values"):
+    for option in ("header", "delimiter", "encoding", "na_values"):
         if (csv or {}).get(option) is not None:
             raise ValueError(f"{option}= is for tables, and {path} is not one. Leave it out.")
+    with parsing(f"The metadata of {path}"):
+        opened = _open_arrays(path, kind, files, columns, variable, exclude)
+    if not isinstance(opened, NpyArray | ZarrArray):
+        _ORIGINS[id(opened)] = tuple(files)
+        weakref.finalize(opened, _ORIGINS.pop, id(opened))
+    return opened
+
+
+def origins_of(opened: Any) -> tuple[File, ...]:
+    return _ORIGINS.get(id(opened), ())
+
+
+def _open_arrays(
+    path: Any, kind: str, files: list[File], columns: Any, variable: Any, exclude: list[Any]
+) -> Any:
     if kind == "netcdf":
         dataset = in_one_layer(open_netcdf(files, lazy_array))
         return select_variables(dataset, variable or columns, exclude)
@@ -124,7 +150,7 @@ def open_stored(X: Any, reading: dict[str, Any] | None = None) -> Any:
     if is_instance(X, "zarr", "Group"):
         return zarr_dataset([X], lazy_array)
     if is_instance(X, "zarr", "Array"):
-        return ZarrArray(X)
+        return ZarrArray.reopen(X)
     return open_source(X, csv={"fitted": reading})
 
 

@@ -45,6 +45,9 @@ def reduce_rows(
                 if on_wave is not None:
                     on_wave(done, total)
                 advance(done)
+        if start is not None or len(blocks) == rows.layout.n_blocks:
+            for source in rows.sources:
+                source.check_unchanged()
     return statistic.zero() if total is None else total
 
 

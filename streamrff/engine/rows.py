@@ -16,12 +16,13 @@ from streamrff.core.saved import fingerprint
 from streamrff.engine import stored
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
 from streamrff.engine.indexes import watch_indexes
-from streamrff.engine.opening import is_stored, open_source, open_stored
+from streamrff.engine.opening import is_stored, open_source, open_stored, origins_of
 from streamrff.engine.pairing import compute_together
 from streamrff.engine.sharing import share_expressions
 from streamrff.engine.tasks import Leaf, Run
 from streamrff.inputs.arrays import NpyArray, ZarrArray
-from streamrff.inputs.files import is_path
+from streamrff.inputs.files import File, is_path
+from streamrff.inputs.fingerprints import Fingerprint, fingerprint_of
 from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
 from streamrff.inputs.queries import QuerySource, is_query, query_source
@@ -38,6 +39,7 @@ class Rows:
     flat_target: bool = True
     grid: Grid | None = None  # the way back to the caller's labels
     offset: int = 0  # added to positions, so that the batches of a stream differ
+    origins: tuple[File, ...] = ()  # the files or Zarr stores, if X is all of them
 
     def __post_init__(self) -> None:
         n_rows = self.layout.n_rows
@@ -104,6 +106,10 @@ class Rows:
         marks = [source.identity() for source in self.sources]
         return None if any(mark is None for mark in marks) else fingerprint(marks)
 
+    def fingerprints(self) -> tuple[Fingerprint, ...]:
+        """One for each file behind X. There are none for rows in memory, or that Dask computes."""
+        return tuple(map(fingerprint_of, self.origins))
+
     def leaf(self, runs: Iterable[range], batch_rows: int) -> tuple[Leaf, dict[int, list[Any]]]:
         """A task's rows, and the keys that it needs from each source's graph."""
         counted = self.layout.n_rows is not None
@@ -167,6 +173,7 @@ def as_rows(
     elif sample_dims is not None and grid is None:
         raise ValueError(f"sample_dims={sample_dims!r} needs xarray data. Leave it out for arrays.")
     source = as_source(X)
+    origins = source.origins or origins_of(given["X"])
     check_matrix((source.layout.n_rows, *source.row_shape))
 
     target: tuple[str, ...] = ()
@@ -185,7 +192,7 @@ def as_rows(
     targets, weights = _follower(y, "y", 2), _follower(sample_weight, "sample_weight", 1)
     if targets is not None:
         flat = not targets.row_shape or (getattr(y, "ndim", 0), targets.row_shape) == (1, (1,))
-    rows = Rows(source, targets, weights, target, weight_column, flat, grid)
+    rows = Rows(source, targets, weights, target, weight_column, flat, grid, origins=origins)
     found = zip(given, (source, targets, weights), strict=True)
     sources = compute_together({role: one for role, one in found if one is not None})
     if len(sources) > 1 and any(isinstance(s, QuerySource) and s.may_reorder for s in rows.sources):

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +10,14 @@ import numpy as np
 from streamrff.core.saved import fingerprint
 from streamrff.engine.backends import active_client
 from streamrff.engine.tasks import SHARE_PATHS, ReadError
-from streamrff.inputs.arrays import BLOCK_BYTES, NpyArray, ZarrArray, row_bytes_of, stored_source
+from streamrff.inputs.arrays import (
+    BLOCK_BYTES,
+    NpyArray,
+    ZarrArray,
+    layout_of,
+    row_bytes_of,
+    stored_source,
+)
 from streamrff.inputs.datasets import NetcdfArray, reopened
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.packing import LOOK_BYTES
@@ -32,7 +38,7 @@ def lazy_array(array: Any, chunks: Any = None) -> Any:
 
     if not array.shape:
         return np.asarray(array[()]) if chunks is not None else da.from_array(array[()])
-    chunks = chunks or (stored_source(array).layout.step, *(-1 for _ in array.shape[1:]))
+    chunks = chunks or (layout_of(array).step, *(-1 for _ in array.shape[1:]))
     # A cluster keeps results by name, so other contents need another name.
     stamp = None if isinstance(array, ZarrArray) and array.n_chunks > FEW_CHUNKS else array.stamp()
     return da.from_array(
@@ -61,19 +67,19 @@ def whole_store(array: Any) -> ZarrArray | NpyArray | None:
     layer = array.dask.layers.get(f"original-{array.name}")
     original = None if layer is None else next(iter(layer.values()))
     if is_instance(original, "zarr", "Array"):
-        return ZarrArray(original)
+        return ZarrArray.reopen(original)
     return original if isinstance(original, ZarrArray | NpyArray) else None
 
 
 def source(store: ZarrArray | NpyArray) -> Source:
     if isinstance(store, ZarrArray):
-        store.report_absent_chunks()
+        store.check_absent_chunks()
     return stored_source(store)
 
 
 def checked(array: Any) -> Any:
     """A Dask array as a model should see it."""
-    report_absent_chunks(array, max(FEW_CHUNKS, _LISTED_PER_BLOCK * math.prod(array.numblocks)))
+    check_absent_chunks(array, math.inf if math.isnan(n := (array.shape or [0])[0]) else n)
     _require_shared(array)
     return _decoded(array)
 
@@ -114,19 +120,19 @@ def _decoded(array: Any) -> Any:
     packing = packed[0].packing
     if steps <= _MOVES and all(store.packing == packing for store in raw.values()):
         return array.map_blocks(packing, meta=array._meta.astype(packing.dtype), token=_DECODE)
-    warnings.warn(
+    raise ValueError(
         f"{packed[0].name} declares a packing or gaps, but this Dask array computes on its stored "
-        "numbers, which are used as they come out. Open it with sr.open, which decodes it first.",
-        stacklevel=2,
+        "numbers, which may leave them packed. Open it with sr.open, which decodes it first."
     )
-    return array
 
 
-def report_absent_chunks(array: Any, most_chunks: int) -> None:
-    """For the Zarr arrays that a Dask array reads, unless it reads a tiny part of a huge one."""
-    for store in _zarr_arrays(array):
-        if store.n_chunks <= most_chunks:
-            store.report_absent_chunks()
+def check_absent_chunks(array: Any, n_rows: float) -> None:
+    for store in _listable(array):
+        store.check_absent_chunks(n_rows)
+
+
+def zarr_stamps(array: Any) -> dict[str, Any]:
+    return {store.name: store.stamp() for store in _listable(array)}
 
 
 def graph_identity(name: str, collection: Any) -> Any:
@@ -138,6 +144,20 @@ def graph_identity(name: str, collection: Any) -> Any:
     return [name, *sorted(stamps, key=repr)] if stamps else name
 
 
+def _listable(array: Any) -> Iterator[ZarrArray]:
+    """The Zarr arrays that a Dask array reads, unless it reads a tiny part of a huge one."""
+    for store in _zarr_arrays(array):
+        if store.n_chunks <= max(FEW_CHUNKS, _LISTED_PER_BLOCK * math.prod(array.numblocks)):
+            yield store
+
+
+def report_absent_chunks(array: Any) -> None:
+    """On opening, which refuses none: the caller may go on to leave those rows out."""
+    for store in _zarr_arrays(array):
+        if store.n_chunks <= FEW_CHUNKS:
+            store.check_absent_chunks(n_rows=0)
+
+
 def _zarr_arrays(array: Any) -> Iterator[ZarrArray]:
     for _, value in _sources(array):
         while type(value).__module__.startswith("xarray."):  # its lazy indexing and decoding
@@ -145,7 +165,7 @@ def _zarr_arrays(array: Any) -> Iterator[ZarrArray]:
         if isinstance(value, ZarrArray):
             yield value
         elif is_instance(value, "zarr", "Array"):
-            yield ZarrArray(value)
+            yield ZarrArray.reopen(value)
 
 
 def _sources(array: Any) -> Iterator[tuple[str, Any]]:

@@ -1,5 +1,6 @@
 """Zip and tar archives as folders, which any thread or worker can read for itself."""
 
+import dataclasses
 import functools
 import io
 import posixpath
@@ -9,21 +10,28 @@ import threading
 import zipfile
 import zlib
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from fsspec import AbstractFileSystem
 
-from streamrff.inputs.files import File
-from streamrff.inputs.formats import DAMAGE, ZIP_MAGIC
+from streamrff.core.nesting import MOST_LEVELS, too_deep
+from streamrff.inputs.files import File, Version
+from streamrff.inputs.formats import DAMAGE, ZIP_MAGIC, head_of
 
 # An archive can be made to hold itself.
 _MOST_DEPTH = 8
+# An archive, with those inside it, may unpack to this many times its size, or to this many bytes.
+# Tables pack by 3 to 30 times, and nothing but zeros by 1,000.
+_MOST_RATIO, _ALWAYS_ALLOWED = 500, 2**26
+# Listing takes time however small the members are, so a file and an archive count at least this.
+_FILE_BYTES, _ARCHIVE_BYTES = 2**12, 2**17
 
 
 def open_archive(file: File) -> "Member":
     """The archive's top folder. Its members' paths continue the archive's own."""
-    return Member(_file_system(file, tuple(file.stamp())), file.path)
+    return Member(_file_system(file.pinned()), file.path)
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,16 @@ class Member(File):
     def stamp(self) -> list[Any]:
         return [*self.fs.archive.stamp(), *([self.path] if len(self.fs.members) > 1 else [])]
 
+    def pinned(self) -> Self:
+        written, touched, _ = self.fs.archive.version
+        return dataclasses.replace(self, version=Version(written, touched, self.digest()))
+
+    def check(self) -> None:
+        self.fs.archive.check()
+
+    def local_copy(self, *arguments: Any, **options: Any) -> File:
+        return File.local_copy(self if self.version else self.pinned(), *arguments, **options)
+
     def compression(self) -> str | None:
         return super().compression() or ("zip" if self.fs.is_deflated(self.path) else None)
 
@@ -56,15 +74,22 @@ class ArchiveFileSystem(AbstractFileSystem):
     protocol = "archive"
     cachable = False
 
-    def __init__(self, archive: File, stamp: tuple[Any, ...]) -> None:
+    def __init__(self, archive: File) -> None:
         super().__init__()
-        self.archive, self._stamp, self._lock = archive, stamp, threading.Lock()
+        self.archive, self._lock = archive, threading.Lock()
         self.depth: int = 1 + (archive.fs.depth if isinstance(archive, Member) else 0)
         if self.depth > _MOST_DEPTH:
-            raise ValueError(f"{archive.path} is nested in too many archives. Unpack it.")
+            raise ValueError(
+                f"{archive.path} is nested in too many archives: the limit is {_MOST_DEPTH}. "
+                "Unpack it."
+            )
+        self.allowance: _Allowance = (
+            archive.fs.allowance if isinstance(archive, Member) else _Allowance(archive)
+        )
         try:
-            entries = self._index()
-        except (*DAMAGE, tarfile.TarError, zipfile.BadZipFile) as error:
+            with archive.unchanged():
+                entries = self._index()
+        except (*DAMAGE, tarfile.TarError, zipfile.BadZipFile, RecursionError) as error:
             raise ValueError(
                 f"The archive {archive.path} cannot be unpacked ({error}). If it is damaged, "
                 "restore it or leave it out."
@@ -72,14 +97,16 @@ class ArchiveFileSystem(AbstractFileSystem):
         self.members: dict[str, Any] = {}
         self._folders: dict[str, dict[str, None]] = {archive.path: {}}
         for name, entry in entries:
-            path = archive.path + posixpath.normpath("/" + name.replace("\\", "/").lstrip("/"))
-            self.members[path] = entry
+            inner = posixpath.normpath("/" + name.replace("\\", "/").lstrip("/"))
+            if inner.count("/") > MOST_LEVELS:
+                raise too_deep(f"A folder in {archive.path}")
+            self.members[path := archive.path + inner] = entry
             while path != archive.path:
                 self._folders.setdefault(folder := path.rpartition("/")[0], {})[path] = None
                 path = folder
 
     def __reduce__(self) -> Any:
-        return _file_system, (self.archive, self._stamp)
+        return _file_system, (self.archive,)
 
     @classmethod
     def _strip_protocol(cls, path: str) -> str:
@@ -93,8 +120,10 @@ class ArchiveFileSystem(AbstractFileSystem):
             return {"name": path, "type": "directory", "size": 0}
         if (entry := self.members.get(path)) is None:
             raise FileNotFoundError(path)
-        size = entry.size if self._zip is None else entry.file_size
-        return {"name": path, "type": "file", "size": size, "mtime": self._stamp}
+        info = {"name": path, "type": "file", "mtime": self.archive.version}
+        if self._zip is None:
+            return info | {"size": entry.size}
+        return info | {"size": entry.file_size, "etag": f"{entry.file_size} {entry.CRC}"}
 
     def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
         names = self._folders.get(path.rstrip("/"), [path])
@@ -117,11 +146,13 @@ class ArchiveFileSystem(AbstractFileSystem):
         """Regular files only: what a link points to is a member itself."""
         compression = self.archive.compression()
         self._plain, self._zip = self.archive, None
-        if compression:
-            self._plain = self.archive.local_copy(None if compression == "zip" else compression)
+        if compression == "zip":
+            self._plain = self.archive.local_copy()
+        elif compression:
+            self._plain = self.archive.local_copy(compression, self._decompress)
         if self._plain.read(0, 4) not in ZIP_MAGIC:
             with tarfile.open(fileobj=_seekable(self._plain), mode="r:") as tar:
-                entries = [(entry.name, entry) for entry in tar if entry.isfile()]
+                entries = self._tar_members(tar)
                 # tarfile takes a cut inside a header for the end.
                 if self._plain.read(tar.offset, tar.offset + 512) != bytes(512):
                     raise EOFError("it is cut short")
@@ -132,6 +163,7 @@ class ArchiveFileSystem(AbstractFileSystem):
             for entry in self._zip.infolist()
             if not (entry.is_dir() or stat.S_ISLNK(entry.external_attr >> 16))
         ]
+        self._count(sum(max(_FILE_BYTES, entry.file_size) for _, entry in members))
         for name, count in Counter(name for name, _ in members).items():
             if count > 1:
                 raise ValueError(
@@ -140,10 +172,63 @@ class ArchiveFileSystem(AbstractFileSystem):
                 )
         return members
 
+    def _tar_members(self, tar: tarfile.TarFile) -> list[tuple[str, Any]]:
+        """Each header gives a size, which is counted before what follows it is unpacked."""
+        members, total = [], 0
+        for entry in tar:
+            self._count(total := total + max(_FILE_BYTES, entry.size))
+            members += [(entry.name, entry)] * entry.isfile()
+        return members
+
+    def _decompress(self, source: Any, target: Any) -> None:
+        stream: Any = _Copying(source, target, self._count)
+        if not head_of(self.archive, 4).startswith(ZIP_MAGIC):
+            with tarfile.open(fileobj=stream, mode="r|", bufsize=2**16) as tar:
+                self._tar_members(tar)
+        while stream.read(2**22):
+            pass
+
+    def _count(self, size: int) -> None:
+        self.allowance.count(self.archive.path, max(_ARCHIVE_BYTES, size))
+
+
+class _Allowance:
+    """What an archive, and all the archives in it, may unpack to."""
+
+    def __init__(self, outermost: File) -> None:
+        self._name, self._most = outermost.path, _MOST_RATIO * (outermost.size() or 0)
+        self._sizes, self._total = Counter[str](), 0
+
+    def count(self, archive: str, size: int) -> None:
+        """That archive unpacks to at least this size."""
+        self._total += (more := max(0, size - self._sizes[archive]))
+        self._sizes[archive] += more
+        if self._total > max(self._most, _ALWAYS_ALLOWED):
+            raise ValueError(
+                f"The archive {self._name} unpacks to over {_ALWAYS_ALLOWED >> 20} MiB and over "
+                f"{_MOST_RATIO} times its size, which is the limit. If you trust it, unpack it "
+                "yourself, and give that path."
+            )
+
+
+@dataclass
+class _Copying:
+    """A stream that writes what is read from it, and says how much that has been."""
+
+    source: Any
+    target: Any
+    count: Callable[[int], None]
+
+    def read(self, size: int) -> bytes:
+        data = self.source.read(size)
+        self.count(self.target.tell() + len(data))
+        self.target.write(data)
+        return data
+
 
 @functools.lru_cache(maxsize=32)
-def _file_system(archive: File, stamp: tuple[Any, ...]) -> ArchiveFileSystem:
-    return ArchiveFileSystem(archive, stamp)
+def _file_system(archive: File) -> ArchiveFileSystem:
+    return ArchiveFileSystem(archive)
 
 
 class _Ranges(io.RawIOBase):

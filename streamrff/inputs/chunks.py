@@ -4,20 +4,29 @@ import hashlib
 import math
 import os
 import re
-import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from streamrff.core.notices import warn
 from streamrff.core.outages import patient
+from streamrff.inputs.archives import ArchiveFileSystem, Member
 from streamrff.inputs.files import File, natural_order, stamp_of
+from streamrff.inputs.source import ContentError
 
 _KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 _METADATA = ("zarr.json", ".zarray")
 # A stamp lists up to this many chunks one by one, which keeps older checkpoints comparable.
 _MOST_LISTED = 256
+# What absent chunks may have held is judged by this many stored ones, up to this many values of
+# each, and in as many columns of chunks.
+_LOOKED_CHUNKS, _LOOKED_VALUES = 8, 2**18
+# Labels and flags, which have fewer distinct values, come in runs. Their range says nothing.
+_LEAST_DISTINCT = 16
+# A fill value is out of place this far beyond the values, as a share of their range.
+_MARGIN = 0.1
 
 
 class _NoListingError(Exception):
@@ -36,7 +45,14 @@ def folder_of(array: Any) -> File | None:
         fs = fs.sync_fs
     elif fs.asynchronous:
         fs = type(fs)(*fs.storage_args, **fs.storage_options | {"asynchronous": False})
-    return File(fs, f"{store.path}/{array.path}".rstrip("/"))
+    kind = Member if isinstance(fs, ArchiveFileSystem) else File
+    return kind(fs, f"{store.path}/{array.path}".rstrip("/"))
+
+
+def metadata_of(array: Any) -> File | None:
+    """The file that is written again whenever the array is replaced or resized."""
+    folder = folder_of(array)
+    return folder and folder.child(".zarray" if array.metadata.zarr_format == 2 else "zarr.json")
 
 
 def chunk_grid(array: Any) -> tuple[int, ...]:
@@ -65,34 +81,75 @@ def stamp_chunks(array: Any) -> Any:
     return [folder.path, repr(array.metadata), *(stamps if count <= _MOST_LISTED else [hex(total)])]
 
 
-def report_absent_chunks(array: Any, name: str, decode: Callable[[Any], Any]) -> None:
-    """Warn of chunks that are not stored, and so read as the fill value."""
+def check_absent_chunks(
+    array: Any, name: str, decode: Callable[[Any], Any], n_rows: float = math.inf
+) -> None:
+    """Chunks that are not stored read as the fill value. They were lost, or held only that.
+
+    They are refused where the stored values rule out the second. But a caller that uses only
+    ``n_rows`` rows may be leaving out an end that was never written.
+    """
     grid = chunk_grid(array)
     if not grid or not (total := math.prod(grid)):
         return
-    rows, columns = Counter[int](), Counter[tuple[int, ...]]()
+    stored: dict[tuple[int, ...], list[int]] = defaultdict(list)  # the rows of each column
     try:
         for _, index, _ in _stored(array, dated=False):
-            rows[index[0]] += 1
-            columns[index[1:]] += 1
+            stored[index[1:]].append(index[0])
     except _NoListingError:
         return
-    if not (absent := total - rows.total()):
+    if not (absent := total - sum(map(len, stored.values()))):
         return
+    partial = {column: sorted(rows) for column, rows in stored.items() if len(rows) < grid[0]}
     fill = decode(np.full(1, 0 if array.fill_value is None else array.fill_value, array.dtype))[0]
     # Gaps in the same cells of every sample are land in a sea, and are left out in the open.
-    if fill != fill and set(columns.values()) == {grid[0]}:
+    if fill != fill and stored and not partial:
         return
-    first = next(row for row in range(grid[0]) if rows[row] * grid[0] < total)
+    first = min(map(_first_absent, partial.values()), default=0)
     step = (array.shards or array.chunks)[0]
-    warnings.warn(
+    problem = (
         f"{absent:,} of the {total:,} {'shards of chunks' if array.shards else 'chunks'} of {name} "
         f"are absent, and read as {fill}; the first is in rows {first * step}:"
-        f"{min((first + 1) * step, array.shape[0])}. If they were lost or never written, restore "
-        "them. Zarr also omits chunks that hold only the fill value, unless it is told to "
-        "write_empty_chunks.",
-        stacklevel=2,
+        f"{min((first + 1) * step, array.shape[0])}."
     )
+    judged = sorted(partial)[:: -(-len(partial) // _LOOKED_CHUNKS) or 1]
+    for column in judged if n_rows > first * step and array.dtype.kind in "fiu" else ():
+        if ends := _range_apart(fill, decode(_some_values(array, column, partial[column]))):
+            raise ContentError(
+                f"{problem} The stored values there lie from {ends[0]:.6g} to {ends[1]:.6g}, so "
+                "those chunks were lost or never written. Restore them. If they do hold "
+                f"{fill}, write them with config={{'write_empty_chunks': True}}."
+            )
+    warn(
+        f"{problem} If they were lost or never written, restore them. Zarr also omits chunks that "
+        "hold only the fill value, unless it is told to write_empty_chunks."
+    )
+
+
+def _first_absent(rows: list[int]) -> int:
+    return next((place for place, row in enumerate(rows) if place != row), len(rows))
+
+
+def _some_values(array: Any, column: tuple[int, ...], rows: list[int]) -> np.ndarray:
+    """From stored chunks all along one column of the grid."""
+    step, *widths = array.shards or array.chunks
+    if len(rows) > 1 and rows[-1] + 1 < chunk_grid(array)[0]:
+        rows = rows[:-1]  # where the writing stopped, the rest of a chunk is filled too
+    cells = [slice(i * width, (i + 1) * width) for i, width in zip(column, widths, strict=True)]
+    length = min(step, max(1, _LOOKED_VALUES // math.prod(widths)))
+    starts = {step * rows[i] for i in np.linspace(0, len(rows) - 1, _LOOKED_CHUNKS).astype(int)}
+    return np.concatenate([array[(slice(start, start + length), *cells)] for start in starts])
+
+
+def _range_apart(fill: Any, values: np.ndarray) -> tuple[float, float] | None:
+    """That of a column whose values come nowhere near ``fill``. A few rows are judged as one."""
+    values = values.reshape(len(values) if len(values) >= 2 * _LEAST_DISTINCT else values.size, -1)
+    values = np.sort(values.astype(np.float64), axis=0)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    with np.errstate(invalid="ignore"):
+        varied = (np.diff(values, axis=0) > 0).sum(axis=0) >= _LEAST_DISTINCT
+        apart = varied & (np.maximum(low - fill, fill - high) > _MARGIN * (high - low))
+    return (low[apart][0], high[apart][0]) if apart.any() else None
 
 
 def _stored(array: Any, *, dated: bool) -> Iterator[tuple[str, tuple[int, ...], Any]]:
@@ -118,7 +175,7 @@ def _listing(array: Any, dated: bool) -> Iterator[tuple[str, Mapping[str, Any]]]
             yield from ((key[len(prefix) :], {}) for key in keys)
         elif folder.is_local:
             yield from _local_listing(folder.path, "", dated)
-        elif "://" not in folder.path:  # a web page of links takes a request for each folder
+        elif not folder.is_web:  # a web page of links takes a request for each folder
             folder.fs.invalidate_cache(folder.path)
             found = patient(folder.fs.find)(folder.path, detail=True)
             yield from ((path[len(folder.path) :].lstrip("/"), i) for path, i in found.items())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.columns import match_name
+from streamrff.core.nesting import check_depth
 from streamrff.core.outages import patient
 from streamrff.inputs.archives import Member
 from streamrff.inputs.arrays import BLOCK_BYTES, ZarrArray
@@ -40,7 +41,6 @@ class NetcdfArray:
     packing: Packing
     file: File
     name: str
-    opened: Any  # the file's stamp at that time
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,25 +56,37 @@ class NetcdfArray:
 
     @patient
     def __getitem__(self, index: Any) -> np.ndarray:
-        return self.packing(np.array(self.variable[index]))
+        with self.file.unchanged():
+            return self.packing(np.array(self.variable[index]))
 
     def stamp(self) -> Any:
-        return [self.opened, self.name]
+        return [self.file.path, *(self.file.version or ()), self.name]
+
+
+def zarr_node(file: File) -> Any:
+    """The array or the group in a folder."""
+    import zarr
+
+    store = file.path if file.is_local else _remote_store(file)
+    # Consolidated metadata may be out of date, but a web server has no other list of the arrays.
+    node = zarr.open(store, mode="r", use_consolidated=None if file.is_web else False)
+    check_depth(node.attrs.asdict(), f"The metadata of {file.path}")
+    return node
 
 
 def open_zarr(file: File, variable: str | Sequence[str] | None) -> Any:
     """A ZarrArray, or a group. An array with no dimension names needs no xarray."""
     import zarr
 
-    node = zarr.open(file.path if file.is_local else _remote_store(file), mode="r")
+    node = zarr_node(file)
     if "streamrff" in node.attrs:
         raise ValueError(f"{file.path} is a saved model or sketch, not data. Open it with sr.load.")
     if isinstance(node, zarr.Array):
-        return ZarrArray(node)
+        return ZarrArray.open(node)
     if isinstance(variable, str):
         name = variable if variable in node else match_name(variable, list(node.keys()), "variable")
         if isinstance(node[name], zarr.Array) and not dimension_names(node[name]):
-            return ZarrArray(node[name])
+            return ZarrArray.open(node[name])
     return node
 
 
@@ -88,13 +100,19 @@ def zarr_dataset(groups: Sequence[Any], lazy: Lazy) -> Any:
     for group in groups:
         arrays = dict(sorted(group.arrays()))
         if not arrays:
-            raise ValueError(f"{group.store_path} holds no arrays. Give the path of one.")
+            raise ValueError(
+                f"{group.store_path} holds no arrays, or is on a server that does not list them. "
+                "Give the path of one, or run zarr.consolidate_metadata on the group."
+            )
         if all(dimension_names(array) or not array.ndim for array in arrays.values()):
             datasets.append(_labelled_group(group, arrays, lazy))
             continue
         longest = max(arrays.values(), key=lambda array: array.size).shape[:1]
         variables = {
-            name: (["row", *(f"{name}_{i}" for i in range(1, array.ndim))], lazy(ZarrArray(array)))
+            name: (
+                ["row", *(f"{name}_{i}" for i in range(1, array.ndim))],
+                lazy(ZarrArray.open(array)),
+            )
             for name, array in arrays.items()
             if array.shape[:1] == longest
         }
@@ -116,15 +134,10 @@ def reopened(variable: Any) -> NetcdfArray:
 
     group = variable.group()
     group.sync()
-    file = File.at(group.filepath())
+    file = File.at(group.filepath()).pinned()
     raw = xr.open_dataset(file.path, engine="netcdf4", group=group.path, **_RAW)
-    return _netcdf_array(
-        file,
-        file.stamp(),
-        raw.variables[variable.name],
-        f"{group.path}/{variable.name}",
-        LOOK_BYTES,
-    )
+    name = f"{group.path}/{variable.name}"
+    return _netcdf_array(file, raw.variables[variable.name], name, LOOK_BYTES)
 
 
 def select_variables(dataset: Any, wanted: Any, exclude: Sequence[Any] = ()) -> Any:
@@ -151,22 +164,23 @@ def _remote_store(file: File) -> Any:
 def _labelled_group(group: Any, arrays: dict[str, Any], lazy: Lazy) -> Any:
     import xarray as xr
 
-    raw = xr.open_zarr(group.store, group=group.path or None, consolidated=False, decode_cf=False)
+    listed = not group.path and group.metadata.consolidated_metadata is not None
+    raw = xr.open_zarr(group.store, group=group.path or None, consolidated=listed, decode_cf=False)
     if group.metadata.zarr_format == 2:  # a time or a coordinate of 0 is not a gap
         for variable in raw.variables.values():
             if not variable.attrs.get("_FillValue", 1):
                 del variable.attrs["_FillValue"]
-    return _decoded(raw, lambda name: lazy(ZarrArray(arrays[name]), arrays[name].chunks))
+    return _decoded(raw, lambda name: lazy(ZarrArray.open(arrays[name]), arrays[name].chunks))
 
 
 def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
-    stamp, raw = file.stamp(), _raw_netcdf(file)
+    raw = _raw_netcdf(file)
     if raw.nbytes <= min(look_bytes, _EAGER_BYTES):  # to open it again would cost more
         raw.load()
     numbers = _plain_numbers(raw)
     for variable in filter(_is_time, raw.variables.values()):
         _declare_unwritten_times(variable)
-    arrays = {n: _netcdf_array(file, stamp, raw.variables[n], n, look_bytes) for n in numbers}
+    arrays = {n: _netcdf_array(file, raw.variables[n], n, look_bytes) for n in numbers}
     largest = max(numbers or raw.data_vars, key=lambda n: raw.variables[n].size, default=None)
     if largest is None or not raw.variables[largest].ndim:
         raise ValueError(
@@ -191,13 +205,14 @@ def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
             ).data
     if file.is_local:
         raw.close()  # until it is read, so that it can be written again
+    file.check()
     return dataset
 
 
-def _netcdf_array(file: File, stamp: Any, raw: Any, name: str, look_bytes: int) -> NetcdfArray:
+def _netcdf_array(file: File, raw: Any, name: str, look_bytes: int) -> NetcdfArray:
     where, default_fill = f"{name} in {file.path}", has_default_fill(raw.dims)
     packing = packing_of(raw, raw.attrs, where, default_fill=default_fill, look_bytes=look_bytes)
-    return NetcdfArray(raw, packing, file, name, stamp)
+    return NetcdfArray(raw, packing, file, name)
 
 
 def _declare_unwritten_times(variable: Any) -> None:

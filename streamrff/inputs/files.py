@@ -1,25 +1,25 @@
-"""One file, wherever it is: its bytes, its compression, and a stamp of its last change."""
+"""One file, wherever it is: its bytes, its compression, and whether it has changed."""
 
 import contextlib
 import dataclasses
-import functools
+import hashlib
 import inspect
-import multiprocessing.util
 import os
 import re
 import shutil
-import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import fsspec.compression
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from streamrff.core.outages import patient
+from streamrff.core.outages import is_outage, patient
 from streamrff.core.saved import fingerprint
+from streamrff.inputs import scratch
+from streamrff.inputs.source import ChangedError
 from streamrff.store import Path, locate
 
 _COMPRESSION = {
@@ -29,8 +29,20 @@ _COMPRESSION = {
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
 }
 _MARKS = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "created")
+_DATES = ("mtime", "LastModified", "Last-Modified", "updated", "created")
+# Contents are known by their size and by pieces, spread from the start to the end. Elsewhere than
+# on a disk each piece is a request, so the two ends have to do.
+_PIECES, _PIECE_BYTES = 16, 2**12
 # Reentrant, since copying a file out of an archive may copy the archive first.
 _COPYING = threading.RLock()
+
+
+class Version(NamedTuple):
+    """What tells the contents of a file from those that it had before, or has later."""
+
+    written: str  # the size, the date and the ETag
+    touched: Any  # the change time on a disk, which no program can set back, but chmod moves too
+    digest: str
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,9 @@ class File:
     # From a table's log: columns that are gaps if the file lacks them, and partitions of text.
     optional: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
+    # From a table's log: each of its columns, and its kind: "numbers", "text", or "" for any other.
+    schema: tuple[tuple[str, str], ...] | None = None
+    version: Version | None = None  # once it is pinned
 
     @classmethod
     def at(cls, path: Path, storage_options: dict[str, Any] | None = None) -> "File":
@@ -56,6 +71,10 @@ class File:
         return isinstance(self.fs, LocalFileSystem)
 
     @property
+    def is_web(self) -> bool:
+        return "://" in self.path
+
+    @property
     def is_cached(self) -> bool:
         """Whether the URL was a chain that starts with one of fsspec's caches."""
         return issubclass(type(self.fs), CachingFileSystem)
@@ -63,11 +82,11 @@ class File:
     @property
     def parent(self) -> Self:
         folder, slash, _ = self.path.rpartition("/")
-        return dataclasses.replace(self, path=folder or slash, below="")
+        return dataclasses.replace(self, path=folder or slash, below="", version=None)
 
     def child(self, name: str) -> Self:
         path = f"{self.path.rstrip('/')}/{name}" if self.path else name
-        return dataclasses.replace(self, path=path, below="")
+        return dataclasses.replace(self, path=path, below="", version=None)
 
     @contextlib.contextmanager
     def open(self, compression: str | None = None) -> Iterator[Any]:
@@ -90,33 +109,96 @@ class File:
     def size(self) -> int:
         return self.fs.size(self.path)
 
-    @patient
     def stamp(self) -> list[Any]:
-        """Differs once the file has been written again."""
-        self.fs.invalidate_cache(self.path)
-        return stamp_of(self.path, self.fs.info(self.path))
+        """Its name, size and dates, by which a checkpoint knows it."""
+        return stamp_of(self.path, self._info())
+
+    def pinned(self) -> Self:
+        """This file as it is now. ``check`` refuses any other version."""
+        info = self._info()
+        version = Version(_written(info), info.get("created"), self.digest(info))
+        return dataclasses.replace(self, version=version)
+
+    def check(self) -> None:
+        if (then := self.version) is None:
+            return
+        info = self._info()
+        untouched = self.is_local and info.get("created") == then.touched
+        if _written(info) != then.written or not (untouched or self.digest(info) == then.digest):
+            raise ChangedError.of(self.path)
+
+    @contextlib.contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Around a read. If the file has changed, that explains any failure, and voids a result."""
+        try:
+            yield
+        except Exception as error:
+            if not is_outage(error):
+                with contextlib.suppress(OSError):
+                    self.check()
+            raise
+        self.check()
+
+    def digest(self, info: Mapping[str, Any] | None = None) -> str:
+        """Of the contents, without reading them all."""
+        info = info or self._info()
+        # Partitions with equal contents differ in the columns that their folders name.
+        keys = [folder for folder in self.path.split("/")[:-1] if "=" in folder]
+        # A web server makes its tags of the size and the date, which two files can share.
+        if (tag := info.get("ETag") or info.get("etag")) and not self.is_web:
+            return fingerprint([keys, tag])
+        size, count = info["size"], _PIECES if self.is_local else 2
+        ranges = [] if size == 0 else [(0, size or _PIECE_BYTES)]
+        if size and size > 4 * _PIECES * _PIECE_BYTES:
+            starts = (piece * (size - _PIECE_BYTES) // (count - 1) for piece in range(count))
+            ranges = [(start, start + _PIECE_BYTES) for start in starts]
+        pieces = b"".join(self.read(*ends) for ends in ranges)
+        return fingerprint([keys, size, hashlib.sha256(pieces).hexdigest()])
 
     def compression(self) -> str | None:
         """Pass this to ``open``. If there is one, the file can only be read from its start."""
         return compression_of(self.read(0, 10) if self.size() != 0 else b"")
 
-    def local_copy(self, compression: str | None = None) -> "File":
+    def local_copy(
+        self, compression: str | None = None, copy: Callable[[Any, Any], Any] = shutil.copyfileobj
+    ) -> "File":
         """The contents on this machine's disk. A process copies them once, and removes them."""
         if self.is_local and compression is None:
             return self
-        key = fingerprint([self.fs.unstrip_protocol(self.path), self.stamp(), compression])
+        key = fingerprint([self.fs.unstrip_protocol(self.path), repr(self.version), compression])
         with _COPYING:
-            path = os.path.join(_scratch_folder(os.getpid()), key)
-            if not os.path.exists(path):
-                with File.open(self, compression) as source, open(f"{path}.part", "wb") as target:
-                    shutil.copyfileobj(source, target, 2**22)
-                os.replace(f"{path}.part", path)
+            if not os.path.exists(path := os.path.join(scratch.of_this_process(), key)):
+                try:
+                    with (
+                        self.unchanged(),
+                        File.open(self, compression) as source,
+                        scratch.writing(f"{path}.part") as target,
+                    ):
+                        copy(source, target)
+                    os.replace(f"{path}.part", path)
+                finally:
+                    with contextlib.suppress(FileNotFoundError):
+                        os.remove(f"{path}.part")
         return File.at(path)
+
+    @patient
+    def _info(self) -> Mapping[str, Any]:
+        self.fs.invalidate_cache(self.path)
+        return self.fs.info(self.path)
 
     def _stream(self) -> Any:
         # A cache would show a half-fetched file to a second thread.
         with _COPYING if self.is_cached else contextlib.nullcontext():
             return self.fs.open(self.path, "rb")
+
+
+def read_unchanged(
+    file: File, read: Callable[..., Iterator[Any]], *arguments: Any
+) -> Iterator[Any]:
+    """What ``read`` yields, if the file is as it was opened both before and after."""
+    file.check()
+    with file.unchanged():
+        yield from read(*arguments)
 
 
 def is_path(value: Any) -> bool:
@@ -136,6 +218,11 @@ def natural_order(path: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
+def _written(info: Mapping[str, Any]) -> str:
+    date = next((info[key] for key in _DATES if info.get(key)), None)
+    return f"{info['size']} {date} {info.get('ETag') or info.get('etag')}"
+
+
 def _for_chain(url: str, options: dict[str, Any]) -> dict[str, Any]:
     """fsspec gives loose options to a chain's first link, but credentials are for its last."""
     links = [link.partition("://")[0] for link in url.split("::")]
@@ -152,11 +239,3 @@ def _decompressed(stream: Any, compression: str) -> Any:
 
         return pa.CompressedInputStream(stream, "zstd")
     return fsspec.compression.compr[compression](stream, mode="rb")
-
-
-@functools.cache
-def _scratch_folder(process: int) -> str:
-    folder = tempfile.mkdtemp(prefix=f"streamrff-{process}-")
-    # Unlike atexit, this also runs when a worker process ends.
-    multiprocessing.util.Finalize(None, shutil.rmtree, (folder, True), exitpriority=0)
-    return folder

@@ -7,10 +7,10 @@ import glob
 import os
 import re
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from streamrff.core.nesting import MOST_LEVELS, too_deep
 from streamrff.inputs import formats
 from streamrff.inputs.archives import Member, open_archive
 from streamrff.inputs.files import File, natural_order
@@ -40,22 +40,9 @@ def find_files(
     if not given:
         raise ValueError("The list of paths is empty. Give at least one.")
     search = _Search(storage_options, several=len(set(given)) > 1)
-    found = {path: search.files_of(path) for path in dict.fromkeys(given)}
-    files = search.each_once([file for some in found.values() for file in some])
+    files = search.each_once([f for path in dict.fromkeys(given) for f in search.files_of(path)])
     if not files:
         raise search.no_data(paths)
-    # Only a file that is itself listed again can be meant to count twice.
-    again = [p for p, n in Counter(given).items() if n > 1 and found[p] and p in search.outright]
-    if again:
-        warnings.warn(
-            f"{again[0]} is listed more than once, so its rows are repeated. List it once.",
-            stacklevel=2,
-        )
-        left = set(files)
-        files = []
-        for path in given:
-            files += [file for file in found[path] if file in left]
-            left -= set() if path in again else set(found[path])
     if skipped := search.report(files):
         cure = "If they should count, name, copy or convert them; if not, move them away."
         warnings.warn(f"{skipped} {cure}", stacklevel=2)
@@ -76,7 +63,6 @@ class _Search:
         self._tables: dict[str, DeltaTable | None] = {}
         self._skipped: dict[str, str] = {}  # files that look like data, and why they are not read
         self._named = ""  # the folder that the current path names, before any wildcard
-        self.outright: set[str] = set()  # the paths that are one file or store each
 
     def files_of(self, path: str) -> list[File]:
         top = File.at(path, self._options)
@@ -98,8 +84,6 @@ class _Search:
             claims = list(self._match(start, is_folder, False, ""))
         else:  # a single file is what it is, even inside a table
             claims = list(self._file(start, _Claim.SURE))
-        if [file.path for file, _ in claims] == [top.path]:
-            self.outright.add(path)
 
         best = max((claim for _, claim in claims), default=None)
         for file, claim in claims:
@@ -267,7 +251,7 @@ class _Search:
 
     def _table_above(self, file: File) -> DeltaTable | None:
         folder = file.parent
-        if not folder.path.strip("/") or _is_web(file):
+        if not folder.path.strip("/") or file.is_web:
             return None
         if folder.path not in self._tables:
             self._tables[folder.path] = self._table_above(folder) or table_at(folder)
@@ -286,13 +270,15 @@ def _split(top: File) -> tuple[File, list[str]]:
 
 
 def _is_folder(file: File) -> bool:
-    if _is_web(file) and not _is_web_zarr(file):  # fsspec takes any page for a folder
+    if file.is_web and not _is_web_zarr(file):  # fsspec takes any page for a folder
         return file.fs.exists(file.path) and "html" in file.fs.info(file.path).get("mimetype", "")
-    return _is_web(file) or file.fs.isdir(file.path)
+    return file.is_web or file.fs.isdir(file.path)
 
 
 def _entries(folder: File) -> list[tuple[File, bool]]:
     """A folder's contents in natural order, and whether each is a folder."""
+    if folder.path.count("/") > MOST_LEVELS:
+        raise too_deep(f"The folder {folder.path[:100]}...")
     entries = {}
     for info in folder.fs.ls(folder.path or folder.fs.root_marker, detail=True):
         path = info["name"].rstrip("/")
@@ -307,14 +293,10 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _is_web(file: File) -> bool:
-    return "://" in file.path
-
-
 def _is_web_zarr(folder: File) -> bool:
     """A web server need not list its folders."""
     markers = (folder.child(marker).path for marker in formats.ZARR_MARKERS)
-    return _is_web(folder) and "?" not in folder.path and any(map(folder.fs.exists, markers))
+    return folder.is_web and "?" not in folder.path and any(map(folder.fs.exists, markers))
 
 
 def _may_be_archive(file: File) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.inputs.files import File
 from streamrff.inputs.memory import MemorySource, memory_source
 from streamrff.inputs.source import Piece, Source
 
@@ -36,6 +37,13 @@ class HeldSource(MemorySource):
 
     def identity(self) -> Any:
         return self.origin.identity()
+
+    @property
+    def origins(self) -> tuple[File, ...]:
+        return self.origin.origins
+
+    def check_unchanged(self) -> None:
+        self.origin.check_unchanged()
 
     @property
     def options(self) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -64,7 +63,10 @@ def _assembled(parts: list[_Part]) -> Any:
         rows: dict[tuple[int, ...], list[_Part]] = {}
         for place in sorted(placed):
             rows.setdefault(place[:-1], []).append(placed[place])
-        placed = {place: _concatenated(row, axis) for place, row in rows.items()}
+        placed = {
+            place: _concatenated(_without_repeated_ends(row, axis), axis)
+            for place, row in rows.items()
+        }
     whole = placed[()].data
     for dim in dims:
         _check_overlap(whole, dim, parts)
@@ -76,21 +78,35 @@ def _assembled(parts: list[_Part]) -> Any:
 
 def _check_overlap(whole: Any, dim: Hashable, parts: list[_Part]) -> None:
     index = whole.indexes[dim]
-    repeats = int(index.duplicated().sum())
     in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
     # Names and times may interleave. Positions that do are two grids over one place.
     positions = index.dtype.kind == "f" and not _is_time(dim, whole.variables[dim])
-    if not in_order and (repeats or positions):
+    if not in_order and (index.has_duplicates or positions):
         raise ValueError(
             f"The files from {parts[0].name} on overlap along {dim!r}, or lie on different grids. "
             f"{_CURE}"
         )
-    if repeats:
-        warnings.warn(
-            f"The files from {parts[0].name} on overlap in {repeats:,} values of {dim!r}, which "
-            f"are repeated. Drop them with .drop_duplicates({dim!r}).",
-            stacklevel=2,
-        )
+
+
+def _without_repeated_ends(parts: list[_Part], dim: Hashable) -> list[_Part]:
+    """A step that ends one file and starts the next is kept once."""
+    if not all(dim in part.data.indexes and part.data.indexes[dim].is_unique for part in parts):
+        return parts  # observations, of which several may share a time
+    kept = parts[:1]
+    for before, part in itertools.pairwise(parts):
+        if (label := list(part.data.indexes[dim][:1])) != list(before.data.indexes[dim][-1:]):
+            kept.append(part)
+            continue
+        ends = [_Part(one.data.sel({dim: label}), one.name) for one in (before, part)]
+        for name, variable in part.data.data_vars.items():
+            if dim in variable.dims and _differs(ends, name):
+                raise ValueError(
+                    f"{before.name} and {part.name} overlap at {dim}={label[0]}, with different "
+                    f"values of {name!r}. Join them with xarray, and keep one of the two with "
+                    f".drop_duplicates({dim!r})."
+                )
+        kept.append(_Part(part.data.isel({dim: slice(1, None)}), part.name))
+    return kept
 
 
 def _axes(

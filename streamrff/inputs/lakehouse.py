@@ -4,13 +4,13 @@ import contextlib
 import dataclasses
 import os
 import re
-import tempfile
 import urllib.parse
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 from streamrff.inputs.files import File, natural_order
+from streamrff.inputs.scratch import Scratch
 
 # Reader features that leave the rows of a live file as they are, or that are checked for use.
 _DELTA_FEATURES = {
@@ -33,7 +33,7 @@ class MissingDeltaError(ImportError, ValueError):
 class DeltaTable:
     root: File
     live: dict[str, dict[str, Any]]  # each current file's path, and its partition values
-    columns: tuple[str, ...]  # other than partitions. Files older than one of them lack it
+    schema: tuple[tuple[str, str], ...]  # as a File has it. Older files may lack a column
 
     def files_under(self, place: File, named: str) -> list[File]:
         """The live files at or under ``place``. Partitions in the ``named`` folder are left out."""
@@ -46,16 +46,22 @@ class DeltaTable:
                     f"such as {min(lost)}. Restore them."
                 )
         fixed = {part.partition("=")[0] for part in named[len(self.root.path) :].split("/")}
+        partitions = next(iter(self.live.values()), {})
+        schema = tuple(c for c in self.schema if not (c[0] in fixed and c[0] in partitions))
         files = []
         for path in sorted(inside, key=natural_order):
             folders = [
                 f"{k}={_as_folder(v)}/" for k, v in self.live[path].items() if k not in fixed
             ]
             below = "".join(folders) + path.rpartition("/")[2]
-            # The folder 007 looks like a number, but the log knows better.
-            text = tuple(k for k, v in self.live[path].items() if _is_digits(v))
+            optional = tuple(name for name, _ in schema if name not in self.live[path])
+            text = tuple(
+                name for name, kind in schema if kind == "text" and name in self.live[path]
+            )
             files.append(
-                dataclasses.replace(place, path=path, below=below, optional=self.columns, text=text)
+                dataclasses.replace(
+                    place, path=path, below=below, schema=schema, optional=optional, text=text
+                )
             )
         return files
 
@@ -95,18 +101,18 @@ def _delta_table(root: File) -> DeltaTable:
         ) from None
     import pyarrow as pa
 
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            table = deltalake.DeltaTable(root.path if root.is_local else _copy_log(root, scratch))
-            unread = _features_not_read(table)
-            partitions = table.metadata().partition_columns
-            columns = tuple(f.name for f in table.schema().fields if f.name not in partitions)
-            actions = pa.table(table.get_add_actions(flatten=False))
-        except (deltalake.exceptions.DeltaError, OSError) as error:
-            reason = str(error).strip().partition("\n")[0]
-            raise ValueError(
-                f"The log of the Delta table {root.path} cannot be read ({reason}). {_EXPORT}"
-            ) from None
+    scratch = None if root.is_local else Scratch()
+    try:
+        table = deltalake.DeltaTable(_copy_log(root, scratch.path) if scratch else root.path)
+        unread = _features_not_read(table)
+        partitions = table.metadata().partition_columns
+        fields = pa.schema(table.schema().to_arrow())
+        actions = pa.table(table.get_add_actions(flatten=False))
+    except (deltalake.exceptions.DeltaError, OSError) as error:
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise ValueError(
+            f"The log of the Delta table {root.path} cannot be read ({reason}). {_EXPORT}"
+        ) from None
     paths = [urllib.parse.unquote(path) for path in actions["path"].to_pylist()]
     if any(re.match(r"/|\w+:/", path) for path in paths):
         unread.append("files outside its folder")
@@ -117,7 +123,7 @@ def _delta_table(root: File) -> DeltaTable:
         )
     values = actions["partition"].to_pylist() if partitions and paths else [{}] * len(paths)
     live = {root.child(path).path: own or {} for path, own in zip(paths, values, strict=True)}
-    return DeltaTable(root, live, columns)
+    return DeltaTable(root, live, tuple((field.name, _kind(field.type)) for field in fields))
 
 
 def _features_not_read(table: Any) -> list[str]:
@@ -145,8 +151,13 @@ def _copy_log(root: File, folder: str) -> str:
     return folder
 
 
-def _is_digits(value: Any) -> bool:
-    return isinstance(value, str) and re.fullmatch(r"-?[\d.]+", value) is not None
+def _kind(of: Any) -> str:
+    """The folder 007 looks like a number, and 1e-05 like a word, but the log knows better."""
+    from pyarrow import types
+
+    if types.is_integer(of) or types.is_floating(of) or types.is_decimal(of):
+        return "numbers"
+    return "text" if types.is_string(of) or types.is_large_string(of) else ""
 
 
 def _as_folder(value: Any) -> str:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -116,8 +115,14 @@ def labelled_packing(variable: Any, name: str) -> Packing:
     default_fill = from_netcdf and has_default_fill(variable.dims) and "_FillValue" not in encoding
     if not from_netcdf:
         attributes = {key: attributes[key] for key in PACKING_ATTRIBUTES if key in attributes}
-    if not encoding and variable.dtype.kind == "f":  # copied from a file along with real values
-        attributes = {k: v for k, v in attributes.items() if k not in PACKING_ATTRIBUTES[:2]}
+    if not encoding and variable.dtype.kind == "f":
+        declared = _declared(variable.dtype, attributes, name, default_fill=False)
+        if (declared.scale, declared.offset) != (None, None):
+            raise ValueError(
+                f"{name} has a scale_factor or add_offset among its attributes, but its values "
+                "have been computed on, so they may still be packed. Decode it before the "
+                "arithmetic, as sr.open does. If it is unpacked already, remove those attributes."
+            )
     if any(key in encoding for key in PACKING_ATTRIBUTES) and "dtype" in encoding and from_netcdf:
         done = {
             k: encoding[k] for k in ("scale_factor", "add_offset", "_Unsigned") if k in encoding
@@ -249,9 +254,8 @@ def _factor(attributes: Mapping[str, Any], key: str, name: str) -> Any:
     if (value := attributes.get(key)) is None:
         return None
     if len(numbers := _numbers(value)) != 1 or not math.isfinite(numbers[0]):
-        warnings.warn(
-            f"The {key} of {name} is {value!r}, not a number, and is ignored. Correct it.",
-            stacklevel=2,
+        raise ValueError(
+            f"The {key} of {name} is {value!r}, not a number, so its values cannot be unpacked. "
+            "Correct that attribute, or remove it."
         )
-        return None
     return (np.float32 if np.asarray(value).dtype == np.float32 else np.float64)(numbers[0])

@@ -15,6 +15,17 @@ class ContentError(ValueError):
     """A file was read, and its contents are at fault. The message names it."""
 
 
+class ChangedError(ContentError):
+    """A file is no longer what it was when it was opened."""
+
+    @classmethod
+    def of(cls, name: str) -> "ChangedError":
+        return cls(
+            f"{name} has changed since it was opened, so rows of two versions would be mixed or "
+            "lost. Open it again once it is written, or read a copy that stays as it is."
+        )
+
+
 class BlockBorderError(ContentError):
     """Blocks could not be read on their own. Reading with more care will succeed."""
 
@@ -98,6 +109,14 @@ class Source(ABC):
     @abstractmethod
     def identity(self) -> Any:
         """Plain data, found without reading rows, that differs if the rows may have changed."""
+
+    @property
+    def origins(self) -> tuple[Any, ...]:
+        """Each ``File`` or Zarr store, if these rows are all of theirs."""
+        return ()
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """After a pass, refuse a change that no single read could see."""
 
     @property
     def options(self) -> dict[str, Any]:

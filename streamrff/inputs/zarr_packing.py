@@ -85,6 +85,10 @@ def _group_fill_values(array: Any) -> tuple[dict[str, Any], bool]:
         fills = {name: "NaN" if fill != fill else fill for name, fill in fills.items()}
         return fills, group.metadata.consolidated_metadata is not None
     fills, names, parent = {}, [], folder.parent
+    with contextlib.suppress(OSError, KeyError, ValueError):
+        listed = json.loads(parent.fs.cat_file(parent.child(".zmetadata").path))["metadata"]
+        arrays = {key.removesuffix("/.zarray"): value for key, value in listed.items()}
+        return {name: one["fill_value"] for name, one in arrays.items() if name not in listed}, True
     with contextlib.suppress(OSError):
         if parent.fs.exists(parent.child(".zgroup").path):
             paths = parent.fs.ls(parent.path, detail=False)
@@ -93,4 +97,4 @@ def _group_fill_values(array: Any) -> tuple[dict[str, Any], bool]:
         with contextlib.suppress(OSError, KeyError, ValueError):
             metadata = json.loads(parent.fs.cat_file(parent.child(f"{name}/.zarray").path))
             fills[name] = metadata["fill_value"]
-    return fills, ".zmetadata" in names
+    return fills, False

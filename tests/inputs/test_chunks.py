@@ -72,6 +72,36 @@ def test_every_layout_of_keys_is_counted(tmp_path, options, key, told):
         sr.open(tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*are absent")
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_lost_chunk_is_refused_where_no_value_is_near_the_fill_value(tmp_path, route):
+    write_group(tmp_path)["X"][:] = X + 280
+    model = make("ridge").fit(*ROUTES[route](tmp_path))
+    (tmp_path / "X/c/2/1").unlink()
+    inputs, y = ROUTES[route](tmp_path)
+    for use in (lambda: make("ridge").fit(inputs, y), lambda: model.predict(inputs)):
+        with pytest.raises(ValueError, match="rows 200:300.*from 27.* to 29.*Restore"):
+            use()
+
+
+@pytest.mark.filterwarnings("ignore:.*are absent")
+def test_an_end_that_was_never_written_is_refused_unless_it_is_left_out(tmp_path):
+    zarr.create_array(tmp_path, shape=(1000, 3), chunks=(150, 3), dtype="f8")[:400] = X + 280
+    with pytest.raises(ValueError, match="rows 450:600.*never written"):
+        make("pca").fit(tmp_path)
+    assert_same(make("pca").fit(X + 280), make("pca").fit(sr.open(tmp_path)[:400]), X + 280)
+
+
+@pytest.mark.filterwarnings("ignore:.*are absent")
+def test_sorted_labels_and_sparse_values_may_fill_a_chunk(tmp_path):
+    rain = np.where(X > 11, X, 0) * (np.arange(400) >= 100)[:, None]
+    labels = np.arange(400) // 100
+    for name, values in (("X", rain), ("y", labels)):
+        zarr.create_array(tmp_path / name, data=values, chunks=(100, 3)[: values.ndim])
+    stored = make("ridge").fit(tmp_path / "X", tmp_path / "y")
+    assert_same(make("ridge").fit(rain, labels), stored, rain)
+
+
 def test_a_store_in_memory_is_counted():
     array = zarr.create_array({}, shape=X.shape, chunks=(100, 3), dtype="f8")
     array[:300] = X[:300]
@@ -90,7 +120,7 @@ def test_counting_never_walks_the_grid(tmp_path):
     array = zarr.create_array(tmp_path, shape=(10**12, 1), chunks=(1, 1), dtype="f8")
     array[:3] = 1
     with pytest.warns(UserWarning, match="999,999,999,997 of the.*rows 3:4"):
-        ZarrArray(array).report_absent_chunks()
+        ZarrArray(array).check_absent_chunks()
 
 
 @pytest.mark.parametrize(("route", "labelled"), [*((r, True) for r in ROUTES), ("group", False)])
@@ -134,8 +164,10 @@ def test_a_checkpoint_refuses_files_changed_after_they_were_opened(tmp_path):
     opened = sr.open(tmp_path / "d")
     make("ridge").fit(opened, Y, checkpoint=tmp_path / "run")
     np.save(tmp_path / "d/1.npy", -X[100:200])
-    with pytest.raises(ValueError, match="other data"):
+    with pytest.raises(ValueError, match="1.npy has changed since it was opened"):
         make("ridge").fit(opened, Y, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="other data"):
+        make("ridge").fit(tmp_path / "d", Y, checkpoint=tmp_path / "run")
 
 
 def test_the_stamp_of_whole_row_chunks_is_that_of_their_files(tmp_path):

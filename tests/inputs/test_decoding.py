@@ -196,13 +196,22 @@ def test_a_large_netcdf4_variable_is_read_by_workers(tmp_path, monkeypatch, clie
         assert_routes_agree({"netCDF4": file["v"]}, expected)
 
 
-def test_arithmetic_on_stored_numbers_is_not_unpacked_again(tmp_path):
+def test_arithmetic_on_stored_numbers_is_refused(tmp_path):
     values = np.random.default_rng(0).integers(0, 900, SHAPE).astype("i2")
     zarr.create_array(tmp_path / "z", data=values, attributes={"scale_factor": 0.01})
-    by_hand = da.from_zarr(tmp_path / "z") * 0.01
-    with pytest.warns(UserWarning, match="computes on its stored numbers.*sr.open"):
-        make("pca").fit(by_hand)
-    assert_routes_agree({"by hand": by_hand}, values * 0.01)
+    model, packed = make("pca").fit(values), da.from_zarr(tmp_path / "z")
+    labelled = xr.DataArray(values - 1.0, attrs={"scale_factor": 0.01})
+    for computed in (packed - 1, packed.astype("f4"), labelled):
+        for use in (make("pca").fit, model.transform):
+            with pytest.raises(ValueError, match="packed.*sr.open"):
+                use(computed)
+    assert_routes_agree({"decoded first": sr.open(tmp_path / "z") - 1}, values * 0.01 - 1)
+
+
+def test_a_scale_factor_that_is_no_number_is_refused(tmp_path):
+    zarr.create_array(tmp_path, data=np.ones(SHAPE, "i2"), attributes={"scale_factor": "1/100"})
+    with pytest.raises(ValueError, match="scale_factor.*'1/100', not a number"):
+        sr.open(tmp_path)
 
 
 def test_columns_of_one_packed_store_are_inputs_and_target(tmp_path):

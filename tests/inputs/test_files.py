@@ -63,8 +63,7 @@ def test_columns_and_variables_are_chosen(tmp_path):
     np.testing.assert_array_equal(sr.open(tmp_path / "g", variable="y"), Y)
     assert_same(make("ridge").fit(X, Y), make("ridge").fit(tmp_path / "g", "y"), X)
     assert_same(make("ridge").fit(X, Y), make("ridge").fit(group, "y"), X)
-    with pytest.warns(UserWarning, match="listed more than once"):
-        assert make("pca").fit([f"{tmp_path}/g/X"] * 2).n_samples_seen_ == 1200
+    assert make("pca").fit([f"{tmp_path}/g/X"] * 2).n_samples_seen_ == 600
     with pytest.raises(ValueError, match="no variable 'Z'"):
         sr.open(tmp_path / "g", variable="Z")
 

@@ -116,10 +116,9 @@ def test_overlapping_paths_and_links_count_once(tmp_path):
         assert_parts(d, range(3))
 
 
-def test_a_file_listed_twice_is_read_twice_and_told(tmp_path):
+def test_a_file_listed_twice_is_read_once(tmp_path):
     write(tmp_path, {"0.csv": text(0), "1.csv": text(1)})
-    with pytest.warns(UserWarning, match="0.csv is listed more than once"):
-        assert_parts([tmp_path / "0.csv", tmp_path / "1.csv", tmp_path / "0.csv"], [0, 1, 0])
+    assert_parts([tmp_path / "0.csv", tmp_path / "1.csv", tmp_path / "0.csv"], [0, 1])
 
 
 @pytest.mark.parametrize(

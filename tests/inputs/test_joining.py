@@ -88,10 +88,15 @@ def test_a_variable_with_no_time_is_kept_for_each_file_if_it_differs(tmp_path):
     assert_same(make("pca").fit(MAPS), make("pca").fit(tmp_path), MAPS)
 
 
-def test_an_overlap_is_told(tmp_path):
-    write(tmp_path, [MAPS.isel(time=slice(0, 3)), MAPS.isel(time=slice(2, 4))])
-    with pytest.warns(UserWarning, match="overlap in 1 values of 'time'"):
-        assert sr.open(tmp_path).sizes["time"] == 5
+def test_a_step_that_ends_one_file_and_starts_the_next_counts_once(tmp_path):
+    write(tmp_path, [MAPS.isel(time=steps) for steps in ([0, 1], [1], [1, 2], [2, 3])])
+    xr.testing.assert_equal(sr.open(tmp_path).compute(), MAPS)
+
+
+def test_observations_at_one_time_all_count(tmp_path):
+    times = [[0, 0, 1], [1, 2, 2]]
+    write(tmp_path, [xr.Dataset({"v": ("time", rng.normal(size=3))}, {"time": t}) for t in times])
+    assert sr.open(tmp_path).time.values.tolist() == [0, 0, 1, 1, 2, 2]
 
 
 def in_months(start):
@@ -107,6 +112,7 @@ def in_months(start):
         ([MAPS.isel(time=[0]), MAPS.isel(time=[1], lat=[0, 1])], "do not fill a grid"),
         ([MAPS.isel(time=slice(0, 3)), MAPS.isel(time=slice(1, 4))], "overlap along 'time'"),
         ([MAPS.isel(time=t).assign_coords(lat=MAPS.lat + t) for t in (0, 1)], "different grids"),
+        ([MAPS.isel(time=[0, 1]), MAPS.isel(time=[1, 2]) + 1], "different values of 'u'"),
         ([MAPS, MAPS[["u"]] + 1], "differ in 'u'"),
         ([MAPS[["u"]].isel(time=0), MAPS[["v"]].isel(time=1)], "differ in 'time'"),
         ([in_months("2001-01"), in_months("2002-01")], "same units"),
