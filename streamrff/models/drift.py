@@ -16,7 +16,7 @@ from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.drift.changes import Comparison, Side
-from streamrff.methods.drift.groups import GroupSums
+from streamrff.methods.drift.groups import Groups
 from streamrff.methods.drift.method import Drift
 from streamrff.methods.drift.profile import ColumnProfiles
 from streamrff.methods.drift.remembered import remembered
@@ -94,9 +94,9 @@ def mmd_test(
     Parameters
     ----------
     X, Y : anything that ``fit`` takes
-        The rows must be independent, but may be in any order. X may be a fitted model, in place
-        of its rows. It knows only each column's moments and categories, so the kernel is then
-        linear, and the p-value is the smallest of the columns'.
+        Independent rows in any order, or a time series in its own. X may be a fitted model, in
+        place of its rows. It knows only each column's moments and categories, so the kernel is
+        then linear, and the p-value is the smallest of the columns'.
     bandwidth : "auto", a number or one for each column
         "auto" tries four Gaussian kernels, and the p-value allows for that.
     n_frequencies, n_resamples : int
@@ -189,6 +189,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     # Gaps are a change like any other, whatever the model would do with them.
     summarise = Summarise(profiles.encoding, "drop", {"columns": profiles})
     reader, total = dataclasses.replace(state.settings, method=_READING), summarise.zero()
+    n_read = 0
     for batch in Y if is_stream(Y) else [Y]:
         rows = fitting.rows_for(
             [reader],
@@ -197,9 +198,12 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
             weight,
             setup,
         )
+        rows = dataclasses.replace(rows.select(setup.encoding.kinds), offset=n_read)
+        n_read = (n_read + rows.layout.start(rows.layout.n_blocks)) % 2**62
         with naming(state):
-            total += summed(rows.select(setup.encoding.kinds), summarise, name="drift")
+            total += summed(rows, summarise, name="drift")
     after, gaps = Side.of(total.values["columns"], before.mean), summary.gaps
+    before = before.like(after)
     if not any(counts.any() for counts in (after.counts, *after.categories)):
         raise no_rows_error(weighted=weight is not None, name="Y")
     left_out = gaps.no_target + gaps.dropped * (setup.encoding.cells is None)
@@ -241,8 +245,8 @@ def _pooled_setup(model: Settings, rows: Rows, others: Rows) -> Setup:
     return dataclasses.replace(setup.with_design(design), baseline=None)
 
 
-def _groups(state: State, name: str) -> GroupSums:
-    groups = state.summary.values["groups"]
-    if np.count_nonzero(groups.weights) < 2:
+def _groups(state: State, name: str) -> Groups:
+    groups = state.summary.values["groups"].independent(len(state.design.bandwidths))
+    if len(groups.weights) < 2:
         raise ValueError(f"{name} has too few rows for a test: {state.summary.moments.n_samples}.")
     return groups

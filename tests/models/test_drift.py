@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 from sklearn.metrics.pairwise import rbf_kernel
 
 import streamrff as sr
@@ -27,6 +28,37 @@ def test_pvalues_are_uniform_when_nothing_changed(n, other, ordered):
         pvalues.append(pvalue(*samples, random_state=seed))
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
     assert np.mean(np.array(pvalues) <= 0.05) < 0.1
+
+
+def series(rng, n, memory, noise=0.0):
+    """A stationary autoregression of three columns with unit variance, plus white noise."""
+    steps = rng.normal(size=(n + 400, 3)) * np.sqrt(1 - memory**2)
+    return lfilter([1], [1, -memory], steps, axis=0)[400:] + noise * rng.normal(size=(n, 3))
+
+
+@pytest.mark.parametrize(("memory", "noise"), [(0.8, 0), (0.95, 1)])
+def test_stretches_of_one_stationary_series_keep_the_stated_level(memory, noise):
+    rng, settings = np.random.default_rng(0), {"n_frequencies": 64, "n_resamples": 199}
+    tests = [
+        sr.mmd_test(*(series(rng, 800, memory, noise) for _ in "XY"), random_state=i, **settings)
+        for i in range(30)
+    ]
+    assert sum(test.pvalue <= 0.05 for test in tests) <= 4
+    assert sum(test.columns.pvalue.min() <= 0.05 for test in tests) <= 4
+
+
+def test_a_series_is_judged_alike_in_batches_and_against_a_model_and_its_shift_is_found():
+    rng = np.random.default_rng(1)
+    first, second = series(rng, 20_000, 0.95), series(rng, 20_000, 0.95)
+    model = sr.CompressiveKMeans(2, keep_sketch=False, random_state=0).fit(first)
+    for shift, changed in ((0, False), ([0.7, 0, 0], True)):
+        for before in (lambda: first, lambda: iter(np.split(first, 4)), lambda: model):
+            assert (pvalue(before(), iter(np.split(second + shift, 5))) < 0.01) == changed
+
+
+def test_files_sorted_by_class_keep_their_power():
+    classes = np.repeat(3.0 * np.arange(4), 750)[:, None] * [1, 1, 0]
+    assert pvalue(X + classes, Y + classes + [0, 0, 0.25]) < 0.01
 
 
 def test_a_small_shift_in_one_of_ten_columns_is_detected():

@@ -8,6 +8,7 @@ from scipy import special
 from streamrff.core.records import record
 from streamrff.methods.drift import marginal
 from streamrff.methods.drift.profile import ColumnProfiles, Profile
+from streamrff.methods.drift.runs import design_effects
 
 LEVEL = 0.05  # of significance, for the verdicts
 
@@ -20,12 +21,25 @@ class Side:
     mean: np.ndarray
     variance: np.ndarray
     categories: tuple[np.ndarray, ...]  # for each column of text
+    # How many rows of a time series count as one: for the numbers, and then for the text.
+    effects: np.ndarray | float = 1.0
 
     @classmethod
     def of(cls, profile: Profile, centre: np.ndarray) -> "Side":
         offset, square = profile.sums / np.maximum(profile.numbers[0, :, :-1].sum(axis=1), 1e-300)
         counts, *categories = map(marginal.effective_counts, (profile.numbers, *profile.categories))
-        return cls(counts, centre + offset, np.maximum(square - offset**2, 0), tuple(categories))
+        side = cls(counts, centre + offset, np.maximum(square - offset**2, 0), tuple(categories))
+        return side._discounted(design_effects(profile.runs))
+
+    def like(self, other: "Side") -> "Side":
+        """For rows whose order is not known, but is presumably like the other's."""
+        return self._discounted(np.asarray(other.effects))
+
+    def _discounted(self, effects: np.ndarray) -> "Side":
+        numbers, text = np.split(effects, [len(self.counts)])
+        categories = tuple(one / effect for one, effect in zip(self.categories, text, strict=True))
+        counts = self.counts / numbers[:, None]
+        return replace(self, counts=counts, categories=categories, effects=effects)
 
     @property
     def moments(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Sketches of random groups of the rows. Their scatter shows the noise of the whole sketch."""
+"""Sketches of groups of the rows. Their scatter shows the noise of the whole sketch."""
 
 from dataclasses import dataclass
 
@@ -9,47 +9,98 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.methods.drift.runs import MOST_RUNS, Runs, Variation, neighbor_products
 
 N_GROUPS = 64
+_LONG_RUN = 64 * N_GROUPS  # rows: it is then quicker to sum each of its groups than to sum it twice
+# Runs are joined until neighbours correlate less than this, and then once more, down to so many.
+_CORRELATED, _FEWEST_RUNS = 0.1, 4
+
+
+@record
+class Groups:
+    """Of rows that are independent of the other groups'."""
+
+    weights: np.ndarray  # (group,)
+    sums: np.ndarray  # (group, frequency)
+    touching: bool = False  # each ends where the next begins, so neighbours still correlate
 
 
 @record
 class GroupSums:
-    weights: np.ndarray  # (group,)
-    sums: np.ndarray  # (group, frequency)
+    """The rows are grouped twice: at random, and in runs. Complex sums are pairs of floats."""
+
+    dealt: np.ndarray  # for each random group, its weight and its sums
+    runs: Runs
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
-        return GroupSums(self.weights + other.weights, self.sums + other.sums)
+        return GroupSums(self.dealt + other.dealt, self.runs + other.runs)
+
+    def independent(self, n_scales: int) -> Groups:
+        """Runs, long enough to outlast the rows' memory; or for a sorted file, random groups."""
+        runs, widest = self.runs, slice(self.runs.values.shape[1] // n_scales)
+        if (long := runs.long_enough()) is None or _is_sorted(long, long.values[:, widest]):
+            filled = self.dealt[self.dealt[:, 0] > 0]
+            return Groups(filled[:, 0], filled[:, 1:].copy().view(np.complex128))
+        correlated, n_runs = False, len(runs.keys)
+        while len(runs.keys) >= 2 * _FEWEST_RUNS:
+            covariance, variance = neighbor_products(runs, runs.values[:, widest])
+            was, correlated = correlated, covariance.sum() > _CORRELATED * variance.sum()
+            if not (was or correlated):
+                break
+            runs = runs.halved()
+        return Groups(runs.weights, runs.values.copy().view(np.complex128), len(runs.keys) < n_runs)
+
+
+def _is_sorted(runs: Runs, sums: np.ndarray) -> bool:
+    # The squares of a cosine and its sine add up to one, and only sums over them are used.
+    each = Variation.of(runs, sums, np.full(sums.shape[1], runs.weights.sum() / 2))
+    return bool(Variation(*(part.sum() for part in each[:4]), each.n_runs).is_sorted)
 
 
 @dataclass(frozen=True)
 class GroupSketches(Statistic[GroupSums]):
-    """Groups come from a hash of the position. Dealing rows out in turn would make the groups of
-    a sorted file too alike, and the noise too small."""
+    """Random groups come from a hash of the position. Dealing rows out in turn would make the
+    groups of a sorted file too alike, and the noise too small."""
 
     features: FourierMap
     seed: int
+    n_rows: int | None = None
 
     def zero(self) -> GroupSums:
-        shape = (N_GROUPS, len(self.features.amplitudes))
-        return GroupSums(np.zeros(N_GROUPS), np.zeros(shape, np.complex128))
+        width = 2 * len(self.features.amplitudes)
+        return GroupSums(np.zeros((N_GROUPS, 1 + width)), Runs.zero(MOST_RUNS, width, self.n_rows))
 
     def update(self, value: GroupSums, block: Block) -> GroupSums:
         groups = (scramble(block.position, self.seed) % np.uint64(N_GROUPS)).astype(np.uint8)
-        order, weights = np.argsort(groups, kind="stable"), block.weights
-        ends = np.cumsum(np.bincount(groups, minlength=N_GROUPS))
-        added = self.zero()
-        for group, rows in enumerate(np.split(order, ends[:-1])):
-            if len(rows):
-                added.weights[group] = weights[rows].sum()
-                added.sums[group] = self.features.sum_phasors(
-                    block.X[rows], weights[rows], "float32"
-                )
-        return value + added
+        weights, dealt, undealt = block.weights, np.zeros_like(value.dealt), []
+
+        def total(rows: np.ndarray) -> np.ndarray:
+            return self.features.sum_phasors(block.X[rows], weights[rows], "float32").view(float)
+
+        def deal(rows: np.ndarray) -> np.ndarray:
+            added, ends = np.zeros_like(dealt), np.cumsum(np.bincount(groups[rows]))
+            order = rows[np.argsort(groups[rows], kind="stable")]
+            for group, own in enumerate(np.split(order, ends[:-1])):
+                if len(own):
+                    added[group] = np.r_[weights[own].sum(), total(own)]
+            dealt[:] += added
+            return added[:, 1:].sum(axis=0)
+
+        def of_run(rows: np.ndarray) -> np.ndarray:
+            if len(rows) >= _LONG_RUN:
+                return deal(rows)
+            undealt.append(rows)
+            return total(rows)
+
+        runs = value.runs.added(block, of_run)
+        if undealt:
+            deal(np.concatenate(undealt))
+        return GroupSums(value.dealt + dealt, runs)
 
     def footprint(self) -> Footprint:
         one = SketchSum(self.features).footprint()
-        size = N_GROUPS * (one.value + 8)
+        size = (N_GROUPS + MOST_RUNS) * (one.value + 24)
         return Footprint(
-            size, one.scratch + 2 * size, one.seconds_per_row, one.scratch_per_row + 48
+            size, one.scratch + 4 * size, one.seconds_per_row, one.scratch_per_row + 80
         )

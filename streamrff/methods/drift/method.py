@@ -45,4 +45,7 @@ class Drift(Method):
 
     def statistics(self, design: DriftDesign, extent: Extent) -> Statistics:
         assert design.profiles is not None
-        return {"groups": GroupSketches(design.features, design.seed), "columns": design.profiles}
+        return {
+            "groups": GroupSketches(design.features, design.seed, extent.n_rows),
+            "columns": design.profiles,
+        }

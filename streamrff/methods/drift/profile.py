@@ -13,6 +13,7 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.table import Table, Text
+from streamrff.methods.drift.runs import MOST_RUNS, Runs
 
 # Bins lie between quantiles. Wide data gets few, to keep a profile small.
 _BINS, _FEW_BINS, _WIDE = 32, 8, 2048
@@ -28,11 +29,13 @@ class Profile:
     sums: np.ndarray  # (2, columns): of w (x - centre) and of its square, where x is no gap
     reach: np.ndarray  # the largest |x - centre|
     categories: tuple[np.ndarray, ...]  # a tally for each column of text; any other is the last bin
+    runs: Runs  # of x - centre for the numbers, then of the categories' codes; then their squares
 
     def __add__(self, other: "Profile") -> "Profile":
         categories = tuple(a + b for a, b in zip(self.categories, other.categories, strict=True))
         reach = np.maximum(self.reach, other.reach)
-        return Profile(self.numbers + other.numbers, self.sums + other.sums, reach, categories)
+        sums, runs = self.sums + other.sums, self.runs + other.runs
+        return Profile(self.numbers + other.numbers, sums, reach, categories, runs)
 
 
 @dataclass(frozen=True)
@@ -70,14 +73,18 @@ class ColumnProfiles(Statistic[Profile]):
     def zero(self) -> Profile:
         n_edges, d = self.edges.shape
         categories = tuple(np.zeros((2, len(rule.categories) + 2)) for rule in self.text)
-        return Profile(np.zeros((2, d, n_edges + 2)), np.zeros((2, d)), np.zeros(d), categories)
+        runs = Runs.zero(self._most_runs, 2 * (d + len(categories)))
+        return Profile(
+            np.zeros((2, d, n_edges + 2)), np.zeros((2, d)), np.zeros(d), categories, runs
+        )
 
     def update(self, value: Profile, block: Block) -> Profile:
-        X, weight, is_text = self.encoding.matrix(block.X), block.weight, self.encoding.indicators
+        block = Block(self.encoding.matrix(block.X), None, block.weight, block.position)
         if self.encoding.cells is not None:  # a row with no values at all is land
-            recorded = np.isfinite(X).any(axis=1)
-            X, weight = X[recorded], None if weight is None else weight[recorded]
-        categories = []
+            block = block[np.isfinite(block.X).any(axis=1)]
+        if not len(block):
+            return value
+        X, weight, is_text, categories = block.X, block.weight, self.encoding.indicators, []
         for rule, codes in zip(self.text, X[:, is_text].T, strict=True):
             size = len(rule.categories) + 2
             categories.append(
@@ -88,21 +95,25 @@ class ColumnProfiles(Statistic[Profile]):
         for edge in self.edges:
             bins += edge < X
         bins[gaps] = len(self.edges) + 1
-        offsets, w = (
-            np.where(gaps, 0.0, X - self.centre),
-            np.ones(len(X)) if weight is None else weight,
-        )
-        sums = np.array([w @ offsets, w @ np.square(offsets)])
+        offsets, w = np.where(gaps, 0.0, X - self.centre), block.weights
+        values = np.hstack([offsets, np.nan_to_num(block.X[:, is_text], nan=-1)])
+        none = replace(self.zero().runs, level=value.runs.level)
+        runs = none.added(block, lambda r: np.r_[w[r] @ values[r], w[r] @ np.square(values[r])])
+        sums = runs.values.sum(axis=0).reshape(2, -1)[:, : X.shape[1]]
         numbers, reach = (
             _tally(bins, weight, len(self.edges) + 2),
             np.abs(offsets).max(0, initial=0),
         )
-        return value + Profile(numbers, sums, reach, tuple(categories))
+        return value + Profile(numbers, sums, reach, tuple(categories), runs)
 
     def footprint(self) -> Footprint:
         d, codes = self.encoding.n_columns, sum(len(rule.categories) + 2 for rule in self.text)
-        size = 16 * (self.edges.size + 3 * d + codes)
-        return Footprint(size, 3 * size, 3e-8 * d, scratch_per_row=48 * d)
+        size = 16 * (self.edges.size + (3 + self._most_runs) * d + codes)
+        return Footprint(size, 3 * size, 3e-8 * d, scratch_per_row=64 * d)
+
+    @property
+    def _most_runs(self) -> int:
+        return MOST_RUNS if self.encoding.n_columns <= _WIDE else MOST_RUNS // 4
 
 
 def _tally(bins: np.ndarray, weight: np.ndarray | None, size: int) -> np.ndarray:
