@@ -10,8 +10,6 @@ from streamrff.backends.cpu import lanes
 from streamrff.backends.cpu.compile import compiled, compiled_exactly, inline
 from streamrff.backends.cpu.trig import cos_sin
 
-# Rounding of a float32 phase of this many turns is 4e-4 radians. Further rows need float64.
-FAR_TURNS = 1024.0
 # Up to this many multiplications, OpenBLAS skips packing its operands, and is twice as fast.
 _SMALL_PRODUCT = 1_000_000
 # Rows that a loop over lanes sums in float32.
@@ -29,15 +27,13 @@ def tile_rows(turns: np.ndarray) -> int:
 
 @compiled_exactly
 def scale_rows(
-    X: np.ndarray, center: np.ndarray, scale: np.ndarray, rate: np.ndarray, U: np.ndarray
+    X: np.ndarray, center: np.ndarray, scale: np.ndarray, limit: np.ndarray, U: np.ndarray
 ) -> np.ndarray:
-    """U = (X - center) / scale, centred in float64. Zero the far rows, and return their mask.
-
-    ``rate`` is each scaled column's typical frequency, in turns.
+    """U = (X - center) / scale, centred in float64. Zero each row that passes a column's ``limit``,
+    and return the mask of those.
     """
     far = np.zeros(len(X), np.bool_)
     inverse = 1.0 / scale
-    limit = FAR_TURNS / np.maximum(rate, 1e-30)
     for i in range(len(X)):
         beyond = False
         for j in range(X.shape[1]):

@@ -78,3 +78,12 @@ def write_hadamard_features(
         rows = U[start : start + LANES]
         hadamard_phases(rows, diagonals, turns, phases)
         write_cos_sin(phases[: len(rows)], amplitudes, out[start : start + LANES])
+
+
+def dense_frequencies(diagonals: np.ndarray, radii: np.ndarray, n_columns: int) -> np.ndarray:
+    """The matrix that ``hadamard_phases`` applies: (frequencies, columns)."""
+    phases = np.empty((n_columns, np.count_nonzero(radii)))
+    for start in range(0, n_columns, LANES):
+        axes = np.eye(min(LANES, n_columns - start), n_columns, start)
+        hadamard_phases(axes, diagonals, radii, phases[start:])
+    return phases.T

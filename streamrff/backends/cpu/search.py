@@ -192,11 +192,7 @@ def add_rows(
     limits: np.ndarray,
     sums: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
-    """Each row's squared distance to its centre, in float64.
-
-    Its weighted coordinates are added to the first ``sums``, or beyond its centre's limit to the
-    second. Without ``weight`` nothing is added.
-    """
+    """See ``Backend.add_rows``."""
     distances, u = np.empty(len(X)), np.empty(X.shape[1])
     for i in range(len(X)):
         x, f, center, total = X[i], factor[i], centers[labels[i]], 0.0

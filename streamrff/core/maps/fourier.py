@@ -1,25 +1,21 @@
 """The random Fourier feature map."""
 
-import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamrff.backends.cpu import lanes, residual
-from streamrff.backends.cpu.fourier import (
-    scale_rows,
-    sum_narrow_phasors,
-    sum_phasors,
-    write_features,
-)
+from streamrff.backends.cpu.backend import CPU
+from streamrff.backends.devices import active
+from streamrff.backends.formulas import HadamardBlocks, Sinusoids
+from streamrff.backends.protocol import Backend, Phasors
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling, robust_moments
 
-# Frequencies per call of the sketch loop: a tile of their phases stays in cache.
-_PANEL = 1024
+# Columns whose sensitivities are worked out at once.
+_COLUMNS_AT_ONCE = 512
 
 
 @record
@@ -44,12 +40,13 @@ class FourierMap(FeatureMap):
         return 2 * len(self.amplitudes) + (0 if self.linear is None else self.linear.shape[1])
 
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
-        U, far = self._scaled(X, out.dtype)
-        self._write_cos_sin(U, out)
-        if self.linear is not None:
-            out[:, 2 * len(self.amplitudes) : self.n_features] = self._trends(U)
-        if len(far):
-            out[far, : self.n_features] = self(X[far])
+        self.on(CPU).write(X, out)
+
+    def on(self, backend: Backend) -> Phasors:
+        if backend not in self._prepared:
+            parts = self._operator, self.amplitudes, self.linear, self.linear_reach or np.inf
+            self._prepared[backend] = backend.sinusoids(Sinusoids(self.scaling, *parts))
+        return self._prepared[backend]
 
     def squared_norms(self, X: np.ndarray) -> np.ndarray | float:
         """|z(x)|^2. A cosine and its sine have a constant norm, so neither is computed."""
@@ -72,8 +69,8 @@ class FourierMap(FeatureMap):
         m, Z, W = len(self.amplitudes), self(X), self.frequencies
         steps = nudge * robust_moments(self.scaling(X), np.ones(len(X)))[1]
         cosines, sines, change = Z[:, :m], Z[:, m : 2 * m], np.zeros((len(steps), len(X)))
-        for start in range(0, len(steps), _PANEL // 2):
-            columns = slice(start, start + _PANEL // 2)
+        for start in range(0, len(steps), _COLUMNS_AT_ONCE):
+            columns = slice(start, start + _COLUMNS_AT_ONCE)
             angles = (W[:, columns] * steps[columns]).T
             odd, even = np.sin(angles), np.cos(angles) - 1
             for target in coef.T:
@@ -86,36 +83,7 @@ class FourierMap(FeatureMap):
 
     def sum_phasors(self, X: np.ndarray, weight: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """weight @ exp(i W u), without the amplitudes."""
-        U, far = self._scaled(X, np.dtype(dtype))
-        unit = weight.max()  # keeps any weights within float32's range
-        near = (weight / unit).astype(dtype)
-        near[far] = 0
-        if self._is_narrow(U):
-            total = sum_narrow_phasors(U, self._lanes(), near)[: len(self.amplitudes)]
-        else:
-            total = np.concatenate([sum_phasors(U, part, near) for part in self._panels(U.dtype)])
-        total *= unit
-        return total + self.sum_phasors(X[far], weight[far], np.float64) if len(far) else total
-
-    def sum_residuals(
-        self, X: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        U, far = self._scaled(X, basis.dtype)
-        if len(far) or basis.shape[1] > residual.FUNCTIONS or not self._is_narrow(U):
-            return super().sum_residuals(X, basis, target, weight)
-        (turns, amplitudes), m = self._operands(U.dtype), len(self.amplitudes)
-        count, width = target.shape[1], basis.shape[1]
-        waves = basis[: 2 * m] * np.tile(amplitudes, 2)[:, None]
-        waves = np.pad(waves, ((0, 0), (0, residual.FUNCTIONS - width)))
-        if self.linear is not None:
-            trends = self._trends(U)
-            target = target - (linear := trends @ basis[2 * m :])[:, :count]
-        unit = weight.max() * max(np.abs(target).max(), 1.0)  # keeps the sums in float32's range
-        scores, total = residual.sum_residuals(U, turns, waves, target, weight / unit)
-        scores, total = scores[:, :width].astype(float), total * unit * np.tile(self.amplitudes, 2)
-        if self.linear is None:
-            return scores, total
-        return scores + linear, np.c_[total, (weight * (target - scores[:, :count]).T) @ trends]
+        return self.on(active()).sum_phasors(X, weight, dtype)
 
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         """The working copy of the frequencies, and a tile of phases."""
@@ -125,57 +93,13 @@ class FourierMap(FeatureMap):
         """A rough cost on one core, for sizing tasks."""
         return np.dtype(dtype).itemsize * len(self.amplitudes) * (self.n_columns + 14) * 5e-12
 
-    def _is_narrow(self, U: np.ndarray) -> bool:
-        return 0 < self.n_columns <= lanes.MOST_COLUMNS and U.dtype == np.float32
-
-    def _trends(self, U: np.ndarray) -> np.ndarray:
-        reach = self.linear_reach or np.inf
-        return (U @ np.asarray(self.linear, U.dtype)).clip(-reach, reach)
-
-    def _write_cos_sin(self, U: np.ndarray, out: np.ndarray) -> None:
-        write_features(U, *self._operands(out.dtype), out)
-
-    def _scaled(self, X: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        """Scaled rows, and the indices of those left as zeros for being too far out."""
-        if dtype == np.float64:
-            return self.scaling(X), np.empty(0, np.intp)
-        center, scale = self.scaling.center, self.scaling.scale
-        if self.scaling.warp is not None:
-            X, center, scale = self.scaling(X), np.zeros_like(center), np.ones_like(scale)
-        U = np.empty(X.shape, dtype)
-        return U, np.flatnonzero(scale_rows(X, center, scale, self._rate, U))
+    @property
+    def _operator(self) -> np.ndarray | HadamardBlocks:
+        return self.frequencies
 
     @cached_property
-    def _rate(self) -> np.ndarray:
-        # Not the maximum: heavy-tailed spectra have a few frequencies that no precision resolves.
-        some = self.frequencies[:: max(1, self.frequencies.size // 2**18)]
-        return np.quantile(np.abs(some), 0.9, axis=0) / math.tau if len(some) else some.sum(axis=0)
-
-    @cached_property
-    def _cache(self) -> dict[Any, Any]:
+    def _prepared(self) -> dict[Backend, Phasors]:
         return {}
 
-    def _operands(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        if dtype not in self._cache:
-            self._cache[dtype] = _turns(self.frequencies, dtype), self.amplitudes.astype(dtype)
-        return self._cache[dtype]
-
-    def _lanes(self) -> np.ndarray:
-        if "lanes" not in self._cache:
-            self._cache["lanes"] = lanes.by_panel(_turns(self.frequencies, np.dtype(np.float32)))
-        return self._cache["lanes"]
-
-    def _panels(self, dtype: np.dtype) -> list[np.ndarray]:
-        if ("panels", dtype) not in self._cache:
-            m = len(self.frequencies)
-            width = 64 * math.ceil(m / math.ceil(m / _PANEL) / 64)  # whole vectors, and no rest
-            parts = np.split(self.frequencies, range(width, m, width))
-            self._cache["panels", dtype] = [_turns(part, dtype) for part in parts]
-        return self._cache["panels", dtype]
-
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_cache"}
-
-
-def _turns(frequencies: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return np.divide(frequencies.T, math.tau, out=np.empty(frequencies.T.shape, dtype))
+        return {name: value for name, value in vars(self).items() if name != "_prepared"}

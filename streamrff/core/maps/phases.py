@@ -9,6 +9,8 @@ from numpy.typing import DTypeLike
 
 from streamrff.backends.cpu import phases
 from streamrff.backends.cpu.lanes import LANES
+from streamrff.backends.formulas import Lookup
+from streamrff.backends.protocol import Backend, Features
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm, lay_out, places_of
 from streamrff.core.records import record
@@ -77,6 +79,17 @@ class PhaseMap(FeatureMap):
             if not direct:
                 part[:, : self.n_features] = Z
 
+    def on(self, backend: Backend) -> Features:
+        return backend.tabulated(self)
+
+    def lookups(self, X: np.ndarray) -> list[Lookup]:
+        return self._lookups(places_of(self.terms, X))
+
+    def exceptions(self, X: np.ndarray) -> np.ndarray:
+        """The rows that fade."""
+        fading = [rows for _, rows, _ in self.beyond(X)]
+        return np.unique(np.concatenate([np.empty(0, np.intp), *fading]))
+
     def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row: the least trust in any term, and the growth of its squared error."""
         trust, inflation = np.ones(len(X)), np.ones(len(X))
@@ -94,12 +107,19 @@ class PhaseMap(FeatureMap):
     def seconds_per_row(self, dtype: DTypeLike) -> float:
         return len(self.terms) * 2e-8 + self.n_features * (len(self.terms) + 8) * 4e-11
 
+    def _lookups(self, places: np.ndarray) -> list[Lookup]:
+        found: list[Lookup] = []
+        for block in self.blocks:
+            if not found or len(block.embedding):
+                entries = phases.list_entries(places, self.layout, block.embedding)
+            found.append(Lookup(block.phases, block.effects, *entries))
+        return found
+
     def _write(self, X: np.ndarray, Z: np.ndarray) -> None:
         places, first = places_of(self.terms, X), 0
         effects = np.zeros((len(X), self.blocks[0].effects.shape[1]), np.float32)
-        for block in self.blocks:
-            if not first or len(block.embedding):
-                entries = phases.list_entries(places, self.layout, block.embedding)
+        for block, lookup in zip(self.blocks, self._lookups(places), strict=True):
+            entries = lookup.starts, lookup.rows, lookup.weights
             phases.write_features(block.phases, entries, Z, first)
             phases.add_effects(block.effects, entries, effects)
             first += block.n_features

@@ -1,14 +1,16 @@
 """What statistics and solvers know of a feature map."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-# Features of this many bytes at a time stay in the L2 cache until they are used.
-_TILE_BYTES = 2**20
+from streamrff.backends.devices import active
+from streamrff.backends.protocol import Backend, Features
+
+# Rows whose features stand for a block's mean.
+_TYPICAL_ROWS = 64
 
 
 class FeatureMap(Protocol):
@@ -24,48 +26,31 @@ class FeatureMap(Protocol):
 
     @abstractmethod
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
-        """Fill the first ``n_features`` columns of C-ordered ``out``, in its precision."""
+        """On the host, fill the first columns of C-ordered ``out``, in its precision."""
+
+    def on(self, backend: Backend) -> Features:
+        """The operations on batches of these features."""
+        return backend.written(self)
+
+    @property
+    def batched(self) -> Features:
+        """Those operations, on the back end that is in use."""
+        return self.on(active())
 
     def __call__(self, X: np.ndarray, dtype: DTypeLike = np.float64) -> np.ndarray:
         """The features of a few rows. Use ``project`` or a statistic for many."""
         out = np.empty((len(X), self.n_features), dtype)
-        self.write(X, out)
+        self.batched.write(X, out)
         return out
 
     def project(self, X: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """z(X) @ basis as float64, a tile at a time, worked in the precision of ``basis``."""
-        least = 32 if max(self.n_columns, basis[0].size) <= 64 else 256  # for an efficient gemm
-        step = max(least, _TILE_BYTES // (self.n_features * basis.itemsize))
-        tile = np.empty((min(step, len(X)), self.n_features), basis.dtype)
-        out = np.empty((len(X), *basis.shape[1:]))
-        for start in range(0, len(X), step):
-            rows = X[start : start + step]
-            self.write(rows, tile[: len(rows)])
-            out[start : start + step] = tile[: len(rows)] @ basis
-        return out
+        return self.batched.project(X, basis)
 
-    def pull_back(
-        self, X: np.ndarray, basis: np.ndarray, pull: Callable[[slice, np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores z @ basis, and the sum of pull(rows, their scores)' z, from one ``write``."""
-        step = max(128, 2 * _TILE_BYTES // (self.n_features * basis.itemsize))
-        tile = np.empty((min(step, len(X)), self.n_features), basis.dtype)
-        scores, total = np.empty((len(X), basis.shape[1])), np.zeros(())
-        for start in range(0, len(X), step):
-            rows = slice(start, start + step)
-            self.write(X[rows], Z := tile[: len(scores[rows])])
-            scores[rows] = Z @ basis
-            pulled = pull(rows, scores[rows])
-            unit = np.maximum(np.abs(pulled).max(axis=0), 1e-300)  # keeps it in float32's range
-            total = total + unit[:, None] * ((pulled / unit).T.astype(Z.dtype) @ Z)
-        return scores, total
-
-    def sum_residuals(
-        self, X: np.ndarray, basis: np.ndarray, target: np.ndarray, weight: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """``pull_back`` of weight * (target - the first scores), which a map may do faster."""
-        count = target.shape[1]
-        return self.pull_back(X, basis, lambda i, s: weight[i, None] * (target[i] - s[:, :count]))
+    def rough_mean(self, X: np.ndarray, weight: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+        """A point to sum about, so that float32 spends its digits where they count."""
+        marks = (np.arange(_TYPICAL_ROWS) + 0.5) / _TYPICAL_ROWS * weight.sum()
+        return self(X[np.searchsorted(np.cumsum(weight), marks)], dtype).mean(axis=0)
 
     def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each row's features are trusted, and the growth of its squared error, for maps

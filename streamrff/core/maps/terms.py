@@ -54,7 +54,7 @@ def places_of(terms: Sequence[ColumnTerm], X: np.ndarray) -> np.ndarray:
 
 
 def lay_out(terms: Sequence[ColumnTerm]) -> np.ndarray:
-    """The ``terms`` of ``tiles/phases.py``. Embedded terms come last."""
+    """The ``terms`` of ``backends/cpu/phases.py``. Embedded terms come last."""
     firsts = np.cumsum([0, *(term.n_rows for term in terms)])
     codes = np.cumsum([0, *(term.n_places * (term.kind == "embedded") for term in terms)])
     return np.array(

@@ -4,19 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrff.backends.cpu.gram import add_gram, add_packed, fold_gram, shift_and_weigh, unpack
+from streamrff.backends import tiles
+from streamrff.backends.cpu.gram import add_packed, fold_gram, unpack
+from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.statistic import Footprint, PlanError, Statistic, format_bytes
 
-# Rows per syrk call: enough for its full rate, few enough for the tile to stay in the L3 cache.
-_TILE_ROWS = 1024
-# Wide rows come fewer at a time, as each tile makes a scaled copy of its inputs.
-_TILE_INPUTS = 2**21
-# Rows summed in the working precision before they are added to the float64 total.
-_FLUSH_ROWS = 16384
 # float32 moves a scatter's small eigenvalues by up to a third of this times the root mean square
 # of all its eigenvalues, measured over narrow and wide bandwidths.
 FLOAT32_ERROR = 2e-6
@@ -76,10 +72,6 @@ class FeatureCovariance(Statistic[Scatter]):
     def width(self) -> int:
         return self.features.n_features
 
-    @property
-    def _tile_rows(self) -> int:
-        return int(np.clip(_TILE_INPUTS // self.features.n_columns, 128, _TILE_ROWS))
-
     def targets(self, block: Block) -> np.ndarray:
         """The columns that follow the features."""
         return np.empty((len(block), 0))
@@ -89,14 +81,14 @@ class FeatureCovariance(Statistic[Scatter]):
         return Scatter(0.0, np.zeros(self.width), packed, self.features.n_features)
 
     def update(self, value: Scatter, block: Block) -> Scatter:
-        for part in block.split(_FLUSH_ROWS):
+        for part in block.split(active().summed_rows):
             value = self._flush(value, part)
         return value
 
     def footprint(self) -> Footprint:
         width, item = self.width + 1, np.dtype(self.precision).itemsize
-        tile = self._tile_rows * (width + 3 * self.features.n_columns)
-        targets = 24 * _FLUSH_ROWS * (self.width - self.features.n_features + 1)
+        tile = tiles.gram_rows(self.features.n_columns) * (width + 3 * self.features.n_columns)
+        targets = 24 * tiles.SUMMED_ROWS * (self.width - self.features.n_features + 1)
         return Footprint(
             4 * width * (width + 2),
             item * (width**2 + tile) + targets + self.features.scratch_bytes(self.precision),
@@ -122,7 +114,6 @@ class FeatureCovariance(Statistic[Scatter]):
 
         An origin near the mean, and targets of unit size, spend float32's digits where they count.
         """
-        size, dtype = self.features.n_features, self.precision
         weight = block.weights / block.weights.max()
         targets = self.targets(block)
         center = weight @ targets / weight.sum()
@@ -131,21 +122,9 @@ class FeatureCovariance(Statistic[Scatter]):
         reach[reach == 0] = 1.0
         targets /= reach
 
-        typical = np.searchsorted(np.cumsum(weight), (np.arange(64) + 0.5) / 64 * weight.sum())
-        shift = np.zeros(self.width + 1, dtype)
-        shift[:size] = self.features(block.X[typical], dtype).mean(axis=0)
-
-        root_weight = np.sqrt(weight).astype(dtype)
-        gram = np.zeros((self.width + 1, self.width + 1), dtype)
-        buffer = np.empty((min(self._tile_rows, len(block)), self.width + 1), dtype)
-        for start in range(0, len(block), self._tile_rows):
-            rows = slice(start, start + self._tile_rows)
-            tile = buffer[: len(weight[rows])]
-            self.features.write(block.X[rows], tile)
-            tile[:, size:-1], tile[:, -1] = targets[rows], 1
-            shift_and_weigh(tile, shift, root_weight[rows])
-            add_gram(tile, gram)
-        return gram, np.concatenate([shift[:size], center]), np.concatenate([np.ones(size), reach])
+        shift = self.features.rough_mean(block.X, weight, self.precision)
+        gram = self.features.batched.gram(block.X, shift, np.sqrt(weight), targets)
+        return gram, np.concatenate([shift, center]), np.concatenate([np.ones(len(shift)), reach])
 
 
 @dataclass(frozen=True)

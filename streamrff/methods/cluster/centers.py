@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from streamrff.backends.cpu.search import add_rows
+from streamrff.backends.devices import active
+from streamrff.backends.tiles import search_bytes
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
@@ -90,7 +91,7 @@ class Centers:
         weight = np.empty(0) if weight is None else np.require(weight, np.float64, ["C", "W"])
         limits = np.full(len(points), 1e308) if limits is None else limits
         frame, sums = (scaling.center, 1 / scaling.scale), sums or (points, points)
-        return labels, add_rows(X, factor, *frame, points, labels, weight, limits, sums)
+        return labels, active().add_rows(X, factor, *frame, points, labels, weight, limits, sums)
 
     def assignments(self, X: np.ndarray) -> np.ndarray:
         """Two columns: each row's nearest centre, and its distance as in ``distances``."""
@@ -132,7 +133,7 @@ class Centers:
     def footprint(self) -> Footprint:
         k, d = self.points.shape
         seconds = 1e-9 * (20 + 2 * d + k * (0.2 + d / 35))
-        search = 8 * k * (4 * d + 256) + CenterSearch.scratch_bytes(k)
+        search = 8 * k * (4 * d + 256) + search_bytes(k)
         return Footprint(8 * k * (d + 3), search, seconds, 20 * d + 96)
 
 

@@ -5,6 +5,8 @@ Only NumPy's routines are used: they release the GIL, so a Dask scheduler keeps 
 
 import numpy as np
 
+from streamrff.backends.devices import active
+
 # A pair has converged when |A v - l v| is below this share of the largest eigenvalue.
 _TOLERANCE = 1e-12
 # Vectors beyond those wanted speed up convergence where the spectrum is crowded at the cut.
@@ -20,7 +22,7 @@ _CHECK_EVERY = 3
 def leading_eigenpairs(A: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The ``count`` largest eigenvalues, descending, and their eigenvectors as columns."""
     found = _block_lanczos(A, count) if is_partial(len(A), count) else None
-    values, vectors = found or np.linalg.eigh(A)
+    values, vectors = found or active().eigh(A)
     return values[: -count - 1 : -1].copy(), vectors[:, : -count - 1 : -1].copy()
 
 

@@ -4,20 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamrff.backends.cpu.centring import centre_and_square
+from streamrff.backends import tiles
+from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.scatter import FLOAT32_ERROR, FeatureCovariance, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
-
-# Rows a tile: enough for two efficient thin products, few enough to stay in cache between them.
-_TILE_ROWS = 192
-# BLAS works on this many vectors at once: 52 of them take a tenth less time than 51.
-_LANES = 4
-# Rows summed in the working precision before they are added to the float64 total.
-_FLUSH_ROWS = 16384
 
 
 @record
@@ -82,16 +76,16 @@ class CovarianceProducts(Statistic[Products]):
         scatter = None
         if self.full and (value.scatter or not value.weight):
             scatter = self._covariance.update(value.scatter or self._covariance.zero(), block)
-        for part in block.split(_FLUSH_ROWS):
+        for part in block.split(active().summed_rows):
             value = _pooled(value, self._of(part))
         return replace(value, scatter=scatter)
 
     def footprint(self) -> Footprint:
         (count, size), item = self.vectors.shape, np.dtype(self.precision).itemsize
-        tile = _TILE_ROWS * (size + count + 3 * self.features.n_columns)
+        tile = tiles.PRODUCT_ROWS * (size + count + 3 * self.features.n_columns)
         own = Footprint(
             8 * (count + 2) * (size + 1),
-            (item * tile + 64 * (count + _LANES) * size + 32 * _FLUSH_ROWS)
+            (item * tile + 64 * (count + 4) * size + 32 * tiles.SUMMED_ROWS)
             + self.features.scratch_bytes(self.precision),
             self.features.seconds_per_row(self.precision) + item * count * size * 1e-11,
         )
@@ -99,29 +93,16 @@ class CovarianceProducts(Statistic[Products]):
 
     def _of(self, block: Block) -> Products:
         """Sums about a point near the mean, so that float32 spends its digits where they count."""
-        (count, size), dtype = self.vectors.shape, self.precision
+        size, dtype = self.features.n_features, self.precision
         unit = float(block.weights.max())
         weight = block.weights / unit
         total = float(weight.sum())
-        typical = np.searchsorted(np.cumsum(weight), (np.arange(64) + 0.5) / 64 * total)
-        shift = self.features(block.X[typical], dtype).mean(axis=0)
-
-        width = _LANES * (count // _LANES + 1)
-        root_weight, basis = np.sqrt(weight).astype(dtype), np.zeros((size, width), dtype)
-        basis[:, :count] = self.vectors.T
-        buffer = np.empty((min(_TILE_ROWS, len(block)), size), dtype)
-        (sums, term), squares = np.zeros((2, width, size), dtype), 0.0
-        for start in range(0, len(block), _TILE_ROWS):
-            rows = slice(start, start + _TILE_ROWS)
-            tile = buffer[: len(weight[rows])]
-            self.features.write(block.X[rows], tile)
-            squares += centre_and_square(tile, shift, root_weight[rows])
-            scores = tile @ basis
-            scores[:, -1] = root_weight[rows]  # so that the last sum is of the features themselves
-            sums += np.matmul(scores.T, tile, out=term)
-
-        offset = sums[-1].astype(np.float64) / total
-        products = unit * (sums[:count] - total * np.outer(self.vectors @ offset, offset))
+        shift = self.features.rough_mean(block.X, weight, dtype)
+        products, sums, squares = self.features.batched.gram_products(
+            block.X, shift, np.sqrt(weight), self.vectors
+        )
+        offset = sums / total
+        products = unit * (products - total * np.outer(self.vectors @ offset, offset))
         trace, mean = unit * (squares - total * float(offset @ offset)), shift + offset
         noise = FLOAT32_ERROR * unit * squares / np.sqrt(size) if dtype == "float32" else 0.0
         return Products(unit * total, mean, self.vectors @ mean, products, trace, float(noise))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.backends.cpu.triangular import invert_cholesky, multiply_rows
+from streamrff.backends.cpu.triangular import multiply_rows
+from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.core.statistics.scatter import Scatter
 
@@ -99,7 +100,7 @@ def solve_primal(equations: Equations, features: Features, problem: Problem) -> 
     Z -= equations.z_mean
     if problem.alpha is not None and np.ptp(problem.alpha) == 0:
         return _solve_cholesky(equations, Z, problem, float(problem.alpha[0]))
-    values, basis = np.linalg.eigh(equations.gram)
+    values, basis = active().eigh(equations.gram)
     if values[-1] <= _RESIDUE * equations.weight:  # all the rows are the same
         values, basis = values[:0], basis[:, :0]
     return _solve_spectral(equations, np.maximum(values, 0), basis, Z @ basis, problem)
@@ -111,7 +112,7 @@ def solve_dual(rows: Block, features: Features, problem: Problem) -> Fit:
     share, root = weight / weight.sum() * problem.intercept, np.sqrt(weight)[:, None]
     z_mean, y_mean = share @ Z, share @ (rows.y - rows.y[0]) + rows.y[0] * problem.intercept
     Z, Y = (Z - z_mean) * root, (rows.y - y_mean) * root
-    values, left = np.linalg.eigh(Z @ Z.T)
+    values, left = active().eigh(Z @ Z.T)
     real = values > max(_ROUNDING * values[-1], _RESIDUE * weight.sum())
     basis = Z.T @ (left[:, real] / np.sqrt(values[real]))
     squares = np.square(Y).sum(axis=0)
@@ -126,7 +127,7 @@ def whitener(gram: np.ndarray, alpha: float) -> tuple[np.ndarray, float]:
     while np.isfinite(alpha):
         matrix = gram.copy()
         matrix.flat[:: len(gram) + 1] += alpha
-        if alpha >= 0.01 * least and invert_cholesky(matrix):
+        if alpha >= 0.01 * least and active().invert_cholesky(matrix):
             return matrix, alpha
         alpha = max(4 * alpha, least)
     raise ValueError("The normal equations overflowed. Rescale the inputs or the weights.")

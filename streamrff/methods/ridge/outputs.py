@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
@@ -15,8 +14,6 @@ from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import Solution
 
-# Rows whose features are held at once.
-_TILE_ROWS = 512
 # More inputs than this are not shuffled, but moved by this many standard deviations.
 _MOST_SHUFFLED, _NUDGE = 128, 0.5
 # Multiplications that measuring the importances may take.
@@ -126,16 +123,8 @@ class Deviation:
         return cls(*parts, predictor.flat, predictor if predictor.is_log else None)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        out = np.empty((len(X), len(self.noise)))
-        for start in range(0, len(X), _TILE_ROWS):
-            Z = self.features(X[start : start + _TILE_ROWS])
-            Z -= self.mean
-            if self.gains is None:
-                multiply_rows(Z, self.rotation)
-                leverage = np.einsum("ij,ij->i", Z, Z)[:, None]
-            else:
-                leverage = np.square(Z @ self.rotation) @ self.gains
-            out[start : start + _TILE_ROWS] = self.slope * (leverage + self.least)
+        leverage = self.features.batched.leverages(X, self.mean, self.rotation, self.gains)
+        out = self.slope * (leverage + self.least)
         mean = 1.0 if self.expected is None else self.expected(X).reshape(out.shape)
         out = np.sqrt(mean * (self.noise + mean * out))
         out *= 1.0 if self.beyond is None else self.beyond(X)[:, None]

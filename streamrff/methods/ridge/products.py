@@ -4,14 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrff.backends.cpu.gram import shift_and_weigh
+from streamrff.backends.tiles import GEMM_ROWS
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.classes import ClassCoding
-
-_COLUMN_TILE_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class ResidualProducts(Statistic[np.ndarray]):
         target = np.zeros((len(block), models)) - self.offset
         if self.center is not None:
             target += np.tile(block.y - self.center, models // len(self.center))
-        scores, total = self.features.sum_residuals(block.X, basis, target / unit, weight)
+        scores, total = self.features.batched.sum_residuals(block.X, basis, target / unit, weight)
         residual = scores * unit - target
         value[:, :-2] -= unit[:, None] * total
         value[:, -2] += weight @ residual
@@ -100,20 +98,15 @@ class GramColumns(Statistic[Columns]):
         weight = value.weight + float(block.weights.sum())
         columns, diagonal = value.columns, value.diagonal * (value.weight / weight)
         columns *= value.weight / weight
-        for part in block.split(_COLUMN_TILE_ROWS):
-            Z = self.features(part.X, np.float32)
-            root = np.sqrt(part.weights / weight).astype(np.float32)
-            shift_and_weigh(Z, self.shift.astype(np.float32), root)
-            diagonal += np.einsum("ij,ij->j", Z, Z)
-            for start in range(0, len(self.chosen), _COLUMN_TILE_ROWS):
-                band = slice(start, start + _COLUMN_TILE_ROWS)
-                columns[band] += Z[:, self.chosen[band]].T @ Z
+        shift, root = self.shift.astype(np.float32), np.sqrt(block.weights / weight)
+        sums = columns, diagonal
+        self.features.batched.add_gram_columns(block.X, shift, root, self.chosen, sums)
         return Columns(weight, columns, diagonal)
 
     def footprint(self) -> Footprint:
         size, rank = self.features.n_features, len(self.chosen)
         return Footprint(
             4 * size * (rank + 2),
-            12 * size * _COLUMN_TILE_ROWS + self.features.scratch_bytes(np.float32),
+            12 * size * GEMM_ROWS + self.features.scratch_bytes(np.float32),
             self.features.seconds_per_row(np.float32) + size * rank * 2e-11,
         )

@@ -208,7 +208,7 @@ class NewtonSums(Statistic[NewtonTotals]):
         basis = (basis / unit).astype("float32" if start.is_noisy else self.precision)
         if count == 1 and LOSSES[start.loss].is_quadratic:
             target = (block.y - offset) / unit[0]
-            values, gradient = self.features.sum_residuals(block.X, basis, target, weight)
+            values, gradient = self.features.batched.sum_residuals(block.X, basis, target, weight)
             gradient *= unit[0]
         else:
 
@@ -216,7 +216,7 @@ class NewtonSums(Statistic[NewtonTotals]):
                 scores = values[:, :count] * unit[:count] + offset[rows]
                 return weight[rows, None] * self._slopes(scores, block.y[rows])[0]
 
-            values, gradient = self.features.pull_back(block.X, basis, pull)
+            values, gradient = self.features.batched.pull_back(block.X, basis, pull)
         values *= unit
         probed = values[:, count:] + start.probes[-1]
         return values[:, :count] + offset, np.einsum("ij,ij->i", probed, probed), gradient

@@ -50,7 +50,8 @@ class LossGradient(Statistic[np.ndarray]):
             total[:] += pulled.sum(axis=0)
             return pulled
 
-        scores, gradient = self.features.pull_back(block.X, self.coef.astype(self.precision), pull)
+        basis = self.coef.astype(self.precision)
+        scores, gradient = self.features.batched.pull_back(block.X, basis, pull)
         deviance = weight @ self.loss.deviance(scores + self.intercept, block.y)
         return value + np.c_[gradient, total, np.full(len(total), deviance / len(total))]
 

@@ -51,7 +51,7 @@ def test_far_groups_of_centres_are_skipped():
     X = 3 * rng.normal(size=(40, 32))[rng.integers(40, size=3000)] + rng.normal(size=(3000, 32))
     search, ones = CenterSearch(plain(32), X[:900]), np.ones(3000)
     local = local_rows(X, np.arange(3000), ones, search._origin, search._stretch)
-    assert search_groups(*local, 1.0, *search._groups[1])[2] < 0.25
+    assert search_groups(*local, 1.0, *search._search._groups[1])[2] < 0.25
     np.testing.assert_array_equal(search.labels(X, ones)[0], cdist(X, X[:900]).argmin(axis=1))
 
 

@@ -77,7 +77,7 @@ def test_the_fused_residuals_are_the_dense_ones(dtype, tolerance, n, d, m, count
     rng, features = np.random.default_rng(n), feature_map(d, m)
     X, basis = rng.normal(size=(n, d)), rng.normal(size=(2 * m, count)).astype(dtype)
     y, weight, Z = rng.normal(size=(n, (count + 1) // 2)), rng.uniform(size=n), dense(features, X)
-    scores, gradient = features.sum_residuals(X, basis, y, weight)
+    scores, gradient = features.batched.sum_residuals(X, basis, y, weight)
     np.testing.assert_allclose(scores, Z @ basis, atol=tolerance)
     expected = weight * (y - Z @ basis[:, : y.shape[1]]).T @ Z
     np.testing.assert_allclose(gradient, expected, atol=tolerance)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrff.backends.cpu.triangular import multiply_rows
+from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_primal, whitener
 from streamrff.methods.ridge.losses import LOSSES
@@ -101,7 +102,7 @@ def _solve_near(
     equations: Equations, posed: Problem, goal: Goal, before: np.ndarray, problem: Problem
 ) -> Fit:
     """Ridge on the residuals of a model that has seen most rows: only the others can judge it."""
-    values, basis = np.linalg.eigh(equations.gram)
+    values, basis = active().eigh(equations.gram)
     values, rows = np.maximum(values, 0), posed.validation_rows
     scores = (goal.features(rows.X, np.float32) - equations.z_mean.astype("f4")) @ basis.astype(
         "f4"

@@ -1,0 +1,27 @@
+"""The back end for the processor. Each operation uses one thread; Dask supplies the others."""
+
+import contextlib
+
+import numpy as np
+
+from streamrff.backends import tiles
+from streamrff.backends.cpu.centers import CpuSearch
+from streamrff.backends.cpu.features import WrittenFeatures
+from streamrff.backends.cpu.search import add_rows
+from streamrff.backends.cpu.sinusoids import CpuSinusoids
+from streamrff.backends.cpu.triangular import invert_cholesky
+from streamrff.backends.protocol import Backend
+
+
+class CpuBackend:
+    summed_rows = tiles.SUMMED_ROWS
+    session = staticmethod(contextlib.nullcontext)
+    sinusoids = staticmethod(CpuSinusoids)
+    tabulated = written = staticmethod(WrittenFeatures)
+    search = staticmethod(CpuSearch)
+    add_rows = staticmethod(add_rows)
+    eigh = staticmethod(np.linalg.eigh)
+    invert_cholesky = staticmethod(invert_cholesky)
+
+
+CPU: Backend = CpuBackend()
