@@ -1,18 +1,22 @@
-"""Unfinished files on any file system: whether their writer still lives, and removing them.
+"""Unfinished files on any file system: whether their writer lives, who may read them, and
+removing them.
 
 Paths are taken literally here. fsspec's ``rm``, ``mv`` and ``copy`` would read them as globs.
 """
 
 import contextlib
+import errno
 import hashlib
 import inspect
 import os
 import socket
+import stat
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import psutil
@@ -25,6 +29,8 @@ TOKEN = "[0-9a-f]{32}"
 LEASE_SECONDS = 300.0
 _RENEWALS = 15  # in that time
 _REQUESTS = 16  # to an object store, at once
+_ACL = "system.posix_acl_access"
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 _held: set[str] = set()
 
@@ -81,6 +87,64 @@ class Lease:
             with contextlib.suppress(Exception):
                 if self._exists():
                     self._fs.pipe_file(self._path, b"")
+
+
+@dataclass(frozen=True)
+class Access:
+    """Who may use a file or a Zarr node on a disk. By default, its owner alone."""
+
+    file_mode: int = 0o600
+    folder_mode: int = 0o700
+    owner: int = -1
+    group: int = -1
+    acl: bytes = b""  # of its files
+
+    @classmethod
+    def of(cls, fs: Any, path: str) -> "Access | None":
+        """None where there is nothing to replace."""
+        file = os.path.join(path, "zarr.json") if os.path.isdir(path) else path
+        if not (isinstance(fs, LocalFileSystem) and os.path.exists(file)):
+            return None
+        status, acl = os.stat(file), b""
+        with contextlib.suppress(AttributeError, OSError):
+            acl = os.getxattr(file, _ACL)
+        mode = stat.S_IMODE(status.st_mode)
+        top = mode | (mode & 0o444) >> 2 if file == path else stat.S_IMODE(os.stat(path).st_mode)
+        return cls(mode, top, status.st_uid, status.st_gid, acl)
+
+    def grant(self, path: str) -> None:
+        """To a file, or to a folder and all in it. The top comes last."""
+        if is_folder := os.path.isdir(path):
+            for name in os.listdir(path):
+                self.grant(os.path.join(path, name))
+        mode = self.folder_mode if is_folder else self.file_mode
+        for ids in ((self.owner, -1), (-1, self.group)):  # only root may give a file away
+            with contextlib.suppress(AttributeError, OSError):
+                os.chown(path, *ids)
+        if self.group not in (-1, os.stat(path).st_gid):
+            mode &= ~0o070  # those rights were another group's
+        with contextlib.suppress(OSError):  # some file systems have no permissions
+            os.chmod(path, mode)
+            if self.acl and not is_folder:
+                os.setxattr(path, _ACL, self.acl)
+
+
+def make_private_folder(fs: Any, path: str) -> None:
+    """A bucket has its own rules of access."""
+    if isinstance(fs, LocalFileSystem):
+        os.makedirs(path, 0o700, exist_ok=True)
+
+
+@contextlib.contextmanager
+def writing(name: Any, draft: str) -> Iterator[None]:
+    """A failed write names no file, or else the draft. Say which output it was for."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM or str(error.filename).startswith(draft):
+            error.filename = os.fspath(name)
+            error.add_note("Nothing there was replaced. Free some space, or use another path.")
+        raise
 
 
 def is_live(fs: Any, lease: str) -> bool:

@@ -10,23 +10,36 @@ arrays are swept only when no lease is live. A reader whose arrays were swept st
 
 import contextlib
 import hashlib
+import inspect
 import json
 import os
 import re
-import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import fsspec
 import numpy as np
+from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 import streamrff
+from streamrff.core.nesting import NestingError, load_json
 from streamrff.core.outages import patient
 from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import UnknownRecordError, Upgrade
-from streamrff.drafts import TOKEN, Lease, for_each, is_live, make_parent, names_in, remove
+from streamrff.drafts import (
+    TOKEN,
+    Access,
+    Lease,
+    for_each,
+    is_live,
+    make_parent,
+    make_private_folder,
+    names_in,
+    remove,
+    writing,
+)
 
 FORMAT = 3
 Path = str | os.PathLike[str]
@@ -51,7 +64,8 @@ class ForeignError(StoreError):
 def locate(path: Path, storage_options: dict[str, Any] | None = None) -> tuple[Any, str]:
     """The file system of a path or URL, and the path within it."""
     try:
-        return fsspec.core.url_to_fs(os.fspath(path), **(storage_options or {}))
+        url = os.fspath(path)
+        return fsspec.core.url_to_fs(url, **_for_chain(url, storage_options or {}))
     except ImportError as error:
         package = "s3fs" if os.fspath(path).startswith("s3") else None
         cure = f"Run: python -m pip install {package}" if package else str(error)
@@ -77,18 +91,26 @@ class Store:
         """``write``, through a short outage of the network."""
         patient(self.write)(kind, value)
 
-    def write(self, kind: str, value: Any) -> None:
+    def write(self, kind: str, value: Any, *, private: bool = False) -> None:
         """Save a record. Whenever this stops, the earlier contents or the new ones open whole.
 
         An array that this object last wrote or read, and that is still here, stays where it is.
+        The new contents have the permissions of the earlier ones, or if ``private`` the owner's.
         """
         content, arrays = SCHEMAS.flatten(value)
         header = {"format": FORMAT, "kind": kind, "written_by": streamrff.__version__}
         fs, root = self._locate()
         self._header(fs, root)  # refuses what is not ours
-        with Lease(fs, f"{root}/{_LEASE}") as lease:
+        is_new = isinstance(fs, LocalFileSystem) and not os.path.exists(root)
+        access = Access() if private else Access.of(fs, root)
+        with writing(self.path, root), Lease(fs, f"{root}/{_LEASE}") as lease:
             group, swapping = f"arrays-{lease.token}", False
             try:
+                if private and isinstance(fs, LocalFileSystem):
+                    with contextlib.suppress(OSError):  # the folder may be another user's
+                        os.chmod(root, 0o700)
+                if access:
+                    make_private_folder(fs, f"{root}/{group}")
                 # Read under the lease, so that nothing in it can be swept.
                 earlier = set(_places(self._header(fs, root))) if self._known else set()
                 kept = {key: place for key, place in self._known.items() if place in earlier}
@@ -96,18 +118,30 @@ class Store:
                 header |= {"group": group, "arrays": entries, "content": content}
                 lease.confirm()
                 swapping = True
-                _commit(fs, root, header | {"sha256": _digest(_json(header))})
+                _commit(fs, root, header | {"sha256": _digest(_json(header))}, access)
             except BaseException as error:
                 # A request that failed or was interrupted may yet take effect.
                 if not swapping or (isinstance(fs, LocalFileSystem) and isinstance(error, OSError)):
                     with contextlib.suppress(Exception):
                         remove(fs, f"{root}/{group}")
                         lease.release()
+                        if is_new:
+                            os.rmdir(root)
                 raise
             lease.release()
         self._remember(header)
         with contextlib.suppress(Exception):  # the save stands, and the next one sweeps again
             self._sweep(fs, root, earlier)
+
+    def remove(self) -> None:
+        fs, root = self._locate()
+        self._header(fs, root)  # refuses what is not ours
+        for name in filter(_OURS.fullmatch, names_in(fs, root)):
+            remove(fs, f"{root}/{name}")
+        remove(fs, f"{root}/{_ROOT}")
+        with contextlib.suppress(OSError):  # it may hold files of the user's
+            if isinstance(fs, LocalFileSystem):
+                os.rmdir(root)
 
     def read(self) -> tuple[str, Any]:
         """The kind and the record saved here."""
@@ -182,6 +216,8 @@ class Store:
 
     def _locate(self) -> tuple[Any, str]:
         fs, root = locate(self.path, self.storage_options)
+        while issubclass(type(fs), CachingFileSystem):  # it would go on serving an old header
+            fs = fs.fs
         return fs, root.rstrip("/")
 
     def _header(self, fs: Any, root: str) -> dict[str, Any] | None:
@@ -208,14 +244,28 @@ class Store:
         return header
 
 
+def _for_chain(url: str, options: dict[str, Any]) -> dict[str, Any]:
+    """fsspec gives loose options to a chain's first link, but credentials are for its last."""
+    links = [link.partition("://")[0] for link in url.split("::")]
+    if len(links) == 1 or "://" not in url.rpartition("::")[2] or links[-1] in options:
+        return options
+    first = {*links, *inspect.signature(CachingFileSystem.__init__).parameters}
+    loose = {key: value for key, value in options.items() if key not in first}
+    return {key: value for key, value in options.items() if key in first} | {links[-1]: loose}
+
+
 def _read_header(fs: Any, root: str) -> dict[str, Any] | None:
     fs.invalidate_cache()
     absent = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
-    with contextlib.suppress(*absent, LookupError, RecursionError, TypeError, ValueError):
-        if fs.size(f"{root}/{_ROOT}") <= _MOST_ROOT_BYTES:
-            header = json.loads(fs.cat_file(f"{root}/{_ROOT}"))["attributes"]["streamrff"]
-            return header if isinstance(header["format"], int) else None
-    return None
+    try:
+        if fs.size(path := f"{root}/{_ROOT}") > _MOST_ROOT_BYTES:
+            return None
+        header = load_json(fs.cat_file(path), path)["attributes"]["streamrff"]
+        return header if isinstance(header["format"], int) else None
+    except NestingError as error:
+        raise StoreError(str(error)) from None
+    except (*absent, LookupError, TypeError, ValueError):
+        return None
 
 
 def _places(header: dict[str, Any] | None) -> list[str]:
@@ -281,16 +331,13 @@ def _read_array(fs: Any, path: str, entry: dict[str, Any]) -> np.ndarray:
     return np.frombuffer(data, dtype).reshape(shape).copy()
 
 
-def _commit(fs: Any, root: str, header: dict[str, Any]) -> None:
+def _commit(fs: Any, root: str, header: dict[str, Any], access: Access | None) -> None:
     data = _json({"zarr_format": 3, "node_type": "group", "attributes": {"streamrff": header}})
     if isinstance(fs, LocalFileSystem):
-        draft = f"{root}/{_ROOT}-{uuid.uuid4().hex}"
-        try:
-            _put(fs, draft, data)
-            os.replace(draft, f"{root}/{_ROOT}")
-        finally:
-            with contextlib.suppress(OSError):
-                os.remove(draft)
+        _put(fs, draft := f"{root}/{header['group']}/header", data)
+        if access:
+            access.grant(f"{root}/{header['group']}")
+        os.replace(draft, f"{root}/{_ROOT}")
     else:  # object stores replace a key atomically
         _put(fs, f"{root}/{_ROOT}", data)
 

@@ -1,8 +1,11 @@
 """The ``streamrff`` command. Private: its flags are what is supported."""
 
+import contextlib
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from streamrff.cli.messages import complain
 
@@ -15,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):  # column names may not fit the locale's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _clearing_up():
             warnings.showwarning = lambda message, *_, **__: complain("warning", message)
             status = app(arguments, prog_name="streamrff", standalone_mode=False)
     except KeyboardInterrupt:
@@ -30,6 +33,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
         else:
             raise
     sys.exit(status or 0)
+
+
+@contextlib.contextmanager
+def _clearing_up() -> Iterator[None]:
+    """SIGTERM ends the command as Ctrl-C does, with its drafts removed and its workers stopped."""
+    from streamrff.inputs import scratch
+
+    def stop(number: int, _: object) -> None:
+        scratch.remove_all()  # at once, as SIGKILL may follow
+        sys.exit(128 + number)
+
+    scratch.clear_abandoned()
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
+        yield
 
 
 def _is_users(error: Exception) -> bool:

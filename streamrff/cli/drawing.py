@@ -2,12 +2,12 @@
 
 import io
 import math
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from streamrff.cli.options import Shared
+from streamrff.cli.publishing import drafted
 from streamrff.cli.running import guard_output, storage
 from streamrff.inputs.files import File
 
@@ -43,10 +43,8 @@ def draw(options: Shared, panels: Sequence[Panel], *, wide: bool = False) -> Non
     picture = io.BytesIO()
     figure.savefig(picture, format=options.plot.rpartition(".")[2].lower(), dpi=110)
     _pyplot().close(figure)
-    file = File.at(options.plot, storage(options, options.plot))
-    if file.is_local:
-        os.makedirs(os.path.dirname(file.path), exist_ok=True)
-    file.fs.pipe_file(file.path, picture.getvalue())
+    with drafted(File.at(options.plot, storage(options, options.plot))) as draft:
+        draft.fs.pipe_file(draft.path, picture.getvalue())
 
 
 def draw_result(options: Shared, *results: Any, data: Any = None) -> None:

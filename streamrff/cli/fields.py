@@ -1,9 +1,9 @@
 """Outputs with their coordinates: NetCDF, or a Zarr group that xarray opens."""
 
 import contextlib
+import errno
 import math
 import os
-import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,6 +20,7 @@ from streamrff.engine.apply import Streamed
 from streamrff.inputs.coordinates import plain_attributes, restore_coordinates
 from streamrff.inputs.files import File
 from streamrff.inputs.labelled import Samples
+from streamrff.inputs.scratch import Scratch
 
 _PART_VALUES = 2**20
 _TIME_ENCODING = ("units", "calendar")
@@ -96,11 +97,12 @@ class _Netcdf:
     def __init__(self, path: str) -> None:
         import netCDF4
 
-        with NETCDF4_PYTHON_LOCK:
+        self.path = path
+        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
             self.dataset = netCDF4.Dataset(path, "a")
 
     def create(self, name: str, sizes: dict[str, int], step: int, dtype: Any, attrs: Any) -> None:
-        with NETCDF4_PYTHON_LOCK:
+        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
             for dim in sizes.keys() - self.dataset.dimensions.keys():
                 self.dataset.createDimension(dim, sizes[dim] or None)
             if dtype is bool:
@@ -115,13 +117,22 @@ class _Netcdf:
 
     def write(self, name: str, start: int, values: np.ndarray) -> None:
         kinds = {"b": np.int8, "T": object}
-        with NETCDF4_PYTHON_LOCK:
+        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
             stored = values.astype(kinds.get(values.dtype.kind, values.dtype), copy=False)
             self.dataset[name][start : start + len(values)] = stored
 
     def close(self) -> None:
-        with NETCDF4_PYTHON_LOCK:
+        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
             self.dataset.close()
+
+
+@contextlib.contextmanager
+def _netcdf_errors(path: str) -> Iterator[None]:
+    """The library has one error for every failed write, and it names no file."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(errno.EIO, f"{error}, as on a full disk", path) from None
 
 
 class _Zarr:
@@ -167,13 +178,14 @@ def _opened(draft: File, kind: str, dataset: Any) -> Iterator[Any]:
             yield _Zarr(store)
             zarr.consolidate_metadata(store)
         return
-    with tempfile.TemporaryDirectory(prefix="streamrff-") as folder:
-        path = draft.path if draft.is_local else os.path.join(folder, "draft.nc")
+    scratch = None if draft.is_local else Scratch()
+    path = os.path.join(scratch.path, "draft.nc") if scratch else draft.path
+    with _netcdf_errors(path):
         dataset.to_netcdf(path, engine="netcdf4")
-        with contextlib.closing(_Netcdf(path)) as output:
-            yield output
-        if not draft.is_local:
-            draft.fs.put_file(path, draft.path)
+    with contextlib.closing(_Netcdf(path)) as output:
+        yield output
+    if scratch:
+        draft.fs.put_file(path, draft.path)
 
 
 def _portable(dataset: Any) -> Any:

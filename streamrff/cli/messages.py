@@ -13,6 +13,7 @@ _FLAGS = {
     "text": "--text",
     "header": "--header",
     "delimiter": "--delimiter",
+    "encoding": "--encoding",
     "na_values": "--na-values",
     "columns": "--columns",
     "exclude": "--exclude",

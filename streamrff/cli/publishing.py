@@ -13,7 +13,18 @@ from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
-from streamrff.drafts import TOKEN, Lease, for_each, is_live, make_parent, names_in, remove
+from streamrff.drafts import (
+    TOKEN,
+    Access,
+    Lease,
+    for_each,
+    is_live,
+    make_parent,
+    make_private_folder,
+    names_in,
+    remove,
+    writing,
+)
 from streamrff.inputs.files import File
 
 _HIDDEN = re.compile(rf"(\..*-streamrff-)(draft|lease|move)-({TOKEN})", re.DOTALL)
@@ -24,22 +35,30 @@ _CHUNKS = {"/": re.compile("c"), ".": re.compile(r"c(\.\d+)+")}
 
 @contextlib.contextmanager
 def drafted(target: File) -> Iterator[File]:
-    """Where to write a file or a Zarr node. It replaces ``target`` if the block succeeds."""
+    """Where to write a file or a Zarr node. If the block succeeds, it replaces ``target``, and
+    takes its permissions. Until then nobody else can read it.
+    """
     fs, prefix = target.fs, _prefix(target)
-    with Lease(fs, f"{prefix}lease-") as lease:
-        draft = File(fs, f"{prefix}draft-{lease.token}")
+    with writing(target.path, prefix), Lease(fs, f"{prefix}lease-") as lease:
+        folder = File(fs, f"{prefix}draft-{lease.token}")
         try:
+            make_private_folder(fs, folder.path)
+            make_parent(fs, (draft := folder.child("new")).path)
             yield draft
             lease.confirm()
+            if access := Access.of(fs, target.path):
+                access.grant(draft.path)
             fs.invalidate_cache()
             if fs.isdir(draft.path):
                 with _turn_to_move(target):
                     _publish_zarr(draft, target)
+                    if access:  # to the folders that the move made
+                        access.grant(target.path)
             else:
                 _publish_file(draft, target)
         finally:
             with contextlib.suppress(Exception):  # the next run clears what is left
-                remove(fs, draft.path)
+                remove(fs, folder.path)
             lease.release()
 
 

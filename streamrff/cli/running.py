@@ -1,9 +1,10 @@
 """What commands do around their work: opening inputs, guarding outputs, and starting a cluster."""
 
 import contextlib
-import json
 import math
 import os
+import shutil
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from typing import Any
 import streamrff
 from streamrff.cli.options import Shared, listed
 from streamrff.cli.overlap import overlaps
+from streamrff.core.nesting import load_json
 from streamrff.engine import settings
 from streamrff.engine.cluster import check_size, local_client, peak_memory, remote_client
 from streamrff.engine.opening import open_source
@@ -36,7 +38,7 @@ def storage(options: Shared, path: str) -> dict[str, Any] | None:
             raise ValueError(f"--storage-option needs KEY=VALUE; got {item!r}.")
         parsed[key] = value
         if value in ("true", "false") or value.startswith("{"):
-            parsed[key] = json.loads(value)
+            parsed[key] = load_json(value, f"--storage-option {key}")
     return parsed
 
 
@@ -65,10 +67,32 @@ def load(options: Shared, path: str) -> Any:
     return streamrff.load(path, storage_options=storage(options, path))
 
 
-def save(options: Shared, result: Any, path: str, *, no_rows: bool) -> dict[str, Any]:
-    """Gives the facts of the file, where they differ from those of ``result``."""
-    result.save(path, rows=not no_rows, storage_options=storage(options, path))
+def save(options: Shared, result: Any, path: str, *, no_rows: bool = False) -> dict[str, Any]:
+    """If ``path`` cannot take the result, it is saved elsewhere, and the error says where."""
+    try:
+        result.save(
+            path, storage_options=storage(options, path), **({"rows": False} if no_rows else {})
+        )
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or error
+        raise OSError(
+            f"{path} could not be saved ({reason}), and is as it was. {_rescue(result, path)}"
+        ) from error
     return {"saved": path} | ({"raw_rows": 0} if no_rows else {})
+
+
+def _rescue(result: Any, path: str) -> str:
+    for parent in (None, os.curdir):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as failed:
+            folder = os.path.abspath(tempfile.mkdtemp(prefix="streamrff-rescued-", dir=parent))
+            failed.callback(shutil.rmtree, folder)
+            result.save(place := os.path.join(folder, os.path.basename(path.rstrip("/"))))
+            failed.pop_all()
+            return f"The result is saved at {place} instead. Move it once there is room."
+    return (
+        "Nor could it be saved in the temporary or the current folder. Free some space, and run "
+        "the command again: it resumes from its --checkpoint, if it had one."
+    )
 
 
 def saved_kind(options: Shared, path: str) -> str | None:

@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import io
-import json
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamrff.cli.publishing import drafted
+from streamrff.core.nesting import load_json
 from streamrff.inputs.arrow import is_binary, is_string
 from streamrff.inputs.files import File
 
@@ -28,8 +28,9 @@ def check_replaceable(file: File) -> None:
     if ending(file) not in (*_WRITERS, "nc"):
         raise ValueError(f"An output must end in .nc, .csv, .parquet or .zarr; got {file.name}.")
     if file.fs.isdir(file.path):
+        root = file.child("zarr.json").path
         with contextlib.suppress(OSError, LookupError, TypeError, ValueError):
-            if MARK in json.loads(file.fs.cat_file(file.child("zarr.json").path))["attributes"]:
+            if MARK in load_json(file.fs.cat_file(root), root)["attributes"]:
                 return
         raise ValueError(f"{file.path} is a folder that predict did not write. Use another path.")
 

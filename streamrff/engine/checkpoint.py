@@ -140,10 +140,13 @@ class Checkpoint:
         )
         return total.parts[0]
 
+    def remove(self) -> None:
+        self._store.remove()
+
     def _write(self) -> None:
         """A checkpoint is there to protect the fit, so its failure never ends one."""
         try:
-            self._store.write("checkpoint", self.saved)
+            self._store.write("checkpoint", self.saved, private=True)
         except Exception as error:
             if not self._failing:
                 warn(

@@ -26,7 +26,7 @@ _MOST_DEPTH = 8
 # Tables pack by 3 to 30 times, and nothing but zeros by 1,000.
 _MOST_RATIO, _ALWAYS_ALLOWED = 500, 2**26
 # Listing takes time however small the members are, so a file and an archive count at least this.
-_FILE_BYTES, _ARCHIVE_BYTES = 2**12, 2**17
+_FILE_BYTES, _ARCHIVE_BYTES = 2**12, 2**16
 
 
 def open_archive(file: File) -> "Member":

@@ -5,10 +5,40 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.core.blocks import Block
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Encoding
+from streamrff.core.scaling import robust_moments
 from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import is_instance
+
+
+def pilot_column_weights(
+    parameters: Mapping[str, Any], encoding: Encoding, grid: Grid | None, pilot: Block
+) -> np.ndarray | None:
+    """The user's weights, times those that make variables in different units count equally."""
+    given = parameters.get("column_weights")
+    weights = None if given is None else resolve_column_weights(given, encoding, grid)
+    # Weights by place, such as "coslat", say nothing of how the variables compare.
+    by_place = given is None or isinstance(given, str) or is_instance(given, "xarray", "DataArray")
+    scale_is_set = (
+        parameters.get("standardize", True)
+        or parameters.get("metric") == "cosine"
+        or not isinstance(parameters.get("bandwidth", "auto"), str)
+    )
+    if grid is None or scale_is_set or not by_place:
+        return weights
+    units = [str(variable.attrs.get("units", "")).strip() for variable in grid.variables]
+    if len(set(units) - {""}) < 2:
+        return weights
+    weights = np.ones(encoding.n_columns) if weights is None else weights
+    _, group, n_variables = np.unique(units, return_inverse=True, return_counts=True)
+    group = np.repeat(group, [variable.size for variable in grid.variables])
+    group = group if encoding.cells is None else group[encoding.cells]
+    # Variables in one unit keep their proportions, and have on average the variance of any other.
+    spread = robust_moments(pilot.X, pilot.weights)[1]
+    variance = np.bincount(group, (weights * spread) ** 2, len(n_variables)) / n_variables
+    return weights / np.sqrt(np.where(variance > 0, variance, 1.0))[group]
 
 
 def resolve_column_weights(given: Any, encoding: Encoding, grid: Grid | None) -> np.ndarray:

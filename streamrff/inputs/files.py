@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import hashlib
-import inspect
 import os
 import re
 import shutil
@@ -59,7 +58,7 @@ class File:
 
     @classmethod
     def at(cls, path: Path, storage_options: dict[str, Any] | None = None) -> "File":
-        fs, inner = locate(path, _for_chain(os.fspath(path), storage_options or {}))
+        fs, inner = locate(path, storage_options)
         return cls(fs, inner.rstrip("/") or ("/" if inner else ""))
 
     @property
@@ -221,16 +220,6 @@ def natural_order(path: str) -> list[Any]:
 def _written(info: Mapping[str, Any]) -> str:
     date = next((info[key] for key in _DATES if info.get(key)), None)
     return f"{info['size']} {date} {info.get('ETag') or info.get('etag')}"
-
-
-def _for_chain(url: str, options: dict[str, Any]) -> dict[str, Any]:
-    """fsspec gives loose options to a chain's first link, but credentials are for its last."""
-    links = [link.partition("://")[0] for link in url.split("::")]
-    if len(links) == 1 or "://" not in url.rpartition("::")[2] or links[-1] in options:
-        return options
-    first = {*links, *inspect.signature(CachingFileSystem.__init__).parameters}
-    loose = {key: value for key, value in options.items() if key not in first}
-    return {key: value for key, value in options.items() if key in first} | {links[-1]: loose}
 
 
 def _decompressed(stream: Any, compression: str) -> Any:

@@ -1,7 +1,6 @@
 """Temporary folders for copies of rows: their owner's alone, and cleared however a run ends."""
 
 import contextlib
-import errno
 import functools
 import glob
 import multiprocessing.util
@@ -17,8 +16,9 @@ from typing import Any
 
 import locket
 
+from streamrff.drafts import NO_ROOM
+
 _OPEN: "weakref.WeakSet[Scratch]" = weakref.WeakSet()
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class NoRoomError(ValueError):
@@ -65,7 +65,7 @@ def needing_room(folder: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in _NO_ROOM:
+        if error.errno not in NO_ROOM:
             raise
         raise NoRoomError(
             f"There is no room for a temporary copy of the rows in {os.path.dirname(folder)} "
@@ -80,6 +80,12 @@ def clear_abandoned(parent: str | None = None) -> None:
             if not os.path.islink(f"{path}.lock"):
                 (lock := locket.lock_file(f"{path}.lock", timeout=0)).acquire()
                 _remove(path, lock)
+
+
+def remove_all() -> None:
+    """For a process that has been told to end."""
+    for scratch in list(_OPEN):
+        scratch.remove()
 
 
 def _prefix(parent: str) -> str:
@@ -102,7 +108,6 @@ def _remove(path: str, lock: Any) -> None:
 
 def _terminate(number: int, _: Any) -> None:
     """The default action of SIGTERM, which would skip every finalizer."""
-    for scratch in list(_OPEN):
-        scratch.remove()
+    remove_all()
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
