@@ -20,6 +20,8 @@ from streamrff.engine.apply import Streamed
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_labelled
 from streamrff.inputs.files import File
+from streamrff.models.auditing import counting_gaps
+from streamrff.models.views import gap_facts
 
 _ROWS_PLOTTED = 100_000
 
@@ -53,7 +55,8 @@ def run_predict(options: Shared, path: str, paths: list[str], out: str, extras: 
         raise ValueError(f"--distance needs k-means, and {path} is a {type(model).__name__}.")
     model.missing = options.missing or model.missing
     model._state = model._state.reading_gaps(model.missing)
-    data = open_data(options, paths, fitted=model._setup.encoding.reading(model.missing))
+    encoding = model._setup.encoding
+    data = open_data(options, paths, fitted=encoding.reading(model.missing))
     sample: list[np.ndarray] = []
     labelled = extras.coords or ending(target) == "nc"
     samples = _sample_labels(data, model._setup.grid) if labelled and is_labelled(data) else None
@@ -80,9 +83,10 @@ def run_predict(options: Shared, path: str, paths: list[str], out: str, extras: 
         variables = {n: Variable.of(s) for n, s in streams.items() if not extras.distance}
         return write_fields(target, parts, samples, variables)
 
-    with session(options, data) as running:
+    with session(options, data) as running, counting_gaps() as gaps:
         n_rows = with_aligned(as_rows(data, grid=model._setup.grid), write)
-        report({"rows": n_rows, **running.facts(n_rows), "saved": out}, as_json=options.json)
+        facts = {"rows": n_rows, **gap_facts(encoding, (gaps or [encoding.no_gaps()])[-1])}
+        report({**facts, **running.facts(n_rows), "saved": out}, as_json=options.json)
         if options.plot is not None:
             maps = output_maps(model, data)
             draw(

@@ -11,7 +11,8 @@ from streamrff.cli.fitting import further_rows
 from streamrff.cli.messages import print_table, report
 from streamrff.cli.options import Shared
 from streamrff.cli.running import load, session
-from streamrff.models.views import beside_constant
+from streamrff.models.auditing import counting_gaps
+from streamrff.models.views import beside_constant, gap_facts
 
 _MOST_CLASSES_SHOWN = 30
 
@@ -28,9 +29,10 @@ def run_score(
     model.missing = options.missing or model.missing
     model._state = model._state.reading_gaps(model.missing)
     X, y, weight = further_rows(options, model, paths, target, weights)
-    with session(options, X) as running:
+    with session(options, X) as running, counting_gaps() as gaps:
         figures = model.evaluate(X, y, weight)
-        facts = beside_constant(figures) | running.facts(figures["rows"])
+        facts = beside_constant(figures) | gap_facts(model._setup.encoding, gaps[-1])
+        facts |= running.facts(figures["rows"])
     if options.json or "classes" not in figures:
         report(facts, as_json=options.json)
     else:

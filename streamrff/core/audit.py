@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block
+from streamrff.core.categories import count_spellings
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
@@ -76,7 +77,7 @@ class Baseline:
 
 
 def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
-    n_rows, X, empty = len(raw), encoded.X, []
+    raw, n_rows, X, empty = encoding.cast(raw), len(raw), encoded.X, []
     unbounded = np.full(encoding.n_columns, np.inf)
     audit = Auditor(encoding, Baseline(n_rows, -unbounded, unbounded)).count(raw, encoded)
     shares = {key: tally.count / n_rows for key, tally in audit.tallies.items()}
@@ -84,9 +85,9 @@ def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
         columns = raw.X.columns
         empty = [name for name in columns if name not in encoding.kinds and is_blank(columns[name])]
         for rule in encoding.rules or ():
-            if rule.kind == "text" and isinstance(column := columns[rule.name], Text):
+            if rule.kind == "text":
                 # Good and Turing: as many rows hold a new category as held one that was seen once.
-                _, counts = np.unique(column.expanded()[column.codes >= 0], return_counts=True)
+                counts = np.array([*count_spellings(raw.X.text(rule.name))[0].values()])
                 key = ("unknown", repr(rule.name))
                 shares[key] = max(shares.get(key, 0.0), float((counts == 1).sum()) / n_rows)
     if _n_values(encoding) > _MOST_COLUMNS:  # a row beats the pilot's extreme once in n_rows
@@ -99,7 +100,7 @@ def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
 
 @dataclass(frozen=True)
 class Auditor:
-    """Without a ``baseline``, only words among numbers are counted."""
+    """Without a ``baseline``, only words among numbers and unknown categories are counted."""
 
     encoding: Encoding
     baseline: Baseline | None = None
@@ -108,9 +109,9 @@ class Auditor:
         self, raw: Block, encoded: Block, extremes: Any = None, *, any_gaps: bool = True
     ) -> Audit:
         """``raw`` has no row of weight 0. ``extremes`` are the encoded columns' lows and highs."""
-        found = list(self._words(raw))
+        found = [*self._words(raw), *self._categories(raw)]
         if self.baseline is not None:
-            found += self._categories(raw, self.baseline)
+            found += self._unused(raw, self.baseline)
             found += self._gaps(raw) if any_gaps else ()
             if len(encoded):
                 found += self._classes(encoded, self.baseline)
@@ -126,13 +127,14 @@ class Auditor:
         for name, cells in self.encoding.unreadable(raw).items():
             yield ("words", repr(name)), _text_tally(cells, cells.codes >= 0, raw)
 
-    def _categories(self, raw: Block, baseline: Baseline) -> Iterator[tuple[Key, Tally]]:
-        for rule, column in self._columns(raw.X):
-            if isinstance(column, Text):
-                column, known = column.compact(), rule.slots
-                unknown = np.array([*(str(value) not in known for value in column.values), False])
-                if unknown.any() and (rows := unknown[column.codes]).any():
+    def _categories(self, raw: Block) -> Iterator[tuple[Key, Tally]]:
+        for rule in self.encoding.rules or () if isinstance(raw.X, Table) else ():
+            if rule.kind == "text" and isinstance(column := rule.column_of(raw.X), Text):
+                rows = (rule.spellings.slots(column) < 0) & (column.codes >= 0)
+                if rows.any():
                     yield ("unknown", repr(rule.name)), _text_tally(column, rows, raw)
+
+    def _unused(self, raw: Block, baseline: Baseline) -> Iterator[tuple[Key, Tally]]:
         for name in baseline.empty if isinstance(raw.X, Table) else ():
             if name in raw.X.columns and (rows := ~_is_gap(raw.X.columns[name])).any():
                 yield ("unused", repr(name)), Tally.of(raw.position[rows])

@@ -1,21 +1,49 @@
 """How a table's columns become numbers."""
 
 import difflib
-from collections import Counter
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from streamrff.core.conforming import as_text, conform
+from streamrff.core.cast import READABLE_SHARE, is_gap, to_date, to_number
+from streamrff.core.categories import (
+    FEWEST_ROWS,
+    Spellings,
+    count_spellings,
+    key_of,
+    merge_slips,
+    salt_of,
+    salted_hash,
+)
 from streamrff.core.records import record
-from streamrff.core.table import Column, Table, Text, is_blank, kind_of, lists_of_width, width_of
+from streamrff.core.table import (
+    Column,
+    Table,
+    Text,
+    blank,
+    cast_column,
+    is_blank,
+    kind_of,
+    kind_within,
+    lists_of_width,
+    width_of,
+)
+from streamrff.core.zones import guess_zone, is_named, on_clock
 
 # A text column gets an indicator for at most this many of its commonest values.
 MOST_CATEGORIES = 128
 # If those cover less than this share of the weight, the column is an identifier and is left out.
 LEAST_COVERAGE = 0.2
+# Names such as id, customer_id and customerID; and those, such as id_count, that may be quantities.
+_ID = re.compile(r"(^|[\W_])(id|Id|ID|uuid)$|[a-z](Id|ID)$|^Unnamed: 0$")
+_MAYBE_ID = re.compile(r"^(id|Id|ID)[\W_]|^ID[a-z]")
+# Whole numbers so named are identifiers if this share are distinct, or this many.
+_DISTINCT_SHARE, MANY_IDENTIFIERS = 0.95, 200
+_FEWEST_IDENTIFIERS, _CELLS_TRIED = 8, 1000
 _MICROSECONDS_A_DAY = 86_400e6
 
 
@@ -32,6 +60,11 @@ class Rule:
     kind: str
     categories: tuple[str | None, ...] = ()
     is_coded: bool = False
+    zone: str | None = None  # on whose clock dates are read, if not UTC's
+    is_zone_guessed: bool = False  # from offsets
+    common: tuple[int, ...] = ()  # the categories that are known not to be rare
+    salt: int = 0
+    hashes: dict[str, str] = field(default_factory=dict)  # as for ``Spellings``
 
     @classmethod
     def plain(cls, name: str, column: Column) -> "Rule":
@@ -40,22 +73,55 @@ class Rule:
             return cls(name, "numbers")
         return cls(name, "lists", tuple(map(str, range(width_of(column)))))
 
+    @classmethod
+    def of_text(cls, name: str, categories: Iterable[str | None], counts: Any) -> "Rule":
+        """``counts`` has the rows of each category in a sample."""
+        ordered = tuple(sorted(categories, key=str)) or (None,)
+        common = tuple(i for i, category in enumerate(ordered) if counts[category] >= FEWEST_ROWS)
+        return cls(name, "text", ordered, common=common, salt=salt_of(ordered))
+
     @property
     def width(self) -> int:
         return 1 if self.is_coded else len(self.categories) or 1
+
+    @property
+    def identity(self) -> "Rule":
+        """The same with rare categories hashed or not. The salt stands for them all."""
+        return replace(self, categories=(), common=(), hashes={}) if self.salt else self
 
     @cached_property
     def slots(self) -> dict[str | None, int]:
         return {category: i for i, category in enumerate(self.categories)}
 
+    @cached_property
+    def spellings(self) -> Spellings:
+        return Spellings(self.categories, self.hashes, self.salt)
+
+    def spelling(self, cell: Any) -> str:
+        """As the model writes it, if it does."""
+        slot = self.spellings.slot(cell)
+        category = self.categories[slot] if slot >= 0 else None
+        return str(cell) if category is None or category in self.hashes else category
+
     def codes(self, column: Text) -> np.ndarray:
         """Each row's index in ``categories``; their count for a gap or any other text."""
-        column, other = column.compact(), len(self.categories)
-        slots = [self.slots.get(str(value), other) for value in column.values]
-        return np.array([*slots, other])[column.codes]
+        return self.spellings.slots(column) % (len(self.categories) + 1)
+
+    def without_rare_text(self, rows: np.ndarray | None) -> "Rule":
+        """With a hash for each category that is neither common nor known to have many ``rows``."""
+        common = {*self.common, *(() if rows is None else np.flatnonzero(rows >= FEWEST_ROWS))}
+        salt, categories = self.salt or salt_of(self.categories), list(self.categories)
+        hashes = dict(self.hashes)
+        for i, text in enumerate(self.categories):
+            if text is not None and i not in common and text not in self.hashes:
+                categories[i] = hashed = salted_hash(text, salt)
+                hashes[hashed] = salted_hash(key_of(text), salt)
+        if len(hashes) == len(self.hashes):
+            return self
+        return replace(self, categories=tuple(categories), salt=salt, hashes=hashes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "slots"}
+        return {n: value for n, value in vars(self).items() if n not in ("slots", "spellings")}
 
     @property
     def outputs(self) -> list[str]:
@@ -65,19 +131,43 @@ class Rule:
             return [self.name]
         return [f"{self.name}={'(missing)' if c is None else c}" for c in self.categories]
 
-    def column_of(self, table: Table) -> Column:
+    def cast(self, table: Table, name: str, *, strict: bool = True) -> Table:
+        """A table's column as this rule's kind, cell by cell.
+
+        If no cell can be that, ``strict`` makes it an error. Otherwise they are gaps.
+        """
+        column = table.columns[name]
+        found = kind_of(column)
+        if found == self.kind:
+            return table.select([name])
+        if is_blank(column):
+            return Table({name: blank(self.kind, len(column))})
+        if "lists" not in (found, self.kind):
+            if self.kind == "text":
+                if not strict or self._could_hold(table.text(name), found):
+                    return Table({name: table.text(name)})
+            elif isinstance(column, Text):
+                cast = cast_column(name, column, self.kind)
+                if not (strict and cast.unreadable and is_blank(cast.columns[name])):
+                    return cast
+            elif not strict:
+                return Table({name: blank(self.kind, len(column))})
+        raise ValueError(
+            f"The column {self.name!r} holds {kind_within(column)} here, but held {self.kind} "
+            "in the rows that the model started from. Give it the same type throughout."
+        )
+
+    def column_of(self, table: Table, *, strict: bool = True) -> Column:
         """In the form that the model met it in."""
         name = match_name(self.name, table.columns)
+        if kind_of(table.columns[name]) != self.kind:
+            table = self.cast(table, name, strict=strict)
         column = table.columns[name]
-        if self.kind == "text" and name in table.exact:
-            column = as_text(table.exact[name])
-        column = conform(column, self.kind, self.categories)
-        if kind_of(column) != self.kind:
-            raise ValueError(
-                f"The column {self.name!r} holds {kind_of(column)} here, but held {self.kind} "
-                "in the rows that the model started from. Give it the same type throughout."
-            )
-        if self.kind != "lists" or isinstance(column, Text):
+        if isinstance(column, Text):
+            return column
+        if self.zone is not None and name in table.offsets:
+            return on_clock(column, table.offsets[name], self.zone, is_guessed=self.is_zone_guessed)
+        if self.kind != "lists":
             return column
         if not self.categories:  # the width is not chosen yet, and only the gaps are of interest
             return np.abs(column).max(axis=1, keepdims=True)
@@ -92,6 +182,12 @@ class Rule:
         else:
             out[0] = as_numbers(column)
 
+    def _could_hold(self, column: Text, kind: str) -> bool:
+        """Whether numbers or dates could be among the categories. Of a hash there is no telling."""
+        cast = to_date if kind == "dates" else to_number
+        spelt = (c in self.hashes or cast(c) is not None for c in self.categories if c)
+        return any(spelt) or bool((self.spellings.slots(column) >= 0).any())
+
 
 def as_numbers(column: np.ndarray) -> np.ndarray:
     if column.dtype.kind != "M":
@@ -101,31 +197,83 @@ def as_numbers(column: np.ndarray) -> np.ndarray:
 
 
 def choose_rule(
-    name: str, column: Column, weight: np.ndarray, *, impute: bool, thin: bool = False
+    name: str, table: Table, weight: np.ndarray, *, impute: bool, thin: bool = False
 ) -> Rule | None:
     """The rule for a column of the pilot, or None to leave it out.
 
     With ``thin``, text is kept if its values repeat, however few rows the commonest cover.
     """
+    column = table.columns[name]
     if impute and is_blank(column):
         return None
-    if not isinstance(column, Text):
-        return Rule.plain(name, column) if column.ndim == 2 else Rule(name, kind_of(column))
-    weights: Any = Counter()
-    counts: Counter[str | None] = Counter()
-    for value, share in zip(column.expanded(), weight, strict=True):
-        if value is not None or impute:
-            category = None if value is None else str(value)
-            weights[category] += share
-            counts[category] += 1
+    kind = kind_within(column)
+    if kind == "lists":
+        return Rule.plain(name, column)
+    if kind == "text" or is_identifier(name, table):
+        rule = _text_rule(name, table.text(name), weight, impute=impute, thin=thin)
+        if rule is not None or (kind := _mostly(column)) == "text":
+            return rule
+    if kind == "numbers":
+        return Rule(name, kind)
+    dates = Rule(name, kind).cast(table, name)
+    if name not in dates.offsets or (zone := dates.zones.get(name)) == "UTC":
+        return Rule(name, kind)
+    if is_named(zone):
+        return Rule(name, kind, zone=zone)
+    zone = guess_zone(np.asarray(dates.columns[name]), dates.offsets[name])
+    return Rule(name, kind, zone=zone, is_zone_guessed=zone is not None)
+
+
+def is_identifier(name: str, table: Table) -> bool:
+    """Whether a column of whole numbers names its rows, or what they belong to."""
+    if len(table.columns) == 1 or not may_be_identifier(name):
+        return False
+    if kind_within(table.columns[name]) != "numbers":
+        return False
+    column = table.text(name)
+    values, n_rows = column.present(), np.count_nonzero(column.codes >= 0)
+    if len(values) < _FEWEST_IDENTIFIERS or not all(isinstance(v, int) for v in values):
+        return False
+    many = len(values) >= MANY_IDENTIFIERS and bool(_ID.search(name))
+    return many or len(values) >= _DISTINCT_SHARE * n_rows
+
+
+def may_be_identifier(name: str) -> bool:
+    return bool(_ID.search(name) or _MAYBE_ID.search(name))
+
+
+def _text_rule(
+    name: str, column: Text, weight: np.ndarray, *, impute: bool, thin: bool
+) -> Rule | None:
+    counts, weights = count_spellings(column, weight)
+    if any(isinstance(v, dict | list | tuple | set | np.ndarray) for v in column.present()):
+        raise ValueError(
+            f"The column {name!r} holds records or lists among other values, a type that is not "
+            "supported. Expand it into columns, or leave it out."
+        )
+    merge_slips(counts, weights)
+    known = weights.total()
+    if impute and (gaps := column.codes < 0).any():
+        counts[None], weights[None] = int(gaps.sum()), float(weight[gaps].sum())
     ranked = sorted(weights, key=lambda category: (-weights[category], str(category)))
     if len(ranked) > min(MOST_CATEGORIES, len(column) / 2):
         ranked = [category for category in ranked if counts[category] > 1]
-    known = weights.total() - weights[None]
     counted, ranked = ranked if thin else ranked[:MOST_CATEGORIES], ranked[:MOST_CATEGORIES]
     if sum(weights[c] for c in counted if c is not None) < LEAST_COVERAGE * known:
         return None
-    return Rule(name, "text", tuple(sorted(ranked, key=str)) or (None,))
+    return Rule.of_text(name, ranked, counts)
+
+
+def _mostly(column: Column) -> str:
+    """Measurements or dates that came as text are those, and no identifiers."""
+    if not (isinstance(column, Text) and column.untyped):
+        return "text"
+    cells = [cell for cell in column.present()[:_CELLS_TRIED] if not is_gap(cell)]
+    numbers = [number for cell in cells if (number := to_number(cell)) is not None]
+    if len(numbers) >= READABLE_SHARE * len(cells) and any(number % 1 for number in numbers):
+        return "numbers"
+    dates = sum(to_date(cell) is not None for cell in cells)
+    return "dates" if cells and dates >= READABLE_SHARE * len(cells) else "text"
 
 
 def match_name(name: str, available: Collection[str], what: str = "column") -> str:

@@ -12,7 +12,7 @@ from streamrff.core.blocks import Block, RowError
 from streamrff.core.columns import Rule, as_numbers, choose_rule, match_name
 from streamrff.core.records import record
 from streamrff.core.scaling import robust_moments
-from streamrff.core.table import Table, Text
+from streamrff.core.table import Table, Text, cast_column, side_by_side
 from streamrff.core.targets import Target, describe_target, weighed_rows, without_land
 from streamrff.core.typical import typical_values
 
@@ -109,12 +109,39 @@ class Encoding:
             return None
         return {"options": self.options, "columns": tuple(self.kinds or ()), "missing": missing}
 
+    @property
+    def identity(self) -> "Encoding":
+        """What fingerprints are made of. Hashing rare categories does not change it."""
+        rules = self.rules and tuple(rule.identity for rule in self.rules)
+        return dataclasses.replace(self, rules=rules)
+
+    def without_rare_text(self, rows: np.ndarray | None) -> "Encoding":
+        """For a file or a pickle. ``rows`` counts those with a 1 in each column, if it is known."""
+        rules, start = [], 0
+        for rule in self.rules or ():
+            own = None if rows is None or rule.is_coded else rows[start : start + rule.width]
+            rules.append(rule.without_rare_text(own) if rule.kind == "text" else rule)
+            start += rule.width
+        return dataclasses.replace(self, rules=tuple(rules)) if rules else self
+
+    def cast(self, block: Block) -> Block:
+        """With the text that should be numbers or dates read as those, to be done only once."""
+        if not isinstance(table := block.X, Table):
+            return block
+        named = [(rule, match_name(rule.name, table.columns)) for rule in self.rules or ()]
+        cast = [
+            rule.cast(table, name)
+            for rule, name in named
+            if rule.kind != "text" and isinstance(table.columns[name], Text)
+        ]
+        return dataclasses.replace(block, X=side_by_side([table, *cast])) if cast else block
+
     def no_gaps(self) -> Gaps:
         return Gaps(0, 0, np.zeros(self.n_columns, np.int64))
 
     def encode(self, block: Block, missing: str) -> tuple[Block, Gaps]:
         """The rows that count, ready for a statistic."""
-        block = weighed_rows(block)
+        block = self.cast(weighed_rows(block))
         gaps, y = self.no_gaps(), None
         if missing == "raise":
             self.refuse_words(block)
@@ -135,6 +162,7 @@ class Encoding:
 
     def inputs(self, block: Block, missing: str) -> tuple[np.ndarray, np.ndarray | None, Gaps]:
         """The matrix of every row, and the indices of the usable rows unless all are."""
+        block = self.cast(block)
         X = self.matrix(block.X)
         finite = np.isfinite(X)
         if finite.all():
@@ -157,28 +185,32 @@ class Encoding:
             Gaps(0, int(blank.sum()), imputed),
         )
 
-    def matrix(self, X: Any) -> np.ndarray:
-        """Rows as a C-ordered float matrix of the encoded columns, with NaN for gaps."""
-        X = self._unflagged(X)
+    def matrix(self, X: Any, *, strict: bool = True) -> np.ndarray:
+        """Rows as a C-ordered float matrix of the encoded columns, with NaN for gaps.
+
+        Without ``strict``, no value is an error: what is not of its column's kind is a gap.
+        """
+        X = self._unflagged(X, strict)
         return np.hstack([X, ~np.isfinite(X[:, list(self.flagged)])]) if self.flagged else X
 
-    def _unflagged(self, X: Any) -> np.ndarray:
+    def _unflagged(self, X: Any, strict: bool) -> np.ndarray:
         if isinstance(X, Table) and self.rules is not None:
-            return _apply_rules(self.rules, X)
+            return _apply_rules(self.rules, X, strict)
         lists = any(rule.kind == "lists" for rule in self.rules or ())
         width = X.width if isinstance(X, Table) else X.shape[1]
         if width != (expected := self.n_unflagged if lists else self.n_inputs):
             raise WidthError(width, expected)
         if isinstance(X, Table):
-            return _apply_rules(tuple(Rule.plain(*item) for item in X.columns.items()), X)
-        text = any(rule.kind == "text" for rule in self.rules or ())
-        if self.rules is not None and (text or self.n_unflagged != width):
+            return _apply_rules(tuple(Rule.plain(*item) for item in X.columns.items()), X, strict)
+        if any(rule.kind == "text" for rule in self.rules or ()):
             raise ValueError("The model was fitted on a table with text. Pass a table, with names.")
-        return _floats(X if self.cells is None else X[:, self.cells])
+        used = self.cells is not None or width != self.n_unflagged
+        return _floats(X[:, self.sources[: self.n_unflagged]] if used else X, strict)
 
     def unreadable(self, block: Block) -> dict[str, Text]:
         """The cells that should have been numbers or dates, in the columns that are used."""
         found: dict[str, Text] = {}
+        block = self.cast(block)
         if isinstance(block.X, Table) and block.X.unreadable:
             used = [match_name(name, block.X.columns) for name in self.kinds or block.X.columns]
             found |= block.X.select(used).unreadable
@@ -266,10 +298,10 @@ def fit_encoding(
 
 def _table_encoding(table: Table, weight: np.ndarray, missing: str, supervised: bool) -> Encoding:
     impute = missing == "impute"
-    choose = functools.partial(choose_rule, weight=weight, impute=impute)
-    rules = tuple(filter(None, (choose(*item) for item in table.columns.items())))
+    choose = functools.partial(choose_rule, table=table, weight=weight, impute=impute)
+    rules = tuple(filter(None, map(choose, table.columns)))
     if supervised and not rules:  # learnt features can use all of a column's categories
-        rules = tuple(filter(None, (choose(*item, thin=True) for item in table.columns.items())))
+        rules = tuple(filter(None, (choose(name, thin=True) for name in table.columns)))
     if not rules:
         raise ValueError(
             f"None of the columns {list(table.columns)} can be used: they are empty, or "
@@ -292,18 +324,18 @@ def _grid_encoding(share: np.ndarray, missing: str) -> Encoding:
     return Encoding(len(share), np.zeros(len(cells)), cells=cells, land=np.flatnonzero(share == 1))
 
 
-def _apply_rules(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
+def _apply_rules(rules: tuple[Rule, ...], table: Table, strict: bool = True) -> np.ndarray:
     parts = []
     for lists, some in itertools.groupby(rules, lambda rule: rule.kind == "lists"):
         if lists:  # these are in rows already
             parts += [np.asarray(rule.column_of(table)) for rule in some]
         else:
-            parts.append(_single_values(tuple(some), table))
+            parts.append(_single_values(tuple(some), table, strict))
     return _floats(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1))
 
 
-def _single_values(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
-    columns = [rule.column_of(table) for rule in rules]
+def _single_values(rules: tuple[Rule, ...], table: Table, strict: bool) -> np.ndarray:
+    columns = [rule.column_of(table, strict=strict) for rule in rules]
     single = all(not isinstance(c, Text) and c.dtype == np.float32 for c in columns)
     widths = [rule.width for rule in rules]
     transposed = np.empty((sum(widths), len(table)), np.float32 if single else np.float64)
@@ -314,7 +346,24 @@ def _single_values(rules: tuple[Rule, ...], table: Table) -> np.ndarray:
     return np.ascontiguousarray(transposed.T)
 
 
-def _floats(X: np.ndarray) -> np.ndarray:
+def _cast_array(X: np.ndarray, strict: bool) -> np.ndarray:
+    """An array of objects or of text."""
+    cast = cast_column("X", Text(np.arange(X.size), X.astype(object).ravel()), "numbers")
+    for cell in cast.unreadable["X"].present()[:1] if strict and cast.unreadable else ():
+        if isinstance(cell, str | bytes):
+            raise ValueError(
+                f"X could not convert string to float: {cell!r}. An array holds only numbers; "
+                "for text and dates, pass a table."
+            )
+        raise TypeError(
+            f"X has a {type(cell).__name__}, and each argument must be a string or a real number. "
+            "For dates and other types, pass a table."
+        )
+    return np.asarray(cast.columns["X"]).reshape(X.shape)
+
+
+def _floats(X: np.ndarray, strict: bool = True) -> np.ndarray:
     """float32 where that is exact. Always writable, as each flag would be compiled for anew."""
+    X = _cast_array(X, strict) if X.dtype.kind in "OUST" else X
     exact = X.dtype.itemsize <= {"f": 4, "i": 2, "u": 2, "b": 1}.get(X.dtype.kind, 0)
     return np.require(as_numbers(X), np.float32 if exact else np.float64, ["C", "A", "W", "E"])

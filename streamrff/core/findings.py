@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamrff.core.audit import ANY_COLUMN, Audit, Baseline, Key, Tally
-from streamrff.core.columns import MOST_CATEGORIES
+from streamrff.core.cast import READABLE_SHARE, to_number
+from streamrff.core.columns import MANY_IDENTIFIERS, MOST_CATEGORIES
 from streamrff.core.encoding import Encoding
 from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, is_blank
@@ -25,8 +26,11 @@ _CLASS_ROWS = 20
 _MORE_GAPS = 0.5
 _COLUMNS_NAMED = 5
 # Distinct whole numbers are an identifier if chance would have repeated this many of them.
-_EXPECTED_REPEATS, _FEWEST_IDENTIFIERS = 10.0, 200
-_ID_NAME = re.compile(r"(^|[\W_])(id|Id|ID|key|uuid)($|[\W_])|[a-z](Id|ID)$|^ID[a-z]")
+_EXPECTED_REPEATS = 10.0
+# In a prediction, one new category is reported if under this share of the model's rows had none.
+_FEW_UNKNOWN = 0.01
+_WITH_UNIT = re.compile(r"([^\W\d]{1,3}\$? )?([-+]?[\d.,]*\d) ?([^\d\s.,:-][^\s]{0,7})?")
+_CELLS_TRIED = 1000
 
 _AGAIN = "shuffle the rows, or fit a random sample of them first and pass that model as like="
 # For each kind: what was found, and what follows in a fit and in a prediction.
@@ -75,23 +79,26 @@ _WORDING = {
 class Finding:
     key: Key
     tally: Tally
-    n_rows: int  # that were audited
+    n_rows: int | None  # that were audited; None where parts are reported one by one
 
     def __str__(self) -> str:
         kind, column = self.key
-        rows, examples = f"{self.tally.count:,} of {self.n_rows:,} rows", self.tally.examples
+        rows = f"{self.tally.count:,} of {self.n_rows:,} rows" if self.n_rows else "rows"
+        examples = self.tally.examples if self.n_rows else self.tally.examples[:1]
         if column == ANY_COLUMN:
             return f"{rows}, in columns such as {', '.join(examples)}"
         place = "" if kind == "classes" else f" in column {column}"
         return rows + place + (f" (such as {', '.join(map(repr, examples))})" if examples else "")
 
 
-def findings(audit: Audit, baseline: Baseline | None) -> list[Finding]:
+def findings(audit: Audit, baseline: Baseline | None, *, predicting: bool = False) -> list[Finding]:
     """The counts that rows like the pilot's would not have given, the largest first."""
     found = {
         key: Finding(key, tally, audit.n_rows)
         for key, tally in audit.tallies.items()
-        if baseline is None or _matters(key, tally, audit.n_rows, baseline)
+        if baseline is None
+        or (predicting and key[0] == "unknown" and baseline.shares.get(key, 0) < _FEW_UNKNOWN)
+        or _matters(key, tally, audit.n_rows, baseline)
     }
     kept = [
         f for (kind, name), f in found.items() if kind != "wild" or ("outside", name) not in found
@@ -130,22 +137,45 @@ class StreamAudit:
         return StreamAudit(total, self.told | due, self.quiet)
 
 
+def refuse_lost_numbers(encoding: Encoding, pilot: Table) -> None:
+    """Measurements with a unit, or with many words among them, would pass for an identifier."""
+    declared = {name.strip().casefold() for name in encoding.options.get("text", ())}
+    used = {rule.name: len(rule.categories) for rule in encoding.rules or ()}
+    for name, column in pilot.columns.items():
+        lost = name not in used or used[name] >= MOST_CATEGORIES
+        if not (lost and isinstance(column, Text)) or name.strip().casefold() in declared:
+            continue
+        cells = [cell for cell in column.present()[:_CELLS_TRIED] if isinstance(cell, str)]
+        found = [match for cell in cells if (match := _WITH_UNIT.fullmatch(cell))]
+        fractions = sum(isinstance(to_number(match[2], "."), float) for match in found)
+        fractions += sum(isinstance(to_number(match[2], ","), float) for match in found)
+        spaced = sum(f" {match[3]}" in match[0] for match in found)
+        if len(found) >= READABLE_SHARE * len(cells) and 2 * max(fractions, spaced) > len(cells):
+            odd = (c for c in cells if to_number(c) is None and to_number(c, ".") is None)
+            if example := next(odd, None):
+                raise ValueError(
+                    f"The column {name!r} holds numbers mixed with units or words, such as "
+                    f"{example!r}, which makes it text. Remove the units, name the words in "
+                    "na_values=, or leave the column out. To read it as categories, use text=."
+                )
+
+
 def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray) -> Iterator[str]:
-    """Identifiers: text that was left out as one, and numbers that were not."""
+    """Identifiers: the columns that were left out as those, and numbers that were not."""
     used = encoding.kinds or {}
-    unused = [repr(n) for n, c in pilot.columns.items() if n not in used and not is_blank(c)]
-    if unused:
+    if unused := [n for n, c in pilot.columns.items() if n not in used and not is_blank(c)]:
         yield (
             f"Left out as identifiers, as their {MOST_CATEGORIES} commonest values cover few rows: "
-            f"{listed(unused, ', ')}. The model ignores them. If they matter, group their values "
-            "or give them as numbers; if not, leave them out of the input."
+            f"{listed([*map(repr, unused)], ', ')}. The model ignores them. If they matter, group "
+            "their values, or give them as numbers under a name that is not like 'id'; if not, "
+            "leave them out of the input."
         )
     order = np.argsort(position, kind="stable")
     numbers = {name: pilot.columns[name] for name, kind in used.items() if kind == "numbers"}
     suspects = [
         repr(name)
         for name, column in numbers.items()
-        if len(used) > 1 and not isinstance(column, Text) and _is_identifier(name, column[order])
+        if len(used) > 1 and not isinstance(column, Text) and _is_serial(column[order])
     ]
     if suspects:
         yield (
@@ -173,13 +203,12 @@ def _matters(key: Key, tally: Tally, n_rows: int, baseline: Baseline) -> bool:
     return enough and count > expected + 3 * math.sqrt(expected)
 
 
-def _is_identifier(name: str, column: np.ndarray) -> bool:
+def _is_serial(column: np.ndarray) -> bool:
+    """Such numbers may name the rows, but may as well be a time or a rank."""
     values = column[np.isfinite(column)].astype(np.float64)
     distinct = np.unique(values)
-    if len(distinct) < _FEWEST_IDENTIFIERS or (np.rint(distinct) != distinct).any():
+    if len(distinct) < MANY_IDENTIFIERS or (np.rint(distinct) != distinct).any():
         return False
-    if _ID_NAME.search(name):
-        return True
     if len(distinct) < len(values):
         return False
     # Where k values lie within a distance g, chance repeats each with probability k / 2g.

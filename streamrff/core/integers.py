@@ -47,11 +47,6 @@ def narrowest_type(integers: Sequence[int | None] | np.ndarray) -> str:
     return "uint64" if low >= 0 and high < 2**64 else "object"
 
 
-def common_type(types: set[str]) -> str:
-    """Of parts whose narrowest types are these. Unsigned is a guess that reading then checks."""
-    return next(name for name in ("object", "uint64", "int64") if name in types)
-
-
 def join_exactly(parts: Sequence[np.ndarray]) -> np.ndarray:
     """``np.concatenate``, which alone would turn int64 beside uint64 or floats into floats."""
     if len({part.dtype for part in parts}) == 1 or not any(map(has_long, parts)):

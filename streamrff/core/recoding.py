@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.columns import LEAST_COVERAGE, Rule
+from streamrff.core.categories import count_spellings, merge_slips
+from streamrff.core.columns import LEAST_COVERAGE, Rule, is_identifier
 from streamrff.core.encoding import Encoding
-from streamrff.core.table import Table, Text
+from streamrff.core.table import Table, Text, kind_within
 
 MOST_CODES = 100_000
 
@@ -24,8 +25,11 @@ def recode(plain: Encoding, rows: Block, missing: str) -> Encoding:
         parts = []
         for name, column in rows.X.columns.items():
             own = known.get(name)
-            if isinstance(column, Text) and (own is None or own[0].kind == "text"):
-                own = _coded_rule(name, column, own[0].categories if own else (), missing)
+            left_out = not own and (kind_within(column) == "text" or is_identifier(name, rows.X))
+            if left_out or (own and own[0].kind == "text"):
+                own = _coded_rule(
+                    name, rows.X.text(name), own[0].categories if own else (), missing
+                )
             parts += [own] if own else []
         rules, fills = zip(*parts, strict=True)
         coded = replace(plain, rules=rules, fill=np.concatenate(fills))
@@ -42,22 +46,16 @@ def _coded_rule(
     name: str, column: Text, needed: tuple[str | None, ...], missing: str
 ) -> tuple[Rule, np.ndarray] | None:
     """The rule and its fill; None for an identifier. A value that is seen once gets no code."""
-    counts: dict[str, int] = {}
-    seen = np.bincount(column.codes + 1, minlength=len(column.values) + 1)
-    for value, count in zip(column.values.tolist(), seen[1:].tolist(), strict=True):
-        counts[str(value)] = counts.get(str(value), 0) + count
-    repeated = sorted((c for c, n in counts.items() if n > 1), key=lambda c: (-counts[c], c))
-    if (
-        not needed
-        and sum(counts[c] for c in repeated[:MOST_CODES]) <= LEAST_COVERAGE * seen[1:].sum()
-    ):
+    counts, weights = count_spellings(column)
+    covered = sum(count for _, count in counts.most_common(MOST_CODES) if count > 1)
+    if not needed and covered <= LEAST_COVERAGE * counts.total():
         return None
-    gap = (None,) if seen[0] and missing == "impute" else ()
-    categories = tuple(
-        sorted(list(dict.fromkeys([*needed, *gap, *repeated]))[:MOST_CODES], key=str)
-    )
-    fill = categories.index(None) if None in categories else len(categories)
-    return Rule(name, "text", categories, is_coded=True), np.array([float(fill)])
+    merge_slips(counts, weights)
+    repeated = sorted((c for c, n in counts.items() if n > 1), key=lambda c: (-counts[c], c))
+    gap = (None,) if (column.codes < 0).any() and missing == "impute" else ()
+    rule = Rule.of_text(name, list(dict.fromkeys([*needed, *gap, *repeated]))[:MOST_CODES], counts)
+    fill = rule.slots.get(None, len(rule.categories))
+    return replace(rule, is_coded=True), np.array([float(fill)])
 
 
 def plain_columns(plain: Encoding, coded: Encoding) -> tuple[np.ndarray, np.ndarray]:

@@ -11,8 +11,18 @@ add, fingerprint = SCHEMAS.add, SCHEMAS.fingerprint
 add("block", blocks.Block, "X y weight position")
 add("text-column", table.Text, "codes values")
 add("table", table.Table, "columns", unreadable={}, exact={})
-add("column-rule", columns.Rule, "name kind categories", is_coded=False)
-add("target", targets.Target, "kind count flat names whole", cells=None, n_cells=0)
+add(
+    "column-rule",
+    columns.Rule,
+    "name kind categories",
+    is_coded=False,
+    zone=None,
+    is_zone_guessed=False,
+    common=(),
+    salt=0,
+    hashes={},
+)
+add("target", targets.Target, "kind count flat names whole", cells=None, n_cells=0, labels=())
 add(
     "encoding",
     encoding.Encoding,

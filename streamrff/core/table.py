@@ -1,37 +1,52 @@
 """Named columns of numbers and text, as NumPy arrays."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import field
+import datetime
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import field, replace
+from typing import Any
 
 import numpy as np
 
+from streamrff.core.cast import is_gap, kind_of_cell, to_date, to_number
 from streamrff.core.integers import as_integers, has_long
 from streamrff.core.records import record
+
+_EPOCH = datetime.datetime(1970, 1, 1)
+_MICROSECOND = datetime.timedelta(microseconds=1)
 
 
 @record
 class Text:
-    """A dictionary-encoded column: ``values[codes]``, with code -1 for a gap."""
+    """A dictionary-encoded column: ``values[codes]``, with code -1 for a gap.
+
+    Strings, objects and booleans with gaps are ``untyped``: they may yet be numbers or dates. A
+    reader does not decide that, or one row could change how the others are read.
+    """
 
     codes: np.ndarray
     values: np.ndarray  # objects; may repeat
+    untyped: bool = False
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Text":
-        return Text(self.codes[rows], self.values)
+        return Text(self.codes[rows], self.values, self.untyped)
 
     def compact(self) -> "Text":
         """Without unused values, where these are a few rows of a much larger column."""
         if len(self.values) <= len(self):
             return self
         used, renumbered = np.unique(self.codes, return_inverse=True)
-        return Text(np.where(self.codes < 0, -1, renumbered), self.values[used])
+        return Text(np.where(self.codes < 0, -1, renumbered), self.values[used], self.untyped)
 
     def expanded(self) -> np.ndarray:
         """An object array with None for gaps."""
         return np.append(self.values, np.array([None]))[self.codes]
+
+    def present(self) -> list[Any]:
+        """The values that some row has."""
+        return self.values[np.unique(self.codes[self.codes >= 0])].tolist()
 
 
 Column = np.ndarray | Text
@@ -48,11 +63,17 @@ class Table:
 
     ``exact`` holds whole numbers that their column, as floats, may have rounded: Python's own
     integers, with None for a gap.
+
+    ``offsets`` is for dates that have a zone, whose column is then in UTC: the seconds by which
+    each one's own clock was ahead, and NaN where it had no zone. ``zones`` has their zone's name,
+    if the column's type gave one.
     """
 
     columns: dict[str, Column]
     unreadable: dict[str, Text] = field(default_factory=dict)
     exact: dict[str, np.ndarray] = field(default_factory=dict)
+    offsets: dict[str, np.ndarray] = field(default_factory=dict)
+    zones: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -63,15 +84,41 @@ class Table:
             {name: column[rows] for name, column in self.columns.items()},
             {name: cells for name, cells in unreadable.items() if not is_blank(cells)},
             {name: integers[rows] for name, integers in self.exact.items()},
+            {name: seconds[rows] for name, seconds in self.offsets.items()},
+            self.zones,
         )
 
     def select(self, names: Iterable[str]) -> "Table":
         columns = {name: self.columns[name] for name in names}
-        return Table(
-            columns,
-            {name: cells for name, cells in self.unreadable.items() if name in columns},
-            {name: integers for name, integers in self.exact.items() if name in columns},
-        )
+        return Table(columns, *({n: v for n, v in of.items() if n in columns} for of in self.notes))
+
+    @property
+    def notes(self) -> tuple[dict[str, Any], ...]:
+        """All that is known of some columns beside their values."""
+        return self.unreadable, self.exact, self.offsets, self.zones
+
+    def text(self, name: str) -> Text:
+        """Any column of single values as categories. The values keep their type."""
+        column = self.exact.get(name, self.columns[name])
+        if isinstance(column, Text):
+            return column
+        known = column != np.array(None) if column.dtype == object else np.isfinite(column)
+        codes = np.full(len(column), -1, np.int32)
+        if name in self.offsets:
+            codes[known] = np.arange(np.count_nonzero(known))
+            times = zip(column[known].tolist(), self.offsets[name][known].tolist(), strict=True)
+            return Text(codes, np.array([_with_offset(*pair) for pair in times], object))
+        distinct, codes[known] = np.unique(column[known], return_inverse=True)
+        if distinct.dtype.kind == "f":  # 0.1 as a float32 is 0.1, and whole numbers are integers
+            short = distinct.astype(str) if distinct.itemsize < 8 else distinct
+            distinct = as_integers(short.astype(np.float64))
+        elif distinct.dtype.kind == "M":
+            distinct = distinct.astype("datetime64[us]")
+        return Text(codes, distinct.astype(object))
+
+    def cells(self, name: str) -> np.ndarray:
+        """A column as Python's own values, with None for a gap."""
+        return self.text(name).expanded()
 
     def long_integers(self, name: str) -> np.ndarray | None:
         """A column in the form of ``exact``, if it has whole numbers that floats may round."""
@@ -94,12 +141,40 @@ class Table:
         return sum(map(row_bytes_of, self.columns.values()))
 
 
+def cast_column(name: str, column: Text, kind: str, form: str | None = None) -> Table:
+    """Cells as "numbers" or "dates". Each distinct value is cast once."""
+    column = column.compact()
+    cells = column.values.tolist()
+    cast: Callable[[Any, str | None], Any] = to_date if kind == "dates" else to_number
+    values = [*(cast(cell, form) for cell in cells), None]
+    table = _of_dates(name, values) if kind == "dates" else _of_numbers(name, values)
+    failed = [i for i, cell in enumerate(cells) if values[i] is None and not is_gap(cell)]
+    if failed:
+        codes = np.full(len(values), -1, np.int32)
+        codes[failed] = np.arange(len(failed))
+        table = replace(table, unreadable={name: Text(codes, column.values[failed])})
+    return table[column.codes]
+
+
+def kind_within(column: Column) -> str:
+    """As ``kind_of``, but an untyped column is what all its cells are, or else text."""
+    if not (isinstance(column, Text) and column.untyped and (cells := column.present())):
+        return kind_of(column)
+    kind = kind_of_cell(cells[0])
+    return kind if kind != "text" and all(kind_of_cell(c) == kind for c in cells) else "text"
+
+
+def typed(table: Table) -> Table:
+    """With each untyped column whose cells are all numbers, or all dates, as those."""
+    untyped = {n: c for n, c in table.columns.items() if isinstance(c, Text) and c.untyped}
+    kinds = {name: kind_within(column) for name, column in untyped.items()}
+    cast = (cast_column(n, untyped[n], kind) for n, kind in kinds.items() if kind != "text")
+    return side_by_side([table, *cast])
+
+
 def side_by_side(tables: Sequence[Table]) -> Table:
-    return Table(
-        {name: column for table in tables for name, column in table.columns.items()},
-        {name: cells for table in tables for name, cells in table.unreadable.items()},
-        {name: integers for table in tables for name, integers in table.exact.items()},
-    )
+    parts = zip(*((table.columns, *table.notes) for table in tables), strict=True)
+    return Table(*({n: v for of in some for n, v in of.items()} for some in parts))
 
 
 def concatenate_tables(tables: Sequence[Table]) -> Table:
@@ -111,7 +186,8 @@ def concatenate_tables(tables: Sequence[Table]) -> Table:
                 f"The column {min(odd)!r} is in some batches but not in others. "
                 "Give every batch the same columns."
             )
-    columns = {name: _join(name, [t.columns[name] for t in tables]) for name in names}
+    columns = {name: _join(name, tables) for name in names}
+    zones = {name: {t.zones.get(name) for t in tables} - {None} for name in names}
     return Table(
         columns,
         {
@@ -122,8 +198,15 @@ def concatenate_tables(tables: Sequence[Table]) -> Table:
         {
             name: np.concatenate([_integers(t, name) for t in tables])
             for name, column in columns.items()
-            if any(name in t.exact or _rounded(t.columns[name], column) for t in tables)
+            if not isinstance(column, Text)
+            and any(name in t.exact or _rounded(t.columns[name], column) for t in tables)
         },
+        {
+            name: np.concatenate([t.offsets.get(name, np.full(len(t), np.nan)) for t in tables])
+            for name, column in columns.items()
+            if any(name in t.offsets for t in tables) and kind_of(column) == "dates"
+        },
+        {name: str(*found) for name, found in zones.items() if len(found) == 1},
     )
 
 
@@ -185,17 +268,48 @@ def _no_text(length: int) -> Text:
     return Text(np.full(length, -1, np.int32), np.empty(0, object))
 
 
-def _join(name: str, parts: list[Column]) -> Column:
-    kinds = {kind_of(part) for part in parts}
-    if len(kinds) > 1:
-        kinds = {kind_of(part) for part in parts if not is_blank(part)} or {kind_of(parts[0])}
-        if len(kinds) > 1:
+def _with_offset(time: datetime.datetime, seconds: float) -> datetime.datetime:
+    if np.isnan(seconds):
+        return time
+    ahead = datetime.timedelta(seconds=seconds)
+    return (time + ahead).replace(tzinfo=datetime.timezone(ahead))
+
+
+def _of_numbers(name: str, values: list[Any]) -> Table:
+    numbers = np.array(values, np.float64)
+    if has_long(numbers) and all(value is None or isinstance(value, int) for value in values):
+        return Table({name: numbers}, exact={name: np.array(values, object)})
+    return Table({name: numbers})
+
+
+def _of_dates(name: str, values: list[Any]) -> Table:
+    nothing = np.iinfo(np.int64).min  # which is NaT
+    clocks = [(v.replace(tzinfo=None) - _EPOCH) // _MICROSECOND if v else nothing for v in values]
+    times = np.array(clocks, np.int64).view("datetime64[us]")
+    if not any(value and value.tzinfo for value in values):
+        return Table({name: times})
+    ahead = [v.utcoffset().total_seconds() if v and v.tzinfo else np.nan for v in values]
+    times = times - np.nan_to_num(ahead).astype(np.int64).astype("timedelta64[s]")
+    return Table({name: times}, offsets={name: np.array(ahead)})
+
+
+def _join(name: str, tables: Sequence[Table]) -> Column:
+    parts = [table.columns[name] for table in tables]
+    if len({kind_of(part) for part in parts}) > 1:
+        filled = [part for part in parts if not is_blank(part)] or parts[:1]
+        if len(kinds := set(map(kind_within, filled))) > 1:
             raise ValueError(
                 f"The column {name!r} holds {' in some rows and '.join(sorted(kinds))} in others. "
                 "Give it one type, or leave it out."
             )
-        kind = min(kinds)
-        parts = [part if kind_of(part) == kind else blank(kind, len(part)) for part in parts]
+        if any(isinstance(part, Text) for part in filled):
+            parts = [
+                part if isinstance(part, Text) else replace(table.text(name), untyped=True)
+                for part, table in zip(parts, tables, strict=True)
+            ]
+        else:
+            kind = kinds.pop()
+            parts = [part if kind_of(part) == kind else blank(kind, len(part)) for part in parts]
     texts = [part for part in parts if isinstance(part, Text)]
     if texts:
         return _join_text(texts)
@@ -212,4 +326,5 @@ def _join_text(texts: list[Text]) -> Text:
         codes.append(np.where(text.codes < 0, -1, text.codes.astype(np.int32) + offset))
         values.append(text.values)
         offset += len(text.values)
-    return Text(np.concatenate(codes), np.concatenate(values))
+    untyped = all(text.untyped or is_blank(text) for text in texts)
+    return Text(np.concatenate(codes), np.concatenate(values), untyped)

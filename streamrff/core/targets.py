@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block, RowError
+from streamrff.core.cast import to_number
+from streamrff.core.categories import Spellings, count_spellings, merge_slips
 from streamrff.core.columns import as_numbers
 from streamrff.core.integers import LONG, narrowest_type
 from streamrff.core.records import record
-from streamrff.core.table import Table, Text, is_blank
+from streamrff.core.table import Table, Text, is_blank, typed
 
 
 @record
@@ -21,6 +23,7 @@ class Target:
     whole: bool = False  # labels are whole numbers that a table, to allow gaps, held as floats
     cells: np.ndarray | None = None  # of a field: the indices of the cells used, if not all are
     n_cells: int = 0  # and then how many it has
+    labels: tuple[str, ...] = ()  # of text, as the pilot spelt them
 
     def encode(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """The targets, and a mask of the rows that lack one."""
@@ -34,13 +37,16 @@ class Target:
         return values, ~np.isfinite(values).all(axis=1)
 
     def _labels(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        labels = next(iter(y.columns.values())) if isinstance(y, Table) else y.reshape(-1)
-        if isinstance(y, Table) and y.exact:
-            (integers,) = y.exact.values()
-            gaps = np.array([label is None for label in integers], bool)
-            return np.where(gaps, 0, integers).astype(narrowest_type(integers)), gaps
+        labels = self._of_table(y) if isinstance(y, Table) else y.reshape(-1)
         if isinstance(labels, Text):
+            if _is_boolean(labels):
+                truths = np.append(labels.values, False).astype(np.int64 if self.whole else bool)
+                return truths[labels.codes], labels.codes < 0
             return labels.expanded(), labels.codes < 0
+        if isinstance(labels, np.ma.MaskedArray):
+            return labels.data, labels.mask
+        if labels.dtype.kind == "b" and self.whole:
+            labels = labels.astype(np.int64)
         if labels.dtype.kind == "O":
             return labels, np.array([label is None or label != label for label in labels], bool)
         if labels.dtype.kind != "f":
@@ -50,6 +56,21 @@ class Target:
             labels = np.where(gaps, 0, labels).astype(np.int64)
         return labels, gaps
 
+    def _of_table(self, y: Table) -> Any:
+        """The labels, in the type and the spelling that the pilot's had. Long ones are masked."""
+        (name,) = y.columns
+        if self.labels:
+            column, spellings = y.text(name).compact(), Spellings(self.labels)
+            slots = map(spellings.slot, cells := column.values.tolist())
+            pairs = zip(slots, cells, strict=True)
+            values = [self.labels[slot] if slot >= 0 else str(cell) for slot, cell in pairs]
+            return Text(column.codes, np.array(values, object))
+        if (y := _typed(y)).exact:
+            gaps = np.array([label is None for label in y.exact[name]], bool)
+            integers = np.where(gaps, 0, y.exact[name]).astype(narrowest_type(y.exact[name]))
+            return np.ma.MaskedArray(integers, gaps, shrink=False)
+        return y.columns[name]
+
 
 def describe_target(y: Any, kind: str, *, flat: bool) -> Target:
     count = 1 if len(y.shape) == 1 else y.shape[1]
@@ -57,11 +78,18 @@ def describe_target(y: Any, kind: str, *, flat: bool) -> Target:
         raise ValueError(f"y should be a 1d array of class labels, but it has {count} columns.")
     if not isinstance(y, Table):
         return Target(kind, count, flat)
-    first = next(iter(y.columns.values()))
-    # Integers count too, as a later gap makes floats of them.
-    whole = not isinstance(first, Text) and first.dtype.kind in "fiu"
-    whole = whole and (bool(y.exact) or _is_whole(np.asarray(first)))
-    return Target(kind, count, flat, tuple(y.columns), whole and kind == "labels")
+    target = Target(kind, count, flat, tuple(y.columns))
+    if kind != "labels":
+        return target
+    (first,) = (y := _typed(y)).columns.values()
+    if not isinstance(first, Text):  # integers count too, as a later gap makes floats of them
+        whole = first.dtype.kind in "fiu" and (bool(y.exact) or _is_whole(first))
+        return replace(target, whole=whole)
+    if not all(isinstance(label, str) for label in first.present()):
+        return target
+    counts, weights = count_spellings(first)
+    merge_slips(counts, weights)
+    return replace(target, labels=tuple(sorted(counts)))
 
 
 def without_land(target: Target, y: np.ndarray, missing: str) -> Target:
@@ -99,14 +127,27 @@ def _numbers(
         except ValueError as error:
             raise ValueError(f"The {role} must be numbers: {error}.{advice}") from None
     names = order if order and set(order) == set(data.columns) else tuple(data.columns)
-    values = np.full((len(data), len(names)), np.nan)
+    data, values = typed(data), np.full((len(data), len(names)), np.nan)
     for i, name in enumerate(names):
         column = data.columns[name]
         if not isinstance(column, Text):
             values[:, i] = as_numbers(column)
         elif not is_blank(column):
-            raise ValueError(f"The {role} {name!r} holds text, not numbers.{advice}")
+            words = (cell for cell in column.present() if to_number(cell) is None)
+            example = f", such as {word!r}" if (word := next(words, None)) else ""
+            raise ValueError(f"The {role} {name!r} holds text, not numbers{example}.{advice}")
     return values
+
+
+def _typed(y: Table) -> Table:
+    """A table of labels, with objects as the numbers or the dates that they are."""
+    (column,) = y.columns.values()
+    return y if isinstance(column, Text) and _is_boolean(column) else typed(y)
+
+
+def _is_boolean(column: Text) -> bool:
+    values = column.values.tolist()
+    return column.untyped and bool(values) and all(isinstance(v, bool | np.bool_) for v in values)
 
 
 def _is_whole(values: np.ndarray) -> bool:

@@ -1,10 +1,11 @@
 """Arrow and pandas columns as the core's columns. Every table but CSV is decoded here."""
 
+import contextlib
 import json
 import re
 from collections import Counter
 from collections.abc import Mapping
-from numbers import Number
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamrff.core.integers import as_integers, has_long
-from streamrff.core.table import Column, Table, Text, is_blank, side_by_side
-from streamrff.inputs.cells import NUMBER_GAPS, without_gaps
-from streamrff.inputs.dates import ISO, iso_dates, parse_dates
+from streamrff.core.nesting import parsing
+from streamrff.core.table import Column, Table, Text, cast_column, is_blank, side_by_side
+from streamrff.core.zones import is_named, offsets_in
 from streamrff.inputs.lists import as_lists, as_matrix, holds_lists
 from streamrff.inputs.options import marked_as_gaps
 from streamrff.inputs.source import ContentError
 
 _types = pa.types
+# pandas' types for integers that may have gaps. It has none beyond 64 bits, but digits are exact.
+NULLABLE = {"int64": "Int64", "uint64": "UInt64", "object": "string"}
+NEVER_NULL = {"Int64": "int64", "UInt64": "uint64", "boolean": "bool"}
 
 
 def from_frame(frame: Any) -> Table:
@@ -37,25 +41,29 @@ def from_frame(frame: Any) -> Table:
 
 def to_vector(array: Any) -> np.ndarray:
     """One Arrow column that is given alone, as targets, labels or weights."""
-    table = decode_array("y", array, "text")
+    table = decode_array("y", array)
     column = table.exact.get("y", table.columns["y"])
     return column.expanded() if isinstance(column, Text) else column
 
 
 def decode(field: Any, array: Any, kind: str | None = None) -> Table:
-    """One column. Text that is all ISO 8601 dates becomes dates, unless ``kind`` says otherwise."""
+    """One column, by its type alone. Strings are untyped, unless ``kind`` is text or dates."""
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     name, of = field.name, array.type
     if extension := _extension(field):
-        return _from_extension(name, getattr(array, "storage", array), *extension, kind)
+        with parsing(f"The type of the column {name!r}"):
+            return _from_extension(name, getattr(array, "storage", array), *extension, kind)
     whole = _types.is_integer(of) or _types.is_boolean(of)
     if _types.is_floating(of) or (whole and not array.null_count):
         return Table({name: array.to_numpy(zero_copy_only=False)})
+    if _types.is_boolean(of):
+        codes = array.cast(pa.int32()).fill_null(-1).to_numpy()
+        return Table({name: Text(codes, np.array([False, True], object), untyped=True)})
     if whole or _types.is_decimal(of) or _types.is_null(of):
         return _from_numbers(name, array)
     if _types.is_timestamp(of) or _types.is_date(of):
-        return Table({name: array.to_numpy(zero_copy_only=False).astype("datetime64[us]")})
+        return _from_times(name, array)
     if _types.is_time(of):
         array = array.cast(pa.time64("us"), safe=False).cast(pa.int64()).cast(pa.duration("us"))
     if _types.is_duration(array.type):
@@ -96,20 +104,6 @@ def is_binary(of: Any) -> bool:
     return variable or _types.is_fixed_size_binary(of)
 
 
-def with_words(name: str, column: np.ndarray, strings: Any) -> Table:
-    """A column read from strings. Where it has a gap and they have none, they are unreadable."""
-    failed = np.isnan(column) & strings.is_valid().to_numpy(zero_copy_only=False)
-    if not failed.any():
-        return Table({name: column})
-    codes = np.where(failed, np.cumsum(failed, dtype=np.int32) - 1, -1)
-    words = Text(codes, strings.filter(failed).to_numpy(zero_copy_only=False))
-    return Table({name: column}, {name: words})
-
-
-def dates_and_words(name: str, strings: Any, form: str = ISO) -> Table:
-    return with_words(name, parse_dates(strings, form), strings)
-
-
 def without_marked(table: Table, markers: tuple[str, ...] | None) -> Table:
     """A table of one column, with gaps for the user's markers."""
     if not markers:
@@ -123,13 +117,17 @@ def without_marked(table: Table, markers: tuple[str, ...] | None) -> Table:
         )
     words = {n: marked_as_gaps(cells, markers) for n, cells in table.unreadable.items()}
     unreadable = {n: cells for n, cells in words.items() if not is_blank(cells)}
-    return Table({name: marked_as_gaps(column, markers)}, unreadable)
+    return replace(table, columns={name: marked_as_gaps(column, markers)}, unreadable=unreadable)
 
 
-def to_frame(table: Table, long: Mapping[str, str]) -> Any:
+def zoned_type(zone: str) -> str:
+    return f"datetime64[us, {zone}]"
+
+
+def to_frame(table: Table, dtypes: Mapping[str, str]) -> Any:
     """As pandas, with types that do not depend on whether these rows have gaps.
 
-    Whole numbers are floats, but for the ``long`` columns, which have the integer type given.
+    Numbers are floats and dates have no zone, unless ``dtypes`` has another type for them.
     """
     import pandas as pd
 
@@ -138,21 +136,34 @@ def to_frame(table: Table, long: Mapping[str, str]) -> Any:
             return pd.array(column.expanded(), dtype="string")
         if column.ndim == 2:
             return pd.arrays.ArrowExtensionArray(as_lists(column))
-        if name in long and column.dtype.kind != "M":
-            integers = table.exact.get(name, column)
-            integers = as_integers(integers) if integers.dtype.kind == "f" else integers
-            if long[name] == "object":  # pandas has no such integers, but the digits are exact
-                return pd.array([None if v is None else str(v) for v in integers], dtype="string")
-            try:
-                return pd.array(integers, dtype={"int64": "Int64", "uint64": "UInt64"}[long[name]])
-            except (TypeError, OverflowError):
-                raise ContentError(
-                    f"The column {name!r} holds whole numbers too long for floats, beside numbers "
-                    f"that do not fit {long[name]}. Name it in text= to keep every digit."
-                ) from None
-        return column if column.dtype.kind == "M" else column.astype(np.float64, copy=False)
+        dtype = pd.api.types.pandas_dtype(dtypes.get(name, "float64"))
+        if column.dtype.kind == "M":
+            zone = getattr(dtype, "tz", None)
+            return column if zone is None else _in_zone(column, table.offsets.get(name), zone)
+        if dtype.kind == "f":
+            return column.astype(np.float64, copy=False)
+        values = table.exact.get(name, column)
+        if dtype == "string":
+            return pd.array([v if v is None else str(v) for v in as_integers(values)], dtype)
+        try:
+            return values.astype(dtype) if isinstance(dtype, np.dtype) else pd.array(values, dtype)
+        except (TypeError, ValueError, OverflowError):
+            raise ContentError(
+                f"The column {name!r} holds {dtype} values, beside numbers that do not fit that "
+                "type. Correct them, or name the column in text=."
+            ) from None
 
     return pd.DataFrame({name: series(name, column) for name, column in table.columns.items()})
+
+
+def _in_zone(times: np.ndarray, offsets: np.ndarray | None, zone: Any) -> Any:
+    """A time that has no zone is on that of its column."""
+    import pandas as pd
+
+    naive = np.ones(len(times), bool) if offsets is None else np.isnan(offsets)
+    if naive.any() and is_named(str(zone)):
+        times = times - (offsets_in(str(zone), times) * naive).astype("timedelta64[s]")
+    return pd.array(times).tz_localize("UTC").tz_convert(zone)
 
 
 def decode_array(name: str, array: Any, kind: str | None = None) -> Table:
@@ -185,6 +196,17 @@ def _from_extension(
     return decode_array(name, storage, kind)
 
 
+def _from_times(name: str, array: Any) -> Table:
+    times = array.to_numpy(zero_copy_only=False).astype("datetime64[us]")
+    if not (zone := getattr(array.type, "tz", None)):
+        return Table({name: times})
+    if is_named(zone):
+        ahead = offsets_in(zone, times).astype(np.float64)
+    else:
+        ahead = np.full(len(times), pa.scalar(0, array.type).as_py().utcoffset().total_seconds())
+    return Table({name: times}, offsets={name: ahead}, zones={name: zone})
+
+
 def _from_numbers(name: str, array: Any) -> Table:
     of = array.type
     # Arrow's own cast of a decimal may miss the nearest float, which its digits give.
@@ -204,16 +226,12 @@ def _from_categories(name: str, array: Any, kind: str | None) -> Table:
     if is_binary(values.type):
         text = [v if v is None else v.decode(errors="backslashreplace") for v in values.to_pylist()]
         values, kind = pa.array(text, pa.string()), "text"
-    if kind != "text" and (dates := iso_dates(values)) is not None:
-        return Table({name: np.append(dates, np.datetime64("NaT"))[codes]})
-    if kind == "dates" and is_string(values.type):
-        strings = pa.concat_arrays([values.cast(pa.string()), pa.nulls(1, pa.string())])
-        return dates_and_words(name, without_gaps(strings, NUMBER_GAPS))[codes]
     gaps = values.is_null(nan_is_null=True)
     if gaps.true_count:
         codes = np.where(np.append(gaps.to_numpy(zero_copy_only=False), True)[codes], -1, codes)
     if is_string(values.type):
-        return Table({name: Text(codes, values.to_numpy(zero_copy_only=False))})
+        text = Text(codes, values.to_numpy(zero_copy_only=False), untyped=kind != "text")
+        return cast_column(name, text, kind) if kind == "dates" else Table({name: text})
     return Table({name: Text(codes, np.fromiter(values.to_pylist(), object, len(values)))})
 
 
@@ -235,38 +253,37 @@ def _from_series(name: str, series: Any) -> Table:
     elif str(series.dtype) == "category":
         codes, values = series.cat.codes.to_numpy(), series.cat.categories.to_numpy(object)
         return Table({name: Text(codes, values)})
-    try:
-        array = pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
+    if series.dtype == object:
         return _from_objects(name, series)
-    # After a first date or time, Arrow would take any number for one.
-    coerced = series.dtype == object and _types.is_temporal(array.type)
-    if coerced and any(issubclass(of, Number) for of in set(map(type, series.dropna()))):
-        return _from_objects(name, series)
-    return decode_array(name, array)
+    return decode_array(name, pa.array(series, from_pandas=True))
 
 
 def _from_objects(name: str, series: Any) -> Table:
-    """Objects of several types, or integers of any length."""
-    try:
-        codes, distinct = series.factorize()
-    except TypeError:
-        return decode_array(name, _lists_of_several_types(name, series))
-    text = Text(codes, distinct.to_numpy(object))
-    if not all(type(value) is int and abs(value) < 2**1023 for value in text.values):
-        return Table({name: text})
-    numbers = np.append(text.values.astype(np.float64), np.nan)[codes]
-    return Table({name: numbers}, exact={name: text.expanded()})
+    """Each cell keeps its own type: Arrow would find one for all, which any cell could change."""
+    import pandas as pd
+
+    gaps, values = series.isna().to_numpy(), series.to_numpy()
+    if not gaps.all() and all(isinstance(v, list | tuple | np.ndarray) for v in values[~gaps]):
+        return decode_array(name, _lists(name, series))
+    # Elsewhere, values that are equal may differ as text, as True, 1 and 1.0 do.
+    if pd.api.types.infer_dtype(values) in ("string", "bytes", "integer", "boolean"):
+        codes, values = pd.factorize(values)
+    else:
+        codes = np.where(gaps, -1, np.arange(len(values)))
+    cells = (v.decode(errors="backslashreplace") if isinstance(v, bytes) else v for v in values)
+    return Table({name: Text(codes.astype(np.int32), np.fromiter(cells, object), untyped=True)})
 
 
-def _lists_of_several_types(name: str, series: Any) -> Any:
-    try:
+def _lists(name: str, series: Any) -> Any:
+    with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
+        return pa.array(series, from_pandas=True)
+    try:  # of several types
         floats = series.map(lambda row: np.asarray(row, np.float64), na_action="ignore")
         return pa.array(floats, pa.large_list(pa.float64()), from_pandas=True)
     except (pa.ArrowException, TypeError, ValueError):
         raise ContentError(
-            f"The column {name!r} holds objects, or lists of something other than numbers, a type "
-            "that is not supported. Expand it into columns, or leave it out."
+            f"The column {name!r} holds lists of something other than numbers, a type that is not "
+            "supported. Expand it into columns, or leave it out."
         ) from None
 
 

@@ -6,24 +6,28 @@ import datetime
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 
+from streamrff.core.cast import is_gap, to_date
+from streamrff.core.columns import may_be_identifier
 from streamrff.core.integers import narrowest_type, rounded_by_floats
-from streamrff.core.notices import warn
-from streamrff.core.table import Table
-from streamrff.inputs import cells
-from streamrff.inputs.cells import Notation
-from streamrff.inputs.dates import parse_dates
-from streamrff.inputs.dialect import encoding_of, find_dialect
+from streamrff.core.table import Table, Text, cast_column, concatenate_tables
+from streamrff.core.zones import guess_zone
+from streamrff.inputs.arrow import NULLABLE, zoned_type
+from streamrff.inputs.dialect import Dialect, find_dialect
 from streamrff.inputs.files import File
-from streamrff.inputs.options import CsvOptions, Fitted
-from streamrff.inputs.parsing import Parser, only_decimal
+from streamrff.inputs.header import shown
+from streamrff.inputs.notation import Notation, kind_of_text, notation_of
+from streamrff.inputs.options import MOST_COLUMNS, CsvOptions, Fitted
+from streamrff.inputs.parsing import Parser, counts_of, only_decimal
 from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
+from streamrff.inputs.totals import is_totals
 
 # Small enough that the pilot's 64 blocks are little of a large file.
 BLOCK_BYTES = 2**22
@@ -31,8 +35,11 @@ MOST_LINE_BYTES = 2**25
 _HEAD_BYTES, _HEAD_LINES = 2**18, 20
 # What the first lines leave in doubt is looked up in this many blocks, spread over the file.
 _SURVEY_BLOCKS = 16
-# Identifiers that grow are longest at the end, so this much of it is looked at.
-_TAIL_BYTES = 2**14
+# This much of the end is looked at too: for totals, and as identifiers that grow are longest there.
+_TAIL_BYTES = 2**16
+# Totals may be followed by averages, or by a note.
+_LAST_RECORDS = 3
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 @dataclass(frozen=True)
@@ -40,12 +47,14 @@ class CsvFile:
     file: File
     size: int
     compression: str | None
-    encoding: str | None  # only if it must be transcoded
+    wide: str | None  # an encoding such as UTF-16, which is turned into UTF-8 as a stream
+    encoding: str | None  # of the lines after that; None if the first were ASCII
+    start: int  # the byte at which the rows start
     newline: bytes
     parser: Parser
     line_bytes: float = 1.0
     splittable: bool = False
-    long: dict[str, str] = field(default_factory=dict)  # the type of integers that floats round
+    dtypes: dict[str, str] = field(default_factory=dict)  # for pandas, where the cells show them
     doubts: tuple[tuple[str | None, str], ...] = ()  # warnings, each with its column if it has one
 
     def __hash__(self) -> int:
@@ -75,7 +84,7 @@ class CsvFile:
 
     @property
     def n_blocks(self) -> int:
-        rest = self.size - self.parser.dialect.start
+        rest = self.size - self.start
         return max(1, -(-rest // BLOCK_BYTES)) if self.splittable else 1
 
     def length_of(self, block: int) -> None:
@@ -99,8 +108,9 @@ class CsvFile:
         styles = {name: Notation(None) for name in self.left_out if name in kinds}
         parser = replace(self.parser, styles=self.parser.styles | styles)
         for offset, data, last in self.parts(block):
+            text = self.in_utf8(offset, self._trimmed(data) if last else data)
             try:
-                table = parser.parse(self._trimmed(data) if last else data, kinds, survey)
+                table = parser.parse(text, kinds, survey)
             except ContentError:
                 self._check_quotes(offset, data, failed=True)
                 raise
@@ -109,16 +119,39 @@ class CsvFile:
                 start = data.rfind(self.newline, 0, -1) + 1
                 start = start if len(table) == _count(self.newline, data, start) + 1 else 0
                 self._check_quotes(offset + start, data[start:])
-                self._doubt_quotes(offset + start, data[start:])
+                self._check_quoted_rows(offset + start, data[start:])
+            if not self.options.row_by_row:
+                self._check_totals(offset, data, last=last)
             if len(table):
                 yield table
+
+    def in_utf8(self, offset: int, data: bytes) -> bytes:
+        """Whole lines, which start at this offset."""
+        if data.isascii():
+            return data
+        encoding = self.encoding or _encoding_of(data, _NARROW) or "utf_8"
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError as error:
+            raise ContentError(
+                f"{self.file.path} has a character on line {self._line_of(offset + error.start)} "
+                f"that is not {codecs.lookup(encoding).name}. Save the file as UTF-8, or name its "
+                "encoding with encoding=, such as 'cp1252' or 'shift_jis'."
+            ) from None
+        return data if encoding == "utf_8" else text.encode()
+
+    def tail(self) -> tuple[int, bytes]:
+        """Of a file that can be split: where its last lines start, and those."""
+        start = self.size - _TAIL_BYTES
+        start = self.line_start(start) if start > self.start else self.start
+        return start, self.file.read(start, self.size) if start < self.size else b""
 
     def parts(self, block: int) -> Iterator[tuple[int, bytes, bool]]:
         """A block's records: where some start, their bytes, and whether the file ends with them."""
         if not self.splittable:
             yield from self._streamed()
             return
-        start = self.parser.dialect.start + block * BLOCK_BYTES
+        start = self.start + block * BLOCK_BYTES
         first, stop = (
             self.line_start(start) if block else start,
             self.line_start(start + BLOCK_BYTES),
@@ -148,8 +181,8 @@ class CsvFile:
 
     def _streamed(self) -> Iterator[tuple[int, bytes, bool]]:
         dialect = self.parser.dialect
-        offset, skip, held, rest = dialect.start, dialect.start, b"", b""
-        for chunk in _chunks(self.file, self.compression, self.encoding, BLOCK_BYTES):
+        offset, skip, held, rest = self.start, self.start, b"", b""
+        for chunk in _chunks(self.file, self.compression, self.wide, BLOCK_BYTES):
             rest, skip = rest + chunk[skip:], max(0, skip - len(chunk))
             quote = stray_quote(rest[: rest.rfind(self.newline) + 1], dialect.delimiter)
             if quote and (not quote.open or len(rest) - quote.offset > MOST_LINE_BYTES):
@@ -177,18 +210,60 @@ class CsvFile:
                 "gzip, so that it is read from the start, or save it as Parquet."
             ) from None
 
-    def _doubt_quotes(self, offset: int, data: bytes) -> None:
-        dialect = self.parser.dialect
-        if found := quoted_rows(data, dialect.delimiter, len(dialect.fields)):
-            warn(
-                f"{self.file.path} has a quote on line {self._line_of(offset + found[0])} that "
-                f"makes one value of {found[1]:,} lines that look like rows. If they are rows, "
-                "close or remove that quote."
+    def _check_quoted_rows(self, offset: int, data: bytes) -> None:
+        dialect, width = self.parser.dialect, len(self.parser.dialect.fields)
+        typed = [i for i, n in enumerate(dialect.names) if self.kinds.get(n) not in (None, "text")]
+
+        def is_row(fields: list[bytes]) -> bool:
+            cells = (fields[i].decode(errors="replace") for i in typed)
+            return len(fields) == width and all(
+                is_gap(c) or kind_of_text(c) != "text" for c in cells
             )
+
+        # Where the first field is text, the second line of an address would pass for a row.
+        fewest = 2 if 0 in typed or width > 3 else 4
+        if width > 1 and (found := quoted_rows(data, dialect.delimiter, is_row, fewest)):
+            raise ContentError(
+                f"{self.file.path} has a quote on line {self._line_of(offset + found[0])} that "
+                f"makes one value of {found[1]:,} lines that are rows. Close or remove that quote, "
+                "and the one that ends them. If they are one value, save the table as Parquet."
+            )
+
+    def _check_totals(self, offset: int, data: bytes, *, last: bool) -> None:
+        """Among the last records, and in the first."""
+        end = offset + len(data)
+        if offset == self.start:
+            first = data[: data.find(self.newline, _TAIL_BYTES) + 1 or len(data)]
+            self._refuse_totals(offset, first, end if last else max(self.size, end + 1), [0])
+        if last and data:
+            cut = data.rfind(self.newline, 0, max(0, len(data) - _TAIL_BYTES)) + 1
+            offset, data = self.tail() if self.splittable else (offset + cut, data[cut:])
+            self._refuse_totals(offset, data, end, range(-_LAST_RECORDS, 0))
+
+    def _refuse_totals(self, offset: int, data: bytes, end: int, places: Iterable[int]) -> None:
+        """``data`` has some of the rows, which run to ``end``."""
+        dialect, styles, decimal = self.parser.dialect, self.parser.styles, self.options.decimal
+        forms = {
+            i: styles[name].decimal or decimal
+            for i, name in enumerate(dialect.names)
+            if name and styles[name].kind == "numbers"
+        }
+        if not forms:
+            return
+        records, starts = dialect.records(self.in_utf8(offset, data))
+        full = [i for i, row in enumerate(records) if len(row) == len(dialect.fields) and any(row)]
+        rows, share = [records[i] for i in full], len(data) / max(1, end - self.start)
+        for place in (place for place in places if -len(rows) <= place < len(rows)):
+            if is_totals(rows[place], rows[:place] or rows[1:], forms, share):
+                raise ContentError(
+                    f"Line {self._line_of(offset) + starts[full[place]]} of {self.file.path}, "
+                    f"{shown(rows[place])}, holds totals or averages of the other rows, and is not "
+                    "one of them. Remove it, with any subtotals."
+                )
 
     def _line_of(self, offset: int) -> int:
         line = 1
-        chunks = _chunks(self.file, self.compression, self.encoding, BLOCK_BYTES)
+        chunks = _chunks(self.file, self.compression, self.wide, BLOCK_BYTES)
         with contextlib.closing(chunks):
             while offset > 0 and (chunk := next(chunks, None)) is not None:
                 line, offset = line + chunk.count(self.newline, 0, offset), offset - len(chunk)
@@ -208,45 +283,84 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
     """Detect the layout, and how each column is written, from the start of the file."""
     size, compression = file.size(), file.compression()
     with file.open(compression) as stream:
-        encoding = encoding_of(stream.read(200))
-    head, whole = _head(file, compression, encoding)
+        wide = _wide_encoding(stream.read(2**12), file.path, options)
+    head, whole = _head(file, compression, wide)
     newline = b"\n" if b"\n" in head or b"\r" not in head else b"\r"
     head = head if whole else head[: head.rfind(newline) + 1]
-    dialect = find_dialect(head, file.path, options)
-    table = CsvFile(
-        file, size, compression, encoding, newline, Parser(file.path, dialect, options, {})
-    )
+    mark = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    encoding = "utf_8" if wide or mark else options.encoding
+    if encoding is None and (options.row_by_row or not head.isascii()):
+        found = None if options.row_by_row else _encoding_of(head, _NARROW)
+        encoding = options.fallback.encoding if found != "utf_8" else None
+        encoding = encoding or found or "utf_8"
+    parser = Parser(file.path, Dialect(",", False, False), options, {})
+    table = CsvFile(file, size, compression, wide, encoding, 0, newline, parser)
+    dialect = find_dialect(table.in_utf8(mark, head[mark:]), file.path, options)
+    if len(dialect.fields) > MOST_COLUMNS:
+        raise ContentError(
+            f"{file.path} has {len(dialect.fields):,} columns, and a table may have "
+            f"{MOST_COLUMNS:,}. Store wider data as a Zarr array."
+        )
+    start = mark + sum(map(len, head[mark:].splitlines(keepends=True)[: dialect.start]))
+    table = replace(table, start=start, parser=replace(parser, dialect=dialect))
 
-    lines = head[dialect.start :]
+    lines = head[start:]
     if quote := stray_quote(lines, dialect.delimiter):
         if whole or not quote.open:
-            raise table.quote_error(dialect.start + quote.offset)
+            raise table.quote_error(start + quote.offset)
         lines = lines[: before_quote(lines, quote, newline, dialect.delimiter)]
-    columns = table.parser.cells(lines, [*filter(None, dialect.names), *dialect.spare])
-    multiline = b'"' in lines and any(
-        cells.any_match(c, newline.decode()) for c in columns.values()
-    )
+    names = [*filter(None, dialect.names), *dialect.spare]
+    columns = table.parser.cells(table.in_utf8(start, lines), names)
+    counts = {name: counts_of(column) for name, column in columns.items()}
+    multiline = b'"' in lines and any(newline.decode() in "".join(c) for c in counts.values())
     styles = {
         name: Notation("text")
         if options.is_text(name)
-        else cells.infer_style(c, options.date_format)
-        for name, c in columns.items()
+        else notation_of({} if options.row_by_row else values, options.date_format)
+        for name, values in counts.items()
     }
+    options = replace(options, decimal=options.decimal or only_decimal(styles))
     table = replace(
         table,
-        parser=replace(table.parser, styles=styles),
-        line_bytes=max(1.0, len(lines) / max(1, len(next(iter(columns.values()))))),
-        splittable=not (compression or encoding or multiline or quote),
+        parser=replace(table.parser, styles=styles, options=options),
+        line_bytes=max(1.0, len(lines) / max(1, *map(len, columns.values()))),
+        splittable=not (compression or wide or multiline or quote),
     )
+    if options.row_by_row:
+        return table
     table = _with_unnamed_columns(table, whole=whole)
-    options = replace(options, decimal=options.decimal or only_decimal(styles))
-    table = replace(table, parser=replace(table.parser, options=options))
-    doubts = [(None, doubt) for doubt in dialect.doubts]
+    doubts = [(None, dialect.doubt)] if dialect.doubt else []
     return replace(
         table,
-        long=_long_columns(table, lines, columns, whole=whole),
+        dtypes=_dtypes(table, columns, whole=whole),
         doubts=(*doubts, *_century_doubts(table, columns, whole=whole)),
     )
+
+
+def _encoding_of(data: bytes, among: list[str]) -> str | None:
+    """The first of these that fits the lines that are not ASCII, or None."""
+    sample = b"\n".join(itertools.islice(itertools.filterfalse(bytes.isascii, data.split()), 1000))
+    found = charset_normalizer.from_bytes(
+        data if among is _WIDE else sample,
+        cp_isolation=among,
+        threshold=np.inf,  # a table is no prose
+        preemptive_behaviour=False,
+    )
+    return found[0].encoding if len(found) else None
+
+
+def _wide_encoding(start: bytes, path: str, options: CsvOptions) -> str | None:
+    """One in which a line break is more than a byte."""
+    if options.encoding:
+        return options.encoding if b"\0" in "\n".encode(options.encoding) else None
+    if b"\0" not in start:
+        return None
+    encoding = _encoding_of(start, _WIDE)
+    if encoding is None or not re.search("[\r\n,;\t]", start.decode(encoding, "replace")):
+        raise ContentError(
+            f"{path} is not text: it has NUL bytes. Give Zarr, NetCDF, HDF5, .npy, Parquet or CSV."
+        )
+    return encoding
 
 
 def _with_unnamed_columns(table: CsvFile, *, whole: bool) -> CsvFile:
@@ -282,53 +396,59 @@ def _look_up(
     """Each column's style in the first sampled block that settles it, or else shows it at all."""
     found = {name: table.parser.styles[name] for name in names}
     blocks = np.unique(np.linspace(0, table.n_blocks - 1, _SURVEY_BLOCKS).round()).astype(int)
-    parts = (data for block in blocks.tolist() for _, data, _ in table.parts(block))
-    for data in itertools.islice(parts, _SURVEY_BLOCKS):
+    parts = (part for block in blocks.tolist() for part in table.parts(block))
+    for offset, data, _ in itertools.islice(parts, _SURVEY_BLOCKS):
         if not (names := [name for name in names if not settled(found[name])]):
             break
         with contextlib.suppress(ContentError):  # reading that block will report it
-            for name, values in table.parser.cells(data, names).items():
-                style = cells.infer_style(values, table.options.date_format, found[name].kind)
-                agrees = set(style.forms) <= set(found[name].forms) and not style.clock
+            for name, values in table.parser.cells(table.in_utf8(offset, data), names).items():
+                style = notation_of(counts_of(values), table.options.date_format, found[name].kind)
+                agrees = set(style.forms) <= set(found[name].forms)
                 if found[name].kind is None or (settled(style) and agrees):
                     found[name] = style
     return found
 
 
-def _long_columns(
-    table: CsvFile, lines: bytes, columns: dict[str, Any], *, whole: bool
-) -> dict[str, str]:
-    """The whole numbers that floats would round, as far as the two ends of the file show."""
-    parser = table.parser
-    names = [name for name, style in parser.styles.items() if style.whole]
-    ends = [(lines, [name for name in names if cells.any_match(columns[name], r"\d{16}")])]
+def _dtypes(table: CsvFile, head: dict[str, Text], *, whole: bool) -> dict[str, str]:
+    """As far as the two ends of the file show.
+
+    Whole numbers may have fractions further on, so they are integers only if they are identifiers,
+    or if floats would round them.
+    """
+    styles, ends = table.parser.styles, [head]
+    names = [n for n, s in styles.items() if s.whole or (s.kind == "dates" and not s.plain)]
     if names and table.splittable and not whole:
-        start = table.line_start(max(1, parser.dialect.start, table.size - _TAIL_BYTES))
-        tail = table.file.read(start, table.size) if start < table.size else b""
-        ends.append((tail, names if re.search(rb"\d{16}", tail) else []))
-    found: dict[str, list[Any]] = {}
-    for data, suspects in ends:
         with contextlib.suppress(ContentError):  # reading those lines will report it
-            exact = parser.parse(data, dict.fromkeys(suspects), dict).exact if suspects else {}
-            for name, integers in exact.items():
-                found.setdefault(name, []).extend(integers)
-    return {
-        name: narrowest_type(integers)
-        for name, integers in found.items()
-        if rounded_by_floats(np.array(integers, object))
-    }
+            ends.append(table.parser.cells(table.in_utf8(*table.tail()), names))
+    dtypes = {n: "float64" for n, s in styles.items() if s.kind == "numbers" and not s.whole}
+    dtypes |= {name: "boolean" for name, style in styles.items() if style.boolean}
+    for name in names:
+        kind, form = str(styles[name].kind), styles[name].forms[0]
+        cells = concatenate_tables([Table({name: end[name]}) for end in ends]).text(name)
+        is_long = max(map(len, cells.present()), default=0) > 15
+        if not (is_long or may_be_identifier(name)):
+            continue
+        cast = cast_column(name, cells, kind, form)
+        values = np.asarray(cast.columns[name])
+        if name in cast.offsets:
+            dtypes[name] = zoned_type(guess_zone(values, cast.offsets[name]) or "UTC")
+        elif name in cast.exact and rounded_by_floats(cast.exact[name]):
+            dtypes[name] = NULLABLE[narrowest_type(cast.exact[name])]
+        elif kind == "numbers" and may_be_identifier(name) and not (values % 1 > 0).any():
+            dtypes[name] = "Int64"
+    return dtypes
 
 
 def _century_doubts(
-    table: CsvFile, columns: dict[str, Any], *, whole: bool
+    table: CsvFile, columns: dict[str, Text], *, whole: bool
 ) -> Iterator[tuple[str, str]]:
     """Two-digit years pass in silence only if all were seen, and lie in the past of one century."""
     for name, style in table.parser.styles.items():
-        if not any("%y" in form for form in style.forms):
+        if style.kind != "dates" or "%y" not in style.forms[0]:
             continue
-        dates = parse_dates(columns[name], style.forms[0])
-        years = dates[~np.isnat(dates)].astype("datetime64[Y]").astype(int) + 1970
-        first, last = (years.min(), years.max()) if len(years) else (1969, 2068)
+        dates = (to_date(value, style.forms[0]) for value in columns[name].present())
+        years = [date.year for date in dates if date] or [2000]
+        first, last = min(years), max(years)
         if not whole or first < 2000 <= last or last > datetime.date.today().year + 1:
             yield (
                 name,
@@ -339,22 +459,25 @@ def _century_doubts(
             )
 
 
-def _head(file: File, compression: str | None, encoding: str | None) -> tuple[bytes, bool]:
+def _head(file: File, compression: str | None, wide: str | None) -> tuple[bytes, bool]:
     """Enough lines to judge by, and whether they are the whole file."""
-    head = b""
-    with contextlib.closing(_chunks(file, compression, encoding, _HEAD_BYTES)) as chunks:
+    parts: list[bytes] = []
+    size = lines = unended = 0
+    with contextlib.closing(_chunks(file, compression, wide, _HEAD_BYTES)) as chunks:
         for chunk in chunks:
-            lines = max(head.count(b"\n"), head.count(b"\r"))
-            if lines >= _HEAD_LINES or (lines > 2 and len(head) > MOST_LINE_BYTES):
-                return head, False
-            if len(head) > 3 * MOST_LINE_BYTES or (not lines and len(head) > MOST_LINE_BYTES):
+            if lines >= _HEAD_LINES or (lines > 2 and size > MOST_LINE_BYTES):
+                return b"".join(parts), False
+            end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
+            unended = unended + len(chunk) if end < 0 else len(chunk) - end
+            if unended > MOST_LINE_BYTES:
                 raise _long_line_error(file.path)
-            head += chunk
-    return head, True
+            size, lines = size + len(chunk), lines + max(chunk.count(b"\n"), chunk.count(b"\r"))
+            parts.append(chunk)
+    return b"".join(parts), True
 
 
-def _chunks(file: File, compression: str | None, encoding: str | None, size: int) -> Any:
-    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+def _chunks(file: File, compression: str | None, wide: str | None, size: int) -> Any:
+    decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
     with file.open(compression) as stream:
         while chunk := stream.read(size):
             yield chunk if decoder is None else decoder.decode(chunk).encode()

@@ -1,4 +1,8 @@
-"""Which of a CSV file's first records name its columns, and what the names are."""
+"""Which of a CSV file's first records name its columns, and what the names are.
+
+A record is a row if its columns of numbers and dates hold those. The names are the first full line
+of the last paragraph above the rows, and anything higher is a title.
+"""
 
 import itertools
 import re
@@ -7,12 +11,20 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
-from streamrff.inputs.cells import NUMBER_GAPS, looks_numeric
-from streamrff.inputs.dates import forms_of
+from streamrff.core.cast import DASHES, GAPS, to_number
+from streamrff.inputs.notation import kind_of_text
 
 Fields = list[str]
-# Fewer rows than this say little about the range of a column.
+# Fewer rows than this say little about a column.
 _LEAST_ROWS = 8
+# A title leaves more of the columns empty than a header does.
+_FULL_SHARE = 0.6
+# A column's kind is judged by this many of its cells.
+_CELLS_JUDGED = 15
+
+
+class LayoutError(ValueError):
+    """Its arguments are the index of the record at fault, and the problem with its cure."""
 
 
 @dataclass(frozen=True)
@@ -21,12 +33,11 @@ class Header:
     line: int | None  # the record of names that joined files would repeat
     start: int  # the first record after it
     doubt: str | None = None
+    row_names: bool = False  # the first field of each row has no name, and is no data
 
 
 @dataclass(frozen=True)
 class FirstRecords:
-    """The first records of a file, as one delimiter cuts them."""
-
     records: list[Fields]
     markers: tuple[str, ...] = ()
 
@@ -40,78 +51,85 @@ class FirstRecords:
         return max(Counter(lengths).items(), key=lambda item: item[::-1])[0]
 
     @cached_property
-    def _later(self) -> list[Fields]:
-        """Columns of the later half, which no title or header reaches into."""
-        return self.columns(self.filled[len(self.filled) // 2])
+    def kinds(self) -> dict[int, str]:
+        """Of the columns that have values in the later half, which no title reaches into."""
+        columns = enumerate(self.columns(self.filled[len(self.filled) // 2]))
+        found = {i: sorted(map(kind_of_text, cells[-_CELLS_JUDGED:])) for i, cells in columns}
+        return {i: statistics.mode(kinds) for i, kinds in found.items() if kinds}
 
     @cached_property
-    def used(self) -> list[int]:
-        return [i for i, cells in enumerate(self._later) if cells]
-
-    @cached_property
-    def numeric(self) -> list[int]:
-        later = self._later
-        return [i for i in self.used if 2 * sum(map(looks_numeric, later[i])) >= len(later[i])]
+    def typed(self) -> list[int]:
+        return [i for i, kind in self.kinds.items() if kind != "text"]
 
     def rows(self, start: int) -> list[Fields]:
         return [f for f in self.records[start:] if len(f) == self.width and any(f)]
 
     def columns(self, start: int) -> list[Fields]:
-        rows, gaps = self.rows(start), {*NUMBER_GAPS, *self.markers}
+        rows, gaps = self.rows(start), {*GAPS, *self.markers}
         return [[f[i] for f in rows if f[i] not in gaps] for i in range(self.width)]
 
-    def numeric_cells(self, fields: Fields) -> Fields:
-        cells = [fields[i] for i in self.numeric if len(fields) == self.width]
-        return [cell for cell in cells if cell not in NUMBER_GAPS and cell not in self.markers]
+    def values_and_words(self, index: int) -> tuple[int, int]:
+        """How many of a record's cells in the columns of numbers and dates are those, and not."""
+        fields = self.records[index]
+        places = [i for i in self.typed if i < len(fields) and fields[i] not in GAPS]
+        places = [i for i in places if fields[i] not in self.markers]
+        values = sum(kind_of_text(fields[i]) == self.kinds[i] for i in places)
+        return values, len(places) - values
 
-    def is_row(self, fields: Fields) -> bool:
-        cells = self.numeric_cells(fields)
-        return bool(cells) and all(map(looks_numeric, cells))
+    def is_row(self, index: int) -> bool:
+        values, words = self.values_and_words(index)
+        return len(self.records[index]) == self.width and values > 0 and not words
+
+    def is_full(self, index: int) -> bool:
+        fields, used = self.records[index], self.kinds
+        if len(fields) <= max(used, default=0) or any(fields[self.width :]):
+            return False
+        named = sum(bool(fields[i]) for i in used)
+        unnamed_index = named == len(used) - 1 > 0 and not fields[0]
+        return unnamed_index or named >= max(min(2, len(used)), _FULL_SHARE * len(used), 1)
 
 
-def find_header(sample: FirstRecords, has_header: bool | None) -> Header | None:
-    records, first = sample.records, sample.filled[0]
-    full = next(index for index in sample.filled if len(records[index]) == sample.width)
+def find_header(
+    sample: FirstRecords, has_header: bool | None, wanted: list[str], quoted: list[bool]
+) -> Header:
+    """``wanted`` has a model's names in lower case, and ``quoted`` marks the records so begun."""
+    records = sample.records
+    first = next(index for index in sample.filled if len(records[index]) == sample.width)
     if has_header is False:
-        return Header(None, None, full)
-    if (index := _names_index(sample)) is not None:
-        return _with_other_levels(sample, index, certain=bool(has_header))
+        return Header(None, None, first)
+    index, certain = _names_index(sample), bool(has_header)
+    for place in sample.filled if wanted else ():
+        if {*wanted} <= {_tidy(name).casefold() for name in records[place]}:
+            index, certain = place if sample.is_full(place) else index, True
+            break
+    unnamed = index is None or (index == first and not sample.typed)
+    above = unnamed and first > 0 and any(records[first - 1])
+    if above and (header := _misfit_above(sample, first, quoted=quoted[first - 1])):
+        return header
+    if index is not None:
+        return _with_other_levels(sample, index, certain=certain)
     if has_header:
-        lines = (i for i in sample.filled[:2] if 2 * sum(map(bool, records[i])) > sample.width)
-        index = max(full, next(lines, full))
+        index = next(filter(sample.is_full, sample.filled[:2]), first)
         return Header(records[index], None, index + 1)
-    if not sample.is_row(records[first]):
+    if not sample.values_and_words(first)[0] and any(map(sample.is_row, sample.filled)):
         # A line that names only a few columns is still their header, directly above the rows.
-        sparse = full + 1 < len(records) and sample.is_row(records[full + 1])
-        sparse = sparse and not any(map(looks_numeric, records[full]))
-        return Header(records[full], full, full + 1) if sparse else None
-    named = _are_names(sample, first)
-    if named:
+        index = next(filter(sample.is_row, sample.filled)) - 1
+        if len(records[index]) == sample.width and any(records[index]):
+            return Header(records[index], index, index + 1)
+    titles = [i for i in sample.filled if i < first and not records[i][0].startswith("#")]
+    if titles or not sample.is_row(first):
+        raise LayoutError(
+            first,
+            "no header above it fits the rows. Give the file one line of column names, with as "
+            "many fields as each row, or say how to read it with header= and delimiter=.",
+        )
+    if named := _are_names(sample, first):
         return Header(records[first], None, first + 1)
     doubt = (
-        f"starts with {_shown(records[first])}, which is unlike its other lines, but was read as a "
+        f"starts with {shown(records[first])}, which is unlike its other lines, but was read as a "
         "row. If it names the columns, say header=True; if not, header=False."
     )
     return Header(None, None, first, doubt if named is None else None)
-
-
-def row_names_header(sample: FirstRecords) -> Header | None:
-    """R's write.table, and pandas' to_string, give the column of row names no field."""
-    records, width = sample.records, sample.width
-    for index, below in itertools.pairwise(sample.filled):
-        if len(records[below]) == width and len(records[index]) != width:
-            names, rows = records[index], sample.rows(below)
-            labels = [row[0] for row in rows]
-            distinct = len(set(labels)) == len(labels) and not _has_fractions(labels)
-            fits = len(names) == width - 1 and below == index + 1 and all(names)
-            fits = fits and any(row[-1] for row in rows)
-            # A quoted value that was cut in two also makes one field too many.
-            fits = fits and not any(
-                c.startswith('"') and c.count('"') == 1 for r in rows for c in r
-            )
-            above_rows = _names_index(sample) in (None, below) and not _is_words(sample, below)
-            return Header(["", *names], index, below) if fits and distinct and above_rows else None
-    return None
 
 
 def column_names(sample: FirstRecords, header: Header) -> tuple[list[str], list[str]]:
@@ -132,43 +150,49 @@ def column_names(sample: FirstRecords, header: Header) -> tuple[list[str], list[
         taken.add(name)
     if header.fields is None:
         return names, []
-    if not given[0] and _is_index(sample.columns(header.start)[0]):
+    if not given[0] and (header.row_names or _is_index(sample.columns(header.start)[0])):
         names[0] = ""
     return names, [name for name, own in zip(names, given, strict=True) if name and not own]
 
 
-def _tidy(name: str) -> str:
-    """Padding before a quoted name leaves its quotes in place."""
-    return re.sub(r'^"([^"]*)"$', r"\1", " ".join(name.split()))
-
-
-def _is_index(cells: Fields) -> bool:
-    """Row numbers, row names or ordered times. Measurements and categories are data."""
-    if all(cell[:1].isdigit() or looks_numeric(cell) for cell in cells):
-        values = _values(cells)
-        return not _has_fractions(cells) or len(values) < len(cells) or values == sorted(values)
-    return len(cells) < _LEAST_ROWS or 2 * len(set(cells)) > len(cells)
+def shown(fields: Fields) -> str:
+    return repr(", ".join(fields[:5])[:80] + (", ..." if len(fields) > 5 else ""))
 
 
 def _names_index(sample: FirstRecords) -> int | None:
-    """The first full line of names in the last paragraph before the rows. Titles are not full."""
-    chosen, fresh, used, records = None, True, sample.used, sample.records
+    chosen, fresh, records = None, True, sample.records
     for index, fields in enumerate(records):
-        if sample.is_row(fields):
+        # A line of an export's details, such as "Rows,40", is no row if it is nearly empty.
+        if sample.is_row(index) and (chosen is not None or sample.is_full(index)):
             break
-        named = sum(bool(fields[i]) for i in used if i < len(fields))
-        unnamed_index = named == len(used) - 1 and bool(fields) and not fields[0]
-        fits = max(used, default=0) < len(fields) and not any(fields[sample.width :])
-        full = named >= max(min(2, len(used)), 0.6 * len(used), 1) or (unnamed_index and named)
         # NumPy writes its header behind a "#", directly above the rows.
-        above_row = index + 1 == len(records) or sample.is_row(records[index + 1])
-        if fits and full and (above_row or not fields[0].startswith("# ")):
-            if not sample.numeric:
+        comment = bool(fields) and fields[0].startswith("# ") and index + 1 < len(records)
+        if sample.is_full(index) and not (comment and not sample.is_row(index + 1)):
+            if not sample.typed:
                 return index
             chosen, fresh = index if fresh else chosen, False
         elif not any(fields):
             fresh = True
     return chosen
+
+
+def _misfit_above(sample: FirstRecords, first: int, *, quoted: bool) -> Header | None:
+    """For a line directly above the rows that has another number of fields."""
+    names, rows = sample.records[first - 1], sample.rows(first)
+    if sum(map(bool, names)) > sample.width and not names[0].startswith("#"):
+        raise LayoutError(
+            first,
+            f"the rows are short: they have {sample.width} fields, and the header has "
+            f"{len(names)}. End each with a delimiter for every empty field.",
+        )
+    # R's write.table, and pandas' to_string, give the column of row names no field.
+    labels = [row[0] for row in rows]
+    distinct = len(set(labels)) == len(labels) and not _has_fractions(labels)
+    # Unless it is in quotes, a line above words, or above two columns, is more often a title.
+    likely = quoted or (bool(sample.typed) and sample.width > 2)
+    if len(names) == sample.width - 1 and all(names) and distinct and likely:
+        return Header(["", *names], first - 1, first, row_names=True)
+    return None
 
 
 def _with_other_levels(sample: FirstRecords, index: int, *, certain: bool) -> Header:
@@ -177,50 +201,47 @@ def _with_other_levels(sample: FirstRecords, index: int, *, certain: bool) -> He
     above = records[index - 1] if index else []
     if len(above) == len(names) and sum(map(bool, above)) > 1:
         names = _joined(above, names, everywhere=False)
-    while start + 1 < len(records) and _is_words(sample, start):
-        grouped = len(set(names)) < len(names) or not all(names[1:])
-        if grouped and len(names) == sample.width and not _recurs(sample, start):
+    while sample.rows(start + 1) and _is_words(sample, start):
+        if start > index + 1 and not any(records[start][1:]):
+            break
+        if len(names) == sample.width and (len(set(names)) < len(names) or not all(names[1:])):
             names = _joined(names, records[start], everywhere=True)
-        elif start > index + 1 or not _recurs(sample, start):
+        else:
             doubt = (
-                f"has a line below its header, {_shown(records[start])}, that holds no numbers. It "
+                f"has a line below its header, {shown(records[start])}, that holds no numbers. It "
                 "was taken for units or notes, and skipped. If it is a row, empty its words."
             )
-        else:
-            break
         start += 1
     if start > index + 1 and start < len(records) and not any(records[start][1:]):
         start += 1  # where pandas names the index of such a table
-    if sample.numeric or certain or not _is_like_rows(sample, index):
+    if sample.typed or certain or not _is_like_rows(sample, index):
         return Header(names, index, start, doubt)
     doubt = (
-        f"starts with {_shown(names)}, which was read as the names of its columns, though it is "
+        f"starts with {shown(names)}, which was read as the names of its columns, though it is "
         "like their values. If it is a row, say header=False; if not, header=True."
     )
     return Header(names, None, start, doubt)
 
 
 def _is_words(sample: FirstRecords, index: int) -> bool:
-    """Whether a record has words in most columns of numbers, and numbers in none."""
-    fields = sample.records[index]
-    cells = sample.numeric_cells(fields)
-    most = len(cells) >= max(2, len(sample.numeric) / 2)
-    return most and not any(map(looks_numeric, cells)) and len(sample.rows(index + 1)) > 0
-
-
-def _recurs(sample: FirstRecords, index: int) -> bool:
-    """Whether any of a record's words also occurs as a value of its column."""
-    fields = sample.records[index]
+    """Whether a record has units or names: no number, and nothing that its column holds again."""
+    fields, (values, words) = sample.records[index], sample.values_and_words(index)
+    if values or len(fields) != sample.width:
+        return False
+    filled = [i for i, cell in enumerate(fields) if cell not in GAPS]
     rows = [row for row in sample.rows(index + 1) if row != fields]
-    return any(cell and cell == row[i] for row in rows for i, cell in enumerate(fields))
+    if any(fields[i] == row[i] for row in rows for i in filled):
+        return False
+    # A row whose only number is missing or a word would have its text.
+    dashes = sum(fields[i] in DASHES for i in sample.typed)
+    only_units = {*filled} <= {*sample.typed} and words + dashes > (sample.width == 1)
+    return only_units or words >= max(2, len(sample.typed) / 2) or (words > 0 and dashes > 0)
 
 
 def _is_like_rows(sample: FirstRecords, index: int) -> bool:
-    """Whether a record has a date above dates, or only words that are common in their columns."""
+    """Whether a record has only words that are common in their columns."""
     pairs = zip(sample.records[index], sample.columns(index + 1), strict=False)
     filled = [(cell, cells) for cell, cells in pairs if cell and cells]
-    if any(forms_of(cell) and forms_of(cells[0]) for cell, cells in filled):
-        return True
     common = [len(c) >= _LEAST_ROWS and c.count(cell) > max(1, len(c) / 10) for cell, c in filled]
     return bool(common) and all(common)
 
@@ -240,16 +261,15 @@ def _joined(upper: Fields, lower: Fields, *, everywhere: bool) -> Fields:
 def _are_names(sample: FirstRecords, index: int) -> bool | None:
     """Whether a first line of numbers is names, such as years or wavelengths. None if in doubt."""
     fields, columns, rows = sample.records[index], sample.columns(index + 1), sample.rows(index + 1)
-    places = [i for i in sample.numeric if _values([fields[i]]) and _values(columns[i])]
+    places = [i for i in sample.typed if _values([fields[i]]) and _values(columns[i])]
     names, body = _values([fields[i] for i in places]), [_values(columns[i]) for i in places]
     if len(names) < 2 or len(set(names)) < len(names):
         return False
     whole = not _has_fractions([fields[i] for i in places])
     fractions = statistics.fmean(_has_fractions([cell]) for i in places for cell in columns[i])
     if whole and all(b - a == 1 for a, b in itertools.pairwise(names)):
-        # A run of years, or pandas' default names.
         years = 1000 <= names[0] <= 2200
-        if years or (names[0] == 0 and (fractions > 0 or len(names) > 3)):
+        if years or (names[0] == 0 and (fractions > 0 or len(names) > 3)):  # pandas' own names
             return True
 
     reach = 1 if len(rows) >= _LEAST_ROWS else 10
@@ -257,24 +277,32 @@ def _are_names(sample: FirstRecords, index: int) -> bool | None:
         max(min(values) - name, name - max(values)) > reach * (max(values) - min(values))
         for name, values in zip(names, body, strict=True)
     ]
-    outlying = len(rows) > 2 and statistics.fmean(outside) >= 0.6
+    far = len(rows) > 2 and statistics.fmean(outside) >= 0.6
     # A pattern tells names from values only if the rows lack it.
     others = [_values([row[i] for i in places]) for row in rows]
-    ordered = _is_ordered(names) and (
-        len(names) == 2 or statistics.fmean(map(_is_ordered, others)) < 0.8
-    )
+    ordered = _is_ordered(names) and statistics.fmean(map(_is_ordered, others)) < 0.8
     even = _is_even(names) and statistics.fmean(map(_is_even, others)) < 0.2
-    texts = (i for i in sample.used if i not in sample.numeric and len(rows) >= _LEAST_ROWS)
-    titled = any(
-        4 * len(set(columns[i])) <= len(rows) and fields[i] not in columns[i] for i in texts
-    )
     other_form = whole and fractions > 0.9 and len(rows) > 2
-
-    if len(names) > 2 and (ordered or even) and (outlying or (other_form and titled)):
+    labels = (columns[i] for i in sample.kinds if i not in places and fields[i] not in columns[i])
+    titled = len(rows) >= _LEAST_ROWS and any(4 * len(set(c)) <= len(rows) for c in labels)
+    if len(names) > 2 and (ordered or even) and (far or (other_form and titled)):
         return True
     unlikely = (even and (len(names) > 3 or min(names) >= 100)) or (ordered and len(names) >= 8)
     patterned = unlikely and len(rows) >= _LEAST_ROWS
-    return None if outlying or patterned or ((ordered or even) and other_form) else False
+    return None if far or patterned or ((ordered or even) and other_form) else False
+
+
+def _tidy(name: str) -> str:
+    """Padding before a quoted name leaves its quotes in place."""
+    return re.sub(r'^"([^"]*)"$', r"\1", " ".join(name.split()))
+
+
+def _is_index(cells: Fields) -> bool:
+    """Row numbers, row names or ordered times. Measurements and categories are data."""
+    if all(cell[:1].isdigit() or to_number(cell) is not None for cell in cells):
+        values = _values(cells)
+        return not _has_fractions(cells) or len(values) < len(cells) or values == sorted(values)
+    return len(cells) < _LEAST_ROWS or 2 * len(set(cells)) > len(cells)
 
 
 def _is_ordered(values: list[float]) -> bool:
@@ -287,13 +315,8 @@ def _is_even(values: list[float]) -> bool:
 
 
 def _values(cells: Fields) -> list[float]:
-    plain = r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?"
-    return [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(plain, cell)]
+    return [float(number) for cell in cells if (number := to_number(cell)) is not None]
 
 
 def _has_fractions(cells: Fields) -> bool:
-    return any(re.fullmatch(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?", cell) for cell in cells)
-
-
-def _shown(fields: Fields) -> str:
-    return repr(", ".join(fields[:5])[:80] + (", ..." if len(fields) > 5 else ""))
+    return any(isinstance(to_number(cell), float) and ":" not in cell for cell in cells)

@@ -10,7 +10,7 @@ import numpy as np
 from streamrff.core.columns import match_name
 from streamrff.core.integers import rounded_by_floats
 from streamrff.core.saved import fingerprint
-from streamrff.core.table import Table, kind_of
+from streamrff.core.table import Table, kind_of, typed
 from streamrff.inputs.source import Layout, Piece, Source
 from streamrff.inputs.sparse import SparseRows, is_sparse
 
@@ -105,9 +105,8 @@ class MemorySource(Source):
 
     def identity(self) -> Any:
         step = self.layout.step * 16
-        return fingerprint(
-            [fingerprint(self.data[i : i + step]) for i in range(0, len(self.data), step)]
-        )
+        parts = (self.data[i : i + step] for i in range(0, len(self.data), step))
+        return fingerprint([fingerprint(typed(p) if isinstance(p, Table) else p) for p in parts])
 
     def select(self, kinds: dict[str, str | None]) -> "MemorySource":
         chosen = memory_source(self.data.select(match_name(n, self.data.columns) for n in kinds))

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.core.cast import to_date, to_number
 from streamrff.core.columns import match_name
-from streamrff.core.notices import warn
 from streamrff.core.schema import without_defaults
 from streamrff.core.table import Column, Text
 
 WHITESPACE = r"\s+"
+MOST_COLUMNS = 100_000
 _ARGUMENTS = {
     "decimal": None,
     "date_format": None,
@@ -21,6 +22,7 @@ _ARGUMENTS = {
     "header": None,
     "delimiter": None,
     "na_values": None,
+    "encoding": None,
 }
 
 
@@ -44,6 +46,8 @@ class CsvOptions:
     delimiter: str | None = None
     na_values: tuple[tuple[str | None, tuple[str, ...]], ...] | None = None  # by column, or for all
     fitted: Fitted | None = None
+    encoding: str | None = None
+    row_by_row: bool = False  # nothing is guessed from the rows
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "CsvOptions":
@@ -84,15 +88,12 @@ class CsvOptions:
         return next((found for name, found in pairs if name is None or _same(name, column)), None)
 
     def check_names(self, columns: list[str]) -> None:
-        """A misspelt name would leave its markers among the values."""
+        """A misspelt name would leave its codes as numbers, or its markers among the values."""
         if self.fitted:  # a model's own table had other columns too, such as the target
             return
-        for name, _ in self.na_values or ():
-            if name is not None:
+        for name in (*self.text, *(name for name, _ in self.na_values or ())):
+            if name is not None and not any(_same(name, column) for column in columns):
                 match_name(name, columns)
-        for name in self.text:
-            if not any(_same(name, column) for column in columns):
-                warn(f"text= names {name!r}, which is not a column. Check its spelling.")
 
     def _check(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -102,6 +103,12 @@ class CsvOptions:
                 "Say header=True if the file has a line of names, and header=False if it has "
                 f"none; got {self.header!r}. Titles above the names are skipped by themselves."
             )
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise ValueError(
+                f"encoding must be one that Python knows, such as 'cp1251'; got {self.encoding!r}."
+            ) from None
         one = isinstance(self.delimiter, str) and len(self.delimiter.encode()) == 1
         if self.delimiter not in (None, WHITESPACE) and (
             not one or str(self.delimiter) in '"\r\n\0'
@@ -116,14 +123,14 @@ def marked_as_gaps(column: Column, markers: tuple[str, ...]) -> Any:
     """Gaps for the markers, compared by value: -999 also stands for -999.0."""
     if isinstance(column, Text):
         marked = np.array([*(str(value).strip() in markers for value in column.values), False])
-        return Text(np.where(marked[column.codes], -1, column.codes), column.values)
+        return replace(column, codes=np.where(marked[column.codes], -1, column.codes))
     found, dates = np.zeros(column.shape, bool), column.dtype.kind == "M"
     for marker in markers:
-        with contextlib.suppress(ValueError, OverflowError), np.errstate(over="ignore"):
-            if not dates:
-                found |= column == (int(marker) if marker.lstrip("-").isdigit() else float(marker))
-            elif marker[4:5] == "-":
-                found |= column == np.datetime64(marker)
+        if dates and (date := to_date(marker)):
+            found |= column == np.datetime64(date.replace(tzinfo=None))
+        elif not dates and (number := to_number(marker)) is not None:
+            with contextlib.suppress(OverflowError), np.errstate(over="ignore"):
+                found |= column == number
     if not found.any():
         return column
     return np.where(found, np.array(np.datetime64("NaT")) if dates else np.nan, column)

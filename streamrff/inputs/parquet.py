@@ -4,23 +4,36 @@ import re
 import urllib.parse
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamrff.core.conforming import as_text
-from streamrff.core.integers import LONG, narrowest_type, rounded_by_floats
-from streamrff.core.table import Table, Text, blank, is_blank, kind_of, row_bytes_of, side_by_side
+from streamrff.core.integers import narrowest_type
+from streamrff.core.nesting import parsing
+from streamrff.core.table import (
+    Table,
+    Text,
+    blank,
+    cast_column,
+    is_blank,
+    kind_of,
+    kind_within,
+    row_bytes_of,
+    side_by_side,
+)
+from streamrff.core.zones import guess_zone
 from streamrff.inputs.arrow import (
+    NEVER_NULL,
+    NULLABLE,
     decode,
-    decode_array,
     is_binary,
     is_plain,
     is_string,
     without_marked,
+    zoned_type,
 )
 from streamrff.inputs.files import File
 from streamrff.inputs.lists import RaggedError, as_matrix, holds_lists, number_type, usual_length
@@ -33,6 +46,8 @@ _BATCH_BYTES = 2**23
 _PAGE_BYTES = 2**21
 _HEAD_ROWS, _HEAD_LISTS = 1024, 64
 _STORED_ROWS = 8192
+# As writers of folders spell numbers. An identifier such as 12e3 is not one.
+_FOLDER_NUMBER = re.compile(r"-?(\d+|\d+[eE][-+]\d+|(\d+\.\d*|\.\d+)([eE][-+]?\d+)?)", re.ASCII)
 NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # In nanoseconds, the old timestamps of Spark and Impala would wrap round after the year 2262.
 _READER = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
@@ -47,7 +62,7 @@ class ParquetFile:
     partition: dict[str, str]  # from folders named key=value
     dictionaries: frozenset[str]  # text that can be read as codes, without being spelt out
     left_out: tuple[str, ...]  # binary, unless other files show it to be text
-    long: dict[str, str]  # the type of integers that floats round
+    dtypes: dict[str, str]  # for pandas, of the numbers and of dates that have a zone
     lists: dict[str, np.ndarray]  # no rows of each list column, for its width and type
 
     @property
@@ -103,12 +118,12 @@ class ParquetFile:
                 raise _unsupported(self.file, error) from None
 
     def stored_types(self) -> dict[str, Any]:
-        with self.file.open() as stream:
+        with self.file.unchanged(), self.file.open() as stream:
             return {f.name: f.type for f in pq.ParquetFile(stream, **_READER).schema_arrow}
 
     def stored(self, names: list[str]) -> Iterator[Any]:
         """Batches of those of these columns that the file itself holds, with nothing decoded."""
-        with self.file.open() as stream:
+        with self.file.unchanged(), self.file.open() as stream:
             reader = pq.ParquetFile(stream, buffer_size=2**20, **_READER)
             present = [name for name in names if name in reader.schema_arrow.names]
             yield from reader.iter_batches(_STORED_ROWS, columns=present, use_threads=False)
@@ -133,12 +148,12 @@ class ParquetFile:
             table = decode(batch.schema.field(name), batch.column(name), kind)
         table = without_marked(table, self.options.markers(name))
         column = table.columns[name]
-        if isinstance(column, Text) or not self.options.is_text(name):
+        if not self.options.is_text(name):
             return table
-        if column.ndim == 2:
+        if kind_of(column) == "lists":
             raise ContentError(f"The column {name!r} holds lists. Leave it out of text=.")
-        text = as_text(table.exact.get(name, column))
-        return Table({name: replace(text, values=np.array([*map(str, text.values)], object))})
+        text = table.text(name)
+        return Table({name: Text(text.codes, np.array([*map(str, text.values)], object))})
 
 
 def open_parquet(file: File, options: CsvOptions) -> ParquetFile:
@@ -155,8 +170,10 @@ def open_parquet(file: File, options: CsvOptions) -> ParquetFile:
 
 def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
     schema, metadata = reader.schema_arrow, reader.metadata
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    fields = [field for field in schema if field.name not in index]
+    with parsing(f"The metadata of {file.path}"):
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+    declared = dict(file.schema or ())  # by a table's log, which may hide some stored columns
+    fields = [f for f in schema if (f.name in declared if declared else f.name not in index)]
     for name, count in Counter(field.name for field in fields).most_common(1):
         if count > 1:
             raise ContentError(f"{file.path} has {count} columns named {name!r}. Rename them.")
@@ -165,7 +182,7 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
     head = next(reader.iter_batches(_HEAD_ROWS, columns=sampled), None) if sampled else None
     needed = options.fitted.columns if options.fitted else ()
     kinds: dict[str, str | None] = {}
-    binary, lists = [], _list_columns(reader, fields)
+    binary, lists, dtypes = [], _list_columns(reader, fields), _dtypes(metadata, fields, options)
     for field in fields:
         name = field.name
         sample = head[name] if head and name in sampled else pa.nulls(0, field.type)
@@ -177,17 +194,21 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
             kinds[name] = "lists"
         else:
             kinds[name] = "text" if options.is_text(name) else _kind(field, sample)
+            if kinds[name] == "dates" and (zone := _zone(decode(field, sample, "dates"), name)):
+                dtypes[name] = zoned_type(zone)
 
     folders = (part.partition("=") for part in file.below.split("/")[:-1])
     partition = {k: urllib.parse.unquote(v) for k, sign, v in folders if sign and k not in kinds}
-    partition |= {name: NO_PARTITION for name in file.optional if name not in schema.names}
-    long = _long_columns(reader, [f for f in fields if kinds.get(f.name) == "numbers"])
+    partition |= {
+        name: NO_PARTITION for name in declared if name not in (*schema.names, *partition)
+    }
     for name, value in partition.items():
-        is_text = options.is_text(name) or name in file.text
-        constant = _partition_value(name, value, "text" if is_text else None)
+        kind = "text" if options.is_text(name) else declared.get(name) or None
+        constant = _partition_value(name, value, kind)
         kinds[name] = None if value == NO_PARTITION else kind_of(constant.columns[name])
-        if name in constant.exact and rounded_by_floats(constant.exact[name]):
-            long[name] = narrowest_type(constant.exact[name])
+        if kinds[name] == "numbers":
+            whole = re.fullmatch(r"-?\d+", value)
+            dtypes[name] = NULLABLE[narrowest_type([int(value)])] if whole else "float64"
 
     blocks, first, rows = [], 0, 0
     row_bytes = _row_bytes([field.name for field in fields], lists)
@@ -204,7 +225,7 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
         if not any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
     )
     return ParquetFile(
-        file, options, kinds, tuple(blocks), partition, dictionaries, tuple(binary), long, lists
+        file, options, kinds, tuple(blocks), partition, dictionaries, tuple(binary), dtypes, lists
     )
 
 
@@ -229,7 +250,15 @@ def _kind(field: Any, sample: Any) -> str | None:
     except ContentError:  # a type that cannot be read is an error only if it is asked for
         return None
     unknown = pa.types.is_null(field.type) or (is_string(field.type) and is_blank(column))
-    return None if unknown else kind_of(column)
+    return (
+        None if unknown else "numbers" if pa.types.is_boolean(field.type) else kind_within(column)
+    )
+
+
+def _zone(dates: Table, name: str) -> str | None:
+    if name in dates.zones or name not in dates.offsets:
+        return dates.zones.get(name)
+    return guess_zone(np.asarray(dates.columns[name]), dates.offsets[name]) or "UTC"
 
 
 def _holds_text(of: Any) -> bool:
@@ -252,49 +281,34 @@ def _chunks(metadata: Any, names: list[str]) -> dict[str, list[Any]]:
     return {n: [group.column(places[n]) for group in groups] for n in names if n in places}
 
 
-def _long_columns(reader: Any, fields: list[Any]) -> dict[str, str]:
-    """The whole numbers that floats would round. The footer's statistics say where to look."""
-    types = {
-        field.name: str(field.type) if pa.types.is_integer(field.type) else None
-        for field in fields
-        if str(field.type) in ("int64", "uint64")
-        or (getattr(field.type, "scale", 1) == 0 and field.type.precision > 15)
-    }
-    found = {}
-    for name, chunks in _chunks(reader.metadata, list(types)).items():
-        ranges = [_range(chunk) for chunk in chunks]
-        groups = [i for i, ends in enumerate(ranges) if ends and max(map(abs, ends)) >= LONG]
-        batches: Any = reader.iter_batches(row_groups=groups, columns=[name]) if groups else ()
-        if None in ranges:  # without statistics, the start of the first and of the last will do
-            ends = (
-                reader.iter_batches(row_groups=[i], columns=[name]) for i in {0, len(chunks) - 1}
-            )
-            batches = filter(None, (next(group, None) for group in ends))
-        for batch in batches:
-            integers = decode_array(name, batch[name]).long_integers(name)
-            if integers is not None and rounded_by_floats(integers):
-                bounds = [end for ends in ranges for end in ends or ()]
-                found[name] = types[name] or narrowest_type([*integers, *bounds])
-                break
-    return found
-
-
-def _range(chunk: Any) -> tuple[int, ...] | None:
-    statistics = chunk.statistics
-    if statistics is not None and statistics.has_min_max:
-        return int(statistics.min), int(statistics.max)
-    return () if statistics is not None and not statistics.num_values else None
+def _dtypes(metadata: Any, fields: list[Any], options: CsvOptions) -> dict[str, str]:
+    """Integers and booleans stay so, in NumPy's own types if the footer shows that none is null."""
+    dtypes, whole = {}, {}
+    for field in fields:
+        of = field.type
+        if pa.types.is_integer(of) or pa.types.is_boolean(of) or getattr(of, "scale", 1) == 0:
+            whole[field.name] = of
+        elif pa.types.is_floating(of) or pa.types.is_decimal(of):
+            dtypes[field.name] = "float64"
+    for name, chunks in _chunks(metadata, list(whole)).items():
+        of, known = whole[name], [chunk.statistics for chunk in chunks if chunk.statistics]
+        dtypes[name] = {"bool": "boolean", "uint64": "UInt64"}.get(str(of), "Int64")
+        if pa.types.is_decimal(of):
+            ends = [int(end) for one in known if one.has_min_max for end in (one.min, one.max)]
+            dtypes[name] = NULLABLE[narrowest_type(ends)]
+        full = sum(one.has_null_count and not one.null_count for one in known) == len(chunks)
+        if full and not options.markers(name):
+            dtypes[name] = NEVER_NULL.get(dtypes[name], dtypes[name])
+    return dtypes
 
 
 def _partition_value(name: str, value: str, kind: str | None) -> Table:
     """A table of one row."""
     if value == NO_PARTITION:
         return Table({name: blank(kind or "numbers", 1)})
-    if kind in (None, "numbers") and re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", value, re.ASCII):
-        long = "." not in value and LONG <= abs(float(value)) < np.inf
-        exact = {name: np.array([int(value)], object)} if long else {}
-        return Table({name: np.array([float(value)])}, exact=exact)
-    return decode_array(name, pa.array([value]), kind)
+    cell = Text(np.zeros(1, np.int32), np.array([value], object), untyped=kind != "text")
+    kind = kind or ("numbers" if _FOLDER_NUMBER.fullmatch(value) else kind_within(cell))
+    return Table({name: cell}) if kind == "text" else cast_column(name, cell, kind)
 
 
 def _unsupported(file: File, error: Exception) -> ContentError:

@@ -1,9 +1,9 @@
-"""Whole CSV records as a table. pyarrow reads the plain numbers, and the rest is read as text."""
+"""Whole CSV records as a table. pyarrow reads plain numbers and dates, and the cast the rest."""
 
 import contextlib
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from streamrff.core.cast import DATE_FORMS, GAPS, TEXT_GAPS, to_number
 from streamrff.core.integers import has_long
-from streamrff.core.table import Table, Text, blank, side_by_side
-from streamrff.inputs import cells
-from streamrff.inputs.arrow import dates_and_words, with_words, without_marked
-from streamrff.inputs.cells import Notation
-from streamrff.inputs.dates import parse_dates, swapped
-from streamrff.inputs.dialect import Dialect, decode, single_spaced
+from streamrff.core.table import Table, Text, blank, cast_column, is_blank, side_by_side
+from streamrff.inputs.arrow import without_marked
+from streamrff.inputs.dialect import Dialect
+from streamrff.inputs.notation import CASTS, MARKS, Notation, in_doubt, notation_of, rival_of
 from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.source import ContentError
 
-# The styles that the whole file shows, for the columns that its first lines leave in doubt.
+# The notations that the whole file shows, for the columns that its first lines leave in doubt.
 Survey = Callable[[], Mapping[str, Notation]]
+# This many words, and nothing else, are a column of another kind, and not gaps.
+_MANY_WORDS = 5
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Parser:
     styles: dict[str, Notation]
 
     def parse(self, data: bytes, kinds: Mapping[str, str | None], survey: Survey) -> Table:
-        data = single_spaced(data) if self.dialect.aligned else data
+        """``data`` is in UTF-8."""
+        data = self.dialect.regular(data)
         direct = {name: of for name, kind in kinds.items() if (of := self._direct(name, kind))}
         # An unnamed column was left out for being empty. Whoever reads all the others checks that.
         spare = [n for n in self.dialect.spare if n not in kinds and len(kinds) == len(self.styles)]
@@ -44,7 +46,7 @@ class Parser:
             tidy = self._tidy(data)
             if table is None or len(tidy) < len(data):
                 data, table, direct = tidy, self._read_text(tidy, names), {}
-        for name in spare:
+        for name in () if self.options.row_by_row else spare:
             self._check_empty(name, table[name])
 
         parts = {name: Table({name: _as_numpy(table[name])}) for name in direct}
@@ -58,17 +60,17 @@ class Parser:
             parts[name] = without_marked(part, marks)
         return side_by_side([parts[name] for name in kinds])
 
-    def cells(self, data: bytes, names: list[str]) -> dict[str, Any]:
-        """Columns of strings, in which whatever could mark a gap is null."""
-        table = self._read_text(
-            self._tidy(single_spaced(data) if self.dialect.aligned else data), names
-        )
-        found = {name: _distinct(table[name]) for name in names}
-        return {name: self._values(name, text).take(codes) for name, (codes, text) in found.items()}
+    def cells(self, data: bytes, names: list[str]) -> dict[str, Text]:
+        """Columns of text, in which whatever could mark a gap is one."""
+        table = self._read_text(self._tidy(self.dialect.regular(data)), names)
+        return {name: self._values(name, table[name]) for name in names}
 
     def _direct(self, name: str, kind: str | None) -> Any:
         """The type that pyarrow can read a column as. Fractions need the file's decimal mark."""
         style, decimal = self.styles[name], self.options.decimal
+        if self.options.row_by_row:
+            known = decimal or self.dialect.delimiter != ";"
+            return pa.float64() if known and kind in (None, "numbers") else None
         if not style.plain or style.words or kind not in (None, style.kind):
             return None
         if style.kind == "dates":
@@ -77,124 +79,123 @@ class Parser:
             return pa.int64() if style.whole else None
         return pa.float64() if style.decimal in (None, decimal) else None
 
-    def _values(self, name: str, strings: Any) -> Any:
-        return cells.without_gaps(strings, cells.NUMBER_GAPS + (self.options.markers(name) or ()))
+    def _values(self, name: str, raw: Any) -> Text:
+        return _text(raw, (*GAPS, *(self.options.markers(name) or ())))
 
-    def _column(self, name: str, raw: Any, kind: str | None, survey: Survey) -> Table:
-        """Each distinct value is converted once."""
-        if (of := self._direct(name, kind)) and self.options.decimal != ",":
-            with contextlib.suppress(pa.ArrowInvalid):  # it was another column that pyarrow refused
-                text = raw.cast(pa.string())
-                gap = pc.is_in(text, pa.array(cells.NUMBER_GAPS))
-                column = _as_numpy(pc.if_else(gap, pa.scalar(None, pa.string()), text).cast(of))
-                if not (self.styles[name].whole and has_long(column)):
-                    return Table({name: column})
-        codes, strings = _distinct(raw)
-        style = self.styles[name]
-        if (kind or style.kind) == "text":
-            return Table({name: self._text(name, codes, strings)})
-        values = self._values(name, strings)
-        if values.null_count == len(values):
-            return Table({name: blank(kind or style.kind or "numbers", len(codes))})
-        if style.kind is None:
-            style = survey().get(name, style)
-        if style.kind is None or kind not in (None, style.kind):
-            if kind and style.kind not in (None, "text"):
-                raise ContentError(
-                    f"{self._where(name)} holds {style.kind}, where {kind} are expected. Give it "
-                    "the same type throughout."
-                )
-            style = cells.infer_style(values.take(codes), self.options.date_format, kind)
-        if style.kind == "text":
-            return Table({name: self._text(name, codes, strings)})
-        read = self._dates if style.kind == "dates" else self._numbers
-        return read(name, values, style, survey)[codes]
-
-    def _text(self, name: str, codes: np.ndarray, strings: Any) -> Text:
+    def _categories(self, name: str, raw: Any) -> Table:
         markers = self.options.markers(name)
         usual = markers is None and not self.options.is_text(name)
-        values = cells.without_gaps(strings, cells.TEXT_GAPS if usual else ("", *(markers or ())))
-        if values.null_count:
-            codes = np.where(values.is_null().to_numpy(zero_copy_only=False)[codes], -1, codes)
-        return Text(codes, values.to_numpy(zero_copy_only=False))
+        return Table({name: _text(raw, TEXT_GAPS if usual else ("", *(markers or ())))})
 
-    def _numbers(self, name: str, values: Any, style: Notation, survey: Survey) -> Table:
-        if style.clock:
-            return with_words(name, cells.read_clock(values), values)
-        decimal = style.decimal or self.options.decimal or self._decimal(name, values, survey)
-        bare, divisor = cells.bare_numbers(values, decimal)
-        odd = values.filter(bare.is_null())
-        other = odd.filter(cells.bare_numbers(odd, cells.OTHER_MARK[decimal])[0].is_valid())
-        if len(other):
+    def _column(self, name: str, raw: Any, kind: str | None, survey: Survey) -> Table:
+        if (of := self._direct(name, kind)) and self.options.decimal != ",":
+            with contextlib.suppress(pa.ArrowInvalid):  # it was another column that pyarrow refused
+                gap = pc.is_in(raw, pa.array(GAPS))
+                column = _as_numpy(pc.if_else(gap, pa.scalar(None, pa.string()), raw).cast(of))
+                if not (self.styles[name].whole and has_long(column)):
+                    return Table({name: column})
+        style = self.styles[name]
+        if (kind or style.kind) == "text":
+            return self._categories(name, raw)
+        if is_blank(values := self._values(name, raw)):
+            return Table({name: blank(kind or style.kind or "numbers", len(values))})
+        if self.options.row_by_row:
+            return self._cell_by_cell(name, values, kind or "numbers")
+        if style.kind is None:
+            style = survey().get(name, style)
+        if style.kind is not None and kind in (None, style.kind):
+            return self._cast(name, raw, values, style, survey)
+        found = notation_of(counts_of(values), self.options.date_format, kind)
+        table = self._cast(name, raw, values, found, survey)
+        many = style.kind != "text" or np.count_nonzero(values.codes >= 0) >= _MANY_WORDS
+        if style.kind and many and is_blank(table.columns[name]):
             raise ContentError(
-                f"{self._where(name)} holds numbers with the decimal mark {decimal!r}, but "
-                f"{other[0].as_py()!r} is not one of the same form. Correct it, name the right "
-                "mark in decimal=, or name the column in text= to read it as categories."
+                f"{self._where(name)} holds {style.kind}, such as {values.present()[0]!r}, where "
+                f"{kind} are expected. Give it the same type throughout."
             )
-        numbers = bare.cast(pa.float64()).to_numpy(zero_copy_only=False) / divisor
-        table = with_words(name, numbers, values)
-        if style.decimal or not has_long(numbers) or np.any(divisor != 1):
-            return table
-        if not pc.all(pc.match_substring_regex(bare, r"^-?\d{1,300}$")).as_py():
-            return table
-        exact = np.array([text and int(text) for text in bare.to_pylist()], object)
-        return replace(table, exact={name: exact})
-
-    def _decimal(self, name: str, values: Any, survey: Survey) -> str:
-        """For a column whose first lines did not tell. Every block comes to the same answer."""
-        own = cells.infer_style(values, kind="numbers")
-        if own.doubtful is None:
-            return own.decimal or "."
-        found, delimiter = survey(), self.dialect.delimiter
-        if name in found and (decimal := found[name].decimal):
-            return decimal
-        if decimal := only_decimal(found):
-            return decimal
-        earlier, dotted = self.options.fallback.decimal, "." in own.doubtful
-        if dotted and (delimiter == "," or (delimiter != ";" and not earlier)):
-            return "."
-        if decimal := own.decimal or earlier:
-            return decimal
-        raise ContentError(
-            f"{self._where(name)} has numbers like {own.doubtful}, which could have a decimal mark "
-            "or a thousands separator. Name the decimal mark, with decimal='.' or decimal=','."
-        )
-
-    def _dates(self, name: str, values: Any, style: Notation, survey: Survey) -> Table:
-        form = style.forms[0] if style.settled else self._form(name, values, style, survey)
-        table = dates_and_words(name, values, form)
-        if name in table.unreadable and (other := swapped(form)):
-            odd = values.filter(table.unreadable[name].codes >= 0)
-            if len(odd := odd.filter(~np.isnat(parse_dates(odd, other)))):
-                raise ContentError(
-                    f"{self._where(name)} holds dates of the form {form}, but {odd[0].as_py()!r} "
-                    "has day and month the other way round. Correct it, or give date_format=."
-                )
         return table
 
-    def _form(self, name: str, values: Any, style: Notation, survey: Survey) -> str:
-        """For dates whose first lines fit several forms. Every block comes to the same answer."""
-        if (found := survey().get(name, style)).settled and found.forms:
-            return found.forms[0]
-        readings = {form: parse_dates(values, form) for form in style.forms}
-        fewest = min(np.isnat(dates).sum() for dates in readings.values())
-        form, *others = (f for f, dates in readings.items() if np.isnat(dates).sum() == fewest)
-        if (earlier := self.options.fallback.date_format) in (form, *others):
-            return str(earlier)
-        for other in others:
-            if (differ := readings[form].view(np.int64) != readings[other].view(np.int64)).any():
+    def _cast(self, name: str, raw: Any, values: Text, style: Notation, survey: Survey) -> Table:
+        if (kind := str(style.kind)) == "text":
+            return self._categories(name, raw)
+        if style.boolean:
+            truths = [to_number(value) if value else False for value in values.values]
+            if all(isinstance(truth, bool) for truth in truths):
+                return Table({name: Text(values.codes, np.array(truths, object), untyped=True)})
+        form = self._form(name, values, style, survey)
+        table = cast_column(name, values, kind, form)
+        rival = rival_of(form)
+        for word in table.unreadable[name].present() if rival and table.unreadable else ():
+            if CASTS[kind](word, rival) is None:
+                continue
+            if kind == "dates":
                 raise ContentError(
-                    f"{self._where(name)} has dates like {values[int(np.argmax(differ))].as_py()}, "
-                    "which could be day first or month first. Say which, with "
-                    f"date_format='{form}' or '{other}'."
+                    f"{self._where(name)} holds dates of the form {form}, but {word!r} has day and "
+                    "month the other way round. Correct it, or give date_format=."
                 )
-        return form
+            raise ContentError(
+                f"{self._where(name)} holds numbers with the decimal mark {form!r}, but {word!r} "
+                "is not one of the same form. Correct it, name the right mark in decimal=, or name "
+                "the column in text= to read it as categories."
+            )
+        return table
+
+    def _form(self, name: str, values: Text, style: Notation, survey: Survey) -> str:
+        """For a column whose first lines did not tell, every block comes to the same answer."""
+        if style.settled:
+            return style.forms[0]
+        kind, earlier = str(style.kind), self.options.fallback
+        if kind == "numbers" and self.options.decimal:
+            return self.options.decimal
+        own = notation_of(counts_of(values), self.options.date_format, kind)
+        shown = [form for form in own.forms if form in style.forms] or list(style.forms)
+        if (doubtful := in_doubt(values.present(), kind, style.forms)) is None:
+            return shown[0]
+        if (found := survey().get(name, style)).settled and found.kind == kind:
+            return found.forms[0]
+        if kind == "numbers" and (decimal := only_decimal(survey())):
+            return decimal
+        if len(shown) == 1:
+            return shown[0]
+        remembered = earlier.decimal if kind == "numbers" else earlier.date_format
+        if self._is_decimal_point(doubtful, kind, remembered):
+            return "."
+        if remembered in shown:
+            return str(remembered)
+        raise self._doubt(name, doubtful, kind, tuple(shown))
+
+    def _cell_by_cell(self, name: str, values: Text, kind: str) -> Table:
+        """In the form that the user gave, or else in the only one that each cell can be in."""
+        form = self.options.decimal if kind == "numbers" else self.options.date_format
+        forms = MARKS if kind == "numbers" else DATE_FORMS
+        cells = [v for v in values.present() if not self._is_decimal_point(v, kind)]
+        if form is None and (doubtful := in_doubt(cells, kind, forms)):
+            fitting = tuple(one for one in forms if CASTS[kind](doubtful, one) is not None)
+            raise self._doubt(name, doubtful, kind, fitting)
+        return cast_column(name, values, kind, form)
+
+    def _is_decimal_point(self, value: str, kind: str, remembered: str | None = None) -> bool:
+        """Those who write 1.234 for 1234 divide their fields with semicolons."""
+        delimiter = self.dialect.delimiter
+        usual = delimiter == "," or (delimiter != ";" and not remembered)
+        return kind == "numbers" and "." in value and usual
+
+    def _doubt(self, name: str, value: str, kind: str, forms: tuple[str, ...]) -> ContentError:
+        if kind == "numbers":
+            return ContentError(
+                f"{self._where(name)} has numbers like {value}, which could have a decimal mark or "
+                "a thousands separator. Name the decimal mark, with decimal='.' or decimal=','."
+            )
+        return ContentError(
+            f"{self._where(name)} has dates like {value}, which could be day first or month first. "
+            f"Say which, with date_format='{forms[0]}' or '{forms[-1]}'."
+        )
 
     def _check_empty(self, name: str, raw: Any) -> None:
-        if len(values := self._values(name, _distinct(raw)[1]).drop_null()):
+        if values := self._values(name, raw).present():
             raise ContentError(
                 f"{self.path} has a column with no name, which is empty at first but later holds "
-                f"{values[0].as_py()!r}. Name it in the header, or choose others with columns=."
+                f"{values[0]!r}. Name it in the header, or choose others with columns=."
             )
 
     def _where(self, name: str) -> str:
@@ -218,7 +219,7 @@ class Parser:
         return re.sub(pattern, b"", b"\n" + data)[1:]
 
     def _read(self, data: bytes, names: list[str], numbers: Mapping[str, Any]) -> Any:
-        types = {name: numbers.get(name, pa.binary()) for name in names}
+        types = {name: numbers.get(name, pa.string()) for name in names}
         if not re.search(rb"[^\r\n]", data):
             return pa.schema(types).empty_table()
         # In a file of one column, pyarrow and most databases write a gap as a blank line.
@@ -236,7 +237,7 @@ class Parser:
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=names,
-                null_values=[*cells.NUMBER_GAPS, *(self.options.markers("") or ())],
+                null_values=[*GAPS, *(self.options.markers("") or ())],
                 decimal_point=self.options.decimal or ".",
             ),
         )
@@ -253,6 +254,16 @@ class Parser:
             ) from None
 
 
+def counts_of(column: Text) -> dict[str, int]:
+    """The rows of each value, in the order in which they first occur."""
+    counts: dict[str, int] = {}
+    rows = np.bincount(column.codes + 1, minlength=len(column.values) + 1)[1:]
+    for value, count in zip(column.values.tolist(), rows.tolist(), strict=True):
+        if count:
+            counts[value] = counts.get(value, 0) + count
+    return counts
+
+
 def only_decimal(styles: Mapping[str, Notation]) -> str | None:
     """The decimal mark, if the columns that show one agree."""
     marks = {style.decimal for style in styles.values()} - {None}
@@ -264,11 +275,12 @@ def _as_numpy(column: Any) -> np.ndarray:
     return values.astype(np.float64) if values.dtype.kind == "i" else values
 
 
-def _distinct(raw: Any) -> tuple[np.ndarray, Any]:
-    """A column of bytes as codes into an array of strings."""
+def _text(raw: Any, gaps: tuple[str, ...]) -> Text:
+    """Without padding. A value that marks a gap becomes None, which no row has."""
     encoded = (raw.chunk(0) if raw.num_chunks == 1 else raw.combine_chunks()).dictionary_encode()
-    try:
-        strings = encoded.dictionary.cast(pa.string())
-    except pa.ArrowInvalid:
-        strings = pa.array([decode(value) for value in encoded.dictionary.to_pylist()], pa.string())
-    return encoded.indices.to_numpy(), strings
+    codes, strings = encoded.indices.to_numpy(), pc.utf8_trim_whitespace(encoded.dictionary)
+    is_gap = pc.is_in(strings, pa.array(gaps))
+    if is_gap.true_count:
+        codes = np.where(is_gap.to_numpy(zero_copy_only=False)[codes], -1, codes)
+        strings = pc.if_else(is_gap, pa.scalar(None, pa.string()), strings)
+    return Text(codes, strings.to_numpy(zero_copy_only=False))

@@ -1,9 +1,12 @@
 """Quoted CSV values that do not end where they should, and so swallow the lines after them."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 _INSIDE = rb'(?:[^"]++|"")*+'
+# The share of a value's lines that must be rows. A few others would be errors of their own.
+_ROWS = 0.8
 
 
 @dataclass(frozen=True)
@@ -42,15 +45,20 @@ def before_quote(data: bytes, quote: Quote | None, newline: bytes, delimiter: st
     return end
 
 
-def quoted_rows(data: bytes, delimiter: str, width: int) -> tuple[int, int] | None:
-    """The offset of a quoted value whose every line looks like a row, and how many those are.
+def quoted_rows(
+    data: bytes, delimiter: str, is_row: Callable[[list[bytes]], bool], fewest: int
+) -> tuple[int, int] | None:
+    """The offset of a quoted value whose lines are rows, ``fewest`` or more, and their count.
 
-    Two stray quotes, as in "5 inch and 6", make such a value of the rows between them.
+    Two stray quotes, as in "5 inch and 6", make such a value of the rows from one to the other.
     """
     mark = delimiter.encode()
     value = re.compile(rb'"(?<![^\r\n%s]")%s"' % (re.escape(mark), _INSIDE))
-    for match in value.finditer(data) if width > 1 else ():
-        inner = match[0].splitlines()[1:-1]
-        if len(inner) > 1 and all(line.count(mark) == width - 1 for line in inner):
-            return match.start(), len(inner)
+    rest = re.compile(rb"[^\r\n]*")
+    for match in value.finditer(data):
+        if len(lines := match[0][1:-1].splitlines()) >= fewest:
+            lines[-1] += value.sub(b"", rest.match(data, match.end())[0])  # type: ignore[index]
+            later = [line for line in lines[1:] if line.strip()]
+            if later and sum(is_row(line.split(mark)) for line in later) >= _ROWS * len(later):
+                return match.start(), len(lines)
     return None

@@ -5,24 +5,27 @@ import dataclasses
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from streamrff.core.columns import match_name
-from streamrff.core.integers import common_type, narrowest_type, rounded_by_floats
+from streamrff.core.integers import narrowest_type, rounded_by_floats
 from streamrff.core.notices import warn
-from streamrff.core.table import Table, Text, blank, concatenate_tables
-from streamrff.inputs.arrow import to_frame
+from streamrff.core.table import Table, Text, blank, cast_column, concatenate_tables, side_by_side
+from streamrff.core.zones import guess_zone, offsets_in
+from streamrff.inputs.arrow import NEVER_NULL, NULLABLE, to_frame, zoned_type
 from streamrff.inputs.csv import CsvFile, open_csv
-from streamrff.inputs.files import File
-from streamrff.inputs.options import CsvOptions
+from streamrff.inputs.files import File, read_unchanged
+from streamrff.inputs.options import MOST_COLUMNS, CsvOptions, Fitted
 from streamrff.inputs.parquet import ParquetFile, open_parquet
 from streamrff.inputs.source import ContentError, Layout, Piece, Read, Source
 
 TableFile = CsvFile | ParquetFile
-MOST_COLUMNS = 100_000
+# A column has the first of these types that any file gives it.
+_WIDEST = ("float64", "string", "UInt64", "uint64", "Int64", "int64", "boolean", "bool")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,14 +39,21 @@ class TableSource(Source):
     def options(self) -> dict[str, Any]:
         return self.given
 
+    @cached_property
+    def dtypes(self) -> dict[str, str]:
+        """For pandas, where a column is not plain floats, dates with no zone, or text."""
+        nullable, dtypes = {plain: of for of, plain in NEVER_NULL.items()}, {}
+        for name, kind in self.kinds.items():
+            found = [table.dtypes.get(name) for table in self.files]
+            if kind == "dates" and (zoned := [of for of in found if of and of not in _WIDEST]):
+                dtypes[name] = zoned[0]
+            elif kind == "numbers" and (of := next((of for of in _WIDEST if of in found), None)):
+                dtypes[name] = of if set(found) == {of} else nullable.get(of, of)
+        return dtypes
+
     @property
-    def long(self) -> dict[str, str]:
-        """The integer type of each column that floats would round."""
-        found: dict[str, set[str]] = {}
-        for table in self.files:
-            for name, of in table.long.items():
-                found.setdefault(name, set()).add(of)
-        return {n: common_type(of) for n, of in found.items() if self.kinds.get(n) == "numbers"}
+    def origins(self) -> tuple[File, ...]:
+        return tuple(table.file for table in self.files)
 
     @property
     def list_columns(self) -> tuple[str, ...]:
@@ -59,7 +69,8 @@ class TableSource(Source):
                     f"{table.file.path} has no column {absent[0]!r}, which other files have. "
                     "Choose the shared ones with columns=, or leave the file out."
                 )
-            read = Read(self.name_of(block), table.read, (inner, self.kinds))
+            arguments = table.file, table.read, inner, self.kinds
+            read = Read(self.name_of(block), read_unchanged, arguments)
             pieces.append((self.layout.start(block), read))
         return pieces
 
@@ -118,11 +129,13 @@ def table_source(
 ) -> TableSource:
     """``arguments`` are those of ``open``. Warns of whatever it doubts about the chosen columns."""
     options = CsvOptions.of(arguments)
-    if kind != "csv" and (options.header is not None or options.delimiter):
-        raise ValueError(f"header= and delimiter= are for CSV, and {files[0].path} is Parquet.")
+    if kind != "csv" and (options.header is not None or options.delimiter or options.encoding):
+        raise ValueError(
+            f"header=, delimiter= and encoding= are for CSV, and {files[0].path} is Parquet."
+        )
 
     def opened(file: File) -> TableFile:
-        with _naming(file.path):
+        with _naming(file.path), file.unchanged():
             return open_csv(file, options) if kind == "csv" else open_parquet(file, options)
 
     with ThreadPoolExecutor(min(8, len(files))) as pool:
@@ -162,33 +175,70 @@ def table_source(
     return source
 
 
+def row_by_row(source: Source, kinds: Mapping[str, str] | None) -> Source:
+    """The same rows, read so that none has a say in how another is. ``kinds`` are a model's.
+
+    A CSV file's layout then comes from its line of names alone. What that and the options leave
+    open, such as whether 01/02/2024 is in January, is an error and is not looked up in other rows.
+    """
+    if not (isinstance(source, TableSource) and isinstance(source.files[0], CsvFile)):
+        return source
+    opened = source.files[0].options
+    fitted = Fitted(opened.fallback, tuple(kinds or ()), None)
+    stated = {"decimal": source.given.get("decimal"), "fitted": fitted, "row_by_row": True}
+    tables = [open_csv(t.file, dataclasses.replace(opened, **stated)) for t in source.files]
+    chosen = dict.fromkeys(tables[0].kinds if kinds else source.kinds)
+    return _source(tables, chosen, source.given)
+
+
 def read_frame(source: Any, block: int) -> Any:
     """A block as pandas. A frame has no place for what was unreadable, so that is told here."""
     ((_, read),) = source.pieces(range(block, block + 1))
     with _naming(read.name):
         parts = [*read.function(*read.arguments)]
     for_model = source.files[0].options.for_outputs
-    # The empty table holds the block to the frame's types. A model converts for itself.
-    table = concatenate_tables(parts if parts and for_model else [_empty(source), *parts])
+    if for_model and parts:  # it casts for itself
+        table, dtypes = concatenate_tables(parts), {}
+    else:  # the empty table holds the block to the frame's types
+        table = concatenate_tables([_empty(source), *(_typed(p, source.kinds) for p in parts)])
+        dtypes = dict(source.dtypes)
     if table.unreadable:
         _tell_of_words(table, source, read.name)
-    long = dict(source.long)
-    for name in table.columns.keys() - long.keys():
-        integers = table.long_integers(name)
+    for name in table.columns:
+        integers = table.long_integers(name) if dtypes.get(name, "float64") == "float64" else None
         if integers is None or not rounded_by_floats(integers):
             continue
-        if source.layout.n_blocks == 1 or for_model:
-            long[name] = narrowest_type(integers)
-        else:
+        if not (source.layout.n_blocks == 1 or for_model):
             raise ContentError(
                 f"The column {name!r} of {read.name} has whole numbers that floats would round, "
-                "though the ends of the file do not. Name it in text= to keep every digit."
+                "though it was opened as floats. Name it in text= to keep every digit."
             )
-    return to_frame(table, long)
+        dtypes[name] = NULLABLE[narrowest_type(integers)]
+    if not for_model:
+        return to_frame(table, dtypes)
+    for name, offsets in table.offsets.items():
+        times = np.asarray(table.columns[name])
+        zone = table.zones.get(name) or guess_zone(times, offsets) or "UTC"
+        own = name in table.zones or (offsets_in(zone, times) == offsets)[~np.isnat(times)].all()
+        if own:
+            dtypes[name] = zoned_type(zone)
+        else:  # no one zone has these clocks, but text does
+            table = dataclasses.replace(table, columns=table.columns | {name: table.text(name)})
+    return to_frame(table, dtypes)
 
 
 def empty_frame(source: Any) -> Any:
-    return to_frame(_empty(source), source.long)
+    return to_frame(_empty(source), {} if source.files[0].options.for_outputs else source.dtypes)
+
+
+def _typed(table: Table, kinds: Mapping[str, str | None]) -> Table:
+    """With untyped columns, such as booleans with gaps, as the kinds that they were opened as."""
+    cast = (
+        cast_column(name, column, str(kinds[name]))
+        for name, column in table.columns.items()
+        if isinstance(column, Text) and column.untyped and kinds[name] in ("numbers", "dates")
+    )
+    return side_by_side([table, *cast])
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from streamrff.core.audit import Audit
 from streamrff.core.encoding import Encoding, WidthError
 from streamrff.core.outputs import RowFunction
 from streamrff.core.statistics.moments import Moments
@@ -17,8 +18,9 @@ from streamrff.core.targets import Target
 from streamrff.engine.apply import Output, apply_inverse, apply_rows
 from streamrff.engine.reduce import summed
 from streamrff.engine.rows import Rows
+from streamrff.inputs.memory import is_frame
 from streamrff.models import fitting
-from streamrff.models.auditing import AuditedRows, report
+from streamrff.models.auditing import AuditedRows, CheckedRows, note_gaps, report
 from streamrff.models.state import State
 
 V = TypeVar("V")
@@ -59,11 +61,16 @@ def apply(
         function = function if target.cells is None else _OnField(target, function)
     parts = setup.encoding, state.settings.missing, function, gap
     with naming(state):
-        if not isinstance(X, Rows):
+        if isinstance(X, Rows):
+            audited = AuditedRows(*parts, setup.baseline)
+            streamed = apply_rows(X, audited, output)
+            return replace(streamed, parts=audited.reporting(streamed.parts))
+        if setup.encoding.rules is None:
             return apply_rows(X, RowFunction(*parts), output, setup.grid)
-        audited = AuditedRows(*parts, setup.baseline)
-        streamed = apply_rows(X, audited, output)
-        return replace(streamed, parts=audited.reporting(streamed.parts))
+        audits: list[Audit] | None = [] if is_frame(X) else None
+        result = apply_rows(X, CheckedRows(*parts, setup.baseline, audits), output, setup.grid)
+    report(sum(audits or (), Audit()), setup.baseline, predicting=True)
+    return result
 
 
 def on_columns(state: State, rows: np.ndarray, dim: str) -> Any:
@@ -100,7 +107,8 @@ def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -
     with naming(state):
         summary = summed(rows, summarise, name="score")
     fitting.require_rows(summary)
-    report(summary.audit, None, predicting=True)
+    report(summary.audit, state.setup.baseline, predicting=True)
+    note_gaps(summary.gaps)
     return summary.values["value"], summary.moments
 
 

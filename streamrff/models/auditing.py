@@ -1,7 +1,9 @@
 """Telling the user what the pass found, and what the pilot had not shown."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,14 @@ import numpy as np
 from streamrff.core.audit import Audit, Auditor, Baseline
 from streamrff.core.blocks import Block
 from streamrff.core.columns import match_name
+from streamrff.core.encoding import Gaps
 from streamrff.core.findings import explain, findings
 from streamrff.core.notices import warn
 from streamrff.core.outputs import RowFunction
 from streamrff.engine.rows import Rows
 from streamrff.models.state import Setup
+
+_COUNTED: ContextVar[list[Gaps]] = ContextVar("gaps")
 
 
 def needed_columns(rows: Rows, setups: Sequence[Setup]) -> Rows:
@@ -42,17 +47,42 @@ def report_new_columns(rows: Rows, setup: Setup) -> None:
 
 
 def report(audit: Audit | None, baseline: Baseline | None, *, predicting: bool = False) -> None:
-    for message in explain(findings(audit or Audit(), baseline), predicting=predicting):
+    for message in explain(
+        findings(audit or Audit(), baseline, predicting=predicting), predicting=predicting
+    ):
         warn(message)
 
 
 @dataclass(frozen=True)
+class CheckedRows(RowFunction):
+    """Looks for cells that the model has no place for: words among numbers, and new categories.
+
+    Their counts go into ``audits`` if there is one. A lazy output has no end at which to add them
+    up, so there each part reports for itself, in words that do not depend on its size.
+    """
+
+    baseline: Baseline | None = None
+    audits: list[Audit] | None = None
+
+    def __call__(self, block: Block) -> np.ndarray:
+        block = self.encoding.cast(block)
+        outputs, audit = super().__call__(block), Auditor(self.encoding).count(block, block)
+        if self.audits is not None:
+            self.audits.append(audit)
+        elif found := findings(audit, self.baseline, predicting=True):
+            for message in explain([replace(one, n_rows=None) for one in found], predicting=True):
+                warn(message)
+        return outputs
+
+
+@dataclass(frozen=True)
 class AuditedRows(RowFunction):
-    """Gives each block's output with its audit."""
+    """Gives each block's output with its whole audit, and its gaps."""
 
     baseline: Baseline | None = None
 
     def __call__(self, block: Block) -> Any:
+        block = self.encoding.cast(block)
         X, usable, gaps = self.encoding.inputs(block, self.missing)
         encoded = Block(X, position=block.position)
         audit = Auditor(self.encoding, self.baseline).count(
@@ -60,12 +90,28 @@ class AuditedRows(RowFunction):
             encoded if usable is None else encoded[usable],
             any_gaps=bool(gaps.dropped or gaps.imputed.any()),
         )
-        return self.outputs(X, usable), audit
+        return self.outputs(X, usable), audit, gaps
 
     def reporting(self, parts: Iterator[Any]) -> Iterator[np.ndarray]:
         """The outputs alone. What the audits found is reported after the last."""
-        total = Audit()
-        for output, audit in parts:
-            total += audit
+        total, all_gaps = Audit(), self.encoding.no_gaps()
+        for output, audit, gaps in parts:
+            total, all_gaps = total + audit, all_gaps + gaps
             yield output
         report(total, self.baseline, predicting=True)
+        note_gaps(all_gaps)
+
+
+@contextlib.contextmanager
+def counting_gaps() -> Iterator[list[Gaps]]:
+    """Gives a list that gets the gaps of each prediction or score of streamed rows within."""
+    counted: list[Gaps] = []
+    token = _COUNTED.set(counted)
+    try:
+        yield counted
+    finally:
+        _COUNTED.reset(token)
+
+
+def note_gaps(gaps: Gaps) -> None:
+    _COUNTED.get([]).append(gaps)

@@ -12,7 +12,7 @@ from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Pilot
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding
-from streamrff.core.findings import doubts_about_columns
+from streamrff.core.findings import doubts_about_columns, refuse_lost_numbers
 from streamrff.core.notices import warn
 from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.table import Table
@@ -97,6 +97,8 @@ def choose_setup(
             field_target=bool(rows.grid and rows.grid.target),
         )
         encoding = dataclasses.replace(_named_by(rows.grid, encoding), options=rows.X.options)
+        if isinstance(drawn.block.X, Table):
+            refuse_lost_numbers(encoding, drawn.block.X)
         if model.missing == "raise":
             encoding.refuse_words(drawn.block)
         whole, drawn = drawn, _within_memory(drawn, encoding)

@@ -57,9 +57,10 @@ def test_an_unclosed_quote_is_refused_with_its_line(path, monkeypatch, size, oth
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_rows_between_two_stray_quotes_are_told(path, pack):
-    rows = [[i, i, {10: '"5 inch', 30: '6"'}.get(i, "plain")] for i in range(40)]
-    with pytest.warns(UserWarning, match="quote on line 12 .* 19 lines that look like rows"):
+@pytest.mark.parametrize("end", [11, 12, 30])
+def test_rows_between_two_stray_quotes_are_refused(path, pack, end):
+    rows = [[i, i, {10: '"5 inch', end: '6"'}.get(i, "plain")] for i in range(40)]
+    with pytest.raises(ValueError, match=f"quote on line 12 .* {end - 9} lines that are rows"):
         read(path, pack(("a,b,note\n" + lines(rows)).encode()))
 
 
@@ -139,9 +140,9 @@ def test_words_with_no_header_are_told_and_header_settles_it(path):
     assert read(path, header=False).shape == (20, 2)
 
 
-def test_dates_with_no_header_are_told(path):
-    with pytest.warns(UserWarning, match="header=False"):
-        read(path, lines([f"2024-01-{day}", f"n{day}"] for day in range(10, 20)))
+def test_dates_with_no_header_are_all_rows(path):
+    found = read(path, lines([f"2024-01-{day}", f"n{day}"] for day in range(10, 20)))
+    assert found.column_1.dt.day.tolist() == list(range(10, 20))
 
 
 def test_a_quoted_first_field_with_a_space_does_not_suggest_spaces(path):
@@ -225,7 +226,7 @@ def test_the_label_na_is_kept_by_text_or_na_values(path):
     assert regions() == ["EU", "gap", "gap", "Unknown"]
     assert regions(text=["region"]) == ["EU", "NA", "gap", "Unknown"]
     assert regions(na_values=["Unknown"]) == ["EU", "NA", "gap", "gap"]
-    with pytest.warns(UserWarning, match="'regoin', which is not a column"):
+    with pytest.raises(ValueError, match="no column 'regoin'. Did you mean 'region'"):
         regions(text=["regoin"])
     assert regions(na_values={"x": "Unknown"}) == regions()
     assert read(path, na_values=["Unknown", -999]).x[:4].isna().tolist() == [False, *[True] * 3]
@@ -407,9 +408,11 @@ def test_longer_identifiers_keep_their_digits_as_text(path):
     assert read(path, f"id,x\n{10**24 + 1},1\n5,2\n").id.tolist() == [str(10**24 + 1), "5"]
 
 
-def test_a_long_identifier_that_the_ends_do_not_show_is_told(path, small_blocks):
-    with pytest.raises(ValueError, match="'id'.*floats would round.*text="):
-        read(path, "id,x\n" + "1,2\n" * 600 + f"{2**60 + 1},2\n" + "1,2\n" * 600)
+def test_a_long_number_that_the_ends_do_not_show_is_kept_or_refused(path, small_blocks):
+    rows = "1,2\n" * 600 + f"{2**60 + 1},2\n" + "1,2\n" * 600
+    assert read(path, "id,x\n" + rows).id[600] == 2**60 + 1
+    with pytest.raises(ValueError, match="'cell'.*floats would round.*text="):
+        read(path, "cell,x\n" + rows)
 
 
 def test_workers_come_to_the_same_reading(path, client):

@@ -99,7 +99,7 @@ def test_long_identifiers_keep_every_digit(path, of, statistics):
     opened = sr.open(path)
     assert [None if pd.isna(v) else v for v in opened.compute().id] == ids
     assert opened.dtypes.to_dict() == opened.compute().dtypes.to_dict()
-    assert opened["round"].dtype == np.float64
+    assert opened["round"].dtype.kind in "iu"
 
 
 @pytest.mark.parametrize("labels", [[2**60 + 1, 2**60 + 2, 2**60 + 3], [5, 2**63 + 1, 2**63 + 2]])

@@ -58,10 +58,13 @@ def test_a_new_category_is_reported_by_the_batch_that_brings_it_after_loading(tm
     assert len(many) == 5  # each time that the count doubles
 
 
-def test_a_site_with_other_spellings_is_reported():
+def test_a_site_with_other_spellings_matches_and_one_with_other_words_is_reported():
     first = sr.sketch(shops(["flu", "copd"], 500), max_clusters=2)
-    (message,) = told(lambda: sr.sketch(shops(["FLU", "copd"], 500), like=first))
-    assert "250 of 500 rows in column 'shop' (such as 'FLU')" in message
+    other = []
+    assert not told(lambda: other.append(sr.sketch(shops(["FLU", "copd"], 500), like=first)))
+    np.testing.assert_allclose(other[0].values, first.values, atol=1e-6)
+    (message,) = told(lambda: sr.sketch(shops(["grippe", "copd"], 500), like=first))
+    assert "250 of 500 rows in column 'shop' (such as 'grippe')" in message
 
 
 def test_a_file_sorted_by_a_category_is_reported_with_the_exact_count(runs, tmp_path):
@@ -136,10 +139,12 @@ def test_identifiers_are_named_whether_left_out_or_used():
         cents=rng.integers(10**9, size=2000),
         visits=rng.poisson(3000, 2000),
     )
-    left_out, used = told(lambda: ridge().fit(table, "y"))
+    model = ridge()
+    left_out, used = told(lambda: model.fit(table, "y"))
     assert "identifiers" in left_out
-    assert "'code'" in left_out
-    assert "identifiers: 'serial', 'customer_id'." in used
+    assert "'code', 'customer_id'" in left_out
+    assert "identifiers: 'serial'." in used
+    assert list(model.encoded_names_) == ["x", "shop=a", "serial", "cents", "visits"]
 
 
 def test_a_resumed_fit_reports_what_was_counted_before(runs, tmp_path):
@@ -153,7 +158,8 @@ def test_a_resumed_fit_reports_what_was_counted_before(runs, tmp_path):
     [
         ({}, None),
         ({"x": np.nan}, "missing than in the pilot sample: 400 of 400 rows in column 'x'"),
-        ({"shop": "A"}, "400 of 400 rows in column 'shop' (such as 'A')"),
+        ({"shop": "A"}, None),
+        ({"shop": "c"}, "400 of 400 rows in column 'shop' (such as 'c')"),
         ({"x": 50.0}, "outside the range that the model was made for: 400 of 400 rows"),
     ],
 )

@@ -47,7 +47,7 @@ class Summarise(Statistic[Summary]):
         return Summary(self._moments.zero(), self.encoding.no_gaps(), values)
 
     def update(self, value: Summary, block: Block) -> Summary:
-        raw = weighed_rows(block)
+        raw = self.encoding.cast(weighed_rows(block))
         block, gaps = self.encoding.encode(raw, self.missing)
         own, values = self._moments.zero(), dict(value.values)
         if len(block):
