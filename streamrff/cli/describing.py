@@ -12,7 +12,7 @@ from streamrff.cli.running import load, open_data, saved_kind, session, size_of,
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.notices import warn
-from streamrff.core.withheld import count_rows
+from streamrff.core.redaction import count_rows
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_source, is_labelled
@@ -36,6 +36,8 @@ def run_info(options: Shared, path: str) -> None:
         guard_plot(options, [path])
         result = load(options, path)
         facts, listing = describe(result), _of_saved(result)
+        if hasattr(result, "_state") and result._state.has_rows:
+            facts["raw_rows"] = count_rows([result._state.setup, result._state.summary])
     elif options.plot is not None:
         raise ValueError("Only a model or a sketch can be plotted. Leave out --plot.")
     elif kind is None:

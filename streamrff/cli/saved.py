@@ -16,6 +16,6 @@ def run_merge(options: Shared, paths: list[str], out: str, *, no_rows: bool = Fa
         raise ValueError(f"Only one kind can be merged, not {' and '.join(sorted(kinds))}.")
     with session(options):
         merged = streamrff.merge(parts)
-        saved = save(options, merged, out, no_rows=no_rows)
+        saved = save(options, merged, out)
     report(describe(merged) | {"merged": len(paths)} | saved, as_json=options.json)
     draw_result(options, merged)

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from streamrff.cli.drawing import draw_result, guard_plot
-from streamrff.cli.fitting import delivered, further_rows
+from streamrff.cli.fitting import further_rows
 from streamrff.cli.messages import report
 from streamrff.cli.options import Shared
 from streamrff.cli.running import guard_saved_output, load, save, session
-from streamrff.models import streaming
 from streamrff.models.updating import Updating
 from streamrff.models.views import describe
 
@@ -19,7 +18,7 @@ class Update:
     weights: str | None
     subtract: bool
     decay: float | None
-    no_rows: bool
+    no_rows: bool = False
 
 
 def run_update(options: Shared, path: str, paths: list[str], out: str, update: Update) -> None:
@@ -42,13 +41,11 @@ def run_update(options: Shared, path: str, paths: list[str], out: str, update: U
 
     with session(options, data and data[0]) as running:
         if data and update.subtract:
-            model = model._less_rows(data, delivered(options, paths, data))
+            model = model.subtract(*data)
         elif data:
-            model._state = streaming.add_batch(
-                model._continued(), data, None, delivered(options, paths, data)
-            )
+            model.partial_fit(*data)
         change = abs(model.n_samples_seen_ - before)
         facts = describe(model) | {"rows_subtracted" if update.subtract else "rows_added": change}
-        facts |= running.facts(change) | save(options, model, out, no_rows=update.no_rows)
+        facts |= running.facts(change) | save(options, model, out)
     report(facts, as_json=options.json)
     draw_result(options, model)

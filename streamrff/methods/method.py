@@ -76,6 +76,7 @@ class Method(ABC):
     """
 
     target: ClassVar[str | None] = None  # "numbers" or "labels" if the method learns from y
+    records_batches: ClassVar[bool] = False  # ``subtract`` needs to know when rows in memory came
 
     @abstractmethod
     def design(self, pilot: Pilot, rng: np.random.Generator) -> Any: ...
@@ -98,6 +99,14 @@ class Method(ABC):
     def solve(self, solving: Solving) -> Any:
         """The solution, a record; or None where the pass is all."""
         return None
+
+    def redact(self, solving: Solving, solution: Any) -> Any:
+        """Ends each solve, and the loading of an earlier format. Gives the solution to keep.
+
+        It leaves no row in that, in ``solving.design`` or in ``solving.summary``, and no sum over
+        a handful. What it leaves must still take more rows.
+        """
+        return solution
 
     def borrow(self, design: Any) -> Any:
         """Another model's design, for ``like=``. Refuses one that cannot serve these settings."""

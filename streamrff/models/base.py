@@ -18,14 +18,13 @@ from streamrff.core.encoding import MISSING
 from streamrff.core.notices import warn
 from streamrff.core.schema import without_defaults
 from streamrff.core.table import Table
-from streamrff.core.withheld import Remains
 from streamrff.engine import settings as engine_settings
 from streamrff.engine.driver.calling import OnClient
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
 from streamrff.models import fitting, streaming
 from streamrff.models.applying import naming
-from streamrff.models.disclosure import published, require_sampled_rows
+from streamrff.models.disclosure import require_sums, stored
 from streamrff.models.planning import FitPlan, plan_fit
 from streamrff.models.saving.files import SavedModel
 from streamrff.models.state import Settings, Setup, State
@@ -116,26 +115,23 @@ class Model(BaseEstimator):
         return plan_fit([self._settings()], X, y, sample_weight)
 
     def save(
-        self, path: Path, *, rows: bool = True, storage_options: dict[str, Any] | None = None
+        self, path: Path, *, rows: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
         """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files.
 
         ``path`` may be a URL, with ``storage_options`` for fsspec. A subclass is saved as the
         streamrff estimator that it extends.
 
-        Ridge and clustering models hold a sample of raw rows. With ``rows=False`` the file has
-        none: it still predicts, but cannot learn further. That is not differential privacy.
+        The file holds sums and parameters, and no rows. That is not differential privacy.
         """
-        check_choice("rows", rows, (True, False))
-        state = streaming.solved(self._fixed("save"))
-        state = state if rows else published(state, self._without_rows)
+        state = stored(streaming.solved(self._fixed("save")))
         now, then = self._parameters(), state.settings.parameters
         saved = SavedModel(
             {name: _savable(name, value, state.setup) for name, value in now.items()},
             {n: _savable(n, v, state.setup) for n, v in then.items() if v is not now[n]},
             *(state.setup, state.summary, state.solution, str(state.solved_on)),
             *(state.n_passes, state.n_read),
-            history=state.history if state.history.deliveries or state.history.merged else None,
+            history=state.history,
         )
         Store(path, storage_options).save(self._public_class().__name__, saved)
 
@@ -180,7 +176,7 @@ class Model(BaseEstimator):
         """The state that more rows go to. They come under the arguments as they are now."""
         if (state := self._state) is None:
             return State(self._settings())
-        require_sampled_rows(state, "Adding, merging or taking out rows")
+        require_sums(state)
         if all(v is state.settings.parameters[name] for name, v in self._parameters().items()):
             return state
         return dataclasses.replace(
@@ -191,12 +187,8 @@ class Model(BaseEstimator):
         """The setup that ``like=other`` stands for."""
         if not isinstance(other, self._public_class()):
             raise ValueError(f"like= needs a fitted {settings.kind}, not a {type(other).__name__}.")
-        require_sampled_rows(other._state, "like=")
+        require_sums(other._state)
         return other._fixed("like=").setup.lent_to(settings)
-
-    def _without_rows(self, state: State) -> Remains:
-        """Without what tells of single rows, other than samples and blocks of them."""
-        return Remains(state.design, state.summary.values, state.solution)
 
     def _current(self) -> State:
         if (state := self._state) is None:
@@ -216,11 +208,7 @@ class Model(BaseEstimator):
         if self._current().setup is None:
             with self._writing():
                 if (state := self._current()).setup is None:
-                    warn(
-                        f"{purpose} fixes the features of this {type(self).__name__} for good, "
-                        f"from the {len(state.held or ()):,} rows so far. If they are not "
-                        "typical of those to come, give it more rows first."
-                    )
+                    _warn_of_fixing(purpose, state)
                     self._state = streaming.fixed(state)
         return self._current()
 
@@ -231,6 +219,26 @@ class Model(BaseEstimator):
 
     def _writing(self) -> Any:
         return contextlib.nullcontext() if self._state is None else self._state.writing.lock
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what ``save`` would write. This model stays as it is."""
+        attributes = dict(super().__getstate__())
+        if (state := self._state) is not None:
+            attributes["_state"] = stored(streaming.solved(state))
+            if state.setup is None:
+                _warn_of_fixing("A pickle", state)
+        return attributes
+
+    def __copy__(self) -> Self:
+        """Copies stay in memory, so they go on just as this model would."""
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        return model
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        model = memo[id(self)] = object.__new__(type(self))
+        vars(model).update(copy.deepcopy(vars(self), memo))
+        return model
 
     def __dir__(self) -> list[str]:
         """scikit-learn's reads every attribute, which would solve a model to list its names."""
@@ -290,6 +298,14 @@ def make_settings(
         *(kind, parameters, without_defaults(plain, defaults), method(**fields)),
         *(parameters["missing"], parameters["sample_dims"]),
         _seed(parameters["random_state"]) if seed is None else seed,
+    )
+
+
+def _warn_of_fixing(purpose: str, state: State) -> None:
+    warn(
+        f"{purpose} fixes the features of this {state.settings.kind} for good, from the "
+        f"{len(state.held or ()):,} rows so far. If they are not typical of those to come, give it "
+        "more rows first."
     )
 
 

@@ -1,47 +1,54 @@
-"""What a saved file would reveal of the rows, and a state that holds none of them."""
+"""What leaves the process in a file or a pickle, and what that reveals."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from streamrff.core.withheld import Remains, Withheld, count_rows, refuse, without_rows
+from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
+from streamrff.models.naming import without_rare_text
 from streamrff.models.state import State
 
-_MARK = "withheld"
+
+def stored(state: State) -> State:
+    """Of a solved state, from which its method has taken the rows: what may be written."""
+    setup, moments = state.setup, state.summary.moments
+    # A model that read no rows was fitted to a sketch, and tells no more than that does.
+    if state.n_passes and moments.n_samples < FEWEST_ROWS:
+        raise ValueError(
+            f"This {state.settings.kind} has {moments.n_samples} rows, and the sums of so few "
+            f"would give them away. Give it {FEWEST_ROWS} or more before saving or pickling it."
+        )
+    setup = without_rare_text(setup, moments)
+    return State(
+        settings=replace(state.settings, validation=None),
+        setup=replace(setup, baseline=setup.baseline and rounded_outwards(setup.baseline)),
+        summary=replace(state.summary, moments=rounded_outwards(moments)),
+        n_read=state.n_read,
+        n_passes=state.n_passes,
+        solution=state.solution,
+        solved_on=state.solved_on,
+        labels=state.labels,
+        history=state.history,
+    )
 
 
-def withheld(state: State | None) -> Withheld | None:
-    """What was kept in place of the rows, if the model was saved without them."""
-    return None if state is None or state.summary is None else state.summary.values.get(_MARK)
+def require_sums(state: State | None) -> None:
+    """Format 2 could leave out, with the rows, sums that further rows would be added to."""
+    if state is not None and state.summary is not None and "withheld" in state.summary.values:
+        raise ValueError(
+            "This needs the model's sums, and an earlier version saved it without them "
+            "(rows=False, or --no-rows). Use a copy that has them, or fit again."
+        )
 
 
 def require_sampled_rows(state: State | None, purpose: str) -> None:
-    if withheld(state):
-        refuse(purpose)
-
-
-def published(state: State, remains: Callable[[State], Remains]) -> State:
-    """A solved state, with no raw row. If it had none, it can still learn."""
-    if withheld(state):
-        return state
-    design, values, solution, importances = remains(state)
-    if count_rows([state.setup, state.summary]) or values.keys() != state.summary.values.keys():
-        values = values | {_MARK: Withheld(importances)}
-    setup, summary = replace(state.setup, design=design), replace(state.summary, values=values)
-    setup, summary, solution = without_rows((setup, summary, solution))
-    history = state.history.without_displaced()
-    return replace(state, setup=setup, summary=summary, solution=solution, history=history)
+    require_sums(state)
 
 
 def disclosure_facts(fitted: Any) -> dict[str, Any]:
     """Of a sketch or a solved model."""
     facts: dict[str, Any] = {"raw_rows": 0}
     if hasattr(fitted, "_solved"):
-        state = fitted._solved()
-        facts["raw_rows"] = count_rows([state.setup, state.summary, state.solution, state.history])
-        if "links" in state.summary.values:  # a spectral cell of one row is that row
-            facts["raw_rows"] += int((state.summary.values["links"].totals.counts == 1).sum())
-        noised = getattr(state.summary.values.get("phasors"), "noised", None)
+        noised = getattr(fitted._solved().summary.values.get("phasors"), "noised", None)
         return facts | ({"epsilon": noised.epsilon, "delta": noised.delta} if noised else {})
     if fitted.epsilon is not None:
         facts |= {"epsilon": fitted.epsilon, "delta": fitted.delta}

@@ -14,8 +14,7 @@ from streamrff.models.state import State
 def evaluate(state: State, data: tuple[Any, Any, Any]) -> dict[str, Any]:
     totals, fit = state.summary.values["ridge"], state.solution
     if totals.classes is None:
-        mean = totals.targets.mean if totals.targets else totals.sample.kept.y.mean(axis=0)
-        errors = Errors(fit.predictor, mean, fit.predictor.is_log)
+        errors = Errors(fit.predictor, totals.targets.mean, fit.predictor.is_log)
         sums, moments = measure(state, data, errors)
         return {"rows": moments.n_samples, **errors.figures(sums)}
 

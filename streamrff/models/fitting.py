@@ -6,6 +6,7 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
+from streamrff.core.blas import OneBlasThread
 from streamrff.core.columns import match_name
 from streamrff.core.notices import NotConvergedWarning, warn
 from streamrff.core.saved import fingerprint
@@ -120,7 +121,7 @@ def unsolved(gathered: Gathered) -> list[State]:
 
 
 def solve(state: State, reread: Reread | None = None) -> State:
-    """``state`` holds no rows."""
+    """``state`` has no held rows, and the result has no rows at all."""
     require_rows(state.summary)
     setup, places, passes = state.setup, ["client"], []
 
@@ -138,13 +139,26 @@ def solve(state: State, reread: Reread | None = None) -> State:
     solution = state.settings.method.solve(solving)
     for note in solving.notes:
         warn(str(note), ConvergenceWarning if isinstance(note, NotConvergedWarning) else type(note))
-    return dataclasses.replace(
+    solved = dataclasses.replace(
         state,
         setup=setup.with_design(solving.design),
         summary=solving.summary,
         n_passes=state.n_passes + len(passes),
         solution=solution,
         solved_on=places[0],
+    )
+    return redact(solved)
+
+
+def redact(state: State) -> State:
+    """A solved state without its rows. It still merges with the models that it did."""
+    setup = state.setup
+    solving = Solving(setup.encoding, setup.design, state.summary, setup.seed, setup.shared, place)
+    with OneBlasThread():
+        solution = state.settings.method.redact(solving, state.solution)
+    setup = dataclasses.replace(setup, design=solving.design)
+    return dataclasses.replace(
+        state, setup=setup, summary=solving.summary, solution=solution, has_rows=False
     )
 
 

@@ -1,41 +1,36 @@
-"""What went into a model: its files, and the models that were merged into it."""
+"""What went into a model or a sketch, so that nothing goes in twice or leaves unless it is in."""
 
-from collections.abc import Sequence
+import uuid
 from dataclasses import field, replace
 from typing import Any
 
 from streamrff.core.findings import listed
-from streamrff.core.notices import warn
 from streamrff.core.records import record
+from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.saved import fingerprint
-from streamrff.core.statistics.arithmetic import scaled
 from streamrff.core.statistics.moments import Moments
-from streamrff.core.statistics.sample import Sample
-from streamrff.engine.opening import is_stored
 from streamrff.engine.rows import Rows
-from streamrff.inputs.files import File
-from streamrff.inputs.marks import files_at, marks_of
-from streamrff.inputs.memory import is_instance
+from streamrff.inputs.marks import marks_of
 
-# This many of the latest deliveries keep the rows that they displaced.
-_RECENT = 8
+# A stream has no end, so only this many of its latest batches are on record.
+_BATCHES = 64
 
 
 @record
 class Delivery:
-    """Files that were read together."""
+    """Files that were read together, or a batch of rows that has no name."""
 
     names: tuple[str, ...]  # without their folders
     marks: tuple[str, ...]
     target: Any = None  # the names of y and of the weights, where they were columns
     weight: str | None = None
     factor: float = 1.0  # on their rows' weights, by decay; 0 once they are taken back
-    # For a batch: its first position, and the rows before it. They give the same sums again.
+    # For an update: its first position, and the rows before it. They give the same sums again.
     place: tuple[int, int] | None = None
-    displaced: Sample | None = None  # the validation rows that it pushed out, to come back with it
+    borrowed: bool = False  # they were fitted with like=, and so chose nothing
 
     @classmethod
-    def of(cls, files: Sequence[File], y: Any, weight: Any) -> "Delivery":
+    def of(cls, files: Any, y: Any, weight: Any) -> "Delivery":
         names = tuple(file.below or file.name for file in files)
         named = isinstance(y, list | tuple) and all(isinstance(name, str) for name in y)
         target = list(y) if named and len(set(y)) == len(y) else y if isinstance(y, str) else None
@@ -48,68 +43,91 @@ class Delivery:
         if len(pairs) == len(self.marks):
             return self
         names, own = zip(*pairs, strict=True) if pairs else ((), ())
-        return replace(self, names=names, marks=own, place=None, displaced=None)
+        borrowed = self.borrowed or self.place is not None
+        return replace(self, names=names, marks=own, place=None, borrowed=borrowed)
+
+    def __str__(self) -> str:
+        return listed([*map(repr, self.names)], ", ")
 
 
 def delivery_of(data: tuple[Any, Any, Any], rows: Rows) -> Delivery | None:
     """Of (X, y, sample_weight), if X is files as a whole."""
-    X, y, weight = data
-    files = [table.file for table in getattr(rows.X, "files", ())]
-    if not files and is_stored(X) and not is_instance(X, "zarr", "Array", "Group"):
-        files = list(files_at(X))
+    if not (files := rows.fingerprints()):
+        return None
+    _, y, weight = data
     if rows.X.columns is not None:
         y, weight = y if rows.target else None, rows.weight_column
-    return Delivery.of(files, y, weight) if files else None
+    named = isinstance(y, list | tuple) and all(isinstance(name, str) for name in y)
+    target = list(y) if named and len(set(y)) == len(y) else y if isinstance(y, str) else None
+    names, marks = zip(*files, strict=True)
+    return Delivery(names, marks, target, weight if isinstance(weight, str) else None)
+
+
+def _names(target: str | list[str]) -> list[str]:
+    return [name.casefold() for name in ([target] if isinstance(target, str) else target)]
+
+
+def batch_of(rows: Rows) -> Delivery | None:
+    """Of rows that are no files, if they can be known again. A hash of a few would reveal them."""
+    few = rows.layout.n_rows is not None and rows.layout.n_rows < FEWEST_ROWS
+    return None if few or (mark := rows.identity()) is None else Delivery(("",), (mark,))
 
 
 @record
 class History:
     deliveries: tuple[Delivery, ...] = ()
-    merged: dict[str, float] = field(default_factory=dict)  # each part's weight, by its mark
+    # The weight of each model that was merged in, by its mark; 0 for one that was taken out.
+    merged: dict[str, float] = field(default_factory=dict)
+    # Rows in memory may repeat on purpose, so each fit of such rows is known by a random name.
+    origins: tuple[str, ...] = ()
+    batches: tuple[Delivery, ...] = ()
+
+    @classmethod
+    def begun(cls, files: Delivery | None) -> "History":
+        return cls(origins=(uuid.uuid4().hex,)) if files is None else cls((files,))
 
     @property
     def present(self) -> list[Delivery]:
         return [delivery for delivery in self.deliveries if delivery.factor]
 
     def __add__(self, other: "History") -> "History":
-        """Warns of files that both have."""
+        """Refuses rows that both have."""
         known = {mark for delivery in self.present for mark in delivery.marks}
         if twice := [repr(name) for new in other.present for name in new.among(known).names]:
-            warn(
-                f"These files are already in the model, and now count twice: "
-                f"{listed(twice, ', ')}. Unless that is meant, go back to the model as it "
-                "was, or subtract them."
+            raise ValueError(
+                f"The rows of {listed(twice, ', ')} are already in, and would count twice. Nothing "
+                "was added. Leave them out; if this repeats an update, it has already been made."
             )
-        return History(self.deliveries + other.deliveries, self.merged | other.merged)
-
-    def with_delivery(self, delivery: Delivery | None) -> "History":
-        return self if delivery is None else self + History((delivery,))
-
-    def with_displaced(self, rows: Sample | None) -> "History":
-        """By the last delivery."""
-        *earlier, last = self.deliveries
-        cut = max(0, len(self.deliveries) - _RECENT)
-        older = [replace(one, displaced=None) for one in earlier[:cut]]
-        return replace(self, deliveries=(*older, *earlier[cut:], replace(last, displaced=rows)))
-
-    def without_displaced(self, start: int = 0) -> "History":
-        """From that delivery on."""
-        later = (replace(one, displaced=None) for one in self.deliveries[start:])
-        return replace(self, deliveries=(*self.deliveries[:start], *later))
+        if set(self.origins) & set(other.origins):
+            raise ValueError(
+                "Some rows are already in both parts, and would count twice: one part is given "
+                "twice, or the other was made from it. Leave it out."
+            )
+        merged = other.merged | {m: w for m, w in self.merged.items() if w or m not in other.merged}
+        batches = (self.batches + other.batches)[-_BATCHES:]
+        deliveries, origins = self.deliveries + other.deliveries, self.origins + other.origins
+        return History(deliveries, merged, origins, batches)
 
     def as_part(self, moments: Moments) -> "History":
-        """With the model itself, which is about to be merged."""
-        return History(self.deliveries, self.merged | {part_mark(moments): moments.weight})
+        """With the model or sketch itself, which is about to be merged or subtracted."""
+        mark = self.mark(moments)
+        origins = self.origins if self.origins or self.deliveries else (mark,)  # of an old file
+        return replace(self, merged=self.merged | {mark: moments.weight}, origins=origins)
+
+    def mark(self, moments: Moments) -> str:
+        """Of the model with these moments. The same before and after decay."""
+        return fingerprint([self.origins, moments.n_samples, moments.mean])
 
     def scaled(self, factor: float) -> "History":
-        deliveries = tuple(
-            replace(one, factor=factor * one.factor, displaced=scaled(one.displaced, factor))
-            for one in self.deliveries
+        files, batches = (
+            tuple(replace(one, factor=factor * one.factor) for one in some)
+            for some in (self.deliveries, self.batches)
         )
-        return History(deliveries, {mark: factor * weight for mark, weight in self.merged.items()})
+        merged = {mark: factor * weight for mark, weight in self.merged.items()}
+        return History(files, merged, self.origins, batches)
 
-    def taken_back(self, part: Delivery) -> tuple["History", list[Delivery]]:
-        """Without these files; and the deliveries that had them, cut down to those files."""
+    def without_files(self, part: Delivery) -> tuple["History", list[Delivery]]:
+        """Also gives the deliveries that had these files, cut down to them."""
         wanted, found, rest = set(part.marks), [], []
         for delivery in reversed(self.deliveries):
             if delivery.factor and (own := delivery.among(wanted)).marks:
@@ -119,26 +137,50 @@ class History:
             else:
                 rest.append(delivery)
         gone = {mark for one in self.deliveries if not one.factor for mark in one.marks}
-        if again := part.among(wanted & gone).names:
+        if (again := part.among(wanted & gone)).names:
+            raise ValueError(f"{again} was already taken out, and cannot leave twice.")
+        if wanted and (self.deliveries or self.origins):  # format 1 kept no record
             raise ValueError(
-                f"{listed([*map(repr, again)], ', ')} was already taken out of this model."
+                f"{part.among(wanted)} is not among the files that went in. If its rows came in "
+                "another way, such as within a larger file, read them and subtract the table."
             )
-        if wanted and self.deliveries:
-            unknown = listed([*map(repr, part.among(wanted).names)], ", ")
-            warn(
-                f"{unknown} is not among the files that went into this model. Unless its rows came "
-                "in another way, such as within a larger file, the result is wrong."
+        for one in found:
+            if one.weight != part.weight and one.target and part.target:
+                raise ValueError(f"{one} went in with sample_weight={one.weight!r}. Give the same.")
+            if one.target and part.target and _names(one.target) != _names(part.target):
+                raise ValueError(f"{one} went in with the target {one.target!r}. Give the same.")
+        return replace(self, deliveries=tuple(one for one in reversed(rest) if one.marks)), found
+
+    def without_batch(self, part: Delivery) -> tuple["History", list[Delivery]]:
+        """The same for rows that are no files, which need not be on record."""
+        alike = [one for one in self.batches if one.marks == part.marks]
+        found = [one for one in alike if one.factor][-1:]
+        if alike and not found:
+            raise ValueError("These rows were already taken out, and cannot leave twice.")
+        rest = (*(one for one in self.batches if one not in found), replace(part, factor=0.0))
+        return replace(self, batches=rest[-_BATCHES:]), found
+
+    def without(self, part: "History", moments: Moments) -> tuple["History", list[Delivery]]:
+        """The same for another model or sketch, which has these moments.
+
+        One that was merged in is found as a delivery of no files.
+        """
+        mark, history, found = part.mark(moments), self, []
+        earlier = fingerprint([moments.n_samples, moments.mean, moments.low, moments.high])
+        weight = self.merged.get(mark, self.merged.get(earlier))  # as format 2 marked it
+        part = part.as_part(moments)
+        if any(w and self.merged.get(m) == 0 for m, w in part.merged.items()):
+            raise ValueError("That part was already taken out, and cannot leave twice.")
+        if weight is None and set(part.origins) & set(self.origins):
+            raise ValueError(
+                "That part is not as it was when it went in: it or the whole has had other rows "
+                "since. Subtract the rows themselves."
             )
-        history = History(tuple(one for one in reversed(rest) if one.marks), self.merged)
-        # What later deliveries displaced may be rows of these files.
-        places = [
-            i
-            for i, one in enumerate(history.deliveries)
-            if not one.factor and set(one.marks) & set(part.marks)
-        ]
-        return history.without_displaced(0 if wanted else min(places, default=0)), found
-
-
-def part_mark(moments: Moments) -> str:
-    """The same before and after decay."""
-    return fingerprint([moments.n_samples, moments.mean, moments.low, moments.high])
+        for delivery in part.present:
+            history, some = history.without_files(delivery)
+            found += [replace(one, factor=one.factor / delivery.factor, place=None) for one in some]
+        if weight is not None:
+            found = [Delivery((), (), factor=weight / moments.weight)]
+        merged = self.merged | {m: 0.0 for m, w in part.merged.items() if w}
+        origins = tuple(origin for origin in self.origins if origin not in part.origins)
+        return replace(history, merged=merged, origins=origins), found

@@ -44,5 +44,7 @@ def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
     state = State.of(
         settings, saved.setup, saved.summary, saved.n_read, saved.n_passes, saved.history
     )
-    model._state = dataclasses.replace(state, solution=saved.solution, solved_on=saved.solved_on)
+    model._state = dataclasses.replace(
+        state, solution=saved.solution, solved_on=saved.solved_on, has_rows=saved.has_rows
+    )
     return model.set_params(**saved.parameters)

@@ -182,7 +182,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         state = self._solved()
         if is_stream(X):
             return (self.predict_interval(batch, coverage) for batch in X)
-        given = *_parts(state), state.setup.encoding.indicators, float(coverage)
+        given = *_parts(state), float(coverage)
         ends = state.memo.get(
             f"interval {coverage}", lambda: state.settings.method.interval(*given)
         )

@@ -5,35 +5,29 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamrff.core.notices import warn
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
-from streamrff.core.withheld import Remains
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import with_aligned
-from streamrff.methods.drift.batch import TargetTally
-from streamrff.methods.method import Statistics
 from streamrff.methods.ridge.outputs import importances
-from streamrff.methods.ridge.updating import is_swamped, ridge_without, sampled_values
-from streamrff.methods.ridge.withholding import ridge_without_rows
+from streamrff.methods.ridge.redaction import without_sample
+from streamrff.methods.ridge.updating import ridge_without
 from streamrff.models.base import fit_all, result
 from streamrff.models.choosing import no_rows_error
-from streamrff.models.disclosure import withheld
 from streamrff.models.evaluating import evaluate
 from streamrff.models.fitting import rows_for
-from streamrff.models.monitoring import far_apart
+from streamrff.models.history import Delivery
 from streamrff.models.state import Settings, State
 from streamrff.models.updating import Updating
 from streamrff.store import Path
 
 
 def _importances(state: State) -> np.ndarray:
-    if (kept := withheld(state)) and kept.importances is not None:
-        return kept.importances
     totals, encoding = state.summary.values["ridge"], state.setup.encoding
-    rows = totals.sample.rows()
+    if (rows := totals.stand_ins()) is None:  # format 2, with rows=False
+        return state.summary.values["withheld"].importances
     on_targets = totals.classes is None and not state.solution.predictor.is_log
-    spread = rows.y.std(axis=0) if on_targets else np.ones(1)
+    spread = np.sqrt(totals.targets.variance) if on_targets else np.ones(1)
     shares = importances(state.solution.predictor, rows, encoding.sources, spread)
     return np.pad(shares, (0, encoding.n_inputs - len(shares)))
 
@@ -133,38 +127,28 @@ class RidgeModel(Updating):
         totals, found = state.summary.values["ridge"], state.solution.solution
         return state.settings.method.diagnose(state.design, totals, found)
 
-    def _without_rows(self, state: State) -> Remains:
-        remains = ridge_without_rows(state.design, state.summary, state.solution)
-        return remains._replace(
-            importances=state.memo.get("importances", lambda: _importances(state))
-        )
-
-    def _finding(self, state: State) -> Statistics:
-        return {"matches": sampled_values(state.summary.values["ridge"])}
+    def _before_leaving(self, state: State, found: list[Delivery], *, as_summed: bool) -> State:
+        design, came_later = state.design, [one.borrowed or one.place for one in found]
+        borrowed = all(came_later) if found else state.setup.shared and not state.history.merged
+        if not borrowed and (design.tuning.is_searched or design.learning or design.refuge):
+            raise ValueError(
+                "The features were tuned or learnt on the first rows, and these are not on record "
+                "as later ones. Subtracting them would leave their mark. Fit the other rows afresh."
+            )
+        if not (design.solver.is_exact or (as_summed and borrowed)):
+            raise ValueError(
+                "A Newton step can give back only a whole update or a merged model, as its start "
+                "and its thinned sums depend on the rest. Fit the other rows afresh; with "
+                "solver='direct' and a given bandwidth, any rows can be subtracted."
+            )
+        totals, place = state.summary.values["ridge"], found[0].place if as_summed else None
+        if not (place and totals.past and totals.past.n_rows >= place[1]):
+            totals = self._solved().summary.values["ridge"]  # for the other rows' scorecard
+        # What was validated with these rows in the model no longer holds.
+        cards = [card for card in totals.past.cards if not place or card.n_rows <= place[1]]
+        totals = without_sample(design, totals, cards or totals.past.cards)
+        summary = dataclasses.replace(state.summary, values={"ridge": totals})
+        return dataclasses.replace(state, summary=summary)
 
     def _values_without(self, state: State, part: Summary) -> dict[str, Any]:
-        whole = state.summary.values["ridge"]
-        rest = ridge_without(state.design, whole, part.values["ridge"], part.values.get("matches"))
-        if is_swamped(whole, rest):
-            warn(
-                "The targets that were taken out were so large that rounding has spoilt the sums "
-                "of the others. Go back to the model as it was before them, or fit again."
-            )
-        return {"ridge": rest}
-
-    def _doubts(self, state: State, part: State) -> list[str]:
-        totals, doubts = part.summary.values["ridge"], []
-        if part.n_passes > 1 and state.design.solver.loss != "squared":
-            doubts.append(
-                "The part's sums were taken about its own solution, so they undo the model's "
-                "only roughly."
-            )
-        targets = totals.targets and TargetTally(totals.targets, {})
-        if not totals.sample.complete and far_apart(
-            state.setup, state.summary, part.summary.moments, targets
-        ):
-            doubts.append(
-                "The part is unlike the other rows, and some of it may stay among those that set "
-                "the model's validation scores, intervals and probabilities."
-            )
-        return doubts
+        return {"ridge": ridge_without(state.summary.values["ridge"], part.values["ridge"])}

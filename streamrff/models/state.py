@@ -56,7 +56,7 @@ class Setup:
         seed: int,
         baseline: Baseline | None,
     ) -> "Setup":
-        mark = fingerprint([encoding, design.identity])
+        mark = fingerprint([encoding.identity, design.identity])
         return cls(encoding, grid, design, seed, baseline, False, mark)
 
     def lent_to(self, model: Settings) -> "Setup":
@@ -74,7 +74,7 @@ class Setup:
         if design is self.design:
             return self
         return replace(
-            self, design=design, fingerprint=fingerprint([self.encoding, design.identity])
+            self, design=design, fingerprint=fingerprint([self.encoding.identity, design.identity])
         )
 
 
@@ -120,6 +120,7 @@ class State:
     n_passes: int = 1
     solution: Any = None  # the method's own record
     solved_on: str | None = None  # None until it is solved
+    has_rows: bool = False  # though solved: it was loaded from an earlier format
     labels: np.ndarray | None = None  # of the rows in memory that k-means was fitted to
     audit: StreamAudit = field(default_factory=StreamAudit)
     history: History = field(default_factory=History)

@@ -24,11 +24,10 @@ from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
 from streamrff.methods.method import Extent
-from streamrff.methods.ridge.matching import displaced
 from streamrff.models import fitting
 from streamrff.models.auditing import needed_columns, report, report_new_columns
 from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
-from streamrff.models.history import Delivery, History, delivery_of
+from streamrff.models.history import History, batch_of, delivery_of
 from streamrff.models.monitoring import FEWEST_ROWS, split_tally, watched, with_tally
 from streamrff.models.saving.resuming import open_checkpoint
 from streamrff.models.state import Held, Settings, Setup, State
@@ -57,7 +56,8 @@ def gather_any(
     rows = fitting.rows_for(models, *data, next(filter(None, likes), None))
     for like in filter(None, likes):
         report_new_columns(rows, like)
-    history = History().with_delivery(delivery_of(data, rows))
+    files = delivery_of(data, rows)
+    history = History.begun(files and replace(files, borrowed=all(likes)))
     saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, likes)
 
     def work() -> T:
@@ -67,10 +67,8 @@ def gather_any(
     return near_workers(rows, work)
 
 
-def add_batch(
-    state: State, data: tuple[Any, Any, Any], like: Setup | None, files: Delivery | None = None
-) -> State:
-    """``state`` itself if the batch has no rows. ``files`` are those behind data that is open."""
+def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> State:
+    """``state`` itself if the batch has no rows."""
     given, model = state, state.settings
     if like is not None and state.setup is None and state.held is None:
         empty = fitting.summariser(model, like, Extent(False, 0)).zero()
@@ -80,14 +78,17 @@ def add_batch(
     setup, held = state.setup, state.held
     model.method.check_mergeable(setup and setup.design)
     rows = fitting.rows_for([model], *data, setup, held.grid if held else None)
-    files = files or delivery_of(data, rows)
+    files, place = delivery_of(data, rows), None
     if setup is not None:
         report_new_columns(rows, setup)
         rows = needed_columns(rows, [setup])
         waiting = len(held or ())
         place = (state.n_read + waiting) % 2**62, state.summary.moments.n_samples + waiting
-        files = files and replace(files, place=place)
-    history = state.history.with_delivery(files)
+    history = state.history
+    if files is not None or (given.setup is None and held is None):
+        history += History.begun(files and replace(files, place=place))
+    if files is None and place and model.method.records_batches and (batch := batch_of(rows)):
+        history += History(batches=(replace(batch, place=place),))
 
     def work() -> State | None:
         more = with_aligned(rows, lambda aligned, _: _add(state, aligned))
@@ -96,12 +97,7 @@ def add_batch(
     if (added := near_workers(rows, work)) is None:
         return given
     added = replace(added, settings=model, writing=state.writing)  # a driver's are copies
-    if files is None:
-        return added
-    if setup is not None and "ridge" in state.summary.values:
-        samples = (one.summary.values["ridge"].sample for one in (state, added))
-        history = history.with_displaced(displaced(*samples))
-    return replace(added, history=history, preview=None)
+    return replace(added, history=history, preview=None if files else added.preview)
 
 
 def folded(state: State) -> State:
@@ -110,16 +106,20 @@ def folded(state: State) -> State:
 
 
 def solved(state: State) -> State:
-    if state.solved_on is not None:
-        return state
-    return state.memo.get("solved", lambda: fitting.solve(folded(state)))
+    """What results are read from, and what is saved. It has no rows."""
+    if state.solved_on is None:
+        return state.memo.get("solved", lambda: fitting.solve(folded(state)))
+    return state.memo.get("solved", lambda: fitting.redact(state)) if state.has_rows else state
 
 
 def fixed(state: State) -> State:
     """With a setup for good, chosen from all the rows that are held."""
-    seen = state.memo.known.get("solved") or state.memo.known.get("folded")
+    seen = state.memo.known.get("folded")
     if seen is not None and state.held is not None and seen.tuned_on == len(state.held):
-        return replace(seen, tuned_on=0, audit=state.audit)
+        kept = replace(seen, tuned_on=0, audit=state.audit)
+        if (answers := state.memo.known.get("solved")) is not None:
+            kept.memo.known["solved"] = answers
+        return kept
     return _fold(state, None)
 
 
@@ -221,7 +221,7 @@ def _preview(state: State) -> State:
     if last is None or (state.setup is None and len(held) >= 2 * last.tuned_on):
         return replace(_fold(state, None), tuned_on=0 if state.setup else len(held))
     rest = replace(held, blocks=(concatenate(held.blocks)[last.n_read - state.n_read :],))
-    return _fold(replace(last, held=rest), None)
+    return _fold(replace(last, held=rest, history=state.history), None)
 
 
 def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:

@@ -7,18 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamrff.core.notices import warn
 from streamrff.core.statistics.arithmetic import gaps_without, scaled, without
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
-from streamrff.methods.method import Extent, Statistics
-from streamrff.methods.ridge.updating import with_displaced
+from streamrff.methods.method import Extent
 from streamrff.models import fitting, streaming
 from streamrff.models.auditing import needed_columns
 from streamrff.models.base import Model
-from streamrff.models.history import Delivery, History, delivery_of, part_mark
+from streamrff.models.history import Delivery, History, batch_of, delivery_of
 from streamrff.models.state import State
 
 
@@ -26,7 +24,8 @@ class Updating(Model):
     def subtract(self, part: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """A new model, without rows that this one was given.
 
-        What those rows helped to choose stays: the features, and the start of a Newton step.
+        The result is that of the other rows, under the same features. Rows that cannot leave
+        exactly are refused: those that a ridge model tuned or learnt its features on, for one.
 
         Parameters
         ----------
@@ -53,7 +52,7 @@ class Updating(Model):
             raise ValueError("y and sample_weight go with rows, and the part is a model.")
         if isinstance(part, Model):
             return self._solved_as(self._less_model(part))
-        return self._less_rows((part, y, sample_weight), None)
+        return self._less_rows((part, y, sample_weight))
 
     def decay(self, factor: float) -> Self:
         """A new model, in which the weight of every row so far is multiplied by ``factor``.
@@ -82,13 +81,12 @@ class Updating(Model):
     def _values_without(self, state: State, part: Summary) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _finding(self, state: State) -> Statistics:
-        """What else to gather from the rows that are to be taken out."""
-        return {}
+    def _before_leaving(self, state: State, found: list[Delivery], *, as_summed: bool) -> State:
+        """Refuse rows that cannot leave exactly. ``found`` is what the history has of them.
 
-    def _doubts(self, state: State, part: State) -> list[str]:
-        """About a part that is a model, and was not merged into this one."""
-        return []
+        With ``as_summed``, their sums will be the very ones that went in.
+        """
+        return state
 
     def _summed(self, purpose: str) -> State:
         settings = self._continued().settings
@@ -115,41 +113,34 @@ class Updating(Model):
                 "The part was made with other frequencies or columns, so it cannot be subtracted. "
                 "Make it with like= this model, or pass its rows."
             )
-        history, factors, moments = state.history, [], other.summary.moments
-        for delivery in other.history.present:
-            history, found = history.taken_back(delivery)
-            factors += [one.factor / delivery.factor for one in found]
-            state = _with_displaced(state, found)
-        history = history if other.history.present else history.without_displaced()
-        merged = dict(history.merged)
-        if (weight := merged.pop(part_mark(moments), None)) is not None:
-            factors = [weight / moments.weight]
-        rest = self._less(state, other.summary, factors, replace(history, merged=merged))
-        for doubt in self._doubts(state, other) if weight is None else ():
-            warn(f"{doubt} Pass the rows themselves to subtract.")
-        return rest
+        history, found = state.history.without(other.history, other.summary.moments)
+        if was_merged := bool(found) and not found[0].marks:
+            found = [replace(found[0], borrowed=other.setup.shared)]
+        state = self._before_leaving(state, found, as_summed=was_merged)
+        return self._less(state, other.summary, [one.factor for one in found], history)
 
-    def _less_rows(self, data: tuple[Any, Any, Any], files: Delivery | None) -> Self:
+    def _less_rows(self, data: tuple[Any, Any, Any]) -> Self:
         if is_stream(data[0]):
             raise TypeError(
                 "To subtract batches, fit a model like= this one on them, and pass that."
             )
         state = self._summed("subtract")
         rows = fitting.rows_for([state.settings], *data, state.setup)
-        files = files or delivery_of(data, rows)
-        history, found = (
-            state.history.taken_back(files) if files else (state.history.without_displaced(), [])
-        )
-        state = _with_displaced(state, found)
+        files, rows = delivery_of(data, rows), needed_columns(rows, [state.setup])
+        history, found = state.history, list[Delivery]()
+        if files is not None:
+            history, found = history.without_files(files)
+        elif (files := batch_of(rows)) is not None:
+            history, found = history.without_batch(files)
         whole = files is not None and [one.marks for one in found] == [files.marks]
-        offset, n_before = (whole and found[0].place) or (0, 0)
-        finding, rows = self._finding(state), needed_columns(rows, [state.setup])
+        place = found[0].place if whole else None
+        state = self._before_leaving(state, found, as_summed=place is not None)
+        offset, n_before = place or (0, 0)
         model, setup = state.settings, state.setup
 
         def read(rows: Rows, _: int) -> Summary:
             extent = Extent(False, rows.layout.n_rows, n_before)
             summarise = fitting.summariser(model, setup, extent)
-            summarise = replace(summarise, statistics=summarise.statistics | finding)
             return reduce_rows(replace(rows, offset=offset), summarise, name="subtract")
 
         part = near_workers(rows, lambda: with_aligned(rows, read))
@@ -161,21 +152,9 @@ class Updating(Model):
             raise ValueError(
                 "These files have decayed by different factors. Subtract them one by one."
             )
-        whole = state.summary
-        if factors:
-            sums = scaled(
-                replace(part, values={n: part.values[n] for n in whole.values}), factors[0]
-            )
-            part = replace(sums, values=part.values | sums.values)
+        whole, part = state.summary, scaled(part, factors[0]) if factors else part
         moments, gaps = without(whole.moments, part.moments), gaps_without(whole.gaps, part.gaps)
         return _restarted(state, Summary(moments, gaps, self._values_without(state, part)), history)
-
-
-def _with_displaced(state: State, leaving: list[Delivery]) -> State:
-    if not (rows := [one.displaced for one in leaving if one.displaced]):
-        return state
-    values = {"ridge": with_displaced(state.summary.values["ridge"], rows)}
-    return replace(state, summary=replace(state.summary, values=values))
 
 
 def _restarted(state: State, summary: Summary, history: History) -> State:

@@ -54,7 +54,7 @@ def effect(
     columns : a name, or two
         Positions, for a model of an array.
     X : anything that ``predict`` takes, or None
-        The rows to average over. By default, those that the model keeps.
+        The rows to average over. By default, made-up ones like those that were fitted.
     target : a class, a target's name or position, or None
         Whose probability or prediction to draw. By default the second of two classes, or else all.
     ax : matplotlib axes or None
@@ -105,14 +105,11 @@ def effect(
 
 
 def _background(state: State, X: Any) -> Block:
-    setup, sample = state.setup, state.summary.values["ridge"].sample
+    setup = state.setup
     if X is None:
-        if not sample.kept:
-            raise ValueError("This model holds no rows to average over. Pass some as X.")
-        rows, coding = sample.rows(), setup.design.coding
-        if coding is None:
-            return rows
-        return Block(rows.X, None, rows.weights**2 / coding.weigh(rows).weights)  # no class weights
+        if (rows := state.summary.values["ridge"].stand_ins()) is None:
+            raise ValueError("This model has no stand-ins for its rows. Pass some rows as X.")
+        return rows
     given = as_rows(X, grid=setup.grid).select(setup.encoding.kinds)
     with naming(state):
         raw = with_aligned(given, lambda aligned, _: draw_pilot(aligned, 0)).block

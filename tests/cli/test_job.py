@@ -132,7 +132,7 @@ def test_an_update_reuses_the_names_and_knows_its_files(run):
     assert_same(
         make("ridge").fit(halved, "c", "w", like=sr.load("m.zarr")), sr.load("n.zarr"), table
     )
-    assert "already in the model" in run("update n.zarr new.csv -o twice.zarr").err
+    assert "count twice" in run("update n.zarr new.csv -o twice.zarr", fails=True).err
     run("update n.zarr new.csv --subtract -o back.zarr")
     run("update m.zarr --decay 0.5 -o faded.zarr")
     assert_same(sr.load("faded.zarr"), sr.load("back.zarr"), table)

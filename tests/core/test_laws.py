@@ -34,7 +34,6 @@ from streamrff.methods.drift.groups import GroupSketches
 from streamrff.methods.drift.profile import ColumnProfiles
 from streamrff.methods.ridge.classes import ClassCoding
 from streamrff.methods.ridge.evaluation import ClassScores, Errors
-from streamrff.methods.ridge.matching import Matches
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
 from streamrff.methods.ridge.sums import RidgeSums
@@ -86,7 +85,6 @@ LAWFUL = [
     (LatticeEquations(LATTICE, 2), ROWS, 1e-7),
     (Errors(lambda X: X[:, :2], np.ones(2)), ROWS, 1e-10),
     (ClassScores(lambda X: softmax(X, axis=1), np.arange(3)), LABELLED, 1e-10),
-    (Matches.of(ROWS[:9], None), ROWS, 0),
     (Targets(2), ROWS, 1e-10),
     (Targets(0), LABELLED, 0),
     (ColumnProfiles.of(Encoding(3, 0 * ONES), [GAPPY]), GAPPY, 1e-10),

@@ -141,9 +141,27 @@ def test_grids_merge_and_take_batches_and_rows_outside_never_wrap(tmp_path):
         np.testing.assert_allclose(other.predict(X), whole.predict(X), atol=1e-7)
 
     period = 2 * np.pi * first._setup.design.features.scaling.scale
-    with pytest.warns(UserWarning, match="outside the grid were left out: 50"):
-        spoilt = fed.partial_fit(X[:50] + period, y[:50] + 100).predict(X)
-    np.testing.assert_allclose(spoilt, whole.predict(X), atol=1e-7)
+    with pytest.warns(UserWarning, match="far from the model's|outside its range"):
+        fed.partial_fit(X[:300] + period, y[:300] + 3)
+    np.testing.assert_allclose(fed.predict(X), whole.predict(X), atol=1e-7)
+    assert fed.score(X[300:] + period, y[300:] + 3) > whole.score(X, y) - 0.05
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", [sr.KernelRidge, sr.KernelRidgeClassifier])
+def test_a_grid_uses_the_batches_that_lie_beside_it(kind, tmp_path):
+    rng = np.random.default_rng(0)
+    X, test = np.sort(rng.uniform(0, 9, (900, 1)), axis=0), rng.uniform(0, 9, (900, 1))
+    y, truth = (np.sin(3 * x[:, 0]) for x in (X, test))
+    if kind is sr.KernelRidgeClassifier:
+        y, truth = (np.where(x[:, 0] > 8, 2, v > 0) for x, v in ((X, y), (test, truth)))
+    settings = {"bandwidth": 0.3, "alpha": 0.01, "standardize": False, "n_features": 256}
+    fitted = kind(sampling="grid", random_state=0, **settings).fit(X[:300], y[:300])
+    for part in (slice(300, 600), slice(600, None)):
+        fitted.partial_fit(X[part], y[part]).save(tmp_path / "grid")
+        fitted = sr.load(tmp_path / "grid")
+    assert fitted.score(test, truth) > 0.97
+    assert fitted.validation_score_ > 0.97
 
 
 def test_the_grid_is_widened_for_rows_that_the_pilot_missed():

@@ -166,7 +166,7 @@ def test_a_subclass_saves_a_file_that_loads(tmp_path):
     loaded = sr.load(tmp_path / "m")
     assert (type(loaded), loaded.n_features) == (sr.KernelRidge, 16)
     np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
-    assert sr.merge([model, loaded]).n_samples_seen_ == 1200
+    assert sr.merge([Narrow().fit(X + 1, Y, like=model), loaded]).n_samples_seen_ == 1200
 
 
 def test_a_solvers_warning_has_its_class_and_the_callers_line(monkeypatch):

@@ -1,13 +1,12 @@
 """partial_fit, iterators, like= and merge, and saving in between."""
 
-import pickle
-
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 
 import streamrff as sr
+from streamrff.core.records import array_bytes
 from streamrff.methods.pca.method import Pca
 from tests.estimators import SMALL, assert_same, blobs, make, output
 
@@ -41,7 +40,7 @@ def test_a_long_stream_keeps_constant_memory_and_solves_once(monkeypatch):
     rows, _ = blobs(120_000)
     model, sizes = make("pca"), []
     for batch in np.split(rows, 40):
-        sizes.append(len(pickle.dumps(model.partial_fit(batch))))
+        sizes.append(array_bytes(model.partial_fit(batch)._state))
     assert max(sizes[20:]) < 1.1 * max(sizes[:20]) < rows.nbytes / 3
     assert not solves
     assert model.n_samples_seen_ == len(rows)

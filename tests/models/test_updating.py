@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 import streamrff as sr
-from streamrff.models.views import describe
-from tests.estimators import assert_same, make, output
+from tests.estimators import SMALL, assert_same, blobs, make, output
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -58,7 +57,7 @@ def test_subtracting_gives_the_fit_of_the_rest(name, as_model):
     if name == "pca":
         np.testing.assert_allclose(found.patterns(), expected.patterns(), atol=1e-6)
     else:
-        assert not np.isin(found._state.summary.values["ridge"].sample.kept.X[:, 0], DAY.a).any()
+        assert found.validation_score_ == pytest.approx(expected.validation_score_, abs=0.03)
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -99,7 +98,7 @@ def assert_near(expected, found, share):
 
 
 @pytest.mark.parametrize("name", APPROXIMATE)
-def test_a_bad_file_is_taken_back_exactly_and_other_rows_closely(name, many, tmp_path):
+def test_a_bad_file_is_taken_back_exactly_and_other_rows_are_refused(name, many, tmp_path):
     new, prepare = APPROXIMATE[name]
     model = new().fit(prepare(many), "y")
     bad = prepare(rows(30_000, 4).assign(a=lambda f: f.a / 2 + 1, y=lambda f: 1 - f.y))
@@ -113,7 +112,14 @@ def test_a_bad_file_is_taken_back_exactly_and_other_rows_closely(name, many, tmp
     with pytest.raises(AssertionError):
         assert_near(model, spoilt, 0.05)
     assert_near(model.decay(0.5), spoilt.decay(0.5).subtract(tmp_path / "bad.parquet", "y"), 2e-3)
-    assert_near(model, spoilt.subtract(bad, "y"), 0.02)
+    if name == "subspace":
+        assert_near(model, spoilt.subtract(bad, "y"), 0.02)
+        return
+    with pytest.raises(ValueError, match="only a whole update"):
+        spoilt.subtract(bad[:20_000], "y")
+    with pytest.warns(UserWarning, match="far from the model's"):
+        spoilt = model.decay(1).partial_fit(bad, "y")
+    assert_near(model, spoilt.subtract(bad, "y"), 2e-3)
 
 
 def test_learnt_features_and_their_cells_are_restored(tmp_path):
@@ -132,25 +138,23 @@ def test_learnt_features_and_their_cells_are_restored(tmp_path):
     np.testing.assert_allclose(restored.predict(test), model.predict(test), atol=1e-3)
     widths = [np.mean(np.subtract(*m.predict_interval(test))) for m in (restored, model)]
     assert widths[0] == pytest.approx(widths[1], rel=1e-3)
-    assert sr.mmd_test(model, test.assign(k="k1")).columns.change["k"] == "categories"
+    with pytest.raises(ValueError, match="tuned or learnt on the first rows"):
+        spoilt.subtract(table(40_000, 5)[:9000], "y")
 
 
-def test_validation_rows_come_back_unless_they_have_left_too(tmp_path):
-    def sampled(model):
-        return set(model._state.summary.values["ridge"].sample.kept.X[:, 0])
-
-    days = [rows(2500, seed) * 0.99 for seed in (10, 11)]
-    paths = [tmp_path / f"{i}.parquet" for i in range(2)]
-    first = make("ridge").fit(OLD, "y")
-    model = first.decay(1)
-    for day, path in zip(days, paths, strict=True):
-        day.to_parquet(path)
-        model = model.partial_fit(path, "y").decay(0.9)
-    assert sampled(model.subtract(paths[1], "y").subtract(paths[0], "y")) == sampled(first)
-    assert sampled(model.subtract(paths[0], "y").subtract(paths[1], "y")) <= set(OLD.a)
-    model.save(tmp_path / "bare", rows=False)
-    assert describe(sr.load(tmp_path / "bare"))["raw_rows"] == 0
-    assert describe(model)["raw_rows"] > 3000
+def test_a_file_that_the_features_were_tuned_on_cannot_leave_but_a_later_one_can(tmp_path):
+    for name, frame in (("old", OLD[:400]), ("bad", OLD[400:600]), ("day", DAY)):
+        frame.to_parquet(tmp_path / f"{name}.parquet")
+    old, bad, day = (tmp_path / f"{name}.parquet" for name in ("old", "bad", "day"))
+    model = sr.KernelRidge(n_features=32, random_state=0).fit([old, bad], "y")
+    for part in ((bad, "y"), (clone(model).fit(bad, "y", like=model),)):
+        with pytest.raises(ValueError, match="Fit the other rows afresh"):
+            model.subtract(*part)
+    assert_same(model, model.decay(1).partial_fit(day, "y").subtract(day, "y"), TEST)
+    merged = sr.merge([clone(model).fit(day, "y", like=model), model])
+    assert_same(model, merged.subtract(day, "y"), TEST, tolerance=0.05)
+    with pytest.raises(ValueError, match="went in with the target 'y'"):
+        merged.subtract(day, "a")
 
 
 def test_a_merged_part_leaves_as_it_has_decayed():
@@ -159,12 +163,52 @@ def test_a_merged_part_leaves_as_it_has_decayed():
     assert_same(first.decay(0.3), sr.merge([first, part]).decay(0.3).subtract(part), TEST)
 
 
-def test_a_large_odd_part_cannot_leave_the_validation_rows_silently():
-    odd = OLD.assign(y=OLD.y + 5)
-    whole = make("ridge").fit(pd.concat([rows(3000, 8), odd]), "y")
-    with pytest.warns(UserWarning, match="some of it may stay"):
-        whole.subtract(clone(whole).fit(odd, "y", like=whole))
-    assert whole.subtract(odd, "y").validation_score_ > 0.7
+def test_scores_and_intervals_follow_an_odd_part_in_and_out():
+    def coverage(model, frame):
+        low, high = model.predict_interval(frame)
+        return np.mean((low <= frame.y) & (frame.y <= high))
+
+    odd, clean = OLD.assign(y=OLD.y + 5), make("ridge").fit(rows(3000, 8), "y")
+    part, both = clone(clean).fit(odd, "y", like=clean), pd.concat([rows(3000, 8), odd])
+    merged, test = sr.merge([clean, part]), pd.concat([TEST, TEST.assign(y=TEST.y + 5)])
+    assert merged.validation_score_ == pytest.approx(merged.score(test, "y"), abs=0.03)
+    assert coverage(merged, test) > 0.87
+    for rest in (merged.subtract(part), make("ridge").fit(both, "y").subtract(odd, "y")):
+        assert rest.validation_score_ == pytest.approx(rest.score(TEST, "y"), abs=0.04)
+        assert coverage(rest, TEST) == pytest.approx(0.9, abs=0.035)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_a_model_is_merged_once(name, tmp_path):
+    X, y = blobs()
+    first = make(name).fit(X[:200], y[:200])
+    second = make(name).partial_fit(X[200:400], y[200:400], like=first)
+    both = sr.merge([first, second])
+    second.save(tmp_path / "second")
+    later = sr.load(tmp_path / "second").partial_fit(X[400:], y[400:])
+    for parts in (
+        [first, first],
+        [both, first],
+        [sr.load(tmp_path / "second"), both],
+        [both, later],
+    ):
+        with pytest.raises(ValueError, match="count twice"):
+            sr.merge(parts)
+    assert sr.merge([first, later]).n_samples_seen_ == 600
+
+
+@pytest.mark.parametrize("name", ["ridge", "pca"])
+def test_a_part_leaves_once_and_may_come_back(name):
+    first = make(name).fit(OLD, "y")
+    part = clone(first).fit(DAY, "y", like=first)
+    rest = sr.merge([first, part]).subtract(part)
+    with pytest.raises(ValueError, match="already taken out"):
+        rest.subtract(part)
+    assert_same(first, sr.merge([rest, part]).subtract(part), TEST)
+    with pytest.raises(ValueError, match="already taken out"):
+        first.subtract(OLD[:50], "y").subtract(OLD[:50], "y")
+    with pytest.raises(ValueError, match="not as it was"):
+        sr.merge([first, part]).subtract(part.partial_fit(TEST * 0.99, "y"))
 
 
 @pytest.mark.parametrize("name", ["ridge", "pca"])
@@ -190,7 +234,7 @@ def test_sums_that_cannot_be_undone_say_so():
     with pytest.raises(ValueError, match="solver='cg'"):
         make("ridge", solver="cg").fit(OLD, "y").decay(0.5)
     huge = DAY.assign(y=DAY.y * 1e9)
-    with pytest.warns(UserWarning, match="rounding has spoilt"):
+    with pytest.raises(ValueError, match="rounding has spoilt"):
         make("ridge").fit(pd.concat([OLD, huge]), "y").subtract(huge, "y")
 
 
@@ -203,10 +247,11 @@ def test_a_file_is_known_again_by_its_contents(name, tmp_path):
     shutil.copy(today, tmp_path / "copy.csv")
     TEST.to_csv(today, index=False)
     model.partial_fit(today, "y")
-    with pytest.warns(UserWarning, match="already in the model.*'copy.csv'"):
+    with pytest.raises(ValueError, match="'copy.csv' are already in"):
         model.partial_fit(sr.open(tmp_path / "copy.csv"), "y")
-    with pytest.warns(UserWarning, match="already in the model.*'old.parquet'"):
+    with pytest.raises(ValueError, match="'old.parquet' are already in"):
         sr.merge([model, clone(model).fit(old, "y", like=model)])
+    assert model.n_samples_seen_ == len(OLD) + len(DAY) + len(TEST)
     assert "old.parquet, today.csv" in sr.load(tmp_path / "model")._repr_html_()
     assert str(tmp_path) not in (tmp_path / "model" / "zarr.json").read_text()
 
@@ -220,7 +265,7 @@ def test_a_file_leaves_once(tmp_path):
     with pytest.raises(ValueError, match="'day.parquet' was already taken out"):
         rest.subtract(day)
     assert_same(rest.decay(1).partial_fit(day).subtract(day), rest, TEST)
-    with pytest.warns(UserWarning, match="'some.parquet' is not among the files"):
+    with pytest.raises(ValueError, match="'some.parquet' is not among the files"):
         rest.subtract(tmp_path / "some.parquet")
 
 

@@ -28,11 +28,11 @@ def mean_at(predict, **values):
 
 def test_numbers_dates_and_categories():
     model = make("ridge").fit(FRAME, Y)
-    ax = sr.plots.effect(model, "$a$")
+    ax = sr.plots.effect(model, "$a$", FRAME)
     x, y = ax.lines[0].get_data()
     np.testing.assert_allclose(y[::7], [mean_at(model.predict, **{"$a$": v}) for v in x[::7]])
     assert ax.get_xlabel() == r"\$a\$"
-    x, y = sr.plots.effect(model, "day").lines[0].get_data()
+    x, y = sr.plots.effect(model, "day", FRAME).lines[0].get_data()
     np.testing.assert_allclose(y, [mean_at(model.predict, day=day) for day in x])
     ax = sr.plots.effect(model, "kind", FRAME)
     labels = [label.get_text() for label in ax.get_yticklabels()]
@@ -41,10 +41,19 @@ def test_numbers_dates_and_categories():
     )
 
 
+def test_without_rows_the_mean_is_over_stand_ins_that_are_like_them():
+    model = make("ridge").fit(FRAME, Y)
+    for column in ("$a$", "b", "day"):
+        x, y = sr.plots.effect(model, column).lines[0].get_data()
+        expected = [mean_at(model.predict, **{column: v}) for v in x[::4]]
+        np.testing.assert_allclose(y[::4], expected, atol=0.1 * Y.std())
+    assert len(x) == FRAME.day.nunique()
+
+
 def test_two_columns():
     X = FRAME[["$a$", "b"]].to_numpy()
     model = make("ridge").fit(X, Y)
-    mesh = sr.plots.effect(model, [0, 1]).collections[0]
+    mesh = sr.plots.effect(model, [0, 1], X).collections[0]
     edges = mesh.get_coordinates()
     grid = {
         0: (edges[0, 1:, 0] + edges[0, :-1, 0]) / 2,
@@ -56,7 +65,7 @@ def test_two_columns():
     np.testing.assert_allclose(mesh.get_array().T, expected["average"][0], atol=1e-9)
 
     model = make("ridge").fit(FRAME, Y)
-    ax = sr.plots.effect(model, ["kind", "b"])
+    ax = sr.plots.effect(model, ["kind", "b"], FRAME)
     for line, label in zip(ax.lines, ax.get_legend().get_texts(), strict=True):
         x, y = line.get_data()
         assert y[3] == pytest.approx(mean_at(model.predict, b=x[3], kind=label.get_text()))
@@ -68,7 +77,7 @@ def test_classes_are_drawn_as_probabilities_over_unweighted_rows():
     model = make("classifier", class_weight="balanced").fit(FRAME, labels)
     lines = sr.plots.effect(model, "b").lines
     expected = mean_at(model.predict_proba, b=lines[0].get_xdata()[9])
-    np.testing.assert_allclose([line.get_ydata()[9] for line in lines], expected)
+    np.testing.assert_allclose([line.get_ydata()[9] for line in lines], expected, atol=0.015)
     assert sr.plots.effect(model, "b", target="top").get_ylabel() == "mean probability of top"
     for columns, target, message in (
         (["b", "kind"], None, "target="),

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamrff.backends.cpu.gram import add_packed
 from streamrff.core.encoding import Gaps
+from streamrff.core.redaction import EXTREME_STEPS
 from streamrff.core.statistics.moments import Moments, pool_means
 from streamrff.core.statistics.sample import Sample
 from streamrff.core.statistics.scatter import Scatter
@@ -77,7 +78,8 @@ def _(whole: Moments, part: Moments) -> Moments:
     if (n := whole.n_samples - part.n_samples) <= 0:
         raise NotPartError(f"they are {part.n_samples:,} rows, and it has {whole.n_samples:,}")
     slack = 1e-6 * np.maximum(np.abs(whole.low), np.abs(whole.high))  # float32's
-    if (part.low < whole.low - slack).any() or (part.high > whole.high + slack).any():
+    margin = slack + 2 * (part.high - part.low) / EXTREME_STEPS  # a saved part's are rounded
+    if (part.low < whole.low - margin).any() or (part.high > whole.high + margin).any():
         raise NotPartError("they hold values beyond any that it has seen")
     weight, mean, spread = unpool_means(whole.weight, whole.mean, part.weight, part.mean)
     squares = whole.squares - part.squares - spread**2

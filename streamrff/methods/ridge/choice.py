@@ -16,7 +16,7 @@ from streamrff.methods.ridge.classes import ClassCoding
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.solvers import cg
 from streamrff.methods.ridge.solvers.direct import Direct, solve_copies
-from streamrff.methods.ridge.solvers.lattice import SAMPLE_ROWS, Lattice
+from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, SAMPLE_ROWS, Lattice
 from streamrff.methods.ridge.solvers.newton import Newton, start_rows
 from streamrff.methods.ridge.solvers.toeplitz_system import DENSE_MODES
 from streamrff.methods.ridge.tuning.features import (
@@ -118,7 +118,9 @@ def _on_a_lattice(
             f"This grid has {features.n_features:,} modes, and solver='direct' takes "
             f"{DENSE_MODES:,}. Use solver='auto', which still needs only one pass, or raise tol."
         )
-    return features, tuning, solver, "float64"
+    # Its Gram matrix is a small part of a task's memory, as most fits have no row outside.
+    size = min(request.n_features or FALLBACK_FEATURES, max(64, most_features(pilot.memory // 8)))
+    return features, tuning, solver.with_fallback(tuning.kernel, size, seed), "float64"
 
 
 def _extra_columns(pilot: Pilot, Y: np.ndarray, request: Request) -> int:

@@ -11,6 +11,7 @@ from streamrff.core.records import record
 from streamrff.core.statistics.sample import RowSample
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.method import Extent, Solving
+from streamrff.methods.ridge import stand_ins
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
 from streamrff.methods.ridge.outputs import Growth, RidgeFit
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
@@ -36,6 +37,8 @@ class Solver(ABC):
     name: ClassVar[str]
     mergeable: ClassVar[bool] = True
     has_deviation: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = True  # its sums are of every row, so any of them can be taken out
+    n_stand_ins: ClassVar[int] = stand_ins.MOST_ROWS
 
     @property
     def identity(self) -> Any:
@@ -62,6 +65,10 @@ class Solver(ABC):
         """For a model that borrows this one, and asks for the Gram matrix of every row."""
         return self
 
+    def redact(self, equations: Any) -> Any:
+        """Its sums, without any row, and without those over a handful."""
+        return equations
+
     @abstractmethod
     def statistic(self, design: "RidgeDesign", precision: str, extent: Extent) -> RidgeSums: ...
 
@@ -80,12 +87,13 @@ class Solver(ABC):
     ) -> str:
         """Whether more features would help."""
 
-    def predicts_in(self, features: FeatureMap, found: Solution, asked: str) -> str:
+    def predicts_in(
+        self, features: FeatureMap, coef: np.ndarray, squared_error: np.ndarray, asked: str
+    ) -> str:
         """The precision of predictions."""
         if asked != "auto":
             return asked
-        harmless = rounds_harmlessly(features, found.coef, found.left_out_error)
-        return "float32" if harmless else "float64"
+        return "float32" if rounds_harmlessly(features, coef, squared_error) else "float64"
 
 
 @record

@@ -17,7 +17,7 @@ def diagnose(n_features: int, totals: RidgeTotals, solution: Solution, on_featur
     lines = [
         _on_scores(totals, solution),
         f"The fit uses {solution.degrees_of_freedom.max():,.0f} degrees of freedom, from "
-        f"{n_features:,} features and {totals.sample.n_seen:,} rows.",
+        f"{n_features:,} features and {totals.n_rows:,} rows.",
         on_features,
         _on_rows(solution),
     ]
@@ -25,7 +25,7 @@ def diagnose(n_features: int, totals: RidgeTotals, solution: Solution, on_featur
 
 
 def diagnose_learnt(design: RidgeDesign, totals: RidgeTotals, solution: Solution) -> str:
-    learning, local, n_rows = design.learning, solution.local, totals.sample.n_seen
+    learning, local, n_rows = design.learning, solution.local, totals.n_rows
     assert learning is not None
     parts = f"{design.features.n_features:,} features, learnt from {learning.n_rows:,} rows"
     if learning.kernel_share:

@@ -1,7 +1,7 @@
 """The direct ridge solve: Cholesky for a given penalty, one eigendecomposition to choose it."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.core.statistics.scatter import Scatter
+from streamrff.methods.ridge.scorecards import Scorecard, weighted_mean
 
 # Penalties tried in each factor of ten.
 _PER_DECADE = 6
@@ -66,6 +67,18 @@ class Problem:
     one_alpha: bool = False  # choose one penalty for all the targets
     learnt: bool = False  # the features were fitted to some rows, which flatters the others' error
     places: Any = None  # of the validation rows, among those that were posed
+    share: float = 1.0  # of all the weight, that the validation rows speak for
+    earlier: tuple[tuple[float, Scorecard], ...] = ()  # what speaks for the rest, with its shares
+
+    def chosen(self, name: str, own: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
+        """What each scorecard chose, and last the validation rows' ``own``; with their shares."""
+        found = [(share, card.choices.get(name)) for share, card in self.earlier]
+        return [(w, value) for w, value in (*found, (self.share, own)) if value is not None and w]
+
+    def pooled(self, name: str, own: np.ndarray | None) -> Any:
+        """The mean of those, or None."""
+        found = self.chosen(name, own)
+        return weighted_mean([share for share, _ in found], [value for _, value in found])
 
     def on(self, rows: np.ndarray) -> "Problem":
         """Tested on some of the validation rows."""
@@ -88,6 +101,8 @@ class Fit:
     float32_limited: bool = False  # more precise equations would give a better answer
     notes: tuple[Warning, ...] = ()
     local: Any = None  # local models, which ``fitted`` and ``left_out`` include
+    choices: dict[str, np.ndarray] = field(default_factory=dict)  # the validation rows' own
+    gcv: np.ndarray | None = None  # of ``with_sampled_error``
 
 
 Features = Callable[[np.ndarray], np.ndarray]
@@ -140,6 +155,30 @@ def gcv_error(
     return np.maximum(squares, 0) / weight / np.maximum(1 - degrees_of_freedom / rows, 1e-6) ** 2
 
 
+def with_sampled_error(
+    error: np.ndarray, degrees_of_freedom: np.ndarray, fitted: np.ndarray, problem: Problem
+) -> np.ndarray:
+    """GCV's ``error``; the same for the validation rows alone; and the standard error of that."""
+    share = problem.importance / (problem.importance.sum() or 1.0)
+    squares = gcv_error(
+        np.square(problem.validation_rows.y - fitted), degrees_of_freedom, 1.0, problem.rows
+    )
+    # A row that was sure to be sampled adds no doubt (Horvitz and Thompson).
+    chance = np.minimum(1.0, len(share) / (problem.share * problem.rows or 1.0))
+    variance = (1 - chance) * share**2 @ np.square(squares - share @ squares)
+    return np.array([error, share @ squares, np.sqrt(variance)])
+
+
+def checked_by_sums(fit: Fit, equations: Equations, problem: Problem) -> Fit:
+    """With its ``gcv``, which is never below what rounding leaves."""
+    size = np.square(fit.coef).sum(axis=0)
+    left = equations.squares - (fit.coef * equations.cross).sum(axis=0) - fit.alpha * size
+    left = np.maximum(left, _ROUNDING * equations.squares + _TYPICAL_NOISE * equations.noise * size)
+    used = fit.degrees_of_freedom + problem.intercept
+    error = gcv_error(left, used, equations.weight, problem.rows)
+    return replace(fit, gcv=with_sampled_error(error, used, fit.fitted, problem))
+
+
 def raised_alpha(asked: float, used: float) -> tuple[Warning, ...]:
     if used <= asked:
         return ()
@@ -155,17 +194,18 @@ def _solve_cholesky(equations: Equations, Z: np.ndarray, problem: Problem, asked
     if len(Z):
         multiply_rows(Z, R)
     leverage = np.einsum("ij,ij->i", Z, Z)[:, None] * every + problem.intercept / equations.weight
-    return Fit(
+    fit = Fit(
         coef,
         equations.y_mean - equations.z_mean @ coef,
         alpha * every,
         degrees_of_freedom,
         fitted,
-        *_leave_out(problem.validation_rows, fitted, leverage),
+        *leave_out(problem.validation_rows, fitted, leverage),
         float32_limited=asked < equations.noise
         or _rounding_shows(equations, coef, alpha, degrees_of_freedom),
         notes=raised_alpha(asked, alpha),
     )
+    return checked_by_sums(fit, equations, problem)
 
 
 def _solve_spectral(
@@ -184,9 +224,10 @@ def _solve_spectral(
         gains = 1 / (values[:, None] + alpha)
         fitted = scores @ (right * gains) + equations.y_mean
         leverage = energy @ gains + problem.intercept / equations.weight
-        return fitted, *_leave_out(problem.validation_rows, fitted, leverage)
+        return fitted, *leave_out(problem.validation_rows, fitted, leverage)
 
     alphas = errors = None
+    choices = {}
     if problem.alpha is not None:
         alpha = np.maximum(problem.alpha, floor)
         float32_limited = bool(problem.alpha.min() < equations.noise)
@@ -206,7 +247,13 @@ def _solve_spectral(
         if problem.one_alpha:
             errors = errors.sum(axis=1, keepdims=True)
             losses = (loss.sum(axis=1, keepdims=True) for loss in losses)
-        chosen = _choose(errors, losses, problem)
+        levels = np.log(alphas * problem.rows / equations.weight)
+        choices["overruled"] = overruling(errors, levels, _choose(errors, losses, problem))
+        # GCV speaks for the rows that did not overrule it.
+        pooled = problem.pooled("overruled", choices["overruled"])
+        share, level = choices["overruled"] if pooled is None else pooled
+        level = level + (1 - share) * levels[_least(errors)]
+        chosen = np.abs(levels[:, None] - level).argmin(axis=0)
         alpha, notes = np.broadcast_to(alphas[chosen], equations.y_mean.shape).copy(), ()
         falling = errors[_PER_DECADE] > (1 + _WORTH_FLOAT64) * errors[0]
         float32_limited = equations.noise >= floor and bool((falling & (chosen <= 1)).any())
@@ -215,7 +262,7 @@ def _solve_spectral(
     degrees_of_freedom = values @ (1 / (values[:, None] + alpha))
     intercept = equations.y_mean - equations.z_mean @ coef
     float32_limited = float32_limited or _rounding_shows(equations, coef, alpha, degrees_of_freedom)
-    return Fit(
+    fit = Fit(
         coef,
         intercept,
         alpha,
@@ -225,7 +272,9 @@ def _solve_spectral(
         errors,
         float32_limited,
         notes,
+        choices=choices,
     )
+    return checked_by_sums(fit, equations, problem)
 
 
 def _rounding_shows(
@@ -246,13 +295,25 @@ def _rounding_shows(
     return bool((moved > _VISIBLE * np.maximum(residual, 0)).any())
 
 
+def overruling(errors: np.ndarray, levels: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """For each target, 1 and the level of the ``chosen`` rung where that is not GCV's, else 0.
+
+    A level is the logarithm of alpha over a row's typical weight, which decay leaves as it is.
+    """
+    return (chosen != _least(errors)) * np.array([np.ones(len(chosen)), levels[chosen]])
+
+
+def _least(errors: np.ndarray) -> np.ndarray:
+    return len(errors) - 1 - np.argmin(errors[::-1], axis=0)  # of equals, the smoothest
+
+
 def _choose(errors: np.ndarray, losses: Iterable[np.ndarray], problem: Problem) -> np.ndarray:
     """GCV's choice of rung, unless the validation rows' exact leave-one-out ``losses`` refute it.
 
     GCV takes every row to have the same leverage and the features to be independent of the
     targets. Far rows break the first, and learnt frequencies the second.
     """
-    chosen = len(errors) - 1 - np.argmin(errors[::-1], axis=0)  # of equals, the smoothest
+    chosen = _least(errors)
     if len(problem.importance) < 2:
         return chosen
     share = problem.importance / problem.importance.sum()
@@ -266,7 +327,7 @@ def _choose(errors: np.ndarray, losses: Iterable[np.ndarray], problem: Problem) 
     return np.where((gains.sum(axis=1) > doubt) | ruinous, rival, chosen)
 
 
-def _leave_out(
+def leave_out(
     rows: Block, fitted: np.ndarray, leverage: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's prediction and leverage had it not been fitted (Sherman and Morrison)."""

@@ -17,14 +17,15 @@ from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.diagnosis import diagnose, diagnose_learnt
-from streamrff.methods.ridge.intervals import IntervalEnd, fit_spreads
+from streamrff.methods.ridge.intervals import IntervalEnd
 from streamrff.methods.ridge.learning import choice as learning
 from streamrff.methods.ridge.losses import LOSSES, check_counts
 from streamrff.methods.ridge.outputs import Growth, Predictor, RidgeFit
+from streamrff.methods.ridge.redaction import redact
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.tuning.features import Request
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
-from streamrff.methods.ridge.validation import Goal, Solution, pose
+from streamrff.methods.ridge.validation import Goal, Solution
 from streamrff.methods.sample import LargeSample
 
 
@@ -32,6 +33,7 @@ from streamrff.methods.sample import LargeSample
 class Ridge(Method):
     target: ClassVar[str] = "numbers"
     losses: ClassVar[tuple[str, ...]] = ("squared", "poisson")
+    records_batches: ClassVar[bool] = True
 
     kernel: Any
     nu: float
@@ -158,9 +160,13 @@ class Ridge(Method):
         if totals.targets is not None and design.tuning.is_bounded:
             low, high = totals.targets.low, totals.targets.high
             bounds = np.array([low - (high - low), high + (high - low)])
-        few = self.precision == "auto" and totals.sample.n_seen <= SMALL_ROWS
+        few = self.precision == "auto" and totals.n_rows <= SMALL_ROWS
+        error = found.left_out_error
+        if totals.past is not None:  # the new rows may be too few to tell
+            known = [card.scores.get("left_out_error") for card in totals.past.cards]
+            error = min((e for e in known if np.shape(e) == error.shape), key=np.sum, default=error)
         precision = design.solver.predicts_in(
-            design.features, found, "float64" if few else self.precision
+            design.features, found.coef, error, "float64" if few else self.precision
         )
         unit = np.maximum(np.abs(found.coef).max(axis=0), 1e-300)
         flat = totals.classes is None and bool(
@@ -176,6 +182,15 @@ class Ridge(Method):
         )
         return RidgeFit(found, predictor)
 
+    def redact(self, solving: Solving, solution: RidgeFit) -> RidgeFit:
+        design, totals = solving.design, solving.summary.values["ridge"]
+        totals, found = redact(
+            design, totals, solution, self._goal(design, totals), solving.encoding
+        )
+        solving.design = dataclasses.replace(design, validation=None)
+        solving.summary = dataclasses.replace(solving.summary, values={"ridge": totals})
+        return dataclasses.replace(solution, solution=found)
+
     def diagnose(self, design: RidgeDesign, totals: RidgeTotals, found: Solution) -> str:
         if design.learning is not None:
             return diagnose_learnt(design, totals, found)
@@ -188,35 +203,28 @@ class Ridge(Method):
         return design.solver.deviation(design, totals, fit, self._goal(design, totals))
 
     def interval(
-        self,
-        design: RidgeDesign,
-        totals: RidgeTotals,
-        fit: RidgeFit,
-        is_code: np.ndarray,
-        coverage: float,
+        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, coverage: float
     ) -> list[IntervalEnd]:
-        found, predictor = fit.solution, fit.predictor
-        problem = pose(totals, self._goal(design, totals))
-        if found.tested is not None:
-            problem = problem.on(found.tested)
-        rows = dataclasses.replace(problem.validation_rows, weight=problem.importance)
-        left_out = found.left_out
-        if left_out is None:  # an early file has only the mean squares of these errors
-            more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
-            left_out = rows.y - more * (rows.y - predictor(rows.X).reshape(rows.y.shape))
-        spreads, growth = fit_spreads(rows, left_out, is_code, coverage), design.growth(found)
+        spread, predictor, growth = fit.solution.spread, fit.predictor, design.growth(fit.solution)
+        if spread is None or (rows := totals.stand_ins()) is None:
+            raise ValueError(
+                "An interval needs the errors of validation rows, and this model has none. Fit "
+                "with more rows or with validation=."
+            )
+        ends = spread.ends(coverage)
         if design.solver.has_deviation and not (design.learning or predictor.is_log):
             deviation = self.deviation(design, totals, fit)
-            growth = Growth(design.features, deviation, np.median(deviation(rows.X[:512]), axis=0))
+            usual = np.median(deviation(rows.X[:: 1 + len(rows) // 512]), axis=0)
+            growth = Growth(design.features, deviation, usual)
         least = 0.0 if predictor.is_log else -np.inf
-        return [IntervalEnd(predictor, growth, spreads, side, least) for side in (0, 1)]
+        return [IntervalEnd(predictor, growth, spread, ends[side], side, least) for side in (0, 1)]
 
     def _targets(self, pilot: Pilot) -> tuple[Pilot, np.ndarray, ClassCoding | None]:
         """The pilot, its targets as a matrix, and how the pass is to code them."""
         return pilot, pilot.y, None
 
     def _goal(self, design: RidgeDesign, totals: RidgeTotals) -> Goal:
-        goal = self._goal_for(design, totals.n_targets, totals.weight / totals.sample.n_seen)
+        goal = self._goal_for(design, totals.n_targets, totals.weight / totals.n_rows)
         return dataclasses.replace(goal, given=design.coded_like(design.validation, totals.classes))
 
     def _goal_for(self, design: RidgeDesign, n_targets: int | None, mean_weight: float) -> Goal:

@@ -5,10 +5,12 @@ from streamrff.methods.ridge import (
     calibration,
     classes,
     design,
+    intervals,
     outputs,
     products,
     refuge,
     residuals,
+    scorecards,
     sums,
     validation,
 )
@@ -36,7 +38,7 @@ add(
 )
 add("newton-solver", newton.Newton, "start n_rows cells boost")
 add("lattice-solver", lattice.Lattice, "scaling", fallback=None)
-add("outside-grid", lattice.Outside, "lattice features coef")
+add("outside-grid", lattice.Outside, "lattice features coef", support=None, level=None)
 add(
     "ridge-design",
     design.RidgeDesign,
@@ -65,7 +67,7 @@ add(
     cell_sums.CellDesign,
     "features coordinates partitions loss level unit mean_weight",
 )
-add("local-totals", cell_sums.CellTotals, "sums")
+add("local-totals", cell_sums.CellTotals, "sums", counts=None)
 add("local-models", solving.LocalModels, "cells coef shrink")
 
 add("gram-columns", products.Columns, "weight columns diagonal")
@@ -80,7 +82,13 @@ add(
     "ridge-totals",
     sums.RidgeTotals,
     "equations linear sample weight weight_squared classes targets",
+    past=None,
 )
+add("ridge-past", scorecards.Past, "n_rows weight cards")
+add("scorecard", scorecards.Scorecard, "weight n_rows scores choices gcv spread stand_ins is_given")
+add("error-spread", intervals.Spread, "scales centers levels quantiles n_rows")
+add("noise-scale", intervals.NoiseScale, "bases coef log_range")
+add("noise-basis", intervals.Basis, "column knots is_code")
 
 add("calibration", calibration.Calibration, "slopes")
 add(
@@ -92,6 +100,9 @@ add(
     left_out=None,
     tested=None,
     figures=None,
+    spread=None,
+    choices=None,
+    gcv=None,
 )
 add(
     "ridge-predictor",

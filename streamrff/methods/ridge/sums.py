@@ -12,6 +12,7 @@ from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import NormalEquations, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.classes import OTHER, ClassCoding, code_labels, find_classes
+from streamrff.methods.ridge.scorecards import Past, pool_stand_ins
 
 # Labels are coded this many values at a time, which bounds the memory that many classes take.
 _CODED_VALUES = 2**21
@@ -22,19 +23,34 @@ def row_hash(position: np.ndarray, seed: int) -> np.ndarray:
     return uniform_hash(position, seed)
 
 
+def _either(first: Any, second: Any) -> Any:
+    return first + second if first and second else first or second
+
+
 @record
 class RidgeTotals:
     equations: Any  # the solver's value, which can make room for targets
-    linear: Scatter | None  # the normal equations of a linear model, for comparison
-    sample: Sample  # rows to validate and calibrate on
+    linear: Scatter | None  # the normal equations of a linear model, over the sampled rows
+    sample: Sample  # of the rows since the last solve, to validate and calibrate on
     weight: float  # class weights included
     weight_squared: float
     classes: np.ndarray | None  # those seen so far, sorted; None for regression
     targets: Moments | None = None  # None for classes, and before the first row
+    past: Past | None = None  # what is left of the other rows' samples
+
+    @property
+    def n_rows(self) -> int:
+        return self.sample.n_seen + (self.past.n_rows if self.past else 0)
+
+    def stand_ins(self) -> Block | None:
+        """Made-up rows like those of a solved model, with their classes."""
+        return self.past and pool_stand_ins(self.past.cards)
 
     @property
     def n_targets(self) -> int:
-        return self.sample.kept.y.shape[1] if self.classes is None else len(self.classes)  # type: ignore[union-attr]
+        if self.classes is not None:
+            return len(self.classes)
+        return len(self.targets.mean) if self.targets else self.sample.rows().y.shape[1]
 
     @property
     def effective_rows(self) -> float:
@@ -47,14 +63,13 @@ class RidgeTotals:
             first, second = self.with_classes(classes), other.with_classes(classes)
         return RidgeTotals(
             first.equations + second.equations,
-            first.linear and second.linear and first.linear + second.linear,
+            _either(first.linear, second.linear),
             self.sample + other.sample,
             self.weight + other.weight,
             self.weight_squared + other.weight_squared,
             first.classes,
-            self.targets + other.targets
-            if self.targets and other.targets
-            else self.targets or other.targets,
+            _either(self.targets, other.targets),
+            _either(self.past, other.past),
         )
 
     def with_classes(self, classes: np.ndarray) -> "RidgeTotals":

@@ -8,11 +8,13 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
+from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.calibration import SOFTMAX, Calibration, calibrate
 from streamrff.methods.ridge.classes import code_labels
 from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_dual, solve_primal
 from streamrff.methods.ridge.evaluation import figures_of, r_squared
+from streamrff.methods.ridge.intervals import Spread
 from streamrff.methods.ridge.losses import LOSSES, Loss
 from streamrff.methods.ridge.sums import RidgeTotals, row_hash
 
@@ -52,9 +54,13 @@ class Solution:
     float32_limited: bool  # float64 equations would give a better answer
     notes: tuple[Warning, ...] = ()  # for the user; not saved
     local: Any = None  # local models
+    figures: dict[str, Any] | None = None  # those of ``evaluate``, for rows left out
+    spread: Spread | None = None  # of their errors
+    # These last only until the scorecard is made.
     left_out: np.ndarray | None = None  # the answers for validation rows, each when left out
     tested: np.ndarray | None = None  # those rows' places in ``pose``
-    figures: dict[str, Any] | None = None  # those of ``evaluate``, for these rows
+    choices: dict[str, np.ndarray] | None = None
+    gcv: np.ndarray | None = None
 
 
 def coded(rows: Block, totals: RidgeTotals) -> Block:
@@ -62,17 +68,23 @@ def coded(rows: Block, totals: RidgeTotals) -> Block:
 
 
 def pose(totals: RidgeTotals, goal: Goal) -> Problem:
-    sample = totals.sample
-    assert sample.kept is not None and sample.keys is not None
-    hashes = row_hash(sample.kept.position, goal.seed)
-    order = np.flatnonzero(hashes < goal.unseen_below)
-    validation_rows = coded(
-        sample.kept[order[np.argsort(sample.keys[order], kind="stable")]], totals
-    )
-    # Priority sampling keeps a light row with probability weight * threshold.
-    importance = np.maximum(
-        validation_rows.weights, 0 if sample.complete else 1 / sample.keys.max()
-    )
+    """On the rows since the last solve, if they are enough to say anything."""
+    sample, past, share, earlier = totals.sample, totals.past, 1.0, ()
+    if past is not None:
+        share = max(0.0, 1 - past.weight / totals.weight)
+        if sample.n_seen < FEWEST_ROWS or any(card.is_given for card in past.cards):
+            share = 0.0
+        earlier = tuple(zip((1 - share) * past.shares, past.cards, strict=True))
+    validation_rows = Block(np.empty((0, goal.columns.n_columns)), np.empty((0, totals.n_targets)))
+    importance = np.empty(0)
+    if share and sample.kept is not None and sample.keys is not None:
+        order = np.flatnonzero(row_hash(sample.kept.position, goal.seed) < goal.unseen_below)
+        order = order[np.argsort(sample.keys[order], kind="stable")]
+        if past is None or len(order) >= FEWEST_ROWS:
+            validation_rows = coded(sample.kept[order], totals)
+            # Priority sampling keeps a light row with probability weight * threshold.
+            least = 0 if sample.complete else 1 / sample.keys.max()
+            importance = np.maximum(validation_rows.weights, least)
     if goal.given is not None:  # they were not fitted, so there is nothing to leave out
         importance = goal.given.weights
         validation_rows = replace(goal.given, weight=np.zeros(len(importance)))
@@ -85,6 +97,8 @@ def pose(totals: RidgeTotals, goal: Goal) -> Problem:
         one_alpha=totals.classes is not None,
         learnt=goal.learnt,
         places=np.arange(len(importance)),
+        share=share,
+        earlier=earlier,
     )
 
 
@@ -102,9 +116,12 @@ def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solut
         return r_squared(share @ np.square(y - predicted), share @ np.square(centred))
 
     typical_weight = totals.weight_squared / totals.weight
-    calibration = None
+    calibration, choices = None, dict(fit.choices) if len(y) else {}
     if totals.classes is not None and goal.loss.is_quadratic:
         calibration = calibrate(fit.left_out, y.argmax(axis=1), problem.importance)
+        choices |= {"calibration": np.log(calibration.slopes)} if len(y) else {}
+        if (logs := problem.pooled("calibration", choices.get("calibration"))) is not None:
+            calibration = Calibration(np.exp(logs))
     elif totals.classes is not None:
         calibration = SOFTMAX
     variance = np.ones_like(y)
@@ -119,7 +136,7 @@ def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solut
         fit.alphas,
         fit.errors,
         score(left_out),
-        score(_linear_fit(problem, totals, goal).left_out),
+        score(_linear_fit(problem, totals, goal).left_out) if len(y) > 1 else np.nan,
         share @ np.square(y - fitted),
         share @ squares,
         noise if len(y) > 1 else np.nan * fit.alpha,
@@ -127,11 +144,13 @@ def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solut
         fit.float32_limited,
         fit.notes,
         fit.local,
-        left_out if totals.classes is None else None,
-        problem.places if totals.classes is None else None,
         _figures(
             left_out if calibration is None else calibration(fit.left_out), problem, totals, goal
         ),
+        left_out=left_out if totals.classes is None else None,
+        tested=problem.places,
+        choices=choices,
+        gcv=fit.gcv if goal.loss.is_quadratic and totals.classes is None else None,
     )
 
 
@@ -146,8 +165,9 @@ def _figures(answers: np.ndarray, problem: Problem, totals: RidgeTotals, goal: G
 
 
 def _linear_fit(problem: Problem, totals: RidgeTotals, goal: Goal) -> Fit:
-    """Linear ridge on all the rows; where the columns were too many for that, on the sample."""
-    problem = replace(problem, alpha=None, intercept=True, learnt=False)
+    """Linear ridge on the new rows; where the columns were too many for that, on the sample."""
+    problem = replace(problem, alpha=None, intercept=True, learnt=False, earlier=())
+    problem = replace(problem, rows=max(2.0, problem.rows * problem.share))
     if totals.linear is not None:
         return solve_primal(Equations.of(totals.linear), goal.columns, problem)
     assert totals.sample.kept is not None

@@ -24,12 +24,14 @@ class SavedModel:
     n_passes: int
     n_read: int
     history: History | None = None
+    has_rows: bool = False  # as the earlier formats had
 
 
 @record
 class SavedSketch:
     setup: Setup
     rows: Any  # a RowSketch
+    history: History | None = None
 
 
 add("grid-variable", grid.GridVariable, "name dims shape attrs order")
@@ -41,10 +43,11 @@ add(
     SavedModel,
     "parameters fitted_with setup summary solution solved_on n_passes n_read",
     history=None,
+    has_rows=False,
 )
-add("delivery", Delivery, "names marks target weight factor place", displaced=None)
-add("history", History, "deliveries merged")
-add("sketch", SavedSketch, "setup rows")
+add("delivery", Delivery, "names marks target weight factor place", borrowed=False)
+add("history", History, "deliveries merged", origins=(), batches=())
+add("sketch", SavedSketch, "setup rows", history=None)
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
 add("pass-progress", checkpoint.PassProgress, "layout blocks_done value checksum inputs")
 add("checkpoint", checkpoint.Saved, "settings likes identity probe choices passes")
@@ -52,5 +55,5 @@ add("checkpoint", checkpoint.Saved, "settings likes identity probe choices passe
 
 def reader(path: Path, storage_options: dict[str, Any] | None = None) -> Store:
     """A store that opens any method's files, in any format. Loads all the methods, to that end."""
-    format1 = importlib.import_module("streamrff.models.saving.format1")
-    return Store(path, storage_options, {1: format1.Reader})
+    format1, format2 = (importlib.import_module(f"{__package__}.format{n}") for n in (1, 2))
+    return Store(path, storage_options, {1: format1.Reader, 2: lambda: format2.upgrade})

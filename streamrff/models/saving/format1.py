@@ -17,6 +17,7 @@ from streamrff.core.kernels import Linear
 from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import Fields
 from streamrff.core.statistics.summary import Summary
+from streamrff.models.saving import format2
 from streamrff.models.state import Setup
 
 _RECORDS = {
@@ -76,7 +77,7 @@ class Reader:
                 marks = zip(fields["choices"], self._fingerprints, strict=False)
                 fields["likes"] = [mark if setup.shared else None for setup, mark in marks]
                 fields["passes"] = list(fields["passes"].values())
-        return name, fields
+        return format2.upgrade(name, fields)
 
 
 def _renamed(fields: Fields) -> Fields:

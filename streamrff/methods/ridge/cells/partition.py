@@ -9,6 +9,7 @@ from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.terms import places_of
 from streamrff.core.records import record
+from streamrff.core.redaction import FEWEST_ROWS
 
 # The principal components of the phases that the metric keeps, and the rows that find them.
 DIMENSIONS, _METRIC_ROWS = 32, 2048
@@ -150,6 +151,5 @@ def _k_means(rows: np.ndarray, count: int) -> np.ndarray:
         members = (_nearest(rows, means) == np.arange(len(means))[:, None]).astype(np.float32)
         sizes = members.sum(axis=1)
         means = (members @ rows)[sizes > 0] / sizes[sizes > 0, None]
-    # The mean of one row would put that row in the model, even when it is saved without rows.
-    shared = sizes[sizes > 0] > 1
+    shared = sizes[sizes > 0] >= FEWEST_ROWS  # the mean of fewer would show them
     return means[shared] if shared.any() else rows.mean(axis=0, keepdims=True)

@@ -1,6 +1,7 @@
 """From the cells' sums to local models, which count as far as they validate."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from streamrff.methods.ridge.stacking import clearly_better, stack
 
 # The penalties tried, in rows: clean data wants the first, and noisy data the last.
 _ALPHAS = (0.02, 0.3, 4.0)
+# Under half of a model's rows bring in cells only if they gain this many standard errors.
+_MINORITY_DOUBT = 3.0
 
 
 @record
@@ -37,34 +40,46 @@ def add_local_models(
 ) -> Fit:
     """``start_scores`` are the validation rows', by the model whose residuals were summed."""
     rows, loss, count = problem.validation_rows, LOSSES[cells.loss], len(cells.level)
-    if len(rows) < 2:
+    if len(rows) < 2 and not problem.chosen("cells", None):
         return fit
+    totals = totals.without_handfuls()
     U, own = cells.coordinates(cells.features, rows.X), cells.problem(rows, start_scores)
     trust, spread = cells.features.novelty(rows.X)[0][:, None], loss.reach**3
     bandwidths = [partition.bandwidth for partition in cells.partitions]
     scales = sorted(set(bandwidths))
 
+    @cache
+    def left_out(scale: float, alpha: float) -> list[np.ndarray]:
+        """The two parts that the cells of one scale give."""
+        found = []
+        for one, sums, counts in zip(cells.partitions, totals.sums, totals.counts, strict=True):
+            if one.bandwidth == scale:
+                operands = one.operands(U)
+                weight = own[0] * (counts[operands[1]] > 0)
+                found.append(leave_out(*operands, weight, own[1], sums, alpha))
+        local = np.mean(found, axis=0)
+        return [trust * local[:, :count] * cells.unit, trust * local[:, count:] * cells.unit]
+
     def weigh(parts: list[np.ndarray]) -> tuple[float, np.ndarray, np.ndarray]:
         """Of each scale's two parts, and of the global scores' own variation."""
         prior = [(0.3, 0.3 * spread), (0.0, 0.2 * spread)] * (len(parts) // 2) + [(0.0, 0.2)]
-        parts = [trust * part for part in (*parts, cells.level - fit.left_out)]
+        parts = [*parts, variation]
         weights, scores = stack(loss, fit.left_out, parts, rows.y, problem.importance, prior)
         return problem.importance @ loss.deviance(scores, rows.y), weights, scores
 
-    alphas, parts = [], []
-    for scale in scales:
-        pairs = zip(cells.partitions, totals.sums, strict=True)
-        alike = [(one.operands(U), sums) for one, sums in pairs if one.bandwidth == scale]
-        tried = {}
-        for alpha in _ALPHAS:
-            local = np.mean([leave_out(*some, *own, sums, alpha) for some, sums in alike], axis=0)
-            tried[alpha] = [local[:, :count] * cells.unit, local[:, count:] * cells.unit]
-        errors = [weigh(tried[alpha])[0] for alpha in _ALPHAS]
-        alphas.append(_ALPHAS[np.argmin(errors)])
-        parts += tried[alphas[-1]]
-    _, weights, scores = weigh(parts)
-    if not clearly_better(loss, scores, fit.left_out, rows.y, problem.importance):
+    variation, choices = trust * (cells.level - fit.left_out), {}
+    if len(rows) > 1:
+        best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
+        _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
+        doubt = () if problem.share >= 0.5 else (_MINORITY_DOUBT,)
+        in_use = bool(problem.chosen("cells", None))
+        if in_use or clearly_better(loss, scores, fit.left_out, rows.y, problem.importance, *doubt):
+            choices["cells"] = np.r_[best, weights]
+    if (pooled := problem.pooled("cells", choices.get("cells"))) is None:
         return fit
+    alphas, weights = np.split(pooled, [len(scales)])
+    parts = [*(p for ends in map(left_out, scales, alphas) for p in ends), variation]
+    scores = fit.left_out + np.stack(parts, axis=-1) @ weights
     coef = []
     for bandwidth, sums in zip(bandwidths, totals.sums, strict=True):
         i = scales.index(bandwidth)
@@ -72,4 +87,23 @@ def add_local_models(
         coef.append(solve_cells(sums, alphas[i], mix))
     local_models = LocalModels(cells, tuple(coef), float(weights[-1]))
     fitted = fit.fitted + local_models(rows.X, fit.fitted)
-    return replace(fit, fitted=fitted, left_out=scores, local=local_models)
+    choices = fit.choices | choices
+    return replace(fit, fitted=fitted, left_out=scores, local=local_models, choices=choices)
+
+
+def choices_behind(local: LocalModels, totals: CellTotals) -> np.ndarray:
+    """The penalties and the weights that turn these sums into those models, by least squares."""
+    bandwidths, count = [one.bandwidth for one in local.cells.partitions], len(local.cells.level)
+    alphas, weights = [], []
+    for scale in sorted(set(bandwidths)):
+        first, tried = bandwidths.index(scale), []
+        sums, coef = totals.sums[first][:64], local.coef[first][:64].ravel().astype(np.float64)
+        for alpha in _ALPHAS:
+            parts = [solve_cells(sums, alpha, np.kron(one, np.eye(count))) for one in np.eye(2)]
+            A = np.reshape(parts, (2, -1)).T / bandwidths.count(scale)
+            own = np.linalg.lstsq(A, coef)[0]
+            tried.append((np.linalg.norm(A @ own - coef), alpha, own))
+        _, alpha, own = min(tried, key=lambda trial: trial[0])
+        alphas.append(alpha)
+        weights.extend(own)
+    return np.r_[alphas, weights, local.shrink]

@@ -9,6 +9,7 @@ from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Block
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.records import record
+from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.methods.ridge.cells.partition import DIMENSIONS, Coordinates, Partition
 from streamrff.methods.ridge.losses import LOSSES
@@ -17,16 +18,27 @@ from streamrff.methods.ridge.losses import LOSSES
 @record
 class CellTotals:
     sums: tuple[np.ndarray, ...]  # for each partition: (cells, DIAGONALS + 2 targets, LANES)
+    counts: tuple[np.ndarray, ...]  # and the rows in each cell
 
     def with_targets(self, places: np.ndarray, count: int) -> "CellTotals":
         rows = np.r_[:DIAGONALS, DIAGONALS + places, DIAGONALS + count + places]
         wider = [np.zeros((len(old), DIAGONALS + 2 * count, LANES), "f4") for old in self.sums]
         for new, old in zip(wider, self.sums, strict=True):
             new[:, rows] = old
-        return CellTotals(tuple(wider))
+        return CellTotals(tuple(wider), self.counts)
 
     def __add__(self, other: "CellTotals") -> "CellTotals":
-        return CellTotals(tuple(a + b for a, b in zip(self.sums, other.sums, strict=True)))
+        sums, counts = map(np.add, self.sums, other.sums), map(np.add, self.counts, other.counts)
+        return CellTotals(tuple(sums), tuple(counts))
+
+    def without_handfuls(self) -> "CellTotals":
+        """A cell of so few rows would show them, and is left empty."""
+        kept = [counts >= FEWEST_ROWS for counts in self.counts]
+        sums = (
+            s if k.all() else np.where(k[:, None, None], s, 0)
+            for s, k in zip(self.sums, kept, strict=True)
+        )
+        return CellTotals(tuple(sums), tuple(map(np.multiply, self.counts, kept)))
 
 
 @record
@@ -57,12 +69,15 @@ class CellDesign:
 
     def zero(self) -> CellTotals:
         shape = DIAGONALS + 2 * len(self.level), LANES
-        return CellTotals(tuple(np.zeros((len(one), *shape), "f4") for one in self.partitions))
+        sums = tuple(np.zeros((len(one), *shape), "f4") for one in self.partitions)
+        return CellTotals(sums, tuple(np.zeros(len(one), np.int64) for one in self.partitions))
 
     def update(self, value: CellTotals, block: Block, scores: np.ndarray) -> CellTotals:
         U, problem = self.coordinates(self.features, block.X), self.problem(block, scores)
-        for partition, sums in zip(self.partitions, value.sums, strict=True):
-            add_rows(*partition.operands(U), *problem, sums)
+        for partition, sums, counts in zip(self.partitions, value.sums, value.counts, strict=True):
+            operands = partition.operands(U)
+            add_rows(*operands, *problem, sums)
+            counts[:] += np.bincount(operands[1], minlength=len(counts))
         return value
 
     def footprint(self) -> Footprint:

@@ -65,7 +65,7 @@ class Direct(Solver):
 
 def _solve(totals: RidgeTotals, goal: Goal) -> Solution:
     problem, features = pose(totals, goal), goal.features
-    if totals.sample.complete and totals.sample.n_seen < features.n_features:
+    if totals.past is None and totals.sample.complete and totals.n_rows < features.n_features:
         fit = solve_dual(coded(totals.sample.rows(), totals), features, problem)
     else:
         fit = solve_primal(Equations.of(totals.equations), features, problem)

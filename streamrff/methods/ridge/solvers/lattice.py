@@ -11,10 +11,12 @@ from streamrff.core.kernels import Kernel
 from streamrff.core.maps.lattice import LatticeMap, lattice_features
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import array_bytes, record
+from streamrff.core.redaction import FEWEST_ROWS
+from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.design import RidgeDesign, Solver
-from streamrff.methods.ridge.equations import Equations, whitener
+from streamrff.methods.ridge.equations import Equations, leave_out, whitener
 from streamrff.methods.ridge.neighbours import KrigedDeviation, Kriging
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.solvers.direct import solve_copies
@@ -32,16 +34,27 @@ from streamrff.methods.ridge.validation import Goal, Solution, assess, pose
 _TOLERANCE, _COARSE = 1e-9, 0.1
 # Bounds on its size, by its number of columns and by the rows.
 _MOST_MODES, _MODES_PER_ROW = (2**17, 2**18, 2**17), 32
-# Rows that are kept: they show where the data is, for the standard deviation.
+# Rows that are sampled: their stand-ins show where the data is, for the standard deviation.
 SAMPLE_ROWS = 2**15
+# Random features for the rows outside, where no number was given.
+FALLBACK_FEATURES = 2048
 
 
 @record
 class Lattice(Solver):
     name: ClassVar[str] = "grid"
+    n_stand_ins: ClassVar[int] = SAMPLE_ROWS
 
     scaling: Scaling  # the units that the kernel is in
-    fallback: FeatureMap | None = None  # random features for rows outside a grid that chose itself
+    fallback: FeatureMap | None = None  # random features for rows outside the grid
+
+    @property
+    def identity(self) -> Any:
+        return replace(self, fallback=None)  # which follows from the design's seed
+
+    def with_fallback(self, kernel: Kernel, n_features: int, seed: int) -> "Lattice":
+        rng = np.random.default_rng(seed)
+        return replace(self, fallback=draw_features(kernel, self.scaling, n_features, "auto", rng))
 
     def features(
         self, kernel: Kernel, pilot: Pilot, n_targets: int, tolerance: float | None
@@ -56,6 +69,13 @@ class Lattice(Solver):
                 most = modest if lattice.tolerance < _COARSE / 2 else most
         return lattice_features(kernel, self.scaling, *bounds, tolerance or _TOLERANCE, most)
 
+    def redact(self, equations: LatticeSums) -> LatticeSums:
+        far = np.full(len(equations.low), np.inf)
+        equations = replace(equations, low=far, high=-far)
+        if equations.n_outside < FEWEST_ROWS:
+            return replace(equations, n_outside=0, outside=None)
+        return equations
+
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         equations = LatticeEquations(design.features, design.n_targets, self.fallback)
         return design.sums(equations, precision)
@@ -68,12 +88,6 @@ class Lattice(Solver):
         totals, lattice = solving.summary.values["ridge"], solving.design.features
         if not totals.equations.weight:
             raise ValueError("Every row lies outside the grid that like= gave. Fit without like=.")
-        if (outside := totals.equations.n_outside) and self.fallback is None:
-            message = (
-                f"Rows outside the grid were left out: {outside:,} of them. If they are not "
-                "outliers, let the first fit or batch span the whole region."
-            )
-            solving.notes.append(UserWarning(message))
         if lattice.tolerance > (goal.tolerance or _COARSE):
             message = (
                 f"The largest grid that fits matches this kernel only to {lattice.tolerance:.2g}. "
@@ -82,15 +96,18 @@ class Lattice(Solver):
             solving.notes.append(UserWarning(message))
         memory = 2**28 + 400 * 2**lattice.n_columns * lattice.n_features
         memory += 8 * solve_copies(goal.alpha is None) * min(lattice.n_features, DENSE_MODES) ** 2
-        memory += 4 * array_bytes(totals.equations.outside)
+        memory += 8 * array_bytes(totals.equations.outside)
         return solving.place(_solve, lattice, self.fallback, totals, goal, memory=memory)
 
     def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
-        found, rows, sums = fit.solution, totals.sample.rows(), totals.equations
+        found, rows, sums = fit.solution, totals.stand_ins(), totals.equations
+        if rows is None:
+            raise ValueError("This grid was saved with rows=False, so it has no return_std.")
+        rows = replace(rows, y=np.zeros((len(rows), 1)))
         kriging = Kriging(design.tuning.kernel, self.scaling, rows, float(np.median(found.alpha)))
         # The marginal likelihood's estimate of the kernel's variance: y' (K + alpha I)^-1 y / n.
         explained = (found.coef * first_moments(design.features, sums)[1]).sum(axis=0)
-        signal = np.maximum(sums.squares - explained, 0) / found.alpha / totals.sample.n_seen
+        signal = np.maximum(sums.squares - explained, 0) / found.alpha / totals.n_rows
         usual = float(kriging(rows.X[:: 1 + len(rows) // 1024], skip=1)[1].mean())
         return KrigedDeviation(kriging, found.left_out_error, signal, usual, fit.predictor.flat)
 
@@ -99,7 +116,9 @@ class Lattice(Solver):
         verdict = "would help" if error > _COARSE / 10 else "would not help"
         return f"More features {verdict}: the grid matches the kernel to {error:.1g}."
 
-    def predicts_in(self, features: FeatureMap, found: Solution, asked: str) -> str:
+    def predicts_in(
+        self, features: FeatureMap, coef: np.ndarray, squared_error: np.ndarray, asked: str
+    ) -> str:
         return "float64"
 
     def _widened(self, design: RidgeDesign, sums: LatticeSums, tol: float | None) -> RidgeDesign:
@@ -121,10 +140,17 @@ class Outside:
     lattice: LatticeMap
     features: FeatureMap
     coef: np.ndarray
+    # The same model of a target of 1, which is near 1 among those rows. There it replaces what
+    # the grid adds to its intercept, the ``level``.
+    support: np.ndarray | None = None
+    level: np.ndarray | None = None
 
     def __call__(self, X: np.ndarray, scores: np.ndarray) -> np.ndarray:
         out, rows = np.zeros_like(scores), np.flatnonzero(~_inside(self.lattice, X))
         out[rows] = self.features.project(X[rows], self.coef)
+        if self.support is not None:
+            share = self.features.project(X[rows], self.support).clip(0, 1)
+            out[rows] -= share * (scores[rows] - self.level)
         return out
 
 
@@ -135,12 +161,25 @@ def _inside(lattice: LatticeMap, X: np.ndarray) -> np.ndarray:
 def _solve(
     lattice: LatticeMap, fallback: FeatureMap | None, totals: RidgeTotals, goal: Goal
 ) -> Solution:
-    problem = pose(totals, goal)
-    problem = problem.on(np.flatnonzero(_inside(lattice, problem.validation_rows.X)))
-    fit = solve_lattice(lattice, totals.equations, problem, goal.guess)
-    if fallback is not None and totals.equations.outside is not None:
-        others = Equations.of(totals.equations.outside)
-        others = replace(others, y_mean=others.y_mean - fit.intercept).about_zero()
-        R = whitener(others.gram, float(np.median(fit.alpha)))[0]
-        fit = replace(fit, local=Outside(lattice, fallback, R.T @ (R @ others.cross)))
-    return assess(fit, problem, totals, goal)
+    problem, sums = pose(totals, goal), totals.equations
+    inside = _inside(lattice, problem.validation_rows.X)
+    fit = solve_lattice(lattice, sums, problem.on(np.flatnonzero(inside)), goal.guess)
+    if fallback is None or sums.outside is None:
+        return assess(fit, problem.on(np.flatnonzero(inside)), totals, goal)
+    others = Equations.of(sums.outside)
+    ones = others.weight * others.z_mean[:, None]
+    others = replace(others, y_mean=others.y_mean - fit.intercept).about_zero()
+    R = whitener(others.gram, float(np.median(fit.alpha)))[0]
+    local = Outside(lattice, fallback, R.T @ (R @ others.cross), R.T @ (R @ ones), fit.intercept)
+
+    rows = problem.validation_rows[np.flatnonzero(~inside)]
+    fitted = lattice.project(rows.X, fit.coef) + fit.intercept
+    fitted += local(rows.X, fitted)
+    leverage = np.concatenate(
+        [np.empty(0), *(np.square(fallback(p.X) @ R.T).sum(axis=1) for p in rows.split(1024))]
+    )
+    own = fitted, *leave_out(rows, fitted, leverage[:, None] + 0 * fitted)
+    names = "fitted", "left_out", "leverage"
+    both: Any = {n: np.vstack([getattr(fit, n), v]) for n, v in zip(names, own, strict=True)}
+    problem = problem.on(np.argsort(~inside, kind="stable"))
+    return assess(replace(fit, local=local, **both), problem, totals, goal)

@@ -7,13 +7,14 @@ import numpy as np
 
 from streamrff.core.notices import NotConvergedWarning
 from streamrff.core.records import array_bytes, record
+from streamrff.core.statistics.sample import Sample
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.cells.solving import add_local_models
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.diagnosis import on_halving
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Deviation, RidgeFit
-from streamrff.methods.ridge.residuals import PROBES, NewtonSums, Start
+from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, Start
 from streamrff.methods.ridge.solvers.direct import limited_by_float32, solve_memory
 from streamrff.methods.ridge.solvers.step import damped, take_step
 from streamrff.methods.ridge.start import SampleProblem, solve_with_probes
@@ -41,6 +42,7 @@ _IDLE_CELL_BYTES = 2**24
 @record
 class Newton(Solver):
     name: ClassVar[str] = "newton"
+    is_exact: ClassVar[bool] = False
 
     start: Start
     n_rows: int  # expected, for inputs that do not tell their length
@@ -78,6 +80,11 @@ class Newton(Solver):
     def exact(self) -> "Newton":
         return replace(self, start=replace(self.start, is_noisy=False), boost=np.inf)
 
+    def redact(self, equations: NewtonTotals) -> NewtonTotals:
+        """The step has been checked on these rows. A later one is checked on those that come."""
+        cells = equations.cells and equations.cells.without_handfuls()
+        return replace(equations, unseen=Sample(equations.unseen.size), cells=cells)
+
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         size, n_start = design.features.n_features, self.start.n_rows
         wanted = self.boost * max(_GRAM_FACTOR * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
@@ -105,7 +112,7 @@ class Newton(Solver):
             if start is not None:
                 boost = solver.boost * (_GROWTH if totals.equations.unseen.n_seen else 1.0)
                 solver = replace(solver, start=start, boost=boost)
-            extent = Extent(True, totals.sample.n_seen)
+            extent = Extent(True, totals.n_rows)
             solving.gather_again({"ridge": solver.statistic(solving.design, precision, extent)})
         if not (solving.shared or self.start.is_prior):
             solving.design = replace(solving.design, solver=solver)
@@ -155,9 +162,9 @@ def _solve(
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
     step = take_step(totals, start, problem, goal)
     late = start is not solver.start and not loss.is_quadratic  # a class that was set, not solved
-    own = goal.features.n_features / totals.sample.n_seen
+    own = goal.features.n_features / totals.n_rows
     good = step.excess <= np.clip(_TOLERANCE_FACTOR * own, *_TOLERANCES) and not late
-    fit = step.fit if good or late or start.is_prior else damped(step, start, problem, goal)
+    fit = step.fit if start.is_prior else damped(step, start, problem, goal, good or late)
     if solver.cells is not None and totals.equations.cells is not None:
         cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
         before = start.scores(goal.features, problem.validation_rows.X)
@@ -167,7 +174,7 @@ def _solve(
         return found, 0.0 if late or start.is_prior else step.excess, None
     equations = totals.equations.equations()
     probes = solve_with_probes(equations, float(fit.alpha.min()), goal.seed + 1)[0]
-    mass = equations.weight / totals.sample.n_seen
+    mass = equations.weight / totals.n_rows
     start = replace(start, coef=fit.coef, intercept=fit.intercept, is_noisy=False)
     return found, step.excess, replace(start, probes=probes, mass=mass)
 

@@ -7,7 +7,14 @@ import numpy as np
 from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
-from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_primal, whitener
+from streamrff.methods.ridge.equations import (
+    Equations,
+    Fit,
+    Problem,
+    checked_by_sums,
+    solve_primal,
+    whitener,
+)
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.residuals import NewtonTotals, Start
 from streamrff.methods.ridge.sums import RidgeTotals
@@ -17,6 +24,8 @@ from streamrff.methods.ridge.validation import Goal
 _PRIOR_ALPHAS = 10.0 ** np.arange(4, -8.1, -0.5)
 # A smaller one must gain this many standard errors on the validation rows.
 _DOUBT = 0.5
+# Losses within this share are equal: rounding in the sums moves them less.
+_EQUAL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,22 +49,30 @@ def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -
         )
     fit = solve_primal(sums.equations(), goal.features, posed)
     excess, gain, deviance = _thinning_excess(sums, fit, start, goal)
-    if not loss.is_quadratic:
-        scale = totals.weight / (problem.importance.sum() or 1.0)
+    if not loss.is_quadratic and len(rows):
+        scale = totals.weight / problem.importance.sum()
         deviance = scale * problem.importance @ loss.deviance(before, rows.y)
-        excess += scale * problem.importance @ _bend(start, before, fit.fitted - before, rows.y)
+        bend = _bend(start, before, fit.fitted - before, rows.y)
+        excess += problem.share * scale * problem.importance @ bend
     share = float(np.mean(excess / np.maximum(deviance, 1e-300)))
     return NewtonStep(fit, share, float(gain / max(gain + np.sum(excess), 1e-300)))
 
 
-def damped(step: NewtonStep, start: Start, problem: Problem, goal: Goal) -> Fit:
+def damped(step: NewtonStep, start: Start, problem: Problem, goal: Goal, is_good: bool) -> Fit:
+    """Rows that shortened an earlier step still do, by less as others outnumber them."""
     fit, rows, loss = step.fit, problem.validation_rows, LOSSES[start.loss]
-    before, length = start.scores(goal.features, rows.X), step.length
-    if not loss.is_quadratic and len(rows):
+    before, length = start.scores(goal.features, rows.X), 1.0 if is_good else step.length
+    if not (is_good or loss.is_quadratic) and len(rows):
         lengths = length * 2.0 ** np.arange(0, -8, -1)
         trials = (before + each * (fit.fitted - before) for each in lengths)
         length = lengths[np.argmin([problem.importance @ loss.deviance(s, rows.y) for s in trials])]
-    return replace(fit, **{n: a + length * (getattr(fit, n) - a) for n, a in _ends(start, before)})
+    if length < 1:
+        fit = replace(fit, choices=fit.choices | {"length": np.array([length / problem.rows])})
+    length = min([length, *(each[0] * problem.rows for _, each in problem.chosen("length", None))])
+    if length == 1:
+        return fit
+    moved = {n: a + length * (getattr(fit, n) - a) for n, a in _ends(start, before)}
+    return replace(fit, gcv=None, **moved)
 
 
 def _ends(start: Start, before: np.ndarray) -> list[tuple[str, np.ndarray]]:
@@ -122,14 +139,19 @@ def _solve_near(
     share = problem.importance / (problem.importance.sum() or 1.0)
     truth = problem.validation_rows.y
     losses = np.array([goal.loss.deviance(before + validated(a)[1], truth) for a in alphas])
-    errors, best = losses @ share, int(np.argmin(losses @ share))
-    gains = (losses - losses[best]) * share
-    doubt = _DOUBT * gains.std(axis=1) * np.sqrt(len(share)) if len(share) else 0.0
-    alpha = float(alphas[np.argmax(gains.sum(axis=1) <= doubt)])
+    levels = np.log(alphas * problem.rows / equations.weight)
+    choices = {"penalties": penalty_curve(levels, losses, share)} if len(share) else {}
+    errors, excess = np.zeros((2, len(alphas)))
+    for part, (own_levels, own_errors, own_excess) in problem.chosen(
+        "penalties", choices.get("penalties")
+    ):
+        errors += part * np.interp(-levels, -own_levels, own_errors)
+        excess += part * np.interp(-levels, -own_levels, own_excess)
+    alpha = float(alphas[np.argmax(excess <= excess.min() + _EQUAL * errors.min())])
     if problem.alpha is not None:
         alpha = max(float(problem.alpha.min()), floor)
     coef, every = basis @ (right / (values[:, None] + alpha)), np.ones(len(equations.y_mean))
-    return Fit(
+    fit = Fit(
         coef,
         equations.y_mean - equations.z_mean @ coef,
         alpha * every,
@@ -137,4 +159,14 @@ def _solve_near(
         *validated(alpha),
         alphas[::-1],
         errors[::-1, None],
+        choices=choices,
     )
+    return checked_by_sums(fit, equations, posed)
+
+
+def penalty_curve(levels: np.ndarray, losses: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """The falling ``levels`` of alpha, the rows' mean loss at each, and its excess beyond doubt."""
+    errors = losses @ share
+    gains = (losses - losses[np.argmin(errors)]) * share
+    doubt = _DOUBT * gains.std(axis=1) * np.sqrt(len(share))
+    return np.array([levels, errors, np.maximum(gains.sum(axis=1) - doubt, 0)])

@@ -26,10 +26,10 @@ class LatticeSums:
     mean: np.ndarray  # of each target
     squares: np.ndarray  # sum of w (y - mean)^2
     cross: np.ndarray  # sum of w (y - mean) exp(i k.t): (targets, *lattice)
-    n_outside: int  # rows left out, since they would have wrapped around
+    n_outside: int  # rows that would have wrapped around
     low: np.ndarray  # the bounds of those that were near the box, in the data's units
     high: np.ndarray
-    outside: Any = None  # the normal equations of those rows, where other features take them
+    outside: Any = None  # the normal equations of those rows, in other features
 
     @property
     def inner_phasors(self) -> np.ndarray:
@@ -58,7 +58,8 @@ class LatticeSums:
         mean, squares = np.full(count, fill), np.zeros(count)
         cross = np.zeros((count, *self.cross.shape[1:]), complex)
         mean[places], squares[places], cross[places] = self.mean, self.squares, self.cross
-        return replace(self, mean=mean, squares=squares, cross=cross)
+        outside = self.outside and self.outside.with_targets(places, count, fill)
+        return replace(self, mean=mean, squares=squares, cross=cross, outside=outside)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from streamrff.methods.ridge.equations import (
     raised_alpha,
     solve_primal,
     whitener,
+    with_sampled_error,
 )
 from streamrff.methods.ridge.solvers.toeplitz import LatticeSums
 
@@ -94,6 +95,7 @@ def solve_lattice(lattice: LatticeMap, sums: LatticeSums, problem: Problem, gues
     )
     leverage = np.broadcast_to((1 / rest - 1) * problem.rows / sums.weight, y.shape)
     left_out = y - (y - fitted) / rest
+    error = np.array([tried[value].error[target] for target, value in enumerate(alpha)])
     return Fit(
         coef.T,
         intercept,
@@ -106,6 +108,7 @@ def solve_lattice(lattice: LatticeMap, sums: LatticeSums, problem: Problem, gues
         errors,
         False,
         notes,
+        gcv=with_sampled_error(error, degrees_of_freedom + problem.intercept, fitted, problem),
     )
 
 

@@ -59,6 +59,11 @@ class Tuning:
     # a trend, is left as it is.
     is_bounded: bool = False
 
+    @property
+    def is_searched(self) -> bool:
+        """The pilot's targets chose the kernel."""
+        return self.bandwidths is not None
+
     def __str__(self) -> str:
         chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
         if "learnt phases" in chosen:

@@ -1,0 +1,49 @@
+"""What format 2 did not keep of a ridge model, worked out from what it did."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamrff.core.schema import Fields
+from streamrff.methods.ridge.cells.solving import LocalModels, choices_behind
+from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.equations import gcv_error, overruling
+from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, Lattice
+from streamrff.methods.ridge.sums import RidgeTotals
+
+
+def with_counts(cells: Fields) -> Fields:
+    """A row's features have length 1, so a cell's trace is its rows, at their mean weight."""
+    counts = (np.rint(sums[:, 0].sum(axis=1)).astype(np.int64) for sums in cells["sums"])
+    return cells | {"counts": tuple(counts)}
+
+
+def with_fallback(design: Fields) -> Fields:
+    """A grid that was asked for had no features for the rows outside it."""
+    if not isinstance(solver := design["solver"], Lattice) or solver.fallback is not None:
+        return design
+    solver = solver.with_fallback(design["tuning"].kernel, FALLBACK_FEATURES, design["seed"])
+    return design | {"solver": solver}
+
+
+def with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> RidgeFit:
+    """Those that the validation rows made, for their scorecard."""
+    found, choices, gcv = fit.solution, {}, None
+    if found.alphas is not None and found.errors is not None:
+        levels = np.log(found.alphas * totals.weight / totals.weight_squared)
+        chosen = np.abs(found.alphas[:, None] - found.alpha[: found.errors.shape[1]]).argmin(axis=0)
+        if design.learning is None:
+            choices["overruled"] = overruling(found.errors, levels, chosen)
+        else:
+            errors = found.errors[:, 0]
+            excess = np.maximum(errors - errors[chosen], 0)
+            choices["penalties"] = np.array([levels, errors, excess])[:, ::-1]
+    if found.calibration is not None:
+        choices["calibration"] = np.log(found.calibration.slopes)
+    if isinstance(found.local, LocalModels):
+        choices["cells"] = choices_behind(found.local, totals.equations.cells)
+    elif design.learning is None and design.solver.loss == "squared" and design.coding is None:
+        error = gcv_error(found.fitted_error, found.degrees_of_freedom, 1.0, totals.effective_rows)
+        gcv = np.array([error, error, 0 * error])
+    return replace(fit, solution=replace(found, choices=choices, gcv=gcv))

@@ -1,0 +1,105 @@
+"""What validation leaves behind in place of its rows.
+
+Each solve validates on the rows that have come since the last, and leaves a scorecard for them.
+A model's choices, scores and intervals are those of its cards, weighted by their rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block, concatenate
+from streamrff.core.records import record
+from streamrff.core.saved import fingerprint
+from streamrff.methods.ridge.intervals import Spread, mix_spreads
+from streamrff.methods.ridge.stand_ins import subsample
+
+# Beyond this many cards, the oldest are pooled.
+_MOST_CARDS = 8
+
+
+@record
+class Scorecard:
+    weight: float  # of the rows that it speaks for
+    n_rows: int  # that the model had then
+    scores: dict[str, Any]  # fields of its ``Solution``; none if there were no rows to validate on
+    choices: dict[str, np.ndarray]  # what those rows alone would have the solver choose
+    gcv: np.ndarray | None  # their squared error as the sums showed it, to compare later sums with
+    spread: Spread | None
+    stand_ins: Block
+    is_given: bool  # the rows were the user's own, which no later ones replace
+
+    @property
+    def mark(self) -> str:
+        """The same in each model that has this card."""
+        return fingerprint([self.n_rows, self.stand_ins.X])
+
+
+@record
+class Past:
+    """The rows of a model that it has no sample of any more."""
+
+    n_rows: int
+    weight: float
+    cards: tuple[Scorecard, ...]  # oldest first
+
+    @property
+    def shares(self) -> np.ndarray:
+        weights = np.array([card.weight for card in self.cards])
+        return weights / weights.sum()
+
+    @classmethod
+    def of(cls, n_rows: int, weight: float, cards: Sequence[Scorecard]) -> "Past":
+        oldest = max(1, len(cards) + 1 - _MOST_CARDS)
+        return cls(n_rows, weight, (pool_cards(cards[:oldest]), *cards[oldest:]))
+
+    def __add__(self, other: "Past") -> "Past":
+        n_rows, weight = self.n_rows + other.n_rows, self.weight + other.weight
+        return Past.of(n_rows, weight, self.cards + other.cards)
+
+
+def pool_cards(cards: Sequence[Scorecard]) -> Scorecard:
+    if len(cards) == 1:
+        return cards[0]
+    weights = [card.weight for card in cards]
+    spreads = [(card.weight, card.spread) for card in cards if card.spread is not None]
+    return Scorecard(
+        sum(weights),
+        max(card.n_rows for card in cards),
+        *(
+            weighted_mean(weights, [getattr(card, name) for card in cards])
+            for name in ("scores", "choices", "gcv")
+        ),
+        mix_spreads(spreads) if spreads else None,
+        pool_stand_ins(cards),
+        any(card.is_given for card in cards),
+    )
+
+
+def pool_stand_ins(cards: Sequence[Scorecard]) -> Block:
+    parts = [
+        replace(rows, weight=rows.weights * (card.weight / rows.weights.sum()))
+        for card in cards
+        if (rows := card.stand_ins)
+    ]
+    return subsample(concatenate(parts), max(map(len, parts)))
+
+
+def weighted_mean(weights: Sequence[float], values: Sequence[Any]) -> Any:
+    """Of numbers or arrays, or key by key of dictionaries. None and NaN have no say.
+
+    Nor has an array of another shape than the last: it is from before a new class came.
+    """
+    known = [(w, value) for w, value in zip(weights, values, strict=True) if value is not None]
+    if len(known) < 2:
+        return known[0][1] if known else None
+    if isinstance(known[0][1], dict):
+        keys = dict.fromkeys(key for _, value in known for key in value)
+        weights = [w for w, _ in known]
+        return {key: weighted_mean(weights, [v.get(key) for _, v in known]) for key in keys}
+    alike = [(w, v) for w, v in known if np.shape(v) == np.shape(known[-1][1])]
+    stacked = np.ma.masked_invalid([value for _, value in alike])
+    mean = np.ma.filled(np.ma.average(stacked, axis=0, weights=[w for w, _ in alike]), np.nan)
+    return mean if np.ndim(mean) else float(mean)
