@@ -84,7 +84,7 @@ class Spellings:
 def key_of(cell: Any) -> str:
     """Equal for all the spellings of a value. Models store its hash, so it must never change."""
     if isinstance(cell, str):
-        text = _tidy(re.sub(r"^b'(.*)'$", r"\1", cell))  # as the first models held bytes
+        text = _tidy(cell[2:-1] if cell[:2] + cell[-1:] == "b''" else cell)  # as bytes once were
         number = to_number(text) if _NUMERAL.fullmatch(text.lower()) else None
         date = to_date(text if len(text) > 7 else f"{text}-01", ISO) if _DATE.match(text) else None
     else:

@@ -144,8 +144,9 @@ class Rule:
             return Table({name: blank(self.kind, len(column))})
         if "lists" not in (found, self.kind):
             if self.kind == "text":
-                if not strict or self._could_hold(table.text(name), found):
-                    return Table({name: table.text(name)})
+                text = table.text(name)
+                if not strict or self._could_hold(text, found):
+                    return Table({name: text})
             elif isinstance(column, Text):
                 cast = cast_column(name, column, self.kind)
                 if not (strict and cast.unreadable and is_blank(cast.columns[name])):

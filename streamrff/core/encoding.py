@@ -126,7 +126,8 @@ class Encoding:
 
     def cast(self, block: Block) -> Block:
         """With the text that should be numbers or dates read as those, to be done only once."""
-        if not isinstance(table := block.X, Table):
+        table = block.X
+        if not isinstance(table, Table) or Text not in map(type, table.columns.values()):
             return block
         named = [(rule, match_name(rule.name, table.columns)) for rule in self.rules or ()]
         cast = [

@@ -23,7 +23,7 @@ from streamrff.inputs.dialect import Dialect, find_dialect
 from streamrff.inputs.files import File
 from streamrff.inputs.header import shown
 from streamrff.inputs.notation import Notation, kind_of_text, notation_of
-from streamrff.inputs.options import MOST_COLUMNS, CsvOptions, Fitted
+from streamrff.inputs.options import MOST_COLUMNS, CsvOptions
 from streamrff.inputs.parsing import Parser, counts_of, only_decimal
 from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
@@ -64,7 +64,7 @@ class CsvFile:
     def options(self) -> CsvOptions:
         return self.parser.options
 
-    @property
+    @functools.cached_property
     def kinds(self) -> dict[str, str | None]:
         return {name: style.kind for name, style in self.parser.styles.items()}
 
@@ -95,10 +95,6 @@ class CsvFile:
             4 * min(BLOCK_BYTES, self.size * (20 if self.compression else 1))
             + 24 * len(names) * self.block_rows
         )
-
-    def for_model(self, fitted: Fitted | None) -> "CsvFile":
-        options = replace(self.options, fitted=fitted)
-        return replace(self, parser=replace(self.parser, options=options))
 
     def careful(self) -> "CsvFile":
         return replace(self, splittable=False)
@@ -270,13 +266,17 @@ class CsvFile:
         return line
 
     def _trimmed(self, data: bytes) -> bytes:
-        """Blank lines at the end are no records, nor empty rows there that a model refuses."""
+        """Blank lines at the end are no records, nor are the empty rows of a spreadsheet there.
+
+        A single empty record may be a row of gaps, unless the model would refuse that.
+        """
         if (missing := self.options.for_outputs) is None:
             return data
-        filler = b"\r\n \t" + self.parser.dialect.delimiter.encode()
-        end = len(data.rstrip(filler if missing == "raise" else b"\r\n"))
+        end = len(data.rstrip(b"\r\n \t" + self.parser.dialect.delimiter.encode()))
         line_end = re.compile(rb"[^\r\n]*").match(data, end)
-        return data[: line_end.end() if line_end and end else end]
+        end = line_end.end() if line_end and end else end
+        is_row = missing != "raise" and len(data[end:].strip(b"\r\n").splitlines()) == 1
+        return data.rstrip(b"\r\n") if is_row else data[:end]
 
 
 def open_csv(file: File, options: CsvOptions) -> CsvFile:
@@ -338,7 +338,7 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
 
 
 def _encoding_of(data: bytes, among: list[str]) -> str | None:
-    """The first of these that fits the lines that are not ASCII, or None."""
+    """The likeliest of these, or None if none fits."""
     sample = b"\n".join(itertools.islice(itertools.filterfalse(bytes.isascii, data.split()), 1000))
     found = charset_normalizer.from_bytes(
         data if among is _WIDE else sample,
@@ -346,7 +346,9 @@ def _encoding_of(data: bytes, among: list[str]) -> str | None:
         threshold=np.inf,  # a table is no prose
         preemptive_behaviour=False,
     )
-    return found[0].encoding if len(found) else None
+    # Other text is hardly ever valid UTF-8, however much more like prose it reads.
+    names = [name for match in found for name in match.could_be_from_charset]
+    return "utf_8" if "utf_8" in names else next(iter(names), None)
 
 
 def _wide_encoding(start: bytes, path: str, options: CsvOptions) -> str | None:

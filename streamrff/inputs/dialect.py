@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from streamrff.core.cast import to_number
 from streamrff.inputs.header import FirstRecords, LayoutError, column_names, find_header
+from streamrff.inputs.notation import kind_of_text
 from streamrff.inputs.options import WHITESPACE, CsvOptions
 from streamrff.inputs.source import ContentError
 
@@ -153,5 +154,5 @@ def _spaces_divide(lines: list[str], wanted: list[str]) -> bool:
     cells = [cell for line in lines for cell in line.split()]
     if all(line.startswith('"" ') for line in lines) or (wanted and {*wanted} <= {*cells}):
         return True
-    numbers = sum(to_number(cell) is not None or cell[0].isdigit() for cell in cells)
+    numbers = sum(kind_of_text(cell) == "numbers" for cell in cells)
     return 2 * numbers > len(cells) or (numbers >= len(lines) and any("  " in n for n in lines))

@@ -76,9 +76,13 @@ class FirstRecords:
         values = sum(kind_of_text(fields[i]) == self.kinds[i] for i in places)
         return values, len(places) - values
 
+    def has_width(self, index: int) -> bool:
+        """But for empty fields at its end."""
+        return len(self.records[index]) >= self.width and not any(self.records[index][self.width :])
+
     def is_row(self, index: int) -> bool:
         values, words = self.values_and_words(index)
-        return len(self.records[index]) == self.width and values > 0 and not words
+        return self.has_width(index) and values > 0 and not words
 
     def is_full(self, index: int) -> bool:
         fields, used = self.records[index], self.kinds
@@ -94,7 +98,7 @@ def find_header(
 ) -> Header:
     """``wanted`` has a model's names in lower case, and ``quoted`` marks the records so begun."""
     records = sample.records
-    first = next(index for index in sample.filled if len(records[index]) == sample.width)
+    first = next(filter(sample.has_width, sample.filled))
     if has_header is False:
         return Header(None, None, first)
     index, certain = _names_index(sample), bool(has_header)

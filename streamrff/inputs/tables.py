@@ -92,28 +92,37 @@ class TableSource(Source):
     def careful(self) -> "TableSource":
         return _source([table.careful() for table in self.files], self.kinds, self.given)
 
-    def has_words(self, reading: Mapping[str, Any]) -> bool:
-        """Whether the columns that a model uses are known to have unreadable cells."""
-        worded = {name for table in self.files for name in getattr(table, "worded", ())}
-        return not worded.isdisjoint(reading["columns"] or worded)
-
     def for_model(self, reading: Mapping[str, Any]) -> "TableSource":
-        fitted = CsvOptions.of({"fitted": reading}).fitted
-        files = [t.for_model(fitted) if isinstance(t, CsvFile) else t for t in self.files]
-        return dataclasses.replace(self, files=tuple(files))
+        """These rows as a model would read their files: itself, if that makes no difference.
+
+        It does if the model's own table had ``text`` or ``na_values`` that this one lacks, or if
+        the model is to give outputs for rows that are known to have unreadable cells.
+        """
+        fitted, ours = CsvOptions.of({"fitted": reading}).fitted, self.files[0].options
+        assert fitted is not None
+        theirs, wanted = fitted.options, {name.strip().casefold() for name in fitted.columns}
+        used = [name for name in self.kinds if name.strip().casefold() in wanted or not wanted]
+        marked = [n for n in used if theirs.markers(n) is not None and ours.markers(n) is None]
+        text = [n for n in used if theirs.is_text(n) and not ours.is_text(n)]
+        worded = {name for table in self.files for name in getattr(table, "worded", ())}
+        if not (marked or text or (fitted.missing and worded.intersection(used))):
+            return self
+        options = dataclasses.replace(
+            ours,
+            text=(*ours.text, *text),
+            na_values=(*((n, theirs.markers(n) or ()) for n in marked), *(ours.na_values or ()))
+            or None,
+            fitted=fitted,
+        )
+        files = [_open(table.file, type(table), options) for table in self.files]
+        kinds = self.kinds | {name: _kind_among(files, name) for name in (*marked, *text)}
+        return _source(files, kinds, self.given)
+
+    def has_words(self, reading: Mapping[str, Any]) -> bool:
+        return self.for_model(reading) is not self
 
     def compare_options(self, reading: Mapping[str, Any]) -> None:
-        """Warn if the same cell could be a gap for a model's own table and a value here."""
-        theirs, ours = CsvOptions(**reading["options"]), self.files[0].options
-        used = [name for name in reading["columns"] if name in self.kinds]
-        lacking = ["na_values="] * any(theirs.markers(n) and not ours.markers(n) for n in used)
-        lacking += ["text="] * any(theirs.is_text(n) and not ours.is_text(n) for n in used)
-        if lacking:
-            warn(
-                f"The model's own table was opened with {' and '.join(lacking)}, and this one was "
-                "not, so the same cells may be read differently. Open it the same way, or give "
-                "the model its path."
-            )
+        return None
 
     def _locate(self, block: int) -> tuple[TableFile, int]:
         index = int(np.searchsorted(self.first_blocks, block, side="right")) - 1
@@ -134,17 +143,12 @@ def table_source(
             f"header=, delimiter= and encoding= are for CSV, and {files[0].path} is Parquet."
         )
 
-    def opened(file: File) -> TableFile:
-        with _naming(file.path), file.unchanged():
-            return open_csv(file, options) if kind == "csv" else open_parquet(file, options)
-
+    reader = CsvFile if kind == "csv" else ParquetFile
     with ThreadPoolExecutor(min(8, len(files))) as pool:
-        tables = list(pool.map(opened, files))
+        tables = list(pool.map(lambda file: _open(file, reader, options), files))
     tables = [table for table in tables if table.n_blocks] or tables[:1]
-    kinds: dict[str, str | None] = {}
-    for table in tables:
-        for name, own in table.kinds.items():
-            kinds[name] = own if own == "text" else kinds.get(name) or own
+    names = dict.fromkeys(name for table in tables for name in table.kinds)
+    kinds = {name: _kind_among(tables, name) for name in names}
     if not 0 < len(kinds) <= MOST_COLUMNS:
         raise ValueError(
             f"{files[0].path} has {len(kinds):,} columns that can be read, and a table may have 1 "
@@ -186,7 +190,7 @@ def row_by_row(source: Source, kinds: Mapping[str, str] | None) -> Source:
     opened = source.files[0].options
     fitted = Fitted(opened.fallback, tuple(kinds or ()), None)
     stated = {"decimal": source.given.get("decimal"), "fitted": fitted, "row_by_row": True}
-    tables = [open_csv(t.file, dataclasses.replace(opened, **stated)) for t in source.files]
+    tables = [_open(t.file, CsvFile, dataclasses.replace(opened, **stated)) for t in source.files]
     chosen = dict.fromkeys(tables[0].kinds if kinds else source.kinds)
     return _source(tables, chosen, source.given)
 
@@ -249,6 +253,16 @@ def _naming(place: str) -> Iterator[None]:
     except (OSError, EOFError, pa.ArrowException) as error:
         error.add_note(f"This happened in {place}.")
         raise
+
+
+def _open(file: File, reader: type, options: CsvOptions) -> TableFile:
+    with _naming(file.path), file.unchanged():
+        return open_csv(file, options) if reader is CsvFile else open_parquet(file, options)
+
+
+def _kind_among(tables: Sequence[TableFile], name: str) -> str | None:
+    kinds = [table.kinds.get(name) for table in tables]
+    return "text" if "text" in kinds else next(filter(None, kinds), None)
 
 
 def _check_widths(tables: Sequence[TableFile], used: Collection[str]) -> None:

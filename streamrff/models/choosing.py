@@ -25,7 +25,7 @@ from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.sampling import Wanted, draw
 from streamrff.engine.workers import DaskWorkers
-from streamrff.inputs.column_weights import resolve_column_weights
+from streamrff.inputs.column_weights import pilot_column_weights
 from streamrff.inputs.grid import Grid
 from streamrff.methods.method import Extent, Recoded
 from streamrff.methods.sample import LargeSample, encode_validation
@@ -110,7 +110,6 @@ def choose_setup(
         warn(message, DataConversionWarning)
     if model.validation is not None:  # refused now, not after tuning
         encode_validation(model.validation, encoding, model.missing)
-    given = model.parameters.get("column_weights")
     baseline = describe_pilot(encoding, drawn.block, block)
     stretch, weight = drawn.n_rows / len(drawn.block), block.weights
     pilot = Pilot(
@@ -125,9 +124,7 @@ def choose_setup(
         names=encoding.names,
         memory=task_memory(rows, current_backend().resources()),
         position=block.position,
-        column_weights=None
-        if given is None
-        else resolve_column_weights(given, encoding, rows.grid),
+        column_weights=pilot_column_weights(model.parameters, encoding, rows.grid, block),
         solve_memory=solve_room(),
     )
     with OneBlasThread(), step("tune"), rows.locating_errors():

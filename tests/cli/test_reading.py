@@ -40,3 +40,13 @@ def test_long_labels_are_written_in_full(run):
     run(f"ridge t.csv --target cell --classify --missing drop --out m.zarr {QUICK}")
     run("predict m.zarr t.csv --out p.csv")
     assert pd.read_csv("p.csv").prediction.tolist() == labels.tolist()
+
+
+def test_predict_and_score_count_the_cells_that_they_impute(run):
+    table = pd.DataFrame(ROWS, columns=list("aby")).astype(object)
+    table.to_csv("t.csv", index=False)
+    run(f"ridge t.csv --target y --out m.zarr {QUICK}")
+    table.loc[[3, 9], "b"] = "#DIV/0!", None
+    table.to_csv("new.csv", index=False)
+    for command in ("predict m.zarr new.csv --std --out p.csv", "score m.zarr new.csv"):
+        assert run(f"{command} --json").facts["values_imputed"] == {"b": 2}

@@ -241,13 +241,11 @@ def test_a_model_reads_later_files_as_it_read_its_own(path, tmp_path):
     model = sr.load(tmp_path / "m")
     expected = ridge(missing="impute").fit(table, "y")
     table.to_csv(tmp_path / "commas.csv", index=False, na_rep="-999")
-    for data in (path, opened, tmp_path / "commas.csv"):
+    for data in (path, opened, tmp_path / "commas.csv", sr.open(tmp_path / "commas.csv")):
         np.testing.assert_allclose(model.predict(data).compute(), expected.predict(table))
     assert model.score(path, "y") == pytest.approx(expected.score(table, "y"))
     again = ridge(missing="impute").fit(path, "y", like=model)
     np.testing.assert_allclose(again.predict(table), expected.predict(table))
-    with pytest.warns(UserWarning, match="opened with na_values= and text="):
-        model.predict(sr.open(tmp_path / "commas.csv"))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,150 @@
+"""Lines that are no rows, rows that are short, encodings and limits."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from streamrff.inputs import csv as reader
+from tests.inputs.test_csv import read
+from tests.inputs.test_csv_faults import lines, ridge
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+RNG = np.random.default_rng(0)
+ROWS = [[f"h{i}", "AC"[i % 2], *RNG.uniform(30, 200, 2).round(2)] for i in range(300)]
+HEADER = "id,town,area,price\n"
+SUMS = [round(sum(row[i] for row in ROWS), 2) for i in (2, 3)]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "t.csv"
+
+
+@pytest.mark.parametrize("size", ["head", "blocks", "gzip"])
+@pytest.mark.parametrize(
+    "last",
+    [
+        [["Total", "", *SUMS]],
+        [["", "", *SUMS]],
+        [["Gesamt", "alle", "", SUMS[1]], ["", "", "", ""]],
+        [["Average", "", *(round(s / 300, 2) for s in SUMS)], ["Source: a survey", "", "", ""]],
+    ],
+)
+def test_a_line_of_totals_is_refused_with_its_line(path, monkeypatch, size, last):
+    if size != "head":
+        for name in ("BLOCK_BYTES", "_HEAD_BYTES", "_TAIL_BYTES"):
+            monkeypatch.setattr(reader, name, 1000)
+    content = (HEADER + lines([*ROWS, *last])).encode()
+    with pytest.raises(ValueError, match="Line 302 of .* totals or averages"):
+        read(path, gzip.compress(content) if size == "gzip" else content)
+
+
+def test_totals_above_the_rows_are_refused(path):
+    with pytest.raises(ValueError, match="Line 2 of .* totals"):
+        read(path, HEADER + lines([["Total", "", *SUMS], *ROWS]))
+
+
+@pytest.mark.parametrize(
+    "last", [["Total", "A", 50.5, 60.5], ["h", "A", 1e9, 1e9], ["h", "", 7, ""]]
+)
+def test_a_last_row_that_is_only_unusual_is_a_row(path, last):
+    assert len(read(path, HEADER + lines([*ROWS, last]))) == 301
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_small_tables_of_counts_are_not_taken_for_totals(path, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.integers(-seed % 2, 3, (rng.integers(2, 12), 2))
+    rows[:, 0] += 1
+    assert len(read(path, "a,b\n" + lines(rows))) == len(rows)
+
+
+@pytest.mark.parametrize("units", [",,-,$", ",,m2,", "-,-,-,-", "text,text,m2,EUR"])
+def test_a_line_of_units_gets_no_prediction(path, units):
+    table = pd.DataFrame(ROWS, columns=HEADER.strip().split(","))
+    model = ridge(missing="impute").fit(table.drop(columns="id"), "price")
+    path.write_text(f"{HEADER}{units}\n{lines(ROWS)}")
+    with pytest.warns(UserWarning, match="taken for units"):
+        np.testing.assert_allclose(model.predict(path).compute(), model.predict(table))
+
+
+@pytest.mark.parametrize("first", ["h,A,-,-", "h,,,", "h,C,n/a,"])
+def test_a_first_row_with_no_numbers_is_a_row(path, first):
+    assert len(read(path, f"{HEADER}{first}\n{lines(ROWS)}")) == 301
+
+
+def test_the_empty_rows_that_end_a_spreadsheet_get_no_prediction(path):
+    model = ridge(missing="impute").fit(pd.DataFrame({"area": [1.0, 2, 4]}), [1, 2, 3])
+    path.write_text(HEADER + lines(ROWS) + ",,,\n" * 3)
+    assert len(model.predict(path).compute()) == 300
+
+
+@pytest.mark.parametrize("full", [0, 1, 100, 299])
+@pytest.mark.parametrize("cells", ["{0},{1},7", "a{0},b{1},c"])
+def test_rows_that_omit_an_empty_last_field_are_refused(path, full, cells):
+    rows = [cells.format(i, i * 7 % 13) + "," * (i < full) for i in range(300)]
+    with pytest.raises(ValueError, match="rows are short|Expected . columns, got ."):
+        read(path, "\n".join(["day,north,south,note", *rows]))
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        "Rows,300,,\n\n",
+        "Report, 2024\nby Ann, Bob\n",
+        "# from: a; b\n",
+        "a,b,c,d,e\n\n",
+        "Sales|May\n",
+    ],
+)
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_titles_and_details_above_the_header_are_skipped(path, above, delimiter):
+    found = read(path, above + (HEADER + lines(ROWS)).replace(",", delimiter))
+    assert found.values.tolist() == ROWS
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("id,tags\n1,a|b;c\n2,d|e;f\n", [[1, "a|b;c"], [2, "d|e;f"]]),
+        ('"a", "b"\n"1.5", "x, y"\n"2", "z"\n', [[1.5, "x, y"], [2, "z"]]),
+        ("a b\n1,5 2,5\n3,5 4\n", [[1.5, 2.5], [3.5, 4]]),
+        ("x\n1,5\n2\n3,25\n", [[1.5], [2], [3.25]]),
+        ("name\nAnn Lee\nBo Li\n", [["Ann Lee"], ["Bo Li"]]),
+        ('a,b\nx,"1 Main St\nAyr, Fife"\ny,z\n', [["x", "1 Main St\nAyr, Fife"], ["y", "z"]]),
+    ],
+)
+def test_delimiters_inside_values_do_not_divide_them(path, content, expected):
+    assert read(path, content).values.tolist() == expected
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize(
+    ("word", "encoding", "stated"),
+    [
+        *(("Köln \u22121", encoding, False) for encoding in ("utf-8", "utf-16-be", "utf-32")),
+        ("€ é ß", "cp1252", False),
+        ("東京ソ", "shift_jis", True),
+        ("Москва", "cp1251", True),
+    ],
+)
+def test_a_file_is_read_in_its_encoding(path, monkeypatch, word, encoding, stated, late):
+    monkeypatch.setattr(reader, "_HEAD_BYTES", 200 if late else 2**18)
+    content = ("x,town\n" + "1,Ayr\n" * 200 + f"2,{word}\n").encode(encoding)
+    assert read(path, content, encoding=encoding if stated else None).town[200] == word
+
+
+def test_bytes_of_another_encoding_are_refused_with_their_line(path):
+    with pytest.raises(ValueError, match="line 3 .* encoding="):
+        read(path, "x,town\n1,Ayr\n2,Köln\n".encode("cp1252"), encoding="utf-8")
+
+
+@pytest.mark.parametrize("before", [0, 2, 100])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_an_overlong_line_is_refused_wherever_it_is(path, monkeypatch, before, pack):
+    for name in ("MOST_LINE_BYTES", "BLOCK_BYTES"):
+        monkeypatch.setattr(reader, name, 2**20)
+    with pytest.raises(ValueError, match="line of more than 1 MiB"):
+        read(path, pack(b"a,y\n" * bool(before) + b"1,2\n" * before + b"1" * 2**23))
