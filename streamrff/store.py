@@ -79,6 +79,7 @@ class Store:
     upgrades: dict[int, Callable[[], Upgrade]] = field(
         default_factory=dict
     )  # the readers of earlier formats
+    private: bool = False  # what is written is for its owner alone
     # Where the arrays are that this object last wrote or read, by their contents.
     _known: dict[bytes, str] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -91,22 +92,22 @@ class Store:
         """``write``, through a short outage of the network."""
         patient(self.write)(kind, value)
 
-    def write(self, kind: str, value: Any, *, private: bool = False) -> None:
+    def write(self, kind: str, value: Any) -> None:
         """Save a record. Whenever this stops, the earlier contents or the new ones open whole.
 
         An array that this object last wrote or read, and that is still here, stays where it is.
-        The new contents have the permissions of the earlier ones, or if ``private`` the owner's.
+        The new contents have the permissions of the earlier ones.
         """
         content, arrays = SCHEMAS.flatten(value)
         header = {"format": FORMAT, "kind": kind, "written_by": streamrff.__version__}
         fs, root = self._locate()
         self._header(fs, root)  # refuses what is not ours
         is_new = isinstance(fs, LocalFileSystem) and not os.path.exists(root)
-        access = Access() if private else Access.of(fs, root)
+        access = Access() if self.private else Access.of(fs, root)
         with writing(self.path, root), Lease(fs, f"{root}/{_LEASE}") as lease:
             group, swapping = f"arrays-{lease.token}", False
             try:
-                if private and isinstance(fs, LocalFileSystem):
+                if self.private and isinstance(fs, LocalFileSystem):
                     with contextlib.suppress(OSError):  # the folder may be another user's
                         os.chmod(root, 0o700)
                 if access:

@@ -59,7 +59,8 @@ class Checkpoint:
         matches: Callable[[Saved], bool],
     ) -> None:
         """``mark`` is the fingerprint of the settings, and ``matches`` judges a saved one."""
-        self._store, self._identity, self._n_begun = store, rows.identity(), 0
+        self._store = dataclasses.replace(store, private=True)  # it may hold rows
+        self._identity, self._n_begun = rows.identity(), 0
         self._path, self._failing = store.path, False
         probe = _probe(rows) if rows.from_graph else None
         self.saved = Saved(mark, likes, self._identity, probe, None, [])
@@ -140,13 +141,10 @@ class Checkpoint:
         )
         return total.parts[0]
 
-    def remove(self) -> None:
-        self._store.remove()
-
     def _write(self) -> None:
         """A checkpoint is there to protect the fit, so its failure never ends one."""
         try:
-            self._store.write("checkpoint", self.saved, private=True)
+            self._store.write("checkpoint", self.saved)
         except Exception as error:
             if not self._failing:
                 warn(
