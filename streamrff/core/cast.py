@@ -129,8 +129,10 @@ def to_date(cell: Any, form: str | None = None) -> datetime.datetime | None:
     if form not in (None, ISO) and (found := _date_in(text, form)):
         return found
     if _ISO.fullmatch(text):
-        with contextlib.suppress(ValueError):
+        try:
             return datetime.datetime.fromisoformat(text)
+        except ValueError:
+            return None
     if form is not None:
         return _date_in(text, ISO)
     readings = {_date_in(text, one) for one in date_forms(text, (*DATE_FORMS, "%Y-%m"))}
@@ -166,7 +168,7 @@ def _typed_number(cell: Any) -> Number | None:
 
 def _decorated_number(text: str, mark: str) -> Number | None:
     """As people write them: $1,234.50, (12) and 12- for -12, and 12% for 0.12."""
-    text = text.translate(_TYPESET).strip()
+    text = text if text.isascii() and "'" not in text else text.translate(_TYPESET).strip()
     bare = _DECORATION.sub("", text) if text[-1:] != '"' or text[:1] == "=" else text
     if negative := _NEGATIVE.fullmatch(bare):
         bare = f"-{negative[1] or negative[2]}"
@@ -195,10 +197,11 @@ def _date_in(text: str, form: str) -> datetime.datetime | None:
     hour, minute, second, fraction, half, zone = time.groups("")
     hours = int(hour) % 12 + 12 * (half in "Pp") if half and int(hour) <= 12 else int(hour)
     zone = "Z" if zone.isalpha() else zone
-    with contextlib.suppress(ValueError):
-        written = f"{hours:02}:{minute}:{second or '00'}{fraction}{zone}"
+    written = f"{hours:02}:{minute}:{second or '00'}{fraction}{zone}"
+    try:
         return datetime.datetime.combine(day, datetime.time.fromisoformat(written))
-    return None
+    except ValueError:
+        return None
 
 
 @functools.lru_cache(maxsize=2**14)  # days repeat, and strptime is slow

@@ -11,7 +11,7 @@ from streamrff.core.cast import is_gap, kind_of_cell, to_date, to_number
 from streamrff.core.integers import as_integers, has_long
 from streamrff.core.records import record
 
-_EPOCH = datetime.datetime(1970, 1, 1)
+_EPOCHS = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC), datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
@@ -284,12 +284,11 @@ def _of_numbers(name: str, values: list[Any]) -> Table:
 
 def _of_dates(name: str, values: list[Any]) -> Table:
     nothing = np.iinfo(np.int64).min  # which is NaT
-    clocks = [(v.replace(tzinfo=None) - _EPOCH) // _MICROSECOND if v else nothing for v in values]
-    times = np.array(clocks, np.int64).view("datetime64[us]")
+    since = [(v - _EPOCHS[not v.tzinfo]) // _MICROSECOND if v else nothing for v in values]
+    times = np.array(since, np.int64).view("datetime64[us]")
     if not any(value and value.tzinfo for value in values):
         return Table({name: times})
     ahead = [v.utcoffset().total_seconds() if v and v.tzinfo else np.nan for v in values]
-    times = times - np.nan_to_num(ahead).astype(np.int64).astype("timedelta64[s]")
     return Table({name: times}, offsets={name: np.array(ahead)})
 
 

@@ -27,7 +27,7 @@ from streamrff.inputs.options import MOST_COLUMNS, CsvOptions
 from streamrff.inputs.parsing import Parser, counts_of, only_decimal
 from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
-from streamrff.inputs.totals import is_totals
+from streamrff.inputs.totals import is_totals, stands_out
 
 # Small enough that the pilot's 64 blocks are little of a large file.
 BLOCK_BYTES = 2**22
@@ -38,7 +38,7 @@ _SURVEY_BLOCKS = 16
 # This much of the end is looked at too: for totals, and as identifiers that grow are longest there.
 _TAIL_BYTES = 2**16
 # Totals may be followed by averages, or by a note.
-_LAST_RECORDS = 3
+_LAST_RECORDS, _FEW_LINES = 3, 200
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
@@ -216,8 +216,7 @@ class CsvFile:
                 is_gap(c) or kind_of_text(c) != "text" for c in cells
             )
 
-        # Where the first field is text, the second line of an address would pass for a row.
-        fewest = 2 if 0 in typed or width > 3 else 4
+        fewest = 2 if typed else 4  # among nothing but text, an address could pass for rows
         if width > 1 and (found := quoted_rows(data, dialect.delimiter, is_row, fewest)):
             raise ContentError(
                 f"{self.file.path} has a quote on line {self._line_of(offset + found[0])} that "
@@ -226,35 +225,50 @@ class CsvFile:
             )
 
     def _check_totals(self, offset: int, data: bytes, *, last: bool) -> None:
-        """Among the last records, and in the first."""
-        end = offset + len(data)
-        if offset == self.start:
-            first = data[: data.find(self.newline, _TAIL_BYTES) + 1 or len(data)]
-            self._refuse_totals(offset, first, end if last else max(self.size, end + 1), [0])
-        if last and data:
-            cut = data.rfind(self.newline, 0, max(0, len(data) - _TAIL_BYTES)) + 1
-            offset, data = self.tail() if self.splittable else (offset + cut, data[cut:])
-            self._refuse_totals(offset, data, end, range(-_LAST_RECORDS, 0))
+        """In the first record, and among the last. A few lines nearly always rule them out."""
+        end, near = offset + len(data), int(_FEW_LINES * self.line_bytes)
+        if offset == self.start and self._suspects(offset, self._first(data, near), [0]):
+            whole = end if last else max(self.size, end + 1)
+            self._refuse_totals(offset, self._first(data, _TAIL_BYTES), whole, [0])
+        places = range(-_LAST_RECORDS, 0)
+        if last and data and self._suspects(*self._last(offset, data, near), places):
+            tail = self.tail() if self.splittable else self._last(offset, data, _TAIL_BYTES)
+            self._refuse_totals(*tail, end, places)
+
+    def _first(self, data: bytes, size: int) -> bytes:
+        return data[: data.find(self.newline, size) + 1 or len(data)]
+
+    def _last(self, offset: int, data: bytes, size: int) -> tuple[int, bytes]:
+        end = len(data.rstrip(b"\r\n \t" + self.parser.dialect.delimiter.encode()))
+        cut = data.rfind(self.newline, 0, max(0, end - size)) + 1
+        return offset + cut, data[cut:]
+
+    @functools.cached_property
+    def _forms(self) -> dict[int, str | None]:
+        styles = [self.parser.styles.get(name) for name in self.parser.dialect.names]
+        numbers = (
+            (i, style) for i, style in enumerate(styles) if style and style.kind == "numbers"
+        )
+        return {i: style.decimal or self.options.decimal for i, style in numbers}
+
+    def _suspects(self, offset: int, data: bytes, places: Iterable[int]) -> list[Any]:
+        """For each of these records that stands out: it, the rows beside it, and its line here."""
+        dialect = self.parser.dialect
+        records, starts = dialect.records(self.in_utf8(offset, data) if self._forms else b"")
+        full = [i for i, row in enumerate(records) if len(row) == len(dialect.fields) and any(row)]
+        rows = [records[i] for i in full]
+        present = (place for place in places if -len(rows) <= place < len(rows))
+        found = ((rows[p], rows[:p] if p else rows[1:], starts[full[p]]) for p in present)
+        return [suspect for suspect in found if stands_out(*suspect[:2], self._forms)]
 
     def _refuse_totals(self, offset: int, data: bytes, end: int, places: Iterable[int]) -> None:
         """``data`` has some of the rows, which run to ``end``."""
-        dialect, styles, decimal = self.parser.dialect, self.parser.styles, self.options.decimal
-        forms = {
-            i: styles[name].decimal or decimal
-            for i, name in enumerate(dialect.names)
-            if name and styles[name].kind == "numbers"
-        }
-        if not forms:
-            return
-        records, starts = dialect.records(self.in_utf8(offset, data))
-        full = [i for i, row in enumerate(records) if len(row) == len(dialect.fields) and any(row)]
-        rows, share = [records[i] for i in full], len(data) / max(1, end - self.start)
-        for place in (place for place in places if -len(rows) <= place < len(rows)):
-            if is_totals(rows[place], rows[:place] or rows[1:], forms, share):
+        for line, rows, number in self._suspects(offset, data, places):
+            if is_totals(line, rows, self._forms, len(data) / max(1, end - self.start)):
                 raise ContentError(
-                    f"Line {self._line_of(offset) + starts[full[place]]} of {self.file.path}, "
-                    f"{shown(rows[place])}, holds totals or averages of the other rows, and is not "
-                    "one of them. Remove it, with any subtotals."
+                    f"Line {self._line_of(offset) + number} of {self.file.path}, {shown(line)}, "
+                    "holds totals or averages of the other rows, and is not one of them. Remove "
+                    "it, with any subtotals."
                 )
 
     def _line_of(self, offset: int) -> int:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from streamrff.core.cast import DATE_FORMS, GAPS, TEXT_GAPS, to_number
+from streamrff.core.cast import DATE_FORMS, GAPS, ISO, TEXT_GAPS, to_number
 from streamrff.core.integers import has_long
 from streamrff.core.table import Table, Text, blank, cast_column, is_blank, side_by_side
 from streamrff.inputs.arrow import without_marked
@@ -97,6 +97,11 @@ class Parser:
         style = self.styles[name]
         if (kind or style.kind) == "text":
             return self._categories(name, raw)
+        is_iso = style.forms == (ISO,) and kind in (None, "dates")
+        if is_iso and pc.ends_with(raw, "Z").to_numpy().all():  # as logs have their times
+            with contextlib.suppress(pa.ArrowInvalid):
+                times = raw.cast(pa.timestamp("us", "UTC")).to_numpy()
+                return Table({name: times}, offsets={name: np.zeros(len(times))})
         if is_blank(values := self._values(name, raw)):
             return Table({name: blank(kind or style.kind or "numbers", len(values))})
         if self.options.row_by_row:

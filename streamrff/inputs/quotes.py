@@ -7,6 +7,7 @@ from dataclasses import dataclass
 _INSIDE = rb'(?:[^"]++|"")*+'
 # The share of a value's lines that must be rows. A few others would be errors of their own.
 _ROWS = 0.8
+_LONGEST_ROW = 2**14
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,14 @@ def quoted_rows(
     value = re.compile(rb'"(?<![^\r\n%s]")%s"' % (re.escape(mark), _INSIDE))
     rest = re.compile(rb"[^\r\n]*")
     for match in value.finditer(data):
-        if len(lines := match[0][1:-1].splitlines()) >= fewest:
-            lines[-1] += value.sub(b"", rest.match(data, match.end())[0])  # type: ignore[index]
-            later = [line for line in lines[1:] if line.strip()]
-            if later and sum(is_row(line.split(mark)) for line in later) >= _ROWS * len(later):
+        if len(lines := match[0][1:-1].splitlines()) < fewest:
+            continue
+        before = data[max(0, match.start() - _LONGEST_ROW) : match.start()]
+        after = rest.match(data, match.end())
+        lines[0] = value.sub(b"", before[max(map(before.rfind, b"\r\n")) + 1 :]) + lines[0]
+        lines[-1] += value.sub(b"", after[0] if after else b"")
+        if is_row(lines[0].split(mark)) and is_row(lines[-1].split(mark)):
+            rows = [is_row(line.split(mark)) for line in lines if line.strip()]
+            if sum(rows) >= _ROWS * len(rows):
                 return match.start(), len(lines)
     return None

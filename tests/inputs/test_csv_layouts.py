@@ -41,6 +41,22 @@ def test_a_line_of_totals_is_refused_with_its_line(path, monkeypatch, size, last
         read(path, gzip.compress(content) if size == "gzip" else content)
 
 
+@pytest.mark.parametrize("label", ["Subtotal", "Group {} Total"])
+def test_subtotals_with_no_grand_total_are_refused(path, label):
+    groups = [[*ROWS[i : i + 100], [label.format(i), "", 1e4, 1e4]] for i in (0, 100, 200)]
+    with pytest.raises(ValueError, match="Line 304 of .* subtotals"):
+        read(path, HEADER + "".join(map(lines, groups)))
+
+
+@pytest.mark.parametrize("place", range(4))
+def test_a_value_of_several_lines_is_no_run_of_rows(path, place):
+    rows = [[i, i, i] for i in range(9)]
+    for row in rows:
+        row.insert(place, "1 Main St, Flat 2\nAyr, Fife, UK, 3\nKA7")
+    pd.DataFrame(rows, columns=list("abcd")).to_csv(path, index=False)
+    assert read(path).values.tolist() == rows
+
+
 def test_totals_above_the_rows_are_refused(path):
     with pytest.raises(ValueError, match="Line 2 of .* totals"):
         read(path, HEADER + lines([["Total", "", *SUMS], *ROWS]))

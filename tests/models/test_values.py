@@ -170,16 +170,16 @@ def stored_text(model, path):
 
 
 @pytest.mark.parametrize("name", ["ridge", "learnt", "weighted", "pca", "kmeans", "sketch"])
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_rare_category_is_stored_only_as_a_hash_and_still_predicts(name, tmp_path):
-    n = 6000 if name == "learnt" else 400
+    warnings.filterwarnings("ignore", "The model has no place")
+    n = 4000 if name == "learnt" else 400
     who = np.r_[np.zeros(20, int), np.ones(19, int), 2 + np.arange(n - 39) % (n // 8)]
     table = pd.DataFrame({"x": np.resize(X, n), "email": [f"Person{i}@example.org" for i in who]})
     y = np.random.default_rng(0).normal(size=n)[who] + table.x
     model = {
         "ridge": lambda: ridge().fit(table, y),
         "weighted": lambda: ridge().fit(table, y, np.where(who == 1, 100, 1)),
-        "learnt": lambda: sr.KernelRidge(n_features=64, random_state=0).fit(table, y),
+        "learnt": lambda: sr.KernelRidge(n_features=128, random_state=0).fit(table, y),
         "pca": lambda: sr.KernelPCA(2, n_features=16, random_state=0).fit(table),
         "kmeans": lambda: sr.CompressiveKMeans(2, random_state=0).fit(table),
         "sketch": lambda: sr.sketch(table, max_clusters=2),
