@@ -17,7 +17,7 @@ from streamrff.inputs.source import ContentError
 _DELIMITERS = ("\t", ";", "|", ",")
 # This one occurs in no file: it reads a single column.
 _NO_DELIMITER = "\x1f"
-_LINES_EXAMINED = 200
+_LINES_EXAMINED, _LINES_JUDGED = 200, 20
 _QUOTED = re.compile(r'(?<![^\t;|,: \r\n])"(?:[^"]++|"")*+"')
 
 
@@ -116,11 +116,11 @@ def _delimited(head: str, given: str | None, earlier: str | None, wanted: list[s
             for mark in dict.fromkeys([*filter(None, [earlier]), *_DELIMITERS])
             if mark not in (" ", WHITESPACE)
             and 2 * sum(mark in line for line in later) > len(later)
-            and not (mark == "," and _are_decimal_commas(lines[0], later))
+            and not (mark == "," and _are_decimal_commas(lines))
         ]
         given = max(candidates, key=lambda mark: _run(lines, mark), default=None)
     if given is None:
-        divides = earlier in (" ", WHITESPACE) or _spaces_divide(later, wanted)
+        divides = earlier in (" ", WHITESPACE) or _spaces_divide(lines, wanted)
         given = " " if divides else _NO_DELIMITER
     if given not in (" ", WHITESPACE):
         return Dialect(given, False, 2 * sum(f'{given} "' in line for line in lines) > len(lines))
@@ -137,22 +137,26 @@ def _run(lines: list[str], delimiter: str | None) -> int:
     return max(runs, default=0)
 
 
-def _are_decimal_commas(first: str, later: list[str]) -> bool:
+def _are_decimal_commas(lines: list[str]) -> bool:
     """Whether commas lie within numbers that spaces divide, or that stand below a single name."""
-    if "," in first and len(first.split()) == 1:
+    if "," in lines[0] and len(lines[0].split()) == 1:
         return False
-    cells = (cell for line in later for cell in line.split())
-    return all(
-        "," not in c or (c[-1] != "," != c[0] and to_number(c, ",") is not None) for c in cells
-    )
+    cells = (cell for line in lines for cell in line.split() if "," in cell)
+    return all(cell == cell.strip(",") and to_number(cell, ",") is not None for cell in cells)
 
 
 def _spaces_divide(lines: list[str], wanted: list[str]) -> bool:
-    """A space divides text as readily as columns, so it needs numbers, quotes or known names."""
-    if 2 * sum(len(line.split()) > 1 for line in lines) <= len(lines):
-        return False
-    cells = [cell for line in lines for cell in line.split()]
-    if all(line.startswith('"" ') for line in lines) or (wanted and {*wanted} <= {*cells}):
+    """A space divides text as readily as columns, so it needs some other sign."""
+    later = lines[len(lines) // 2 :][-_LINES_JUDGED:]
+    if any('"" ' in line or ' ""' in line for line in lines):  # a quoted value beside another
         return True
-    numbers = sum(kind_of_text(cell) == "numbers" for cell in cells)
-    return 2 * numbers > len(cells) or (numbers >= len(lines) and any("  " in n for n in lines))
+    whole = [line for line in later if len(line.split()) < 2 or kind_of_text(line) == "dates"]
+    if 2 * len(whole) >= len(later):
+        return False
+    cells = [cell for line in later for cell in line.split()]
+    numbers = sum(kind_of_text(cell) != "text" for cell in cells)
+    if 2 * numbers > len(cells) or (wanted and {*wanted} <= {cell.casefold() for cell in cells}):
+        return True
+    # Or all the lines, bar a title, have one length: beside numbers, or of three fields or more.
+    agree = max(_run(lines, " "), _run(lines, None)) >= max(2, len(lines) - 1)
+    return agree and (2 * numbers >= len(later) or len(cells) >= 3 * len(later))

@@ -86,7 +86,7 @@ class FirstRecords:
 
     def is_full(self, index: int) -> bool:
         fields, used = self.records[index], self.kinds
-        if len(fields) <= max(used, default=0) or any(fields[self.width :]):
+        if len(fields) <= max([*used, self.width > 1]) or any(fields[self.width :]):
             return False
         named = sum(bool(fields[i]) for i in used)
         unnamed_index = named == len(used) - 1 > 0 and not fields[0]
@@ -203,7 +203,7 @@ def _with_other_levels(sample: FirstRecords, index: int, *, certain: bool) -> He
     """A header may go on below with more names or with units, or have group names above it."""
     records, names, start, doubt = sample.records, list(sample.records[index]), index + 1, None
     above = records[index - 1] if index else []
-    if len(above) == len(names) and sum(map(bool, above)) > 1:
+    if len(above) == len(names) and sum(map(bool, above)) > 1 and not above[0].startswith("#"):
         names = _joined(above, names, everywhere=False)
     while sample.rows(start + 1) and _is_words(sample, start):
         if start > index + 1 and not any(records[start][1:]):
