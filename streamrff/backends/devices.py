@@ -93,14 +93,10 @@ def _load(name: str) -> Any:
     if not interpreted and (cause := why_unusable(name)):
         raise DeviceError(f"device={name!r} cannot be used: {cause}, or use device='cpu'.")
     # Triton chooses between its compiler and its interpreter for good, when it is first imported.
-    chosen = interpreted and "triton" not in sys.modules and _INTERPRET not in os.environ
-    if chosen:
+    if interpreted and "triton" not in sys.modules:
         os.environ[_INTERPRET] = "1"
-    try:
-        from streamrff.backends.gpu import backend, kernels
-    finally:
-        if chosen:  # child processes choose for themselves
-            del os.environ[_INTERPRET]
+    from streamrff.backends.gpu import backend, kernels
+
     if interpreted != kernels.INTERPRETED:
         raise DeviceError(
             f"device={name!r} needs Triton's {'interpreter' if interpreted else 'compiler'}, and "

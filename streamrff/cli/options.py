@@ -35,6 +35,7 @@ class Shared:
         ),
     ] = None
     memory_limit: Annotated[str | None, option("For each local worker, like 2GB.")] = None
+    device: Annotated[str | None, option("cpu, or cuda for a GPU.  [default: cpu]")] = None
     columns: Annotated[Names, option("Use only these columns, separated by commas.")] = None
     exclude: Annotated[Names, option("Leave out these columns, like id.")] = None
     variable: Annotated[str | None, option("The array to use in a Zarr group or NetCDF file.")] = (

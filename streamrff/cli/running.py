@@ -12,10 +12,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import streamrff
+from streamrff.backends.devices import check_device
 from streamrff.cli.options import Shared, listed
 from streamrff.cli.overlap import overlaps
 from streamrff.core.nesting import load_json
 from streamrff.engine import settings
+from streamrff.engine.backends import require_device
 from streamrff.engine.cluster import check_size, local_client, peak_memory, remote_client
 from streamrff.engine.opening import open_source
 from streamrff.inputs.arrays import NpyArray, ZarrArray
@@ -153,9 +155,11 @@ class Session:
 def session(options: Shared, data: Any = None, *, cluster: bool = False) -> Iterator[Session]:
     """The cluster or the threads that the options and the data's size call for."""
     limit = options.memory_limit and check_size(options.memory_limit)
-    cluster = cluster or bool(limit) or size_of(data) > _CLUSTER_BYTES
+    device = check_device(options.device, "--device") if options.device else settings.device()
+    # Processes would each take a share of one GPU, which the threads of this one can fill.
+    cluster = device == "cpu" and (cluster or bool(limit) or size_of(data) > _CLUSTER_BYTES)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(settings.configured(progress=True))
+        stack.enter_context(settings.configured(progress=True, device=device))
         client = None
         if options.workers or (options.workers is None and cluster and not options.scheduler):
             client = stack.enter_context(local_client(options.workers, limit or "auto"))
@@ -163,6 +167,7 @@ def session(options: Shared, data: Any = None, *, cluster: bool = False) -> Iter
             client = stack.enter_context(remote_client(options.scheduler))
         elif limit:
             stack.enter_context(settings.configured(memory_limit=limit))
+        require_device(device)
         yield Session(client, time.perf_counter())
 
 

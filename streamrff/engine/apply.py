@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,12 @@ from streamrff.core.blocks import Block, RowError
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Encoding
 from streamrff.core.outputs import OnInputs, RowFunction
+from streamrff.core.statistics.device import device_footprint
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import stored
-from streamrff.engine.backends import Backend, Threads, current_backend
+from streamrff.engine.backends import Backend, Threads, active_client, current_backend
 from streamrff.engine.graphs import is_dask_array, is_dask_frame
+from streamrff.engine.inbox import addressed, lazy_address
 from streamrff.engine.opening import frame_for_apply, is_stored, open_for_apply
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows, as_rows, check_matrix, is_labelled, is_stream
@@ -32,7 +35,7 @@ from streamrff.inputs.sparse import SparseRows
 # Up to this many rows in memory are not worth starting threads for.
 _DIRECT_ROWS = 4096
 # Values of input and output in one call of the function.
-_BATCH_VALUES = 2**22
+_BATCH_VALUES, _DEVICE_BATCH_VALUES = 2**22, 2**24
 
 
 @dataclass(frozen=True)
@@ -116,13 +119,15 @@ def stream_rows(
 ) -> Iterator[np.ndarray]:
     """The output for all rows, in order, a part at a time."""
     blocks, out_bytes = range(rows.layout.n_blocks), 8 * function.example().size
-    if len(blocks) == 1 and not rows.from_graph:  # a stream of any length, so hold none of it
+    # One block may be a stream of any length, so hold none of it.
+    if len(blocks) == 1 and not rows.from_graph and not _needs_workers(function):
         with rows.locating_errors():
             yield from map(function, rows.leaf([blocks], _batch_rows(function))[0].blocks([]))
         return
     # Costing the output as time keeps each leaf's share of it to about 16 MB.
     seconds = max(1e-6, out_bytes * 2.5e-7)
     footprint = Footprint(2**24, 2**25, seconds, 17 * function.encoding.n_columns + out_bytes)
+    footprint = device_footprint(footprint, function.device)
     waves = run_waves(
         rows, blocks, transform, function, footprint, backend or current_backend(), "apply"
     )
@@ -148,21 +153,29 @@ def as_lazy_frame(values: Any, columns: Sequence[str]) -> Any:
     return values
 
 
+def _needs_workers(function: RowFunction) -> bool:
+    """A cluster's client need not have the device itself."""
+    return function.device != "cpu" and active_client() is not None
+
+
 def _batch_rows(function: RowFunction) -> int:
-    return max(64, _BATCH_VALUES // max(256, function.encoding.n_columns))
+    values = _BATCH_VALUES if function.device == "cpu" else _DEVICE_BATCH_VALUES
+    return max(64, values // max(256, function.encoding.n_columns))
 
 
 def _eager(X: Any, function: RowFunction) -> np.ndarray:
     data = as_sliceable(X)
     check_matrix(data.shape)
-    if len(data) <= (_batch_rows(function) if isinstance(data, SparseRows) else _DIRECT_ROWS):
+    remote = len(data) > 0 and _needs_workers(function)
+    few = _batch_rows(function) if isinstance(data, SparseRows) else _DIRECT_ROWS
+    if len(data) <= few and not remote:
         try:
             return function(Block(as_data(data)))
         except RowError as error:
             raise ValueError(str(error)) from None
     example = function.example()
     out, start = np.empty((len(data), *example.shape[1:]), example.dtype), 0
-    for part in stream_rows(as_rows(data), function, Threads()):
+    for part in stream_rows(as_rows(data), function, None if remote else Threads()):
         if part.dtype != out.dtype:
             out = out.astype(np.result_type(part.dtype, out.dtype), copy=False)
         out[start : start + len(part)] = part
@@ -219,6 +232,10 @@ def _once(value: Any) -> Any:
     return dask.delayed(value, name=f"streamrff-model-{uuid.uuid4().hex}", traverse=False)
 
 
+def _warning_once(task: Callable[..., Any]) -> Callable[..., Any]:
+    return functools.partial(addressed, lazy_address(active_client()), task)
+
+
 def _lazy_array(X: Any, function: RowFunction) -> Any:
     import dask.array as da
 
@@ -229,7 +246,8 @@ def _lazy_array(X: Any, function: RowFunction) -> Any:
     tail, dtype = function.example().shape[1:], function.widest_type()
     numbers = da.arange(X.numblocks[0], chunks=1)
     return da.blockwise(
-        *(_chunk, "ik"[: 1 + len(tail)], X, "ij", numbers, "i", _once(function), None, dtype, None),
+        *(_warning_once(_chunk), "ik"[: 1 + len(tail)]),
+        *(X, "ij", numbers, "i", _once(function), None, dtype, None),
         new_axes={"k": tail[0]} if tail else {},
         adjust_chunks={"i": X.chunks[0]},
         align_arrays=False,
@@ -257,7 +275,9 @@ def _lazy_frame(frame: Any, function: RowFunction, output: Output) -> Any:
         frame = frame.to_frame()
     frame, dtype = _needed_columns(frame, function), function.widest_type()
     meta = _frame(frame._meta, function, output, dtype)
-    return frame.map_partitions(_partition, _once(function), _once(output), dtype, meta=meta)
+    return frame.map_partitions(
+        _warning_once(_partition), _once(function), _once(output), dtype, meta=meta
+    )
 
 
 def _partition(frame: Any, function: RowFunction, output: Output, dtype: np.dtype) -> Any:

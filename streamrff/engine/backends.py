@@ -22,8 +22,12 @@ from dask.task_spec import DataNode, Task
 from dask.utils import key_split
 
 import streamrff
+from streamrff.backends.devices import check_device, numbered
 from streamrff.core.blas import single_threaded
+from streamrff.core.notices import diverted
 from streamrff.engine import settings
+from streamrff.engine.devices import DeviceRoom, cluster_room, local_room
+from streamrff.engine.inbox import Inbox, addressed, listen_to_workers
 from streamrff.engine.tasks import (
     RETRY_PAUSES,
     Lanes,
@@ -46,6 +50,7 @@ class Resources:
     idle: int  # bytes that it takes before any task
     total_threads: int
     local: bool
+    device: DeviceRoom | None = None  # for work on a GPU
 
 
 class Threads:
@@ -54,11 +59,12 @@ class Threads:
     def __init__(self) -> None:
         self._stop = threading.Event()
 
-    def resources(self) -> Resources:
-        threads = self.total_threads()
+    def resources(self, device: str = "cpu") -> Resources:
+        threads, room = self.total_threads(), None if device == "cpu" else local_room(device)
         if (limit := settings.memory_limit()) is not None:
-            return Resources(threads, limit, psutil.Process().memory_info().rss, threads, True)
-        return Resources(threads, machine_memory(), 0, threads, True)
+            idle = psutil.Process().memory_info().rss
+            return Resources(threads, limit, idle, threads, True, room)
+        return Resources(threads, machine_memory(), 0, threads, True, room)
 
     def total_threads(self) -> int:
         if _in_task() or get_scheduler() is get_sync:
@@ -68,7 +74,7 @@ class Threads:
     @contextlib.contextmanager
     def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
         """``shared`` is each leaf's first argument."""
-        self._shared, self._threads = shared, threads
+        self._shared, self._threads, self._inbox = shared, threads, Inbox()
         self._lanes = Lanes(max(1, threads // max(1, n_blocks)), self._stop)
         self._pool = ThreadPoolExecutor(threads, "streamrff")
         self._merges = ThreadPoolExecutor(max(1, threads // 4), "streamrff")
@@ -96,13 +102,21 @@ class Threads:
             pool = self._merges if merging else self._pool
             return pool.submit(self._execute, function, batch, retry)
 
-        return self._waves.submit(get_async, submit, self._threads, graph, key, callbacks=[]).result
+        future = self._waves.submit(get_async, submit, self._threads, graph, key, callbacks=[])
+
+        def result() -> Any:
+            value = future.result()
+            self._inbox.deliver()
+            return value
+
+        return result
 
     def _execute(self, function: Callable[..., Any], batch: list[Any], retry: bool) -> Any:
         failures = 0
         while not self._stop.is_set():
             try:
-                return function(batch)
+                with diverted(self._inbox.put):
+                    return function(batch)
             except Exception as error:
                 if (pause := pause_after(error, failures)) is None:
                     if retry:
@@ -118,20 +132,27 @@ class Cluster:
         self.client = client
         self._futures: dict[Any, Any] = {}
 
-    def resources(self) -> Resources:
-        """Waits for a first worker, and checks that all have this version of streamrff."""
-        while not (workers := self._describe_workers()):
+    def resources(self, device: str = "cpu") -> Resources:
+        """Waits for a first worker, and checks that all have this version, and the device."""
+        while True:
+            self._check_versions()
+            # First, so that the device's libraries count towards a worker's idle memory.
+            room = None if device == "cpu" else cluster_room(self.client, device)
+            if (room or device == "cpu") and (workers := self._describe_workers()):
+                break
             # A waiting task is what makes an adaptive cluster grow.
             self.client.submit(time.time, key=f"streamrff-wait-{uuid.uuid4().hex}").result()
         limited = [(threads, limit or machine_memory(), idle) for threads, limit, idle in workers]
         threads, limit, idle = min(limited, key=lambda w: (w[1] - w[2]) / w[0])
-        return Resources(threads, limit, idle, sum(w[0] for w in workers), False)
+        return Resources(threads, limit, idle, sum(w[0] for w in workers), False, room)
 
     def total_threads(self) -> int:
         return max(1, self.client.scheduler_info(n_workers=0)["total_threads"])
 
     @contextlib.contextmanager
     def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
+        self._inbox = Inbox()
+        listen_to_workers(self.client)
         # A task, unlike scattered data, can be run again when its worker dies.
         key = f"streamrff-model-{uuid.uuid4().hex}"
         self._shared = self._futures[key] = self.start({key: DataNode(key, shared)}, key)
@@ -145,14 +166,15 @@ class Cluster:
     def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
         # As a producer of data, a leaf waits on the scheduler for a free thread. Otherwise all
         # would be sent to the worker that holds the model.
-        arguments = (self._shared, *arguments, Lanes())
-        return Task(key, single_threaded, function, *arguments, _data_producer=True)
+        arguments = (single_threaded, function, self._shared, *arguments, Lanes())
+        return Task(key, addressed, self._inbox.address, *arguments, _data_producer=True)
 
     def submit(
         self, graph: dict[Any, Any], key: Any, *, order: int, retry: bool
     ) -> Callable[[], Any]:
         from distributed import KilledWorker
 
+        self._inbox.expect(graph)
         retries = len(RETRY_PAUSES) if retry else 0
         future = self._futures[key] = self.start(graph, key, priority=-order, retries=retries)
 
@@ -170,6 +192,7 @@ class Cluster:
                         self._name_failure(error, key)
                     raise
             self._futures.pop(key).release()
+            self._inbox.deliver()
             return value
 
         return result
@@ -183,7 +206,7 @@ class Cluster:
         with contextlib.suppress(Exception):
             error.add_note(f"The task that failed is {self.client.run_on_scheduler(_blame, key)}.")
 
-    def _describe_workers(self) -> list[tuple[int, int | None, int]]:
+    def _check_versions(self) -> None:
         ours, client = streamrff.__version__, self.client
         versions = client.run(pkgutil.resolve_name, _VERSION, on_error="return")
         # Anything else is a worker that has just gone, or a scheduler that runs no functions.
@@ -196,7 +219,9 @@ class Cluster:
             if isinstance(theirs, ImportError) or (isinstance(theirs, str) and theirs != ours):
                 who = "The scheduler" if address == "scheduler" else f"The worker at {address}"
                 raise version_error(who, theirs if isinstance(theirs, str) else None, ours)
-        described = client.run(describe_worker, on_error="return").values()
+
+    def _describe_workers(self) -> list[tuple[int, int | None, int]]:
+        described = self.client.run(describe_worker, on_error="return").values()
         for outcome in described:
             if isinstance(outcome, Exception) and not isinstance(outcome, OSError):
                 raise outcome
@@ -219,6 +244,18 @@ def active_client() -> Any:
 def current_backend() -> Backend:
     client = active_client()
     return Threads() if client is None else Cluster(client)
+
+
+def chosen_device(given: Any) -> str:
+    """What ``device=given`` stands for here. On a cluster, "cuda" is each worker's own GPU."""
+    device = settings.device() if given is None else check_device(given)
+    return numbered(device) if device == "cuda" and active_client() is None else device
+
+
+def require_device(device: str) -> None:
+    """Refuse a device that the work could not use, before any data is read."""
+    if device != "cpu":
+        current_backend().resources(device)
 
 
 @cache

@@ -9,15 +9,31 @@ from typing import Any
 
 import psutil
 
+from streamrff.backends.devices import run_on
+from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES
 from streamrff.core.statistics.statistic import PlanError, format_bytes
 from streamrff.engine import settings
-from streamrff.engine.backends import Cluster, active_client, machine_memory
+from streamrff.engine.backends import (
+    Cluster,
+    Resources,
+    active_client,
+    current_backend,
+    machine_memory,
+)
+from streamrff.engine.inbox import Inbox, addressed, subscribe
 from streamrff.engine.plan import USABLE_SHARE, free_memory
 
+# A solve that needs less memory takes the processor a fraction of a second.
+_WORTH_A_DEVICE = 2**27
 
-def place(function: Callable[..., Any], *arguments: Any, memory: int) -> tuple[Any, str]:
+
+def place(
+    function: Callable[..., Any], *arguments: Any, memory: int, device: str = "cpu"
+) -> tuple[Any, str]:
     """``function(*arguments)``, and where it ran. It takes ``memory`` and frees the GIL."""
     client, wanted = active_client(), settings.solve_on()
+    if (client is None or wanted in ("auto", "worker")) and _suits(device, memory, client):
+        function, wanted = functools.partial(run_on, device, function), "worker"
     if client is None or wanted == "client":
         if (limit := settings.memory_limit()) is not None and memory > free_memory():
             raise PlanError(
@@ -28,16 +44,18 @@ def place(function: Callable[..., Any], *arguments: Any, memory: int) -> tuple[A
     call = functools.partial(function, *arguments)
     if wanted != "worker" and _scheduler_room(client) >= memory:
         return client.run_on_scheduler(_in_executor, call), "scheduler"
-    resources = Cluster(client).resources()
-    # Nothing else of ours is on the worker by now, so the solve may take it to where Dask pauses.
-    if 0.8 * resources.memory_limit - resources.idle >= memory:
+    if _worker_room(Cluster(client).resources()) >= memory:
+        inbox, key = Inbox(), f"streamrff-solve-{uuid.uuid4().hex}"
+        subscribe(client)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            future = client.submit(call, key=f"streamrff-solve-{uuid.uuid4().hex}")
+            future = client.submit(addressed, inbox.address, call, key=key)
         try:
-            return future.result(), "worker"
+            value = future.result()
         finally:
             future.release()
+        inbox.deliver()
+        return value, "worker"
     if _room() < memory:
         raise PlanError(
             f"The solve needs {format_bytes(memory)} of memory, more than the scheduler, a worker "
@@ -49,6 +67,21 @@ def place(function: Callable[..., Any], *arguments: Any, memory: int) -> tuple[A
 def solve_room() -> int:
     """The bytes that a solve may count on, wherever it will run."""
     return free_memory() if active_client() is None else int(USABLE_SHARE * machine_memory())
+
+
+def _suits(device: str, memory: int, client: Any) -> bool:
+    """Whether the solve is large, and yet fits the device and the worker that has it."""
+    if device == "cpu" or memory < _WORTH_A_DEVICE:
+        return False
+    resources = current_backend().resources(device)
+    assert resources.device is not None
+    fits = memory + DEVICE_SCRATCH_BYTES <= resources.device.memory
+    return fits and (client is None or memory <= _worker_room(resources))
+
+
+def _worker_room(resources: Resources) -> float:
+    """Nothing else of ours is on the worker by now, so a solve may take it to where Dask pauses."""
+    return 0.8 * resources.memory_limit - resources.idle
 
 
 def _scheduler_room(client: Any) -> int:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import psutil
 
+from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES, DEVICE_TILE_BYTES
 from streamrff.core.statistics.statistic import Footprint, PlanError, format_bytes
 from streamrff.engine import settings
 from streamrff.engine.backends import Resources, machine_memory
+from streamrff.engine.devices import too_little_memory
 from streamrff.engine.graphs import GraphSource
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import MemorySource
@@ -17,7 +19,7 @@ USABLE_SHARE = 0.6
 # With three waves in flight, a thread has a leaf waiting while the oldest wave is merged.
 _WAVES = (3, 2, 1)
 # Bounds on the rows of one update.
-_BATCH_BYTES, _LEAST_BATCH_ROWS = 2**26, 64
+_BATCH_BYTES, _DEVICE_BATCH_BYTES, _LEAST_BATCH_ROWS = 2**26, 2**28, 64
 # What a leaf takes in from other tasks or from the client, at most.
 _LEAF_INPUT_BYTES, _LEAF_INPUT_CHUNKS = 2**26, 256
 _LEAF_BLOCKS = 4096
@@ -30,28 +32,36 @@ class Plan:
     batch_rows: int
     leaf_blocks: int  # at most
     peak: int  # bytes on one worker, its idle memory included
+    readers: int = 1  # leaves in one task, each on one of those threads
+    device_peak: int = 0  # bytes on that worker's GPU
 
 
 def make_plan(rows: Rows, footprint: Footprint, shared: int, resources: Resources) -> Plan:
     """The fastest layout that fits. ``shared`` is the size of the statistic itself."""
     budget = USABLE_SHARE * resources.memory_limit
     per_row = footprint.scratch_per_row + 2 * rows.row_bytes + 16
-    largest = max(_LEAST_BATCH_ROWS, min(footprint.batch_rows, _BATCH_BYTES // per_row))
-    held = _held_bytes(rows, resources)
-    for threads in range(resources.threads, 0 if resources.local else resources.threads - 1, -1):
+    most = _BATCH_BYTES if resources.device is None else _DEVICE_BATCH_BYTES
+    largest = max(_LEAST_BATCH_ROWS, min(footprint.batch_rows, most // per_row))
+    held, room = _held_bytes(rows, resources), resources.device
+    step = 1 if resources.local else resources.threads  # a worker's own threads all run tasks
+    for threads in range(resources.threads * (room.readers if room else 1), 0, -step):
         for waves in _WAVES:
             for batch in (largest, max(_LEAST_BATCH_ROWS, largest // 8)):
                 # A thread has one finished value for each wave, and a merge needs two more.
                 task = (waves + 2) * footprint.value + footprint.scratch + batch * per_row
                 task += _reading_bytes(rows) + waves * held
                 peak = resources.idle + 2 * shared + threads * task
-                if peak <= budget:
+                on_device = _device_bytes(footprint, shared, batch, threads) if room else 0
+                if peak <= budget and (room is None or on_device <= room.memory):
                     blocks = _LEAF_BLOCKS
                     if held:
-                        room = min(_LEAF_INPUT_BYTES, (budget - peak) / (2 * threads * waves))
-                        blocks = min(_LEAF_INPUT_CHUNKS, 1 + int(room // held))
+                        spare = min(_LEAF_INPUT_BYTES, (budget - peak) / (2 * threads * waves))
+                        blocks = min(_LEAF_INPUT_CHUNKS, 1 + int(spare // held))
                         peak += threads * waves * (blocks - 1) * held
-                    return Plan(waves, threads, batch, blocks, peak)
+                    readers = 1 if resources.local else threads // step
+                    return Plan(waves, threads, batch, blocks, peak, readers, on_device)
+    if room is not None and on_device > room.memory:
+        raise too_little_memory(footprint.device, on_device, room.memory)
     raise _refusal(rows, peak, threads, resources)
 
 
@@ -59,8 +69,11 @@ def task_memory(rows: Rows, resources: Resources) -> int:
     """The bytes left for one task's statistics: the limit for automatic sizes."""
     threads = 1 if resources.local else resources.threads
     free = (USABLE_SHARE * resources.memory_limit - resources.idle) / threads
-    reading = _reading_bytes(rows) + _held_bytes(rows, resources)
-    return max(0, int(free - reading - _BATCH_BYTES // 8))
+    free -= _reading_bytes(rows) + _held_bytes(rows, resources) + _BATCH_BYTES // 8
+    if resources.device is not None:
+        on_device = resources.device.memory / threads - DEVICE_SCRATCH_BYTES
+        free = min(free - 2 * DEVICE_TILE_BYTES, on_device) - _DEVICE_BATCH_BYTES // 8
+    return max(0, int(free))
 
 
 def free_memory() -> int:
@@ -68,6 +81,12 @@ def free_memory() -> int:
     if (limit := settings.memory_limit()) is None:
         return int(USABLE_SHARE * machine_memory())
     return max(0, int(0.9 * limit) - psutil.Process().memory_info().rss)
+
+
+def _device_bytes(footprint: Footprint, shared: int, batch_rows: int, threads: int) -> int:
+    """The device's sums are float64 and not packed, so up to three times the host's value."""
+    task = DEVICE_SCRATCH_BYTES + 3 * footprint.value + 2 * shared
+    return threads * (task + batch_rows * footprint.scratch_per_row)
 
 
 def _held_bytes(rows: Rows, resources: Resources) -> int:

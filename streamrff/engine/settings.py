@@ -7,6 +7,8 @@ from typing import Any
 import dask
 from dask.utils import parse_bytes, parse_timedelta
 
+from streamrff.backends.devices import check_device
+
 
 def checkpoint_interval() -> float:
     value = dask.config.get("streamrff.checkpoint-interval", "60s")
@@ -50,11 +52,29 @@ def memory_limit() -> int | None:
     return min((limit for limit in limits if limit < 2**62), default=None)
 
 
+def device() -> str:
+    return check_device(dask.config.get("streamrff.device", None) or "cpu", "streamrff.device")
+
+
+def device_memory_limit() -> int | None:
+    """For this process, or for each worker."""
+    value = dask.config.get("streamrff.device-memory-limit", None)
+    return None if value is None else parse_bytes(value)
+
+
+def read_threads() -> int | None:
+    return _count("read-threads")
+
+
 def sample_rows() -> int | None:
-    value = dask.config.get("streamrff.sample-rows", None)
+    return _count("sample-rows")
+
+
+def _count(key: str) -> int | None:
+    value = dask.config.get(f"streamrff.{key}", None)
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if value is not None and not (whole and value >= 1):
-        raise ValueError(f"streamrff.sample-rows is {value!r}. Give a whole number, 1 or more.")
+        raise ValueError(f"streamrff.{key} is {value!r}. Give a whole number, 1 or more.")
     return value and int(value)
 
 

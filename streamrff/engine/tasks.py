@@ -6,6 +6,7 @@ import itertools
 import math
 import operator
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -19,6 +20,7 @@ import psutil
 import streamrff
 from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
+from streamrff.core.notices import carried
 from streamrff.core.outages import is_outage, was_waited_for
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
@@ -111,7 +113,7 @@ class Lanes:
         self, function: Callable[[int, Block], T], blocks: Iterable[Block]
     ) -> Iterator[list[T]]:
         """``function(lane, part)`` for the parts of each block in turn, until told to stop."""
-        in_lane = functools.partial(single_threaded, function)
+        in_lane = carried(functools.partial(single_threaded, function))
         with ThreadPoolExecutor(self.count, "streamrff-lane") as pool:
             for block in blocks:
                 if self.stop is not None and self.stop.is_set():
@@ -141,23 +143,40 @@ def transform(
     return [part for parts in outputs for part in parts]
 
 
+def side_by_side(
+    task: Callable[..., T], shared: Any, leaves: list[Leaf], chunks: list[list[Any]], lanes: Lanes
+) -> T:
+    """The merged results of some leaves, each on a thread of its own.
+
+    A GPU's worker has one thread, and needs all its share of the cores to read fast enough.
+    """
+
+    def run(leaf: Leaf, own: list[Any]) -> T:
+        return single_threaded(task, shared, leaf, own, lanes)
+
+    if len(leaves) == 1:
+        return task(shared, leaves[0], chunks[0], lanes)
+    with ThreadPoolExecutor(len(leaves), "streamrff-reader") as pool:
+        return functools.reduce(operator.add, pool.map(carried(run), leaves, chunks))
+
+
 def describe_worker(dask_worker: Any) -> tuple[int, int | None, int]:
     """Threads, memory limit, and the memory that the worker takes when idle."""
     idle = _idle_bytes(dask_worker)
     return dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit, idle
 
 
-_IDLE: dict[str, int] = {}
+_IDLE: dict[tuple[str, bool], int] = {}
 
 
 def _idle_bytes(worker: Any) -> int:
     """Measured once, with the compiler and BLAS loaded. Later readings include freed memory."""
-    if worker.address not in _IDLE:
+    if (key := (worker.address, "torch" in sys.modules)) not in _IDLE:
         moments = ColumnMoments(1)
         single_threaded(moments.update, moments.zero(), Block(np.zeros((1, 1))))
         managed = getattr(getattr(worker.data, "fast", None), "total_weight", 0)
-        _IDLE[worker.address] = max(0, psutil.Process().memory_info().rss - managed)
-    return _IDLE[worker.address]
+        _IDLE[key] = max(0, psutil.Process().memory_info().rss - managed)
+    return _IDLE[key]
 
 
 def version_error(who: str, theirs: str | None, ours: str) -> VersionError:

@@ -1,5 +1,6 @@
 """A pass as overlapping waves of leaves, one for each thread, with their results taken in order."""
 
+import functools
 import itertools
 import math
 import operator
@@ -20,6 +21,7 @@ from streamrff.engine.graphs import GraphSource
 from streamrff.engine.indexes import describe_labels
 from streamrff.engine.plan import Plan, make_plan
 from streamrff.engine.rows import Rows
+from streamrff.engine.tasks import side_by_side
 
 # A leaf of this length makes the cost of merging and moving its value a few per cent.
 _LEAF_SECONDS = 6.0
@@ -92,7 +94,7 @@ def run_waves(
     """Run ``task(shared, leaf, chunks)`` over the blocks. Yield each wave's merged result, with
     the number of blocks done. Nothing stays on the workers once the generator is closed.
     """
-    resources = backend.resources()
+    resources = backend.resources(footprint.device)
     plan = make_plan(rows, footprint, array_bytes(shared), resources)
     pace, token = pacing(rows, footprint, plan), uuid.uuid4().hex
     keys = {kind: _keys(f"streamrff-{kind}-{token}") for kind in (name, "merge", "index")}
@@ -103,10 +105,12 @@ def run_waves(
         while sent < len(blocks) or flying:
             while sent < len(blocks) and len(flying) < plan.waves:
                 threads = plan.threads if resources.local else backend.total_threads()
+                threads *= plan.readers
                 sizes = pace.sizes(len(blocks) - sent, threads)
                 ends = list(itertools.accumulate(sizes, initial=sent))
                 shares = [blocks[a:b] for a, b in itertools.pairwise(ends)]
-                graph, level, needed = _leaves(rows, shares, task, plan, backend, keys[name])
+                tasks = _dealt(shares, threads // plan.readers)
+                graph, level, needed = _leaves(rows, tasks, task, plan, backend, keys[name])
                 root = _tree(graph, level, keys["merge"])
                 root, logs = _with_labels(rows, needed, graph, root, keys["index"])
                 sent, order = ends[-1], order + 1
@@ -129,9 +133,15 @@ def _keys(name: str) -> Iterator[tuple[str, int]]:
     return ((name, index) for index in itertools.count())
 
 
+def _dealt(shares: list[Sequence[int]], most: int) -> list[list[Sequence[int]]]:
+    """Consecutive leaves for each of at most so many tasks."""
+    count = min(most, len(shares))
+    return [shares[len(shares) * i // count : len(shares) * (i + 1) // count] for i in range(count)]
+
+
 def _leaves(
     rows: Rows,
-    shares: list[Sequence[int]],
+    tasks: list[list[Sequence[int]]],
     task: Callable[..., Any],
     plan: Plan,
     backend: Backend,
@@ -139,12 +149,16 @@ def _leaves(
 ) -> tuple[dict[Any, Any], list[Any], dict[int, list[Any]]]:
     graph: dict[Any, Any] = {}
     needed: dict[int, list[Any]] = {}
-    for share in shares:
-        leaf, needs = rows.leaf(_runs(share), plan.batch_rows)
-        key = next(keys)
-        graph[key] = backend.leaf(key, task, DataNode(None, leaf), List(*map(TaskRef, leaf.keys)))
-        for index, some in needs.items():
-            needed.setdefault(index, []).extend(some)
+    for shares in tasks:
+        own, chunks, key = [], [], next(keys)
+        for share in shares:
+            leaf, needs = rows.leaf(_runs(share), plan.batch_rows)
+            own.append(leaf)
+            chunks.append(List(*map(TaskRef, leaf.keys)))
+            for index, some in needs.items():
+                needed.setdefault(index, []).extend(some)
+        each = functools.partial(side_by_side, task)
+        graph[key] = backend.leaf(key, each, DataNode(None, own), List(*chunks))
     leaves = list(graph)
     # One graph for X, y and the weights, so that a chunk they share is read once.
     for index, some in needed.items():

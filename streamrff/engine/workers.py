@@ -11,6 +11,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamrff.core.blocks import Block
 from streamrff.core.records import array_bytes
+from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import PlanError, Statistic, format_bytes
 from streamrff.engine.backends import Backend, Cluster, Resources, current_backend
 from streamrff.engine.placement import place
@@ -31,6 +32,9 @@ class DaskWorkers:
     """The ``Workers`` of ``methods/sample.py``."""
 
     _resident: tuple[Resident, Any] | None = None  # and its future, released with this object
+
+    def __init__(self, device: str = "cpu") -> None:
+        self._device = device  # of ``reduce`` and ``place``
 
     @cached_property
     def _resources(self) -> Resources:
@@ -75,10 +79,10 @@ class DaskWorkers:
     def reduce(self, statistic: Statistic[T], rows: Block) -> T:
         X, y, weight = (None if part is None else memory_source(part) for part in rows.parts[:3])
         assert X is not None
-        return reduce_rows(Rows(X, y, weight), statistic, name="sample")
+        return reduce_rows(Rows(X, y, weight), on_device(statistic, self._device), name="sample")
 
     def place(self, function: Callable[..., T], *arguments: Any, memory: int) -> T:
-        return place(function, *arguments, memory=memory)[0]
+        return place(function, *arguments, memory=memory, device=self._device)[0]
 
     def _kept(self, shared: Resident, backend: Backend) -> Any:
         if not isinstance(backend, Cluster):

@@ -13,6 +13,7 @@ from streamrff.core.saved import fingerprint
 from streamrff.core.table import Table, kind_of, typed
 from streamrff.inputs.source import Layout, Piece, Source
 from streamrff.inputs.sparse import SparseRows, is_sparse
+from streamrff.inputs.tensors import TensorRows, is_tensor, to_host
 
 # Blocks of data in memory are free views. Small ones let the threads share work evenly.
 _BLOCK_BYTES = 2**20
@@ -43,6 +44,8 @@ def as_data(value: Any) -> np.ndarray | Table:
         from streamrff.inputs.arrow import from_frame
 
         return from_frame(value)
+    if isinstance(value, TensorRows) or is_tensor(value):
+        return as_data(to_host(getattr(value, "tensor", value)))
     if isinstance(value, SparseRows):
         return as_data(value.dense())
     if is_sparse(value):
@@ -77,7 +80,10 @@ def as_sliceable(value: Any) -> Any:
     """``as_data``, but leaving what it would copy whole, to be converted a slice at a time."""
     if is_sparse(value) and len(value.shape) == 2 and value.dtype.kind != "c":
         return SparseRows.of([value])
-    return value if isinstance(value, np.ma.MaskedArray | SparseRows) else as_data(value)
+    if is_tensor(value) and len(value.shape) == 2:
+        return TensorRows(value)
+    lazy = isinstance(value, np.ma.MaskedArray | SparseRows | TensorRows)
+    return value if lazy else as_data(value)
 
 
 def joined_chunks(chunks: list[Any]) -> Any:
@@ -106,6 +112,8 @@ class MemorySource(Source):
     def identity(self) -> Any:
         step = self.layout.step * 16
         parts = (self.data[i : i + step] for i in range(0, len(self.data), step))
+        if isinstance(self.data, TensorRows):
+            parts = (as_data(part) for part in parts)
         return fingerprint([fingerprint(typed(p) if isinstance(p, Table) else p) for p in parts])
 
     def select(self, kinds: dict[str, str | None]) -> "MemorySource":

@@ -11,11 +11,13 @@ import numpy as np
 from streamrff.core.audit import Audit
 from streamrff.core.encoding import Encoding, WidthError
 from streamrff.core.outputs import RowFunction
+from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.targets import Target
 from streamrff.engine.apply import Output, apply_inverse, apply_rows
+from streamrff.engine.backends import require_device
 from streamrff.engine.reduce import summed
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import is_frame
@@ -60,15 +62,17 @@ def apply(
         output, target = Output(name, None, dim, setup.grid.target), setup.encoding.target
         function = function if target.cells is None else _OnField(target, function)
     parts = setup.encoding, state.settings.missing, function, gap
+    require_device(device := state.settings.device)
     with naming(state):
         if isinstance(X, Rows):
-            audited = AuditedRows(*parts, setup.baseline)
+            audited = AuditedRows(*parts, setup.baseline, device=device)
             streamed = apply_rows(X, audited, output)
             return replace(streamed, parts=audited.reporting(streamed.parts))
         if setup.encoding.rules is None:
-            return apply_rows(X, RowFunction(*parts), output, setup.grid)
+            return apply_rows(X, RowFunction(*parts, device=device), output, setup.grid)
         audits: list[Audit] | None = [] if is_frame(X) else None
-        result = apply_rows(X, CheckedRows(*parts, setup.baseline, audits), output, setup.grid)
+        checked = CheckedRows(*parts, setup.baseline, audits, device=device)
+        result = apply_rows(X, checked, output, setup.grid)
     report(sum(audits or (), Audit()), setup.baseline, predicting=True)
     return result
 
@@ -105,7 +109,7 @@ def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -
     rows = fitting.rows_for([state.settings], *data, state.setup).select(encoding.kinds)
     summarise = Summarise(encoding, state.settings.missing, {"value": statistic})
     with naming(state):
-        summary = summed(rows, summarise, name="score")
+        summary = summed(rows, on_device(summarise, state.settings.device), name="score")
     fitting.require_rows(summary)
     report(summary.audit, state.setup.baseline, predicting=True)
     note_gaps(summary.gaps)

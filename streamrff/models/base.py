@@ -13,12 +13,14 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from streamrff.backends.devices import check_device
 from streamrff.core.checks import check_choice
 from streamrff.core.encoding import MISSING
 from streamrff.core.notices import warn
 from streamrff.core.schema import without_defaults
 from streamrff.core.table import Table
 from streamrff.engine import settings as engine_settings
+from streamrff.engine.backends import require_device
 from streamrff.engine.driver.calling import OnClient
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
@@ -59,8 +61,8 @@ def result(read: Callable[[State], T]) -> fitted[T]:
 class Model(BaseEstimator):
     """A mergeable statistic of the rows, plus a small solve.
 
-    A subclass stores its arguments, which are ``missing``, ``sample_dims``, ``random_state`` and
-    the fields of its ``_method``, and reads its results from ``_solved()``.
+    A subclass stores its arguments, which are ``missing``, ``sample_dims``, ``random_state``,
+    ``device`` and the fields of its ``_method``, and reads its results from ``_solved()``.
     """
 
     _method: ClassVar[type[Method]]
@@ -69,6 +71,7 @@ class Model(BaseEstimator):
     missing: str
     sample_dims: str | Sequence[str] | None
     random_state: Any
+    device: str | None = None  # the user's choice on this machine, and no part of a file
 
     def fit(
         self,
@@ -125,7 +128,7 @@ class Model(BaseEstimator):
         The file holds sums and parameters, and no rows. That is not differential privacy.
         """
         state = stored(streaming.solved(self._fixed("save")))
-        now, then = self._parameters(), state.settings.parameters
+        now, then = (_of_model(p) for p in (self._parameters(), state.settings.parameters))
         saved = SavedModel(
             {name: _savable(name, value, state.setup) for name, value in now.items()},
             {n: _savable(n, v, state.setup) for n, v in then.items() if v is not now[n]},
@@ -193,7 +196,9 @@ class Model(BaseEstimator):
     def _current(self) -> State:
         if (state := self._state) is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return state
+        if str(state.settings.parameters.get("device")) == str(self.device):
+            return state
+        return state.memo.get(f"on {self.device}", lambda: state.on(self.device))
 
     def _solved(self) -> State:
         """What results are read from. Take it once for each answer, as a stream may move on."""
@@ -273,6 +278,10 @@ def fit_all(
     engine_settings.solve_on()  # a bad value is refused now, not after the pass
     engine_settings.drive_on()
     engine_settings.sample_rows()
+    if len(devices := sorted({own.device for own in settings} - {"cpu"})) > 1:
+        raise ValueError(f"One pass can use one GPU, and these models name {devices}. Choose one.")
+    for device in devices:
+        require_device(device)
     triples = zip(models, likes, settings, strict=True)
     given = [None if like is None else model._borrowed(like, own) for model, like, own in triples]
 
@@ -293,7 +302,9 @@ def make_settings(
 ) -> Settings:
     check_choice("missing", parameters["missing"], MISSING)
     fields = {f.name: copy.deepcopy(parameters[f.name]) for f in dataclasses.fields(method)}
-    plain = {name: _plain(value) for name, value in sorted(parameters.items())}
+    plain = {name: _plain(value) for name, value in sorted(_of_model(parameters).items())}
+    if parameters.get("device") is not None:
+        check_device(parameters["device"])
     return Settings(
         *(kind, parameters, without_defaults(plain, defaults), method(**fields)),
         *(parameters["missing"], parameters["sample_dims"]),
@@ -307,6 +318,11 @@ def _warn_of_fixing(purpose: str, state: State) -> None:
         f"{len(state.held or ()):,} rows so far. If they are not typical of those to come, give it "
         "more rows first."
     )
+
+
+def _of_model(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Those that decide the model. A file or a checkpoint serves on any device."""
+    return {name: value for name, value in parameters.items() if name != "device"}
 
 
 def _seed(state: Any) -> int:

@@ -122,7 +122,7 @@ def choose_setup(
         repeatable=repeatable,
         indicators=encoding.indicators,
         names=encoding.names,
-        memory=task_memory(rows, current_backend().resources()),
+        memory=task_memory(rows, current_backend().resources(model.device)),
         position=block.position,
         column_weights=pilot_column_weights(model.parameters, encoding, rows.grid, block),
         solve_memory=solve_room(),
@@ -131,7 +131,7 @@ def choose_setup(
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
     if start:
         large = whole.sample or whole
-        complete, workers = large.complete and repeatable, DaskWorkers()
+        complete, workers = large.complete and repeatable, DaskWorkers(model.device)
         sample = LargeSample(
             large.block, large.n_rows, complete, encoding, model.missing, model.seed, workers
         )

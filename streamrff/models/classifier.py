@@ -89,6 +89,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.kernel = kernel
         self.nu = nu
@@ -106,6 +107,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def partial_fit(
         self,

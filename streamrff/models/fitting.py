@@ -10,6 +10,8 @@ from streamrff.core.blas import OneBlasThread
 from streamrff.core.columns import match_name
 from streamrff.core.notices import NotConvergedWarning, warn
 from streamrff.core.saved import fingerprint
+from streamrff.core.statistics.device import on_device
+from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
 from streamrff.engine.checkpoint import Checkpoint
 from streamrff.engine.graphs import is_dask_frame, opened_table
@@ -26,7 +28,7 @@ from streamrff.models.choosing import choose_setups, no_rows_error
 from streamrff.models.state import Settings, Setup, State
 
 # One more pass over a fit's rows.
-Reread = Callable[[Summarise], Summary]
+Reread = Callable[[Statistic[Summary]], Summary]
 # Each model's unsolved state, and the way to read again if there is one.
 Gathered = list[tuple[State, Reread | None]]
 
@@ -97,7 +99,7 @@ def gather(
             summaries = joint.update(joint.zero(), drawn.block).parts  # the pilot is all they need
         else:
             del drawn, held  # frees the pilot and the sample
-            summaries, passes = reduce(rows, joint, name="fit").parts, passes + 1
+            summaries, passes = reduce(rows, jointly(models, parts), name="fit").parts, passes + 1
         n_read, states = rows.layout.start(rows.layout.n_blocks), []
         for model, setup, summary in zip(models, setups, summaries, strict=True):
             review(setup, summary)
@@ -123,19 +125,20 @@ def unsolved(gathered: Gathered) -> list[State]:
 def solve(state: State, reread: Reread | None = None) -> State:
     """``state`` has no held rows, and the result has no rows at all."""
     require_rows(state.summary)
-    setup, places, passes = state.setup, ["client"], []
+    setup, device, places, passes = state.setup, state.settings.device, ["client"], []
 
     def placed(function: Callable[..., Any], *arguments: Any, memory: int) -> Any:
-        result, places[0] = place(function, *arguments, memory=memory)
+        result, places[0] = place(function, *arguments, memory=memory, device=device)
         return result
 
     def read(statistics: Statistics) -> dict[str, Any]:
         assert reread is not None
         passes.append(1)
-        return reread(Summarise(setup.encoding, state.settings.missing, statistics)).values
+        summarise = Summarise(setup.encoding, state.settings.missing, statistics)
+        return reread(on_device(summarise, device)).values
 
     solving = Solving(setup.encoding, setup.design, state.summary, setup.seed, setup.shared, placed)
-    solving.reread, solving.workers = read if reread else None, DaskWorkers()
+    solving.reread, solving.workers = read if reread else None, DaskWorkers(device)
     solution = state.settings.method.solve(solving)
     for note in solving.notes:
         warn(str(note), ConvergenceWarning if isinstance(note, NotConvergedWarning) else type(note))
@@ -165,6 +168,11 @@ def redact(state: State) -> State:
 def summariser(model: Settings, setup: Setup, extent: Extent) -> Summarise:
     statistics = model.method.statistics(setup.design, extent)
     return Summarise(setup.encoding, model.missing, statistics, setup.baseline)
+
+
+def jointly(models: Sequence[Settings], parts: Sequence[Summarise]) -> Joint:
+    """Each model's part of a pass, on its own device."""
+    return Joint(tuple(on_device(p, model.device) for model, p in zip(models, parts, strict=True)))
 
 
 def require_rows(summary: Summary) -> None:

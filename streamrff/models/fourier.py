@@ -29,7 +29,7 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
     n_features : even int
     sampling : "iid", "orthogonal", "qmc", "hadamard", "box", "leverage" or "auto"
     standardize : bool
-    missing, sample_dims, random_state
+    missing, sample_dims, random_state, device
         As for every estimator.
 
     Attributes
@@ -69,6 +69,7 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.kernel = kernel
         self.nu = nu
@@ -79,6 +80,7 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def transform(self, X: Any) -> Any:
         """The features of X's rows. In xarray they lie along the dimension "feature"."""

@@ -54,6 +54,9 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
     sample_dims : str or list of str
         For xarray data, the dimensions that run over rows.
     random_state : int, generator or None
+    device : "cpu", "cuda" or None
+        Where passes, large solves and predictions run. None is the key ``streamrff.device``, else
+        "cpu". It is not saved.
 
     Attributes
     ----------
@@ -124,6 +127,7 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.max_clusters = max_clusters
@@ -138,6 +142,7 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def fit(
         self,

@@ -32,6 +32,9 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
     sample_dims : str or list of str
         For xarray data, the dimensions that run over rows.
     random_state : int, generator or None
+    device : "cpu", "cuda" or None
+        Where passes, large solves and predictions run. None is the key ``streamrff.device``, else
+        "cpu". It is not saved.
 
     Attributes
     ----------
@@ -80,6 +83,7 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -90,6 +94,7 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def predict(self, X: Any) -> Any:
         """Each row's likeliest component, or -1 for a row that ``missing="drop"`` leaves out."""

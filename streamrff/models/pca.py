@@ -61,6 +61,9 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Updating):
     sample_dims : str or list of str
         For xarray data, the dimensions that count as rows; by default the first.
     random_state : int, generator or None
+    device : "cpu", "cuda" or None
+        Where passes, large solves and predictions run. None is the key ``streamrff.device``, else
+        "cpu". It is not saved.
 
     Attributes
     ----------
@@ -116,6 +119,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Updating):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.kernel = kernel
@@ -132,6 +136,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Updating):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def transform(self, X: Any) -> Any:
         """The scores of X's rows. In xarray they lie along the dimension "component"."""

@@ -7,7 +7,6 @@ from typing import Any
 
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.statistic import format_bytes
-from streamrff.core.statistics.summary import Joint
 from streamrff.engine.backends import current_backend
 from streamrff.engine.plan import make_plan
 from streamrff.engine.reduce import with_aligned
@@ -37,11 +36,15 @@ class FitPlan:
     bytes_moved: int  # between processes, at most
     sample_rows: int = 0  # in the large sample, if the fit draws one
     sample_blocks: int = 0  # that it reads, with the pilot, before the passes
+    device_memory_per_worker: int = 0  # the projected peak, on a GPU
+    device_memory_limit: int = 0
 
     def __str__(self) -> str:
         sample = f"{self.sample_rows:,} rows, from {self.sample_blocks:,} blocks"
         if self.sample_rows == self.n_rows:
             sample = "every row, read once and kept for the pass"
+        sizes = self.device_memory_per_worker, self.device_memory_limit
+        device = " of ".join(map(format_bytes, sizes))
         return "\n".join(
             [
                 f"rows               {self.n_rows:,} in {self.n_blocks:,} blocks",
@@ -50,6 +53,7 @@ class FitPlan:
                 f"tasks              {self.n_tasks:,} a pass, on {self.threads} threads",
                 f"memory per worker  {format_bytes(self.memory_per_worker)} of "
                 f"{format_bytes(self.memory_limit)}",
+                *([f"device memory      {device}"] if self.device_memory_limit else []),
                 f"summary            {format_bytes(self.summary_bytes)}",
                 f"bytes read         {format_bytes(self.bytes_read)}",
                 f"bytes moved        {format_bytes(self.bytes_moved)}",
@@ -74,25 +78,25 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
     sample = project_sample(rows, n_rows, sample_wanted(models, rows, repeatable=True))
     pairs = list(zip(models, setups, strict=True))
     extent = Extent(True, rows.layout.n_rows)
-    joint = Joint(tuple(fitting.summariser(*pair, extent) for pair in pairs))
+    joint = fitting.jointly(models, [fitting.summariser(*pair, extent) for pair in pairs])
     rows, footprint, shared = (
         needed_columns(rows, setups),
         joint.footprint(),
         array_bytes(joint),
     )
-    resources = current_backend().resources()
+    resources = current_backend().resources(footprint.device)
     plan = make_plan(rows, footprint, shared, resources)
-    threads = plan.threads if resources.local else resources.total_threads
+    threads = plan.threads if resources.local else resources.total_threads * plan.readers
 
     pace, remaining, tasks = pacing(rows, footprint, plan), rows.layout.n_blocks, 0
     while remaining:
         sizes = pace.sizes(remaining, threads)
-        remaining, tasks = remaining - sum(sizes), tasks + len(sizes)
+        remaining, tasks = remaining - sum(sizes), tasks + min(len(sizes), threads // plan.readers)
     each = [model.method.passes(setup.design) for model, setup in pairs]
     passes += drawn.passes + min(1, max(each)) + sum(max(0, n - 1) for n in each)
     read = passes * n_rows * rows.row_bytes
     # Each leaf's value travels once; the model goes to every worker, and the total to the solve.
-    moved = (tasks + 1) * footprint.value + shared * math.ceil(threads / resources.threads)
+    moved = (tasks + 1) * footprint.value + shared * math.ceil(threads / plan.threads)
     return FitPlan(
         n_rows=n_rows,
         n_blocks=rows.layout.n_blocks,
@@ -106,4 +110,6 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         bytes_moved=0 if resources.local else moved + (read if rows.in_memory else 0),
         sample_rows=sample[0],
         sample_blocks=sample[1],
+        device_memory_per_worker=plan.device_peak,
+        device_memory_limit=resources.device.memory if resources.device else 0,
     )

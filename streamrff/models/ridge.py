@@ -64,6 +64,9 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     sample_dims : str or list of str
         For xarray input, the dimensions that index the rows.
     random_state : int, generator or None
+    device : "cpu", "cuda" or None
+        Where passes, large solves and predictions run. None is the key ``streamrff.device``, else
+        "cpu". It is not saved.
 
     Attributes
     ----------
@@ -122,6 +125,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.kernel = kernel
         self.nu = nu
@@ -138,6 +142,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictions and, with ``return_std``, a new observation's standard deviation."""

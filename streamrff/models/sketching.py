@@ -43,12 +43,13 @@ def sketch(
     sample_dims: str | Sequence[str] | None = None,
     checkpoint: Path | None = None,
     random_state: Any = None,
+    device: str | None = None,
 ) -> Sketch:
     """Read X once, and keep what is needed to find up to ``max_clusters`` clusters in it.
 
     Parameters
     ----------
-    X, sample_weight, missing, sample_dims, checkpoint, random_state
+    X, sample_weight, missing, sample_dims, checkpoint, random_state, device
         As for any estimator and its ``fit``.
     max_clusters : int or "auto"
         Sets the size. It is 20, unless ``n_frequencies`` is given instead.
@@ -87,6 +88,7 @@ def sketch(
         missing=missing,
         sample_dims=sample_dims,
         random_state=random_state,
+        device=device,
     )
     if isinstance(X, Sketch):
         raise TypeError("X is a Sketch already. Give rows, or combine sketches with +.")
@@ -206,6 +208,7 @@ class Sketcher(SketchModel):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.max_clusters = max_clusters
         self.n_frequencies = n_frequencies
@@ -216,6 +219,7 @@ class Sketcher(SketchModel):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def privately(
         self, X: Any, sample_weight: Any, like: Any, budget: Budget, checkpoint: Path | None
@@ -223,6 +227,11 @@ class Sketcher(SketchModel):
         """The estimator itself stays unfitted, so that it never holds anything exact."""
         settings = self._settings(0)
         refuse_weights(sample_weight)
+        if settings.device != "cpu":
+            raise ValueError(
+                f"A private sketch cannot use device={settings.device!r}: its guarantee rests on "
+                "exact integer sums, which only the processor makes. Pass device='cpu'."
+            )
         setup = None if like is None else self._borrowed(like, settings)
         if setup is None or setup.design.map.box is None:
             raise ValueError(

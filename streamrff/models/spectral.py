@@ -32,6 +32,9 @@ class SpectralClustering(Labelling):
     sample_dims : str or list of str
         For xarray data, the dimensions that run over rows.
     random_state : int, generator or None
+    device : "cpu", "cuda" or None
+        Where passes, large solves and predictions run. None is the key ``streamrff.device``, else
+        "cpu". It is not saved.
 
     Attributes
     ----------
@@ -78,6 +81,7 @@ class SpectralClustering(Labelling):
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.n_cells = n_cells
@@ -86,6 +90,7 @@ class SpectralClustering(Labelling):
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
+        self.device = device
 
     def fit(
         self,

@@ -14,6 +14,7 @@ from streamrff.core.findings import StreamAudit
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
+from streamrff.engine.backends import chosen_device
 from streamrff.inputs.grid import Grid
 from streamrff.methods.sample import encode_validation
 from streamrff.models.history import History
@@ -33,6 +34,10 @@ class Settings:
     sample_dims: Any
     seed: int
     validation: Block | None = None  # raw rows that were given to fit, to judge by
+
+    @property
+    def device(self) -> str:
+        return chosen_device(self.parameters.get("device"))
 
 
 @record
@@ -147,6 +152,10 @@ class State:
     @property
     def design(self) -> Any:
         return self.setup.design
+
+    def on(self, device: Any) -> "State":
+        parameters = self.settings.parameters | {"device": device}
+        return replace(self, settings=replace(self.settings, parameters=parameters), preview=None)
 
     def reading_gaps(self, missing: str) -> "State":
         return replace(self, settings=replace(self.settings, missing=missing))

@@ -15,9 +15,11 @@ from streamrff.core.blocks import Block, concatenate
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.findings import StreamAudit
+from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table, kind_of
 from streamrff.core.targets import describe_target
+from streamrff.engine.backends import require_device
 from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.pilot import Drawn, draw_pilot, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
@@ -70,6 +72,8 @@ def gather_any(
 def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> State:
     """``state`` itself if the batch has no rows."""
     given, model = state, state.settings
+    if state.held is None:  # or it was checked with the first of the rows that wait
+        require_device(model.device)
     if like is not None and state.setup is None and state.held is None:
         empty = fitting.summariser(model, like, Extent(False, 0)).zero()
         state = replace(state, setup=like, summary=empty)
@@ -247,8 +251,9 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
         summarise = fitting.summariser(model, setup, extent)
         is_new = state.setup is not None and rows is not None and index == len(parts) - 1
         summarise = with_tally(summarise) if is_new else summarise
+        statistic = on_device(summarise, model.device)
         batch, targets = split_tally(
-            reduce_rows(needed_columns(part, [setup]), summarise, name="fit")
+            reduce_rows(needed_columns(part, [setup]), statistic, name="fit")
         )
         audit = audit.after(batch.audit if index >= audited else None, setup.baseline)
         state = watched(state, batch, targets) if is_new else state

@@ -21,6 +21,7 @@ from streamrff.core.maps.lattice import lattice_features
 from streamrff.core.maps.linear import LinearMap
 from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
+from streamrff.core.statistics.device import OnDevice
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.raw import BlockLengths, CellGaps, Checksum, Pick, RawSample
 from streamrff.core.statistics.sample import RowSample, Sample
@@ -66,6 +67,7 @@ LAWFUL = [
     (RawSample(20, 0, 5), ROWS, 0),
     (FeatureCovariance(FEATURES), ROWS, 1e-10),
     (EQUATIONS, ROWS, 1e-10),
+    (OnDevice(EQUATIONS, "cpu"), ROWS, 1e-10),
     (SketchSum(FEATURES, "float64"), ROWS, 1e-10),
     (AUDITED, GAPPY, 1e-10),
     (Joint((ColumnMoments(3), Checksum(6))), ROWS, 1e-10),

@@ -13,8 +13,8 @@ from streamrff.backends.gpu import kernels
 # The most functions that ``project`` takes. More are better served by a matrix product.
 MOST_FUNCTIONS = 4
 
-# The largest tiles that an H100's compiler keeps in registers. The interpreter pays for each tile,
-# and not for its size.
+# Tiles that compile for an H100 with no spilled register. The interpreter pays for each tile, and
+# not for its size.
 _TILES: dict[str, dict[str, int]] = {
     "scale_rows": {"ROWS": 32},
     "write_cos_sin": {"ROWS": 32, "WAVES": 64},
@@ -90,4 +90,4 @@ def _grid(tiles: dict[str, int], n: int, m: int | None = None) -> tuple[int, ...
 
 def _launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):  # a GPU overflows without a word
-        kernel[grid](*arguments, **constants)
+        kernel[grid](*arguments, **constants, enable_fp_fusion=True)

@@ -30,6 +30,7 @@ class Footprint:
     seconds_per_row: float  # a rough cost on one core, for sizing tasks
     scratch_per_row: int = 0  # further bytes for each row of the block
     batch_rows: int = 16384  # the block length that runs at full rate, if memory allows
+    device: str = "cpu"  # that the arithmetic runs on
 
     def __add__(self, other: "Footprint") -> "Footprint":
         """Both statistics, updated one after the other."""
@@ -39,6 +40,7 @@ class Footprint:
             self.seconds_per_row + other.seconds_per_row,
             max(self.scratch_per_row, other.scratch_per_row),
             max(self.batch_rows, other.batch_rows),
+            other.device if self.device == "cpu" else self.device,
         )
 
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import dask
 
-from streamrff.core.notices import warn
+from streamrff.core.notices import diverted, warn, without_repeats
 from streamrff.engine import progress, settings
 from streamrff.engine.backends import Cluster, active_client
 from streamrff.engine.driver import relay
@@ -45,8 +45,13 @@ def near_workers(rows: Rows, work: Callable[[], T]) -> T:
     """``work()``, which passes over ``rows``: in a driver if the client is far from the cluster.
 
     The work is then a copy, so only its result comes back. Its warnings, its progress, its stores
-    and whatever is ``OnClient`` still act here.
+    and whatever is ``OnClient`` still act here. Each warning comes once.
     """
+    with diverted(without_repeats()):
+        return _near_workers(rows, work)
+
+
+def _near_workers(rows: Rows, work: Callable[[], T]) -> T:
     client = active_client()
     if client is None or not _wants_driver(client, rows):
         return work()
