@@ -70,7 +70,7 @@ def apply(
             return replace(streamed, parts=audited.reporting(streamed.parts))
         if setup.encoding.rules is None:
             return apply_rows(X, RowFunction(*parts, device=device), output, setup.grid)
-        audits: list[Audit] | None = [] if is_frame(X) else None
+        audits: list[Audit] | None = [] if is_frame(X) and device == "cpu" else None
         checked = CheckedRows(*parts, setup.baseline, audits, device=device)
         result = apply_rows(X, checked, output, setup.grid)
     report(sum(audits or (), Audit()), setup.baseline, predicting=True)
