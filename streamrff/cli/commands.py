@@ -6,7 +6,7 @@ from typer import Argument, Exit, Typer
 
 import streamrff
 from streamrff.cli.helping import GroupedHelp
-from streamrff.cli.options import Fitting, Names, NoRows, Shared, listed, option, with_options
+from streamrff.cli.options import Fitting, Names, Shared, listed, option, with_options
 from streamrff.cli.options import number_or_word as parsed
 
 app = Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -256,12 +256,11 @@ def merge(
     options: Shared,
     saved: Annotated[list[str], Argument(help="Sketches or models, made --like each other.")],
     out: Annotated[str, option("Save the result here.", "--out", "-o")],
-    no_rows: NoRows = False,
 ) -> None:
     """Add up saved sketches or models."""
     from streamrff.cli.saved import run_merge
 
-    run_merge(options, saved, out, no_rows=no_rows)
+    run_merge(options, saved, out)
 
 
 @app.command(cls=GroupedHelp)
@@ -324,14 +323,11 @@ def update(
     decay: Annotated[float | None, option("First multiply the old rows' weights by this.")] = None,
     target: Target = None,
     weights: Weights = None,
-    no_rows: NoRows = False,
 ) -> None:
     """Add files to a saved model, or take them back."""
     from streamrff.cli.updating import Update, run_update
 
-    run_update(
-        options, model, data or [], out, Update(target or (), weights, subtract, decay, no_rows)
-    )
+    run_update(options, model, data or [], out, Update(target or (), weights, subtract, decay))
 
 
 @app.command(cls=GroupedHelp)

@@ -26,9 +26,7 @@ from streamrff.core.columns import match_name
 from streamrff.engine.opening import open_source
 from streamrff.engine.rows import is_labelled
 from streamrff.inputs.files import File
-from streamrff.inputs.marks import files_at
 from streamrff.inputs.source import Source
-from streamrff.models.history import Delivery, History
 from streamrff.models.sketching import Sketcher, budget_of
 from streamrff.models.views import describe
 
@@ -84,19 +82,14 @@ def run_fit(
             print(json.dumps(dataclasses.asdict(plan)) if options.json else plan)
             return
         if budget is None:
-            # A table tells a fit of its own files.
-            known = isinstance(X, streamrff.Sketch | Source)
-            files = None if known else delivered(options, paths, (X, y, weight))
             model.fit(X, y, weight, like=like, checkpoint=options.checkpoint, **more)
-            if files is not None:
-                model._state = dataclasses.replace(model._state, history=History((files,)))
             result = model.sketch_ if isinstance(model, Sketcher) else model
             facts = describe(result) | running.facts(model.n_samples_seen_)
         else:  # times and memory depend on the rows, so this summary leaves them out
             result = model.privately(X, weight, like, budget, options.checkpoint)
             facts = describe(result)
         if options.out is not None:
-            facts |= save(options, result, options.out, no_rows=options.no_rows)
+            facts |= save(options, result, options.out)
         if patterns is not None:
             write_patterns(File.at(patterns, storage(options, patterns)), model.patterns())
             facts["patterns"] = patterns
@@ -122,13 +115,6 @@ def further_rows(
         needed = {match_name(name, X.columns) for name in names} | set(encoding.input_names)
         X = X.select({name: None for name in X.columns if name in needed})
     return X, y, weight
-
-
-def delivered(options: Shared, paths: list[str], data: tuple[Any, Any, Any]) -> Delivery:
-    """The files behind (X, y, sample_weight)."""
-    files = [table.file for table in getattr(data[0], "files", ())]
-    path = paths[0] if len(paths) == 1 else paths
-    return Delivery.of(files or files_at(path, storage(options, paths[0])), *data[1:])
 
 
 def _inputs(

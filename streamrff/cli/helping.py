@@ -8,7 +8,7 @@ _OTHER = "The model"
 # By the names of the parameters, in the order shown. All the others set the model.
 _GROUPS = {
     "Usual options": "target classify clusters components max_clusters out keep interval std proba "
-    "distance coords subtract decay patterns epsilon rows folder no_rows json plot overwrite help",
+    "distance coords subtract decay patterns epsilon rows folder json plot overwrite help",
     _OTHER: "",
     "Reading the input": "columns exclude variable sample_dims weights missing na_values text "
     "header delimiter encoding decimal date_format storage_option",

@@ -16,11 +16,6 @@ def option(text: str, *flags: str, **more: Any) -> Any:
     return Option(*flags, help=text, **more)
 
 
-NoRows = Annotated[
-    bool, option("Save no sampled rows. The model predicts, but learns no more.", "--no-rows")
-]
-
-
 @dataclass(frozen=True)
 class Shared:
     scheduler: Annotated[
@@ -81,7 +76,6 @@ class Fitting(Shared):
     out: Annotated[str | None, option("Save the result here, as a Zarr group.", "--out", "-o")] = (
         None
     )
-    no_rows: NoRows = False
     weights: Annotated[str | None, option("The column or variable that weighs the rows.")] = None
     like: Annotated[str | None, option("Share this saved file's features, so as to merge.")] = None
     checkpoint: Annotated[str | None, option("Save progress here, and resume from it.")] = None

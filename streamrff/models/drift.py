@@ -148,7 +148,7 @@ def compare(
     if isinstance(Y, Model) or (isinstance(X, Model) and sample_weight[0] is not None):
         raise TypeError("A model can only stand for X, and has its own weights.")
     if isinstance(X, Model):
-        return _against_model(streaming.folded(X._current()), Y, sample_weight[1])
+        return _against_model(X._solved(), Y, sample_weight[1])
     data = (X, None, sample_weight[0]), (Y, None, sample_weight[1])
 
     if is_stream(X) or is_stream(Y):  # batches come once, so X alone sets the scales
@@ -181,10 +181,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     setup, summary, totals = state.setup, state.summary, state.summary.values.get("ridge")
     if hasattr(setup.design, "map") and not state.n_passes:
         raise ValueError("This model was fitted to a sketch. Compare model.sketch_ with a new one.")
-    fair = (
-        totals is not None and totals.sample.kept and not getattr(setup.design.coding, "labels", ())
-    )
-    before, reach = remembered(setup.encoding, summary, totals.sample.rows() if fair else None)
+    before, reach = remembered(setup.encoding, summary, totals and totals.stand_ins())
     profiles = ColumnProfiles.like(setup.encoding, before.mean)
     # Gaps are a change like any other, whatever the model would do with them.
     summarise = Summarise(profiles.encoding, "drop", {"columns": profiles})

@@ -7,14 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from streamrff.core.checks import check_count
-from streamrff.engine.opening import is_stored, open_stored
-from streamrff.engine.reduce import with_aligned
-from streamrff.engine.rows import as_rows, is_stream
 from streamrff.methods.cluster.centers import LloydStep
-from streamrff.methods.cluster.exemplars import nearest_rows
 from streamrff.methods.cluster.kmeans import apportioned
 from streamrff.methods.cluster.weighing import WeightedKMeans
-from streamrff.models.applying import RowsFunction, apply, measure, naming, on_columns
+from streamrff.models.applying import RowsFunction, apply, measure, on_columns
 from streamrff.models.base import fitted, result
 from streamrff.models.labelling import Labelling
 from streamrff.models.sketch import Sketch
@@ -30,8 +26,8 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
     Parameters
     ----------
     n_clusters : int or "auto"
-        "auto" chooses between 1 and ``max_clusters``, and keeps its evidence in
-        ``cluster_choice_``.
+        "auto" finds the number of distinct groups, and keeps its evidence in ``cluster_choice_``.
+        It refuses a ``max_clusters`` that is below that number.
     max_clusters : int or "auto"
         The most clusters that ``sketch_`` is made for. By default ``n_clusters``; or 30, with
         "auto" or where no sketch could decode ``n_clusters``.
@@ -73,7 +69,8 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
     residual_, noise_floor_ : float
         How far the recovered density is from the sketch, and how far the true one would be.
     cluster_choice_ : dict or None
-        With "auto": the arrays "n_clusters", "inertia" and "score". The top score was chosen.
+        With "auto": the arrays "n_clusters", "inertia" and "score". The top score was chosen,
+        unless the score has no peak.
 
     Examples
     --------
@@ -109,7 +106,13 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
     def cluster_choice_(self) -> dict[str, np.ndarray] | None:
         found = self._solved().solution
         choice, unit = found.choice, found.centers.cost_unit
-        return choice and {**vars(choice), "inertia": choice.inertia * unit}
+        if choice is None:
+            return None
+        return {
+            "n_clusters": choice.n_clusters,
+            "inertia": choice.inertia * unit,
+            "score": choice.score,
+        }
 
     def __init__(
         self,
@@ -161,25 +164,29 @@ class CompressiveKMeans(Labelling, Transformer, SketchModel):
 
     fit.__doc__ = SketchModel.fit.__doc__
 
-    def exemplars(self, X: Any, n: int = 5) -> np.ndarray:
-        """The rows of X that best stand for each cluster, in one pass.
+    def exemplars(self, X: Any, n: int = 5, *, keep: str | Sequence[str] | None = None) -> Any:
+        """The ``n`` rows of X nearest to each centre, among that cluster's own, in one pass.
 
-        Returns row numbers, of shape (clusters, n): each cluster's own rows, from the nearest to
-        its centre outwards, and -1 where it has fewer than ``n``.
+        Parameters
+        ----------
+        X : anything that ``fit`` takes
+        n : int
+        keep : name, list of names or None
+            Columns of a table, or coordinates of xarray data, that identify a row.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            With ``keep``, the columns "cluster", "distance" and those kept, nearest first.
+            Without, row numbers in the order of reading, of shape (clusters, n), and -1 where a
+            cluster has fewer rows.
         """
+        from streamrff.models.exemplars import exemplar_frame, exemplar_numbers
+
         check_count("n", n)
-        state = self._solved()
-        encoding, k = state.setup.encoding, len(state.solution.centers)
-        if is_stream(X):
-            batches = (batch[0] if isinstance(batch, tuple) else batch for batch in X)
-            parts = (np.asarray(self._assignments(batch)).reshape(-1, 2) for batch in batches)
-            return nearest_rows(parts, k, int(n))
-        data = open_stored(X, encoding.reading(state.settings.missing)) if is_stored(X) else X
-        with naming(state):
-            return with_aligned(
-                as_rows(data, grid=state.setup.grid),
-                lambda rows, _: nearest_rows(self._assignments(rows).parts, k, int(n)),
-            )
+        if keep is None:
+            return exemplar_numbers(self._solved(), X, int(n))
+        return exemplar_frame(self._solved(), X, int(n), keep)
 
     def patterns(self) -> Any:
         """The centres, in the data's units.

@@ -11,14 +11,14 @@ from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.graphs import is_dask_frame, opened_table
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
-from streamrff.inputs.csv import CsvFile
+from streamrff.inputs.tables import row_by_row
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals
 from streamrff.models import fitting
 from streamrff.models.saving.resuming import open_checkpoint
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup
-from streamrff.store import Path
+from streamrff.store import Path, Store
 
 _SURE = 5.0  # deviations of its noise, beyond which a count of flawed rows is told
 
@@ -31,6 +31,8 @@ def private_sketch(
     deviation = budget.deviation(statistic.sensitivity)
     add_noise = noise_adder(deviation)  # before the pass, in case OpenDP is missing
     noised = add_noise(exact_totals(X, settings, setup, statistic, checkpoint))
+    if checkpoint is not None:
+        Store(checkpoint).remove()  # it holds the exact sums
     _report_flaws(statistic, noised, deviation)
     return Sketch(setup, statistic.in_rows(noised, budget))
 
@@ -47,8 +49,9 @@ def exact_totals(
             refuse_weights(rest[1] if len(rest) > 1 else None)
             total += exact_totals(rows, settings, setup, statistic, None)
         return total
-    rows = fitting.rows_for([settings], X, None, None, setup)
-    _warn_of_guesses(opened_table(X.expr) if is_dask_frame(X) else rows.X, setup)
+    opened = opened_table(X.expr) if is_dask_frame(X) else None
+    rows = fitting.rows_for([settings], X if opened is None else opened, None, None, setup)
+    rows = rows.map(lambda source: row_by_row(source, setup.encoding.kinds))
     own = dataclasses.replace(settings, kind="private sketch")
     saver = None if checkpoint is None else open_checkpoint(checkpoint, [own], rows, [setup])
 
@@ -67,21 +70,6 @@ def refuse_weights(sample_weight: Any) -> None:
             "epsilon= takes no weights, as one heavy row would show through the noise. "
             "Leave them out."
         )
-
-
-def _warn_of_guesses(source: Any, setup: Setup) -> None:
-    """One row of a CSV file can decide whether 1,250 or 01/02/2020 is read one way or the other."""
-    dated = "dates" in (setup.encoding.kinds or {}).values()
-    for file in getattr(source, "files", ()):
-        if isinstance(file, CsvFile):
-            stated = {"decimal=": source.options.get("decimal")}
-            stated |= {"date_format=": source.options.get("date_format")} if dated else {}
-            if lacking := [name for name, value in stated.items() if value is None]:
-                warn(
-                    "How a CSV file writes its values is guessed from its rows, and epsilon does "
-                    f"not cover that guess. Open it with {' and '.join(lacking)}, or use Parquet."
-                )
-            return
 
 
 def _report_flaws(statistic: ClippedTotals, noised: np.ndarray, deviation: float) -> None:

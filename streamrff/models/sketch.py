@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.notices import warn
+from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
 from streamrff.core.saved import fingerprint
 from streamrff.methods.cluster.private.allowances import without_added_noise
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.private.noised import NoisedSums
-from streamrff.methods.cluster.sketch_map import RowSketch
+from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, RowSketch
+from streamrff.models import ledger
+from streamrff.models.history import History
+from streamrff.models.naming import without_rare_text
 from streamrff.models.saving.files import SavedSketch
 from streamrff.models.state import Setup
 from streamrff.models.views import sketch_html
@@ -23,10 +27,11 @@ class Sketch:
     """The mean of exp(i w.x) over some rows, at fixed frequencies w, with the columns' moments.
 
     Make one with ``streamrff.sketch``. It is immutable, and its size does not depend on the number
-    of rows. Sketches made ``like=`` each other add and subtract.
+    of rows. Sketches made ``like=`` each other add and subtract. Adding one twice is refused, as is
+    taking from a sum one that is not in it.
 
-    It stores no row, but only one made with ``epsilon`` hides them: a plain sketch has the exact
-    extremes and the rare categories, and an outlying row can be decoded from it.
+    It stores no row, but only one made with ``epsilon`` hides them: an outlying row can be decoded
+    from a plain sketch.
 
     Examples
     --------
@@ -44,10 +49,13 @@ class Sketch:
 
     __array_ufunc__ = None  # so that a NumPy scalar times a sketch is a sketch
 
-    def __init__(self, setup: Setup, rows: RowSketch | NoisedSums) -> None:
+    def __init__(
+        self, setup: Setup, rows: RowSketch | NoisedSums, history: History | None = None
+    ) -> None:
         if isinstance(rows, NoisedSums):
             rows = RowSketch.from_noised(setup.design.map, rows)
         self._setup, self._rows = setup, rows
+        self._history = ledger.with_terms(history, rows)
 
     @property
     def values(self) -> np.ndarray:
@@ -124,7 +132,9 @@ class Sketch:
         squared = float(factor) * float(factor) * self._rows.moments.weight_squared
         if self.n_samples and not 0 < squared < math.inf:
             raise ValueError(f"factor={factor!r} takes the weights out of floating point's range.")
-        return Sketch(self._setup, self._rows.times(float(factor)))
+        return Sketch(
+            self._setup, self._rows.times(float(factor)), self._history.scaled(float(factor))
+        )
 
     def mmd(self, other: "Sketch", *, debias: bool = False) -> float:
         """The maximum mean discrepancy, for the kernel that the frequencies were drawn from.
@@ -148,20 +158,24 @@ class Sketch:
             square -= spread / max(rows.moments.effective_rows - 1, 1)
         return math.sqrt(max(square, 0.0))
 
-    def save(
-        self, path: Path, *, rows: bool = True, storage_options: dict[str, Any] | None = None
-    ) -> None:
-        """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files.
+    def save(self, path: Path, *, storage_options: dict[str, Any] | None = None) -> None:
+        """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files."""
+        Store(path, storage_options).save("Sketch", SavedSketch(*self._stored()))
 
-        A sketch stores no rows, so ``rows`` changes nothing. Only ``epsilon`` hides them.
-        """
-        saved = SavedSketch(self._setup, self._rows.noised or self._rows)
-        Store(path, storage_options).save("Sketch", saved)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sketch, self._stored()
+
+    def __copy__(self) -> "Sketch":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Sketch":
+        return self
 
     def __add__(self, other: "Sketch") -> "Sketch":
         if not isinstance(other, Sketch):
             return NotImplemented
-        return Sketch(self._setup, self._rows + self._matching(other))
+        rows = self._rows + self._matching(other)
+        return Sketch(self._setup, rows, self._history + other._history)
 
     def __radd__(self, other: Any) -> "Sketch":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -169,7 +183,13 @@ class Sketch:
     def __sub__(self, other: "Sketch") -> "Sketch":
         if not isinstance(other, Sketch):
             return NotImplemented
-        return Sketch(self._setup, self._rows - self._matching(other))
+        part = self._matching(other)
+        if not other.n_samples:
+            return self
+        if self.n_samples and bool(self._rows.noised) != bool(part.noised):
+            raise ValueError(MIXED_PRIVACY)
+        history, factor = ledger.without(self._history, other._history, other._rows.moments)
+        return Sketch(self._setup, self._rows - part.times(factor), history)
 
     def __mul__(self, factor: float) -> "Sketch":
         return self.decay(factor) if isinstance(factor, numbers.Real) else NotImplemented
@@ -180,8 +200,7 @@ class Sketch:
         budget = f", epsilon={self.epsilon:g}, delta={self.delta:g}" if self.epsilon else ""
         return (
             f"Sketch(n_samples={self.n_samples}, n_columns={self._setup.encoding.n_columns}, "
-            f"n_frequencies={self.n_frequencies}, max_clusters={self.max_clusters}, "
-            f"raw_rows=0{budget})"
+            f"n_frequencies={self.n_frequencies}, max_clusters={self.max_clusters}{budget})"
         )
 
     def _repr_html_(self) -> str:
@@ -193,6 +212,22 @@ class Sketch:
         if (noised := self._rows.noised) is not None:
             return Budget(noised.epsilon, noised.delta)
         return None if self.n_samples else self._setup.design.budget
+
+    def _stored(self) -> tuple[Setup, RowSketch | NoisedSums, History | None]:
+        """What may leave the process: no exact extremes, and no rare category's text."""
+        setup, rows = self._setup, self._rows
+        if rows.noised or not self.n_samples:
+            implied = vars(ledger.with_terms(None, rows)) == vars(self._history)
+            return setup, rows.noised or rows, None if implied else self._history
+        if self.n_samples < FEWEST_ROWS:
+            raise ValueError(
+                f"This sketch has {self.n_samples} rows, and the sums of so few would give them "
+                f"away. Add it to one with {FEWEST_ROWS} or more before saving or pickling it."
+            )
+        setup = without_rare_text(setup, rows.moments)
+        setup = replace(setup, baseline=setup.baseline and rounded_outwards(setup.baseline))
+        moments, coordinates = rounded_outwards(rows.moments), rounded_outwards(rows.coordinates)
+        return setup, replace(rows, moments=moments, coordinates=coordinates), self._history
 
     def _filled(self) -> RowSketch:
         if not self.n_samples:

@@ -9,21 +9,23 @@ import numpy as np
 
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.statistics.summary import Summary
-from streamrff.core.withheld import Remains
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.design import SketchDesign, blind_plan
 from streamrff.methods.cluster.kmeans import recovered
 from streamrff.methods.cluster.method import Sketching, bare, coreset_of, noised_in, row_sketch
 from streamrff.methods.cluster.private.mechanism import Budget
-from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, Phasors
-from streamrff.methods.cluster.withholding import clusters_without_rows
+from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY
 from streamrff.models import fitting, streaming
 from streamrff.models.base import Model, fitted, result
-from streamrff.models.disclosure import require_sampled_rows
+from streamrff.models.disclosure import require_sums
+from streamrff.models.history import History
+from streamrff.models.ledger import content_mark
 from streamrff.models.private import private_sketch, refuse_weights
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup, State
 from streamrff.store import Path
+
+_DISTINCT_ROWS = 100  # two sets of fewer may well be equal by chance
 
 
 def sketch(
@@ -109,7 +111,7 @@ def sketch_of(state: State) -> Sketch:
     if state.design.map is None:
         raise AttributeError("This model has no sketch. Fit it with keep_sketch=True.")
     setup = state.setup.with_design(bare(state.design))
-    return Sketch(setup, row_sketch(state.design, state.summary))
+    return Sketch(setup, row_sketch(state.design, state.summary), state.history)
 
 
 def recovery_of(state: State) -> Recovery:
@@ -118,7 +120,7 @@ def recovery_of(state: State) -> Recovery:
     def recover() -> Recovery:
         rows, rng = sketch_of(state)._rows, np.random.default_rng([state.setup.seed, 3])
         with OneBlasThread():
-            return recovered(rows, coreset_of(state.summary), state.solution.centers, rng)
+            return recovered(rows, coreset_of(state.summary), state.solution, rng)
 
     return state.solution.recovery or state.memo.get("recovery", recover)
 
@@ -157,11 +159,9 @@ class SketchModel(Model):
         settings, rows = self._settings(), X._filled()
         settings.method.check_mergeable(None)
         setup = dataclasses.replace(X._setup.lent_to(settings), seed=settings.seed)
-        prepared = rows.moments if rows.map.metric.cosine else None
-        projected = None if rows.map.basis is None else rows.coordinates
-        phasors = Phasors(rows.sums, prepared, projected, rows.noised)
-        summary = Summary(rows.moments, setup.encoding.no_gaps(), {"phasors": phasors})
-        self._state = fitting.solve(State.of(settings, setup, summary, rows.moments.n_samples, 0))
+        summary = Summary(rows.moments, setup.encoding.no_gaps(), {"phasors": rows.phasors})
+        state = State.of(settings, setup, summary, rows.moments.n_samples, 0, X._history)
+        self._state = fitting.solve(state)
         return self
 
     def partial_fit(
@@ -173,9 +173,6 @@ class SketchModel(Model):
                 raise ValueError(MIXED_PRIVACY)
             return super().partial_fit(X, y, sample_weight, like=like)
         return self.fit(X if self._state is None else self.sketch_ + X, y, sample_weight, like=like)
-
-    def _without_rows(self, state: State) -> Remains:
-        return clusters_without_rows(state.design, state.summary, state.solution)
 
     def _borrowed(self, other: Any, settings: Settings) -> Setup:
         setup = _setup_of(other).lent_to(settings)
@@ -221,6 +218,17 @@ class Sketcher(SketchModel):
         self.random_state = random_state
         self.device = device
 
+    @fitted
+    def sketch_(self) -> Sketch:
+        """Rows that are no files are known by their sums, so a second sketch of them is too."""
+        state = streaming.folded(self._fixed("sketch_"))
+        if state.history.origins and state.summary.moments.n_samples >= _DISTINCT_ROWS:
+            mark = content_mark(row_sketch(state.design, state.summary))
+            state = dataclasses.replace(
+                state, history=History(state.history.deliveries, origins=(mark,))
+            )
+        return sketch_of(state)
+
     def privately(
         self, X: Any, sample_weight: Any, like: Any, budget: Budget, checkpoint: Path | None
     ) -> Sketch:
@@ -249,5 +257,5 @@ def _setup_of(like: Any) -> Setup:
         )
     if isinstance(like, Sketch):
         return like._setup
-    require_sampled_rows(like._state, "like=")
+    require_sums(like._state)
     return like._fixed("like=").setup

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from streamrff.core.withheld import Remains
 from streamrff.methods.cluster import saved  # noqa: F401
 from streamrff.methods.cluster.spectral import Spectral
-from streamrff.methods.cluster.withholding import clusters_without_rows
 from streamrff.models.applying import RowsFunction
 from streamrff.models.base import Model, result
 from streamrff.models.labelling import Labelling
@@ -106,9 +104,6 @@ class SpectralClustering(Labelling):
         return self
 
     fit.__doc__ = Model.fit.__doc__
-
-    def _without_rows(self, state: State) -> Remains:
-        return clusters_without_rows(state.design, state.summary, state.solution)
 
     @staticmethod
     def _labeller(state: State) -> RowsFunction:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.methods.cluster.method import coreset_of
 from streamrff.methods.cluster.mixture import Mixture, blurred
 from streamrff.models.labelling import Labelling
 from streamrff.models.naming import encoded_names
@@ -23,7 +24,7 @@ def clusters(model: Any, *, columns: Sequence[int | str] | None = None, ax: Any 
 
     ``columns`` names one or two columns. By default they are the first two, or for wider data
     the plane in which the centres differ most. A marker's area shows its cluster's weight.
-    k-means with no sketch shows its sample of rows instead, and spectral clustering its cells.
+    k-means with no sketch shows made-up rows like its own, and spectral clustering its cells.
     """
     if not isinstance(model, SketchModel | Labelling):
         raise TypeError(f"clusters needs a fitted clustering model, not a {type(model).__name__}.")
@@ -31,7 +32,7 @@ def clusters(model: Any, *, columns: Sequence[int | str] | None = None, ax: Any 
     if getattr(state.design, "map", None) is None:
         return _dots(model, columns, ax)
     sketch = sketch_of(state)
-    centers = model.means_ if hasattr(model, "means_") else model.cluster_centers_
+    centers = model.means_ if hasattr(model, "means_") else _on_their_rows(state)
     scale = sketch._rows.map.metric.scaling.scale / sketch._rows.map.unit
     view, labels = _view(centers, model.weights_, scale, _names(state), columns)
     # Work around the sketch's centre: the data may lie far from the origin.
@@ -86,10 +87,10 @@ def cluster_choice(model: Any, *, ax: Any = None) -> Any:
 def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
     """Points in the colours of their clusters."""
     state, centers = model._solved(), model._solved().solution.centers
-    spots = centers.metric.restore(centers.points)
-    X, weights = spots, np.ones(len(spots))
+    X = spots = centers.metric.restore(centers.points)
+    weights = np.ones(len(spots))
     if cells := state.summary.values.get("cells"):
-        X, weights = cells.coreset.raw_rows().X, model.weights_
+        X, weights, spots = cells.coreset.raw_rows().X, model.weights_, _on_their_rows(state)
         X = centers.metric.prepare(np.ascontiguousarray(X[:: -(-len(X) // _MOST_DOTS)]))
     names = _names(state)
     view, labels = _view(spots, weights, centers.metric.scaling.scale, names, columns)
@@ -103,6 +104,27 @@ def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
     title = f"{len(model.weights_)} clusters in {model.n_samples_seen_:,} rows"
     ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), title=title)
     return ax
+
+
+def _on_their_rows(state: State) -> np.ndarray:
+    """The centres of k-means. A cosine centre is a direction, so it shrinks to its rows' mean."""
+    solution, metric = state.solution, state.solution.centers.metric
+    centers = metric.restore(solution.centers.points)
+    if not metric.cosine:
+        return centers
+    if (coreset := coreset_of(state.summary)) is not None:
+        rows = coreset.rows()[0]
+        X, weight = metric.prepare(rows.X), rows.weight
+    else:
+        sketch = sketch_of(state)._rows
+        parts = sketch.cells.gaussians() if sketch.cells else recovery_of(state).mixture
+        U = parts.means if sketch.cells else sketch.map.lift(parts.means)
+        X, weight = sketch.map.metric.restore(U), parts.weights
+    labels = solution.centers.labels(X)
+    mass = np.bincount(labels, weight, len(centers))
+    along = np.bincount(labels, weight * np.einsum("ij,ij->i", X, centers[labels]), len(centers))
+    usual = np.full(len(centers), along.sum() / mass.sum())
+    return centers * np.divide(along, mass, out=usual, where=mass > 0)[:, None]
 
 
 def _names(state: State) -> list[str]:

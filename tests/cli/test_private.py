@@ -58,21 +58,13 @@ def test_a_site_that_gives_no_epsilon_gets_the_designs(run):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("age: 0-100", "not JSON"), ('{"a": [0, 1], "a": [0, 2]}', "2 times"), ("3", "must map")],
+    [
+        ("age: 0-100", "not JSON"),
+        ('{"a": [0, 1], "a": [0, 2]}', "2 times"),
+        pytest.param("[" * 5000, "100", id="deep"),
+        ("3", "must map"),
+    ],
 )
 def test_bad_bounds_are_refused(run, text, message):
     Path("bounds.json").write_text(text)
     assert message in run("design bounds.json --out design.zarr", fails=True).err
-
-
-def test_no_rows_saves_a_model_that_predicts_and_info_counts_the_rows(run):
-    np.save("x.npy", np.random.default_rng(0).normal(size=(400, 2)))
-    assert run("cluster x.npy -k 2 -o with --checkpoint progress --json").facts["raw_rows"] == 400
-    assert run("cluster x.npy -k 2 -o without --no-rows --json").facts["raw_rows"] == 0
-    run("merge with with -o merged --no-rows")
-    for name, count in (("with", 400), ("progress", 400), ("without", 0), ("merged", 0)):
-        assert run(f"info {name} --json").facts["raw_rows"] == count
-    for name in ("with", "without"):
-        run(f"predict {name} x.npy -o {name}.csv")
-    assert Path("with.csv").read_text() == Path("without.csv").read_text()
-    assert "--no-rows" in run("merge with without -o more", fails=True).err

@@ -113,14 +113,6 @@ def test_sites_merge_through_a_model_or_a_sketch():
         assert excess(merged, MANY, MANY_CENTERS) < 1.001
 
 
-def test_merging_the_same_rows_many_times_keeps_the_centres():
-    merged = model().fit(X)
-    for _ in range(22):
-        merged = sr.merge([merged, merged])
-    assert merged.n_samples_seen_ == len(X) * 2**22
-    assert excess(merged, X, CENTERS) < 1.01
-
-
 def test_partial_fit_adds_sketches_and_rows():
     first = sr.sketch(X[:1000], max_clusters=5, random_state=0)
     fitted = model().partial_fit(first).partial_fit(sr.sketch(X[1000:2000], like=first))
@@ -136,7 +128,7 @@ def test_a_saved_model_predicts_and_keeps_its_sketch(tmp_path, from_sketch):
     loaded = sr.load(tmp_path / "m.zarr")
     np.testing.assert_array_equal(loaded.predict(X), fitted.predict(X))
     np.testing.assert_array_equal(loaded.cluster_choice_["score"], fitted.cluster_choice_["score"])
-    assert (loaded.sketch_ + fitted.sketch_).n_samples == 2 * len(X)
+    assert (loaded.sketch_ + sr.sketch(X + 1, like=fitted)).n_samples == 2 * len(X)
     assert loaded.n_passes_ == (0 if from_sketch else 1)
 
 

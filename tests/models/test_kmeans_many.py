@@ -2,9 +2,11 @@
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
@@ -184,6 +186,37 @@ def test_exemplars_are_each_clusters_nearest_rows_for_any_input(fitted, tmp_path
         np.testing.assert_array_equal(fitted.exemplars(data, n=3), expected)
     with pytest.raises(ValueError, match="n must be"):
         fitted.exemplars(rows, 0)
+
+
+def test_exemplars_keep_the_ids_of_their_own_rows_by_every_route(tmp_path):
+    table = pd.DataFrame(X[:600, :3], columns=list("abc")).astype(float)
+    found = model(4).fit(table)
+    distances = cdist(table, found.cluster_centers_)
+    table["cluster"], table["distance"] = distances.argmin(axis=1), distances.min(axis=1)
+    table["id"], table["code"] = 2**60 + np.arange(600), [f"{i:04}" for i in range(600)]
+    names = ["cluster", "distance", "id", "code"]
+    expected = table.sort_values(names[:2]).groupby("cluster").head(3)[names].reset_index(drop=True)
+    table = table.drop(columns=names[:2])
+    for kind in ("parquet", "csv"):
+        (tmp_path / kind).mkdir()
+        for i in range(12):  # 10 comes before 2 in one order of names, and after it in another
+            getattr(table[i::12], f"to_{kind}")(tmp_path / kind / f"{i}.{kind}", index=False)
+    batches = iter([table[:250], table[250:]])
+    for data in (table, tmp_path / "parquet", tmp_path / "csv", dd.from_pandas(table, 5), batches):
+        got = found.exemplars(data, n=3, keep=["id", "code"])
+        pd.testing.assert_frame_equal(got, expected, check_dtype=False, atol=1e-6)
+        assert got.id.tolist() == expected.id.tolist()
+    for keep, message in (("name", "name"), ("cluster", "its own column"), (3, "keep must be")):
+        with pytest.raises(ValueError, match=message):
+            found.exemplars(table, keep=keep)
+
+
+def test_exemplars_of_a_field_keep_its_coordinates():
+    time = pd.date_range("2001", periods=200)
+    field = xr.DataArray(X[:200, :3], {"time": time}, ("time", "x"), name="t")
+    found = model(2).fit(field)
+    nearest = cdist(X[:200, :3], found.cluster_centers_).argmin(axis=0)
+    assert found.exemplars(field, n=1, keep="time").time.tolist() == time[nearest].tolist()
 
 
 def test_a_centre_that_the_pass_gives_no_row_takes_one(fitted):

@@ -1,6 +1,8 @@
 """Squared error against k-means, from rows and from the sketch alone; and the warnings."""
 
 import re
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 
 import streamrff as sr
+from streamrff.methods.cluster.decoder.recovery import recover
 from tests.models.blobs import blobs, excess, squared_error
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -128,27 +131,26 @@ def test_rows_beyond_the_sketchs_reach_are_reported_but_the_sample_finds_them():
     rows = np.vstack([X, X[:15] + 1e8])
     with pytest.warns(UserWarning, match="extreme values"):
         sketch = sr.sketch(rows, like=like)
-    with pytest.warns(UserWarning, match="pilot missed"):
+    with pytest.raises(ValueError, match="pilot missed"):
         decode(sketch, 6)
     with pytest.warns(UserWarning, match="extreme values"):
         fitted = sr.CompressiveKMeans(6, random_state=0).fit(rows, like=like)
     np.testing.assert_allclose(fitted.cluster_centers_[-1], rows[-15:].mean(axis=0), atol=0.5)
 
 
-def test_a_sound_fit_reaches_the_noise_floor_and_a_starved_one_warns():
+def test_a_sound_fit_reaches_the_noise_floor_and_a_starved_one_is_refused():
     sound = decode(sr.sketch(X, max_clusters=5, random_state=0), 5)
     assert sound.noise_floor_ == pytest.approx(len(X) ** -0.5)
     assert sound.residual_ < 1.5 * sound.noise_floor_
-    with pytest.warns(UserWarning, match="too small.*n_frequencies=100"):
-        starved = decode(sr.sketch(X, n_frequencies=13, random_state=0), 5)
-    assert starved.residual_ > 5 * starved.noise_floor_
+    with pytest.raises(ValueError, match=r"too small.*n_frequencies=100"):
+        decode(sr.sketch(X, n_frequencies=13, random_state=0), 5)
 
 
 @pytest.mark.parametrize("n_frequencies", [2, 8, 11])
 def test_a_wrong_fit_that_matches_a_tiny_sketch_exactly_still_shows_a_residual(n_frequencies):
-    with pytest.warns(UserWarning, match="too small"):
-        starved = decode(sr.sketch(X, n_frequencies=n_frequencies, random_state=0), 5)
-    assert starved.residual_ > 5 * starved.noise_floor_
+    rows = sr.sketch(X, n_frequencies=n_frequencies, random_state=0)._rows
+    recovery = recover(rows, 5, np.random.default_rng(0))
+    assert recovery.loss > 25 * recovery.noise
 
 
 @pytest.mark.parametrize(
@@ -156,17 +158,48 @@ def test_a_wrong_fit_that_matches_a_tiny_sketch_exactly_still_shows_a_residual(n
     [
         ({"bandwidth": 1e3}, "too wide"),
         ({"bandwidth": 1e-2}, "narrow"),
-        ({"max_clusters": 2}, "max_clusters=5"),
     ],
 )
 def test_an_unsuitable_sketch_is_named(settings, message):
-    with pytest.warns(UserWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         decode(sr.sketch(X, random_state=0, **{"max_clusters": 5, **settings}), 5)
 
 
-def test_auto_warns_at_its_limit():
-    with pytest.warns(UserWarning, match="Raise max_clusters"):
+def test_a_sketch_for_fewer_clusters_serves_if_it_is_large_enough():
+    assert excess(decode(sr.sketch(X, max_clusters=2, random_state=0), 5), X, CENTERS) < 1.01
+
+
+def test_auto_refuses_a_limit_below_the_number_of_groups_and_takes_one_at_it():
+    with pytest.raises(ValueError, match=r"about 5 distinct groups.*Raise max_clusters"):
         sr.CompressiveKMeans("auto", max_clusters=3, random_state=0).fit(X[:2000])
+    assert (
+        sr.CompressiveKMeans("auto", max_clusters=5, random_state=0).fit(X[:2000]).n_clusters_ == 5
+    )
+
+
+def test_auto_looks_beyond_thirty_groups():
+    grid = 6.0 * np.indices((7, 6)).reshape(2, -1).T
+    rows = np.tile(grid, (60, 1)) + np.random.default_rng(0).normal(size=(2520, 2))
+    found = sr.CompressiveKMeans("auto", random_state=0).fit(rows)
+    assert found.n_clusters_ == 42
+    assert cdist(grid, found.cluster_centers_).min(axis=1).max() < 0.6
+
+
+@pytest.mark.parametrize(("d", "repeated", "copies"), [(8, 10, 60), (2, 3, 200), (60, 5, 30)])
+def test_repeated_rows_are_no_groups_of_their_own(d, repeated, copies):
+    rows = blobs(1500, 3, d, 20)[0]
+    rows = np.vstack([rows, np.repeat(rows[:repeated], copies, axis=0)])
+    model = sr.CompressiveKMeans("auto", max_clusters=16, random_state=0).fit(rows)
+    assert model.n_clusters_ == 3
+    assert model.partial_fit(rows[:50] + 0.01).n_clusters_ == 3
+
+
+def test_auto_says_when_there_are_no_groups_to_count():
+    rows = np.random.default_rng(0).lognormal(sigma=1.2, size=(3000, 2))
+    with pytest.warns(UserWarning, match="no distinct groups"):
+        assert (
+            sr.CompressiveKMeans("auto", max_clusters=6, random_state=0).fit(rows).n_clusters_ <= 6
+        )
 
 
 @pytest.mark.parametrize("distinct", [1, 3])
@@ -186,13 +219,62 @@ def test_an_unlucky_seed_decodes_well_and_with_no_warning(shared_data, name, see
     assert excess(decoded, rows, centers) <= 1.03
 
 
-def test_clusters_that_differ_in_more_directions_than_the_sketch_has_are_reported(monkeypatch):
+def test_clusters_that_differ_in_more_directions_than_the_sketch_has(monkeypatch):
     monkeypatch.setattr("streamrff.methods.cluster.design._WIDEST", 4)
     rows, centers = blobs(3000, 10, 60, 1.0)
-    with pytest.warns(UserWarning, match="times the squared error .* 4 directions") as caught:
-        decoded = decode(sr.sketch(rows, max_clusters=10, random_state=0), 10)
-    told = float(re.search(r"about (\S+) times", str(caught[0].message))[1])
-    assert told == pytest.approx(excess(decoded, rows, centers), rel=0.05)
+    sketch = sr.sketch(rows, max_clusters=10, random_state=0)
+    assert excess(decode(sketch, 10), rows, centers) < 1.03
+    earlier = sr.Sketch(sketch._setup, replace(sketch._rows, cells=None))  # as in format 2
+    with pytest.raises(ValueError, match="times the squared error") as caught:
+        decode(earlier, 10)
+    assert float(re.search(r"about (\S+) times", str(caught.value))[1]) > 1.25
+
+
+def topics(n, seed, d=150):
+    """Unit rows that are mostly noise, around forty directions."""
+    rng = np.random.default_rng(seed)
+    rows = np.random.default_rng(0).normal(size=(40, d))[rng.integers(40, size=n)]
+    rows += 1.5 * rng.normal(size=(n, d))
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def test_a_new_topic_outside_the_sketchs_directions_is_found_and_leaves_again():
+    rng, monday = (
+        np.random.default_rng(5),
+        sr.sketch(topics(3000, 1), metric="cosine", random_state=0),
+    )
+    topic = rng.normal(size=150) / np.sqrt(150)
+    tuesday = sr.sketch(
+        np.vstack([topics(2400, 2), topic + 0.03 * rng.normal(size=(600, 150))]), like=monday
+    )
+    cosines = decode(monday + tuesday, 10).transform(topic[None])
+    assert cosines.min() < 0.02
+    assert decode(monday + tuesday - tuesday, 10).transform(topic[None]).min() > 0.5
+    both = monday + tuesday
+    with pytest.raises(ValueError, match="outside the 40 directions"):
+        decode(sr.Sketch(both._setup, replace(both._rows, cells=None)), 10)
+
+
+def test_two_new_groups_in_one_cell_are_refused():
+    rows = blobs(3000, 5, 100, 1.0)[0]
+    first = sr.sketch(rows, max_clusters=8, random_state=0)
+    basis, rng = first._rows.map.basis, np.random.default_rng(1)
+    unseen = 3 * rng.normal(size=100)
+    unseen -= basis @ (basis.T @ unseen)
+    new = 30 * basis[:, 0] + np.outer([1, -1] * 200, unseen) + rng.normal(size=(400, 100))
+    with warnings.catch_warnings(action="ignore"):
+        second = sr.sketch(new, like=first)
+    with pytest.raises(ValueError, match="unlike those that the sketch's design"):
+        decode(first + second, 7)
+
+
+def test_another_k_from_a_models_sketch_of_wide_rows_is_near_a_refit():
+    rows = topics(5000, 1)
+    sketch = sr.CompressiveKMeans(60, metric="cosine", random_state=0).fit(rows).sketch_
+    refit = sr.CompressiveKMeans(30, metric="cosine", keep_sketch=False, random_state=0).fit(rows)
+    later = decode(sketch, 30)
+    assert later.score(rows) / refit.score(rows) < 1.02
+    assert later.inertia_ == pytest.approx(-later.score(rows), rel=0.02)
 
 
 def test_a_few_far_rows_that_the_pilot_missed_are_reported():
@@ -200,5 +282,5 @@ def test_a_few_far_rows_that_the_pilot_missed_are_reported():
     rows[[5, 77_777]] = 3e3 * np.random.default_rng(0).normal(size=(2, 4))
     with pytest.warns(UserWarning, match="extreme values"):
         sketch = sr.sketch(rows, max_clusters=5, random_state=0)
-    with pytest.warns(UserWarning, match="pilot missed a few rows"):
+    with pytest.raises(ValueError, match="pilot missed a few rows"):
         decode(sketch, 5)

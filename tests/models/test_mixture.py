@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -90,6 +92,19 @@ def test_each_columns_units_do_not_matter(shape):
     X, units = rows_of(shape, 3000), np.array([1e-6, 1, 1e3, 1e7])
     plain, mixed = (mixture(covariance_type=shape).fit(X * u + 1e5 * u) for u in (1, units))
     np.testing.assert_allclose(mixed.means_ / units, plain.means_, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", ["diag", "full"])
+def test_a_default_sketch_of_mixed_units_is_near_the_fit_to_rows(shape):
+    X = rows_of("full", 6000) * [1e5, 300, 1, 1e-3]
+    sketch = sr.sketch(X, max_clusters=4, random_state=0)
+    peer = GaussianMixture(4, covariance_type=shape, n_init=3, random_state=0).fit(X / X.std(0))
+    best = peer.score(X / X.std(0)) - np.log(X.std(0)).sum()
+    assert mixture(covariance_type=shape).fit(sketch).score(X) > best - 0.05
+
+    earlier = sr.Sketch(sketch._setup, replace(sketch._rows, cells=None))  # as in format 2
+    one_gaussian = -0.5 * np.sum(np.log(2 * np.pi * X.var(axis=0)) + 1)
+    assert mixture(covariance_type=shape).fit(earlier).score(X) > one_gaussian
 
 
 def test_weights_count_as_repeats():

@@ -280,10 +280,8 @@ def test_tables_are_matched_by_name_in_every_format(draws, tmp_path):
     shuffled.to_parquet(tmp_path / "t.parquet")
     shuffled.to_csv(tmp_path / "t.csv", index=False)
     stated = sr.open(tmp_path / "t.csv", decimal=".", date_format="%Y-%m-%d")
-    for route in (rows, shuffled, tmp_path / "t.parquet", stated):
+    for route in (rows, shuffled, tmp_path / "t.parquet", stated, tmp_path / "t.csv"):
         sr.sketch(route, like=TABLES, epsilon=1)
-    with pytest.warns(UserWarning, match="guessed from its rows.*decimal= and date_format="):
-        sr.sketch(tmp_path / "t.csv", like=TABLES, epsilon=1)
     assert all((exact == draws[0]).all() for exact in draws)
 
     design = sr.sketch_design({"age": (0, 100), "dose": (0, 2e6)}, n_frequencies=9)
@@ -292,15 +290,19 @@ def test_tables_are_matched_by_name_in_every_format(draws, tmp_path):
     np.testing.assert_array_equal(*draws[-2:])
 
 
-def test_a_checkpoint_resumes_and_the_noise_is_drawn_afresh(draws, tmp_path, monkeypatch):
+def test_a_checkpoint_resumes_and_goes_once_the_noise_is_drawn(draws, tmp_path, monkeypatch):
     path = tmp_path / "checkpoint"
-    first = sr.sketch(X, like=ARRAYS, epsilon=1, checkpoint=path)
+    first = sr.sketch(X, like=ARRAYS, epsilon=1)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("streamrff.models.private.noise_adder", lambda _: lambda totals: 1 / 0)
+        sr.sketch(X, like=ARRAYS, epsilon=1, checkpoint=path)
     with pytest.raises(ValueError, match="other settings"):
         sr.sketch(X, like=ARRAYS, checkpoint=path)
     monkeypatch.setattr(ClippedTotals, "update", None)
     second = sr.sketch(X, like=ARRAYS, epsilon=1, checkpoint=path)
     np.testing.assert_array_equal(*draws)
     assert (first.values != second.values).all()
+    assert not path.exists()
 
 
 def test_a_missing_opendp_is_told_before_any_row_is_read(monkeypatch):

@@ -187,12 +187,14 @@ def test_the_search_goes_on_where_noise_is_most_of_the_loss(monkeypatch):
     assert patient < 0.7 * sum(error(rows, decoded(sketch, 15)) for sketch in sketches)
 
 
-@pytest.mark.parametrize("n", [0, 20, 1000])
 @pytest.mark.parametrize("estimator", [sr.CompressiveKMeans, sr.CompressiveGaussianMixture])
-def test_drowned_rows_give_a_warning_and_finite_centres(n, estimator):
+def test_drowned_rows_are_refused_and_hazy_ones_told(estimator):
     design = sr.sketch_design([(-15, 15)] * 2, max_clusters=3, n_frequencies=128)
+    for n in (0, 20, 1000):
+        with pytest.raises(ValueError, match="noise for privacy drowns the signal"):
+            estimator(3, random_state=0).fit(shared(X[:n, :2], design, epsilon=0.05))
     with pytest.warns(UserWarning, match="noise for privacy drowns the signal"):
-        model = estimator(3, random_state=0).fit(shared(X[:n, :2], design, epsilon=0.05))
+        model = estimator(3, random_state=0).fit(shared(X[:6000, :2], design, epsilon=0.05))
     assert set(model.predict(X[:50, :2])) <= {0, 1, 2}
     assert model.weights_.sum() == pytest.approx(1)
 
@@ -216,12 +218,13 @@ def test_bounds_that_are_far_too_wide_are_told_and_fair_ones_are_not(recwarn):
 def test_sums_carry_the_noise_that_they_have():
     a = sr.sketch(X[:9000], like=DESIGN, epsilon=0.5)
     b = sr.sketch(X[9000:20_000], like=DESIGN, epsilon=2, delta=1e-9)
-    assert ((a + b).epsilon, (a - 0.1 * b).delta) == (2, 1e-6)
+    assert ((a + b).epsilon, (a + b - b).delta) == (2, 1e-6)
     waves = np.exp(1j * X[:20_000] @ DESIGN.frequencies.T)
     sums = waves[:9000].sum(axis=0), waves[9000:].sum(axis=0)
     for sketch, (p, q) in (
         (a + b, (1, 1)),
-        (a + a, (2, 0)),
+        (2 * a, (2, 0)),
+        (a.decay(0.2) + b - a, (0, 1)),
         (a + b - a, (0, 1)),
         (DESIGN + a.decay(0.2) + b, (0.2, 1)),
     ):
@@ -230,6 +233,8 @@ def test_sums_carry_the_noise_that_they_have():
             sketch.noise_scale, rel=0.06
         )
         assert sketch.total_weight == pytest.approx(9000 * p + 11_000 * q, abs=400)
+    with pytest.raises(ValueError, match="count twice"):
+        a + b + a
     np.testing.assert_allclose((a + b).mean, X[:20_000].mean(axis=0), atol=0.3)
 
 

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -85,11 +86,65 @@ def test_a_sliding_window_forgets_the_clusters_that_left():
 
 
 def test_counts_stay_exact_past_two_to_the_31():
-    total = WHOLE
-    for _ in range(30):
-        total += total
-    assert total.n_samples == len(X) * 2**30
-    np.testing.assert_allclose(total.values, WHOLE.values)
+    moments = replace(WHOLE._rows.moments, n_samples=2**40 + 1)
+    huge = sr.Sketch(WHOLE._setup, replace(WHOLE._rows, moments=moments))
+    assert (huge + WHOLE).n_samples == 2**40 + 1 + len(X)
+
+
+@pytest.fixture(params=["arrays", "files", "saved"])
+def day(request, tmp_path):
+    """Sketches a fifth of the rows afresh on each call."""
+
+    def sketch(index):
+        rows = X[index::5]
+        if request.param != "arrays":
+            np.save(rows := tmp_path / f"{index}.npy", X[index::5])
+        found = sr.sketch(rows, like=WHOLE)
+        if request.param == "saved":
+            found.save(tmp_path / f"{index}.zarr")
+            return sr.load(tmp_path / f"{index}.zarr")
+        return found
+
+    return sketch
+
+
+def test_a_day_goes_in_once_and_comes_out_once(day):
+    days = [day(i) for i in range(5)]
+    week = sr.merge(days[:4])
+    for twice in (
+        lambda: week + day(2),
+        lambda: days[0] + days[0],
+        lambda: week.decay(0.5) + (days[4] + days[3]),
+        lambda: sr.CompressiveKMeans(2).partial_fit(week).partial_fit(days[1]),
+    ):
+        with pytest.raises(ValueError, match="count twice"):
+            twice()
+    rest = week - day(1)
+    with pytest.raises(ValueError, match="already taken out"):
+        rest - days[1]
+    with pytest.raises(ValueError, match=r"not part of this sum|not among the files"):
+        week - days[4]
+    with pytest.raises(ValueError, match=r"not as it was|not among the files"):
+        week - (days[3] + days[4])
+    assert_sketches(rest + days[1] - (days[2] + days[1]), np.vstack([X[::5], X[3::5]]))
+
+
+def test_a_day_leaves_as_it_has_decayed(day):
+    days = [day(i) for i in range(3)]
+    total = (days[0].decay(0.3) + days[1]).decay(0.5) + days[2]
+    rows, weight = np.vstack([X[1::5], X[2::5]]), np.repeat([0.5, 1], 600)
+    for part in (days[0], days[0].decay(0.15)):
+        assert_sketches(total - part, rows, weight)
+    with pytest.raises(ValueError, match="different factors"):
+        total - (days[0] + days[1])
+
+
+def test_some_rows_of_one_pass_leave_once():
+    head = sr.sketch(X[:500], like=WHOLE)
+    with pytest.raises(ValueError, match="already taken out"):
+        WHOLE - head - head
+    with pytest.raises(ValueError, match="not as it was"):
+        WHOLE - head + sr.sketch(X + 1, like=WHOLE) - WHOLE
 
 
 def test_the_distance_is_the_gaussian_kernels_mmd():
@@ -120,11 +175,13 @@ def test_a_saved_sketch_adds_and_holds_no_row(tmp_path):
     rows = np.vstack([X, [[500, -400, 0.123]]])  # alone in its cluster, so its centre is a row
     sketch = sr.CompressiveKMeans(6, random_state=0).fit(rows).sketch_
     sketch.save(tmp_path / "s.zarr")
-    assert_sketches(
-        sr.load(tmp_path / "s.zarr") + pickle.loads(pickle.dumps(sketch)), np.tile(rows, (2, 1))
-    )
+    for copy in (sr.load(tmp_path / "s.zarr"), pickle.loads(pickle.dumps(sketch))):
+        assert_sketches(copy + sr.sketch(X[:99] + 1, like=copy), np.vstack([rows, X[:99] + 1]))
+        assert copy._rows.moments.high[0] > 500
+    with pytest.raises(ValueError, match="so few would give them away"):
+        sr.sketch(X[:3], like=sketch).save(tmp_path / "few.zarr")
     arrays = SCHEMAS.flatten(Store(tmp_path / "s.zarr").read()[1])[1]
-    assert [a.shape for a in arrays if a.ndim == 2] == [sketch.frequencies.shape]
+    assert max(len(a) for a in arrays if a.ndim == 2) == sketch.n_frequencies
     assert not any(np.isclose(a, 0.123, atol=1e-9).any() for a in arrays)
 
 

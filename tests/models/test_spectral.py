@@ -70,8 +70,8 @@ def test_units_and_lengths_can_be_ignored():
 
 
 @pytest.mark.filterwarnings("ignore:The pilot sample missed")
-def test_rows_that_the_cells_do_not_cover_and_empty_clusters_are_reported():
-    with pytest.warns(UserWarning, match="far from the cells"):
+def test_rows_that_the_cells_do_not_cover_are_refused_and_empty_clusters_told():
+    with pytest.raises(ValueError, match="far from the cells"):
         model().fit(X[:3000], like=model().fit(X[:3000][Y[:3000] == 0]))
     with pytest.warns(UserWarning, match="1 of the 3 clusters are empty"):
         assert model(3).fit(np.tile(X[:2], (20, 1))).cluster_sizes_.tolist() == [20, 20, 0]

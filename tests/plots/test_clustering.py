@@ -48,6 +48,17 @@ def test_wide_rows_are_shown_in_the_plane_of_their_centres():
     np.testing.assert_allclose(*gaps, rtol=1e-6)
 
 
+@pytest.mark.parametrize("route", ["rows", "no sketch", "sketch"])
+def test_cosine_centres_are_drawn_at_the_means_of_their_rows(route):
+    rows = blobs(3000, k=3, d=70, spread=0.7)[0]
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    source = sr.sketch(rows, max_clusters=3, metric="cosine") if route == "sketch" else rows
+    model = sr.CompressiveKMeans(3, metric="cosine", keep_sketch=route != "no sketch").fit(source)
+    spots = sr.plots.clusters(model, columns=[0, 1]).collections[-1].get_offsets().data
+    means = pd.DataFrame(rows[:, :2]).groupby(model.predict(rows)).mean()
+    np.testing.assert_allclose(spots, means, atol=0.003)
+
+
 def test_the_choice_of_k_shows_its_curve():
     model = sr.CompressiveKMeans("auto", max_clusters=7, random_state=0).fit(X)
     curve, mark = sr.plots.cluster_choice(model).lines

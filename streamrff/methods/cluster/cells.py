@@ -7,10 +7,12 @@ import numpy as np
 
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.records import record
+from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.scaling import Scaling, fit_scaling, weighted_quantiles
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
+from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened_centers
 from streamrff.methods.cluster.coreset import FAR, Coreset, CoresetPlan, CoresetSample
 from streamrff.methods.cluster.partition import Cloud
 from streamrff.methods.cluster.sketch_map import Geometry, SketchMap
@@ -20,6 +22,8 @@ from streamrff.methods.sample import LargeSample
 # The sample's centres cost about 1 / this more, which the pass then takes back.
 _ROWS_PER_CENTER = 256
 _MEASURED_ROWS, _MEASURED_PER_CENTER = 16384, 32  # enough to tell each cell's spread
+# A column of weight 0 keeps this share of the largest, so that its centres are still its means.
+_LEAST_WEIGHT = 1e-9
 _PLAUSIBLE_SCALE = 4.0  # an exact deviation further than this from the pilot's is due to wild rows
 
 
@@ -66,7 +70,15 @@ def pilot_geometry(pilot: Pilot, *, standardize: bool, cosine: bool) -> Geometry
     # Any origin among the rows keeps their digits.
     some = slice(None, None, max(1, len(pilot.X) // 256))
     center = weighted_quantiles(pilot.X[some], pilot.weight[some], [0.5])[0]
-    return Geometry(Scaling(np.zeros(d) if cosine else center, np.ones(d)), cosine)
+    return Geometry(weighted(Scaling(np.zeros(d) if cosine else center, np.ones(d)), pilot), cosine)
+
+
+def weighted(scaling: Scaling, pilot: Pilot) -> Scaling:
+    """With the factors on the columns, as for a dataset's variables in different units."""
+    if (factors := pilot.column_weights) is None:
+        return scaling
+    factors = np.where(factors > 0, factors, _LEAST_WEIGHT * factors.max())
+    return Scaling(scaling.center, scaling.scale / factors)
 
 
 def exact_stretch(scale: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -103,12 +115,14 @@ def started(design: KMeansDesign, sample: LargeSample) -> KMeansDesign:
         sample, rows_wanted(k, sample.n_rows), design.centers.metric, standardize=design.standardize
     )
     points, labels = find_centers(cloud, k, rng, sample.workers)
-    tied = True
+    centers, tied = Centers(cloud.metric, points), True
+    if len(cloud) >= SMALL_DATA or not complete:
+        few = np.bincount(labels, minlength=k) < (2 if complete else FEWEST_ROWS)
+        centers = coarsened_centers(centers, few, cloud.X, np.bincount(labels, cloud.weight, k))
     if complete and cloud.fits(sample.workers):
-        labels, tied = cloud.labels(points, sample.workers)
+        labels, tied = cloud.labels(centers.points, sample.workers)
     mass = np.bincount(labels, cloud.weight, k)
     complete = complete and bool(mass.all())  # or the solve has clusters to fill
-    centers = Centers(cloud.metric, points)
     typical, limits, cost = _spreads(centers, cloud, labels)
     shares = mass / mass.sum()
     rarity = 1 / (k * np.maximum(shares, 1 / max(len(cloud), 1000)))

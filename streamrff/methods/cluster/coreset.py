@@ -6,7 +6,7 @@ far from all of those have a stratum of their own, so that neither they nor the 
 other out, however wrong the pilot was.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,19 +39,30 @@ class Coreset:
 
     near: Sample
     far: Sample
+    n_made_up: int = 0  # of the rows seen, those that made-up rows now stand for
 
     def __add__(self, other: "Coreset") -> "Coreset":
-        return Coreset(self.near + other.near, self.far + other.far)
+        made_up = self.n_made_up + other.n_made_up
+        return Coreset(self.near + other.near, self.far + other.far, made_up)
+
+    @property
+    def n_seen(self) -> int:
+        return self.near.n_seen + self.far.n_seen
+
+    @property
+    def has_rows(self) -> bool:
+        """Any that are real."""
+        return self.n_seen > self.n_made_up
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it left rows out, and so has sampling error."""
+        return not (self.near.complete and self.far.complete)
 
     @property
     def complete(self) -> bool:
-        return self.near.complete and self.far.complete
-
-    @property
-    def redundant(self) -> bool:
-        """Whether copies of a few rows fill it, as after merging the same rows many times."""
-        keys = self.near.keys
-        return not self.near.complete and keys is not None and len(np.unique(keys)) < len(keys) // 8
+        """Whether it is the very rows that were seen."""
+        return not (self.is_sampled or self.n_made_up)
 
     def raw_rows(self) -> Block:
         rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
@@ -95,9 +106,9 @@ class CoresetSample(Statistic[Coreset]):
         near, far = self._strata
         is_far = self.plan.is_far(labels, distances)
         if not is_far.any():
-            return Coreset(near.update(value.near, rows), value.far)
+            return replace(value, near=near.update(value.near, rows))
         kept = value.near if is_far.all() else near.update(value.near, rows[~is_far])
-        return Coreset(kept, far.update(value.far, rows[is_far]))
+        return replace(value, near=kept, far=far.update(value.far, rows[is_far]))
 
     def footprint(self) -> Footprint:
         near, far = self._strata

@@ -7,21 +7,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from streamrff.backends.cpu.nearest import cluster_sums
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Gaussian
 from streamrff.core.records import record
+from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.samplers import draw_features
-from streamrff.core.scaling import Scaling, fit_scaling, weighted_quantiles
+from streamrff.core.scaling import Scaling, fit_scaling, robust_moments, weighted_quantiles
+from streamrff.methods.cluster.cell_moments import CellMap
+from streamrff.methods.cluster.cells import weighted
 from streamrff.methods.cluster.centers import Centers
+from streamrff.methods.cluster.coarsening import coarsened, coarsened_centers
 from streamrff.methods.cluster.coreset import CoresetPlan
 from streamrff.methods.cluster.decoder.checks import FEWEST_PER_UNKNOWN, MOST_FREQUENCIES
 from streamrff.methods.cluster.decoder.fit import top_frequency
-from streamrff.methods.cluster.decoder.recovery import MOST_FULL_COLUMNS
-from streamrff.methods.cluster.lloyd import Clustering, Points, centroids, lloyd
-from streamrff.methods.cluster.mixture import Shape
+from streamrff.methods.cluster.lloyd import Clustering, Points, assign, centroids, lloyd
+from streamrff.methods.cluster.mixture import MOST_FULL_COLUMNS, Shape
 from streamrff.methods.cluster.private.mechanism import Budget
-from streamrff.methods.cluster.sketch_map import Geometry, RowSketch, SketchMap, unit_rows
-from streamrff.methods.cluster.swaps import seed_centers, ward_path
+from streamrff.methods.cluster.sketch_map import (
+    UNRESOLVED,
+    Geometry,
+    RowSketch,
+    SketchMap,
+    unit_rows,
+)
+from streamrff.methods.cluster.swaps import add_centers, seed_centers, ward_path
 
 # Times k (d + 2). Decoding starts to succeed at 2, and is reliable from 3.
 _FREQUENCIES_PER_UNKNOWN = 4
@@ -44,6 +54,8 @@ _FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost 
 _SAMPLED_BYTES = 2**25
 # A compact sketch has this share of the usual frequencies, and is designed on this many rows.
 _COMPACT_SHARE, _COMPACT_ROWS = 0.625, 2048
+# k-means of four cells a cluster is within 1% of that of the rows, on word embeddings.
+_FEWEST_CELLS, _CELLS_PER_CLUSTER, _ROWS_PER_CELL = 128, 4, 16
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,7 @@ class _Band(NamedTuple):
 @record
 class SketchDesign:
     map: SketchMap
-    coreset: CoresetPlan | None = None  # never in a sketch: an anchor may be a row
+    coreset: CoresetPlan | None = None  # never in a sketch
     budget: Budget | None = None  # for whoever sketches with a public design and gives none
 
     @property
@@ -104,6 +116,7 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
     scaling = fit_scaling(
         X, pilot.weight, standardize=settings.standardize, indicators=pilot.indicators
     )
+    scaling = scaling if settings.standardize else weighted(scaling, pilot)
     U = scaling(X)
     # Work near 1, so that squares neither overflow nor vanish.
     size = float(np.abs(U).max()) or 1.0
@@ -139,7 +152,36 @@ def design_sketch(pilot: Pilot, settings: SketchSettings, rng: np.random.Generat
     sketch_map = SketchMap(
         metric, unit, basis, W / top, k, settings.standardize, settings.bandwidth, reach, costs
     )
-    return SketchDesign(sketch_map, _coreset_plan(pilot, points, rough, metric, top, k, rng))
+    plan = _coreset_plan(pilot, points, rough, metric, top, k, rng)
+    if settings.bandwidth is None:
+        cells = _cell_map(sketch_map, Points(points.X * top, points.weight), rough.labels, rng)
+        sketch_map = replace(sketch_map, cells=cells)
+    return SketchDesign(sketch_map, plan)
+
+
+def _cell_map(
+    sketch_map: SketchMap, points: Points, labels: np.ndarray, rng: np.random.Generator
+) -> CellMap | None:
+    """Only if the frequencies miss something. Each cluster of ``labels`` has a cell or more."""
+    if sketch_map.is_projected:
+        cells = CellMap(sketch_map.basis, np.ones(1), np.empty(0), np.empty(0))
+    else:
+        spread = robust_moments(points.X, points.weight)[1]
+        if not np.any((spread > 0) & (spread < UNRESOLVED)):
+            return None
+        cells = CellMap(None, np.where(spread > 0, spread, 1), np.empty(0), np.empty(0))
+    wanted = max(_FEWEST_CELLS, _CELLS_PER_CLUSTER * sketch_map.max_clusters)
+    if (count := min(wanted, len(points) // _ROWS_PER_CELL)) <= labels.max():
+        return None
+    placed = Points(np.ascontiguousarray(cells.place(points.X)), points.weight)
+    mass, sums = cluster_sums(placed.X, placed.weight, labels, labels.max() + 1)
+    run = assign(placed, sums[mass > 0] / mass[mass > 0, None])
+    run = lloyd(placed, add_centers(placed, run, count - len(run.centers), rng), max_steps=3)
+    few = np.bincount(run.labels, minlength=count) < FEWEST_ROWS
+    anchors = coarsened(run.centers, few, placed.X - run.centers[run.labels])
+    mass = np.maximum(run.per_cluster(placed.weight), 1e-300)
+    radii = np.where(few, run.cost, run.per_cluster(placed.weight * run.distances) / mass)
+    return replace(cells, anchors=anchors, radii=radii)
 
 
 def _reachable_costs(points: Points, rough: Clustering) -> np.ndarray:
@@ -300,7 +342,8 @@ def _coreset_plan(
     usual = float(weighted_quantiles(rough.distances, points.weight, [0.9])[0])
     typical = max(min(rough.cost, usual) * top**2, 1e-3)
     size = sample_size(n_clusters, points.X.shape[1], pilot.memory // 16)
-    anchors = Centers(metric, rough.centers * top)
+    few = np.bincount(rough.labels, minlength=len(mass)) < FEWEST_ROWS
+    anchors = coarsened_centers(Centers(metric, rough.centers * top), few, pilot.X)
     return CoresetPlan(anchors, rarity, typical, size, int(rng.integers(2**62)))
 
 

@@ -8,16 +8,13 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
-from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.statistic import Statistic
+from streamrff.methods.cluster.cell_moments import cell_points
 from streamrff.methods.cluster.cells import exact_stretch
 from streamrff.methods.cluster.centers import Centers, LloydStep
+from streamrff.methods.cluster.coarsening import coarsened_centers
 from streamrff.methods.cluster.coreset import Coreset
-from streamrff.methods.cluster.decoder.checks import (
-    decoding_warnings,
-    pilot_warnings,
-    sampled_warnings,
-)
+from streamrff.methods.cluster.decoder import checks
 from streamrff.methods.cluster.decoder.recovery import Recovery, recover, recover_from_rows
 from streamrff.methods.cluster.kmeans_choice import ClusterChoice, choose_clusters
 from streamrff.methods.cluster.lloyd import Clustering, Points, assign, centroids, lloyd
@@ -26,6 +23,8 @@ from streamrff.methods.cluster.sketch_map import Geometry, RowSketch
 from streamrff.methods.cluster.swaps import kmeans, seed_centers, ward_merge
 
 _FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER = 16384, 300  # with 80 a cluster, centres cost 1.5% more
+_CELLS_PER_CLUSTER = 1.5  # with fewer, the cells are too coarse to find the clusters among
+_CHOOSING_POINTS = 4096
 _RESOLUTION = 1.2  # over the top frequency: narrower components would count as false clusters
 
 
@@ -48,11 +47,16 @@ def apportioned(shares: np.ndarray, total: int) -> np.ndarray:
     return np.diff(ends, prepend=0)
 
 
-def finished(found: KMeansSolution, moments: Moments, most: int) -> KMeansSolution:
+def finished(
+    found: KMeansSolution,
+) -> KMeansSolution:
     """Heaviest first, with weights that sum to one, and with what the user should know."""
     order, warnings = np.argsort(-found.weights, kind="stable"), found.warnings
-    if found.choice is not None and len(order) == most > 1 and most < moments.n_samples:
-        warnings += (f"n_clusters='auto' chose its limit, {most}. Raise max_clusters.",)
+    if found.choice is not None and not found.choice.distinct:
+        warnings += (
+            f"These rows fall into no distinct groups, so n_clusters='auto' took {len(order)}, "
+            "where the error's fall slows most. Another number may suit you as well.",
+        )
     if empty := int(np.sum(found.weights == 0)):
         warnings += (
             f"{empty} of the {len(order)} clusters are empty: the rows have too few distinct "
@@ -68,12 +72,13 @@ def finished(found: KMeansSolution, moments: Moments, most: int) -> KMeansSoluti
 
 
 def recovered(
-    sketch: RowSketch, coreset: Coreset | None, centers: Centers, rng: np.random.Generator
+    sketch: RowSketch, coreset: Coreset | None, solution: Any, rng: np.random.Generator
 ) -> Recovery:
     """The density behind a sketch, for a solution that was found without it."""
+    if coreset is None:
+        return recover(sketch, sketch.map.max_clusters, rng)
+    centers = solution.centers
     k = min(len(centers), sketch.map.max_clusters)
-    if coreset is None or coreset.redundant:
-        return recover(sketch, k, rng)
     rows = coreset.rows()[0]
     V = sketch.map.project(sketch.map.metric(rows.X))
     points = Points(V, rows.weight / rows.weight.sum())
@@ -94,10 +99,13 @@ def solve_kmeans(
     stretch = _stretch(sketch)
     scaling = sketch.map.metric.scaling
     metric = replace(sketch.map.metric, scaling=Scaling(scaling.center, scaling.scale / stretch))
-    if coreset is None:
-        found = _from_sketch(sketch, metric, n_clusters, most, rng)
-    else:
+    n_cells = np.count_nonzero(sketch.cells.counts) if sketch.cells else 0
+    if coreset is not None:
         found = _from_both(sketch, coreset, metric, n_clusters, most, rng)
+    elif sketch.map.is_projected and n_cells >= _CELLS_PER_CLUSTER * (n_clusters or most):
+        found = _from_cells(sketch, metric, n_clusters, most, rng)
+    else:
+        found = _from_sketch(sketch, metric, n_clusters, most, rng)
 
     # Leave the sketch's units, and keep every centre within the rows' range.
     unit, total = sketch.map.unit, sketch.moments.weight
@@ -113,7 +121,7 @@ def solve_kmeans(
         choice=found.choice
         and replace(found.choice, inertia=found.choice.inertia * total * unit**2),
     )
-    return finished(found, sketch.moments, most)
+    return finished(found)
 
 
 def refine_kmeans(
@@ -130,6 +138,38 @@ def refine_kmeans(
     return solution
 
 
+def off_lone_rows(solution: KMeansSolution, coreset: Coreset, anchors: Centers) -> KMeansSolution:
+    """With no centre on its only row. One that has stayed at its anchor is off it already."""
+    centers, X = solution.centers, coreset.raw_rows().X
+    sizes = solution.sizes
+    lone = (np.bincount(centers.labels(X), minlength=len(centers)) if sizes is None else sizes) == 1
+    lone[lone] = [not (anchors.points == point).all(axis=1).any() for point in centers.points[lone]]
+    return replace(solution, centers=coarsened_centers(centers, lone, X, solution.weights))
+
+
+def _from_cells(
+    sketch: RowSketch, metric: Geometry, n_clusters: int | None, most: int, rng: np.random.Generator
+) -> KMeansSolution:
+    """Cluster the cells' means. The inertia is exact if each cell's rows stay together."""
+    assert sketch.cells is not None
+    cells, choice, starts = sketch.cells.gaussians(), None, []
+    checks.check_cells(sketch, cells)
+    stretch = _stretch(sketch)
+    if n_clusters is None:
+        U, weight = cell_points(cells, _CHOOSING_POINTS, rng)
+        run, choice = _cluster(Points(U * stretch, weight), None, most, sketch, rng)
+        n_clusters, starts = len(run.centers), [run.centers]
+    means = points = Points(cells.means * stretch, cells.weights)
+    if metric.cosine:  # rows with the mean m pull a centre as |m| rows at m / |m| would
+        lengths = np.linalg.norm(metric.restore(means.X), axis=1)
+        points = Points(metric.on_sphere(means.X), means.weight * np.maximum(lengths, 1e-9))
+    run = kmeans(points, n_clusters, rng, starts=starts)
+    run = assign(means, lloyd(points, run.centers, constrain=metric.on_sphere).centers)
+    inertia = run.cost + float(cells.weights @ (cells.variances * stretch**2).sum(axis=1))
+    weights = run.per_cluster(cells.weights)
+    return KMeansSolution(Centers(metric, run.centers), weights, inertia, None, choice, ())
+
+
 def _from_sketch(
     sketch: RowSketch,
     metric: Geometry,
@@ -138,6 +178,7 @@ def _from_sketch(
     rng: np.random.Generator,
 ) -> KMeansSolution:
     """Cluster points that stand in for the recovered mixture."""
+    checks.check_size(sketch, n_clusters or 1)  # before the work
     recovery = recover(sketch, n_clusters or most, rng)
     mixture, frame = recovery.mixture, _Frame(sketch, metric)
     choice, starts = None, []
@@ -161,8 +202,8 @@ def _from_sketch(
     if sketch.map.box is not None:  # in the sketch's own units, which may be far from the metric's
         gaps = (points.X - run.centers[run.labels]) / _stretch(sketch)
         within = float(points.weight @ (gaps**2).sum(axis=1))
-    warnings = decoding_warnings(sketch, recovery, k, within)
-    warnings = warnings or pilot_warnings(sketch, k, run.cost, frame.unseen)
+    warnings = checks.check_decoding(sketch, recovery, k, within)
+    warnings += checks.check_against_pilot(sketch, k, run.cost + frame.unseen)
     inertia = run.cost + frame.unseen + off_sphere
     return KMeansSolution(
         Centers(metric, centers), weights, inertia, recovery, choice, (*warnings,)
@@ -186,7 +227,7 @@ def _from_both(
     if metric.cosine:
         run = lloyd(points, run.centers, tolerance=1e-6, constrain=metric.on_sphere)
     recovery = None
-    if not coreset.complete:
+    if coreset.is_sampled:
         coordinates = Points(sketch.map.project(sketch.map.metric(rows.X)), points.weight)
         recovery = recover_from_rows(sketch, coordinates, run.labels, k, rng)
         frame, means = _Frame(sketch, metric), centroids(points, run)
@@ -202,7 +243,7 @@ def _from_both(
         run.cost,
         recovery,
         choice,
-        tuple(sampled_warnings(sketch, k)),
+        (),
     )
 
 
@@ -229,7 +270,7 @@ def _cluster(
     if n_clusters is not None:
         return kmeans(points, n_clusters, rng), None
     most = min(most, sketch.moments.n_samples)
-    return choose_clusters(points, most, sketch.moments.effective_rows, rng)
+    return choose_clusters(points, most, sketch.moments.effective_rows, rng, binding=True)
 
 
 def _stretch(sketch: RowSketch) -> np.ndarray | float:

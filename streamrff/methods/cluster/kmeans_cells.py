@@ -15,7 +15,7 @@ from streamrff.core.statistics.sample import Sample
 from streamrff.methods.cluster.cells import Cells, KMeansDesign, restandardized
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
 from streamrff.methods.cluster.kmeans import KMeansSolution, apportioned, finished
-from streamrff.methods.cluster.kmeans_choice import ClusterChoice, choose_clusters
+from streamrff.methods.cluster.kmeans_choice import AUTO_CLUSTERS, ClusterChoice, choose_clusters
 from streamrff.methods.cluster.lloyd import Points, lloyd
 from streamrff.methods.cluster.partition import Assignment, Cloud
 from streamrff.methods.cluster.sketch_map import Geometry
@@ -47,18 +47,18 @@ def solve_cells(
     cells: Cells,
     moments: Moments,
     n_clusters: int | None,
-    most: int,
+    most: int | None,
     rng: np.random.Generator,
     *,
     shared: bool,
 ) -> KMeansSolution:
-    """Find ``n_clusters`` centres or, if that is None, the best number up to ``most``."""
+    """Find ``n_clusters`` centres or, if that is None, the best number, up to any ``most``."""
     start, totals, expected = design.centers, cells.totals, design.expected
     assert expected is not None
     own = n_clusters == len(start)
     if own and expected.complete and not shared and moments.n_samples == expected.n_rows:
         # The centres have settled on these very rows, and stay, so that the totals are theirs.
-        return _solution(start, totals, float(totals.costs.sum()), moments)
+        return _solution(start, totals, float(totals.costs.sum()))
 
     metric = restandardized(start.metric, moments.variance) if design.standardize else start.metric
     stretch = start.metric.scaling.scale / metric.scaling.scale
@@ -66,15 +66,20 @@ def solve_cells(
     stepped, cost = start.stepped(totals)
     stepped, cost = Centers(metric, stepped.points * stretch), cost * float(np.mean(stretch**2))
     if n_clusters is None or not own:
+        if n_clusters is not None and n_clusters > len(start) and _is_thin(cells, n_clusters):
+            raise ValueError(
+                f"The model's sample of {cells.coreset.near.size:,} rows is too small to find "
+                f"{n_clusters:,} clusters. Call fit with all the rows."
+            )
         points = _stand_ins(design, cells, metric, 1)
         centers, choice = _afresh(points, n_clusters, most, moments, rng)
-        return _doubted(_measured(points, centers, moments, choice, most), cells)
+        return _measured(points, centers, moments, choice)
 
-    step = _solution(stepped, totals, cost, moments)
+    step = _solution(stepped, totals, cost)
     alike = _is_alike(design, cells, moments) and np.abs(stretch - 1).max() < _OTHER_SCALE
     if alike and not (cells.coreset.complete or cells.far.mass.any()):
         return step
-    crowded = math.inf if alike or cells.coreset.redundant else _CROWDED
+    crowded = math.inf if alike else _CROWDED
     points = _stand_ins(design, cells, metric, 1 if cells.coreset.complete else crowded)
     partition = Assignment(points.cloud, stepped.points, None)
     partition.add(np.arange(len(points.cloud)), points.cells)
@@ -92,14 +97,25 @@ def solve_cells(
     if not cells.coreset.complete and points.cost(best) >= (1 - luck) * points.cost(stepped):
         solution = step
     else:
-        solution = _measured(points, best, moments, None, most)
-    worse = solution.inertia > _MUCH_WORSE * expected.cost * moments.weight
-    return _doubted(solution, cells) if worse and not alike else solution
+        solution = _measured(points, best, moments, None)
+    worse = solution.inertia / (expected.cost * moments.weight or math.inf)
+    if alike or worse <= _MUCH_WORSE or not _is_thin(cells, n_clusters):
+        return solution
+    warning = (
+        f"These rows have {worse:.3g} times the squared error of those that the centres were found "
+        "on. If they are not just noisier, the centres do not suit these rows, and the model's "
+        "sample is too small to find others: call fit with all the rows."
+    )
+    return replace(solution, warnings=(*solution.warnings, warning))
+
+
+def _is_thin(cells: Cells, n_clusters: int) -> bool:
+    return cells.coreset.is_sampled and cells.coreset.near.size < _CROWDED * n_clusters
 
 
 def _refilled(start: Centers, totals: ClusterTotals, cells: Cells) -> tuple[Centers, ClusterTotals]:
     """Each empty cluster takes one sampled row, the costliest of some other cell."""
-    if not len(empty := np.flatnonzero(totals.mass == 0)):
+    if not len(empty := np.flatnonzero(totals.mass == 0)) or cells.coreset.n_made_up:
         return start, totals
     assert totals.counts is not None
     rows = cells.coreset.raw_rows()
@@ -156,7 +172,8 @@ def _stand_ins(design: KMeansDesign, cells: Cells, metric: Geometry, crowded: fl
         X, mass, counts = _estimated(cells.coreset.near)
         labels = start.labels(X)
         whole &= np.bincount(labels, minlength=k) < crowded
-        X, mass, counts, labels = (part[~whole[labels]] for part in (X, mass, counts, labels))
+        used = ~whole[labels] & (near.mass[labels] > 0)  # a made-up row may lie in an empty cell
+        X, mass, counts, labels = (part[used] for part in (X, mass, counts, labels))
         U = start.metric(X)
         seen, sums = cluster_sums(U, mass, labels, k)
         U += means[labels] - sums[labels] / seen[labels, None]
@@ -187,14 +204,19 @@ def _estimated(stratum: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _afresh(
-    points: _StandIns, n_clusters: int | None, most: int, moments: Moments, rng: np.random.Generator
+    points: _StandIns,
+    n_clusters: int | None,
+    most: int | None,
+    moments: Moments,
+    rng: np.random.Generator,
 ) -> tuple[Centers, ClusterChoice | None]:
     cloud, metric = points.cloud, points.cloud.metric
     if n_clusters is not None:
         return Centers(metric, find_centers(cloud, n_clusters, rng)[0]), None
     cloud, total = cloud.distinct(), cloud.weight.sum()
     some = Points(metric(cloud.X), cloud.weight / total)
-    run, choice = choose_clusters(some, min(most, moments.n_samples), moments.effective_rows, rng)
+    limit, n_rows = min(most or AUTO_CLUSTERS, moments.n_samples), moments.effective_rows
+    run, choice = choose_clusters(some, limit, n_rows, rng, binding=most is not None)
     if metric.cosine:
         run = lloyd(some, run.centers, tolerance=1e-6, constrain=metric.on_sphere)
     choice = replace(choice, inertia=choice.inertia * total + points.hidden)
@@ -202,7 +224,7 @@ def _afresh(
 
 
 def _measured(
-    points: _StandIns, centers: Centers, moments: Moments, choice: ClusterChoice | None, most: int
+    points: _StandIns, centers: Centers, moments: Moments, choice: ClusterChoice | None
 ) -> KMeansSolution:
     (labels, distances), k = centers.nearest(points.cloud.X), len(centers)
     sizes = apportioned(np.bincount(labels, points.counts, k), moments.n_samples)
@@ -210,24 +232,9 @@ def _measured(
     found = KMeansSolution(
         centers, np.bincount(labels, points.mass, k), cost, None, choice, (), sizes
     )
-    return finished(found, moments, most)
+    return finished(found)
 
 
-def _solution(
-    centers: Centers, totals: ClusterTotals, cost: float, moments: Moments
-) -> KMeansSolution:
+def _solution(centers: Centers, totals: ClusterTotals, cost: float) -> KMeansSolution:
     found = KMeansSolution(centers, totals.mass, cost, None, None, (), totals.counts)
-    return finished(found, moments, len(centers))
-
-
-def _doubted(solution: KMeansSolution, cells: Cells) -> KMeansSolution:
-    """For centres that had to be found again, from the model's own sample."""
-    size, k = cells.coreset.near.size, len(solution.centers)
-    if cells.coreset.complete or size >= _CROWDED * k:
-        return solution
-    warning = (
-        f"The centres that the model started from do not suit these rows, and its sample of "
-        f"{size:,} rows is too small to find {k:,} others. Call fit with all the rows, or give "
-        "like= a model that was fitted to a random sample of them."
-    )
-    return replace(solution, warnings=(*solution.warnings, warning))
+    return finished(found)

@@ -21,8 +21,8 @@ from streamrff.methods.cluster.cells import (
     started,
 )
 from streamrff.methods.cluster.centers import Centers
+from streamrff.methods.cluster.coarsening import SMALL_DATA
 from streamrff.methods.cluster.coreset import Coreset, CoresetPlan, CoresetSample
-from streamrff.methods.cluster.decoder.checks import sampled_warnings
 from streamrff.methods.cluster.design import (
     SketchDesign,
     SketchSettings,
@@ -31,17 +31,23 @@ from streamrff.methods.cluster.design import (
     design_sketch,
     sample_size,
 )
-from streamrff.methods.cluster.kmeans import KMeansSolution, refine_kmeans, solve_kmeans
+from streamrff.methods.cluster.kmeans import (
+    KMeansSolution,
+    off_lone_rows,
+    refine_kmeans,
+    solve_kmeans,
+)
 from streamrff.methods.cluster.kmeans_cells import solve_cells
+from streamrff.methods.cluster.kmeans_choice import AUTO_CLUSTERS
 from streamrff.methods.cluster.mixture import Shape
 from streamrff.methods.cluster.mixture_estimate import MixtureForm, MixtureSolution, solve_mixture
 from streamrff.methods.cluster.private.noised import NoisedSums
+from streamrff.methods.cluster.redaction import redacted
 from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap, check_geometry
 from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.sample import LargeSample
 
-# The clusters that a sketch is made for by default, and that n_clusters="auto" considers.
-_SKETCH_CLUSTERS, _MOST_AUTO_CLUSTERS = 20, 30
+_SKETCH_CLUSTERS = 20  # that a sketch is made for by default
 # A lean model samples its pass in this many bytes, or this many rows a cluster if that is more.
 _LEAN_BYTES, _LEAN_ROWS = 2**23, 2
 # With like= and another k, a sample with fewer rows a cluster than this grows, within these bytes.
@@ -85,6 +91,11 @@ class SketchMethod(Method):
     def statistics(self, design: Any, extent: Extent) -> Statistics:
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}
         return {"phasors": PhasorSums(design.map), **sample}
+
+    def redact(self, solving: Solving, solution: Any) -> Any:
+        if solution is not None:
+            solving.summary, solution = redacted(solving.design, solving.summary, solution)
+        return solution
 
 
 @dataclass(frozen=True)
@@ -148,18 +159,14 @@ class KMeans(SketchMethod):
     @property
     def _n_centers(self) -> int:
         """Of the pass. With "auto", the clusters are chosen afterwards."""
-        return (
-            count_or_none(self.n_clusters)
-            or count_or_none(self.max_clusters)
-            or _MOST_AUTO_CLUSTERS
-        )
+        return count_or_none(self.n_clusters) or count_or_none(self.max_clusters) or AUTO_CLUSTERS
 
     def settings(self, n_columns: int) -> SketchSettings:
         k = count_or_none(self.max_clusters) or self._n_centers
         automatic = all(isinstance(v, str) for v in (self.max_clusters, self.n_frequencies))
         compact = automatic and not can_decode(k, n_columns)
         return SketchSettings(
-            _MOST_AUTO_CLUSTERS if compact else k,
+            AUTO_CLUSTERS if compact else k,
             standardize=bool(self.standardize),
             cosine=self.metric == "cosine",
             compact=compact,
@@ -228,24 +235,20 @@ class KMeans(SketchMethod):
         k = count_or_none(self.n_clusters)
         design, summary = solving.design, solving.summary
         rng = _generator(solving, "n_clusters", k or 1)
-        most = count_or_none(self.max_clusters) or (
-            design.map.max_clusters if design.map else _MOST_AUTO_CLUSTERS
-        )
+        most = count_or_none(self.max_clusters)
         coreset, cells = coreset_of(summary), summary.values.get("cells")
-        # Cells with no sample beside them can give no other number of clusters, but a sketch can.
-        decode = cells is None or bool(coreset is None and design.map and k != len(design.centers))
         with OneBlasThread():  # the products are small, so more threads only wait
-            if cells is None or decode:
-                solution = solve_kmeans(row_sketch(design, summary), coreset, k, most, rng)
+            if cells is None:
+                sketch = row_sketch(design, summary)
+                solution = solve_kmeans(sketch, coreset, k, most or sketch.map.max_clusters, rng)
             else:
                 solution = solve_cells(
                     design, cells, summary.moments, k, most, rng, shared=solving.shared
                 )
-        if not decode and design.map is not None:
-            count = min(len(solution.centers), design.map.max_clusters)
-            solving.notes += map(UserWarning, sampled_warnings(row_sketch(design, summary), count))
         if self.refine and solving.repeatable:
             solution = refine_kmeans(solution, self.refine, solving.run_pass)
+        if coreset is not None and summary.moments.n_samples >= SMALL_DATA:
+            solution = off_lone_rows(solution, coreset, design.coreset.anchors)
         solving.notes += map(UserWarning, solution.warnings)
         return solution
 
@@ -312,10 +315,9 @@ def noised_in(summary: Summary) -> NoisedSums | None:
 
 
 def coreset_of(summary: Summary) -> Coreset | None:
-    """The sample of the pass, if there is one to trust."""
+    """The sample of the pass, unless the model was fitted to a sketch."""
     cells = summary.values.get("cells")
-    coreset = cells.coreset if cells else summary.values.get("coreset")
-    return None if coreset is None or coreset.redundant else coreset
+    return cells.coreset if cells else summary.values.get("coreset")
 
 
 def _generator(solving: Solving, name: str, count: int) -> np.random.Generator:

@@ -9,6 +9,8 @@ from streamrff.core.records import record
 
 Shape = Literal["spherical", "diag", "full"]
 
+# Full covariances fit real data much better, but cost d^2 / 2 where diagonal ones cost d.
+MOST_FULL_COLUMNS = 24
 _EXPANDABLE = 1e9  # squared sigmas from the origin: expanding the square then errs by under 1e-6
 
 

@@ -7,18 +7,19 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
+from streamrff.methods.cluster.cell_moments import cell_points
+from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened
 from streamrff.methods.cluster.coreset import Coreset
-from streamrff.methods.cluster.decoder.checks import decoding_warnings, sampled_warnings
+from streamrff.methods.cluster.decoder import checks
 from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
 from streamrff.methods.cluster.decoder.recovery import (
-    MOST_FULL_COLUMNS,
     Recovery,
     grow,
     recover,
     recover_from_rows,
 )
 from streamrff.methods.cluster.lloyd import Points, lloyd
-from streamrff.methods.cluster.mixture import Mixture, Shape, blurred, stand_in
+from streamrff.methods.cluster.mixture import MOST_FULL_COLUMNS, Mixture, Shape, blurred, stand_in
 from streamrff.methods.cluster.mixture_density import Density
 from streamrff.methods.cluster.mixture_em import (
     Family,
@@ -27,7 +28,7 @@ from streamrff.methods.cluster.mixture_em import (
     merge_components,
     with_spread,
 )
-from streamrff.methods.cluster.sketch_map import RowSketch
+from streamrff.methods.cluster.sketch_map import UNRESOLVED, RowSketch
 from streamrff.methods.cluster.swaps import kmeans, seed_centers
 
 _STAND_IN_VALUES = 2**18  # points times columns
@@ -41,7 +42,7 @@ _BLUR = 0.6  # over the top frequency: the sketch cannot tell a narrower compone
 @record
 class MixtureSolution:
     density: Density
-    recovery: Recovery
+    recovery: Recovery | None  # None until it is asked for, after a fit to cells
     warnings: tuple[str, ...]
 
 
@@ -61,7 +62,10 @@ def solve_mixture(
     So that result is kept only where the evidence allows the model to be true.
     """
     k, space = model.n_components, _space(sketch, model)
+    if coreset is None and sketch.cells and np.count_nonzero(sketch.cells.counts) >= k:
+        return _from_cells(sketch, model, space, rng)
     if coreset is None:
+        checks.check_size(sketch, k)  # before the work
         recovery = recover(sketch, k, rng)
         X, weight = _stand_in_rows(sketch, recovery.mixture, rng)
     else:
@@ -70,7 +74,7 @@ def solve_mixture(
     points = Points(space.coordinates(X), weight)
     mixture, likelihood, family = _most_likely(points, model, rng)
 
-    observed = None if coreset and coreset.complete else _observed(sketch, space, family)
+    observed = None if coreset and not coreset.is_sampled else _observed(sketch, space, family)
     if observed is not None and coreset is None:
         fitting, judging = observed.split()
         matched = _match(fitting, mixture, family, sketch.noise, rng)
@@ -86,16 +90,59 @@ def solve_mixture(
         optimism = _unknowns(model, X.shape[1]) * float(weight @ weight)
         if weight @ matched.posterior(points.X)[0] > likelihood - optimism:
             mixture = matched
+    if coreset is not None and sketch.moments.n_samples >= SMALL_DATA:
+        mixture = _off_lone_rows(mixture, points, family)
     density = replace(space, mixture=mixture[np.argsort(-mixture.weights, kind="stable")])
 
     V, labels = sketch.map.project(sketch.map.metric(X)), density.labels(X)
     if coreset is None:
         within = sum(_scatter(V[labels == c], weight[labels == c]) for c in np.unique(labels))
-        warnings = decoding_warnings(sketch, recovery, k, within)
+        warnings = checks.check_decoding(sketch, recovery, k, within)
     else:
-        recovery = recover_from_rows(sketch, Points(V, weight), labels, k, rng)
-        warnings = sampled_warnings(sketch, k)
+        recovery, warnings = recover_from_rows(sketch, Points(V, weight), labels, k, rng), []
     return MixtureSolution(density, recovery, tuple(warnings))
+
+
+def _from_cells(
+    sketch: RowSketch, model: MixtureForm, space: Density, rng: np.random.Generator
+) -> MixtureSolution:
+    """Maximise the likelihood of points with the exact moments of each cell."""
+    assert sketch.cells is not None
+    cells = sketch.cells.gaussians()
+    checks.check_cells(sketch, cells)
+    U, weight = cell_points(
+        cells, max(_STAND_IN_VALUES // max(cells.means.shape[1], 16), 4096), rng
+    )
+    X = _with_constants(sketch, sketch.map.metric.restore(U))
+    mixture = _most_likely(Points(space.coordinates(X), weight), model, rng)[0]
+    density = replace(space, mixture=mixture[np.argsort(-mixture.weights, kind="stable")])
+    return MixtureSolution(density, None, ())
+
+
+def _unresolved(sketch: RowSketch) -> np.ndarray:
+    """The columns that vary too little for the frequencies to see how."""
+    spread = np.sqrt(sketch.moments.variance) / sketch.map.metric.scaling.scale
+    return (spread < UNRESOLVED) & (sketch.moments.high > sketch.moments.low) & (spread > 0)
+
+
+def _with_constants(sketch: RowSketch, X: np.ndarray) -> np.ndarray:
+    return np.where(sketch.moments.low == sketch.moments.high, sketch.moments.low, X)
+
+
+def _off_lone_rows(mixture: Mixture, points: Points, family: Family) -> Mixture:
+    """A component on its only row moves off it, and widens enough to cover it still."""
+    labels = mixture.posterior(points.X)[1].argmax(axis=1)
+    if not (lone := np.bincount(labels, minlength=len(mixture)) == 1).any():
+        return mixture
+    offsets = points.X - mixture.means[labels]
+    means, added = coarsened(mixture.means, lone, offsets), np.abs(offsets).mean(axis=0) ** 2 / 4
+    if mixture.shape == "full":
+        spread = mixture.covariances + np.diag(added)
+    else:
+        spread = mixture.variances + added
+    roots = mixture.roots.copy()
+    roots[lone] = with_spread(mixture.weights, means, spread, family).roots[lone]
+    return replace(mixture, means=means, roots=roots)
 
 
 def _scatter(V: np.ndarray, weight: np.ndarray) -> float:
@@ -116,8 +163,12 @@ def _space(sketch: RowSketch, model: MixtureForm) -> Density:
         whitening = np.linalg.inv(np.linalg.cholesky(model.known / scale / scale[:, None])).T
     elif model.known is not None:
         scale = np.sqrt(model.known) * ones
-    else:
-        scale = np.median(scaling.scale) * ones if model.shape == "spherical" else scaling.scale
+    elif model.shape == "spherical":
+        scale = np.median(scaling.scale) * ones
+    else:  # so that the search for components heeds every column
+        mixed = _unresolved(sketch).any() and not sketch.map.standardize
+        spread = np.sqrt(sketch.moments.variance) * mixed
+        scale = np.where(spread > 1e-12 * np.abs(sketch.moments.mean), spread / 2, scaling.scale)
     empty = Mixture(model.shape, np.empty(0), np.empty((0, len(ones))), np.empty((0, 1)))
     return Density(Scaling(scaling.center, scale), whitening, empty)
 
@@ -135,8 +186,14 @@ def _stand_in_rows(
         unseen = sketch.moments.variance / metric.scaling.scale**2 - weight @ (U - mean) ** 2
         U += metric.scaling(sketch.moments.mean) - mean
         U += rng.standard_normal(U.shape) * np.sqrt(np.maximum(unseen, 0))
-    constant = sketch.moments.low == sketch.moments.high
-    return np.where(constant, sketch.moments.low, metric.restore(U)), weight
+    X, moments = metric.restore(U), sketch.moments
+    if (narrow := _unresolved(sketch)).any():  # all that is known of these is their moments
+        plain = rng.standard_normal((len(X), narrow.sum()))
+        plain -= weight @ plain
+        X[:, narrow] = moments.mean[narrow] + plain * np.sqrt(
+            moments.variance[narrow] / (weight @ plain**2)
+        )
+    return _with_constants(sketch, X), weight
 
 
 def _most_likely(
@@ -178,7 +235,9 @@ def _most_likely(
 def _observed(sketch: RowSketch, density: Density, family: Family) -> Observed | None:
     """The sketch in the model's coordinates, unless it cannot determine the model."""
     (_, r), own, space = sketch.map.frequencies.shape, sketch.map.metric.scaling, density.scaling
-    if r < len(own.scale) or (family.shape == "full" and r > MOST_FULL_COLUMNS):
+    if r < len(own.scale) or _unresolved(sketch).any():
+        return None
+    if family.shape == "full" and r > MOST_FULL_COLUMNS:
         return None
     W = sketch.map.lift(sketch.map.frequencies) * (space.scale / own.scale)
     low, high = space(sketch.moments.low), space(sketch.moments.high)

@@ -11,6 +11,7 @@ from streamrff.methods.cluster import (
     sketch_map,
     spectral,
 )
+from streamrff.methods.cluster.cell_moments import CellMap, CellMoments
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.kmeans_choice import ClusterChoice
 from streamrff.methods.cluster.mixture_density import Density
@@ -26,6 +27,7 @@ add(
     "metric unit basis frequencies max_clusters standardize bandwidth pilot_reach",
     pilot_costs=None,
     box=None,
+    cells=None,
 )
 add("centers", centers.Centers, "metric points")
 add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed", limits=None)
@@ -34,18 +36,20 @@ add("budget", Budget, "epsilon delta")
 add("expected-cells", cells.Expected, "shares cost n_rows complete")
 add("kmeans-design", cells.KMeansDesign, "map coreset standardize expected")
 
-add("phasors", sketch_map.Phasors, "sums prepared projected", noised=None)
-add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates", noised=None)
+add("phasors", sketch_map.Phasors, "sums prepared projected", noised=None, cells=None)
+add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates", noised=None, cells=None)
+add("cell-map", CellMap, "basis scale anchors radii")
+add("cell-moments", CellMoments, "counts mass sums squares")
 add("box", Box, "low high indicators")
 add("noised-sums", NoisedSums, "phasors counts powers releases deviations epsilon delta")
-add("coreset", coreset.Coreset, "near far")
+add("coreset", coreset.Coreset, "near far", n_made_up=0)
 add("cluster-totals", centers.ClusterTotals, "mass sums costs", counts=None)
 add("cells", cells.Cells, "near far coreset")
 
 add("mixture", mixture.Mixture, "shape weights means roots")
 add("recovery", Recovery, "mixture loss noise baseline")
 add("density", Density, "scaling whitening mixture")
-add("cluster-choice", ClusterChoice, "n_clusters inertia score")
+add("cluster-choice", ClusterChoice, "n_clusters inertia score", distinct=True)
 add(
     "kmeans-solution",
     kmeans.KMeansSolution,

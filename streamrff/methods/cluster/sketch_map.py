@@ -10,11 +10,14 @@ from streamrff.backends.cpu.search import inverse_lengths
 from streamrff.core.blocks import Block
 from streamrff.core.checks import check_choice
 from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.records import record
+from streamrff.core.records import array_bytes, record
+from streamrff.core.redaction import EXTREME_STEPS
 from streamrff.core.scaling import Scaling
+from streamrff.core.statistics.arithmetic import scaled
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.methods.cluster.cell_moments import CellMap, CellMoments
 from streamrff.methods.cluster.private.box import Box
 from streamrff.methods.cluster.private.noised import NoisedSums
 
@@ -22,6 +25,7 @@ MIXED_PRIVACY = (
     "A private sketch cannot be combined with rows that have no noise: the result would seem "
     "private, and not be. Sketch those rows with epsilon= too. It may be large."
 )
+UNRESOLVED = 0.85  # over the top frequency: a deviation of half a cluster's is barely seen
 _SURE = 5.0  # deviations of the noise
 
 
@@ -82,6 +86,12 @@ class SketchMap:
     # Mean squared errors that 1, 2, ... clusters can reach on rows like the pilot's, in the metric.
     pilot_costs: np.ndarray | None = None
     box: Box | None = None  # the public bounds, if the map was made from them and saw no data
+    cells: CellMap | None = None  # where the frequencies cannot see all the columns
+
+    @property
+    def is_projected(self) -> bool:
+        """Whether the frequencies span fewer directions than there are columns."""
+        return self.basis is not None and self.basis.shape[1] < self.basis.shape[0]
 
     @cached_property
     def features(self) -> FourierMap:
@@ -105,6 +115,7 @@ class Phasors:
     prepared: Moments | None  # of the unit rows, for the cosine metric
     projected: Moments | None  # of v, where there is a basis
     noised: NoisedSums | None = None  # of a private sketch
+    cells: CellMoments | None = None
 
     def __add__(self, other: "Phasors") -> "Phasors":
         if self.noised or other.noised:
@@ -114,6 +125,7 @@ class Phasors:
             self.sums + other.sums,
             self.prepared + other.prepared if self.prepared and other.prepared else None,
             self.projected + other.projected if self.projected and other.projected else None,
+            cells=self.cells + other.cells if self.cells and other.cells else None,
         )
 
 
@@ -128,25 +140,32 @@ class PhasorSums(Statistic[Phasors]):
             np.zeros(m, np.complex128),
             ColumnMoments(d).zero() if self.map.metric.cosine else None,
             None if self.map.basis is None else ColumnMoments(r).zero(),
+            cells=self.map.cells and CellMoments.zero(len(self.map.cells.anchors), d),
         )
 
     def update(self, value: Phasors, block: Block) -> Phasors:
-        prepared, projected = value.prepared, value.projected
+        prepared, projected, cells = value.prepared, value.projected, value.cells
         block = replace(block, X=self.map.metric.prepare(block.X))
         if prepared is not None:
             prepared = ColumnMoments(block.X.shape[1]).update(prepared, block)
+        U = self.map.metric.scaling(block.X) if projected or cells else block.X
         if projected is not None:
-            block = replace(block, X=self.map.project(self.map.metric.scaling(block.X)))
+            block = replace(block, X=self.map.project(U))
             projected = ColumnMoments(block.X.shape[1]).update(projected, block)
-        return Phasors(SketchSum(self.map.features).update(value.sums, block), prepared, projected)
+        if cells is not None and (cell_map := self.map.cells) is not None:
+            labels = cell_map.labels(block.X if self.map.is_projected else cell_map.place(U))
+            cells += CellMoments.of(U, block.weights, labels, len(cell_map.anchors))
+        sums = SketchSum(self.map.features).update(value.sums, block)
+        return Phasors(sums, prepared, projected, cells=cells)
 
     def footprint(self) -> Footprint:
         phasors = SketchSum(self.map.features).footprint()
         d, r = len(self.map.metric.scaling.center), self.map.frequencies.shape[1]
-        copies = 2 * (self.map.metric.cosine + (self.map.basis is not None))
+        copies = 2 * (self.map.metric.cosine + (self.map.basis is not None) + bool(self.map.cells))
+        cells = array_bytes(self.zero().cells)
         return Footprint(
-            phasors.value + 64 * d,
-            phasors.scratch + 320 * d,
+            phasors.value + 64 * d + cells,
+            phasors.scratch + 320 * d + 2 * cells + 2**21 * bool(cells),
             phasors.seconds_per_row + copies * d * (1e-9 + r * 2e-11),
             phasors.scratch_per_row + 8 * d * copies,
         )
@@ -161,6 +180,7 @@ class RowSketch:
     moments: Moments  # of the prepared rows
     coordinates: Moments  # of v
     noised: NoisedSums | None = None  # of a private sketch: the rest follows from it
+    cells: CellMoments | None = None  # none of them has only a few rows
 
     @classmethod
     def from_noised(cls, map: SketchMap, noised: NoisedSums) -> "RowSketch":
@@ -180,7 +200,15 @@ class RowSketch:
             low=scaling(moments.low),
             high=scaling(moments.high),
         )
-        return cls(map, phasors.sums, moments, coordinates)
+        cells = phasors.cells and map.cells and phasors.cells.pooled(map.cells)
+        return cls(map, phasors.sums, moments, coordinates, cells=cells)
+
+    @property
+    def phasors(self) -> Phasors:
+        """Undoes ``of``."""
+        prepared = self.moments if self.map.metric.cosine else None
+        projected = None if self.map.basis is None else self.coordinates
+        return Phasors(self.sums, prepared, projected, self.noised, self.cells)
 
     @property
     def values(self) -> np.ndarray:
@@ -219,12 +247,7 @@ class RowSketch:
             return self if self.moments.n_samples else other
         if self.noised or other.noised:
             return RowSketch.from_noised(self.map, _both_noised(self.noised, other.noised))
-        return RowSketch(
-            self.map,
-            self.sums + other.sums,
-            self.moments + other.moments,
-            self.coordinates + other.coordinates,
-        )
+        return RowSketch.of(self.map, self.phasors + other.phasors, self.moments + other.moments)
 
     def __sub__(self, other: "RowSketch") -> "RowSketch":
         if not other.moments.n_samples:
@@ -238,13 +261,16 @@ class RowSketch:
                 f"{self.moments.n_samples:,} rows of weight {self.moments.weight:g} leaves nothing."
                 " Subtract a proper part of the sketch."
             )
-        rest = RowSketch(
-            self.map,
+        sums, cells = (
             self.sums - other.sums,
-            _without(self.moments, other.moments),
-            _without(self.coordinates, other.coordinates),
+            self.cells and other.cells and self.cells - other.cells,
         )
-        outside = (other.moments.low < self.moments.low) | (other.moments.high > self.moments.high)
+        coordinates = _without(self.coordinates, other.coordinates)
+        rest = RowSketch(self.map, sums, _without(self.moments, other.moments), coordinates)
+        rest = replace(rest, cells=cells and self.map.cells and cells.pooled(self.map.cells))
+        low, high = self.moments.low, self.moments.high
+        slack = (high - low) / EXTREME_STEPS  # a saved sketch's extremes are rounded outwards
+        outside = (other.moments.low < low - slack) | (other.moments.high > high + slack)
         if outside.any() or np.abs(rest.sums).max() > weight + 1e-5 * self.moments.weight:
             raise ValueError(
                 "The sketch to subtract is not part of the other: no set of rows has the "
@@ -256,18 +282,9 @@ class RowSketch:
         """The sketch of the same rows with their weights multiplied by ``factor``."""
         if self.noised is not None:
             return RowSketch.from_noised(self.map, self.noised.times(factor))
-
-        def scaled(moments: Moments) -> Moments:
-            return replace(
-                moments,
-                weight=factor * moments.weight,
-                weight_squared=factor**2 * moments.weight_squared,
-                squares=factor * moments.squares,
-            )
-
-        return RowSketch(
-            self.map, factor * self.sums, scaled(self.moments), scaled(self.coordinates)
-        )
+        moments = scaled(self.moments, factor), scaled(self.coordinates, factor)
+        cells = self.cells and self.cells.times(factor)
+        return RowSketch(self.map, factor * self.sums, *moments, cells=cells)
 
     def _without_noised(self, other: "RowSketch") -> "RowSketch":
         """A difference may well be noise alone. Only one that is surely wrong is refused."""

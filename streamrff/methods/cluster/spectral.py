@@ -13,9 +13,11 @@ from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_count, count_or_none
 from streamrff.core.records import record
+from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.cells import pilot_geometry, sampled_cloud
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
+from streamrff.methods.cluster.coarsening import coarsened_centers, rounded
 from streamrff.methods.cluster.lloyd import Points
 from streamrff.methods.cluster.sketch_map import check_geometry
 from streamrff.methods.cluster.swaps import kmeans
@@ -36,6 +38,8 @@ _TREE_LINK = 1e-5
 # Reweighting stops after this many rounds, or once the cut is within this factor of the best.
 _REWEIGHTINGS, _NEAR_BOUND, _LEAST_DIFFERENCE = 4, 1.5, 0.01
 _UNCOVERED = 4.0  # times the cost on the sample: such rows lie where there are no cells
+_STRAYS = 0.02  # of the weight: more than the cells that a few outliers happen to be nearest to
+_THIN_BITS = 4  # that are saved of what is measured on a cell of few rows
 _SMALL = 16384  # rows: so few are put in a standard form
 
 
@@ -140,13 +144,15 @@ class Spectral(Method):
             count = min(count, max(len(cloud) // _FEWEST_ROWS, 4 * int(self.n_clusters)))
         with OneBlasThread():
             points, cost = rough_centers(cloud, count, rng, sample.workers)
-        gaps = cdist(points, points, "sqeuclidean")
+            sizes = np.bincount(cloud.labels(points, sample.workers)[0], minlength=len(points))
+            cells = coarsened_centers(Centers(cloud.metric, points), sizes < FEWEST_ROWS, cloud.X)
+        gaps = cdist(cells.points, cells.points, "sqeuclidean")
         np.fill_diagonal(gaps, -1)
         neighbors = np.ascontiguousarray(np.argsort(gaps, kind="stable")[:, 1 : _NEIGHBORS + 1])
         near = np.take_along_axis(gaps, neighbors[:, :_SIZE_NEIGHBOR], axis=1)
         sizes = np.sqrt(near.max(axis=1, initial=1e-300))
         sharpness = _SHARPNESS / sizes[:, None] / sizes[neighbors]
-        cells, cost = Centers(cloud.metric, points), cost + float(np.median(sizes)) ** 2
+        cost += float(np.median(sizes)) ** 2
         return replace(design, cells=cells, neighbors=neighbors, sharpness=sharpness, cost=cost)
 
     def borrow(self, design: SpectralDesign) -> SpectralDesign:
@@ -166,6 +172,7 @@ class Spectral(Method):
                 f"n_samples={n_samples} should be >= n_clusters={k}. Lower n_clusters."
             )
         totals, used = links.totals, np.flatnonzero(links.totals.mass > 0)
+        _require_covered(design, totals)
         with OneBlasThread():
             affinity = _affinity(design, links, used)
             rng = np.random.default_rng([solving.seed, 3])
@@ -176,14 +183,36 @@ class Spectral(Method):
             cure = "Lower n_clusters, or fit with more distinct rows."
             problem = f"{empty} of the {k} clusters are empty: the rows fill {len(used)} cells."
             solving.notes.append(UserWarning(f"{problem} {cure}"))
-        if totals.costs.sum() > _UNCOVERED * design.cost * mass.sum() and len(design.cells) > 1:
-            problem = "Many rows lie far from the cells, which were placed on other rows."
-            cure = "Shuffle the rows, or fit a random sample first and pass that model as like=."
-            solving.notes.append(UserWarning(f"{problem} Their clusters may be wrong. {cure}"))
         sizes = np.bincount(clusters, totals.counts[used], k).astype(np.int64)
         return SpectralSolution(
             Centers(design.cells.metric, design.cells.points[used]),
             *(np.argsort(order)[clusters], mass[order] / mass.sum(), sizes[order], eigenvalues),
+        )
+
+    def redact(self, solving: Solving, solution: SpectralSolution) -> SpectralSolution:
+        """The cut needs no sums of rows. The exact links of a cell's only row would locate it."""
+        totals, strengths = (links := solving.summary.values["links"]).totals, links.strengths
+        few = totals.counts < FEWEST_ROWS
+        costs = np.where(few, rounded(totals.costs, _THIN_BITS), totals.costs)
+        links = Links(
+            replace(totals, sums=np.zeros_like(totals.sums), costs=costs),
+            np.where(few[:, None], rounded(strengths, _THIN_BITS), strengths),
+        )
+        solving.summary = replace(solving.summary, values={"links": links})
+        return solution
+
+
+def _require_covered(design: SpectralDesign, totals: ClusterTotals) -> None:
+    """Rows far from every cell would take the cluster of whichever is least far."""
+    points = design.cells.points
+    if len(points) == 1 or totals.costs.sum() <= _UNCOVERED * design.cost * totals.mass.sum():
+        return
+    widths = ((points - points[design.neighbors[:, -1]]) ** 2).sum(axis=1)
+    far = totals.costs > _UNCOVERED * np.maximum(widths, design.cost) * totals.mass
+    if (share := totals.mass[far].sum() / totals.mass.sum()) > _STRAYS:
+        raise ValueError(
+            f"About {share:.0%} of the rows lie far from the cells, which were placed on other "
+            "rows. Shuffle the rows, or fit a random sample first and pass that model as like=."
         )
 
 

@@ -6,14 +6,9 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Pilot
-from streamrff.core.scaling import Scaling, fit_scaling
-from streamrff.methods.cluster.cells import KMeansDesign
-from streamrff.methods.cluster.centers import Centers
+from streamrff.core.scaling import fit_scaling
+from streamrff.methods.cluster.cells import KMeansDesign, weighted
 from streamrff.methods.cluster.method import KMeans
-from streamrff.methods.cluster.sketch_map import Geometry
-
-# A column of weight 0 keeps this share of the largest, so that its centres are still its means.
-_LEAST_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -30,22 +25,11 @@ class WeightedKMeans(KMeans):
             )
 
     def design(self, pilot: Pilot, rng: np.random.Generator) -> KMeansDesign:
-        if (weights := pilot.column_weights) is None:
+        if pilot.column_weights is None or not self.standardize:
             return super().design(pilot, rng)
-        scaling = fit_scaling(
-            pilot.X, pilot.weight, standardize=bool(self.standardize), indicators=pilot.indicators
-        )
-        factors = np.maximum(weights, _LEAST_WEIGHT * weights.max()) / scaling.scale
-        design = KMeans.design(self._plain, replace(pilot, X=pilot.X * factors), rng)
-
-        def weighted(metric: Geometry) -> Geometry:
-            return Geometry(
-                Scaling(metric.scaling.center / factors, metric.scaling.scale / factors)
-            )
-
-        anchors = Centers(weighted(design.centers.metric), design.centers.points)
-        sketch_map = design.map and replace(design.map, metric=weighted(design.map.metric))
-        return replace(design, map=sketch_map, coreset=replace(design.coreset, anchors=anchors))
+        scaling = fit_scaling(pilot.X, pilot.weight, standardize=True, indicators=pilot.indicators)
+        pilot = replace(pilot, column_weights=1 / weighted(scaling, pilot).scale)
+        return KMeans.design(self._plain, pilot, rng)
 
     def borrow(self, design: Any) -> Any:
         return KMeans.borrow(self if self.column_weights is None else self._plain, design)

@@ -139,7 +139,7 @@ def _pooled_rule(rule: Rule, pilots: Sequence[Block]) -> Rule:
     def values() -> Iterator[str]:
         for table in (pilot.X for pilot in pilots if isinstance(pilot.X, Table)):
             if isinstance(column := rule.column_of(table), Text):
-                yield from map(str, column.values[column.codes[column.codes >= 0]])
+                yield from map(rule.spelling, column.values[column.codes[column.codes >= 0]])
 
     if rule.kind != "text":
         return rule

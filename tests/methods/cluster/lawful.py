@@ -5,12 +5,15 @@ import dataclasses
 import numpy as np
 
 import streamrff as sr
-from streamrff.core.blocks import Pilot
+from streamrff.core.blocks import Block, Pilot
 from streamrff.core.statistics.statistic import Footprint
+from streamrff.core.table import Table
+from streamrff.methods.cluster.cell_moments import CellMap
 from streamrff.methods.cluster.cells import CellSums
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.coreset import CoresetSample
 from streamrff.methods.cluster.design import SketchSettings, design_sketch
+from streamrff.methods.cluster.exemplars import NearestRows
 from streamrff.methods.cluster.private.totals import ClippedTotals
 from streamrff.methods.cluster.row_sum import RowSum
 from streamrff.methods.cluster.sketch_map import PhasorSums
@@ -29,6 +32,9 @@ def clustering(**options):
 DESIGN = clustering()
 NEXT = (np.arange(4)[:, None] + [1, 2]) % 4
 PUBLIC = sr.sketch_design([(-1, 1)] * 3, n_frequencies=70)._setup
+CELLS = CellMap(None, np.ones(3), DESIGN.coreset.anchors.points, np.ones(4))
+NAMED = sr.sketch_design(dict.fromkeys("abc", (-1, 1)), n_frequencies=8)
+TABLE = Block(Table(dict(zip("abc", ROWS.X.T, strict=True))))
 LAWFUL = [
     (ClippedTotals(PUBLIC.encoding, PUBLIC.design.map, impute=True), ROWS, 0),
     (
@@ -38,6 +44,8 @@ LAWFUL = [
     ),
     (PhasorSums(DESIGN.map), ROWS, 1e-4),
     (PhasorSums(clustering(cosine=True).map), ROWS, 1e-4),
+    (PhasorSums(dataclasses.replace(DESIGN.map, cells=CELLS)), ROWS, 1e-4),
+    (NearestRows(NAMED._setup.encoding, "raise", DESIGN.coreset.anchors, 2, ("b",)), TABLE, 1e-10),
     (LloydStep(DESIGN.coreset.anchors), ROWS, 1e-10),
     (CoresetSample(dataclasses.replace(DESIGN.coreset, size=20)), ROWS, 1e-10),
     (CellSums(dataclasses.replace(DESIGN.coreset, size=20, limits=np.full(4, 2.0))), ROWS, 1e-10),

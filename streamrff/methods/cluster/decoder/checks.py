@@ -1,9 +1,11 @@
-"""Whether a decoded sketch can be trusted, and the cure when it cannot."""
+"""Whether a decoded sketch can be trusted. One that cannot is refused, with the cure."""
 
 import numpy as np
 
+from streamrff.core.scaling import weighted_quantiles
 from streamrff.methods.cluster.decoder.recovery import Recovery
-from streamrff.methods.cluster.private.allowances import drowning_warnings
+from streamrff.methods.cluster.mixture import Mixture
+from streamrff.methods.cluster.private.allowances import drowning
 from streamrff.methods.cluster.sketch_map import RowSketch
 
 FEWEST_PER_UNKNOWN = 2  # times k (d + 2) frequencies: below this, decoding mostly fails
@@ -12,7 +14,8 @@ _UNEXPLAINED = 0.2  # share of the one-Gaussian loss; sound fits of real data le
 _ABOVE_NOISE = 4.0
 _FLAT = 0.05  # mean 1 - |z|^2 below which a sketch holds little but the mean and covariance
 _LOST_VARIANCE = 0.1  # of the squared error within clusters
-_WORSE = 1.05  # than the pilot's rough clusters, which a sound decoding beats
+# Times the error of the pilot's rough clusters, which a sound decoding beats: told, and refused.
+_WORSE, _WRONG = 1.05, 1.25
 # A sound decoding leaves a little weight between tight clusters, and so overstates their error: by
 # up to this share of the variance, or of the error itself.
 _STRAY_VARIANCE, _MOST_STRAY = 0.005, 0.25
@@ -20,45 +23,47 @@ _LEAST_FILL = 1 / 50  # of a column's bounds: a smaller deviation is about the f
 _SAME_VARIANCE = 1.1  # rows whose variance differs by more are not like the pilot's
 # Rows this far beyond the pilot's, with no more than this share of the weight, are stray outliers.
 _STRAY_REACH, _STRAY_SHARE = 4.0, 2e-4
+_UNSEEN = 0.003  # of the variance: a squared shift of the mean that a pilot's noise cannot explain
+_HOPELESS = 4.0  # times the noise at which a private sketch's clusters are a fifth worse
+# A cell's mean this far from its anchor, in squared radii, is of other rows than the pilot's. Such
+# cells may hide no more than this share of the error.
+_DISPLACED, _HIDDEN = 0.5, 0.02
 
 
-def sampled_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
-    """For a fit that had a sample too. Its result is sound, but ``sketch_`` will not decode."""
-    m, r = sketch.map.frequencies.shape
-    if m >= min(FEWEST_PER_UNKNOWN * n_clusters * (r + 2), MOST_FREQUENCIES):
-        return []
-    return [f"{_size_warnings(sketch, n_clusters)[0]} This fit rests on its sample of rows."]
-
-
-def _size_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+def check_size(sketch: RowSketch, n_clusters: int) -> list[str]:
+    """Before decoding. Gives what the user must judge of a private sketch."""
     m, r = sketch.map.frequencies.shape
     if m < FEWEST_PER_UNKNOWN * n_clusters * (r + 2):
-        return [
+        raise ValueError(
             f"The sketch is too small: {m:,} frequencies cannot determine {n_clusters} clusters "
             f"in {r} dimensions. Sketch again with n_frequencies={4 * n_clusters * (r + 2)}, or "
             f"with max_clusters={n_clusters} and an automatic size."
-        ]
-    if n_clusters > sketch.map.max_clusters:
-        return [
-            f"The sketch may be too small or too coarse for {n_clusters} clusters: it was made "
-            f"for {sketch.map.max_clusters}. Sketch again with max_clusters={n_clusters}."
-        ]
-    return []
+        )
+    if (excess := drowning(sketch, n_clusters)) <= 1:
+        return _bounds_warnings(sketch)
+    drowned = (
+        f"The noise for privacy drowns the signal: {n_clusters} clusters in {r} columns need about "
+        f"{excess:.2g} times as many rows as these {sketch.moments.n_samples:,}, or as large an "
+        "epsilon. Sketch more rows at once, or ask for fewer clusters."
+    )
+    if excess > _HOPELESS:
+        raise ValueError(drowned)
+    return [drowned]
 
 
-def decoding_warnings(
+def check_decoding(
     sketch: RowSketch, recovery: Recovery, n_clusters: int, within: float
 ) -> list[str]:
-    """For a fit from the sketch alone. ``within`` is its mean squared error."""
-    if too_small := _size_warnings(sketch, n_clusters):
-        return too_small
-    if hidden := drowning_warnings(sketch, n_clusters) or _bounds_warnings(sketch):
-        return hidden
+    """``within`` is the mean squared error of ``n_clusters``, in the sketch's directions."""
+    if known := check_size(sketch, n_clusters):
+        return known
     moments, mixture = sketch.coordinates, recovery.mixture
     if not np.any(moments.high > moments.low):
         return []
-    automatic = sketch.map.bandwidth is None
-    power = np.abs(sketch.values) ** 2
+    automatic, power = sketch.map.bandwidth is None, np.abs(sketch.values) ** 2
+    reachable = _reachable(sketch, n_clusters)
+    _check_strays(sketch, n_clusters)
+    _check_unseen_shift(sketch)
 
     spread = mixture.variances + (mixture.means - moments.mean) ** 2
     lost = abs(float((mixture.weights @ spread - moments.variance).sum()))
@@ -66,20 +71,22 @@ def decoding_warnings(
     lost_rows = lost_rows and not sketch.noised  # whose rows were clipped, and variance is noisy
     beyond = max(-moments.low.min(), moments.high.max()) / (sketch.map.pilot_reach or 1.0)
     if lost_rows and beyond > 2:
-        return _stray_warnings(sketch, n_clusters) or [
+        raise ValueError(
             f"The pilot missed some rows, which lie {beyond:.3g} times further out than any it "
             "saw, and the sketch does not locate them. Fit on the rows themselves, shuffle them, "
             "or sketch with like= a sketch that has seen such rows."
-        ]
+        )
 
     unexplained = recovery.loss > max(
         _UNEXPLAINED * recovery.baseline, _ABOVE_NOISE * recovery.noise
     )
+    # A few clusters of finely structured rows need only their outline, which the pilot confirms.
+    outlined = reachable is not None and abs(within / reachable - 1) < 2 * (_WORSE - 1)
     if not automatic and np.mean(1 - power) < _FLAT:
         problem = "The bandwidth is too wide for the sketch to tell clusters apart."
     elif not automatic and np.mean(power) < _ABOVE_NOISE * recovery.noise + sketch.added_variance:
         problem = "The bandwidth is so narrow that the sketch holds only noise."
-    elif unexplained:
+    elif unexplained and not outlined:
         problem = (
             f"The fit does not explain the sketch: its residual is "
             f"{np.sqrt(recovery.loss / recovery.noise):.3g} times the noise floor. The sketch may "
@@ -90,50 +97,85 @@ def decoding_warnings(
     else:
         return []
     cure = "a larger max_clusters or n_frequencies" if automatic else "bandwidth='auto'"
-    return [f"{problem} Sketch again with {cure}, or fit on the rows themselves."]
+    raise ValueError(f"{problem} Sketch again with {cure}, or fit on the rows themselves.")
 
 
-def pilot_warnings(sketch: RowSketch, n_clusters: int, seen: float, unseen: float) -> list[str]:
-    """A decoding can explain the sketch and still be wrong. The pilot's own k-means shows that.
-
-    Its mean squared error is ``seen`` in the sketch's directions, and ``unseen`` in the others.
-    """
-    costs, moments = sketch.map.pilot_costs, sketch.coordinates
-    if costs is None or n_clusters > len(costs) or not costs[0]:
+def check_against_pilot(sketch: RowSketch, n_clusters: int, cost: float) -> list[str]:
+    """A decoding can explain the sketch and still be wrong. The pilot's own k-means shows that."""
+    if (reachable := _reachable(sketch, n_clusters)) is None:
         return []
-    if strays := _stray_warnings(sketch, n_clusters):
-        return strays
-    reachable, variance = float(costs[n_clusters - 1]), _total_variance(sketch)
-    alike = 1 / _SAME_VARIANCE < variance / costs[0] < _SAME_VARIANCE
+    variance = _total_variance(sketch)
     noise = min(_STRAY_VARIANCE * variance, _MOST_STRAY * reachable) + 1e-12 * variance
-    if not alike or seen + unseen <= _WORSE * reachable + noise:
+    if cost <= _WORSE * reachable + noise:
         return []
-    cause = "The decoder has not resolved their shapes"
-    if unseen > seen:
-        cause = f"They differ in more than the sketch's {len(moments.low)} directions"
-    return [
-        f"These clusters have about {(seen + unseen) / max(reachable, 1e-12 * variance):.3g} times "
-        f"the squared error that k-means reached on the sketch's pilot. {cause}, unless the rows "
-        "have changed since. Fit on the rows themselves."
-    ]
+    worse = (
+        f"These clusters have about {cost / reachable:.3g} times the squared error that k-means "
+        "reached on the sketch's pilot, unless the rows have changed since. Fit on the rows "
+        "themselves to do better."
+    )
+    if cost > _WRONG * reachable + noise:
+        raise ValueError(worse)
+    return [worse]
 
 
-def _stray_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+def check_cells(sketch: RowSketch, gaussians: Mixture) -> None:
+    """Rows of a new kind take over some cells. Two kinds in one cell cannot be told apart."""
+    assert sketch.map.cells is not None and sketch.cells is not None
+    cells, filled = sketch.map.cells, sketch.cells.counts > 0
+    moves = ((cells.place(gaussians.means) - cells.anchors[filled]) ** 2).sum(axis=1)
+    displaced = moves > _DISPLACED * np.maximum(cells.radii[filled], np.median(cells.radii))
+    variances, weights = gaussians.variances, gaussians.weights
+    usual = weighted_quantiles(variances, np.where(displaced, 1e-9, 1.0), [0.5])[0]
+    hidden = (weights * displaced) @ np.maximum(variances - usual, 0).sum(axis=1)
+    if hidden > _HIDDEN * (weights @ variances.sum(axis=1)):
+        raise ValueError(
+            f"{weights[displaced].sum():.1%} of the weight is in rows unlike those that the "
+            "sketch's design was made from, and its directions do not tell them apart. Fit on the "
+            "rows themselves, or sketch again like= a sketch that has seen such rows."
+        )
+
+
+def _reachable(sketch: RowSketch, n_clusters: int) -> float | None:
+    """The mean squared error of k-means on the pilot, if the rows are like the pilot's."""
+    costs, variance = sketch.map.pilot_costs, _total_variance(sketch)
+    if costs is None or n_clusters > len(costs) or not costs[0]:
+        return None
+    alike = 1 / _SAME_VARIANCE < variance / costs[0] < _SAME_VARIANCE
+    return max(float(costs[n_clusters - 1]), 1e-12 * variance) if alike else None
+
+
+def _check_strays(sketch: RowSketch, n_clusters: int) -> None:
     """The moments alone show these rows, whatever the decoder made of them."""
     costs, moments = sketch.map.pilot_costs, sketch.coordinates
     if costs is None or n_clusters > len(costs) or not costs[0]:
-        return []
+        return
     furthest = max(-moments.low.min(), moments.high.max())
     excess = _total_variance(sketch) - _SAME_VARIANCE * costs[0]
     most = _STRAY_SHARE * furthest**2 * len(moments.low)
     far = furthest > _STRAY_REACH * sketch.map.pilot_reach
-    if not (far and _LOST_VARIANCE * costs[n_clusters - 1] < excess < most):
-        return []
-    return [
-        f"The pilot missed a few rows, which lie {furthest / sketch.map.pilot_reach:.3g} times "
-        "further out than any it saw. The sketch locates them poorly, so they may draw centres "
-        "from the other clusters. Fit on the rows themselves, or remove such rows."
-    ]
+    if far and _LOST_VARIANCE * costs[n_clusters - 1] < excess < most:
+        raise ValueError(
+            f"The pilot missed a few rows, which lie {furthest / sketch.map.pilot_reach:.3g} times "
+            "further out than any it saw. The sketch locates them poorly, so they would draw "
+            "centres from the other clusters. Fit on the rows themselves, or remove such rows."
+        )
+
+
+def _check_unseen_shift(sketch: RowSketch) -> None:
+    """A new group of wide rows moves their mean from the pilot's, which is the origin."""
+    if (
+        not sketch.map.is_projected
+        or sketch.map.pilot_costs is None
+        or not len(sketch.map.pilot_costs)
+    ):
+        return
+    mean = sketch.map.metric.scaling(sketch.moments.mean)
+    if mean @ mean - np.sum(sketch.map.project(mean) ** 2) > _UNSEEN * _total_variance(sketch):
+        raise ValueError(
+            f"The rows have moved outside the {len(sketch.coordinates.mean)} directions of the "
+            "sketch's design, so it cannot locate their clusters. Fit on the rows themselves, or "
+            "sketch again with a design made from rows of every kind."
+        )
 
 
 def _bounds_warnings(sketch: RowSketch) -> list[str]:

@@ -16,6 +16,7 @@ from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
 from streamrff.methods.cluster.decoder.growth import ascents, prune, splits
 from streamrff.methods.cluster.lloyd import Clustering, Points, assign, lloyd
 from streamrff.methods.cluster.mixture import (
+    MOST_FULL_COLUMNS,
     Mixture,
     Shape,
     blurred,
@@ -27,8 +28,6 @@ from streamrff.methods.cluster.mixture_em import Family, cluster_gaussians
 from streamrff.methods.cluster.sketch_map import RowSketch
 from streamrff.methods.cluster.swaps import add_centers
 
-# Full covariances fit real data much better, but cost d^2 / 2 where diagonal ones cost d.
-MOST_FULL_COLUMNS = 24
 _GROWTH = 0.3  # splits in a round, and as many new components, per present component
 _MOST_ASCENTS = 64  # bounds their memory
 _ROUND_STEPS, _FINAL_STEPS = 40, 200

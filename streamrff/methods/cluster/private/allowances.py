@@ -35,13 +35,7 @@ def haze(deviation: float, n_clusters: int, n_columns: int) -> float:
     return deviation * n_clusters * math.sqrt(n_columns)
 
 
-def drowning_warnings(sketch: RowSketch, n_clusters: int) -> list[str]:
+def drowning(sketch: RowSketch, n_clusters: int) -> float:
+    """The noise, over the most that these clusters stand clear of."""
     m, d = sketch.map.frequencies.shape
-    excess = haze(math.sqrt(sketch.added_variance / 2 / m), n_clusters, d) / _DROWNED
-    if excess <= 1:
-        return []
-    return [
-        f"The noise for privacy drowns the signal: {n_clusters} clusters in {d} columns need about "
-        f"{excess:.2g} times as many rows as these {sketch.moments.n_samples:,}, or as large an "
-        "epsilon. Sketch more rows at once, or ask for fewer clusters."
-    ]
+    return haze(math.sqrt(sketch.added_variance / 2 / m), n_clusters, d) / _DROWNED

@@ -22,7 +22,6 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.private.box import Box
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.private.noised import NoisedSums
-from streamrff.methods.cluster.private.reading import read_cells
 from streamrff.methods.cluster.sketch_map import SketchMap
 
 # Squared lengths of a row's other terms, over that of its phasors. The count divides every phasor,
@@ -76,7 +75,7 @@ class ClippedTotals(Statistic[np.ndarray]):
 
     def update(self, value: np.ndarray, block: Block) -> np.ndarray:
         with np.errstate(all="ignore"):  # NumPy's warnings would tell of a row's values
-            box, X = self.box, read_cells(self.encoding, block.X)
+            box, X = self.box, self.encoding.matrix(block.X, strict=False)
         flaws, gappy = find_flaws(X, box.low, box.high, box.indicators, self._starts)
         if gappy.any():
             X = np.where(np.isfinite(X), X, box.center) if self.impute else X[~gappy]
