@@ -32,7 +32,7 @@ class Drawn:
     block: Block  # raw rows of positive weight
     n_rows: int  # that they stand for: exact, or estimated
     complete: bool  # they are all the rows
-    passes: int = 0  # over all the data that drawing them took, beyond the usual
+    passes: int = 0  # over all the data, that drawing them took
     sample: "Drawn | None" = None  # the large sample, if one was drawn with this pilot
 
 

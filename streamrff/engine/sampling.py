@@ -41,28 +41,29 @@ Wanted = Callable[[int | None], int]
 def draw(rows: Rows, seed: int, wanted: Wanted) -> tuple[Rows, Drawn]:
     """The pilot, with a sample if one is wanted. Rows that all fit in it come back held."""
     size = min(wanted(rows.layout.n_rows), sample_limit(rows))
-    if size <= pilot_size(rows):
-        return rows, draw_pilot(rows, seed)
-    if (block := _at_hand(rows, size)) is not None:
+    if size > pilot_size(rows) and (block := _at_hand(rows, size)) is not None:
         with rows.locating_errors():
             whole = weighed_rows(block)
         drawn = draw_pilot(rows, seed)
         return rows, dataclasses.replace(drawn, sample=Drawn(whole, len(whole), True))
-    reader = _Reader(rows, seed, size)
+    reader = _Reader(rows, seed, size if size > pilot_size(rows) else 0)
     drawn = draw_pilot(rows, seed, reader.read)
     if rows.layout.n_rows is None:
         reader.read_more(drawn.n_rows, min(size, wanted(drawn.n_rows)))
-    share, n_blocks = reader.share, rows.layout.n_blocks
+    share, n_read, n_blocks = reader.share, len(reader.blocks), rows.layout.n_blocks
+    # To pick a row from every chunk is to read them all, and counts if they exceed a pilot.
+    is_pass = n_read == n_blocks and not (rows.in_memory or drawn.complete)
     if share is None or not len(share):
-        return rows, drawn
-    block, n_read = _in_order(share.parts), len(reader.blocks)
+        return rows, dataclasses.replace(drawn, passes=drawn.passes + is_pass)
+    block = _in_order(share.parts)
     with rows.locating_errors():
         sample = weighed_rows(block)
     n_rows = rows.layout.n_rows or share.n_seen * n_blocks / n_read
     complete = len(block) == n_rows and n_read == n_blocks
     large = Drawn(sample, round(n_rows * len(sample) / len(block)), complete)
-    drawn = dataclasses.replace(drawn, sample=large)
-    return _held(rows, block) if complete and not rows.in_memory else rows, drawn
+    is_held = complete and not rows.in_memory
+    drawn = dataclasses.replace(drawn, sample=large, passes=drawn.passes + (is_pass or is_held))
+    return _held(rows, block) if is_held else rows, drawn
 
 
 def project_sample(rows: Rows, n_rows: int, wanted: Wanted) -> tuple[int, int]:
@@ -85,19 +86,20 @@ def sample_limit(rows: Rows) -> int:
 
 
 class _Reader:
-    """Runs the pilot's reads, and gathers the sample beside the first."""
+    """Runs the pilot's reads, and gathers a sample of ``size`` rows, if any, beside the first."""
 
     def __init__(self, rows: Rows, seed: int, size: int) -> None:
         self.rows, self.seed, self.size = rows, seed, size
         self.share: Share | None = None
-        self.blocks: list[int] = []
+        self.blocks: list[int] = []  # of that first read
 
     def read(self, rows: Rows, statistic: Any, blocks: Sequence[int] | None) -> Any:
-        if self.share is not None:
+        layout, is_first, rate = rows.layout, not self.blocks, 1.0
+        if is_first:
+            self.blocks = list(range(layout.n_blocks) if blocks is None else blocks)
+        if not (is_first and self.size):
             return read_for_pilot(rows, statistic, blocks)
         self._fit_beside(statistic)
-        layout = rows.layout
-        self.blocks, rate = list(range(layout.n_blocks) if blocks is None else blocks), 1.0
         if layout.n_rows is not None:
             self.blocks = sorted(self.blocks + self._others(layout.n_rows))
             count = sum(layout.start(block + 1) - layout.start(block) for block in self.blocks)

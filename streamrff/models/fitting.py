@@ -59,7 +59,7 @@ def rows_for(
     if like is not None:
         grid, reading = like.grid, like.encoding.reading() if like.encoding.options else None
         if reading and is_dask_frame(X) and (source := opened_table(X.expr)) is not None:
-            source.compare_options(reading)
+            X = source.for_model(reading)
         X = open_stored(X, reading) if reading and is_stored(X) else X
         if grid is None and like.encoding.kinds:
             X = _in_order(open_stored(X) if is_stored(X) else X, like, y, sample_weight)
@@ -90,16 +90,18 @@ def gather(
         setups, drawn, held = choose_setups(models, rows, (saver and saver.saved.choices) or given)
         extent = Extent(True, rows.layout.n_rows)
         parts = [summariser(*pair, extent) for pair in zip(models, setups, strict=True)]
+        passes += drawn.passes if drawn else 0
+        is_read = saver is not None or held is rows
         # A checkpoint's progress is of the input itself, which a resumed fit will have to read.
         joint, rows = Joint(tuple(parts)), needed_columns(rows if saver else held, setups)
-        passes += drawn.passes if drawn else 0
         if saver is not None:
             saver.begin(rows, setups, costly=bool(drawn and drawn.sample))
         if drawn is not None and not any(part.statistics for part in parts):
             summaries = joint.update(joint.zero(), drawn.block).parts  # the pilot is all they need
         else:
             del drawn, held  # frees the pilot and the sample
-            summaries, passes = reduce(rows, jointly(models, parts), name="fit").parts, passes + 1
+            summaries = reduce(rows, jointly(models, parts), name="fit").parts
+            passes += is_read
         n_read, states = rows.layout.start(rows.layout.n_blocks), []
         for model, setup, summary in zip(models, setups, summaries, strict=True):
             review(setup, summary)

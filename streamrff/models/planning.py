@@ -26,7 +26,7 @@ class FitPlan:
 
     n_rows: int
     n_blocks: int
-    n_passes: int  # after the pilot
+    n_passes: int  # reads of all the data, the pilot's or the sample's among them
     n_tasks: int  # leaves in one pass
     threads: int  # in all
     memory_per_worker: int  # the projected peak
@@ -35,7 +35,7 @@ class FitPlan:
     bytes_read: int  # as rows in memory, over all passes
     bytes_moved: int  # between processes, at most
     sample_rows: int = 0  # in the large sample, if the fit draws one
-    sample_blocks: int = 0  # that it reads, with the pilot, before the passes
+    sample_blocks: int = 0  # that it reads, with the pilot
     device_memory_per_worker: int = 0  # the projected peak, on a GPU
     device_memory_limit: int = 0
 
@@ -49,7 +49,7 @@ class FitPlan:
             [
                 f"rows               {self.n_rows:,} in {self.n_blocks:,} blocks",
                 *([f"sample             {sample}"] if self.sample_rows else []),
-                f"passes             {self.n_passes}, after the pilot",
+                f"passes             {self.n_passes}",
                 f"tasks              {self.n_tasks:,} a pass, on {self.threads} threads",
                 f"memory per worker  {format_bytes(self.memory_per_worker)} of "
                 f"{format_bytes(self.memory_limit)}",
@@ -94,6 +94,10 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         remaining, tasks = remaining - sum(sizes), tasks + min(len(sizes), threads // plan.readers)
     each = [model.method.passes(setup.design) for model, setup in pairs]
     passes += drawn.passes + min(1, max(each)) + sum(max(0, n - 1) for n in each)
+    if sample[0] == n_rows:  # the pass is over the rows that the sample read
+        passes -= drawn.passes
+    elif sample[1] == rows.layout.n_blocks and not (drawn.passes or rows.in_memory):
+        passes += 1
     read = passes * n_rows * rows.row_bytes
     # Each leaf's value travels once; the model goes to every worker, and the total to the solve.
     moved = (tasks + 1) * footprint.value + shared * math.ceil(threads / plan.threads)

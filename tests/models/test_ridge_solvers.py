@@ -44,7 +44,7 @@ def test_n_passes_counts_every_read():
     lazy = da.from_array(X, (5000, 2)).map_blocks(count, meta=X[:0])
     with dask.config.set(scheduler="threads"):
         fitted = model(solver="cg").fit(lazy, y)
-    assert sum(reads) == len(X) * (fitted.n_passes_ + 1)  # and the pilot
+    assert sum(reads) == len(X) * fitted.n_passes_
     assert 2 < fitted.n_passes_ < 15
 
 
