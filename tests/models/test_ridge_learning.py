@@ -128,8 +128,8 @@ def test_a_cluster_and_a_resumed_checkpoint_give_the_same_model(client, tmp_path
     lazy, write = (da.from_array(X, (500, 4)), da.from_array(y, 500)), Store.write
     remote = ridge(n_features=256).fit(*lazy)
 
-    def dying(self, *arguments):
-        write(self, *arguments)
+    def dying(self, *arguments, **options):
+        write(self, *arguments, **options)
         raise KeyboardInterrupt
 
     with dask.config.set(scheduler="threads"):
@@ -154,7 +154,8 @@ def test_thousands_of_categories_count_and_a_new_one_gets_the_shared_value():
     model = ridge(n_features=256).fit(X[~test], y[~test])
     assert model.score(X[test], y[test]) > 0.96
     new = pd.DataFrame({"store": ["new", "s3"], "price": 0.0})
-    mean, spread = model.predict(new, return_std=True)
+    with pytest.warns(UserWarning, match="such as 'new'"):
+        mean, spread = model.predict(new, return_std=True)
     assert mean[0] == pytest.approx(5, abs=0.3)
     assert spread[0] > 2 * spread[1]
 

@@ -90,7 +90,8 @@ def test_it_is_nearer_the_direct_solve_than_a_tenth_of_the_rows_is():
     tenth = ridge("direct", 0.01).fit(X[: N // 10], y[: N // 10], like=direct)
     newton = ridge().fit(X, y)
     assert error(newton, new, direct.predict(new)) < error(tenth, new, direct.predict(new)) / 2
-    assert newton._state.summary.values["ridge"].equations.unseen.n_seen > N / 3
+    stream = ridge().partial_fit(X, y, like=newton)  # which still has the rows that check its step
+    assert stream._state.summary.values["ridge"].equations.unseen.n_seen > N / 3
     spreads = (model.predict(new, return_std=True)[1] for model in (newton, direct))
     np.testing.assert_allclose(*spreads, rtol=0.08)
 
@@ -120,7 +121,8 @@ def test_several_targets_and_classes():
 def test_auto_takes_it_only_where_it_is_faster(monkeypatch):
     X, y, _ = rows()
     assert ridge("auto").fit(X, y).solver_ == "direct"
-    assert ridge("auto", n_features=2048).plan(da.zeros((10**7, 3)) + X[0]).n_passes == 1
+    # One read for the sample and one for the step, where conjugate gradients would take four.
+    assert ridge("auto", n_features=2048).plan(da.zeros((10**7, 3)) + X[0]).n_passes == 2
     monkeypatch.setattr(choice, "_NEWTON_WORK", 0)
     assert ridge("auto").fit(X, y).solver_ == "newton"
     assert ridge("auto").fit(X[:20_000], y[:20_000]).solver_ == "direct"

@@ -38,7 +38,7 @@ def with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> Rid
         else:
             errors = found.errors[:, 0]
             excess = np.maximum(errors - errors[chosen], 0)
-            choices["penalties"] = np.array([levels, errors, excess])[:, ::-1]
+            choices["penalties"] = np.array([levels, errors, excess, np.nan * errors])[:, ::-1]
     if found.calibration is not None:
         choices["calibration"] = np.log(found.calibration.slopes)
     if isinstance(found.local, LocalModels):

@@ -12,6 +12,7 @@ from streamrff.methods.ridge.equations import (
     Fit,
     Problem,
     checked_by_sums,
+    gcv_error,
     solve_primal,
     whitener,
 )
@@ -26,6 +27,8 @@ _PRIOR_ALPHAS = 10.0 ** np.arange(4, -8.1, -0.5)
 _DOUBT = 0.5
 # Losses within this share are equal: rounding in the sums moves them less.
 _EQUAL = 1e-6
+# A change that the sums show counts beyond this share of the loss, so that a few rows move nothing.
+_UNCHANGED = 5e-3
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -
     working = residual / curvature[:, None] + (0 if start.is_prior else before)
     posed = replace(problem, validation_rows=Block(rows.X, working, rows.weights * curvature))
     if start.is_prior:  # validation chooses the penalty, and so the step's length
-        fit = _solve_near(sums.equations(), posed, goal, before, problem)
+        fit = _solve_near(sums.equations(), posed, goal, before, problem, totals.weight)
         return NewtonStep(
             replace(fit, **{n: a + getattr(fit, n) for n, a in _ends(start, before)}), 0, 1
         )
@@ -116,7 +119,12 @@ def _bend(start: Start, before: np.ndarray, step: np.ndarray, Y: np.ndarray) -> 
 
 
 def _solve_near(
-    equations: Equations, posed: Problem, goal: Goal, before: np.ndarray, problem: Problem
+    equations: Equations,
+    posed: Problem,
+    goal: Goal,
+    before: np.ndarray,
+    problem: Problem,
+    weight: float,
 ) -> Fit:
     """Ridge on the residuals of a model that has seen most rows: only the others can judge it."""
     values, basis = active().eigh(equations.gram)
@@ -138,16 +146,20 @@ def _solve_near(
 
     share = problem.importance / (problem.importance.sum() or 1.0)
     truth = problem.validation_rows.y
-    losses = np.array([goal.loss.deviance(before + validated(a)[1], truth) for a in alphas])
-    levels = np.log(alphas * problem.rows / equations.weight)
-    choices = {"penalties": penalty_curve(levels, losses, share)} if len(share) else {}
-    errors, excess = np.zeros((2, len(alphas)))
-    for part, (own_levels, own_errors, own_excess) in problem.chosen(
-        "penalties", choices.get("penalties")
-    ):
-        errors += part * np.interp(-levels, -own_levels, own_errors)
-        excess += part * np.interp(-levels, -own_levels, own_excess)
-    alpha = float(alphas[np.argmax(excess <= excess.min() + _EQUAL * errors.min())])
+    left_out = [validated(alpha)[1] for alpha in alphas]
+    losses = np.array([goal.loss.deviance(before + each, truth) for each in left_out])
+    gains = 1 / (values + alphas[:, None])
+    left = equations.squares.sum() - (gains + alphas[:, None] * gains**2) @ (right**2).sum(axis=1)
+    by_sums = seen = gcv_error(left, gains @ values + 1, weight, problem.rows)
+    if problem.earlier:  # these rows' own part of that
+        curvature = goal.loss.slopes(before, truth)[1]
+        seen = np.square(rows.y - left_out).sum(axis=2) @ (share * curvature)
+    levels = np.log(alphas * problem.rows / weight)
+    choices = {"penalties": _penalty_curve(levels, losses, share, seen)} if len(share) else {}
+    errors, best = _pooled_penalty(
+        levels, by_sums, problem.chosen("penalties", choices.get("penalties"))
+    )
+    alpha = float(alphas[best])
     if problem.alpha is not None:
         alpha = max(float(problem.alpha.min()), floor)
     coef, every = basis @ (right / (values[:, None] + alpha)), np.ones(len(equations.y_mean))
@@ -164,9 +176,29 @@ def _solve_near(
     return checked_by_sums(fit, equations, posed)
 
 
-def penalty_curve(levels: np.ndarray, losses: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """The falling ``levels`` of alpha, the rows' mean loss at each, and its excess beyond doubt."""
+def _penalty_curve(
+    levels: np.ndarray, losses: np.ndarray, share: np.ndarray, by_sums: np.ndarray
+) -> np.ndarray:
+    """The falling ``levels`` of alpha; the rows' mean loss at each; its excess beyond doubt; and
+    what the sums make of their loss.
+    """
     errors = losses @ share
     gains = (losses - losses[np.argmin(errors)]) * share
     doubt = _DOUBT * gains.std(axis=1) * np.sqrt(len(share))
-    return np.array([levels, errors, np.maximum(gains.sum(axis=1) - doubt, 0)])
+    return np.array([levels, errors, np.maximum(gains.sum(axis=1) - doubt, 0), by_sums])
+
+
+def _pooled_penalty(
+    levels: np.ndarray, by_sums: np.ndarray, curves: list[tuple[float, np.ndarray]]
+) -> tuple[np.ndarray, int]:
+    """The loss of all the validation rows at each level, and the highest level that is as good.
+
+    Earlier rows cannot be asked what later ones have done to their loss, but the sums show it.
+    """
+    pooled = np.zeros((3, len(levels)))
+    for share, (own, *rows) in curves:
+        pooled += share * np.array([np.interp(-levels, -own, row) for row in rows])
+    errors, excess, then = pooled / (sum(share for share, _ in curves) or 1.0)
+    change = np.nan_to_num(by_sums - then)  # format 2 kept no such figure
+    excess += np.maximum(change - change.min() - _UNCHANGED * errors.min(), 0)
+    return errors, int(np.argmax(excess <= excess.min() + _EQUAL * errors.min()))
