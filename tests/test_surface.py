@@ -65,10 +65,17 @@ def surface():
     return found
 
 
+# What has gone since, each with its upgrade step in the changelog.
+REMOVED = {"rows", "--no-rows"}
+
+
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_a_released_surface_is_unchanged_and_additions_are_optional(release):
     now = surface()
-    for name, released in json.loads(release.read_text()).items():
+    for name, listed in json.loads(release.read_text()).items():
+        released = {
+            key: spec for key, spec in listed.items() if key in now[name] or key not in REMOVED
+        }
         assert {key: now[name].get(key) for key in released} == released, name
         added = [spec for key, spec in now[name].items() if key not in released]
         assert all(place is None and default is not None for place, default in added), name

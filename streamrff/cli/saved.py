@@ -8,7 +8,7 @@ from streamrff.cli.running import guard_saved_output, load, save, session
 from streamrff.models.views import describe
 
 
-def run_merge(options: Shared, paths: list[str], out: str, *, no_rows: bool = False) -> None:
+def run_merge(options: Shared, paths: list[str], out: str) -> None:
     guard_saved_output(options, out, paths)
     guard_plot(options, paths)
     parts = [load(options, path) for path in paths]

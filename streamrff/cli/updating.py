@@ -18,7 +18,6 @@ class Update:
     weights: str | None
     subtract: bool
     decay: float | None
-    no_rows: bool = False
 
 
 def run_update(options: Shared, path: str, paths: list[str], out: str, update: Update) -> None:

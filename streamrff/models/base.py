@@ -117,9 +117,7 @@ class Model(BaseEstimator):
         """
         return plan_fit([self._settings()], X, y, sample_weight)
 
-    def save(
-        self, path: Path, *, rows: bool = False, storage_options: dict[str, Any] | None = None
-    ) -> None:
+    def save(self, path: Path, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files.
 
         ``path`` may be a URL, with ``storage_options`` for fsspec. A subclass is saved as the

@@ -40,10 +40,6 @@ def require_sums(state: State | None) -> None:
         )
 
 
-def require_sampled_rows(state: State | None, purpose: str) -> None:
-    require_sums(state)
-
-
 def disclosure_facts(fitted: Any) -> dict[str, Any]:
     """Of a sketch or a solved model."""
     facts: dict[str, Any] = {"raw_rows": 0}

@@ -10,7 +10,6 @@ from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.moments import Moments
 from streamrff.engine.rows import Rows
-from streamrff.inputs.marks import marks_of
 
 # A stream has no end, so only this many of its latest batches are on record.
 _BATCHES = 64
@@ -28,13 +27,6 @@ class Delivery:
     # For an update: its first position, and the rows before it. They give the same sums again.
     place: tuple[int, int] | None = None
     borrowed: bool = False  # they were fitted with like=, and so chose nothing
-
-    @classmethod
-    def of(cls, files: Any, y: Any, weight: Any) -> "Delivery":
-        names = tuple(file.below or file.name for file in files)
-        named = isinstance(y, list | tuple) and all(isinstance(name, str) for name in y)
-        target = list(y) if named and len(set(y)) == len(y) else y if isinstance(y, str) else None
-        return cls(names, marks_of(files), target, weight if isinstance(weight, str) else None)
 
     def among(self, marks: set[str], *, kept: bool = True) -> "Delivery":
         pairs = [

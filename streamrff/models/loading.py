@@ -24,9 +24,9 @@ def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
     Examples
     --------
     >>> import numpy as np, streamrff as sr
-    >>> sr.sketch(np.eye(3), max_clusters=2).save("memory://example.zarr")
+    >>> sr.sketch(np.eye(12), max_clusters=2).save("memory://example.zarr")
     >>> sr.load("memory://example.zarr").n_samples
-    3
+    12
     """
     kind, saved = reader(path, storage_options).read()
     if kind == "checkpoint":
@@ -34,7 +34,7 @@ def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
     package = importlib.import_module("streamrff")
     cls = getattr(package, kind) if kind in package.__all__ else None
     if cls is Sketch and isinstance(saved, SavedSketch):
-        return Sketch(saved.setup, saved.rows)
+        return Sketch(saved.setup, saved.rows, saved.history)
     if not (isinstance(cls, type) and issubclass(cls, Model) and isinstance(saved, SavedModel)):
         raise StoreError(f"{path} holds a {kind!r}, which this version lacks. Upgrade streamrff.")
     if unknown := saved.parameters.keys() - cls._get_param_names():

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamrff.core.statistics.arithmetic import gaps_without, scaled, without
+from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.reduce import reduce_rows, with_aligned
@@ -140,7 +141,7 @@ class Updating(Model):
 
         def read(rows: Rows, _: int) -> Summary:
             extent = Extent(False, rows.layout.n_rows, n_before)
-            summarise = fitting.summariser(model, setup, extent)
+            summarise = on_device(fitting.summariser(model, setup, extent), model.device)
             return reduce_rows(replace(rows, offset=offset), summarise, name="subtract")
 
         part = near_workers(rows, lambda: with_aligned(rows, read))

@@ -58,6 +58,10 @@ OTHERS = {
     "subspace": sr.KernelPCA(2, n_features=64, solver="subspace", random_state=0),
     "linear-pca": sr.KernelPCA(2, kernel=sr.Linear(), random_state=0),
     "features": sr.FourierFeatures(n_features=16, random_state=0),
+    "kmeans": sr.CompressiveKMeans(3, random_state=0),
+    "lean": sr.CompressiveKMeans(3, keep_sketch=False, random_state=0),
+    "mixture": sr.CompressiveGaussianMixture(3, random_state=0),
+    "spectral": sr.SpectralClustering(3, random_state=0),
 }
 EVERY = RIDGES | {name: (model, lambda X, y: (X, None)) for name, model in OTHERS.items()}
 
@@ -172,7 +176,7 @@ def test_a_stream_keeps_its_rows_in_memory_alone():
         )
 
 
-@pytest.mark.parametrize("name", ["direct", "pca"])
+@pytest.mark.parametrize("name", ["direct", "pca", "kmeans", "mixture", "spectral"])
 def test_a_handful_of_rows_is_not_written_and_an_outlier_is_not_the_extremes(name, tmp_path):
     model = clone(EVERY[name][0]).fit(X[:9], Y[:9])
     for write in (lambda: model.save(tmp_path / "few"), lambda: pickle.dumps(model)):

@@ -114,4 +114,5 @@ class LatticeEquations(Statistic[LatticeSums]):
         if self.fallback is None:
             return own
         others = NormalEquations(self.fallback, "float64", self.n_targets).footprint()
-        return own + replace(others, scratch=others.scratch + 2 * others.value, seconds_per_row=0.0)
+        # Few passes have a row outside, so room for its sums is kept, but they count as no traffic.
+        return replace(own, scratch=own.scratch + others.scratch + 6 * others.value)
