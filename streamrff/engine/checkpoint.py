@@ -186,7 +186,7 @@ def _probe(rows: Rows) -> np.ndarray:
     if rows.alignable:
         with contextlib.suppress(BlockBorderError):
             return _checksum(rows, range(rows.layout.n_blocks)[-1:])
-    graphs = [Rows(source) for source in rows.sources if isinstance(source, GraphSource)]
+    graphs = [Rows(s.careful()) for s in rows.sources if isinstance(s, GraphSource)]
     return np.stack([_checksum(one, range(one.layout.n_blocks)[-1:]) for one in graphs])
 
 

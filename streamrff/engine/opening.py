@@ -7,7 +7,7 @@ from typing import Any
 
 from streamrff.core.columns import match_name
 from streamrff.core.nesting import parsing
-from streamrff.engine.graphs import PartitionReader, opened_table
+from streamrff.engine.graphs import opened_table, table_frame
 from streamrff.engine.stored import in_one_layer, lazy_array, report_absent_chunks
 from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
@@ -168,9 +168,8 @@ def frame_for_apply(frame: Any, reading: dict[str, Any] | None) -> Any:
     source: Any = opened_table(frame.expr)
     if source is None or reading is None:
         return frame
-    source.compare_options(reading)
-    # Otherwise it stays the same frame, so that Dask can line the outputs up with it.
-    return _collection(source.for_model(reading)) if source.has_words(reading) else frame
+    # If it can, it stays the same frame, so that Dask can line the outputs up with it.
+    return frame if (own := source.for_model(reading)) is source else _collection(own)
 
 
 def _collection(opened: Any) -> Any:
@@ -184,10 +183,7 @@ def _collection(opened: Any) -> Any:
 
     if not opened.layout.n_blocks:
         return dd.from_pandas(empty_frame(opened), npartitions=1)
-    reader, blocks = PartitionReader(opened), range(opened.layout.n_blocks)
-    return dd.from_map(
-        reader, blocks, meta=empty_frame(opened), label="streamrff-read", enforce_metadata=False
-    )
+    return table_frame(opened, empty_frame(opened))
 
 
 def _positions(columns: Sequence[Any], shape: tuple[int, ...]) -> list[int]:

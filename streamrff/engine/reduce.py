@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from streamrff.core.statistics.raw import BlockLengths
-from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.engine.alignment import Labels, check_labels
 from streamrff.engine.backends import Backend, current_backend
 from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.progress import progress_bar
@@ -71,7 +72,31 @@ def with_aligned(rows: Rows, work: Callable[[Rows, int], T]) -> T:
         rows = rows.map(lambda source: source.careful())
         if len(rows.sources) == 1:
             return work(rows, 0)
-    return work(rows.map(_counted), 1)
+    return work(_with_indexes_compared(rows).map(_counted), 1)
+
+
+def _with_indexes_compared(rows: Rows) -> Rows:
+    """Reading the index of a Dask frame counts its rows too."""
+    sources, labels = rows.by_role, {}
+    for role, known in rows.indexes.items():
+        labels[role] = known or _read_labels(sources[role].careful())
+        if known is None:
+            layout = Layout.of([block.length for block in labels[role]])
+            sources[role] = dataclasses.replace(sources[role].careful(), layout=layout)
+    for role in sorted(labels.keys() - {"X"}):
+        check_labels(role, labels["X"], labels[role], shuffled=rows.was_shuffled)
+    return dataclasses.replace(rows.with_sources(sources), indexes={})
+
+
+def _read_labels(source: Source) -> list[Labels]:
+    blocks, footprint = range(source.layout.n_blocks), Footprint(2**12, 0, 2e-8, 32)
+    waves = run_waves(Rows(source), blocks, _labels, None, footprint, current_backend(), "count")
+    with contextlib.closing(waves):
+        return [block for _, some in waves for block in some]
+
+
+def _labels(_shared: None, _leaf: Any, chunks: list[Any], _lanes: Any) -> list[Labels]:
+    return [Labels.of(chunk) for chunk in chunks]
 
 
 def _counted(source: Source) -> Any:

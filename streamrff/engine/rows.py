@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,21 +11,19 @@ import numpy as np
 import streamrff
 from streamrff.core.blocks import RowError
 from streamrff.core.columns import match_name
-from streamrff.core.notices import warn
 from streamrff.core.saved import fingerprint
 from streamrff.engine import stored
+from streamrff.engine.alignment import Indexes, check_pairs, guarded, joined
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
-from streamrff.engine.indexes import watch_indexes
 from streamrff.engine.opening import is_stored, open_source, open_stored, origins_of
-from streamrff.engine.pairing import compute_together
-from streamrff.engine.sharing import share_expressions
+from streamrff.engine.persisting import computed_once
 from streamrff.engine.tasks import Leaf, Run
 from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.files import File, is_path
 from streamrff.inputs.fingerprints import Fingerprint, fingerprint_of
 from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
-from streamrff.inputs.queries import QuerySource, is_query, query_source
+from streamrff.inputs.queries import is_query, query_source
 from streamrff.inputs.source import Computed, Layout, Piece, Source
 
 
@@ -40,6 +38,7 @@ class Rows:
     grid: Grid | None = None  # the way back to the caller's labels
     offset: int = 0  # added to positions, so that the batches of a stream differ
     origins: tuple[File, ...] = ()  # the files or Zarr stores, if X is all of them
+    indexes: Indexes = dataclasses.field(default_factory=dict)  # to compare, if counting rows
 
     def __post_init__(self) -> None:
         n_rows = self.layout.n_rows
@@ -57,7 +56,12 @@ class Rows:
 
     @property
     def sources(self) -> list[Source]:
-        return [source for source in (self.X, self.y, self.weight) if source is not None]
+        return list(self.by_role.values())
+
+    @property
+    def by_role(self) -> dict[str, Source]:
+        sources = {"X": self.X, "y": self.y, "sample_weight": self.weight}
+        return {role: source for role, source in sources.items() if source is not None}
 
     @property
     def row_bytes(self) -> int:
@@ -80,8 +84,14 @@ class Rows:
         return any(isinstance(source, GraphSource) for source in self.sources)
 
     @property
+    def was_shuffled(self) -> bool:
+        return any(isinstance(s, GraphSource) and s.was_shuffled for s in self.sources)
+
+    @property
     def alignable(self) -> bool:
         """Whether y and the weights can be matched to X without counting rows first."""
+        if self.indexes and self.was_shuffled:  # equal indexes do not show that ties are in step
+            return False
         if all(source.layout.n_rows is not None for source in self.sources):
             return True
         return all(
@@ -89,9 +99,12 @@ class Rows:
             for source in self.sources
         )
 
+    def with_sources(self, by_role: Mapping[str, Source]) -> "Rows":
+        y, weight = by_role.get("y"), by_role.get("sample_weight")
+        return dataclasses.replace(self, X=by_role["X"], y=y, weight=weight)
+
     def map(self, change: Callable[[Source], Source]) -> "Rows":
-        y, weight = (source and change(source) for source in (self.y, self.weight))
-        return dataclasses.replace(self, X=change(self.X), y=y, weight=weight)
+        return self.with_sources({role: change(one) for role, one in self.by_role.items()})
 
     def select(self, kinds: dict[str, str] | None) -> "Rows":
         """Read only these columns of a table, beside the target and the weights."""
@@ -165,14 +178,14 @@ def as_rows(
     if is_stored(X):
         X = open_stored(X)
     given = {"X": X, "y": y, "sample_weight": sample_weight}
-    X, y, sample_weight = share_expressions([X, y, sample_weight])
+    parts = joined(given)
     if is_labelled(X):
         from streamrff.inputs.labelled import flatten_all
 
         X, y, sample_weight, grid = flatten_all(X, y, sample_weight, sample_dims, grid)
     elif sample_dims is not None and grid is None:
         raise ValueError(f"sample_dims={sample_dims!r} needs xarray data. Leave it out for arrays.")
-    source = as_source(X)
+    source = parts.get("X") or as_source(X)
     origins = source.origins or origins_of(given["X"])
     check_matrix((source.layout.n_rows, *source.row_shape))
 
@@ -189,22 +202,14 @@ def as_rows(
             raise ValueError("The table has no columns beside the target. Give it some inputs.")
     if isinstance(sample_weight, int | float) and source.layout.n_rows is not None:
         sample_weight = np.broadcast_to(float(sample_weight), source.layout.n_rows)
-    targets, weights = _follower(y, "y", 2), _follower(sample_weight, "sample_weight", 1)
+    targets = _follower(parts.get("y", y), "y", 2)
+    weights = _follower(parts.get("sample_weight", sample_weight), "sample_weight", 1)
     if targets is not None:
         flat = not targets.row_shape or (getattr(y, "ndim", 0), targets.row_shape) == (1, (1,))
     rows = Rows(source, targets, weights, target, weight_column, flat, grid, origins=origins)
-    found = zip(given, (source, targets, weights), strict=True)
-    sources = compute_together({role: one for role, one in found if one is not None})
-    if len(sources) > 1 and any(isinstance(s, QuerySource) and s.may_reorder for s in rows.sources):
-        warn(
-            "Polars may order the rows of a join, group_by, unique or sort differently on each "
-            "run, and rows are paired by position. Keep y and the weights in the LazyFrame, and "
-            "pass the names of their columns."
-        )
-    sources = watch_indexes(sources, given, grid.sample_dims if grid else ())
-    return dataclasses.replace(
-        rows, X=sources["X"], y=sources.get("y"), weight=sources.get("sample_weight")
-    )
+    indexes = check_pairs(rows.by_role, given, grid.sample_dims if grid else ())
+    sources = guarded(computed_once(rows.by_role), indexes)
+    return dataclasses.replace(rows.with_sources(sources), indexes=indexes)
 
 
 def as_source(value: Any) -> Source:

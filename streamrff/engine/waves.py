@@ -18,7 +18,6 @@ from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import settings
 from streamrff.engine.backends import Backend
 from streamrff.engine.graphs import GraphSource
-from streamrff.engine.indexes import describe_labels
 from streamrff.engine.plan import Plan, make_plan
 from streamrff.engine.rows import Rows
 from streamrff.engine.tasks import side_by_side
@@ -97,8 +96,8 @@ def run_waves(
     resources = backend.resources(footprint.device)
     plan = make_plan(rows, footprint, array_bytes(shared), resources)
     pace, token = pacing(rows, footprint, plan), uuid.uuid4().hex
-    keys = {kind: _keys(f"streamrff-{kind}-{token}") for kind in (name, "merge", "index")}
-    flying: deque[tuple[int, int, list[Any], Callable[[], Any]]] = deque()
+    keys = {kind: _keys(f"streamrff-{kind}-{token}") for kind in (name, "merge")}
+    flying: deque[tuple[int, int, Callable[[], Any]]] = deque()
     sent, order, clock, threads = 0, 0, None, 1
 
     with backend.session(shared, plan.threads, len(blocks)):
@@ -110,19 +109,14 @@ def run_waves(
                 ends = list(itertools.accumulate(sizes, initial=sent))
                 shares = [blocks[a:b] for a, b in itertools.pairwise(ends)]
                 tasks = _dealt(shares, threads // plan.readers)
-                graph, level, needed = _leaves(rows, tasks, task, plan, backend, keys[name])
+                graph, level = _leaves(rows, tasks, task, plan, backend, keys[name])
                 root = _tree(graph, level, keys["merge"])
-                root, logs = _with_labels(rows, needed, graph, root, keys["index"])
                 sent, order = ends[-1], order + 1
                 result = backend.submit(graph, root, order=order, retry=rows.from_graph)
-                flying.append((sent, max(sizes), logs, result))
-            done, size, logs, result = flying.popleft()
+                flying.append((sent, max(sizes), result))
+            done, size, result = flying.popleft()
             with rows.locating_errors():
                 value = result()
-            if logs:
-                value, *described = value
-                for (log, block), labels in zip(logs, described, strict=True):
-                    log.add(block, labels)
             if clock is not None:  # the first wave also pays for imports and compiling
                 pace.observe(time.monotonic() - clock, size, threads)
             clock = time.monotonic()
@@ -146,7 +140,7 @@ def _leaves(
     plan: Plan,
     backend: Backend,
     keys: Iterator[Any],
-) -> tuple[dict[Any, Any], list[Any], dict[int, list[Any]]]:
+) -> tuple[dict[Any, Any], list[Any]]:
     graph: dict[Any, Any] = {}
     needed: dict[int, list[Any]] = {}
     for shares in tasks:
@@ -164,25 +158,7 @@ def _leaves(
     for index, some in needed.items():
         if isinstance(source := rows.sources[index], GraphSource):
             graph.update(source.tasks(some))
-    return graph, leaves, needed
-
-
-def _with_labels(
-    rows: Rows, needed: dict[int, list[Any]], graph: dict[Any, Any], root: Any, keys: Iterator[Any]
-) -> tuple[Any, list[Any]]:
-    """A root that also brings back the index of each chunk that a log lacks, and those logs."""
-    logs, results = [], [root]
-    for index, chunks in needed.items():
-        log = getattr(rows.sources[index], "labels", None)
-        for chunk in dict.fromkeys(chunks if log else ()):
-            if log is not None and log.lacks(chunk[1]):
-                logs.append((log, chunk[1]))
-                results.append(key := next(keys))
-                graph[key] = Task(key, describe_labels, TaskRef(chunk))
-    if logs:
-        root = next(keys)
-        graph[root] = Task(root, tuple, List(*map(TaskRef, results)))
-    return root, logs
+    return graph, leaves
 
 
 def _tree(graph: dict[Any, Any], level: list[Any], keys: Iterator[Any]) -> Any:

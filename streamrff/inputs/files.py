@@ -49,9 +49,6 @@ class File:
     fs: Any
     path: str
     below: str = ""  # the end of the path, under the folder that the user named
-    # From a table's log: columns that are gaps if the file lacks them, and partitions of text.
-    optional: tuple[str, ...] = ()
-    text: tuple[str, ...] = ()
     # From a table's log: each of its columns, and its kind: "numbers", "text", or "" for any other.
     schema: tuple[tuple[str, str], ...] | None = None
     version: Version | None = None  # once it is pinned

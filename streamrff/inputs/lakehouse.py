@@ -54,15 +54,7 @@ class DeltaTable:
                 f"{k}={_as_folder(v)}/" for k, v in self.live[path].items() if k not in fixed
             ]
             below = "".join(folders) + path.rpartition("/")[2]
-            optional = tuple(name for name, _ in schema if name not in self.live[path])
-            text = tuple(
-                name for name, kind in schema if kind == "text" and name in self.live[path]
-            )
-            files.append(
-                dataclasses.replace(
-                    place, path=path, below=below, schema=schema, optional=optional, text=text
-                )
-            )
+            files.append(dataclasses.replace(place, path=path, below=below, schema=schema))
         return files
 
 

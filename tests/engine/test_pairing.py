@@ -1,10 +1,10 @@
-"""Every row beside its own target, or a warning."""
+"""Every row beside its own target, or an error."""
 
 import collections
 import gc
-import warnings
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -46,12 +46,14 @@ def scrambled(part):
 
 
 @pytest.mark.parametrize("method", ["disk", "tasks"])
-@pytest.mark.parametrize("form", ["frames", "values", "name"])
+@pytest.mark.parametrize("form", ["frames", "array", "name"])
 def test_a_shuffle_runs_once_and_leaves_nothing(tmp_path, method, form):
     frame = dd.from_map(counted, range(20), n_parts=20, meta=T[:0])
     frame = frame.shuffle("id", shuffle_method=method)
     X, y = (frame[[*INPUTS, "y"]], "y") if form == "name" else (frame[INPUTS], frame.y)
-    X, y = (X.values, y.values) if form == "values" else (X, y)
+    if form == "array":
+        whole = frame[[*INPUTS, "y"]].values
+        X, y = whole[:, :2], whole[:, 2]
     CALLS.clear()
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         model = ridge().fit(X, y)
@@ -70,21 +72,29 @@ def test_a_cluster_keeps_nothing_of_a_shuffle(client):
 
 @pytest.mark.parametrize("values", [False, True])
 @pytest.mark.parametrize("moved", [False, True])
-def test_a_step_that_never_gives_the_same_order_is_shared(values, moved):
+def test_a_step_that_never_gives_the_same_order_is_shared_or_refused(values, moved):
     frame = dd.from_pandas(T.assign(y=T.a), 5).map_partitions(scrambled, meta=T[:0])
     frame = frame.repartition(npartitions=3) if moved else frame
     X, y = frame[["a"]], frame.y
-    block = read(X.values, y.values) if values else read(X, y)
+    if values:  # Dask has already given each array its own copy of the step
+        with pytest.raises(ValueError, match="computes X and y apart"):
+            read(X.values, y.values)
+        frame = frame.persist()
+        X, y = frame[["a"]].values, frame.y.values
+    block = read(X, y)
     np.testing.assert_array_equal(first_column(block.X), first_column(block.y))
     np.testing.assert_array_equal(np.sort(first_column(block.X)), np.sort(T.a))
 
 
-def test_rows_that_tie_keep_the_order_of_the_input():
-    frame = dd.from_pandas(T, 5).sort_values("k", ascending=False)
+@pytest.mark.parametrize("keys", ["k", "kj"])
+def test_a_shuffle_gives_one_order_on_every_run(keys):
+    expected, frame = T, dd.from_pandas(T, 5)
+    for key in keys:
+        frame = frame.shuffle(key, shuffle_method="disk")
+        expected = lazy(expected, 1).shuffle(key, npartitions=5, shuffle_method="tasks").compute()
     with dask.config.set(num_workers=4):
-        block = read(frame[["a"]])
-    expected = T.sort_values("k", ascending=False, kind="stable").a
-    np.testing.assert_array_equal(first_column(block.X), expected)
+        for _ in range(2):
+            np.testing.assert_array_equal(first_column(read(frame[["a"]]).X), expected.a)
 
 
 def test_columns_that_a_model_does_not_use_are_left_out_of_a_shuffled_frame():
@@ -133,7 +143,9 @@ DATED = T.set_axis(pd.date_range("2020", periods=N))
 NAMED = T.set_axis([f"row {i}" for i in range(N)])
 NESTED = T.set_index(["k", "id"])
 
-TOLD = {
+RENUMBERED = T[T.a > 0][INPUTS].reset_index(drop=True), T.y[T.a > 0]
+
+REFUSED = {
     "pandas": (lambda: (MIXED[INPUTS], T.y), "another order"),
     "two rows": (lambda: (T[INPUTS], SWAPPED.y), "another order"),
     "weights": (lambda: (T[INPUTS], T.y, MIXED.w), "sample_weight have the same index"),
@@ -144,13 +156,27 @@ TOLD = {
     "other blocks": (lambda: (lazy(SWAPPED, 3)[INPUTS], L.y), "another order"),
     "dask and pandas": (lambda: (L[INPUTS], MIXED.y), "another order"),
     "pandas and dask": (lambda: (MIXED[INPUTS], L.y), "another order"),
-    "one side sorted": (lambda: (L.sort_values("b")[INPUTS], L.y), "another order"),
+    "one side sorted": (lambda: (L.sort_values("b")[INPUTS], L.y), "not the same rows"),
     "xarray and pandas": (lambda: (labelled(MIXED[INPUTS]), T.y), "another order"),
     "pandas and xarray": (lambda: (T[INPUTS], labelled(MIXED.y)), "another order"),
     "filters": (lambda: (L[L.i != 5][INPUTS], L[L.i != 895].y), "not the same rows"),
     "filters in a block": (lambda: (L[L.i != 5][INPUTS], L[L.i != 9].y), "not the same rows"),
     "filters at the ends": (lambda: (L[L.i > 0][INPUTS], L.y[L.i < N - 1]), "not the same rows"),
     "pandas filters": (lambda: (T.drop(5)[INPUTS], T.y.drop(9)), "not the same rows"),
+    "samples": (lambda: (T.sample(200, random_state=0)[INPUTS], T.y[::-1][:400:2]), "not the same"),
+    "rolled": (lambda: (T[INPUTS], pd.concat([T.y[300:], T.y[:300]])), "another order"),
+    "rolled blocks": (lambda: (dd.concat([lazy(T[300:]), lazy(T[:300])]), T.y), "another order"),
+    "swapped blocks": (
+        lambda: (lazy(T.iloc[np.roll(range(N), 225)])[INPUTS], L.y),
+        "another order",
+    ),
+    "shuffled values": (lambda: (hashed("k")[INPUTS].values, hashed("k").y.values), "y apart"),
+    "sorted and array": (lambda: (L.sort_values("b")[INPUTS], MIXED.y.to_numpy()), "y apart"),
+    "ties and series": (
+        lambda: (L.set_index("k")[INPUTS], T.set_index("k").y.sort_index()),
+        "apart",
+    ),
+    "centred shuffle": (lambda: (hashed("k")[INPUTS] - hashed("k").a.mean(), T.y.values), "apart"),
     "shuffle and array": (
         lambda: (L.shuffle("k")[INPUTS], T.y.to_numpy()),
         "computes X and y apart",
@@ -176,43 +202,59 @@ QUIET = {
     ),
     "other blocks": lambda: (lazy(MIXED, 3)[INPUTS], lazy(MIXED, 5).y, MIXED.w),
     "xarray": lambda: (labelled(MIXED[INPUTS]), MIXED.y),
-    "sorted without ties": lambda: (L.sort_values("b")[INPUTS], MIXED.y.to_numpy()),
-    "a new index": lambda: (L.set_index("b")[["a"]], MIXED.y.to_numpy()),
+    "split after a reset": lambda: tuple(part.sample(200, random_state=0) for part in RENUMBERED),
+    "sorted without ties": lambda: (L.sort_values("b")[INPUTS], MIXED.y),
+    "sorted and kept": lambda: (
+        L.sort_values("b", shuffle_method="disk").persist()[INPUTS],
+        MIXED.y.to_numpy(),
+    ),
+    "a new index": lambda: (L.set_index("b")[["a"]], MIXED.set_index("b").y),
+    "centred": lambda: (L[INPUTS] - L[INPUTS].mean(), T.y.to_numpy()),
+    "repartitioned": lambda: (L.repartition(npartitions=11)[INPUTS].values, T.y.to_numpy()),
+    "cumulative": lambda: (lazy(T, 9)[INPUTS].cumsum(), T.y.to_numpy()),
+    "rolling": lambda: (lazy(T, 5)[INPUTS].rolling(3, min_periods=1).mean(), T.y.to_numpy()),
+    "permuted arrays": lambda: tuple(
+        da.from_array(part.values, 100)[T.id.values] for part in (T, T.y)
+    ),
     "equal weights": lambda: (L.shuffle("k")[[*INPUTS, "y"]], "y", np.ones(N)),
     "a shuffled summary": lambda: (L[INPUTS] / hashed("k").a.cumsum().max(), T.y.to_numpy()),
 }
 
 
-@pytest.mark.parametrize("case", TOLD)
-def test_rows_that_may_be_mispaired_are_told(case):
-    inputs, cause = TOLD[case]
-    with pytest.warns(UserWarning, match=f"{cause}.*paired by position") as seen:
+@pytest.mark.parametrize("case", REFUSED)
+def test_rows_that_may_be_mispaired_are_refused(case):
+    inputs, cause = REFUSED[case]
+    with pytest.raises(ValueError, match=f"{cause}.*by position"):
         read(*inputs())
-    assert [warning.filename for warning in seen] == [__file__]
 
 
 @pytest.mark.parametrize("case", QUIET)
 def test_ordinary_input_raises_no_alarm(case):
     inputs = QUIET[case]()
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        assert len(read(*inputs)) == len(inputs[0])
-    assert not seen
+    assert len(read(*inputs)) == len(inputs[-1])
 
 
-@pytest.mark.parametrize(
-    "step", [lambda f: f.sample(frac=0.5), lambda f: f.groupby("id")[["a", "y"]].mean()]
-)
-def test_arrays_that_were_sampled_or_grouped_in_other_partitions_are_told(step):
-    X, y = step(lazy(T, 3))[["a"]].values, step(lazy(T, 5)).y.values
-    with pytest.warns(UserWarning, match="computes X and y apart"):
-        read(X, y)
-    read(X, step(lazy(T, 3)).y.values)
+def test_arrays_that_were_grouped_apart_are_refused():
+    X, y = (lazy(T, n).groupby("id")[["a", "y"]].mean(split_out=3) for n in (3, 5))
+    with pytest.raises(ValueError, match="computes X and y apart"):
+        read(X[["a"]].values, y.y.values)
 
 
-def test_fit_and_score_tell_on_a_cluster_and_still_pair_by_position(client):
+def test_frames_with_the_same_blocks_take_no_pass_to_compare():
+    assert ridge().fit(dd.from_pandas(T[INPUTS], 4), dd.from_pandas(T.y, 4)).n_passes_ == 1
+
+
+def test_a_polars_query_that_may_reorder_takes_no_target_from_elsewhere():
+    pl = pytest.importorskip("polars")
+    query = pl.from_pandas(T).lazy().group_by("id").first()
+    with pytest.raises(ValueError, match="Polars may order.*name of its column"):
+        ridge().fit(query.select(INPUTS), T.y.to_numpy())
+
+
+def test_fit_and_score_refuse_on_a_cluster(client):
     X, y = lazy(MIXED)[INPUTS], lazy(MIXED.reset_index(drop=True)).y
-    with pytest.warns(UserWarning, match="another order"):
-        model = ridge().fit(X, y)
-    with pytest.warns(UserWarning, match="another order"):
-        assert model.score(X, y) > 0.95
+    model = ridge().fit(X.reset_index(drop=True), y)
+    assert model.score(T[INPUTS], T.y) > 0.95
+    for use in (ridge().fit, model.score):
+        with pytest.raises(ValueError, match="another order"):
+            use(X, y)

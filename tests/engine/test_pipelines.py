@@ -1,4 +1,4 @@
-"""A fit to any Dask pipeline is the fit to the frame that the pipeline computes."""
+"""A fit to any Dask pipeline is the fit to the frame that the pipeline computes, or is refused."""
 
 import contextlib
 import warnings
@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
+from streamrff.engine.rows import as_rows
 
 N, INPUTS = 900, ["a", "b"]
 
@@ -74,7 +75,14 @@ def test_a_random_pipeline_gives_the_fit_to_its_computed_frame(request, like, wh
     whole, points = frame.compute(), table(1)[INPUTS]
     expected = ridge().fit(whole[INPUTS], whole.y, whole.w, like=like)
 
-    inputs = list(FORMS.values())[seed % len(FORMS)](frame)
+    name, form = list(FORMS.items())[seed % len(FORMS)]
+    inputs = form(frame)
+    if name in ("values", "mixed"):  # arrays cannot be joined, so a shuffle is computed first
+        try:
+            as_rows(*inputs)
+        except ValueError as error:
+            assert "persist()" in str(error)
+            inputs = form(frame.persist())
     threads = dask.config.set(num_workers=4) if where == "threads" else contextlib.nullcontext()
     with threads, warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
