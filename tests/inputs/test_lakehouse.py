@@ -110,3 +110,21 @@ def test_iceberg_and_hudi_are_refused(tmp_path, kind, log, pattern):
     with pytest.raises(ValueError, match=f"{kind} table.*Export"):
         sr.open(tmp_path / pattern)
     assert len(sr.open(tmp_path / "t/data/0.parquet").compute()) == 1
+
+
+def test_columns_outside_the_schema_are_hidden(tmp_path):
+    """Row tracking keeps its ids in the data files."""
+    for x in ([1.0, 2], [3.0]):
+        deltalake.write_deltalake(tmp_path, pd.DataFrame({"x": x}), mode="append")
+    file = min(tmp_path.glob("*.parquet"))
+    pd.read_parquet(file).assign(**{"_row-id-col-1": 7}).to_parquet(file)
+    found = sr.open(tmp_path).compute()
+    assert (list(found), sorted(found.x)) == (["x"], [1, 2, 3])
+
+
+def test_a_partition_is_a_number_however_it_is_spelt(tmp_path):
+    rates = [1e-05, -2.5e-07, 0.5, 1e22]
+    frame = pd.DataFrame({"x": range(4), "rate": rates, "code": ["1e-05", "2", "3", "4"]})
+    deltalake.write_deltalake(tmp_path, frame, partition_by=["rate", "code"])
+    found = sr.open(tmp_path).compute().sort_values("x")
+    assert (found.rate.tolist(), found.code.tolist()) == (rates, frame.code.tolist())
