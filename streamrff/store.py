@@ -102,7 +102,6 @@ class Store:
         header = {"format": FORMAT, "kind": kind, "written_by": streamrff.__version__}
         fs, root = self._locate()
         self._header(fs, root)  # refuses what is not ours
-        is_new = isinstance(fs, LocalFileSystem) and not os.path.exists(root)
         access = Access() if self.private else Access.of(fs, root)
         with writing(self.path, root), Lease(fs, f"{root}/{_LEASE}") as lease:
             group, swapping = f"arrays-{lease.token}", False
@@ -126,8 +125,6 @@ class Store:
                     with contextlib.suppress(Exception):
                         remove(fs, f"{root}/{group}")
                         lease.release()
-                        if is_new:
-                            os.rmdir(root)
                 raise
             lease.release()
         self._remember(header)

@@ -46,6 +46,7 @@ def _clearing_up() -> Iterator[None]:
 
     scratch.clear_abandoned()
     with contextlib.ExitStack() as stack:
+        stack.callback(scratch.clear_abandoned)  # of workers, which the signal may have reached too
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
         yield

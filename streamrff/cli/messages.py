@@ -37,7 +37,10 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 def complain(level: str, problem: object) -> None:
     """One line, with the library's arguments named as flags."""
-    text = " ".join([str(problem), *getattr(problem, "__notes__", ())])
+    text = str(problem)
+    if isinstance(problem, OSError) and problem.filename and problem.strerror:
+        text = f"{problem.filename}: {problem.strerror}."
+    text = " ".join([text, *getattr(problem, "__notes__", ())])
     text = text.replace("header=True", "--header").replace("header=False", "--no-header")
     text = _ARGUMENT.sub(_as_flag, text).replace("use a classifier", "add --classify")
     print(f"streamrff: {level}: {_printable(' '.join(text.split()))}", file=sys.stderr)

@@ -13,6 +13,7 @@ from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
+from streamrff.core.nesting import load_json
 from streamrff.drafts import (
     TOKEN,
     Access,
@@ -29,8 +30,8 @@ from streamrff.inputs.files import File
 
 _HIDDEN = re.compile(rf"(\..*-streamrff-)(draft|lease|move)-({TOKEN})", re.DOTALL)
 _METADATA = "zarr.json"
-# The two ways in which Zarr 3 names chunks, c/0/0 and c.0.0, as the names in an array's folder.
-_CHUNKS = {"/": re.compile("c"), ".": re.compile(r"c(\.\d+)+")}
+# Zarr 3 names an array's chunks in one of two ways: c/0/0 or c.0.0.
+_CHUNK = re.compile(r"(.*/)?c([./]\d+)*")
 
 
 @contextlib.contextmanager
@@ -74,7 +75,7 @@ def clear_dead_drafts(target: File) -> None:
             with contextlib.suppress(OSError):
                 if kind == "move":
                     with _turn_to_move(target):
-                        _drop_stray_chunks(target)
+                        _drop_unfinished(target)
                 remove(fs, lease)  # first, so that a run wrongly taken for dead finds out
                 remove(fs, f"{folder}/{found[0]}")
 
@@ -88,7 +89,7 @@ def _prefix(target: File) -> str:
 def _turn_to_move(target: File) -> Iterator[None]:
     """One run at a time: each says that it is moving, and steps back if another says so too.
 
-    The lease outlasts a failure, which tells the next run to look for stray chunks.
+    The lease outlasts a failure, which tells the next run to look for an unfinished first move.
     """
     fs, prefix = target.fs, f"{_prefix(target)}move-"
     folder = prefix.rpartition("/")[0]
@@ -114,7 +115,7 @@ def _publish_zarr(draft: File, target: File) -> None:
     """No folder can be swapped in one step, least of all on S3, but its metadata can.
 
     So the new chunks go beside the old ones, named in the other way, and then the metadata turns
-    to them. Until then the old array is whole.
+    to them. Until then the old array is whole. A group's metadata holds that of its arrays.
     """
     fs = target.fs
     if fs.isfile(target.path):
@@ -122,103 +123,59 @@ def _publish_zarr(draft: File, target: File) -> None:
     if isinstance(fs, LocalFileSystem) and not os.path.lexists(target.path):
         os.replace(draft.path, target.path)
         return
-    new = draft.child(_METADATA)
-    if (metadata := json.loads(fs.cat_file(new.path))).get("node_type") == "group":
-        _publish_group(draft, target, metadata)
-        return
-    separator = "." if _drop_stray_chunks(target) == "/" else "/"
-    old = set(names_in(fs, target.path))
-    _write_metadata(new, _naming_chunks(metadata, separator))
-
-    def move_chunk(key: str) -> None:
-        name = key[len(draft.path) + 1 :].replace("/", separator)
-        _move(File(fs, key), target.child(name))
-
-    try:
-        for_each(fs, move_chunk, [key for key in fs.find(draft.path) if key != new.path])
-    except BaseException:
-        with contextlib.suppress(Exception):
-            _drop_stray_chunks(target)
-        raise
-    _move(new, target.child(_METADATA))
-    with contextlib.suppress(OSError):  # the new array stands, and the next run drops them
-        _remove_names(target, old - {_METADATA})
-
-
-def _publish_group(draft: File, target: File, metadata: dict[str, Any]) -> None:
-    """In the same way: the group's own metadata holds that of its arrays, and xarray reads it."""
-    fs, arrays, root = (
-        target.fs,
-        metadata["consolidated_metadata"]["metadata"],
-        target.child(_METADATA),
-    )
-    earlier: list[Any] = []
-    if replacing := fs.exists(root.path):
-        with contextlib.suppress(LookupError, TypeError):
-            earlier += json.loads(fs.cat_file(root.path))["consolidated_metadata"][
-                "metadata"
-            ].values()
-    separator = "." if any(_separator(array) == "/" for array in earlier) else "/"
-    old, chunks = set(fs.find(target.path)), {}
-    for name, array in arrays.items():
-        own, arrays[name] = draft.child(name), _naming_chunks(array, separator)
-        for key in set(fs.find(own.path)) - {own.child(_METADATA).path}:
-            chunks[key] = target.child(name).child(key[len(own.path) + 1 :].replace("/", separator))
-        _write_metadata(own.child(_METADATA), arrays[name])
-    _write_metadata(draft.child(_METADATA), metadata)
+    old, taken = set(fs.find(target.path)), set()
+    with contextlib.suppress(FileNotFoundError, LookupError, TypeError):
+        for array in _arrays(_metadata(target)).values():
+            taken.add(array["chunk_key_encoding"].get("configuration", {}).get("separator", "/"))
+    separator, root = "." if "/" in taken else "/", _metadata(draft)
+    chunks, documents = {}, {_METADATA: root}
+    for folder, array in _arrays(root).items():
+        array["chunk_key_encoding"] = {"name": "default", "configuration": {"separator": separator}}
+        documents[folder + _METADATA] = array
+        start = draft.child(folder).path
+        for key in set(fs.find(start)) - {start + _METADATA}:
+            chunks[key] = target.child(folder + key.removeprefix(start).replace("/", separator))
+    for name, document in documents.items():
+        fs.pipe_file(draft.child(name).path, json.dumps(document, indent=2).encode())
     try:
         for_each(fs, lambda key: _move(File(fs, key), chunks[key]), chunks)
     except BaseException:
         with contextlib.suppress(Exception):
-            fs.invalidate_cache()
-            for_each(fs, fs.rm_file, set(fs.find(target.path)) - old)
-            if not replacing:
-                remove(fs, target.path)
+            _keep_only(target, old)
         raise
-    keys = [_METADATA, *(f"{name}/{_METADATA}" for name in arrays)]
-    for key in keys:
-        _move(draft.child(key), target.child(key))
-    with contextlib.suppress(OSError):  # the new group stands
-        kept = {file.path for file in (*chunks.values(), *map(target.child, keys))}
-        for_each(fs, fs.rm_file, old - kept)
-        _remove_names(target, set(names_in(fs, target.path)) - {_METADATA, *arrays})
+    for name in documents:
+        _move(draft.child(name), target.child(name))
+    with contextlib.suppress(OSError):  # the new output stands, and the next run drops the rest
+        _keep_only(
+            target, {file.path for file in (*chunks.values(), *map(target.child, documents))}
+        )
 
 
-def _naming_chunks(array: dict[str, Any], separator: str) -> dict[str, Any]:
-    encoding = {"name": "default", "configuration": {"separator": separator}}
-    return array | {"chunk_key_encoding": encoding}
+def _metadata(node: File) -> Any:
+    return load_json(node.fs.cat_file(node.child(_METADATA).path), node.path)
 
 
-def _separator(array: dict[str, Any]) -> str:
-    return array["chunk_key_encoding"].get("configuration", {}).get("separator", "/")
+def _arrays(metadata: dict[str, Any]) -> dict[str, Any]:
+    """The metadata of each array in a node, by the start of its keys."""
+    if metadata["node_type"] == "array":
+        return {"": metadata}
+    return {f"{name}/": one for name, one in metadata["consolidated_metadata"]["metadata"].items()}
 
 
-def _write_metadata(file: File, metadata: dict[str, Any]) -> None:
-    file.fs.pipe_file(file.path, json.dumps(metadata, indent=2).encode())
+def _keep_only(node: File, paths: set[str]) -> None:
+    node.fs.invalidate_cache()
+    for_each(node.fs, node.fs.rm_file, set(node.fs.find(node.path)) - paths)
+    for folder, _, _ in os.walk(node.path, topdown=False) if node.is_local else ():
+        with contextlib.suppress(OSError):  # it is not empty
+            os.rmdir(folder)
 
 
-def _drop_stray_chunks(target: File) -> str | None:
-    """Remove chunks that the array's metadata does not name. Returns the separator that it does."""
-    fs, separator = target.fs, None
-    if _METADATA in (names := names_in(fs, target.path)):
-        try:
-            separator = _separator(json.loads(fs.cat_file(target.child(_METADATA).path)))
-        except (LookupError, ValueError):  # not an array, so not ours to touch
-            return None
-    stray = [pattern for sign, pattern in _CHUNKS.items() if sign != separator]
-    chunks = {name for name in names if any(pattern.fullmatch(name) for pattern in stray)}
-    if separator is not None:
-        _remove_names(target, chunks)
-    elif chunks and chunks == set(names):  # all that a first move got done
-        remove(fs, target.path)
-    return separator
-
-
-def _remove_names(folder: File, names: set[str]) -> None:
-    flat = set(filter(_CHUNKS["."].fullmatch, names))
-    for_each(folder.fs, folder.fs.rm_file, [folder.child(name).path for name in flat])
-    for name in names - flat:
-        remove(folder.fs, folder.child(name).path)
+def _drop_unfinished(target: File) -> None:
+    """Chunks with no metadata are all that a first move got done."""
+    target.fs.invalidate_cache()
+    keys = [key.removeprefix(f"{target.path}/") for key in target.fs.find(target.path)]
+    if all(map(_CHUNK.fullmatch, keys)):
+        remove(target.fs, target.path)
 
 
 def _move(source: File, target: File) -> None:

@@ -8,7 +8,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import streamrff
@@ -24,7 +24,7 @@ from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.files import File
 from streamrff.inputs.finding import find_files
 from streamrff.inputs.source import Source
-from streamrff.store import ForeignError, Store
+from streamrff.store import ForeignError, Store, StoreError
 
 # A smaller input is done on threads before a cluster would have started.
 _CLUSTER_BYTES = 256e6
@@ -129,8 +129,12 @@ def guard_output(options: Shared, out: str, inputs: Sequence[str | None]) -> Fil
 
 def guard_saved_output(options: Shared, out: str | None, inputs: Sequence[str | None]) -> None:
     if out is not None:
+        store = Store(out, storage(options, out))
+        with contextlib.suppress(StoreError):
+            if store.kind() is None:  # at most what a failed save left
+                options = replace(options, overwrite=True)
         guard_output(options, out, inputs)
-        Store(out, storage(options, out)).kind()  # refuses what is not ours
+        store.kind()  # refuses what is not ours
 
 
 @dataclass

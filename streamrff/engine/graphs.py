@@ -29,10 +29,8 @@ from streamrff.inputs.sparse import is_sparse
 
 # Where a block's size is unknown until it is computed, the plan assumes this much.
 _UNKNOWN_BLOCK_BYTES = 2**25
-# Work that distant blocks depend on is worth keeping if it takes this many tasks,
+# Work that distant blocks depend on is worth keeping if it takes this many tasks.
 _LEAST_SHARED_TASKS = 4
-# and is small, as a mean is, if it ends in at most this many.
-MOST_SUMMARIES = 16
 _HEAD_ROWS = 16
 # The reader of each frame that ``open`` made, by the frame's token, while the frame lives.
 _READERS: "weakref.WeakValueDictionary[str, PartitionReader]" = weakref.WeakValueDictionary()
@@ -188,7 +186,7 @@ def _shared_work(first: dict[Any, Any], second: dict[Any, Any]) -> SharedWork:
     if not (keys := frozenset(key for key in used if get_dependencies(first, key))):
         return SharedWork()
     # A summary is used beside a block's own rows. What is made of shared work alone is its rows.
-    if len(keys) > MOST_SUMMARIES or any(needs <= used and needs & keys for needs in ours):
+    if any(needs <= used and needs & keys for needs in ours):
         # But in a running total, only the later block reads anything that the other does not.
         return SharedWork(keys, moves=_reads(first, ours) == _reads(second, theirs))
     known = {key: DataNode(key, None) for key in keys}

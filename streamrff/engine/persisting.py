@@ -17,23 +17,30 @@ from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
 
 from streamrff.engine.backends import Cluster, active_client
-from streamrff.engine.graphs import MOST_SUMMARIES, GraphSource, with_layer
+from streamrff.engine.graphs import GraphSource, is_dask_frame, with_layer
 from streamrff.engine.tasks import RETRY_PAUSES
 from streamrff.inputs.scratch import Scratch, needing_room
 from streamrff.inputs.source import Source
+
+# Shared work is small, as a mean is, if it ends in at most this many results.
+_MOST_SUMMARIES = 16
 
 
 def computed_once(sources: Mapping[str, Source]) -> dict[str, Source]:
     """The same rows, by role. A summary, such as the mean in X - X.mean(), is kept here. Rows
     that move between blocks are kept whole, until the sources are dropped.
     """
-    client, ready = active_client(), dict(sources)
-    graphs = {role: s for role, s in sources.items() if isinstance(s, GraphSource)}
-    # Threads compute a transposition anew for each wave, since whole it would fill the memory.
-    whole = {r: s for r, s in graphs.items() if s.is_shuffled or (client and s.shared_work.moves)}
+    client, ready, whole = active_client(), dict(sources), {}
     values: dict[Any, Any] = {}
-    for role, source in graphs.items():
-        if role not in whole and 0 < len(keys := source.shared_work.keys) <= MOST_SUMMARIES:
+    for role, source in sources.items():
+        if not (isinstance(source, GraphSource) and source.shared_work.keys):
+            continue
+        keys, moves = source.shared_work
+        large = len(keys) > _MOST_SUMMARIES and (moves or not is_dask_frame(source.collection))
+        # Threads compute a transposition anew for each wave, since whole it would fill the memory.
+        if source.is_shuffled or (client is not None and (moves or large)):
+            whole[role] = source
+        elif not large:
             if new := [key for key in keys if key not in values]:
                 get = dask.threaded.get if client is None else client.get
                 values |= zip(new, get(source.tasks(new), new), strict=True)

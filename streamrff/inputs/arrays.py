@@ -35,6 +35,7 @@ class ZarrArray:
     @classmethod
     def open(cls, array: Any) -> "ZarrArray":
         """Each read refuses an array that has been replaced or resized since."""
+        check_type(array.dtype, str(array.store_path))
         check_depth(array.attrs.asdict(), f"The metadata of {array.store_path}")
         with contextlib.suppress(FileNotFoundError):  # a server may have it only consolidated
             return cls(array, (file := chunks.metadata_of(array)) and file.pinned())
@@ -174,10 +175,10 @@ class NpyArray:
 
 def check_type(dtype: np.dtype, name: str) -> None:
     """NumPy saves the types that it lacks as bytes, with no word of which they were."""
-    if dtype.kind == "V" and not dtype.names:
+    if dtype.type is np.void and not dtype.names:
         raise ValueError(
             f"{name} holds raw bytes (the type {dtype.str[1:]}), which is how NumPy saves bfloat16 "
-            "and float8. Convert the array with .astype('float32'), and save it again."
+            "and float8. Convert the array with .astype('float32') before it is saved."
         )
 
 

@@ -210,6 +210,10 @@ QUIET = {
     ),
     "a new index": lambda: (L.set_index("b")[["a"]], MIXED.set_index("b").y),
     "centred": lambda: (L[INPUTS] - L[INPUTS].mean(), T.y.to_numpy()),
+    "many summaries": lambda: (
+        L.assign(**{f"c{i}": L.a - (L.a * i).mean() for i in range(20)}),
+        T.y.to_numpy(),
+    ),
     "repartitioned": lambda: (L.repartition(npartitions=11)[INPUTS].values, T.y.to_numpy()),
     "cumulative": lambda: (lazy(T, 9)[INPUTS].cumsum(), T.y.to_numpy()),
     "rolling": lambda: (lazy(T, 5)[INPUTS].rolling(3, min_periods=1).mean(), T.y.to_numpy()),

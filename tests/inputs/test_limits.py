@@ -131,7 +131,7 @@ def test_an_output_with_no_room_is_named_and_left_whole(tmp_path, monkeypatch, c
     monkeypatch.setitem(writing._WRITERS, "csv", full)
     with pytest.raises(SystemExit, match="1"):
         main(["predict", "m.zarr", "t.npy", "--overwrite", "--out", "p.csv"])
-    assert re.search("No space.*/p.csv.*Nothing there was replaced", capsys.readouterr().err)
+    assert re.search("/p.csv: No space.*Nothing there was replaced", capsys.readouterr().err)
     assert Path("p.csv").read_text() == "old"
 
 
