@@ -69,18 +69,16 @@ def load(options: Shared, path: str) -> Any:
     return streamrff.load(path, storage_options=storage(options, path))
 
 
-def save(options: Shared, result: Any, path: str, *, no_rows: bool = False) -> dict[str, Any]:
+def save(options: Shared, result: Any, path: str) -> dict[str, Any]:
     """If ``path`` cannot take the result, it is saved elsewhere, and the error says where."""
     try:
-        result.save(
-            path, storage_options=storage(options, path), **({"rows": False} if no_rows else {})
-        )
+        result.save(path, storage_options=storage(options, path))
     except Exception as error:
         reason = getattr(error, "strerror", None) or error
         raise OSError(
             f"{path} could not be saved ({reason}), and is as it was. {_rescue(result, path)}"
         ) from error
-    return {"saved": path} | ({"raw_rows": 0} if no_rows else {})
+    return {"saved": path}
 
 
 def _rescue(result: Any, path: str) -> str:

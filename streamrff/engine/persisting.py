@@ -1,12 +1,13 @@
 """Work that many blocks of a Dask collection need, done once. Each wave would repeat it."""
 
+import contextlib
 import copy
 import dataclasses
 import itertools
 import os
 import pickle
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import dask
@@ -18,6 +19,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from streamrff.engine.backends import Cluster, active_client
 from streamrff.engine.graphs import GraphSource, is_dask_frame, with_layer
+from streamrff.engine.inbox import Inbox, listen_to_workers
 from streamrff.engine.tasks import RETRY_PAUSES
 from streamrff.inputs.scratch import Scratch, needing_room
 from streamrff.inputs.source import Source
@@ -43,7 +45,8 @@ def computed_once(sources: Mapping[str, Source]) -> dict[str, Source]:
         elif not large:
             if new := [key for key in keys if key not in values]:
                 get = dask.threaded.get if client is None else client.get
-                values |= zip(new, get(source.tasks(new), new), strict=True)
+                with _relaying_warnings(client, tasks := source.tasks(new)):
+                    values |= zip(new, get(tasks, new), strict=True)
             shared = {key: DataNode(key, values[key]) for key in keys}
             ready[role] = dataclasses.replace(source, shared=shared, settled=True)
     return ready | (_kept(whole, client) if whole else {})
@@ -73,11 +76,24 @@ def _kept(sources: Mapping[str, GraphSource], client: Any) -> dict[str, GraphSou
 
 
 def _on_cluster(graph: Any, blocks: Mapping[Any, Any], cluster: Cluster) -> dict[Any, Any]:
+    from distributed import wait
+
     cluster.resources()  # checks the versions
     tasks = {new: Task(new, _last, TaskRef(key)) for new, key in blocks.items()}
     whole = with_layer(graph, "streamrff-shuffled", tasks, {key[0] for key in blocks.values()})
-    futures = cluster.start(whole, list(blocks), retries=len(RETRY_PAUSES))
+    with _relaying_warnings(cluster.client, whole):
+        wait(futures := cluster.start(whole, list(blocks), retries=len(RETRY_PAUSES)))
     return dict(zip(blocks, futures, strict=True))
+
+
+@contextlib.contextmanager
+def _relaying_warnings(client: Any, keys: Iterable[Any]) -> Iterator[None]:
+    inbox = Inbox()
+    if client is not None:
+        listen_to_workers(client)
+        inbox.expect(keys)
+    yield
+    inbox.deliver()
 
 
 def _on_disk(graph: Any, blocks: Mapping[Any, Any], folder: str) -> dict[Any, Any]:
