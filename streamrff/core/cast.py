@@ -21,11 +21,13 @@ TEXT_GAPS = (
     *("null", "NULL", "Null", "NaN", "nan", "\\N"),
 )
 DASHES = ("-", "--", "\u2013", "\u2014")
+# These are gaps in a table, but nobody meant them, so a prediction reports them as it does words.
+SPREADSHEET_ERRORS = frozenset(("#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!"))
 # Among numbers and dates. In a column of text, these could be categories.
 GAPS = frozenset(
     (
         *(*TEXT_GAPS, *DASHES, "None", "NaT", "?", "."),
-        *("#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NA", "#N/A N/A"),
+        *(*SPREADSHEET_ERRORS, "#NA", "#N/A N/A"),
         *("NAN", "-NaN", "-nan", "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN"),
     )
 )
@@ -50,7 +52,9 @@ DATE_FORMS = (
 Number = bool | int | float
 
 _WHOLE = re.compile(r"[-+]?\d{1,300}", re.ASCII)
-_PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+_PLAIN = re.compile(
+    r"[-+]?((\d++\.?\d*+|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE
+)
 _TRUTH = {"true": True, "false": False}
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", re.ASCII)
 # Full-width digits and signs, the typographic minus, and what else divides thousands.
@@ -150,7 +154,7 @@ def _typed_number(cell: Any) -> Number | None:
     if type(cell) is float:
         return cell
     if isinstance(cell, np.timedelta64):
-        return float(cell / np.timedelta64(1, "s"))
+        return float(cell.astype("timedelta64[us]") / np.timedelta64(1, "s"))
     if isinstance(cell, bool | np.bool_):
         return bool(cell)
     if isinstance(cell, numbers.Integral):

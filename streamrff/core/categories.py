@@ -18,7 +18,7 @@ FEWEST_ROWS = 20
 # A spelling in another case is a slip if it is that rare, and this many times rarer than the usual.
 _SLIP_RATIO = 10
 _MOST_REMEMBERED = 2**17
-_NUMERAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|true|false", re.ASCII)
+_NUMERAL = re.compile(r"[-+]?(\d++\.?\d*+|\.\d+)(e[-+]?\d+)?|true|false", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?", re.ASCII)
 
 
@@ -144,4 +144,4 @@ def _tidy(text: str) -> str:
 
 def _is_exact(cell: Any) -> bool:
     """Two texts differ even if their fractions agree, as the versions 1.1 and 1.10 do."""
-    return isinstance(cell, str) and bool(re.fullmatch(r"\s*\d+\.\d*[1-9]\d*\s*", cell))
+    return isinstance(cell, str) and bool(re.fullmatch(r"\s*\d++\.0*+\d++\s*", cell))

@@ -236,7 +236,7 @@ def is_identifier(name: str, table: Table) -> bool:
     if len(values) < _FEWEST_IDENTIFIERS or not all(isinstance(v, int) for v in values):
         return False
     many = len(values) >= MANY_IDENTIFIERS and bool(_ID.search(name))
-    return many or len(values) >= _DISTINCT_SHARE * n_rows
+    return many or len(values) >= _DISTINCT_SHARE * int(n_rows)
 
 
 def may_be_identifier(name: str) -> bool:

@@ -199,11 +199,14 @@ class Encoding:
             return _apply_rules(self.rules, X, strict)
         lists = any(rule.kind == "lists" for rule in self.rules or ())
         width = X.width if isinstance(X, Table) else X.shape[1]
-        if width != (expected := self.n_unflagged if lists else self.n_inputs):
+        text = any(rule.kind == "text" for rule in self.rules or ())
+        # An array may have the columns that a table's model left out, or lack them.
+        expected = self.n_unflagged if lists else self.n_inputs
+        if width != expected and (text or self.rules is None or width != self.n_unflagged):
             raise WidthError(width, expected)
         if isinstance(X, Table):
             return _apply_rules(tuple(Rule.plain(*item) for item in X.columns.items()), X, strict)
-        if any(rule.kind == "text" for rule in self.rules or ()):
+        if text:
             raise ValueError("The model was fitted on a table with text. Pass a table, with names.")
         used = self.cells is not None or width != self.n_unflagged
         return _floats(X[:, self.sources[: self.n_unflagged]] if used else X, strict)

@@ -9,8 +9,8 @@ SCHEMAS = Schemas()
 add, fingerprint = SCHEMAS.add, SCHEMAS.fingerprint
 
 add("block", blocks.Block, "X y weight position")
-add("text-column", table.Text, "codes values")
-add("table", table.Table, "columns", unreadable={}, exact={})
+add("text-column", table.Text, "codes values", untyped=False)
+add("table", table.Table, "columns", unreadable={}, exact={}, offsets={}, zones={})
 add(
     "column-rule",
     columns.Rule,

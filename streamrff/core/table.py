@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.cast import is_gap, kind_of_cell, to_date, to_number
+from streamrff.core.cast import SPREADSHEET_ERRORS, is_gap, kind_of_cell, to_date, to_number
 from streamrff.core.integers import as_integers, has_long
 from streamrff.core.records import record
 
@@ -148,7 +148,8 @@ def cast_column(name: str, column: Text, kind: str, form: str | None = None) -> 
     cast: Callable[[Any, str | None], Any] = to_date if kind == "dates" else to_number
     values = [*(cast(cell, form) for cell in cells), None]
     table = _of_dates(name, values) if kind == "dates" else _of_numbers(name, values)
-    failed = [i for i, cell in enumerate(cells) if values[i] is None and not is_gap(cell)]
+    unread = (i for i in range(len(cells)) if values[i] is None)
+    failed = [i for i in unread if not is_gap(cells[i]) or cells[i] in SPREADSHEET_ERRORS]
     if failed:
         codes = np.full(len(values), -1, np.int32)
         codes[failed] = np.arange(len(failed))

@@ -44,7 +44,7 @@ class Target:
                 return truths[labels.codes], labels.codes < 0
             return labels.expanded(), labels.codes < 0
         if isinstance(labels, np.ma.MaskedArray):
-            return labels.data, labels.mask
+            return labels.data, np.ma.getmaskarray(labels)
         if labels.dtype.kind == "b" and self.whole:
             labels = labels.astype(np.int64)
         if labels.dtype.kind == "O":

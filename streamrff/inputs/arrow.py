@@ -230,8 +230,8 @@ def _from_categories(name: str, array: Any, kind: str | None) -> Table:
     if gaps.true_count:
         codes = np.where(np.append(gaps.to_numpy(zero_copy_only=False), True)[codes], -1, codes)
     if is_string(values.type):
-        text = Text(codes, values.to_numpy(zero_copy_only=False), untyped=kind != "text")
-        return cast_column(name, text, kind) if kind == "dates" else Table({name: text})
+        cells = Text(codes, values.to_numpy(zero_copy_only=False), untyped=kind != "text")
+        return cast_column(name, cells, kind) if kind == "dates" else Table({name: cells})
     return Table({name: Text(codes, np.fromiter(values.to_pylist(), object, len(values)))})
 
 

@@ -10,21 +10,22 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import charset_normalizer
 import numpy as np
 
 from streamrff.core.cast import is_gap, to_date
+from streamrff.core.categories import count_spellings
 from streamrff.core.columns import may_be_identifier
 from streamrff.core.integers import narrowest_type, rounded_by_floats
 from streamrff.core.table import Table, Text, cast_column, concatenate_tables
 from streamrff.core.zones import guess_zone
 from streamrff.inputs.arrow import NULLABLE, zoned_type
+from streamrff.inputs.charsets import narrow_encoding, wide_encoding
 from streamrff.inputs.dialect import Dialect, find_dialect
 from streamrff.inputs.files import File
 from streamrff.inputs.header import shown
 from streamrff.inputs.notation import Notation, kind_of_text, notation_of
 from streamrff.inputs.options import MOST_COLUMNS, CsvOptions
-from streamrff.inputs.parsing import Parser, counts_of, only_decimal
+from streamrff.inputs.parsing import Parser, only_decimal
 from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
 from streamrff.inputs.totals import is_totals, stands_out
@@ -39,7 +40,6 @@ _SURVEY_BLOCKS = 16
 _TAIL_BYTES = 2**16
 # Totals may be followed by averages, or by a note.
 _LAST_RECORDS, _FEW_LINES = 3, 200
-_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class CsvFile:
         """Whole lines, which start at this offset."""
         if data.isascii():
             return data
-        encoding = self.encoding or _encoding_of(data, _NARROW) or "utf_8"
+        encoding = self.encoding or narrow_encoding(data) or "utf_8"
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
@@ -297,14 +297,14 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
     """Detect the layout, and how each column is written, from the start of the file."""
     size, compression = file.size(), file.compression()
     with file.open(compression) as stream:
-        wide = _wide_encoding(stream.read(2**12), file.path, options)
+        wide = wide_encoding(stream.read(2**12), file.path, options.encoding)
     head, whole = _head(file, compression, wide)
     newline = b"\n" if b"\n" in head or b"\r" not in head else b"\r"
     head = head if whole else head[: head.rfind(newline) + 1]
     mark = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     encoding = "utf_8" if wide or mark else options.encoding
     if encoding is None and (options.row_by_row or not head.isascii()):
-        found = None if options.row_by_row else _encoding_of(head, _NARROW)
+        found = None if options.row_by_row else narrow_encoding(head)
         encoding = options.fallback.encoding if found != "utf_8" else None
         encoding = encoding or found or "utf_8"
     parser = Parser(file.path, Dialect(",", False, False), options, {})
@@ -325,7 +325,7 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
         lines = lines[: before_quote(lines, quote, newline, dialect.delimiter)]
     names = [*filter(None, dialect.names), *dialect.spare]
     columns = table.parser.cells(table.in_utf8(start, lines), names)
-    counts = {name: counts_of(column) for name, column in columns.items()}
+    counts = {name: count_spellings(column)[0] for name, column in columns.items()}
     multiline = b'"' in lines and any(newline.decode() in "".join(c) for c in counts.values())
     styles = {
         name: Notation("text")
@@ -349,34 +349,6 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
         dtypes=_dtypes(table, columns, whole=whole),
         doubts=(*doubts, *_century_doubts(table, columns, whole=whole)),
     )
-
-
-def _encoding_of(data: bytes, among: list[str]) -> str | None:
-    """The likeliest of these, or None if none fits."""
-    sample = b"\n".join(itertools.islice(itertools.filterfalse(bytes.isascii, data.split()), 1000))
-    found = charset_normalizer.from_bytes(
-        data if among is _WIDE else sample,
-        cp_isolation=among,
-        threshold=np.inf,  # a table is no prose
-        preemptive_behaviour=False,
-    )
-    # Other text is hardly ever valid UTF-8, however much more like prose it reads.
-    names = [name for match in found for name in match.could_be_from_charset]
-    return "utf_8" if "utf_8" in names else next(iter(names), None)
-
-
-def _wide_encoding(start: bytes, path: str, options: CsvOptions) -> str | None:
-    """One in which a line break is more than a byte."""
-    if options.encoding:
-        return options.encoding if b"\0" in "\n".encode(options.encoding) else None
-    if b"\0" not in start:
-        return None
-    encoding = _encoding_of(start, _WIDE)
-    if encoding is None or not re.search("[\r\n,;\t]", start.decode(encoding, "replace")):
-        raise ContentError(
-            f"{path} is not text: it has NUL bytes. Give Zarr, NetCDF, HDF5, .npy, Parquet or CSV."
-        )
-    return encoding
 
 
 def _with_unnamed_columns(table: CsvFile, *, whole: bool) -> CsvFile:
@@ -418,7 +390,9 @@ def _look_up(
             break
         with contextlib.suppress(ContentError):  # reading that block will report it
             for name, values in table.parser.cells(table.in_utf8(offset, data), names).items():
-                style = notation_of(counts_of(values), table.options.date_format, found[name].kind)
+                style = notation_of(
+                    count_spellings(values)[0], table.options.date_format, found[name].kind
+                )
                 agrees = set(style.forms) <= set(found[name].forms)
                 if found[name].kind is None or (settled(style) and agrees):
                     found[name] = style

@@ -10,7 +10,8 @@ import numpy as np
 from streamrff.core.columns import match_name
 from streamrff.core.integers import rounded_by_floats
 from streamrff.core.saved import fingerprint
-from streamrff.core.table import Table, kind_of, typed
+from streamrff.core.table import Table, Text, kind_of, typed
+from streamrff.inputs.arrays import check_type
 from streamrff.inputs.source import Layout, Piece, Source
 from streamrff.inputs.sparse import SparseRows, is_sparse
 from streamrff.inputs.tensors import TensorRows, is_tensor, to_host
@@ -63,6 +64,7 @@ def as_data(value: Any) -> np.ndarray | Table:
 
         return to_vector(value)
     array = np.asarray(value)
+    check_type(array.dtype, "The array")
     if array.dtype.kind == "c":
         raise ValueError(
             "Complex data not supported. Put the real and imaginary parts in separate columns."
@@ -114,11 +116,20 @@ class MemorySource(Source):
         parts = (self.data[i : i + step] for i in range(0, len(self.data), step))
         if isinstance(self.data, TensorRows):
             parts = (as_data(part) for part in parts)
-        return fingerprint([fingerprint(typed(p) if isinstance(p, Table) else p) for p in parts])
+        return fingerprint([fingerprint(_values(part)) for part in parts])
 
     def select(self, kinds: dict[str, str | None]) -> "MemorySource":
         chosen = memory_source(self.data.select(match_name(n, self.data.columns) for n in kinds))
         return dataclasses.replace(chosen, layout=self.layout)
+
+
+def _values(rows: Any) -> Any:
+    """A table is known by its values, whatever types they came in."""
+    if not isinstance(rows, Table):
+        return rows
+    table = typed(rows)
+    text = {n: Text(c.codes, c.values) for n, c in table.columns.items() if isinstance(c, Text)}
+    return Table(table.columns | text, table.unreadable, table.exact)
 
 
 def memory_source(value: Any) -> MemorySource:

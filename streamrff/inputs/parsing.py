@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from streamrff.core.cast import DATE_FORMS, GAPS, ISO, TEXT_GAPS, to_number
+from streamrff.core.cast import DATE_FORMS, GAPS, ISO, SPREADSHEET_ERRORS, TEXT_GAPS, to_number
+from streamrff.core.categories import count_spellings
 from streamrff.core.integers import has_long
 from streamrff.core.table import Table, Text, blank, cast_column, is_blank, side_by_side
 from streamrff.inputs.arrow import without_marked
@@ -36,6 +37,8 @@ class Parser:
     def parse(self, data: bytes, kinds: Mapping[str, str | None], survey: Survey) -> Table:
         """``data`` is in UTF-8."""
         data = self.dialect.regular(data)
+        if self.options.row_by_row:  # otherwise that is done only where some row asks for it
+            data = self._tidy(data)
         direct = {name: of for name, kind in kinds.items() if (of := self._direct(name, kind))}
         # An unnamed column was left out for being empty. Whoever reads all the others checks that.
         spare = [n for n in self.dialect.spare if n not in kinds and len(kinds) == len(self.styles)]
@@ -79,8 +82,12 @@ class Parser:
             return pa.int64() if style.whole else None
         return pa.float64() if style.decimal in (None, decimal) else None
 
-    def _values(self, name: str, raw: Any) -> Text:
-        return _text(raw, (*GAPS, *(self.options.markers(name) or ())))
+    @property
+    def _gaps(self) -> frozenset[str]:
+        return GAPS - SPREADSHEET_ERRORS if self.options.for_outputs else GAPS
+
+    def _values(self, name: str, raw: Any, gaps: frozenset[str] = GAPS) -> Text:
+        return _text(raw, (*gaps, *(self.options.markers(name) or ())))
 
     def _categories(self, name: str, raw: Any) -> Table:
         markers = self.options.markers(name)
@@ -90,7 +97,7 @@ class Parser:
     def _column(self, name: str, raw: Any, kind: str | None, survey: Survey) -> Table:
         if (of := self._direct(name, kind)) and self.options.decimal != ",":
             with contextlib.suppress(pa.ArrowInvalid):  # it was another column that pyarrow refused
-                gap = pc.is_in(raw, pa.array(GAPS))
+                gap = pc.is_in(raw, pa.array(self._gaps))
                 column = _as_numpy(pc.if_else(gap, pa.scalar(None, pa.string()), raw).cast(of))
                 if not (self.styles[name].whole and has_long(column)):
                     return Table({name: column})
@@ -102,7 +109,7 @@ class Parser:
             with contextlib.suppress(pa.ArrowInvalid):
                 times = raw.cast(pa.timestamp("us", "UTC")).to_numpy()
                 return Table({name: times}, offsets={name: np.zeros(len(times))})
-        if is_blank(values := self._values(name, raw)):
+        if is_blank(values := self._values(name, raw, self._gaps)):
             return Table({name: blank(kind or style.kind or "numbers", len(values))})
         if self.options.row_by_row:
             return self._cell_by_cell(name, values, kind or "numbers")
@@ -110,7 +117,7 @@ class Parser:
             style = survey().get(name, style)
         if style.kind is not None and kind in (None, style.kind):
             return self._cast(name, raw, values, style, survey)
-        found = notation_of(counts_of(values), self.options.date_format, kind)
+        found = notation_of(count_spellings(values)[0], self.options.date_format, kind)
         table = self._cast(name, raw, values, found, survey)
         many = style.kind != "text" or np.count_nonzero(values.codes >= 0) >= _MANY_WORDS
         if style.kind and many and is_blank(table.columns[name]):
@@ -152,7 +159,7 @@ class Parser:
         kind, earlier = str(style.kind), self.options.fallback
         if kind == "numbers" and self.options.decimal:
             return self.options.decimal
-        own = notation_of(counts_of(values), self.options.date_format, kind)
+        own = notation_of(count_spellings(values)[0], self.options.date_format, kind)
         shown = [form for form in own.forms if form in style.forms] or list(style.forms)
         if (doubtful := in_doubt(values.present(), kind, style.forms)) is None:
             return shown[0]
@@ -242,7 +249,7 @@ class Parser:
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=names,
-                null_values=[*GAPS, *(self.options.markers("") or ())],
+                null_values=[*self._gaps, *(self.options.markers("") or ())],
                 decimal_point=self.options.decimal or ".",
             ),
         )
@@ -257,16 +264,6 @@ class Parser:
                 f"remove it, and put quotes around values that hold {self.dialect.delimiter!r}. "
                 "If that is not what divides the fields, give delimiter=."
             ) from None
-
-
-def counts_of(column: Text) -> dict[str, int]:
-    """The rows of each value, in the order in which they first occur."""
-    counts: dict[str, int] = {}
-    rows = np.bincount(column.codes + 1, minlength=len(column.values) + 1)[1:]
-    for value, count in zip(column.values.tolist(), rows.tolist(), strict=True):
-        if count:
-            counts[value] = counts.get(value, 0) + count
-    return counts
 
 
 def only_decimal(styles: Mapping[str, Notation]) -> str | None:

@@ -189,8 +189,9 @@ def row_by_row(source: Source, kinds: Mapping[str, str] | None) -> Source:
         return source
     opened = source.files[0].options
     fitted = Fitted(opened.fallback, tuple(kinds or ()), None)
-    stated = {"decimal": source.given.get("decimal"), "fitted": fitted, "row_by_row": True}
-    tables = [_open(t.file, CsvFile, dataclasses.replace(opened, **stated)) for t in source.files]
+    stated = source.given.get("decimal")  # and not the one that the file's numbers showed
+    options = dataclasses.replace(opened, decimal=stated, fitted=fitted, row_by_row=True)
+    tables = [_open(table.file, CsvFile, options) for table in source.files]
     chosen = dict.fromkeys(tables[0].kinds if kinds else source.kinds)
     return _source(tables, chosen, source.given)
 

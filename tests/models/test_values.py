@@ -133,6 +133,15 @@ def test_a_column_of_ids_is_left_out(by, route):
         np.testing.assert_allclose(model.predict(data), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("route", ["pandas", "csv"])
+def test_a_prediction_reports_a_spreadsheet_error_that_it_imputes(by, route):
+    table = pd.DataFrame({"x": X, "z": X[::-1]})
+    model, broken = ridge(missing="impute").fit(table, X), table.astype(object)
+    broken.loc[5, "x"], table.loc[5, "x"] = "#DIV/0!", np.nan
+    with pytest.warns(UserWarning, match="(?=.*#DIV/0!).*1 of 120 rows"):
+        np.testing.assert_allclose(computed(model.predict(by(route, broken))), model.predict(table))
+
+
 def test_repeated_ids_are_categories_and_no_quantity():
     ids = np.r_[np.arange(1000) % 5, 5 + np.arange(200)]
     with warnings.catch_warnings():
@@ -191,7 +200,7 @@ def test_a_rare_category_is_stored_only_as_a_hash_and_still_predicts(name, tmp_p
     for again in (sr.load(tmp_path / "m"), pickle.loads(pickle.dumps(model))):
         if name == "sketch":
             more = sr.sketch(shouted, like=again)
-            np.testing.assert_allclose((more + model).values, model.values, atol=1e-6)
+            np.testing.assert_allclose(more.values, model.values, atol=1e-6)
             continue
         answer = "transform" if name == "pca" else "predict"
         expected = getattr(model, answer)(table)
