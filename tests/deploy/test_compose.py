@@ -48,7 +48,13 @@ def test_the_dockerfile_parses_drops_root_and_copies_what_the_context_holds():
         (s.cmd.upper(), s.flags, s.value) for s in parser.parse_file(str(DEPLOY / "Dockerfile"))
     ]
     assert {name.lower() for name, _, _ in steps} <= {name.lower() for name in parser.all_cmds()}
-    assert [value for name, _, value in steps if name == "USER"] == [("1000:1000",)]
+    # The two images, for GPU workers and for all the rest, each end by dropping root.
+    ends = [steps[i - 1] for i, step in enumerate(steps) if step[0] == "FROM"][-1:] + steps[-1:]
+    assert [(name, value) for name, _, value in ends] == [("USER", ("1000:1000",))] * 2
+    assert [value for name, _, value in steps if name == "FROM"][-2:] == [
+        ("base", "AS", "gpu"),
+        ("base",),
+    ]
     allowed = re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
     for name, flags, value in steps:
         if name == "COPY" and not any(flag.startswith("--from") for flag in flags):
@@ -57,7 +63,7 @@ def test_the_dockerfile_parses_drops_root_and_copies_what_the_context_holds():
                 assert any(entry == source or entry.startswith(f"{source}/") for entry in allowed)
     text = (DEPLOY / "Dockerfile").read_text()
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    assert set(re.search(r'"\.\[(.+)\]"', text)[1].split(",")) <= set(
+    assert set(",".join(re.findall(r'"\.\[(.+)\]"', text)).split(",")) <= set(
         project["optional-dependencies"]
     )
     assert len(set(re.findall(r"python:?(3\.\d+)", text))) == 1
