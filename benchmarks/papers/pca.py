@@ -37,7 +37,7 @@ def errors_against_features(quick: bool) -> Figure:
         ax.axhline(exact.optimum, color="k", linewidth=0.8, label="optimum $T$")
         ax.axvline(1 / exact.optimum, color="0.5", linestyle=":", label="$m = 1/T$")
         spectrum = theory.exact_kernel_pca(kernel(X), n_components=1).eigenvalues[:20]
-        needed = theory.pca_features_needed(spectrum, n_components=N_COMPONENTS)
+        needed = theory.pca_features_needed(spectrum, n_components=N_COMPONENTS, kappa=1.0)
         title += f"\n{needed.decay} decay at rate {needed.rate:.2f}; proved at {needed.proved:.0e}"
         ax.set(xscale="log", yscale="log", xlabel="frequencies $m$", title=title)
     figure.axes[0].set_ylabel(f"error with {N_COMPONENTS} components")

@@ -95,7 +95,7 @@ def coherence(
 
     Random search finds no pair that overlaps more, but that this is the supremum is not proved.
     What is proved (Examples 1 and 2) is mu <= 12 / (16 (2j - 1)) for any whole j with
-    separation >= 4 width sqrt(ln(e j)). The sketch sizes take j = 5k.
+    separation >= 4 width sqrt(ln(e j)). The corollaries take j = 5k.
     """
     k = arguments.count("n_components", n_components)
     width = kernel_width(bandwidth, family)
@@ -121,8 +121,9 @@ def sketch_size(
     """Flat iid frequencies that give the RIP with constant `delta`, except with chance `failure`.
 
     Corollary 1 (Gaussians) and Corollary 2 (Diracs), for means in a set of the given diameter and
-    a separation eps of at least 4 width sqrt(ln 5ek), the default. With
-    c = 12 (2k - 1) / (16 (10k - 1)) and tau = delta (1 - c) - 4c, the size is the least m with
+    a separation eps of at least 4 width sqrt(ln 5ek), the default. Theorem 5 takes any proved
+    coherence mu, so a wider separation allows a smaller delta. With c = (2k - 1) mu, for the mu
+    that `coherence` proves at eps, and tau = delta (1 - c) - 4c, the size is the least m with
 
         m >= v ((3d + 2) ln(1 + C / tau) + ln(12 / failure)),
         v = 512 k^2 ((C0 / tau)^2 + C0 / (3 tau)),   C0 = 7 sqrt(3) (eps / s)^2 B.
@@ -142,7 +143,7 @@ def sketch_size(
             f"separation={eps:g} is below the {least:.6g} that the corollaries assume at "
             f"bandwidth={bandwidth:g}; lower the bandwidth."
         )
-    c = 12 * (2 * k - 1) / (16 * (10 * k - 1))
+    c = (2 * k - 1) * coherence(eps, n_components=k, bandwidth=bandwidth, family=family).proved
     tau = arguments.between("delta", delta, 4 * c / (1 - c), 1) * (1 - c) - 4 * c
     s = float(bandwidth)
     log_B = d / 2 * math.log1p(2 / s**2) if family == "gaussians" else 0.0

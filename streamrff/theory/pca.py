@@ -25,6 +25,8 @@ class ExactKernelPCA:
     """n x components: eigenfunction j is the sum of coefficients[i, j] k(., x_i)."""
     means: np.ndarray
     """Each eigenfunction's mean over the training rows."""
+    kappa: float
+    """The largest k(x, x) among them."""
 
     def transform(self, K: ArrayLike) -> np.ndarray:
         """Scores of new rows, from K = kernel(X_new, X_train)."""
@@ -70,7 +72,8 @@ def exact_kernel_pca(K: ArrayLike, *, n_components: int) -> ExactKernelPCA:
     values, vectors = arguments.spectrum("K", values[::-1]), vectors[:, : -k - 1 : -1]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(k)])
     coefficients = _centre(vectors) / np.sqrt((n - 1) * values[:k])
-    return ExactKernelPCA(values, coefficients, K.mean(axis=0) @ coefficients)
+    means = K.mean(axis=0) @ coefficients
+    return ExactKernelPCA(values, coefficients, means, float(K.diagonal().max()))
 
 
 def effective_dimension(eigenvalues: ArrayLike, t: float) -> float:
@@ -141,7 +144,12 @@ def reconstruction_errors(
 
 
 def pca_features_needed(
-    eigenvalues: ArrayLike, *, n_components: int, decay: str = "auto", failure: float = 0.1
+    eigenvalues: ArrayLike,
+    *,
+    n_components: int,
+    decay: str = "auto",
+    failure: float = 0.1,
+    kappa: float | None = None,
 ) -> PcaFeatures:
     """The frequencies at which l = `n_components` components keep exact kernel PCA's error rate.
 
@@ -153,7 +161,10 @@ def pca_features_needed(
         exponential, exp(-a i)     exp(2 a l)   exp(2.5 a l)                   A.1 and A.2
 
     Both orders are 1 / T, with T the sum over i > l of lambda_i^2. Theorem 6 (iii) has the
-    constant: m >= 1024 ln(12 / failure) / T frequencies put the error between T / 4 and 4.25 T.
+    constant: m >= 1024 kappa^2 ln(12 / failure) / T frequencies put the error between T / 4 and
+    4.25 T. `kappa` is the largest k(x, x): 1 for an unscaled stationary kernel, and `.kappa` of
+    `exact_kernel_pca` for any. Without it, the eigenvalues' sum stands in. No kappa is smaller, so
+    the count is then the least that the theorem could ask for.
     """
     values = arguments.spectrum("The covariance", arguments.vector("eigenvalues", eigenvalues))
     values = np.sort(values)[::-1]
@@ -184,7 +195,14 @@ def pca_features_needed(
         order, rows = k ** (2 * a - 1), k ** min(3 * a - 1, 2.5 * a)
     else:
         order, rows = math.exp(2 * a * k), math.exp(2.5 * a * k)
-    proved = max(2.0, 1024 / float(np.sum(values[k:] ** 2))) * math.log(12 / failure)
+    least = float(values.sum())
+    kappa = least if kappa is None else arguments.between("kappa", kappa, 0)
+    # A sample's variances are divided by n - 1, and so may sum to a little more than kappa.
+    if 2 * kappa < least:
+        raise ValueError(
+            f"kappa={kappa:g} cannot be the largest k(x, x), as these eigenvalues sum to {least:g}."
+        )
+    proved = max(2.0, 1024 / float(np.sum((values[k:] / kappa) ** 2))) * math.log(12 / failure)
     return PcaFeatures(decay, a, order, rows, proved)
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from sklearn.decomposition import KernelPCA
@@ -74,9 +76,20 @@ def test_features_needed_follow_the_corollaries():
     assert (slow.order, slow.rows_embed_reconstruct) == pytest.approx((4**5, 4**7.5))
     slower = theory.pca_features_needed(i**-1.5, n_components=4)
     assert slower.rows_embed_reconstruct == pytest.approx(4**3.5)
-    fast = theory.pca_features_needed(np.exp(-0.5 * i), n_components=4, failure=0.12)
+    fast = theory.pca_features_needed(np.exp(-0.5 * i), n_components=4, failure=0.12, kappa=2)
     assert (fast.decay, fast.order) == ("exponential", pytest.approx(np.exp(4)))
-    assert fast.proved == pytest.approx(1024 * np.log(100) * np.exp(5) * (1 - np.exp(-1)))
+    assert fast.proved == pytest.approx(1024 * 4 * np.log(100) * np.exp(5) * (1 - np.exp(-1)))
+
+
+def test_scaling_a_kernel_changes_no_count():
+    counts = []
+    for scale in (1.0, 100.0, 1e-3):
+        exact = theory.exact_kernel_pca(scale * KERNEL(X), n_components=3)
+        assert exact.kappa == pytest.approx(scale)
+        needed = partial(theory.pca_features_needed, exact.eigenvalues[:20], n_components=3)
+        counts.append([needed(kappa=exact.kappa).proved, needed().proved])
+    np.testing.assert_allclose(counts[1:], [counts[0]] * 2, rtol=1e-6)
+    assert counts[0][1] < counts[0][0]
 
 
 @pytest.mark.parametrize(
@@ -87,6 +100,7 @@ def test_features_needed_follow_the_corollaries():
         (lambda: theory.reconstruction_errors(X, X, kernel=KERNEL, n_components=1, s=2), "s must"),
         (lambda: theory.pca_features_needed(np.ones(9), n_components=2), "too slow"),
         (lambda: theory.pca_features_needed([1, 0.1], n_components=2), "at least 3"),
+        (lambda: theory.pca_features_needed([90, 9, 1], n_components=1, kappa=1), "sum to 100"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -157,6 +158,19 @@ def test_the_sketch_size_is_where_the_corollary_reaches_the_failure_rate(family)
         C = 6144 * 27 * 3**0.5 * eps**2 * (2 * d**1.5 + m**0.5 * tau**1.5) * k * (1 + diameter)
     else:
         C0, C = 7 * 3**0.5 * eps**2 * 9, 43000 * eps**2 * 9 * k * (1 + diameter)
+    v = 512 * k**2 * ((C0 / tau) ** 2 + C0 / tau / 3)
+    assert 12 * math.exp(-m / v) * (1 + C / tau) ** (3 * d + 2) == pytest.approx(0.1)
+
+
+def test_a_wider_separation_allows_a_smaller_delta():
+    k, d, eps = 3, 2, 12.0
+    size = partial(theory.sketch_size, k, d, bandwidth=1.0, diameter=100, delta=0.3)
+    with pytest.raises(ValueError, match="delta"):
+        size()
+    m = size(separation=eps).n_frequencies
+    c = (2 * k - 1) * 12 / (16 * (2 * 2980 - 1))  # the largest j with 4 sqrt(ln(e j)) <= 12
+    tau, C0 = 0.3 * (1 - c) - 4 * c, 7 * 3**0.5 * eps**2
+    C = 6144 * 27 * 3**0.5 * eps**2 * (2 * d**1.5 + m**0.5 * tau**1.5) * k * 101
     v = 512 * k**2 * ((C0 / tau) ** 2 + C0 / tau / 3)
     assert 12 * math.exp(-m / v) * (1 + C / tau) ** (3 * d + 2) == pytest.approx(0.1)
 
