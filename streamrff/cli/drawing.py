@@ -105,8 +105,25 @@ def _field_panels(result: Any, data: Any) -> list[Panel]:
         patterns = patterns.copy(data=(patterns - mean).values)
         notes = [f", {share:.0%} of the rows, less the mean" for share in result.weights_]
     else:
-        notes = [f", {share:.0%} of the variance" for share in result.explained_variance_ratio_]
+        shares = _field_shares(result, patterns[:_MOST_MAPS], name)
+        notes = [f", {share:.0%} of the field's variance" for share in shares]
     return panels + _maps(patterns[:_MOST_MAPS], notes)
+
+
+def _field_shares(pca: Any, patterns: Any, name: str) -> list[float]:
+    """Of the variable's variance, with its cells weighed as in the fit, what each map explains."""
+    import numpy as np
+
+    from streamrff.models.applying import on_columns
+
+    state = pca._solved()
+    moments, scale = state.summary.moments, state.design.features.scaling.scale
+    rows = np.stack([moments.squares / moments.degrees_of_freedom, scale**-2.0])
+    both = on_columns(state, rows, "_kind")
+    variance, weight = both[name] if state.setup.grid.is_dataset else both
+    variance, weight = (part.drop_vars("_kind") for part in (variance, weight))
+    whole = float((weight * variance).sum()) or 1.0
+    return [float((weight * pattern**2).sum()) / whole for pattern in patterns]
 
 
 def _regressed(field: Any, scores: Any) -> Any:
@@ -115,12 +132,12 @@ def _regressed(field: Any, scores: Any) -> Any:
 
     scores, field = scores.isel(component=slice(_MOST_MAPS)).compute(), decoded(field)
     samples = [dim for dim in scores.dims if dim != "component"]
-    scores = (scores - scores.mean(samples)) / scores.std(samples).clip(min=1e-300)
+    scores = (scores - scores.mean(samples)) / scores.std(samples, ddof=1).clip(min=1e-300)
     total = scores.fillna(0).dot(field.fillna(0), dim=samples) - (
         scores.fillna(0).dot(field.notnull(), dim=samples) * field.mean(samples)
     )
     count = field.count(samples)
-    patterns = (total / count.where(count > 0)).transpose("component", ...).compute()
+    patterns = (total / (count - 1).where(count > 1)).transpose("component", ...).compute()
     return patterns.rename(field.name).assign_attrs(field.attrs)
 
 

@@ -13,6 +13,7 @@ from streamrff.engine.rows import is_labelled, is_stream
 from streamrff.methods.pca import eigen
 from streamrff.methods.pca.advice import advise
 from streamrff.methods.pca.method import Pca
+from streamrff.methods.pca.reach import WithinReach
 from streamrff.methods.pca.updating import pca_without
 from streamrff.models.applying import apply, invert, on_columns
 from streamrff.models.base import result
@@ -139,14 +140,20 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Updating):
         self.device = device
 
     def transform(self, X: Any) -> Any:
-        """The scores of X's rows. In xarray they lie along the dimension "component"."""
+        """The scores of X's rows. In xarray they lie along the dimension "component".
+
+        Far from the fitted rows a stationary kernel's scores return to zero. Such rows are reported
+        by a warning.
+        """
         self._fixed("transform")
         state = self._solved()
         found = state.solution.components
         basis = found.axes * found.inverse_deviations if state.solution.whitened else found.axes
         if state.solution.precision == "float32" and found.variances[-1] > _FLOAT32_SCORE_VARIANCE:
             basis = basis.astype(np.float32)
-        scores = eigen.Scores(state.design.features, found.mean, basis)
+        features, kernel = state.design.features, state.design.kernel
+        plain = eigen.Scores(features, found.mean, basis)
+        scores = WithinReach(plain, kernel, features.scaling.scale, state.summary.moments)
         names = None if is_labelled(X) else self.get_feature_names_out()
         return apply(state, X, scores, "scores", columns=names, dim="component")
 

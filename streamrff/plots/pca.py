@@ -20,7 +20,7 @@ def spectrum(model: KernelPCA, *, ax: Any = None) -> Any:
     ax, numbers = axes(ax), np.arange(len(shares))
     ax.bar(numbers, shares, label="each")
     ax.plot(numbers, np.cumsum(shares), "o-", color="C1", markersize=3, label="cumulative")
-    ax.set(xlabel="component", ylabel="share of the variance (%)", ylim=(0, 102))
+    ax.set(xlabel="component", ylabel="share of the feature space's variance (%)", ylim=(0, 102))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend()
     return ax

@@ -150,6 +150,22 @@ def test_rows_that_cannot_be_read_again_warn(first):
     assert_agrees(pca("subspace").fit(iter(np.split(X, 20))), X)
 
 
+@pytest.mark.filterwarnings("ignore:.*(pilot|are far)")
+def test_by_default_components_that_the_axes_cannot_vouch_for_are_refused(first, auto_pays):
+    model = pca("auto", 3).fit(X, like=first)
+    assert model.solver_ == "subspace"
+    with pytest.raises(ValueError, match="cannot be read again.*solver='direct'"):
+        model.partial_fit(FAR).transform(X[:1])
+
+
+def test_by_default_components_that_float32_has_blurred_are_refused():
+    rows = np.random.default_rng(0).normal(size=(5000, 2))
+    model = sr.KernelPCA(2, bandwidth=20.0, n_features=64, random_state=0).fit(rows)
+    assert model.precision_ == "float32"
+    with pytest.raises(ValueError, match="precision='float64', or ask for fewer"):
+        model.set_params(n_components=20).partial_fit(rows + 0.01).transform(rows[:1])
+
+
 def test_like_gathers_the_full_covariance_where_the_axes_cannot_serve(first, auto_pays):
     assert pca("auto", 3).fit(X, like=first).solver_ == "subspace"
     for wanted, rows in ((40, X), (None, X), (0.9999, X), (4, X[:300])):

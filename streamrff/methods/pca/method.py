@@ -18,6 +18,8 @@ from streamrff.methods.sample import LargeSample
 
 # The sample is sized before n_features="auto" is resolved, as if for so many.
 _USUAL_FEATURES = 2048
+# Where rows cannot be read again, a variance may be as far out as the features themselves put it.
+_HARMLESS_DOUBT = 0.02
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,7 @@ class Pca(Method):
                 f"{solving.design.subspace.n_axes} axes that these rows were summed along. Ask for "
                 "fewer, or fit every part again with solver='direct'."
             )
-        if doubt > subspace.TOLERANCE:
-            solving.notes.append(_unconverged(doubt))
-        solving.notes += map(UserWarning, _weaknesses(found))
+        solving.notes += self._verdict(found, doubt)
         cross = solving.summary.values.get("cross")
         return eigen.PcaSolution(
             found,
@@ -148,6 +148,30 @@ class Pca(Method):
             "float32" if _sums(solving).noise else "float64",
             solver,
         )
+
+    def _verdict(self, found: eigen.Components, doubt: float) -> list[Warning]:
+        """An approximation that the settings did not ask for is refused."""
+        notes: list[Warning] = []
+        if self.solver == "subspace" and doubt > subspace.TOLERANCE:
+            notes.append(NotConvergedWarning(_unconverged(doubt)))
+        elif doubt > _HARMLESS_DOUBT:
+            raise ValueError(_unconverged(doubt))
+        if found.float32_limited:
+            weak = (
+                "The weakest components are near float32's rounding, and may be wrong. Fit again "
+                "with precision='float64', or ask for fewer."
+            )
+            if self.precision == "auto":
+                raise ValueError(weak)
+            notes.append(UserWarning(weak))
+        elif (varying := np.count_nonzero(found.variances)) < len(found.variances):
+            notes.append(
+                UserWarning(
+                    f"The rows vary in only {varying} of the {len(found.variances)} components. The "
+                    "others have variances and scores of 0."
+                )
+            )
+        return notes
 
     def _components(
         self, solving: Solving, divisor: float
@@ -217,24 +241,10 @@ def _sums(solving: Solving) -> Any:
     return solving.summary.values["scatter" if solving.design.subspace is None else "products"]
 
 
-def _unconverged(doubt: float) -> Warning:
+def _unconverged(doubt: float) -> str:
     harm = f"a variance may be up to {doubt:.1%} too low" if doubt < 1 else "some may be missing"
-    return NotConvergedWarning(
+    return (
         "The subspace solver's starting axes do not suit these rows, which cannot be read again. "
-        f"The components are approximate, and {harm}. Call fit on all the rows, or use "
+        f"The components would be approximate: {harm}. Call fit on all the rows, or use "
         "solver='direct' for every part."
     )
-
-
-def _weaknesses(found: eigen.Components) -> list[str]:
-    if found.float32_limited:
-        return [
-            "The weakest components are near float32's rounding, and may be wrong. Fit again with "
-            "precision='float64', or ask for fewer."
-        ]
-    if (varying := np.count_nonzero(found.variances)) < len(found.variances):
-        return [
-            f"The rows vary in only {varying} of the {len(found.variances)} components. The others "
-            "have variances and scores of 0."
-        ]
-    return []
