@@ -167,8 +167,8 @@ class Pca(Method):
         elif (varying := np.count_nonzero(found.variances)) < len(found.variances):
             notes.append(
                 UserWarning(
-                    f"The rows vary in only {varying} of the {len(found.variances)} components. The "
-                    "others have variances and scores of 0."
+                    f"The rows vary in only {varying} of the {len(found.variances)} components. "
+                    "The others have variances and scores of 0."
                 )
             )
         return notes
