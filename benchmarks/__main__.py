@@ -22,7 +22,7 @@ import benchmarks
 from benchmarks.harness import BENCHMARKS, ROOT, Report, UnavailableError
 
 # The order of the page. Modules are matched by the start of their names.
-_AREAS = ("kernels", "ridge", "pca", "clustering", "scale", "tables", "startup")
+_AREAS = ("kernels", "ridge", "pca", "clustering", "scale", "gpu", "tables", "startup")
 _SECTION = re.compile(r"<!-- (\w+) -->\n(.*?)(?=<!-- \w+ -->|\Z)", re.S)
 _SKIPPED = 3
 _MEMORY_SHARE = 0.85
