@@ -1,4 +1,5 @@
 import importlib.util
+import os
 
 import pytest
 
@@ -7,7 +8,8 @@ import pytest
 def gpu():
     """The real device if there is one, else its back end on the processor. A process has one."""
     if not all(map(importlib.util.find_spec, ("torch", "triton"))):
-        pytest.skip("the extra gpu is not installed")
+        report = pytest.fail if os.environ.get("STREAMRFF_REQUIRE_TORCH") else pytest.skip
+        report("the extra gpu is not installed")
     import torch
 
     return "cuda" if torch.cuda.is_available() else "torch-cpu"
