@@ -6,11 +6,11 @@ import fnmatch
 import glob
 import os
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from streamrff.core.nesting import MOST_LEVELS, too_deep
+from streamrff.core.notices import warn
 from streamrff.inputs import formats
 from streamrff.inputs.archives import Member, open_archive
 from streamrff.inputs.files import File, natural_order
@@ -45,7 +45,7 @@ def find_files(
         raise search.no_data(paths)
     if skipped := search.report(files):
         cure = "If they should count, name, copy or convert them; if not, move them away."
-        warnings.warn(f"{skipped} {cure}", stacklevel=2)
+        warn(f"{skipped} {cure}")
 
     by_ending = {file.name.rpartition(".")[2].lower(): file for file in reversed(files)}
     kinds = {"zarr" if _is_folder(f) else formats.format_of(f): f for f in by_ending.values()}

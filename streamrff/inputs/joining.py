@@ -13,6 +13,8 @@ import xarray as xr
 _CURE = "Choose the files that belong together with a glob, or join them with xarray."
 # Combinations of this many scalar coordinates are tried, such as time, level and member.
 _MOST_NEW_DIMENSIONS = 3
+# Of the steps that two files share, this many are read to tell whether they are repeats.
+_COMPARED = 4
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,9 @@ def _assembled(parts: list[_Part]) -> Any:
         ragged = len({part.data.sizes.get(along) for part in parts}) > 1
         labelled = any(first.variables[name].dims == (along,) for name in differing)
         if not scalars or ragged or labelled or (main.ndim == 1 and not timed):
+            for name in differing:
+                if first.variables[name].dims == (along,) and _is_time(name, first.variables[name]):
+                    _check_repeats(parts, along, name)
             return _concatenated(parts, along).data
 
     ranks = {name: _ranks(parts, name) for name in (*dims, *scalars)}
@@ -86,6 +91,21 @@ def _check_overlap(whole: Any, dim: Hashable, parts: list[_Part]) -> None:
             f"The files from {parts[0].name} on overlap along {dim!r}, or lie on different grids. "
             f"{_CURE}"
         )
+
+
+def _check_repeats(parts: list[_Part], dim: Hashable, time: Hashable) -> None:
+    """For files end to end. Two stations may share a time, but not its data too."""
+    for pair in itertools.pairwise(parts):
+        times = [part.data.variables[time].values for part in pair]
+        shared, here, there = np.intersect1d(*times, return_indices=True)
+        places = zip(pair, (here, there), strict=True)
+        steps = [_Part(part.data.isel({dim: rows[:_COMPARED]}), part.name) for part, rows in places]
+        names = [name for name, v in pair[0].data.data_vars.items() if dim in v.dims]
+        if len(shared) and not any(_differs(steps, name) for name in names):
+            raise ValueError(
+                f"{pair[0].name} and {pair[1].name} overlap: both have the same data at "
+                f"{time}={shared[0]}. Join them with xarray, and drop the repeated steps."
+            )
 
 
 def _without_repeated_ends(parts: list[_Part], dim: Hashable) -> list[_Part]:

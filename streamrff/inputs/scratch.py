@@ -5,6 +5,7 @@ import functools
 import glob
 import multiprocessing.util
 import os
+import pathlib
 import shutil
 import signal
 import socket
@@ -36,6 +37,7 @@ class Scratch:
         os.makedirs(parent := parent or tempfile.gettempdir(), exist_ok=True)
         clear_abandoned(parent)
         self.path = _prefix(parent) + uuid.uuid4().hex
+        pathlib.Path(f"{self.path}.lock").touch(0o600)
         lock = locket.lock_file(f"{self.path}.lock", timeout=0)
         with contextlib.suppress(OSError, locket.LockError):  # some file systems have no locks
             lock.acquire()

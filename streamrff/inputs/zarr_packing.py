@@ -3,11 +3,11 @@
 import base64
 import contextlib
 import json
-import warnings
 from typing import Any
 
 import numpy as np
 
+from streamrff.core.notices import warn
 from streamrff.inputs.chunks import folder_of
 from streamrff.inputs.packing import RANGE_ATTRIBUTES, Packing, first_rows, packing_of
 
@@ -30,11 +30,11 @@ def zarr_packing(array: Any, name: str) -> Packing:
         # xarray copies a range along without applying it, whatever became of the values.
         ranged = packing_of(array, attributes, name)
         values = first_rows(array, 2**20).astype(ranged.stored)
-        if (ranged.outside(values) & ~ranged.without_range().gaps(values)).any():
-            warnings.warn(
-                f"{name} has values outside its valid range. They are kept, as xarray keeps them. "
-                "If they are gaps, mask them with .where; if not, remove the attribute.",
-                stacklevel=2,
+        values = values[(values == values) & ~ranged.without_range().gaps(values)]
+        if 0 < ranged.outside(values).sum() < values.size:  # with none inside, the range is stale
+            raise ValueError(
+                f"{name} has values both inside and outside its valid range. If those outside are "
+                "gaps, open it with xarray and mask them with .where. If not, remove the attribute."
             )
         attributes = {key: v for key, v in attributes.items() if key not in RANGE_ATTRIBUTES}
     return packing_of(array, attributes, name)
@@ -65,10 +65,9 @@ def _fill_value_is_declared(array: Any, name: str) -> bool:
             if likely
             else "numbers. If they are gaps, give it the attribute missing_value=0"
         )
-        warnings.warn(
+        warn(
             f"The fill value of {name} is 0, which may mark gaps or be Zarr's default. "
-            f"Its zeros are read as {outcome}.",
-            stacklevel=2,
+            f"Its zeros are read as {outcome}."
         )
     return likely
 

@@ -248,13 +248,6 @@ def test_frames_with_the_same_blocks_take_no_pass_to_compare():
     assert ridge().fit(dd.from_pandas(T[INPUTS], 4), dd.from_pandas(T.y, 4)).n_passes_ == 1
 
 
-def test_a_polars_query_that_may_reorder_takes_no_target_from_elsewhere():
-    pl = pytest.importorskip("polars")
-    query = pl.from_pandas(T).lazy().group_by("id").first()
-    with pytest.raises(ValueError, match="Polars may order.*name of its column"):
-        ridge().fit(query.select(INPUTS), T.y.to_numpy())
-
-
 def test_fit_and_score_refuse_on_a_cluster(client):
     X, y = lazy(MIXED)[INPUTS], lazy(MIXED.reset_index(drop=True)).y
     model = ridge().fit(X.reset_index(drop=True), y)

@@ -277,8 +277,14 @@ def test_a_range_left_behind_by_arithmetic_hides_nothing(tmp_path):
     field -= 273
     assert_routes_agree({"in place": field, "anew": field + 0}, kelvin - 273)
     field.drop_encoding().to_zarr(tmp_path / "z")
-    with pytest.warns(UserWarning, match="outside its valid range.*kept"):
-        assert_values(sr.open(tmp_path / "z").v, kelvin - 273)
+    assert_values(sr.open(tmp_path / "z").v, kelvin - 273)
+
+
+def test_zarr_values_that_may_be_invalid_or_real_are_refused(tmp_path):
+    field = xr.DataArray([280.0, -9999, 290], name="v", attrs={"valid_range": [150.0, 400.0]})
+    field.to_zarr(tmp_path)
+    with pytest.raises(ValueError, match="inside and outside its valid range.*where"):
+        sr.open(tmp_path)
 
 
 @pytest.mark.parametrize("in_memory", [False, True])

@@ -99,6 +99,15 @@ def test_observations_at_one_time_all_count(tmp_path):
     assert sr.open(tmp_path).time.values.tolist() == [0, 0, 1, 1, 2, 2]
 
 
+def test_steps_repeated_under_an_auxiliary_time_are_refused(tmp_path):
+    run = MAPS.rename(time="step").assign_coords(time=("step", MAPS.time.values)).drop_vars("step")
+    write(tmp_path, [run.isel(step=slice(0, 3)), run.isel(step=slice(1, 4))])
+    with pytest.raises(ValueError, match="0.nc and .*1.nc overlap"):
+        sr.open(tmp_path)
+    (run.isel(step=slice(1, 4)) + 1).to_netcdf(tmp_path / "1.nc")  # another station
+    assert sr.open(tmp_path).sizes["step"] == 6
+
+
 def in_months(start):
     return MAPS.isel(time=0).assign_coords(time=((), 0, {"units": f"months since {start}"}))
 

@@ -121,9 +121,9 @@ def test_a_lazy_frame_of_lists_on_a_cluster(client):
     np.testing.assert_allclose(found, output(make("pca").fit(X), X), atol=1e-6)
 
 
-def test_a_lazy_frame_of_no_fixed_order_warns_when_paired():
+def test_a_lazy_frame_of_no_fixed_order_is_refused_when_paired():
     query = pl.from_pandas(TABLE).lazy().unique("y")
-    with pytest.warns(UserWarning, match="paired by position"):
+    with pytest.raises(ValueError, match="Polars may order.*name of its column"):
         make("ridge").fit(query.drop("y"), query.select("y"))
     with pytest.raises(ValueError, match="no rows"):
         sr.KernelPCA().fit(query.filter(pl.col("a") > 99))
