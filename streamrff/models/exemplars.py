@@ -33,7 +33,7 @@ def exemplar_frame(state: State, X: Any, n: int, keep: Any) -> pd.DataFrame:
     if clash := [name for name in names if name in _OWN_COLUMNS]:
         raise ValueError(f"The result has its own column {clash[0]!r}. Rename yours to keep it.")
     X = _opened(state, X)
-    found, kept = (_of_labelled if is_labelled(X) else _of_table)(state, X, n, names)
+    found, kept = (_of_labelled if is_labelled(X) else _of_table)(state, X, n, list(names))
     columns = dict(zip(names, kept, strict=True))
     return pd.DataFrame({"cluster": found.clusters, "distance": found.distances} | columns)
 

@@ -1,5 +1,7 @@
 """Which columns drifted, and how."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,8 @@ import streamrff as sr
 from benchmarks.ridge_job import false_alarms, mixed_table
 from streamrff.methods.drift import marginal
 from tests.estimators import make
+from tests.fixtures.cases import HERE
+from tests.fixtures.later_cases import SHOP
 
 RNG = np.random.default_rng(0)
 
@@ -116,3 +120,12 @@ def test_the_tests_agree_with_scipy():
     found = marginal.share_pvalues(*np.array([3.0, 1000, 12, 500]))
     assert found == pytest.approx(2 * stats.binom.sf(11, 15, 1 / 3))
     assert marginal.holm(np.array([0.04, 0.01, 0.03])) == pytest.approx([0.06, 0.03, 0.06])
+
+
+def test_a_saved_model_remembers_the_shares_of_its_coded_categories(tmp_path):
+    shutil.unpack_archive(HERE / "format-2" / "ridge-learnt.zip", tmp_path)
+    sr.load(tmp_path / "saved.zarr").save(tmp_path / "again")
+    model = sr.load(tmp_path / "again")
+    assert model._setup.encoding.rules[2].is_coded
+    assert sr.mmd_test(model, SHOP[:500].assign(kind="p")).columns.change["kind"] == "categories"
+    assert sr.mmd_test(model, SHOP[:500]).columns.change["kind"] == "none"

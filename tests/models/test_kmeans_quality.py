@@ -268,6 +268,13 @@ def test_two_new_groups_in_one_cell_are_refused():
         decode(first + second, 7)
 
 
+def test_a_wide_table_with_long_tails_decodes(shared_data):
+    table = pd.read_parquet(shared_data("bank.parquet"))
+    refit = sr.CompressiveKMeans(8, keep_sketch=False, random_state=0).fit(table)
+    decoded = decode(sr.sketch(table, max_clusters=8, random_state=0), 8)
+    assert decoded.score(table) / refit.score(table) < 1.05
+
+
 def test_another_k_from_a_models_sketch_of_wide_rows_is_near_a_refit():
     rows = topics(5000, 1)
     sketch = sr.CompressiveKMeans(60, metric="cosine", random_state=0).fit(rows).sketch_

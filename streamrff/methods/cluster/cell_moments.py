@@ -72,10 +72,11 @@ class CellMoments:
     def times(self, factor: float) -> "CellMoments":
         return CellMoments(self.counts, *(factor * part for part in self.parts[1:]))
 
-    def pooled(self, cells: CellMap) -> "CellMoments":
+    def pooled(self, cells: CellMap | None) -> "CellMoments":
         """With each cell of a few rows added to the nearest full one, or else to the fullest."""
+        assert cells is not None
         full = np.flatnonzero((self.counts >= FEWEST_ROWS) & (self.mass > 0))
-        full = full if len(full) else self.counts.argmax(keepdims=True)
+        full = full if len(full) else np.array([self.counts.argmax()])
         heirs = full[cdist(cells.anchors, cells.anchors[full]).argmin(axis=1)]
         heirs[full] = full
         pooled = CellMoments.zero(*self.sums.shape)

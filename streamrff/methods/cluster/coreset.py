@@ -89,7 +89,8 @@ class CoresetSample(Statistic[Coreset]):
         return RowSample(size, seed, width), RowSample(size // _FAR_SHARE, seed, width)
 
     def zero(self) -> Coreset:
-        return Coreset(*(stratum.zero() for stratum in self._strata))
+        near, far = self._strata
+        return Coreset(near.zero(), far.zero())
 
     def update(self, value: Coreset, block: Block) -> Coreset:
         return self.add(value, block, *self.plan.anchors.nearest(block.X))

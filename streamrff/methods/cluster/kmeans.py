@@ -24,6 +24,7 @@ from streamrff.methods.cluster.swaps import kmeans, seed_centers, ward_merge
 
 _FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER = 16384, 300  # with 80 a cluster, centres cost 1.5% more
 _CELLS_PER_CLUSTER = 1.5  # with fewer, the cells are too coarse to find the clusters among
+_LONG_TAIL = 0.05  # of the error: far rows that share cells, and that the phasors locate better
 _CHOOSING_POINTS = 4096
 _RESOLUTION = 1.2  # over the top frequency: narrower components would count as false clusters
 
@@ -153,7 +154,6 @@ def _from_cells(
     """Cluster the cells' means. The inertia is exact if each cell's rows stay together."""
     assert sketch.cells is not None
     cells, choice, starts = sketch.cells.gaussians(), None, []
-    checks.check_cells(sketch, cells)
     stretch = _stretch(sketch)
     if n_clusters is None:
         U, weight = cell_points(cells, _CHOOSING_POINTS, rng)
@@ -166,6 +166,8 @@ def _from_cells(
     run = kmeans(points, n_clusters, rng, starts=starts)
     run = assign(means, lloyd(points, run.centers, constrain=metric.on_sphere).centers)
     inertia = run.cost + float(cells.weights @ (cells.variances * stretch**2).sum(axis=1))
+    if checks.check_cells(sketch, cells) * np.mean(np.square(stretch)) > _LONG_TAIL * inertia:
+        return _from_sketch(sketch, metric, None if choice else n_clusters, most, rng)
     weights = run.per_cluster(cells.weights)
     return KMeansSolution(Centers(metric, run.centers), weights, inertia, None, choice, ())
 

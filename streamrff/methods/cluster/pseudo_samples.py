@@ -72,7 +72,7 @@ def _neighborhoods(U: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     for _ in range(2):  # power iteration
         heights = V @ (heights @ V)
     least = max(FEWEST_ROWS, len(rows) // 16)
-    cut = min(max(np.count_nonzero(heights < 0), least), len(rows) - least)
+    cut = min(max(int(np.sum(heights < 0)), least), len(rows) - least)
     del V
     for part in np.split(rows[np.argsort(heights, kind="stable")], [cut]):
         yield from _neighborhoods(U, part)
@@ -84,12 +84,10 @@ def _mixed(U: np.ndarray, mass: np.ndarray, rng: np.random.Generator) -> np.ndar
     shares = np.minimum(mass, np.sort(mass, axis=1)[:, [-_SHARED_BY]])
     root = np.sqrt(shares / shares.sum(axis=1, keepdims=True))[:, :, None]
     mean = (root**2).transpose(0, 2, 1) @ U
-    mixing = _complement(np.ones_like(root), rng) @ _complement(root, rng).transpose(0, 2, 1)
-    return mean + mixing @ (np.sqrt(n) * root * (U - mean))
-
-
-def _complement(vectors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For each column vector, a uniformly random orthonormal basis of what is orthogonal to it."""
-    count, n, _ = vectors.shape
-    Q, R = np.linalg.qr(np.concatenate([vectors, rng.standard_normal((count, n, n - 1))], axis=2))
-    return (Q * np.sign(np.einsum("gii->gi", R))[:, None])[:, :, 1:]
+    # A reflection takes ``root`` to the first axis, where the offsets then have no part.
+    offsets, normal = np.sqrt(n) * root * (U - mean), root + np.eye(n, 1)
+    offsets -= normal * (normal.transpose(0, 2, 1) @ offsets) / normal[:, :1]
+    # The rest go to a uniformly random basis of the vectors that sum to zero.
+    normals = rng.standard_normal((len(U), n, n - 1))
+    Q, R = np.linalg.qr(normals - normals.mean(axis=1, keepdims=True))
+    return mean + (Q * np.sign(np.einsum("gii->gi", R))[:, None]) @ offsets[:, 1:]

@@ -1,5 +1,6 @@
 """A solved k-means or mixture with no row in it, and no sum over fewer than ten."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +45,7 @@ def _phasors(phasors: Phasors, sketch_map: SketchMap) -> Phasors:
         phasors,
         prepared=phasors.prepared and rounded_outwards(phasors.prepared),
         projected=phasors.projected and rounded_outwards(phasors.projected),
-        cells=phasors.cells and sketch_map.cells and phasors.cells.pooled(sketch_map.cells),
+        cells=phasors.cells and phasors.cells.pooled(sketch_map.cells),
     )
 
 
@@ -59,6 +60,7 @@ def _stratum(stratum: Sample, solution: Solution) -> Sample:
     if not stratum.kept:
         return stratum
     X = stratum.kept.X
+    restore: Callable[[np.ndarray], np.ndarray]
     if isinstance(solution, MixtureSolution):
         density, restore = solution.density, solution.density.restore
         parts = density.coordinates(X), density.labels(X), density.mixture.means

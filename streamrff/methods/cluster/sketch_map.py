@@ -140,7 +140,7 @@ class PhasorSums(Statistic[Phasors]):
             np.zeros(m, np.complex128),
             ColumnMoments(d).zero() if self.map.metric.cosine else None,
             None if self.map.basis is None else ColumnMoments(r).zero(),
-            cells=self.map.cells and CellMoments.zero(len(self.map.cells.anchors), d),
+            cells=CellMoments.zero(len(self.map.cells.anchors), d) if self.map.cells else None,
         )
 
     def update(self, value: Phasors, block: Block) -> Phasors:
@@ -200,7 +200,7 @@ class RowSketch:
             low=scaling(moments.low),
             high=scaling(moments.high),
         )
-        cells = phasors.cells and map.cells and phasors.cells.pooled(map.cells)
+        cells = phasors.cells and phasors.cells.pooled(map.cells)
         return cls(map, phasors.sums, moments, coordinates, cells=cells)
 
     @property
@@ -267,7 +267,7 @@ class RowSketch:
         )
         coordinates = _without(self.coordinates, other.coordinates)
         rest = RowSketch(self.map, sums, _without(self.moments, other.moments), coordinates)
-        rest = replace(rest, cells=cells and self.map.cells and cells.pooled(self.map.cells))
+        rest = replace(rest, cells=cells and cells.pooled(self.map.cells))
         low, high = self.moments.low, self.moments.high
         slack = (high - low) / EXTREME_STEPS  # a saved sketch's extremes are rounded outwards
         outside = (other.moments.low < low - slack) | (other.moments.high > high + slack)

@@ -55,7 +55,8 @@ class GroupSums:
 def _is_sorted(runs: Runs, sums: np.ndarray) -> bool:
     # The squares of a cosine and its sine add up to one, and only sums over them are used.
     each = Variation.of(runs, sums, np.full(sums.shape[1], runs.weights.sum() / 2))
-    return bool(Variation(*(part.sum() for part in each[:4]), each.n_runs).is_sorted)
+    total, within, between, local = (part.sum() for part in each[:4])
+    return bool(Variation(total, within, between, local, each.n_runs).is_sorted)
 
 
 @dataclass(frozen=True)

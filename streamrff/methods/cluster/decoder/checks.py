@@ -26,8 +26,8 @@ _STRAY_REACH, _STRAY_SHARE = 4.0, 2e-4
 _UNSEEN = 0.003  # of the variance: a squared shift of the mean that a pilot's noise cannot explain
 _HOPELESS = 4.0  # times the noise at which a private sketch's clusters are a fifth worse
 # A cell's mean this far from its anchor, in squared radii, is of other rows than the pilot's. Such
-# cells may hide no more than this share of the error.
-_DISPLACED, _HIDDEN = 0.5, 0.02
+# cells may hide this share of the error. With under this share of the weight, they are a long tail.
+_DISPLACED, _HIDDEN, _TAIL_WEIGHT = 0.5, 0.02, 0.02
 
 
 def check_size(sketch: RowSketch, n_clusters: int) -> list[str]:
@@ -118,8 +118,11 @@ def check_against_pilot(sketch: RowSketch, n_clusters: int, cost: float) -> list
     return [worse]
 
 
-def check_cells(sketch: RowSketch, gaussians: Mixture) -> None:
-    """Rows of a new kind take over some cells. Two kinds in one cell cannot be told apart."""
+def check_cells(sketch: RowSketch, gaussians: Mixture) -> float:
+    """Rows of a new kind take over some cells. Two kinds in one cell cannot be told apart.
+
+    Nor can the rows of a long tail, which is not refused. Gives the mean squared error so hidden.
+    """
     assert sketch.map.cells is not None and sketch.cells is not None
     cells, filled = sketch.map.cells, sketch.cells.counts > 0
     moves = ((cells.place(gaussians.means) - cells.anchors[filled]) ** 2).sum(axis=1)
@@ -127,12 +130,14 @@ def check_cells(sketch: RowSketch, gaussians: Mixture) -> None:
     variances, weights = gaussians.variances, gaussians.weights
     usual = weighted_quantiles(variances, np.where(displaced, 1e-9, 1.0), [0.5])[0]
     hidden = (weights * displaced) @ np.maximum(variances - usual, 0).sum(axis=1)
-    if hidden > _HIDDEN * (weights @ variances.sum(axis=1)):
+    is_tail = weights[displaced].sum() <= _TAIL_WEIGHT
+    if not is_tail and hidden > _HIDDEN * (weights @ variances.sum(axis=1)):
         raise ValueError(
             f"{weights[displaced].sum():.1%} of the weight is in rows unlike those that the "
             "sketch's design was made from, and its directions do not tell them apart. Fit on the "
             "rows themselves, or sketch again like= a sketch that has seen such rows."
         )
+    return float(hidden)
 
 
 def _reachable(sketch: RowSketch, n_clusters: int) -> float | None:
