@@ -5,10 +5,19 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.harness import UnavailableError, shared_data
+from streamrff.methods.cluster.decoder import checks
+
+
+def unchecked() -> Any:
+    """A context in which no decoding is refused, to measure where the decoder itself fails."""
+    names = "check_size", "check_decoding", "check_against_pilot"
+    return mock.patch.multiple(checks, **dict.fromkeys(names, lambda *_: []))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from importlib.util import find_spec
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import pairwise_distances_argmin, pairwise_distances_argmin_min
 
 import streamrff as sr
+from benchmarks.clustering_data import unchecked
 from benchmarks.harness import (
     Report,
     UnavailableError,
@@ -45,8 +45,7 @@ def _from_sketches(X: np.ndarray, k: int, epsilon: float, seed: int) -> np.ndarr
     sizing = {"expected_rows": len(X) // _SITES, "epsilon": epsilon}
     design = sr.sketch_design([(-1, 1)] * X.shape[1], max_clusters=k, random_state=seed, **sizing)
     total = sum(sr.sketch(part, like=design, epsilon=epsilon) for part in np.array_split(X, _SITES))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The noise for privacy")
+    with unchecked():
         return sr.CompressiveKMeans(k, random_state=seed).fit(total).cluster_centers_
 
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import streamrff as sr
-from benchmarks.clustering_data import Blobs, real_sets, reference, squared_error
+from benchmarks.clustering_data import Blobs, real_sets, reference, squared_error, unchecked
 from benchmarks.harness import Report, benchmark, save_figure, target
 
 _TARGETS = {"birch1": (1.01, 1.03), "birch2": (1.01, 1.03), "blobs": (1.01, 1.05)}
@@ -94,25 +94,25 @@ def clustering_far_cluster(quick: bool) -> Report:
         far = np.full(blobs.d, distance / np.sqrt(blobs.d))
         for layout, where in places.items():
             saved, X[where] = X[where], far + rng.normal(size=(len(where), blobs.d))
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
+            with warnings.catch_warnings(action="ignore"):
                 sketch = sr.sketch(X, max_clusters=8, random_state=0)
-                centers = sr.CompressiveKMeans(8, random_state=0).fit(sketch).cluster_centers_
             X[where] = saved
-            miss = float(np.linalg.norm(centers - far, axis=1).min())
-            warned = any("pilot" in str(warning.message) for warning in caught)
+            try:
+                centers = sr.CompressiveKMeans(8, random_state=0).fit(sketch).cluster_centers_
+                miss, refused = float(np.linalg.norm(centers - far, axis=1).min()), False
+            except ValueError:
+                miss, refused = np.nan, True
             row = {"Distance (sigmas)": distance, "Stored": layout, "Nearest centre (sigmas)": miss}
-            rows.append(row | {"Found": miss < 3, "Warned of the pilot": warned})
+            rows.append(row | {"Found": miss < 3, "Refused": refused})
     failures = sum(
-        not (row["Found"] or (row["Warned of the pilot"] and row["Stored"] == "contiguous"))
-        for row in rows
+        not (row["Found"] or (row["Refused"] and row["Stored"] == "contiguous")) for row in rows
     )
     return Report(
         "Clustering: a light, far cluster",
         f"{n:,} rows x 8 in seven clusters, and an eighth that holds 0.05% of them. The fit has "
         "the sketch alone.",
         rows,
-        [target("Missed when shuffled, or missed without a warning", failures, at_most=0)],
+        [target("Missed when shuffled, or missed and not refused", failures, at_most=0)],
     )
 
 
@@ -173,7 +173,7 @@ def clustering_choice(quick: bool) -> Report:
             for way, models in (("`fit(X)`", fits), ("`fit(sketch)`", decoded)):
                 row[way] = ", ".join(str(model.n_clusters_) for model in models)
             rows.append(row)
-    method = 'What `n_clusters="auto"` chose, from 1 to 30, with each of 5 seeds.'
+    method = 'What `n_clusters="auto"` chose, with each of 5 seeds.'
     return Report("Clustering: choosing k", method, rows)
 
 
@@ -228,7 +228,7 @@ def clustering_phase_transition(quick: bool) -> Report:
             for seed in range(trials):
                 m = round(size * blobs.k * blobs.d)
                 sketch = sr.sketch(X, n_frequencies=m, max_clusters=blobs.k, random_state=seed)
-                with warnings.catch_warnings(action="ignore"):
+                with unchecked():
                     model = sr.CompressiveKMeans(blobs.k, random_state=seed).fit(sketch)
                 errors.append(squared_error(X, model.cluster_centers_))
             rates.append(float(np.mean(np.array(errors) <= 1.05 * best)))
