@@ -239,6 +239,14 @@ def is_identifier(name: str, table: Table) -> bool:
     return many or len(values) >= _DISTINCT_SHARE * int(n_rows)
 
 
+def is_row_key(name: str, table: Table) -> bool:
+    """An identifier beyond doubt: so named, and with no value twice."""
+    if not (_ID.search(name) and is_identifier(name, table)):
+        return False
+    column = table.text(name)
+    return len(set(column.present())) == np.count_nonzero(column.codes >= 0)
+
+
 def may_be_identifier(name: str) -> bool:
     return bool(_ID.search(name) or _MAYBE_ID.search(name))
 

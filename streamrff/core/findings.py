@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrff.core.audit import ANY_COLUMN, Audit, Baseline, Key, Tally
 from streamrff.core.cast import READABLE_SHARE, to_number
-from streamrff.core.columns import MANY_IDENTIFIERS, MOST_CATEGORIES
+from streamrff.core.columns import MANY_IDENTIFIERS, MOST_CATEGORIES, is_row_key
 from streamrff.core.encoding import Encoding
 from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, is_blank
@@ -163,7 +163,8 @@ def refuse_lost_numbers(encoding: Encoding, pilot: Table) -> None:
 def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray) -> Iterator[str]:
     """Identifiers: the columns that were left out as those, and numbers that were not."""
     used = encoding.kinds or {}
-    if unused := [n for n, c in pilot.columns.items() if n not in used and not is_blank(c)]:
+    unused = [n for n, c in pilot.columns.items() if n not in used and not is_blank(c)]
+    if unused := [name for name in unused if not is_row_key(name, pilot)]:
         yield (
             f"Left out as identifiers, as their {MOST_CATEGORIES} commonest values cover few rows: "
             f"{listed([*map(repr, unused)], ', ')}. The model ignores them. If they matter, group "

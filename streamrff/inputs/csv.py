@@ -54,6 +54,7 @@ class CsvFile:
     parser: Parser
     line_bytes: float = 1.0
     splittable: bool = False
+    is_empty: bool = False  # it has no rows
     dtypes: dict[str, str] = field(default_factory=dict)  # for pandas, where the cells show them
     doubts: tuple[tuple[str | None, str], ...] = ()  # warnings, each with its column if it has one
 
@@ -338,6 +339,7 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
         table,
         parser=replace(table.parser, styles=styles, options=options),
         line_bytes=max(1.0, len(lines) / max(1, *map(len, columns.values()))),
+        is_empty=whole and not lines.strip(),
         splittable=not (compression or wide or multiline or quote),
     )
     if options.row_by_row:

@@ -53,7 +53,7 @@ class TableSource(Source):
 
     @property
     def origins(self) -> tuple[File, ...]:
-        return tuple(table.file for table in self.files)
+        return tuple(table.file for table in self.files if not getattr(table, "is_empty", False))
 
     @property
     def list_columns(self) -> tuple[str, ...]:
@@ -102,6 +102,7 @@ class TableSource(Source):
         assert fitted is not None
         theirs, wanted = fitted.options, {name.strip().casefold() for name in fitted.columns}
         used = [name for name in self.kinds if name.strip().casefold() in wanted or not wanted]
+        used = used if fitted.missing else list(self.kinds)  # with the target and the weights
         marked = [n for n in used if theirs.markers(n) is not None and ours.markers(n) is None]
         text = [n for n in used if theirs.is_text(n) and not ours.is_text(n)]
         worded = {name for table in self.files for name in getattr(table, "worded", ())}
@@ -117,12 +118,6 @@ class TableSource(Source):
         files = [_open(table.file, type(table), options) for table in self.files]
         kinds = self.kinds | {name: _kind_among(files, name) for name in (*marked, *text)}
         return _source(files, kinds, self.given)
-
-    def has_words(self, reading: Mapping[str, Any]) -> bool:
-        return self.for_model(reading) is not self
-
-    def compare_options(self, reading: Mapping[str, Any]) -> None:
-        return None
 
     def _locate(self, block: int) -> tuple[TableFile, int]:
         index = int(np.searchsorted(self.first_blocks, block, side="right")) - 1

@@ -126,10 +126,10 @@ def test_an_opened_table_keeps_integers_booleans_and_zones(by):
 @pytest.mark.parametrize("route", ["pandas", "objects", "parquet", "csv"])
 def test_a_column_of_ids_is_left_out(by, route):
     table = pd.DataFrame({"id": np.arange(120), "x": X, "id_count": np.arange(120) % 9})
-    with pytest.warns(UserWarning, match="Left out as identifiers.*: 'id'. "):
-        model = ridge().fit(by(route, table), X)
+    model = ridge().fit(by(route, table), X)
     expected = ridge().fit(table.drop(columns="id"), X).predict(table)
-    for data in (table.assign(id=-1), table.drop(columns="id"), table.to_numpy()):
+    bare = table.drop(columns="id")
+    for data in (table.assign(id=-1), bare, table.to_numpy(), bare.to_numpy()):
         np.testing.assert_allclose(model.predict(data), expected, atol=1e-6)
 
 
