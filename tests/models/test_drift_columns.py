@@ -1,7 +1,5 @@
 """Which columns drifted, and how."""
 
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +10,6 @@ import streamrff as sr
 from benchmarks.ridge_job import false_alarms, mixed_table
 from streamrff.methods.drift import marginal
 from tests.estimators import make
-from tests.fixtures.cases import HERE
-from tests.fixtures.later_cases import SHOP
 
 RNG = np.random.default_rng(0)
 
@@ -123,9 +119,12 @@ def test_the_tests_agree_with_scipy():
 
 
 def test_a_saved_model_remembers_the_shares_of_its_coded_categories(tmp_path):
-    shutil.unpack_archive(HERE / "format-2" / "ridge-learnt.zip", tmp_path)
-    sr.load(tmp_path / "saved.zarr").save(tmp_path / "again")
-    model = sr.load(tmp_path / "again")
+    rng, n = np.random.default_rng(0), 20_000
+    rows = pd.DataFrame({"a": rng.random(n), "b": rng.random(n), "k": rng.integers(40, size=n)})
+    y = np.floor(6 * rows.a) % 2 + rows.k % 3 * np.sin(9 * rows.a * rows.b)
+    rows["k"] = "k" + rows.k.astype(str)
+    sr.KernelRidge(n_features=128, random_state=0).fit(rows, y).save(tmp_path / "model")
+    model = sr.load(tmp_path / "model")
     assert model._setup.encoding.rules[2].is_coded
-    assert sr.mmd_test(model, SHOP[:500].assign(kind="p")).columns.change["kind"] == "categories"
-    assert sr.mmd_test(model, SHOP[:500]).columns.change["kind"] == "none"
+    assert sr.mmd_test(model, rows[:500].assign(k="k1")).columns.change["k"] == "categories"
+    assert sr.mmd_test(model, rows[:500]).columns.change["k"] == "none"
