@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 import operator
-import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -32,8 +31,6 @@ _UNKNOWN_BLOCK_BYTES = 2**25
 # Work that distant blocks depend on is worth keeping if it takes this many tasks.
 _LEAST_SHARED_TASKS = 4
 _HEAD_ROWS = 16
-# The reader of each frame that ``open`` made, by the frame's token, while the frame lives.
-_READERS: "weakref.WeakValueDictionary[str, PartitionReader]" = weakref.WeakValueDictionary()
 
 
 class SharedWork(NamedTuple):
@@ -224,16 +221,21 @@ def table_frame(source: Source, empty: Any) -> Any:
     """A table's files as a Dask frame, which ``opened_table`` knows again."""
     import dask.dataframe as dd
 
-    reader, blocks = PartitionReader(source), range(source.layout.n_blocks)
+    reader, blocks = PartitionReader(source, tokenize(source)), range(source.layout.n_blocks)
     frame = dd.from_map(reader, blocks, meta=empty, label="streamrff-read", enforce_metadata=False)
-    _READERS[tokenize(frame.expr)] = reader
+    for held in _readers(frame.expr):  # Dask may have reused an equal reader
+        held.frames.add(tokenize(frame.expr))
     return frame
 
 
 def opened_table(expression: Any) -> Any:
     """The files behind a frame that ``open`` made, if nothing has been done to it since."""
-    reader = _READERS.get(tokenize(expression))
-    return reader and reader.source
+    return next((r.source for r in _readers(expression) if tokenize(expression) in r.frames), None)
+
+
+def _readers(expression: Any) -> list["PartitionReader"]:
+    operands = (operand for step in expression.walk() for operand in step.operands)
+    return [operand for operand in operands if isinstance(operand, PartitionReader)]
 
 
 @dataclass(frozen=True)
@@ -241,6 +243,11 @@ class PartitionReader:
     """Reads one block of a table's files as a pandas frame."""
 
     source: Source
+    token: str
+    frames: set[str] = field(default_factory=set, compare=False)  # tokens of the whole table
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
 
     @patient
     def __call__(self, block: int, columns: list[str] | None = None) -> Any:

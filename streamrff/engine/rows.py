@@ -11,13 +11,14 @@ import numpy as np
 import streamrff
 from streamrff.core.blocks import RowError
 from streamrff.core.columns import match_name
+from streamrff.core.outages import is_outage
 from streamrff.core.saved import fingerprint
 from streamrff.engine import stored
 from streamrff.engine.alignment import Indexes, check_pairs, guarded, joined
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
 from streamrff.engine.opening import is_stored, open_source, open_stored, origins_of
 from streamrff.engine.persisting import computed_once
-from streamrff.engine.tasks import Leaf, Run
+from streamrff.engine.tasks import Leaf, ReadError, Run
 from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.files import File, is_path
 from streamrff.inputs.fingerprints import Fingerprint, fingerprint_of
@@ -121,7 +122,15 @@ class Rows:
 
     def fingerprints(self) -> tuple[Fingerprint, ...]:
         """One for each file behind X. There are none for rows in memory, or that Dask computes."""
-        return tuple(map(fingerprint_of, self.origins))
+        try:
+            return tuple(map(fingerprint_of, self.origins))
+        except Exception as error:
+            if not is_outage(error):
+                raise
+            raise ReadError(
+                f"Could not read {self.origins[0].path}: {error}. Run it again once the storage "
+                "can be reached."
+            ) from error
 
     def leaf(self, runs: Iterable[range], batch_rows: int) -> tuple[Leaf, dict[int, list[Any]]]:
         """A task's rows, and the keys that it needs from each source's graph."""

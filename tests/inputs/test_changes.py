@@ -3,6 +3,7 @@
 import functools
 import http.server
 import os
+import pickle
 import shutil
 import threading
 
@@ -148,6 +149,14 @@ def test_a_fingerprint_goes_by_the_contents(tmp_path, ending):
     (shutil.copytree if first.is_dir() else shutil.copy)(first, copy)
     assert [name for name, _ in as_rows(first).fingerprints()] == [first.name]
     assert digests(first) == digests(copy) == digests(sr.open(first)) != digests(other)
+
+
+def test_an_opened_table_is_known_when_opened_twice_or_pickled(tmp_path):
+    WRITERS["csv"](path := tmp_path / "t.csv", X)
+    frames = [sr.open(path), sr.open(path)]
+    frames.append(pickle.loads(pickle.dumps(frames[0])))
+    assert [digests(frame) for frame in frames] == 3 * [digests(path)] != 3 * [[]]
+    assert not digests(frames[0][frames[0].a > 0]) and not digests(frames[0].partitions[0][["a"]])
 
 
 def test_rows_that_are_not_whole_files_have_no_fingerprint(tmp_path):
