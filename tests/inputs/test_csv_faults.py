@@ -243,7 +243,8 @@ def test_a_model_reads_later_files_as_it_read_its_own(path, tmp_path):
     table.to_csv(tmp_path / "commas.csv", index=False, na_rep="-999")
     for data in (path, opened, tmp_path / "commas.csv", sr.open(tmp_path / "commas.csv")):
         np.testing.assert_allclose(model.predict(data).compute(), expected.predict(table))
-    assert model.score(path, "y") == pytest.approx(expected.score(table, "y"))
+    for data in (path, sr.open(tmp_path / "commas.csv")):
+        assert model.score(data, "y") == pytest.approx(expected.score(table, "y"))
     again = ridge(missing="impute").fit(path, "y", like=model)
     np.testing.assert_allclose(again.predict(table), expected.predict(table))
 
