@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import io
 import posixpath
 import stat
 import tarfile
@@ -14,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from fsspec import AbstractFileSystem
+from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
 from streamrff.core.nesting import MOST_LEVELS, too_deep
 from streamrff.inputs.files import File, Version
@@ -132,7 +131,7 @@ class ArchiveFileSystem(AbstractFileSystem):
     def _open(self, path: str, mode: str = "rb", **options: Any) -> Any:
         self.info(path)
         if self._zip is None:
-            with tarfile.open(fileobj=_seekable(self._plain), mode="r:") as tar:
+            with tarfile.open(fileobj=_Ranges(self._plain), mode="r:") as tar:
                 return tar.extractfile(self.members[path])
         try:
             with self._lock:
@@ -151,13 +150,13 @@ class ArchiveFileSystem(AbstractFileSystem):
         elif compression:
             self._plain = self.archive.local_copy(compression, self._decompress)
         if self._plain.read(0, 4) not in ZIP_MAGIC:
-            with tarfile.open(fileobj=_seekable(self._plain), mode="r:") as tar:
+            with tarfile.open(fileobj=_Ranges(self._plain), mode="r:") as tar:
                 entries = self._tar_members(tar)
                 # tarfile takes a cut inside a header for the end.
                 if self._plain.read(tar.offset, tar.offset + 512) != bytes(512):
                     raise EOFError("it is cut short")
             return entries  # of two with one name, the later is an update
-        self._zip = zipfile.ZipFile(_seekable(self._plain))
+        self._zip = zipfile.ZipFile(_Ranges(self._plain))
         members = [
             (entry.filename, entry)
             for entry in self._zip.infolist()
@@ -231,32 +230,18 @@ def _file_system(archive: File) -> ArchiveFileSystem:
     return ArchiveFileSystem(archive)
 
 
-class _Ranges(io.RawIOBase):
+class _Ranges(AbstractBufferedFile):
     """A stream that fetches each range afresh, and so holds no file open."""
 
     def __init__(self, file: File) -> None:
-        self._file, self._size, self._position = file, file.size(), 0
+        self._file = file
+        super().__init__(file.fs, file.path, block_size=2**16, size=file.size())
 
-    def readable(self) -> bool:
-        return True
+    def seek(self, loc: int, whence: int = 0) -> int:
+        try:
+            return super().seek(loc, whence)
+        except ValueError:  # zipfile expects what a real file raises
+            raise OSError("The file is too short.") from None
 
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        position = offset + (0, self._position, self._size)[whence]
-        if position < 0:
-            raise OSError("The file is too short.")
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        start, stop = self._position, min(self._size, self._position + len(buffer))
-        data = self._file.read(start, stop) if stop > start else b""
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
-
-
-def _seekable(file: File) -> io.BufferedReader:
-    return io.BufferedReader(_Ranges(file), 2**16)
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        return self._file.read(start, end)

@@ -2,23 +2,21 @@
 
 import contextlib
 import functools
-import glob
 import multiprocessing.util
 import os
-import pathlib
+import re
 import shutil
 import signal
-import socket
 import tempfile
-import uuid
 import weakref
 from collections.abc import Iterator
 from typing import Any
 
-import locket
+from fsspec.implementations.local import LocalFileSystem
 
-from streamrff.drafts import NO_ROOM
+from streamrff.drafts import NO_ROOM, TOKEN, Lease, is_live
 
+_PREFIX = "streamrff-"
 _OPEN: "weakref.WeakSet[Scratch]" = weakref.WeakSet()
 
 
@@ -27,23 +25,18 @@ class NoRoomError(ValueError):
 
 
 class Scratch:
-    """A folder that lasts as long as this object.
-
-    Its process holds a lock on a file beside it. The system drops that lock if the process is
-    killed, which tells the next run to remove the folder.
-    """
+    """A folder that lasts as long as this object. Its lease tells later runs whether it is dead."""
 
     def __init__(self, parent: str | None = None) -> None:
-        os.makedirs(parent := parent or tempfile.gettempdir(), exist_ok=True)
-        clear_abandoned(parent)
-        self.path = _prefix(parent) + uuid.uuid4().hex
-        pathlib.Path(f"{self.path}.lock").touch(0o600)
-        lock = locket.lock_file(f"{self.path}.lock", timeout=0)
-        with contextlib.suppress(OSError, locket.LockError):  # some file systems have no locks
-            lock.acquire()
-        os.mkdir(self.path, 0o700)
-        # Unlike atexit, this also runs when a worker process ends.
-        self.remove = multiprocessing.util.Finalize(self, _remove, (self.path, lock), {}, 0)
+        clear_abandoned(parent := os.path.abspath(parent or tempfile.gettempdir()))
+        with contextlib.ExitStack() as stack:
+            prefix = os.path.join(parent, _PREFIX)
+            lease = stack.enter_context(Lease(LocalFileSystem(), f"{prefix}lease-"))
+            self.path = prefix + lease.token
+            stack.callback(_remove, parent, lease.token)
+            os.mkdir(self.path, 0o700)
+            # Unlike atexit, this also runs when a worker process ends.
+            self.remove = multiprocessing.util.Finalize(self, stack.pop_all().close, exitpriority=0)
         _OPEN.add(self)
         if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
             with contextlib.suppress(ValueError):  # only the main thread may
@@ -77,11 +70,12 @@ def needing_room(folder: str) -> Iterator[None]:
 
 def clear_abandoned(parent: str | None = None) -> None:
     """Remove the folders of runs that were killed."""
-    for path in glob.glob(glob.escape(_prefix(parent or tempfile.gettempdir())) + "[0-9a-f]" * 32):
-        with contextlib.suppress(OSError, locket.LockError):
-            if not os.path.islink(f"{path}.lock"):
-                (lock := locket.lock_file(f"{path}.lock", timeout=0)).acquire()
-                _remove(path, lock)
+    parent = parent or tempfile.gettempdir()
+    with contextlib.suppress(OSError):
+        for name in os.listdir(parent):
+            found = re.fullmatch(f"{_PREFIX}lease-({TOKEN})", name)
+            if found and not is_live(LocalFileSystem(), os.path.join(parent, name)):
+                _remove(parent, found[1])
 
 
 def remove_all() -> None:
@@ -90,22 +84,15 @@ def remove_all() -> None:
         scratch.remove()
 
 
-def _prefix(parent: str) -> str:
-    # On a shared file system, one machine may not see the locks of another.
-    return os.path.join(parent, f"streamrff-{socket.gethostname()}-")
-
-
 @functools.cache
 def _of_process(_: int) -> Scratch:
     return Scratch()
 
 
-def _remove(path: str, lock: Any) -> None:
-    shutil.rmtree(path, ignore_errors=True)
-    with contextlib.suppress(locket.LockError, RuntimeError):  # it was never held
-        lock.release()
+def _remove(parent: str, token: str) -> None:
+    shutil.rmtree(os.path.join(parent, _PREFIX + token), ignore_errors=True)
     with contextlib.suppress(OSError):
-        os.remove(f"{path}.lock")
+        os.remove(os.path.join(parent, f"{_PREFIX}lease-{token}"))
 
 
 def _terminate(number: int, _: Any) -> None:
