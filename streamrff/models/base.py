@@ -235,12 +235,12 @@ class Model(BaseEstimator):
     def __copy__(self) -> Self:
         """Copies stay in memory, so they go on just as this model would."""
         model = object.__new__(type(self))
-        vars(model).update(vars(self))
+        model.__dict__ = dict(vars(self))
         return model
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         model = memo[id(self)] = object.__new__(type(self))
-        vars(model).update(copy.deepcopy(vars(self), memo))
+        model.__dict__ = copy.deepcopy(self.__dict__, memo)
         return model
 
     def __dir__(self) -> list[str]:

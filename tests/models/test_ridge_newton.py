@@ -1,5 +1,7 @@
 """The Newton step, against the direct solver and scikit-learn's generalised linear models."""
 
+import pickle
+
 import dask
 import dask.array as da
 import numpy as np
@@ -151,15 +153,25 @@ def test_the_direct_solver_stays_exact_with_a_borrowed_start():
     )
 
 
-def test_a_bad_step_is_read_again_or_shortened_with_a_warning():
+def test_a_bad_step_is_read_again_or_shortened_or_refused():
     (X, y, _), (new, other, _) = rows(noise=0), rows(20_000, 1, noise=0)
     first = ridge(alpha=1e-4).fit(X[::3], 30 * rows()[1][::3])
     again = ridge(alpha=1e-4).fit(X, y, like=first)
     direct = ridge("direct", 1e-4).fit(X, y)
     assert again.n_passes_ > 1
     assert error(again, new, other) == pytest.approx(error(direct, new, other), rel=0.01)
-    with pytest.warns(ConvergenceWarning, match="cannot be read again"):
-        ridge(alpha=1e-4).fit(iter([(X, y)]), like=first).predict(new)
+    with pytest.raises(ValueError, match="step failed.*cannot be read again"):
+        ridge(alpha=1e-4).fit(iter([(X, y)]), like=first)
+
+
+@pytest.mark.filterwarnings("ignore:These .* far from the model's")
+def test_a_shortened_step_stays_short_when_the_rows_that_asked_for_that_are_gone():
+    X, rng = rows(10_000)[0], np.random.default_rng(3)
+    counts = rng.poisson(np.exp(truth(X) + 1.5 * (np.arange(len(X)) >= 5000)))
+    model = ridge("auto", 2.0, loss="poisson").fit(X[:5000], counts[:5000])
+    with pytest.warns(ConvergenceWarning, match="shortened.*cannot be read again"):
+        sent = pickle.loads(pickle.dumps(model.partial_fit(X[5000:], counts[5000:])))
+    np.testing.assert_allclose(sent.decay(1).predict(X), model.predict(X), rtol=1e-6)
 
 
 @pytest.mark.parametrize("n", [3000, 100_000])

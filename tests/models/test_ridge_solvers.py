@@ -11,6 +11,7 @@ from sklearn.metrics import r2_score
 import streamrff as sr
 from streamrff.methods.ridge import choice
 from streamrff.methods.ridge.solvers import cg as cg_solver
+from streamrff.methods.ridge.solvers import toeplitz_system
 from tests.models.test_ridge import model, rows
 
 
@@ -162,6 +163,24 @@ def test_a_grid_uses_the_batches_that_lie_beside_it(kind, tmp_path):
         fitted = sr.load(tmp_path / "grid")
     assert fitted.score(test, truth) > 0.97
     assert fitted.validation_score_ > 0.97
+
+
+def test_a_grid_solve_that_stops_short_raises_alpha_or_refuses_a_given_one(
+    monkeypatch,
+):
+    monkeypatch.setattr(toeplitz_system, "DENSE_MODES", 10)
+    X = np.random.default_rng(0).normal(size=(400, 1))
+    y, settings = np.sin(9 * X[:, 0]), {"sampling": "grid", "bandwidth": 0.2}
+    free = model(alpha="auto", **settings).fit(X, y)
+    monkeypatch.setattr(toeplitz_system, "_FINE_STEPS", 2)
+    monkeypatch.setattr(toeplitz_system, "_ROUGH_STEPS", 5)
+    with pytest.raises(ValueError, match="stopped at a relative residual.*Raise alpha"):
+        model(alpha=free.alpha_, **settings).fit(X, y)
+    hurried = model(alpha="auto", **settings).fit(X, y)
+    monkeypatch.undo()
+    exact = model(alpha=hurried.alpha_, **settings).fit(X, y)
+    assert hurried.alpha_ > free.alpha_
+    np.testing.assert_allclose(hurried.predict(X), exact.predict(X), atol=5e-3)
 
 
 def test_the_grid_is_widened_for_rows_that_the_pilot_missed():

@@ -65,14 +65,14 @@ class Basis:
 
 @record
 class NoiseScale:
-    """One target's, of about 1 for a typical row. Its prediction is the rows' last column."""
+    """One target's, of about 1 for a typical row. Its first basis is of the prediction."""
 
     bases: tuple[Basis, ...]
     coef: tuple[float, ...]
     log_range: tuple[float, float]  # the least and the greatest that were seen
 
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        return np.exp((_design(self.bases, X) @ self.coef).clip(*self.log_range))
+    def __call__(self, X: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return np.exp((_design(self.bases, X, predicted) @ self.coef).clip(*self.log_range))
 
 
 @record
@@ -129,7 +129,7 @@ class IntervalEnd:
         columns = predicted.reshape(len(X), -1).T
         offset = np.stack([*map(np.interp, columns, self.spread.centers, self.ends)], axis=1)
         for target, scale in enumerate(self.spread.scales):
-            offset[:, target] *= scale(np.c_[X, columns[target]])
+            offset[:, target] *= scale(X, columns[target][:, None])
         wider = np.where((offset > 0) == self.side, self.growth(X).reshape(len(X), -1), 1.0)
         return np.maximum(predicted + (offset * wider).reshape(predicted.shape), self.least)
 
@@ -195,18 +195,19 @@ def _scaled(
     evidence = np.reshape([basis.evidence(X, ranks) for basis in every], (-1, errors.shape[1]))
     scales, scaled = [], np.empty_like(errors)
     for target, own in enumerate(evidence.T):
-        rows = np.c_[X, left_out[:, target]]
+        predicted = left_out[:, [target]]
         chosen = [every[c] for c in np.argsort(-own)[:_COLUMNS] if own[c] > _EVIDENCE]
-        bases = (Basis.of(rows, len(is_code), False), *chosen)
-        coef, logs = _fit_scale(_design(bases, rows), np.abs(errors[:, target]), weight)
+        bases = (Basis.of(predicted, 0, False), *chosen)
+        coef, logs = _fit_scale(_design(bases, X, predicted), np.abs(errors[:, target]), weight)
         coef[0], logs = coef[0] - logs.mean(), logs - logs.mean()
         scales.append(NoiseScale(bases, tuple(coef.tolist()), (logs.min(), logs.max())))
         scaled[:, target] = errors[:, target] / np.exp(logs)
     return tuple(scales), scaled
 
 
-def _design(bases: tuple[Basis, ...], X: np.ndarray) -> np.ndarray:
-    return np.hstack([np.ones((len(X), 1)), *(basis(X) for basis in bases)])
+def _design(bases: tuple[Basis, ...], X: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    parts = (basis(X if index else predicted) for index, basis in enumerate(bases))
+    return np.hstack([np.ones((len(X), 1)), *parts])
 
 
 def _fit_scale(

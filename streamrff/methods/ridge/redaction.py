@@ -71,7 +71,8 @@ def _scorecard(
     design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, problem: Problem, encoding: Encoding
 ) -> Scorecard:
     found, spread = fit.solution, None
-    problem = problem if found.tested is None else problem.on(found.tested)
+    if found.tested is not None and not np.array_equal(found.tested, problem.places):
+        problem = problem.on(found.tested)
     rows = replace(problem.validation_rows, weight=problem.importance)
     if totals.classes is None and len(rows) > 1:
         left_out = found.left_out
@@ -84,7 +85,8 @@ def _scorecard(
         sample = Block(sample.X, None, sample.weight)
     else:  # without the classes' weights
         sample = replace(sample, weight=sample.weights**2 / design.coding.weigh(sample).weights)
-    sample = stand_ins.subsample(sample, design.solver.n_stand_ins)
+    room = max(10 * FEWEST_ROWS, stand_ins.MOST_VALUES // encoding.n_columns)
+    sample = stand_ins.subsample(sample, min(room, design.solver.n_stand_ins))
     return Scorecard(
         (problem.share or 1.0) * totals.weight,
         totals.n_rows,
@@ -117,7 +119,7 @@ def _error_factor(card: Scorecard, then: Any, now: Any) -> np.ndarray:
     What other rows add to the error, they add to every card's. It falls only as far as the sums'.
     """
     error = card.scores.get("left_out_error")
-    if then is None or now is None or np.shape(error) != np.shape(now):
+    if then is None or now is None or error is None:
         return np.ones(1)
     with np.errstate(all="ignore"):
         factor = np.where(

@@ -68,10 +68,9 @@ def pool_cards(cards: Sequence[Scorecard]) -> Scorecard:
     return Scorecard(
         sum(weights),
         max(card.n_rows for card in cards),
-        *(
-            weighted_mean(weights, [getattr(card, name) for card in cards])
-            for name in ("scores", "choices", "gcv")
-        ),
+        weighted_mean(weights, [card.scores for card in cards]),
+        weighted_mean(weights, [card.choices for card in cards]),
+        weighted_mean(weights, [card.gcv for card in cards]),
         mix_spreads(spreads) if spreads else None,
         pool_stand_ins(cards),
         any(card.is_given for card in cards),

@@ -11,8 +11,8 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.sample import RowSample
 
-# Enough for a mean to about 2% of its column's spread.
-MOST_ROWS = 2048
+# Enough for a mean to about 2% of its column's spread; fewer if they are wide.
+MOST_ROWS, MOST_VALUES = 2048, 2**19
 # A number with no more values than this, such as a day of the month, keeps to those values.
 _MOST_LEVELS = 32
 

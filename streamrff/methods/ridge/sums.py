@@ -44,7 +44,7 @@ class RidgeTotals:
 
     def stand_ins(self) -> Block | None:
         """Made-up rows like those of a solved model, with their classes."""
-        return self.past and pool_stand_ins(self.past.cards)
+        return None if self.past is None else pool_stand_ins(self.past.cards)
 
     @property
     def n_targets(self) -> int:

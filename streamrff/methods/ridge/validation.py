@@ -69,7 +69,8 @@ def coded(rows: Block, totals: RidgeTotals) -> Block:
 
 def pose(totals: RidgeTotals, goal: Goal) -> Problem:
     """On the rows since the last solve, if they are enough to say anything."""
-    sample, past, share, earlier = totals.sample, totals.past, 1.0, ()
+    sample, past, share = totals.sample, totals.past, 1.0
+    earlier: tuple[Any, ...] = ()
     if past is not None:
         share = max(0.0, 1 - past.weight / totals.weight)
         if sample.n_seen < FEWEST_ROWS or any(card.is_given for card in past.cards):

@@ -94,7 +94,7 @@ def add_local_models(
 def choices_behind(local: LocalModels, totals: CellTotals) -> np.ndarray:
     """The penalties and the weights that turn these sums into those models, by least squares."""
     bandwidths, count = [one.bandwidth for one in local.cells.partitions], len(local.cells.level)
-    alphas, weights = [], []
+    alphas, weights = [], list[float]()
     for scale in sorted(set(bandwidths)):
         first, tried = bandwidths.index(scale), []
         sums, coef = totals.sums[first][:64], local.coef[first][:64].ravel().astype(np.float64)

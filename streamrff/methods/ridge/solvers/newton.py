@@ -32,8 +32,9 @@ _AMPLE_ROWS = 60
 # A step is good if the check puts its deviance within a share of the exact solution's: this many
 # times features / rows, which is about that solution's own excess, and between these bounds.
 _TOLERANCE_FACTOR, _TOLERANCES = 3.0, (2e-3, 6e-3)
-# A stream cannot be read again, and warns beyond this share.
-_WORTH_A_WARNING = 1e-2
+# A stream cannot be read again, so its step is shortened. It warns beyond the first share, and fails
+# beyond the second.
+_WORTH_A_WARNING, _HOPELESS = 1e-2, 0.25
 # Each further pass puts this many times more rows in the Gram matrix.
 _GROWTH, _MOST_PASSES = 8.0, 12
 _IDLE_CELL_BYTES = 2**24
@@ -180,13 +181,13 @@ def _solve(
 
 
 def _unfinished(excess: float, repeatable: bool) -> Warning:
+    check = f"its check put its loss {excess:.0%} above the exact solution's"
     cure = (
         "Raise alpha."
         if repeatable
         else "These rows cannot be read again, and are unlike those that the model started from. "
-        "Call fit on all the data, or use solver='direct' with the squared loss."
+        "Subtract them, call fit on all the data, or use solver='direct' with the squared loss."
     )
-    return NotConvergedWarning(
-        f"The Newton step was shortened, as its check put its loss {excess:.0%} above the exact "
-        f"solution's. {cure}"
-    )
+    if excess > _HOPELESS:
+        raise ValueError(f"The Newton step failed: {check}. {cure}")
+    return NotConvergedWarning(f"The Newton step was shortened, as {check}. {cure}")

@@ -8,7 +8,6 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from streamrff.core.maps.lattice import NUFFT_ERROR, LatticeMap
-from streamrff.core.notices import NotConvergedWarning
 from streamrff.methods.ridge.equations import (
     MOST_DOF_SHARE,
     Equations,
@@ -27,6 +26,8 @@ DENSE_MODES = 2500
 # Relative residuals, and the most steps to reach them: to compare penalties, and for the answer.
 _ROUGH, _FINE = 1e-4, 1e-8
 _ROUGH_STEPS, _FINE_STEPS = 150, 3000
+# A solve that stops above this has not found the answer.
+_UNSOLVED = 5 * _ROUGH
 # The search for alpha moves by this factor, for as long as that cuts the error by this share.
 _STRIDE, _WORTH_A_STEP, _MOST_STRIDES = math.sqrt(10), 0.005, 6
 
@@ -76,14 +77,17 @@ def solve_lattice(lattice: LatticeMap, sums: LatticeSums, problem: Problem, gues
     for value in np.unique(alpha):
         own, start = alpha == value, tried[value]
         coef[own], left = system.solve(value, system.right[own], start.solved[:-1][own], tolerance)
+        while left > _UNSOLVED:
+            if problem.alpha is not None:
+                raise ValueError(
+                    f"The grid solve stopped at a relative residual of {left:.1g}. Raise alpha "
+                    f"(now {value:.3g}), or leave it at 'auto'."
+                )
+            alpha[own] = value = _STRIDE * value
+            start = tried[value] = system.attempt(value, start)
+            begun = start.solved[:-1][own]
+            coef[own], left = system.solve(value, system.right[own], begun, tolerance)
         degrees_of_freedom[own] = start.degrees_of_freedom
-        if left > 10 * tolerance:
-            notes += (
-                NotConvergedWarning(
-                    f"The grid solve stopped at a relative residual of {left:.1g}. "
-                    f"Raise alpha (now {value:.3g}) to make it converge."
-                ),
-            )
     intercept = (sums.mean - coef @ system.mean) * problem.intercept
     fitted, y = (
         lattice.project(problem.validation_rows.X, coef.T) + intercept,
