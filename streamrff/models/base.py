@@ -102,7 +102,8 @@ class Model(BaseEstimator):
     ) -> Self:
         """Add rows, in constant memory. The arguments are those of ``fit``.
 
-        Solving waits until a result is asked for. Asking changes no later result.
+        Solving waits until a result is asked for. Asking changes no later result. A file that the
+        model already has is refused.
         """
         with self._writing(), naming(state := self._continued()):
             setup = None if like is None else self._borrowed(like, state.settings)

@@ -91,7 +91,9 @@ def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> S
     history = state.history
     if files is not None or (given.setup is None and held is None):
         history += History.begun(files and replace(files, place=place))
-    if files is None and place and model.method.records_batches and (batch := batch_of(rows)):
+    # To hash a batch would take far longer than a GPU takes to fit it.
+    recorded = files is None and model.method.records_batches and model.device == "cpu"
+    if recorded and place and (batch := batch_of(rows)):
         history += History(batches=(replace(batch, place=place),))
 
     def work() -> State | None:

@@ -50,7 +50,8 @@ def fit_together(
 def merge(parts: Iterable[M]) -> M:
     """A new model or sketch, as if made from the rows of all. It has the first one's settings.
 
-    They must share a feature map: make the others with ``like=`` the first.
+    They must share a feature map: make the others with ``like=`` the first. Parts that have a
+    file in common, or of which one was made from another, are refused.
 
     Parameters
     ----------

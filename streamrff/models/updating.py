@@ -32,8 +32,8 @@ class Updating(Model):
         ----------
         part : fitted model, or anything that ``fit`` takes
             A model of just those rows, made ``like=`` this one; or the rows, to be read once.
-            Files that the model has on record, and models that were merged into it, are taken
-            out as they have decayed since. Give any other part the same decay first.
+            What the model has on record is taken out as it has decayed since: files, merged
+            models and a ridge model's latest batches. Give any other part the same decay first.
         y, sample_weight
             With rows, as in ``fit``.
 

@@ -32,8 +32,8 @@ _AMPLE_ROWS = 60
 # A step is good if the check puts its deviance within a share of the exact solution's: this many
 # times features / rows, which is about that solution's own excess, and between these bounds.
 _TOLERANCE_FACTOR, _TOLERANCES = 3.0, (2e-3, 6e-3)
-# A stream cannot be read again, so its step is shortened. It warns beyond the first share, and fails
-# beyond the second.
+# A stream cannot be read again, so its step is shortened. It warns beyond the first share, and
+# fails beyond the second.
 _WORTH_A_WARNING, _HOPELESS = 1e-2, 0.25
 # Each further pass puts this many times more rows in the Gram matrix.
 _GROWTH, _MOST_PASSES = 8.0, 12
