@@ -125,7 +125,7 @@ def test_a_checkpoint_is_kept_and_described(run, table):
     assert run("info run.ckpt --json").facts == {
         "kind": "checkpoint",
         "blocks_done": [1],
-        "raw_rows": 0,
+        "raw_rows": table.price.count(),
     }
 
 

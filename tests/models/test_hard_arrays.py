@@ -1,5 +1,8 @@
 """Arrays that break similar libraries, for every estimator."""
 
+import copy
+import dataclasses
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -11,6 +14,7 @@ import zarr
 from scipy.spatial.distance import cdist
 
 import streamrff as sr
+from streamrff.models.history import History
 from tests.estimators import CENTERS, SMALL, assert_same, blobs, make, output
 
 X, Y = blobs()
@@ -241,7 +245,9 @@ def test_bad_weights_are_refused(weight):
 def test_counts_stay_exact_beyond_32_bits(name):
     model = make(name).fit(X, Y)
     for _ in range(24):
-        model = sr.merge([model, model])
+        other = copy.copy(model)  # stands for a model of as many other rows
+        other._state = dataclasses.replace(model._state, history=History.begun(None))
+        model = sr.merge([model, other])
     assert model.n_samples_seen_ == len(X) * 2**24 > 2**33
 
 

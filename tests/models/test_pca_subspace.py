@@ -97,9 +97,10 @@ def test_hard_rows_agree_or_are_read_again(case):
     rows, weight, settings = hard(case)
     model = pca("subspace", **settings).fit(da.from_array(rows, (5000, -1)), sample_weight=weight)
     assert_agrees(model, rows, weight)
-    assert model.n_passes_ == (1 if model.solver_ == "subspace" else 2)
+    passes = model.n_passes_ - 1  # the sample's read
+    assert passes == (1 if model.solver_ == "subspace" else 2)
     if case in ("sorted", "flat"):
-        assert model.n_passes_ == (1 if case == "sorted" else 2)
+        assert passes == (1 if case == "sorted" else 2)
 
 
 @pytest.mark.filterwarnings("ignore:.*pilot")
@@ -218,7 +219,7 @@ def test_it_shares_a_pass_and_runs_on_a_cluster(client):
     rows, models = da.from_array(X, (7000, -1)), [pca("subspace"), pca("direct")]
     with dask.config.set({"streamrff.sample-rows": 32_768}):
         ours, exact = sr.fit_together(models, rows)
-    assert (ours.solver_, ours.n_passes_, exact.n_passes_) == ("subspace", 1, 1)
+    assert (ours.solver_, ours.n_passes_, exact.n_passes_) == ("subspace", 2, 2)
     np.testing.assert_allclose(ours.explained_variance_, exact.explained_variance_, rtol=2e-4)
 
 
@@ -229,7 +230,7 @@ def test_a_checkpoint_resumes_from_its_axes_in_either_pass(bandwidth, tmp_path, 
     whole = pca("subspace", bandwidth=bandwidth).fit(rows)
 
     def failing(statistic, value, block):
-        if statistic.full == (whole.n_passes_ == 2) and block.position[-1] == N - 1:
+        if statistic.full == (whole.solver_ == "direct") and block.position[-1] == N - 1:
             raise OSError("The disk went away.")
         return update(statistic, value, block)
 
@@ -239,5 +240,5 @@ def test_a_checkpoint_resumes_from_its_axes_in_either_pass(bandwidth, tmp_path, 
             pca("subspace", bandwidth=bandwidth).fit(rows, checkpoint=tmp_path / "saved")
     monkeypatch.delattr(subspace, "start_subspace")
     resumed = pca("subspace", bandwidth=bandwidth).fit(rows, checkpoint=tmp_path / "saved")
-    assert resumed.n_passes_ == whole.n_passes_
+    assert resumed.n_passes_ == whole.n_passes_ - 1  # it draws no sample
     np.testing.assert_allclose(resumed.explained_variance_, whole.explained_variance_, rtol=1e-5)
