@@ -1,5 +1,6 @@
 """How many clusters there are."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ _SEARCHED = 30  # with more clusters, one merge changes so little that swaps are
 _FLOOR = 0.01  # of the mean variance within clusters, so that none has an infinite density
 # Beyond the limit, counts in this ratio are tried, up to so many, and with so many rows for each.
 _RATIO, _FURTHEST, _FEWEST_ROWS = 1.25, 300, 16
+_MARGIN = 3  # counts on each side of a step of that ratio, that are tried with those within it
 # The error of distinct groups falls this many times faster before their number than after it. The
 # SIPU sets give 1.8 (s4, which overlaps most) or more, and California housing 1.4.
 _KNEE = 1.7
@@ -48,20 +50,18 @@ def choose_clusters(
     judge = _Judge(points, path[most].cost, path[1].cost, n_rows)
     scores = {k: judge.score(run) for k, run in path.items()}
     best, distinct = max(sorted(scores), key=scores.__getitem__), True
-    if 2 * best > most or _knee(path, best, best) < _KNEE:
-        further = _beyond(points, most, rng)
-        theirs = {k: judge.score(run) for k, run in further.items()}
-        known, rough = path | further, max(scores | theirs, key=(scores | theirs).__getitem__)
-        low, high = int(rough / _RATIO), math.ceil(rough * _RATIO)
-        if rough > most and max(_knee(known, low, rough), _knee(known, rough, high)) >= _KNEE:
-            near = _descent(points, range(high, max(most, low), -1), rng)
-            path = known | near
-            scores |= theirs | {k: judge.score(run) for k, run in near.items()}
+    unclear = 2 * best > most or _knee(path, best, best) < _KNEE
+    if unclear and (further := _beyond(points, most, rng)):
+        known, steps = path | further, itertools.pairwise([most, *sorted(further)])
+        low, high = max(steps, key=lambda step: _knee(known, *step))
+        if _knee(known, low, high) >= _KNEE and scores[best] < max(
+            judge.score(known[k]) for k in (low, high)
+        ):
+            near = _descent(points, range(high + _MARGIN, max(most, low - _MARGIN), -1), rng)
+            path, scores = path | near, scores | {k: judge.score(run) for k, run in near.items()}
             best = max(sorted(scores), key=scores.__getitem__)
             path[best] = kmeans(points, best, rng, starts=[path[best].centers], n_seedings=0)
-        elif rough > most or (
-            further and _RATIO * best > most and _knee(known, best, best) < _KNEE
-        ):
+        elif _RATIO * best > most and _knee(known, best, best) < _KNEE:
             best = max(path, key=lambda k: _knee(known, k, k))
             distinct = _knee(known, best, best) >= _KNEE
     if best > most and binding:
