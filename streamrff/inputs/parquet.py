@@ -64,6 +64,7 @@ class ParquetFile:
     left_out: tuple[str, ...]  # binary, unless other files show it to be text
     dtypes: dict[str, str]  # for pandas, of the numbers and of dates that have a zone
     lists: dict[str, np.ndarray]  # no rows of each list column, for its width and type
+    retyped: frozenset[str]  # stored as strings or bytes, whose values made something else of them
 
     @property
     def n_blocks(self) -> int:
@@ -224,9 +225,9 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
         for name, chunks in _chunks(metadata, strings).items()
         if not any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
     )
-    return ParquetFile(
-        file, options, kinds, tuple(blocks), partition, dictionaries, tuple(binary), dtypes, lists
-    )
+    text = {f.name for f in fields if _holds_text(f.type) and kinds[f.name] == "text"}
+    described = kinds, tuple(blocks), partition, dictionaries, tuple(binary), dtypes, lists
+    return ParquetFile(file, options, *described, frozenset(sampled) - text)
 
 
 def _row_bytes(names: Collection[str], lists: Mapping[str, np.ndarray]) -> int:

@@ -180,8 +180,11 @@ def row_by_row(source: Source, kinds: Mapping[str, str] | None) -> Source:
     A CSV file's layout then comes from its line of names alone. What that and the options leave
     open, such as whether 01/02/2024 is in January, is an error and is not looked up in other rows.
     """
-    if not (isinstance(source, TableSource) and isinstance(source.files[0], CsvFile)):
+    if not isinstance(source, TableSource):
         return source
+    if isinstance(source.files[0], ParquetFile):  # with no model's kinds, all are numbers
+        plain = {n: "lists" if k == "lists" else "numbers" for n, k in source.kinds.items()}
+        return source if kinds else source.select(dict(plain))
     opened = source.files[0].options
     fitted = Fitted(opened.fallback, tuple(kinds or ()), None)
     stated = source.given.get("decimal")  # and not the one that the file's numbers showed
