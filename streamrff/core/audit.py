@@ -27,6 +27,8 @@ ANY_COLUMN = ""
 # "unknown" (categories), "classes", "gaps", "unused" (values in a column that has no place in the
 # model), "outside" and "wild".
 Key = tuple[str, str]
+# The positions of some rows of one key, and the values that mark them if those are worth quoting.
+Marks = Iterator[tuple[Key, np.ndarray, Iterable[Any]]]
 
 
 @record
@@ -74,6 +76,7 @@ class Baseline:
     shares: dict[Key, float] = field(default_factory=dict)
     classes: tuple[Any, ...] | None = None
     empty: tuple[str, ...] = ()  # columns that were left out for having no values
+    is_mended: bool = False  # the pilot has been given rows of the kinds that it first missed
 
 
 def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
@@ -109,54 +112,58 @@ class Auditor:
         self, raw: Block, encoded: Block, extremes: Any = None, *, any_gaps: bool = True
     ) -> Audit:
         """``raw`` has no row of weight 0. ``extremes`` are the encoded columns' lows and highs."""
-        found = [*self._words(raw), *self._categories(raw)]
+        found = self.marks(raw, encoded, extremes, any_gaps=any_gaps)
+        return Audit(len(raw), {key: Tally.of(position, cells) for key, position, cells in found})
+
+    def marks(
+        self, raw: Block, encoded: Block, extremes: Any = None, *, any_gaps: bool = True
+    ) -> Marks:
+        yield from self._words(raw)
+        yield from self._categories(raw)
         if self.baseline is not None:
-            found += self._unused(raw, self.baseline)
-            found += self._gaps(raw) if any_gaps else ()
+            yield from self._unused(raw, self.baseline)
+            yield from self._gaps(raw) if any_gaps else ()
             if len(encoded):
-                found += self._classes(encoded, self.baseline)
-                found += self._ranges(encoded, extremes, self.baseline)
-        return Audit(len(raw), dict(found))
+                yield from self._classes(encoded, self.baseline)
+                yield from self._ranges(encoded, extremes, self.baseline)
 
     def _columns(self, X: Any) -> Iterator[tuple[Rule, Column]]:
         if isinstance(X, Table):
             for rule in self.encoding.rules or ():
                 yield rule, rule.column_of(X)
 
-    def _words(self, raw: Block) -> Iterator[tuple[Key, Tally]]:
+    def _words(self, raw: Block) -> Marks:
         for name, cells in self.encoding.unreadable(raw).items():
-            yield ("words", repr(name)), _text_tally(cells, cells.codes >= 0, raw)
+            yield ("words", repr(name)), *_marked_text(cells, cells.codes >= 0, raw)
 
-    def _categories(self, raw: Block) -> Iterator[tuple[Key, Tally]]:
+    def _categories(self, raw: Block) -> Marks:
         for rule in self.encoding.rules or () if isinstance(raw.X, Table) else ():
             if rule.kind == "text" and isinstance(column := rule.column_of(raw.X), Text):
                 rows = (rule.spellings.slots(column) < 0) & (column.codes >= 0)
                 if rows.any():
-                    yield ("unknown", repr(rule.name)), _text_tally(column, rows, raw)
+                    yield ("unknown", repr(rule.name)), *_marked_text(column, rows, raw)
 
-    def _unused(self, raw: Block, baseline: Baseline) -> Iterator[tuple[Key, Tally]]:
+    def _unused(self, raw: Block, baseline: Baseline) -> Marks:
         for name in baseline.empty if isinstance(raw.X, Table) else ():
             if name in raw.X.columns and (rows := ~_is_gap(raw.X.columns[name])).any():
-                yield ("unused", repr(name)), Tally.of(raw.position[rows])
+                yield ("unused", repr(name)), raw.position[rows], ()
 
-    def _gaps(self, raw: Block) -> Iterator[tuple[Key, Tally]]:
+    def _gaps(self, raw: Block) -> Marks:
         for rule, column in self._columns(raw.X):
             if (rows := _is_gap(column)).any():
-                yield ("gaps", repr(rule.name)), Tally.of(raw.position[rows])
+                yield ("gaps", repr(rule.name)), raw.position[rows], ()
         if self.encoding.rules is None and self.encoding.cells is None:
             gaps = ~np.isfinite(self.encoding.matrix(raw.X))
             yield from self._by_column("gaps", gaps, np.arange(gaps.shape[1]), raw)
 
-    def _classes(self, block: Block, baseline: Baseline) -> Iterator[tuple[Key, Tally]]:
+    def _classes(self, block: Block, baseline: Baseline) -> Marks:
         if baseline.classes is not None and block.y is not None:
             labels = block.y.tolist() if block.y.dtype == object else np.unique(block.y).tolist()
             if late := set(labels).difference(baseline.classes):
                 rows = np.fromiter(map(late.__contains__, block.y.tolist()), bool, len(block))
-                yield ("classes", "y"), Tally.of(block.position[rows], late)
+                yield ("classes", "y"), block.position[rows], late
 
-    def _ranges(
-        self, block: Block, extremes: Any, baseline: Baseline
-    ) -> Iterator[tuple[Key, Tally]]:
+    def _ranges(self, block: Block, extremes: Any, baseline: Baseline) -> Marks:
         low, high = extremes or (block.X.min(axis=0), block.X.max(axis=0))
         with np.errstate(over="ignore", invalid="ignore"):
             span = baseline.high - baseline.low
@@ -171,18 +178,16 @@ class Auditor:
         yield from self._by_column("outside", excess > margin[columns], columns, block)
         yield from self._by_column("wild", excess > _WILD * span, columns, block)
 
-    def _by_column(
-        self, kind: str, marked: np.ndarray, columns: np.ndarray, block: Block
-    ) -> Iterator[tuple[Key, Tally]]:
+    def _by_column(self, kind: str, marked: np.ndarray, columns: np.ndarray, block: Block) -> Marks:
         """``marked`` has a row for each of the block's, and these encoded ``columns``."""
         present = np.flatnonzero(marked.any(axis=0))
         if _n_values(self.encoding) <= _MOST_COLUMNS:
             for i in present:
                 name = self.encoding.source_of(columns[i])
-                yield (kind, name), Tally.of(block.position[marked[:, i]])
+                yield (kind, name), block.position[marked[:, i]], ()
         elif len(present):
             names = map(self.encoding.source_of, columns[present[:_EXAMPLES]])
-            yield (kind, ANY_COLUMN), Tally.of(block.position[marked.any(axis=1)], names)
+            yield (kind, ANY_COLUMN), block.position[marked.any(axis=1)], names
 
 
 def _n_values(encoding: Encoding) -> int:
@@ -196,5 +201,5 @@ def _is_gap(column: Column) -> np.ndarray:
     return ~np.all(np.isfinite(column), axis=tuple(range(1, column.ndim)))
 
 
-def _text_tally(column: Text, rows: np.ndarray, block: Block) -> Tally:
-    return Tally.of(block.position[rows], column.values[np.unique(column.codes[rows])])
+def _marked_text(column: Text, rows: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    return block.position[rows], column.values[np.unique(column.codes[rows])]

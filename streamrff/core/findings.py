@@ -106,6 +106,18 @@ def findings(audit: Audit, baseline: Baseline | None, *, predicting: bool = Fals
     return sorted(kept, key=lambda finding: (-finding.tally.count, finding.key))
 
 
+def missed_by_pilot(audit: Audit, baseline: Baseline) -> dict[Key, int]:
+    """The rows of each finding that a pilot with such rows would not have led to."""
+    return {
+        one.key: one.tally.count
+        for one in findings(audit, baseline)
+        if one.key[0] in ("classes", "unused", "unknown", "outside")
+        and one.key[1] != ANY_COLUMN
+        and one.tally.count >= _FEWEST_ROWS
+        and one.tally.count > 2 * audit.n_rows * baseline.shares.get(one.key, 0.0)
+    }
+
+
 def explain(found: list[Finding], *, predicting: bool = False) -> Iterator[str]:
     """One message for each kind."""
     for kind, (title, in_fit, in_prediction) in _WORDING.items():

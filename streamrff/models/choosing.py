@@ -9,7 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from streamrff.core.audit import describe_pilot
 from streamrff.core.blas import OneBlasThread
-from streamrff.core.blocks import Pilot
+from streamrff.core.blocks import Pilot, concatenate
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding
 from streamrff.core.findings import doubts_about_columns, refuse_lost_numbers
@@ -29,6 +29,7 @@ from streamrff.inputs.column_weights import pilot_column_weights
 from streamrff.inputs.grid import Grid
 from streamrff.methods.method import Extent, Recoded
 from streamrff.methods.sample import LargeSample, encode_validation
+from streamrff.models.mending import Missed
 from streamrff.models.state import Settings, Setup
 
 # Tuning holds about this many float64 copies of the encoded pilot.
@@ -58,7 +59,12 @@ def sample_wanted(models: Sequence[Settings], rows: Rows, *, repeatable: bool) -
 
 
 def choose_setups(
-    models: Sequence[Settings], rows: Rows, given: Sequence[Setup | None], *, start: bool = True
+    models: Sequence[Settings],
+    rows: Rows,
+    given: Sequence[Setup | None],
+    *,
+    start: bool = True,
+    missed: Missed | None = None,
 ) -> tuple[tuple[Setup, ...], Drawn | None, Rows]:
     """Also gives the rows, held if the sample has them all. Reads none if all setups are given."""
     if all(given):
@@ -69,8 +75,9 @@ def choose_setups(
         stand_in = dataclasses.replace(drawn.block, y=np.arange(len(drawn.block)) % 2)
         drawn = dataclasses.replace(drawn, block=stand_in)
     gaps, passes = cell_gaps(rows, drawn)
+    drawn = missed.added_to(drawn) if missed else drawn
     setups = tuple(
-        setup or choose_setup(model, rows, drawn, gaps, repeatable=True, start=start)
+        setup or choose_setup(model, rows, drawn, gaps, repeatable=True, start=start, missed=missed)
         for model, setup in zip(models, given, strict=True)
     )
     return setups, dataclasses.replace(drawn, passes=drawn.passes + passes), rows
@@ -84,6 +91,7 @@ def choose_setup(
     *,
     repeatable: bool,
     start: bool = True,
+    missed: Missed | None = None,
 ) -> Setup:
     if not len(drawn.block):
         raise no_rows_error(weighted=rows.has_weights)
@@ -140,10 +148,12 @@ def choose_setup(
             design = model.method.start(design, sample)
         if isinstance(design, Recoded):
             (design, encoding), raw = design, sample.some(_BASELINE_ROWS)
+            raw = concatenate([raw, missed.block]) if missed else raw
             baseline = describe_pilot(encoding, raw, encoding.encode(raw, sample.lenient)[0])
     if isinstance(whole.block.X, Table):
         for doubt in doubts_about_columns(encoding, whole.block.X, whole.block.position):
             warn(doubt)
+    baseline = dataclasses.replace(baseline, is_mended=missed is not None)
     return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
 
 
