@@ -113,7 +113,7 @@ def _on_their_rows(state: State) -> np.ndarray:
     if not metric.cosine:
         return centers
     if (coreset := coreset_of(state.summary)) is not None:
-        rows = coreset.rows()[0]
+        rows = coreset.rows()
         X, weight = metric.prepare(rows.X), rows.weight
     else:
         sketch = sketch_of(state)._rows

@@ -68,15 +68,15 @@ class Coreset:
         rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
         return rows[np.argsort(rows.position, kind="stable")]
 
-    def rows(self) -> tuple[Block, np.ndarray]:
-        """Rows whose weighted sums estimate the whole data's, and each weight's variance."""
+    def rows(self) -> Block:
+        """Rows whose weighted sums estimate the whole data's."""
         rows = self.raw_rows()
         own, sensitivity = rows.y.T
         if self.complete:  # in a standard form, so that neither order nor repeats affect the fit
             X, which = np.unique(rows.X, axis=0, return_inverse=True)
-            return Block(X, None, np.bincount(which.ravel(), own)), np.zeros(len(X))
+            return Block(X, None, np.bincount(which.ravel(), own))
         weight = np.maximum(rows.weight / sensitivity, own)
-        return Block(rows.X, None, weight, rows.position), weight * (weight - own)
+        return Block(rows.X, None, weight, rows.position)
 
 
 @dataclass(frozen=True)

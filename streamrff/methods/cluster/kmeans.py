@@ -1,4 +1,4 @@
-"""The solution of k-means; and its centres from a sketch, with or without a sample beside it."""
+"""The solution of k-means; and its centres from a sketch, or from the sample beside it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -80,7 +80,7 @@ def recovered(
         return recover(sketch, sketch.map.max_clusters, rng)
     centers = solution.centers
     k = min(len(centers), sketch.map.max_clusters)
-    rows = coreset.rows()[0]
+    rows = coreset.rows()
     V = sketch.map.project(sketch.map.metric(rows.X))
     points = Points(V, rows.weight / rows.weight.sum())
     if k == len(centers):
@@ -102,7 +102,7 @@ def solve_kmeans(
     metric = replace(sketch.map.metric, scaling=Scaling(scaling.center, scaling.scale / stretch))
     n_cells = np.count_nonzero(sketch.cells.counts) if sketch.cells else 0
     if coreset is not None:
-        found = _from_both(sketch, coreset, metric, n_clusters, most, rng)
+        found = _from_sample(sketch, coreset, metric, n_clusters, most, rng)
     elif sketch.map.is_projected and n_cells >= _CELLS_PER_CLUSTER * (n_clusters or most):
         found = _from_cells(sketch, metric, n_clusters, most, rng)
     else:
@@ -217,7 +217,7 @@ def _from_sketch(
     )
 
 
-def _from_both(
+def _from_sample(
     sketch: RowSketch,
     coreset: Coreset,
     metric: Geometry,
@@ -225,46 +225,14 @@ def _from_both(
     most: int,
     rng: np.random.Generator,
 ) -> KMeansSolution:
-    """Cluster the sample, then let the sketch, which saw every row, correct its sampling error."""
-    rows, variances = coreset.rows()
-    total = rows.weight.sum()
-    points = Points(metric(rows.X), rows.weight / total)
+    """Cluster the pass's sample. Its centres cost about k / rows more than those of all would."""
+    rows = coreset.rows()
+    points = Points(metric(rows.X), rows.weight / rows.weight.sum())
     run, choice = _cluster(points, n_clusters, most, sketch, rng)
-    k = len(run.centers)
     if metric.cosine:
         run = lloyd(points, run.centers, tolerance=1e-6, constrain=metric.on_sphere)
-    recovery = None
-    if coreset.is_sampled:
-        coordinates = Points(sketch.map.project(sketch.map.metric(rows.X)), points.weight)
-        recovery = recover_from_rows(sketch, coordinates, run.labels, k, rng)
-        frame, means = _Frame(sketch, metric), centroids(points, run)
-        stand_ins = frame.stand_in(recovery.mixture, k, rng)
-        seen = frame.enter_metric(means)
-        cells = replace(assign(stand_ins, frame.enter_metric(run.centers)), centers=seen)
-        means += frame.leave(centroids(stand_ins, cells)) - frame.leave(seen)
-        step = metric.on_sphere(means) - run.centers
-        run = _blend(points, run, step, variances / total**2)
-    return KMeansSolution(
-        Centers(metric, run.centers),
-        run.per_cluster(points.weight),
-        run.cost,
-        recovery,
-        choice,
-        (),
-    )
-
-
-def _blend(points: Points, run: Clustering, step: np.ndarray, variances: np.ndarray) -> Clustering:
-    """Move the sample's centres by as much of ``step`` as their sampling error explains.
-
-    This is James-Stein shrinkage, with the sketch's centres as the prior guess.
-    """
-    mass = np.maximum(run.per_cluster(points.weight), 1e-150)
-    error = run.per_cluster(variances * run.distances) / mass**2
-    squares = (step**2).sum(axis=1) + 1e-300
-    overall = min(1.0, float(mass @ error / (mass @ squares + 1e-300)))
-    share = np.minimum(overall, 4 * np.minimum(error, squares) / squares)
-    return assign(points, run.centers + share[:, None] * step)
+    weights = run.per_cluster(points.weight)
+    return KMeansSolution(Centers(metric, run.centers), weights, run.cost, None, choice, ())
 
 
 def _cluster(
@@ -310,15 +278,13 @@ class _Frame:
         """From the sketch's coordinates."""
         return V * self._stretch if self._change is None else V @ self._change.T
 
-    def enter_metric(self, U: np.ndarray) -> np.ndarray:
-        return U if self._axes is None else (U - self._offset) @ self._axes
-
     def leave(self, Y: np.ndarray) -> np.ndarray:
         """To the metric's coordinates. Unseen directions take the rows' mean."""
         return Y if self._axes is None else Y @ self._axes.T + self._offset
 
     def on_sphere(self, Y: np.ndarray) -> np.ndarray:
-        return self.enter_metric(self._metric.on_sphere(self.leave(Y)))
+        U = self._metric.on_sphere(self.leave(Y))
+        return U if self._axes is None else (U - self._offset) @ self._axes
 
     def stand_in(self, mixture: Mixture, n_clusters: int, rng: np.random.Generator) -> Points:
         count = max(_FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER * n_clusters)

@@ -69,7 +69,7 @@ def solve_mixture(
         recovery = recover(sketch, k, rng)
         X, weight = _stand_in_rows(sketch, recovery.mixture, rng)
     else:
-        rows = coreset.rows()[0]
+        rows = coreset.rows()
         X, weight = rows.X, rows.weight / rows.weight.sum()
     points = Points(space.coordinates(X), weight)
     mixture, likelihood, family = _most_likely(points, model, rng)

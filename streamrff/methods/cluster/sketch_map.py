@@ -11,9 +11,8 @@ from streamrff.core.blocks import Block
 from streamrff.core.checks import check_choice
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import array_bytes, record
-from streamrff.core.redaction import EXTREME_STEPS
 from streamrff.core.scaling import Scaling
-from streamrff.core.statistics.arithmetic import scaled
+from streamrff.core.statistics.arithmetic import NotPartError, scaled, without
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
@@ -265,18 +264,12 @@ class RowSketch:
             self.sums - other.sums,
             self.cells and other.cells and self.cells - other.cells,
         )
-        coordinates = _without(self.coordinates, other.coordinates)
-        rest = RowSketch(self.map, sums, _without(self.moments, other.moments), coordinates)
-        rest = replace(rest, cells=cells and cells.pooled(self.map.cells))
-        low, high = self.moments.low, self.moments.high
-        slack = (high - low) / EXTREME_STEPS  # a saved sketch's extremes are rounded outwards
-        outside = (other.moments.low < low - slack) | (other.moments.high > high + slack)
-        if outside.any() or np.abs(rest.sums).max() > weight + 1e-5 * self.moments.weight:
-            raise ValueError(
-                "The sketch to subtract is not part of the other: no set of rows has the "
-                "difference as its sketch. Subtract only what was added, with the same decay."
-            )
-        return rest
+        pairs = (self.moments, other.moments), (self.coordinates, other.coordinates)
+        moments, coordinates = (without(*pair) for pair in pairs)
+        if np.abs(sums).max() > weight + 1e-5 * self.moments.weight:
+            raise NotPartError("no set of rows has the difference as its sketch")
+        cells = cells and cells.pooled(self.map.cells)
+        return RowSketch(self.map, sums, moments, coordinates, cells=cells)
 
     def times(self, factor: float) -> "RowSketch":
         """The sketch of the same rows with their weights multiplied by ``factor``."""
@@ -301,13 +294,3 @@ def _both_noised(first: NoisedSums | None, second: NoisedSums | None) -> NoisedS
     if first is None or second is None:
         raise ValueError(MIXED_PRIVACY)
     return first + second
-
-
-def _without(whole: Moments, part: Moments) -> Moments:
-    """Undo ``rest + part``. The extremes cannot be undone, and stay as bounds."""
-    n, weight = whole.n_samples - part.n_samples, whole.weight - part.weight
-    mean = whole.mean + (whole.mean - part.mean) * (part.weight / weight)
-    between = (mean - part.mean) ** 2 * (weight * part.weight / whole.weight)
-    squared = np.clip(whole.weight_squared - part.weight_squared, weight**2 / n, weight**2)
-    squares = np.maximum(whole.squares - part.squares - between, 0)
-    return Moments(n, weight, float(squared), mean, squares, whole.low, whole.high)

@@ -76,7 +76,7 @@ def test_the_sample_is_unbiased_and_keeps_rare_far_rows():
     totals = []
     for seed in range(60):
         sampler = CoresetSample(dataclasses.replace(plan, size=200, seed=seed))
-        rows, _ = fold(sampler, Block(X, None, weight)).rows()
+        rows = fold(sampler, Block(X, None, weight)).rows()
         assert {700, 4000} <= set(rows.position.tolist())
         totals.append([rows.weight.sum(), rows.weight @ rows.X[:, 1] ** 2])
     np.testing.assert_allclose(
@@ -88,7 +88,7 @@ def test_many_rows_that_the_pilot_missed_do_not_crowd_out_the_rest():
     X = np.random.default_rng(2).normal(size=(5000, 2))
     sampler = CoresetSample(dataclasses.replace(design_for(X[:500]).coreset, size=200))
     X[2500:] += 1e5
-    assert np.sum(fold(sampler, Block(X)).rows()[0].position < 2500) >= 200
+    assert np.sum(fold(sampler, Block(X)).rows().position < 2500) >= 200
 
 
 def test_unit_rows_survive_extreme_sizes_and_zeros():
