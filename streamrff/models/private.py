@@ -7,8 +7,8 @@ import numpy as np
 
 from streamrff.backends.cpu.exact import PHASOR_LENGTH
 from streamrff.core.notices import warn
+from streamrff.engine.derived import without_guesses
 from streamrff.engine.driver.calling import near_workers
-from streamrff.engine.graphs import is_dask_frame, opened_table
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.inputs.tables import row_by_row
@@ -49,8 +49,7 @@ def exact_totals(
             refuse_weights(rest[1] if len(rest) > 1 else None)
             total += exact_totals(rows, settings, setup, statistic, None)
         return total
-    opened = opened_table(X.expr) if is_dask_frame(X) else None
-    rows = fitting.rows_for([settings], X if opened is None else opened, None, None, setup)
+    rows = fitting.rows_for([settings], without_guesses(X), None, None, setup)
     rows = rows.map(lambda source: row_by_row(source, setup.encoding.kinds))
     own = dataclasses.replace(settings, kind="private sketch")
     saver = None if checkpoint is None else open_checkpoint(checkpoint, [own], rows, [setup])
