@@ -52,7 +52,8 @@ def finished(
     found: KMeansSolution,
 ) -> KMeansSolution:
     """Heaviest first, with weights that sum to one, and with what the user should know."""
-    order, warnings = np.argsort(-found.weights, kind="stable"), found.warnings
+    shares = np.round(found.weights / found.weights.sum(), 12)  # so that equals keep their order
+    order, warnings = np.argsort(-shares, kind="stable"), found.warnings
     if found.choice is not None and not found.choice.distinct:
         warnings += (
             f"These rows fall into no distinct groups, so n_clusters='auto' took {len(order)}, "
