@@ -10,6 +10,7 @@ from streamrff.methods.cluster.sketch_map import RowSketch
 from streamrff.models.history import History
 
 _MARKED_VALUES = 8
+_UNRECORDED = "unrecorded-"  # begins the name of a sketch of format 1 or 2, which may be any sum
 
 
 def content_mark(rows: RowSketch) -> str:
@@ -26,16 +27,21 @@ def with_terms(history: History | None, rows: RowSketch) -> History:
 
     A private one is known by its draw of noise, as a hash of its files would tell of the rows.
     """
-    if history is None:
-        history = History(origins=tuple(map(hex, rows.noised.releases)) if rows.noised else ())
-    is_term = rows.moments.n_samples and not _terms(history)
-    return history.as_part(rows.moments) if is_term else history
+    history = history or History()
+    if not rows.moments.n_samples or _terms(history):
+        return history
+    if not (history.origins or history.deliveries):
+        if rows.noised and len(rows.noised.releases) == 1:
+            history = replace(history, origins=(hex(rows.noised.releases[0]),))
+        else:
+            history = replace(history, origins=(_UNRECORDED + history.mark(rows.moments),))
+    return history.as_part(rows.moments)
 
 
 def without(whole: History, part: History, moments: Moments) -> tuple[History, float]:
     """The history of a difference, and the factor by which the part has decayed in the whole.
 
-    Some of the rows of one pass cannot be recognised, so there the user's word is taken.
+    Some rows of one pass, or of an unrecorded sum, cannot be recognised: the user's word is taken.
     """
     ours, theirs = _terms(whole), _terms(part)
     if theirs.keys() <= ours.keys():
@@ -43,7 +49,7 @@ def without(whole: History, part: History, moments: Moments) -> tuple[History, f
         known = whole.merged | {part.mark(moments): factor * moments.weight}
         return replace(whole, merged=known).without(part, moments)[0], factor
     history, found = whole.without(part, moments)
-    if len(ours) > 1 and not found:
+    if len(ours) > 1 and not (found or any(o.startswith(_UNRECORDED) for o in whole.origins)):
         raise ValueError(
             "The sketch to subtract is not part of this sum: it is none of the sketches that were "
             "added. If it has some of the rows of one of them, subtract it from that one, and add "

@@ -139,6 +139,17 @@ def test_a_day_leaves_as_it_has_decayed(day):
         total - (days[0] + days[1])
 
 
+def test_a_window_that_an_earlier_format_saved_slides_on(day):
+    days = [day(i) for i in range(5)]
+    first, second, window = (
+        sr.Sketch(one._setup, one._rows) for one in (*days[:2], sr.merge(days[:3]))
+    )
+    window = window - first + days[3] - second + days[4]
+    assert_sketches(window, np.vstack([X[2::5], X[3::5], X[4::5]]))
+    with pytest.raises(ValueError, match="already taken out"):
+        window - second
+
+
 def test_some_rows_of_one_pass_leave_once():
     head = sr.sketch(X[:500], like=WHOLE)
     with pytest.raises(ValueError, match="already taken out"):
