@@ -163,10 +163,10 @@ def with_sampled_error(
     squares = gcv_error(
         np.square(problem.validation_rows.y - fitted), degrees_of_freedom, 1.0, problem.rows
     )
-    # A row that was sure to be sampled adds no doubt (Horvitz and Thompson).
-    chance = np.minimum(1.0, len(share) / (problem.share * problem.rows or 1.0))
-    variance = (1 - chance) * share**2 @ np.square(squares - share @ squares)
-    return np.array([error, share @ squares, np.sqrt(variance)])
+    mean = share @ squares
+    sampled = min(1.0, len(share) / (problem.share * problem.rows or 1.0))  # all leave no doubt
+    variance = (1 - sampled) * (share**2 @ np.square(squares / np.maximum(mean, 1e-300) - 1))
+    return np.array([error, mean, mean * np.sqrt(variance)])
 
 
 def checked_by_sums(fit: Fit, equations: Equations, problem: Problem) -> Fit:
