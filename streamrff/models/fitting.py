@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.columns import match_name
-from streamrff.core.notices import NotConvergedWarning, warn
+from streamrff.core.notices import NotConvergedWarning, diverted, warn, without_repeats
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import Statistic
@@ -25,6 +25,7 @@ from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.auditing import needed_columns, report
 from streamrff.models.choosing import choose_setups, no_rows_error
+from streamrff.models.mending import Missed, draw_missed
 from streamrff.models.state import Settings, Setup, State
 
 # One more pass over a fit's rows.
@@ -86,8 +87,11 @@ def gather(
     """The pilot and the pass. Gives each model's unsolved state, and the way to read again."""
     reduce = saver.reduce if saver else reduce_rows
 
-    def attempt(rows: Rows, passes: int) -> tuple[list[State], Reread]:
-        setups, drawn, held = choose_setups(models, rows, (saver and saver.saved.choices) or given)
+    def attempt(
+        rows: Rows, passes: int, missed: Missed | None = None
+    ) -> tuple[list[State], Reread]:
+        whole, chosen = rows, (saver and saver.saved.choices) or given
+        setups, drawn, held = choose_setups(models, rows, chosen, missed=missed)
         extent = Extent(True, rows.layout.n_rows)
         parts = [summariser(*pair, extent) for pair in zip(models, setups, strict=True)]
         passes += drawn.passes if drawn else 0
@@ -102,6 +106,11 @@ def gather(
             del drawn, held  # frees the pilot and the sample
             summaries = reduce(rows, jointly(models, parts), name="fit").parts
             passes += is_read
+        if missed := draw_missed(whole, zip(models, setups, summaries, given, strict=True)):
+            del summaries
+            if saver is not None:
+                saver.saved = dataclasses.replace(saver.saved, choices=None, passes=[])
+            return attempt(whole, passes + 1, missed)
         n_read, states = rows.layout.start(rows.layout.n_blocks), []
         for model, setup, summary in zip(models, setups, summaries, strict=True):
             review(setup, summary)
@@ -109,7 +118,8 @@ def gather(
             states.append(State.of(model, setup, summary, n_read, passes))
         return states, lambda statistic: reduce(rows, statistic, name="refine")
 
-    return with_aligned(rows, attempt)
+    with diverted(without_repeats()):  # a second choice has the doubts of the first
+        return with_aligned(rows, attempt)
 
 
 def solve_all(keep: Callable[[list[State]], None], gathered: Gathered) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import warnings
 
 import dask
 import dask.array as da
@@ -284,8 +285,9 @@ def test_a_nearly_singular_gram_gives_the_float64_answer():
     assert rmse(forced, *test) < 0.3
 
 
-def test_a_misleading_pilot_is_reported():
+def test_a_misleading_pilot_is_drawn_again():
     X = np.random.default_rng(0).normal(size=(1_500_000, 1))
     X[700_000:700_600] += 500
-    with pytest.warns(UserWarning, match="pilot sample missed"):
-        make("pca", n_features=4).fit(X)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert make("pca", n_features=4).fit(X).n_passes_ == 3
