@@ -1,9 +1,11 @@
-"""How the tile loops are compiled: cached, and free of the GIL. Dask supplies the threads."""
+"""How the loops are compiled: cached, and free of the GIL. Dask supplies the threads."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+
+from streamrff.backends.cpu.cache import with_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,8 +26,4 @@ def inline(function: F) -> F:
 
 
 def _compile(function: F, *, fastmath: bool) -> F:
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # a read-only install and home: nowhere to cache
-        return numba.njit(**options)(function)
+    return with_cache(numba.njit(nogil=True, fastmath=fastmath, error_model="numpy")(function))
