@@ -20,8 +20,11 @@ class CpuBackend:
     tabulated = written = staticmethod(WrittenFeatures)
     search = staticmethod(CpuSearch)
     add_rows = staticmethod(add_rows)
-    eigh = staticmethod(np.linalg.eigh)
     invert_cholesky = staticmethod(invert_cholesky)
+
+    def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """NumPy's frees the GIL, so a scheduler keeps answering. SciPy's does not."""
+        return np.linalg.eigh(matrix)
 
 
 CPU: Backend = CpuBackend()
