@@ -74,6 +74,13 @@ class HostMap(Protocol):
     def write(self, X: np.ndarray, out: np.ndarray) -> None: ...
 
 
+class ScaledMap(HostMap, Protocol):
+    """z(x) = scaling(x)."""
+
+    @property
+    def scaling(self) -> Scaling: ...
+
+
 class Lookup(NamedTuple):
     """For each row i, the sum of weights[e] * table[rows[e]] for e in starts[i] : starts[i + 1]."""
 

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamrff.backends.formulas import HostMap, Sinusoids, TabulatedMap
+from streamrff.backends.formulas import HostMap, ScaledMap, Sinusoids, TabulatedMap
 
 # From some rows and their scores, the factor of each row's features in each sum.
 RowFactors = Callable[[slice, np.ndarray], np.ndarray]
@@ -103,8 +103,13 @@ class Backend(Protocol):
 
     def tabulated(self, features: TabulatedMap) -> Features: ...
 
+    def scaled(self, features: ScaledMap) -> Features: ...
+
     def written(self, features: HostMap) -> Features:
         """For a map that only the host can evaluate."""
+
+    def column_moments(self, X: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """As rows: the weighted mean, the centred sum of squares, the minimum and the maximum."""
 
     def search(self, origin: np.ndarray, stretch: np.ndarray, centers: np.ndarray) -> Search:
         """``centers`` lie within +-1, in the coordinates (x factor - origin) stretch."""

@@ -83,6 +83,19 @@ def test_random_shapes_give_the_formulas(backend, seed):
     check_operations(backend, *fourier(rng, n, d, m), "float32", 2e-5, rng)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_column_moments_keep_their_digits_far_from_zero(backend, dtype):
+    rng = np.random.default_rng(0)
+    offset = 1.7e9 if dtype == "float64" else 1e4
+    X, weight = (offset + rng.normal(size=(999, 3))).astype(dtype), 10 ** rng.uniform(-8, 8, 999)
+    near = X.astype(float) - offset
+    mean = np.average(near, axis=0, weights=weight)
+    found = backend.column_moments(X, weight)
+    np.testing.assert_allclose(found[0], offset + mean, rtol=1e-15)
+    np.testing.assert_allclose(found[1], weight @ (near - mean) ** 2, rtol=1e-9)
+    np.testing.assert_array_equal(found[2:], [X.min(axis=0), X.max(axis=0)])
+
+
 def test_no_rows_give_no_scores(backend):
     features, X, _ = fourier(np.random.default_rng(0), 0)
     assert features.project(X, np.ones((300, 2), "float32")).shape == (0, 2)

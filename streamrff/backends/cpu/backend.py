@@ -6,6 +6,7 @@ import numpy as np
 
 from streamrff.backends import tiles
 from streamrff.backends.cpu.centers import CpuSearch
+from streamrff.backends.cpu.columns import column_moments
 from streamrff.backends.cpu.features import WrittenFeatures
 from streamrff.backends.cpu.search import add_rows
 from streamrff.backends.cpu.sinusoids import CpuSinusoids
@@ -17,7 +18,8 @@ class CpuBackend:
     summed_rows = tiles.SUMMED_ROWS
     session = staticmethod(contextlib.nullcontext)
     sinusoids = staticmethod(CpuSinusoids)
-    tabulated = written = staticmethod(WrittenFeatures)
+    tabulated = scaled = written = staticmethod(WrittenFeatures)
+    column_moments = staticmethod(column_moments)
     search = staticmethod(CpuSearch)
     add_rows = staticmethod(add_rows)
     invert_cholesky = staticmethod(invert_cholesky)

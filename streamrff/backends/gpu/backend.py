@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from streamrff.backends.gpu.centers import GpuSearch, add_rows
+from streamrff.backends.gpu.columns import ScaledFeatures, column_moments
 from streamrff.backends.gpu.device import Device, download
 from streamrff.backends.gpu.features import UploadedFeatures
 from streamrff.backends.gpu.sinusoids import GpuSinusoids
@@ -22,6 +23,8 @@ class GpuBackend:
         self.sinusoids = functools.partial(GpuSinusoids, device)
         self.tabulated = functools.partial(TabulatedFeatures, device)
         self.written = functools.partial(UploadedFeatures, device)
+        self.scaled = functools.partial(ScaledFeatures, device)
+        self.column_moments = functools.partial(column_moments, device)
         self.search = functools.partial(GpuSearch, device)
         self.add_rows = functools.partial(add_rows, device)
 

@@ -10,6 +10,7 @@ from scipy.linalg import hadamard
 
 from streamrff.backends.formulas import HadamardBlocks, Sinusoids
 from streamrff.backends.gpu import launches
+from streamrff.backends.gpu.columns import DeviceScaling
 from streamrff.backends.gpu.device import Device, download
 from streamrff.backends.gpu.features import DeviceFactors, DeviceFeatures, Tiles
 
@@ -17,9 +18,8 @@ from streamrff.backends.gpu.features import DeviceFactors, DeviceFeatures, Tiles
 class GpuSinusoids(DeviceFeatures):
     def __init__(self, device: Device, formula: Sinusoids) -> None:
         super().__init__(device, formula.n_columns, formula.n_features)
-        self._formula, self._m, scaling = formula, len(formula.amplitudes), formula.scaling
-        self._center, self._scale = device.constant(scaling.center), device.constant(scaling.scale)
-        self._warp = None if scaling.warp is None else device.constant(scaling.warp, bool)
+        self._formula, self._m = formula, len(formula.amplitudes)
+        self._scaled = DeviceScaling(device, formula.scaling)
         self._amplitudes = device.constant(formula.amplitudes)
         self._linear = None if formula.linear is None else device.constant(formula.linear)
 
@@ -97,13 +97,9 @@ class GpuSinusoids(DeviceFeatures):
         reach = self._formula.linear_reach
         return (U.double() @ self._linear).clamp_(-reach, reach)
 
-    def _scaled(self, inputs: torch.Tensor) -> torch.Tensor:
-        U = (inputs.double() - self._center).div_(self._scale)
-        return U if self._warp is None else torch.where(self._warp, U.asinh(), U)
-
     def _narrowed(self, inputs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Scaled rows in float32, and the indices of those clipped for being too far out."""
-        inputs = inputs if self._warp is None else self._scaled(inputs)
+        inputs = inputs if self._formula.scaling.warp is None else self._scaled(inputs)
         U, measures = launches.scale_rows(inputs, self._frame, torch.float32)
         return U, measures[:, 0].nonzero()[:, 0]
 

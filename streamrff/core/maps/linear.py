@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamrff.backends.protocol import Backend, Features
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
@@ -23,3 +24,6 @@ class LinearMap(FeatureMap):
 
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
         out[:, : self.n_columns] = self.scaling(X)
+
+    def on(self, backend: Backend) -> Features:
+        return backend.scaled(self)

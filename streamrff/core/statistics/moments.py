@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrff.backends.cpu.columns import column_moments
+from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
@@ -68,7 +68,8 @@ class ColumnMoments(Statistic[Moments]):
 
     def update(self, value: Moments, block: Block) -> Moments:
         w = block.weights
-        return value + Moments(len(w), float(w.sum()), float(w @ w), *column_moments(block.X, w))
+        columns = active().column_moments(block.X, w)
+        return value + Moments(len(w), float(w.sum()), float(w @ w), *columns)
 
     def footprint(self) -> Footprint:
         d = self.n_columns
