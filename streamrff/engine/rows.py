@@ -18,7 +18,7 @@ from streamrff.engine.alignment import Indexes, check_pairs, guarded, joined
 from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
 from streamrff.engine.opening import is_stored, open_source, open_stored, origins_of
 from streamrff.engine.persisting import computed_once
-from streamrff.engine.tasks import Leaf, ReadError, Run
+from streamrff.engine.tasks import Leaf, Run, read_error
 from streamrff.inputs.arrays import NpyArray, ZarrArray
 from streamrff.inputs.files import File, is_path
 from streamrff.inputs.fingerprints import Fingerprint, fingerprint_of
@@ -125,12 +125,9 @@ class Rows:
         try:
             return tuple(map(fingerprint_of, self.origins))
         except Exception as error:
-            if not is_outage(error):
+            if not (is_outage(error) or isinstance(error, FileNotFoundError)):
                 raise
-            raise ReadError(
-                f"Could not read {self.origins[0].path}: {error}. Run it again once the storage "
-                "can be reached."
-            ) from error
+            raise read_error(self.origins[0].path, error) from error
 
     def leaf(self, runs: Iterable[range], batch_rows: int) -> tuple[Leaf, dict[int, list[Any]]]:
         """A task's rows, and the keys that it needs from each source's graph."""

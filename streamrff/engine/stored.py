@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrff.core.saved import fingerprint
 from streamrff.engine.backends import active_client
-from streamrff.engine.tasks import SHARE_PATHS, ReadError
+from streamrff.engine.tasks import SHARE_PATHS, ReadError, read_error
 from streamrff.inputs.arrays import (
     BLOCK_BYTES,
     NpyArray,
@@ -74,7 +74,10 @@ def whole_store(array: Any) -> ZarrArray | NpyArray | None:
 def source(store: ZarrArray | NpyArray) -> Source:
     if isinstance(store, ZarrArray):
         store.check_absent_chunks()
-    return stored_source(store)
+    try:
+        return stored_source(store)
+    except FileNotFoundError as error:
+        raise read_error(error.filename or "the input", error) from error
 
 
 def checked(array: Any) -> Any:

@@ -229,10 +229,12 @@ def _read(read: Read) -> Iterator[Any]:
             if isinstance(error, ContentError):
                 raise
             if (pause := pause_after(error, failures)) is None:
-                raise ReadError(
-                    f"Could not read {read.name}: {type(error).__name__}: {error}. {_cure(error)}"
-                ) from error
+                raise read_error(read.name, error) from error
             time.sleep(pause)
+
+
+def read_error(name: str, error: Exception) -> ReadError:
+    return ReadError(f"Could not read {name}: {type(error).__name__}: {error}. {_cure(error)}")
 
 
 def _cure(error: Exception) -> str:

@@ -54,8 +54,8 @@ class Member(File):
         return [*self.fs.archive.stamp(), *([self.path] if len(self.fs.members) > 1 else [])]
 
     def pinned(self) -> Self:
-        written, touched, _ = self.fs.archive.version
-        return dataclasses.replace(self, version=Version(written, touched, self.digest()))
+        written, touched = self.fs.archive.version[:2]
+        return dataclasses.replace(self, version=Version(written, touched, self.digest(), None))
 
     def check(self) -> None:
         self.fs.archive.check()

@@ -42,6 +42,7 @@ class Version(NamedTuple):
     written: str  # the size, the date and the ETag
     touched: Any  # the change time on a disk, which no program can set back, but chmod moves too
     digest: str
+    size: int | None  # where the file itself could grow
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class File:
     def pinned(self) -> Self:
         """This file as it is now. ``check`` refuses any other version."""
         info = self._info()
-        version = Version(_written(info), info.get("created"), self.digest(info))
+        version = Version(_written(info), info.get("created"), self.digest(info), info["size"])
         return dataclasses.replace(self, version=version)
 
     def check(self) -> None:

@@ -17,15 +17,30 @@ _CHUNKS = 8
 class Fingerprint(NamedTuple):
     name: str  # under the folder that the user named
     digest: str  # of the contents, so a copy has the same
+    # What tells a later version that has only grown: a file's size, or a store's first chunks.
+    beginning: int | str | None = None
 
 
 def fingerprint_of(file: File) -> Fingerprint:
     """Of a file as it was when it was opened, or of a Zarr store."""
     if file.version is not None:
-        return Fingerprint(file.below or file.name, file.version.digest)
+        return Fingerprint(file.below or file.name, file.version.digest, file.version.size)
     node = zarr_node(file)
     arrays = [array for _, array in sorted(node.arrays())] if hasattr(node, "arrays") else [node]
-    return Fingerprint(file.below or file.name, fingerprint([*map(_sampled_chunks, arrays)]))
+    sampled = [*map(_sampled_chunks, arrays)]
+    # An array of one chunk, such as a coordinate, is written again whole as it grows.
+    firsts = [digests[0] for _, digests in sampled if len(digests) > 1]
+    beginning = fingerprint(firsts) if firsts else None
+    return Fingerprint(file.below or file.name, fingerprint(sampled), beginning)
+
+
+def has_grown(file: File, now: Fingerprint, then: Fingerprint) -> bool:
+    """Whether a file is an earlier one with more rows at its end."""
+    if now.digest == then.digest or not (now.beginning and then.beginning):
+        return False
+    if isinstance(now.beginning, str) or isinstance(then.beginning, str):
+        return now.beginning == then.beginning
+    return now.beginning > then.beginning and file.digest({"size": then.beginning}) == then.digest
 
 
 def _sampled_chunks(array: Any) -> list[Any]:

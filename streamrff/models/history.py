@@ -10,6 +10,7 @@ from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.moments import Moments
 from streamrff.engine.rows import Rows
+from streamrff.inputs.fingerprints import Fingerprint, has_grown
 
 # A stream has no end, so only this many of its latest batches are on record.
 _BATCHES = 64
@@ -27,6 +28,12 @@ class Delivery:
     # For an update: its first position, and the rows before it. They give the same sums again.
     place: tuple[int, int] | None = None
     borrowed: bool = False  # they were fitted with like=, and so chose nothing
+    beginnings: dict[str, int | str] = field(default_factory=dict)  # by mark: see ``Fingerprint``
+
+    @property
+    def files(self) -> list[Fingerprint]:
+        pairs = zip(self.names, self.marks, strict=True)
+        return [Fingerprint(name, mark, self.beginnings.get(mark)) for name, mark in pairs]
 
     def among(self, marks: set[str], *, kept: bool = True) -> "Delivery":
         pairs = [
@@ -51,8 +58,10 @@ def delivery_of(data: tuple[Any, Any, Any], rows: Rows) -> Delivery | None:
         y, weight = y if rows.target else None, rows.weight_column
     named = isinstance(y, list | tuple) and all(isinstance(name, str) for name in y)
     target = list(y) if named and len(set(y)) == len(y) else y if isinstance(y, str) else None
-    names, marks = zip(*files, strict=True)
-    return Delivery(names, marks, target, weight if isinstance(weight, str) else None)
+    names, marks, _ = zip(*files, strict=True)
+    beginnings = {file.digest: file.beginning for file in files if file.beginning}
+    weight = weight if isinstance(weight, str) else None
+    return Delivery(names, marks, target, weight, beginnings=beginnings)
 
 
 def _names(target: str | list[str]) -> list[str]:
@@ -99,6 +108,19 @@ class History:
         batches = (self.batches + other.batches)[-_BATCHES:]
         deliveries, origins = self.deliveries + other.deliveries, self.origins + other.origins
         return History(deliveries, merged, origins, batches)
+
+    def refuse_grown(self, rows: Rows, new: Delivery) -> None:
+        """A log or a store that was appended to holds the rows of its earlier self."""
+        earlier: dict[str, list[Fingerprint]] = {}
+        for delivery in self.present:
+            for then in delivery.files:
+                earlier.setdefault(then.name, []).append(then)
+        for file, now in zip(rows.origins, new.files, strict=True):
+            if any(has_grown(file, now, then) for then in earlier.get(now.name, ())):
+                raise ValueError(
+                    f"{now.name!r} begins as it did when it went in, so its earlier rows would "
+                    "count twice. Nothing was added. Give only its new rows, or fit it afresh."
+                )
 
     def as_part(self, moments: Moments) -> "History":
         """With the model or sketch itself, which is about to be merged or subtracted."""

@@ -89,6 +89,8 @@ def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> S
         waiting = len(held or ())
         place = (state.n_read + waiting) % 2**62, state.summary.moments.n_samples + waiting
     history = state.history
+    if files is not None:
+        history.refuse_grown(rows, files)
     if files is not None or (given.setup is None and held is None):
         history += History.begun(files and replace(files, place=place))
     # To hash a batch would take far longer than a GPU takes to fit it.

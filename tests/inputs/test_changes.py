@@ -134,7 +134,7 @@ def test_a_zarr_array_of_the_users_that_is_out_of_date_is_refused(tmp_path):
 
 
 def digests(data):
-    return [digest for _, digest in as_rows(data).fingerprints()]
+    return [file.digest for file in as_rows(data).fingerprints()]
 
 
 @pytest.mark.parametrize("ending", [*WRITERS, "group"])
@@ -147,7 +147,7 @@ def test_a_fingerprint_goes_by_the_contents(tmp_path, ending):
     write(first, X)
     write(other, SWAPPED)
     (shutil.copytree if first.is_dir() else shutil.copy)(first, copy)
-    assert [name for name, _ in as_rows(first).fingerprints()] == [first.name]
+    assert [file.name for file in as_rows(first).fingerprints()] == [first.name]
     assert digests(first) == digests(copy) == digests(sr.open(first)) != digests(other)
 
 

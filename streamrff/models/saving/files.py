@@ -45,7 +45,7 @@ add(
     history=None,
     has_rows=False,
 )
-add("delivery", Delivery, "names marks target weight factor place", borrowed=False)
+add("delivery", Delivery, "names marks target weight factor place", borrowed=False, beginnings={})
 add("history", History, "deliveries merged", origins=(), batches=())
 add("sketch", SavedSketch, "setup rows", history=None)
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
