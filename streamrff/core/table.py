@@ -7,11 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.cast import SPREADSHEET_ERRORS, is_gap, kind_of_cell, to_date, to_number
+from streamrff.core.bulk import bulk_numbers, bulk_times
+from streamrff.core.cast import (
+    DATE_FORMS,
+    SPREADSHEET_ERRORS,
+    is_gap,
+    kind_of_cell,
+    to_date,
+    to_number,
+)
 from streamrff.core.integers import as_integers, has_long
 from streamrff.core.records import record
 
 _EPOCHS = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC), datetime.datetime(1970, 1, 1)
+# From this many distinct values, it is quicker to cast them together.
+_MANY_VALUES = 256
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
@@ -144,6 +154,32 @@ class Table:
 def cast_column(name: str, column: Text, kind: str, form: str | None = None) -> Table:
     """Cells as "numbers" or "dates". Each distinct value is cast once."""
     column = column.compact()
+    if len(column.values) >= _MANY_VALUES and (table := _cast_in_bulk(name, column, kind, form)):
+        return table
+    return _cast_each(name, column, kind, form)
+
+
+def _cast_in_bulk(name: str, column: Text, kind: str, form: str | None) -> Table | None:
+    cells, forms = column.values.tolist(), DATE_FORMS if kind == "dates" else (".", ",")
+    if form not in (None, *forms) or not {*map(type, cells)} <= {str, type(None)}:
+        return None
+    cells = [cell or "" for cell in cells] if None in cells else cells
+    if kind == "dates":
+        taken, times, offsets = bulk_times(cells, form)
+        bulk = Table({name: times}, offsets={} if np.isnan(offsets).all() else {name: offsets})
+    else:
+        taken, numbers = bulk_numbers(cells, form)
+        bulk = Table({name: numbers})
+    others = column.values[~taken]
+    rest = _cast_each(name, Text(np.append(np.arange(len(others)), -1), others), kind, form)
+    if rest.exact:  # which holds only if every cell is whole
+        return None
+    slow = np.append(~taken, True)  # the last is for gaps
+    places = np.where(slow, len(bulk) + np.cumsum(slow), np.cumsum(~slow)) - 1
+    return concatenate_tables([bulk, rest])[places[column.codes]]
+
+
+def _cast_each(name: str, column: Text, kind: str, form: str | None) -> Table:
     cells = column.values.tolist()
     cast: Callable[[Any, str | None], Any] = to_date if kind == "dates" else to_number
     values = [*(cast(cell, form) for cell in cells), None]

@@ -1,9 +1,12 @@
 """How a column of CSV text is written: its kind, and the forms that its cells may be in."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from streamrff.core.cast import (
     CLOCK,
@@ -15,6 +18,7 @@ from streamrff.core.cast import (
     to_date,
     to_number,
 )
+from streamrff.core.table import Text, cast_column
 
 MARKS = (".", ",")
 CASTS: dict[str, Any] = {"numbers": to_number, "dates": to_date}
@@ -108,9 +112,13 @@ def _numbers(counts: Mapping[str, int], tried: list[str]) -> tuple[Notation, flo
     forms = tuple(f for f in (*MARKS, CLOCK) if any(to_number(v, f) is not None for v in tried))
     if not forms:
         return Notation("numbers", MARKS, words=True), 0.0
-    forms, share = _best(counts, "numbers", forms if forms == (CLOCK,) else (*MARKS, *forms[2:]))
-    cells = [cell for value in counts if (cell := to_number(value, forms[0])) is not None]
-    whole, boolean = (all(type(cell) is of for cell in cells) for of in (int, bool))
+    forms = forms if forms == (CLOCK,) else tuple(dict.fromkeys((*forms, *MARKS)))
+    forms, share = _best(counts, "numbers", forms)
+    whole, boolean = (
+        all(type(to_number(value, forms[0])) in (of, type(None)) for value in counts)
+        for of in (int, bool)
+    )
+    forms = tuple(sorted(forms, key=(*MARKS, CLOCK).index))
     notation = Notation("numbers", forms, whole=whole, boolean=boolean, words=share < 1)
     return notation, share if share == 1 else _share_in_any(counts, (*forms, *MARKS))
 
@@ -132,14 +140,27 @@ def _dates(
 
 
 def _best(counts: Mapping[str, int], kind: str, forms: tuple[str, ...]) -> tuple[Any, float]:
-    """The forms that read the most rows, and the share of those."""
-    cast = CASTS[kind]
-    rows = {f: sum(n for value, n in counts.items() if cast(value, f) is not None) for f in forms}
+    """The forms that read the most rows, and the share of those. The likeliest comes first."""
+    sizes, first = np.array([*counts.values()]), _readable(counts, kind, forms[0])
+    if first.all():  # then one cell can rule another form out
+        others = (
+            f for f in forms[1:] if all(CASTS[kind](value, f) is not None for value in counts)
+        )
+        return (forms[0], *others), 1.0
+    rows = {form: sizes @ _readable(counts, kind, form) for form in forms[1:]}
+    rows = {forms[0]: sizes @ first} | rows
     most = max(rows.values())
-    return tuple(form for form in forms if rows[form] == most), most / sum(counts.values())
+    return tuple(form for form in rows if rows[form] == most), float(most / sizes.sum())
+
+
+def _readable(counts: Mapping[str, int], kind: str, form: str) -> np.ndarray:
+    cells = Text(np.arange(len(counts)), np.array([*counts], object))
+    return ~np.isnan(np.asarray(cast_column("", cells, kind, form).columns[""]))
 
 
 def _share_in_any(counts: Mapping[str, int], forms: tuple[str, ...]) -> float:
     """A number with the other decimal mark is no word, and is refused when it is read."""
-    rows = (n for value, n in counts.items() if any(to_number(value, f) is not None for f in forms))
-    return sum(rows) / sum(counts.values())
+    others = itertools.compress(counts, ~_readable(counts, "numbers", forms[0]))
+    words = (value for value in others if all(to_number(value, f) is None for f in forms))
+    total = sum(counts.values())
+    return (total - sum(map(counts.__getitem__, words))) / total
