@@ -120,9 +120,83 @@ def test_csv(tmp_path_factory, data, design, delimiter, options):
         assert any(name in str(error) for name in unstated), error
 
 
+STEPS = {
+    "filter": lambda frame: frame[frame.x > 0],
+    "assign": lambda frame: frame.assign(x=frame.x / 2),
+    "values": lambda frame: frame.values,
+    "there and back": lambda frame: dd.from_delayed(
+        frame.to_delayed(), meta=frame.dtypes.to_dict()
+    ),
+}
+STATED = {"decimal": ".", "encoding": "utf-8"}
+
+
+@settings(max_examples=40)
+@given(
+    data=st.data(),
+    design=st.sampled_from(DESIGNS),
+    step=st.sampled_from(list(STEPS)),
+    options=st.sampled_from([{}, STATED, STATED | {"text": "c"}, {"date_format": "%d/%m/%Y"}]),
+    suffix=st.sampled_from(["csv", "csv", "parquet"]),
+)
+@pytest.mark.filterwarnings("ignore")
+def test_what_is_computed_from_an_opened_table(
+    tmp_path_factory, data, design, step, options, suffix
+):
+    """It is refused, or else the guarantee holds."""
+    folder, design = tmp_path_factory.mktemp("t"), ARRAYS if step == "values" else design
+    options = options if suffix == "csv" else {"text": options.get("text", ())}
+
+    def table(rows):
+        frame, path = (
+            pd.DataFrame({"c": pd.array(rows, "string"), "x": 0.5}),
+            folder / str(len(rows)),
+        )
+        getattr(frame, f"to_{suffix}")(f"{path}.{suffix}", index=False)
+        return STEPS[step](sr.open(f"{path}.{suffix}", **options))
+
+    try:
+        cells = data.draw(st.sampled_from([TEXT, TEXT[:6], TEXT[12:20]]))
+        assert_row_by_row(map(table, neighbours(data.draw, cells)), design)
+    except ValueError as error:
+        assert not options.get("text"), error
+
+
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize(
+    ("cells", "cure"),
+    [
+        (['"1,250"', '"1,5"'], "decimal="),
+        (["03/04/2020", "13/04/2020"], r"text=\['c'\]"),
+        (["1.0", "none"], "encoding=.*text="),
+        (["2020-03-04T10:00+05:00"], "text="),
+    ],
+)
+def test_a_frame_that_rests_on_guesses_is_refused_with_the_cure(tmp_path, step, cells, cure):
+    (path := tmp_path / "t.csv").write_text("c,x\n" + "".join(f"{c},0.5\n" for c in cells))
+    with pytest.raises(ValueError, match=f"private sketch.*{cure}"):
+        totals(STEPS[step](sr.open(path)), ARRAYS if step == "values" else DESIGNS[0])
+
+
+def test_plain_numbers_and_chosen_columns_need_no_options(tmp_path):
+    frame = pd.DataFrame({"c": np.arange(40) * 7.0, "x": np.resize([0.0, 0.25], 40)})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    frame.assign(town="Ayr", name="Bo").to_csv(tmp_path / "more.csv", index=False)
+    pairs = [
+        (STEPS["filter"](sr.open(tmp_path / "t.csv")), STEPS["filter"](frame)),
+        (sr.open(tmp_path / "more.csv")[["x", "c", "town"]], frame),
+        (sr.open(tmp_path / "more.csv").drop(columns="name"), frame),
+    ]
+    for lazy, expected in pairs:
+        np.testing.assert_array_equal(totals(lazy, DESIGNS[0])[0], totals(expected, DESIGNS[0])[0])
+
+
 @pytest.mark.parametrize(
     ("usual", "extra", "design"),
-    [(True, None, 2), ("2020-03-04 00:00:00", "none", 3), ("2020-03-04T10", "2020-03-04", 1)],
+    [
+        *((True, None, 2), ("2020-03-04 00:00:00", "none", 3)),
+        *(("2020-03-04T10", "2020-03-04", 1), ("1971-03-04", "none", 4)),
+    ],
 )
 def test_a_row_that_could_change_the_type_of_a_column(tmp_path, usual, extra, design):
     def table(cells):
@@ -132,7 +206,7 @@ def test_a_row_that_could_change_the_type_of_a_column(tmp_path, usual, extra, de
         return path
 
     tables = [usual] * 30, [extra, *[usual] * 30], [extra]
-    assert_row_by_row(map(table, tables), DESIGNS[design])
+    assert_row_by_row(map(table, tables), [*DESIGNS, ARRAYS][design])
 
 
 @pytest.mark.parametrize(
