@@ -41,8 +41,16 @@ LEAST_COVERAGE = 0.2
 # Names such as id, customer_id and customerID; and those, such as id_count, that may be quantities.
 _ID = re.compile(r"(^|[\W_])(id|Id|ID|uuid)$|[a-z](Id|ID)$|^Unnamed: 0$")
 _MAYBE_ID = re.compile(r"^(id|Id|ID)[\W_]|^ID[a-z]")
+# Names such as policy_no and RowNumber, which name the rows only if their numbers are serial.
+_SERIAL = re.compile(
+    r"(?i:(^|[\W_])(no|nr|num|number|key|code|index|idx|row|record|serial|seq|rowid|pk)\.?$|#$)"
+    r"|[a-z](No|Nr|Num|Number|Key|Code|Index)$"
+)
+_TIME = re.compile(r"time|date|day|week|month|year|hour|minute|period|step|cycle", re.IGNORECASE)
+# Distinct whole numbers are serial if chance would have repeated this many of them.
+_EXPECTED_REPEATS = 10.0
 # Whole numbers so named are identifiers if this share are distinct, or this many.
-_DISTINCT_SHARE, MANY_IDENTIFIERS = 0.95, 200
+_DISTINCT_SHARE, _MANY_IDENTIFIERS = 0.95, 200
 _FEWEST_IDENTIFIERS, _CELLS_TRIED = 8, 1000
 _MICROSECONDS_A_DAY = 86_400e6
 
@@ -227,24 +235,48 @@ def choose_rule(
 
 def is_identifier(name: str, table: Table) -> bool:
     """Whether a column of whole numbers names its rows, or what they belong to."""
-    if len(table.columns) == 1 or not may_be_identifier(name):
+    if len(table.columns) == 1 or not names_rows(name):
         return False
-    if kind_within(table.columns[name]) != "numbers":
+    if kind_within(cells := table.columns[name]) != "numbers":
         return False
+    if not may_be_identifier(name):
+        return not _TIME.search(name) and is_serial(cells)
     column = table.text(name)
     values, n_rows = column.present(), np.count_nonzero(column.codes >= 0)
     if len(values) < _FEWEST_IDENTIFIERS or not all(isinstance(v, int) for v in values):
         return False
-    many = len(values) >= MANY_IDENTIFIERS and bool(_ID.search(name))
+    many = len(values) >= _MANY_IDENTIFIERS and bool(_ID.search(name))
     return many or len(values) >= _DISTINCT_SHARE * int(n_rows)
 
 
 def is_row_key(name: str, table: Table) -> bool:
     """An identifier beyond doubt: so named, and with no value twice."""
-    if not (_ID.search(name) and is_identifier(name, table)):
+    if not (may_be_identifier(name) and is_identifier(name, table)):
+        return False
+    if not (_ID.search(name) or is_serial(table.columns[name])):
         return False
     column = table.text(name)
     return len(set(column.present())) == np.count_nonzero(column.codes >= 0)
+
+
+def is_serial(column: Column) -> bool:
+    """Such numbers may name the rows, but may as well be a time or a rank."""
+    if isinstance(column, Text):
+        return False
+    values = column[np.isfinite(column)].astype(np.float64)
+    distinct = np.unique(values)
+    if len(distinct) < _MANY_IDENTIFIERS or (np.rint(distinct) != distinct).any():
+        return False
+    if len(distinct) < len(values):
+        return False
+    # Where k values lie within a distance g, chance repeats each with probability k / 2g.
+    repeats = float(np.sum(8 / (distinct[16:] - distinct[:-16])))
+    return repeats > _EXPECTED_REPEATS or bool((np.diff(values) > 0).all())
+
+
+def names_rows(name: str) -> bool:
+    """Whether a column is named like an identifier, a key or a code."""
+    return may_be_identifier(name) or bool(_SERIAL.search(name))
 
 
 def may_be_identifier(name: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrff.core.audit import ANY_COLUMN, Audit, Baseline, Key, Tally
 from streamrff.core.cast import READABLE_SHARE, to_number
-from streamrff.core.columns import MANY_IDENTIFIERS, MOST_CATEGORIES, is_row_key
+from streamrff.core.columns import MOST_CATEGORIES, is_row_key, is_serial
 from streamrff.core.encoding import Encoding
 from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, is_blank
@@ -25,8 +25,6 @@ _CLASS_ROWS = 20
 # Gaps are reported when their share has grown by this much.
 _MORE_GAPS = 0.5
 _COLUMNS_NAMED = 5
-# Distinct whole numbers are an identifier if chance would have repeated this many of them.
-_EXPECTED_REPEATS = 10.0
 # In a prediction, one new category is reported if under this share of the model's rows had none.
 _FEW_UNKNOWN = 0.01
 _WITH_UNIT = re.compile(r"([^\W\d]{1,3}\$? )?([-+]?[\d.,]*\d) ?([^\d\s.,:-][^\s]{0,7})?")
@@ -186,9 +184,7 @@ def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray)
     order = np.argsort(position, kind="stable")
     numbers = {name: pilot.columns[name] for name, kind in used.items() if kind == "numbers"}
     suspects = [
-        repr(name)
-        for name, column in numbers.items()
-        if len(used) > 1 and not isinstance(column, Text) and _is_serial(column[order])
+        repr(name) for name, column in numbers.items() if len(used) > 1 and is_serial(column[order])
     ]
     if suspects:
         yield (
@@ -214,19 +210,6 @@ def _matters(key: Key, tally: Tally, n_rows: int, baseline: Baseline) -> bool:
     expected = n_rows * (2 * usual + _EXPECTED_IN_PILOT / baseline.n_rows)
     enough = count >= _FEWEST_ROWS or share >= _LARGE_SHARE
     return enough and count > expected + 3 * math.sqrt(expected)
-
-
-def _is_serial(column: np.ndarray) -> bool:
-    """Such numbers may name the rows, but may as well be a time or a rank."""
-    values = column[np.isfinite(column)].astype(np.float64)
-    distinct = np.unique(values)
-    if len(distinct) < MANY_IDENTIFIERS or (np.rint(distinct) != distinct).any():
-        return False
-    if len(distinct) < len(values):
-        return False
-    # Where k values lie within a distance g, chance repeats each with probability k / 2g.
-    repeats = float(np.sum(8 / (distinct[16:] - distinct[:-16])))
-    return repeats > _EXPECTED_REPEATS or bool((np.diff(values) > 0).all())
 
 
 def listed(items: list[str], separator: str) -> str:

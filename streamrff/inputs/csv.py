@@ -28,7 +28,7 @@ from streamrff.inputs.options import MOST_COLUMNS, CsvOptions
 from streamrff.inputs.parsing import Parser, only_decimal
 from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
-from streamrff.inputs.totals import is_totals, stands_out
+from streamrff.inputs.totals import is_note, is_subtotal, is_totals, running_totals, stands_out
 
 # Small enough that the pilot's 64 blocks are little of a large file.
 BLOCK_BYTES = 2**22
@@ -40,6 +40,11 @@ _SURVEY_BLOCKS = 16
 _TAIL_BYTES = 2**16
 # Totals may be followed by averages, or by a note.
 _LAST_RECORDS, _FEW_LINES = 3, 200
+_TOTALS = (
+    "holds totals or averages of the other rows, and is not one of them. Remove it, with any "
+    "subtotals. If it is meant as a row, save the table as Parquet."
+)
+_NOTE = "is a note below the rows. Remove the notes. If it is a row, write NA in its empty fields."
 
 
 @dataclass(frozen=True)
@@ -118,7 +123,10 @@ class CsvFile:
                 self._check_quotes(offset + start, data[start:])
                 self._check_quoted_rows(offset + start, data[start:])
             if not self.options.row_by_row:
+                self._check_names(table)
                 self._check_totals(offset, data, last=last)
+                if offset == self.start:
+                    self._check_subtotals(data, table)
             if len(table):
                 yield table
 
@@ -225,6 +233,34 @@ class CsvFile:
                 "and the one that ends them. If they are one value, save the table as Parquet."
             )
 
+    def _check_names(self, table: Table) -> None:
+        """A header that comes again unchanged has been skipped. Another may have another order."""
+        names = {name.casefold() for name in self.parser.dialect.fields} if table.unreadable else ()
+        words = (
+            [w for w in c.present() if w.casefold() in names] for c in table.unreadable.values()
+        )
+        found = [some[0] for some in words if some]
+        typed = sum(not isinstance(column, Text) for column in table.columns.values())
+        if found and len(found) >= min(2, typed):
+            raise ContentError(
+                f"{self.file.path} has another line of names among its rows, with {shown(found)}, "
+                "and it differs from the first. Give its parts as separate files, whose columns "
+                "are matched by name, or remove that line if they are in the same order."
+            )
+
+    def _check_subtotals(self, data: bytes, table: Table) -> None:
+        """The first subtotal is the sum of all the rows above it."""
+        dialect = self.parser.dialect
+        read = ((i, table.columns.get(dialect.names[i])) for i in self._forms)
+        columns = {i: c for i, c in read if isinstance(c, np.ndarray) and c.dtype.kind == "f"}
+        for row in running_totals([*columns.values()])[:_LAST_RECORDS].tolist() if columns else ():
+            rows, lines = self._rows(self.start, data, 2 * row + _HEAD_LINES)
+            # Empty records may or may not have become rows of the table.
+            blank = int(np.all([np.isnan(c[:row]) for c in columns.values()], axis=0).sum())
+            for place in range(max(2, row - min(blank, _HEAD_LINES)), min(row + 1, len(rows))):
+                if is_subtotal(rows[place], rows[:place], self._forms):
+                    raise self._no_row_error(self.start, lines[place], rows[place], _TOTALS)
+
     def _check_totals(self, offset: int, data: bytes, *, last: bool) -> None:
         """In the first record, and among the last. A few lines nearly always rule them out."""
         end, near = offset + len(data), int(_FEW_LINES * self.line_bytes)
@@ -252,25 +288,31 @@ class CsvFile:
         )
         return {i: style.decimal or self.options.decimal for i, style in numbers}
 
-    def _suspects(self, offset: int, data: bytes, places: Iterable[int]) -> list[Any]:
-        """For each of these records that stands out: it, the rows beside it, and its line here."""
+    def _rows(self, offset: int, data: bytes, most: int | None = None) -> tuple[Any, list[int]]:
+        """The records that are not empty, and the line of each within ``data``."""
         dialect = self.parser.dialect
-        records, starts = dialect.records(self.in_utf8(offset, data) if self._forms else b"")
+        records, starts = dialect.records(self.in_utf8(offset, data) if self._forms else b"", most)
         full = [i for i, row in enumerate(records) if len(row) == len(dialect.fields) and any(row)]
-        rows = [records[i] for i in full]
-        present = (place for place in places if -len(rows) <= place < len(rows))
-        found = ((rows[p], rows[:p] if p else rows[1:], starts[full[p]]) for p in present)
+        return [records[i] for i in full], [starts[i] for i in full]
+
+    def _suspects(self, offset: int, data: bytes, places: Iterable[int]) -> list[Any]:
+        """For each of these records that stands out: it, the rows beside it, and their lines."""
+        rows, lines = self._rows(offset, data)
+        present = (place for place in places if -len(rows) < place < len(rows))
+        found = ((rows[p], rows[:p] if p else rows[1:], lines[p - 1], lines[p]) for p in present)
         return [suspect for suspect in found if stands_out(*suspect[:2], self._forms)]
 
     def _refuse_totals(self, offset: int, data: bytes, end: int, places: Iterable[int]) -> None:
         """``data`` has some of the rows, which run to ``end``."""
-        for line, rows, number in self._suspects(offset, data, places):
+        for line, rows, above, number in self._suspects(offset, data, places):
             if is_totals(line, rows, self._forms, len(data) / max(1, end - self.start)):
-                raise ContentError(
-                    f"Line {self._line_of(offset) + number} of {self.file.path}, {shown(line)}, "
-                    "holds totals or averages of the other rows, and is not one of them. Remove "
-                    "it, with any subtotals."
-                )
+                raise self._no_row_error(offset, number, line, _TOTALS)
+            if above < number and is_note(line, rows, apart=above + 1 < number):
+                raise self._no_row_error(offset, number, line, _NOTE)
+
+    def _no_row_error(self, offset: int, number: int, line: list[str], cause: str) -> ContentError:
+        number += self._line_of(offset)
+        return ContentError(f"Line {number} of {self.file.path}, {shown(line)}, {cause}")
 
     def _line_of(self, offset: int) -> int:
         line = 1
@@ -413,7 +455,8 @@ def _dtypes(table: CsvFile, head: dict[str, Text], *, whole: bool) -> dict[str, 
         with contextlib.suppress(ContentError):  # reading those lines will report it
             ends.append(table.parser.cells(table.in_utf8(*table.tail()), names))
     dtypes = {n: "float64" for n, s in styles.items() if s.kind == "numbers" and not s.whole}
-    dtypes |= {name: "boolean" for name, style in styles.items() if style.boolean}
+    for name in (name for name, style in styles.items() if style.boolean):
+        dtypes[name] = "bool" if whole and (head[name].codes >= 0).all() else "boolean"
     for name in names:
         kind, form = str(styles[name].kind), styles[name].forms[0]
         cells = concatenate_tables([Table({name: end[name]}) for end in ends]).text(name)
@@ -427,7 +470,7 @@ def _dtypes(table: CsvFile, head: dict[str, Text], *, whole: bool) -> dict[str, 
         elif name in cast.exact and rounded_by_floats(cast.exact[name]):
             dtypes[name] = NULLABLE[narrowest_type(cast.exact[name])]
         elif kind == "numbers" and may_be_identifier(name) and not (values % 1 > 0).any():
-            dtypes[name] = "Int64"
+            dtypes[name] = "int64" if whole and not np.isnan(values).any() else "Int64"
     return dtypes
 
 

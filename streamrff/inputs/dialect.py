@@ -30,7 +30,7 @@ class Dialect:
     names: tuple[str, ...] = ()  # likewise, but empty for one that is not data
     spare: tuple[str, ...] = ()  # the fields that the header leaves unnamed, until one has a value
     start: int = 0  # the lines above the rows
-    header: bytes = b""  # its line, in case joined files repeat it
+    header: bytes = b""  # the lines above the rows, in case joined files repeat them
     doubt: str | None = None
 
     def regular(self, data: bytes) -> bytes:
@@ -93,7 +93,8 @@ def find_dialect(head: bytes, path: str, options: CsvOptions) -> Dialect:
     names, spare = column_names(sample, header)
     line = b""
     if header.line is not None:
-        line = b"".join(lines[skipped + starts[header.line] : skipped + starts[header.line + 1]])
+        first, end = (0, header.start) if len(names) > 1 else (header.line, header.line + 1)
+        line = b"".join(lines[skipped + starts[first] : skipped + starts[end]])
     return Dialect(
         *(plain.delimiter, plain.aligned, plain.padded),
         fields=tuple(name or "\0" for name in names),

@@ -230,9 +230,14 @@ def _with_other_levels(sample: FirstRecords, index: int, *, certain: bool) -> He
 def _is_words(sample: FirstRecords, index: int) -> bool:
     """Whether a record has units or names: no number, and nothing that its column holds again."""
     fields, (values, words) = sample.records[index], sample.values_and_words(index)
-    if values or len(fields) != sample.width:
-        return False
     filled = [i for i, cell in enumerate(fields) if cell not in GAPS]
+    if len(fields) != sample.width:
+        return False
+    if values:  # such as the unit 1, on a line that has none of a row's text
+        textless = {*filled} <= {*sample.typed} < {*sample.kinds}
+        filled = [i for i in filled if kind_of_text(fields[i]) == "text"]
+        if not textless or words < max(2, values):
+            return False
     rows = [row for row in sample.rows(index + 1) if row != fields]
     if any(fields[i] == row[i] for row in rows for i in filled):
         return False

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamrff.core.integers import narrowest_type
+from streamrff.core.integers import LONG, narrowest_type
 from streamrff.core.nesting import parsing
 from streamrff.core.table import (
     Table,
@@ -65,6 +65,7 @@ class ParquetFile:
     dtypes: dict[str, str]  # for pandas, of the numbers and of dates that have a zone
     lists: dict[str, np.ndarray]  # no rows of each list column, for its width and type
     retyped: frozenset[str]  # stored as strings or bytes, whose values made something else of them
+    short: frozenset[str]  # whole numbers that the footer shows floats to hold exactly
 
     @property
     def n_blocks(self) -> int:
@@ -183,7 +184,8 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
     head = next(reader.iter_batches(_HEAD_ROWS, columns=sampled), None) if sampled else None
     needed = options.fitted.columns if options.fitted else ()
     kinds: dict[str, str | None] = {}
-    binary, lists, dtypes = [], _list_columns(reader, fields), _dtypes(metadata, fields, options)
+    binary, lists = [], _list_columns(reader, fields)
+    dtypes, short = _dtypes(metadata, fields, options)
     for field in fields:
         name = field.name
         sample = head[name] if head and name in sampled else pa.nulls(0, field.type)
@@ -227,7 +229,7 @@ def _described(file: File, options: CsvOptions, reader: Any) -> ParquetFile:
     )
     text = {f.name for f in fields if _holds_text(f.type) and kinds[f.name] == "text"}
     described = kinds, tuple(blocks), partition, dictionaries, tuple(binary), dtypes, lists
-    return ParquetFile(file, options, *described, frozenset(sampled) - text)
+    return ParquetFile(file, options, *described, frozenset(sampled) - text, short)
 
 
 def _row_bytes(names: Collection[str], lists: Mapping[str, np.ndarray]) -> int:
@@ -282,9 +284,12 @@ def _chunks(metadata: Any, names: list[str]) -> dict[str, list[Any]]:
     return {n: [group.column(places[n]) for group in groups] for n in names if n in places}
 
 
-def _dtypes(metadata: Any, fields: list[Any], options: CsvOptions) -> dict[str, str]:
-    """Integers and booleans stay so, in NumPy's own types if the footer shows that none is null."""
-    dtypes, whole = {}, {}
+def _dtypes(metadata: Any, fields: list[Any], options: CsvOptions) -> tuple[dict[str, str], Any]:
+    """Integers and booleans stay so, in NumPy's own types if the footer shows that none is null.
+
+    Also gives the names of those that are short.
+    """
+    dtypes, whole, short = {}, {}, set()
     for field in fields:
         of = field.type
         if pa.types.is_integer(of) or pa.types.is_boolean(of) or getattr(of, "scale", 1) == 0:
@@ -294,13 +299,15 @@ def _dtypes(metadata: Any, fields: list[Any], options: CsvOptions) -> dict[str, 
     for name, chunks in _chunks(metadata, list(whole)).items():
         of, known = whole[name], [chunk.statistics for chunk in chunks if chunk.statistics]
         dtypes[name] = {"bool": "boolean", "uint64": "UInt64"}.get(str(of), "Int64")
+        ends = [int(end) for one in known if one.has_min_max for end in (one.min, one.max)]
         if pa.types.is_decimal(of):
-            ends = [int(end) for one in known if one.has_min_max for end in (one.min, one.max)]
             dtypes[name] = NULLABLE[narrowest_type(ends)]
+        if of.bit_width < 64 or (len(known) == len(chunks) and max(map(abs, [0, *ends])) < LONG):
+            short.add(name)
         full = sum(one.has_null_count and not one.null_count for one in known) == len(chunks)
         if full and not options.markers(name):
             dtypes[name] = NEVER_NULL.get(dtypes[name], dtypes[name])
-    return dtypes
+    return dtypes, frozenset(short)
 
 
 def _partition_value(name: str, value: str, kind: str | None) -> Table:

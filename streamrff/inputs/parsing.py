@@ -105,10 +105,8 @@ class Parser:
         if (kind or style.kind) == "text":
             return self._categories(name, raw)
         is_iso = style.forms == (ISO,) and kind in (None, "dates")
-        if is_iso and pc.ends_with(raw, "Z").to_numpy().all():  # as logs have their times
-            with contextlib.suppress(pa.ArrowInvalid):
-                times = raw.cast(pa.timestamp("us", "UTC")).to_numpy()
-                return Table({name: times}, offsets={name: np.zeros(len(times))})
+        if is_iso and (zoned := _zoned_times(name, raw)):
+            return zoned
         if is_blank(values := self._values(name, raw, self._gaps)):
             return Table({name: blank(kind or style.kind or "numbers", len(values))})
         if self.options.row_by_row:
@@ -226,7 +224,10 @@ class Parser:
             width = len(self.dialect.names)
             record = cell + b"(?:%s%s){%d}" % (re.escape(delimiter), cell, width - 1)
             empty = rb"(?!%s(?:[\r\n]|\Z))" % record + empty
-        repeated = b"|(?:\xef\xbb\xbf)?" + re.escape(header) if header else b""
+        lines = filter(bytes.strip, [header, *header.splitlines()] * bool(header))
+        repeated = b"".join(
+            b"|(?:\xef\xbb\xbf)?" + re.escape(line) for line in dict.fromkeys(lines)
+        )
         pattern = b"[\r\n](?:" + empty + repeated + rb")\x1a?(?=[\r\n]|\Z)(?<![\r\n])"
         return re.sub(pattern, b"", b"\n" + data)[1:]
 
@@ -270,6 +271,18 @@ def only_decimal(styles: Mapping[str, Notation]) -> str | None:
     """The decimal mark, if the columns that show one agree."""
     marks = {style.decimal for style in styles.values()} - {None}
     return marks.pop() if len(marks) == 1 else None
+
+
+def _zoned_times(name: str, raw: Any) -> Table | None:
+    """As logs have them: every cell in ISO 8601, with Z or with an offset such as +01:00."""
+    with contextlib.suppress(pa.ArrowInvalid):
+        times = clocks = raw.cast(pa.timestamp("us", "UTC")).to_numpy()
+        if not pc.all(pc.ends_with(raw, "Z")).as_py():
+            if not pc.all(pc.match_substring_regex(raw, r"[+-]\d\d:\d\d$")).as_py():
+                return None
+            clocks = pc.utf8_slice_codeunits(raw, 0, -6).cast(pa.timestamp("us")).to_numpy()
+        return Table({name: times}, offsets={name: (clocks - times) / np.timedelta64(1, "s")})
+    return None
 
 
 def _as_numpy(column: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamrff.core.columns import match_name
+from streamrff.core.columns import match_name, names_rows
 from streamrff.core.integers import narrowest_type, rounded_by_floats
 from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, blank, cast_column, concatenate_tables, side_by_side
@@ -49,6 +49,10 @@ class TableSource(Source):
                 dtypes[name] = zoned[0]
             elif kind == "numbers" and (of := next((of for of in _WIDEST if of in found), None)):
                 dtypes[name] = of if set(found) == {of} else nullable.get(of, of)
+                # Much of NumPy and Dask fails on pd.NA, so only ids and long integers get it.
+                short = all(name in getattr(table, "short", ()) for table in self.files)
+                if dtypes[name] in ("Int64", "UInt64") and short and not names_rows(name):
+                    dtypes[name] = "float64"
         return dtypes
 
     @property

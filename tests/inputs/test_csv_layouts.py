@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import streamrff as sr
 from streamrff.inputs import csv as reader
 from tests.inputs.test_csv import read
 from tests.inputs.test_csv_faults import lines, ridge
@@ -167,3 +168,69 @@ def test_an_overlong_line_is_refused_wherever_it_is(path, monkeypatch, before, p
         monkeypatch.setattr(reader, name, 2**20)
     with pytest.raises(ValueError, match="line of more than 1 MiB"):
         read(path, pack(b"a,y\n" * bool(before) + b"1,2\n" * before + b"1" * 2**23))
+
+
+def sales(n=40):
+    rng = np.random.default_rng(3)
+    region, area = np.sort(rng.choice(["East", "North", "West"], n)), rng.uniform(30, 200, n)
+    columns = {"region": region, "item": [f"item {i % 7}" for i in range(n)], "area": area.round(1)}
+    return pd.DataFrame(columns | {"rooms": rng.integers(1, 7, n), "price": (20 * area).round(2)})
+
+
+def summary(table, label, how="sum"):
+    return f"{label},,{','.join(map(str, table.iloc[:, 2:].agg(how).round(2)))}\n"
+
+
+def read_text(tmp_path, text):
+    (tmp_path / "sales.csv").write_text(text)
+    return sr.open(tmp_path / "sales.csv").compute()
+
+
+@pytest.mark.parametrize("n", [12, 3000])
+@pytest.mark.parametrize(
+    ("label", "how"),
+    [("Razem", "sum"), ("", "mean"), ("Avg", "mean"), ("Median", "median"), ("Max", "max")],
+)
+def test_a_last_line_of_statistics_is_refused(tmp_path, n, label, how):
+    with pytest.raises(ValueError, match=f"Line {n + 2} .* totals or averages"):
+        read_text(tmp_path, sales(n).to_csv(index=False) + summary(sales(n), label, how))
+
+
+@pytest.mark.parametrize("label", ["East Total", "Total", "East Ergebnis", ""])
+def test_a_subtotal_among_the_rows_is_refused(tmp_path, label):
+    table = sales(300)
+    lines, east = table.to_csv(index=False).splitlines(True), table[table.region == "East"]
+    lines.insert(len(east) + 1, summary(east, label))
+    with pytest.raises(ValueError, match=f"Line {len(east) + 2} .* subtotals"):
+        read_text(tmp_path, "".join(lines))
+
+
+@pytest.mark.parametrize("note", ["Source: ONS,,,,", "Page 1 of 2,,,,", ",,,,\nIn euros,,,,"])
+def test_a_note_below_the_rows_is_refused(tmp_path, note):
+    with pytest.raises(ValueError, match="is a note"):
+        read_text(tmp_path, sales().to_csv(index=False) + note)
+
+
+@pytest.mark.parametrize(
+    "last", ["South,,,,", "New South,,,,", "Max,item 1,50.5,2,999.0", ",item 1,50.5,2,999.0"]
+)
+def test_an_unusual_last_row_is_a_row(tmp_path, last):
+    assert len(read_text(tmp_path, sales().to_csv(index=False) + last)) == 41
+
+
+def test_doubling_and_counting_are_no_subtotals(tmp_path):
+    doubling = pd.DataFrame({"who": ["a", "b"] * 15, "n": 2 ** np.arange(30)})
+    assert len(read_text(tmp_path, doubling.to_csv(index=False) + "a,1\n" * 3)) == 33
+    assert len(read_text(tmp_path, "who,a,b\nx,1,10\ny,2,20\n,3,30\nx,4,40\n")) == 4
+
+
+def test_joined_files_may_repeat_their_titles_and_units_but_not_change_their_order(tmp_path):
+    table = sales()
+    names, rows = table.to_csv(index=False).split("\n", 1)
+    part = f"Sales,,,,\n{names}\n,,m2,1,EUR\n{rows}"
+    with pytest.warns(UserWarning, match="units"):
+        assert read_text(tmp_path, part + part).price.tolist() == 2 * table.price.tolist()
+    other = table[["region", "item", "price", "rooms", "area"]].to_csv(index=False)
+    (tmp_path / "t.csv").write_text(f"{names}\n{rows}{other}")
+    with pytest.raises(ValueError, match="another line of names"):
+        sr.KernelRidge(n_features=8, missing="impute").fit(tmp_path / "t.csv", "price")

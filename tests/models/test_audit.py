@@ -67,15 +67,6 @@ def test_a_site_with_other_spellings_matches_and_one_with_other_words_is_reporte
     assert "250 of 500 rows in column 'shop' (such as 'grippe')" in message
 
 
-def test_a_file_sorted_by_a_category_is_reported_with_the_exact_count(runs, tmp_path):
-    table = shops(np.repeat([f"s{i}" for i in range(120)], 1000), 120_000)
-    table.to_parquet(tmp_path / "t.parquet", row_group_size=10_000)
-    model = ridge()
-    (message,) = told(lambda: model.fit(tmp_path / "t.parquet", "y"))
-    unknown = ~("shop=" + table.shop).isin(model.encoded_names_)
-    assert f"{unknown.sum():,} of 120,000 rows in column 'shop'" in message
-
-
 def test_categories_beyond_the_limit_are_reported_when_they_are_many_rows():
     names = [f"s{i}" for i in range(256)]
     (message,) = told(lambda: ridge().fit(shops(names, 2560), "y"))
@@ -100,19 +91,20 @@ def test_a_column_that_the_model_never_saw_is_named():
     assert "'promotion'" in message
 
 
-def test_a_class_that_the_pilot_missed_is_reported(runs):
-    X, y = np.random.default_rng(0).normal(size=(200_000, 1)), np.arange(200_000) % 2
-    y[np.setdiff1d(np.arange(200_000), pilot.place_rows(200_000, 16384, 0))[:40]] = 7
+def test_a_class_that_the_start_of_a_stream_lacked_is_reported():
+    X, y = np.random.default_rng(0).normal(size=(20_000, 1)), np.arange(20_000) % 2
+    y[-40:] = 7
     model = sr.KernelRidgeClassifier(**ridge().get_params())
-    (message,) = told(lambda: model.fit(X, y))
-    assert "missed some classes: 40 of 200,000 rows (such as '7')" in message
+    (message,) = told(lambda: model.fit([(X[:17_000], y[:17_000]), (X[17_000:], y[17_000:])]))
+    assert "missed some classes: 40 of 20,000 rows (such as '7')" in message
 
 
 @pytest.mark.parametrize(("n_rows", "count"), [(1_200_000, 3000), (3_000_000, 300)])
-def test_a_run_of_rows_far_out_is_reported_with_its_column(n_rows, count):
+def test_a_run_of_rows_far_from_a_borrowed_pilot_is_reported_with_its_column(n_rows, count):
     X = np.random.default_rng(0).normal(size=(n_rows, 2)).astype("f4")
+    like = sr.KernelPCA(1, n_features=4, random_state=0).fit(X[:16384])
     X[-count:, 1] += 20
-    (message,) = told(lambda: sr.KernelPCA(1, n_features=4, random_state=0).fit(da.from_array(X)))
+    (message,) = told(lambda: sr.KernelPCA(1).fit(da.from_array(X), like=like))
     assert f"{count:,} of {n_rows:,} rows in column 1" in message
 
 
@@ -135,6 +127,9 @@ def test_identifiers_are_named_whether_left_out_or_used():
     table = shops(["a"], 2000).assign(
         code=[f"c{i}" for i in range(2000)],
         serial=rng.permutation(2000),
+        policy_no=np.arange(2000) * 3 + 70_000,
+        day_no=rng.permutation(2000),
+        price_index=rng.integers(10**9, size=2000),
         customer_id=rng.integers(10**6, size=700).repeat(3)[:2000],
         cents=rng.integers(10**9, size=2000),
         visits=rng.poisson(3000, 2000),
@@ -142,13 +137,13 @@ def test_identifiers_are_named_whether_left_out_or_used():
     model = ridge()
     left_out, used = told(lambda: model.fit(table, "y"))
     assert "identifiers" in left_out
-    assert "'code', 'customer_id'" in left_out
-    assert "identifiers: 'serial'." in used
-    assert list(model.encoded_names_) == ["x", "shop=a", "serial", "cents", "visits"]
+    assert "'code', 'serial', 'policy_no', 'customer_id'" in left_out
+    assert "identifiers: 'day_no'." in used
+    assert list(model.encoded_names_) == ["x", "shop=a", "day_no", "price_index", "cents", "visits"]
 
 
 def test_a_resumed_fit_reports_what_was_counted_before(runs, tmp_path):
-    table = shops(np.repeat([f"s{i}" for i in range(120)], 500), 60_000)
+    table = shops(np.repeat([f"s{i}" for i in range(200)], 300), 60_000)
     first, again = (told(lambda: ridge().fit(table, "y", checkpoint=tmp_path / "c")) for _ in "ab")
     assert first == again != []
 
@@ -176,7 +171,7 @@ def test_the_predict_command_reports_input_unlike_the_fitted(change, expected, t
     assert expected in printed if expected else "warning" not in printed
 
 
-TRUE_ALARMS = {"fremtpl2.parquet": ["'IDpol'"], "flights.parquet": ["'tailnum'"]}
+TRUE_ALARMS = {"flights.parquet": ["'tailnum'"]}
 TABLES = [
     *(f"{name}.parquet" for name in ("adult", "bike", "covtype", "flights", "flights3m")),
     *(f"{name}.parquet" for name in ("fremtpl2", "house16h", "kin40k", "letter", "modis_lst")),

@@ -114,7 +114,8 @@ def test_an_opened_table_keeps_integers_booleans_and_zones(by):
     table = times("2023-10-20").assign(id=10**6 + np.arange(120), sold=X > 0)
     table = table.assign(rooms=pd.array([None, *range(119)]), let=pd.array([None, *(X[1:] > 0)]))
     table["when"] = table.when.dt.as_unit("us")
-    pd.testing.assert_frame_equal(sr.open(by("parquet", table)).compute(), table)
+    expected = table.astype({"rooms": float})  # it has a gap, and is no identifier
+    pd.testing.assert_frame_equal(sr.open(by("parquet", table)).compute(), expected)
     opened = sr.open(by("csv", table))
     found = opened.compute()
     assert opened.dtypes.to_dict() == found.dtypes.to_dict()
@@ -205,3 +206,16 @@ def test_a_rare_category_is_stored_only_as_a_hash_and_still_predicts(name, tmp_p
         answer = "transform" if name == "pca" else "predict"
         expected = getattr(model, answer)(table)
         np.testing.assert_allclose(getattr(again, answer)(shouted), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_an_opened_table_with_gaps_goes_into_arithmetic_and_arrays(tmp_path, ending):
+    table = pd.DataFrame({"n": pd.array([1, None, 3, 8], "Int64"), "k": [1, 2, 3, 5]})
+    table = table.assign(order_id=table.n)
+    getattr(table, f"to_{ending}")(path := tmp_path / f"t.{ending}", index=False)
+    assert sr.open(path).order_id.dtype == "Int64"
+    X, expected = sr.open(path, exclude=["order_id"]), table.iloc[:, :2].astype(float)
+    np.testing.assert_array_equal(np.isnan(X.to_dask_array()).compute(), expected.isna())
+    np.testing.assert_array_equal(X.fillna(0).values.compute(), expected.fillna(0))
+    scaled = ((X - X.mean()) / X.std()).compute()
+    np.testing.assert_allclose(scaled, (expected - expected.mean()) / expected.std())
