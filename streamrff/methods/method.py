@@ -104,9 +104,13 @@ class Method(ABC):
         """Ends each solve, and the loading of an earlier format. Gives the solution to keep.
 
         It leaves no row in that, in ``solving.design`` or in ``solving.summary``, and no sum over
-        a handful. What it leaves must still take more rows.
+        a handful, but for those that it leaves to ``masked``. The rest must still take more rows.
         """
         return solution
+
+    def masked(self, design: Any, summary: Summary, solution: Any) -> Summary:
+        """The part of ``redact`` that is slow and changes no answer, so it waits for a save."""
+        return summary
 
     def borrow(self, design: Any) -> Any:
         """Another model's design, for ``like=``. Refuses one that cannot serve these settings."""

@@ -8,8 +8,15 @@ from streamrff.models.naming import without_rare_text
 from streamrff.models.state import State
 
 
+def masked(state: State) -> State:
+    """Of a solved state, with the last of its rows gone."""
+    parts = state.design, state.summary, state.solution
+    summary = state.memo.get("masked", lambda: state.settings.method.masked(*parts))
+    return state if summary is state.summary else replace(state, summary=summary)
+
+
 def stored(state: State) -> State:
-    """Of a solved state, from which its method has taken the rows: what may be written."""
+    """Of a solved state: what may be written."""
     setup, moments = state.setup, state.summary.moments
     # A model that read no rows was fitted to a sketch, and tells no more than that does.
     if state.n_passes and moments.n_samples < FEWEST_ROWS:
@@ -21,7 +28,7 @@ def stored(state: State) -> State:
     return State(
         settings=replace(state.settings, validation=None),
         setup=replace(setup, baseline=setup.baseline and rounded_outwards(setup.baseline)),
-        summary=replace(state.summary, moments=rounded_outwards(moments)),
+        summary=replace(masked(state).summary, moments=rounded_outwards(moments)),
         n_read=state.n_read,
         n_passes=state.n_passes,
         solution=state.solution,

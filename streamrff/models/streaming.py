@@ -114,7 +114,7 @@ def folded(state: State) -> State:
 
 
 def solved(state: State) -> State:
-    """What results are read from, and what is saved. It has no rows."""
+    """What results are read from."""
     if state.solved_on is None:
         return state.memo.get("solved", lambda: fitting.solve(folded(state)))
     return state.memo.get("solved", lambda: fitting.redact(state)) if state.has_rows else state
