@@ -450,13 +450,14 @@ def _dtypes(table: CsvFile, head: dict[str, Text], *, whole: bool) -> dict[str, 
     or if floats would round them.
     """
     styles, ends = table.parser.styles, [head]
+    is_known = whole and not table.options.na_values  # to have no gaps but those in ``head``
     names = [n for n, s in styles.items() if s.whole or (s.kind == "dates" and not s.plain)]
     if names and table.splittable and not whole:
         with contextlib.suppress(ContentError):  # reading those lines will report it
             ends.append(table.parser.cells(table.in_utf8(*table.tail()), names))
     dtypes = {n: "float64" for n, s in styles.items() if s.kind == "numbers" and not s.whole}
     for name in (name for name, style in styles.items() if style.boolean):
-        dtypes[name] = "bool" if whole and (head[name].codes >= 0).all() else "boolean"
+        dtypes[name] = "bool" if is_known and (head[name].codes >= 0).all() else "boolean"
     for name in names:
         kind, form = str(styles[name].kind), styles[name].forms[0]
         cells = concatenate_tables([Table({name: end[name]}) for end in ends]).text(name)
@@ -470,7 +471,7 @@ def _dtypes(table: CsvFile, head: dict[str, Text], *, whole: bool) -> dict[str, 
         elif name in cast.exact and rounded_by_floats(cast.exact[name]):
             dtypes[name] = NULLABLE[narrowest_type(cast.exact[name])]
         elif kind == "numbers" and may_be_identifier(name) and not (values % 1 > 0).any():
-            dtypes[name] = "int64" if whole and not np.isnan(values).any() else "Int64"
+            dtypes[name] = "int64" if is_known and not np.isnan(values).any() else "Int64"
     return dtypes
 
 

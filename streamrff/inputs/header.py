@@ -119,6 +119,12 @@ def find_header(
         # A line that names only a few columns is still their header, directly above the rows.
         index = next(filter(sample.is_row, sample.filled)) - 1
         if len(records[index]) == sample.width and any(records[index]):
+            if wanted and all(re.fullmatch(r"column_\d+", name) for name in wanted):
+                raise LayoutError(
+                    index,
+                    "this may be a header that names none of the model's columns, or a row of "
+                    "gaps. Say which, with header=True or header=False.",
+                )
             return Header(records[index], index, index + 1)
     titles = [i for i in sample.filled if i < first and not records[i][0].startswith("#")]
     if titles or not sample.is_row(first):

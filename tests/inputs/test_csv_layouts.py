@@ -234,3 +234,14 @@ def test_joined_files_may_repeat_their_titles_and_units_but_not_change_their_ord
     (tmp_path / "t.csv").write_text(f"{names}\n{rows}{other}")
     with pytest.raises(ValueError, match="another line of names"):
         sr.KernelRidge(n_features=8, missing="impute").fit(tmp_path / "t.csv", "price")
+
+
+def test_a_first_row_of_gaps_is_not_taken_for_names_by_a_model_that_had_none(tmp_path):
+    table = sales().drop(columns="region").assign(item=[f"h{i}" for i in range(40)])
+    table.to_csv(tmp_path / "t.csv", index=False, header=False)
+    opened = sr.open(tmp_path / "t.csv", exclude=["column_1"])
+    model = sr.KernelRidge(n_features=8, bandwidth=1.0, missing="impute").fit(opened, "column_4")
+    (tmp_path / "new.csv").write_text("h99,,,\n" + (tmp_path / "t.csv").read_text())
+    with pytest.raises(ValueError, match=r"line 1: .* header=False"):
+        model.predict(tmp_path / "new.csv")
+    assert len(model.predict(sr.open(tmp_path / "new.csv", header=False)).compute()) == 41
