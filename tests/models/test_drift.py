@@ -47,6 +47,15 @@ def test_stretches_of_one_stationary_series_keep_the_stated_level(memory, noise)
     assert sum(test.columns.pvalue.min() <= 0.05 for test in tests) <= 4
 
 
+@pytest.mark.parametrize(("n", "memory"), [(1000, 0.99), (1000, 0.999), (100, 0.8)])
+def test_a_series_that_is_short_for_its_memory_keeps_the_level_and_shows_a_great_shift(n, memory):
+    rng, settings = np.random.default_rng(2), {"n_frequencies": 32, "n_resamples": 199}
+    pairs = [[series(rng, 5000, memory)[-n:] for _ in "XY"] for _ in range(30)]
+    found = [sr.mmd_test(*pair, random_state=0, **settings).pvalue for pair in pairs]
+    assert np.sum(np.array(found) <= 0.05) <= 4
+    assert sr.mmd_test(pairs[0][0], pairs[0][1] + 8, random_state=0, **settings).pvalue <= 0.01
+
+
 def test_a_series_is_judged_alike_in_batches_and_against_a_model_and_its_shift_is_found():
     rng = np.random.default_rng(1)
     first, second = series(rng, 20_000, 0.95), series(rng, 20_000, 0.95)

@@ -1,5 +1,6 @@
 """Sketches of groups of the rows. Their scatter shows the noise of the whole sketch."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,20 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.methods.drift.runs import MOST_RUNS, Runs, Variation, neighbor_products
+from streamrff.methods.drift.runs import (
+    MOST_RUNS,
+    Runs,
+    Variation,
+    neighbor_products,
+    serial_inflation,
+)
 
-N_GROUPS = 64
-_LONG_RUN = 64 * N_GROUPS  # rows: it is then quicker to sum each of its groups than to sum it twice
+N_GROUPS = 32
+_LONG_RUN = 32 * N_GROUPS  # rows: it is then quicker to sum each of its groups than to sum it twice
 # Runs are joined until neighbours correlate less than this, and then once more, down to so many.
-_CORRELATED, _FEWEST_RUNS = 0.1, 4
+_CORRELATED, _FEWEST_RUNS = 0.1, 10
+_AMPLE_RUNS = 64  # more add no power, and the bootstrap takes their square in time
+_MARGIN = 0.5  # standard errors: enough for the level to hold on autoregressions of up to 0.999
 
 
 @record
@@ -23,7 +32,6 @@ class Groups:
 
     weights: np.ndarray  # (group,)
     sums: np.ndarray  # (group, frequency)
-    touching: bool = False  # each ends where the next begins, so neighbours still correlate
 
 
 @record
@@ -37,7 +45,10 @@ class GroupSums:
         return GroupSums(self.dealt + other.dealt, self.runs + other.runs)
 
     def independent(self, n_scales: int) -> Groups:
-        """Runs, long enough to outlast the rows' memory; or for a sorted file, random groups."""
+        """Runs, or for a sorted file random groups.
+
+        Those of a series are joined, and then spread out by as much as they still share.
+        """
         runs, widest = self.runs, slice(self.runs.values.shape[1] // n_scales)
         if (long := runs.long_enough()) is None or _is_sorted(long, long.values[:, widest]):
             filled = self.dealt[self.dealt[:, 0] > 0]
@@ -49,7 +60,15 @@ class GroupSums:
             if not (was or correlated):
                 break
             runs = runs.halved()
-        return Groups(runs.weights, runs.values.copy().view(np.complex128), len(runs.keys) < n_runs)
+        is_series = len(runs.keys) < n_runs
+        runs = runs.halved() if len(runs.keys) > _AMPLE_RUNS else runs
+        sums = runs.values.copy()
+        if is_series:
+            even = np.outer(runs.weights, sums.sum(axis=0) / runs.weights.sum())
+            products = (part.reshape(n_scales, -1).sum(1) for part in neighbor_products(runs, sums))
+            factors = np.sqrt(serial_inflation(*products, len(sums), _MARGIN))
+            sums = even + (sums - even) * np.repeat(factors, widest.stop)
+        return Groups(runs.weights, sums.view(np.complex128))
 
 
 def _is_sorted(runs: Runs, sums: np.ndarray) -> bool:
@@ -74,19 +93,23 @@ class GroupSketches(Statistic[GroupSums]):
 
     def update(self, value: GroupSums, block: Block) -> GroupSums:
         groups = (scramble(block.position, self.seed) % np.uint64(N_GROUPS)).astype(np.uint8)
-        weights, dealt, undealt = block.weights, np.zeros_like(value.dealt), []
+        weights, dealt, undealt = block.weights, value.dealt.copy(), []
 
         def total(rows: np.ndarray) -> np.ndarray:
             return self.features.sum_phasors(block.X[rows], weights[rows], "float32").view(float)
 
         def deal(rows: np.ndarray) -> np.ndarray:
-            added, ends = np.zeros_like(dealt), np.cumsum(np.bincount(groups[rows]))
-            order = rows[np.argsort(groups[rows], kind="stable")]
-            for group, own in enumerate(np.split(order, ends[:-1])):
-                if len(own):
-                    added[group] = np.r_[weights[own].sum(), total(own)]
-            dealt[:] += added
-            return added[:, 1:].sum(axis=0)
+            rows, added = (
+                rows[np.argsort(groups[rows], kind="stable")],
+                np.zeros(dealt.shape[1] - 1),
+            )
+            dealt[:, 0] += np.bincount(groups[rows], weights[rows], N_GROUPS)
+            ends = np.cumsum(np.bincount(groups[rows])).tolist()
+            for group, (start, end) in enumerate(itertools.pairwise([0, *ends])):
+                if end > start:
+                    dealt[group, 1:] += (sums := total(rows[start:end]))
+                    added += sums
+            return added
 
         def of_run(rows: np.ndarray) -> np.ndarray:
             if len(rows) >= _LONG_RUN:
@@ -97,7 +120,7 @@ class GroupSketches(Statistic[GroupSums]):
         runs = value.runs.added(block, of_run)
         if undealt:
             deal(np.concatenate(undealt))
-        return GroupSums(value.dealt + dealt, runs)
+        return GroupSums(dealt, runs)
 
     def footprint(self) -> Footprint:
         one = SketchSum(self.features).footprint()

@@ -97,8 +97,9 @@ class ColumnProfiles(Statistic[Profile]):
         bins[gaps] = len(self.edges) + 1
         offsets, w = np.where(gaps, 0.0, X - self.centre), block.weights
         values = np.hstack([offsets, np.nan_to_num(block.X[:, is_text], nan=-1)])
+        values = np.hstack([values, values**2])
         none = replace(self.zero().runs, level=value.runs.level)
-        runs = none.added(block, lambda r: np.r_[w[r] @ values[r], w[r] @ np.square(values[r])])
+        runs = none.added(block, lambda rows: w[rows] @ values.take(rows, axis=0))
         sums = runs.values.sum(axis=0).reshape(2, -1)[:, : X.shape[1]]
         numbers, reach = (
             _tally(bins, weight, len(self.edges) + 2),
@@ -109,7 +110,7 @@ class ColumnProfiles(Statistic[Profile]):
     def footprint(self) -> Footprint:
         d, codes = self.encoding.n_columns, sum(len(rule.categories) + 2 for rule in self.text)
         size = 16 * (self.edges.size + (3 + self._most_runs) * d + codes)
-        return Footprint(size, 3 * size, 3e-8 * d, scratch_per_row=64 * d)
+        return Footprint(size, 3 * size, 3e-8 * d, scratch_per_row=80 * d)
 
     @property
     def _most_runs(self) -> int:

@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrff.backends.cpu.nearest import cluster_sums
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 
 MOST_RUNS = 128
 # To judge dependence by. In shorter runs, noise of measurement hides a slow process beneath it.
 _FEWEST_ROWS, _FEWEST_RUNS, _JUDGED_RUNS = 6, 5, 48
+_MOST_CORRELATED = 0.98  # between runs: it covers a series as short as its memory
 _ROUNDING = 1e-10  # of a mean square
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _SORTING_NOISE = 0.02  # of the variance: even a sorted column's quantiles wander a little
@@ -49,11 +51,15 @@ class Runs:
         keys = block.position[order] >> np.uint64(level)
         while len(starts := np.flatnonzero(keys[1:] != keys[:-1]) + 1) >= self.most:
             keys, level = keys >> np.uint64(1), level + 1
-        weight, parts = block.weights, np.split(order, starts)
-        sums = [
-            np.r_[weight[rows].sum(), weight[rows] @ weight[rows], total(rows)] for rows in parts
-        ]
-        return self + Runs(self.most, level, keys[np.r_[0, starts]], np.array(sums))
+        weight, starts = block.weights[order], np.r_[0, starts]
+        sums = np.column_stack(
+            [
+                np.add.reduceat(weight, starts),
+                np.add.reduceat(weight**2, starts),
+                [total(rows) for rows in np.split(order, starts[1:])],
+            ]
+        )
+        return self + Runs(self.most, level, keys[starts], sums)
 
     def __add__(self, other: "Runs") -> "Runs":
         level = max(self.level, other.level)
@@ -61,8 +67,8 @@ class Runs:
         while len(np.unique(keys)) > self.most:
             keys, level = keys >> np.uint64(1), level + 1
         keys, which = np.unique(keys, return_inverse=True)
-        sums = np.zeros((len(keys), self.sums.shape[1]))
-        np.add.at(sums, which, np.vstack([self.sums, other.sums]))
+        parts = np.vstack([self.sums, other.sums])
+        sums = cluster_sums(parts, np.ones(len(parts)), which, len(keys))[1]
         return Runs(self.most, level, keys, sums)
 
     def halved(self) -> "Runs":
@@ -124,19 +130,28 @@ def neighbor_products(runs: Runs, sums: np.ndarray) -> tuple[np.ndarray, np.ndar
     return (centred[1:] * centred[:-1]).sum(axis=0) + variance / len(sums), variance
 
 
-def design_effects(runs: Runs) -> np.ndarray:
-    """For values followed by their squares: how many rows count as one, for a mean.
+def serial_inflation(
+    covariance: np.ndarray, variance: np.ndarray, n_runs: int, margin: float
+) -> np.ndarray:
+    """The variance of the runs' mean, over what their scatter suggests.
 
-    These are batch means, taken as an autoregression of order one.
+    They are taken as an autoregression of order one. Its coefficient is corrected for bias
+    (Marriott and Pope 1954), and raised by ``margin`` times its standard error.
     """
+    rho = covariance / np.maximum(variance, 1e-300) * (1 + 4 / n_runs) + margin / np.sqrt(n_runs)
+    rho, lags = np.clip(rho, 0, _MOST_CORRELATED), np.arange(1, n_runs)
+    shared = (1 + 2 * rho[:, None] ** lags @ (1 - lags / n_runs)) / n_runs
+    return (n_runs - 1) * shared / (1 - shared)
+
+
+def design_effects(runs: Runs) -> np.ndarray:
+    """For values followed by their squares: how many rows count as one, for a mean."""
     if (long := runs.long_enough()) is None:
         return np.ones(runs.values.shape[1] // 2)
     sums, squares = np.split(long.values, 2, axis=1)
     found = Variation.of(long, sums, squares.sum(axis=0))
-    covariance, variance = neighbor_products(long, sums)
-    # One deviation above the estimate, as the tests look far into their tails.
-    rho = covariance / np.maximum(variance, 1e-300) + 1 / np.sqrt(found.n_runs)
-    rho = np.clip(rho, 0, 0.97)
-    effects = found.between / np.maximum(found.total, 1e-300) * (1 + rho) / (1 - rho)
+    # A whole standard error, as the columns' tests look far into their tails.
+    inflation = serial_inflation(*neighbor_products(long, sums), found.n_runs, 1.0)
+    effects = found.between / np.maximum(found.total, 1e-300) * inflation
     varies = found.total * runs.weights.sum() > _ROUNDING * squares.sum(axis=0)
     return np.where(varies & found.is_ordered & ~found.is_sorted, effects, 1.0)

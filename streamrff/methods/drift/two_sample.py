@@ -1,7 +1,6 @@
 """A two-sample test on group sketches, calibrated by the wild bootstrap."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from streamrff.methods.drift.groups import Groups
 
@@ -29,11 +28,9 @@ def two_sample_pvalue(
     The gap between the two sketches is a sum of one term for each group. With equal distributions
     the terms are independent with mean zero, so flipping their signs at random gives the null.
     """
-    sides = first, second
-    totals = [groups.weights.sum() for groups in sides]
+    totals = first.weights.sum(), second.weights.sum()
     shares = np.concatenate([first.weights / totals[0], -second.weights / totals[1]])
     sums = np.vstack([first.sums / totals[0], -second.sums / totals[1]])
-    apart = 1 - block_diag(*map(_dependent_pairs, sides))
     signs = rng.choice([-1.0, 1.0], (n_resamples + 1, len(sums)))
     signs[0] = 1  # the gap that was observed
     scores = np.zeros((n_scales, len(signs)))
@@ -44,15 +41,11 @@ def two_sample_pvalue(
             continue
         # The terms all share the pooled mean's own error, which matters if there are few.
         shared = np.outer(shares, shares) / (1 / noise_a + 1 / noise_b)
-        gram = ((terms @ terms.conj().T).real + shared) * apart
+        gram = (terms @ terms.conj().T).real + shared
+        np.fill_diagonal(gram, 0)
         scores[scale] = np.einsum("ij,ij->i", signs @ gram, signs) / (np.linalg.norm(gram) or 1.0)
     largest = scores.max(axis=0)
     return float(np.mean(largest >= largest[0] - 1e-9))
-
-
-def _dependent_pairs(groups: Groups) -> np.ndarray:
-    places = np.arange(len(groups.weights))
-    return np.abs(places[:, None] - places) <= groups.touching
 
 
 def _mean(sums: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
