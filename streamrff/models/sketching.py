@@ -17,7 +17,7 @@ from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY
 from streamrff.models import fitting, streaming
 from streamrff.models.base import Model, fitted, result
-from streamrff.models.disclosure import require_sums
+from streamrff.models.disclosure import masked, require_sums
 from streamrff.models.history import History
 from streamrff.models.ledger import content_mark
 from streamrff.models.private import private_sketch, refuse_weights
@@ -120,7 +120,7 @@ def recovery_of(state: State) -> Recovery:
     def recover() -> Recovery:
         rows, rng = sketch_of(state)._rows, np.random.default_rng([state.setup.seed, 3])
         with OneBlasThread():
-            return recovered(rows, coreset_of(state.summary), state.solution, rng)
+            return recovered(rows, coreset_of(masked(state).summary), state.solution, rng)
 
     return state.solution.recovery or state.memo.get("recovery", recover)
 
@@ -134,7 +134,7 @@ class SketchModel(Model):
     @fitted
     def sketch_(self) -> Sketch:
         """The sketch of all the rows seen, without the sample."""
-        return sketch_of(streaming.folded(self._fixed("sketch_")))
+        return sketch_of(streaming.folded(Model._fixed(self, "sketch_")))
 
     def fit(
         self,
@@ -173,6 +173,12 @@ class SketchModel(Model):
                 raise ValueError(MIXED_PRIVACY)
             return super().partial_fit(X, y, sample_weight, like=like)
         return self.fit(X if self._state is None else self.sketch_ + X, y, sample_weight, like=like)
+
+    def _continued(self) -> State:
+        return _as_saved(super()._continued())
+
+    def _fixed(self, purpose: str) -> State:
+        return _as_saved(super()._fixed(purpose))
 
     def _borrowed(self, other: Any, settings: Settings) -> Setup:
         setup = _setup_of(other).lent_to(settings)
@@ -250,6 +256,11 @@ class Sketcher(SketchModel):
         return private_sketch(X, settings, setup, budget, checkpoint)
 
 
+def _as_saved(state: State) -> State:
+    """With the sample that a file would hold, so that a loaded copy takes more rows alike."""
+    return state if state.solution is None else masked(state)
+
+
 def _setup_of(like: Any) -> Setup:
     if not isinstance(like, Sketch | SketchModel):
         raise ValueError(
@@ -258,4 +269,4 @@ def _setup_of(like: Any) -> Setup:
     if isinstance(like, Sketch):
         return like._setup
     require_sums(like._state)
-    return like._fixed("like=").setup
+    return Model._fixed(like, "like=").setup

@@ -9,6 +9,7 @@ from streamrff.methods.cluster.method import coreset_of
 from streamrff.methods.cluster.mixture import Mixture, blurred
 from streamrff.models.labelling import Labelling
 from streamrff.models.naming import encoded_names
+from streamrff.models.disclosure import masked
 from streamrff.models.sketching import SketchModel, recovery_of, sketch_of
 from streamrff.models.state import State
 from streamrff.plots.canvas import axes, literal
@@ -86,7 +87,7 @@ def cluster_choice(model: Any, *, ax: Any = None) -> Any:
 
 def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
     """Points in the colours of their clusters."""
-    state, centers = model._solved(), model._solved().solution.centers
+    state, centers = masked(model._solved()), model._solved().solution.centers
     X = spots = centers.metric.restore(centers.points)
     weights = np.ones(len(spots))
     if cells := state.summary.values.get("cells"):
@@ -112,7 +113,7 @@ def _on_their_rows(state: State) -> np.ndarray:
     centers = metric.restore(solution.centers.points)
     if not metric.cosine:
         return centers
-    if (coreset := coreset_of(state.summary)) is not None:
+    if (coreset := coreset_of(masked(state).summary)) is not None:
         rows = coreset.rows()
         X, weight = metric.prepare(rows.X), rows.weight
     else:

@@ -76,7 +76,7 @@ def test_an_outlier_is_in_no_array_and_keeps_its_cluster(model, late, tmp_path):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_totals_do_not_give_a_lone_row_away_by_subtraction():
     rows = np.vstack([X, OUTLIER])
-    model = sr.CompressiveKMeans(7, random_state=0).fit(rows)
+    model = pickle.loads(pickle.dumps(sr.CompressiveKMeans(7, random_state=0).fit(rows)))
     state, total = model._solved(), rows.sum(axis=0)
     cells, metric = state.summary.values["cells"].totals, state.design.centers.metric
     full = cells.counts >= 10
@@ -84,6 +84,17 @@ def test_the_totals_do_not_give_a_lone_row_away_by_subtraction():
     by_centres = total - model.cluster_sizes_[:6] @ model.cluster_centers_[:6]
     for guess in (by_sums, by_centres):
         assert 0.01 < np.abs(guess - OUTLIER).max() < 1
+
+
+def test_the_sample_is_mixed_only_when_needed_and_a_loaded_copy_goes_on_alike(tmp_path):
+    live = sr.CompressiveKMeans(2, random_state=0).fit(X[:2300])
+    loaded = reopened(live, tmp_path)
+    assert coreset_of(live._solved().summary).has_rows
+    assert live.residual_ == pytest.approx(loaded.residual_, rel=0.05)
+    models = [model.set_params(n_clusters=6) for model in (live, loaded)]
+    other = sr.CompressiveKMeans(2).fit(X[2300:], like=live)
+    for step in (lambda m: sr.merge([m, other]), lambda m: m.partial_fit(X[2300:])):
+        np.testing.assert_allclose(*(step(model).cluster_centers_ for model in models))
 
 
 def test_a_loaded_model_finds_more_clusters_than_it_had(tmp_path):

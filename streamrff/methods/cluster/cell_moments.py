@@ -4,12 +4,12 @@ Those of wide rows span only some directions, and those of a table in mixed unit
 for its narrow columns. The cells' moments are of every column, and add as the phasors do.
 """
 
-from dataclasses import replace
+import itertools
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from streamrff.backends.cpu.nearest import nearest_two
+from streamrff.backends.cpu.nearest import cluster_sums, nearest_two
 from streamrff.core.records import record
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.methods.cluster.mixture import MOST_FULL_COLUMNS, Mixture, stand_in
@@ -47,17 +47,15 @@ class CellMoments:
     def of(
         cls, U: np.ndarray, weight: np.ndarray, labels: np.ndarray, n_cells: int
     ) -> "CellMoments":
-        found, order = (
-            cls.zero(n_cells, U.shape[1]),
-            np.argsort(labels.astype(np.int16), kind="stable"),
-        )
-        counts = np.bincount(labels, minlength=n_cells)
-        for cell, rows in enumerate(np.split(order, np.cumsum(counts)[:-1])):
-            if len(rows):
-                own, w = U[rows], weight[rows]
-                found.sums[cell] = w @ own
-                found.squares[cell] = (own.T * w) @ own if found.squares.ndim == 3 else w @ own**2
-        return replace(found, counts=counts, mass=np.bincount(labels, weight, n_cells))
+        counts, d = np.bincount(labels, minlength=n_cells), U.shape[1]
+        U, weight = np.ascontiguousarray(U), np.require(weight, np.float64, ["C", "W"])
+        mass, sums = cluster_sums(U, weight, labels, n_cells)
+        if d > MOST_FULL_COLUMNS:
+            return cls(counts, mass, sums, cluster_sums(U**2, weight, labels, n_cells)[1])
+        order = np.argsort(labels.astype(np.int16), kind="stable")
+        V = U.take(order, axis=0) * np.sqrt(weight[order])[:, None]
+        cells = (V[a:b] for a, b in itertools.pairwise([0, *np.cumsum(counts).tolist()]))
+        return cls(counts, mass, sums, np.array([own.T.dot(own) for own in cells]))
 
     @property
     def parts(self) -> tuple[np.ndarray, ...]:

@@ -42,7 +42,7 @@ from streamrff.methods.cluster.kmeans_choice import AUTO_CLUSTERS
 from streamrff.methods.cluster.mixture import Shape
 from streamrff.methods.cluster.mixture_estimate import MixtureForm, MixtureSolution, solve_mixture
 from streamrff.methods.cluster.private.noised import NoisedSums
-from streamrff.methods.cluster.redaction import redacted
+from streamrff.methods.cluster.redaction import redacted, with_made_up_rows
 from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap, check_geometry
 from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.sample import LargeSample
@@ -96,6 +96,9 @@ class SketchMethod(Method):
         if solution is not None:
             solving.summary, solution = redacted(solving.design, solving.summary, solution)
         return solution
+
+    def masked(self, design: Any, summary: Summary, solution: Any) -> Summary:
+        return with_made_up_rows(design, summary, solution)
 
 
 @dataclass(frozen=True)

@@ -26,18 +26,24 @@ _COST_BITS = 7  # in one column, a row's distance to its centre would give the r
 
 
 def redacted(design: Any, summary: Summary, solution: Solution) -> tuple[Summary, Solution]:
-    """The parameters stay, so it predicts the same. Redacting it again changes nothing."""
+    """All but the sample. The parameters stay, so it predicts the same."""
+    values = dict(summary.values)
+    if "phasors" in values:
+        values["phasors"] = _phasors(values["phasors"], design.map)
+    if solution.recovery is not None:
+        solution = replace(solution, recovery=_broad(solution.recovery, summary.moments.n_samples))
+    return replace(summary, values=values), solution
+
+
+def with_made_up_rows(design: Any, summary: Summary, solution: Solution) -> Summary:
+    """In place of the sample's. Doing it again changes nothing."""
     values = dict(summary.values)
     with OneBlasThread():
-        if "phasors" in values:
-            values["phasors"] = _phasors(values["phasors"], design.map)
         if "coreset" in values:
             values["coreset"] = _coreset(values["coreset"], solution)
         if "cells" in values:
             values["cells"] = _cells(values["cells"], design.centers, solution)
-    if solution.recovery is not None:
-        solution = replace(solution, recovery=_broad(solution.recovery, summary.moments.n_samples))
-    return replace(summary, values=values), solution
+    return replace(summary, values=values)
 
 
 def _phasors(phasors: Phasors, sketch_map: SketchMap) -> Phasors:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from streamrff.backends.cpu.search import local_rows, search_groups
 from streamrff.core.scaling import Scaling
 from streamrff.methods.cluster.centers import Centers
-from streamrff.methods.cluster.exemplars import nearest_rows
+from streamrff.methods.cluster.exemplars import Exemplars
 from streamrff.methods.cluster.partition import Assignment, Cloud
 from streamrff.methods.cluster.search import CenterSearch
 from streamrff.methods.cluster.sketch_map import Geometry, unit_rows
@@ -110,10 +110,12 @@ def test_a_priority_sample_has_the_expected_size():
 @given(st.lists(st.tuples(st.integers(-1, 3), st.integers(0, 5))), st.integers(1, 9))
 def test_the_nearest_rows_do_not_depend_on_the_parts(pairs, step):
     rows = np.array(pairs, float).reshape(-1, 2)
-    found = nearest_rows((rows[i : i + step] for i in range(0, len(rows), step)), 4, 3)
+    positions, found = np.arange(len(rows), dtype=np.uint64), Exemplars.none(3, 0)
+    for i in range(0, len(rows), step):
+        found += Exemplars.among(3, rows[i : i + step], positions[i : i + step])
     for label in range(4):
         ranked = sorted((d, i) for i, (own, d) in enumerate(pairs) if own == label)
-        assert found[label].tolist() == [*(i for _, i in ranked), -1, -1, -1][:3]
+        assert found.positions[found.clusters == label].tolist() == [i for _, i in ranked[:3]]
 
 
 def test_a_row_beyond_its_centres_neighbours_is_found_only_by_searching_again():
