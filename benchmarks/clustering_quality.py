@@ -168,13 +168,19 @@ def clustering_choice(quick: bool) -> Report:
                 sr.CompressiveKMeans("auto", random_state=s).fit(X)
                 for s in range(1 if quick else 5)
             ]
-            decoded = [sr.CompressiveKMeans("auto", random_state=0).fit(f.sketch_) for f in fits]
             row = {"Data": name, "True k": k}
-            for way, models in (("`fit(X)`", fits), ("`fit(sketch)`", decoded)):
-                row[way] = ", ".join(str(model.n_clusters_) for model in models)
+            row["`fit(X)`"] = ", ".join(str(model.n_clusters_) for model in fits)
+            row["`fit(sketch)`"] = ", ".join(_chosen_from(model.sketch_) for model in fits)
             rows.append(row)
     method = 'What `n_clusters="auto"` chose, with each of 5 seeds.'
     return Report("Clustering: choosing k", method, rows)
+
+
+def _chosen_from(sketch: sr.Sketch) -> str:
+    try:
+        return str(sr.CompressiveKMeans("auto", random_state=0).fit(sketch).n_clusters_)
+    except ValueError:
+        return "refused"
 
 
 @benchmark

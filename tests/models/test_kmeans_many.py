@@ -134,12 +134,14 @@ def test_far_rows_that_the_sample_missed_get_centres_and_exact_counts(fitted):
     assert excess(found, X, CENTERS) < 1.02
 
 
-def test_other_rows_with_too_thin_a_sample_get_a_warning(monkeypatch):
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_thin_sample_refuses_other_clusters_and_takes_noisier_rows(monkeypatch):
     monkeypatch.setattr("streamrff.methods.cluster.method._LEAN_BYTES", 2**10)
     first = model().fit(FEW)
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(ValueError, match="do not suit these rows"):
         model().fit(FEW[:, ::-1], like=first)
-    assert "do not suit these rows" in str(caught[-1].message)
+    noisier = FEW + np.random.default_rng(1).normal(size=FEW.shape)
+    assert excess(model().fit(noisier, like=first), noisier, CENTERS) < 1.01
 
 
 def test_many_more_clusters_than_distinct_rows():

@@ -185,6 +185,22 @@ def test_auto_looks_beyond_thirty_groups():
     assert cdist(grid, found.cluster_centers_).min(axis=1).max() < 0.6
 
 
+def test_auto_refuses_a_sketch_too_coarse_for_its_groups_and_knows_one_gaussian():
+    rng, grid = np.random.default_rng(0), 6.0 * np.indices((8, 8)).reshape(2, -1).T
+    auto = sr.CompressiveKMeans("auto", random_state=0)
+    many = np.tile(grid, (100, 1)) + rng.normal(size=(6400, 2))
+    with pytest.raises(ValueError, match="larger max_clusters"):
+        auto.fit(sr.sketch(many, max_clusters=6, random_state=0))
+    one = rng.normal(size=(6400, 2)) @ [[1, 2], [0, 1]]
+    assert auto.fit(sr.sketch(one, max_clusters=6, random_state=0)).n_clusters_ == 1
+
+
+def test_auto_refuses_a_sketch_whose_score_has_no_peak(shared_data):
+    sketch = sr.sketch(sipu(shared_data, "a3")[0], random_state=0)  # 50 groups
+    with pytest.raises(ValueError, match="many more than the 20"):
+        sr.CompressiveKMeans("auto", random_state=0).fit(sketch)
+
+
 @pytest.mark.parametrize(("d", "repeated", "copies"), [(8, 10, 60), (2, 3, 200), (60, 5, 30)])
 def test_repeated_rows_are_no_groups_of_their_own(d, repeated, copies):
     rows = blobs(1500, 3, d, 20)[0]

@@ -207,11 +207,8 @@ def _from_sketch(
         within = float(points.weight @ (gaps**2).sum(axis=1))
     warnings = checks.check_decoding(sketch, recovery, k, within)
     warnings += checks.check_against_pilot(sketch, k, run.cost + frame.unseen)
-    if choice is not None and k == 1:
-        warnings.append(
-            f"This sketch shows no distinct groups. It was made for {sketch.map.max_clusters} "
-            "clusters, and is too coarse for many more. If there may be, raise its max_clusters."
-        )
+    if choice is not None:
+        checks.check_choice(sketch, mixture, choice, k)
     inertia = run.cost + frame.unseen + off_sphere
     return KMeansSolution(
         Centers(metric, centers), weights, inertia, recovery, choice, (*warnings,)

@@ -99,14 +99,22 @@ def solve_cells(
     else:
         solution = _measured(points, best, moments, None)
     worse = solution.inertia / (expected.cost * moments.weight or math.inf)
-    if alike or worse <= _MUCH_WORSE or not _is_thin(cells, n_clusters):
-        return solution
-    warning = (
-        f"These rows have {worse:.3g} times the squared error of those that the centres were found "
-        "on. If they are not just noisier, the centres do not suit these rows, and the model's "
-        "sample is too small to find others: call fit with all the rows."
-    )
-    return replace(solution, warnings=(*solution.warnings, warning))
+    if not alike and worse > _MUCH_WORSE and _is_thin(cells, n_clusters):
+        _require_centred(start, totals, worse)
+    return solution
+
+
+def _require_centred(start: Centers, totals: ClusterTotals, worse: float) -> None:
+    """Noisier rows of the same clusters leave the cells' means in place. Other clusters do not."""
+    assert totals.counts is not None
+    within = start.stepped(totals)[1]
+    by_chance = float(np.sum(totals.costs / np.maximum(totals.counts, 1)))
+    if totals.costs.sum() - within > 2 * by_chance + _UNLIKE * within:
+        raise ValueError(
+            f"The centres do not suit these rows, which have {worse:.3g} times the squared error "
+            "of those that they were found on, and the model's sample is too small to find others. "
+            "Call fit with all the rows."
+        )
 
 
 def _is_thin(cells: Cells, n_clusters: int) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 
 from streamrff.core.scaling import weighted_quantiles
 from streamrff.methods.cluster.decoder.recovery import Recovery
+from streamrff.methods.cluster.kmeans_choice import ClusterChoice
 from streamrff.methods.cluster.mixture import Mixture
 from streamrff.methods.cluster.private.allowances import drowning
 from streamrff.methods.cluster.sketch_map import RowSketch
@@ -116,6 +117,25 @@ def check_against_pilot(sketch: RowSketch, n_clusters: int, cost: float) -> list
     if cost > _WRONG * reachable + noise:
         raise ValueError(worse)
     return [worse]
+
+
+def check_choice(sketch: RowSketch, mixture: Mixture, choice: ClusterChoice, k: int) -> None:
+    """Groups much finer than a sketch was made for blur into one, or into a score with no peak."""
+    if k == 1:
+        W, offsets = sketch.map.frequencies, mixture.means - sketch.coordinates.mean
+        parts = mixture.covariances + offsets[:, :, None] * offsets[:, None]
+        spread = (W @ np.tensordot(mixture.weights, parts, 1) * W).sum(axis=1)
+        gaps = sketch.values - np.exp(1j * W @ sketch.coordinates.mean - spread / 2)
+        if np.mean(np.abs(gaps) ** 2) <= _ABOVE_NOISE * (sketch.noise + sketch.added_variance):
+            return  # they are one Gaussian
+    elif choice.distinct and k == choice.n_clusters[choice.score.argmax()]:
+        return
+    raise ValueError(
+        f"n_clusters='auto' cannot tell from this sketch whether the rows have no distinct groups, "
+        f"or many more than the {sketch.map.max_clusters} that it was made for. Fit on the rows "
+        f"themselves, sketch again with a larger max_clusters, or give a number: {k} looks best at "
+        "this coarseness."
+    )
 
 
 def check_cells(sketch: RowSketch, gaussians: Mixture) -> float:
