@@ -7,9 +7,9 @@ import numpy as np
 
 from streamrff.methods.cluster.method import coreset_of
 from streamrff.methods.cluster.mixture import Mixture, blurred
+from streamrff.models.disclosure import masked
 from streamrff.models.labelling import Labelling
 from streamrff.models.naming import encoded_names
-from streamrff.models.disclosure import masked
 from streamrff.models.sketching import SketchModel, recovery_of, sketch_of
 from streamrff.models.state import State
 from streamrff.plots.canvas import axes, literal

@@ -307,3 +307,10 @@ def test_a_few_far_rows_that_the_pilot_missed_are_reported():
         sketch = sr.sketch(rows, max_clusters=5, random_state=0)
     with pytest.raises(ValueError, match="pilot missed a few rows"):
         decode(sketch, 5)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_sketch_that_misplaces_a_sparse_tail_is_refused(shared_data, seed):
+    rows = pd.read_parquet(shared_data("adult.parquet")).select_dtypes("number").to_numpy(float)
+    with pytest.raises(ValueError, match="misplaced far rows"):  # it had 2 to 3 times the error
+        decode(sr.sketch(rows, random_state=seed), 20)

@@ -206,7 +206,7 @@ def _from_sketch(
         gaps = (points.X - run.centers[run.labels]) / _stretch(sketch)
         within = float(points.weight @ (gaps**2).sum(axis=1))
     warnings = checks.check_decoding(sketch, recovery, k, within)
-    warnings += checks.check_against_pilot(sketch, k, run.cost + frame.unseen)
+    checks.check_against_pilot(sketch, k, run.cost + frame.unseen)
     if choice is not None:
         checks.check_choice(sketch, mixture, choice, k)
     inertia = run.cost + frame.unseen + off_sphere

@@ -15,8 +15,11 @@ _UNEXPLAINED = 0.2  # share of the one-Gaussian loss; sound fits of real data le
 _ABOVE_NOISE = 4.0
 _FLAT = 0.05  # mean 1 - |z|^2 below which a sketch holds little but the mean and covariance
 _LOST_VARIANCE = 0.1  # of the squared error within clusters
-# Times the error of the pilot's rough clusters, which a sound decoding beats: told, and refused.
-_WORSE, _WRONG = 1.05, 1.25
+_VARIANCE_SLACK = 1e-4  # of the variance: sound decodings of tight clusters miss it by up to 3e-5
+# Shares of the error of the pilot's rough clusters, which a sound decoding beats: the most that one
+# may add, and the most that rows which have spread since may add to that.
+_WORSE, _SPREAD = 0.15, 0.1
+_OUTLINED = 0.1  # of that error: a decoding this near has found the clusters' outline
 # A sound decoding leaves a little weight between tight clusters, and so overstates their error: by
 # up to this share of the variance, or of the error itself.
 _STRAY_VARIANCE, _MOST_STRAY = 0.005, 0.25
@@ -68,7 +71,7 @@ def check_decoding(
 
     spread = mixture.variances + (mixture.means - moments.mean) ** 2
     lost = abs(float((mixture.weights @ spread - moments.variance).sum()))
-    lost_rows = lost > _LOST_VARIANCE * within + 1e-3 * moments.variance.sum()
+    lost_rows = lost > _LOST_VARIANCE * within + _VARIANCE_SLACK * moments.variance.sum()
     lost_rows = lost_rows and not sketch.noised  # whose rows were clipped, and variance is noisy
     beyond = max(-moments.low.min(), moments.high.max()) / (sketch.map.pilot_reach or 1.0)
     if lost_rows and beyond > 2:
@@ -82,7 +85,7 @@ def check_decoding(
         _UNEXPLAINED * recovery.baseline, _ABOVE_NOISE * recovery.noise
     )
     # A few clusters of finely structured rows need only their outline, which the pilot confirms.
-    outlined = reachable is not None and abs(within / reachable - 1) < 2 * (_WORSE - 1)
+    outlined = reachable is not None and abs(within / reachable - 1) < _OUTLINED
     if not automatic and np.mean(1 - power) < _FLAT:
         problem = "The bandwidth is too wide for the sketch to tell clusters apart."
     elif not automatic and np.mean(power) < _ABOVE_NOISE * recovery.noise + sketch.added_variance:
@@ -101,22 +104,20 @@ def check_decoding(
     raise ValueError(f"{problem} Sketch again with {cure}, or fit on the rows themselves.")
 
 
-def check_against_pilot(sketch: RowSketch, n_clusters: int, cost: float) -> list[str]:
+def check_against_pilot(sketch: RowSketch, n_clusters: int, cost: float) -> None:
     """A decoding can explain the sketch and still be wrong. The pilot's own k-means shows that."""
     if (reachable := _reachable(sketch, n_clusters)) is None:
-        return []
+        return
+    assert sketch.map.pilot_costs is not None
     variance = _total_variance(sketch)
     noise = min(_STRAY_VARIANCE * variance, _MOST_STRAY * reachable) + 1e-12 * variance
-    if cost <= _WORSE * reachable + noise:
-        return []
-    worse = (
-        f"These clusters have about {cost / reachable:.3g} times the squared error that k-means "
-        "reached on the sketch's pilot, unless the rows have changed since. Fit on the rows "
-        "themselves to do better."
-    )
-    if cost > _WRONG * reachable + noise:
-        raise ValueError(worse)
-    return [worse]
+    grown = np.clip(variance - sketch.map.pilot_costs[0], 0, _SPREAD * reachable)
+    if cost > (1 + _WORSE) * reachable + grown + noise:
+        raise ValueError(
+            f"These clusters have about {cost / reachable:.3g} times the squared error that "
+            "k-means reached on the sketch's pilot. Fit on the rows themselves or, if they have "
+            "changed since, sketch them with a new design."
+        )
 
 
 def check_choice(sketch: RowSketch, mixture: Mixture, choice: ClusterChoice, k: int) -> None:
