@@ -124,7 +124,8 @@ def assert_close(first, second, rounding):
 
 def test_every_statistic_is_listed():
     for module in pkgutil.walk_packages(streamrff.__path__, "streamrff."):
-        if not module.name.endswith("__main__"):
+        # The GPU back end needs an extra, and lies below every statistic.
+        if not module.name.endswith("__main__") and ".backends.gpu." not in module.name:
             importlib.import_module(module.name)
 
     def below(cls):

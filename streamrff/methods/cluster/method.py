@@ -132,7 +132,8 @@ class Sketching(SketchMethod):
             ("standardize", own.standardize, False),
             ("metric", "cosine" if own.metric.cosine else "euclidean", "euclidean"),
         ):
-            if not any(np.array_equal(mine := getattr(self, name), v) for v in (theirs, default)):
+            mine = getattr(self, name)
+            if np.asarray(mine).tolist() not in (np.asarray(theirs).tolist(), default):
                 raise ValueError(
                     f"{name}={mine!r} contradicts like=, which has {theirs!r}. Leave {name} out."
                 )
