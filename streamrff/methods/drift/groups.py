@@ -65,8 +65,10 @@ class GroupSums:
         sums = runs.values.copy()
         if is_series:
             even = np.outer(runs.weights, sums.sum(axis=0) / runs.weights.sum())
-            products = (part.reshape(n_scales, -1).sum(1) for part in neighbor_products(runs, sums))
-            factors = np.sqrt(serial_inflation(*products, len(sums), _MARGIN))
+            covariance, variance = np.reshape(neighbor_products(runs, sums), (2, n_scales, -1)).sum(
+                2
+            )
+            factors = np.sqrt(serial_inflation(covariance, variance, len(sums), _MARGIN))
             sums = even + (sums - even) * np.repeat(factors, widest.stop)
         return Groups(runs.weights, sums.view(np.complex128))
 
