@@ -309,8 +309,9 @@ def test_a_few_far_rows_that_the_pilot_missed_are_reported():
         decode(sketch, 5)
 
 
-@pytest.mark.parametrize("seed", [0, 2])
-def test_a_sketch_that_misplaces_a_sparse_tail_is_refused(shared_data, seed):
+def test_a_sparse_tail_decodes_into_few_clusters_and_is_refused_for_many(shared_data):
     rows = pd.read_parquet(shared_data("adult.parquet")).select_dtypes("number").to_numpy(float)
-    with pytest.raises(ValueError, match="misplaced far rows"):  # it had 2 to 3 times the error
-        decode(sr.sketch(rows, random_state=seed), 20)
+    best = KMeans(8, n_init=5, random_state=0).fit(rows).cluster_centers_
+    assert excess(decode(sr.sketch(rows, random_state=0), 8), rows, best) < 1.05
+    with pytest.raises(ValueError, match="misplaced far rows"):  # it had 1.8 times the error
+        decode(sr.sketch(rows, random_state=2), 20)

@@ -15,6 +15,9 @@ _UNEXPLAINED = 0.2  # share of the one-Gaussian loss; sound fits of real data le
 _ABOVE_NOISE = 4.0
 _FLAT = 0.05  # mean 1 - |z|^2 below which a sketch holds little but the mean and covariance
 _LOST_VARIANCE = 0.1  # of the squared error within clusters
+# Times that error. A far component that is a little wide adds variance, and moves no centre: on the
+# adult table, centres were about 3% off up to 1.9 times, and 20% or more worse from 3.
+_MOST_LOST, _MOST_ADDED = 0.3, 2.5
 _VARIANCE_SLACK = 1e-4  # of the variance: sound decodings of tight clusters miss it by up to 3e-5
 # Shares of the error of the pilot's rough clusters, which a sound decoding beats: the most that one
 # may add, and the most that rows which have spread since may add to that.
@@ -70,8 +73,8 @@ def check_decoding(
     _check_unseen_shift(sketch)
 
     spread = mixture.variances + (mixture.means - moments.mean) ** 2
-    lost = abs(float((mixture.weights @ spread - moments.variance).sum()))
-    lost_rows = lost > _LOST_VARIANCE * within + _VARIANCE_SLACK * moments.variance.sum()
+    lost = float((moments.variance - mixture.weights @ spread).sum())
+    lost_rows = abs(lost) > _LOST_VARIANCE * within + _VARIANCE_SLACK * moments.variance.sum()
     lost_rows = lost_rows and not sketch.noised  # whose rows were clipped, and variance is noisy
     beyond = max(-moments.low.min(), moments.high.max()) / (sketch.map.pilot_reach or 1.0)
     if lost_rows and beyond > 2:
@@ -96,7 +99,7 @@ def check_decoding(
             f"{np.sqrt(recovery.loss / recovery.noise):.3g} times the noise floor. The sketch may "
             "be too small, or the data may have many more clusters than were asked for."
         )
-    elif lost_rows and lost > 3 * _LOST_VARIANCE * within:
+    elif lost_rows and not -_MOST_ADDED * within <= lost <= _MOST_LOST * within:
         problem = "The fit does not account for the rows' variance, so it has misplaced far rows."
     else:
         return []
