@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import streamrff
-from streamrff.core.audit import Baseline
+from streamrff.core.audit import Auditor, Baseline
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.core.kernels import Gaussian
@@ -38,6 +38,7 @@ from streamrff.methods.ridge.evaluation import ClassScores, Errors
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
 from streamrff.methods.ridge.sums import RidgeSums
+from streamrff.models.mending import MissedRows
 from tests.core.test_statistics import feature_map, fold, rows
 from tests.methods.cluster import lawful as cluster
 from tests.methods.pca import lawful as pca
@@ -59,6 +60,8 @@ LATTICE = lattice_features(Gaussian(3.0), UNIT, -2 * ONES, 2 * ONES, 0.1, 500)
 AUDITED = Summarise(
     Encoding(3, 0 * ONES), "impute", {"m": ColumnMoments(3)}, Baseline(9, -ONES, ONES)
 )
+AUDITOR = Auditor(Encoding(3, 0 * ONES), Baseline(9, -ONES / 9, ONES / 9))
+MARKED = {key: 0.5 for key, _, _ in AUDITOR.marks(ROWS, ROWS)}
 
 # Each statistic, its rows, and the rounding of its working precision.
 LAWFUL = [
@@ -87,6 +90,7 @@ LAWFUL = [
     (LatticeEquations(LATTICE, 2), ROWS, 1e-7),
     (Errors(lambda X: X[:, :2], np.ones(2)), ROWS, 1e-10),
     (ClassScores(lambda X: softmax(X, axis=1), np.arange(3)), LABELLED, 1e-10),
+    (MissedRows(AUDITOR, "impute", MARKED, 0, 2**14), ROWS, 0),
     (Targets(2), ROWS, 1e-10),
     (Targets(0), LABELLED, 0),
     (ColumnProfiles.of(Encoding(3, 0 * ONES), [GAPPY]), GAPPY, 1e-10),
@@ -94,6 +98,11 @@ LAWFUL = [
 every = pytest.mark.parametrize(
     ("statistic", "block", "rounding"), LAWFUL, ids=[type(case[0]).__name__ for case in LAWFUL]
 )
+
+
+def is_drawn(part):
+    """Rows, with the number that each stands for."""
+    return isinstance(part, tuple) and [type(one) for one in part] == [Block, np.ndarray]
 
 
 def leaves(value):
@@ -104,6 +113,10 @@ def leaves(value):
         value = [value.rate, value.n_seen, value.parts]
     elif isinstance(value, tuple) and value and isinstance(value[0], Block):
         value = (whole := concatenate(value))[np.argsort(whole.position)]
+    elif isinstance(value, tuple) and value and is_drawn(value[0]):
+        blocks, multiples = zip(*value, strict=True)
+        order = np.argsort(concatenate(blocks).position)
+        return [*leaves(blocks), np.concatenate(multiples)[order]]
     if dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, dict):

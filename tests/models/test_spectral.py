@@ -60,7 +60,8 @@ def test_chunks_merges_and_saved_files_give_the_same_clusters(fitted, tmp_path):
     lazy = model().fit(da.from_array(X, (7000, 2)), checkpoint=tmp_path / "c")
     for other in (lazy, sr.merge(halves), halves[0].partial_fit(X[15_000:])):
         np.testing.assert_array_equal(other.predict(X), fitted.labels_)
-        assert other.n_passes_ == 1
+        # The sample read every chunk of the Dask array, and a checkpoint's pass reads them again.
+        assert other.n_passes_ == (2 if other is lazy else 1)
 
 
 def test_units_and_lengths_can_be_ignored():
