@@ -98,8 +98,9 @@ def _load(name: str) -> Any:
     from streamrff.backends.gpu import backend, kernels
 
     if interpreted != kernels.INTERPRETED:
+        needed, setting = ("interpreter", 1) if interpreted else ("compiler", 0)
         raise DeviceError(
-            f"device={name!r} needs Triton's {'interpreter' if interpreted else 'compiler'}, and "
-            f"this process has the other. Start a new one, without {_INTERPRET} in its environment."
+            f"device={name!r} needs Triton's {needed}, and this process has loaded Triton "
+            f"without it. Start a new one, with {_INTERPRET}={setting} in its environment."
         )
     return backend.GpuBackend(name)

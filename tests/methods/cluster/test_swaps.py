@@ -57,6 +57,6 @@ def test_more_clusters_than_distinct_points_cost_nothing():
 def test_the_choice_of_k_does_not_cut_up_long_clusters(k):
     rng = np.random.default_rng(3)
     X = rng.normal(size=(3000, 2)) * [3, 1] + 40 * rng.integers(k, size=(3000, 1))
-    chosen, evidence = choose_clusters(Points(X, np.ones(3000)), 10, 3000, rng)
+    chosen, evidence = choose_clusters(Points(X, np.ones(3000)), 10, 3000, rng, binding=True)
     assert len(chosen.centers) == k == evidence.n_clusters[evidence.score.argmax()]
     assert evidence.inertia[0] == pytest.approx(3000 * X.var(axis=0).sum())
