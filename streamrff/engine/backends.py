@@ -27,7 +27,7 @@ from streamrff.core.blas import single_threaded
 from streamrff.core.notices import diverted
 from streamrff.engine import settings
 from streamrff.engine.devices import DeviceRoom, cluster_room, local_room
-from streamrff.engine.inbox import Inbox, addressed, listen_to_workers
+from streamrff.engine.inbox import Inbox, addressed, listen_to_workers, subscribe
 from streamrff.engine.tasks import (
     RETRY_PAUSES,
     Lanes,
@@ -142,6 +142,7 @@ class Cluster:
                 break
             # A waiting task is what makes an adaptive cluster grow.
             self.client.submit(time.time, key=f"streamrff-wait-{uuid.uuid4().hex}").result()
+        listen_to_workers(self.client)
         limited = [(threads, limit or machine_memory(), idle) for threads, limit, idle in workers]
         threads, limit, idle = min(limited, key=lambda w: (w[1] - w[2]) / w[0])
         return Resources(threads, limit, idle, sum(w[0] for w in workers), False, room)
@@ -152,7 +153,7 @@ class Cluster:
     @contextlib.contextmanager
     def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
         self._inbox = Inbox()
-        listen_to_workers(self.client)
+        subscribe(self.client)
         # A task, unlike scattered data, can be run again when its worker dies.
         key = f"streamrff-model-{uuid.uuid4().hex}"
         self._shared = self._futures[key] = self.start({key: DataNode(key, shared)}, key)
