@@ -38,7 +38,7 @@ from streamrff.engine.tasks import (
 
 _VERSION = "streamrff:__version__"
 # A wave is sent again this many times after its tasks were lost with too many workers.
-_RESUBMISSIONS = 3
+RESUBMISSIONS = 3
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class Cluster:
         future = self._futures[key] = self.start(graph, key, priority=-order, retries=retries)
 
         def result() -> Any:
-            for left in range(_RESUBMISSIONS, -1, -1):
+            for left in range(RESUBMISSIONS, -1, -1):
                 try:
                     value = future.result()
                     break

@@ -1,42 +1,42 @@
-"""Independent tasks on rows in memory: what the methods do with the large sample."""
+"""Waves of independent tasks, whose results stay where they were made."""
 
-import contextlib
+import functools
+import math
 import uuid
-from collections import deque
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any, TypeVar
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
-from dask.task_spec import DataNode, List, Task, TaskRef
-
+from streamrff.backends.devices import run_on
+from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block
+from streamrff.core.notices import diverted
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import PlanError, Statistic, format_bytes
-from streamrff.engine.backends import Backend, Cluster, Resources, current_backend
+from streamrff.engine.backends import RESUBMISSIONS, Resources, active_client, current_backend
+from streamrff.engine.inbox import Inbox, addressed
 from streamrff.engine.placement import place
 from streamrff.engine.plan import USABLE_SHARE
-from streamrff.engine.progress import progress_bar, pulse
+from streamrff.engine.progress import pulse
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import memory_source
-from streamrff.methods.resident import Resident
+from streamrff.methods.sample import Kept
 
 T = TypeVar("T")
-
-# Waves in flight: one runs while the next is sent.
-_WAVES = 2
 
 
 class DaskWorkers:
     """The ``Workers`` of ``methods/sample.py``."""
 
-    _resident: tuple[Resident, Any] | None = None  # and its future, released with this object
-
     def __init__(self, device: str = "cpu") -> None:
-        self._device = device  # of ``reduce`` and ``place``
+        self._device, self._client = device, active_client()
 
-    @cached_property
+    @functools.cached_property
     def _resources(self) -> Resources:
         return current_backend().resources()
 
@@ -48,33 +48,27 @@ class DaskWorkers:
     def memory(self) -> int:
         return self._free // (1 if self._resources.local else self._resources.threads)
 
+    def keep(self, function: Callable[..., T], calls: Sequence[Any], *, memory: int) -> list[Kept]:
+        on_it = functools.partial(run_on, self._device, function)
+        return self._wave(on_it, calls, self._threads(memory))
+
+    def fetch(self, kept: Sequence[Kept], part: Callable[[Any], Any] | None = None) -> list[Any]:
+        if self._client is None:
+            return [part(one.handle) if part else one.handle for one in kept]
+        kept = self._wave(part, [(one,) for one in kept], 1) if part else kept
+        futures = [one.handle for one in kept]
+        return [sized.value for sized in _patiently(futures, self._client.gather)]
+
+    def share(self, value: Any) -> Kept:
+        # A task, unlike scattered data, can be run again when its worker dies.
+        return Kept(value) if self._client is None else self._wave(_same, [(value,)], 1)[0]
+
     def map(
         self, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], *, memory: int
     ) -> list[T]:
-        backend, token, threads = current_backend(), uuid.uuid4().hex, self._threads(shared, memory)
-        results: list[T] = []
-        flying: deque[Callable[[], list[T]]] = deque()
-        kept = None
-        bar: Any = progress_bar("sample", len(items))
-        if isinstance(shared, Resident):  # one of many short calls, which need no bar each
-            kept, bar = self._kept(shared, backend), contextlib.nullcontext(lambda _: pulse())
-        with backend.session(shared if kept is None else None, threads, threads), bar as done:
-            sent = 0
-            while sent < len(items) or flying:
-                while sent < len(items) and len(flying) < _WAVES:
-                    count = threads if self._resources.local else backend.total_threads()
-                    graph, stop = {}, min(len(items), sent + count)
-                    for index in range(sent, stop):
-                        key = (f"streamrff-sample-{token}", index)
-                        job = DataNode(None, (function, items[index]))
-                        graph[key] = backend.leaf(key, _run, kept, job)
-                    root = (f"streamrff-merge-{token}", sent)
-                    graph[root] = Task(root, list, List(*map(TaskRef, graph)))
-                    flying.append(backend.submit(graph, root, order=sent, retry=False))
-                    sent = stop
-                results += flying.popleft()()
-                done(len(results))
-        return results
+        threads = self._threads(memory, array_bytes(shared))
+        kept = shared if isinstance(shared, Kept) else self.share(shared)
+        return self.fetch(self._wave(function, [(kept, item) for item in items], threads))
 
     def reduce(self, statistic: Statistic[T], rows: Block) -> T:
         X, y, weight = (None if part is None else memory_source(part) for part in rows.parts[:3])
@@ -84,18 +78,22 @@ class DaskWorkers:
     def place(self, function: Callable[..., T], *arguments: Any, memory: int) -> T:
         return place(function, *arguments, memory=memory, device=self._device)[0]
 
-    def _kept(self, shared: Resident, backend: Backend) -> Any:
-        if not isinstance(backend, Cluster):
-            return None
-        if self._resident is None or self._resident[0] is not shared:
-            key = f"streamrff-resident-{uuid.uuid4().hex}"
-            self._resident = shared, backend.start({key: DataNode(key, shared)}, key)
-        return self._resident[1]
+    def _wave(self, function: Callable[..., Any], calls: Sequence[Any], threads: int) -> list[Kept]:
+        tasks, inbox, kept = [_Task.of(function, call) for call in calls], Inbox(), []
+        if self._client is None:
+            results = _on_threads(tasks, threads, inbox)
+        else:
+            results = _on_cluster(tasks, self._client, inbox)
+        for result in results:
+            kept.append(Kept(result))
+            pulse()
+        inbox.deliver()
+        return kept
 
-    def _threads(self, shared: Any, memory: int) -> int:
-        """Of one worker. This process can leave some idle, and already holds ``shared``."""
+    def _threads(self, memory: int, shared: int = 0) -> int:
+        """Of one worker. This process can leave some idle, and already holds what is shared."""
         resources = self._resources
-        free = self._free - (0 if resources.local else array_bytes(shared))
+        free = self._free - (0 if resources.local else shared)
         threads = min(resources.threads, free // max(1, memory))
         if threads < (1 if resources.local else resources.threads):
             raise PlanError(
@@ -106,5 +104,124 @@ class DaskWorkers:
         return threads
 
 
-def _run(shared: Any, kept: Any, job: tuple[Callable[[Any, Any], T], Any], lanes: Any) -> T:
-    return job[0](shared if kept is None else kept, job[1])
+class _Input(NamedTuple):
+    """Stands for a kept value among a call's arguments."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Opaque to Dask, which would otherwise search the arguments for keys and tasks."""
+
+    function: Callable[..., Any]
+    arguments: list[Any]
+
+    def __call__(self, *inputs: Any) -> Any:
+        arguments = _replaced(self.arguments, _Input, lambda which: inputs[which.number])
+        return single_threaded(self.function, *arguments)
+
+
+class _Task(NamedTuple):
+    call: _Call
+    inputs: list[Any]  # values, or futures
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], arguments: Sequence[Any]) -> "_Task":
+        inputs: list[Any] = []
+
+        def set_aside(kept: Kept) -> _Input:
+            inputs.append(kept.handle)
+            return _Input(len(inputs) - 1)
+
+        return cls(_Call(function, _replaced(list(arguments), Kept, set_aside)), inputs)
+
+
+@dataclass(frozen=True)
+class _Sized:
+    """Tells a worker what a record weighs, so that it can spill it and price its transfer."""
+
+    value: Any
+
+    def __sizeof__(self) -> int:
+        return array_bytes(self.value)
+
+
+def _replaced(value: Any, kind: type[T], by: Callable[[T], Any]) -> Any:
+    if type(value) is list:
+        return [_replaced(part, kind, by) for part in value]
+    return by(value) if isinstance(value, kind) else value
+
+
+def _same(value: T) -> T:
+    return value
+
+
+def _on_threads(tasks: list[_Task], threads: int, inbox: Inbox) -> Iterator[Any]:
+    def run(task: _Task) -> Any:
+        with diverted(inbox.put):
+            return task.call(*task.inputs)
+
+    with ThreadPoolExecutor(threads, "streamrff") as pool:
+        yield from pool.map(run, tasks)
+
+
+def _on_cluster(tasks: list[_Task], client: Any, inbox: Inbox) -> Iterator[Any]:
+    name, futures = f"streamrff-sample-{uuid.uuid4().hex}", []
+    with warnings.catch_warnings():  # the plan has already counted what is sent
+        warnings.filterwarnings("ignore", "Sending large graph")
+        for index, (task, home) in enumerate(zip(tasks, _homes(tasks, client), strict=True)):
+            where = {"workers": [home], "allow_other_workers": True} if home else {}
+            arguments = inbox.address, _on_worker, task.call, *task.inputs
+            futures.append(client.submit(addressed, *arguments, key=(name, index), **where))
+    try:
+        for future in futures:
+            _patiently([future], _raise_failure)
+            yield future
+    except BaseException:
+        for future in futures:  # a traceback would keep them running
+            future.release()
+        raise
+
+
+def _on_worker(call: _Call, *inputs: _Sized) -> _Sized:
+    return _Sized(call(*(one.value for one in inputs)))
+
+
+def _homes(tasks: list[_Task], client: Any) -> Iterator[str | None]:
+    """A worker for each task: of those with a thread to spare, the one with most of its inputs.
+
+    Left to itself, the scheduler queues short tasks behind each other on the workers that hold
+    their inputs, and takes longer than a wave to move them.
+    """
+    threads, load = client.nthreads(), Counter[str]()
+    inputs = list({future.key: future for task in tasks for future in task.inputs}.values())
+    holders = client.who_has(inputs) if inputs else {}
+    sizes = client.nbytes(list(holders), summary=False) if inputs else {}
+    turns = math.ceil(len(tasks) / max(1, sum(threads.values())))
+    for task in tasks:
+        held = Counter[str]()
+        for future in task.inputs:
+            held.update(dict.fromkeys(holders[future.key], sizes[future.key]))
+        free = [address for address, count in threads.items() if load[address] < turns * count]
+        home = max(free, key=lambda a: (held[a], -load[a] / threads[a]), default=None)
+        load[home] += 1
+        yield home
+
+
+def _raise_failure(futures: list[Any]) -> None:
+    for future in futures:
+        if future.exception() is not None:
+            future.result()
+
+
+def _patiently(futures: list[Any], wait: Callable[[list[Any]], T]) -> T:
+    """``wait(futures)``, with new attempts at tasks that were lost with too many workers."""
+    from distributed import KilledWorker
+
+    for _ in range(RESUBMISSIONS):
+        try:
+            return wait(futures)
+        except KilledWorker:
+            futures[0].client.retry(futures)
+    return wait(futures)

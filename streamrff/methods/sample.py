@@ -15,6 +15,13 @@ from streamrff.core.statistics.summary import Summarise
 T = TypeVar("T")
 
 
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """A value on the workers. It is freed with this handle, and made again if its worker dies."""
+
+    handle: Any
+
+
 class Workers(Protocol):
     """The cluster, or this machine's threads. No result may depend on their number."""
 
@@ -22,13 +29,23 @@ class Workers(Protocol):
     def memory(self) -> int:
         """The bytes that one task may take."""
 
+    def keep(self, function: Callable[..., T], calls: Sequence[Any], *, memory: int) -> list[Kept]:
+        """``function(*call)`` for each call, side by side and on the model's device.
+
+        Kept values among the arguments, or in a list among them, stand for themselves. A task
+        takes ``memory`` beside those. It may run twice, so it changes no input.
+        """
+
+    def fetch(self, kept: Sequence[Kept], part: Callable[[Any], Any] | None = None) -> list[Any]:
+        """The values, brought here; or only ``part(value)`` of each."""
+
+    def share(self, value: Any) -> Kept:
+        """A value from here, which then travels once to each worker that uses it."""
+
     def map(
         self, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], *, memory: int
     ) -> list[T]:
-        """``function(shared, item)`` for each item. A task takes ``memory`` beside ``shared``.
-
-        ``shared`` travels once to each worker. A task may run twice, so it changes no input.
-        """
+        """``function(shared, item)`` for each item, fetched. It runs on the processor."""
 
     def reduce(self, statistic: Statistic[T], rows: Block) -> T:
         """A statistic of rows in memory. It sees them numbered from 0."""

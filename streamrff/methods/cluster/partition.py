@@ -5,6 +5,8 @@ No move compares a row with more than a few dozen centres, so none costs more as
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,7 @@ from streamrff.backends.cpu.partition import bisect, move_rows, nearest_others, 
 from streamrff.core.records import array_bytes, record
 from streamrff.methods.cluster.search import CenterSearch
 from streamrff.methods.cluster.sketch_map import Geometry
-from streamrff.methods.resident import Resident
-from streamrff.methods.sample import Workers
+from streamrff.methods.sample import Kept, Workers
 
 # A row is compared with this many centres around its own. In few columns fewer can touch it.
 _NEIGHBORS, _FEWEST_NEIGHBORS = 33, 9
@@ -30,7 +31,7 @@ _FLOAT32_RATIO = 1e4
 
 
 @record
-class Cloud(Resident):
+class Cloud:
     """Weighted rows as they were read, and the metric to cluster them in."""
 
     X: np.ndarray
@@ -69,7 +70,14 @@ class Cloud(Resident):
     ) -> list[Any]:
         if workers is None or len(items) == 1 or not self.fits(workers):
             return [function(self, item) for item in items]
-        return workers.map(function, self, items, memory=self.X.nbytes // 4)
+        if workers not in self._copies:
+            self._copies[workers] = workers.share(replace(self))
+        return workers.map(function, self._copies[workers], items, memory=self.X.nbytes // 4)
+
+    @cached_property
+    def _copies(self) -> dict[Workers, Kept]:
+        """The rows travel only for the first of many short calls."""
+        return {}
 
     def n_tasks(self, n_rows: int, n_centers: int) -> int:
         """For work on so many rows. Each task is sent all the centres."""
