@@ -27,6 +27,10 @@ class Extent:
     n_before: int = 0  # rows that the model already has
 
 
+class UnsolvedError(ValueError):
+    """The sums are sound, but give no answer that can be trusted."""
+
+
 class Recoded(NamedTuple):
     """A design for another encoding than the pilot's."""
 
@@ -45,7 +49,7 @@ class Solving:
     shared: bool  # other models have this design, so it must stay as it is
     # Runs a function that frees the GIL, and needs so many bytes, away from the client.
     place: Callable[..., Any]
-    # Reads the data again, for statistics of encoded rows. None after partial_fit or a merge.
+    # Reads the data again, for statistics of encoded rows. None if it is gone.
     reread: Callable[[Statistics], dict[str, Any]] | None = None
     notes: list[Warning] = field(default_factory=list)  # for the user
     workers: Workers | None = None  # for rows in memory
@@ -123,6 +127,14 @@ class Method(ABC):
     def check_mergeable(self, design: Any) -> None:
         """Refuse ``partial_fit`` and ``merge`` where all the data is needed at once."""
         return
+
+    def may_move(self, design: Any) -> bool:
+        """Whether an update may change the design. One that it changes has a ``moved_at``."""
+        return False
+
+    def needs_check(self, design: Any, earlier: Summary, new: Summary) -> bool:
+        """Whether an update should be solved for while its rows can still be read again."""
+        return False
 
     def passes(self, design: Any) -> int:
         """How often the data is expected to be read, after the pilot."""

@@ -142,6 +142,11 @@ class RidgeModel(Updating):
                 "solver='direct' and a given bandwidth, any rows can be subtracted."
             )
         totals, place = state.summary.values["ridge"], found[0].place if as_summed else None
+        if place and place[0] < design.moved_at:
+            raise ValueError(
+                "An update has moved the model since these rows were summed, so they cannot leave "
+                "exactly. Go back to a copy from before them, or fit the other rows afresh."
+            )
         if not (place and totals.past and totals.past.n_rows >= place[1]):
             totals = self._solved().summary.values["ridge"]  # for the other rows' scorecard
         # What was validated with these rows in the model no longer holds.

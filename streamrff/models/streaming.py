@@ -25,8 +25,8 @@ from streamrff.engine.pilot import Drawn, draw_pilot, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
-from streamrff.methods.method import Extent
-from streamrff.models import fitting
+from streamrff.methods.method import Extent, UnsolvedError
+from streamrff.models import fitting, revising
 from streamrff.models.auditing import needed_columns, report, report_new_columns
 from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
 from streamrff.models.history import History, batch_of, delivery_of
@@ -226,7 +226,9 @@ def _unsolved(state: State) -> State:
 def _preview(state: State) -> State:
     held, last = state.held, state.preview
     assert held is not None
-    if last is None or (state.setup is None and len(held) >= 2 * last.tuned_on):
+    # Where the rows may move the design, it matters that they come as one lot.
+    is_whole = state.setup is not None and state.settings.method.may_move(state.design)
+    if last is None or is_whole or (state.setup is None and len(held) >= 2 * last.tuned_on):
         return replace(_fold(state, None), tuned_on=0 if state.setup else len(held))
     rest = replace(held, blocks=(concatenate(held.blocks)[last.n_read - state.n_read :],))
     return _fold(replace(last, held=rest, history=state.history), None)
@@ -249,20 +251,27 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
         setup = choose_setup(
             model, parts[-1], drawn, cell_gaps(parts[-1], drawn)[0], repeatable=False
         )
-    summary, audit = state.summary, state.audit
+    summary, audit, new = state.summary, state.audit, None
+    parts = [needed_columns(part, [setup]) for part in parts]
     for index, part in enumerate(parts):
         extent = Extent(False, part.layout.n_rows, summary.moments.n_samples if summary else 0)
         summarise = fitting.summariser(model, setup, extent)
         is_new = state.setup is not None and rows is not None and index == len(parts) - 1
         summarise = with_tally(summarise) if is_new else summarise
-        statistic = on_device(summarise, model.device)
         batch, targets = split_tally(
-            reduce_rows(needed_columns(part, [setup]), statistic, name="fit")
+            reduce_rows(part, on_device(summarise, model.device), name="fit")
         )
         audit = audit.after(batch.audit if index >= audited else None, setup.baseline)
         state = watched(state, batch, targets) if is_new else state
-        summary = replace(batch if summary is None else summary + batch, audit=None)
+        batch = replace(batch, audit=None)
+        summary, new = (batch if total is None else total + batch for total in (summary, new))
     if summary.moments.n_samples:
         fitting.review(setup, summary)
-    changes = {"setup": setup, "summary": summary, "n_read": n_read, "audit": audit}
-    return replace(_unsolved(state), held=None, **changes)
+    earlier = replace(_unsolved(state), held=None, setup=setup, audit=audit)
+    added = replace(earlier, summary=summary, n_read=n_read)
+    try:
+        return revising.checked(earlier, parts, new, n_read) or added
+    except UnsolvedError:
+        if rows is not None:
+            raise
+        return added  # the held rows were accepted, and can only leave by ``subtract``

@@ -6,7 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance
 
@@ -92,8 +92,7 @@ def test_it_is_nearer_the_direct_solve_than_a_tenth_of_the_rows_is():
     tenth = ridge("direct", 0.01).fit(X[: N // 10], y[: N // 10], like=direct)
     newton = ridge().fit(X, y)
     assert error(newton, new, direct.predict(new)) < error(tenth, new, direct.predict(new)) / 2
-    stream = ridge().partial_fit(X, y, like=newton)  # which still has the rows that check its step
-    assert stream._state.summary.values["ridge"].equations.unseen.n_seen > N / 3
+    assert error(newton, new, direct.predict(new)) > 1e-8  # so its Gram matrix was thinned
     spreads = (model.predict(new, return_std=True)[1] for model in (newton, direct))
     np.testing.assert_allclose(*spreads, rtol=0.08)
 
@@ -153,25 +152,71 @@ def test_the_direct_solver_stays_exact_with_a_borrowed_start():
     )
 
 
-def test_a_bad_step_is_read_again_or_shortened_or_refused():
+def test_a_bad_start_is_mended_by_another_pass_or_by_exact_sums():
     (X, y, _), (new, other, _) = rows(noise=0), rows(20_000, 1, noise=0)
     first = ridge(alpha=1e-4).fit(X[::3], 30 * rows()[1][::3])
     again = ridge(alpha=1e-4).fit(X, y, like=first)
-    direct = ridge("direct", 1e-4).fit(X, y)
-    assert again.n_passes_ > 1
-    assert error(again, new, other) == pytest.approx(error(direct, new, other), rel=0.01)
-    with pytest.raises(ValueError, match="step failed.*cannot be read again"):
-        ridge(alpha=1e-4).fit(iter([(X, y)]), like=first)
+    once = ridge(alpha=1e-4).fit(iter([(X, y)]), like=first)
+    expected = error(ridge("direct", 1e-4).fit(X, y), new, other)
+    assert (again.n_passes_ > 1, once.n_passes_) == (True, 1)
+    for model in (again, once):
+        assert error(model, new, other) == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:These .* far from the model's")
-def test_a_shortened_step_stays_short_when_the_rows_that_asked_for_that_are_gone():
-    X, rng = rows(10_000)[0], np.random.default_rng(3)
-    counts = rng.poisson(np.exp(truth(X) + 1.5 * (np.arange(len(X)) >= 5000)))
-    model = ridge("auto", 2.0, loss="poisson").fit(X[:5000], counts[:5000])
-    with pytest.warns(ConvergenceWarning, match="shortened.*cannot be read again"):
-        sent = pickle.loads(pickle.dumps(model.partial_fit(X[5000:], counts[5000:])))
-    np.testing.assert_allclose(sent.decay(1).predict(X), model.predict(X), rtol=1e-6)
+def joined(first, X, y, route):
+    if route == "merge":
+        return sr.merge([first, clone(first).fit(X, y, like=first)])
+    if route == "saved":
+        first = pickle.loads(pickle.dumps(first))
+    for part in np.array_split(np.arange(len(X)), 4 if route == "batches" else 1):
+        first.partial_fit(X[part], y[part])
+    return first
+
+
+@pytest.mark.parametrize(
+    ("shift", "route"), [(-2.0, "update"), (1.5, "saved"), (1.5, "batches"), (2.5, "merge")]
+)
+def test_counts_that_contradict_the_model_give_the_fit_of_all_the_rows(shift, route):
+    X, rng, half = rows(25_000)[0], np.random.default_rng(3), 6000
+    y = rng.poisson(np.exp(truth(X) + shift * (np.arange(len(X)) >= half)))
+    first = ridge("auto", 2.0, loss="poisson").fit(X[:half], y[:half])
+    model = joined(first, X[half:], y[half:], route)
+    exact = PoissonRegressor(alpha=2.0 / len(X), solver="newton-cholesky")
+    best = mean_poisson_deviance(y, exact.fit(Z := features(model, X), y).predict(Z))
+    for each in (model, model.decay(1)):
+        assert mean_poisson_deviance(y, each.predict(X)) == pytest.approx(best, rel=0.01)
+
+
+@pytest.mark.parametrize(("n_classes", "route"), [(2, "merge"), (4, "update")])
+def test_classes_in_sorted_parts_give_the_fit_of_all_the_rows(n_classes, route):
+    X, y, _ = sorted_rows(20_000, 0)
+    y = y + 0.5 * np.random.default_rng(1).normal(size=len(y))
+    labels = np.digitize(y, np.linspace(-1, 1, n_classes + 1)[1:-1])
+    first = sr.KernelRidgeClassifier(loss="logistic", alpha=0.5, **FIXED)
+    model = joined(first.fit(X[:8000], labels[:8000]), X[8000:], labels[8000:], route)
+    exact = LogisticRegression(C=2.0, solver="newton-cholesky")
+    best = log_loss(labels, exact.fit(Z := features(model, X), labels).predict_proba(Z))
+    assert log_loss(labels, model.predict_proba(X)) == pytest.approx(best, rel=0.01)
+
+
+def test_rows_that_were_summed_before_the_start_moved_cannot_leave():
+    X, rng = rows(9000)[0], np.random.default_rng(3)
+    y = rng.poisson(np.exp(truth(X) + 1.5 * (np.arange(len(X)) >= 6000)))
+    model = ridge("auto", 2.0, loss="poisson").fit(X[:5000], y[:5000])
+    model = model.partial_fit(X[5000:6000], y[5000:6000]).decay(1).partial_fit(X[6000:], y[6000:])
+    assert model.subtract(X[6000:], y[6000:]).n_samples_seen_ == 6000
+    with pytest.raises(ValueError, match="update has moved the model.*fit the other rows afresh"):
+        model.subtract(X[5000:6000], y[5000:6000])
+
+
+def test_an_update_that_cannot_be_solved_is_refused_and_changes_nothing():
+    X, rng = rows(25_000)[0], np.random.default_rng(3)
+    y = rng.poisson(np.exp(truth(X) + 4 * (np.arange(len(X)) >= 5000)))
+    model = ridge("auto", 2.0, loss="poisson").fit(X[:5000], y[:5000])
+    before = model.predict(X)
+    with pytest.raises(ValueError, match="step failed.*call fit on all the data"):
+        model.partial_fit(X[5000:], y[5000:])
+    np.testing.assert_array_equal(model.predict(X), before)
 
 
 @pytest.mark.parametrize("n", [3000, 100_000])

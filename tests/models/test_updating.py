@@ -105,16 +105,12 @@ def test_a_bad_file_is_taken_back_exactly_and_other_rows_are_refused(name, many,
     bad.to_parquet(tmp_path / "bad.parquet")
     with pytest.warns(UserWarning, match="far from the model's.*'a'"):
         spoilt = model.decay(1).partial_fit(tmp_path / "bad.parquet", "y")
-    if name == "poisson":  # one step cannot go so far, but the file can still leave
-        with pytest.raises(ValueError, match="step failed.*Subtract them"):
-            spoilt.save(tmp_path / "spoilt")
-    else:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            spoilt.save(tmp_path / "spoilt")
-        spoilt = sr.load(tmp_path / "spoilt")
-        with pytest.raises(AssertionError):
-            assert_near(model, spoilt, 0.05)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore" if name == "subspace" else "error")
+        spoilt.save(tmp_path / "spoilt")
+    spoilt = sr.load(tmp_path / "spoilt")
+    with pytest.raises(AssertionError):
+        assert_near(model, spoilt, 0.05)
     assert_near(model.decay(0.5), spoilt.decay(0.5).subtract(tmp_path / "bad.parquet", "y"), 2e-3)
     if name == "subspace":
         assert_near(model, spoilt.subtract(bad, "y"), 0.02)

@@ -69,6 +69,14 @@ class Solver(ABC):
         """Its sums, without any row, and without those over a handful."""
         return equations
 
+    def anchors(self, design: "RidgeDesign", rows: Block, classes: Any) -> Block | None:
+        """With the scores that such rows were summed at, if the sums only hold near those."""
+        return None
+
+    def needs_check(self, earlier: RidgeTotals, new: RidgeTotals) -> bool:
+        """Whether an update should be solved for while its rows can still be read again."""
+        return False
+
     @abstractmethod
     def statistic(self, design: "RidgeDesign", precision: str, extent: Extent) -> RidgeSums: ...
 
@@ -124,6 +132,7 @@ class RidgeDesign:
     learning: Learning | None = None
     validation: Block | None = None  # the user's own rows, encoded
     refuge: Any = None  # for a tuned kernel that beat the learnt phases
+    moved_at: int = 0  # rows before this position were summed under another design
 
     @property
     def identity(self) -> Any:

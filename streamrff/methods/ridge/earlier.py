@@ -27,6 +27,13 @@ def with_fallback(design: Fields) -> Fields:
     return design | {"solver": solver}
 
 
+def with_thinned_updates(design: RidgeDesign, n_read: int) -> RidgeDesign:
+    """Newton's squared loss now sums every row of an update, so these cannot be summed alike."""
+    solver = design.solver
+    was_thinned = not solver.is_exact and solver.loss == "squared" and design.learning is None
+    return replace(design, moved_at=n_read) if was_thinned else design
+
+
 def with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> RidgeFit:
     """Those that the validation rows made, for their scorecard."""
     found, choices, gcv = fit.solution, {}, None

@@ -14,7 +14,10 @@ MOST_LOG = 250.0
 
 
 class Loss(ABC):
-    """Scores and targets have a column for each target, or class: +1 for a row's own, else -1."""
+    """Scores and targets have a column for each target, or class: +1 for a row's own, else -1.
+
+    Targets may also be ``expected`` ones.
+    """
 
     name: ClassVar[str]
     is_quadratic: ClassVar[bool] = False
@@ -121,14 +124,14 @@ class Logistic(Loss):
         return 2 * special.softmax(scores, axis=1) - 1
 
     def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        return -2 * (special.log_softmax(scores, axis=1) * (Y > 0)).sum(axis=1)
+        return -2 * (special.log_softmax(scores, axis=1) * (Y + 1) / 2).sum(axis=1)
 
     def slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p = special.softmax(scores, axis=1)
-        return (Y > 0) - p, 2 * (p * (1 - p)).max(axis=1) + 1e-12
+        return (Y + 1) / 2 - p, 2 * (p * (1 - p)).max(axis=1) + 1e-12
 
     def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        logs = np.log(weight @ (Y > 0) + 1e-3 * weight.mean())
+        logs = np.log(weight @ (Y + 1) / 2 + 1e-3 * weight.mean())
         return logs - logs.mean()
 
     def standardised(

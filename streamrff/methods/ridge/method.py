@@ -11,6 +11,7 @@ import numpy as np
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_choice, count_or_none
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
+from streamrff.core.statistics.summary import Summary
 from streamrff.methods.method import Extent, Method, Recoded, Solving, Statistics
 from streamrff.methods.ridge import saved  # noqa: F401
 from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
@@ -148,6 +149,12 @@ class Ridge(Method):
                 "solver='cg' reads the data many times, so it cannot take batches or be merged. "
                 "Call fit on all the data, or use solver='direct' with features that fit in memory."
             )
+
+    def may_move(self, design: RidgeDesign) -> bool:
+        return design.solver.loss != "squared" and design.learning is None
+
+    def needs_check(self, design: RidgeDesign, earlier: Summary, new: Summary) -> bool:
+        return design.solver.needs_check(earlier.values["ridge"], new.values["ridge"])
 
     def passes(self, design: RidgeDesign) -> int:
         return design.solver.passes()

@@ -87,6 +87,7 @@ def _scorecard(
         sample = replace(sample, weight=sample.weights**2 / design.coding.weigh(sample).weights)
     room = max(10 * FEWEST_ROWS, stand_ins.MOST_VALUES // encoding.n_columns)
     sample = stand_ins.subsample(sample, min(room, design.solver.n_stand_ins))
+    made_up = stand_ins.make_up(sample, encoding, design.seed + totals.n_rows)
     return Scorecard(
         (problem.share or 1.0) * totals.weight,
         totals.n_rows,
@@ -94,8 +95,9 @@ def _scorecard(
         found.choices or {},
         None,
         spread,
-        stand_ins.make_up(sample, encoding, design.seed + totals.n_rows),
+        made_up,
         design.validation is not None,
+        design.solver.anchors(design, made_up, totals.classes),
     )
 
 

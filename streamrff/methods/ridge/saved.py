@@ -45,6 +45,7 @@ add(
     "features tuning solver precision columns compares n_targets coding seed sample_rows",
     learning=None,
     validation=None,
+    moved_at=0,
     refuge=None,
 )
 
@@ -85,7 +86,12 @@ add(
     past=None,
 )
 add("ridge-past", scorecards.Past, "n_rows weight cards")
-add("scorecard", scorecards.Scorecard, "weight n_rows scores choices gcv spread stand_ins is_given")
+add(
+    "scorecard",
+    scorecards.Scorecard,
+    "weight n_rows scores choices gcv spread stand_ins is_given",
+    anchors=None,
+)
 add("error-spread", intervals.Spread, "scales centers levels quantiles n_rows")
 add("noise-scale", intervals.NoiseScale, "bases coef log_range")
 add("noise-basis", intervals.Basis, "column knots is_code")

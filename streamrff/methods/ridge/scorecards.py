@@ -30,6 +30,8 @@ class Scorecard:
     spread: Spread | None
     stand_ins: Block
     is_given: bool  # the rows were the user's own, which no later ones replace
+    # Where the loss bends: the stand-ins, with the scores that their rows were summed at.
+    anchors: Block | None = None
 
     @property
     def mark(self) -> str:
@@ -55,6 +57,15 @@ class Past:
         oldest = max(1, len(cards) + 1 - _MOST_CARDS)
         return cls(n_rows, weight, (pool_cards(cards[:oldest]), *cards[oldest:]))
 
+    def with_targets(self, places: np.ndarray, count: int, fill: float) -> "Past":
+        def widened(rows: Block) -> Block:
+            scores = np.full((len(rows), count), fill)
+            scores[:, places] = rows.y
+            return replace(rows, y=scores)
+
+        cards = (replace(c, anchors=c.anchors and widened(c.anchors)) for c in self.cards)
+        return replace(self, cards=tuple(cards))
+
     def __add__(self, other: "Past") -> "Past":
         n_rows, weight = self.n_rows + other.n_rows, self.weight + other.weight
         return Past.of(n_rows, weight, self.cards + other.cards)
@@ -74,16 +85,22 @@ def pool_cards(cards: Sequence[Scorecard]) -> Scorecard:
         mix_spreads(spreads) if spreads else None,
         pool_stand_ins(cards),
         any(card.is_given for card in cards),
+        _pool_rows([(card.weight, card.anchors) for card in cards]),
     )
 
 
 def pool_stand_ins(cards: Sequence[Scorecard]) -> Block:
-    parts = [
-        replace(rows, weight=rows.weights * (card.weight / rows.weights.sum()))
-        for card in cards
-        if (rows := card.stand_ins)
-    ]
-    return subsample(concatenate(parts), max(map(len, parts)))
+    return _pool_rows([(card.weight, card.stand_ins) for card in cards])
+
+
+def _pool_rows(weighted: Sequence[tuple[float, Block | None]]) -> Any:
+    parts = [weighing(rows, weight) for weight, rows in weighted if rows]
+    return subsample(concatenate(parts), max(map(len, parts))) if parts else None
+
+
+def weighing(rows: Block, weight: float) -> Block:
+    """The same rows, with this weight in all."""
+    return replace(rows, weight=rows.weights * (weight / rows.weights.sum()))
 
 
 def weighted_mean(weights: Sequence[float], values: Sequence[Any]) -> Any:

@@ -69,7 +69,7 @@ class RidgeTotals:
             self.weight_squared + other.weight_squared,
             first.classes,
             _either(self.targets, other.targets),
-            _either(self.past, other.past),
+            _either(first.past, second.past),
         )
 
     def with_classes(self, classes: np.ndarray) -> "RidgeTotals":
@@ -79,7 +79,9 @@ class RidgeTotals:
         places = np.searchsorted(classes, self.classes) if len(self.classes) else np.arange(0)
         equations = self.equations.with_targets(places, len(classes), OTHER)
         linear = self.linear and self.linear.with_targets(places, len(classes), OTHER)
-        return replace(self, equations=equations, linear=linear, classes=classes)
+        fill = getattr(equations, "fill", OTHER)
+        past = self.past and self.past.with_targets(places, len(classes), fill)
+        return replace(self, equations=equations, linear=linear, classes=classes, past=past)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 Records arrive innermost first, and leave in the current format. Loading then takes the rows out.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from streamrff.core.records import record
@@ -37,4 +39,6 @@ def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
             if fields["has_rows"] and "ridge" in values:
                 parts = fields["solution"], fields["setup"].design, values["ridge"]
                 fields["solution"] = earlier.with_choices(*parts)
+                design = earlier.with_thinned_updates(parts[1], fields["n_read"])
+                fields["setup"] = replace(fields["setup"], design=design)
     return name, fields

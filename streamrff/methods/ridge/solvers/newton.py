@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamrff.core.notices import NotConvergedWarning
+from streamrff.core.blocks import Block
 from streamrff.core.records import array_bytes, record
 from streamrff.core.statistics.sample import Sample
-from streamrff.methods.method import Extent, Solving
+from streamrff.methods.method import Extent, Solving, UnsolvedError
 from streamrff.methods.ridge.cells.solving import add_local_models
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.diagnosis import on_halving
@@ -16,7 +16,7 @@ from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Deviation, RidgeFit
 from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, Start
 from streamrff.methods.ridge.solvers.direct import limited_by_float32, solve_memory
-from streamrff.methods.ridge.solvers.step import damped, take_step
+from streamrff.methods.ridge.solvers.step import take_step
 from streamrff.methods.ridge.start import SampleProblem, solve_with_probes
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.validation import Goal, Solution, assess, pose
@@ -32,9 +32,11 @@ _AMPLE_ROWS = 60
 # A step is good if the check puts its deviance within a share of the exact solution's: this many
 # times features / rows, which is about that solution's own excess, and between these bounds.
 _TOLERANCE_FACTOR, _TOLERANCES = 3.0, (2e-3, 6e-3)
-# A stream cannot be read again, so its step is shortened. It warns beyond the first share, and
-# fails beyond the second.
-_WORTH_A_WARNING, _HOPELESS = 1e-2, 0.25
+# Where further passes cannot get it that close, a step is refused beyond this share.
+_MOST_EXCESS = 1e-2
+# An update is checked at once from this share of the weight, or if its residuals' size is this far
+# from the earlier rows'. Otherwise it moves the solution too little for the loss to bend.
+_LARGE_UPDATE, _UNLIKE = 1 / 8, 0.1
 # Each further pass puts this many times more rows in the Gram matrix.
 _GROWTH, _MOST_PASSES = 8.0, 12
 _IDLE_CELL_BYTES = 2**24
@@ -86,41 +88,65 @@ class Newton(Solver):
         cells = equations.cells and equations.cells.without_handfuls()
         return replace(equations, unseen=Sample(equations.unseen.size), cells=cells)
 
+    def anchors(self, design: RidgeDesign, rows: Block, classes: Any) -> Block | None:
+        start = self.start.with_classes(classes)
+        return replace(rows, y=start.scores(design.features, rows.X)) if self._bends else None
+
+    def needs_check(self, earlier: RidgeTotals, new: RidgeTotals) -> bool:
+        if not self._bends or not new.weight:
+            return False
+        has_late_class = self.start.with_classes(new.classes) is not self.start
+        if has_late_class or new.weight >= _LARGE_UPDATE * earlier.weight:
+            return True
+        then, now = (part.equations.sums[:, 2].sum() / part.weight for part in (earlier, new))
+        return abs(now - then) > _UNLIKE * then
+
+    @property
+    def _bends(self) -> bool:
+        """Its sums give the loss only near the start, and the solution may be far from there."""
+        return not (self.start.is_prior or LOSSES[self.loss].is_quadratic)
+
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         size, n_start = design.features.n_features, self.start.n_rows
         wanted = self.boost * max(_GRAM_FACTOR * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
         if self.start.is_prior:  # it leaves the step little to do
             wanted = self.boost * _AMPLE_ROWS * size
+        elif not (extent.repeatable or self._bends):  # exact sums need no second reading
+            wanted = np.inf
         n_rows = extent.n_before + (self.n_rows if extent.n_rows is None else extent.n_rows)
         share = wanted / n_rows if n_rows > 2 * wanted else np.inf
         sums = NewtonSums(design.features, precision, self.start, share, design.seed, self.cells)
         return replace(design.sums(sums, precision), classes=self.start.classes)
 
     def solve(self, solving: Solving, goal: Goal) -> Solution:
-        solver, precision = self, goal.precision
-        precision = solving.design.precision if precision == "auto" else precision
+        solver, precision, totals = self, goal.precision, solving.summary.values["ridge"]
+        if precision == "auto":
+            precision = "float64" if totals.past else solving.design.precision
+        has_new_rows = bool(totals.sample.n_seen)  # without any, a further step needs no pass
         for passes in range(1, _MOST_PASSES + 1):
             totals = solving.summary.values["ridge"]
-            again = solving.repeatable and passes < _MOST_PASSES
+            again = (solving.repeatable or not has_new_rows) and passes < _MOST_PASSES
             memory = solve_memory(totals, goal, goal.alpha is None)
             memory += 2 * array_bytes(totals.equations.cells)
-            found, excess, start = solving.place(_solve, totals, solver, goal, again, memory=memory)
+            job = totals, solver, goal, again, has_new_rows or passes > 1
+            found, excess, start = solving.place(_solve, *job, memory=memory)
             rounded = found.float32_limited and bool(totals.equations.thinned.noise)
-            if again and rounded and goal.precision == "auto":
+            if again and rounded and goal.precision == "auto" and precision != "float64":
                 precision = "float64"
             elif start is None:
                 break
             if start is not None:
                 boost = solver.boost * (_GROWTH if totals.equations.unseen.n_seen else 1.0)
                 solver = replace(solver, start=start, boost=boost)
-            extent = Extent(True, totals.n_rows)
-            solving.gather_again({"ridge": solver.statistic(solving.design, precision, extent)})
-        if not (solving.shared or self.start.is_prior):
+            if has_new_rows:
+                extent = Extent(True, totals.n_rows)
+                solving.gather_again({"ridge": solver.statistic(solving.design, precision, extent)})
+        if excess > _MOST_EXCESS:
+            raise _failure(excess, is_update=bool(totals.past) or not solving.repeatable)
+        if has_new_rows and solver is not self and not self.start.is_prior:
             solving.design = replace(solving.design, solver=solver)
         elif found.local is None and solving.repeatable and not solving.shared:
             self._drop_cells(solving)
-        if excess > _WORTH_A_WARNING:
-            found = replace(found, notes=(*found.notes, _unfinished(excess, solving.repeatable)))
         return limited_by_float32(found) if rounded else found
 
     def _drop_cells(self, solving: Solving) -> None:
@@ -151,9 +177,9 @@ def _penalty_unit(loss: str, classes: np.ndarray | None) -> float:
 
 
 def _solve(
-    totals: RidgeTotals, solver: Newton, goal: Goal, again: bool
+    totals: RidgeTotals, solver: Newton, goal: Goal, again: bool, corrects: bool
 ) -> tuple[Solution, float, Start | None]:
-    """The solution, its excess, and a better start if the rows should be read ``again``."""
+    """The solution, its excess, and a better start if another step should be taken ``again``."""
     start = solver.start.with_classes(totals.classes)
     unit = _penalty_unit(solver.loss, totals.classes)
     problem, loss = pose(totals, goal), LOSSES[solver.loss]
@@ -161,11 +187,12 @@ def _solve(
         problem = replace(problem, alpha=goal.alpha * unit)
     elif not (loss.is_quadratic or start.is_prior):
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
-    step = take_step(totals, start, problem, goal)
+    step = take_step(totals, start, problem, goal, corrects=corrects)
     late = start is not solver.start and not loss.is_quadratic  # a class that was set, not solved
+    late &= bool(totals.sample.n_seen)
     own = goal.features.n_features / totals.n_rows
     good = step.excess <= np.clip(_TOLERANCE_FACTOR * own, *_TOLERANCES) and not late
-    fit = step.fit if start.is_prior else damped(step, start, problem, goal, good or late)
+    fit = step.fit
     if solver.cells is not None and totals.equations.cells is not None:
         cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
         before = start.scores(goal.features, problem.validation_rows.X)
@@ -176,18 +203,20 @@ def _solve(
     equations = totals.equations.equations()
     probes = solve_with_probes(equations, float(fit.alpha.min()), goal.seed + 1)[0]
     mass = equations.weight / totals.n_rows
-    start = replace(start, coef=fit.coef, intercept=fit.intercept, is_noisy=False)
+    coef = start.coef + step.length * (fit.coef - start.coef)
+    intercept = start.intercept + step.length * (fit.intercept - start.intercept)
+    start = replace(start, coef=coef, intercept=intercept, is_noisy=False)
     return found, step.excess, replace(start, probes=probes, mass=mass)
 
 
-def _unfinished(excess: float, repeatable: bool) -> Warning:
-    check = f"its check put its loss {excess:.0%} above the exact solution's"
+def _failure(excess: float, *, is_update: bool) -> UnsolvedError:
     cure = (
-        "Raise alpha."
-        if repeatable
-        else "These rows cannot be read again, and are unlike those that the model started from. "
-        "Subtract them, call fit on all the data, or use solver='direct' with the squared loss."
+        "The model's parts are too unlike each other to be joined by their sums. Leave the odd "
+        "rows out, or subtract them if they are in; or call fit on all the data."
+        if is_update
+        else "Raise alpha."
     )
-    if excess > _HOPELESS:
-        raise ValueError(f"The Newton step failed: {check}. {cure}")
-    return NotConvergedWarning(f"The Newton step was shortened, as {check}. {cure}")
+    return UnsolvedError(
+        f"The Newton step failed: its check put its loss {excess:.0%} above the exact solution's. "
+        + cure
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.backends.devices import active
-from streamrff.core.blocks import Block
+from streamrff.core.blocks import Block, concatenate
 from streamrff.methods.ridge.equations import (
     Equations,
     Fit,
@@ -16,11 +16,15 @@ from streamrff.methods.ridge.equations import (
     solve_primal,
     whitener,
 )
-from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.losses import LOSSES, Loss
 from streamrff.methods.ridge.residuals import NewtonTotals, Start
+from streamrff.methods.ridge.scorecards import weighing
+from streamrff.methods.ridge.solvers.remainder import Remainder
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import Goal
 
+# The shares of a step that are tried, where the loss bends.
+_LENGTHS = 2.0 ** np.arange(0, -24, -0.5)
 # Under a prior, the penalties tried, as shares of the Gram matrix's largest eigenvalue.
 _PRIOR_ALPHAS = 10.0 ** np.arange(4, -8.1, -0.5)
 # A smaller one must gain this many standard errors on the validation rows.
@@ -35,11 +39,13 @@ _UNCHANGED = 5e-3
 class NewtonStep:
     fit: Fit  # its predictions are scores
     excess: float  # the deviance that it is likely to have beyond the exact solution's, as a share
-    length: float  # the share of the full step that was taken
+    length: float  # the share of it that is safe to take, where it is not good
 
 
-def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -> NewtonStep:
-    """Damped where the thinned Gram matrix or the loss's bend would make it overshoot."""
+def take_step(
+    totals: RidgeTotals, start: Start, problem: Problem, goal: Goal, *, corrects: bool
+) -> NewtonStep:
+    """With ``corrects``, the earlier rows' gradient is the true one at ``start``."""
     sums, loss, rows = totals.equations, LOSSES[start.loss], problem.validation_rows
     before = start.scores(goal.features, rows.X)
     residual, curvature = loss.slopes(before, rows.y)
@@ -50,32 +56,45 @@ def take_step(totals: RidgeTotals, start: Start, problem: Problem, goal: Goal) -
         return NewtonStep(
             replace(fit, **{n: a + getattr(fit, n) for n, a in _ends(start, before)}), 0, 1
         )
+    remainder = None if loss.is_quadratic else _remainder(totals, problem, before, loss)
+    if remainder:
+        X, weight = remainder.anchors.X, remainder.anchors.weights
+        first = start.scores(goal.features, X)
+        known = unfitted = remainder.residuals(first) * corrects
+        if corrects and problem.earlier:
+            sums, unfitted = remainder.added_to(sums, first, goal, float(np.min(problem.alpha)))
     fit = solve_primal(sums.equations(), goal.features, posed)
     excess, gain, deviance = _thinning_excess(sums, fit, start, goal)
+    length = gain / max(gain + np.sum(excess), 1e-300)
+    if remainder:
+        last = goal.features.project(X, fit.coef) + fit.intercept
+        is_joined = len(problem.earlier) + bool(problem.share) > 1
+        left = remainder.residuals(last) - known if is_joined else remainder.bend(last)
+        # What the anchors cannot fit acts as noise, in each direction that counts.
+        noise = min(1.0, fit.degrees_of_freedom.mean() * (weight @ weight) / weight.sum() ** 2)
+        excess = excess + remainder.cost(left, last) + noise * remainder.cost(unfitted, first)
+        slope = 2 * (weight @ (known * (last - first)).sum(axis=1) - gain)
+        length = min(
+            length * _LENGTHS,
+            key=lambda t: t * (slope + t * gain) + remainder.value(first + t * (last - first)),
+        )
     if not loss.is_quadratic and len(rows):
-        scale = totals.weight / problem.importance.sum()
-        deviance = scale * problem.importance @ loss.deviance(before, rows.y)
-        bend = _bend(start, before, fit.fitted - before, rows.y)
-        excess += problem.share * scale * problem.importance @ bend
-    share = float(np.mean(excess / np.maximum(deviance, 1e-300)))
-    return NewtonStep(fit, share, float(gain / max(gain + np.sum(excess), 1e-300)))
+        ends = (
+            np.average(loss.deviance(s, rows.y), 0, problem.importance)
+            for s in (before, fit.fitted)
+        )
+        deviance = totals.weight * min(ends)
+    return NewtonStep(fit, float(np.mean(excess / np.maximum(deviance, 1e-300))), float(length))
 
 
-def damped(step: NewtonStep, start: Start, problem: Problem, goal: Goal, is_good: bool) -> Fit:
-    """Rows that shortened an earlier step still do, by less as others outnumber them."""
-    fit, rows, loss = step.fit, problem.validation_rows, LOSSES[start.loss]
-    before, length = start.scores(goal.features, rows.X), 1.0 if is_good else step.length
-    if not (is_good or loss.is_quadratic) and len(rows):
-        lengths = length * 2.0 ** np.arange(0, -8, -1)
-        trials = (before + each * (fit.fitted - before) for each in lengths)
-        length = lengths[np.argmin([problem.importance @ loss.deviance(s, rows.y) for s in trials])]
-    if length < 1:
-        fit = replace(fit, choices=fit.choices | {"length": np.array([length / problem.rows])})
-    length = min([length, *(each[0] * problem.rows for _, each in problem.chosen("length", None))])
-    if length == 1:
-        return fit
-    moved = {n: a + length * (getattr(fit, n) - a) for n, a in _ends(start, before)}
-    return replace(fit, gcv=None, **moved)
+def _remainder(
+    totals: RidgeTotals, problem: Problem, before: np.ndarray, loss: Loss
+) -> Remainder | None:
+    """``before`` are the validation rows' scores, at which the new rows were summed."""
+    new = Block(problem.validation_rows.X, before, problem.importance)
+    parts = [*((share, card.anchors) for share, card in problem.earlier), (problem.share, new)]
+    blocks = [weighing(rows, share * totals.weight) for share, rows in parts if share and rows]
+    return Remainder(loss, concatenate(blocks)) if blocks else None
 
 
 def _ends(start: Start, before: np.ndarray) -> list[tuple[str, np.ndarray]]:
@@ -98,7 +117,8 @@ def _thinning_excess(
     left = np.maximum(left, 1e-12 * equations.squares)  # below that it is rounding
     step = coef - start.coef
     gain = np.vdot(step, equations.gram @ step) + fit.alpha @ np.square(step).sum(axis=0)
-    gain += np.square(sums.sums[:, 0]).sum() / equations.weight * goal.intercept
+    level = equations.y_mean - equations.z_mean @ start.coef - start.intercept
+    gain += equations.weight * np.square(level).sum() * goal.intercept
     if not sums.unseen.n_seen:
         return np.zeros(len(left)), gain, left
     rows, multiples = sums.unseen.multiples()
@@ -108,14 +128,6 @@ def _thinning_excess(
     multiply_rows(Z, whitener(equations.gram, max(float(fit.alpha.min()), equations.noise))[0])
     leverage = np.einsum("ij,ij->i", Z, Z) + goal.intercept / equations.weight
     return (effect * leverage) @ np.square(moved), gain, left
-
-
-def _bend(start: Start, before: np.ndarray, step: np.ndarray, Y: np.ndarray) -> np.ndarray:
-    """What a second step could gain on each row, as its residual did not move in a line."""
-    slopes, small = LOSSES[start.loss].slopes, 1e-4
-    (first, curvature), (last, later) = slopes(before, Y), slopes(before + step, Y)
-    line = first + (slopes(before + small * step, Y)[0] - first) / small
-    return np.square(last - line).sum(axis=1) / np.maximum(curvature, later)
 
 
 def _solve_near(
