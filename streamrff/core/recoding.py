@@ -54,8 +54,16 @@ def _coded_rule(
     repeated = sorted((c for c, n in counts.items() if n > 1), key=lambda c: (-counts[c], c))
     gap = (None,) if (column.codes < 0).any() and missing == "impute" else ()
     rule = Rule.of_text(name, list(dict.fromkeys([*needed, *gap, *repeated]))[:MOST_CODES], counts)
+    rule = _rare_last(rule)
     fill = rule.slots.get(None, len(rule.categories))
     return replace(rule, is_coded=True), np.array([float(fill)])
+
+
+def _rare_last(rule: Rule) -> Rule:
+    """So that a term can have places for the first codes alone. A gap counts as common."""
+    common = {rule.categories[i] for i in rule.common} | ({None} & set(rule.categories))
+    ordered = sorted(rule.categories, key=lambda category: category not in common)
+    return replace(rule, categories=tuple(ordered), common=tuple(range(len(common))))
 
 
 def plain_columns(plain: Encoding, coded: Encoding) -> tuple[np.ndarray, np.ndarray]:

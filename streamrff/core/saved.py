@@ -47,7 +47,7 @@ add("hadamard-map", hadamard.HadamardMap, "scaling amplitudes linear linear_reac
 add("lattice-map", lattice.LatticeMap, "scaling amplitudes box tolerance")
 add("linear-map", linear.LinearMap, "scaling")
 add("on-indicators", indicators.OnIndicators, "inner n_inputs columns codes")
-add("phase-term", terms.ColumnTerm, "column kind knots n_places pinned flag")
+add("phase-term", terms.ColumnTerm, "column kind knots n_places pinned flag", n_rare=0)
 add("phase-tables", phases.Tables, "phases effects embedding")
 add("fade", phases.Fade, "term shares distances trust inflation", is_seasonal=False)
 add("phase-map", phases.PhaseMap, "n_inputs terms blocks fades")

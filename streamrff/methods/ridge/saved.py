@@ -5,6 +5,7 @@ from streamrff.methods.ridge import (
     calibration,
     classes,
     design,
+    effects,
     intervals,
     outputs,
     products,
@@ -59,6 +60,8 @@ add(
     rival.KernelScores,
     "features coef intercept bounds is_log calibration mix refuge",
 )
+add("effect-term", effects.EffectTerm, "columns keys values evidence mean penalty")
+add("random-effects", effects.RandomEffects, "terms unknown salt")
 add("refuge", refuge.Refuge, "features coef intercept reach codes")
 add("refuge-codes", refuge.Codes, "columns codes fill")
 add("local-coordinates", partition.Coordinates, "tables center")

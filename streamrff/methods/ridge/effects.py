@@ -1,0 +1,256 @@
+"""Random effects: a shrunken addition to the scores for each id, and for each combination of ids.
+
+A term gives each of its keys an effect u ~ N(mean, dispersion / penalty). The terms are fitted
+jointly by backfitting, and their priors by empirical Bayes (MacKay's fixed point).
+"""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamrff.core.blocks import Block, scramble
+from streamrff.core.records import record
+from streamrff.methods.ridge.losses import Logistic, Loss
+
+MOST_BYTES = 2**26
+# A key that is met once gets no effect of its own, which would be that row's residual.
+_FEWEST_ROWS = 2
+# Effects start with this variance: in units of the noise's, or of the score's under a link.
+_FIRST_VARIANCE = 0.25
+# Empirical Bayes keeps a penalty between these multiples of that start's, and takes this many
+# steps in each sweep.
+_PENALTIES, _PRIOR_STEPS = (1e-3, 1e4), 2
+# Backfitting ends when a sweep gains less than this share of the deviance.
+_MOST_SWEEPS, _SETTLED = 12, 3e-4
+# Under a link a step is at most this long. After one of half that, the slopes are taken anew.
+_LONGEST_STEP = 1.0
+
+
+@dataclass(frozen=True)
+class ScoredRows:
+    """Rows as the effects' fit reads them. Matrices have a row for each output."""
+
+    hashes: Mapping[int, np.ndarray]  # of each column that a term may use
+    Y: np.ndarray
+    weight: np.ndarray
+    scores: np.ndarray  # that the effects are added to
+
+    @classmethod
+    def joined(cls, parts: Sequence["ScoredRows"]) -> "ScoredRows":
+        hashes = {c: np.concatenate([part.hashes[c] for part in parts]) for c in parts[0].hashes}
+        rest = zip(*((part.Y, part.weight, part.scores) for part in parts), strict=True)
+        return cls(hashes, *(np.concatenate(arrays, axis=-1) for arrays in rest))
+
+    def slopes(self, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the gradient of half the deviance, and a bound on its curvature, in each output."""
+        residual, curvature = (part.T for part in loss.slopes(self.scores.T, self.Y.T))
+        if isinstance(loss, Logistic):  # the bound that classes share would stall the rare ones
+            curvature = 2 * np.abs(residual) * (1 - np.abs(residual)) + 1e-12
+        return self.weight * residual, np.broadcast_to(self.weight * curvature, residual.shape)
+
+
+@record
+class EffectTerm:
+    """The effects of one combination of columns. The last serves every key that is not listed."""
+
+    columns: tuple[int, ...]
+    keys: np.ndarray  # sorted
+    values: np.ndarray  # (outputs, keys + 1)
+    evidence: np.ndarray  # likewise: the curvature of each key's rows
+    mean: np.ndarray  # (outputs, 1)
+    penalty: np.ndarray  # likewise
+
+    def slots(self, keys: np.ndarray) -> np.ndarray:
+        if not len(self.keys):
+            return np.zeros(len(keys), np.intp)
+        found = np.searchsorted(self.keys, keys)
+        return np.where(self.keys.take(found, mode="clip") == keys, found, len(self.keys))
+
+    def with_keys(self, keys: np.ndarray) -> "EffectTerm":
+        """Listing just these, which are sorted. A new one starts from the prior."""
+        slots = np.append(self.slots(keys), len(self.keys))
+        is_new = np.append(slots[:-1] == len(self.keys), False)
+        values = np.where(is_new, self.mean, self.values.take(slots, axis=1))
+        evidence = np.where(is_new, 0.0, self.evidence.take(slots, axis=1))
+        return replace(self, keys=keys, values=values, evidence=evidence)
+
+    def worth(self) -> np.ndarray:
+        """What each key's own effect gains over the last one, with each output in its own unit."""
+        gains = self.evidence * np.square(self.values - self.values[:, -1:])
+        return gains[:, :-1]
+
+
+@record
+class RandomEffects:
+    """A function of encoded rows: the sum over the terms of the effect of the row's key."""
+
+    terms: tuple[EffectTerm, ...]
+    unknown: np.ndarray  # for each column, the code of unknown text; infinite for numbers
+    salt: int
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.at(self._hashes(X, self._columns)).T
+
+    def at(self, hashes: Mapping[int, np.ndarray]) -> np.ndarray:
+        slots = (term.slots(keys_of(hashes, term.columns)) for term in self.terms)
+        parts = (term.values.take(s, axis=1) for term, s in zip(self.terms, slots, strict=True))
+        return functools.reduce(np.add, parts)
+
+    def read(self, rows: Block, scores: np.ndarray, columns: Iterable[int]) -> ScoredRows:
+        Y, scores = (np.ascontiguousarray(part.T, np.float64) for part in (rows.y, scores))
+        return ScoredRows(self._hashes(rows.X, columns), Y, rows.weights, scores)
+
+    def fitted(
+        self, combinations: Sequence[tuple[int, ...]], rows: ScoredRows, loss: Loss
+    ) -> "RandomEffects":
+        """With these terms in place of its own, and their priors, learnt from the rows."""
+        penalty, none = usual_penalty(*rows.slopes(loss), loss), np.zeros((len(rows.Y), 1))
+        keys = np.empty(0, np.uint32)
+        terms = tuple(EffectTerm(each, keys, none, none, none, penalty) for each in combinations)
+        return replace(self, terms=terms).posterior(rows, loss, learns_priors=True)
+
+    def updated(
+        self, rows: Block, scores: np.ndarray, loss: Loss, *, decay: float = 1.0
+    ) -> "RandomEffects":
+        """After further rows, whose ``scores`` lack the effects. Earlier ones weigh ``decay``."""
+        scored = self.read(rows, scores, self._columns)
+        return self.posterior(scored, loss, decay=decay).within(MOST_BYTES)
+
+    def posterior(
+        self, rows: ScoredRows, loss: Loss, *, decay: float = 1.0, learns_priors: bool = False
+    ) -> "RandomEffects":
+        fits = [_TermFit(t, keys_of(rows.hashes, t.columns), decay) for t in self.terms]
+        _backfit(fits, rows, loss, learns_priors)
+        return replace(self, terms=tuple(fit.term for fit in fits))
+
+    def within(self, n_bytes: int) -> "RandomEffects":
+        """Without the keys that matter least, if need be."""
+        room = n_bytes // (4 + 16 * len(self.terms[0].mean))
+        if sum(len(term.keys) for term in self.terms) <= room:
+            return self
+        gains = [term.worth() for term in self.terms]
+        unit = 1 / (sum(gain.sum(axis=1) for gain in gains) + 1e-300)
+        least = np.sort(np.concatenate([unit @ gain for gain in gains]))[-room - 1]
+        kept = (t.keys[unit @ gain > least] for t, gain in zip(self.terms, gains, strict=True))
+        return replace(self, terms=tuple(map(EffectTerm.with_keys, self.terms, kept)))
+
+    def grown(self, n_codes: Mapping[int, int]) -> "RandomEffects":
+        """For an encoding in which these columns have more categories, after the old ones."""
+        unknown = self.unknown.copy()
+        unknown[list(n_codes)] = list(n_codes.values())
+        return replace(self, unknown=unknown)
+
+    def with_targets(self, places: np.ndarray, count: int) -> "RandomEffects":
+        """A new class has no effects yet, and the others' penalty."""
+        spread = np.eye(count)[:, places]
+        terms = []
+        for term in self.terms:
+            penalty = np.full((count, 1), term.penalty.mean())
+            penalty[places] = term.penalty
+            parts = (spread @ part for part in (term.values, term.evidence, term.mean))
+            terms.append(EffectTerm(term.columns, term.keys, *parts, penalty))
+        return replace(self, terms=tuple(terms))
+
+    @property
+    def _columns(self) -> set[int]:
+        return {column for term in self.terms for column in term.columns}
+
+    def _hashes(self, X: np.ndarray, columns: Iterable[int]) -> dict[int, np.ndarray]:
+        """Salted, so that a file lists no ids. Unknown text is -1, whatever the categories."""
+        hashes = {}
+        for column in columns:
+            values = np.where(X[:, column] < self.unknown[column], X[:, column], -1)
+            whole = np.rint(values.clip(-(2.0**62), 2.0**62)).astype(np.int64)
+            hashes[column] = scramble(whole, self.salt + column).astype(np.uint32)
+        return hashes
+
+
+def keys_of(hashes: Mapping[int, np.ndarray], columns: Iterable[int]) -> np.ndarray:
+    """The sum of the columns' hashes, modulo 2^32."""
+    return functools.reduce(np.add, (hashes[column] for column in columns))
+
+
+def dispersion(pull: np.ndarray, mass: np.ndarray, loss: Loss) -> np.ndarray:
+    """The variance of a row's pull, over its mass. Classes share one, and targets do not."""
+    axis = 1 if loss.is_quadratic else None
+    found = np.square(pull).sum(axis, keepdims=True) / mass.sum(axis, keepdims=True)
+    return np.maximum(found, 1e-300)
+
+
+def usual_penalty(pull: np.ndarray, mass: np.ndarray, loss: Loss) -> np.ndarray:
+    unit = mass.mean() if loss.is_quadratic else dispersion(pull, mass, loss).item()
+    return np.full((len(pull), 1), unit / _FIRST_VARIANCE)
+
+
+def sums_by(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    return np.array([np.bincount(slots, row, size) for row in values])
+
+
+class _TermFit:
+    """A term while it is fitted. What earlier rows said of it counts as a Gaussian likelihood."""
+
+    def __init__(self, term: EffectTerm, keys: np.ndarray, decay: float) -> None:
+        distinct, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        self.term = term = term.with_keys(np.union1d(term.keys, distinct[counts >= _FEWEST_ROWS]))
+        self.slots = term.slots(distinct)[inverse]
+        pull = (term.evidence + term.penalty) * term.values - term.penalty * term.mean
+        self.earlier = decay * pull, decay * term.evidence
+
+    def step(
+        self, pull: np.ndarray, mass: np.ndarray, longest: float, prior: "_Prior | None"
+    ) -> np.ndarray:
+        """Newton's step for all keys, given the other terms; and for the ``prior``, if it moves."""
+        term = self.term
+        pull, mass = (sums_by(self.slots, part, len(term.keys) + 1) for part in (pull, mass))
+        pull, mass = pull + mass * term.values + self.earlier[0], mass + self.earlier[1]
+        mean, penalty = (
+            prior.learn(pull, mass, term.penalty) if prior else (term.mean, term.penalty)
+        )
+        step = ((pull + penalty * mean) / (mass + penalty) - term.values).clip(-longest, longest)
+        self.term = EffectTerm(term.columns, term.keys, term.values + step, mass, mean, penalty)
+        return step
+
+
+@dataclass(frozen=True)
+class _Prior:
+    """Empirical Bayes for a term, from each key's pull at an effect of 0, and its mass."""
+
+    noise: np.ndarray
+    usual: np.ndarray
+    is_shared: bool  # by the outputs
+
+    def learn(
+        self, pull: np.ndarray, mass: np.ndarray, penalty: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        for _ in range(_PRIOR_STEPS):
+            variance = 1 / (mass + penalty)
+            freedom = np.vecdot(mass, variance)[:, None]
+            mean = np.vecdot(pull, variance)[:, None] / (1 + freedom)
+            away = (pull - mass * mean) * variance
+            squares = np.vecdot(away, away)[:, None] / self.noise
+            if self.is_shared:
+                freedom, squares = freedom.sum(), squares.sum()
+            penalty = self.usual * np.clip(freedom / (squares * self.usual + 1e-300), *_PENALTIES)
+        return mean, penalty
+
+
+def _backfit(fits: Sequence[_TermFit], rows: ScoredRows, loss: Loss, learns_priors: bool) -> None:
+    longest, usual = np.inf if loss.is_quadratic else _LONGEST_STEP, fits[0].term.penalty
+    scores = rows.scores + sum(fit.term.values.take(fit.slots, axis=1) for fit in fits)
+    rows = replace(rows, scores=scores)
+    for _ in range(_MOST_SWEEPS):
+        pull, mass = rows.slopes(loss)
+        noise, gain = dispersion(pull, mass, loss), 0.0
+        prior = _Prior(noise, usual, not loss.is_quadratic) if learns_priors else None
+        for fit in fits:
+            step = fit.step(pull, mass, longest, prior)
+            gain += np.sum(np.square(step) * (fit.term.evidence + fit.term.penalty) / noise)
+            scores += (moved := step.take(fit.slots, axis=1))
+            if np.abs(step).max() > longest / 2:
+                pull, mass = rows.slopes(loss)
+            else:
+                pull -= mass * moved
+        if gain < _SETTLED * scores.size:
+            return

@@ -1,0 +1,282 @@
+"""Which id columns, and which combinations of them, earn random effects beside the network.
+
+Candidates are screened by what the other rows of a key predict of a row's residual. The best
+that the held rows bear out is fitted, and its combinations with one more column become candidates.
+Choosing takes a bounded trial of the rows, and the joint fit takes them all.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block, scramble
+from streamrff.core.maps.terms import ColumnTerm
+from streamrff.methods.ridge.effects import (
+    MOST_BYTES,
+    RandomEffects,
+    ScoredRows,
+    dispersion,
+    keys_of,
+    sums_by,
+    usual_penalty,
+)
+from streamrff.methods.ridge.losses import Logistic, Loss
+from streamrff.methods.ridge.stacking import clearly_better
+from streamrff.methods.sample import Kept, Workers
+
+Combination = tuple[int, ...]  # of encoded columns
+Scorer = Callable[[np.ndarray], np.ndarray]
+Slopes = tuple[np.ndarray, np.ndarray]
+
+# Text may be an id from this many categories. Whole numbers need more, as most are quantities.
+_ID_CATEGORIES, _ID_NUMBERS = 20, 48
+# The trial has at most this many rows, and this many targets in all.
+_TRIAL_ROWS, _TRIAL_VALUES = 2**17, 2**19
+# Candidates times the trial's targets: screened at first, at each later step, and by one task.
+_FIRST_WORK, _LATER_WORK, _TASK_WORK = 2**24, 2**22, 2**19
+# The screen tries these multiples of the usual penalty: for strong effects, and for faint ones.
+_PENALTIES = 1.0, 16.0
+# The gain in deviance, in units of the dispersion, that chance gives about one candidate in 1,000.
+_LEAST_GAIN = 25.0
+_MOST_TERMS, _MOST_COLUMNS = 10, 3
+# The effects take at most this many bytes for each row, once they take this many in all.
+_BYTES_PER_ROW, _FEW_BYTES = 16, 2**20
+_IDLE_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """Those of text or of whole numbers, the likeliest ids first."""
+
+    discrete: tuple[int, ...]
+    ids: tuple[int, ...]  # the first of them, which have many values
+    text_ids: tuple[int, ...]  # and the first of those
+
+    @classmethod
+    def of(cls, terms: Sequence[ColumnTerm]) -> "_Columns":
+        most_knots = max(len(term.knots) for term in terms)
+        many = np.clip(most_knots / 2, _ID_CATEGORIES, _ID_NUMBERS)
+        ranks = {}  # whether it may be an id, whether it is text, and its values
+        for term in terms:
+            if not (count := len(term.knots)):
+                count = term.n_places + term.n_rare - 1
+                ranks[term.column] = count >= _ID_CATEGORIES, True, count
+            elif term.kind == "number" and count > 2 and not (term.knots % 1).any():
+                ranks[term.column] = count >= many, False, count
+        discrete = tuple(sorted(ranks, key=ranks.__getitem__, reverse=True))
+        ids = tuple(column for column in discrete if ranks[column][0])
+        return cls(discrete, ids, tuple(column for column in ids if ranks[column][1]))
+
+    def candidates(self) -> Iterator[Combination]:
+        """Ids, their pairs, and the triples of text ids, such as a place with a month and a day."""
+        yield from ((column,) for column in self.ids)
+        for size, leaders in (2, self.ids), (3, self.text_ids):
+            for i, last in enumerate(self.discrete if leaders else ()):
+                for others in itertools.combinations(self.discrete[:i], size - 1):
+                    if others[0] not in leaders:
+                        break
+                    yield tuple(sorted((*others, last)))
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """What every task needs."""
+
+    network: Scorer
+    loss: Loss
+    columns: tuple[int, ...]  # that a term may use
+    blank: RandomEffects  # with no terms
+
+    def read(self, rows: Block, share: float = 1.0) -> ScoredRows:
+        rows = rows[: math.ceil(share * len(rows))]
+        return self.blank.read(rows, self.network(rows.X), self.columns)
+
+    def begin(self, parts: list[ScoredRows], held: ScoredRows) -> "_Trial":
+        return _Trial.of(ScoredRows.joined(parts), held, self.loss)
+
+    def gains(self, trial: "_Trial", candidates: Sequence[Combination]) -> list[float]:
+        return [trial.gain(combination) for combination in candidates]
+
+    def add(self, trial: "_Trial", combination: Combination) -> "_Trial":
+        found = self.blank.fitted([combination], trial.rows, self.loss)
+        rows, held = (
+            replace(part, scores=part.scores + found.at(part.hashes))
+            for part in (trial.rows, trial.held)
+        )
+        return _Trial.of(rows, held, self.loss)
+
+    def fit(
+        self, chosen: Sequence[Combination], parts: list[ScoredRows], most: int
+    ) -> RandomEffects:
+        return self.blank.fitted(chosen, ScoredRows.joined(parts), self.loss).within(most)
+
+    def update(self, found: RandomEffects, parts: list[ScoredRows], most: int) -> RandomEffects:
+        return found.posterior(ScoredRows.joined(parts), self.loss).within(most)
+
+    def if_better(self, found: RandomEffects, held: ScoredRows) -> RandomEffects | None:
+        scores = held.scores + found.at(held.hashes)
+        is_better = clearly_better(self.loss, scores.T, held.scores.T, held.Y.T, held.weight)
+        return found if is_better else None
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Its scores have the effects that are chosen so far. Slopes are over the dispersion."""
+
+    rows: ScoredRows
+    held: ScoredRows
+    slopes: Slopes
+    held_slopes: Slopes
+    penalty: np.ndarray
+
+    @classmethod
+    def of(cls, rows: ScoredRows, held: ScoredRows, loss: Loss) -> "_Trial":
+        # Of two classes, one's slopes tell the other's.
+        count = 1 if isinstance(loss, Logistic) and len(rows.Y) == 2 else None
+        own, other = ([each[:count] for each in part.slopes(loss)] for part in (rows, held))
+        unit = dispersion(own[0], own[1], loss)
+        slopes = (_centred(pull / unit, mass / unit) for pull, mass in (own, other))
+        return cls(
+            rows, held, next(slopes), next(slopes), usual_penalty(own[0], own[1], loss) / unit
+        )
+
+    def gain(self, combination: Combination) -> float:
+        """The fall in deviance from effects that a row had no part in; 0 if held rows see none."""
+        (pull, mass), (held_pull, held_mass) = self.slopes, self.held_slopes
+        keys = np.concatenate(
+            [keys_of(part.hashes, combination) for part in (self.rows, self.held)]
+        )
+        slots, held_slots = np.split(_labels(keys), [pull.shape[1]])
+        pulls, masses = (sums_by(slots, part, len(keys)) for part in (pull, mass))
+        others = pulls.take(slots, axis=1) - pull, masses.take(slots, axis=1) - mass
+        best = 0.0
+        for multiple in _PENALTIES:
+            effect = others[0] / (others[1] + multiple * self.penalty)
+            if (along := np.vdot(pull, effect)) <= 0:
+                continue
+            length = along / np.vdot(mass * effect, effect)
+            effect = length * pulls.take(held_slots, axis=1)
+            effect /= masses.take(held_slots, axis=1) + multiple * self.penalty
+            if np.vdot(2 * held_pull - held_mass * effect, effect) > 0:
+                best = max(best, float(length * along))
+        return best
+
+
+def choose_effects(
+    network: Scorer,
+    terms: Sequence[ColumnTerm],
+    shards: Sequence[Kept],
+    held: Block,
+    loss: Loss,
+    workers: Workers,
+) -> RandomEffects | None:
+    """For the residuals of ``network`` on ``shards``, which are encoded rows in random order."""
+    columns = _Columns.of(terms)
+    if not columns.ids:
+        return None
+    fitter = _Fitter(network, loss, columns.discrete, _blank(terms, held))
+    tasks = _Tasks(workers, workers.share(fitter), held.y.shape[1], len(columns.discrete))
+    sizes = workers.fetch(shards, len)
+    share = min(1.0, tasks.trial_rows / sum(sizes))
+    calls = [(workers.share(held), 1.0), *((shard, share) for shard in shards)]
+    judges, *parts = tasks.run(_Fitter.read, calls, max(len(held), share * max(sizes)))
+    n_rows = share * sum(sizes) + len(held)
+    (trial,) = tasks.run(_Fitter.begin, [(parts, judges)], n_rows)
+    if not (chosen := _choose(tasks, trial, n_rows, columns)):
+        return None
+    if share < 1:
+        used = tuple(sorted({column for each in chosen for column in each}))
+        tasks = replace(tasks, fitter=workers.share(replace(fitter, columns=used)))
+        parts = tasks.run(_Fitter.read, [(shard,) for shard in shards], max(sizes))
+    found = _fit(tasks, chosen, parts, sizes)
+    return workers.fetch(tasks.run(_Fitter.if_better, [(found, judges)], len(held)))[0]
+
+
+@dataclass(frozen=True)
+class _Tasks:
+    workers: Workers
+    fitter: Kept
+    outputs: int
+    n_columns: int
+
+    @property
+    def most_rows(self) -> int:
+        """That one task can work on."""
+        return max(1, (self.workers.memory // 2 - _IDLE_BYTES) // (self.memory(1) - _IDLE_BYTES))
+
+    @property
+    def trial_rows(self) -> int:
+        return min(_TRIAL_ROWS, _TRIAL_VALUES // self.outputs, self.most_rows)
+
+    def memory(self, n_rows: float) -> int:
+        return _IDLE_BYTES + int(n_rows * (96 * self.outputs + 4 * self.n_columns + 160))
+
+    def run(self, method: Callable[..., Any], calls: Sequence[tuple], n_rows: float) -> list[Kept]:
+        calls = [(self.fitter, *call) for call in calls]
+        return self.workers.keep(method, calls, memory=self.memory(n_rows))
+
+
+def _choose(tasks: _Tasks, trial: Kept, n_rows: float, columns: _Columns) -> list[Combination]:
+    first, later, each = (
+        math.ceil(work / n_rows / tasks.outputs) for work in (_FIRST_WORK, _LATER_WORK, _TASK_WORK)
+    )
+    waiting = list(itertools.islice(columns.candidates(), len(columns.ids) + first))
+    chosen: list[Combination] = []
+    met = set(waiting)
+    while waiting and len(chosen) < _MOST_TERMS:
+        calls = [(trial, tuple(waiting[i : i + each])) for i in range(0, len(waiting), each)]
+        found = tasks.workers.fetch(tasks.run(_Fitter.gains, calls, n_rows))
+        gains = dict(zip(waiting, itertools.chain(*found), strict=True))
+        ranked = sorted((c for c in waiting if gains[c] > _LEAST_GAIN), key=lambda c: -gains[c])
+        if not ranked:
+            break
+        chosen.append(best := ranked[0])
+        (trial,) = tasks.run(_Fitter.add, [(trial, best)], n_rows)
+        wider = (tuple(sorted({*best, column})) for column in columns.discrete)
+        new = [c for c in wider if c not in met and len(c) <= _MOST_COLUMNS][:later]
+        waiting = ranked[1 : 1 + later] + new
+        met.update(new)
+    return chosen
+
+
+def _fit(tasks: _Tasks, chosen: list[Combination], parts: list[Kept], sizes: list[int]) -> Kept:
+    """As many shards at once as a task can hold. Those of each later task update the effects."""
+    most = int(np.clip(_BYTES_PER_ROW * sum(sizes), _FEW_BYTES, MOST_BYTES))
+    count = max(1, tasks.most_rows // max(sizes))
+    groups = [
+        parts[i :: math.ceil(len(parts) / count)] for i in range(math.ceil(len(parts) / count))
+    ]
+    n_rows = len(groups[0]) * max(sizes)
+    (found,) = tasks.run(_Fitter.fit, [(tuple(chosen), groups[0], most)], n_rows)
+    for group in groups[1:]:
+        (found,) = tasks.run(_Fitter.update, [(found, group, most)], n_rows)
+    return found
+
+
+def _labels(keys: np.ndarray) -> np.ndarray:
+    """The index of some row with the same key. A hash table is far quicker than a sort, and its
+    few collisions only hide a little of a gain.
+    """
+    table = np.empty(8 * len(keys), np.int32)
+    slots = (keys % np.uint32(len(table))).astype(np.intp)
+    table[slots] = np.arange(len(keys), dtype=np.int32)
+    return table[slots].astype(np.intp)
+
+
+def _centred(pull: np.ndarray, mass: np.ndarray) -> Slopes:
+    """An error in the level would look like an effect of every key."""
+    return pull - mass * (pull.sum(axis=1) / mass.sum(axis=1))[:, None], mass
+
+
+def _blank(terms: Sequence[ColumnTerm], held: Block) -> RandomEffects:
+    """The salt differs between data sets, so that keys cannot be matched across models."""
+    unknown = np.full(held.X.shape[1], np.inf)
+    for term in terms:
+        if not len(term.knots):
+            unknown[term.column] = term.n_places + term.n_rare - 1
+    salt = scramble(held.X[:64].astype(np.float64).view(np.uint64), 0).sum()
+    return RandomEffects((), unknown, int(salt >> np.uint64(1)))
