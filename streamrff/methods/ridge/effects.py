@@ -249,7 +249,7 @@ def _backfit(fits: Sequence[_TermFit], rows: ScoredRows, loss: Loss, learns_prio
             gain += np.sum(np.square(step) * (fit.term.evidence + fit.term.penalty) / noise)
             scores += (moved := step.take(fit.slots, axis=1))
             if np.abs(step).max() > longest / 2:
-                pull, mass = rows.slopes(loss)
+                (pull, mass), gain = rows.slopes(loss), np.inf
             else:
                 pull -= mass * moved
         if gain < _SETTLED * scores.size:

@@ -42,6 +42,8 @@ _FIRST_WORK, _LATER_WORK, _TASK_WORK = 2**24, 2**22, 2**19
 _PENALTIES = 1.0, 16.0
 # The gain in deviance, in units of the dispersion, that chance gives about one candidate in 1,000.
 _LEAST_GAIN = 25.0
+# A held row must show this share of a row's gain. Later times and new groups may show none.
+_BORNE_OUT = 0.1
 _MOST_TERMS, _MOST_COLUMNS = 10, 3
 # The effects take at most this many bytes for each row, once they take this many in all.
 _BYTES_PER_ROW, _FEW_BYTES = 16, 2**20
@@ -145,7 +147,7 @@ class _Trial:
         )
 
     def gain(self, combination: Combination) -> float:
-        """The fall in deviance from effects that a row had no part in; 0 if held rows see none."""
+        """The fall in deviance from effects that a row had no part in; 0 unless held rows agree."""
         (pull, mass), (held_pull, held_mass) = self.slopes, self.held_slopes
         keys = np.concatenate(
             [keys_of(part.hashes, combination) for part in (self.rows, self.held)]
@@ -161,7 +163,8 @@ class _Trial:
             length = along / np.vdot(mass * effect, effect)
             effect = length * pulls.take(held_slots, axis=1)
             effect /= masses.take(held_slots, axis=1) + multiple * self.penalty
-            if np.vdot(2 * held_pull - held_mass * effect, effect) > 0:
+            held_gain = np.vdot(2 * held_pull - held_mass * effect, effect)
+            if held_gain / len(held_slots) > _BORNE_OUT * length * along / len(slots):
                 best = max(best, float(length * along))
         return best
 
