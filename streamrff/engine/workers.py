@@ -192,7 +192,8 @@ def _homes(tasks: list[_Task], client: Any) -> Iterator[str | None]:
     """A worker for each task: of those with a thread to spare, the one with most of its inputs.
 
     Left to itself, the scheduler queues short tasks behind each other on the workers that hold
-    their inputs, and takes longer than a wave to move them.
+    their inputs, and takes longer than a wave to move them. A task with no input gets no home: the
+    scheduler spreads those, and would wait for that very worker if all of them were replaced.
     """
     threads, load = client.nthreads(), Counter[str]()
     inputs = list({future.key: future for task in tasks for future in task.inputs}.values())
@@ -206,7 +207,7 @@ def _homes(tasks: list[_Task], client: Any) -> Iterator[str | None]:
         free = [address for address, count in threads.items() if load[address] < turns * count]
         home = max(free, key=lambda a: (held[a], -load[a] / threads[a]), default=None)
         load[home] += 1
-        yield home
+        yield home if task.inputs else None
 
 
 def _raise_failure(futures: list[Any]) -> None:
