@@ -14,7 +14,9 @@ _FILES = {
     "red wine": ("winequality-red.csv", "quality"),
     "white wine": ("winequality-white.csv", "quality"),
 }
-_CLASSIFIED = ("covtype", "adult", "letter")
+_CLASSIFIED = (
+    *("covtype", "adult", "letter", "brfss_heart", "bank", "credit_default", "magic", "sleep"),
+)
 SCHEDULE = ["weekday", "departure", "arrival", "distance", "carrier", "origin", "dest"]
 RULES = (
     "The test rows are the first fifth of `default_rng(0).permutation(n)`, at most 100,000. "
@@ -82,6 +84,8 @@ def load(name: str) -> Rows:
     else:
         table = pd.read_parquet(shared_data(file))
     X, y = table.drop(columns=column), table[column].to_numpy()
+    if name == "beijing_pm25":  # PM10 nearly gives the target
+        X = X.drop(columns="PM10")
     if name == "fremtpl2":
         exposure = X.Exposure.clip(upper=1).to_numpy()
         return Rows(

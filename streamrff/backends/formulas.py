@@ -1,6 +1,7 @@
 """What a back end is told of a feature map."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -91,8 +92,27 @@ class Lookup(NamedTuple):
     weights: np.ndarray
 
 
+class SecondLayer(Protocol):
+    """On one lookup's cosines and sines: see ``network.py``."""
+
+    @property
+    def hidden(self) -> np.ndarray: ...
+
+    @property
+    def bias(self) -> np.ndarray: ...
+
+    @property
+    def direct(self) -> np.ndarray: ...
+
+
 class TabulatedMap(HostMap, Protocol):
-    """Each panel's cosines and then its sines, lookup by lookup; and last the summed effects."""
+    """Each lookup's hidden units; and last the summed effects and direct parts.
+
+    With no layers, each panel's cosines and then its sines stand in place of the units.
+    """
+
+    @property
+    def layers(self) -> Sequence[SecondLayer]: ...
 
     def lookups(self, X: np.ndarray) -> list[Lookup]: ...
 

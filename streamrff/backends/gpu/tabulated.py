@@ -9,6 +9,7 @@ from torch.nn.functional import embedding_bag
 from streamrff.backends.formulas import Lookup, TabulatedMap
 from streamrff.backends.gpu.device import Device
 from streamrff.backends.gpu.features import Tiles, UploadedFeatures
+from streamrff.backends.network import SOFTNESS
 
 
 class TabulatedFeatures(UploadedFeatures):
@@ -17,10 +18,15 @@ class TabulatedFeatures(UploadedFeatures):
     def __init__(self, device: Device, features: TabulatedMap) -> None:
         super().__init__(device, features)
         self._map = features
+        self._widest = max((len(layer.direct) for layer in features.layers), default=0)
+        self._layers = [
+            [device.upload(part) for part in (layer.hidden, layer.bias, layer.direct)]
+            for layer in features.layers
+        ]
 
     def tiles(self, X: np.ndarray, precision: np.dtype, beside: int = 0) -> Tiles:
         tables: list[torch.Tensor] = []
-        for rows in self._slices(len(X), beside + 4 * self.n_columns):
+        for rows in self._slices(len(X), beside + 4 * (self.n_columns + self._widest)):
             lookups = self._map.lookups(X[rows])
             tables = tables or [self._table(lookup) for lookup in lookups]
             Z = self._looked_up(tables, lookups)
@@ -33,9 +39,8 @@ class TabulatedFeatures(UploadedFeatures):
         return self.device.upload(np.hstack([*lookup.phases, lookup.effects]), np.float32)
 
     def _looked_up(self, tables: list[torch.Tensor], lookups: list[Lookup]) -> torch.Tensor:
-        upload, n, first = self.device.upload, len(lookups[0].starts) - 1, 0
-        Z, outputs = self.device.zeros(n, self.n_features), lookups[0].effects.shape[1]
-        for table, lookup in zip(tables, lookups, strict=True):
+        upload, parts, effects = self.device.upload, [], self.device.zeros()
+        for index, (table, lookup) in enumerate(zip(tables, lookups, strict=True)):
             used, (panels, _, width) = slice(lookup.starts[-1]), lookup.phases.shape
             sums = embedding_bag(
                 upload(lookup.rows[used], np.int32),
@@ -44,10 +49,13 @@ class TabulatedFeatures(UploadedFeatures):
                 mode="sum",
                 per_sample_weights=upload(lookup.weights[used], np.float32),
             )
-            turns = sums[:, : panels * width].unflatten(1, (panels, width))
+            turns = sums[:, : panels * width].unflatten(1, (panels, 1, width))
             angles = (turns - turns.round()).mul_(math.tau)
-            pairs = Z[:, first : first + 2 * panels * width].unflatten(1, (panels, 2, width))
-            pairs[:, :, 0], pairs[:, :, 1] = angles.cos(), angles.sin()
-            Z[:, self.n_features - outputs :] += sums[:, panels * width :]
-            first += 2 * panels * width
-        return Z
+            Z = torch.cat([angles.cos(), angles.sin()], dim=2).flatten(1).double()
+            effects = effects + sums[:, panels * width :].double()
+            if self._layers:
+                hidden, bias, direct = self._layers[index]
+                A, effects = torch.addmm(bias, Z[:, : len(hidden)], hidden), effects + Z @ direct
+                Z = A * (1 + A * torch.rsqrt(A * A + SOFTNESS)) / 2
+            parts.append(Z)
+        return torch.cat([*parts, effects], dim=1)

@@ -1,4 +1,4 @@
-"""Fourier features whose phases bend along each column, and fade beyond the data."""
+"""Fourier features whose phases bend along each column, and a layer of units on them."""
 
 import math
 from collections.abc import Iterator
@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamrff.backends.cpu import phases
+from streamrff.backends.cpu import network, phases
 from streamrff.backends.cpu.lanes import LANES
 from streamrff.backends.formulas import Lookup
+from streamrff.backends.network import FIRST
 from streamrff.backends.protocol import Backend, Features
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm, lay_out, places_of
@@ -35,6 +36,15 @@ class Tables:
 
 
 @record
+class Layer:
+    """What follows a block's cosines and sines z: see ``backends/network.py``."""
+
+    hidden: np.ndarray  # (the first of z, units)
+    bias: np.ndarray
+    direct: np.ndarray  # (z, outputs)
+
+
+@record
 class Fade:
     """Beyond a term's knots, or for a category that it lacks, the features move from those at the
     edge to their mean over the term's values. That is the model without this term.
@@ -51,12 +61,15 @@ class Fade:
 
 @record
 class PhaseMap(FeatureMap):
-    """z(x) = [cos, sin] of sums over terms t of table_t(x), and then the sums of their effects."""
+    """The first layer is [cos, sin] of sums over terms t of table_t(x), and then the sums of their
+    effects. The features are each block's hidden units, and then those sums with the direct parts.
+    """
 
     n_inputs: int
     terms: tuple[ColumnTerm, ...]
     blocks: tuple[Tables, ...]
     fades: tuple[Fade, ...] = ()
+    layers: tuple[Layer, ...] = ()  # one for each block; format 2 has only the first layer
 
     @property
     def n_columns(self) -> int:
@@ -64,6 +77,11 @@ class PhaseMap(FeatureMap):
 
     @property
     def n_features(self) -> int:
+        units = sum(len(layer.bias) for layer in self.layers)
+        return units + self.blocks[0].effects.shape[1] if units else self.first_width
+
+    @property
+    def first_width(self) -> int:
         return sum(block.n_features for block in self.blocks) + self.blocks[0].effects.shape[1]
 
     @cached_property
@@ -73,11 +91,8 @@ class PhaseMap(FeatureMap):
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
         for start in range(0, len(X), _TILE_ROWS):
             rows, part = X[start : start + _TILE_ROWS], out[start : start + _TILE_ROWS]
-            direct = part.dtype == np.float32 and part.flags.c_contiguous
-            Z = part if direct else np.empty((len(rows), self.n_features), np.float32)
-            self._write(rows, Z)
-            if not direct:
-                part[:, : self.n_features] = Z
+            self._write(rows, Z := np.empty((len(rows), self.first_width), np.float32))
+            part[:, : self.n_features] = self._second_layer(Z) if self.layers else Z
 
     def on(self, backend: Backend) -> Features:
         return backend.tabulated(self)
@@ -102,10 +117,12 @@ class PhaseMap(FeatureMap):
         return trust, inflation
 
     def scratch_bytes(self, dtype: DTypeLike) -> int:
-        return _TILE_ROWS * (16 * self.n_features + 128 * len(self.terms))
+        return _TILE_ROWS * (16 * self.first_width + 128 * len(self.terms))
 
     def seconds_per_row(self, dtype: DTypeLike) -> float:
-        return len(self.terms) * 2e-8 + self.n_features * (len(self.terms) + 8) * 4e-11
+        products = sum(layer.hidden.size for layer in self.layers)
+        first = len(self.terms) * 2e-8 + self.first_width * (len(self.terms) + 8) * 4e-11
+        return first + 3e-11 * products
 
     def _lookups(self, places: np.ndarray) -> list[Lookup]:
         found: list[Lookup] = []
@@ -115,6 +132,15 @@ class PhaseMap(FeatureMap):
             found.append(Lookup(block.phases, block.effects, *entries))
         return found
 
+    def _second_layer(self, Z: np.ndarray) -> np.ndarray:
+        units, first, sums = [], 0, Z[:, -self.blocks[0].effects.shape[1] :].copy()
+        for layer in self.layers:
+            own = Z[:, first : (first := first + len(layer.direct))]
+            units.append(own[:, : len(layer.hidden)] @ layer.hidden)
+            network.activate(units[-1], layer.bias, np.empty_like(units[-1]))
+            sums += own @ layer.direct
+        return np.hstack([*units, sums])
+
     def _write(self, X: np.ndarray, Z: np.ndarray) -> None:
         places, first = places_of(self.terms, X), 0
         effects = np.zeros((len(X), self.blocks[0].effects.shape[1]), np.float32)
@@ -123,7 +149,7 @@ class PhaseMap(FeatureMap):
             phases.write_features(block.phases, entries, Z, first)
             phases.add_effects(block.effects, entries, effects)
             first += block.n_features
-        Z[:, first : self.n_features] = effects
+        Z[:, first:] = effects
         for fade, rows, distance in self.beyond(X):
             lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
             years = self.terms[fade.term].values(X[rows]) / DAYS_A_YEAR * fade.is_seasonal
@@ -141,7 +167,7 @@ class PhaseMap(FeatureMap):
             if len(term.knots):
                 distance = np.maximum(term.knots[0] - values, values - term.knots[-1])
             else:
-                distance = values - (term.n_places - 2)
+                distance = values - (term.n_places + term.n_rare - 2)
             if len(rows := np.flatnonzero(distance > 0)):
                 yield fade, rows, distance[rows]
 
@@ -155,7 +181,7 @@ class PhaseMap(FeatureMap):
         faded = (pairs[:, :, 0] + 1j * pairs[:, :, 1]) * factor
         pairs[:, :, 0], pairs[:, :, 1] = faded.real, faded.imag
         Z[rows, :size] = pairs.reshape(len(rows), -1)
-        Z[rows, size : self.n_features] += lost[:, None] * shift
+        Z[rows, size:] += lost[:, None] * shift
 
     def _to_mean(self, fade: Fade, edge: int, season: int) -> tuple[np.ndarray, np.ndarray]:
         """From an edge to that mean: the factor for the phasors, and the effects' shift."""
@@ -165,7 +191,7 @@ class PhaseMap(FeatureMap):
                 apart = self.terms[fade.term].knots / DAYS_A_YEAR - (season + 0.5) / _SEASONS
                 shares = shares * np.append(np.exp(_CONCENTRATION * np.cos(math.tau * apart)), 0)
                 shares = shares / shares.sum()
-            own = slice(first := self.layout[fade.term, phases.FIRST], first + len(fade.shares))
+            own = slice(first := self.layout[fade.term, FIRST], first + len(fade.shares))
             table = np.concatenate([block.phases[:, own] for block in self.blocks])
             turn = shares @ np.exp(1j * math.tau * (table - table[:, edge, None]))
             effects = np.sum([block.effects[own] for block in self.blocks], axis=0)

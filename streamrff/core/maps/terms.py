@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrff.backends.cpu.phases import place_among
+from streamrff.backends.network import RANK
 from streamrff.core.records import record
 
 DAYS_A_YEAR = 365.2425
@@ -14,8 +15,6 @@ CYCLES = {
     "weekday": lambda days: np.floor(days + 3 + 1e-8) % 7,
     "season": lambda days: days % DAYS_A_YEAR,
 }
-# The numbers that stand for each category of a column that has too many for a row apiece.
-RANK = 8
 
 
 @record

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamrff.core.blocks import Block
+from streamrff.core.blocks import Block, Pilot
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.sample import RowSample
@@ -108,13 +108,15 @@ class Solver(ABC):
 class Learning:
     """How the phases were learnt."""
 
-    style: str
+    style: str  # the recipe of the weightiest member
     n_rows: int
     n_blocks: int
-    kernel_share: float  # of the tuned kernel's model, in the blend
+    kernel_share: float  # format 2 blended in a tuned kernel's model
     fitted_share: float  # the fitted rows' deviance, over that of the held ones
     stopped_early: bool
     held_error: float  # the held rows' mean deviance, which the fades' inflation multiplies
+    recipes: tuple[str, ...] = ()  # of each block
+    shares: tuple[float, ...] = ()
 
 
 @record
@@ -131,8 +133,9 @@ class RidgeDesign:
     sample_rows: int  # kept for validation and calibration
     learning: Learning | None = None
     validation: Block | None = None  # the user's own rows, encoded
-    refuge: Any = None  # for a tuned kernel that beat the learnt phases
+    refuge: Any = None  # of format 2, for a tuned kernel that beat the learnt phases
     moved_at: int = 0  # rows before this position were summed under another design
+    pilot: Pilot | None = None  # until the features are learnt: to tune on if they cannot be
 
     @property
     def identity(self) -> Any:

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from streamrff.backends import network
 from streamrff.core.blocks import Block, RowError
 from streamrff.methods.ridge.classes import OTHER
 
@@ -20,6 +21,7 @@ class Loss(ABC):
     """
 
     name: ClassVar[str]
+    code: ClassVar[int]  # by which the back ends know it
     is_quadratic: ClassVar[bool] = False
     late_score: ClassVar[float] = OTHER  # of a class that the start has not seen
     reach: ClassVar[float] = 1.0  # how far standardised scores range, which sets training's pace
@@ -46,6 +48,10 @@ class Loss(ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Targets of about unit size; the unit of their scores; and their constant's scores."""
 
+    def restored(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """The targets that these standardised ones stand for."""
+        return Y
+
     @abstractmethod
     def local_problem(
         self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
@@ -54,7 +60,7 @@ class Loss(ABC):
 
 
 class Squared(Loss):
-    name, is_quadratic = "squared", True
+    name, code, is_quadratic = "squared", network.SQUARED, True
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
         return scores
@@ -75,6 +81,9 @@ class Squared(Loss):
         unit = reach * np.sqrt(np.average(np.square((Y - level) / reach), axis=0, weights=weight))
         return (Y - level) / unit, unit, 0 * level
 
+    def restored(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return level + unit * Y
+
     def local_problem(
         self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +93,7 @@ class Squared(Loss):
 class Poisson(Loss):
     """The score is the logarithm of one target's mean."""
 
-    name = "poisson"
+    name, code = "poisson", network.POISSON
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
         return np.exp(scores.clip(-MOST_LOG, MOST_LOG), dtype=np.float64)
@@ -104,6 +113,9 @@ class Poisson(Loss):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return Y / np.exp(level), np.ones(1), np.zeros(1)
 
+    def restored(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return Y * np.exp(level)
+
     def local_problem(
         self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +130,7 @@ class Logistic(Loss):
     which is exact for two.
     """
 
-    name, late_score, reach = "logistic", -9.0, 2.0
+    name, code, late_score, reach = "logistic", network.LOGISTIC, -9.0, 2.0
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
         return 2 * special.softmax(scores, axis=1) - 1

@@ -90,13 +90,14 @@ class Ridge(Method):
         return solver_sample_rows(self.solver, self._loss, size, n_rows, extent.repeatable)
 
     def start(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign | Recoded:
-        if self._learns and design.solver.mergeable:
+        if (pilot := design.pilot) is not None:
             loss = LOSSES["logistic" if self.loss == "auto" else self.loss]
             grid = self.solver == "auto" and self.standardize and self.tol is None
-            found = learning.learn(design, sample, loss, self._most_features(design), grid)
+            design = dataclasses.replace(design, pilot=None)
+            found = learning.learn(design, sample, loss, self._most_features, grid)
             if isinstance(found, Recoded):
                 return found
-            design = found
+            design = found or self._with_kernel(pilot, design.seed, tuned=True)
         goal = self._goal_for(design, None, float(sample.raw.weights.mean()))
         return dataclasses.replace(design, solver=design.solver.begin(design, sample, goal))
 
@@ -105,8 +106,9 @@ class Ridge(Method):
             check_counts(rows)
         return dataclasses.replace(design, validation=rows)
 
-    def _most_features(self, design: RidgeDesign) -> int:
-        return count_or_none(self.n_features) or max(design.features.n_features, 1024)
+    @property
+    def _most_features(self) -> int:
+        return count_or_none(self.n_features) or learning.MOST_FEATURES
 
     def borrow(self, design: RidgeDesign) -> RidgeDesign:
         if self._loss not in ("squared", design.solver.loss):
@@ -117,6 +119,13 @@ class Ridge(Method):
         return design
 
     def design(self, pilot: Pilot, rng: np.random.Generator) -> RidgeDesign:
+        seed = int(rng.integers(2**31))
+        if not (self._learns and learning.is_likely(pilot, self._most_features)):
+            return self._with_kernel(pilot, seed, tuned=True)
+        return dataclasses.replace(self._with_kernel(pilot, seed, tuned=False), pilot=pilot)
+
+    def _with_kernel(self, pilot: Pilot, seed: int, *, tuned: bool) -> RidgeDesign:
+        """One that is not ``tuned`` stands in a plan for features that are yet to be learnt."""
         pilot, Y, coding = self._targets(pilot)
         alpha = self._alpha(None if coding else Y.shape[1])
         kernel = as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names)
@@ -134,7 +143,9 @@ class Ridge(Method):
         if self._loss == "poisson":
             check_counts(Block(pilot.X, Y, position=pilot.position))
             request = dataclasses.replace(request, alpha=None)  # it is not a squared loss's
-        return design_ridge(pilot, Y, request, coding, self._loss, int(rng.integers(2**31)))
+        if not tuned:
+            request = learning.stand_in(request, pilot, self._most_features)
+        return design_ridge(pilot, Y, request, coding, self._loss, seed)
 
     def statistics(self, design: RidgeDesign, extent: Extent) -> Statistics:
         automatic = design.precision if extent.repeatable or design.learning else "float64"

@@ -6,10 +6,10 @@ from streamrff.methods.ridge import (
     classes,
     design,
     effects,
+    frozen,
     intervals,
     outputs,
     products,
-    refuge,
     residuals,
     scorecards,
     sums,
@@ -17,7 +17,6 @@ from streamrff.methods.ridge import (
 )
 from streamrff.methods.ridge.cells import partition, solving
 from streamrff.methods.ridge.cells import sums as cell_sums
-from streamrff.methods.ridge.learning import rival
 from streamrff.methods.ridge.solvers import cg, direct, lattice, newton, toeplitz
 from streamrff.methods.ridge.tuning import features, search
 
@@ -54,16 +53,18 @@ add(
     "learning",
     design.Learning,
     "style n_rows n_blocks kernel_share fitted_share stopped_early held_error",
+    recipes=(),
+    shares=(),
 )
 add(
     "kernel-scores",
-    rival.KernelScores,
+    frozen.KernelScores,
     "features coef intercept bounds is_log calibration mix refuge",
 )
 add("effect-term", effects.EffectTerm, "columns keys values evidence mean penalty")
 add("random-effects", effects.RandomEffects, "terms unknown salt")
-add("refuge", refuge.Refuge, "features coef intercept reach codes")
-add("refuge-codes", refuge.Codes, "columns codes fill")
+add("refuge", frozen.Refuge, "features coef intercept reach codes")
+add("refuge-codes", frozen.Codes, "columns codes fill")
 add("local-coordinates", partition.Coordinates, "tables center")
 add("local-partition", partition.Partition, "nodes children centers turns bandwidth")
 add(

@@ -3,27 +3,70 @@
 Cells shrink slowly in many dimensions, so many rows gain far more where a few will do.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamrff.backends.cpu.cells import add_predictions, add_rows, solve_cells
 from streamrff.backends.cpu.lanes import LANES
-from streamrff.backends.cpu.phases import FIRST
+from streamrff.backends.network import FIRST
 from streamrff.core.blocks import Block
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.terms import places_of
-from streamrff.methods.ridge.cells.partition import DIMENSIONS, Coordinates, make_partition
+from streamrff.methods.ridge.cells.partition import (
+    DIMENSIONS,
+    ROWS_PER_CENTER,
+    Coordinates,
+    make_partition,
+)
 from streamrff.methods.ridge.cells.sums import CellDesign, cell_bytes
+from streamrff.methods.ridge.learning.examples import Task
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.stacking import clearly_better, stack
-from streamrff.methods.sample import Workers
+from streamrff.methods.sample import LargeSample, Workers
 
 # The counts of columns that are tried, the trial's rows, and its penalty.
 _COUNTS, _TRIAL_ROWS, _ALPHA = (2, 3, 4), 2**19, 4.0
 # A trial is smaller than the pass, which favours few dimensions. So they must lead by this many
 # standard errors.
 _DOUBT = 2.0
+
+
+# A cell has about this many rows, and a bandwidth in its radii. Means over between these many
+# partitions hide their borders.
+_CELL_ROWS, _BANDWIDTH, _PARTITIONS = 200, 1.2, (2, 4)
+# From this many rows, cells along a few columns are tried too.
+_FEW_COLUMNS_FROM = 100_000
+# The cells' sums take at most this share of a task's memory, which holds several, and these bytes.
+_CELL_SHARE, _MOST_CELL_BYTES = 1 / 8, 2**28
+
+
+def design_cells(
+    features: PhaseMap,
+    model: tuple[np.ndarray, np.ndarray],
+    task: Task,
+    rows: Block,
+    n_held: int,
+    sample: LargeSample,
+    seed: int,
+) -> CellDesign | None:
+    """For what ``model`` (coef, intercept) leaves. ``rows`` are in random order, the held first."""
+    room = min(_MOST_CELL_BYTES, _CELL_SHARE * sample.workers.memory - 4 * features.n_features**2)
+    room = 2 ** (int(2 * math.log2(max(room, 1))) / 2) // cell_bytes(rows.y.shape[1])
+    wanted = min(sample.n_rows // _CELL_ROWS, len(rows) // 8)
+    count = int(np.clip(room // max(1, wanted), *_PARTITIONS))
+    if (n_cells := int(min(wanted, room // count))) < 2:
+        return None
+    coordinates = Coordinates.of(features, model[0] / task.unit, rows.X)
+    parts = task.loss.name, task.level, task.unit, task.mean_weight
+    if sample.n_rows >= _FEW_COLUMNS_FROM:
+        cells, kind = CellDesign(features, coordinates, (), *parts), (_CELL_ROWS, _BANDWIDTH, seed)
+        coordinates = choose_coordinates(cells, model, rows, n_held, kind, sample.workers)
+    U = coordinates(features, rows.X[: 2 * ROWS_PER_CENTER * n_cells + 2048])
+    jobs = [(n_cells, _BANDWIDTH, seed + i) for i in range(count)]
+    partitions = sample.workers.map(make_partition, U, jobs, memory=2**23 + 3 * U.nbytes)
+    return CellDesign(features, coordinates, tuple(partitions), *parts)
 
 
 @dataclass(frozen=True)

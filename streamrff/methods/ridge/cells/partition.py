@@ -28,10 +28,14 @@ class Coordinates:
 
     @classmethod
     def of(cls, features: PhaseMap, coef: np.ndarray, X: np.ndarray) -> "Coordinates":
-        """Phases count by the size of their coefficients. ``X`` has rows in random order."""
+        """Phases count by their effect on the scores. ``X`` has rows in random order."""
         count = sum(len(block.phases) for block in features.blocks)
-        pairs = np.square(coef[: 2 * LANES * count]).sum(axis=1).reshape(count, 2, LANES)
-        size = np.sqrt(pairs.sum(axis=1)).ravel()
+        ends, squares = np.cumsum([len(layer.bias) for layer in features.layers]), []
+        for layer, readout in zip(features.layers, np.split(coef, ends), strict=False):
+            slopes = layer.direct.astype(np.float64)
+            slopes[: len(layer.hidden)] += layer.hidden @ readout / 2  # a unit's usual slope
+            squares.append(np.square(slopes).sum(axis=1))
+        size = np.sqrt(np.concatenate(squares).reshape(count, 2, LANES).sum(axis=1)).ravel()
         chosen = np.argsort(-size, kind="stable")[:_MOST_PHASES]
         tables = [block.phases for block in features.blocks]
         places = places_of(features.terms, X[:_METRIC_ROWS])

@@ -13,7 +13,7 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.maps.phases import Fade, PhaseMap
 from streamrff.core.maps.terms import DAYS_A_YEAR
-from streamrff.methods.ridge.learning.lesson import Lesson
+from streamrff.methods.ridge.learning.examples import Task
 from streamrff.methods.ridge.losses import Loss
 
 # The distances tried, as shares of a column's range, and the rows tried at each.
@@ -39,7 +39,7 @@ class _Judge:
         """The scores of the model that lacks the term."""
         term, X = self.features.terms[fade.term], X.astype(np.float64)
         if not len(term.knots):
-            X[:, term.column] = term.n_places - 1
+            X[:, term.column] = term.n_places + term.n_rare - 1
             return self.scores(X, (fade,))
         return self.edge(X, fade.term, np.full(len(X), 2 * term.knots[-1] - term.knots[0]), fade)
 
@@ -64,7 +64,7 @@ def choose_fades(
     features: PhaseMap,
     coef: np.ndarray,
     intercept: np.ndarray,
-    lesson: Lesson,
+    task: Task,
     held: Block,
     given: Block | None,
     dates: Collection[int],
@@ -72,12 +72,12 @@ def choose_fades(
     """``dates`` are the columns of timestamps. ``given`` are the user's own rows. Where they lie
     beyond the data, they decide.
     """
-    judge = _Judge(features, coef.astype(np.float32), intercept, lesson.loss)
+    judge = _Judge(features, coef.astype(np.float32), intercept, task.loss)
     held = held[: 4 * _MOST_ROWS]
-    errors = held.weights * lesson.loss.deviance(judge.scores(held.X), held.y)
+    errors = held.weights * task.loss.deviance(judge.scores(held.X), held.y)
     most = int(np.clip(_ALL_ROWS // len(features.terms), 4 * _FEWEST_ROWS, _MOST_ROWS))
     fades = []
-    for t, (term, counts) in enumerate(zip(features.terms, lesson.counts, strict=True)):
+    for t, (term, counts) in enumerate(zip(features.terms, task.counts, strict=True)):
         fade = Fade(t, counts / counts.sum(), np.array([0.0, 1e-300]), np.zeros(2), np.ones(2))
         if term.kind == "number" and len(term.knots) > 2:
             fade = _for_numbers(judge, fade, held, errors, most, given)
@@ -89,7 +89,7 @@ def choose_fades(
             rows, trained = held[:most], term.kind == "embedded" or counts[-1] >= _TRAINED
             if trained:
                 fade = replace(fade, shares=np.empty(0), trust=np.ones(2))
-            error = rows.weights @ lesson.loss.deviance(judge.without(rows.X, fade), rows.y)
+            error = rows.weights @ task.loss.deviance(judge.without(rows.X, fade), rows.y)
             grown = np.full(2, max(1.0, error / max(errors[:most].sum(), 1e-300)))
             fades.append(replace(fade, distances=np.array([0.0, 1.0]), inflation=grown))
     return tuple(fades)

@@ -34,7 +34,7 @@ _SOLVABLE = 1e-4
 def try_grid(
     design: RidgeDesign, rows: Block, held: Block, scores: np.ndarray, n_rows: int, memory: int
 ) -> RidgeDesign | None:
-    """``rows`` are fitted ones in random order. ``scores`` are the rival's for ``held``."""
+    """``rows`` are fitted ones in random order. ``scores`` are the network's for ``held``."""
     held, scores, d = held[:_JUDGES], scores[:_JUDGES], rows.X.shape[1]
     spread = np.average(np.square(held.y - held.y.mean(axis=0)), axis=0, weights=held.weights)
 
@@ -73,7 +73,7 @@ def try_grid(
     kriged = error(replace(kriging, kernel=tuning.kernel, alpha=alpha)(held.X)[0])
     if kriged > _WINNING * error(scores):
         return None
-    solver = Lattice(scaling, design.features)
+    solver = Lattice(scaling).with_fallback(tuning.kernel, design.features.n_features, design.seed)
     try:
         lattice = solver.features(tuning.kernel, pilot, some.y.shape[1], None)
     except ValueError:  # no lattice that fits is fine enough for this kernel

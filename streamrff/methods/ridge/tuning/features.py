@@ -67,7 +67,7 @@ class Tuning:
     def __str__(self) -> str:
         chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
         if "learnt phases" in chosen:
-            return "learnt phases, from a Gaussian kernel on the columns' ranks"
+            return "learnt phases, from a wide Gaussian kernel"
         names = " + ".join(type(term).__name__ for term in self.kernel.parts)
         one_width = np.ndim(self.bandwidth) == 0 and np.isfinite(self.bandwidth)
         width = f", bandwidth {self.bandwidth:.3g}" if one_width else ""

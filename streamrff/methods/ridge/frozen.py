@@ -1,9 +1,13 @@
-"""Beyond the data a tuned kernel can swing wildly, so learnt phases, which fade, take its place."""
+"""Parts of models of format 2 that no fit makes any more. They only predict."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from streamrff.core.maps.phases import PhaseMap
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
+from streamrff.methods.ridge.calibration import Calibration
 
 
 @record
@@ -24,7 +28,7 @@ class Codes:
 
 @record
 class Refuge:
-    """The kernel counts as far as the edge of the data is trusted, and is within its ``reach``."""
+    """Beyond the data, learnt phases take a tuned kernel's place."""
 
     features: PhaseMap
     coef: np.ndarray
@@ -43,3 +47,28 @@ class Refuge:
             own = self.features.project(X[rows], self.coef) + self.intercept
             scores[rows] = own + share[rows, None] * (scores[rows] - own)
         return scores
+
+
+@record
+class KernelScores:
+    """Least squares on a kernel's features, blended into the scores of any loss."""
+
+    features: FeatureMap
+    coef: np.ndarray  # in the precision to work in
+    intercept: np.ndarray
+    bounds: np.ndarray  # on the least squares' answers
+    is_log: bool
+    calibration: Calibration | None
+    mix: np.ndarray  # (its targets, the model's): its share in the blend, and each target's place
+    refuge: Refuge | None = None
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        out = (self.features.project(X, self.coef) + self.intercept).clip(*self.bounds)
+        if self.calibration is not None:
+            out = self.calibration.logits(out)
+            out -= out.mean(axis=1, keepdims=True)
+        out = np.log(out) if self.is_log else out
+        return (out if self.refuge is None else self.refuge(X, out)) @ self.mix
+
+    def with_targets(self, places: np.ndarray, count: int) -> "KernelScores":
+        return replace(self, mix=self.mix @ np.eye(count)[places])

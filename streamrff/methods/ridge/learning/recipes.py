@@ -1,0 +1,158 @@
+"""A member's settings, and from them its first parameters and its learning rates."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from streamrff.backends.network import FIRST, PANEL, RANK, Rates, Shape, TableRates
+from streamrff.core.maps.terms import ColumnTerm, lay_out
+from streamrff.methods.ridge.learning.examples import Task
+
+# At the start, a phase has this spread in radians: a wide Gaussian kernel.
+FIRST_SPREAD = 0.5
+# A column is continuous from this many knots.
+_CONTINUOUS = 40
+# A category of this many rows moves at 70% of the full rate.
+_WELL_KNOWN = 100
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Rates are in radians for the phases, and in the scores' spread for the rest.
+
+    A decay is the share of a weight that full-paced steps would take off in a twentieth of the
+    training.
+    """
+
+    name: str
+    slope: float = 0.04  # of a phase, along its column
+    rise: float = 0.02  # from knot to knot, all together
+    atom: float = 0.003  # of one much repeated value
+    category: float = 0.01
+    direct: float = 0.02  # all together
+    hidden: float = 0.004
+    readout: float = 0.02  # all together
+    effect: float = 0.003
+    trend: float = 0.01  # of an effect, along its normal scores and along its values
+    phase_decay: float = 0.2
+    hidden_decay: float = 0.4
+    readout_decay: float = 0.0
+    by_rank: bool = False  # phases slope along a column's ranks, not its softly clipped values
+    highest: float = 0.0  # if not 0, phases also start with slopes up to this along a few columns
+    scatter: float = 0.0  # if not 0, the spread at the start of each value of a few-valued column
+
+    panels: int = 1
+    deep: int = 1  # of the panels, those that feed the hidden units
+    units: int = PANEL
+    batch: int = 256  # rows of one replica's step
+    steps: int = 1280  # of each replica
+    replicas: int = 1
+    pace: float = 1.0  # a factor on all rates and decays
+    seed: int = 0
+
+    def shape(self, task: Task) -> Shape:
+        return task.shape(self.panels, self.deep, self.units)
+
+
+def first_parameters(task: Task, recipe: Recipe) -> np.ndarray:
+    """They score every row alike: the hidden layer starts with no effect."""
+    rng, shape = np.random.default_rng([recipe.seed, 0]), recipe.shape(task)
+    network = shape.parameters(vector := np.zeros(shape.n_parameters, np.float32))
+    terms, table, panels = task.terms, network.phases, recipe.panels
+    spread, lanes = FIRST_SPREAD / math.sqrt(len(terms)), (panels, 1, PANEL)
+    n_continuous = sum(len(term.knots) > _CONTINUOUS for term in terms)
+    for t, (term, first) in enumerate(zip(terms, lay_out(terms)[:, FIRST], strict=True)):
+        own, counts, k = table[:, first : first + term.n_rows], task.counts[t], len(term.knots)
+        if term.kind == "embedded":
+            own[:] = rng.normal(0, 0.3, (panels, RANK, PANEL))
+        elif not k:
+            own[:] = rng.normal(0, spread, own.shape) * _known(counts)[:, None] ** 2
+        else:
+            slopes = rng.normal(0, spread, lanes)
+            if recipe.highest and k > _CONTINUOUS:
+                chosen = rng.random(lanes) < min(0.5, 1.5 / n_continuous)
+                slopes += chosen * np.sign(slopes) * recipe.highest ** rng.random(lanes)
+            own[:, :k] = slopes * _axes(term, counts)[0 if recipe.by_rank else 1, :, None]
+            if recipe.scatter and k <= _CONTINUOUS:
+                atoms = _atoms(term, task.atoms[t])[:, None]
+                own[:, :k] += rng.normal(0, recipe.scatter, (panels, k, PANEL)) * atoms
+    # A unit is centred on the rows, whose mean phasor is the product of each term's.
+    mean = np.ones((recipe.deep, PANEL), complex)
+    for term, first, counts in zip(terms, lay_out(terms)[:, FIRST], task.counts, strict=True):
+        if term.kind != "embedded":
+            phasors = np.exp(1j * table[: recipe.deep, first : first + term.n_rows])
+            mean *= np.einsum("r,prl->pl", counts / max(1, counts.sum()), phasors)
+    table /= math.tau
+    network.hidden[:] = rng.normal(0, 1 / math.sqrt(PANEL * recipe.deep), network.hidden.shape)
+    centre = np.einsum("pf,pfu->u", np.hstack([mean.real, mean.imag]), network.hidden)
+    network.bias[:] = rng.normal(0, 0.5, recipe.units) - centre
+    return vector
+
+
+def learning_rates(task: Task, recipe: Recipe) -> Rates:
+    size, terms = recipe.shape(task).rows, task.terms
+    own, effect = (
+        TableRates(np.zeros(size), np.zeros((len(terms), 3)), np.zeros((2, size), "f4"), decay)
+        for decay in (_each_step(recipe.phase_decay, recipe), 0.0)
+    )
+    for t, (term, first) in enumerate(zip(terms, lay_out(terms)[:, FIRST], strict=True)):
+        rows, counts, k = slice(first, first + term.n_rows), task.counts[t], len(term.knots)
+        if term.kind == "embedded":
+            own.rows[rows], effect.rows[rows] = min(recipe.category, 0.01) / 2, recipe.effect
+            continue
+        own.rows[rows], effect.rows[rows] = np.outer(
+            (recipe.category, recipe.effect), _known(counts)
+        )
+        if not k:
+            continue
+        knots, axes = slice(first, first + k), _axes(term, counts)
+        own.along[0, knots], effect.along[:, knots] = axes[0 if recipe.by_rank else 1], axes[2:]
+        # Slower steps leave the fine columns room to find their pattern first.
+        pace = 0.4 if recipe.highest and k <= _CONTINUOUS else 1.0
+        atoms = _atoms(term, task.atoms[t]) * (recipe.atom > 0)
+        own.rows[knots], effect.rows[knots] = pace * recipe.atom * atoms, recipe.effect * atoms
+        own.curves[t] = pace * recipe.slope, 0, pace * recipe.rise / math.sqrt(k) * (k > 2)
+        if recipe.scatter and k > _CONTINUOUS:
+            own.rows[knots] *= 0.01
+            own.curves[t, 2] *= 0.1
+        effect.curves[t] = recipe.trend, recipe.trend * (k > 2), 0.3 * recipe.effect / math.sqrt(k)
+    for rates, factor in ((own, 1 / math.tau), (effect, 2.0)):  # effects move seldom
+        rates.rows[:] *= factor
+        rates.curves[:] *= factor
+    reach = task.loss.reach
+    return Rates(
+        *(own, effect, reach * recipe.direct / math.sqrt(recipe.panels * PANEL), recipe.hidden),
+        *(0.01, reach * recipe.readout / math.sqrt(recipe.units)),
+        *(_each_step(recipe.hidden_decay, recipe), _each_step(recipe.readout_decay, recipe)),
+    )
+
+
+def _each_step(decay: float, recipe: Recipe) -> float:
+    return min(0.05, 20 * decay / recipe.steps)
+
+
+def _known(counts: np.ndarray) -> np.ndarray:
+    return np.sqrt(counts / (counts + _WELL_KNOWN))
+
+
+def _atoms(term: ColumnTerm, atoms: np.ndarray) -> np.ndarray:
+    return atoms[: len(term.knots)] * (np.arange(len(term.knots)) != term.pinned)
+
+
+def _axes(term: ColumnTerm, counts: np.ndarray) -> np.ndarray:
+    """The knots' ranks, softly clipped values, normal scores and values, of about unit spread.
+
+    The last two let a trend run on into the tails.
+    """
+    counts = counts[: len(term.knots)] + 0.5
+    shares = counts / counts.sum()
+    ranks = np.cumsum(shares) - shares / 2
+    values = (term.knots - term.knots[term.pinned]) / (np.ptp(term.knots) or 1.0)
+    low, high = np.interp([0.1, 0.9], ranks, values)
+    soft = np.arcsinh(values / max(high - low, 1e-9))
+    axes = np.array([ranks, soft, special.ndtri(ranks), values])
+    spreads = np.sqrt(np.square(axes - (axes @ shares)[:, None]) @ shares)
+    least = 0.25, np.ptp(soft) / 12 or 1.0, 0.8, 0.05
+    return (axes - axes[:, [term.pinned]]) / np.maximum(spreads, least)[:, None]
