@@ -133,11 +133,17 @@ def ridge(
     validation: Annotated[
         str | None, option("Rows like those to be predicted, to choose the model by.")
     ] = None,
+    time: Annotated[str | None, option("The column of times: later rows validate.")] = None,
+    groups: Annotated[str | None, option("The column of entities: new ones validate.")] = None,
+    no_time: Annotated[bool, option("Look for no time in the data.", "--no-time")] = False,
+    no_groups: Annotated[bool, option("Look for no repeated entities.", "--no-groups")] = False,
     standardize: Standardize = True,
 ) -> None:
     """Fit a self-tuned kernel ridge regression or classifier."""
     if not target:
         raise ValueError("ridge needs --target: the column or variable to predict.")
+    if (time and no_time) or (groups and no_groups):
+        raise ValueError("Give --time or --no-time, and --groups or --no-groups, but not both.")
     from streamrff.cli.fitting import run_fit
 
     model = (streamrff.KernelRidgeClassifier if classify else streamrff.KernelRidge)(
@@ -151,7 +157,8 @@ def ridge(
         standardize=standardize,
     )
     model.set_params(loss=loss or model.loss)
-    run_fit(options, model, data, target, validation)
+    keys = {"time": False if no_time else time, "groups": False if no_groups else groups}
+    run_fit(options, model, data, target, validation, keys=keys)
 
 
 @app.command(cls=GroupedHelp)

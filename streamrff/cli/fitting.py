@@ -39,7 +39,9 @@ def run_fit(
     validation: str | None = None,
     privacy: tuple[float | None, float | None] | None = None,
     patterns: str | None = None,
+    keys: dict[str, Any] | None = None,
 ) -> None:
+    """``keys`` are ridge's ``time`` and ``groups``."""
     dims = listed(options.sample_dims)
     model.set_params(
         missing=options.missing or "impute", sample_dims=dims, random_state=options.seed
@@ -65,8 +67,11 @@ def run_fit(
         raise ValueError(
             "A plan tells of the rows, with no noise. To see it, leave out --like and --epsilon."
         )
+    more = dict(keys or {})
+    if chosen := listed(options.columns):
+        named = [name for name in more.values() if name and name not in chosen]
+        options = dataclasses.replace(options, columns=[*chosen, *named])
     X, y, weight = _inputs(options, model, paths, target, like)
-    more = {}
     if validation is not None:
         if any(map(_is_file, [*target, *filter(None, [options.weights])])):
             raise ValueError(

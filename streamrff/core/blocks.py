@@ -103,6 +103,7 @@ class Pilot:
     position: np.ndarray | None = None  # of each row, as the pass will see it
     column_weights: np.ndarray | None = None  # the user's, for each column
     solve_memory: int = 0  # bytes that the solve may count on
+    ranks: np.ndarray | None = None  # where the rows of the lowest are held out, not random ones
 
 
 class RowError(ValueError):

@@ -269,6 +269,7 @@ def fit_encoding(
     flat_target: bool = True,
     cell_gaps: np.ndarray | None = None,
     field_target: bool = False,
+    ignored: tuple[str, ...] = (),
 ) -> Encoding:
     """Choose the encoding from raw rows of positive weight.
 
@@ -276,7 +277,10 @@ def fit_encoding(
     """
     encoding = Encoding(pilot.X.shape[1], np.zeros(pilot.X.shape[1]))
     if isinstance(pilot.X, Table):
-        encoding = _table_encoding(pilot.X, pilot.weights, missing, target_kind is not None)
+        table = without_columns(pilot.X, ignored)
+        encoding = _table_encoding(table, pilot.weights, missing, target_kind is not None)
+        names = tuple(pilot.X.columns)
+        encoding = dataclasses.replace(encoding, n_inputs=len(names), input_names=names)
     elif cell_gaps is not None:
         encoding = _grid_encoding(cell_gaps, missing)
     if target_kind is not None:
@@ -298,6 +302,16 @@ def fit_encoding(
     fill = encoding.fill.copy()
     fill[~encoding.indicators] = means
     return dataclasses.replace(encoding, fill=fill)
+
+
+def without_columns(X: Any, names: tuple[str, ...]) -> Any:
+    """Of a table. Other rows have no names."""
+    if not (names and isinstance(X, Table)):
+        return X
+    left_out = {match_name(name, X.columns) for name in names}
+    if len(left_out) == len(X.columns):
+        raise ValueError(f"The table has no inputs beside {names[0]!r}. Give it some.")
+    return X.select(name for name in X.columns if name not in left_out)
 
 
 def _table_encoding(table: Table, weight: np.ndarray, missing: str, supervised: bool) -> Encoding:

@@ -61,12 +61,13 @@ def summed(rows: Rows, statistic: Statistic[V], *, name: str) -> V:
     return near_workers(rows, work)
 
 
-def with_aligned(rows: Rows, work: Callable[[Rows, int], T]) -> T:
+def with_aligned(rows: Rows, work: Callable[[Rows, int], T], *, counted: bool = False) -> T:
     """``work(rows, passes)``, where ``passes`` were spent counting rows to align X, y and weights.
 
-    Blocks of unknown length are first taken to match, which the pass itself verifies.
+    Blocks of unknown length are first taken to match, which the pass itself verifies. With
+    ``counted``, positions must be the rows' numbers.
     """
-    if rows.alignable:
+    if rows.alignable and not (counted and rows.layout.n_rows is None):
         with contextlib.suppress(BlockBorderError):
             return work(rows, 0)
         rows = rows.map(lambda source: source.careful())

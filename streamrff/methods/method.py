@@ -64,7 +64,8 @@ class Solving:
 
     def gather_again(self, statistics: Statistics) -> None:
         """Repeat the main pass. Its values replace the summary's."""
-        self.summary = dataclasses.replace(self.summary, values=self._read(statistics))
+        values = self.summary.values | self._read(statistics)
+        self.summary = dataclasses.replace(self.summary, values=values)
 
     def _read(self, statistics: Statistics) -> dict[str, Any]:
         if self.reread is None:

@@ -1,7 +1,7 @@
 """The large sample: up to millions of rows from all over the data, and workers to use it on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
@@ -11,6 +11,7 @@ from streamrff.core.blocks import Block, RowError, scramble
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
+from streamrff.methods.holdout import Use
 
 T = TypeVar("T")
 
@@ -70,6 +71,7 @@ class LargeSample:
     workers: Workers
     repeatable: bool = True  # the data can be read again
     validation: Block | None = None  # raw rows of the user's own, to judge by
+    use: Use = field(default_factory=Use)
 
     def __len__(self) -> int:
         return len(self.raw)

@@ -11,7 +11,7 @@ from streamrff.core.audit import describe_pilot
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Pilot, concatenate
 from streamrff.core.columns import Rule
-from streamrff.core.encoding import Encoding, fit_encoding
+from streamrff.core.encoding import Encoding, fit_encoding, without_columns
 from streamrff.core.findings import doubts_about_columns, refuse_lost_numbers
 from streamrff.core.notices import warn
 from streamrff.core.statistics.raw import CellGaps
@@ -27,6 +27,7 @@ from streamrff.engine.sampling import Wanted, draw
 from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.column_weights import pilot_column_weights
 from streamrff.inputs.grid import Grid
+from streamrff.methods.holdout import BACKTEST_ROWS
 from streamrff.methods.method import Extent, Recoded
 from streamrff.methods.sample import LargeSample, encode_validation
 from streamrff.models.mending import Missed
@@ -55,7 +56,10 @@ def cell_gaps(rows: Rows, drawn: Drawn) -> tuple[np.ndarray | None, int]:
 def sample_wanted(models: Sequence[Settings], rows: Rows, *, repeatable: bool) -> Wanted:
     """One sample serves all the models."""
     width = rows.X.row_shape[0]
-    return lambda n: max(model.method.sample_rows(Extent(repeatable, n), width) for model in models)
+    least = BACKTEST_ROWS * any(model.use.keys for model in models)
+    return lambda n: max(
+        least, *(m.method.sample_rows(Extent(repeatable, n), width) for m in models)
+    )
 
 
 def choose_setups(
@@ -103,6 +107,7 @@ def choose_setup(
             flat_target=rows.flat_target,
             cell_gaps=gaps,
             field_target=bool(rows.grid and rows.grid.target),
+            ignored=model.use.ignored,
         )
         encoding = dataclasses.replace(_named_by(rows.grid, encoding), options=rows.X.options)
         if isinstance(drawn.block.X, Table):
@@ -134,6 +139,7 @@ def choose_setup(
         position=block.position,
         column_weights=pilot_column_weights(model.parameters, encoding, rows.grid, block),
         solve_memory=solve_room(),
+        ranks=model.use.ranks(drawn.block, encoding, model.missing, model.seed),
     )
     with OneBlasThread(), step("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
@@ -143,7 +149,9 @@ def choose_setup(
         sample = LargeSample(
             large.block, large.n_rows, complete, encoding, model.missing, model.seed, workers
         )
-        sample = dataclasses.replace(sample, repeatable=repeatable, validation=model.validation)
+        sample = dataclasses.replace(
+            sample, repeatable=repeatable, validation=model.validation, use=model.use
+        )
         with OneBlasThread(), as_one("sample"), rows.locating_errors():
             design = model.method.start(design, sample)
         if isinstance(design, Recoded):
@@ -151,7 +159,8 @@ def choose_setup(
             raw = concatenate([raw, missed.block]) if missed else raw
             baseline = describe_pilot(encoding, raw, encoding.encode(raw, sample.lenient)[0])
     if isinstance(whole.block.X, Table):
-        for doubt in doubts_about_columns(encoding, whole.block.X, whole.block.position):
+        inputs = without_columns(whole.block.X, model.use.ignored)
+        for doubt in doubts_about_columns(encoding, inputs, whole.block.position):
             warn(doubt)
     baseline = dataclasses.replace(baseline, is_mended=missed is not None)
     return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
+from streamrff.methods.holdout import Use
 from streamrff.models.naming import without_rare_text
 from streamrff.models.state import State
 
@@ -26,7 +27,7 @@ def stored(state: State) -> State:
         )
     setup = without_rare_text(setup, moments)
     return State(
-        settings=replace(state.settings, validation=None),
+        settings=replace(state.settings, validation=None, use=Use()),
         setup=replace(setup, baseline=setup.baseline and rounded_outwards(setup.baseline)),
         summary=replace(masked(state).summary, moments=rounded_outwards(moments)),
         n_read=state.n_read,

@@ -86,10 +86,17 @@ def gather(
 ) -> tuple[list[State], Reread]:
     """The pilot and the pass. Gives each model's unsolved state, and the way to read again."""
     reduce = saver.reduce if saver else reduce_rows
+    arrays = {role: values for model in models for role, values in model.use.arrays.items()}
 
     def attempt(
         rows: Rows, passes: int, missed: Missed | None = None
     ) -> tuple[list[State], Reread]:
+        for role, values in arrays.items():
+            if len(values) != rows.layout.n_rows:
+                raise ValueError(
+                    f"X has {rows.layout.n_rows} rows but {role} has {len(values)}: inconsistent "
+                    "numbers of samples. Give one for each row."
+                )
         whole, chosen = rows, (saver and saver.saved.choices) or given
         setups, drawn, held = choose_setups(models, rows, chosen, missed=missed)
         extent = Extent(True, rows.layout.n_rows)
@@ -119,7 +126,7 @@ def gather(
         return states, lambda statistic: reduce(rows, statistic, name="refine")
 
     with diverted(without_repeats()):  # a second choice has the doubts of the first
-        return with_aligned(rows, attempt)
+        return with_aligned(rows, attempt, counted=bool(arrays))
 
 
 def solve_all(keep: Callable[[list[State]], None], gathered: Gathered) -> None:

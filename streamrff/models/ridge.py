@@ -1,13 +1,15 @@
 """Kernel ridge regression."""
 
+import functools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from streamrff.engine.rows import is_stream
+from streamrff.methods.ridge.fallbacks import Switch, parts_of
 from streamrff.methods.ridge.method import Ridge
 from streamrff.models.applying import apply
 from streamrff.models.base import result
@@ -19,8 +21,14 @@ def _per_target(state: State, values: np.ndarray) -> Any:
     return float(values[0]) if state.solution.predictor.flat else values
 
 
-def _parts(state: State) -> tuple[Any, ...]:
-    return state.design, state.summary.values["ridge"], state.solution
+def _switched(state: State, functions: Callable[..., list[Any]]) -> list[Any]:
+    """The ``functions`` of a design, its totals and its fit. Fallbacks answer for their rows."""
+    fits = state.solution, *state.solution.fallbacks
+    parts = zip(parts_of(state.design).items(), fits, strict=True)
+    found, *others = (functions(d, state.summary.values[name], fit) for (name, d), fit in parts)
+    for fallback, own in zip(state.design.fallbacks, others, strict=True):
+        found = [Switch(usual, fallback.takes, f) for usual, f in zip(found, own, strict=True)]
+    return found
 
 
 def _apply_each(state: State, X: Any, functions: dict[str, Any]) -> tuple[Any, ...]:
@@ -74,7 +82,9 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         What was used. ``tuning_`` has each thing that was tried, and prints as a summary. For
         learnt features, the kernel is the one that they started from, on the columns' ranks.
     validation_score_, linear_validation_score_ : float
-        R^2 on sampled rows, each left out of the fit; and the same for a linear model.
+        R^2 on rows left out of the fit; and the same for a linear model.
+    validated_on_ : str
+        Which rows those were: random ones, later times, new entities, or the rows given.
     feature_importances_ : array of n_features_in_
     statistical_dimension_ : float or array
         The degrees of freedom that the fit uses.
@@ -152,7 +162,9 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         functions = {"prediction": state.solution.predictor}
         if return_std:
             deviation = state.settings.method.deviation
-            functions["std"] = state.memo.get("std", lambda: deviation(*_parts(state)))
+            (functions["std"],) = state.memo.get(
+                "std", lambda: _switched(state, lambda *part: [deviation(*part)])
+            )
         outputs = _apply_each(state, X, functions)
         return outputs if return_std else outputs[0]
 
@@ -187,10 +199,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         state = self._solved()
         if is_stream(X):
             return (self.predict_interval(batch, coverage) for batch in X)
-        given = *_parts(state), float(coverage)
-        ends = state.memo.get(
-            f"interval {coverage}", lambda: state.settings.method.interval(*given)
-        )
+        interval = functools.partial(state.settings.method.interval, coverage=float(coverage))
+        ends = state.memo.get(f"interval {coverage}", lambda: _switched(state, interval))
         return _apply_each(state, X, dict(zip(("low", "high"), ends, strict=True)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

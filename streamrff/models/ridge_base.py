@@ -5,20 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
-from streamrff.engine.pilot import draw_pilot
-from streamrff.engine.reduce import with_aligned
+from streamrff.methods.ridge.fallbacks import parts_of
 from streamrff.methods.ridge.outputs import importances
 from streamrff.methods.ridge.redaction import without_sample
 from streamrff.methods.ridge.updating import ridge_without
 from streamrff.models.base import fit_all, result
-from streamrff.models.choosing import no_rows_error
 from streamrff.models.evaluating import evaluate
-from streamrff.models.fitting import rows_for
 from streamrff.models.history import Delivery
-from streamrff.models.state import Settings, State
+from streamrff.models.state import State
 from streamrff.models.updating import Updating
+from streamrff.models.validating import with_use, with_validation
 from streamrff.store import Path
 
 
@@ -32,20 +29,13 @@ def _importances(state: State) -> np.ndarray:
     return np.pad(shares, (0, encoding.n_inputs - len(shares)))
 
 
-def _with_validation(settings: Settings, validation: Any, y: Any, sample_weight: Any) -> Settings:
-    named = isinstance(y, str) or (isinstance(y, list) and all(isinstance(n, str) for n in y))
-    weight = sample_weight if isinstance(sample_weight, str) else None
-    if not isinstance(validation, tuple | list) and named:
-        validation = validation, y, weight
-    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
-        raise ValueError("validation must be (X, y) or (X, y, sample_weight).")
-    X, y, weight = (*validation, weight)[:3]
-    rows = rows_for([settings], X, y, weight, None)
-    block = with_aligned(rows, lambda aligned, _: draw_pilot(aligned, 0)).block
-    if not len(block):
-        raise no_rows_error(weighted=rows.has_weights, name="validation")
-    changed = settings.changed | {"validation": fingerprint(block)}  # so that a checkpoint knows
-    return dataclasses.replace(settings, validation=block, changed=changed)
+def _validated_on(state: State) -> str:
+    design = next((one.design for one in state.design.fallbacks if one.speaks), state.design)
+    if design.backtest is not None:
+        return design.backtest.rows
+    cards = past.cards if (past := state.summary.values["ridge"].past) else ()
+    is_given = design is not state.design or any(card.is_given for card in cards)
+    return "the rows given" if is_given else "random rows"
 
 
 class RidgeModel(Updating):
@@ -56,6 +46,7 @@ class RidgeModel(Updating):
     loss_ = result(lambda state: state.design.solver.loss)
     n_features_ = result(lambda state: state.design.features.n_features)
     validation_score_ = result(lambda state: state.solution.solution.score)
+    validated_on_ = result(_validated_on)
     linear_validation_score_ = result(lambda state: state.solution.solution.linear_score)
     feature_importances_ = result(lambda s: s.memo.get("importances", lambda: _importances(s)))
 
@@ -68,6 +59,8 @@ class RidgeModel(Updating):
         like: Any = None,
         checkpoint: Path | None = None,
         validation: Any = None,
+        time: Any = None,
+        groups: Any = None,
     ) -> Self:
         """Fit from scratch, in one pass.
 
@@ -84,10 +77,21 @@ class RidgeModel(Updating):
             Rows like those that will be predicted, such as later ones. They are not fitted. Up to
             16,384 of them choose among the models, and set the scores and the intervals. Where
             ``y`` names a column, a table or a path will do.
+        time : a column's name, an array, False or None
+            Dates or numbers. The latest rows then choose the model, and set the scores and the
+            intervals; it still learns from them. None looks for a time in the table.
+        groups : a column's name, an array, False or None
+            The entity, such as a customer, that each row is of. Whole entities are then held out
+            in the same way. The column is no input. None looks for repeated entities.
         """
-        settings = self._settings()
+        settings, X = with_use(self._settings(), X, y, time, groups)
+        if like is not None and settings.use.keys:
+            raise ValueError(
+                "like= takes the other model's features, and the validation that chose them. Give "
+                "time= or groups= to that model's fit."
+            )
         if validation is not None:
-            settings = _with_validation(settings, validation, y, sample_weight)
+            settings = with_validation(settings, validation, y, sample_weight)
         fit_all([self], (X, y, sample_weight), [like], checkpoint, [settings])
         return self
 
@@ -135,25 +139,29 @@ class RidgeModel(Updating):
                 "The features were tuned or learnt on the first rows, and these are not on record "
                 "as later ones. Subtracting them would leave their mark. Fit the other rows afresh."
             )
-        if not (design.solver.is_exact or (as_summed and borrowed)):
+        is_exact = design.solver.is_exact and not design.fallbacks
+        if not (is_exact or (as_summed and borrowed)):
             raise ValueError(
                 "A Newton step can give back only a whole update or a merged model, as its start "
                 "and its thinned sums depend on the rest. Fit the other rows afresh; with "
                 "solver='direct' and a given bandwidth, any rows can be subtracted."
             )
-        totals, place = state.summary.values["ridge"], found[0].place if as_summed else None
+        values, place = state.summary.values, found[0].place if as_summed else None
         if place and place[0] < design.moved_at:
             raise ValueError(
                 "An update has moved the model since these rows were summed, so they cannot leave "
                 "exactly. Go back to a copy from before them, or fit the other rows afresh."
             )
-        if not (place and totals.past and totals.past.n_rows >= place[1]):
-            totals = self._solved().summary.values["ridge"]  # for the other rows' scorecard
-        # What was validated with these rows in the model no longer holds.
-        cards = [card for card in totals.past.cards if not place or card.n_rows <= place[1]]
-        totals = without_sample(design, totals, cards or totals.past.cards)
-        summary = dataclasses.replace(state.summary, values={"ridge": totals})
-        return dataclasses.replace(state, summary=summary)
+        if not (place and (past := values["ridge"].past) and past.n_rows >= place[1]):
+            values = self._solved().summary.values  # for the other rows' scorecard
+        left = {}
+        for name, part in parts_of(design).items():
+            # What was validated with these rows in the model no longer holds.
+            cards = values[name].past.cards
+            earlier = [card for card in cards if not place or card.n_rows <= place[1]]
+            left[name] = without_sample(part, values[name], earlier or cards)
+        return dataclasses.replace(state, summary=dataclasses.replace(state.summary, values=left))
 
     def _values_without(self, state: State, part: Summary) -> dict[str, Any]:
-        return {"ridge": ridge_without(state.summary.values["ridge"], part.values["ridge"])}
+        values = state.summary.values
+        return {name: ridge_without(values[name], part.values[name]) for name in values}

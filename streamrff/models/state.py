@@ -16,6 +16,7 @@ from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine.backends import chosen_device
 from streamrff.inputs.grid import Grid
+from streamrff.methods.holdout import Use
 from streamrff.methods.sample import encode_validation
 from streamrff.models.history import History
 
@@ -34,6 +35,7 @@ class Settings:
     sample_dims: Any
     seed: int
     validation: Block | None = None  # raw rows that were given to fit, to judge by
+    use: Use = field(default_factory=Use)  # the times and groups that were given to fit
 
     @property
     def device(self) -> str:

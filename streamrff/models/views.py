@@ -21,6 +21,7 @@ _ATTRIBUTES = (
     "n_features_",
     "solver_",
     "loss_",
+    "validated_on_",
     "validation_score_",
     "linear_validation_score_",
     "explained_variance_ratio_",

@@ -28,3 +28,15 @@ def test_counts_are_validated_on_a_file_and_predicted_with_an_interval(run):
     assert later.claims.between(out.low, out.high).mean() == pytest.approx(0.8, abs=0.03)
     refused = run("predict model.zarr later.csv --interval 80 --out bad.csv", fails=True)
     assert "between 0 and 1" in refused.err
+
+
+def test_times_and_groups_are_named_by_flags_and_shown_in_the_summary(run):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=600), "shop": rng.integers(30, size=600)})
+    table.assign(week=np.arange(600) // 20, y=table.x).to_csv("t.csv", index=False)
+    fit = "ridge t.csv --target y --bandwidth 2 --features 32 --json"
+    assert run(fit).facts["validated_on"] == "random rows"
+    assert run(f"{fit} --time week --no-groups").facts["validated_on"] == "later times (week)"
+    facts = run(f"{fit} --columns x --groups shop --no-time").facts
+    assert (facts["validated_on"], facts["columns"]) == ("new entities (shop)", 1)
+    assert "not both" in run(f"{fit} --time week --no-time", fails=True).err

@@ -14,6 +14,7 @@ from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge import stand_ins
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
 from streamrff.methods.ridge.outputs import Growth, RidgeFit
+from streamrff.methods.ridge.scorecards import Scorecard
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.tuning.features import Tuning
 from streamrff.methods.ridge.validation import Goal, Solution
@@ -120,6 +121,14 @@ class Learning:
 
 
 @record
+class Backtest:
+    """Validation on later times or new entities."""
+
+    rows: str  # which those were, in words
+    card: Scorecard
+
+
+@record
 class RidgeDesign:
     features: Any  # a FeatureMap of the kind that the solver takes
     tuning: Tuning
@@ -136,11 +145,14 @@ class RidgeDesign:
     refuge: Any = None  # of format 2, for a tuned kernel that beat the learnt phases
     moved_at: int = 0  # rows before this position were summed under another design
     pilot: Pilot | None = None  # until the features are learnt: to tune on if they cannot be
+    backtest: Backtest | None = None  # without one, random rows validate in the solve
+    fallbacks: tuple[Any, ...] = ()
 
     @property
     def identity(self) -> Any:
         sizes = self.compares, self.sample_rows, self.seed
-        return self.features, self.solver.identity, self.columns, self.coding, sizes
+        others = [(one.takes, one.design.identity) for one in self.fallbacks]
+        return self.features, self.solver.identity, self.columns, self.coding, sizes, *others
 
     def growth(self, found: Solution) -> Growth:
         """Cells and further rows cut the error inside the data, but not what is added beyond it."""

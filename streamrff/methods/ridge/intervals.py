@@ -6,6 +6,7 @@ quantiles of their own on each side, in each band of the predictions. Only those
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -84,6 +85,9 @@ class Spread:
     levels: np.ndarray  # rising, from near 0 to near 1
     quantiles: np.ndarray  # (targets, bands, levels)
     n_rows: float  # the effective number that they are from
+    # For counts or rates that can be 0: the least of the others; and whether all are whole.
+    grain: float = 0.0
+    is_whole: bool = False
 
     def ends(self, coverage: float) -> list[np.ndarray]:
         """The low and the high ones, for each target and band."""
@@ -131,16 +135,24 @@ class IntervalEnd:
         for target, scale in enumerate(self.spread.scales):
             offset[:, target] *= scale(X, columns[target][:, None])
         wider = np.where((offset > 0) == self.side, self.growth(X).reshape(len(X), -1), 1.0)
-        return np.maximum(predicted + (offset * wider).reshape(predicted.shape), self.least)
+        end = np.maximum(predicted + (offset * wider).reshape(predicted.shape), self.least)
+        if self.spread.grain:  # an end just above 0 would shut out the commonest outcome
+            end[end < self.spread.grain / 2] = 0.0
+        return np.rint(end) if self.spread.is_whole else end
 
 
-def fit_spread(rows: Block, left_out: np.ndarray, is_code: np.ndarray) -> Spread:
+def fit_spread(
+    rows: Block, left_out: np.ndarray, is_code: np.ndarray, *, is_count: bool, units: Any = None
+) -> Spread:
+    """Rows of one of the ``units`` err together, so they tell little more than one of them."""
     errors, weight = rows.y - left_out, rows.weights / rows.weights.mean()
     scales: tuple[NoiseScale, ...] = ()
+    _, first, unit = np.unique(np.arange(len(rows)) if units is None else units, True, True)
     if errors.size <= _MOST_ERRORS:
-        scales, errors = _scaled(rows.X, left_out, errors, weight, is_code)
+        scales, own = _scaled(rows.X[first], left_out[first], errors[first], weight[first], is_code)
+        errors = errors / own[unit]
     count, tails = len(rows) ** 2 / float(weight @ weight), np.array(_TAILS)
-    n_bands = np.clip(count * tails // _TAIL_ROWS, 1, _MOST_BANDS).astype(int)
+    n_bands = np.clip(min(count, len(first)) * tails // _TAIL_ROWS, 1, _MOST_BANDS).astype(int)
     order = np.argsort(left_out, axis=0, kind="stable").T
     predicted, errors = (np.take_along_axis(v.T, order, axis=1) for v in (left_out, errors))
 
@@ -165,7 +177,11 @@ def fit_spread(rows: Block, left_out: np.ndarray, is_code: np.ndarray) -> Spread
             found = [sign * _conformal(sign * some, w, tails[own]) for some, w in bands]
             ends[side][..., own] = np.einsum("tbc,btl->tcl", mixing, found)
     quantiles = np.sort(np.concatenate(list(ends), axis=-1), axis=-1)
-    return Spread(scales, centers, np.r_[tails, 1 - tails[::-1]], quantiles, count)
+    spread = Spread(scales, centers, np.r_[tails, 1 - tails[::-1]], quantiles, count)
+    if not is_count:
+        return spread
+    grain = rows.y[rows.y > 0].min() if rows.y.any() and not rows.y.all() else 0.0
+    return replace(spread, grain=float(grain), is_whole=not (rows.y % 1).any())
 
 
 def mix_spreads(parts: Sequence[tuple[float, Spread]]) -> Spread:
@@ -188,12 +204,12 @@ def mix_spreads(parts: Sequence[tuple[float, Spread]]) -> Spread:
 def _scaled(
     X: np.ndarray, left_out: np.ndarray, errors: np.ndarray, weight: np.ndarray, is_code: np.ndarray
 ) -> tuple[tuple[NoiseScale, ...], np.ndarray]:
-    """Each target's scale, and the errors in units of it."""
+    """Each target's scale, and its value for each row, had that been left out."""
     ranks = (np.abs(errors).argsort(axis=0).argsort(axis=0) + 0.5) / len(X) * 12**0.5 - 3**0.5
     searched = is_code.tolist() if len(is_code) <= _MOST_COLUMNS else []
     every = [Basis.of(X, column, code) for column, code in enumerate(searched)]
     evidence = np.reshape([basis.evidence(X, ranks) for basis in every], (-1, errors.shape[1]))
-    scales, scaled = [], np.empty_like(errors)
+    scales, sizes = [], np.empty_like(errors)
     for target, own in enumerate(evidence.T):
         predicted = left_out[:, [target]]
         chosen = [every[c] for c in np.argsort(-own)[:_COLUMNS] if own[c] > _EVIDENCE]
@@ -201,8 +217,8 @@ def _scaled(
         coef, logs = _fit_scale(_design(bases, X, predicted), np.abs(errors[:, target]), weight)
         coef[0], logs = coef[0] - logs.mean(), logs - logs.mean()
         scales.append(NoiseScale(bases, tuple(coef.tolist()), (logs.min(), logs.max())))
-        scaled[:, target] = errors[:, target] / np.exp(logs)
-    return tuple(scales), scaled
+        sizes[:, target] = np.exp(logs)
+    return tuple(scales), sizes
 
 
 def _design(bases: tuple[Basis, ...], X: np.ndarray, predicted: np.ndarray) -> np.ndarray:

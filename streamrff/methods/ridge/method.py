@@ -1,9 +1,8 @@
 """Kernel ridge for numbers and for classes: the settings, and the way from them to a solution."""
 
-import dataclasses
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,12 +11,15 @@ from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_choice, count_or_none
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
 from streamrff.core.statistics.summary import Summary
+from streamrff.methods.holdout import BACKTEST_ROWS, Holdout
 from streamrff.methods.method import Extent, Method, Recoded, Solving, Statistics
 from streamrff.methods.ridge import saved  # noqa: F401
+from streamrff.methods.ridge.backtests import run_backtest
 from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.diagnosis import diagnose, diagnose_learnt
+from streamrff.methods.ridge.fallbacks import Fallback, parts_of, solvings_of
 from streamrff.methods.ridge.intervals import IntervalEnd
 from streamrff.methods.ridge.learning import choice as learning
 from streamrff.methods.ridge.losses import LOSSES, check_counts
@@ -93,18 +95,31 @@ class Ridge(Method):
         if (pilot := design.pilot) is not None:
             loss = LOSSES["logistic" if self.loss == "auto" else self.loss]
             grid = self.solver == "auto" and self.standardize and self.tol is None
-            design = dataclasses.replace(design, pilot=None)
+            design = replace(design, pilot=None)
             found = learning.learn(design, sample, loss, self._most_features, grid)
             if isinstance(found, Recoded):
                 return found
             design = found or self._with_kernel(pilot, design.seed, tuned=True)
+        if sample.use.keys:
+            holdout = Holdout.of(sample.use.keys, sample.some(BACKTEST_ROWS), sample.seed)
+            backtest = run_backtest(self, design, sample, sample.encoding, holdout, (), self._begun)
+            design = replace(design, backtest=backtest)
+        return self._begun(design, sample)
+
+    def _begun(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:
+        """With what the solver takes from the sample."""
         goal = self._goal_for(design, None, float(sample.raw.weights.mean()))
-        return dataclasses.replace(design, solver=design.solver.begin(design, sample, goal))
+        return replace(design, solver=design.solver.begin(design, sample, goal))
 
     def judged_by(self, design: RidgeDesign, rows: Block) -> RidgeDesign:
         if design.solver.loss == "poisson":
             check_counts(rows)
-        return dataclasses.replace(design, validation=rows)
+        others = [replace(one, speaks=False) for one in design.fallbacks]
+        for i, one in reversed(list(enumerate(others))):
+            if one.takes(rows.X).mean() > 0.5:
+                others[i] = Fallback(one.takes, self.judged_by(one.design, rows), True)
+                return replace(design, fallbacks=tuple(others))
+        return replace(design, validation=rows, backtest=None, fallbacks=tuple(others))
 
     @property
     def _most_features(self) -> int:
@@ -122,7 +137,7 @@ class Ridge(Method):
         seed = int(rng.integers(2**31))
         if not (self._learns and learning.is_likely(pilot, self._most_features)):
             return self._with_kernel(pilot, seed, tuned=True)
-        return dataclasses.replace(self._with_kernel(pilot, seed, tuned=False), pilot=pilot)
+        return replace(self._with_kernel(pilot, seed, tuned=False), pilot=pilot)
 
     def _with_kernel(self, pilot: Pilot, seed: int, *, tuned: bool) -> RidgeDesign:
         """One that is not ``tuned`` stands in a plan for features that are yet to be learnt."""
@@ -142,7 +157,7 @@ class Ridge(Method):
         )
         if self._loss == "poisson":
             check_counts(Block(pilot.X, Y, position=pilot.position))
-            request = dataclasses.replace(request, alpha=None)  # it is not a squared loss's
+            request = replace(request, alpha=None)  # it is not a squared loss's
         if not tuned:
             request = learning.stand_in(request, pilot, self._most_features)
         return design_ridge(pilot, Y, request, coding, self._loss, seed)
@@ -151,7 +166,9 @@ class Ridge(Method):
         automatic = design.precision if extent.repeatable or design.learning else "float64"
         precision = automatic if self.precision == "auto" else self.precision
         solver = design.solver.exact() if self.solver == "direct" else design.solver
-        return {"ridge": solver.statistic(design, precision, extent)}
+        others = list(parts_of(design).items())[1:]
+        sums = {name: self.statistics(other, extent)["ridge"] for name, other in others}
+        return {"ridge": solver.statistic(design, precision, extent), **sums}
 
     def check_mergeable(self, design: RidgeDesign | None) -> None:
         asked = self.solver == "cg" and self.sampling != "grid"
@@ -198,16 +215,28 @@ class Ridge(Method):
             is_log=design.solver.loss == "poisson",
             refuge=design.refuge,
         )
-        return RidgeFit(found, predictor)
+        others = tuple(self.solve(own) for own in solvings_of(solving))
+        pairs = [
+            (one.takes, fit.predictor) for one, fit in zip(design.fallbacks, others, strict=True)
+        ]
+        return RidgeFit(found, replace(predictor, fallbacks=tuple(pairs)), others)
 
     def redact(self, solving: Solving, solution: RidgeFit) -> RidgeFit:
         design, totals = solving.design, solving.summary.values["ridge"]
         totals, found = redact(
             design, totals, solution, self._goal(design, totals), solving.encoding
         )
-        solving.design = dataclasses.replace(design, validation=None)
-        solving.summary = dataclasses.replace(solving.summary, values={"ridge": totals})
-        return dataclasses.replace(solution, solution=found)
+        solving.design = replace(design, validation=None)
+        solving.summary = replace(
+            solving.summary, values=solving.summary.values | {"ridge": totals}
+        )
+        pairs = zip(solvings_of(solving), solution.fallbacks, strict=True)
+        others = tuple(self.redact(*pair) for pair in pairs)
+        for one, fit in zip(design.fallbacks, others, strict=True):
+            if one.speaks:
+                scores = "score", "linear_score", "figures"
+                found = replace(found, **{name: getattr(fit.solution, name) for name in scores})
+        return replace(solution, solution=found, fallbacks=others)
 
     def diagnose(self, design: RidgeDesign, totals: RidgeTotals, found: Solution) -> str:
         if design.learning is not None:
@@ -243,7 +272,7 @@ class Ridge(Method):
 
     def _goal(self, design: RidgeDesign, totals: RidgeTotals) -> Goal:
         goal = self._goal_for(design, totals.n_targets, totals.weight / totals.n_rows)
-        return dataclasses.replace(goal, given=design.coded_like(design.validation, totals.classes))
+        return replace(goal, given=design.coded_like(design.validation, totals.classes))
 
     def _goal_for(self, design: RidgeDesign, n_targets: int | None, mean_weight: float) -> Goal:
         tuning = design.tuning
@@ -253,6 +282,7 @@ class Ridge(Method):
             *(design.seed, tuning.unseen_below, tuning.learnt_frequencies),
             guess=tuning.alpha or mean_weight,
             loss=LOSSES[design.solver.loss],
+            card=design.backtest.card if design.backtest else None,
         )
 
     def _alpha(self, n_targets: int | None = None) -> np.ndarray | None:
@@ -307,7 +337,7 @@ class Classifier(Ridge):
             coding = ClassCoding(labels, tuple(factors.tolist()), even / pilot.weight.mean())
         weight = coding.weigh(Block(pilot.X, pilot.y, pilot.weight)).weights
         total = pilot.total_weight * weight.sum() / pilot.weight.sum()
-        pilot = dataclasses.replace(pilot, weight=weight, total_weight=total)
+        pilot = replace(pilot, weight=weight, total_weight=total)
         return pilot, code_labels(pilot.y, classes), coding
 
     def _check_weighted_labels(self, classes: np.ndarray, *, all_seen: bool) -> None:

@@ -34,6 +34,7 @@ class Predictor:
     local: Any = None  # and then one of the rows and their scores
     is_log: bool = False  # the score is the answer's logarithm
     refuge: Any = None  # takes the rows and their scores, and replaces those beyond the data
+    fallbacks: tuple[Any, ...] = ()  # pairs of a test of rows, and the predictor of those rows
 
     def scores(self, X: np.ndarray) -> np.ndarray:
         out = self.features.project(X, self.basis)
@@ -43,7 +44,11 @@ class Predictor:
             out += self.base(X)
         if self.local is not None:
             out += self.local(X, out)
-        return out if self.refuge is None else self.refuge(X, out)
+        out = out if self.refuge is None else self.refuge(X, out)
+        for takes, other in self.fallbacks:
+            if len(rows := np.flatnonzero(takes(X))):
+                out[rows] = other.scores(X[rows])
+        return out
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         out = LOSSES["poisson"].expected(self.scores(X)) if self.is_log else self.scores(X)
@@ -56,6 +61,7 @@ class Predictor:
 class RidgeFit:
     solution: Solution
     predictor: Predictor
+    fallbacks: tuple["RidgeFit", ...] = ()
 
 
 @dataclass(frozen=True)

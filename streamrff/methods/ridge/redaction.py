@@ -17,11 +17,10 @@ from streamrff.methods.ridge.equations import Problem
 from streamrff.methods.ridge.evaluation import r_squared
 from streamrff.methods.ridge.intervals import Spread, fit_spread, mix_spreads
 from streamrff.methods.ridge.outputs import RidgeFit
-from streamrff.methods.ridge.scorecards import Past, Scorecard, weighted_mean
+from streamrff.methods.ridge.scorecards import SCORES, Past, Scorecard, weighted_mean
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import Goal, Solution, pose
 
-_SCORES = "score", "linear_score", "fitted_error", "left_out_error", "noise", "figures"
 # The earlier rows' error has changed if the sums say so by this many standard errors of the sample.
 _DOUBT = 3.0
 # A change of less than this share in a squared error is rounding.
@@ -40,6 +39,9 @@ def redact(
     fresh = []
     if problem.share or not earlier:
         fresh = [replace(_scorecard(design, totals, fit, problem, encoding), gcv=own)]
+        if (card := goal.card) is not None:
+            judged = {name: getattr(card, name) for name in ("scores", "choices", "spread")}
+            fresh = [replace(fresh[0], gcv=None, is_given=True, **judged)]
     cards = [*earlier, *fresh]
     factors = [_error_factor(card, then, now) for card in earlier] + [np.ones(1)] * len(fresh)
     if earlier and fresh:  # the earlier cards also speak for rows that came too few at a time
@@ -79,7 +81,7 @@ def _scorecard(
         if left_out is None:  # an early file has only the mean squares of these errors
             more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
             left_out = rows.y - more * (rows.y - fit.predictor(rows.X).reshape(rows.y.shape))
-        spread = fit_spread(rows, left_out, encoding.indicators)
+        spread = fit_spread(rows, left_out, encoding.indicators, is_count=fit.predictor.is_log)
     sample = totals.sample.rows()
     if design.coding is None:
         sample = Block(sample.X, None, sample.weight)
@@ -91,7 +93,7 @@ def _scorecard(
     return Scorecard(
         (problem.share or 1.0) * totals.weight,
         totals.n_rows,
-        {name: getattr(found, name) for name in _SCORES} if len(rows) or not totals.past else {},
+        {name: getattr(found, name) for name in SCORES} if len(rows) or not totals.past else {},
         found.choices or {},
         None,
         spread,

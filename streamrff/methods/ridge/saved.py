@@ -6,8 +6,10 @@ from streamrff.methods.ridge import (
     classes,
     design,
     effects,
+    fallbacks,
     frozen,
     intervals,
+    noticing,
     outputs,
     products,
     residuals,
@@ -46,6 +48,8 @@ add(
     learning=None,
     validation=None,
     moved_at=0,
+    backtest=None,
+    fallbacks=(),
     refuge=None,
 )
 
@@ -65,6 +69,12 @@ add("effect-term", effects.EffectTerm, "columns keys values evidence mean penalt
 add("random-effects", effects.RandomEffects, "terms unknown salt")
 add("refuge", frozen.Refuge, "features coef intercept reach codes")
 add("refuge-codes", frozen.Codes, "columns codes fill")
+add("backtest", design.Backtest, "rows card")
+add("fallback", fallbacks.Fallback, "takes design speaks")
+add("later-rows", fallbacks.Later, "clock end")
+add("unknown-entities", fallbacks.Unknown, "entities known")
+add("clock", noticing.Clock, "columns days")
+add("entity-key", noticing.Entities, "columns salt")
 add("local-coordinates", partition.Coordinates, "tables center")
 add("local-partition", partition.Partition, "nodes children centers turns bandwidth")
 add(
@@ -96,7 +106,13 @@ add(
     "weight n_rows scores choices gcv spread stand_ins is_given",
     anchors=None,
 )
-add("error-spread", intervals.Spread, "scales centers levels quantiles n_rows")
+add(
+    "error-spread",
+    intervals.Spread,
+    "scales centers levels quantiles n_rows",
+    grain=0.0,
+    is_whole=False,
+)
 add("noise-scale", intervals.NoiseScale, "bases coef log_range")
 add("noise-basis", intervals.Basis, "column knots is_code")
 
@@ -121,6 +137,7 @@ add(
     base=None,
     local=None,
     is_log=False,
+    fallbacks=(),
     refuge=None,
 )
-add("ridge-fit", outputs.RidgeFit, "solution predictor")
+add("ridge-fit", outputs.RidgeFit, "solution predictor", fallbacks=())

@@ -18,6 +18,8 @@ from streamrff.methods.ridge.stand_ins import subsample
 
 # Beyond this many cards, the oldest are pooled.
 _MOST_CARDS = 8
+# The fields of a ``Solution`` that a card keeps.
+SCORES = "score", "linear_score", "fitted_error", "left_out_error", "noise", "figures"
 
 
 @record

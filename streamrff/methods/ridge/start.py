@@ -71,16 +71,26 @@ class SampleProblem:
     workers: Workers
 
     def start(
-        self, rows: Block, alpha: float | None, guess: float, n_rows: int, seed: int
+        self,
+        rows: Block,
+        alpha: float | None,
+        guess: float,
+        n_rows: int,
+        seed: int,
+        given: Block | None = None,
     ) -> Start:
         """``rows`` have coded targets, and stand for ``n_rows``. ``guess`` is at a squared loss's
-        alpha, which the step will choose anew if none was given.
+        alpha, which the step will choose anew if none was given. ``given`` rows choose another's.
         """
         share, mass = min(1.0, len(rows) / n_rows), rows.weights
         if self.loss.is_quadratic:
             alpha, equations = alpha or guess, self.equations(rows)
         else:
-            found = self._choose_alpha(rows, guess) if alpha is None else (alpha, self._flat(rows))
+            found = (
+                (alpha, self._flat(rows))
+                if alpha is not None
+                else self._choose_alpha(rows, guess, given)
+            )
             alpha, model = found[0], self._minimise(rows, *found, _TOLERANCE)
             mass = self._mass(rows, *model)
             equations = self._thinned(rows, mass)
@@ -120,7 +130,9 @@ class SampleProblem:
         statistic = LossGradient(self.features, self.precision, self.loss, coef, level)
         return self.workers.reduce(statistic, rows)
 
-    def _choose_alpha(self, rows: Block, guess: float) -> tuple[float, tuple[np.ndarray, ...]]:
+    def _choose_alpha(
+        self, rows: Block, guess: float, given: Block | None
+    ) -> tuple[float, tuple[np.ndarray, ...]]:
         """Down a ladder from a large one, each solution starting the next, while the loss falls."""
         held = np.random.default_rng(0).random(len(rows)) < _HELD_SHARE
         model = self._flat(rows)
@@ -128,6 +140,7 @@ class SampleProblem:
         if held.all() or not held.any():
             return alpha, model
         fitted, tested = rows[np.flatnonzero(~held)], rows[np.flatnonzero(held)]
+        fitted, tested = (rows, given) if given else (fitted, tested)
         tried: dict[int, tuple[float, tuple[np.ndarray, np.ndarray]]] = {}
         rung, direction = 0, -1
         for _ in range(_MOST_ALPHAS):

@@ -16,6 +16,7 @@ from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_dua
 from streamrff.methods.ridge.evaluation import figures_of, r_squared
 from streamrff.methods.ridge.intervals import Spread
 from streamrff.methods.ridge.losses import LOSSES, Loss
+from streamrff.methods.ridge.scorecards import Scorecard
 from streamrff.methods.ridge.sums import RidgeTotals, row_hash
 
 
@@ -35,6 +36,7 @@ class Goal:
     guess: float  # at alpha, where searching for it is costly
     loss: Loss = LOSSES["squared"]
     given: Block | None = None  # rows of the user's to validate on, with coded targets
+    card: Scorecard | None = None  # of a backtest, which leaves no rows to validate on
 
 
 @record
@@ -76,6 +78,8 @@ def pose(totals: RidgeTotals, goal: Goal) -> Problem:
         if sample.n_seen < FEWEST_ROWS or any(card.is_given for card in past.cards):
             share = 0.0
         earlier = tuple(zip((1 - share) * past.shares, past.cards, strict=True))
+    elif goal.card is not None:
+        share, earlier = 0.0, ((1.0, goal.card),)
     validation_rows = Block(np.empty((0, goal.columns.n_columns)), np.empty((0, totals.n_targets)))
     importance = np.empty(0)
     if share and sample.kept is not None and sample.keys is not None:

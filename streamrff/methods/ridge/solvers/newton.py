@@ -74,9 +74,11 @@ class Newton(Solver):
         problem = SampleProblem(
             design.features, design.precision, LOSSES[self.loss], goal.intercept, sample.workers
         )
-        alpha = None if goal.alpha is None else float(np.median(goal.alpha))
+        known = goal.card.choices.get("alpha") if goal.card and goal.alpha is None else goal.alpha
+        alpha = None if known is None else float(np.median(known))
         alpha = alpha and alpha * _penalty_unit(self.loss, classes)
-        start = problem.start(rows, alpha, goal.guess, self.n_rows, design.seed)
+        given = design.coded_like(design.validation, classes)
+        start = problem.start(rows, alpha, goal.guess, self.n_rows, design.seed, given)
         is_noisy = start.is_noisy and goal.precision == "auto"
         return replace(self, start=replace(start, classes=classes, is_noisy=is_noisy))
 

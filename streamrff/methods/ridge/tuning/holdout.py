@@ -1,5 +1,7 @@
 """Rows that tuning never fits, so that they can still judge the final model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from streamrff.core.blocks import Pilot
@@ -44,13 +46,17 @@ def split_pilot(
     rows = usable[np.argsort(hashes[usable], kind="stable")]
     n_held = int(np.ceil(HELD_SHARE * len(rows)))
     unseen = float(hashes[rows[n_held]]) if n_held < len(rows) else 1.0
+    if pilot.ranks is not None:
+        held = pilot.ranks[rows] < np.quantile(pilot.ranks[rows], HELD_SHARE, method="higher")
+        if held.any():
+            rows, n_held = np.r_[rows[held], rows[~held]], int(held.sum())
     kept_held = min(n_held, int(HELD_SHARE * most_rows))
     rows = np.concatenate([rows[:kept_held], rows[n_held:][: most_rows - kept_held]])
 
     weight = pilot.weight[rows] / pilot.weight[rows].mean()
     dtype = np.float64 if pilot.n_rows <= SMALL_ROWS else np.float32
     fold = Fold(_balanced(Y[rows], weight).astype(dtype), weight.astype(dtype), kept_held)
-    return rows, fold, unseen
+    return rows, replace(fold, is_apart=pilot.ranks is not None), unseen
 
 
 def _balanced(Y: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -29,6 +29,9 @@ class Fold:
     Y: np.ndarray
     weight: np.ndarray
     n_held: int
+    is_apart: bool = (
+        False  # they are later or new, so the fitted rows' errors say nothing of theirs
+    )
 
     @property
     def n_fitted(self) -> int:
@@ -36,7 +39,7 @@ class Fold:
 
     def head(self, n_fitted: int) -> "Fold":
         stop = self.n_held + n_fitted
-        return Fold(self.Y[:stop], self.weight[:stop], self.n_held)
+        return replace(self, Y=self.Y[:stop], weight=self.weight[:stop])
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,7 @@ def run_trial(
         squares *= (1 - used) / (1 - used / growth)
         losses = squares[:held] / weight[:held].sum()
         risk = losses.sum()
-        if not learnt:
+        if not (learnt or fold.is_apart):
             risk = (held * risk + squares[held:].sum() / (1 - used) ** 2) / (held + n)
         scatter = gram[:0] if dual else by_columns
         return Trial(float(risk), losses, level, alpha, degrees_of_freedom, coef, scatter, mean)

@@ -1,0 +1,79 @@
+"""Validation on later times or new entities, which comes before the pass.
+
+A row that is left out by itself is still known through its neighbours. So a model of the fitted
+rows alone is solved for, as if the held ones had been given as ``validation=``. Its scorecard then
+speaks for the model of all the rows.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import numpy as np
+
+from streamrff.core.blocks import Block, scramble
+from streamrff.core.encoding import Encoding
+from streamrff.core.statistics.summary import Summarise, Summary
+from streamrff.methods.holdout import BACKTEST_ROWS, FITTED, HELD, Holdout
+from streamrff.methods.method import Extent, Method, Solving, Statistics
+from streamrff.methods.ridge.design import Backtest, RidgeDesign
+from streamrff.methods.ridge.intervals import fit_spread
+from streamrff.methods.ridge.scorecards import SCORES, Scorecard
+from streamrff.methods.sample import LargeSample
+
+_MOST_HELD = 2**14
+
+
+def run_backtest(
+    method: Method,
+    design: RidgeDesign,
+    sample: LargeSample,
+    encoding: Encoding,
+    holdout: Holdout,
+    moving: Collection[int] = (),
+    begin: Callable[[RidgeDesign, LargeSample], RidgeDesign] | None = None,
+) -> Backtest:
+    """``design`` owes nothing to the held rows. ``moving`` are the columns that tell the time.
+
+    ``begin`` starts its solver from the fitted rows, where that is still to do.
+    """
+    raw = sample.some(BACKTEST_ROWS)
+    roles = holdout(raw)
+    fitted, held = (raw[np.flatnonzero(roles == role)] for role in (FITTED, HELD))
+    held = held[np.argsort(scramble(held.position, design.seed))[:_MOST_HELD]]
+    entity = next((key(held) for key in holdout.keys if key.role == "groups"), None)
+    held = encoding.encode(replace(held, position=entity), sample.lenient)[0]
+
+    def summed(statistics: Statistics) -> Summary:
+        return sample.workers.reduce(Summarise(encoding, sample.lenient, statistics), fitted)
+
+    design = replace(design, validation=held)
+    if begin is not None:
+        design = begin(design, replace(sample, raw=fitted))
+    summary = summed(method.statistics(design, Extent(True, len(fitted))))
+    if len(held) < 2 or summary.moments.n_samples < 2:
+        raise ValueError(
+            f"There are too few rows to validate on {holdout}: {len(held):,} are held out, and "
+            f"{summary.moments.n_samples:,} left to fit. Give more rows, or leave out time= or "
+            "groups=."
+        )
+    solving = Solving(encoding, design, summary, design.seed, False, sample.workers.place)
+    solving.workers = sample.workers
+    solving.reread = lambda statistics: summed(statistics).values
+    fit = method.solve(solving)
+    found, spread = fit.solution, None
+    if design.coding is None:
+        X = held.X.copy()
+        X[:, list(moving)] = 0  # the noise of the last days says nothing of the next
+        predicted = fit.predictor(held.X).reshape(held.y.shape)
+        spread = fit_spread(
+            replace(held, X=X),
+            predicted,
+            encoding.indicators,
+            is_count=fit.predictor.is_log,
+            units=held.position,
+        )
+    scores = {name: getattr(found, name) for name in SCORES}
+    choices = (found.choices or {}) | {"alpha": found.alpha}
+    nothing = Block(np.empty((0, encoding.n_columns)))
+    card = Scorecard(1.0, len(fitted), scores, choices, None, spread, nothing, True)
+    return Backtest(str(holdout), card)
