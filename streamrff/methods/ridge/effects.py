@@ -12,7 +12,9 @@ import numpy as np
 
 from streamrff.core.blocks import Block, scramble
 from streamrff.core.records import record
-from streamrff.methods.ridge.losses import Logistic, Loss
+from streamrff.methods.ridge.losses import Logistic, Loss, Poisson
+
+Slopes = tuple[np.ndarray, np.ndarray]  # the pull and the mass
 
 MOST_BYTES = 2**26
 # A key that is met once gets no effect of its own, which would be that row's residual.
@@ -22,6 +24,8 @@ _FIRST_VARIANCE = 0.25
 # Empirical Bayes keeps a penalty between these multiples of that start's, and takes this many
 # steps in each sweep.
 _PENALTIES, _PRIOR_STEPS = (1e-3, 1e4), 2
+# The effects are taken to leave at least this share of the rows' degrees of freedom.
+_LEAST_LEFT = 0.1
 # Backfitting ends when a sweep gains less than this share of the deviance.
 _MOST_SWEEPS, _SETTLED = 12, 3e-4
 # Under a link a step is at most this long. After one of half that, the slopes are taken anew.
@@ -43,7 +47,10 @@ class ScoredRows:
         rest = zip(*((part.Y, part.weight, part.scores) for part in parts), strict=True)
         return cls(hashes, *(np.concatenate(arrays, axis=-1) for arrays in rest))
 
-    def slopes(self, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
+    def plus(self, effects: "RandomEffects") -> "ScoredRows":
+        return replace(self, scores=self.scores + effects.at(self.hashes))
+
+    def slopes(self, loss: Loss) -> Slopes:
         """Minus the gradient of half the deviance, and a bound on its curvature, in each output."""
         residual, curvature = (part.T for part in loss.slopes(self.scores.T, self.Y.T))
         if isinstance(loss, Logistic):  # the bound that classes share would stall the rare ones
@@ -77,9 +84,8 @@ class EffectTerm:
         return replace(self, keys=keys, values=values, evidence=evidence)
 
     def worth(self) -> np.ndarray:
-        """What each key's own effect gains over the last one, with each output in its own unit."""
-        gains = self.evidence * np.square(self.values - self.values[:, -1:])
-        return gains[:, :-1]
+        """The deviance that each key's own effect saves in each output, over the last effect."""
+        return (self.evidence * np.square(self.values - self.values[:, -1:]))[:, :-1]
 
 
 @record
@@ -89,6 +95,8 @@ class RandomEffects:
     terms: tuple[EffectTerm, ...]
     unknown: np.ndarray  # for each column, the code of unknown text; infinite for numbers
     salt: int
+    # The same with the held rows too. It takes over once those have validated the model.
+    final: "RandomEffects | None" = None
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         return self.at(self._hashes(X, self._columns)).T
@@ -109,21 +117,45 @@ class RandomEffects:
         penalty, none = usual_penalty(*rows.slopes(loss), loss), np.zeros((len(rows.Y), 1))
         keys = np.empty(0, np.uint32)
         terms = tuple(EffectTerm(each, keys, none, none, none, penalty) for each in combinations)
-        return replace(self, terms=terms).posterior(rows, loss, learns_priors=True)
+        return replace(self, terms=terms).posterior(rows, loss, learns=True)
 
     def updated(
         self, rows: Block, scores: np.ndarray, loss: Loss, *, decay: float = 1.0
     ) -> "RandomEffects":
         """After further rows, whose ``scores`` lack the effects. Earlier ones weigh ``decay``."""
         scored = self.read(rows, scores, self._columns)
-        return self.posterior(scored, loss, decay=decay).within(MOST_BYTES)
+        return (self.final or self).posterior(scored, loss, decay=decay).within(MOST_BYTES)
 
     def posterior(
-        self, rows: ScoredRows, loss: Loss, *, decay: float = 1.0, learns_priors: bool = False
+        self, rows: ScoredRows, loss: Loss, *, decay: float = 1.0, learns: bool = False
     ) -> "RandomEffects":
+        """With a ``decay`` of 0, the present effects are only a start. It ``learns`` penalties."""
         fits = [_TermFit(t, keys_of(rows.hashes, t.columns), decay) for t in self.terms]
-        _backfit(fits, rows, loss, learns_priors)
+        _backfit(fits, rows, loss, learns)
         return replace(self, terms=tuple(fit.term for fit in fits))
+
+    def with_penalties(self, factor: float) -> "RandomEffects":
+        """To be fitted anew."""
+        return replace(
+            self, terms=tuple(replace(t, penalty=factor * t.penalty) for t in self.terms)
+        )
+
+    def balanced(self, rows: ScoredRows, loss: Loss) -> "RandomEffects":
+        """For counts: with the same total on new rows as on the ``rows`` that it has seen.
+
+        Terms that all lean towards one row's count multiply there, and the fitted level makes up
+        for that. So it is too low for a row that was left out.
+        """
+        if not isinstance(loss, Poisson):
+            return self
+        (pull, mass), variance = rows.plus(self).slopes(loss), 0.0
+        for term in self.terms:
+            evidence = term.evidence.take(term.slots(keys_of(rows.hashes, term.columns)), axis=1)
+            variance += 1 / (np.maximum(evidence - mass, 0) + term.penalty)
+        left_out = mass * np.exp(np.clip(-variance * pull, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP))
+        shift, (first, *others) = np.log(mass.sum() / left_out.sum()), self.terms
+        first = replace(first, values=first.values + shift, mean=first.mean + shift)
+        return replace(self, terms=(first, *others))
 
     def within(self, n_bytes: int) -> "RandomEffects":
         """Without the keys that matter least, if need be."""
@@ -140,7 +172,7 @@ class RandomEffects:
         """For an encoding in which these columns have more categories, after the old ones."""
         unknown = self.unknown.copy()
         unknown[list(n_codes)] = list(n_codes.values())
-        return replace(self, unknown=unknown)
+        return replace(self.final or self, unknown=unknown)
 
     def with_targets(self, places: np.ndarray, count: int) -> "RandomEffects":
         """A new class has no effects yet, and the others' penalty."""
@@ -197,55 +229,56 @@ class _TermFit:
         self.slots = term.slots(distinct)[inverse]
         pull = (term.evidence + term.penalty) * term.values - term.penalty * term.mean
         self.earlier = decay * pull, decay * term.evidence
+        self.used = np.zeros_like(term.mean)  # its degrees of freedom, as a share of the rows
 
-    def step(
-        self, pull: np.ndarray, mass: np.ndarray, longest: float, prior: "_Prior | None"
-    ) -> np.ndarray:
-        """Newton's step for all keys, given the other terms; and for the ``prior``, if it moves."""
-        term = self.term
-        pull, mass = (sums_by(self.slots, part, len(term.keys) + 1) for part in (pull, mass))
-        pull, mass = pull + mass * term.values + self.earlier[0], mass + self.earlier[1]
-        mean, penalty = (
-            prior.learn(pull, mass, term.penalty) if prior else (term.mean, term.penalty)
-        )
-        step = ((pull + penalty * mean) / (mass + penalty) - term.values).clip(-longest, longest)
-        self.term = EffectTerm(term.columns, term.keys, term.values + step, mass, mean, penalty)
+    def sums(self, pull: np.ndarray, mass: np.ndarray) -> Slopes:
+        """Each key's slopes at an effect of 0, from the rows' at the present effects."""
+        pull, mass = (sums_by(self.slots, part, len(self.term.keys) + 1) for part in (pull, mass))
+        return pull + mass * self.term.values + self.earlier[0], mass + self.earlier[1]
+
+    def learn_penalty(
+        self, sums: Slopes, noise: np.ndarray, left: np.ndarray, usual: np.ndarray, loss: Loss
+    ) -> None:
+        """All terms leave the share ``left`` of the rows' freedom. The others blur this one."""
+        penalty, clear = self.term.penalty, sums[1] * np.minimum(1, left / (1 - self.used))
+        for _ in range(_PRIOR_STEPS):
+            away = _posterior(sums, penalty)[1]
+            squares = np.vecdot(away, away)[:, None] / noise
+            freedom = np.sum(clear / (clear + penalty), axis=1, keepdims=True)
+            self.used = freedom / len(self.slots)
+            if not loss.is_quadratic:  # classes share a penalty, as some have few rows
+                freedom, squares = freedom.sum(), squares.sum()
+            penalty = usual * np.clip(freedom / (squares * usual + 1e-300), *_PENALTIES)
+        self.term = replace(self.term, penalty=penalty)
+
+    def step(self, sums: Slopes, longest: float) -> np.ndarray:
+        """Newton's step for all the keys and their mean, given the other terms."""
+        mean, away = _posterior(sums, self.term.penalty)
+        step = np.clip(mean + away - self.term.values, -longest, longest)
+        self.term = replace(self.term, values=self.term.values + step, evidence=sums[1], mean=mean)
         return step
 
 
-@dataclass(frozen=True)
-class _Prior:
-    """Empirical Bayes for a term, from each key's pull at an effect of 0, and its mass."""
-
-    noise: np.ndarray
-    usual: np.ndarray
-    is_shared: bool  # by the outputs
-
-    def learn(
-        self, pull: np.ndarray, mass: np.ndarray, penalty: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        for _ in range(_PRIOR_STEPS):
-            variance = 1 / (mass + penalty)
-            freedom = np.vecdot(mass, variance)[:, None]
-            mean = np.vecdot(pull, variance)[:, None] / (1 + freedom)
-            away = (pull - mass * mean) * variance
-            squares = np.vecdot(away, away)[:, None] / self.noise
-            if self.is_shared:
-                freedom, squares = freedom.sum(), squares.sum()
-            penalty = self.usual * np.clip(freedom / (squares * self.usual + 1e-300), *_PENALTIES)
-        return mean, penalty
+def _posterior(sums: Slopes, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The keys' mean, which has an effect's prior about 0; and each key's distance from it."""
+    (pull, mass), variance = sums, 1 / (sums[1] + penalty)
+    mean = (np.vecdot(pull, variance) / (1 + np.vecdot(mass, variance)))[:, None]
+    return mean, (pull - mass * mean) * variance
 
 
-def _backfit(fits: Sequence[_TermFit], rows: ScoredRows, loss: Loss, learns_priors: bool) -> None:
+def _backfit(fits: Sequence[_TermFit], rows: ScoredRows, loss: Loss, learns: bool) -> None:
     longest, usual = np.inf if loss.is_quadratic else _LONGEST_STEP, fits[0].term.penalty
     scores = rows.scores + sum(fit.term.values.take(fit.slots, axis=1) for fit in fits)
     rows = replace(rows, scores=scores)
     for _ in range(_MOST_SWEEPS):
-        pull, mass = rows.slopes(loss)
-        noise, gain = dispersion(pull, mass, loss), 0.0
-        prior = _Prior(noise, usual, not loss.is_quadratic) if learns_priors else None
+        (pull, mass), gain = rows.slopes(loss), 0.0
+        left = np.maximum(1 - np.sum([fit.used for fit in fits], axis=0), _LEAST_LEFT)
+        noise = dispersion(pull, mass, loss) / left
         for fit in fits:
-            step = fit.step(pull, mass, longest, prior)
+            sums = fit.sums(pull, mass)
+            if learns:
+                fit.learn_penalty(sums, noise, left, usual, loss)
+            step = fit.step(sums, longest)
             gain += np.sum(np.square(step) * (fit.term.evidence + fit.term.penalty) / noise)
             scores += (moved := step.take(fit.slots, axis=1))
             if np.abs(step).max() > longest / 2:

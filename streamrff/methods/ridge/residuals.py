@@ -11,6 +11,7 @@ from streamrff.core.records import record
 from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import NormalEquations, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.losses import LOSSES, check_counts
 
@@ -59,6 +60,11 @@ class Start:
         coef[:, places], intercept[places] = self.coef, self.intercept
         base = self.base and self.base.with_targets(places, len(classes))
         return replace(self, coef=coef, intercept=intercept, classes=classes, base=base)
+
+    def settled(self) -> "Start":
+        """Once the held rows have validated it, they count in its random effects too."""
+        final = self.base.final if isinstance(self.base, RandomEffects) else None
+        return self if final is None else replace(self, base=final)
 
     def offset(self, X: np.ndarray) -> np.ndarray:
         """The scores' part that is not of the features."""

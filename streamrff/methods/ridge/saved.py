@@ -66,7 +66,7 @@ add(
     "features coef intercept bounds is_log calibration mix refuge",
 )
 add("effect-term", effects.EffectTerm, "columns keys values evidence mean penalty")
-add("random-effects", effects.RandomEffects, "terms unknown salt")
+add("random-effects", effects.RandomEffects, "terms unknown salt", final=None)
 add("refuge", frozen.Refuge, "features coef intercept reach codes")
 add("refuge-codes", frozen.Codes, "columns codes fill")
 add("backtest", design.Backtest, "rows card")

@@ -1,5 +1,6 @@
 """Random effects, against the mixed-model equations and the effects that made the data."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -108,7 +109,7 @@ def test_an_update_gives_the_posterior_of_all_the_rows(decay):
     later = Block(X[~is_first], Y[~is_first])
     after = before.updated(later, np.zeros(later.y.shape), SQUARED, decay=decay)
     (term,), ids, weight = before.terms, X[:, 0].astype(int), np.where(is_first, decay, 1.0)
-    sums = np.bincount(ids, weight * Y[:, 0]) + (term.penalty * term.mean).item()
+    sums = np.bincount(ids, weight * Y[:, 0]) + (term.penalty * after.terms[0].mean).item()
     expected = sums / (np.bincount(ids, weight) + term.penalty.item())
     np.testing.assert_allclose(after(np.arange(50.0)[:, None])[:, 0], expected, atol=1e-9)
 
@@ -121,6 +122,26 @@ def test_new_codes_and_classes_change_no_answer():
     assert (grown(X) != found(X))[X[:, 0] == 29].all()  # that code now names a new category
     wider = found.with_targets(np.array([0, 2]), 3)(X)
     np.testing.assert_array_equal(wider, np.insert(found(X), 1, 0, axis=1))
+
+
+def test_the_total_of_new_counts_is_right():
+    rng, loss = np.random.default_rng(0), LOSSES["poisson"]
+    X, pairs = rng.integers(50, size=(40_000, 4)), list(itertools.combinations(range(4), 2))
+    scores = sum(rng.normal(0, 0.4, (50, 50, 1))[X[:, a], X[:, b]] for a, b in pairs)
+    Y = answers(scores, "poisson", rng)[:10_000]
+    rows = BLANK.read(Block(X[:10_000], Y), np.full(Y.shape, np.log(Y.mean())), range(4))
+    found = BLANK.fitted(pairs, rows, loss)
+    plain, balanced = (np.exp(f(X[10_000:])).mean() for f in (found, found.balanced(rows, loss)))
+    assert plain < 0.93
+    assert balanced == pytest.approx(1, abs=0.025)
+
+
+def test_many_overlapping_terms_do_not_learn_the_noise():
+    rng = np.random.default_rng(0)
+    X, pairs = rng.integers(50, size=(6000, 4)), list(itertools.combinations(range(4), 2))
+    scores = sum(rng.normal(0, 0.7, (50, 50, 1))[X[:, a], X[:, b]] for a, b in pairs)
+    found = fit(X, rng.normal(scores), pairs)  # with about twice as many effects as rows
+    assert all(1 < term.penalty.item() < 8 for term in found.terms)  # 2, and keys of one row
 
 
 def test_a_bound_on_the_size_keeps_the_keys_that_matter():
@@ -188,6 +209,14 @@ def test_workers_of_little_memory_still_use_every_shard():
     errors = [np.var((choose(X, Y, levels, w)(X) - truth)[:2000]) for w in (None, Small())]
     assert errors[0] < 0.15
     assert errors[0] != errors[1] < 1.15 * errors[0]  # the first shards alone leave 0.25
+
+
+def test_the_held_rows_are_fitted_only_by_the_final_effects():
+    X, Y, _, levels = planted(2)
+    X[:50, 1], X[:50, 2], Y[:50] = 0, 25, 5.0  # a pair that only held rows have
+    found = choose(X, Y, (*levels[:2], 26, *levels[3:]))
+    assert abs(found(X[:50]).mean()) < 0.5
+    assert found.final(X[:50]).mean() == pytest.approx(5, abs=0.5)
 
 
 def test_a_table_of_quantities_and_few_categories_starts_no_task():

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from streamrff.methods.ridge.effects import (
     MOST_BYTES,
     RandomEffects,
     ScoredRows,
+    Slopes,
     dispersion,
     keys_of,
     sums_by,
@@ -30,7 +32,6 @@ from streamrff.methods.sample import Kept, Workers
 
 Combination = tuple[int, ...]  # of encoded columns
 Scorer = Callable[[np.ndarray], np.ndarray]
-Slopes = tuple[np.ndarray, np.ndarray]
 
 # Text may be an id from this many categories. Whole numbers need more, as most are quantities.
 _ID_CATEGORIES, _ID_NUMBERS = 20, 48
@@ -44,6 +45,8 @@ _PENALTIES = 1.0, 16.0
 _LEAST_GAIN = 25.0
 # A held row must show this share of a row's gain. Later times and new groups may show none.
 _BORNE_OUT = 0.1
+# On the penalties of empirical Bayes, which errs by about this much under a link.
+_FACTORS = 0.5, 1.0, 2.0, 4.0
 _MOST_TERMS, _MOST_COLUMNS = 10, 3
 # The effects take at most this many bytes for each row, once they take this many in all.
 _BYTES_PER_ROW, _FEW_BYTES = 16, 2**20
@@ -105,24 +108,35 @@ class _Fitter:
 
     def add(self, trial: "_Trial", combination: Combination) -> "_Trial":
         found = self.blank.fitted([combination], trial.rows, self.loss)
-        rows, held = (
-            replace(part, scores=part.scores + found.at(part.hashes))
-            for part in (trial.rows, trial.held)
-        )
-        return _Trial.of(rows, held, self.loss)
+        return _Trial.of(trial.rows.plus(found), trial.held.plus(found), self.loss)
 
-    def fit(
-        self, chosen: Sequence[Combination], parts: list[ScoredRows], most: int
+    def fit(self, trial: "_Trial", chosen: Sequence[Combination]) -> RandomEffects:
+        return self.blank.fitted(chosen, trial.rows, self.loss)
+
+    def validate(self, trial: "_Trial", found: RandomEffects, factor: float) -> "_Validated":
+        found = found.with_penalties(factor).posterior(trial.rows, self.loss, decay=0.0)
+        held, scores = trial.held, trial.held.plus(found).scores.T
+        is_better = clearly_better(self.loss, scores, held.scores.T, held.Y.T, held.weight)
+        error = held.weight @ self.loss.deviance(scores, held.Y.T)
+        return _Validated(found, float(error) if is_better else math.inf)
+
+    def update(
+        self,
+        found: RandomEffects,
+        parts: list[ScoredRows],
+        decay: float,
+        most_bytes: int,
+        is_final: bool,
     ) -> RandomEffects:
-        return self.blank.fitted(chosen, ScoredRows.joined(parts), self.loss).within(most)
+        rows = ScoredRows.joined(parts)
+        found = found.posterior(rows, self.loss, decay=decay).within(most_bytes)
+        return found.balanced(rows, self.loss) if is_final else found
 
-    def update(self, found: RandomEffects, parts: list[ScoredRows], most: int) -> RandomEffects:
-        return found.posterior(ScoredRows.joined(parts), self.loss).within(most)
 
-    def if_better(self, found: RandomEffects, held: ScoredRows) -> RandomEffects | None:
-        scores = held.scores + found.at(held.hashes)
-        is_better = clearly_better(self.loss, scores.T, held.scores.T, held.Y.T, held.weight)
-        return found if is_better else None
+@dataclass(frozen=True)
+class _Validated:
+    effects: RandomEffects
+    error: float  # of the held rows; infinite unless they clearly gain
 
 
 @dataclass(frozen=True)
@@ -177,7 +191,7 @@ def choose_effects(
     loss: Loss,
     workers: Workers,
 ) -> RandomEffects | None:
-    """For the residuals of ``network`` on ``shards``, which are encoded rows in random order."""
+    """For the residuals of ``network``. Each shard has encoded rows in random order."""
     columns = _Columns.of(terms)
     if not columns.ids:
         return None
@@ -191,12 +205,18 @@ def choose_effects(
     (trial,) = tasks.run(_Fitter.begin, [(parts, judges)], n_rows)
     if not (chosen := _choose(tasks, trial, n_rows, columns)):
         return None
-    if share < 1:
+    if (found := _validated(tasks, trial, n_rows, chosen)) is None:
+        return None
+    most = int(np.clip(_BYTES_PER_ROW * sum(sizes), _FEW_BYTES, MOST_BYTES))
+    if share == 1:
+        last = found, [judges, *parts], 0.0, most, True
+    else:
         used = tuple(sorted({column for each in chosen for column in each}))
         tasks = replace(tasks, fitter=workers.share(replace(fitter, columns=used)))
-        parts = tasks.run(_Fitter.read, [(shard,) for shard in shards], max(sizes))
-    found = _fit(tasks, chosen, parts, sizes)
-    return workers.fetch(tasks.run(_Fitter.if_better, [(found, judges)], len(held)))[0]
+        found = _with_all_rows(tasks, found, shards, max(sizes), most)
+        last = found, [judges], 1.0, most, True
+    found, final = workers.fetch([found, *tasks.run(_Fitter.update, [last], n_rows)])
+    return replace(found, final=final)
 
 
 @dataclass(frozen=True)
@@ -246,17 +266,26 @@ def _choose(tasks: _Tasks, trial: Kept, n_rows: float, columns: _Columns) -> lis
     return chosen
 
 
-def _fit(tasks: _Tasks, chosen: list[Combination], parts: list[Kept], sizes: list[int]) -> Kept:
+def _validated(tasks: _Tasks, trial: Kept, n_rows: float, chosen: list[Combination]) -> Kept | None:
+    """The terms' joint fit. Empirical Bayes weighs them, and the held rows set their strength."""
+    (found,) = tasks.run(_Fitter.fit, [(trial, chosen)], n_rows)
+    tried = tasks.run(_Fitter.validate, [(trial, found, factor) for factor in _FACTORS], n_rows)
+    errors = tasks.workers.fetch(tried, attrgetter("error"))
+    if min(errors) == math.inf:
+        return None
+    best = tried[np.argmin(errors)]
+    return tasks.workers.keep(attrgetter("effects"), [(best,)], memory=_IDLE_BYTES)[0]
+
+
+def _with_all_rows(
+    tasks: _Tasks, found: Kept, shards: Sequence[Kept], size: int, most: int
+) -> Kept:
     """As many shards at once as a task can hold. Those of each later task update the effects."""
-    most = int(np.clip(_BYTES_PER_ROW * sum(sizes), _FEW_BYTES, MOST_BYTES))
-    count = max(1, tasks.most_rows // max(sizes))
-    groups = [
-        parts[i :: math.ceil(len(parts) / count)] for i in range(math.ceil(len(parts) / count))
-    ]
-    n_rows = len(groups[0]) * max(sizes)
-    (found,) = tasks.run(_Fitter.fit, [(tuple(chosen), groups[0], most)], n_rows)
-    for group in groups[1:]:
-        (found,) = tasks.run(_Fitter.update, [(found, group, most)], n_rows)
+    parts = tasks.run(_Fitter.read, [(shard,) for shard in shards], size)
+    count = math.ceil(len(parts) / max(1, tasks.most_rows // size))
+    for first in range(count):
+        call = found, parts[first::count], float(first > 0), most, False
+        (found,) = tasks.run(_Fitter.update, [call], size * len(call[1]))
     return found
 
 

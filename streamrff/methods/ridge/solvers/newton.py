@@ -60,7 +60,8 @@ class Newton(Solver):
     @property
     def identity(self) -> Any:
         """Totals from different starts add, unless the start is also the prior."""
-        return (self.start, self.cells) if self.start.is_prior else (self.name, self.start.loss)
+        start = self.start.settled()
+        return (start, self.cells) if start.is_prior else (self.name, start.loss)
 
     @property
     def loss(self) -> str:
@@ -149,6 +150,9 @@ class Newton(Solver):
             solving.design = replace(solving.design, solver=solver)
         elif found.local is None and solving.repeatable and not solving.shared:
             self._drop_cells(solving)
+        if (settled := self.start.settled()) is not self.start:
+            solver = replace(solving.design.solver, start=settled)
+            solving.design = replace(solving.design, solver=solver)
         return limited_by_float32(found) if rounded else found
 
     def _drop_cells(self, solving: Solving) -> None:
