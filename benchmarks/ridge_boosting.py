@@ -1,5 +1,6 @@
-"""Default ridge beside LightGBM and the first release, on real tables."""
+"""Default ridge beside LightGBM, CatBoost and the first release."""
 
+import importlib.util
 import json
 import os
 import subprocess
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import ridge_ids as ids
 from benchmarks import ridge_tables as tables
 from benchmarks.harness import ROOT, Report, UnavailableError, benchmark, scratch, target
 
@@ -23,8 +25,8 @@ _METHOD = (
 
 
 def _fit_here(who: str, name: str, n_rows: int | None, seed: int) -> dict[str, float]:
-    train, test = tables.load(name).split()
-    fit = tables.boosted if who == "LightGBM" else tables.ours
+    train, test = (ids.load(name, seed=seed) if name in ids.TABLES else tables.load(name)).split()
+    fit = {"LightGBM": tables.boosted, "CatBoost": ids.catboost}.get(who, tables.ours)
     began = time.process_time()
     model = fit(train[:n_rows], seed)
     seconds = time.process_time() - began
@@ -52,7 +54,7 @@ def _medians(
         medians = {key: float(np.median([one[key] for one in seeds])) for key in seeds[0]}
         return medians | {"losses": np.array([one["loss"] for one in seeds])}
 
-    for name in {name for _, name, _ in fits}:
+    for name in {name for _, name, _ in fits} - set(ids.TABLES):
         tables.load(name)  # or the benchmark is skipped
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return dict(zip(fits, pool.map(run, fits), strict=True))
@@ -136,6 +138,27 @@ def ridge_small_tables(quick: bool) -> Report:
     return Report("Kernel ridge against LightGBM: small tables", method, rows, findings)
 
 
+@benchmark
+def ridge_id_columns(quick: bool) -> Report:
+    if not importlib.util.find_spec("catboost"):
+        raise UnavailableError("CatBoost is not installed")
+    everyone = "streamrff", "CatBoost"
+    found = _medians([(who, name, None) for name in ids.TABLES for who in everyone], quick)
+    rows, findings = [], []
+    for name in ids.TABLES:
+        own, peer = (found[who, name, None] for who in everyone)
+        seconds = {"streamrff's seconds": own["seconds"], "CatBoost's": peer["seconds"]}
+        rows.append({"table": name, "streamrff": _shown(own), "CatBoost": _shown(peer)} | seconds)
+        ratio = np.mean(own["losses"] / peer["losses"])
+        findings.append(target(f"`{name}`, mean loss over CatBoost's", ratio, at_most=1))
+    method = (
+        f"{ids.ABOUT} A fifth of the rows are the test. CatBoost has its defaults, is told which "
+        "columns are ids, and stops early on a tenth of the rows. Figures are medians over 3 "
+        "tables of each kind, and times are CPU seconds on one thread."
+    )
+    return Report("Kernel ridge against CatBoost: id columns", method, rows, findings)
+
+
 def _warm_up() -> None:
     """Loads the compiled code."""
     import pandas as pd
@@ -150,6 +173,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     dask.config.set(scheduler="sync")
     jobs = json.loads(sys.argv[1])
-    if jobs[0][0] != "LightGBM":
+    if jobs[0][0] not in ("LightGBM", "CatBoost"):
         _warm_up()
     print(json.dumps([_fit_here(*job) for job in jobs]))
