@@ -17,7 +17,8 @@ from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, blank, cast_column, concatenate_tables, side_by_side
 from streamrff.core.zones import guess_zone, offsets_in
 from streamrff.inputs.arrow import NEVER_NULL, NULLABLE, to_frame, zoned_type
-from streamrff.inputs.csv import CsvFile, open_csv
+from streamrff.inputs.csv import CsvFile
+from streamrff.inputs.csv_opening import open_csv
 from streamrff.inputs.files import File, read_unchanged
 from streamrff.inputs.options import MOST_COLUMNS, CsvOptions, Fitted
 from streamrff.inputs.parquet import ParquetFile, open_parquet
