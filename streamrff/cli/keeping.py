@@ -43,9 +43,10 @@ def kept_columns(
         kept = partial(_from_parquet, files, names)
     elif kind == "csv":
         # Records are skipped as they are for the model, but nothing in them is read as a gap.
+        # The model's own reading refuses titles.
         remembered = {**reading["options"], "text": tuple(names), "na_values": None}
         fitted = reading | {"options": remembered, "columns": tuple(names)}
-        given = options.reading | {"text": tuple(names), "na_values": None, "fitted": fitted}
+        given = options.reading | {"text": tuple(names), "na_values": [""], "fitted": fitted}
         source = open_source(path, names, None, access, given)
         kept = partial(_from_csv, source, ending(out) != "csv")
     elif is_labelled(whole := open_source(path, storage_options=access)):

@@ -11,7 +11,7 @@ from streamrff.core.categories import count_spellings
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
-from streamrff.core.table import Column, Table, Text, is_blank
+from streamrff.core.table import Column, Table, Text, gaps_in, is_blank
 
 _EXAMPLES = 3
 # Rows are counted by their stretch of 1,024 positions, so that a run of them stands out.
@@ -145,12 +145,12 @@ class Auditor:
 
     def _unused(self, raw: Block, baseline: Baseline) -> Marks:
         for name in baseline.empty if isinstance(raw.X, Table) else ():
-            if name in raw.X.columns and (rows := ~_is_gap(raw.X.columns[name])).any():
+            if name in raw.X.columns and (rows := ~gaps_in(raw.X.columns[name])).any():
                 yield ("unused", repr(name)), raw.position[rows], ()
 
     def _gaps(self, raw: Block) -> Marks:
         for rule, column in self._columns(raw.X):
-            if (rows := _is_gap(column)).any():
+            if (rows := gaps_in(column)).any():
                 yield ("gaps", repr(rule.name)), raw.position[rows], ()
         if self.encoding.rules is None and self.encoding.cells is None:
             gaps = ~np.isfinite(self.encoding.matrix(raw.X))
@@ -193,12 +193,6 @@ class Auditor:
 def _n_values(encoding: Encoding) -> int:
     """In a row as read, counting each number of a list."""
     return encoding.n_inputs + sum(r.width - 1 for r in encoding.rules or () if r.kind == "lists")
-
-
-def _is_gap(column: Column) -> np.ndarray:
-    if isinstance(column, Text):
-        return column.codes < 0
-    return ~np.all(np.isfinite(column), axis=tuple(range(1, column.ndim)))
 
 
 def _marked_text(column: Text, rows: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ def bulk_numbers(cells: list[str], mark: str | None) -> tuple[np.ndarray, np.nda
     """Up to 15 whole digits; with a decimal ``mark`` also thousands, a currency or a percentage."""
     group, usual = "." if mark == "," else ",", r"-?\d{1,15}(?:\.\d++)?"
     if mark is not None:
-        whole = rf"(?:[1-9]\d{{0,2}}+(?:[{group}]\d{{3}}){{1,4}}+|\d{{1,15}}+)"
+        whole = rf"(?:[1-9]\d{{0,2}}+(?:[{group}]\d{{3}}){{1,4}}+|(?!000)\d{{1,15}}+)"
         usual = rf"-?[{_SIGNS}]?{whole}(?:[{mark}]\d++)?(?: ?[{_SIGNS}%])?"
     if (text := "\n".join(["", *cells])).count("\n") != len(cells):
         return np.zeros(len(cells), bool), np.empty(0)

@@ -176,7 +176,7 @@ def _decorated_number(text: str, mark: str) -> Number | None:
     bare = _DECORATION.sub("", text) if text[-1:] != '"' or text[:1] == "=" else text
     if negative := _NEGATIVE.fullmatch(bare):
         bare = f"-{negative[1] or negative[2]}"
-    if not _GROUPED[mark].fullmatch(bare):
+    if bare.lstrip("- ") == "000" or not _GROUPED[mark].fullmatch(bare):  # '000 is a unit
         return None
     bare = bare.replace(" ", "").replace("," if mark == "." else ".", "").replace(",", ".")
     number = int(bare) if _WHOLE.fullmatch(bare) else float(bare)

@@ -247,6 +247,12 @@ def concatenate_tables(tables: Sequence[Table]) -> Table:
     )
 
 
+def gaps_in(column: Column) -> np.ndarray:
+    if isinstance(column, Text):
+        return column.codes < 0
+    return ~np.all(np.isfinite(column), axis=tuple(range(1, column.ndim)))
+
+
 def is_blank(column: Column) -> bool:
     """Whether a column is all gaps, which says nothing about its type."""
     if isinstance(column, Text):

@@ -13,7 +13,7 @@ import numpy as np
 
 from streamrff.core.cast import is_gap
 from streamrff.core.categories import count_spellings
-from streamrff.core.table import Table, Text
+from streamrff.core.table import Table, Text, gaps_in
 from streamrff.inputs.charsets import narrow_encoding
 from streamrff.inputs.files import File
 from streamrff.inputs.header import shown
@@ -22,7 +22,8 @@ from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.parsing import Parser
 from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
-from streamrff.inputs.totals import is_note, is_subtotal, is_totals, running_totals, stands_out
+from streamrff.inputs.titles import MOST_CELLS, titles
+from streamrff.inputs.totals import is_subtotal, is_totals, running_totals, stands_out
 
 # Small enough that the pilot's 64 blocks are little of a large file.
 BLOCK_BYTES = 2**22
@@ -38,7 +39,11 @@ _TOTALS = (
     "holds totals or averages of the other rows, and is not one of them. Remove it, with any "
     "subtotals. If it is meant as a row, save the table as Parquet."
 )
-_NOTE = "is a note below the rows. Remove the notes. If it is a row, write NA in its empty fields."
+_NOTE = (
+    "is a note or a title, to judge by the rows. Remove such lines. If it is a row, write NA in "
+    "its empty fields, or add '' to na_values= to read all such lines as rows."
+)
+_COLUMNS_JUDGED = 64
 
 
 @dataclass(frozen=True)
@@ -121,6 +126,7 @@ class CsvFile:
                 self._check_totals(offset, data, last=last)
                 if offset == self.start:
                     self._check_subtotals(data, table)
+                self._check_titles(offset, data, table, last=last)
             if len(table):
                 yield table
 
@@ -242,6 +248,25 @@ class CsvFile:
                 "are matched by name, or remove that line if they are in the same order."
             )
 
+    def _check_titles(self, offset: int, data: bytes, table: Table, *, last: bool) -> None:
+        """All the fields are read only if some row has gaps in nearly all that were asked for."""
+        dialect, options = self.parser.dialect, self.options
+        read = [*table.columns.values()][:_COLUMNS_JUDGED]
+        is_typed = not all(isinstance(column, Text) for column in read)
+        suspect = np.any(sum(map(gaps_in, read)) >= max(is_typed, len(read) - MOST_CELLS))
+        if not suspect or len(dialect.fields) < 2 or "" in (options.markers("") or ()):
+            return
+        if last and self.splittable and len(data) < _TAIL_BYTES and offset > self.start:
+            offset, data = self.tail()
+        names, text = dialect.fields[:_COLUMNS_JUDGED], self.in_utf8(offset, data)
+        typed = [self.kinds.get(name) in ("numbers", "dates") for name in names]
+        found = {*titles(self.parser.fields(text, list(names)), typed)}
+        found = {(i, cell) for i, cell in found if cell not in (options.markers(names[i]) or ())}
+        for row, line in zip(*dialect.records(text), strict=False) if found else ():
+            cells = [(place, cell) for place, cell in enumerate(row) if cell]
+            if 0 < len(cells) <= MOST_CELLS and cells[0] in found:
+                raise self._no_row_error(offset, line, row, _NOTE)
+
     def _check_subtotals(self, data: bytes, table: Table) -> None:
         """The first subtotal is the sum of all the rows above it."""
         dialect = self.parser.dialect
@@ -290,19 +315,17 @@ class CsvFile:
         return [records[i] for i in full], [starts[i] for i in full]
 
     def _suspects(self, offset: int, data: bytes, places: Iterable[int]) -> list[Any]:
-        """For each of these records that stands out: it, the rows beside it, and their lines."""
+        """For each of these records that stands out: it, the rows beside it, and its line."""
         rows, lines = self._rows(offset, data)
         present = (place for place in places if -len(rows) < place < len(rows))
-        found = ((rows[p], rows[:p] if p else rows[1:], lines[p - 1], lines[p]) for p in present)
+        found = ((rows[p], rows[:p] if p else rows[1:], lines[p]) for p in present)
         return [suspect for suspect in found if stands_out(*suspect[:2], self._forms)]
 
     def _refuse_totals(self, offset: int, data: bytes, end: int, places: Iterable[int]) -> None:
         """``data`` has some of the rows, which run to ``end``."""
-        for line, rows, above, number in self._suspects(offset, data, places):
+        for line, rows, number in self._suspects(offset, data, places):
             if is_totals(line, rows, self._forms, len(data) / max(1, end - self.start)):
                 raise self._no_row_error(offset, number, line, _TOTALS)
-            if above < number and is_note(line, rows, apart=above + 1 < number):
-                raise self._no_row_error(offset, number, line, _NOTE)
 
     def _no_row_error(self, offset: int, number: int, line: list[str], cause: str) -> ContentError:
         number += self._line_of(offset)

@@ -18,6 +18,7 @@ _DELIMITERS = ("\t", ";", "|", ",")
 # This one occurs in no file: it reads a single column.
 _NO_DELIMITER = "\x1f"
 _LINES_EXAMINED, _LINES_JUDGED = 200, 20
+_CHANCE = 1e-3
 _QUOTED = re.compile(r'(?<![^\t;|,: \r\n])"(?:[^"]++|"")*+"')
 
 
@@ -79,6 +80,15 @@ def find_dialect(head: bytes, path: str, options: CsvOptions) -> Dialect:
     head = b"".join(lines[skipped:stop])
     plain = _delimited(head.decode(), given, options.fallback.delimiter, wanted)
     records, starts = plain.records(head, _LINES_EXAMINED)
+    guessed = plain.delimiter == "," and given is None and not options.row_by_row
+    if guessed and options.fallback.delimiter != "," and _may_be_fractions(records):
+        if "," not in (options.decimal, options.fallback.decimal):
+            raise ContentError(
+                f"{path} has only lines like {','.join(next(filter(any, records)))}, which could "
+                "be one number or two. Say delimiter=',' for two columns, or decimal=',' for one."
+            )
+        plain = Dialect(_NO_DELIMITER, False, False)
+        records, starts = plain.records(head, _LINES_EXAMINED)
     if not any(map(any, records)):
         raise ContentError(f"{path} holds no data that can be read as CSV. Check the file.")
     sample = FirstRecords(records, options.markers("") or ())
@@ -144,6 +154,18 @@ def _are_decimal_commas(lines: list[str]) -> bool:
         return False
     cells = (cell for line in lines for cell in line.split() if "," in cell)
     return all(cell == cell.strip(",") and to_number(cell, ",") is not None for cell in cells)
+
+
+def _may_be_fractions(records: list[list[str]]) -> bool:
+    """Whether records could be one column with decimal commas, and no header."""
+    lines = [",".join(fields) for fields in records if any(fields)]
+    if not lines or not all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines):
+        return False
+    parts = [line.partition(",")[2] for line in lines if "," in line]
+    if len({*map(len, parts)}) > 1 and any(part.endswith("0") for part in parts):
+        return False  # fractions have one length, or else no zero at their end
+    digits = {part[0] for part in parts}  # and start with any digit, unless they are halves
+    return digits <= {"0", "5"} or (len(digits) / 10) ** len(parts) > _CHANCE
 
 
 def _spaces_divide(lines: list[str], wanted: list[str]) -> bool:

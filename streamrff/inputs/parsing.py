@@ -68,6 +68,11 @@ class Parser:
         table = self._read_text(self._tidy(self.dialect.regular(data)), names)
         return {name: self._values(name, table[name]) for name in names}
 
+    def fields(self, data: bytes, names: list[str]) -> list[Text]:
+        """Columns of text, in which only an empty field is a gap."""
+        table = self._read_text(self._tidy(self.dialect.regular(data)), names)
+        return [_text(column, ("",)) for column in table.columns]
+
     def _direct(self, name: str, kind: str | None) -> Any:
         """The type that pyarrow can read a column as. Fractions need the file's decimal mark."""
         style, decimal = self.styles[name], self.options.decimal

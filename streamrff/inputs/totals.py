@@ -1,4 +1,4 @@
-"""Lines that a spreadsheet puts among its rows, and that are none: totals, averages and notes."""
+"""Lines that a spreadsheet puts among its rows, and that are none: totals and averages."""
 
 import itertools
 import math
@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from streamrff.core.cast import to_number
-from streamrff.inputs.notation import kind_of_text
 
 Fields = list[str]
 Forms = Mapping[int, str | None]  # the notation of each column of numbers
@@ -68,20 +67,6 @@ def is_totals(line: Fields, rows: Sequence[Fields], forms: Forms, share: float) 
     if is_statistic and (textless or _first(line) in forms or others == len(numbers) > 1):
         return True
     return sums >= max(1, len(numbers) / 2) or (textless and means == len(numbers) > 1)
-
-
-def is_note(line: Fields, rows: Sequence[Fields], *, apart: bool) -> bool:
-    """Whether a record below the rows is a remark. ``apart``: an empty line stands between them.
-
-    It leaves most columns empty, as a row may, but its text is unlike that column's.
-    """
-    holes, text = _holes(line, rows), line[0]
-    cells = [row[0] for row in rows if all(row[i] for i in holes)]
-    if len(holes) < max(2, len(line) / 2) or len(cells) < _FEWEST_TERMS or text in cells:
-        return False
-    longer = len(text.split()) > 1 + max(len(cell.split()) for cell in cells)
-    colon = ":" in text and not any(":" in cell for cell in cells)
-    return kind_of_text(text) == "text" and (colon or longer or (apart and " " in text))
 
 
 def running_totals(columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Lines that are no rows, rows that are short, encodings and limits."""
 
 import gzip
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import streamrff as sr
+from streamrff.cli import main
 from streamrff.inputs import csv as reader
 from tests.inputs.test_csv import read
 from tests.inputs.test_csv_faults import lines, ridge
@@ -78,7 +80,9 @@ def test_small_tables_of_counts_are_not_taken_for_totals(path, seed):
     assert len(read(path, "a,b\n" + lines(rows))) == len(rows)
 
 
-@pytest.mark.parametrize("units", [",,-,$", ",,m2,", "-,-,-,-", "text,text,m2,EUR"])
+@pytest.mark.parametrize(
+    "units", [",,-,$", ",,m2,", "-,-,-,-", "text,text,m2,EUR", ",,,'000", ",,$000,(000)"]
+)
 def test_a_line_of_units_gets_no_prediction(path, units):
     table = pd.DataFrame(ROWS, columns=HEADER.strip().split(","))
     model = ridge(missing="impute").fit(table.drop(columns="id"), "price")
@@ -205,14 +209,16 @@ def test_a_subtotal_among_the_rows_is_refused(tmp_path, label):
         read_text(tmp_path, "".join(lines))
 
 
-@pytest.mark.parametrize("note", ["Source: ONS,,,,", "Page 1 of 2,,,,", ",,,,\nIn euros,,,,"])
+@pytest.mark.parametrize(
+    "note", ["Source: ONS,,,,", "Page 1 of 2,,,,", ",,,,\nIn euros,,,,", "END,,,,", "South,,,,"]
+)
 def test_a_note_below_the_rows_is_refused(tmp_path, note):
     with pytest.raises(ValueError, match="is a note"):
         read_text(tmp_path, sales().to_csv(index=False) + note)
 
 
 @pytest.mark.parametrize(
-    "last", ["South,,,,", "New South,,,,", "Max,item 1,50.5,2,999.0", ",item 1,50.5,2,999.0"]
+    "last", ["East,,,,", "South,NA,NA,NA,NA", "Max,item 1,50.5,2,999.0", ",item 1,50.5,2,999.0"]
 )
 def test_an_unusual_last_row_is_a_row(tmp_path, last):
     assert len(read_text(tmp_path, sales().to_csv(index=False) + last)) == 41
@@ -245,3 +251,85 @@ def test_a_first_row_of_gaps_is_not_taken_for_names_by_a_model_that_had_none(tmp
     with pytest.raises(ValueError, match=r"line 1: .* header=False"):
         model.predict(tmp_path / "new.csv")
     assert len(model.predict(sr.open(tmp_path / "new.csv", header=False)).compute()) == 41
+
+
+NAMES = ["".join(RNG.choice(list("abcdefghijklmnop"), 6)).title() for _ in ROWS]
+FIRST_COLUMNS = {
+    "serial": [row[0] for row in ROWS],
+    "numbers": [i * 7 % 101 for i in range(300)],
+    "dates": [f"2024-01-{1 + i % 28:02}" for i in range(300)],
+    "groups": ["East"] * 150 + ["North"] * 150,
+    "names": NAMES,
+    "codes": [f"{int(code):08x}" for code in RNG.integers(2**32, size=300)],
+}
+
+
+def beginning_with(kind):
+    return [[first, *row[1:]] for first, row in zip(FIRST_COLUMNS[kind], ROWS, strict=True)]
+
+
+@pytest.mark.parametrize("kind", FIRST_COLUMNS)
+@pytest.mark.parametrize(
+    ("place", "title"),
+    [(150, "North,,,"), (300, "END,,,"), (7, ',Flats,"",'), (299, "Printed by,Ann,,")],
+)
+@pytest.mark.parametrize("size", ["head", "blocks", "gzip"])
+def test_a_title_or_a_footer_is_refused_with_its_line(path, monkeypatch, kind, place, title, size):
+    if size != "head":
+        for name in ("BLOCK_BYTES", "_HEAD_BYTES", "_TAIL_BYTES"):
+            monkeypatch.setattr(reader, name, 3000)
+    rows = beginning_with(kind)
+    content = f"{HEADER}{lines(rows[:place])}{title}\n{lines(rows[place:])}".encode()
+    with pytest.raises(ValueError, match=f"Line {place + 2} of .* a note or a title"):
+        read(path, gzip.compress(content) if size == "gzip" else content)
+
+
+@pytest.mark.parametrize("kind", FIRST_COLUMNS)
+@pytest.mark.parametrize("share", [0.2, 0.5, 0.9])
+@pytest.mark.parametrize("width", [2, 4])
+def test_rows_with_many_gaps_are_rows(path, kind, share, width):
+    table = pd.DataFrame(beginning_with(kind), columns=HEADER.strip().split(",")).iloc[:, :width]
+    gaps = np.random.default_rng(width).random(table.shape) < share
+    gaps[:, 0], gaps[::25, 1:], gaps[1:5] = False, True, False
+    assert len(read(path, table.mask(gaps).to_csv(index=False))) == 300
+
+
+@pytest.mark.parametrize("kind", ["serial", "numbers", "dates", "groups", "codes"])
+def test_one_row_with_nothing_but_its_first_cell_is_a_row(path, kind):
+    rows = beginning_with(kind)
+    rows[200][1:] = "", "", ""
+    assert len(read(path, HEADER + lines(rows))) == 300
+
+
+def test_predict_writes_nothing_for_a_file_with_a_title_unless_it_is_declared_a_row(path, capsys):
+    model, out = path.with_name("m.zarr"), path.with_name("out.csv")
+    ridge(missing="impute").fit(pd.DataFrame({"area": range(20)}), range(20)).save(model)
+    path.write_text(f"{HEADER}{lines(ROWS[:30])}North,,,\n{lines(ROWS[30:60])}")
+
+    def status(*flags):
+        with pytest.raises(SystemExit) as stop:
+            main(["predict", str(model), str(path), "--keep", "id", "--out", str(out), *flags])
+        return stop.value.code
+
+    with warnings.catch_warnings(action="ignore"):
+        assert status() == 1
+        assert "Line 32" in capsys.readouterr().err
+        assert not out.exists()
+        assert not status("--na-values", "")
+    assert pd.read_csv(out).id[29:32].tolist() == ["h29", "North", "h30"]
+
+
+@pytest.mark.parametrize("form", ["{:.2f}", "{:.1f}", "{:g}"])
+@pytest.mark.parametrize("n", [3, 300])
+def test_lines_that_are_one_number_or_two_need_a_word_from_the_user(path, form, n):
+    cells = [form.format(row[2]) for row in ROWS[:n]]
+    content = "\n".join(cells).replace(".", ",")
+    with pytest.raises(ValueError, match="one number or two"):
+        read(path, content)
+    assert read(path, content, decimal=",").column_1.tolist() == [*map(float, cells)]
+
+
+@pytest.mark.parametrize("top", [2, 3, 200])
+def test_two_columns_of_whole_numbers_need_no_header(path, top):
+    rows = np.random.default_rng(0).integers(top, size=(60, 2))
+    assert read(path, lines(rows)).values.tolist() == rows.tolist()
