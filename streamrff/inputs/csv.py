@@ -259,13 +259,21 @@ class CsvFile:
         if last and self.splittable and len(data) < _TAIL_BYTES and offset > self.start:
             offset, data = self.tail()
         names, text = dialect.fields[:_COLUMNS_JUDGED], self.in_utf8(offset, data)
-        typed = [self.kinds.get(name) in ("numbers", "dates") for name in names]
-        found = {*titles(self.parser.fields(text, list(names)), typed)}
-        found = {(i, cell) for i, cell in found if cell not in (options.markers(names[i]) or ())}
-        for row, line in zip(*dialect.records(text), strict=False) if found else ():
-            cells = [(place, cell) for place, cell in enumerate(row) if cell]
-            if 0 < len(cells) <= MOST_CELLS and cells[0] in found:
-                raise self._no_row_error(offset, line, row, _NOTE)
+        words: list[set[str] | None] = [
+            {*(table.unreadable[name].present() if name in table.unreadable else ())}
+            if self.kinds.get(name) in ("numbers", "dates")
+            else None
+            for name in names
+        ]
+        found = titles(self.parser.fields(text, list(names)), words)
+        firsts = {(i, cell) for i, cell in found if cell not in (options.markers(names[i]) or ())}
+        for row, line in zip(*dialect.records(text), strict=False) if firsts else ():
+            cells = [(i, cell) for i, cell in enumerate(row) if cell]
+            n_values = sum(i >= len(words) or cell not in (words[i] or ()) for i, cell in cells)
+            if cells and cells[0] in firsts and n_values <= MOST_CELLS:
+                marks_gaps = cells[0][1].isalpha() and row.count(cells[0][1]) > 1
+                if not marks_gaps:
+                    raise self._no_row_error(offset, line, row, _NOTE)
 
     def _check_subtotals(self, data: bytes, table: Table) -> None:
         """The first subtotal is the sum of all the rows above it."""

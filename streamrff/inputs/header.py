@@ -239,6 +239,8 @@ def _is_words(sample: FirstRecords, index: int) -> bool:
     filled = [i for i, cell in enumerate(fields) if cell not in GAPS]
     if len(fields) != sample.width:
         return False
+    if {fields[i] for i in filled} == {"000"}:  # as a spreadsheet saves '000
+        values, words = 0, values
     if values:  # such as the unit 1, on a line that has none of a row's text
         textless = {*filled} <= {*sample.typed} < {*sample.kinds}
         filled = [i for i in filled if kind_of_text(fields[i]) == "text"]

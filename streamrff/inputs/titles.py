@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -10,56 +10,75 @@ from streamrff.core.cast import is_gap
 from streamrff.core.table import Text
 from streamrff.inputs.notation import kind_of_text
 
-# A title may have a second cell, as in "Printed by,Ann".
-MOST_CELLS = 2
+# A title may have more cells than one, as in "Printed by,Ann,2024-05-01".
+MOST_CELLS = 3
 # Fewer rows than this say little about a column.
 _FEWEST_ROWS = 5
-# More records than this with a name and one other cell are rows.
-_MOST_PAIRS = 2
+# More records than this with a few cells beside their name are rows.
+_MOST_NOTES = 2
 
 
-def titles(columns: Sequence[Text], typed: Sequence[bool]) -> Iterator[tuple[int, str]]:
-    """The place and the text of the first cell of each such record. Only empty cells are gaps.
+def titles(
+    columns: Sequence[Text], words: Sequence[Collection[str] | None]
+) -> Iterator[tuple[int, str]]:
+    """The place and the text of the first cell of each such record.
+
+    Only empty cells are gaps in ``columns``. ``words`` has the other text of each column of numbers
+    or dates, and None for a column of text.
 
     A record is a row if its column has that text in fuller rows, digits aside. Where the column
     has a few values or patterns and no others, a lone new text is a title. Among names it could be
     either, and is a row if it looks like them and they are codes, or other rows are as empty.
     """
-    filled = np.array([column.codes >= 0 for column in columns]).T
-    filled, counts = filled[some := filled.any(axis=1)], filled.sum(axis=1)[some]
-    if not len(filled):
+    present = np.array([column.codes >= 0 for column in columns]).T
+    if not (some := present.any(axis=1)).any():
         return
+    filled, first = _filled(columns, words, present)[some], present[some].argmax(axis=1)
+    counts = filled.sum(axis=1)
     usual = 2 * filled[counts >= np.median(counts)].mean(axis=0) > 1
-    holes, first = (~filled & usual).sum(axis=1), filled.argmax(axis=1)
+    holes = (~filled & usual).sum(axis=1)
     gappy = (holes > 0) & (2 * holes >= usual.sum())
     sparse = gappy & (counts <= MOST_CELLS)
-    if np.count_nonzero(~sparse) < _FEWEST_ROWS:
-        return
     doubtful: dict[int, tuple[int, str]] = {}
     for place in np.unique(first[sparse]).tolist():
         codes, values = columns[place].codes[some], columns[place].values
-        rows = np.flatnonzero(sparse & (first == place)).tolist()
+        rows, typed = np.flatnonzero(sparse & (first == place)).tolist(), words[place] is not None
         texts = {row: values[codes[row]] for row in rows if not is_gap(values[codes[row]])}
-        if typed[place]:
-            texts = {row: text for row, text in texts.items() if kind_of_text(text) == "text"}
+        texts = {row: t for row, t in texts.items() if not typed or kind_of_text(t) == "text"}
         cells = values[codes[~sparse & (codes >= 0)]].tolist() if texts else []
-        stems = Counter(map(_stem, cells))
-        closed, looks = typed[place] or 1 not in stems.values(), {*map(_look, {*cells})}
+        stems, looks = Counter(map(_stem, cells)), {*map(_look, {*cells})}
+        many = np.count_nonzero(~sparse) >= _FEWEST_ROWS
+        closed = typed or (1 not in stems.values() and (many or len({*cells}) > len(stems)))
         longest = max((cell.count(" ") for cell in cells), default=0)
         for row, text in texts.items():
-            several = holes[row] > 1
-            unlike = _look(text) not in looks or text.count(" ") > longest + 1
+            lone, telling = counts[row] <= 1, many and holes[row] > 1
+            unlike = telling and (_look(text) not in looks or text.count(" ") > longest + 1)
+            is_name = counts[row] < MOST_CELLS and not _look(text)[0]
             if _stem(text) in stems:
-                if several and counts[row] == 1 and _heads_its_group(codes, row):
+                if lone and telling and _heads_its_group(codes, row):
                     doubtful[row] = place, text
-            elif (closed and counts[row] == 1) or (several and unlike):
+            elif lone and (closed or unlike):
                 yield place, text
                 gappy[row] = False
-            elif several and (closed or not _look(text)[0]):
+            elif unlike or (telling and (closed or is_name)):
                 doubtful[row] = place, text
-    pairs = sum(counts[row] > 1 for row in doubtful)
-    if np.count_nonzero(gappy) == len(doubtful) and pairs <= _MOST_PAIRS:
+    notes = sum(counts[row] > 1 for row in doubtful)
+    if np.count_nonzero(gappy) == len(doubtful) and notes <= _MOST_NOTES:
         yield from doubtful.values()
+
+
+def _filled(
+    columns: Sequence[Text], words: Sequence[Collection[str] | None], present: np.ndarray
+) -> np.ndarray:
+    """Words fill no field in a record that has no number or date, but for one that begins it."""
+    worded = np.zeros_like(present)
+    for place, own in enumerate(words):
+        if own:
+            values, codes = columns[place].values, columns[place].codes
+            worded[:, place] = np.array([value in own for value in values])[codes] & (codes >= 0)
+    has_value = (present & ~worded)[:, [own is not None for own in words]].any(axis=1)
+    begins = worded[np.arange(len(worded)), present.argmax(axis=1)] & (worded.sum(axis=1) == 1)
+    return present & ~(worded & ~(has_value | begins)[:, None])
 
 
 def _stem(text: str) -> str:

@@ -81,7 +81,7 @@ def test_small_tables_of_counts_are_not_taken_for_totals(path, seed):
 
 
 @pytest.mark.parametrize(
-    "units", [",,-,$", ",,m2,", "-,-,-,-", "text,text,m2,EUR", ",,,'000", ",,$000,(000)"]
+    "units", [",,-,$", ",,m2,", "-,-,-,-", "text,text,m2,EUR", ",,,'000", ",,$000,(000)", ",,,000"]
 )
 def test_a_line_of_units_gets_no_prediction(path, units):
     table = pd.DataFrame(ROWS, columns=HEADER.strip().split(","))
@@ -333,3 +333,26 @@ def test_lines_that_are_one_number_or_two_need_a_word_from_the_user(path, form, 
 def test_two_columns_of_whole_numbers_need_no_header(path, top):
     rows = np.random.default_rng(0).integers(top, size=(60, 2))
     assert read(path, lines(rows)).values.tolist() == rows.tolist()
+
+
+@pytest.mark.parametrize("line", ["---,---,---,---", ",,m2,EUR", "Printed,by Ann,on Monday,"])
+def test_a_rule_or_units_among_the_rows_get_no_prediction(path, line):
+    model = ridge(missing="impute").fit(
+        pd.DataFrame(ROWS, columns=list("itap"))[["a", "p"]], range(300)
+    )
+    path.write_text(f"i,t,a,p\n{lines(ROWS[:30])}{line}\n{lines(ROWS[30:])}")
+    with pytest.raises(ValueError, match="Line 32 of .* a note or a title"):
+        model.predict(path).compute()
+
+
+@pytest.mark.parametrize("line", ["h7,A,lost,unknown", "lost,lost,lost,lost"])
+def test_a_row_with_words_for_all_its_numbers_is_a_row(path, line):
+    path.write_text(f"{HEADER}{lines(ROWS)}{line}\n")
+    model = ridge(missing="impute")
+    with pytest.warns(UserWarning, match="1 of 301 rows"):
+        model.fit(sr.open(path, exclude=["id", "town"]), np.arange(301))
+
+
+def test_a_footer_below_three_rows_is_refused(path):
+    with pytest.raises(ValueError, match="Line 5 of .* a note"):
+        read(path, f"{HEADER}{lines(ROWS[:3])}END,,,\n")
