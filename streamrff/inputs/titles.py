@@ -16,6 +16,7 @@ MOST_CELLS = 3
 _FEWEST_ROWS = 5
 # More records than this with a few cells beside their name are rows.
 _MOST_NOTES = 2
+_CELLS_TRIED = 1000
 
 
 def titles(
@@ -39,13 +40,17 @@ def titles(
     holes = (~filled & usual).sum(axis=1)
     gappy = (holes > 0) & (2 * holes >= usual.sum())
     sparse = gappy & (counts <= MOST_CELLS)
+    many_notes = np.count_nonzero(sparse & (counts > 1)) > _MOST_NOTES
+    judged = sparse & (counts <= 1) if many_notes else sparse
     doubtful: dict[int, tuple[int, str]] = {}
-    for place in np.unique(first[sparse]).tolist():
+    for place in np.unique(first[judged]).tolist():
         codes, values = columns[place].codes[some], columns[place].values
-        rows, typed = np.flatnonzero(sparse & (first == place)).tolist(), words[place] is not None
+        rows, typed = np.flatnonzero(judged & (first == place)).tolist(), words[place] is not None
         texts = {row: values[codes[row]] for row in rows if not is_gap(values[codes[row]])}
         texts = {row: t for row, t in texts.items() if not typed or kind_of_text(t) == "text"}
         cells = values[codes[~sparse & (codes >= 0)]].tolist() if texts else []
+        if many_notes and {*map(_stem, texts.values())} <= {*map(_stem, cells[:_CELLS_TRIED])}:
+            continue  # as is usual in a table with many gaps
         stems, looks = Counter(map(_stem, cells)), {*map(_look, {*cells})}
         many = np.count_nonzero(~sparse) >= _FEWEST_ROWS
         closed = typed or (1 not in stems.values() and (many or len({*cells}) > len(stems)))
@@ -62,8 +67,7 @@ def titles(
                 gappy[row] = False
             elif unlike or (telling and (closed or is_name)):
                 doubtful[row] = place, text
-    notes = sum(counts[row] > 1 for row in doubtful)
-    if np.count_nonzero(gappy) == len(doubtful) and notes <= _MOST_NOTES:
+    if np.count_nonzero(gappy) == len(doubtful):
         yield from doubtful.values()
 
 
