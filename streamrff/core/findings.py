@@ -30,8 +30,7 @@ _FEW_UNKNOWN = 0.01
 _WITH_UNIT = re.compile(r"([^\W\d]{1,3}\$? )?([-+]?[\d.,]*\d) ?([^\d\s.,:-][^\s]{0,7})?")
 _CELLS_TRIED = 1000
 
-_AGAIN = "shuffle the rows, or fit a random sample of them first and pass that model as like="
-# For each kind: what was found, and what follows in a fit and in a prediction.
+# For each kind: what was found, and what the user may do about it in a fit and in a prediction.
 _WORDING = {
     "words": (
         "Cells that are not numbers or dates were taken as gaps",
@@ -41,18 +40,17 @@ _WORDING = {
     "unknown": (
         "The model has no place for some categories",
         f"It treats them all alike. A column keeps the {MOST_CATEGORIES} commonest values of the "
-        f"pilot sample: check their spelling, group the rare ones, {_AGAIN}.",
+        "pilot sample: check their spelling, or group the rare ones.",
         "They all count as none of the known ones. Check their spelling, or fit again with them.",
     ),
     "classes": (
         "The pilot sample missed some classes",
-        "They were learnt, but the kernel and class_weight='balanced' were set without them. "
-        f"To include them, {_AGAIN}.",
+        "They were learnt as new ones. Check their spelling.",
         "",
     ),
     "unused": (
         "Columns that had no values in the pilot sample have some later",
-        f"The model ignores them. To use them, {_AGAIN}.",
+        "The model ignores them. If they matter, fit again with such rows.",
         "",
     ),
     "gaps": (
@@ -62,7 +60,7 @@ _WORDING = {
     ),
     "outside": (
         "The pilot sample missed part of the data, and rows lie well outside its range",
-        f"The scales and the kernel may not suit them. Check the units, {_AGAIN}.",
+        "They were added, under its scales. Check the units; if the data has moved on, fit again.",
         "Their outputs are guesses. Check the units, or fit again with such rows.",
     ),
     "wild": (
@@ -110,10 +108,23 @@ def missed_by_pilot(audit: Audit, baseline: Baseline) -> dict[Key, int]:
         one.key: one.tally.count
         for one in findings(audit, baseline)
         if one.key[0] in ("classes", "unused", "unknown", "outside")
-        and one.key[1] != ANY_COLUMN
         and one.tally.count >= _FEWEST_ROWS
         and one.tally.count > 2 * audit.n_rows * baseline.shares.get(one.key, 0.0)
     }
+
+
+def refuse_missed(audit: Audit, baseline: Baseline, fatal: dict[Key, float]) -> None:
+    """Where the settings must stay. ``fatal`` has the share of the rows that is too many."""
+    for one in findings(audit, baseline):
+        count, usual = one.tally.count, 2 * audit.n_rows * baseline.shares.get(one.key, 0.0)
+        least = usual + 3 * math.sqrt(usual) + audit.n_rows * fatal.get(one.key, math.inf)
+        if count >= max(_CLASS_ROWS, least):
+            raise ValueError(
+                f"{_WORDING[one.key[0]][0]}: {one}. A stream, an update or like= cannot choose its "
+                "settings again to suit them, so the model is left as it was. Correct those values "
+                "if they are wrong. Otherwise call fit on all the data at once, as files or a Dask "
+                "collection; or fit a sample with rows of every kind, and pass that model as like=."
+            )
 
 
 def explain(found: list[Finding], *, predicting: bool = False) -> Iterator[str]:

@@ -12,13 +12,15 @@ from streamrff.core.audit import Audit, Auditor, Baseline
 from streamrff.core.blocks import Block
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Gaps
-from streamrff.core.findings import explain, findings
+from streamrff.core.findings import explain, findings, refuse_missed
 from streamrff.core.notices import warn
 from streamrff.core.outputs import RowFunction
 from streamrff.engine.rows import Rows
-from streamrff.models.state import Setup
+from streamrff.models.state import Settings, Setup
 
 _COUNTED: ContextVar[list[Gaps]] = ContextVar("gaps")
+# The shares of rows that may lose a cell's value, and that may be unlike those that chose a kernel.
+_FEW_LOST, _MOST = 0.01, 0.5
 
 
 def needed_columns(rows: Rows, setups: Sequence[Setup]) -> Rows:
@@ -44,6 +46,29 @@ def report_new_columns(rows: Rows, setup: Setup) -> None:
             f"These rows have columns that the model was made without, and it ignores them: "
             f"{', '.join(new[:12])}. To use them, start a new fit with rows that have them."
         )
+
+
+def require_suited(
+    model: Settings, setup: Setup, *audits: Audit | None, streamed: bool, is_fit: bool
+) -> None:
+    """Refuse rows that a setup which must stay as it is would give a wrong model of."""
+    # Comparing two samples is meant to meet what one of them lacks.
+    compares = model.kind == "mmd_test" or (model.kind == "Sketcher" and setup.shared)
+    if setup.baseline is None or compares:
+        return
+    bandwidth, weights = (model.parameters.get(name) for name in ("bandwidth", "class_weight"))
+    is_tuned = isinstance(bandwidth, str)
+    learns_more = streamed and is_tuned and model.method.target is not None
+    shares = {"unused": _FEW_LOST} | ({} if learns_more else {"unknown": _FEW_LOST})
+    # An update may drift, like= asks for its kernel, and clustering checks its own answer.
+    if is_fit and is_tuned and not setup.shared and "kernel" in model.parameters:
+        shares |= {"classes": _MOST, "outside": _MOST}
+    if isinstance(weights, str):  # "balanced" by the pilot's classes
+        shares["classes"] = 0.0
+    dates = {repr(name) for name, kind in (setup.encoding.kinds or {}).items() if kind == "dates"}
+    for audit in filter(None, audits):
+        keys = (key for key in audit.tallies if not (learns_more and key[1] in dates))
+        refuse_missed(audit, setup.baseline, {k: shares[k[0]] for k in keys if k[0] in shares})
 
 
 def report(audit: Audit | None, baseline: Baseline | None, *, predicting: bool = False) -> None:

@@ -84,3 +84,9 @@ def test_a_far_run_of_rows_gets_its_cluster():
         sr.sketch(X, max_clusters=2, random_state=0)
     )
     assert np.sort(model.cluster_centers_[:, 0]) == pytest.approx([0, 60], abs=1)
+
+
+def test_a_range_that_was_missed_in_a_wide_array_is_mended():
+    X = np.random.default_rng(0).normal(size=(N, 260)).astype("f4")
+    X[unseen(8000), 17] *= 1000
+    assert sr.KernelPCA(1, n_features=4, standardize=True, random_state=0).fit(X).n_passes_ == 3
