@@ -91,10 +91,16 @@ class Threads:
         shared, lanes = DataNode(None, self._shared), DataNode(None, self._lanes)
         return Task(key, single_threaded, function, shared, *arguments, lanes)
 
+    def node(self, handle: Any) -> Any:
+        """A kept value, as a leaf's argument."""
+        return DataNode(None, handle)
+
     def submit(
-        self, graph: dict[Any, Any], key: Any, *, order: int, retry: bool
-    ) -> Callable[[], Any]:
-        """Start a graph. Calling the result waits for the key's value."""
+        self, graph: dict[Any, Any], key: Any, staying: list[Any], *, order: int, retry: bool
+    ) -> Callable[[], tuple[Any, list[Any]]]:
+        """Start a graph. Calling the result waits for the key's value, and gives it with a handle
+        to that of each key in ``staying``.
+        """
 
         def submit(function: Callable[..., Any], batch: list[Any]) -> Any:
             # A merge does not wait behind the leaves of later waves.
@@ -102,12 +108,13 @@ class Threads:
             pool = self._merges if merging else self._pool
             return pool.submit(self._execute, function, batch, retry)
 
-        future = self._waves.submit(get_async, submit, self._threads, graph, key, callbacks=[])
+        keys = [key, *staying]
+        future = self._waves.submit(get_async, submit, self._threads, graph, keys, callbacks=[])
 
         def result() -> Any:
-            value = future.result()
+            value, *handles = future.result()
             self._inbox.deliver()
-            return value
+            return value, handles
 
         return result
 
@@ -170,14 +177,19 @@ class Cluster:
         arguments = (single_threaded, function, self._shared, *arguments, Lanes())
         return Task(key, addressed, self._inbox.address, *arguments, _data_producer=True)
 
+    def node(self, handle: Any) -> Any:
+        return handle
+
     def submit(
-        self, graph: dict[Any, Any], key: Any, *, order: int, retry: bool
-    ) -> Callable[[], Any]:
+        self, graph: dict[Any, Any], key: Any, staying: list[Any], *, order: int, retry: bool
+    ) -> Callable[[], tuple[Any, list[Any]]]:
         from distributed import KilledWorker
 
         self._inbox.expect(graph)
         retries = len(RETRY_PAUSES) if retry else 0
-        future = self._futures[key] = self.start(graph, key, priority=-order, retries=retries)
+        keys = [key, *staying]
+        future, *handles = futures = self.start(graph, keys, priority=-order, retries=retries)
+        self._futures |= zip(keys, futures, strict=True)
 
         def result() -> Any:
             for left in range(RESUBMISSIONS, -1, -1):
@@ -192,9 +204,11 @@ class Cluster:
                     if retry:
                         self._name_failure(error, key)
                     raise
-            self._futures.pop(key).release()
+            for done in keys:
+                del self._futures[done]
+            future.release()
             self._inbox.deliver()
-            return value
+            return value, handles
 
         return result
 

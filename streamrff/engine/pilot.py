@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from streamrff.core.targets import weighed_rows
 from streamrff.engine.backends import Threads
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
+from streamrff.engine.waves import Keep
+from streamrff.methods.parts import Parts
 
 PILOT_ROWS = 16384
 # Wide data gets fewer rows, to keep the pilot at 64 MB of float64.
@@ -28,12 +30,23 @@ _LEAST_EFFECTIVE_SHARE = 1 / 32
 
 
 @dataclass(frozen=True)
+class Sampled:
+    """The large sample."""
+
+    rows: Block | Parts  # raw, of positive weight
+    n_rows: int  # that they stand for: exact, or estimated
+    complete: bool  # they are all the rows
+    fresh: Sequence[Callable[[], Block | Parts]] = ()  # each reads another such sample
+    reads: list[float] = field(default_factory=list)  # the share of the data that each has read
+
+
+@dataclass(frozen=True)
 class Drawn:
     block: Block  # raw rows of positive weight
     n_rows: int  # that they stand for: exact, or estimated
     complete: bool  # they are all the rows
     passes: int = 0  # over all the data, that drawing them took
-    sample: "Drawn | None" = None  # the large sample, if one was drawn with this pilot
+    sample: Sampled | None = None  # if one was drawn with this pilot
 
 
 def pilot_size(rows: Rows) -> int:
@@ -57,9 +70,11 @@ def place_runs(total: int, count: int, length: int, seed: int) -> np.ndarray:
     return (starts[:, None] + np.arange(length)).ravel().astype(np.uint64)
 
 
-def read_for_pilot(rows: Rows, statistic: Any, blocks: Sequence[int] | None) -> Any:
+def read_for_pilot(
+    rows: Rows, statistic: Any, blocks: Sequence[int] | None, keep: Keep = None
+) -> Any:
     backend = Threads() if rows.in_memory else None  # not worth sending anywhere
-    return reduce_rows(rows, statistic, name="pilot", blocks=blocks, backend=backend)
+    return reduce_rows(rows, statistic, name="pilot", blocks=blocks, backend=backend, keep=keep)
 
 
 def draw_pilot(rows: Rows, seed: int, read: Callable[..., Any] = read_for_pilot) -> Drawn:

@@ -13,7 +13,7 @@ from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows
 from streamrff.engine.tasks import fold
-from streamrff.engine.waves import run_waves
+from streamrff.engine.waves import Keep, run_waves
 from streamrff.inputs.source import POSITION_SHIFT, BlockBorderError, Layout, Source
 
 V = TypeVar("V")
@@ -29,17 +29,20 @@ def reduce_rows(
     start: V | None = None,
     on_wave: Callable[[int, V], None] | None = None,
     backend: Backend | None = None,
+    keep: Keep = None,
 ) -> V:
     """Fold the given blocks, or all, onto ``start``.
 
     Each wave is merged once into a total held here, off the workers, so each row counts once
-    whatever happens to them. ``on_wave`` gets the number of blocks done and that total.
+    whatever happens to them. ``on_wave`` gets the number of blocks done and that total. For
+    ``keep``, see ``run_waves``.
     """
     blocks = range(rows.layout.n_blocks) if blocks is None else blocks
     total = start
     if len(blocks):
         backend = backend or current_backend()
-        waves = run_waves(rows, blocks, fold, statistic, statistic.footprint(), backend, name)
+        footprint = statistic.footprint()
+        waves = run_waves(rows, blocks, fold, statistic, footprint, backend, name, keep)
         with contextlib.closing(waves), progress_bar(name, len(blocks)) as advance:
             for done, value in waves:
                 total = value if total is None else total + value

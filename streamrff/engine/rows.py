@@ -26,6 +26,7 @@ from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
 from streamrff.inputs.queries import is_query, query_source
 from streamrff.inputs.source import Computed, Layout, Piece, Source
+from streamrff.methods.parts import Parts
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,10 @@ class Rows:
     offset: int = 0  # added to positions, so that the batches of a stream differ
     origins: tuple[File, ...] = ()  # the files or Zarr stores, if X is all of them
     indexes: Indexes = dataclasses.field(default_factory=dict)  # to compare, if counting rows
+    kept: Parts | None = None  # all that count, already read: a pass then has a block for each part
 
     def __post_init__(self) -> None:
-        n_rows = self.layout.n_rows
+        n_rows = self.X.layout.n_rows
         for role, other in (("y", self.y), ("sample_weight", self.weight)):
             count = other and other.layout.n_rows
             if n_rows is not None and count is not None and count != n_rows:
@@ -53,7 +55,12 @@ class Rows:
 
     @property
     def layout(self) -> Layout:
-        return self.X.layout
+        return self.X.layout if self.kept is None else Layout.of(self.kept.lengths)
+
+    @property
+    def n_positions(self) -> int:
+        """Those of a later batch start this much further on."""
+        return self.X.layout.start(self.X.layout.n_blocks)
 
     @property
     def sources(self) -> list[Source]:
@@ -140,7 +147,7 @@ class Rows:
 
         made = [
             Run(self.X.pieces(run), follow(self.y, run), follow(self.weight, run), counted)
-            for run in runs
+            for run in (runs if self.kept is None else ())
         ]
         needs: dict[int, list[Any]] = {}
         for run in made:
@@ -161,11 +168,10 @@ class Rows:
         try:
             yield
         except RowError as error:
-            position = error.position - self.offset
-            block = int(self.layout.block_of(position))
-            row = f"row {position}"
-            if self.layout.n_rows is None:
-                row = f"its row {position - self.layout.start(block)}"
+            position, layout = error.position - self.offset, self.X.layout
+            block, row = int(layout.block_of(position)), f"row {position}"
+            if layout.n_rows is None:
+                row = f"its row {position - layout.start(block)}"
             raise ValueError(error.located(f"{self.X.name_of(block)} ({row})")) from None
 
 

@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +22,7 @@ from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
 from streamrff.core.notices import carried
 from streamrff.core.outages import is_outage, was_waited_for
+from streamrff.core.records import array_bytes
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.inputs.memory import as_data, joined_chunks
@@ -49,6 +50,16 @@ class VersionError(RuntimeError):
 
 
 @dataclass(frozen=True)
+class Sized:
+    """A kept value. It tells its worker what it weighs, for spilling and for pricing transfers."""
+
+    value: Any
+
+    def __sizeof__(self) -> int:
+        return array_bytes(self.value)
+
+
+@dataclass(frozen=True)
 class Run:
     """Consecutive blocks of X, and pieces of y and the weights that cover the same rows."""
 
@@ -60,7 +71,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Leaf:
-    """One task's share of the rows."""
+    """One task's share of the rows. With no runs, its chunks are kept blocks."""
 
     runs: list[Run]
     keys: list[Any]  # of the computed chunks, which arrive in this order
@@ -74,6 +85,10 @@ class Leaf:
         """The rows, in batches of about ``batch_rows``."""
         if self.version != streamrff.__version__:
             raise version_error("A worker", streamrff.__version__, self.version)
+        if not self.runs:
+            kept = (block for chunk in chunks for block in chunk.value.split(self.batch_rows))
+            moved = (replace(block, position=block.position + self.offset) for block in kept)
+            return _batches(moved, self.batch_rows)
         computed = dict(zip(self.keys, chunks, strict=True))
         blocks = (block for run in self.runs for block in self._aligned(run, computed))
         return _batches(blocks, self.batch_rows)

@@ -15,12 +15,14 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.statistic import Footprint
+from streamrff.core.statistics.summary import Several
 from streamrff.engine import settings
 from streamrff.engine.backends import Backend
 from streamrff.engine.graphs import GraphSource
 from streamrff.engine.plan import Plan, make_plan
 from streamrff.engine.rows import Rows
-from streamrff.engine.tasks import side_by_side
+from streamrff.engine.tasks import Sized, side_by_side
+from streamrff.methods.parts import Kept
 
 # A leaf of this length makes the cost of merging and moving its value a few per cent.
 _LEAF_SECONDS = 6.0
@@ -28,6 +30,8 @@ _LEAF_SECONDS = 6.0
 _FEW_THREADS, _SCHEDULER_SECONDS_PER_THREAD = 100, 0.01
 # The cost of reading is a guess until some blocks are in, so leaves start small and double.
 _FIRST_LEAF_BLOCKS = 4
+
+Keep = Callable[[list[Kept]], None] | None
 
 
 @dataclass
@@ -89,9 +93,13 @@ def run_waves(
     footprint: Footprint,
     backend: Backend,
     name: str,
+    keep: Keep = None,
 ) -> Generator[tuple[int, Any], None, None]:
     """Run ``task(shared, leaf, chunks)`` over the blocks. Yield each wave's merged result, with
     the number of blocks done. Nothing stays on the workers once the generator is closed.
+
+    With ``keep``, a leaf's value is of two joint statistics. Only the first is merged. The second
+    stays where it was made, and ``keep`` is given each wave's handles.
     """
     resources = backend.resources(footprint.device)
     plan = make_plan(rows, footprint, array_bytes(shared), resources)
@@ -110,13 +118,16 @@ def run_waves(
                 shares = [blocks[a:b] for a, b in itertools.pairwise(ends)]
                 tasks = _dealt(shares, threads // plan.readers)
                 graph, level = _leaves(rows, tasks, task, plan, backend, keys[name])
+                staying = _set_apart(graph, level, keys["merge"]) if keep else []
                 root = _tree(graph, level, keys["merge"])
                 sent, order = ends[-1], order + 1
-                result = backend.submit(graph, root, order=order, retry=rows.from_graph)
+                result = backend.submit(graph, root, staying, order=order, retry=rows.from_graph)
                 flying.append((sent, max(sizes), result))
             done, size, result = flying.popleft()
             with rows.locating_errors():
-                value = result()
+                value, handles = result()
+            if keep:
+                keep([*map(Kept, handles)])
             if clock is not None:  # the first wave also pays for imports and compiling
                 pace.observe(time.monotonic() - clock, size, threads)
             clock = time.monotonic()
@@ -148,7 +159,8 @@ def _leaves(
         for share in shares:
             leaf, needs = rows.leaf(_runs(share), plan.batch_rows)
             own.append(leaf)
-            chunks.append(List(*map(TaskRef, leaf.keys)))
+            kept = [backend.node(rows.kept.kept[i].handle) for i in share] if rows.kept else []
+            chunks.append(List(*map(TaskRef, leaf.keys), *kept))
             for index, some in needs.items():
                 needed.setdefault(index, []).extend(some)
         each = functools.partial(side_by_side, task)
@@ -159,6 +171,23 @@ def _leaves(
         if isinstance(source := rows.sources[index], GraphSource):
             graph.update(source.tasks(some))
     return graph, leaves
+
+
+def _set_apart(graph: dict[Any, Any], level: list[Any], keys: Iterator[Any]) -> list[Any]:
+    """Put each leaf's first part in its place in ``level``, and give the keys of the second."""
+    staying = [next(keys) for _ in level]
+    for index, (leaf, key) in enumerate(zip(list(level), staying, strict=True)):
+        graph[key], level[index] = Task(key, _second, TaskRef(leaf)), next(keys)
+        graph[level[index]] = Task(level[index], _first, TaskRef(leaf))
+    return staying
+
+
+def _first(value: Several) -> Any:
+    return value.parts[0]
+
+
+def _second(value: Several) -> Sized:
+    return Sized(value.parts[1])
 
 
 def _tree(graph: dict[Any, Any], level: list[Any], keys: Iterator[Any]) -> Any:

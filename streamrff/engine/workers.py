@@ -5,7 +5,7 @@ import math
 import uuid
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -17,28 +17,33 @@ from streamrff.core.notices import diverted
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import PlanError, Statistic, format_bytes
-from streamrff.engine.backends import RESUBMISSIONS, Resources, active_client, current_backend
+from streamrff.engine.backends import RESUBMISSIONS, Cluster, Resources, Threads, active_client
 from streamrff.engine.inbox import Inbox, addressed
 from streamrff.engine.placement import place
 from streamrff.engine.plan import USABLE_SHARE
 from streamrff.engine.progress import pulse
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
+from streamrff.engine.tasks import Sized
 from streamrff.inputs.memory import memory_source
-from streamrff.methods.sample import Kept
+from streamrff.methods.parts import Kept
 
 T = TypeVar("T")
 
 
 class DaskWorkers:
-    """The ``Workers`` of ``methods/sample.py``."""
+    """The ``Workers`` of ``methods/parts.py``."""
 
-    def __init__(self, device: str = "cpu") -> None:
-        self._device, self._client = device, active_client()
+    def __init__(self, device: str = "cpu", *, local: bool = False) -> None:
+        self._device, self._client = device, None if local else active_client()
 
     @functools.cached_property
     def _resources(self) -> Resources:
-        return current_backend().resources()
+        return (Threads() if self._client is None else Cluster(self._client)).resources()
+
+    @property
+    def count(self) -> int:
+        return max(1, self._resources.total_threads // self._resources.threads)
 
     @property
     def _free(self) -> int:
@@ -52,21 +57,24 @@ class DaskWorkers:
         on_it = functools.partial(run_on, self._device, function)
         return self._wave(on_it, calls, self._threads(memory))
 
+    def cut(self, function: Callable[..., T], calls: Sequence[Any]) -> list[Kept]:
+        return self._wave(function, calls, self._resources.threads, spread=False)
+
     def fetch(self, kept: Sequence[Kept], part: Callable[[Any], Any] | None = None) -> list[Any]:
-        if self._client is None:
-            return [part(one.handle) if part else one.handle for one in kept]
-        kept = self._wave(part, [(one,) for one in kept], 1) if part else kept
+        if self._client is None or not kept:
+            return [part(one.handle.value) if part else one.handle.value for one in kept]
+        kept = self.cut(part, [(one,) for one in kept]) if part else kept
         futures = [one.handle for one in kept]
         return [sized.value for sized in _patiently(futures, self._client.gather)]
 
     def share(self, value: Any) -> Kept:
         # A task, unlike scattered data, can be run again when its worker dies.
-        return Kept(value) if self._client is None else self._wave(_same, [(value,)], 1)[0]
+        return Kept(Sized(value)) if self._client is None else self.cut(_same, [(value,)])[0]
 
     def map(
         self, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], *, memory: int
     ) -> list[T]:
-        threads = self._threads(memory, array_bytes(shared))
+        threads = self._threads(memory, 0 if isinstance(shared, Kept) else array_bytes(shared))
         kept = shared if isinstance(shared, Kept) else self.share(shared)
         return self.fetch(self._wave(function, [(kept, item) for item in items], threads))
 
@@ -78,12 +86,15 @@ class DaskWorkers:
     def place(self, function: Callable[..., T], *arguments: Any, memory: int) -> T:
         return place(function, *arguments, memory=memory, device=self._device)[0]
 
-    def _wave(self, function: Callable[..., Any], calls: Sequence[Any], threads: int) -> list[Kept]:
+    def _wave(
+        self, function: Callable[..., Any], calls: Sequence[Any], threads: int, spread: bool = True
+    ) -> list[Kept]:
         tasks, inbox, kept = [_Task.of(function, call) for call in calls], Inbox(), []
         if self._client is None:
             results = _on_threads(tasks, threads, inbox)
         else:
-            results = _on_cluster(tasks, self._client, inbox)
+            homes = _homes(tasks, self._client) if spread else [None] * len(tasks)
+            results = _on_cluster(zip(tasks, homes, strict=True), self._client, inbox)
         for result in results:
             kept.append(Kept(result))
             pulse()
@@ -117,9 +128,9 @@ class _Call:
     function: Callable[..., Any]
     arguments: list[Any]
 
-    def __call__(self, *inputs: Any) -> Any:
-        arguments = _replaced(self.arguments, _Input, lambda which: inputs[which.number])
-        return single_threaded(self.function, *arguments)
+    def __call__(self, *inputs: Sized) -> Sized:
+        arguments = _replaced(self.arguments, _Input, lambda which: inputs[which.number].value)
+        return Sized(single_threaded(self.function, *arguments))
 
 
 class _Task(NamedTuple):
@@ -135,16 +146,6 @@ class _Task(NamedTuple):
             return _Input(len(inputs) - 1)
 
         return cls(_Call(function, _replaced(list(arguments), Kept, set_aside)), inputs)
-
-
-@dataclass(frozen=True)
-class _Sized:
-    """Tells a worker what a record weighs, so that it can spill it and price its transfer."""
-
-    value: Any
-
-    def __sizeof__(self) -> int:
-        return array_bytes(self.value)
 
 
 def _replaced(value: Any, kind: type[T], by: Callable[[T], Any]) -> Any:
@@ -166,13 +167,15 @@ def _on_threads(tasks: list[_Task], threads: int, inbox: Inbox) -> Iterator[Any]
         yield from pool.map(run, tasks)
 
 
-def _on_cluster(tasks: list[_Task], client: Any, inbox: Inbox) -> Iterator[Any]:
+def _on_cluster(
+    tasks: Iterable[tuple[_Task, str | None]], client: Any, inbox: Inbox
+) -> Iterator[Any]:
     name, futures = f"streamrff-sample-{uuid.uuid4().hex}", []
     with warnings.catch_warnings():  # the plan has already counted what is sent
         warnings.filterwarnings("ignore", "Sending large graph")
-        for index, (task, home) in enumerate(zip(tasks, _homes(tasks, client), strict=True)):
+        for index, (task, home) in enumerate(tasks):
             where = {"workers": [home], "allow_other_workers": True} if home else {}
-            arguments = inbox.address, _on_worker, task.call, *task.inputs
+            arguments = inbox.address, task.call, *task.inputs
             futures.append(client.submit(addressed, *arguments, key=(name, index), **where))
     try:
         for future in futures:
@@ -182,10 +185,6 @@ def _on_cluster(tasks: list[_Task], client: Any, inbox: Inbox) -> Iterator[Any]:
         for future in futures:  # a traceback would keep them running
             future.release()
         raise
-
-
-def _on_worker(call: _Call, *inputs: _Sized) -> _Sized:
-    return _Sized(call(*(one.value for one in inputs)))
 
 
 def _homes(tasks: list[_Task], client: Any) -> Iterator[str | None]:

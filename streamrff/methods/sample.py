@@ -1,9 +1,9 @@
-"""The large sample: up to millions of rows from all over the data, and workers to use it on."""
+"""The large sample: up to millions of rows from all over the data."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,47 +12,11 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
 from streamrff.methods.holdout import Use
+from streamrff.methods.parts import Kept as Kept
+from streamrff.methods.parts import Parts
+from streamrff.methods.parts import Workers as Workers
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Kept:
-    """A value on the workers. It is freed with this handle, and made again if its worker dies."""
-
-    handle: Any
-
-
-class Workers(Protocol):
-    """The cluster, or this machine's threads. No result may depend on their number."""
-
-    @property
-    def memory(self) -> int:
-        """The bytes that one task may take."""
-
-    def keep(self, function: Callable[..., T], calls: Sequence[Any], *, memory: int) -> list[Kept]:
-        """``function(*call)`` for each call, side by side and on the model's device.
-
-        Kept values among the arguments, or in a list among them, stand for themselves. A task
-        takes ``memory`` beside those. It may run twice, so it changes no input.
-        """
-
-    def fetch(self, kept: Sequence[Kept], part: Callable[[Any], Any] | None = None) -> list[Any]:
-        """The values, brought here; or only ``part(value)`` of each."""
-
-    def share(self, value: Any) -> Kept:
-        """A value from here, which then travels once to each worker that uses it."""
-
-    def map(
-        self, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], *, memory: int
-    ) -> list[T]:
-        """``function(shared, item)`` for each item, fetched. It runs on the processor."""
-
-    def reduce(self, statistic: Statistic[T], rows: Block) -> T:
-        """A statistic of rows in memory. It sees them numbered from 0."""
-
-    def place(self, function: Callable[..., T], *arguments: Any, memory: int) -> T:
-        """Run a solve, where ``streamrff.solve-on`` says."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +26,7 @@ class LargeSample:
     Where nothing larger was drawn, as from a stream's small batches, these are the pilot's rows.
     """
 
-    raw: Block  # as read, of positive weight, in the data's order
+    raw: Block | Parts  # as read, of positive weight; a block is in the data's order
     n_rows: int  # that they stand for: exact, or estimated
     complete: bool  # they are all the rows, and no more are expected
     encoding: Encoding
@@ -72,21 +36,37 @@ class LargeSample:
     repeatable: bool = True  # the data can be read again
     validation: Block | None = None  # raw rows of the user's own, to judge by
     use: Use = field(default_factory=Use)
+    fresh: Sequence[Callable[[], Block | Parts]] = ()  # each reads another such sample
 
     def __len__(self) -> int:
         return len(self.raw)
 
     @cached_property
-    def order(self) -> np.ndarray:
-        """A shuffle of the rows that does not depend on the chunking."""
-        return np.argsort(scramble(self.raw.position, self.seed + 3))
+    def parts(self) -> Parts:
+        """The rows on the workers, where whatever grows with their number should be done."""
+        return self.raw if isinstance(self.raw, Parts) else Parts.of(self.raw, self.workers)
 
     def some(self, count: int | None = None, start: int = 0) -> Block:
-        """Raw rows: the ``count`` that follow ``start`` in the shuffle, in the data's order."""
-        stop = len(self) if count is None else start + count
-        if start == 0 and stop >= len(self):
-            return self.raw
-        return self.raw[np.sort(self.order[start:stop])]
+        """Raw rows, brought here: the ``count`` that follow ``start`` in a shuffle that does not
+        depend on the chunking, in the data's order.
+        """
+        stop = len(self) if count is None else min(len(self), start + count)
+        if (start, stop) not in self._fetched:
+            raw = self.raw.first(stop, self.seed + 3) if isinstance(self.raw, Parts) else self.raw
+            if start >= stop:
+                raw = raw[:0]
+            elif start or stop < len(raw):
+                hashes = scramble(raw.position, self.seed + 3)
+                ends = np.partition(hashes, [start, stop - 1])[[start, stop - 1]]
+                raw = raw[np.flatnonzero((ends[0] <= hashes) & (hashes <= ends[1]))]
+            self._fetched.clear()
+            self._fetched[start, stop] = raw
+        return self._fetched[start, stop]
+
+    @cached_property
+    def _fetched(self) -> dict[tuple[int, int], Block]:
+        """The last, which is often asked for again."""
+        return {}
 
     def rows(self, count: int | None = None, start: int = 0) -> Block:
         """The same, encoded. Rows that the fit drops are left out, so they may be fewer."""

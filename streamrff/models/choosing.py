@@ -17,7 +17,7 @@ from streamrff.core.notices import warn
 from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.table import Table
 from streamrff.engine.backends import current_backend
-from streamrff.engine.pilot import Drawn
+from streamrff.engine.pilot import Drawn, Sampled
 from streamrff.engine.placement import solve_room
 from streamrff.engine.plan import free_memory, task_memory
 from streamrff.engine.progress import as_one, step
@@ -74,7 +74,7 @@ def choose_setups(
     if all(given):
         return tuple(filter(None, given)), None, rows
     wanted = sample_wanted(models, rows, repeatable=True) if start else lambda _: 0
-    rows, drawn = draw(rows, models[0].seed, wanted)
+    rows, drawn = draw(rows, models[0].seed, wanted, thorough=missed is not None)
     if not rows.has_target and any(model.method.target for model in models):  # a plan with no y
         stand_in = dataclasses.replace(drawn.block, y=np.arange(len(drawn.block)) % 2)
         drawn = dataclasses.replace(drawn, block=stand_in)
@@ -84,6 +84,7 @@ def choose_setups(
         setup or choose_setup(model, rows, drawn, gaps, repeatable=True, start=start, missed=missed)
         for model, setup in zip(models, given, strict=True)
     )
+    passes += round(sum(drawn.sample.reads)) if drawn.sample else 0
     return setups, dataclasses.replace(drawn, passes=drawn.passes + passes), rows
 
 
@@ -144,14 +145,15 @@ def choose_setup(
     with OneBlasThread(), step("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
     if start:
-        large = whole.sample or whole
+        large = whole.sample or Sampled(whole.block, whole.n_rows, whole.complete)
         complete, workers = large.complete and repeatable, DaskWorkers(model.device)
         sample = LargeSample(
-            large.block, large.n_rows, complete, encoding, model.missing, model.seed, workers
+            large.rows, large.n_rows, complete, encoding, model.missing, model.seed, workers
         )
         sample = dataclasses.replace(
             sample, repeatable=repeatable, validation=model.validation, use=model.use
         )
+        sample = dataclasses.replace(sample, fresh=large.fresh if repeatable else ())
         with OneBlasThread(), as_one("sample"), rows.locating_errors():
             design = model.method.start(design, sample)
         if isinstance(design, Recoded):

@@ -196,7 +196,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
             setup,
         )
         rows = dataclasses.replace(rows.select(setup.encoding.kinds), offset=n_read)
-        n_read = (n_read + rows.layout.start(rows.layout.n_blocks)) % 2**62
+        n_read = (n_read + rows.n_positions) % 2**62
         with naming(state):
             total += summed(rows, summarise, name="drift")
     after, gaps = Side.of(total.values["columns"], before.mean), summary.gaps

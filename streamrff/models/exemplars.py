@@ -76,7 +76,7 @@ def _of_table(state: State, X: Any, n: int, names: list[str]) -> tuple[Exemplars
         rows = rows.select(encoding.kinds | dict.fromkeys(extra, "text" if is_csv else None))
         with naming(state):
             total += summed(replace(rows, offset=offset), statistic, name="exemplars")
-        offset = (offset + rows.layout.start(rows.layout.n_blocks)) % 2**62
+        offset = (offset + rows.n_positions) % 2**62
     return total, [_typed(c, name in verbatim) for name, c in zip(names, total.kept.T, strict=True)]
 
 

@@ -118,7 +118,7 @@ def gather(
             if saver is not None:
                 saver.saved = dataclasses.replace(saver.saved, choices=None, passes=[])
             return attempt(whole, passes + 1, missed)
-        n_read, states = rows.layout.start(rows.layout.n_blocks), []
+        n_read, states = rows.n_positions, []
         for model, setup, summary in zip(models, setups, summaries, strict=True):
             review(setup, summary)
             report(summary.audit, setup.baseline)

@@ -14,6 +14,7 @@ from streamrff.core.targets import weighed_rows
 from streamrff.engine.pilot import Drawn, pilot_size
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
+from streamrff.methods.parts import Parts
 from streamrff.models.state import Settings, Setup
 
 # However rare a kind of row is, about this many are drawn, to show its values and its range.
@@ -34,9 +35,10 @@ class Missed:
         size, rest = len(drawn.block) + len(shares), (1 - shares.sum()) / len(drawn.block)
         old = replace(drawn.block, weight=drawn.block.weights * rest * size)
         more = replace(self.block[new], weight=self.block.weights[new] * shares * size)
-        sample = drawn.sample and replace(
-            drawn.sample, block=_union(drawn.sample.block, self.block)
-        )
+        if (sample := drawn.sample) is not None:
+            rows = sample.rows
+            rows = rows.adding(self.block) if isinstance(rows, Parts) else _union(rows, self.block)
+            sample = replace(sample, rows=rows)
         return replace(drawn, block=_union(old, more), sample=sample)
 
 

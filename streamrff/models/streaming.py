@@ -240,7 +240,7 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
     for part in (_rows_of(held) if held else None, rows):
         if part is not None:
             parts.append(replace(part, offset=n_read))
-            n_read = (n_read + part.layout.start(part.layout.n_blocks)) % 2**62
+            n_read = (n_read + part.n_positions) % 2**62
     audited = int(setup is not None and held is not None and not state.tuned_on)  # as they came
     if setup is None:
         drawn = drawn or draw_pilot(parts[-1], model.seed)

@@ -41,7 +41,7 @@ class Drift(Method):
         )
 
     def start(self, design: DriftDesign, sample: LargeSample) -> DriftDesign:
-        return replace(design, profiles=ColumnProfiles.of(sample.encoding, [sample.raw]))
+        return replace(design, profiles=ColumnProfiles.of(sample.encoding, [sample.some()]))
 
     def statistics(self, design: DriftDesign, extent: Extent) -> Statistics:
         assert design.profiles is not None
