@@ -137,6 +137,9 @@ def ridge(
     groups: Annotated[str | None, option("The column of entities: new ones validate.")] = None,
     no_time: Annotated[bool, option("Look for no time in the data.", "--no-time")] = False,
     no_groups: Annotated[bool, option("Look for no repeated entities.", "--no-groups")] = False,
+    time_limit: Annotated[
+        float | None, option("Seconds for tuning and training, before the pass.")
+    ] = None,
     standardize: Standardize = True,
 ) -> None:
     """Fit a self-tuned kernel ridge regression or classifier."""
@@ -154,6 +157,7 @@ def ridge(
         n_features=parsed(features),
         sampling=sampling,
         solver=solver,
+        time_limit=time_limit,
         standardize=standardize,
     )
     model.set_params(loss=loss or model.loss)

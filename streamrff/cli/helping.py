@@ -12,7 +12,7 @@ _GROUPS = {
     _OTHER: "",
     "Reading the input": "columns exclude variable sample_dims weights missing na_values text "
     "header delimiter encoding decimal date_format storage_option",
-    "Running": "scheduler workers memory_limit device checkpoint dry_run seed",
+    "Running": "scheduler workers memory_limit device time_limit checkpoint dry_run seed",
 }
 
 

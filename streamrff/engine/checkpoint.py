@@ -1,4 +1,4 @@
-"""Checkpoints: the choices made from the pilot, and how far each pass has come."""
+"""Checkpoints: how far training has come, the choices made, and how far each pass has come."""
 
 import contextlib
 import dataclasses
@@ -45,6 +45,7 @@ class Saved:
     probe: np.ndarray | None  # checksum of the last block, for graphs whose name hides their files
     choices: Any
     passes: list[PassProgress]  # in the order that they were run
+    journal: dict[str, Any] = dataclasses.field(default_factory=dict)  # until there are choices
 
 
 class Checkpoint:
@@ -62,6 +63,7 @@ class Checkpoint:
         self._store = dataclasses.replace(store, private=True)  # it may hold rows
         self._identity, self._n_begun = rows.identity(), 0
         self._path, self._failing = store.path, False
+        self._written = self._noted = time.monotonic()
         probe = _probe(rows) if rows.from_graph else None
         self.saved = Saved(mark, likes, self._identity, probe, None, [])
         if (kind := self._store.kind()) is None:
@@ -78,9 +80,21 @@ class Checkpoint:
         if found.passes or found.identity == self._identity:
             self.saved = found
 
+    def recall(self, key: str) -> Any:
+        return self.saved.journal.get(key)
+
+    def note(self, key: str, make: Callable[[], Any], *, now: bool = False) -> None:
+        """As ``Journal.note``. It saves now if the next call would come too late."""
+        last, self._noted = self._noted, time.monotonic()
+        if now or 2 * self._noted - last - self._written >= settings.checkpoint_interval():
+            journal = self.saved.journal | {key: make()}
+            self.saved = dataclasses.replace(self.saved, journal=journal)
+            self._write()
+            self._written = time.monotonic()
+
     def begin(self, rows: Rows, choices: Any, *, costly: bool = False) -> None:
         """Keep the choices; save ``costly`` ones at once. ``rows`` are as the passes read them."""
-        self.saved, self._n_begun = dataclasses.replace(self.saved, choices=choices), 0
+        self.saved, self._n_begun = dataclasses.replace(self.saved, choices=choices, journal={}), 0
         if not self.saved.passes:
             if costly:
                 self._write()

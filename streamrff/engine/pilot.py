@@ -47,6 +47,7 @@ class Drawn:
     complete: bool  # they are all the rows
     passes: int = 0  # over all the data, that drawing them took
     sample: Sampled | None = None  # if one was drawn with this pilot
+    seconds: float = 0.0  # that drawing them took
 
 
 def pilot_size(rows: Rows) -> int:

@@ -19,8 +19,10 @@ _PREPARING = ("pilot", "tune")
 # In a driver, the client's ``Screen``. It is told of a bar this often.
 _far_screen: Any = None
 _FAR_SECONDS = 2.0
+# The bar of work that has no blocks to count has this many steps.
+_STEPS = 100
 # Within ``as_one``, what its pieces call in place of showing their own bars.
-_pulse: ContextVar[Callable[[], None] | None] = ContextVar("pulse", default=None)
+_pulse: ContextVar[Callable[..., None] | None] = ContextVar("pulse", default=None)
 
 
 def shown() -> bool | str:
@@ -65,32 +67,35 @@ def step(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def as_one(name: str) -> Iterator[None]:
-    """One bar for work that comes in an unknown number of short pieces, once it takes a while."""
+    """One bar for work that comes in many short pieces, once it takes a while."""
     wanted, began = shown(), time.monotonic()
     bars: list[Any] = []
+    done, remark = 0, ""
 
-    def show() -> None:
+    def show(share: float = 0.0, note: str = "") -> None:
+        nonlocal done, remark
         elapsed = time.monotonic() - began
+        done, remark = max(done, int((_STEPS - 1) * share)), f", {note}" if note else remark
         if wanted and not bars and elapsed > _DELAY_SECONDS:
-            bars.append(_view()(name, 1))
+            bars.append(_view()(name, _STEPS))
         for bar in bars:
-            bar.show(0, f"working for {_clock(elapsed)}")
+            bar.show(done, f"working for {_clock(elapsed)}{remark}")
 
     token = _pulse.set(show)
     try:
         yield
         for bar in bars:
-            bar.show(1, f"done in {time.monotonic() - began:.1f} s")
+            bar.show(_STEPS, f"done in {time.monotonic() - began:.1f} s{remark}")
     finally:
         _pulse.reset(token)
         for bar in bars:
             bar.close()
 
 
-def pulse() -> None:
-    """Tell the enclosing ``as_one``, if there is one, that its work goes on."""
+def pulse(share: float = 0.0, note: str = "") -> None:
+    """Tell the enclosing ``as_one``, if there is one, that its work goes on, and how it does."""
     if show := _pulse.get():
-        show()
+        show(share, note)
 
 
 class Screen:

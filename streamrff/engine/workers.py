@@ -26,7 +26,7 @@ from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.tasks import Sized
 from streamrff.inputs.memory import memory_source
-from streamrff.methods.parts import Kept
+from streamrff.methods.parts import Journal, Kept
 
 T = TypeVar("T")
 
@@ -34,7 +34,10 @@ T = TypeVar("T")
 class DaskWorkers:
     """The ``Workers`` of ``methods/parts.py``."""
 
-    def __init__(self, device: str = "cpu", *, local: bool = False) -> None:
+    def __init__(
+        self, device: str = "cpu", journal: Journal | None = None, *, local: bool = False
+    ) -> None:
+        self.journal = journal
         self._device, self._client = device, None if local else active_client()
 
     @functools.cached_property
@@ -77,6 +80,9 @@ class DaskWorkers:
         threads = self._threads(memory, 0 if isinstance(shared, Kept) else array_bytes(shared))
         kept = shared if isinstance(shared, Kept) else self.share(shared)
         return self.fetch(self._wave(function, [(kept, item) for item in items], threads))
+
+    def report(self, share: float, note: str) -> None:
+        pulse(share, note)
 
     def reduce(self, statistic: Statistic[T], rows: Block) -> T:
         X, y, weight = (None if part is None else memory_source(part) for part in rows.parts[:3])

@@ -27,8 +27,20 @@ class Kept:
     handle: Any
 
 
+class Journal(Protocol):
+    """The checkpoint's place for work before the pass. It holds plain data and arrays."""
+
+    def recall(self, key: str) -> Any:
+        """What was last noted under this key, by this fit or an interrupted one; or None."""
+
+    def note(self, key: str, make: Callable[[], Any], *, now: bool = False) -> None:
+        """Save ``make()``, if a checkpoint is due."""
+
+
 class Workers(Protocol):
     """The cluster, or this machine's threads. No result may depend on their number."""
+
+    journal: Journal | None
 
     @property
     def memory(self) -> int:
@@ -54,6 +66,9 @@ class Workers(Protocol):
         self, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], *, memory: int
     ) -> list[T]:
         """``function(shared, item)`` for each item, fetched. It runs on the processor."""
+
+    def report(self, share: float, note: str) -> None:
+        """For the progress bar of the work on the sample."""
 
     def reduce(self, statistic: Statistic[T], rows: Block) -> T:
         """A statistic of rows in memory. It sees them numbered from 0."""

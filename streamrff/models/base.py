@@ -304,6 +304,10 @@ def make_settings(
     plain = {name: _plain(value) for name, value in sorted(_of_model(parameters).items())}
     if parameters.get("device") is not None:
         check_device(parameters["device"])
+    if (limit := parameters.get("time_limit")) is not None and (
+        isinstance(limit, bool) or not (isinstance(limit, numbers.Real) and float(limit) > 0)
+    ):
+        raise ValueError(f"time_limit must be None or a number of seconds above 0; got {limit!r}.")
     return Settings(
         *(kind, parameters, without_defaults(plain, defaults), method(**fields)),
         *(parameters["missing"], parameters["sample_dims"]),

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
@@ -10,6 +12,7 @@ from sklearn.exceptions import DataConversionWarning
 from streamrff.core.audit import describe_pilot
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Pilot, concatenate
+from streamrff.core.budget import limited
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding, without_columns
 from streamrff.core.findings import doubts_about_columns, refuse_lost_numbers
@@ -29,6 +32,7 @@ from streamrff.inputs.column_weights import pilot_column_weights
 from streamrff.inputs.grid import Grid
 from streamrff.methods.holdout import BACKTEST_ROWS
 from streamrff.methods.method import Extent, Recoded
+from streamrff.methods.parts import Journal
 from streamrff.methods.sample import LargeSample, encode_validation
 from streamrff.models.mending import Missed
 from streamrff.models.state import Settings, Setup
@@ -69,10 +73,12 @@ def choose_setups(
     *,
     start: bool = True,
     missed: Missed | None = None,
+    journal: Journal | None = None,
 ) -> tuple[tuple[Setup, ...], Drawn | None, Rows]:
     """Also gives the rows, held if the sample has them all. Reads none if all setups are given."""
     if all(given):
         return tuple(filter(None, given)), None, rows
+    began = time.monotonic()
     wanted = sample_wanted(models, rows, repeatable=True) if start else lambda _: 0
     rows, drawn = draw(rows, models[0].seed, wanted, thorough=missed is not None)
     if not rows.has_target and any(model.method.target for model in models):  # a plan with no y
@@ -80,8 +86,10 @@ def choose_setups(
         drawn = dataclasses.replace(drawn, block=stand_in)
     gaps, passes = cell_gaps(rows, drawn)
     drawn = missed.added_to(drawn) if missed else drawn
+    drawn = dataclasses.replace(drawn, seconds=time.monotonic() - began)
+    told: dict[str, Any] = {"start": start, "missed": missed, "journal": journal}
     setups = tuple(
-        setup or choose_setup(model, rows, drawn, gaps, repeatable=True, start=start, missed=missed)
+        setup or choose_setup(model, rows, drawn, gaps, repeatable=True, **told)
         for model, setup in zip(models, given, strict=True)
     )
     passes += round(sum(drawn.sample.reads)) if drawn.sample else 0
@@ -97,7 +105,9 @@ def choose_setup(
     repeatable: bool,
     start: bool = True,
     missed: Missed | None = None,
+    journal: Journal | None = None,
 ) -> Setup:
+    clock = model.parameters.get("time_limit"), time.monotonic() - drawn.seconds
     if not len(drawn.block):
         raise no_rows_error(weighted=rows.has_weights)
     with rows.locating_errors():
@@ -142,11 +152,11 @@ def choose_setup(
         solve_memory=solve_room(),
         ranks=model.use.ranks(drawn.block, encoding, model.missing, model.seed),
     )
-    with OneBlasThread(), step("tune"), rows.locating_errors():
+    with OneBlasThread(), limited(*clock), step("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
     if start:
         large = whole.sample or Sampled(whole.block, whole.n_rows, whole.complete)
-        complete, workers = large.complete and repeatable, DaskWorkers(model.device)
+        complete, workers = large.complete and repeatable, DaskWorkers(model.device, journal)
         sample = LargeSample(
             large.rows, large.n_rows, complete, encoding, model.missing, model.seed, workers
         )
@@ -154,7 +164,7 @@ def choose_setup(
             sample, repeatable=repeatable, validation=model.validation, use=model.use
         )
         sample = dataclasses.replace(sample, fresh=large.fresh if repeatable else ())
-        with OneBlasThread(), as_one("sample"), rows.locating_errors():
+        with OneBlasThread(), limited(*clock), as_one("sample"), rows.locating_errors():
             design = model.method.start(design, sample)
         if isinstance(design, Recoded):
             (design, encoding), raw = design, sample.some(_BASELINE_ROWS)

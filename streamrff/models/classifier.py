@@ -83,6 +83,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         loss: str = "auto",
         precision: str = "auto",
         tol: float | None = None,
+        time_limit: float | None = None,
         standardize: bool = True,
         fit_intercept: bool = True,
         class_weight: Any = None,
@@ -101,6 +102,7 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         self.loss = loss
         self.precision = precision
         self.tol = tol
+        self.time_limit = time_limit
         self.standardize = standardize
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight

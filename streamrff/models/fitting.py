@@ -98,7 +98,7 @@ def gather(
                     "numbers of samples. Give one for each row."
                 )
         whole, chosen = rows, (saver and saver.saved.choices) or given
-        setups, drawn, held = choose_setups(models, rows, chosen, missed=missed)
+        setups, drawn, held = choose_setups(models, rows, chosen, missed=missed, journal=saver)
         extent = Extent(True, rows.layout.n_rows)
         parts = [summariser(*pair, extent) for pair in zip(models, setups, strict=True)]
         passes += drawn.passes if drawn else 0

@@ -67,6 +67,9 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     tol : float or None
         For a grid, the error allowed in the kernel. For "cg", the relative fall in the objective
         at which to stop.
+    time_limit : float or None
+        Seconds for the work before the pass. Training then takes fewer steps, and the model
+        depends on the machine's speed.
     standardize, fit_intercept : bool
     missing : "raise", "drop" or "impute"
     sample_dims : str or list of str
@@ -130,6 +133,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         loss: str = "squared",
         precision: str = "auto",
         tol: float | None = None,
+        time_limit: float | None = None,
         standardize: bool = True,
         fit_intercept: bool = True,
         missing: str = "raise",
@@ -147,6 +151,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         self.loss = loss
         self.precision = precision
         self.tol = tol
+        self.time_limit = time_limit
         self.standardize = standardize
         self.fit_intercept = fit_intercept
         self.missing = missing

@@ -18,7 +18,9 @@ from distributed import Client, LocalCluster
 
 import streamrff as sr
 from streamrff.engine.rows import as_rows
+from streamrff.engine.workers import DaskWorkers
 from streamrff.models.fitting import gather
+from tests.engine.test_workers import rounds
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
 from tests.processes import Processes, wait_until
@@ -82,6 +84,20 @@ def test_a_killed_worker_costs_at_most_the_waves_in_flight(remote, store, calm):
     disturbed(store, calm, lambda: os.kill(victim, 9))
     assert len(remote.nthreads()) == 1
     assert store.reads().total() <= CHUNKS + 3 * 2 * 4  # waves x leaves x blocks
+
+
+def test_kept_values_are_made_again_when_every_worker_is_replaced(remote, processes):
+    victims = list(remote.run(os.getpid).values())
+
+    def kill():
+        if victims:
+            os.kill(victims.pop(), 9)
+            if not victims:
+                processes.worker()
+
+    with dask.config.set(scheduler=remote):
+        workers = DaskWorkers()
+        np.testing.assert_array_equal(workers.fetch([rounds(workers, kill)])[0], np.full(5, 4.5))
 
 
 def test_a_shuffle_that_is_lost_with_a_worker_comes_back_the_same(remote):

@@ -1,17 +1,13 @@
 """Waves of tasks whose results stay on the workers."""
 
 import operator
-import os
-import time
 
-import dask
 import numpy as np
 import pytest
 from distributed import get_worker
 
 from streamrff.backends.devices import active
 from streamrff.core.notices import warn
-from streamrff.engine.cluster import local_client
 from streamrff.engine.workers import DaskWorkers
 
 
@@ -68,16 +64,3 @@ def test_tasks_with_one_input_spread_over_the_workers_and_then_follow_their_own(
     assert len(set(homes)) == 2
     later = workers.keep(where, [(shard,) for shard in shards[::-1]], memory=1)
     assert workers.fetch(later) == homes[::-1]
-
-
-def test_a_killed_worker_changes_nothing():
-    with local_client(2, "2GB") as client, dask.config.set(scheduler=client):
-        pids = iter([None, *client.run(os.getpid).values()])
-
-        def kill():
-            if pid := next(pids):
-                os.kill(pid, 9)
-                time.sleep(0.1)
-
-        workers = DaskWorkers()
-        np.testing.assert_array_equal(workers.fetch([rounds(workers, kill)])[0], np.full(5, 4.5))

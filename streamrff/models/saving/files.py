@@ -50,7 +50,7 @@ add("history", History, "deliveries merged", origins=(), batches=())
 add("sketch", SavedSketch, "setup rows", history=None)
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
 add("pass-progress", checkpoint.PassProgress, "layout blocks_done value checksum inputs")
-add("checkpoint", checkpoint.Saved, "settings likes identity probe choices passes")
+add("checkpoint", checkpoint.Saved, "settings likes identity probe choices passes", journal={})
 
 
 def reader(path: Path, storage_options: dict[str, Any] | None = None) -> Store:

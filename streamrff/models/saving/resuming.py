@@ -21,7 +21,9 @@ def open_checkpoint(
 
     def matches(saved: Any) -> bool:
         """``saved.likes`` are in the terms of the format that began the checkpoint."""
-        theirs = [setup.fingerprint if setup.shared else None for setup in saved.choices]
+        theirs = saved.likes
+        if saved.choices is not None:
+            theirs = [setup.fingerprint if setup.shared else None for setup in saved.choices]
         return theirs == likes and saved.settings == fingerprint(
             [kinds, parameters, roles, saved.likes]
         )
