@@ -63,6 +63,7 @@ class Checkpoint:
         self._store = dataclasses.replace(store, private=True)  # it may hold rows
         self._identity, self._n_begun = rows.identity(), 0
         self._path, self._failing = store.path, False
+        self._notes: dict[str, Callable[[], Any]] = {}  # since the last save
         self._written = self._noted = time.monotonic()
         probe = _probe(rows) if rows.from_graph else None
         self.saved = Saved(mark, likes, self._identity, probe, None, [])
@@ -85,16 +86,18 @@ class Checkpoint:
 
     def note(self, key: str, make: Callable[[], Any], *, now: bool = False) -> None:
         """As ``Journal.note``. It saves now if the next call would come too late."""
+        self._notes[key] = make
         last, self._noted = self._noted, time.monotonic()
         if now or 2 * self._noted - last - self._written >= settings.checkpoint_interval():
-            journal = self.saved.journal | {key: make()}
-            self.saved = dataclasses.replace(self.saved, journal=journal)
+            journal = self.saved.journal | {name: own() for name, own in self._notes.items()}
+            self.saved, self._notes = dataclasses.replace(self.saved, journal=journal), {}
             self._write()
             self._written = time.monotonic()
 
     def begin(self, rows: Rows, choices: Any, *, costly: bool = False) -> None:
         """Keep the choices; save ``costly`` ones at once. ``rows`` are as the passes read them."""
         self.saved, self._n_begun = dataclasses.replace(self.saved, choices=choices, journal={}), 0
+        self._notes = {}
         if not self.saved.passes:
             if costly:
                 self._write()

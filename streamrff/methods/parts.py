@@ -34,7 +34,7 @@ class Journal(Protocol):
         """What was last noted under this key, by this fit or an interrupted one; or None."""
 
     def note(self, key: str, make: Callable[[], Any], *, now: bool = False) -> None:
-        """Save ``make()``, if a checkpoint is due."""
+        """Put ``make()`` in the next checkpoint, and write that if it is due."""
 
 
 class Workers(Protocol):
@@ -140,7 +140,8 @@ def shuffled(
 ) -> list[Kept]:
     """``finish`` of each of ``count`` shards, each a fair share of the rows, in random order.
 
-    A row's shard and its rank there follow from its position, whichever block it came in.
+    A row's shard and its rank there follow from its position, whichever block it came in. End to
+    end, the shards have one order, whatever their number.
     """
     if count > 1:
         dealt = workers.cut(_dealt, [(block, count, seed) for block in blocks])
@@ -158,7 +159,7 @@ def _among(block: Block, position: np.ndarray) -> np.ndarray:
 
 
 def _dealt(block: Block, count: int, seed: int) -> list[Block]:
-    shards = scramble(block.position, seed) % np.uint64(count)
+    shards = (count * uniform_hash(block.position, seed)).astype(np.intp).clip(max=count - 1)
     return [block[np.flatnonzero(shards == shard)] for shard in range(count)]
 
 

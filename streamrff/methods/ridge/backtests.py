@@ -48,7 +48,7 @@ def run_backtest(
 
     design = replace(design, validation=held)
     if begin is not None:
-        design = begin(design, replace(sample, raw=fitted))
+        design = begin(design, replace(sample, raw=fitted, fresh=()))
     summary = summed(method.statistics(design, Extent(True, len(fitted))))
     if len(held) < 2 or summary.moments.n_samples < 2:
         raise ValueError(

@@ -43,10 +43,14 @@ class Loss(ABC):
         """The best scores that are the same for all rows."""
 
     @abstractmethod
-    def standardised(
+    def units(
         self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Targets of about unit size; the unit of their scores; and their constant's scores."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The unit of the standardised targets' scores, and their constant's scores."""
+
+    def standardised(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """Targets of about unit size."""
+        return Y
 
     def restored(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """The targets that these standardised ones stand for."""
@@ -74,12 +78,15 @@ class Squared(Loss):
     def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return Y[0] + weight @ (Y - Y[0]) / weight.sum()
 
-    def standardised(
+    def units(
         self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         reach = np.abs(Y - level).max(axis=0)
         unit = reach * np.sqrt(np.average(np.square((Y - level) / reach), axis=0, weights=weight))
-        return (Y - level) / unit, unit, 0 * level
+        return unit, 0 * level
+
+    def standardised(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return (Y - level) / unit
 
     def restored(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
         return level + unit * Y
@@ -108,10 +115,13 @@ class Poisson(Loss):
     def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(weight @ Y / weight.sum(), 1e-30))
 
-    def standardised(
+    def units(
         self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return Y / np.exp(level), np.ones(1), np.zeros(1)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(1), np.zeros(1)
+
+    def standardised(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return Y / np.exp(level)
 
     def restored(self, Y: np.ndarray, level: np.ndarray, unit: np.ndarray) -> np.ndarray:
         return Y * np.exp(level)
@@ -146,10 +156,10 @@ class Logistic(Loss):
         logs = np.log(weight @ (Y + 1) / 2 + 1e-3 * weight.mean())
         return logs - logs.mean()
 
-    def standardised(
+    def units(
         self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return Y, np.ones(len(level)), level
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(len(level)), level
 
     def local_problem(
         self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray

@@ -108,7 +108,7 @@ class Ridge(Method):
 
     def _begun(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:
         """With what the solver takes from the sample."""
-        goal = self._goal_for(design, None, float(sample.raw.weights.mean()))
+        goal = self._goal_for(design, None, float(sample.some(2**16).weights.mean()))
         return replace(design, solver=design.solver.begin(design, sample, goal))
 
     def judged_by(self, design: RidgeDesign, rows: Block) -> RidgeDesign:

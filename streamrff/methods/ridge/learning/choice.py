@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamrff.backends.cpu.lanes import LANES
-from streamrff.core.blocks import Block, Pilot, concatenate
-from streamrff.core.encoding import Encoding
+from streamrff.core.blocks import Pilot
+from streamrff.core.budget import portion
 from streamrff.core.kernels import Gaussian
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
@@ -21,11 +21,11 @@ from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, 
 from streamrff.methods.ridge.learning.examples import TrainingData
 from streamrff.methods.ridge.learning.fading import choose_fades
 from streamrff.methods.ridge.learning.recipes import FIRST_SPREAD
+from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.residuals import PROBES, Start
 from streamrff.methods.ridge.solvers.newton import Newton
-from streamrff.methods.ridge.sums import row_hash
 from streamrff.methods.ridge.tuning.features import Request, Tuning
 from streamrff.methods.ridge.tuning.search import Step
 from streamrff.methods.sample import LargeSample
@@ -33,8 +33,10 @@ from streamrff.methods.sample import LargeSample
 MOST_ROWS = 2**22
 # Learning needs this many rows in all, and for each column. Its cost grows with the columns.
 FEWEST_ROWS, _ROWS_PER_COLUMN, MOST_COLUMNS = 1000, 40, 512
-# The share of the sample that is held out, up to this many rows.
-_HELD_SHARE, _MOST_HELD = 0.1, 20_000
+# Knots and cells are placed from one row in this many, within these bounds; a map from the most.
+_ROWS_PER_ROW_HERE, _ROWS_HERE = 25, (2**17, 2**20)
+# Of a time limit. The rest is for what is chosen after training.
+_TRAINING_SHARE = 0.85
 # The cosines and sines of n_features="auto"; and the most hidden units, which the pass sums.
 MOST_FEATURES, _MOST_UNITS = 2048, 640
 _MOST_KNOTS = 96
@@ -59,21 +61,30 @@ def learn(
     design: RidgeDesign, sample: LargeSample, loss: Loss, most_features: int, grid: bool
 ) -> Recoded | RidgeDesign | None:
     """A plain design where the grid does better; None where the sample is no good for learning."""
-    plain, encoding = sample.encoding, recode(sample.encoding, sample.raw, sample.missing)
-    width, workers = encoding.n_unflagged, sample.workers
+    plain, workers = sample.encoding, sample.workers
+    count = int(np.clip(sample.n_rows // _ROWS_PER_ROW_HERE, *_ROWS_HERE))
+    count = _ROWS_HERE[1] if grid and plain.n_columns <= terrain.MOST_COLUMNS else count
+    encoding = recode(plain, sample.some(count), sample.missing, sample.parts.gather)
+    width = encoding.n_unflagged
     too_few = len(sample) < max(FEWEST_ROWS, _ROWS_PER_COLUMN * width)
     if too_few or width > MOST_COLUMNS or plain.cells is not None:
         return None
-    rows, classes = design.coded(_shuffled(sample, encoding, design.seed, design.n_targets))
-    unseen = min(_HELD_SHARE, _MOST_HELD / max(1, len(rows)))
-    n_held = int((row_hash(rows.position, design.seed) < unseen).sum())
-    n_knots = int(np.clip(0.7 * math.sqrt(len(rows)), 16, _MOST_KNOTS))
-    terms = choose_terms(rows.X, encoding, n_knots)
-    if not terms or n_held < 30 or rows.y.shape[1] > LANES or not np.ptp(rows.y, axis=0).all():
+    seen = survey(sample, count, encoding, design.coding, design.seed)
+    if seen is None or seen.n_held < 30:
+        return None
+    if (classes := seen.fitted.classes) is not None and len(classes) > LANES:
+        return None
+    rows, n_held, unseen = seen.fitted.coded(seen.rows), seen.n_held, seen.fitted.unseen
+    n_knots = int(np.clip(0.7 * math.sqrt(seen.n_rows), 16, _MOST_KNOTS))
+    X = rows.X if len(rows) == seen.n_rows else np.vstack([rows.X, seen.extremes])
+    terms = choose_terms(X, encoding, n_knots, seen.n_rows / len(rows))
+    if not terms or rows.y.shape[1] > LANES or not np.ptp(rows.y, axis=0).all():
         return None
 
-    data, held = TrainingData.of(rows, terms, n_held, loss, workers), rows[:n_held]
-    found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
+    data = TrainingData.of(rows, terms, n_held, loss, workers, (sample, seen.fitted))
+    with portion(_TRAINING_SHARE):
+        found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
+    held = rows[:n_held]
     given = design.coded_like(sample.given(encoding), classes)
     dates = [c for c in range(width) if (rule := encoding.rule_of(c)) and rule.kind == "dates"]
     model = found.coef, found.intercept
@@ -91,7 +102,7 @@ def learn(
         design,
         columns=OnIndicators(design.columns, encoding.n_columns, *plain_columns(plain, encoding)),
         compares=design.compares and plain.n_columns <= 128,
-        sample_rows=int(np.clip(unseen * sample.n_rows, design.sample_rows, _MOST_HELD)),
+        sample_rows=int(np.clip(unseen * sample.n_rows, design.sample_rows, MOST_HELD)),
         tuning=replace(design.tuning, unseen_below=unseen),
     )
     learnt = learnt_design(design, found, features, data, classes, sample.n_rows, cells)
@@ -144,11 +155,3 @@ def learnt_design(
     solver = Newton(start, n_rows, cells)
     changed = {"tuning": tuning, "solver": solver, "learning": learning, "n_targets": Y.shape[1]}
     return replace(design, features=features, precision="float32", **changed)
-
-
-def _shuffled(sample: LargeSample, encoding: Encoding, seed: int, n_targets: int) -> Block:
-    """In order of the hash that picks the validation rows. As many as a worker can hold."""
-    row_bytes = 4 * (encoding.n_columns + 3 * len(encoding.rules or ())) + 4 * n_targets + 32
-    raw = sample.some(2 ** int(math.log2(max(1, sample.workers.memory // (2 * row_bytes)))))
-    rows = concatenate([encoding.encode(part, sample.lenient)[0] for part in raw.split(2**16)])
-    return rows[np.argsort(row_hash(rows.position, seed))]

@@ -1,20 +1,23 @@
 """Rows in the form that training reads."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from streamrff.backends.network import Shape
 from streamrff.core.blocks import Block
 from streamrff.core.maps.terms import ColumnTerm, places_of
+from streamrff.methods.parts import Kept, Parts, Workers, shuffled
+from streamrff.methods.ridge.learning.survey import Fitted
 from streamrff.methods.ridge.losses import Loss
-from streamrff.methods.sample import Kept, Workers
+from streamrff.methods.sample import LargeSample
 
-# Rows that show how much of a knot's share lies exactly on it.
-_ATOM_ROWS = 2**17
 # An atom of this many rows has half of the freedom to stand out from its neighbours.
 _HALF_FREE = 20
+# A shard has at least this many rows, and there are at most this many.
+_SHARD_ROWS, _MOST_SHARDS = 2**17, 16
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Examples:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Examples":
         return Examples(self.places[rows], self.Y[rows], self.weight[rows])
+
+    @classmethod
+    def of(cls, rows: Block) -> "Examples":
+        return cls(rows.X, rows.y, rows.weight)
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,12 @@ class Task:
         codes = sum(term.n_places for term in self.terms if term.kind == "embedded")
         return Shape(rows, codes, len(self.level), panels, deep, units)
 
+    def placed(self, rows: Block) -> Block:
+        """Encoded rows, with the values of ``Examples``."""
+        Y = self.loss.standardised(rows.y, self.level, self.unit).astype(np.float32)
+        weight = (rows.weights / self.mean_weight).astype(np.float32)
+        return Block(places_of(self.terms, rows.X), Y, weight, rows.position)
+
     def error(self, scores: np.ndarray, rows: Examples) -> float:
         """Their mean deviance."""
         deviance = self.loss.deviance(scores.astype(np.float64), rows.Y)
@@ -57,30 +70,89 @@ class Task:
 
 
 @dataclass(frozen=True)
+class Shards:
+    """Rows on the workers, in one random order that runs through all the shards."""
+
+    kept: Sequence[Kept]  # of ``Examples``
+    lengths: Sequence[int]
+
+    @classmethod
+    def of(cls, raw: Parts, fitted: Fitted, task: Task) -> "Shards":
+        workers, count = raw.workers, int(np.clip(len(raw) // _SHARD_ROWS, 1, _MOST_SHARDS))
+        placed = raw.each(_placed, workers.share(fitted), workers.share(task))
+        kept = shuffled(placed, count, fitted.seed + 1, Examples.of, workers)
+        return cls(kept, workers.fetch(kept, len))
+
+    def __len__(self) -> int:
+        return sum(self.lengths)
+
+    def stretch(self, start: int, count: int) -> tuple[list[Kept], int]:
+        """The shards that hold so many rows from ``start`` on, going round; and its place there."""
+        ends, start = np.cumsum([0, *self.lengths, *self.lengths]), start % len(self)
+        first = int(np.searchsorted(ends, start, "right")) - 1
+        stop = min(int(np.searchsorted(ends, start + count)), first + len(self.kept))
+        return [self.kept[i % len(self.kept)] for i in range(first, stop)], start - int(ends[first])
+
+
+@dataclass(frozen=True)
 class TrainingData:
     task: Task
     held: Examples  # never fitted
-    shards: Sequence[Kept]  # of ``Examples``, each a fair share of the fitted rows
-    n_rows: int  # that are fitted
+    shards: Shards
+    fresh: Sequence[Callable[[], Shards]] = ()  # each reads as many further rows from the data
+
+    @property
+    def n_rows(self) -> int:
+        """That are fitted, without the fresh ones."""
+        return len(self.shards)
 
     @classmethod
     def of(
-        cls, rows: Block, terms: tuple[ColumnTerm, ...], n_held: int, loss: Loss, workers: Workers
+        cls,
+        rows: Block,
+        terms: tuple[ColumnTerm, ...],
+        n_held: int,
+        loss: Loss,
+        workers: Workers,
+        whole: tuple[LargeSample, Fitted] | None = None,
     ) -> "TrainingData":
-        """From encoded rows in random order, of which the first are held."""
+        """From encoded rows in random order, of which the first are held. The others are fitted,
+        unless they only stand for the ``whole`` sample's.
+        """
         weight = rows.weights / rows.weights.mean()
         level = loss.constant(rows.y, weight)
-        Y, unit, origin = loss.standardised(rows.y, weight, level)
-        places = np.concatenate([places_of(terms, part.X) for part in rows.split(2**16)])
-        every = Examples(places, Y.astype(np.float32), weight.astype(np.float32))
-        counts, atoms = zip(*map(_tally, terms, places[n_held:].T), strict=True)
-        task = Task(terms, counts, atoms, loss, level, unit, origin, float(rows.weights.mean()))
-        return cls(task, every[:n_held], [workers.share(every[n_held:])], len(rows) - n_held)
+        units = loss.units(rows.y, weight, level)
+        task = Task(terms, (), (), loss, level, *units, float(rows.weights.mean()))
+        held, fresh = Examples.of(task.placed(rows[:n_held])), []
+        if whole is None:
+            own = Examples.of(task.placed(rows[n_held:]))
+            shards = Shards([workers.share(own)], [len(own)])
+        else:
+            sample, fitted = whole
+            shards = Shards.of(sample.parts, fitted, task)
+            fresh = [partial(_fresh, sample, draw, fitted, task) for draw in sample.fresh]
+        calls = [(shard, terms) for shard in shards.kept]
+        tallies = workers.fetch(workers.keep(_tally, calls, memory=32 * max(shards.lengths)))
+        counts, exact = zip(*(sum(own) for own in zip(*tallies, strict=True)), strict=True)
+        atoms = [e**2 / ((c + 1e-9) * (e + _HALF_FREE)) for c, e in zip(counts, exact, strict=True)]
+        return cls(replace(task, counts=counts, atoms=tuple(atoms)), held, shards, fresh)
 
 
-def _tally(term: ColumnTerm, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    counts = np.bincount(np.rint(places).astype(np.intp), minlength=term.n_places)
-    some = places[:_ATOM_ROWS]
-    on_knots = some[some == np.rint(some)].astype(np.intp)
-    exact = np.bincount(on_knots, minlength=term.n_places) * len(places) / len(some)
-    return counts, np.minimum(1, exact / (counts + 1e-9)) * exact / (exact + _HALF_FREE)
+def _placed(raw: Block, fitted: Fitted, task: Task) -> Block:
+    return task.placed(fitted(raw))
+
+
+def _fresh(
+    sample: LargeSample, draw: Callable[[], Block | Parts], fitted: Fitted, task: Task
+) -> Shards:
+    return Shards.of(replace(sample, raw=draw()).parts, fitted, task)
+
+
+def _tally(shard: Examples, terms: tuple[ColumnTerm, ...]) -> list[np.ndarray]:
+    """For each term: the rows nearest each of its places, and those exactly on it."""
+    tallies = []
+    for term, places in zip(terms, shard.places.T, strict=True):
+        nearest = np.rint(places).astype(np.intp)
+        own = nearest, nearest[nearest == places]
+        tallies.append(np.array([np.bincount(each, minlength=term.n_places) for each in own]))
+    return tallies

@@ -19,17 +19,25 @@ _STRAY_SHARE, _STRAY_DISTANCE = 0.005, 0.1
 _ROWS = 2**17
 
 
-def choose_terms(X: np.ndarray, encoding: Encoding, n_knots: int) -> tuple[ColumnTerm, ...]:
-    """``X`` has encoded rows in random order. A column that never varies has no term."""
-    terms = [term for c in range(encoding.n_unflagged) for term in _terms(X, c, encoding, n_knots)]
+def choose_terms(
+    X: np.ndarray, encoding: Encoding, n_knots: int, stretch: float = 1.0
+) -> tuple[ColumnTerm, ...]:
+    """``X`` has encoded rows in random order, each of which stands for ``stretch`` fitted ones.
+
+    A column that never varies has no term.
+    """
+    columns = range(encoding.n_unflagged)
+    terms = [term for c in columns for term in _terms(X, c, encoding, n_knots, stretch)]
     return tuple(sorted(terms, key=lambda term: term.kind == "embedded"))
 
 
-def _terms(X: np.ndarray, column: int, encoding: Encoding, n_knots: int) -> Iterator[ColumnTerm]:
+def _terms(
+    X: np.ndarray, column: int, encoding: Encoding, n_knots: int, stretch: float
+) -> Iterator[ColumnTerm]:
     rule = encoding.rule_of(column)
     if rule is not None and rule.is_coded:
         counts = np.bincount(X[:, column].astype(np.intp), minlength=len(rule.categories) + 1)
-        filled = counts[counts >= _WELL_FILLED].sum() >= _NEARLY_ALL * len(X)
+        filled = counts[stretch * counts >= _WELL_FILLED].sum() >= _NEARLY_ALL * len(X)
         own_rows = len(counts) <= (_MOST_CATEGORIES if filled else _FEW_CATEGORIES)
         if np.count_nonzero(counts) > 1:
             yield ColumnTerm(

@@ -1,21 +1,29 @@
 """Training members side by side, in rounds.
 
-In a round, each replica of a member takes steps on one shard. The member then moves by their mean
-step, with Nesterov's momentum (Douillard et al. 2023, DiLoCo), and is scored on the held rows.
+In a round, each replica of a member takes steps on rows of its own. The member then moves by
+their mean step, with Nesterov's momentum (Douillard et al. 2023, DiLoCo), and is scored on the held
+rows.
 """
 
+import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamrff.backends.cpu import network
 from streamrff.backends.cpu.lanes import aligned
 from streamrff.backends.network import PANEL, Batches, Rates
+from streamrff.core import budget
 from streamrff.core.maps.terms import lay_out
-from streamrff.methods.ridge.learning.examples import Examples, Task, TrainingData
+from streamrff.core.saved import fingerprint
+from streamrff.methods.parts import Kept, Workers
+from streamrff.methods.ridge.learning.examples import Examples, Shards, Task, TrainingData
 from streamrff.methods.ridge.learning.recipes import Recipe, first_parameters, learning_rates
-from streamrff.methods.sample import Kept, Workers
 
 # The held rows are scored this many times. A member stops after this many bring no gain.
 _CHECKS, _PATIENCE = 12, 4
@@ -26,6 +34,8 @@ _MEANS = 4
 # Rows that are gathered for the back end at once.
 _RUN_ROWS = 2**16
 _WARM_UP = 30
+# Under a time limit, this many steps show how fast they go.
+_TRIAL_STEPS = 16
 # Fitted rows whose error is compared with the held ones'.
 _FITTED_ROWS = 8192
 
@@ -51,7 +61,17 @@ class _State:
     parameters: np.ndarray
     moments: np.ndarray
     velocity: np.ndarray | None = None
-    steps: int = 0
+
+
+class _Leg(NamedTuple):
+    """One replica's share of a round."""
+
+    span: tuple[float, float]  # of the schedule, over the whole of which the rates fall to 0
+    turn: int
+    replica: int
+    before: int  # the steps that it has taken
+    steps: int
+    start: int  # its first row, in its shards
 
 
 @dataclass(frozen=True)
@@ -61,7 +81,16 @@ class _Replica:
     parameters: np.ndarray
     mean: np.ndarray
     moments: np.ndarray | None  # the first replica's serve them all
-    steps: int
+
+
+@dataclass(frozen=True)
+class _Round:
+    """Where training stands before a round."""
+
+    turn: int
+    states: list[Kept]
+    steps: list[int]  # that each replica of each member has taken
+    going: list[int]  # the members that still gain
 
 
 def train(
@@ -70,40 +99,125 @@ def train(
     workers: Workers,
     starts: Sequence[np.ndarray | None] | None = None,
 ) -> list[Member]:
-    """``starts`` are parameters to go on from."""
-    memory = max(task_memory(data, recipe) for recipe in recipes)
-    task, held, count = workers.share(data.task), workers.share(data.held), len(data.shards)
-    pairs = zip(recipes, starts or [None] * len(recipes), strict=True)
-    states = workers.keep(_begin, [(task, held, *pair) for pair in pairs], memory=memory)
-    meetings = _MEETINGS if any(recipe.replicas > 1 for recipe in recipes) else 1
-    going, rounds = list(range(len(recipes))), _CHECKS * meetings
-    for turn in range(rounds):
-        span, calls = (turn / rounds, (turn + 1) / rounds), []
-        for i in going:
-            for r in range(replicas := recipes[i].replicas):
-                shard = data.shards[(turn * replicas + r + i) % count]
-                calls.append((task, states[i], shard, span, turn, r))
-        done = iter(workers.keep(_take_steps, calls, memory=memory))
-        judges = held if (turn + 1) % meetings == 0 else None
-        ends = [
-            (task, states[i], [next(done) for _ in range(recipes[i].replicas)], judges, span[1])
-            for i in going
-        ]
-        for i, state in zip(going, workers.keep(_meet, ends, memory=memory), strict=True):
-            states[i] = state
+    """``starts`` are parameters to go on from.
+
+    Under a time limit the rounds take fewer steps, so the rates still fall to 0. A checkpoint has
+    the state between two rounds.
+    """
+    run, journal = _Run(data, recipes, workers), workers.journal
+    known = [repr(recipes), list(starts or ()), data.task.counts, data.held.places, data.held.Y]
+    key = fingerprint(known) if journal else ""
+    at = run.begin(starts or [None] * len(recipes), journal and journal.recall(key))
+    try:
+        while at.going and at.turn < run.rounds:
+            at = run.advance(at)
+            if journal is not None:
+                journal.note(key, partial(run.saved, at))
+    except KeyboardInterrupt:
+        if journal is not None:
+            journal.note(key, partial(run.saved, at), now=True)
+        raise
+    last = [(run.task, state, data.shards.kept[0]) for state in at.states]
+    return workers.fetch(workers.keep(_finish, last, memory=run.memory))
+
+
+class _Run:
+    """The rounds of some members."""
+
+    def __init__(self, data: TrainingData, recipes: Sequence[Recipe], workers: Workers) -> None:
+        self.data, self.recipes, self.workers = data, recipes, workers
+        self.task, self.held = workers.share(data.task), workers.share(data.held)
+        self.meetings = _MEETINGS if any(recipe.replicas > 1 for recipe in recipes) else 1
+        self.rounds = _CHECKS * self.meetings
+        self.memory = max(task_memory(data, recipe, self.rounds) for recipe in recipes)
+        epochs = max(r.steps * r.batch * r.replicas for r in recipes) / data.n_rows
+        self.draws = data.fresh[: max(0, math.ceil(epochs) - 1)]
+        self.drawn: dict[int, Shards] = {}
+        self.seconds = 0.0  # that a round of all its steps is thought to take
+        origin = np.broadcast_to(data.task.origin, data.held.Y.shape)
+        self.flat = data.task.error(origin, data.held) if len(data.held) else 0.0
+
+    def begin(self, starts: Sequence[np.ndarray | None], saved: Any) -> _Round:
+        count, calls = len(self.recipes), [(self.task, self.held, r) for r in self.recipes]
+        if saved:
+            calls = [(*call, own) for call, own in zip(calls, saved["states"], strict=True)]
+            states = self.workers.keep(_restored, calls, memory=self.memory)
+            return _Round(saved["turn"], states, saved["steps"], saved["going"])
+        calls = [(*call, start) for call, start in zip(calls, starts, strict=True)]
+        states = self.workers.keep(_begin, calls, memory=self.memory)
+        return _Round(0, states, [0] * count, list(range(count)))
+
+    def saved(self, at: _Round) -> dict[str, Any]:
+        return vars(at) | {"states": self.workers.fetch(at.states, _plain)}
+
+    def advance(self, at: _Round) -> _Round:
+        effort, turn = self._effort(at)
+        shards, began = self._shards(at.turn, effort), time.monotonic()
+        span = at.turn / self.rounds, turn / self.rounds
+        replicas, steps = self._steps(at, shards, span, effort)
+        judges = self.held if turn % self.meetings == 0 else None
+        calls = [(self.task, at.states[i], replicas[i], judges, span[1]) for i in at.going]
+        met = dict(zip(at.going, self.workers.keep(_meet, calls, memory=self.memory), strict=True))
+        states, going = [met.get(i, state) for i, state in enumerate(at.states)], at.going
         if judges is not None:
-            going = _still_gaining(going, states, span[1], workers)
-        if not going:
-            break
-    last = [(task, state, data.shards[0]) for state in states]
-    return workers.fetch(workers.keep(_finish, last, memory=memory))
+            errors, best = np.transpose(self.workers.fetch(states, _best))
+            going = [i for i in going if span[1] - best[i] < (_PATIENCE - 0.5) / _CHECKS]
+            note = f"validation loss {errors.min() / self.flat:.4g}" if self.flat else ""
+            self.workers.report(budget.overall(span[1]), note)
+        self.seconds = (time.monotonic() - began) / effort
+        return _Round(turn, states, steps, going)
+
+    def _effort(self, at: _Round) -> tuple[float, int]:
+        """The share of its steps that this round has time for, and the turn that follows it."""
+        if budget.seconds_left() == math.inf:
+            return 1.0, at.turn + 1
+        least = min(1.0, _MEANS * self.rounds / max(recipe.steps for recipe in self.recipes))
+        # Trials, whose steps are thrown away. The first also loads the compiled code.
+        for effort in () if self.seconds else (least, min(1.0, _TRIAL_STEPS / _MEANS * least)):
+            if budget.seconds_left():
+                began = time.monotonic()
+                self._steps(at, self.data.shards, (0.0, 1.0), effort)
+                self.seconds = (time.monotonic() - began) / effort
+        rounds = self.rounds - at.turn
+        affordable = budget.seconds_left() / max(self.seconds, 1e-9)
+        # With no time for even the shortest rounds, one spans several.
+        stride = math.ceil(rounds / max(1.0, affordable / least))
+        return min(1.0, max(least, affordable / rounds)), at.turn + stride
+
+    def _shards(self, turn: int, effort: float) -> Shards:
+        """Each fresh sample in turn, and last the one that the terms were chosen from."""
+        number = turn * (len(self.draws) + 1) // self.rounds
+        if number not in self.drawn:
+            self.drawn = {}
+            if number < len(self.draws) and effort == 1:
+                self.drawn[number] = self.draws[number]()
+        return self.drawn.get(number) or self.data.shards
+
+    def _steps(
+        self, at: _Round, shards: Shards, span: tuple[float, float], effort: float
+    ) -> tuple[dict[int, list[Kept]], list[int]]:
+        """The replicas of each member after a round, and the steps that they have then taken."""
+        calls, steps = [], list(at.steps)
+        for i in at.going:
+            recipe = self.recipes[i]
+            count = max(_MEANS, round(effort * recipe.steps / self.rounds))
+            for replica in range(recipe.replicas):
+                start = (steps[i] * recipe.replicas + replica * count) * recipe.batch
+                rows, start = shards.stretch(start, count * recipe.batch)
+                leg = _Leg(span, at.turn, replica, steps[i], count, start)
+                calls.append((self.task, at.states[i], rows, leg))
+            steps[i] += count
+        done = iter(self.workers.keep(_take_steps, calls, memory=self.memory))
+        return {i: list(islice(done, self.recipes[i].replicas)) for i in at.going}, steps
 
 
-def task_memory(data: TrainingData, recipe: Recipe) -> int:
+def task_memory(data: TrainingData, recipe: Recipe, rounds: int = _CHECKS) -> int:
     shape, task = recipe.shape(data.task), data.task
     vectors = 2 * shape.n_moments + (4 + 2 * recipe.replicas) * shape.n_parameters
     batch = recipe.batch * (2 * PANEL * (recipe.panels + 1) + 3 * recipe.units)
-    rows = 3 * _RUN_ROWS * (len(task.terms) + shape.outputs) + 8 * data.held.Y.size
+    seen = recipe.steps * recipe.batch // rounds
+    copied = 3 * min(seen, _RUN_ROWS) + min(seen, data.n_rows) * (len(data.shards.kept) > 1)
+    rows = copied * (len(task.terms) + shape.outputs + 1) + 6 * seen + 8 * data.held.Y.size
     return 2**23 + 4 * (vectors + batch + rows)
 
 
@@ -114,23 +228,24 @@ def member_scores(task: Task, recipe: Recipe, parameters: np.ndarray, rows: Exam
     return network.scores(own, lay_out(task.terms), rows.places) + task.origin.astype("f4")
 
 
-def _still_gaining(
-    going: list[int], states: list[Kept], progress: float, workers: Workers
-) -> list[int]:
-    best = workers.fetch([states[i] for i in going], _best_progress)
-    return [
-        i for i, at in zip(going, best, strict=True) if progress - at < (_PATIENCE - 0.5) / _CHECKS
-    ]
-
-
 def _finish(task: Task, state: _State, shard: Examples) -> Member:
     best, rows = state.best, shard[:_FITTED_ROWS]
     scores = member_scores(task, best.recipe, best.parameters, rows)
     return replace(best, fitted_error=task.error(scores, rows))
 
 
-def _best_progress(state: _State) -> float:
-    return state.best.progress
+def _best(state: _State) -> tuple[float, float]:
+    return state.best.error, state.best.progress
+
+
+def _plain(state: _State) -> list[Any]:
+    best = state.best
+    return [best.parameters, best.progress, state.parameters, state.moments, state.velocity]
+
+
+def _restored(task: Task, held: Examples, recipe: Recipe, plain: list[Any]) -> _State:
+    best = _scored(task, held, recipe, *plain[:2])
+    return _State(best, learning_rates(task, recipe), *plain[2:])
 
 
 def _scored(task: Task, held: Examples, recipe: Recipe, vector: np.ndarray, at: float) -> Member:
@@ -145,19 +260,15 @@ def _begin(task: Task, held: Examples, recipe: Recipe, start: np.ndarray | None)
     return _State(best, learning_rates(task, recipe), vector, moments)
 
 
-def _take_steps(
-    task: Task, state: _State, shard: Examples, span: tuple[float, float], turn: int, replica: int
-) -> _Replica:
-    """Those of this ``span`` of the schedule, over which the rates fall to 0."""
-    recipe, layout = state.best.recipe, lay_out(task.terms)
-    shape, rng = recipe.shape(task), np.random.default_rng([recipe.seed, 1, turn, replica])
-    vector, moments, taken = aligned(state.parameters), aligned(state.moments), state.steps
-    count = max(_MEANS, round(recipe.steps * (span[1] - span[0])))
-    paces = recipe.pace * (1 - np.linspace(*span, count, endpoint=False))
+def _take_steps(task: Task, state: _State, shards: list[Examples], leg: _Leg) -> _Replica:
+    recipe, layout, count, taken = state.best.recipe, lay_out(task.terms), leg.steps, leg.before
+    shape, rng = recipe.shape(task), np.random.default_rng([recipe.seed, 1, leg.turn, leg.replica])
+    vector, moments = aligned(state.parameters), aligned(state.moments)
+    paces = recipe.pace * (1 - np.linspace(*leg.span, count, endpoint=False))
     paces *= np.minimum(1, (taken + 1 + np.arange(count)) / _WARM_UP)
     runs = np.array_split(paces, min(count, max(_MEANS, -(-count * recipe.batch // _RUN_ROWS))))
     own, origin = (shape.parameters(vector), shape.moments(moments)), task.origin.astype("f4")
-    mean, start = np.zeros_like(vector), (taken * recipe.replicas + replica * count) * recipe.batch
+    (shard, start), mean = _joined(shards, leg.start, count * recipe.batch), np.zeros_like(vector)
     for run, rows in zip(runs, _rows(len(shard), start, runs, recipe, rng), strict=True):
         places = shard.places.take(rows, axis=0)
         _forget_some(task, places, rng)
@@ -165,7 +276,19 @@ def _take_steps(
         network.descend(*own, state.rates, layout, batches, task.loss.code, origin)
         mean += vector / np.float32(len(runs))
         taken += len(run)
-    return _Replica(vector, mean, None if replica else moments, taken)
+    return _Replica(vector, mean, None if leg.replica else moments)
+
+
+def _joined(shards: list[Examples], start: int, count: int) -> tuple[Examples, int]:
+    """One shard with so many rows from ``start`` on, going round; and that row's place in it."""
+    if len(shards) == 1:
+        return shards[0], start
+    parts = []
+    for part in (shards[0][start:], *shards[1:], shards[0][:start]):
+        parts.append(part[:count])
+        count -= len(parts[-1])
+    columns = zip(*((part.places, part.Y, part.weight) for part in parts), strict=True)
+    return Examples(*map(np.concatenate, columns)), 0
 
 
 def _rows(
@@ -202,4 +325,4 @@ def _meet(
         scored = _scored(task, held, best.recipe, mean, progress)
         best = scored if scored.error < best.error else best
     assert first.moments is not None
-    return _State(best, state.rates, vector, first.moments, velocity, first.steps)
+    return _State(best, state.rates, vector, first.moments, velocity)

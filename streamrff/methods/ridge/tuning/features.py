@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrff.core.blocks import Pilot
+from streamrff.core.budget import seconds_left
 from streamrff.core.kernels import Kernel, Linear, Stationary
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
@@ -131,7 +132,7 @@ def choose_features(
         best = moves.try_box(search, best)
         sampling = search.sampling
     ample = n_fitted > (1 - holdout.HELD_SHARE) * holdout.SMALL_ROWS
-    if kernel.needs_bandwidth and ample and sampling != "hadamard":
+    if kernel.needs_bandwidth and ample and sampling != "hadamard" and seconds_left():
         best, learnt = _learn(
             search, moves.try_metric_again(search, best), size, sampling, rng, pilot
         )
@@ -169,7 +170,7 @@ def _search(
         best = search.scan_bandwidth(recipe, index)
         recipe = best.recipe
     search.steps.append(Step("bandwidth", best.trial.error, True))
-    if search.fold.n_fitted < _FEWEST_TO_SEARCH:
+    if search.fold.n_fitted < _FEWEST_TO_SEARCH or not seconds_left():
         return best
 
     rotate = request.sampling != "hadamard"  # the fast transform takes column scales only
@@ -196,6 +197,8 @@ def _search(
             best = trended
         else:
             search.steps = [*plain_steps, Step("linear term", trended.trial.error, False)]
+    if not seconds_left():
+        return best
     best = moves.try_pruning(search, best, free[0])
     if request.any_shape and rotate:
         best = moves.try_laplacian(search, best)
