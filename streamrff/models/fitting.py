@@ -23,7 +23,7 @@ from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
-from streamrff.models.auditing import needed_columns, report
+from streamrff.models.auditing import needed_columns, report, require_suited
 from streamrff.models.choosing import choose_setups, no_rows_error
 from streamrff.models.mending import Missed, draw_missed
 from streamrff.models.state import Settings, Setup, State
@@ -119,8 +119,10 @@ def gather(
                 saver.saved = dataclasses.replace(saver.saved, choices=None, passes=[])
             return attempt(whole, passes + 1, missed)
         n_read, states = rows.n_positions, []
-        for model, setup, summary in zip(models, setups, summaries, strict=True):
+        for model, setup, summary, like in zip(models, setups, summaries, given, strict=True):
             review(setup, summary)
+            if like is not None:
+                require_suited(model, setup, summary.audit, streamed=False, is_fit=True)
             report(summary.audit, setup.baseline)
             states.append(State.of(model, setup, summary, n_read, passes))
         return states, lambda statistic: reduce(rows, statistic, name="refine")

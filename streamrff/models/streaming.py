@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from streamrff.core.audit import Audit
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
@@ -27,7 +28,7 @@ from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
 from streamrff.methods.method import Extent, UnsolvedError
 from streamrff.models import fitting, revising
-from streamrff.models.auditing import needed_columns, report, report_new_columns
+from streamrff.models.auditing import needed_columns, report, report_new_columns, require_suited
 from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
 from streamrff.models.history import History, batch_of, delivery_of
 from streamrff.models.monitoring import FEWEST_ROWS, split_tally, watched, with_tally
@@ -199,8 +200,18 @@ def _checked(state: State, block: Block, rows: Rows) -> State:
     concatenate([first[:1], block])
     if setup is None:
         return state
-    state = replace(state, audit=state.audit.after(batch.audit, setup.baseline))
+    state = replace(state, audit=_audited(state, setup, state.audit, batch.audit))
     return watched(state, *split_tally(batch))
+
+
+def _audited(state: State, setup: Setup, audit: StreamAudit, batch: Audit | None) -> StreamAudit:
+    """A provisional setup refuses nothing, as it will be chosen again."""
+    if batch is not None and batch.tallies and not state.tuned_on:
+        total = audit.total + batch
+        total = replace(total, tallies={key: total.tallies[key] for key in batch.tallies})
+        audits = (total,) if audit.quiet else (batch, total)
+        require_suited(state.settings, setup, *audits, streamed=True, is_fit=audit.quiet)
+    return audit.after(batch, setup.baseline)
 
 
 def _plain_encoding(block: Block, target_kind: str | None) -> Encoding:
@@ -261,7 +272,7 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
         batch, targets = split_tally(
             reduce_rows(part, on_device(summarise, model.device), name="fit")
         )
-        audit = audit.after(batch.audit if index >= audited else None, setup.baseline)
+        audit = _audited(state, setup, audit, batch.audit if index >= audited else None)
         state = watched(state, batch, targets) if is_new else state
         batch = replace(batch, audit=None)
         summary, new = (batch if total is None else total + batch for total in (summary, new))

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import streamrff as sr
 from streamrff.cli import main
@@ -40,22 +41,60 @@ def runs(monkeypatch):
     monkeypatch.setattr(pilot, "_SPREAD_UP_TO", 1000)
 
 
-def test_late_categories_in_a_stream_are_counted_once_at_its_end():
-    table = pd.concat([shops(["u", "v"], 20_000), shops(["p", "q"], 10_000)])
+def test_a_few_late_categories_in_a_stream_are_counted_once_at_its_end():
+    table = pd.concat([shops(["u", "v"], 29_800), shops(["p", "q"], 200)])
     (message,) = told(
         lambda: ridge().fit((table[i : i + 2000] for i in range(0, 30_000, 2000)), "y")
     )
-    assert "10,000 of 30,000 rows in column 'shop' (such as 'p', 'q')" in message
+    assert "200 of 30,000 rows in column 'shop' (such as 'p', 'q')" in message
 
 
-def test_a_new_category_is_reported_by_the_batch_that_brings_it_after_loading(tmp_path):
+@pytest.mark.parametrize(
+    "model",
+    [ridge(), sr.KernelPCA(1, n_features=8), sr.CompressiveKMeans(2)],
+    ids=lambda model: type(model).__name__,
+)
+def test_many_late_categories_are_refused_and_the_cure_learns_them(model):
+    table = pd.concat([shops(["u", "v"], 20_000), shops(["p", "q"], 10_000)])
+    batches = [table[i : i + 2000] for i in range(0, 30_000, 2000)]
+    with pytest.raises(ValueError, match=r"2,000 of 22,000 rows in column 'shop'.*'p', 'q'.*like="):
+        model.fit(iter(batches), "y")
+    like = clone(model).fit(table.sample(1000, random_state=0), "y")
+    assert not told(lambda: model.fit(iter(batches), "y", like=like))
+    assert "shop=p" in model.encoded_names_
+    with pytest.raises(ValueError, match="no place for some categories"):
+        model.fit(shops(["u", "w"], 500), "y", like=like)
+    assert model.n_samples_seen_ == 30_000
+
+
+def test_a_batch_with_many_of_a_new_category_is_refused_after_loading(tmp_path):
     ridge().fit(shops(["a", "b"], 3000), "y").save(tmp_path / "m")
     model = sr.load(tmp_path / "m")
     assert not told(lambda: model.partial_fit(shops(["a", "b"], 100), "y"))
-    (message,) = told(lambda: model.partial_fit(shops(["a", "c"], 100), "y"))
-    assert "50 of 200 rows in column 'shop' (such as 'c')" in message
-    many = told(lambda: [model.partial_fit(shops(["a", "c"], 100), "y") for _ in range(31)])
-    assert len(many) == 5  # each time that the count doubles
+    with pytest.raises(ValueError, match=r"50 of 100 rows in column 'shop' \(such as 'c'\)"):
+        model.partial_fit(shops(["a", "c"], 100), "y")
+    assert model.n_samples_seen_ == 3100
+    small = shops(["a", "c"], 10)
+    assert len(told(lambda: [model.partial_fit(small, "y") for _ in range(3)])) == 2  # at 5 and 10
+    with pytest.raises(ValueError, match="20 of 140 rows"):
+        model.partial_fit(small, "y")
+    assert model.partial_fit(shops(["a", "b"], 10), "y").n_samples_seen_ == 3140
+
+
+def test_a_provisional_fit_refuses_no_category():
+    model = ridge().partial_fit(shops(["a", "b"], 300), "y")
+    model.predict(shops(["a"], 1))
+    model.partial_fit(shops(["c"], 100), "y")
+    with warnings.catch_warnings(action="ignore"):
+        assert model.n_samples_seen_ == 400
+
+
+def test_a_sorted_iterator_is_refused_if_its_start_would_choose_the_bandwidth():
+    batches = np.split(np.linspace(0, 100, 100_000)[:, None], 20)
+    with pytest.raises(ValueError, match="well outside its range: .* column 0.*like="):
+        sr.KernelPCA(1, n_features=8).fit(iter(batches))
+    (message,) = told(lambda: sr.KernelPCA(1, n_features=8, bandwidth=30.0).fit(iter(batches)))
+    assert "Check the units" in message
 
 
 def test_a_site_with_other_spellings_matches_and_one_with_other_words_is_reported():
@@ -73,16 +112,16 @@ def test_categories_beyond_the_limit_are_reported_when_they_are_many_rows():
     assert "1,280 of 2,560 rows in column 'shop'" in message
 
 
-def test_a_column_that_starts_late_is_reported_and_an_empty_one_is_not(tmp_path):
+def test_a_column_that_starts_late_is_refused_and_an_empty_one_is_not(tmp_path):
     table = shops(["a"], 30_000).assign(late=np.nan, never=np.nan)
     table.loc[20_000:, "late"] = 1.5
     model = ridge(missing="impute")
-    (message,) = told(lambda: model.fit([table[:20_000], table[20_000:]], "y"))
-    assert "10,000 of 30,000 rows in column 'late'" in message
-    assert "never" not in message
+    with pytest.raises(ValueError, match="10,000 of 30,000 rows in column 'late'"):
+        model.fit([table[:20_000], table[20_000:]], "y")
+    assert not told(lambda: model.fit([table[:17_000], table[17_000:20_000]], "y"))
     table.to_csv(tmp_path / "t.csv", index=False)
-    (message,) = told(lambda: ridge(missing="impute").fit(tmp_path / "t.csv", "y", like=model))
-    assert "10,000 of 30,000 rows in column 'late'" in message
+    with pytest.raises(ValueError, match="10,000 of 30,000 rows in column 'late'"):
+        ridge(missing="impute").fit(tmp_path / "t.csv", "y", like=model)
 
 
 def test_a_column_that_the_model_never_saw_is_named():
@@ -97,6 +136,10 @@ def test_a_class_that_the_start_of_a_stream_lacked_is_reported():
     model = sr.KernelRidgeClassifier(**ridge().get_params())
     (message,) = told(lambda: model.fit([(X[:17_000], y[:17_000]), (X[17_000:], y[17_000:])]))
     assert "missed some classes: 40 of 20,000 rows (such as '7')" in message
+    with pytest.raises(ValueError, match="missed some classes: 40 of"):
+        model.set_params(class_weight="balanced").fit(
+            [(X[:17_000], y[:17_000]), (X[17_000:], y[17_000:])]
+        )
 
 
 @pytest.mark.parametrize(("n_rows", "count"), [(1_200_000, 3000), (3_000_000, 300)])
