@@ -11,6 +11,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.maps.terms import ColumnTerm
 from streamrff.core.records import array_bytes
 from streamrff.engine.workers import DaskWorkers
+from streamrff.methods.parts import Parts
 from streamrff.methods.ridge.classes import code_labels
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.learning.ids import choose_effects
@@ -164,12 +165,13 @@ def test_an_id_that_settles_the_answer_gives_finite_effects():
 def choose(X, Y, levels, workers=None, loss=SQUARED, n_held=2000):
     workers, rows = workers or DaskWorkers(), Block(X * 1.0, Y)
     terms = [ColumnTerm(c, "embedded", np.empty(0), n + 1) for c, n in enumerate(levels)]
-    shards = [workers.share(part) for part in rows[n_held:].split(4000)]
+    blocks = list(rows[n_held:].split(4000))
+    parts = Parts(tuple(map(workers.share, blocks)), tuple(map(len, blocks)), 5, workers)
 
     def network(X):
         return np.zeros((len(X), Y.shape[1]))
 
-    return choose_effects(network, terms, shards, rows[:n_held], loss, workers)
+    return choose_effects(network, terms, loss, parts, lambda raw: raw, rows[:n_held])
 
 
 def planted(seed, loss="squared", outputs=1, levels=(300, 40, 25, 200, 6)):
@@ -203,7 +205,7 @@ def test_effects_that_the_held_rows_never_meet_do_not_crowd_out_the_others():
 
 def test_workers_of_little_memory_still_use_every_shard():
     class Small(DaskWorkers):
-        memory = 2**24 + 2**22
+        memory = 2**23 + 2**22
 
     X, Y, truth, levels = planted(1)
     errors = [np.var((choose(X, Y, levels, w)(X) - truth)[:2000]) for w in (None, Small())]
@@ -225,4 +227,4 @@ def test_a_table_of_quantities_and_few_categories_starts_no_task():
         ColumnTerm(1, "number", np.arange(24.0), 25),
         ColumnTerm(2, "category", np.empty(0), 12),
     ]
-    assert choose_effects(None, terms, None, None, SQUARED, None) is None
+    assert choose_effects(None, terms, SQUARED, Parts((), (), 3, None), None, None) is None

@@ -16,14 +16,17 @@ from streamrff.methods.method import Recoded
 from streamrff.methods.ridge.cells.choosing import design_cells
 from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.design import Learning, RidgeDesign
+from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.learning import terrain
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingData
 from streamrff.methods.ridge.learning.fading import choose_fades
+from streamrff.methods.ridge.learning.ids import choose_effects
 from streamrff.methods.ridge.learning.recipes import FIRST_SPREAD
 from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.residuals import PROBES, Start
 from streamrff.methods.ridge.solvers.newton import Newton
 from streamrff.methods.ridge.tuning.features import Request, Tuning
@@ -98,6 +101,9 @@ def learn(
         if gridded := terrain.try_grid(design, rows[n_held:], judges, scores, *sizes):
             return gridded
     cells = design_cells(features, model, data.task, rows, n_held, sample, design.seed)
+    basis = (found.coef / data.task.unit).astype(np.float32)
+    network = Predictor(features, basis, data.task.unit, found.intercept).scores
+    effects = choose_effects(network, terms, loss, sample.parts, seen.fitted, held, given)
     design = replace(
         design,
         columns=OnIndicators(design.columns, encoding.n_columns, *plain_columns(plain, encoding)),
@@ -105,7 +111,7 @@ def learn(
         sample_rows=int(np.clip(unseen * sample.n_rows, design.sample_rows, MOST_HELD)),
         tuning=replace(design.tuning, unseen_below=unseen),
     )
-    learnt = learnt_design(design, found, features, data, classes, sample.n_rows, cells)
+    learnt = learnt_design(design, found, features, data, classes, sample.n_rows, cells, effects)
     return Recoded(learnt, encoding)
 
 
@@ -117,6 +123,7 @@ def learnt_design(
     classes: np.ndarray | None,
     n_rows: int,
     cells: CellDesign | None = None,
+    effects: RandomEffects | None = None,
 ) -> RidgeDesign:
     """For a pass over ``n_rows`` that corrects the ensemble's last layer."""
     task, held = data.task, data.held
@@ -128,6 +135,7 @@ def learnt_design(
     start = Start(
         *(found.coef, found.intercept, probes, float(mass), data.n_rows, loss.name, classes),
         is_prior=True,
+        base=effects,
     )
     error, best = task.error(found.scores, held), found.members[0]
     flat = task.error(task.origin + 0 * found.scores, held) or 1.0

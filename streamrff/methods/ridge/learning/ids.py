@@ -14,8 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.blocks import Block, scramble
+from streamrff.core import budget
+from streamrff.core.blocks import Block, scramble, uniform_hash
 from streamrff.core.maps.terms import ColumnTerm
+from streamrff.methods.parts import Parts
 from streamrff.methods.ridge.effects import (
     MOST_BYTES,
     RandomEffects,
@@ -32,6 +34,7 @@ from streamrff.methods.sample import Kept, Workers
 
 Combination = tuple[int, ...]  # of encoded columns
 Scorer = Callable[[np.ndarray], np.ndarray]
+_Scored = Sequence[ScoredRows | None]  # for each part that has rows
 
 # Text may be an id from this many categories. Whole numbers need more, as most are quantities.
 _ID_CATEGORIES, _ID_NUMBERS = 20, 48
@@ -92,16 +95,16 @@ class _Fitter:
     """What every task needs."""
 
     network: Scorer
+    fitted: Callable[[Block], Block]
     loss: Loss
     columns: tuple[int, ...]  # that a term may use
     blank: RandomEffects  # with no terms
 
-    def read(self, rows: Block, share: float = 1.0) -> ScoredRows:
-        rows = rows[: math.ceil(share * len(rows))]
+    def score(self, rows: Block) -> ScoredRows:
         return self.blank.read(rows, self.network(rows.X), self.columns)
 
-    def begin(self, parts: list[ScoredRows], held: ScoredRows) -> "_Trial":
-        return _Trial.of(ScoredRows.joined(parts), held, self.loss)
+    def begin(self, parts: _Scored, held: ScoredRows) -> "_Trial":
+        return _Trial.of(ScoredRows.joined([*filter(None, parts)]), held, self.loss)
 
     def gains(self, trial: "_Trial", candidates: Sequence[Combination]) -> list[float]:
         return [trial.gain(combination) for combination in candidates]
@@ -121,16 +124,18 @@ class _Fitter:
         return _Validated(found, float(error) if is_better else math.inf)
 
     def update(
-        self,
-        found: RandomEffects,
-        parts: list[ScoredRows],
-        decay: float,
-        most_bytes: int,
-        is_final: bool,
+        self, found: RandomEffects, parts: _Scored, decay: float, most: int
     ) -> RandomEffects:
-        rows = ScoredRows.joined(parts)
-        found = found.posterior(rows, self.loss, decay=decay).within(most_bytes)
-        return found.balanced(rows, self.loss) if is_final else found
+        if not any(parts):
+            return found
+        rows = ScoredRows.joined([*filter(None, parts)])
+        return found.posterior(rows, self.loss, decay=decay).within(most)
+
+    def finish(
+        self, found: RandomEffects, parts: _Scored, decay: float, most: int
+    ) -> RandomEffects:
+        rows = ScoredRows.joined([*filter(None, parts)])
+        return self.update(found, [rows], decay, most).balanced(rows, self.loss)
 
 
 @dataclass(frozen=True)
@@ -186,37 +191,41 @@ class _Trial:
 def choose_effects(
     network: Scorer,
     terms: Sequence[ColumnTerm],
-    shards: Sequence[Kept],
-    held: Block,
     loss: Loss,
-    workers: Workers,
+    parts: Parts,
+    fitted: Callable[[Block], Block],
+    held: Block,
+    given: Block | None = None,
 ) -> RandomEffects | None:
-    """For the residuals of ``network``. Each shard has encoded rows in random order."""
-    columns = _Columns.of(terms)
-    if not columns.ids:
+    """For the residuals of ``network`` on the rows that ``fitted`` makes of the raw ``parts``.
+
+    The ``given`` rows judge, or else the ``held`` ones. Only the final effects are fitted to those.
+    """
+    columns, workers = _Columns.of(terms), parts.workers
+    if not columns.ids or not budget.seconds_left():
         return None
-    fitter = _Fitter(network, loss, columns.discrete, _blank(terms, held))
+    fitter = _Fitter(network, fitted, loss, columns.discrete, _blank(terms, held))
     tasks = _Tasks(workers, workers.share(fitter), held.y.shape[1], len(columns.discrete))
-    sizes = workers.fetch(shards, len)
-    share = min(1.0, tasks.trial_rows / sum(sizes))
-    calls = [(workers.share(held), 1.0), *((shard, share) for shard in shards)]
-    judges, *parts = tasks.run(_Fitter.read, calls, max(len(held), share * max(sizes)))
-    n_rows = share * sum(sizes) + len(held)
-    (trial,) = tasks.run(_Fitter.begin, [(parts, judges)], n_rows)
-    if not (chosen := _choose(tasks, trial, n_rows, columns)):
+    n_rows = min(len(parts), _TRIAL_ROWS, _TRIAL_VALUES // tasks.outputs, tasks.most_rows)
+    calls = [(rows[:n_rows],) for rows in (held, given) if rows]
+    others = tasks.run(_Fitter.score, calls, n_rows)
+    scored = parts.each(_read, tasks.fitter, n_rows / len(parts))
+    size = n_rows + len(calls[-1][0])
+    (trial,) = tasks.run(_Fitter.begin, [(scored, others[-1])], size)
+    chosen = _choose(tasks, trial, size, columns)
+    if not chosen or (found := _validated(tasks, trial, size, chosen)) is None:
         return None
-    if (found := _validated(tasks, trial, n_rows, chosen)) is None:
-        return None
-    most = int(np.clip(_BYTES_PER_ROW * sum(sizes), _FEW_BYTES, MOST_BYTES))
-    if share == 1:
-        last = found, [judges, *parts], 0.0, most, True
+
+    most_bytes = int(np.clip(_BYTES_PER_ROW * len(parts), _FEW_BYTES, MOST_BYTES))
+    if n_rows == len(parts):
+        last = [others[0], *scored], 0.0
     else:
         used = tuple(sorted({column for each in chosen for column in each}))
         tasks = replace(tasks, fitter=workers.share(replace(fitter, columns=used)))
-        found = _with_all_rows(tasks, found, shards, max(sizes), most)
-        last = found, [judges], 1.0, most, True
-    found, final = workers.fetch([found, *tasks.run(_Fitter.update, [last], n_rows)])
-    return replace(found, final=final)
+        found, last = _with_all_rows(tasks, found, parts, most_bytes), (others[:1], 1.0)
+    (final,) = tasks.run(_Fitter.finish, [(found, *last, most_bytes)], size)
+    validated, complete = workers.fetch([found, final])
+    return replace(validated, final=complete)
 
 
 @dataclass(frozen=True)
@@ -227,30 +236,34 @@ class _Tasks:
     n_columns: int
 
     @property
-    def most_rows(self) -> int:
-        """That one task can work on."""
-        return max(1, (self.workers.memory // 2 - _IDLE_BYTES) // (self.memory(1) - _IDLE_BYTES))
+    def row_bytes(self) -> int:
+        return 96 * self.outputs + 4 * self.n_columns + 160
 
     @property
-    def trial_rows(self) -> int:
-        return min(_TRIAL_ROWS, _TRIAL_VALUES // self.outputs, self.most_rows)
+    def most_rows(self) -> int:
+        """That one task can work on, with as many held ones."""
+        return max(1, (self.workers.memory - _IDLE_BYTES) // (2 * self.row_bytes))
 
-    def memory(self, n_rows: float) -> int:
-        return _IDLE_BYTES + int(n_rows * (96 * self.outputs + 4 * self.n_columns + 160))
-
-    def run(self, method: Callable[..., Any], calls: Sequence[tuple], n_rows: float) -> list[Kept]:
+    def run(self, method: Callable[..., Any], calls: Sequence[tuple], n_rows: int) -> list[Kept]:
         calls = [(self.fitter, *call) for call in calls]
-        return self.workers.keep(method, calls, memory=self.memory(n_rows))
+        return self.workers.keep(method, calls, memory=_IDLE_BYTES + n_rows * self.row_bytes)
 
 
-def _choose(tasks: _Tasks, trial: Kept, n_rows: float, columns: _Columns) -> list[Combination]:
+def _read(raw: Block, fitter: _Fitter, share: float) -> ScoredRows | None:
+    """A random share of a part's fitted rows."""
+    if share < 1:
+        raw = raw[np.flatnonzero(uniform_hash(raw.position, fitter.blank.salt) < share)]
+    return fitter.score(rows) if len(raw) and len(rows := fitter.fitted(raw)) else None
+
+
+def _choose(tasks: _Tasks, trial: Kept, n_rows: int, columns: _Columns) -> list[Combination]:
     first, later, each = (
         math.ceil(work / n_rows / tasks.outputs) for work in (_FIRST_WORK, _LATER_WORK, _TASK_WORK)
     )
     waiting = list(itertools.islice(columns.candidates(), len(columns.ids) + first))
     chosen: list[Combination] = []
     met = set(waiting)
-    while waiting and len(chosen) < _MOST_TERMS:
+    while waiting and len(chosen) < _MOST_TERMS and budget.seconds_left():
         calls = [(trial, tuple(waiting[i : i + each])) for i in range(0, len(waiting), each)]
         found = tasks.workers.fetch(tasks.run(_Fitter.gains, calls, n_rows))
         gains = dict(zip(waiting, itertools.chain(*found), strict=True))
@@ -266,7 +279,7 @@ def _choose(tasks: _Tasks, trial: Kept, n_rows: float, columns: _Columns) -> lis
     return chosen
 
 
-def _validated(tasks: _Tasks, trial: Kept, n_rows: float, chosen: list[Combination]) -> Kept | None:
+def _validated(tasks: _Tasks, trial: Kept, n_rows: int, chosen: list[Combination]) -> Kept | None:
     """The terms' joint fit. Empirical Bayes weighs them, and the held rows set their strength."""
     (found,) = tasks.run(_Fitter.fit, [(trial, chosen)], n_rows)
     tried = tasks.run(_Fitter.validate, [(trial, found, factor) for factor in _FACTORS], n_rows)
@@ -277,15 +290,16 @@ def _validated(tasks: _Tasks, trial: Kept, n_rows: float, chosen: list[Combinati
     return tasks.workers.keep(attrgetter("effects"), [(best,)], memory=_IDLE_BYTES)[0]
 
 
-def _with_all_rows(
-    tasks: _Tasks, found: Kept, shards: Sequence[Kept], size: int, most: int
-) -> Kept:
-    """As many shards at once as a task can hold. Those of each later task update the effects."""
-    parts = tasks.run(_Fitter.read, [(shard,) for shard in shards], size)
-    count = math.ceil(len(parts) / max(1, tasks.most_rows // size))
+def _with_all_rows(tasks: _Tasks, found: Kept, parts: Parts, most_bytes: int) -> Kept:
+    """As many parts at once as a task can hold. Those of each later task update the effects."""
+    share = min(1.0, tasks.most_rows / max(parts.lengths))
+    count = math.ceil(len(parts.kept) / max(1, tasks.most_rows // max(parts.lengths)))
     for first in range(count):
-        call = found, parts[first::count], float(first > 0), most, False
-        (found,) = tasks.run(_Fitter.update, [call], size * len(call[1]))
+        if first and not budget.seconds_left():
+            break
+        some = replace(parts, kept=parts.kept[first::count], lengths=parts.lengths[first::count])
+        call = found, some.each(_read, tasks.fitter, share), float(first > 0), most_bytes
+        (found,) = tasks.run(_Fitter.update, [call], int(share * len(some)))
     return found
 
 

@@ -40,9 +40,10 @@ def _terms(
         filled = counts[stretch * counts >= _WELL_FILLED].sum() >= _NEARLY_ALL * len(X)
         own_rows = len(counts) <= (_MOST_CATEGORIES if filled else _FEW_CATEGORIES)
         if np.count_nonzero(counts) > 1:
-            yield ColumnTerm(
-                column, "category" if own_rows else "embedded", np.empty(0), len(counts)
-            )
+            # An embedding would learn a rare category by heart. Random effects serve those.
+            n_rare = 0 if own_rows else len(rule.categories) - len(rule.common)
+            kind = "category" if own_rows else "embedded"
+            yield ColumnTerm(column, kind, np.empty(0), len(counts) - n_rare, n_rare=n_rare)
         return
     flag, kinds = encoding.flag_of(column), {"number": n_knots}
     is_date = rule is not None and rule.kind == "dates"
