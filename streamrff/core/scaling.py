@@ -46,7 +46,12 @@ def fit_scaling(
     X: np.ndarray, weight: np.ndarray, *, standardize: bool, indicators: np.ndarray | None = None
 ) -> Scaling:
     """Centre every column. With ``standardize``, give unit spread to all but the indicators."""
-    mean, spread = robust_moments(X, weight)
+    if indicators is None or not indicators.any():
+        mean, spread = robust_moments(X, weight)
+    else:  # they may be most of the columns, and none of their values is wild
+        mean, spread = weight @ X / weight.sum(), np.zeros(X.shape[1])
+        if (numbers := ~indicators).any():
+            mean[numbers], spread[numbers] = robust_moments(X[:, numbers], weight)
     if not standardize:
         return Scaling(mean, np.ones_like(mean))
     # A constant column is divided by its size, so that its rounding noise stays negligible.

@@ -363,6 +363,8 @@ def _join(name: str, tables: Sequence[Table]) -> Column:
 
 
 def _join_text(texts: list[Text]) -> Text:
+    if all(text.values is texts[0].values and text.untyped == texts[0].untyped for text in texts):
+        return replace(texts[0], codes=np.concatenate([text.codes for text in texts])).compact()
     codes, values, offset = [], [], 0
     for text in map(Text.compact, texts):
         codes.append(np.where(text.codes < 0, -1, text.codes.astype(np.int32) + offset))

@@ -5,6 +5,7 @@ import functools
 import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import psutil
@@ -12,10 +13,12 @@ import psutil
 from streamrff.backends.devices import run_on
 from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES
 from streamrff.core.statistics.statistic import PlanError, format_bytes
+from streamrff.core.threads import sparing
 from streamrff.engine import settings
 from streamrff.engine.backends import (
     Cluster,
     Resources,
+    Threads,
     active_client,
     current_backend,
     machine_memory,
@@ -34,6 +37,8 @@ def place(
     client, wanted = active_client(), settings.solve_on()
     if (client is None or wanted in ("auto", "worker")) and _suits(device, memory, client):
         function, wanted = functools.partial(run_on, device, function), "worker"
+    else:
+        function = functools.partial(_with_spare_threads, function)
     if client is None or wanted == "client":
         if (limit := settings.memory_limit()) is not None and memory > free_memory():
             raise PlanError(
@@ -62,6 +67,16 @@ def place(
             "or the client has. Give one of them more, or use fewer features."
         )
     return function(*arguments), "client"
+
+
+def spare_threads() -> AbstractContextManager[None]:
+    """Lets the work between waves use this process's threads, and a share of its free memory."""
+    return sparing(Threads().total_threads(), free_memory() // 4)
+
+
+def _with_spare_threads(function: Callable[..., Any], *arguments: Any) -> Any:
+    with spare_threads():
+        return function(*arguments)
 
 
 def solve_room() -> int:

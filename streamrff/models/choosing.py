@@ -1,9 +1,10 @@
 """From the pilot to a model's setup."""
 
+import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.table import Table
 from streamrff.engine.backends import current_backend
 from streamrff.engine.pilot import Drawn, Sampled
-from streamrff.engine.placement import solve_room
+from streamrff.engine.placement import solve_room, spare_threads
 from streamrff.engine.plan import free_memory, task_memory
 from streamrff.engine.progress import as_one, step
 from streamrff.engine.reduce import reduce_rows
@@ -152,7 +153,7 @@ def choose_setup(
         solve_memory=solve_room(),
         ranks=model.use.ranks(drawn.block, encoding, model.missing, model.seed),
     )
-    with OneBlasThread(), limited(*clock), step("tune"), rows.locating_errors():
+    with _between_waves(*clock), step("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
     if start:
         large = whole.sample or Sampled(whole.block, whole.n_rows, whole.complete)
@@ -164,7 +165,7 @@ def choose_setup(
             sample, repeatable=repeatable, validation=model.validation, use=model.use
         )
         sample = dataclasses.replace(sample, fresh=large.fresh if repeatable else ())
-        with OneBlasThread(), limited(*clock), as_one("sample"), rows.locating_errors():
+        with _between_waves(*clock), as_one("sample"), rows.locating_errors():
             design = model.method.start(design, sample)
         if isinstance(design, Recoded):
             (design, encoding), raw = design, sample.some(_BASELINE_ROWS)
@@ -176,6 +177,12 @@ def choose_setup(
             warn(doubt)
     baseline = dataclasses.replace(baseline, is_mended=missed is not None)
     return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
+
+
+@contextlib.contextmanager
+def _between_waves(time_limit: float | None, began: float) -> Iterator[None]:
+    with OneBlasThread(), spare_threads(), limited(time_limit, began):
+        yield
 
 
 def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:

@@ -1,16 +1,24 @@
 """What statistics and solvers know of a feature map."""
 
+import functools
 from abc import abstractmethod
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from streamrff.backends.cpu.backend import CPU
 from streamrff.backends.devices import active
 from streamrff.backends.protocol import Backend, Features
+from streamrff.core.threads import side_by_side
 
 # Rows whose features stand for a block's mean.
 _TYPICAL_ROWS = 64
+# Work on a batch is cut into at most this many slices, of at least this many rows.
+_MOST_SLICES, _FEWEST_SLICE_ROWS = 16, 512
+
+T = TypeVar("T")
 
 
 class FeatureMap(Protocol):
@@ -40,12 +48,22 @@ class FeatureMap(Protocol):
     def __call__(self, X: np.ndarray, dtype: DTypeLike = np.float64) -> np.ndarray:
         """The features of a few rows. Use ``project`` or a statistic for many."""
         out = np.empty((len(X), self.n_features), dtype)
-        self.batched.write(X, out)
+        self._by_slices(lambda batched, rows: batched.write(X[rows], out[rows]), len(X))
         return out
 
     def project(self, X: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """z(X) @ basis as float64, a tile at a time, worked in the precision of ``basis``."""
-        return self.batched.project(X, basis)
+        parts = self._by_slices(lambda batched, rows: batched.project(X[rows], basis), len(X))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _by_slices(self, function: Callable[[Features, slice], T], n_rows: int) -> list[T]:
+        """On any spare threads. The slices are the same without them, and so is the rounding."""
+        batched, step = self.batched, max(_FEWEST_SLICE_ROWS, -(-n_rows // _MOST_SLICES))
+        if active() is not CPU or n_rows <= step:
+            return [function(batched, slice(None))]
+        slices = [slice(start, start + step) for start in range(0, n_rows, step)]
+        memory = 2**22 + self.scratch_bytes(np.float64)
+        return side_by_side(functools.partial(function, batched), slices, memory=memory)
 
     def rough_mean(self, X: np.ndarray, weight: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """A point to sum about, so that float32 spends its digits where they count."""

@@ -26,6 +26,8 @@ _WORTH_FLOAT64 = 0.05
 # The root mean square of float32's errors, as a share of their bound; and the share of the squared
 # error that they may add.
 _TYPICAL_NOISE, _VISIBLE = 0.15, 4e-3
+# The columns of predictions, over all targets, that a search for alpha makes at a time.
+_COLUMNS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -226,6 +228,14 @@ def _solve_spectral(
         leverage = energy @ gains + problem.intercept / equations.weight
         return fitted, *leave_out(problem.validation_rows, fitted, leverage)
 
+    def left_out_squares(rungs: np.ndarray) -> np.ndarray:
+        """For each rung, row and target. One product serves them all, as it is bound by memory."""
+        gains, rows = 1 / (values[:, None] + rungs), problem.validation_rows
+        coef = (gains[:, :, None] * right[:, None]).reshape(len(right), len(rungs) * right.shape[1])
+        fitted = (scores @ coef).reshape(len(rows), len(rungs), right.shape[1]).swapaxes(0, 1)
+        leverage = (energy @ gains).T[:, :, None] + problem.intercept / equations.weight
+        return np.square(leave_out(rows, fitted + equations.y_mean, leverage)[0] - rows.y)
+
     alphas = errors = None
     choices = {}
     if problem.alpha is not None:
@@ -243,7 +253,9 @@ def _solve_spectral(
         squares = np.maximum(equations.squares - explained, _ROUNDING * equations.squares)
         errors = gcv_error(squares, degrees_of_freedom[:, None], equations.weight, problem.rows)
         errors[:-1][degrees_of_freedom[:-1] > MOST_DOF_SHARE * problem.rows] = np.inf
-        losses = (np.square(validated(a[None])[1] - problem.validation_rows.y) for a in alphas)
+        step = max(1, _COLUMNS_AT_ONCE // right.shape[1])
+        groups = (left_out_squares(alphas[i : i + step]) for i in range(0, len(alphas), step))
+        losses = (loss for group in groups for loss in group)
         if problem.one_alpha:
             errors = errors.sum(axis=1, keepdims=True)
             losses = (loss.sum(axis=1, keepdims=True) for loss in losses)

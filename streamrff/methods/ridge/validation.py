@@ -107,7 +107,10 @@ def pose(totals: RidgeTotals, goal: Goal) -> Problem:
     )
 
 
-def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solution:
+def assess(
+    fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal, linear: np.ndarray | None = None
+) -> Solution:
+    """``linear`` is what ``linear_answers`` gives, if that is known."""
     y, share = problem.validation_rows.y, problem.importance / (problem.importance.sum() or 1.0)
     fitted, left_out = goal.loss.expected(fit.fitted), goal.loss.expected(fit.left_out)
     squares = np.square(y - left_out)
@@ -141,7 +144,7 @@ def assess(fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal) -> Solut
         fit.alphas,
         fit.errors,
         score(left_out),
-        score(_linear_fit(problem, totals, goal).left_out) if len(y) > 1 else np.nan,
+        score(linear_answers(problem, totals, goal) if linear is None else linear),
         share @ np.square(y - fitted),
         share @ squares,
         noise if len(y) > 1 else np.nan * fit.alpha,
@@ -167,6 +170,12 @@ def _figures(answers: np.ndarray, problem: Problem, totals: RidgeTotals, goal: G
         return figures_of(answers, y.argmax(axis=1), weight, None)
     mean = totals.targets.mean if totals.targets else np.average(y, 0, weight)
     return figures_of(answers, y, weight, mean, counts=type(goal.loss) is type(LOSSES["poisson"]))
+
+
+def linear_answers(problem: Problem, totals: RidgeTotals, goal: Goal) -> np.ndarray:
+    """A linear model's, for each validation row when it is left out."""
+    y = problem.validation_rows.y
+    return _linear_fit(problem, totals, goal).left_out if len(y) > 1 else y
 
 
 def _linear_fit(problem: Problem, totals: RidgeTotals, goal: Goal) -> Fit:

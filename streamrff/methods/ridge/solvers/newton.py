@@ -1,6 +1,8 @@
 """The solver for many rows: a start from the sample, and one Newton step from every row."""
 
+import operator
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,18 +10,20 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.records import array_bytes, record
 from streamrff.core.statistics.sample import Sample
+from streamrff.core.threads import side_by_side
 from streamrff.methods.method import Extent, Solving, UnsolvedError
 from streamrff.methods.ridge.cells.solving import add_local_models
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.diagnosis import on_halving
+from streamrff.methods.ridge.equations import Fit
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Deviation, RidgeFit
 from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, Start
 from streamrff.methods.ridge.solvers.direct import limited_by_float32, solve_memory
-from streamrff.methods.ridge.solvers.step import take_step
+from streamrff.methods.ridge.solvers.step import NewtonStep, take_step
 from streamrff.methods.ridge.start import SampleProblem, solve_with_probes
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.validation import Goal, Solution, assess, pose
+from streamrff.methods.ridge.validation import Goal, Solution, assess, linear_answers, pose
 from streamrff.methods.sample import LargeSample
 
 # The step's excess error is a few times (features / start rows) (features / Gram rows). The start
@@ -193,17 +197,25 @@ def _solve(
         problem = replace(problem, alpha=goal.alpha * unit)
     elif not (loss.is_quadratic or start.is_prior):
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
-    step = take_step(totals, start, problem, goal, corrects=corrects)
+
+    def stepped() -> tuple[NewtonStep, Fit]:
+        step = take_step(totals, start, problem, goal, corrects=corrects)
+        if solver.cells is None or (sums := totals.equations.cells) is None:
+            return step, step.fit
+        cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
+        before = start.scores(goal.features, problem.validation_rows.X)
+        return step, add_local_models(step.fit, cells, sums, problem, before)
+
+    jobs: list[Any] = [stepped, partial(linear_answers, problem, totals, goal)]
+    memory = 24 * goal.columns.n_features * (len(problem.importance) + goal.columns.n_features)
+    # A kernel's Gram matrix may be large enough for the threads of BLAS to serve it better.
+    each = partial(side_by_side, memory=memory) if start.is_prior else map
+    (step, fit), linear = each(operator.call, jobs)
     late = start is not solver.start and not loss.is_quadratic  # a class that was set, not solved
     late &= bool(totals.sample.n_seen)
     own = goal.features.n_features / totals.n_rows
     good = step.excess <= np.clip(_TOLERANCE_FACTOR * own, *_TOLERANCES) and not late
-    fit = step.fit
-    if solver.cells is not None and totals.equations.cells is not None:
-        cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
-        before = start.scores(goal.features, problem.validation_rows.X)
-        fit = add_local_models(fit, cells, totals.equations.cells, problem, before)
-    found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, goal)
+    found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, goal, linear)
     if good or not again or start.is_prior:
         return found, 0.0 if late or start.is_prior else step.excess, None
     equations = totals.equations.equations()

@@ -7,6 +7,7 @@ import numpy as np
 from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.backends.devices import active
 from streamrff.core.blocks import Block, concatenate
+from streamrff.core.threads import side_by_side
 from streamrff.methods.ridge.equations import (
     Equations,
     Fit,
@@ -33,6 +34,8 @@ _DOUBT = 0.5
 _EQUAL = 1e-6
 # A change that the sums show counts beyond this share of the loss, so that a few rows move nothing.
 _UNCHANGED = 5e-3
+# The validation rows of one thread's turn.
+_SLICE_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -141,9 +144,13 @@ def _solve_near(
     """Ridge on the residuals of a model that has seen most rows: only the others can judge it."""
     values, basis = active().eigh(equations.gram)
     values, rows = np.maximum(values, 0), posed.validation_rows
-    scores = (goal.features(rows.X, np.float32) - equations.z_mean.astype("f4")) @ basis.astype(
-        "f4"
-    )
+    turn, centre = basis.astype("f4"), equations.z_mean.astype("f4")
+
+    def turned(X: np.ndarray) -> np.ndarray:
+        return (goal.features(X, np.float32) - centre) @ turn
+
+    parts = np.split(rows.X, range(_SLICE_ROWS, len(rows), _SLICE_ROWS))
+    scores = np.concatenate(side_by_side(turned, parts, memory=2**24))
     right, energy = basis.T @ equations.cross, np.square(scores)
     floor = max(equations.noise, 1e-12 * equations.weight)
     alphas = np.maximum((values[-1] or equations.weight) * _PRIOR_ALPHAS, floor)
@@ -158,8 +165,12 @@ def _solve_near(
 
     share = problem.importance / (problem.importance.sum() or 1.0)
     truth = problem.validation_rows.y
-    left_out = [validated(alpha)[1] for alpha in alphas]
-    losses = np.array([goal.loss.deviance(before + each, truth) for each in left_out])
+
+    def tried(alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        return (own := validated(alpha)[1]), goal.loss.deviance(before + own, truth)
+
+    found = side_by_side(tried, alphas.tolist(), memory=8 * truth.nbytes)
+    left_out, losses = [own for own, _ in found], np.array([loss for _, loss in found])
     gains = 1 / (values + alphas[:, None])
     left = equations.squares.sum() - (gains + alphas[:, None] * gains**2) @ (right**2).sum(axis=1)
     by_sums = seen = gcv_error(left, gains @ values + 1, weight, problem.rows)
