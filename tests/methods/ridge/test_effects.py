@@ -168,10 +168,12 @@ def choose(X, Y, levels, workers=None, loss=SQUARED, n_held=2000):
     blocks = list(rows[n_held:].split(4000))
     parts = Parts(tuple(map(workers.share, blocks)), tuple(map(len, blocks)), 5, workers)
 
-    def network(X):
-        return np.zeros((len(X), Y.shape[1]))
+    level = np.zeros(Y.shape[1])
 
-    return choose_effects(network, terms, loss, parts, lambda raw: raw, rows[:n_held])
+    def network(X):
+        return np.zeros((len(X), len(level)))
+
+    return choose_effects(network, level, terms, loss, parts, lambda raw: raw, rows[:n_held])[0]
 
 
 def planted(seed, loss="squared", outputs=1, levels=(300, 40, 25, 200, 6)):
@@ -227,4 +229,5 @@ def test_a_table_of_quantities_and_few_categories_starts_no_task():
         ColumnTerm(1, "number", np.arange(24.0), 25),
         ColumnTerm(2, "category", np.empty(0), 12),
     ]
-    assert choose_effects(None, terms, SQUARED, Parts((), (), 3, None), None, None) is None
+    no_workers = Parts((), (), 3, None)
+    assert choose_effects(None, None, terms, SQUARED, no_workers, None, None) == (None, 1)

@@ -103,7 +103,9 @@ def learn(
     cells = design_cells(features, model, data.task, rows, n_held, sample, design.seed)
     basis = (found.coef / data.task.unit).astype(np.float32)
     network = Predictor(features, basis, data.task.unit, found.intercept).scores
-    effects = choose_effects(network, terms, loss, sample.parts, seen.fitted, held, given)
+    on_rows = sample.parts, seen.fitted, held, given
+    effects, share = choose_effects(network, found.intercept, terms, loss, *on_rows)
+    found = replace(found, coef=share * found.coef)
     design = replace(
         design,
         columns=OnIndicators(design.columns, encoding.n_columns, *plain_columns(plain, encoding)),

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,9 @@ _LEAST_GAIN = 25.0
 _BORNE_OUT = 0.1
 # On the penalties of empirical Bayes, which errs by about this much under a link.
 _FACTORS = 0.5, 1.0, 2.0, 4.0
+# Where the effects save this share of the error, the network has mistaken some of them for effects
+# of single ids. This share of it is then tried too, with a term for each id.
+_LEADING, _NETWORK_SHARE = 0.03, 0.5
 _MOST_TERMS, _MOST_COLUMNS = 10, 3
 # The effects take at most this many bytes for each row, once they take this many in all.
 _BYTES_PER_ROW, _FEW_BYTES = 16, 2**20
@@ -95,16 +98,22 @@ class _Fitter:
     """What every task needs."""
 
     network: Scorer
+    level: np.ndarray  # its intercept
     fitted: Callable[[Block], Block]
     loss: Loss
     columns: tuple[int, ...]  # that a term may use
     blank: RandomEffects  # with no terms
+    share: float = 1.0  # of the network's scores beyond that level
 
     def score(self, rows: Block) -> ScoredRows:
         return self.blank.read(rows, self.network(rows.X), self.columns)
 
+    def joined(self, parts: _Scored) -> ScoredRows:
+        rows, level = ScoredRows.joined([*filter(None, parts)]), self.level[:, None]
+        return replace(rows, scores=level + self.share * (rows.scores - level))
+
     def begin(self, parts: _Scored, held: ScoredRows) -> "_Trial":
-        return _Trial.of(ScoredRows.joined([*filter(None, parts)]), held, self.loss)
+        return _Trial.of(self.joined(parts), self.joined([held]), self.loss)
 
     def gains(self, trial: "_Trial", candidates: Sequence[Combination]) -> list[float]:
         return [trial.gain(combination) for combination in candidates]
@@ -118,30 +127,35 @@ class _Fitter:
 
     def validate(self, trial: "_Trial", found: RandomEffects, factor: float) -> "_Validated":
         found = found.with_penalties(factor).posterior(trial.rows, self.loss, decay=0.0)
-        held, scores = trial.held, trial.held.plus(found).scores.T
-        is_better = clearly_better(self.loss, scores, held.scores.T, held.Y.T, held.weight)
-        error = held.weight @ self.loss.deviance(scores, held.Y.T)
-        return _Validated(found, float(error) if is_better else math.inf)
+        held, both = trial.held, (trial.held.plus(found).scores.T, trial.held.scores.T)
+        error, before = (held.weight @ self.loss.deviance(scores, held.Y.T) for scores in both)
+        is_better = clearly_better(self.loss, *both, held.Y.T, held.weight)
+        return _Validated(found, _Errors(error if is_better else math.inf, before))
 
     def update(
         self, found: RandomEffects, parts: _Scored, decay: float, most: int
     ) -> RandomEffects:
         if not any(parts):
             return found
-        rows = ScoredRows.joined([*filter(None, parts)])
-        return found.posterior(rows, self.loss, decay=decay).within(most)
+        return found.posterior(self.joined(parts), self.loss, decay=decay).within(most)
 
     def finish(
         self, found: RandomEffects, parts: _Scored, decay: float, most: int
     ) -> RandomEffects:
-        rows = ScoredRows.joined([*filter(None, parts)])
-        return self.update(found, [rows], decay, most).balanced(rows, self.loss)
+        return self.update(found, parts, decay, most).balanced(self.joined(parts), self.loss)
+
+
+class _Errors(NamedTuple):
+    """Of the held rows."""
+
+    after: float  # infinite unless they clearly gain
+    before: float
 
 
 @dataclass(frozen=True)
 class _Validated:
     effects: RandomEffects
-    error: float  # of the held rows; infinite unless they clearly gain
+    errors: _Errors
 
 
 @dataclass(frozen=True)
@@ -190,42 +204,51 @@ class _Trial:
 
 def choose_effects(
     network: Scorer,
+    level: np.ndarray,
     terms: Sequence[ColumnTerm],
     loss: Loss,
     parts: Parts,
     fitted: Callable[[Block], Block],
     held: Block,
     given: Block | None = None,
-) -> RandomEffects | None:
-    """For the residuals of ``network`` on the rows that ``fitted`` makes of the raw ``parts``.
+) -> tuple[RandomEffects | None, float]:
+    """The effects, and the share to keep of what ``network`` adds to its intercept, ``level``.
 
-    The ``given`` rows judge, or else the ``held`` ones. Only the final effects are fitted to those.
+    ``fitted`` makes the rows to fit of the raw ``parts``. The ``given`` rows judge, or else the
+    ``held`` ones, to which only the final effects are fitted.
     """
     columns, workers = _Columns.of(terms), parts.workers
     if not columns.ids or not budget.seconds_left():
-        return None
-    fitter = _Fitter(network, fitted, loss, columns.discrete, _blank(terms, held))
-    tasks = _Tasks(workers, workers.share(fitter), held.y.shape[1], len(columns.discrete))
+        return None, 1.0
+    fitter = _Fitter(network, level, fitted, loss, columns.discrete, _blank(terms, held))
+    tasks = _Tasks(workers, workers.share(fitter), len(level), len(columns.discrete))
     n_rows = min(len(parts), _TRIAL_ROWS, _TRIAL_VALUES // tasks.outputs, tasks.most_rows)
     calls = [(rows[:n_rows],) for rows in (held, given) if rows]
     others = tasks.run(_Fitter.score, calls, n_rows)
     scored = parts.each(_read, tasks.fitter, n_rows / len(parts))
-    size = n_rows + len(calls[-1][0])
-    (trial,) = tasks.run(_Fitter.begin, [(scored, others[-1])], size)
-    chosen = _choose(tasks, trial, size, columns)
-    if not chosen or (found := _validated(tasks, trial, size, chosen)) is None:
-        return None
+    size, both = n_rows + len(calls[-1][0]), [(scored, others[-1])]
+    (trial,) = tasks.run(_Fitter.begin, both, size)
+    if not (chosen := _choose(tasks, trial, size, columns)):
+        return None, 1.0
+    found, errors = _validated(tasks, trial, size, chosen)
+    if errors.after == math.inf:
+        return None, 1.0
+    if errors.after < (1 - _LEADING) * errors.before and budget.seconds_left():
+        singles = [(c,) for c in columns.ids[:_MOST_TERMS] if (c,) not in chosen]
+        halved = replace(tasks, fitter=workers.share(replace(fitter, share=_NETWORK_SHARE)))
+        (trial,) = halved.run(_Fitter.begin, both, size)
+        rival, its = _validated(halved, trial, size, chosen + singles)
+        if its.after < errors.after:
+            found, tasks, fitter = rival, halved, replace(fitter, share=_NETWORK_SHARE)
 
     most_bytes = int(np.clip(_BYTES_PER_ROW * len(parts), _FEW_BYTES, MOST_BYTES))
     if n_rows == len(parts):
         last = [others[0], *scored], 0.0
     else:
-        used = tuple(sorted({column for each in chosen for column in each}))
-        tasks = replace(tasks, fitter=workers.share(replace(fitter, columns=used)))
         found, last = _with_all_rows(tasks, found, parts, most_bytes), (others[:1], 1.0)
     (final,) = tasks.run(_Fitter.finish, [(found, *last, most_bytes)], size)
     validated, complete = workers.fetch([found, final])
-    return replace(validated, final=complete)
+    return replace(validated, final=complete), fitter.share
 
 
 @dataclass(frozen=True)
@@ -279,15 +302,15 @@ def _choose(tasks: _Tasks, trial: Kept, n_rows: int, columns: _Columns) -> list[
     return chosen
 
 
-def _validated(tasks: _Tasks, trial: Kept, n_rows: int, chosen: list[Combination]) -> Kept | None:
+def _validated(
+    tasks: _Tasks, trial: Kept, n_rows: int, chosen: list[Combination]
+) -> tuple[Kept, _Errors]:
     """The terms' joint fit. Empirical Bayes weighs them, and the held rows set their strength."""
     (found,) = tasks.run(_Fitter.fit, [(trial, chosen)], n_rows)
     tried = tasks.run(_Fitter.validate, [(trial, found, factor) for factor in _FACTORS], n_rows)
-    errors = tasks.workers.fetch(tried, attrgetter("error"))
-    if min(errors) == math.inf:
-        return None
-    best = tried[np.argmin(errors)]
-    return tasks.workers.keep(attrgetter("effects"), [(best,)], memory=_IDLE_BYTES)[0]
+    errors = tasks.workers.fetch(tried, attrgetter("errors"))
+    best = tried[errors.index(min(errors))]
+    return tasks.workers.keep(attrgetter("effects"), [(best,)], memory=1)[0], min(errors)
 
 
 def _with_all_rows(tasks: _Tasks, found: Kept, parts: Parts, most_bytes: int) -> Kept:
