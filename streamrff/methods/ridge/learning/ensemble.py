@@ -8,43 +8,26 @@ import numpy as np
 from scipy import optimize, special
 
 from streamrff.backends.network import PANEL
+from streamrff.core.budget import portion
 from streamrff.core.maps.phases import Layer, PhaseMap, Tables
 from streamrff.methods.ridge.learning.examples import Examples, Task, TrainingData
-from streamrff.methods.ridge.learning.recipes import Recipe
+from streamrff.methods.ridge.learning.recipes import RECIPES, Recipe
 from streamrff.methods.ridge.learning.training import Member, train
 from streamrff.methods.sample import Workers
 
 PANEL_FEATURES = 2 * PANEL
-RECIPES = {
-    recipe.name: recipe
-    for recipe in (
-        # For weak signals in much noise, where every bend is likely to be chance.
-        Recipe(
-            "gentle",
-            *(0.007, 0.002, 0.0, 0.003, 0.004, 0.002, 0.005, 0.004, 0.03),
-            readout_decay=0.2,
-        ),
-        Recipe("smooth", slope=0.08, rise=0.01, phase_decay=0.4),
-        Recipe("plain", by_rank=True, phase_decay=0.1, readout_decay=0.1),
-        # Descent finds no fine pattern, such as a timetable, unless some phase starts near it.
-        Recipe(
-            "fine",
-            *(0.014, 0.02, 0.005, 0.04, 0.01),
-            phase_decay=0.0,
-            by_rank=True,
-            highest=30.0,
-        ),
-        # For effects of combined values, such as a month and a day.
-        Recipe("crossed", atom=0.024, direct=0.008, phase_decay=0.05, scatter=0.6),
-    )
-}
-# Few rows are best served by the mean of many narrow members, and many rows by a few wide ones.
-_ROWS_PER_PANEL, _SECOND_MEMBERS = 100_000, 4
-# Epochs at this many rows; beyond it they fall slowly, so the effort still grows with the rows.
-_EPOCHS, _AT_ROWS, _FALL = 16, 100_000, 0.3
-_LEAST_STEPS = 1000
-# A member of the first generation sees at most this many rows, repeats included.
-_FIRST_ROWS = 1_500_000
+# Few rows get this many epochs, which fall slowly beyond so many rows, and at least these steps.
+_FIRST_EPOCHS, _FIRST_AT_ROWS, _LEAST_STEPS = 12, 12_000, 500
+# A narrow member sees at most this many rows, repeats included, or this share of many rows.
+_FIRST_ROWS, _FIRST_SHARE = 600_000, 0.5
+# From this many rows, the best recipes make two wide members, which share so much of a time limit.
+_WIDE_FROM, _WIDE, _WIDE_TIME = 100_000, 2, 0.7
+# Their epochs at this many rows. The effort still grows with the rows, as these fall slowly.
+_EPOCHS, _AT_ROWS, _FALL = 10, 250_000, 0.3
+# Beyond this many rows, it grows only as this power of them.
+_MANY_ROWS, _GROWTH = 2**22, 0.35
+# A wide member has a replica for each of this many rows, within these bounds.
+_ROWS_PER_REPLICA, _REPLICAS = 100_000, (3, 8)
 # A member with less than this share of an even weight is left out.
 _NEGLIGIBLE = 0.25
 
@@ -90,38 +73,50 @@ def train_ensemble(
     seed: int,
     effort: float = 1.0,
 ) -> Ensemble:
-    """A first generation has a narrow member of each recipe. The best recipes make a second.
+    """A first generation has a narrow member of each recipe. On many rows, the best recipes
+    make a second.
 
     ``effort`` is a factor on the steps.
     """
-    n, room = data.n_rows, most_features // PANEL_FEATURES
-    batch = int(np.clip(2 ** round(math.log2(1.5 * math.sqrt(n))), 64, 2048))
-    seen = effort * max(_LEAST_STEPS * batch, _EPOCHS * min(1, _AT_ROWS / n) ** _FALL * n)
-    short = int(min(seen, effort * _FIRST_ROWS) / batch)
+    room, n = most_features // PANEL_FEATURES, data.n_rows * (1 + len(data.fresh))
+    n = min(n, int(_MANY_ROWS * (n / _MANY_ROWS) ** _GROWTH))
+    seen = _FIRST_EPOCHS * min(1, _FIRST_AT_ROWS / n) ** _FALL * n
+    seen = min(seen, max(_FIRST_ROWS, _FIRST_SHARE * min(n, _MANY_ROWS)))
+    batch = _batch(min(n, seen / 4))
+    steps = int(effort * max(_LEAST_STEPS, seen / batch))
     recipes = [
-        replace(recipe, batch=batch, steps=short, seed=seed + i)
+        replace(recipe, batch=batch, steps=steps, seed=seed + i)
         for i, recipe in enumerate(RECIPES.values())
     ]
-    first = train(data, recipes, workers)
-    shares = weigh(data.task, data.held, first)
-    panels = int(np.clip(round(1.4 * (n / _ROWS_PER_PANEL) ** 0.6), 1, max(1, room // 2)))
-    count = _SECOND_MEMBERS if panels == 1 else 2
-    recipes = []
-    for i in range(min(count, max(1, room // panels))):
-        parent = first[
-            int(np.searchsorted(np.cumsum(shares**2 / (shares @ shares)), (i + 0.5) / count))
+    with portion(1.0 if n < _WIDE_FROM else 1 - _WIDE_TIME):
+        tried = train(replace(data, fresh=()), recipes, workers)
+    if n >= _WIDE_FROM:
+        shares = weigh(data.task, data.held, tried)
+        best, second = (tried[i].recipe for i in np.argsort(-shares, kind="stable")[:_WIDE])
+        second = best if np.sort(shares)[-2] < shares.max() / 2 else second
+        parents = [best, second][:room]
+        wide = [
+            replace(_widened(parent, n, room // len(parents), effort), seed=seed + len(tried) + i)
+            for i, parent in enumerate(parents)
         ]
-        recipe = replace(parent.recipe, seed=seed + len(first) + i)
-        if panels > 1 and parent.progress > 0.7:
-            deep, replicas = min(panels, 2), 4
-            recipe = replace(
-                recipe, panels=panels, deep=deep, units=deep * PANEL, replicas=replicas
-            )
-            recipe = replace(recipe, batch=batch // 2, steps=int(2 * seen / batch / replicas))
-        recipes.append(recipe)
-    tried = first + train(data, recipes, workers)
+        tried += train(data, wide, workers)
     members, shares = _within(room, data, tried)
     return replace(Ensemble.of(data.task, n_inputs, members, shares), tried=tuple(tried))
+
+
+def _batch(n_rows: float) -> int:
+    return int(np.clip(2 ** round(math.log2(1.5 * math.sqrt(n_rows))), 64, 2048))
+
+
+def _widened(recipe: Recipe, n_rows: int, room: int, effort: float) -> Recipe:
+    """Fine patterns need many phases. Other recipes gain more from a wider hidden layer."""
+    panels = round(1.2 * (n_rows / _WIDE_FROM) ** 0.6) + 1 if recipe.highest else 2
+    panels = min(panels, room)
+    deep = 1 if recipe.highest else panels
+    replicas, batch = int(np.clip(n_rows // _ROWS_PER_REPLICA, *_REPLICAS)), _batch(n_rows / 4)
+    seen = effort * _EPOCHS * (_AT_ROWS / n_rows) ** _FALL * n_rows
+    recipe = replace(recipe, panels=panels, deep=deep, units=deep * PANEL, replicas=replicas)
+    return replace(recipe, batch=batch, steps=int(seen / batch / replicas))
 
 
 def weigh(task: Task, held: Examples, members: Sequence[Member]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -54,6 +55,30 @@ class Recipe:
 
     def shape(self, task: Task) -> Shape:
         return task.shape(self.panels, self.deep, self.units)
+
+
+_SLOW = {"slope": 0.015, "category": 0.005, "direct": 0.008, "readout": 0.01}
+_QUICK = {"hidden": 0.008, "hidden_decay": 0.6}
+RECIPES = {
+    name: Recipe(name, **settings)
+    for name, settings in dict[str, Any](
+        # For weak signals in much noise, where every bend is likely to be chance.
+        gentle=_SLOW | {"rise": 0.004, "atom": 0.0, "trend": 0.03, "readout_decay": 0.3},
+        # For smooth targets, whose phases are nearly lines.
+        smooth={"slope": 0.08, "rise": 0.01, "phase_decay": 0.4},
+        steep={"slope": 0.2, "phase_decay": 0.5, "hidden": 0.008, "readout": 0.04, "effect": 0.001},
+        # For uneven columns, along which phases bend.
+        bent=_QUICK | {"slope": 0.05, "rise": 0.04, "atom": 0.008, "phase_decay": 0.3},
+        ranked={"by_rank": True, "slope": 0.03, "phase_decay": 0.1, "readout_decay": 0.1},
+        rough=_QUICK | {"by_rank": True, "rise": 0.05, "category": 0.02, "effect": 0.008},
+        # For effects of combined values, such as a month and a day.
+        crossed={"atom": 0.024, "direct": 0.008, "phase_decay": 0.05, "scatter": 0.6},
+        # Descent finds no fine pattern, such as a timetable, unless some phase starts near it.
+        fine=_SLOW
+        | {"by_rank": True, "highest": 30.0, "category": 0.035, "atom": 0.005, "phase_decay": 0.0}
+        | {"hidden": 0.001, "hidden_decay": 0.1, "readout": 0.005, "trend": 0.003},
+    ).items()
+}
 
 
 def first_parameters(task: Task, recipe: Recipe) -> np.ndarray:
