@@ -44,8 +44,9 @@ def target(
     what: str, value: float, *, at_least: float | None = None, at_most: float | None = None
 ) -> str:
     """A finding, with its verdict."""
-    met = value >= at_least if at_least is not None else value <= at_most  # type: ignore[operator]
-    goal = f"at least {at_least:,g}" if at_least is not None else f"at most {at_most:,g}"
+    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+    bounds = {"at least": at_least, "at most": at_most}
+    goal = " and ".join(f"{name} {bound:,g}" for name, bound in bounds.items() if bound is not None)
     shown = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
     return f"{what}: **{shown}** (target {goal}: {'met' if met else '**missed**'})."
 

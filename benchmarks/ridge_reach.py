@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask
@@ -21,15 +22,80 @@ def _fit(train: Rows, seed: int, quick: bool) -> Any:
     return tables.ours(train[few], seed, n_features=128) if quick else tables.ours(train, seed)
 
 
-def later_months(seed: int, quick: bool) -> Figures:
-    table, figures = tables.flights(), []
-    early = (table.month <= 9).to_numpy()
-    for label, more in (("without", []), ("with", ["time_hour"])):
-        rows = Rows(table[SCHEDULE + more], table.arr_delay.to_numpy())
-        error = rows[~early].error(_fit(rows[early], seed, quick).predict(rows[~early].X))
-        name = f"`flights`, the last three months, {label} the timestamp: RMSE"
-        figures.append((name, error, {"at_most": 37.7}))
-    return figures
+def in_time_order(name: str) -> Rows:
+    """`flights` comes with its month and day, or with a timestamp in their place."""
+    import pandas as pd
+
+    if name == "bike":
+        return tables.load(name)
+    if name == "beijing_pm25":
+        table, parts = (
+            pd.read_parquet(shared_data(f"{name}.parquet")),
+            ["year", "month", "day", "hour"],
+        )
+        table = table.assign(when=pd.to_datetime(table[parts])).sort_values("when", kind="stable")
+        return Rows(table.drop(columns=[*parts, "PM10", "target"]), table.target.to_numpy(float))
+    table = tables.flights().sort_values("time_hour", kind="stable")
+    table["when"] = table.time_hour.dt.tz_convert("America/New_York")
+    time = ["month", "day"] if name == "flights" else ["when"]
+    return Rows(table[[*time, *SCHEDULE, "tailnum"]], table.arr_delay.to_numpy())
+
+
+def forecast_peers(train: Rows, test: Rows, seed: int) -> dict[str, float]:
+    """They get a timestamp's hour, weekday and day of the year, beside its days."""
+    import pandas as pd
+    from sklearn.compose import make_column_selector, make_column_transformer
+    from sklearn.impute import SimpleImputer
+    from sklearn.linear_model import Ridge
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+    X, n = pd.concat([train.X, test.X], ignore_index=True), len(train.y)
+    if "when" in X:
+        when = X.pop("when").dt
+        X = X.assign(hour=when.hour, weekday=when.day_of_week, day_of_year=when.day_of_year)
+        X["days"], month, hour = when.year * 365.25 + when.day_of_year, when.month, when.hour
+    else:
+        month, hour = (X.mnth, X.hr) if "hr" in X else (X.month, X.departure // 60)
+    X = tables.with_categories(X)
+    columns = make_column_transformer(
+        (
+            OneHotEncoder(max_categories=128, handle_unknown="ignore"),
+            make_column_selector(dtype_include="category"),
+        ),
+        remainder=make_pipeline(SimpleImputer(), StandardScaler()),
+    )
+    target = pd.Series(train.y).reindex(X.index)
+    by_season, by_hour = (target.groupby(keys).transform("mean") for keys in ([month, hour], hour))
+    answers = {
+        "LightGBM": tables.boosted(Rows(X[:n], train.y), seed).predict(X[n:]),
+        "a line": make_pipeline(columns, Ridge()).fit(X[:n], train.y).predict(X[n:]),
+        "seasonal means": by_season.fillna(by_hour).fillna(target.mean())[n:],
+    }
+    return {name: test.error(predicted) for name, predicted in answers.items()}
+
+
+def forecast(name: str, seed: int, quick: bool) -> Figures:
+    rows = in_time_order(name)[:: 40 if quick and name != "bike" else 1]
+    train, test = rows[: len(rows.y) * 4 // 5], rows[len(rows.y) * 4 // 5 :]
+    model, peers = (
+        tables.ours(train, seed, n_features=128 if quick else 2048),
+        forecast_peers(train, test, 0),
+    )
+    low, high = map(np.asarray, model.predict_interval(test.X, 0.9))
+    listed = ", ".join(f"{peer} {error:.1f}" for peer, error in peers.items())
+    return [
+        (
+            f"The latest fifth of {name}: RMSE ({listed})",
+            test.error(model.predict(test.X)),
+            {"at_most": round(min(peers.values()), 1)},
+        ),
+        (
+            "The share in its 90% interval",
+            np.mean((low <= test.y) & (test.y <= high)),
+            {"at_least": 0.85, "at_most": 0.95},
+        ),
+    ]
 
 
 def hourly_departures(seed: int, quick: bool) -> Figures:
@@ -129,7 +195,11 @@ def _one(job: tuple[Callable[[int, bool], Figures], int, bool]) -> Figures:
 def ridge_reach(quick: bool) -> Report:
     from concurrent.futures import ProcessPoolExecutor
 
-    cases = stored_order, later_months, hourly_departures, clouds, intervals, stores, rare_positives
+    later = [
+        partial(forecast, name)
+        for name in ("flights", "flights by timestamp", "bike", "beijing_pm25")
+    ]
+    cases = stored_order, *later, hourly_departures, clouds, intervals, stores, rare_positives
     seeds, rows, findings = range(1 if quick else 3), [], []
     with ProcessPoolExecutor() as pool:
         found = pool.map(_one, [(case, seed, quick) for case in cases for seed in seeds])
@@ -139,9 +209,9 @@ def ridge_reach(quick: bool) -> Report:
                 findings.append(target(name, float(np.median(values)), **bound))
     return Report(
         "Kernel ridge: later times, new places and rare values",
-        "Default settings, as medians of 3 seeds. Where later months are the test, `flights` is "
-        "fitted from its schedule on January to September, and linear ridge without the timestamp "
-        "has an RMSE of 37.7. Intervals are checked in each fifth of the predictions.",
+        "Default settings, as medians of 3 seeds. A forecast is fitted to the first four fifths "
+        "in time order, and is not told the time column. Seasonal means are by month and hour, or "
+        "by hour alone in a new month. Other intervals are checked in each fifth of the answers.",
         rows,
         findings,
     )

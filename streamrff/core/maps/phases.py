@@ -20,6 +20,8 @@ from streamrff.core.records import record
 _TILE_ROWS = 512
 # The parts of a year that have a seasonal mean of their own, whose weights are a month wide.
 _SEASONS, _CONCENTRATION = 24, 4.0
+# A trend has the slope of this last share of a column's range, and goes on for a whole range.
+SECANT = 1 / 4
 
 
 @record
@@ -57,6 +59,7 @@ class Fade:
     inflation: np.ndarray  # and the factor by which the squared error has grown
     # For most of one year of dates, the mean favours those of the same season as the row.
     is_seasonal: bool = False
+    trend: float = 0.0  # the share of the slope up to the edge that goes on, where that is trusted
 
 
 @record
@@ -91,8 +94,14 @@ class PhaseMap(FeatureMap):
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
         for start in range(0, len(X), _TILE_ROWS):
             rows, part = X[start : start + _TILE_ROWS], out[start : start + _TILE_ROWS]
-            self._write(rows, Z := np.empty((len(rows), self.first_width), np.float32))
-            part[:, : self.n_features] = self._second_layer(Z) if self.layers else Z
+            places, beyond = places_of(self.terms, rows), list(self.beyond(rows))
+            Z = self._first_layer(places)
+            for one in beyond:
+                self._fade_rows(Z, rows, places, *one)
+            Z = self._second_layer(Z)
+            for fade, own, distance in (one for one in beyond if one[0].trend):
+                Z[own] += self._trend(fade, places[own], distance)
+            part[:, : self.n_features] = Z
 
     def on(self, backend: Backend) -> Features:
         return backend.tabulated(self)
@@ -133,6 +142,8 @@ class PhaseMap(FeatureMap):
         return found
 
     def _second_layer(self, Z: np.ndarray) -> np.ndarray:
+        if not self.layers:
+            return Z
         units, first, sums = [], 0, Z[:, -self.blocks[0].effects.shape[1] :].copy()
         for layer in self.layers:
             own = Z[:, first : (first := first + len(layer.direct))]
@@ -141,23 +152,43 @@ class PhaseMap(FeatureMap):
             sums += own @ layer.direct
         return np.hstack([*units, sums])
 
-    def _write(self, X: np.ndarray, Z: np.ndarray) -> None:
-        places, first = places_of(self.terms, X), 0
-        effects = np.zeros((len(X), self.blocks[0].effects.shape[1]), np.float32)
+    def _first_layer(self, places: np.ndarray) -> np.ndarray:
+        Z, first = np.empty((len(places), self.first_width), np.float32), 0
+        effects = np.zeros((len(Z), self.blocks[0].effects.shape[1]), np.float32)
         for block, lookup in zip(self.blocks, self._lookups(places), strict=True):
             entries = lookup.starts, lookup.rows, lookup.weights
             phases.write_features(block.phases, entries, Z, first)
             phases.add_effects(block.effects, entries, effects)
             first += block.n_features
         Z[:, first:] = effects
-        for fade, rows, distance in self.beyond(X):
-            lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
-            years = self.terms[fade.term].values(X[rows]) / DAYS_A_YEAR * fade.is_seasonal
-            seasons = (years % 1 * _SEASONS).astype(np.intp) % _SEASONS
-            ends = places[rows, fade.term].astype(np.intp) * _SEASONS + seasons
-            for end in np.unique(ends[lost > 0]):
-                turn, shift = self._to_mean(fade, *divmod(end, _SEASONS))
-                self._fade(Z, rows[ends == end], lost[ends == end], turn, shift)
+        return Z
+
+    def _fade_rows(
+        self,
+        Z: np.ndarray,
+        X: np.ndarray,
+        places: np.ndarray,
+        fade: Fade,
+        rows: np.ndarray,
+        distance: np.ndarray,
+    ) -> None:
+        lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
+        years = self.terms[fade.term].values(X[rows]) / DAYS_A_YEAR * fade.is_seasonal
+        seasons = (years % 1 * _SEASONS).astype(np.intp) % _SEASONS
+        ends = places[rows, fade.term].astype(np.intp) * _SEASONS + seasons
+        for end in np.unique(ends[lost > 0]):
+            turn, shift = self._to_mean(fade, *divmod(end, _SEASONS))
+            self._fade(Z, rows[ends == end], lost[ends == end], turn, shift)
+
+    def _trend(self, fade: Fade, edges: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """What the features gain along their secants. So each row has a slope of its own."""
+        knots, inner = self.terms[fade.term].knots, edges.copy()
+        run = SECANT * np.ptp(knots)
+        ends = np.interp([knots[0] + run, knots[-1] - run], knots, np.arange(len(knots)))
+        inner[:, fade.term] = np.where(edges[:, fade.term] > 0, ends[1], ends[0])
+        at_edge, behind = (self._second_layer(self._first_layer(own)) for own in (edges, inner))
+        share = fade.trend * np.interp(distance, fade.distances, fade.trust)
+        return (share * np.minimum(distance / run, 1 / SECANT))[:, None] * (at_edge - behind)
 
     def beyond(self, X: np.ndarray) -> Iterator[tuple[Fade, np.ndarray, np.ndarray]]:
         """Each fade that some rows come under, with those rows and their distances."""

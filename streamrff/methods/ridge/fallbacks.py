@@ -12,14 +12,17 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
-from streamrff.methods.holdout import Key
+from streamrff.methods.holdout import BACKTEST_ROWS, Key
 from streamrff.methods.method import Solving
 from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.learning.terms import _without_strays as without_strays
+from streamrff.methods.ridge.learning.terms import without_strays
 from streamrff.methods.ridge.noticing import FIXED, Clock, Entities, find_clock, find_entities
 from streamrff.methods.sample import LargeSample
 
 Rows = Callable[[np.ndarray], np.ndarray]
+
+# Fewer could not be learnt from.
+_FEWEST_ROWS = 200
 
 
 @record
@@ -80,15 +83,19 @@ class _Reader:
 
 
 def noticed(
-    rows: Block, sample: LargeSample, encoding: Encoding
+    design: RidgeDesign, sample: LargeSample, encoding: Encoding
 ) -> list[tuple[Key, Later | Unknown, bool]]:
-    """For each fallback, its key and all but its design. A later one takes rows from an earlier.
-
-    ``rows`` are sampled ones in the data's order, encoded and with coded targets.
-    """
+    """For each fallback, its key and all but its design. A later one takes rows from an earlier."""
+    rows = encoding.encode(sample.some(BACKTEST_ROWS), sample.lenient)[0]
+    if not sample.use.unsaid or len(rows) < _FEWEST_ROWS:
+        return []
     found: list[tuple[Key, Later | Unknown, bool]] = []
     unsaid, clock = sample.use.unsaid, find_clock(rows.X, encoding)
-    repeated = find_entities(rows, encoding, clock, sample.seed) if "groups" in unsaid else None
+    repeated = (
+        find_entities(design.coded(rows)[0], encoding, clock, sample.seed)
+        if "groups" in unsaid
+        else None
+    )
     clock = clock if "time" in unsaid else None
     # Entities mostly go on into later times, unless each has but one outcome.
     by_entity = repeated is not None and (clock is None or repeated[1] >= FIXED)

@@ -127,6 +127,7 @@ class IntervalEnd:
     ends: np.ndarray
     side: int
     least: float
+    zero_below: float = 0.0  # a count with a lower mean is 0 too often for this end to lie above it
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         predicted = self.predict(X)
@@ -137,7 +138,7 @@ class IntervalEnd:
         wider = np.where((offset > 0) == self.side, self.growth(X).reshape(len(X), -1), 1.0)
         end = np.maximum(predicted + (offset * wider).reshape(predicted.shape), self.least)
         if self.spread.grain:  # an end just above 0 would shut out the commonest outcome
-            end[end < self.spread.grain / 2] = 0.0
+            end[(end < self.spread.grain / 2) | (predicted < self.zero_below)] = 0.0
         return np.rint(end) if self.spread.is_whole else end
 
 

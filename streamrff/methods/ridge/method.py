@@ -1,17 +1,19 @@
 """Kernel ridge for numbers and for classes: the settings, and the way from them to a solution."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from streamrff.core.blocks import Block, Pilot
+from streamrff.core.budget import portion
 from streamrff.core.checks import check_choice, count_or_none
+from streamrff.core.encoding import Encoding
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
 from streamrff.core.statistics.summary import Summary
-from streamrff.methods.holdout import BACKTEST_ROWS, Holdout
+from streamrff.methods.holdout import BACKTEST_ROWS, Holdout, Key
 from streamrff.methods.method import Extent, Method, Recoded, Solving, Statistics
 from streamrff.methods.ridge import saved  # noqa: F401
 from streamrff.methods.ridge.backtests import run_backtest
@@ -19,10 +21,12 @@ from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.diagnosis import diagnose, diagnose_learnt
-from streamrff.methods.ridge.fallbacks import Fallback, parts_of, solvings_of
+from streamrff.methods.ridge.fallbacks import Fallback, noticed, parts_of, solvings_of
 from streamrff.methods.ridge.intervals import IntervalEnd
 from streamrff.methods.ridge.learning import choice as learning
-from streamrff.methods.ridge.losses import LOSSES, check_counts
+from streamrff.methods.ridge.learning.generalising import learn_apart
+from streamrff.methods.ridge.losses import LOSSES, Loss, check_counts
+from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.outputs import Growth, Predictor, RidgeFit
 from streamrff.methods.ridge.redaction import redact
 from streamrff.methods.ridge.sums import RidgeTotals
@@ -30,6 +34,9 @@ from streamrff.methods.ridge.tuning.features import Request
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
 from streamrff.methods.ridge.validation import Goal, Solution
 from streamrff.methods.sample import LargeSample
+
+# A fallback's training, as a share of the usual. Later times and new entities soon stop gaining.
+_FALLBACK_EFFORT = 0.5
 
 
 @dataclass(frozen=True)
@@ -92,19 +99,64 @@ class Ridge(Method):
         return solver_sample_rows(self.solver, self._loss, size, n_rows, extent.repeatable)
 
     def start(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign | Recoded:
-        if (pilot := design.pilot) is not None:
-            loss = LOSSES["logistic" if self.loss == "auto" else self.loss]
-            grid = self.solver == "auto" and self.standardize and self.tol is None
-            design = replace(design, pilot=None)
-            found = learning.learn(design, sample, loss, self._most_features, grid)
+        grid = self.solver == "auto" and self.standardize and self.tol is None
+        coded = None if design.pilot is None else learning.encoding_for(sample, grid)
+        encoding = coded or sample.encoding
+        needs = noticed(design, sample, encoding) if self._may_learn(encoding) else []
+        with portion(1 / (1 + len(needs))):
+            design, used = self._started(design, sample, coded, grid)
+        if used is not encoding or not design.solver.mergeable:
+            return Recoded(design, used) if used is not sample.encoding else design
+        fallbacks, loss = [], LOSSES[design.solver.loss]
+        for left, (key, takes, speaks) in zip(range(len(needs), 0, -1), needs, strict=True):
+            keys = sorted([key, *sample.use.keys], key=lambda key: key.role != "time")
+            with portion(1 / left):
+                other = self._apart(design, sample, encoding, keys, loss, _FALLBACK_EFFORT)
+            fallbacks += [Fallback(takes, other, speaks)] if other else []
+        design = replace(design, fallbacks=tuple(fallbacks))
+        return design if coded is None else Recoded(design, coded)
+
+    def _may_learn(self, encoding: Encoding) -> bool:
+        is_narrow = encoding.n_unflagged <= learning.MOST_COLUMNS and encoding.cells is None
+        return self._learns and is_narrow and self._most_features >= learning.PANEL_FEATURES
+
+    def _started(
+        self, design: RidgeDesign, sample: LargeSample, coded: Encoding | None, grid: bool
+    ) -> tuple[RidgeDesign, Encoding]:
+        """Without fallbacks. ``coded`` is the encoding of learnt features, if any."""
+        plain, keys = sample.encoding, sample.use.keys
+        pilot, design = design.pilot, replace(design, pilot=None)
+        loss, encoding = LOSSES["logistic" if self.loss == "auto" else self.loss], coded or plain
+        found: Any = None
+        # Only a network knows a timestamp's seasons, so it is worth having for few rows too.
+        if keys and (coded or (date_columns(plain) and self._may_learn(plain))):
+            own = learning.on_codes(design, plain, encoding)
+            if found := self._apart(own, sample, encoding, keys, loss, 1.0):
+                return found, encoding
+        elif coded:
+            found = learning.learn(design, sample, coded, loss, self._most_features, grid)
             if isinstance(found, Recoded):
                 return found
+        if pilot is not None:
             design = found or self._with_kernel(pilot, design.seed, tuned=True)
-        if sample.use.keys:
-            holdout = Holdout.of(sample.use.keys, sample.some(BACKTEST_ROWS), sample.seed)
-            backtest = run_backtest(self, design, sample, sample.encoding, holdout, (), self._begun)
+        if keys:
+            holdout = Holdout.of(keys, sample.some(BACKTEST_ROWS), sample.seed)
+            backtest = run_backtest(self, design, sample, plain, holdout, (), self._begun)
             design = replace(design, backtest=backtest)
-        return self._begun(design, sample)
+        return self._begun(design, sample), plain
+
+    def _apart(
+        self,
+        design: RidgeDesign,
+        sample: LargeSample,
+        encoding: Encoding,
+        keys: Sequence[Key],
+        loss: Loss,
+        effort: float,
+    ) -> RidgeDesign | None:
+        holdout = Holdout.of(keys, sample.some(BACKTEST_ROWS), sample.seed)
+        sizes = loss, self._most_features, effort
+        return learn_apart(self, replace(design, backtest=None), sample, encoding, holdout, *sizes)
 
     def _begun(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:
         """With what the solver takes from the sample."""
@@ -264,7 +316,11 @@ class Ridge(Method):
             usual = np.median(deviation(rows.X[:: 1 + len(rows) // 512]), axis=0)
             growth = Growth(design.features, deviation, usual)
         least = 0.0 if predictor.is_log else -np.inf
-        return [IntervalEnd(predictor, growth, spread, ends[side], side, least) for side in (0, 1)]
+        rare = -spread.grain * np.log((1 - coverage) / 2)  # as P(0) = exp(-mean)
+        return [
+            IntervalEnd(predictor, growth, spread, ends[0], 0, least, rare),
+            IntervalEnd(predictor, growth, spread, ends[1], 1, least),
+        ]
 
     def _targets(self, pilot: Pilot) -> tuple[Pilot, np.ndarray, ClassCoding | None]:
         """The pilot, its targets as a matrix, and how the pass is to code them."""

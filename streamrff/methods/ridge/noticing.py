@@ -74,16 +74,14 @@ def find_clock(X: np.ndarray, encoding: Encoding) -> Clock | None:
         latest = max(dates, key=lambda c: (encoding.flag_of(c) < 0, np.median(X[:, c])))
         return Clock((latest,), (1.0,))
     numbers = np.flatnonzero(~encoding.indicators[: len(names)]).tolist()
-    columns: list[int] = []
-    days: list[float] = []
+    clock, goes_on = Clock((), ()), False
     for pattern, unit, cycle in _UNITS:
         for column in (c for c in numbers if pattern.search(names[c])):
-            longer = Clock((*columns, column), (*days, unit))
-            if (columns or X[:, column].max() > cycle) and _rises(longer(X)):
-                columns, days = list(longer.columns), list(longer.days)
+            longer = Clock((*clock.columns, column), (*clock.days, unit))
+            if _rises(longer(X)):  # a month or a day by itself only comes round again
+                clock, goes_on = longer, bool(clock.columns) or X[:, column].max() > cycle
                 break
-    clock = Clock(tuple(columns), tuple(days))
-    return clock if len(np.unique(clock(X))) >= _FEWEST_TIMES else None
+    return clock if goes_on and len(np.unique(clock(X))) >= _FEWEST_TIMES else None
 
 
 def _rises(times: np.ndarray) -> bool:

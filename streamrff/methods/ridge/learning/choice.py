@@ -8,6 +8,7 @@ import numpy as np
 from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Pilot
 from streamrff.core.budget import portion
+from streamrff.core.encoding import Encoding, without_columns
 from streamrff.core.kernels import Gaussian
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
@@ -26,6 +27,7 @@ from streamrff.methods.ridge.learning.recipes import FIRST_SPREAD
 from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.residuals import PROBES, Start
 from streamrff.methods.ridge.solvers.newton import Newton
@@ -60,27 +62,52 @@ def stand_in(request: Request, pilot: Pilot, most_features: int) -> Request:
     return replace(request, kernel=kernel, n_features=size, sampling="iid", alpha=1.0)
 
 
+def encoding_for(sample: LargeSample, grid: bool) -> Encoding | None:
+    """That of learnt features; None where the sample is no good for them."""
+    plain, raw = sample.encoding, sample.some(_rows_here(sample, grid))
+    raw = replace(raw, X=without_columns(raw.X, sample.use.ignored))
+    encoding = recode(plain, raw, sample.missing, sample.parts.gather)
+    too_few = len(sample) < max(FEWEST_ROWS, _ROWS_PER_COLUMN * encoding.n_unflagged)
+    too_wide = encoding.n_unflagged > MOST_COLUMNS or plain.cells is not None
+    return None if too_few or too_wide else encoding
+
+
+def _rows_here(sample: LargeSample, grid: bool) -> int:
+    if grid and sample.encoding.n_columns <= terrain.MOST_COLUMNS:
+        return _ROWS_HERE[1]
+    return int(np.clip(sample.n_rows // _ROWS_PER_ROW_HERE, *_ROWS_HERE))
+
+
+def knots_for(n_rows: int) -> int:
+    return int(np.clip(0.7 * math.sqrt(n_rows), 16, _MOST_KNOTS))
+
+
+def on_codes(design: RidgeDesign, plain: Encoding, encoding: Encoding) -> RidgeDesign:
+    """With a linear model that takes the rows as learnt features do."""
+    if encoding is plain:
+        return design
+    columns = OnIndicators(design.columns, encoding.n_columns, *plain_columns(plain, encoding))
+    return replace(design, columns=columns, compares=design.compares and plain.n_columns <= 128)
+
+
 def learn(
-    design: RidgeDesign, sample: LargeSample, loss: Loss, most_features: int, grid: bool
+    design: RidgeDesign,
+    sample: LargeSample,
+    encoding: Encoding,
+    loss: Loss,
+    most_features: int,
+    grid: bool,
 ) -> Recoded | RidgeDesign | None:
     """A plain design where the grid does better; None where the sample is no good for learning."""
-    plain, workers = sample.encoding, sample.workers
-    count = int(np.clip(sample.n_rows // _ROWS_PER_ROW_HERE, *_ROWS_HERE))
-    count = _ROWS_HERE[1] if grid and plain.n_columns <= terrain.MOST_COLUMNS else count
-    encoding = recode(plain, sample.some(count), sample.missing, sample.parts.gather)
-    width = encoding.n_unflagged
-    too_few = len(sample) < max(FEWEST_ROWS, _ROWS_PER_COLUMN * width)
-    if too_few or width > MOST_COLUMNS or plain.cells is not None:
-        return None
+    workers, width, count = sample.workers, encoding.n_unflagged, _rows_here(sample, grid)
     seen = survey(sample, count, encoding, design.coding, design.seed)
     if seen is None or seen.n_held < 30:
         return None
     if (classes := seen.fitted.classes) is not None and len(classes) > LANES:
         return None
     rows, n_held, unseen = seen.fitted.coded(seen.rows), seen.n_held, seen.fitted.unseen
-    n_knots = int(np.clip(0.7 * math.sqrt(seen.n_rows), 16, _MOST_KNOTS))
     X = rows.X if len(rows) == seen.n_rows else np.vstack([rows.X, seen.extremes])
-    terms = choose_terms(X, encoding, n_knots, seen.n_rows / len(rows))
+    terms = choose_terms(X, encoding, knots_for(seen.n_rows), seen.n_rows / len(rows))
     if not terms or rows.y.shape[1] > LANES or not np.ptp(rows.y, axis=0).all():
         return None
 
@@ -89,9 +116,9 @@ def learn(
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
     held = rows[:n_held]
     given = design.coded_like(sample.given(encoding), classes)
-    dates = [c for c in range(width) if (rule := encoding.rule_of(c)) and rule.kind == "dates"]
+    dates = date_columns(encoding)
     model = found.coef, found.intercept
-    fades = choose_fades(found.features, *model, data.task, held, given, dates)
+    fades = choose_fades(found.features, *model, data.task, held, given, dates, workers)
     features, judges = replace(found.features, fades=fades), given or held
 
     is_map = width <= terrain.MOST_COLUMNS and not (dates or encoding.indicators.any())
@@ -107,9 +134,7 @@ def learn(
     effects, share = choose_effects(network, found.intercept, terms, loss, *on_rows)
     found = replace(found, coef=share * found.coef)
     design = replace(
-        design,
-        columns=OnIndicators(design.columns, encoding.n_columns, *plain_columns(plain, encoding)),
-        compares=design.compares and plain.n_columns <= 128,
+        on_codes(design, sample.encoding, encoding),
         sample_rows=int(np.clip(unseen * sample.n_rows, design.sample_rows, MOST_HELD)),
         tuning=replace(design.tuning, unseen_below=unseen),
     )

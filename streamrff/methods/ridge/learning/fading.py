@@ -1,28 +1,37 @@
-"""Blocked validation: how far beyond the data each term can be trusted.
+"""Blocked validation: how far beyond the data each term can be trusted, and whether it goes on.
 
 For a held row in the outer half of a column, pretend that the data ended some distance short of
-it. The model would then give the features of that edge. A trend passes this test, as the edge is
-nearer the truth than the column's mean is. The weather of a day fails it.
+it, and see how well the row's score can be told from there. A trend passes this test: the edge is
+nearer than the column's mean is, and the slope up to the edge leads nearer still. The weather of a
+day fails it. Scores have no noise, so a few rows will do.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.phases import Fade, PhaseMap
-from streamrff.core.maps.terms import DAYS_A_YEAR
+from streamrff.core.maps.phases import SECANT, Fade, PhaseMap
+from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm
 from streamrff.methods.ridge.learning.examples import Task
 from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.sample import Workers
 
-# The distances tried, as shares of a column's range, and the rows tried at each.
+# The distances tried, as shares of a column's range.
 _DISTANCES = (1 / 128, 1 / 32, 1 / 8, 1 / 4)
-_FEWEST_ROWS, _MOST_ROWS = 30, 2048
-# The work is kept under this many rows, by taking fewer for each column.
-_ALL_ROWS = 2**14
+# The rows tried at each, which are fewer where that keeps all the columns' under the last number.
+_FEWEST_ROWS, _MOST_ROWS, _ALL_ROWS = 30, 128, 2**10
+# The held rows that they are picked from, and the rows beyond the data that are tried.
+_HELD_ROWS, _GIVEN_ROWS = 8192, 4096
+# A slope goes on if at least this share of it does in the test.
+_STRAIGHT = 0.5
+# Rows beyond the data choose a trust and a trend. They are one draw of what lies there, so the
+# bolder choices must make up for a factor on their error.
+_CHOICES = {(0.5, 0.0): 1.0, (0.0, 0.0): 1.01, (1.0, 0.0): 1.01, (1.0, 0.5): 1.06, (1.0, 1.0): 1.06}
 # The row for other categories is used if this many rows trained it.
 _TRAINED = 100
+_TERMS_A_TASK = 4
 
 
 @dataclass(frozen=True)
@@ -31,33 +40,35 @@ class _Judge:
     coef: np.ndarray
     intercept: np.ndarray
     loss: Loss
+    held: Block
+    error: float  # the mean deviance of rows that were not fitted
+    given: Block | None
 
-    def scores(self, X: np.ndarray, fades: tuple[Fade, ...] = ()) -> np.ndarray:
+    @property
+    def most(self) -> int:
+        return int(np.clip(_ALL_ROWS // len(self.features.terms), 2 * _FEWEST_ROWS, _MOST_ROWS))
+
+    def scores(self, X: np.ndarray, *fades: Fade) -> np.ndarray:
         return replace(self.features, fades=fades).project(X, self.coef) + self.intercept
 
-    def without(self, X: np.ndarray, fade: Fade) -> np.ndarray:
-        """The scores of the model that lacks the term."""
-        term, X = self.features.terms[fade.term], X.astype(np.float64)
-        if not len(term.knots):
-            X[:, term.column] = term.n_places + term.n_rare - 1
-            return self.scores(X, (fade,))
-        return self.edge(X, fade.term, np.full(len(X), 2 * term.knots[-1] - term.knots[0]), fade)
-
-    def edge(self, X: np.ndarray, t: int, values: np.ndarray, *fades: Fade) -> np.ndarray:
-        """With other values for one term. A timestamp keeps its hour and weekday."""
+    def at(self, X: np.ndarray, fade: Fade, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The scores with each of other values for one term. A timestamp keeps its hour."""
         terms = list(self.features.terms)
-        terms[t] = replace(terms[t], column=X.shape[1])
+        terms[fade.term] = replace(terms[fade.term], column=X.shape[1])
         judge = replace(self, features=replace(self.features, terms=tuple(terms)))
-        return judge.scores(np.c_[X, values], fades)
+        X = np.c_[np.tile(X, (len(values), 1)), np.concatenate(values)]
+        return np.split(judge.scores(X, fade), len(values))
 
-    def weigh(self, rows: Block, mean: np.ndarray, edge: np.ndarray) -> tuple[float, float]:
-        """The trust that is best for these rows, and their deviance at it."""
-        residual, curvature = self.loss.slopes(mean, rows.y)
-        step = edge - mean
-        size = rows.weights * curvature @ np.square(step).sum(axis=1)
-        pull = rows.weights @ (residual * step).sum(axis=1)
-        trust = float(np.clip(pull / size, 0, 1)) if size > 0 else 1.0
-        return trust, rows.weights @ self.loss.deviance(mean + trust * step, rows.y)
+    def share(self, rows: Block, own: np.ndarray, start: np.ndarray, step: np.ndarray) -> float:
+        """Of a step, that which brings the scores nearest to the rows' ``own``."""
+        mass = rows.weights * self.loss.slopes(own, rows.y)[1]
+        size, gain = (mass @ (step * other).sum(axis=1) for other in (step, own - start))
+        return float(np.clip(gain / size, 0, 1)) if size > 0 else 1.0
+
+    def inflation(self, rows: Block, own: np.ndarray, scores: np.ndarray) -> float:
+        """The factor on the error, for giving these scores in place of the rows' ``own``."""
+        squares = self.loss.slopes(own, rows.y)[1] * np.square(scores - own).sum(axis=1)
+        return 1 + float(np.average(squares, weights=rows.weights)) / max(self.error, 1e-300)
 
 
 def choose_fades(
@@ -68,59 +79,100 @@ def choose_fades(
     held: Block,
     given: Block | None,
     dates: Collection[int],
+    workers: Workers,
 ) -> tuple[Fade, ...]:
-    """``dates`` are the columns of timestamps. ``given`` are the user's own rows. Where they lie
-    beyond the data, they decide.
+    """``dates`` are the columns of timestamps. ``given`` rows are like those that will be
+    predicted. Where they lie beyond the data, they decide.
     """
-    judge = _Judge(features, coef.astype(np.float32), intercept, task.loss)
-    held = held[: 4 * _MOST_ROWS]
-    errors = held.weights * task.loss.deviance(judge.scores(held.X), held.y)
-    most = int(np.clip(_ALL_ROWS // len(features.terms), 4 * _FEWEST_ROWS, _MOST_ROWS))
+    held, coef = held[:_HELD_ROWS], coef.astype(np.float32)
+    some = (given or held)[: _GIVEN_ROWS // 2]
+    errors = task.loss.deviance(features.project(some.X, coef) + intercept, some.y)
+    error = float(np.average(errors, weights=some.weights))
+    judge = _Judge(features, coef, intercept, task.loss, held, error, given)
     fades = []
     for t, (term, counts) in enumerate(zip(features.terms, task.counts, strict=True)):
         fade = Fade(t, counts / counts.sum(), np.array([0.0, 1e-300]), np.zeros(2), np.ones(2))
-        if term.kind == "number" and len(term.knots) > 2:
-            fade = _for_numbers(judge, fade, held, errors, most, given)
-            cycled = any(t.kind == "season" and t.column == term.column for t in features.terms)
-            if term.column in dates and not cycled and np.ptp(term.knots) > DAYS_A_YEAR / 2:
-                fade = replace(fade, is_seasonal=True)
-            fades += [fade] if len(fade.distances) > 1 else []
+        if term.kind == "number" and len(term.knots) > (1 if term.column in dates else 2):
+            fades.append(replace(fade, is_seasonal=is_seasonal(term, features.terms, dates)))
         elif not len(term.knots):
-            rows, trained = held[:most], term.kind == "embedded" or counts[-1] >= _TRAINED
-            if trained:
-                fade = replace(fade, shares=np.empty(0), trust=np.ones(2))
-            error = rows.weights @ task.loss.deviance(judge.without(rows.X, fade), rows.y)
-            grown = np.full(2, max(1.0, error / max(errors[:most].sum(), 1e-300)))
-            fades.append(replace(fade, distances=np.array([0.0, 1.0]), inflation=grown))
-    return tuple(fades)
+            trained = term.kind == "embedded" or counts[-1] >= _TRAINED
+            fades.append(replace(fade, shares=np.empty(0), trust=np.ones(2)) if trained else fade)
+    lots = [fades[i : i + _TERMS_A_TASK] for i in range(0, len(fades), _TERMS_A_TASK)]
+    memory = 2**24 + 64 * _GIVEN_ROWS * held.X.shape[1] + 2 * features.scratch_bytes(np.float32)
+    found = workers.map(_tested, judge, lots, memory=memory)
+    return tuple(fade for lot in found for fade in lot if len(fade.distances) > 1)
 
 
-def _for_numbers(
-    judge: _Judge, lost: Fade, held: Block, errors: np.ndarray, most: int, given: Block | None
-) -> Fade:
+def is_seasonal(term: ColumnTerm, terms: Sequence[ColumnTerm], dates: Collection[int]) -> bool:
+    """Whether it has most of a year of dates, whose season no other term tells."""
+    if term.column not in dates or any(
+        t.kind == "season" and t.column == term.column for t in terms
+    ):
+        return False
+    return bool(np.ptp(term.knots) > DAYS_A_YEAR / 2)
+
+
+def _tested(judge: _Judge, fades: list[Fade]) -> list[Fade]:
+    """They come with no trust at any distance."""
+    has_knots = [len(judge.features.terms[fade.term].knots) > 0 for fade in fades]
+    return [
+        _by_given_rows(judge, _for_numbers(judge, fade)) if is_number else _for_codes(judge, fade)
+        for fade, is_number in zip(fades, has_knots, strict=True)
+    ]
+
+
+def _for_codes(judge: _Judge, lost: Fade) -> Fade:
+    term, rows = judge.features.terms[lost.term], judge.held[: 2 * judge.most]
+    other = np.full(len(rows), term.n_places + term.n_rare - 1)
+    grown = judge.inflation(rows, *judge.at(rows.X, lost, [term.values(rows.X), other]))
+    return replace(lost, distances=np.array([0.0, 1.0]), inflation=np.full(2, grown))
+
+
+def _for_numbers(judge: _Judge, lost: Fade) -> Fade:
     term = judge.features.terms[lost.term]
-    offsets, span = term.values(held.X) - term.knots[term.pinned], np.ptp(term.knots)
-    found = [(0.0, 1.0, 1.0)]
+    low, high = term.knots[[0, -1]]
+    values, span = term.values(judge.held.X).clip(low, high), high - low
+    offsets, found, trend = values - term.knots[term.pinned], [(0.0, 1.0, 1.0)], 0.0
     for distance in span * np.array(_DISTANCES):
-        chosen = np.flatnonzero(np.abs(offsets) > distance)[:most]
-        if len(chosen) >= _FEWEST_ROWS:
-            rows = held[chosen]
-            edges = term.values(rows.X) - distance * np.sign(offsets[chosen])
-            ends = judge.without(rows.X, lost), judge.edge(rows.X, lost.term, edges)
-            trust, error = judge.weigh(rows, *ends)
-            added = (error - errors[chosen].sum()) / rows.weights.sum()
-            found.append(
-                (distance, trust, 1 + added / max(errors.sum() / held.weights.sum(), 1e-300))
-            )
+        chosen = np.flatnonzero(np.abs(offsets) > distance)[: judge.most]
+        if len(chosen) < _FEWEST_ROWS:
+            break
+        rows, side = judge.held[chosen], np.sign(offsets[chosen])
+        edges = values[chosen] - distance * side
+        tried = [values[chosen], np.full(len(rows), high + span), edges]
+        own, mean, edge = judge.at(rows.X, replace(lost, is_seasonal=False), tried)
+        trust = judge.share(rows, own, mean, edge - mean)
+        if distance >= span * _DISTANCES[-2]:
+            inner = (edges - SECANT * span * side).clip(low, high)
+            rise = edge - judge.at(rows.X, lost, [inner])[0]
+            run = np.maximum(np.abs(edges - inner), distance)[:, None]
+            trend = judge.share(rows, own, edge, rise * distance / run)
+        found.append((distance, trust, judge.inflation(rows, own, mean + trust * (edge - mean))))
     distances, trusts, inflation = np.array(found).T
     trusts, inflation = np.minimum.accumulate(trusts), np.maximum.accumulate(inflation)
-    if given is not None and len(found) > 1:
-        values = term.values(given.X)
-        beyond = np.maximum(term.knots[0] - values, values - term.knots[-1])
-        for i, (near, far) in enumerate(
-            zip(distances, [*distances[1:-1], np.inf], strict=False), 1
-        ):
-            rows = given[np.flatnonzero((beyond > near) & (beyond <= far))[: 4 * _MOST_ROWS]]
-            if len(rows) >= _FEWEST_ROWS:
-                trusts[i] = judge.weigh(rows, judge.without(rows.X, lost), judge.scores(rows.X))[0]
-    return replace(lost, distances=distances, trust=trusts, inflation=inflation)
+    trend = trend if trend >= _STRAIGHT else 0.0
+    return replace(lost, distances=distances, trust=trusts, inflation=inflation, trend=trend)
+
+
+def _by_given_rows(judge: _Judge, fade: Fade) -> Fade:
+    """The error that such rows have is the usual one, as far out as they go."""
+    if judge.given is None:
+        return fade
+    term = judge.features.terms[fade.term]
+    values, near = term.values(judge.given.X), _DISTANCES[0] * np.ptp(term.knots)
+    beyond = np.maximum(term.knots[0] - values, values - term.knots[-1])
+    if (beyond > near).mean() < 0.25 or (beyond > near).sum() < _FEWEST_ROWS:
+        return fade
+    rows, far = judge.given[np.flatnonzero(beyond > near)[:_GIVEN_ROWS]], np.nanmax(beyond)
+    fade = replace(fade, distances=np.array([0.0, near, far, 2 * far]))
+    tried = [
+        replace(
+            fade,
+            trust=np.array([1.0, trust, trust, trust]),
+            inflation=np.array([1.0, 1.0, 1.0, 1.0 + trust]),
+            trend=trend,
+        )
+        for trust, trend in _CHOICES
+    ]
+    errors = [rows.weights @ judge.loss.deviance(judge.scores(rows.X, f), rows.y) for f in tried]
+    return tried[int(np.argmin(np.multiply(errors, list(_CHOICES.values()))))]

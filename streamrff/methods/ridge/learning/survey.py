@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
+from streamrff.methods.holdout import FITTED, Holdout
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
 from streamrff.methods.ridge.sums import row_hash
 from streamrff.methods.sample import LargeSample
@@ -25,10 +26,14 @@ class Fitted:
     unseen: float  # rows of a lower hash are held out
     coding: ClassCoding | None
     classes: np.ndarray | None = None
+    holdout: Holdout | None = None  # of later times or new entities
 
     def __call__(self, raw: Block) -> Block:
         rows = self.encoding.encode(raw, self.missing)[0]
-        return self.coded(rows[np.flatnonzero(~self.is_held(rows))])
+        kept = ~self.is_held(rows)
+        if self.holdout is not None:
+            kept &= np.isin(rows.position, raw.position[self.holdout(raw) == FITTED])
+        return self.coded(rows[np.flatnonzero(kept)])
 
     def is_held(self, rows: Block) -> np.ndarray:
         return row_hash(rows.position, self.seed) < self.unseen

@@ -1,6 +1,7 @@
 """The terms of learnt phases, chosen from the sample's columns."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -48,19 +49,28 @@ def _terms(
     flag, kinds = encoding.flag_of(column), {"number": n_knots}
     is_date = rule is not None and rule.kind == "dates"
     if is_date:
-        span = np.ptp(_without_strays(X[:, column]))
+        span = np.ptp(without_strays(X[:, column]))
         kinds = {cycle: 48 for cycle in CYCLES if span >= _LEAST_SPAN[cycle]}
         kinds["number"] = max(n_knots, min(_MOST_DATE_KNOTS, len(X) // _ROWS_PER_DATE_KNOT))
     for kind, count in kinds.items():
         values = ColumnTerm(column, kind, np.empty(0), 0, flag=flag).values(X)
         known = values[~np.isnan(values)]
-        known = _without_strays(known) if is_date and kind == "number" and len(known) else known
+        known = without_strays(known) if is_date and kind == "number" and len(known) else known
         if len(known) and (np.ptp(known) > 0 or (flag >= 0 and kind == "number")):
             knots, pinned = _knots(known, count)
             yield ColumnTerm(column, kind, knots, len(knots) + 1, pinned, flag)
 
 
-def _without_strays(days: np.ndarray) -> np.ndarray:
+def with_knots(term: ColumnTerm, X: np.ndarray, is_date: bool, count: int = 0) -> ColumnTerm:
+    """With so many knots, or about as many as it has, among these rows' values."""
+    values = term.values(X)
+    if not len(known := values[~np.isnan(values)]):
+        return term
+    knots, pinned = _knots(without_strays(known) if is_date else known, count or len(term.knots))
+    return replace(term, knots=knots, n_places=len(knots) + 1, pinned=pinned)
+
+
+def without_strays(days: np.ndarray) -> np.ndarray:
     """A few dates far from the rest would hide where the data ends."""
     low, high = np.quantile(days[:_ROWS], [_STRAY_SHARE, 1 - _STRAY_SHARE])
     margin = _STRAY_DISTANCE * (high - low) or np.inf
