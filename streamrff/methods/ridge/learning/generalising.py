@@ -21,9 +21,10 @@ from streamrff.methods.method import Method
 from streamrff.methods.ridge.backtests import run_backtest
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.learning.choice import knots_for, learnt_design
-from streamrff.methods.ridge.learning.ensemble import RECIPES, Ensemble, train_ensemble
+from streamrff.methods.ridge.learning.ensemble import Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingData
 from streamrff.methods.ridge.learning.fading import choose_fades, is_seasonal
+from streamrff.methods.ridge.learning.recipes import RECIPES
 from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
 from streamrff.methods.ridge.learning.terms import choose_terms, with_knots
 from streamrff.methods.ridge.learning.training import train
@@ -43,7 +44,7 @@ _STRETCHES, _DRIFTING = 16, (0.9, 0.5)
 # That is within each value of a column with at most this many, such as a store, of the first few.
 _MOST_VALUES, _MOST_PANELS = 2000, 8
 # Terms are tried by these recipes, on this many rows, for this many steps.
-_TRIAL_RECIPES, _TRIAL_ROWS, _TRIAL_STEPS = ("gentle", "plain"), 2**15, 600
+_TRIAL_RECIPES, _TRIAL_ROWS, _TRIAL_STEPS = ("gentle", "ranked"), 2**15, 600
 # Those that move with time go if they add this share to the error.
 _HARM = 0.02
 
