@@ -40,11 +40,7 @@ def place(
     else:
         function = functools.partial(_with_spare_threads, function)
     if client is None or wanted == "client":
-        if (limit := settings.memory_limit()) is not None and memory > free_memory():
-            raise PlanError(
-                f"The solve needs {format_bytes(memory)} of memory, more than is left of the limit "
-                f"of {format_bytes(limit)}. Raise it, or use fewer features."
-            )
+        require_solve_room(memory, free_memory())
         return function(*arguments), "client"
     call = functools.partial(function, *arguments)
     if wanted != "worker" and _scheduler_room(client) >= memory:
@@ -67,6 +63,16 @@ def place(
             "or the client has. Give one of them more, or use fewer features."
         )
     return function(*arguments), "client"
+
+
+def require_solve_room(memory: int, free: int) -> None:
+    """Refuse a solve that would run in this process, and take it beyond its limit."""
+    is_here = active_client() is None or settings.solve_on() == "client"
+    if is_here and (limit := settings.memory_limit()) is not None and memory > free:
+        raise PlanError(
+            f"The solve needs {format_bytes(memory)} of memory, more than is left of the limit "
+            f"of {format_bytes(limit)}. Raise it, or use fewer features, targets or classes."
+        )
 
 
 def spare_threads() -> AbstractContextManager[None]:

@@ -16,6 +16,8 @@ from streamrff.inputs.memory import MemorySource
 
 # Dask starts to spill at 60% of a worker's limit.
 USABLE_SHARE = 0.6
+# It pauses at 80%. Up to this, the leanest layout is better than refusing what the plan allowed.
+_TOLERATED_SHARE = 0.78
 # With three waves in flight, a thread has a leaf waiting while the oldest wave is merged.
 _WAVES = (3, 2, 1)
 # Bounds on the rows of one update.
@@ -62,6 +64,8 @@ def make_plan(rows: Rows, footprint: Footprint, shared: int, resources: Resource
                     return Plan(waves, threads, batch, blocks, peak, readers, on_device)
     if room is not None and on_device > room.memory:
         raise too_little_memory(footprint.device, on_device, room.memory)
+    if rows.is_planned and peak <= _TOLERATED_SHARE * resources.memory_limit:
+        return Plan(waves, threads, batch, 1 if held else _LEAF_BLOCKS, peak, 1, on_device)
     raise _refusal(rows, peak, threads, resources)
 
 
@@ -74,6 +78,23 @@ def task_memory(rows: Rows, resources: Resources) -> int:
         on_device = resources.device.memory / threads - DEVICE_SCRATCH_BYTES
         free = min(free - 2 * DEVICE_TILE_BYTES, on_device) - _DEVICE_BATCH_BYTES // 8
     return max(0, int(free))
+
+
+def threads_within(resources: Resources, memory: int, shared: int = 0) -> int:
+    """How many tasks on the sample a worker can run at once, each of which takes ``memory``.
+
+    This process can leave threads idle, and already holds what is ``shared``.
+    """
+    free = int(USABLE_SHARE * resources.memory_limit) - resources.idle
+    free = max(0, free - (0 if resources.local else shared))
+    threads = min(resources.threads, free // memory) if memory else resources.threads
+    if threads < (1 if resources.local else resources.threads):
+        raise PlanError(
+            f"Work on the sample needs {format_bytes(memory)} a thread, and a worker has "
+            f"{format_bytes(free)} to spare. Lower streamrff.sample-rows, use fewer columns, or "
+            "give the workers more memory."
+        )
+    return threads
 
 
 def free_memory() -> int:

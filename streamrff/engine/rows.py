@@ -41,6 +41,7 @@ class Rows:
     offset: int = 0  # added to positions, so that the batches of a stream differ
     origins: tuple[File, ...] = ()  # the files or Zarr stores, if X is all of them
     indexes: Indexes = dataclasses.field(default_factory=dict)  # to compare, if counting rows
+    is_planned: bool = False  # the plan has allowed a pass, and costly work has been done for it
     kept: Parts | None = None  # all that count, already read: a pass then has a block for each part
 
     def __post_init__(self) -> None:

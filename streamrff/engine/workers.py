@@ -16,11 +16,11 @@ from streamrff.core.blocks import Block
 from streamrff.core.notices import diverted
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.device import on_device
-from streamrff.core.statistics.statistic import PlanError, Statistic, format_bytes
+from streamrff.core.statistics.statistic import Statistic
 from streamrff.engine.backends import RESUBMISSIONS, Cluster, Resources, Threads, active_client
 from streamrff.engine.inbox import Inbox, addressed
 from streamrff.engine.placement import place
-from streamrff.engine.plan import USABLE_SHARE
+from streamrff.engine.plan import USABLE_SHARE, threads_within
 from streamrff.engine.progress import pulse
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
@@ -49,16 +49,14 @@ class DaskWorkers:
         return max(1, self._resources.total_threads // self._resources.threads)
 
     @property
-    def _free(self) -> int:
-        return max(0, int(USABLE_SHARE * self._resources.memory_limit - self._resources.idle))
-
-    @property
     def memory(self) -> int:
-        return self._free // (1 if self._resources.local else self._resources.threads)
+        resources = self._resources
+        free = max(0, int(USABLE_SHARE * resources.memory_limit - resources.idle))
+        return free // (1 if resources.local else resources.threads)
 
     def keep(self, function: Callable[..., T], calls: Sequence[Any], *, memory: int) -> list[Kept]:
         on_it = functools.partial(run_on, self._device, function)
-        return self._wave(on_it, calls, self._threads(memory))
+        return self._wave(on_it, calls, threads_within(self._resources, memory))
 
     def cut(self, function: Callable[..., T], calls: Sequence[Any]) -> list[Kept]:
         return self._wave(function, calls, self._resources.threads, spread=False)
@@ -77,7 +75,8 @@ class DaskWorkers:
     def map(
         self, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], *, memory: int
     ) -> list[T]:
-        threads = self._threads(memory, 0 if isinstance(shared, Kept) else array_bytes(shared))
+        sent = 0 if isinstance(shared, Kept) else array_bytes(shared)
+        threads = threads_within(self._resources, memory, sent)
         kept = shared if isinstance(shared, Kept) else self.share(shared)
         return self.fetch(self._wave(function, [(kept, item) for item in items], threads))
 
@@ -106,19 +105,6 @@ class DaskWorkers:
             pulse()
         inbox.deliver()
         return kept
-
-    def _threads(self, memory: int, shared: int = 0) -> int:
-        """Of one worker. This process can leave some idle, and already holds what is shared."""
-        resources = self._resources
-        free = self._free - (0 if resources.local else shared)
-        threads = min(resources.threads, free // max(1, memory))
-        if threads < (1 if resources.local else resources.threads):
-            raise PlanError(
-                f"Work on the sample needs {format_bytes(memory)} a thread, and a worker has "
-                f"{format_bytes(max(0, free))} to spare. Lower streamrff.sample-rows, or give the "
-                "workers more memory."
-            )
-        return threads
 
 
 class _Input(NamedTuple):

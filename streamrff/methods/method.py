@@ -38,6 +38,14 @@ class Recoded(NamedTuple):
     encoding: Encoding
 
 
+class Needs(NamedTuple):
+    """Of the stages beside the pass, in bytes."""
+
+    task: int = 0  # for one task of ``start``, at the least
+    solve: int = 0
+    draws_fresh_rows: bool = False  # ``start`` reads further samples of data larger than one
+
+
 @dataclass
 class Solving:
     """What ``Method.solve`` works with."""
@@ -96,6 +104,10 @@ class Method(ABC):
         ``plan`` leaves this step out, so ``statistics`` must cost the same before it.
         """
         return design
+
+    def needs(self, design: Any) -> Needs:
+        """For the plan, so it is asked before ``start``."""
+        return Needs()
 
     @abstractmethod
     def statistics(self, design: Any, extent: Extent) -> Statistics:

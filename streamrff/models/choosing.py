@@ -18,12 +18,15 @@ from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding, without_columns
 from streamrff.core.findings import doubts_about_columns, refuse_lost_numbers
 from streamrff.core.notices import warn
+from streamrff.core.records import array_bytes
+from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.raw import CellGaps
+from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table
 from streamrff.engine.backends import current_backend
 from streamrff.engine.pilot import Drawn, Sampled
-from streamrff.engine.placement import solve_room, spare_threads
-from streamrff.engine.plan import free_memory, task_memory
+from streamrff.engine.placement import require_solve_room, solve_room, spare_threads
+from streamrff.engine.plan import free_memory, make_plan, task_memory, threads_within
 from streamrff.engine.progress import as_one, step
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
@@ -79,7 +82,7 @@ def choose_setups(
     """Also gives the rows, held if the sample has them all. Reads none if all setups are given."""
     if all(given):
         return tuple(filter(None, given)), None, rows
-    began = time.monotonic()
+    began, free = time.monotonic(), free_memory()
     wanted = sample_wanted(models, rows, repeatable=True) if start else lambda _: 0
     rows, drawn = draw(rows, models[0].seed, wanted, thorough=missed is not None)
     if not rows.has_target and any(model.method.target for model in models):  # a plan with no y
@@ -87,7 +90,7 @@ def choose_setups(
         drawn = dataclasses.replace(drawn, block=stand_in)
     gaps, passes = cell_gaps(rows, drawn)
     drawn = missed.added_to(drawn) if missed else drawn
-    drawn = dataclasses.replace(drawn, seconds=time.monotonic() - began)
+    drawn = dataclasses.replace(drawn, seconds=time.monotonic() - began, free=free)
     told: dict[str, Any] = {"start": start, "missed": missed, "journal": journal}
     setups = tuple(
         setup or choose_setup(model, rows, drawn, gaps, repeatable=True, **told)
@@ -155,6 +158,8 @@ def choose_setup(
     )
     with _between_waves(*clock), step("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
+    if repeatable:
+        _require_room(model, rows, encoding, design, drawn.free or free_memory())
     if start:
         large = whole.sample or Sampled(whole.block, whole.n_rows, whole.complete)
         complete, workers = large.complete and repeatable, DaskWorkers(model.device, journal)
@@ -179,6 +184,22 @@ def choose_setup(
     return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
 
 
+def _require_room(model: Settings, rows: Rows, encoding: Encoding, design: Any, free: int) -> None:
+    """Refuse before ``start`` what any later stage would. A dry run comes this way too.
+
+    The two must agree, so this process counts with the memory that was ``free`` before the sample.
+    """
+    needs, resources = model.method.needs(design), current_backend().resources(model.device)
+    if resources.local:
+        resources = dataclasses.replace(resources, idle=resources.idle + free_memory() - free)
+    statistics = model.method.statistics(design, Extent(True, rows.layout.n_rows))
+    statistic = on_device(Summarise(encoding, model.missing, statistics), model.device)
+    rows = rows.select(encoding.kinds)
+    make_plan(rows, statistic.footprint(), array_bytes(statistic), resources)
+    threads_within(resources, needs.task)
+    require_solve_room(needs.solve, free)
+
+
 @contextlib.contextmanager
 def _between_waves(time_limit: float | None, began: float) -> Iterator[None]:
     with OneBlasThread(), spare_threads(), limited(time_limit, began):
@@ -186,13 +207,22 @@ def _between_waves(time_limit: float | None, began: float) -> Iterator[None]:
 
 
 def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:
-    """Every second row, or fourth and so on, where tuning on all would pass the memory limit."""
-    width = encoding.n_columns + (encoding.target.count if encoding.target else 0)
+    """Every second row, or fourth and so on, where tuning on all would pass the memory limit.
+
+    Each class is a column of targets, and keeps a row.
+    """
+    target, block, firsts = encoding.target, drawn.block, {}
+    if target is not None and target.kind == "labels" and block.y is not None:
+        labels, absent = target.encode(block.y)
+        present = np.flatnonzero(~absent)[::-1]
+        firsts = dict(zip(labels[present].tolist(), present.tolist(), strict=True))
+    width = encoding.n_columns + (len(firsts) or (target.count if target else 0))
     rows = max(_FEWEST_PILOT_ROWS, free_memory() // (8 * _PILOT_COPIES * width))
-    if len(drawn.block) <= rows:
+    if len(block) <= rows:
         return drawn
-    step = 2 ** math.ceil(math.log2(len(drawn.block) / rows))
-    return dataclasses.replace(drawn, block=drawn.block[::step], complete=False)
+    step = 2 ** math.ceil(math.log2(len(block) / max(_FEWEST_PILOT_ROWS, rows - len(firsts))))
+    kept = np.union1d(np.arange(0, len(block), step), list(firsts.values())).astype(np.intp)
+    return dataclasses.replace(drawn, block=block[kept], complete=False)
 
 
 def no_rows_error(*, weighted: bool, name: str = "X") -> ValueError:

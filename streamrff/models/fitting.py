@@ -105,6 +105,7 @@ def gather(
         is_read = saver is not None or held is rows
         # A checkpoint's progress is of the input itself, which a resumed fit will have to read.
         joint, rows = Joint(tuple(parts)), needed_columns(rows if saver else held, setups)
+        rows = dataclasses.replace(rows, is_planned=drawn is not None and len(models) == 1)
         if saver is not None:
             saver.begin(rows, setups, costly=bool(drawn and drawn.sample))
         if drawn is not None and not any(part.statistics for part in parts):

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.statistic import format_bytes
 from streamrff.engine.backends import current_backend
-from streamrff.engine.plan import make_plan
+from streamrff.engine.plan import USABLE_SHARE, make_plan
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, is_stream
-from streamrff.engine.sampling import project_sample
+from streamrff.engine.sampling import fresh_draws, project_sample
 from streamrff.engine.waves import pacing
 from streamrff.methods.method import Extent
 from streamrff.models import fitting
@@ -38,6 +38,7 @@ class FitPlan:
     sample_blocks: int = 0  # that it reads, with the pilot
     device_memory_per_worker: int = 0  # the projected peak, on a GPU
     device_memory_limit: int = 0
+    solve_bytes: int = 0  # that the solve takes, where that is known
 
     def __str__(self) -> str:
         sample = f"{self.sample_rows:,} rows, from {self.sample_blocks:,} blocks"
@@ -45,6 +46,7 @@ class FitPlan:
             sample = "every row, read once and kept for the pass"
         sizes = self.device_memory_per_worker, self.device_memory_limit
         device = " of ".join(map(format_bytes, sizes))
+        solve = format_bytes(self.solve_bytes)
         return "\n".join(
             [
                 f"rows               {self.n_rows:,} in {self.n_blocks:,} blocks",
@@ -54,6 +56,7 @@ class FitPlan:
                 f"memory per worker  {format_bytes(self.memory_per_worker)} of "
                 f"{format_bytes(self.memory_limit)}",
                 *([f"device memory      {device}"] if self.device_memory_limit else []),
+                *([f"solve              {solve}"] if self.solve_bytes else []),
                 f"summary            {format_bytes(self.summary_bytes)}",
                 f"bytes read         {format_bytes(self.bytes_read)}",
                 f"bytes moved        {format_bytes(self.bytes_moved)}",
@@ -85,7 +88,7 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         array_bytes(joint),
     )
     resources = current_backend().resources(footprint.device)
-    plan = make_plan(rows, footprint, shared, resources)
+    plan = make_plan(replace(rows, is_planned=len(models) == 1), footprint, shared, resources)
     threads = plan.threads if resources.local else resources.total_threads * plan.readers
 
     pace, remaining, tasks = pacing(rows, footprint, plan), rows.layout.n_blocks, 0
@@ -98,6 +101,13 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         passes -= drawn.passes
     elif sample[1] == rows.layout.n_blocks and not (drawn.passes or rows.in_memory):
         passes += 1
+    needs = [model.method.needs(setup.design) for model, setup in pairs]
+    if sample[0] and not rows.in_memory:
+        draws, chunks = fresh_draws(rows, n_rows, sample[0])
+        passes += round(
+            sum(n.draws_fresh_rows for n in needs) * draws * chunks / rows.layout.n_blocks
+        )
+    training = resources.idle + plan.threads * max(need.task for need in needs)
     read = passes * n_rows * rows.row_bytes
     # Each leaf's value travels once; the model goes to every worker, and the total to the solve.
     moved = (tasks + 1) * footprint.value + shared * math.ceil(threads / plan.threads)
@@ -107,11 +117,12 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         n_passes=passes,
         n_tasks=tasks,
         threads=threads,
-        memory_per_worker=plan.peak,
+        memory_per_worker=max(plan.peak, min(training, int(USABLE_SHARE * resources.memory_limit))),
         memory_limit=resources.memory_limit,
         summary_bytes=footprint.value,
         bytes_read=read,
         bytes_moved=0 if resources.local else moved + (read if rows.in_memory else 0),
+        solve_bytes=max(need.solve for need in needs),
         sample_rows=sample[0],
         sample_blocks=sample[1],
         device_memory_per_worker=plan.device_peak,

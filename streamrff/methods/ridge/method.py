@@ -14,7 +14,7 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
 from streamrff.core.statistics.summary import Summary
 from streamrff.methods.holdout import BACKTEST_ROWS, Holdout, Key
-from streamrff.methods.method import Extent, Method, Recoded, Solving, Statistics
+from streamrff.methods.method import Extent, Method, Needs, Recoded, Solving, Statistics
 from streamrff.methods.ridge import saved  # noqa: F401
 from streamrff.methods.ridge.backtests import run_backtest
 from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
@@ -26,6 +26,7 @@ from streamrff.methods.ridge.intervals import IntervalEnd
 from streamrff.methods.ridge.learning import choice as learning
 from streamrff.methods.ridge.learning.generalising import learn_apart
 from streamrff.methods.ridge.losses import LOSSES, Loss, check_counts
+from streamrff.methods.ridge.needs import needs_of
 from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.outputs import Growth, Predictor, RidgeFit
 from streamrff.methods.ridge.redaction import redact
@@ -235,6 +236,9 @@ class Ridge(Method):
 
     def needs_check(self, design: RidgeDesign, earlier: Summary, new: Summary) -> bool:
         return design.solver.needs_check(earlier.values["ridge"], new.values["ridge"])
+
+    def needs(self, design: RidgeDesign) -> Needs:
+        return needs_of(design, choosing_alpha=self._alpha() is None)
 
     def passes(self, design: RidgeDesign) -> int:
         return design.solver.passes()

@@ -24,7 +24,7 @@ from streamrff.methods.ridge.learning.examples import TrainingData
 from streamrff.methods.ridge.learning.fading import choose_fades
 from streamrff.methods.ridge.learning.ids import choose_effects
 from streamrff.methods.ridge.learning.recipes import FIRST_SPREAD
-from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
+from streamrff.methods.ridge.learning.survey import survey, validating
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.noticing import date_columns
@@ -135,7 +135,7 @@ def learn(
     found = replace(found, coef=share * found.coef)
     design = replace(
         on_codes(design, sample.encoding, encoding),
-        sample_rows=int(np.clip(unseen * sample.n_rows, design.sample_rows, MOST_HELD)),
+        sample_rows=max(design.sample_rows, validating(unseen * sample.n_rows, features, workers)),
         tuning=replace(design.tuning, unseen_below=unseen),
     )
     learnt = learnt_design(design, found, features, data, classes, sample.n_rows, cells, effects)

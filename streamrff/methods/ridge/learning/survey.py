@@ -7,13 +7,16 @@ import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.methods.holdout import FITTED, Holdout
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
 from streamrff.methods.ridge.sums import row_hash
-from streamrff.methods.sample import LargeSample
+from streamrff.methods.sample import LargeSample, Workers
 
 # The share of the sample that is held out, up to this many rows.
-_HELD_SHARE, MOST_HELD = 0.1, 20_000
+_HELD_SHARE, _MOST_HELD = 0.1, 20_000
+# What the pass and the solve take for each column and each feature of a validation row.
+_BYTES_A_VALUE = 24
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ def survey(
     some = encoding.encode(raw := sample.some(count), sample.lenient)[0]
     if not len(some):
         return None
-    unseen = min(_HELD_SHARE, MOST_HELD * len(raw) / (len(some) * len(sample)))
+    unseen = min(_HELD_SHARE, _MOST_HELD * len(raw) / (len(some) * len(sample)))
     fitted = Fitted(encoding, sample.lenient, seed, unseen, coding)
     seen = [part for part in sample.parts.gather(_seen, sample.workers.share(fitted)) if part]
     held = concatenate([part.held for part in seen])
@@ -83,6 +86,15 @@ def survey(
     extremes[:, encoding.n_unflagged :] = 0  # they are values, not gaps
     rows = rows[np.argsort(row_hash(rows.position, seed))]
     return Survey(rows, len(held), sum(part.n_rows for part in seen), extremes, fitted)
+
+
+def validating(n_held: float, features: FeatureMap, workers: Workers) -> int:
+    """How many of the data's held rows the pass may keep, within the memory that was planned.
+
+    That counts in powers of two, so that it seldom has a say.
+    """
+    room = workers.memory // (_BYTES_A_VALUE * (features.n_features + features.n_columns))
+    return int(min(n_held, _MOST_HELD, 2 ** int(room).bit_length() // 2))
 
 
 def _seen(raw: Block, fitted: Fitted) -> _Seen | None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from streamrff.backends.cpu import network
 from streamrff.backends.cpu.lanes import aligned
-from streamrff.backends.network import PANEL, Batches, Rates
+from streamrff.backends.network import PANEL, Batches, Rates, Shape
 from streamrff.core import budget
 from streamrff.core.maps.terms import lay_out
 from streamrff.core.saved import fingerprint
@@ -31,9 +31,11 @@ _CHECKS, _PATIENCE = 12, 4
 _MEETINGS, _MOMENTUM = 3, 0.7
 # What is scored is the mean of the parameters at this many points of a round, or more.
 _MEANS = 4
-# Rows that are gathered for the back end at once.
-_RUN_ROWS = 2**16
+# Rows that are gathered for the back end at once: fewer, if they would have more values.
+_RUN_ROWS, _RUN_VALUES = 2**16, 2**21
 _WARM_UP = 30
+# A column's rows in a table, where the plan must guess them.
+_USUAL_KNOTS = 100
 # Under a time limit, this many steps show how fast they go.
 _TRIAL_STEPS = 16
 # Fitted rows whose error is compared with the held ones'.
@@ -216,9 +218,20 @@ def task_memory(data: TrainingData, recipe: Recipe, rounds: int = _CHECKS) -> in
     vectors = 2 * shape.n_moments + (4 + 2 * recipe.replicas) * shape.n_parameters
     batch = recipe.batch * (2 * PANEL * (recipe.panels + 1) + 3 * recipe.units)
     seen = recipe.steps * recipe.batch // rounds
-    copied = 3 * min(seen, _RUN_ROWS) + min(seen, data.n_rows) * (len(data.shards.kept) > 1)
+    copied = 3 * min(seen, _run_rows(task)) + min(seen, data.n_rows) * (len(data.shards.kept) > 1)
     rows = copied * (len(task.terms) + shape.outputs + 1) + 6 * seen + 8 * data.held.Y.size
     return 2**23 + 4 * (vectors + batch + rows)
+
+
+def least_memory(n_numbers: int) -> int:
+    """About what ``task_memory`` gives for a narrow member on so many columns of numbers."""
+    shape = Shape(_USUAL_KNOTS * n_numbers, 0, 1, 1, 1, PANEL)
+    rows = 3 * min(_RUN_ROWS * (n_numbers + 2), _RUN_VALUES)
+    return 2**24 + 4 * (2 * shape.n_moments + 6 * shape.n_parameters + rows)
+
+
+def _run_rows(task: Task) -> int:
+    return min(_RUN_ROWS, _RUN_VALUES // len(task.terms))
 
 
 def member_scores(task: Task, recipe: Recipe, parameters: np.ndarray, rows: Examples) -> np.ndarray:
@@ -266,7 +279,9 @@ def _take_steps(task: Task, state: _State, shards: list[Examples], leg: _Leg) ->
     vector, moments = aligned(state.parameters), aligned(state.moments)
     paces = recipe.pace * (1 - np.linspace(*leg.span, count, endpoint=False))
     paces *= np.minimum(1, (taken + 1 + np.arange(count)) / _WARM_UP)
-    runs = np.array_split(paces, min(count, max(_MEANS, -(-count * recipe.batch // _RUN_ROWS))))
+    runs = np.array_split(
+        paces, min(count, max(_MEANS, -(-count * recipe.batch // _run_rows(task))))
+    )
     own, origin = (shape.parameters(vector), shape.moments(moments)), task.origin.astype("f4")
     (shard, start), mean = _joined(shards, leg.start, count * recipe.batch), np.zeros_like(vector)
     for run, rows in zip(runs, _rows(len(shard), start, runs, recipe, rng), strict=True):

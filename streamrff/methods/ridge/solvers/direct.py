@@ -15,6 +15,9 @@ from streamrff.methods.ridge.outputs import Deviation, RidgeFit
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
 
+# Scoring and calibrating hold about this many values for each validation row and target.
+_COPIES_OF_ANSWERS = 14
+
 
 def solve_copies(choosing_alpha: bool) -> int:
     """Matrices of the Gram matrix's size that a direct solve holds, the packed one included."""
@@ -22,10 +25,14 @@ def solve_copies(choosing_alpha: bool) -> int:
 
 
 def solve_memory(totals: RidgeTotals, goal: Goal, choosing_alpha: bool) -> int:
-    size, rows = goal.features.n_features, totals.sample.size
-    return 2**26 + 8 * size * (
-        min(5 * rows, 2 * rows + 2**13) + solve_copies(choosing_alpha) * size
-    )
+    rows = min(totals.sample.size, totals.n_rows)
+    return solve_bytes(goal.features.n_features, rows, totals.n_targets, choosing_alpha)
+
+
+def solve_bytes(size: int, rows: int, n_targets: int, choosing_alpha: bool) -> int:
+    """For so many features and validation rows: their products, the answers, and the matrices."""
+    values = size * min(5 * rows, 2 * rows + 2**13) + _COPIES_OF_ANSWERS * rows * n_targets
+    return 2**26 + 8 * (values + solve_copies(choosing_alpha) * size**2)
 
 
 def limited_by_float32(found: Solution) -> Solution:
