@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamrff.backends.formulas import HostMap, ScaledMap, Sinusoids, TabulatedMap
+from streamrff.backends.network import Batches, Moments, Parameters, Rates
 
 # From some rows and their scores, the factor of each row's features in each sum.
 RowFactors = Callable[[slice, np.ndarray], np.ndarray]
@@ -131,6 +132,23 @@ class Backend(Protocol):
         Its weighted coordinates are added to the first ``sums``, or beyond its centre's limit to
         the second. With an empty ``weight`` nothing is added.
         """
+
+    def member_scores(
+        self, network: Parameters, layout: np.ndarray, places: np.ndarray
+    ) -> np.ndarray:
+        """In float32, by the formula of ``backends/network.py``."""
+
+    def descend(
+        self,
+        network: Parameters,
+        moments: Moments,
+        rates: Rates,
+        layout: np.ndarray,
+        batches: Batches,
+        loss: int,
+        origin: np.ndarray,
+    ) -> None:
+        """Take the optimisers' steps, in place. ``origin`` is added to the scores."""
 
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A symmetric matrix's eigenvalues, ascending, and its eigenvectors as columns."""

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from streamrff.backends import tiles
+from streamrff.backends.cpu import network
 from streamrff.backends.cpu.centers import CpuSearch
 from streamrff.backends.cpu.columns import column_moments
 from streamrff.backends.cpu.features import WrittenFeatures
@@ -22,6 +23,8 @@ class CpuBackend:
     column_moments = staticmethod(column_moments)
     search = staticmethod(CpuSearch)
     add_rows = staticmethod(add_rows)
+    member_scores = staticmethod(network.scores)
+    descend = staticmethod(network.descend)
     invert_cholesky = staticmethod(invert_cholesky)
 
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

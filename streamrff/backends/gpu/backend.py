@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import torch
 
+from streamrff.backends.gpu import network
 from streamrff.backends.gpu.centers import GpuSearch, add_rows
 from streamrff.backends.gpu.columns import ScaledFeatures, column_moments
 from streamrff.backends.gpu.device import Device, download
@@ -27,6 +28,8 @@ class GpuBackend:
         self.column_moments = functools.partial(column_moments, device)
         self.search = functools.partial(GpuSearch, device)
         self.add_rows = functools.partial(add_rows, device)
+        self.member_scores = functools.partial(network.scores, device)
+        self.descend = functools.partial(network.descend, device)
 
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = torch.linalg.eigh(self._matrix(matrix))

@@ -2,8 +2,8 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -11,8 +11,12 @@ import torch
 
 from streamrff.backends.tiles import DEVICE_TILE_BYTES
 
+T = TypeVar("T")
+
 # Even the widest features come this many rows at a time.
 _FEWEST_TILE_ROWS = 32
+# PyTorch hands out this many streams in turn.
+_DISTINCT_STREAMS = 32
 _TYPES = {np.dtype(name): getattr(torch, name) for name in ("float32", "float64", "int32", "int64")}
 
 
@@ -28,7 +32,9 @@ class Device:
             self.place = torch.device("cuda", torch.cuda.current_device())
         # PyTorch keeps freed memory for the stream that used it, so few streams are made.
         self._idle_streams: list[Any] = []
-        self._thread = threading.local()
+        self._thread, self._n_streams = threading.local(), 0
+        self._reused: dict[Any, tuple[Any, Any]] = {}  # by stream
+        self._graphing = threading.Lock()  # a process may capture only one graph at a time
 
     def free_bytes(self) -> int:
         if not self.is_real:
@@ -78,12 +84,47 @@ class Device:
     def zeros(self, *shape: int) -> torch.Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.place)
 
+    def reused(self, kind: Any, make: Callable[[], T]) -> T:
+        """Buffers for this session: those that its stream last had, if they are of that kind."""
+        if not self._can_replay:
+            return make()
+        stream = torch.cuda.current_stream().cuda_stream
+        with self._graphing:
+            if stream not in self._reused or self._reused[stream][0] != kind:
+                self._reused[stream] = kind, make()
+            return self._reused[stream][1]
+
+    def replay(self, graphs: dict[Any, Any], function: Callable[..., None], *flags: bool) -> None:
+        """``function(*flags)``, which must use only ``reused`` buffers, and never wait.
+
+        The first call also readies the libraries' workspaces, and is then captured in ``graphs``.
+        """
+        if flags in graphs:
+            with self._graphing:
+                graphs[flags].replay()
+            return
+        function(*flags)
+        if self._can_replay:
+            with self._graphing:
+                graph = torch.cuda.CUDAGraph()
+                graph.capture_begin(capture_error_mode="thread_local")
+                try:
+                    function(*flags)
+                finally:
+                    graph.capture_end()
+                graphs[flags] = graph
+
+    @property
+    def _can_replay(self) -> bool:
+        """A capture would take in another thread's kernels, if they shared a stream."""
+        return self.is_real and self._n_streams <= _DISTINCT_STREAMS
+
     @contextlib.contextmanager
     def _own_stream(self) -> Iterator[None]:
         try:
             stream = self._idle_streams.pop()
         except IndexError:
-            stream = torch.cuda.Stream(self.place)
+            stream, self._n_streams = torch.cuda.Stream(self.place), self._n_streams + 1
         try:
             with torch.cuda.device(self.place), torch.cuda.stream(stream):
                 yield

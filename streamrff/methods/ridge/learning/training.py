@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrff.backends.cpu import network
 from streamrff.backends.cpu.lanes import aligned
+from streamrff.backends.devices import active
 from streamrff.backends.network import PANEL, Batches, Rates, Shape
 from streamrff.core import budget
 from streamrff.core.maps.terms import lay_out
@@ -238,7 +238,7 @@ def member_scores(task: Task, recipe: Recipe, parameters: np.ndarray, rows: Exam
     if not len(rows):
         return rows.Y
     own = recipe.shape(task).parameters(aligned(parameters))
-    return network.scores(own, lay_out(task.terms), rows.places) + task.origin.astype("f4")
+    return active().member_scores(own, lay_out(task.terms), rows.places) + task.origin.astype("f4")
 
 
 def _finish(task: Task, state: _State, shard: Examples) -> Member:
@@ -288,7 +288,7 @@ def _take_steps(task: Task, state: _State, shards: list[Examples], leg: _Leg) ->
         places = shard.places.take(rows, axis=0)
         _forget_some(task, places, rng)
         batches = Batches(places, shard.Y.take(rows, axis=0), shard.weight[rows], run, taken)
-        network.descend(*own, state.rates, layout, batches, task.loss.code, origin)
+        active().descend(*own, state.rates, layout, batches, task.loss.code, origin)
         mean += vector / np.float32(len(runs))
         taken += len(run)
     return _Replica(vector, mean, None if leg.replica else moments)
