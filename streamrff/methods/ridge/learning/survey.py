@@ -14,7 +14,7 @@ from streamrff.methods.ridge.sums import row_hash
 from streamrff.methods.sample import LargeSample, Workers
 
 # The share of the sample that is held out, up to this many rows.
-_HELD_SHARE, _MOST_HELD = 0.1, 20_000
+_HELD_SHARE, MOST_HELD = 0.1, 20_000
 # What the pass and the solve take for each column and each feature of a validation row.
 _BYTES_A_VALUE = 24
 
@@ -73,7 +73,7 @@ def survey(
     some = encoding.encode(raw := sample.some(count), sample.lenient)[0]
     if not len(some):
         return None
-    unseen = min(_HELD_SHARE, _MOST_HELD * len(raw) / (len(some) * len(sample)))
+    unseen = min(_HELD_SHARE, MOST_HELD * len(raw) / (len(some) * len(sample)))
     fitted = Fitted(encoding, sample.lenient, seed, unseen, coding)
     seen = [part for part in sample.parts.gather(_seen, sample.workers.share(fitted)) if part]
     held = concatenate([part.held for part in seen])
@@ -94,7 +94,7 @@ def validating(n_held: float, features: FeatureMap, workers: Workers) -> int:
     That counts in powers of two, so that it seldom has a say.
     """
     room = workers.memory // (_BYTES_A_VALUE * (features.n_features + features.n_columns))
-    return int(min(n_held, _MOST_HELD, 2 ** int(room).bit_length() // 2))
+    return int(min(n_held, MOST_HELD, 2 ** int(room).bit_length() // 2))
 
 
 def _seen(raw: Block, fitted: Fitted) -> _Seen | None:
