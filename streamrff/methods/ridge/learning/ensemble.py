@@ -1,7 +1,7 @@
 """Which members are trained, for how long, and how they add up to one model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,6 +72,7 @@ def train_ensemble(
     workers: Workers,
     seed: int,
     effort: float = 1.0,
+    recipes: Iterable[Recipe] = RECIPES.values(),
 ) -> Ensemble:
     """A first generation has a narrow member of each recipe. On many rows, the best recipes
     make a second.
@@ -84,12 +85,11 @@ def train_ensemble(
     seen = min(seen, max(_FIRST_ROWS, _FIRST_SHARE * min(n, _MANY_ROWS)))
     batch = _batch(min(n, seen / 4))
     steps = int(effort * max(_LEAST_STEPS, seen / batch))
-    recipes = [
-        replace(recipe, batch=batch, steps=steps, seed=seed + i)
-        for i, recipe in enumerate(RECIPES.values())
+    narrow = [
+        replace(recipe, batch=batch, steps=steps, seed=seed + i) for i, recipe in enumerate(recipes)
     ]
     with portion(1.0 if n < _WIDE_FROM else 1 - _WIDE_TIME):
-        tried = train(replace(data, fresh=()), recipes, workers)
+        tried = train(replace(data, fresh=()), narrow, workers)
     if n >= _WIDE_FROM:
         shares = weigh(data.task, data.held, tried)
         best, second = (tried[i].recipe for i in np.argsort(-shares, kind="stable")[:_WIDE])
