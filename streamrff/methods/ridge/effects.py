@@ -99,7 +99,7 @@ class RandomEffects:
     final: "RandomEffects | None" = None
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        return self.at(self._hashes(X, self._columns)).T
+        return self.at(self._hashes(X, self.columns)).T
 
     def at(self, hashes: Mapping[int, np.ndarray]) -> np.ndarray:
         slots = (term.slots(keys_of(hashes, term.columns)) for term in self.terms)
@@ -123,7 +123,7 @@ class RandomEffects:
         self, rows: Block, scores: np.ndarray, loss: Loss, *, decay: float = 1.0
     ) -> "RandomEffects":
         """After further rows, whose ``scores`` lack the effects. Earlier ones weigh ``decay``."""
-        scored = self.read(rows, scores, self._columns)
+        scored = self.read(rows, scores, self.columns)
         return (self.final or self).posterior(scored, loss, decay=decay).within(MOST_BYTES)
 
     def posterior(
@@ -186,8 +186,8 @@ class RandomEffects:
         return replace(self, terms=tuple(terms))
 
     @property
-    def _columns(self) -> set[int]:
-        return {column for term in self.terms for column in term.columns}
+    def columns(self) -> tuple[int, ...]:
+        return tuple(sorted({column for term in self.terms for column in term.columns}))
 
     def _hashes(self, X: np.ndarray, columns: Iterable[int]) -> dict[int, np.ndarray]:
         """Salted, so that a file lists no ids. Unknown text is -1, whatever the categories."""

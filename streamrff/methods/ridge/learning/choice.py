@@ -22,13 +22,12 @@ from streamrff.methods.ridge.learning import terrain
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingData
 from streamrff.methods.ridge.learning.fading import choose_fades
-from streamrff.methods.ridge.learning.ids import choose_effects
+from streamrff.methods.ridge.learning.ids import Mixed
 from streamrff.methods.ridge.learning.recipes import FIRST_SPREAD
 from streamrff.methods.ridge.learning.survey import survey, validating
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.noticing import date_columns
-from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.residuals import PROBES, Start
 from streamrff.methods.ridge.solvers.newton import Newton
 from streamrff.methods.ridge.tuning.features import Request, Tuning
@@ -127,12 +126,9 @@ def learn(
         sizes = sample.n_rows, workers.memory
         if gridded := terrain.try_grid(design, rows[n_held:], judges, scores, *sizes):
             return gridded
+    mixed = Mixed.of(found, features, data.task, (sample.parts, seen.fitted), held, given)
+    found, features, effects = mixed.ensemble, mixed.features, mixed.effects
     cells = design_cells(features, model, data.task, rows, n_held, sample, design.seed)
-    basis = (found.coef / data.task.unit).astype(np.float32)
-    network = Predictor(features, basis, data.task.unit, found.intercept).scores
-    on_rows = sample.parts, seen.fitted, held, given
-    effects, share = choose_effects(network, found.intercept, terms, loss, *on_rows)
-    found = replace(found, coef=share * found.coef)
     design = replace(
         on_codes(design, sample.encoding, encoding),
         sample_rows=max(design.sample_rows, validating(unseen * sample.n_rows, features, workers)),

@@ -1,13 +1,12 @@
 """Which id columns, and which combinations of them, earn random effects beside the network.
 
-Candidates are screened by what the other rows of a key predict of a row's residual. The best
-that the held rows bear out is fitted, and its combinations with one more column become candidates.
+The best candidate of a screen is fitted, and its combinations with one more column join the next.
 Choosing takes a bounded trial of the rows, and the joint fit takes them all.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -16,38 +15,35 @@ import numpy as np
 
 from streamrff.core import budget
 from streamrff.core.blocks import Block, scramble, uniform_hash
+from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.terms import ColumnTerm
 from streamrff.methods.parts import Parts
 from streamrff.methods.ridge.effects import (
     MOST_BYTES,
     RandomEffects,
     ScoredRows,
-    Slopes,
     dispersion,
-    keys_of,
-    sums_by,
-    usual_penalty,
 )
-from streamrff.methods.ridge.losses import Logistic, Loss
+from streamrff.methods.ridge.learning.ensemble import Ensemble
+from streamrff.methods.ridge.learning.examples import Task
+from streamrff.methods.ridge.learning.screening import Combination, IdColumns, Trial
+from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.stacking import clearly_better
 from streamrff.methods.sample import Kept, Workers
 
-Combination = tuple[int, ...]  # of encoded columns
 Scorer = Callable[[np.ndarray], np.ndarray]
+Fitted = Callable[[Block], Block]  # of raw rows, gives the encoded ones that are to be fitted
 _Scored = Sequence[ScoredRows | None]  # for each part that has rows
 
-# Text may be an id from this many categories. Whole numbers need more, as most are quantities.
-_ID_CATEGORIES, _ID_NUMBERS = 20, 48
 # The trial has at most this many rows, and this many targets in all.
 _TRIAL_ROWS, _TRIAL_VALUES = 2**17, 2**19
 # Candidates times the trial's targets: screened at first, at each later step, and by one task.
 _FIRST_WORK, _LATER_WORK, _TASK_WORK = 2**24, 2**22, 2**19
-# The screen tries these multiples of the usual penalty: for strong effects, and for faint ones.
-_PENALTIES = 1.0, 16.0
 # The gain in deviance, in units of the dispersion, that chance gives about one candidate in 1,000.
 _LEAST_GAIN = 25.0
-# A held row must show this share of a row's gain. Later times and new groups may show none.
-_BORNE_OUT = 0.1
+# In the joint fit, a term that gains less than this is dropped.
+_IDLE_GAIN = 5.0
 # On the penalties of empirical Bayes, which errs by about this much under a link.
 _FACTORS = 0.5, 1.0, 2.0, 4.0
 # Where the effects save this share of the error, the network has mistaken some of them for effects
@@ -57,40 +53,71 @@ _MOST_TERMS, _MOST_COLUMNS = 10, 3
 # The effects take at most this many bytes for each row, once they take this many in all.
 _BYTES_PER_ROW, _FEW_BYTES = 16, 2**20
 _IDLE_BYTES = 2**23
+# The held rows that show what an unknown id costs.
+_FADE_ROWS = 4096
 
 
 @dataclass(frozen=True)
-class _Columns:
-    """Those of text or of whole numbers, the likeliest ids first."""
+class Mixed:
+    """A network with its random effects, if it has any."""
 
-    discrete: tuple[int, ...]
-    ids: tuple[int, ...]  # the first of them, which have many values
-    text_ids: tuple[int, ...]  # and the first of those
+    ensemble: Ensemble
+    features: PhaseMap  # the ensemble's, with fades
+    effects: RandomEffects | None = None
+    share: float = 1.0  # by which the ensemble's coefficients have been multiplied
 
     @classmethod
-    def of(cls, terms: Sequence[ColumnTerm]) -> "_Columns":
-        most_knots = max(len(term.knots) for term in terms)
-        many = np.clip(most_knots / 2, _ID_CATEGORIES, _ID_NUMBERS)
-        ranks = {}  # whether it may be an id, whether it is text, and its values
-        for term in terms:
-            if not (count := len(term.knots)):
-                count = term.n_places + term.n_rare - 1
-                ranks[term.column] = count >= _ID_CATEGORIES, True, count
-            elif term.kind == "number" and count > 2 and not (term.knots % 1).any():
-                ranks[term.column] = count >= many, False, count
-        discrete = tuple(sorted(ranks, key=ranks.__getitem__, reverse=True))
-        ids = tuple(column for column in discrete if ranks[column][0])
-        return cls(discrete, ids, tuple(column for column in ids if ranks[column][1]))
+    def of(
+        cls,
+        ensemble: Ensemble,
+        features: PhaseMap,
+        task: Task,
+        rows: tuple[Parts, Fitted],
+        held: Block,
+        given: Block | None = None,
+    ) -> "Mixed":
+        network = _scorer(ensemble, features, task)
+        effects, share = choose_effects(
+            network, ensemble.intercept, task.terms, task.loss, *rows, held, given
+        )
+        if effects is not None:
+            features = _with_unknown_ids(features, effects, network, task.loss, held[:_FADE_ROWS])
+        return cls(replace(ensemble, coef=share * ensemble.coef), features, effects, share)
 
-    def candidates(self) -> Iterator[Combination]:
-        """Ids, their pairs, and the triples of text ids, such as a place with a month and a day."""
-        yield from ((column,) for column in self.ids)
-        for size, leaders in (2, self.ids), (3, self.text_ids):
-            for i, last in enumerate(self.discrete if leaders else ()):
-                for others in itertools.combinations(self.discrete[:i], size - 1):
-                    if others[0] not in leaders:
-                        break
-                    yield tuple(sorted((*others, last)))
+    def refitted(
+        self, ensemble: Ensemble, features: PhaseMap, task: Task, rows: tuple[Parts, Fitted]
+    ) -> "Mixed":
+        """The same terms and priors, for a network that was trained again on other rows."""
+        ensemble, (parts, fitted) = replace(ensemble, coef=self.share * ensemble.coef), rows
+        if self.effects is None:
+            return replace(self, ensemble=ensemble, features=features)
+        effects, workers = replace(self.effects, final=None), parts.workers
+        network = _scorer(ensemble, features, task), ensemble.intercept
+        fitter = _Fitter(*network, fitted, task.loss, effects.columns, replace(effects, terms=()))
+        tasks = _Tasks(workers, workers.share(fitter), len(task.level), len(fitter.columns))
+        found = _with_all_rows(tasks, workers.share(effects), parts, is_final=True)
+        return Mixed(ensemble, features, workers.fetch([found])[0], self.share)
+
+
+def _scorer(ensemble: Ensemble, features: PhaseMap, task: Task) -> Scorer:
+    basis = (ensemble.coef / task.unit).astype(np.float32)
+    return Predictor(features, basis, task.unit, ensemble.intercept).scores
+
+
+def _with_unknown_ids(
+    features: PhaseMap, effects: RandomEffects, network: Scorer, loss: Loss, rows: Block
+) -> PhaseMap:
+    """A new id lacks its effects too, so its error grows by more than the network alone shows."""
+    scores, own, fades = network(rows.X), effects(rows.X), []
+    error = max(rows.weights @ loss.deviance(scores, rows.y), 1e-300)
+    mass = rows.weights * loss.slopes(scores + own, rows.y)[1]
+    for fade in features.fades:
+        column, X, added = features.terms[fade.term].column, rows.X.copy(), 0.0
+        if np.isfinite(effects.unknown[column]):
+            X[:, column] = effects.unknown[column]
+            added = mass @ np.square(effects(X) - own).sum(axis=1) / error
+        fades.append(replace(fade, inflation=fade.inflation + added))
+    return replace(features, fades=tuple(fades))
 
 
 @dataclass(frozen=True)
@@ -99,7 +126,7 @@ class _Fitter:
 
     network: Scorer
     level: np.ndarray  # its intercept
-    fitted: Callable[[Block], Block]
+    fitted: Fitted
     loss: Loss
     columns: tuple[int, ...]  # that a term may use
     blank: RandomEffects  # with no terms
@@ -112,20 +139,25 @@ class _Fitter:
         rows, level = ScoredRows.joined([*filter(None, parts)]), self.level[:, None]
         return replace(rows, scores=level + self.share * (rows.scores - level))
 
-    def begin(self, parts: _Scored, held: ScoredRows) -> "_Trial":
-        return _Trial.of(self.joined(parts), self.joined([held]), self.loss)
+    def begin(self, parts: _Scored, held: ScoredRows) -> Trial:
+        return Trial.of(self.joined(parts), self.joined([held]), self.loss)
 
-    def gains(self, trial: "_Trial", candidates: Sequence[Combination]) -> list[float]:
+    def gains(self, trial: Trial, candidates: Sequence[Combination]) -> list[float]:
         return [trial.gain(combination) for combination in candidates]
 
-    def add(self, trial: "_Trial", combination: Combination) -> "_Trial":
+    def add(self, trial: Trial, combination: Combination) -> Trial:
         found = self.blank.fitted([combination], trial.rows, self.loss)
-        return _Trial.of(trial.rows.plus(found), trial.held.plus(found), self.loss)
+        return Trial.of(trial.rows.plus(found), trial.held.plus(found), self.loss)
 
-    def fit(self, trial: "_Trial", chosen: Sequence[Combination]) -> RandomEffects:
-        return self.blank.fitted(chosen, trial.rows, self.loss)
+    def fit(self, trial: Trial, chosen: Sequence[Combination]) -> RandomEffects:
+        """Without the terms that the others have made idle."""
+        found = self.blank.fitted(chosen, trial.rows, self.loss)
+        noise = dispersion(*trial.rows.slopes(self.loss), self.loss)
+        gains = [np.sum(term.worth() / noise) for term in found.terms]
+        is_busy = np.array(gains) >= min(_IDLE_GAIN, max(gains))
+        return replace(found, terms=tuple(itertools.compress(found.terms, is_busy)))
 
-    def validate(self, trial: "_Trial", found: RandomEffects, factor: float) -> "_Validated":
+    def validate(self, trial: Trial, found: RandomEffects, factor: float) -> "_Validated":
         found = found.with_penalties(factor).posterior(trial.rows, self.loss, decay=0.0)
         held, both = trial.held, (trial.held.plus(found).scores.T, trial.held.scores.T)
         error, before = (held.weight @ self.loss.deviance(scores, held.Y.T) for scores in both)
@@ -142,7 +174,8 @@ class _Fitter:
     def finish(
         self, found: RandomEffects, parts: _Scored, decay: float, most: int
     ) -> RandomEffects:
-        return self.update(found, parts, decay, most).balanced(self.joined(parts), self.loss)
+        found = self.update(found, parts, decay, most)
+        return found.balanced(self.joined(parts), self.loss) if any(parts) else found
 
 
 class _Errors(NamedTuple):
@@ -158,66 +191,21 @@ class _Validated:
     errors: _Errors
 
 
-@dataclass(frozen=True)
-class _Trial:
-    """Its scores have the effects that are chosen so far. Slopes are over the dispersion."""
-
-    rows: ScoredRows
-    held: ScoredRows
-    slopes: Slopes
-    held_slopes: Slopes
-    penalty: np.ndarray
-
-    @classmethod
-    def of(cls, rows: ScoredRows, held: ScoredRows, loss: Loss) -> "_Trial":
-        # Of two classes, one's slopes tell the other's.
-        count = 1 if isinstance(loss, Logistic) and len(rows.Y) == 2 else None
-        own, other = ([each[:count] for each in part.slopes(loss)] for part in (rows, held))
-        unit = dispersion(own[0], own[1], loss)
-        slopes = (_centred(pull / unit, mass / unit) for pull, mass in (own, other))
-        return cls(
-            rows, held, next(slopes), next(slopes), usual_penalty(own[0], own[1], loss) / unit
-        )
-
-    def gain(self, combination: Combination) -> float:
-        """The fall in deviance from effects that a row had no part in; 0 unless held rows agree."""
-        (pull, mass), (held_pull, held_mass) = self.slopes, self.held_slopes
-        keys = np.concatenate(
-            [keys_of(part.hashes, combination) for part in (self.rows, self.held)]
-        )
-        slots, held_slots = np.split(_labels(keys), [pull.shape[1]])
-        pulls, masses = (sums_by(slots, part, len(keys)) for part in (pull, mass))
-        others = pulls.take(slots, axis=1) - pull, masses.take(slots, axis=1) - mass
-        best = 0.0
-        for multiple in _PENALTIES:
-            effect = others[0] / (others[1] + multiple * self.penalty)
-            if (along := np.vdot(pull, effect)) <= 0:
-                continue
-            length = along / np.vdot(mass * effect, effect)
-            effect = length * pulls.take(held_slots, axis=1)
-            effect /= masses.take(held_slots, axis=1) + multiple * self.penalty
-            held_gain = np.vdot(2 * held_pull - held_mass * effect, effect)
-            if held_gain / len(held_slots) > _BORNE_OUT * length * along / len(slots):
-                best = max(best, float(length * along))
-        return best
-
-
 def choose_effects(
     network: Scorer,
     level: np.ndarray,
     terms: Sequence[ColumnTerm],
     loss: Loss,
     parts: Parts,
-    fitted: Callable[[Block], Block],
+    fitted: Fitted,
     held: Block,
     given: Block | None = None,
 ) -> tuple[RandomEffects | None, float]:
     """The effects, and the share to keep of what ``network`` adds to its intercept, ``level``.
 
-    ``fitted`` makes the rows to fit of the raw ``parts``. The ``given`` rows judge, or else the
-    ``held`` ones, to which only the final effects are fitted.
+    The ``given`` rows judge, or else the ``held`` ones, to which only the final effects are fitted.
     """
-    columns, workers = _Columns.of(terms), parts.workers
+    columns, workers = IdColumns.of(terms), parts.workers
     if not columns.ids or not budget.seconds_left():
         return None, 1.0
     fitter = _Fitter(network, level, fitted, loss, columns.discrete, _blank(terms, held))
@@ -241,12 +229,11 @@ def choose_effects(
         if its.after < errors.after:
             found, tasks, fitter = rival, halved, replace(fitter, share=_NETWORK_SHARE)
 
-    most_bytes = int(np.clip(_BYTES_PER_ROW * len(parts), _FEW_BYTES, MOST_BYTES))
     if n_rows == len(parts):
         last = [others[0], *scored], 0.0
     else:
-        found, last = _with_all_rows(tasks, found, parts, most_bytes), (others[:1], 1.0)
-    (final,) = tasks.run(_Fitter.finish, [(found, *last, most_bytes)], size)
+        found, last = _with_all_rows(tasks, found, parts, is_final=False), (others[:1], 1.0)
+    (final,) = tasks.run(_Fitter.finish, [(found, *last, _most_bytes(parts))], size)
     validated, complete = workers.fetch([found, final])
     return replace(validated, final=complete), fitter.share
 
@@ -279,7 +266,7 @@ def _read(raw: Block, fitter: _Fitter, share: float) -> ScoredRows | None:
     return fitter.score(rows) if len(raw) and len(rows := fitter.fitted(raw)) else None
 
 
-def _choose(tasks: _Tasks, trial: Kept, n_rows: int, columns: _Columns) -> list[Combination]:
+def _choose(tasks: _Tasks, trial: Kept, n_rows: int, columns: IdColumns) -> list[Combination]:
     first, later, each = (
         math.ceil(work / n_rows / tasks.outputs) for work in (_FIRST_WORK, _LATER_WORK, _TASK_WORK)
     )
@@ -313,32 +300,23 @@ def _validated(
     return tasks.workers.keep(attrgetter("effects"), [(best,)], memory=1)[0], min(errors)
 
 
-def _with_all_rows(tasks: _Tasks, found: Kept, parts: Parts, most_bytes: int) -> Kept:
+def _with_all_rows(tasks: _Tasks, found: Kept, parts: Parts, *, is_final: bool) -> Kept:
     """As many parts at once as a task can hold. Those of each later task update the effects."""
     share = min(1.0, tasks.most_rows / max(parts.lengths))
     count = math.ceil(len(parts.kept) / max(1, tasks.most_rows // max(parts.lengths)))
     for first in range(count):
-        if first and not budget.seconds_left():
-            break
+        is_last = first == count - 1 or not budget.seconds_left()
         some = replace(parts, kept=parts.kept[first::count], lengths=parts.lengths[first::count])
-        call = found, some.each(_read, tasks.fitter, share), float(first > 0), most_bytes
-        (found,) = tasks.run(_Fitter.update, [call], int(share * len(some)))
+        call = found, some.each(_read, tasks.fitter, share), float(first > 0), _most_bytes(parts)
+        method = _Fitter.finish if is_last and is_final else _Fitter.update
+        (found,) = tasks.run(method, [call], int(share * len(some)))
+        if is_last:
+            break
     return found
 
 
-def _labels(keys: np.ndarray) -> np.ndarray:
-    """The index of some row with the same key. A hash table is far quicker than a sort, and its
-    few collisions only hide a little of a gain.
-    """
-    table = np.empty(8 * len(keys), np.int32)
-    slots = (keys % np.uint32(len(table))).astype(np.intp)
-    table[slots] = np.arange(len(keys), dtype=np.int32)
-    return table[slots].astype(np.intp)
-
-
-def _centred(pull: np.ndarray, mass: np.ndarray) -> Slopes:
-    """An error in the level would look like an effect of every key."""
-    return pull - mass * (pull.sum(axis=1) / mass.sum(axis=1))[:, None], mass
+def _most_bytes(parts: Parts) -> int:
+    return int(np.clip(_BYTES_PER_ROW * len(parts), _FEW_BYTES, MOST_BYTES))
 
 
 def _blank(terms: Sequence[ColumnTerm], held: Block) -> RandomEffects:
