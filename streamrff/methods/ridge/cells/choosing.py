@@ -33,13 +33,15 @@ _COUNTS, _TRIAL_ROWS, _ALPHA = (2, 3, 4), 2**19, 4.0
 _DOUBT = 2.0
 
 
-# A cell has about this many rows, and a bandwidth in its radii. Means over between these many
-# partitions hide their borders.
-_CELL_ROWS, _BANDWIDTH, _PARTITIONS = 200, 1.2, (2, 4)
-# From this many rows, cells along a few columns are tried too.
-_FEW_COLUMNS_FROM = 100_000
-# The cells' sums take at most this share of a task's memory, which holds several, and these bytes.
-_CELL_SHARE, _MOST_CELL_BYTES = 1 / 8, 2**28
+# A cell has this many rows, and this bandwidth in its radii. Few rows can afford cells down to
+# the second size, and narrower bandwidths, which recall near copies of a row.
+_CELL_ROWS, _FEWEST_CELL_ROWS, _BANDWIDTH = 200, 40, 1.2
+# Means over between these many partitions hide their borders.
+_PARTITIONS = 2, 4
+# The cells' sums take these bytes up to this many rows, and grow as the square of more rows.
+_BYTES, _AT_ROWS = 2_600_000, 100_000
+# They take at most this share of a task's memory, which holds several, and these bytes.
+_CELL_SHARE, _MOST_BYTES = 1 / 8, 2**28
 
 
 def design_cells(
@@ -52,19 +54,22 @@ def design_cells(
     seed: int,
 ) -> CellDesign | None:
     """For what ``model`` (coef, intercept) leaves. ``rows`` are in random order, the held first."""
-    room = min(_MOST_CELL_BYTES, _CELL_SHARE * sample.workers.memory - 4 * features.n_features**2)
-    room = 2 ** (int(2 * math.log2(max(room, 1))) / 2) // cell_bytes(rows.y.shape[1])
-    wanted = min(sample.n_rows // _CELL_ROWS, len(rows) // 8)
-    count = int(np.clip(room // max(1, wanted), *_PARTITIONS))
-    if (n_cells := int(min(wanted, room // count))) < 2:
+    n, each = sample.n_rows, cell_bytes(rows.y.shape[1])
+    room = min(_MOST_BYTES, _CELL_SHARE * sample.workers.memory - 4 * features.n_features**2)
+    room = min(2 ** (int(2 * math.log2(max(room, 1))) / 2), _BYTES * max(1, n / _AT_ROWS) ** 2)
+    wanted = min(n // _CELL_ROWS, len(rows) // 8)
+    count = int(np.clip(room // each // max(1, wanted), *_PARTITIONS))
+    wanted = max(wanted, min(len(rows) // _FEWEST_CELL_ROWS, _BYTES // each // count))
+    if (n_cells := int(min(wanted, room // each // count))) < 2:
         return None
+    cell_rows = min(_CELL_ROWS, n // n_cells)
+    bandwidth = _BANDWIDTH * math.sqrt(cell_rows / _CELL_ROWS)
     coordinates = Coordinates.of(features, model[0] / task.unit, rows.X)
     parts = task.loss.name, task.level, task.unit, task.mean_weight
-    if sample.n_rows >= _FEW_COLUMNS_FROM:
-        cells, kind = CellDesign(features, coordinates, (), *parts), (_CELL_ROWS, _BANDWIDTH, seed)
-        coordinates = choose_coordinates(cells, model, rows, n_held, kind, sample.workers)
+    cells, kind = CellDesign(features, coordinates, (), *parts), (cell_rows, bandwidth, seed)
+    coordinates = choose_coordinates(cells, model, rows, n_held, kind, sample.workers)
     U = coordinates(features, rows.X[: 2 * ROWS_PER_CENTER * n_cells + 2048])
-    jobs = [(n_cells, _BANDWIDTH, seed + i) for i in range(count)]
+    jobs = [(n_cells, bandwidth, seed + i) for i in range(count)]
     partitions = sample.workers.map(make_partition, U, jobs, memory=2**23 + 3 * U.nbytes)
     return CellDesign(features, coordinates, tuple(partitions), *parts)
 
@@ -99,8 +104,9 @@ def choose_coordinates(
     per_row = rows.X[0].nbytes + 4 * len(features.terms) + 16 * DIMENSIONS + 64 * count
     per_row += 2 * cell_bytes(count) // cell_rows
     rows = rows[: n_held + min(_TRIAL_ROWS, workers.memory // (4 * per_row))]
-    parts = [part.X for part in rows.split(2**16)]
-    scores = np.concatenate(workers.map(_scores, (features, *model), parts, memory=2**26))
+    parts = [part.X for part in rows.split(2**12)]
+    basis = (model[0] / cells.unit).astype(np.float32)
+    scores = np.concatenate(workers.map(_scores, (cells, basis, model[1]), parts, memory=2**26))
     trial = _Trial(cells, rows, scores, n_held, (max(2, len(rows) // cell_rows), bandwidth, seed))
     own, *others = workers.map(
         _held_scores, trial, [cells.coordinates, *rivals], memory=per_row * len(rows)
@@ -132,9 +138,9 @@ def _along(features: PhaseMap, chosen: list[int]) -> Coordinates:
     return Coordinates((table,), np.zeros(DIMENSIONS, np.float32))
 
 
-def _scores(model: tuple[PhaseMap, np.ndarray, np.ndarray], X: np.ndarray) -> np.ndarray:
-    features, coef, intercept = model
-    return features.project(X, coef) + intercept
+def _scores(model: tuple[CellDesign, np.ndarray, np.ndarray], X: np.ndarray) -> np.ndarray:
+    cells, basis, intercept = model
+    return cells.features.project(X, basis) * cells.unit + intercept
 
 
 def _held_scores(trial: _Trial, coordinates: Coordinates) -> np.ndarray:
