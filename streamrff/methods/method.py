@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -44,6 +44,28 @@ class Needs(NamedTuple):
     task: int = 0  # for one task of ``start``, at the least
     solve: int = 0
     draws_fresh_rows: bool = False  # ``start`` reads further samples of data larger than one
+
+
+@dataclass(frozen=True)
+class Update:
+    """Further rows, before the pass adds them."""
+
+    raw: Sequence[Block]  # as read; or a sample, weighted to stand for them
+    encoding: Encoding
+    design: Any
+    summary: Summary  # of the earlier rows
+    missing: str
+    workers: Workers
+    solved: Callable[[], tuple[Any, Summary, Any]]  # that design, that summary, and their solution
+
+
+class Revised(NamedTuple):
+    """What the pass of an update starts from."""
+
+    design: Any
+    encoding: Encoding
+    summary: Summary
+    is_moved: bool  # sums that were made under the design as it was no longer fit it
 
 
 @dataclass
@@ -144,6 +166,14 @@ class Method(ABC):
     def may_move(self, design: Any) -> bool:
         """Whether an update may change the design. One that it changes has a ``moved_at``."""
         return False
+
+    def rows_to_learn(self, design: Any) -> int:
+        """The most rows of an update that ``revise`` could use; 0 if it never learns."""
+        return 0
+
+    def revise(self, update: Update) -> Revised | None:
+        """Learn from an update's rows. None if there is nothing to learn."""
+        return None
 
     def needs_check(self, design: Any, earlier: Summary, new: Summary) -> bool:
         """Whether an update should be solved for while its rows can still be read again."""

@@ -24,7 +24,7 @@ from streamrff.engine.backends import require_device
 from streamrff.engine.driver.calling import OnClient
 from streamrff.inputs.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
-from streamrff.models import fitting, streaming
+from streamrff.models import fitting, revising, streaming
 from streamrff.models.applying import naming
 from streamrff.models.disclosure import require_sums, stored
 from streamrff.models.planning import FitPlan, plan_fit
@@ -103,12 +103,14 @@ class Model(BaseEstimator):
         """Add rows, in constant memory. The arguments are those of ``fit``.
 
         Solving waits until a result is asked for. Asking changes no later result. A file that the
-        model already has is refused.
+        model already has is refused. Learnt features go on learning where the rows show a clear
+        gain. With ``like=``, which may be this model, they stay as they are from then on.
         """
-        with self._writing(), naming(state := self._continued()):
-            setup = None if like is None else self._borrowed(like, state.settings)
-            if (added := streaming.add_batch(state, (X, y, sample_weight), setup)) is not state:
-                self._state = added
+        with self._writing():
+            setup = None if like is None else self._borrowed(like, self._continued().settings)
+            with naming(state := self._continued()):
+                if (added := streaming.add_batch(state, (X, y, sample_weight), setup)) is not state:
+                    self._state = added
         return self
 
     def plan(self, X: Any, y: Any = None, sample_weight: Any = None) -> FitPlan:
@@ -190,7 +192,10 @@ class Model(BaseEstimator):
         if not isinstance(other, self._public_class()):
             raise ValueError(f"like= needs a fitted {settings.kind}, not a {type(other).__name__}.")
         require_sums(other._state)
-        return other._fixed("like=").setup.lent_to(settings)
+        with other._writing():  # rows that wait there could move its features later
+            if (state := other._fixed("like=")).held and revising.learns(state):
+                other._state = state = streaming.folded(state)
+        return state.setup.lent_to(settings)
 
     def _current(self) -> State:
         if (state := self._state) is None:

@@ -2,14 +2,93 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from streamrff.core.audit import Audit
+from streamrff.core.blas import OneBlasThread
+from streamrff.core.blocks import Block
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
+from streamrff.engine.progress import as_one
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
-from streamrff.methods.method import Extent
+from streamrff.engine.sampling import draw
+from streamrff.engine.workers import DaskWorkers
+from streamrff.methods.method import Extent, Update
 from streamrff.models import fitting
 from streamrff.models.state import State
+
+# The audit's findings that an update answers by learning.
+_LEARNT = "unknown", "classes", "outside"
+# The range that predictions are audited against takes in all but this share of so many new rows.
+_STRAYS, _RANGE_ROWS = 0.005, 2**14
+
+
+def learns(state: State) -> bool:
+    """Whether further rows may teach it more than their sums do."""
+    setup = state.setup
+    return bool(setup and not setup.shared and state.settings.method.rows_to_learn(setup.design))
+
+
+def unanswered(state: State, audit: Audit | None) -> Audit | None:
+    """What is left to tell the user of an update's audit."""
+    if audit is None or not learns(state):
+        return audit
+    return replace(audit, tallies={k: n for k, n in audit.tallies.items() if k[0] not in _LEARNT})
+
+
+def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
+    """With the setup that these rows are to be summed under, and the earlier rows' sums for it."""
+    if not (learns(state) and parts and state.summary.moments.n_samples):
+        return state
+    model, setup = state.settings, state.setup
+    if not (raw := [block for part in parts if len(block := _sample(part, state))]):
+        return state
+
+    def solved() -> tuple[Any, Summary, Any]:
+        found = fitting.solve(replace(state, held=None))
+        return found.design, found.summary, found.solution
+
+    missing = "drop" if model.missing == "raise" else model.missing  # the pass can say where
+    earlier = setup.encoding, setup.design, state.summary
+    with OneBlasThread(), as_one("sample"), parts[-1].locating_errors():
+        found = model.method.revise(
+            Update(raw, *earlier, missing, DaskWorkers(model.device), solved)
+        )
+    if found is not None and found.is_moved:
+        design = replace(found.design, moved_at=n_read)
+        setup = replace(setup, encoding=found.encoding).with_design(design)
+    elif found is not None:
+        setup = replace(setup, design=found.design)
+    some = (block[:: 1 + len(block) // _RANGE_ROWS] for block in raw)
+    X = np.concatenate([setup.encoding.encode(block, missing)[0].X for block in some])
+    if len(X) and (baseline := setup.baseline):
+        low, high = np.quantile(X, [_STRAYS, 1 - _STRAYS], axis=0)
+        low, high = np.minimum(baseline.low, low), np.maximum(baseline.high, high)
+        setup = replace(setup, baseline=replace(baseline, low=low, high=high))
+    return replace(state, setup=setup, summary=found.summary if found else state.summary)
+
+
+def refuse_moved(states: Sequence[State], done: str) -> None:
+    """Of states whose setups differ. Says so where an update is the likely cause."""
+    designs = [state.design for state in states]
+    moved = any(getattr(own, "learning", None) and own.moved_at for own in designs)
+    if moved and len({state.setup.seed for state in states}) == 1:
+        raise ValueError(
+            f"An update has moved the learnt features since these models shared them, so they "
+            f"cannot be {done}. Fit the part again like= the model as it is now. To keep a model's "
+            "features as they are, update it with like= itself, or with --keep-features."
+        )
+
+
+def _sample(rows: Rows, state: State) -> Block:
+    wanted = state.settings.method.rows_to_learn(state.design)
+    drawn = draw(rows, state.settings.seed, lambda _: wanted)[1]
+    drawn = drawn.sample or drawn
+    block = drawn.block
+    return replace(block, weight=block.weights * (drawn.n_rows / max(1, len(block))))
 
 
 def checked(

@@ -149,8 +149,9 @@ class RidgeModel(Updating):
         values, place = state.summary.values, found[0].place if as_summed else None
         if place and place[0] < design.moved_at:
             raise ValueError(
-                "An update has moved the model since these rows were summed, so they cannot leave "
-                "exactly. Go back to a copy from before them, or fit the other rows afresh."
+                "An update has moved the model since these rows came, so they cannot leave "
+                "exactly. Go back to a copy from before them, or fit the other rows afresh. Learnt "
+                "features stay in an update with like= the model itself, or with --keep-features."
             )
         if not (place and (past := values["ridge"].past) and past.n_rows >= place[1]):
             values = self._solved().summary.values  # for the other rows' scorecard

@@ -80,6 +80,8 @@ def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> S
         state = replace(state, setup=like, summary=empty)
     elif like is not None and (state.setup is None or state.setup.fingerprint != like.fingerprint):
         raise ValueError("This model already has rows. Pass like= from its first batch on.")
+    elif like is not None and revising.learns(state):  # its features now stay as the other's are
+        state = replace(state, setup=replace(state.setup, shared=True))
     setup, held = state.setup, state.held
     model.method.check_mergeable(setup and setup.design)
     rows = fitting.rows_for([model], *data, setup, held.grid if held else None)
@@ -206,6 +208,7 @@ def _checked(state: State, block: Block, rows: Rows) -> State:
 
 def _audited(state: State, setup: Setup, audit: StreamAudit, batch: Audit | None) -> StreamAudit:
     """A provisional setup refuses nothing, as it will be chosen again."""
+    batch = revising.unanswered(state, batch)
     if batch is not None and batch.tallies and not state.tuned_on:
         total = audit.total + batch
         total = replace(total, tallies={key: total.tallies[key] for key in batch.tallies})
@@ -262,8 +265,9 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
         setup = choose_setup(
             model, parts[-1], drawn, cell_gaps(parts[-1], drawn)[0], repeatable=False
         )
-    summary, audit, new = state.summary, state.audit, None
     parts = [needed_columns(part, [setup]) for part in parts]
+    state = revising.revised(state, parts, n_read)
+    setup, summary, audit, new = state.setup or setup, state.summary, state.audit, None
     for index, part in enumerate(parts):
         extent = Extent(False, part.layout.n_rows, summary.moments.n_samples if summary else 0)
         summarise = fitting.summariser(model, setup, extent)

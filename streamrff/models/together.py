@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from streamrff.models import streaming
 from streamrff.models.base import Model, fit_all
+from streamrff.models.revising import refuse_moved
 from streamrff.models.state import State
 from streamrff.store import Path
 
@@ -81,6 +82,7 @@ def merge(parts: Iterable[M]) -> M:
         )
     states = [streaming.folded(item._fixed("merge")) for item in items]
     if len({state.setup.fingerprint for state in states}) > 1:
+        refuse_moved(states, "merged")
         raise ValueError(
             "These were made with different frequencies or columns, so they cannot be added. "
             "Make the second with like= the first."

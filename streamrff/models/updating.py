@@ -18,6 +18,7 @@ from streamrff.models import fitting, streaming
 from streamrff.models.auditing import needed_columns
 from streamrff.models.base import Model
 from streamrff.models.history import Delivery, History, batch_of, delivery_of
+from streamrff.models.revising import refuse_moved
 from streamrff.models.state import State
 
 
@@ -110,6 +111,7 @@ class Updating(Model):
             )
         state, other = self._summed("subtract"), part._summed("subtract")
         if state.setup.fingerprint != other.setup.fingerprint:
+            refuse_moved([state, other], "subtracted")
             raise ValueError(
                 "The part was made with other frequencies or columns, so it cannot be subtracted. "
                 "Make it with like= this model, or pass its rows."

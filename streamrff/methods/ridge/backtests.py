@@ -17,6 +17,7 @@ from streamrff.methods.holdout import BACKTEST_ROWS, FITTED, HELD, Holdout
 from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.ridge.design import Backtest, RidgeDesign
 from streamrff.methods.ridge.intervals import fit_spread
+from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.scorecards import SCORES, Scorecard
 from streamrff.methods.sample import LargeSample
 
@@ -59,9 +60,15 @@ def run_backtest(
     solving = Solving(encoding, design, summary, design.seed, False, sample.workers.place)
     solving.workers = sample.workers
     solving.reread = lambda statistics: summed(statistics).values
-    fit = method.solve(solving)
+    return Backtest(str(holdout), scorecard_of(method.solve(solving), held, encoding, moving))
+
+
+def scorecard_of(
+    fit: RidgeFit, held: Block, encoding: Encoding, moving: Collection[int]
+) -> Scorecard:
+    """Of a solve that the ``held`` rows were given to."""
     found, spread = fit.solution, None
-    if design.coding is None:
+    if found.calibration is None:
         X = held.X.copy()
         X[:, list(moving)] = 0  # the noise of the last days says nothing of the next
         predicted = fit.predictor(held.X).reshape(held.y.shape)
@@ -75,5 +82,4 @@ def run_backtest(
     scores = {name: getattr(found, name) for name in SCORES}
     choices = (found.choices or {}) | {"alpha": found.alpha}
     nothing = Block(np.empty((0, encoding.n_columns)))
-    card = Scorecard(1.0, len(fitted), scores, choices, None, spread, nothing, True)
-    return Backtest(str(holdout), card)
+    return Scorecard(1.0, len(held), scores, choices, None, spread, nothing, True)

@@ -14,7 +14,16 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
 from streamrff.core.statistics.summary import Summary
 from streamrff.methods.holdout import BACKTEST_ROWS, Holdout, Key
-from streamrff.methods.method import Extent, Method, Needs, Recoded, Solving, Statistics
+from streamrff.methods.method import (
+    Extent,
+    Method,
+    Needs,
+    Recoded,
+    Revised,
+    Solving,
+    Statistics,
+    Update,
+)
 from streamrff.methods.ridge import saved  # noqa: F401
 from streamrff.methods.ridge.backtests import run_backtest
 from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
@@ -30,6 +39,7 @@ from streamrff.methods.ridge.needs import needs_of
 from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.outputs import Growth, Predictor, RidgeFit
 from streamrff.methods.ridge.redaction import redact
+from streamrff.methods.ridge.revision import revising
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.tuning.features import Request
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
@@ -232,7 +242,13 @@ class Ridge(Method):
             )
 
     def may_move(self, design: RidgeDesign) -> bool:
-        return design.solver.loss != "squared" and design.learning is None
+        return design.solver.loss != "squared" or design.learning is not None
+
+    def rows_to_learn(self, design: RidgeDesign) -> int:
+        return revising.MOST_ROWS if self._learns and design.learning is not None else 0
+
+    def revise(self, update: Update) -> Revised | None:
+        return revising.revise(self, update, self._most_features)
 
     def needs_check(self, design: RidgeDesign, earlier: Summary, new: Summary) -> bool:
         return design.solver.needs_check(earlier.values["ridge"], new.values["ridge"])

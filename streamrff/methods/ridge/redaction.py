@@ -36,16 +36,19 @@ def redact(
     earlier = [c for c in (totals.past.cards if totals.past else ()) if c.n_rows >= FEWEST_ROWS]
     then = weighted_mean([card.weight for card in earlier], [card.gcv for card in earlier])
     now, own = _split_error(found.gcv, then, problem.share)
-    fresh = []
-    if problem.share or not earlier:
-        fresh = [replace(_scorecard(design, totals, fit, problem, encoding), gcv=own)]
-        if (card := goal.card) is not None:
-            judged = {name: getattr(card, name) for name in ("scores", "choices", "spread")}
+    fresh, share = [], max(0.0, 1 - totals.past.weight / totals.weight) if earlier else 1.0
+    # Where other rows speak for the new ones, their card still has their stand-ins.
+    if not earlier or (share and totals.sample.n_seen >= FEWEST_ROWS):
+        card = _scorecard(design, totals, fit, problem, encoding)
+        own = own if problem.share or not earlier else None
+        fresh = [replace(card, weight=share * totals.weight, gcv=own)]
+        if goal.card is not None:
+            judged = {name: getattr(goal.card, name) for name in ("scores", "choices", "spread")}
             fresh = [replace(fresh[0], gcv=None, is_given=True, **judged)]
     cards = [*earlier, *fresh]
     factors = [_error_factor(card, then, now) for card in earlier] + [np.ones(1)] * len(fresh)
     if earlier and fresh:  # the earlier cards also speak for rows that came too few at a time
-        stretch = (1 - problem.share) * totals.weight / sum(card.weight for card in earlier)
+        stretch = (1 - share) * totals.weight / sum(card.weight for card in earlier)
         cards = [*(replace(card, weight=stretch * card.weight) for card in earlier), *fresh]
 
     if totals.classes is None and totals.targets is None:  # the first files lack these
@@ -91,7 +94,7 @@ def _scorecard(
     sample = stand_ins.subsample(sample, min(room, design.solver.n_stand_ins))
     made_up = stand_ins.make_up(sample, encoding, design.seed + totals.n_rows)
     return Scorecard(
-        (problem.share or 1.0) * totals.weight,
+        totals.weight,
         totals.n_rows,
         {name: getattr(found, name) for name in SCORES} if len(rows) or not totals.past else {},
         found.choices or {},

@@ -19,6 +19,7 @@ from streamrff.methods.ridge import (
 )
 from streamrff.methods.ridge.cells import partition, solving
 from streamrff.methods.ridge.cells import sums as cell_sums
+from streamrff.methods.ridge.revision import offsets
 from streamrff.methods.ridge.solvers import cg, direct, lattice, newton, toeplitz
 from streamrff.methods.ridge.tuning import features, search
 
@@ -84,6 +85,9 @@ add(
 )
 add("local-totals", cell_sums.CellTotals, "sums", counts=None)
 add("local-models", solving.LocalModels, "cells coef shrink")
+
+add("offset", offsets.Offset, "column edges values")
+add("offsets", offsets.Offsets, "terms inner")
 
 add("gram-columns", products.Columns, "weight columns diagonal")
 add("newton-totals", residuals.NewtonTotals, "thinned gradient sums unseen fill cells")

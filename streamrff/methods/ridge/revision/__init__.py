@@ -1,0 +1,1 @@
+"""How an update goes on learning, and how it keeps what the earlier rows taught."""

@@ -1,0 +1,136 @@
+"""One design with all that it has of the earlier rows, and how that is carried over to another."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block, concatenate
+from streamrff.core.encoding import Encoding
+from streamrff.methods.method import Extent
+from streamrff.methods.ridge.classes import class_places
+from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.effects import RandomEffects
+from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.outputs import Predictor
+from streamrff.methods.ridge.residuals import Start
+from streamrff.methods.ridge.revision.growing import coded_rules, with_codes
+from streamrff.methods.ridge.revision.offsets import Offsets
+from streamrff.methods.ridge.scorecards import Scorecard, weighing
+from streamrff.methods.ridge.sums import RidgeTotals
+from streamrff.methods.sample import Workers
+
+
+@dataclass(frozen=True)
+class Part:
+    design: RidgeDesign
+    totals: RidgeTotals
+    predictor: Predictor | None = None  # once it is solved
+    n_codes: Any = None  # once it is grown: the categories that each coded column had before
+
+    @property
+    def start(self) -> Start:
+        return self.design.solver.start
+
+    @property
+    def cards(self) -> tuple[Scorecard, ...]:
+        return self.totals.past.cards if self.totals.past else ()
+
+    @property
+    def effects(self) -> RandomEffects | None:
+        base = self.start.base
+        inner = base.inner if isinstance(base, Offsets) else base
+        return inner if isinstance(inner, RandomEffects) else None
+
+    def scores(self, X: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
+        """With a column for each of these classes. Until it is solved, they are the start's."""
+        known = self.start.classes if self.predictor is None else self.totals.classes
+        if self.predictor is None:
+            scores = self.start.scores(self.design.features, X)
+        else:
+            scores = self.predictor.scores(X)
+        if classes is None or known is None:
+            return scores
+        places = class_places(classes, known)
+        return np.where(places < 0, LOSSES[self.start.loss].late_score, scores[:, places])
+
+    def stand_ins(self) -> Block:
+        """Those of all its cards, weighted as the sums' rows are."""
+        coding, parts = self.design.coding, []
+        for card in self.cards:
+            rows = card.stand_ins if coding is None else coding.weigh(card.stand_ins)
+            parts.append(weighing(replace(rows, y=None), card.weight))
+        return weighing(concatenate(parts), self.totals.weight)
+
+    def with_base(self, base: Any) -> "Part":
+        """The sums hold as they are, as it differs little on the earlier rows."""
+        solver = replace(self.design.solver, start=replace(self.start, base=base))
+        predictor = self.predictor and replace(
+            self.predictor, base=solver.base(self.totals.classes)
+        )
+        return replace(self, design=replace(self.design, solver=solver), predictor=predictor)
+
+    def with_cards(self, cards: Iterable[Scorecard]) -> "Part":
+        assert self.totals.past is not None
+        past = replace(self.totals.past, cards=tuple(cards))
+        return replace(self, totals=replace(self.totals, past=past))
+
+    def with_effects(self, effects: RandomEffects) -> "Part":
+        base = self.start.base
+        return self.with_base(
+            replace(base, inner=effects) if isinstance(base, Offsets) else effects
+        )
+
+    def grown(self, old: Encoding, new: Encoding) -> "Part":
+        """With the same answers, but for rows under the ``new`` encoding."""
+        rules = coded_rules(new)
+        before = {column: len(rule.categories) for column, rule in coded_rules(old).items()}
+        if new is old:
+            return replace(self, n_codes=before)
+        after = {column: len(rule.categories) for column, rule in rules.items()}
+        features = with_codes(self.design.features, rules)
+
+        def recoded(rows: Block) -> Block:
+            X = rows.X.copy()
+            for column, unknown in before.items():
+                X[X[:, column] == unknown, column] = after[column]
+            return replace(rows, X=X)
+
+        assert self.predictor is not None
+        design, predictor = (
+            replace(own, features=features) for own in (self.design, self.predictor)
+        )
+        part = Part(design, self.totals, predictor, before)
+        part = part.with_effects(part.effects.grown(after)) if part.effects else part
+        return part.with_cards(replace(c, stand_ins=recoded(c.stand_ins)) for c in self.cards)
+
+    def carried_to(
+        self, design: RidgeDesign, made_up: Block, added: np.ndarray | None, workers: Workers
+    ) -> "Part":
+        """Under other features, the made-up rows are summed in place of the earlier ones.
+
+        ``added`` is what the move has put on their squared errors. It is None where the new rows
+        are like them, and can speak for them.
+        """
+        classes, totals = design.solver.start.classes, self.totals
+        sums = design.solver.exact().statistic(
+            design, design.precision, Extent(False, len(made_up))
+        )
+        totals = totals if classes is None else totals.with_classes(classes)
+        totals = replace(totals, equations=workers.reduce(sums.equations, made_up))
+        part = Part(design, totals, None, self.n_codes)
+        return part.with_cards(_after_move(card, added) for card in self.cards)
+
+
+def _after_move(card: Scorecard, added: np.ndarray | None) -> Scorecard:
+    """What it chose was for other features. The user's own rows go on speaking."""
+    error = card.scores.get("left_out_error")
+    card = replace(card, choices={}, gcv=None)
+    if added is None and not card.is_given:
+        return replace(card, scores={}, spread=None)
+    if added is None or error is None or card.spread is None:
+        return card
+    factor = 1 + added / np.maximum(error, 1e-300)
+    grown = {n: factor * card.scores[n] for n in ("fitted_error", "left_out_error", "noise")}
+    return replace(card, scores=card.scores | grown, spread=card.spread.stretched(factor, error))

@@ -1,0 +1,154 @@
+"""Training goes on: on the new rows, and on made-up ones that the model as it was has labelled."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamrff.backends.network import PANEL
+from streamrff.core.blocks import Block, concatenate
+from streamrff.core.encoding import Encoding
+from streamrff.core.maps.phases import PhaseMap
+from streamrff.core.maps.terms import CYCLES, ColumnTerm
+from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.learning import choice
+from streamrff.methods.ridge.learning.ensemble import RECIPES, Ensemble, train_ensemble, weigh
+from streamrff.methods.ridge.learning.examples import Task, TrainingData
+from streamrff.methods.ridge.learning.recipes import Recipe
+from streamrff.methods.ridge.learning.terms import choose_terms
+from streamrff.methods.ridge.learning.training import train
+from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.residuals import Start
+from streamrff.methods.ridge.revision.growing import with_knots, with_terms
+from streamrff.methods.sample import Workers
+
+# New members replace the old where the new rows have this share of the weight, and are this many
+# for each that those were trained on.
+_MOSTLY_NEW, _AS_MANY = 0.75, 0.5
+_EPOCHS, _LEAST_STEPS, _BATCH = 10, 600, 256
+_LEAST_PACE = 0.1
+_KNOTS = 64
+
+
+def retrained(
+    design: RidgeDesign,
+    rows: tuple[Block, Block, Block],
+    classes: np.ndarray | None,
+    encoding: Encoding,
+    most_features: int,
+    workers: Workers,
+) -> RidgeDesign:
+    """``rows`` are the held, the fitted and the made-up ones, with coded targets."""
+    held, fitted, made_up = rows
+    start, rng = design.solver.start, np.random.default_rng([design.seed, len(fitted)])
+    both = concatenate([fitted, made_up])
+    both = both[rng.permutation(len(both))]
+    share = float(fitted.weights.sum() / both.weights.sum())
+    features = with_terms(design.features, _terms(design.features, both, made_up, encoding))
+    every, loss = concatenate([held, both]), LOSSES[start.loss]
+    data = TrainingData.of(every, features.terms, len(held), loss, workers)
+    outnumber = len(fitted) >= max(choice.FEWEST_ROWS, _AS_MANY * design.learning.n_rows)
+    if not features.layers or (share >= _MOSTLY_NEW and outnumber):
+        found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
+    else:
+        found = _continued(
+            design,
+            features,
+            data,
+            _level(start.with_classes(classes), features, both),
+            share,
+            classes,
+            workers,
+        )
+    fades = (
+        replace(fade, shares=(counts := data.task.counts[fade.term]) / counts.sum())
+        if len(fade.shares)
+        else fade
+        for fade in features.fades
+    )
+    features = replace(found.features, fades=tuple(fades))
+    return choice.learnt_design(design, found, features, data, classes, design.solver.n_rows)
+
+
+def _continued(
+    design: RidgeDesign,
+    features: PhaseMap,
+    data: TrainingData,
+    level: np.ndarray,
+    share: float,
+    classes: np.ndarray | None,
+    workers: Workers,
+) -> Ensemble:
+    """Each member goes on from where it was, about this ``level``."""
+    task = replace(data.task, origin=data.task.origin + (level - data.task.level) / data.task.unit)
+    recipes = [_recipe(design, i, data.n_rows, share) for i in range(len(features.blocks))]
+    starts = [_parameters(design, features, i, one, task, classes) for i, one in enumerate(recipes)]
+    members = train(replace(data, task=task), recipes, workers, starts)
+    found = Ensemble.of(task, features.n_inputs, members, weigh(task, data.held, members))
+    return replace(found, intercept=level)
+
+
+def _terms(features: PhaseMap, rows: Block, made_up: Block, encoding: Encoding) -> list[ColumnTerm]:
+    """Also for columns that had not varied, and for cycles that the dates had not run through."""
+    own = {(term.column, term.kind): term for term in features.terms}
+    used = {term.column for term in features.terms}
+    for term in choose_terms(rows.X, encoding, _KNOTS):
+        if (key := (term.column, term.kind)) in own:
+            own[key] = with_knots(own[key], term) if len(term.knots) else own[key]
+        elif term.column in used:
+            own |= {key: term} if term.kind in CYCLES else {}
+        elif term.kind != "embedded" and not np.ptp(made_up.X[:, term.column]):
+            own[key] = term
+    return sorted(own.values(), key=lambda term: term.kind == "embedded")
+
+
+def _level(start: Start, features: PhaseMap, rows: Block) -> np.ndarray:
+    """The best intercept for the features as they are, as training does not move it."""
+    loss = LOSSES[start.loss]
+    scores, level = features.project(rows.X, start.coef), start.intercept
+    for _ in range(1 if loss.is_quadratic else 8):
+        means = (loss.constant(Y, rows.weights) for Y in (rows.y, loss.expected(scores + level)))
+        level = level + np.subtract(*means)
+    return level
+
+
+def _recipe(design: RidgeDesign, index: int, n_rows: int, share: float) -> Recipe:
+    """The less the new rows weigh, the less there is to unlearn."""
+    recipe, layer = RECIPES[design.learning.recipes[index]], design.features.layers[index]
+    decays = {
+        name: share * getattr(recipe, name)
+        for name in ("phase_decay", "hidden_decay", "readout_decay")
+    }
+    return replace(
+        recipe,
+        panels=len(design.features.blocks[index].phases),
+        deep=len(layer.hidden) // (2 * PANEL),
+        units=len(layer.bias),
+        batch=_BATCH,
+        steps=max(_LEAST_STEPS, _EPOCHS * n_rows // _BATCH),
+        pace=max(_LEAST_PACE, share**0.5),
+        seed=design.seed + index,
+        **decays,
+    )
+
+
+def _parameters(
+    design: RidgeDesign,
+    features: PhaseMap,
+    index: int,
+    recipe: Recipe,
+    task: Task,
+    classes: np.ndarray | None,
+) -> np.ndarray:
+    """Those of one member, in the task's units. This undoes ``Ensemble.of``."""
+    start, block, layer = design.solver.start, features.blocks[index], features.layers[index]
+    shape, count = recipe.shape(task), block.effects.shape[1]
+    own = shape.parameters(vector := np.zeros(shape.n_parameters, np.float32))
+    coef = start.with_classes(classes).coef / task.unit / design.learning.shares[index]
+    first = sum(len(earlier.bias) for earlier in features.layers[:index])
+    own.phases[:], own.embedding[:] = block.phases, block.embedding
+    own.hidden[:], own.bias[:] = layer.hidden.reshape(own.hidden.shape), layer.bias
+    own.readout[:] = coef[first : first + recipe.units].T
+    own.effects[:, : shape.outputs] = block.effects @ coef[-count:]
+    direct = (layer.direct @ coef[-count:]).reshape(recipe.panels, 2, PANEL, shape.outputs)
+    own.direct[:] = direct.transpose(0, 3, 1, 2)
+    return vector

@@ -1,0 +1,90 @@
+"""Which updates are looked at, and what becomes of the model and of its fallbacks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamrff.core.blocks import Block, concatenate
+from streamrff.core.encoding import Encoding
+from streamrff.methods.method import Method, Revised, Update
+from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.fallbacks import Later, Unknown, parts_of
+from streamrff.methods.ridge.learning.terms import _without_strays as without_strays
+from streamrff.methods.ridge.losses import check_counts
+from streamrff.methods.ridge.revision.growing import coded_rules, grown_encoding
+from streamrff.methods.ridge.revision.parts import Part
+from streamrff.methods.ridge.revision.trial import Trial
+
+# The rows of an update that are learnt from. The pass still sums them all.
+MOST_ROWS = 2**19
+# A model knows at most this many entities. Further ones stay with the fallback.
+_MOST_ENTITIES = 2**20
+
+
+def revise(method: Method, update: Update, most_features: int) -> Revised | None:
+    encoding = grown_encoding(update.encoding, update.raw, update.missing)
+    rows = concatenate([encoding.encode(part, update.missing)[0] for part in update.raw])
+    if not len(rows):
+        return None
+    if update.design.solver.loss == "poisson":
+        check_counts(rows)
+
+    def trials(design: RidgeDesign, parts: list[Part]) -> list[Trial]:
+        keys = [None, *(one.takes for one in design.fallbacks)]
+        shared = rows, encoding, method, update.workers, most_features
+        return [Trial(part, key, *shared) for part, key in zip(parts, keys, strict=True)]
+
+    if encoding is update.encoding:  # the start tells whether a solve is worth while
+        designs, values = parts_of(update.design), update.summary.values
+        unsolved = [Part(design, values[name]) for name, design in designs.items()]
+        if not any(trial.has_hope for trial in trials(update.design, unsolved)):
+            return None
+
+    design, summary, fit = update.solved()
+    designs, fits = parts_of(design), (fit, *fit.fallbacks)
+    before = [
+        Part(own, summary.values[name], replace(one.predictor, fallbacks=()))
+        for (name, own), one in zip(designs.items(), fits, strict=True)
+    ]
+    grown = [part.grown(update.encoding, encoding) for part in before]
+    after = [trial.outcome() for trial in trials(design, grown)]
+    # Many rows of a new category narrow its intervals, even if it is just like the others.
+    rules = zip(*(coded_rules(e).values() for e in (update.encoding, encoding)), strict=True)
+    is_moved = any(len(new.common) > len(old.common) for old, new in rules)
+    is_moved |= any(
+        a.design.solver is not b.design.solver for a, b in zip(after, grown, strict=True)
+    )
+    if not is_moved:
+        after = list(map(_judged_alike, before, after))
+
+    main, is_retrained = after[0].design, after[0].design.learning is not design.learning
+    fallbacks = tuple(
+        replace(
+            one,
+            design=part.design,
+            takes=_narrowed(one.takes, rows, encoding, is_retrained) if is_moved else one.takes,
+        )
+        for one, part in zip(design.fallbacks, after[1:], strict=True)
+    )
+    summary = replace(summary, values={n: p.totals for n, p in zip(designs, after, strict=True)})
+    encoding = encoding if is_moved else update.encoding
+    return Revised(replace(main, fallbacks=fallbacks), encoding, summary, is_moved)
+
+
+def _judged_alike(part: Part, grown: Part) -> Part:
+    """Under the encoding as it was, with what the backtest of the ``grown`` part has found."""
+    pairs = zip(part.cards, grown.cards, strict=True)
+    part = part.with_cards(replace(card, choices=other.choices) for card, other in pairs)
+    return replace(part, design=replace(part.design, backtest=grown.design.backtest))
+
+
+def _narrowed(takes: Later | Unknown, rows: Block, encoding: Encoding, is_retrained: bool) -> Any:
+    """A fallback gives up the times and the entities that the model itself has now learnt."""
+    if isinstance(takes, Later):
+        end = max(takes.end, float(without_strays(takes.clock(rows.X)).max()))
+        return replace(takes, end=end) if is_retrained else takes
+    known = np.union1d(takes.known, takes.entities(rows.X))
+    has_offsets = not coded_rules(encoding).keys().isdisjoint(takes.entities.columns)
+    is_learnt = (is_retrained or has_offsets) and len(known) <= _MOST_ENTITIES
+    return replace(takes, known=known) if is_learnt else takes

@@ -1,0 +1,281 @@
+"""One design's trial of an update: what could be learnt from it, judged on rows that are held."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamrff.backends.network import PANEL
+from streamrff.core.blocks import Block, concatenate
+from streamrff.core.encoding import Encoding
+from streamrff.core.redaction import FEWEST_ROWS
+from streamrff.core.statistics.summary import Summarise
+from streamrff.methods.method import Extent, Method, Solving
+from streamrff.methods.ridge.backtests import scorecard_of
+from streamrff.methods.ridge.classes import find_classes
+from streamrff.methods.ridge.fallbacks import Later, Unknown
+from streamrff.methods.ridge.losses import LOSSES, Loss
+from streamrff.methods.ridge.noticing import date_columns, find_clock
+from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.revision.growing import coded_rules
+from streamrff.methods.ridge.revision.offsets import Candidate, Evidence, Offsets, fit_offsets
+from streamrff.methods.ridge.revision.parts import Part
+from streamrff.methods.ridge.revision.rehearsal import more_rows
+from streamrff.methods.ridge.revision.retraining import retrained
+from streamrff.methods.ridge.scorecards import Scorecard, weighted_mean
+from streamrff.methods.ridge.stacking import clearly_better
+from streamrff.methods.ridge.sums import row_hash
+from streamrff.methods.sample import Workers
+
+# From this many rows, some can be held out to judge training by: about this many, and these shares.
+_TRAINING_ROWS, _HELD_ROWS, _HELD_SHARES = 150, 400, (0.1, 0.25)
+# Training is tried on rows of this share of the weight, or of this many times the usual error.
+_LARGE, _UNLIKE = 0.2, 1.15
+# A gain is clear from this many standard errors, and this share of the deviance.
+_DOUBT, _WORTH_MOVING = 2.0, 0.005
+# The model as it was is no truth. On rows like the new ones, a move that gains there departs from
+# it by up to this many times the gain.
+_DEPARTURE = 3.0
+# Made-up rows to train on, between these bounds; and to judge by.
+_MADE_UP_ROWS, _JUDGING_ROWS = (2**12, 2**15), 2**12
+# Real rows that are scored at once.
+_MOST_JUDGES = 2**14
+# A period of time is this share of the earlier rows' span, or more if the new ones have this many.
+_PERIOD, _MOST_PERIODS = 1 / 64, 32
+
+
+@dataclass(frozen=True)
+class Trial:
+    part: Part
+    key: Later | Unknown | None  # of a fallback: the rows that it is for
+    rows: Block  # encoded, with labels and weights as they came
+    encoding: Encoding
+    method: Method
+    workers: Workers
+    most_features: int
+
+    @property
+    def has_hope(self) -> bool:
+        """Whether there may be anything to learn, or a backtest to bring up to date."""
+        if self.part.design.backtest or self._share >= _LARGE or not self.part.cards:
+            return True
+        return bool(self._periods(self.part)) or self._is_unlike(self.part)
+
+    def outcome(self) -> Part:
+        """What the pass will add the rows to. If nothing moves, its solver is the same."""
+        fitted, held = self._split()
+        can_train = len(self.rows) >= _TRAINING_ROWS and min(len(held), len(fitted)) >= FEWEST_ROWS
+        part = self._trained(fitted, held) if can_train else self.part
+        if part.design.backtest is None:  # rows that go on to validate must shape nothing
+            return self._shifted(part, fitted if len(held) >= FEWEST_ROWS else self.rows)
+        if can_train:
+            card = self._card(self._shifted(part, fitted), fitted, held)
+            part = part.with_cards(replace(own, choices=card.choices) for own in part.cards)
+        elif len(self.rows) >= FEWEST_ROWS:  # the model as it was has seen none of them
+            card = replace(self._card(part, None, self.rows), choices=part.cards[-1].choices)
+        else:
+            card = part.design.backtest.card
+        part = self._shifted(part, self.rows)
+        backtest = replace(part.design.backtest, card=card)
+        return replace(part, design=replace(part.design, backtest=backtest))
+
+    def _card(self, part: Part, fitted: Block | None, held: Block) -> Scorecard:
+        held = held[:: 1 + len(held) // _MOST_JUDGES]
+        fit = self._solved(part, fitted, held)
+        return scorecard_of(fit, held, self.encoding, date_columns(self.encoding))
+
+    def _trained(self, fitted: Block, held: Block) -> Part:
+        """With its features or its ids' effects trained further, if that beats the plain update."""
+        part, rivals = self.part, []
+        if part.effects is not None:
+            rivals.append(self._with_effects(part, fitted))
+        can_train = self._coded(held).y.shape[1] <= PANEL
+        wanted = can_train and (self._share >= _LARGE or self._is_unlike(part))
+        if not (rivals or wanted):
+            return part
+        plain = self._solved(self._shifted(part, fitted), fitted).predictor
+        if wanted and (self._share >= _LARGE or self._is_unlike(plain, held)):
+            rivals.append(self._retrained(fitted, held))
+        rows, earlier, loss = self._coded(held), self._made_up(_JUDGING_ROWS, 1), self._loss
+
+        def deviance(answers: Any, on: Block) -> float:
+            return float(np.average(loss.deviance(answers.scores(on.X), on.y), weights=on.weights))
+
+        best, credit = 0.0, 0.0 if self._is_unlike(part) else _DEPARTURE
+        for rival in rivals:
+            own = self._solved(self._shifted(rival, fitted), fitted).predictor
+            gain = deviance(plain, rows) - deviance(own, rows)
+            cost = deviance(own, earlier) - deviance(plain, earlier)
+            total = self._share * gain + (1 - self._share) * min(gain, credit * gain - cost)
+            ends = own.scores(rows.X), plain.scores(rows.X)
+            is_clear = clearly_better(loss, *ends, rows.y, rows.weights, _DOUBT)
+            if is_clear and gain > _WORTH_MOVING * deviance(plain, rows) and total > best:
+                part, best = rival, total
+        return part
+
+    def _retrained(self, fitted: Block, held: Block) -> Part:
+        old, classes, loss = self.part, self._classes, self._loss
+        wanted = len(fitted) * (1 - self._share) / self._share
+        count = int(np.clip(wanted, _MADE_UP_ROWS[0], max(_MADE_UP_ROWS[1], len(fitted))))
+        made_up = lessons = self._made_up(count, 0)
+        effects = old.effects and old.effects.with_targets(
+            old.start.places_in(classes), self._width
+        )
+        if effects:  # they stay beside the features
+            lessons = replace(
+                made_up, y=loss.expected(old.scores(made_up.X, classes) - effects(made_up.X))
+            )
+        rows = self._coded(held), self._coded(fitted), lessons
+        design = retrained(
+            old.design, rows, classes, self.encoding, self.most_features, self.workers
+        )
+        start = replace(design.solver.start, base=effects)
+        design = replace(
+            design,
+            solver=replace(design.solver, start=start),
+            tuning=replace(design.tuning, unseen_below=self._held_share),
+        )
+        added = None
+        if self._is_unlike(old):
+            errors = loss.expected(start.scores(design.features, made_up.X)) - made_up.y
+            added = np.square(errors).mean(axis=0)
+        part = old.carried_to(design, made_up, added, self.workers)
+        return self._with_effects(part, fitted)
+
+    def _with_effects(self, part: Part, rows: Block) -> Part:
+        classes, effects = part.start.classes, part.effects
+        if effects is None or not (coded := part.design.coded_like(rows, classes)):
+            return part
+        scores = part.scores(coded.X, classes) - effects(coded.X)
+        # Their evidence has decayed as far as the sums' weight has fallen below it.
+        evidence = effects.terms[0].evidence.sum(axis=1).max()
+        decay = min(1.0, part.totals.equations.thinned.weight / evidence)
+        return part.with_effects(effects.updated(coded, scores, self._loss, decay=decay))
+
+    def _shifted(self, part: Part, rows: Block) -> Part:
+        """With the offsets that these rows call for. A class that the start lacks has none."""
+        classes, loss, earlier = part.start.classes, self._loss, self.part.stand_ins()
+        if not (coded := part.design.coded_like(rows, classes)):
+            return part
+        own, answers = (part.scores(each.X, classes) for each in (coded, earlier))
+        both = concatenate([coded, replace(earlier, y=loss.expected(answers))])
+        noise = np.full(own.shape[1], float(not loss.is_quadratic))
+        if loss.is_quadratic and np.shape(error := self._usual_error()) == noise.shape:
+            noise = error
+        used = {term.column for term in part.design.features.terms}
+        candidates = {
+            column: Candidate(np.arange(len(rule.categories)), part.n_codes[column])
+            for column, rule in coded_rules(self.encoding).items()
+            if column in used or part.n_codes[column] < 2
+        }
+        evidence = Evidence(both, np.r_[own, answers], len(coded), loss, noise)
+        base = fit_offsets(part.start.base, evidence, candidates | self._periods(part))
+        return part if base is part.start.base else part.with_base(base)
+
+    def _periods(self, part: Part) -> dict[int, Candidate]:
+        """For the dates, or else the numbers, in which rows lie beyond what was learnt."""
+        earlier, base, found = self.part.stand_ins().X, part.start.base, {}
+        terms = part.design.features.terms
+        ends = {t.column: t.knots[-1] for t in terms if t.kind == "number" and len(t.knots) > 2}
+        edges = {one.column: one.edges for one in base.terms} if isinstance(base, Offsets) else {}
+        for column in date_columns(self.encoding) or ends:
+            known = edges.get(column, [ends.get(column, earlier[:, column].max())])
+            later = self.rows.X[self.rows.X[:, column] > known[0], column]
+            if len(later) < min(FEWEST_ROWS, len(self.rows) / 2):
+                continue
+            first, last = np.quantile(later, [0.01, 0.99], method="nearest")
+            period = max(_PERIOD * np.ptp(earlier[:, column]), (last - first) / _MOST_PERIODS)
+            period = period or last - known[0]
+            low, high = np.ceil((np.array([first, last]) - known[-1]) / period)
+            steps = np.arange(max(1, low - 1), high + 1)
+            found[column] = Candidate(np.append(known, known[-1] + period * steps), None)
+        return found
+
+    def _solved(self, part: Part, rows: Block | None, judges: Block | None = None) -> RidgeFit:
+        """With the sums of these rows. The ``judges`` make its choices, if there are such rows."""
+        design, totals = replace(part.design, fallbacks=(), validation=judges), part.totals
+        if rows is not None:
+            statistic = self.method.statistics(design, Extent(False, len(rows), totals.n_rows))
+            totals += self.workers.reduce(statistic["ridge"], rows)
+        if rows is not None and judges is not None and totals.past is not None:
+            design, totals = (
+                replace(design, backtest=None),
+                replace(totals, past=replace(totals.past, cards=())),
+            )
+        summary = replace(Summarise(self.encoding, "raise", {}).zero(), values={"ridge": totals})
+        solving = Solving(self.encoding, design, summary, design.seed, True, self.workers.place)
+        return self.method.solve(solving)
+
+    def _split(self) -> tuple[Block, Block]:
+        """The rows to fit and those to hold out: random ones, or as the design will be used."""
+        rows, design = self.rows, self.part.design
+        if design.backtest is None:
+            share = self._held_share if len(rows) >= _TRAINING_ROWS else 0.0
+            is_held = row_hash(rows.position, design.seed) < max(share, design.tuning.unseen_below)
+        elif isinstance(self.key, Unknown):
+            is_held = row_hash(self.key.entities(rows.X), design.seed) < _HELD_SHARES[1]
+        else:
+            clock = self.key.clock if self.key else find_clock(rows.X, self.encoding)
+            order = np.lexsort([rows.position, *([clock(rows.X)] if clock else [])])
+            is_held = np.argsort(order) >= (1 - self._held_share) * len(rows)
+        return rows[np.flatnonzero(~is_held)], rows[np.flatnonzero(is_held)]
+
+    def _is_unlike(self, model: Any, rows: Block | None = None) -> bool:
+        """Whether its error on the rows is clearly above what validation has led it to expect."""
+        coded, usual = (
+            self._coded(rows or self.rows[:: 1 + len(self.rows) // _MOST_JUDGES]),
+            self._usual_error(),
+        )
+        if usual is None:
+            return True
+        scores = (
+            model.scores(coded.X, self._classes)
+            if isinstance(model, Part)
+            else model.scores(coded.X)
+        )
+        squares = np.square(coded.y - self._loss.expected(scores))
+        usual = np.maximum(usual if self._classes is None else usual.sum() / self._width, 1e-100)
+        ratios, share = (squares / usual).mean(axis=1), coded.weights / coded.weights.sum()
+        mean = share @ ratios
+        return bool(mean - _DOUBT * np.sqrt(share**2 @ np.square(ratios - mean)) > _UNLIKE)
+
+    def _usual_error(self) -> Any:
+        cards = self.part.cards
+        errors = [card.scores.get("left_out_error") for card in cards]
+        return weighted_mean([card.weight for card in cards], errors)
+
+    def _made_up(self, count: int, draw: int) -> Block:
+        """With the answers of the model as it was for their targets."""
+        part = self.part
+        rng = np.random.default_rng([part.design.seed, part.totals.n_rows, draw])
+        rows = more_rows(part.stand_ins(), count, self.encoding, part.n_codes, self.rows.X, rng)
+        return replace(rows, y=self._loss.expected(part.scores(rows.X, self._classes)))
+
+    def _coded(self, rows: Block) -> Block:
+        coding = self.part.design.coding
+        return rows if coding is None else coding.encode(rows, self._classes)
+
+    @cached_property
+    def _classes(self) -> Any:
+        known = self.part.totals.classes
+        return None if known is None else find_classes(known, self.rows.y)
+
+    @cached_property
+    def _share(self) -> float:
+        """The new rows', of the weight."""
+        coding = self.part.design.coding
+        weight = (coding.weigh(self.rows) if coding else self.rows).weights.sum()
+        return float(weight / (weight + self.part.totals.weight))
+
+    @property
+    def _held_share(self) -> float:
+        return float(np.clip(_HELD_ROWS / len(self.rows), *_HELD_SHARES))
+
+    @property
+    def _width(self) -> int:
+        return len(self.part.start.intercept if self._classes is None else self._classes)
+
+    @property
+    def _loss(self) -> Loss:
+        return LOSSES[self.part.start.loss]
