@@ -86,9 +86,11 @@ def refuse_moved(states: Sequence[State], done: str) -> None:
 def _sample(rows: Rows, state: State) -> Block:
     wanted = state.settings.method.rows_to_learn(state.design)
     drawn = draw(rows, state.settings.seed, lambda _: wanted)[1]
-    drawn = drawn.sample or drawn
-    block = drawn.block
-    return replace(block, weight=block.weights * (drawn.n_rows / max(1, len(block))))
+    block, n_rows = drawn.block, (drawn.sample or drawn).n_rows
+    if drawn.sample is not None:
+        found = drawn.sample.rows
+        block = found if isinstance(found, Block) else found.first(len(found), state.settings.seed)
+    return replace(block, weight=block.weights * (n_rows / max(1, len(block))))
 
 
 def checked(
