@@ -54,6 +54,7 @@ class Update:
     encoding: Encoding
     design: Any
     summary: Summary  # of the earlier rows
+    recent: Any  # what the last update left for this one, unless the model has been saved since
     missing: str
     workers: Workers
     solved: Callable[[], tuple[Any, Summary, Any]]  # that design, that summary, and their solution
@@ -65,6 +66,7 @@ class Revised(NamedTuple):
     design: Any
     encoding: Encoding
     summary: Summary
+    recent: Any  # it may hold rows, and stays in memory
     is_moved: bool  # sums that were made under the design as it was no longer fit it
 
 
@@ -168,12 +170,15 @@ class Method(ABC):
         return False
 
     def rows_to_learn(self, design: Any) -> int:
-        """The most rows of an update that ``revise`` could use; 0 if it never learns."""
+        """The most rows of an update that ``revise`` could use; 0 if it never learns.
+
+        The design is None until it is chosen.
+        """
         return 0
 
-    def revise(self, update: Update) -> Revised | None:
-        """Learn from an update's rows. None if there is nothing to learn."""
-        return None
+    def revise(self, update: Update) -> Revised:
+        """Learn from an update's rows."""
+        raise NotImplementedError
 
     def needs_check(self, design: Any, earlier: Summary, new: Summary) -> bool:
         """Whether an update should be solved for while its rows can still be read again."""

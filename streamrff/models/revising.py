@@ -11,17 +11,18 @@ from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Block
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
+from streamrff.engine.pilot import Sampled
 from streamrff.engine.progress import as_one
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
-from streamrff.engine.sampling import draw
+from streamrff.engine.sampling import draw, sample_limit
 from streamrff.engine.workers import DaskWorkers
 from streamrff.methods.method import Extent, Update
 from streamrff.models import fitting
 from streamrff.models.state import State
 
 # The audit's findings that an update answers by learning.
-_LEARNT = "unknown", "classes", "outside"
+_LEARNT = frozenset({"unknown", "classes", "outside"})
 # The range that predictions are audited against takes in all but this share of so many new rows.
 _STRAYS, _RANGE_ROWS = 0.005, 2**14
 
@@ -36,7 +37,11 @@ def unanswered(state: State, audit: Audit | None) -> Audit | None:
     """What is left to tell the user of an update's audit."""
     if audit is None or not learns(state):
         return audit
-    return replace(audit, tallies={k: n for k, n in audit.tallies.items() if k[0] not in _LEARNT})
+    is_balanced = isinstance(
+        state.settings.parameters.get("class_weight"), str
+    )  # by the first rows
+    learnt = _LEARNT - {"classes"} if is_balanced else _LEARNT
+    return replace(audit, tallies={k: n for k, n in audit.tallies.items() if k[0] not in learnt})
 
 
 def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
@@ -52,15 +57,14 @@ def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
         return found.design, found.summary, found.solution
 
     missing = "drop" if model.missing == "raise" else model.missing  # the pass can say where
-    earlier = setup.encoding, setup.design, state.summary
+    earlier = setup.encoding, setup.design, state.summary, state.recent
+    update = Update(raw, *earlier, missing, DaskWorkers(model.device), solved)
     with OneBlasThread(), as_one("sample"), parts[-1].locating_errors():
-        found = model.method.revise(
-            Update(raw, *earlier, missing, DaskWorkers(model.device), solved)
-        )
-    if found is not None and found.is_moved:
+        found = model.method.revise(update)
+    if found.is_moved:
         design = replace(found.design, moved_at=n_read)
         setup = replace(setup, encoding=found.encoding).with_design(design)
-    elif found is not None:
+    else:
         setup = replace(setup, design=found.design)
     some = (block[:: 1 + len(block) // _RANGE_ROWS] for block in raw)
     X = np.concatenate([setup.encoding.encode(block, missing)[0].X for block in some])
@@ -68,7 +72,7 @@ def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
         low, high = np.quantile(X, [_STRAYS, 1 - _STRAYS], axis=0)
         low, high = np.minimum(baseline.low, low), np.maximum(baseline.high, high)
         setup = replace(setup, baseline=replace(baseline, low=low, high=high))
-    return replace(state, setup=setup, summary=found.summary if found else state.summary)
+    return replace(state, setup=setup, summary=found.summary, recent=found.recent)
 
 
 def refuse_moved(states: Sequence[State], done: str) -> None:
@@ -83,14 +87,23 @@ def refuse_moved(states: Sequence[State], done: str) -> None:
         )
 
 
+def lot_size(state: State, rows: Rows) -> int:
+    """The most rows that it would learn from at once; 0 if it would not."""
+    if state.setup is not None and state.setup.shared:
+        return 0
+    wanted = state.settings.method.rows_to_learn(state.setup and state.design)
+    return wanted and min(wanted, sample_limit(rows))
+
+
+def fetched(sample: Sampled) -> Block:
+    rows = sample.rows
+    return rows if isinstance(rows, Block) else rows.first(len(rows), 0)
+
+
 def _sample(rows: Rows, state: State) -> Block:
-    wanted = state.settings.method.rows_to_learn(state.design)
-    drawn = draw(rows, state.settings.seed, lambda _: wanted)[1]
-    block, n_rows = drawn.block, (drawn.sample or drawn).n_rows
-    if drawn.sample is not None:
-        found = drawn.sample.rows
-        block = found if isinstance(found, Block) else found.first(len(found), state.settings.seed)
-    return replace(block, weight=block.weights * (n_rows / max(1, len(block))))
+    drawn = draw(rows, state.settings.seed, lambda _: lot_size(state, rows))[1]
+    block = fetched(drawn.sample) if drawn.sample else drawn.block
+    return replace(block, weight=block.weights * (drawn.sample or drawn).n_rows / (len(block) or 1))
 
 
 def checked(

@@ -135,6 +135,7 @@ class State:
     # The last look at fewer held rows, for the next to go on from. No later state depends on it.
     preview: "State | None" = None
     tuned_on: int = 0  # in a preview whose setup is provisional, the rows that chose it
+    recent: Any = None  # of a stream that learns: the method's sample of its rows
     memo: Memo = field(init=False, default_factory=Memo)
     writing: Memo = field(default_factory=Memo)  # its lock is passed on from state to state
 

@@ -22,7 +22,7 @@ from streamrff.core.table import Table, kind_of
 from streamrff.core.targets import describe_target
 from streamrff.engine.backends import require_device
 from streamrff.engine.driver.calling import near_workers
-from streamrff.engine.pilot import Drawn, draw_pilot, pilot_size
+from streamrff.engine.pilot import Drawn, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
@@ -158,7 +158,7 @@ def _finished(state: State) -> tuple[State, fitting.Reread | None]:
     if state.setup is not None:
         state = _fold(state, None)
         report(state.audit.total, state.setup.baseline)
-        return replace(state, audit=StreamAudit()), None
+        return replace(state, audit=StreamAudit(), recent=None), None
     if state.held is None:
         raise no_rows_error(weighted=False)
     (whole,), reread = fitting.gather(
@@ -169,11 +169,15 @@ def _finished(state: State) -> tuple[State, fitting.Reread | None]:
 
 def _add(state: State, rows: Rows) -> State:
     setup, held, drawn = state.setup, state.held, None
+    # Nobody looks at an iterator's rows on the way, so many can wait, and be learnt from at once.
+    lot = max(pilot_size(rows), revising.lot_size(state, rows) if state.audit.quiet else 0)
     if setup is None:
         wanted = sample_wanted([state.settings], rows, repeatable=False)
         rows, drawn = draw(rows, state.settings.seed, wanted)
-    elif rows.in_memory and (rows.layout.n_rows or 0) < pilot_size(rows):
-        drawn = draw_pilot(rows, 0)
+    elif rows.in_memory and (rows.layout.n_rows or 0) < lot:
+        rows, drawn = draw(rows, 0, lambda _: lot)
+    if drawn and (sample := drawn.sample) and sample.complete and sample.n_rows < lot:
+        drawn = Drawn(revising.fetched(sample), sample.n_rows, True)
     if drawn is None or not drawn.complete:
         return _fold(state, rows, drawn)
     if not len(drawn.block):
@@ -185,7 +189,7 @@ def _add(state: State, rows: Rows) -> State:
     blocks = (concatenate(blocks),) if len(blocks) > _MOST_HELD_BLOCKS else blocks
     held = Held(blocks, rows.grid, rows.flat_target)
     state = replace(_unsolved(state), held=held, preview=preview)
-    return _fold(state, None) if len(held) >= pilot_size(rows) else state
+    return _fold(state, None) if len(held) >= lot else state
 
 
 def _checked(state: State, block: Block, rows: Rows) -> State:
@@ -257,7 +261,8 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
             n_read = (n_read + part.n_positions) % 2**62
     audited = int(setup is not None and held is not None and not state.tuned_on)  # as they came
     if setup is None:
-        drawn = drawn or draw_pilot(parts[-1], model.seed)
+        lot = revising.lot_size(state, parts[-1])
+        drawn = drawn or draw(parts[-1], model.seed, lambda _: lot)[1]
         if held is not None and rows is not None:
             early = concatenate(held.blocks)[:: max(1, drawn.n_rows // len(drawn.block))]
             block = concatenate([early, drawn.block])

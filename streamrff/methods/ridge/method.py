@@ -244,10 +244,10 @@ class Ridge(Method):
     def may_move(self, design: RidgeDesign) -> bool:
         return design.solver.loss != "squared" or design.learning is not None
 
-    def rows_to_learn(self, design: RidgeDesign) -> int:
-        return revising.MOST_ROWS if self._learns and design.learning is not None else 0
+    def rows_to_learn(self, design: RidgeDesign | None) -> int:
+        return revising.MOST_ROWS if self._learns and (design is None or design.learning) else 0
 
-    def revise(self, update: Update) -> Revised | None:
+    def revise(self, update: Update) -> Revised:
         return revising.revise(self, update, self._most_features)
 
     def needs_check(self, design: RidgeDesign, earlier: Summary, new: Summary) -> bool:

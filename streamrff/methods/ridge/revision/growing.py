@@ -29,6 +29,11 @@ def coded_rules(encoding: Encoding) -> dict[int, Rule]:
     return {column: rule for column, rule in enumerate(rules) if rule and rule.is_coded}
 
 
+def code_counts(encoding: Encoding) -> dict[int, int]:
+    """The categories of each coded column, which is also its code for any other."""
+    return {column: len(rule.categories) for column, rule in coded_rules(encoding).items()}
+
+
 def grown_encoding(encoding: Encoding, raw: Sequence[Block], missing: str) -> Encoding:
     """New categories come after the old ones, which keep their codes. Itself, if there are none."""
     rules, fill = list(encoding.rules or ()), encoding.fill.copy()

@@ -15,8 +15,9 @@ from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.residuals import Start
-from streamrff.methods.ridge.revision.growing import coded_rules, with_codes
+from streamrff.methods.ridge.revision.growing import code_counts, coded_rules, with_codes
 from streamrff.methods.ridge.revision.offsets import Offsets
+from streamrff.methods.ridge.revision.rehearsal import recoded
 from streamrff.methods.ridge.scorecards import Scorecard, weighing
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.sample import Workers
@@ -84,41 +85,34 @@ class Part:
 
     def grown(self, old: Encoding, new: Encoding) -> "Part":
         """With the same answers, but for rows under the ``new`` encoding."""
-        rules = coded_rules(new)
-        before = {column: len(rule.categories) for column, rule in coded_rules(old).items()}
+        before, after = code_counts(old), code_counts(new)
         if new is old:
             return replace(self, n_codes=before)
-        after = {column: len(rule.categories) for column, rule in rules.items()}
-        features = with_codes(self.design.features, rules)
-
-        def recoded(rows: Block) -> Block:
-            X = rows.X.copy()
-            for column, unknown in before.items():
-                X[X[:, column] == unknown, column] = after[column]
-            return replace(rows, X=X)
-
+        features = with_codes(self.design.features, coded_rules(new))
         assert self.predictor is not None
         design, predictor = (
             replace(own, features=features) for own in (self.design, self.predictor)
         )
         part = Part(design, self.totals, predictor, before)
         part = part.with_effects(part.effects.grown(after)) if part.effects else part
-        return part.with_cards(replace(c, stand_ins=recoded(c.stand_ins)) for c in self.cards)
+        return part.with_cards(
+            replace(c, stand_ins=recoded(c.stand_ins, before, after)) for c in self.cards
+        )
 
     def carried_to(
-        self, design: RidgeDesign, made_up: Block, added: np.ndarray | None, workers: Workers
+        self, design: RidgeDesign, earlier: Block, added: np.ndarray | None, workers: Workers
     ) -> "Part":
-        """Under other features, the made-up rows are summed in place of the earlier ones.
+        """Under other features, these rows are summed in place of all the earlier ones.
 
         ``added`` is what the move has put on their squared errors. It is None where the new rows
         are like them, and can speak for them.
         """
         classes, totals = design.solver.start.classes, self.totals
         sums = design.solver.exact().statistic(
-            design, design.precision, Extent(False, len(made_up))
+            design, design.precision, Extent(False, len(earlier))
         )
         totals = totals if classes is None else totals.with_classes(classes)
-        totals = replace(totals, equations=workers.reduce(sums.equations, made_up))
+        totals = replace(totals, equations=workers.reduce(sums.equations, earlier))
         part = Part(design, totals, None, self.n_codes)
         return part.with_cards(_after_move(card, added) for card in self.cards)
 

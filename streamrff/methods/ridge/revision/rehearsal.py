@@ -1,19 +1,64 @@
-"""Made-up rows in any number, on which the model as it was speaks for the rows that are gone.
+"""What speaks for the earlier rows while training goes on.
 
-This is pseudo-rehearsal (Robins 1995).
+A stream in memory has a sample of its own rows. For the rest, the model as it was labels made-up
+ones, which is pseudo-rehearsal (Robins 1995).
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
+from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.methods.ridge.noticing import date_columns
+from streamrff.methods.ridge.revision.growing import code_counts
 
 # Stand-ins come in order of their neighbourhoods. A column is swapped, with this chance, with that
 # of a row up to this many places away.
 _SWAPPED, _REACH = 0.5, 4
+# A stream keeps this many of its rows, or of their values.
+_MOST_ROWS, _MOST_VALUES = 2**17, 2**23
+
+
+@dataclass(frozen=True)
+class Recent:
+    """The rows of a stream since it began, or was last decayed. No file or pickle has them.
+
+    Unknown categories are infinite here, so that they stay unknown as the encoding grows.
+    """
+
+    stand_ins: Block  # of the rows before those
+    n_codes: Mapping[int, int]  # that each coded column had then
+    sample: Sample
+
+    @classmethod
+    def begun(cls, stand_ins: Block, encoding: Encoding) -> "Recent":
+        size = min(_MOST_ROWS, _MOST_VALUES // encoding.n_columns)
+        n_codes = code_counts(encoding)
+        return cls(recoded(stand_ins, n_codes, np.inf), n_codes, Sample(size))
+
+    def adding(self, rows: Block, encoding: Encoding) -> "Recent":
+        sampler = RowSample(self.sample.size, 1, encoding.n_columns)
+        fresh = sampler.update(sampler.zero(), recoded(rows, code_counts(encoding), np.inf))
+        return replace(self, sample=self.sample + fresh)
+
+    def under(self, encoding: Encoding) -> tuple[Block, Block | None]:
+        """The stand-ins, and the sampled rows if there are any."""
+        counts = code_counts(encoding)
+        rows = recoded(self.sample.rows(), counts) if self.sample.n_seen else None
+        return recoded(self.stand_ins, counts), rows
+
+
+def recoded(rows: Block, n_codes: Mapping[int, int], unknown: Any = None) -> Block:
+    """With one code for all from ``n_codes`` on: that very number, or else ``unknown``."""
+    X = rows.X.astype(np.float64)
+    for column, known in n_codes.items():
+        code = unknown[column] if isinstance(unknown, Mapping) else unknown or known
+        X[X[:, column] >= known, column] = code
+    return replace(rows, X=X)
 
 
 def more_rows(

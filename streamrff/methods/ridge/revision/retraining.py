@@ -1,6 +1,6 @@
 """Training goes on: on the new rows, and on made-up ones that the model as it was has labelled."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,44 +21,39 @@ from streamrff.methods.ridge.residuals import Start
 from streamrff.methods.ridge.revision.growing import with_knots, with_terms
 from streamrff.methods.sample import Workers
 
-# New members replace the old where the new rows have this share of the weight, and are this many
+# New members replace the old where real rows have this share of the weight, and are this many
 # for each that those were trained on.
-_MOSTLY_NEW, _AS_MANY = 0.75, 0.5
+_MOSTLY, _AS_MANY = 0.75, 0.5
 _EPOCHS, _LEAST_STEPS, _BATCH = 10, 600, 256
 _LEAST_PACE = 0.1
 _KNOTS = 64
 
 
+@dataclass(frozen=True)
+class Course:
+    """Rows with coded targets."""
+
+    held: Block
+    real: Block
+    made_up: Block
+    classes: np.ndarray | None
+    share: float  # of the weight, that the members have not been trained for
+
+
 def retrained(
-    design: RidgeDesign,
-    rows: tuple[Block, Block, Block],
-    classes: np.ndarray | None,
-    encoding: Encoding,
-    most_features: int,
-    workers: Workers,
+    design: RidgeDesign, course: Course, encoding: Encoding, most_features: int, workers: Workers
 ) -> RidgeDesign:
-    """``rows`` are the held, the fitted and the made-up ones, with coded targets."""
-    held, fitted, made_up = rows
-    start, rng = design.solver.start, np.random.default_rng([design.seed, len(fitted)])
-    both = concatenate([fitted, made_up])
-    both = both[rng.permutation(len(both))]
-    share = float(fitted.weights.sum() / both.weights.sum())
-    features = with_terms(design.features, _terms(design.features, both, made_up, encoding))
-    every, loss = concatenate([held, both]), LOSSES[start.loss]
-    data = TrainingData.of(every, features.terms, len(held), loss, workers)
-    outnumber = len(fitted) >= max(choice.FEWEST_ROWS, _AS_MANY * design.learning.n_rows)
-    if not features.layers or (share >= _MOSTLY_NEW and outnumber):
+    held, real, loss = course.held, course.real, LOSSES[design.solver.loss]
+    both = concatenate([real, course.made_up])
+    both = both[np.random.default_rng([design.seed, len(real)]).permutation(len(both))]
+    features = with_terms(design.features, _terms(design.features, both, course.made_up, encoding))
+    data = TrainingData.of(concatenate([held, both]), features.terms, len(held), loss, workers)
+    outnumber = len(real) >= max(choice.FEWEST_ROWS, _AS_MANY * design.learning.n_rows)
+    if not features.layers or (outnumber and real.weights.sum() >= _MOSTLY * both.weights.sum()):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
     else:
-        found = _continued(
-            design,
-            features,
-            data,
-            _level(start.with_classes(classes), features, both),
-            share,
-            classes,
-            workers,
-        )
+        level = _level(design.solver.start.with_classes(course.classes), features, both)
+        found = _continued(design, features, data, level, course, workers)
     fades = (
         replace(fade, shares=(counts := data.task.counts[fade.term]) / counts.sum())
         if len(fade.shares)
@@ -66,7 +61,7 @@ def retrained(
         for fade in features.fades
     )
     features = replace(found.features, fades=tuple(fades))
-    return choice.learnt_design(design, found, features, data, classes, design.solver.n_rows)
+    return choice.learnt_design(design, found, features, data, course.classes, design.solver.n_rows)
 
 
 def _continued(
@@ -74,14 +69,15 @@ def _continued(
     features: PhaseMap,
     data: TrainingData,
     level: np.ndarray,
-    share: float,
-    classes: np.ndarray | None,
+    course: Course,
     workers: Workers,
 ) -> Ensemble:
     """Each member goes on from where it was, about this ``level``."""
     task = replace(data.task, origin=data.task.origin + (level - data.task.level) / data.task.unit)
-    recipes = [_recipe(design, i, data.n_rows, share) for i in range(len(features.blocks))]
-    starts = [_parameters(design, features, i, one, task, classes) for i, one in enumerate(recipes)]
+    recipes = [_recipe(design, i, data.n_rows, course.share) for i in range(len(features.blocks))]
+    starts = [
+        _parameters(design, features, i, one, task, course.classes) for i, one in enumerate(recipes)
+    ]
     members = train(replace(data, task=task), recipes, workers, starts)
     found = Ensemble.of(task, features.n_inputs, members, weigh(task, data.held, members))
     return replace(found, intercept=level)

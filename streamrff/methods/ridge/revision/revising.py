@@ -14,6 +14,7 @@ from streamrff.methods.ridge.learning.terms import _without_strays as without_st
 from streamrff.methods.ridge.losses import check_counts
 from streamrff.methods.ridge.revision.growing import coded_rules, grown_encoding
 from streamrff.methods.ridge.revision.parts import Part
+from streamrff.methods.ridge.revision.rehearsal import Recent
 from streamrff.methods.ridge.revision.trial import Trial
 
 # The rows of an update that are learnt from. The pass still sums them all.
@@ -22,24 +23,27 @@ MOST_ROWS = 2**19
 _MOST_ENTITIES = 2**20
 
 
-def revise(method: Method, update: Update, most_features: int) -> Revised | None:
-    encoding = grown_encoding(update.encoding, update.raw, update.missing)
+def revise(method: Method, update: Update, most_features: int) -> Revised:
+    encoding, recent = grown_encoding(update.encoding, update.raw, update.missing), update.recent
     rows = concatenate([encoding.encode(part, update.missing)[0] for part in update.raw])
     if not len(rows):
-        return None
+        return Revised(update.design, update.encoding, update.summary, recent, False)
     if update.design.solver.loss == "poisson":
         check_counts(rows)
 
     def trials(design: RidgeDesign, parts: list[Part]) -> list[Trial]:
         keys = [None, *(one.takes for one in design.fallbacks)]
-        shared = rows, encoding, method, update.workers, most_features
+        shared = rows, recent, encoding, method, update.workers, most_features
         return [Trial(part, key, *shared) for part, key in zip(parts, keys, strict=True)]
 
     if encoding is update.encoding:  # the start tells whether a solve is worth while
         designs, values = parts_of(update.design), update.summary.values
         unsolved = [Part(design, values[name]) for name, design in designs.items()]
         if not any(trial.has_hope for trial in trials(update.design, unsolved)):
-            return None
+            recent = (recent or Recent.begun(unsolved[0].stand_ins(), encoding)).adding(
+                rows, encoding
+            )
+            return Revised(update.design, encoding, update.summary, recent, False)
 
     design, summary, fit = update.solved()
     designs, fits = parts_of(design), (fit, *fit.fallbacks)
@@ -47,6 +51,7 @@ def revise(method: Method, update: Update, most_features: int) -> Revised | None
         Part(own, summary.values[name], replace(one.predictor, fallbacks=()))
         for (name, own), one in zip(designs.items(), fits, strict=True)
     ]
+    recent = recent or Recent.begun(before[0].stand_ins(), update.encoding)
     grown = [part.grown(update.encoding, encoding) for part in before]
     after = [trial.outcome() for trial in trials(design, grown)]
     # Many rows of a new category narrow its intervals, even if it is just like the others.
@@ -69,7 +74,8 @@ def revise(method: Method, update: Update, most_features: int) -> Revised | None
     )
     summary = replace(summary, values={n: p.totals for n, p in zip(designs, after, strict=True)})
     encoding = encoding if is_moved else update.encoding
-    return Revised(replace(main, fallbacks=fallbacks), encoding, summary, is_moved)
+    design = replace(main, fallbacks=fallbacks)
+    return Revised(design, encoding, summary, recent.adding(rows, encoding), is_moved)
 
 
 def _judged_alike(part: Part, grown: Part) -> Part:

@@ -1,5 +1,6 @@
 """One design's trial of an update: what could be learnt from it, judged on rows that are held."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,8 +22,8 @@ from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.revision.growing import coded_rules
 from streamrff.methods.ridge.revision.offsets import Candidate, Evidence, Offsets, fit_offsets
 from streamrff.methods.ridge.revision.parts import Part
-from streamrff.methods.ridge.revision.rehearsal import more_rows
-from streamrff.methods.ridge.revision.retraining import retrained
+from streamrff.methods.ridge.revision.rehearsal import Recent, more_rows
+from streamrff.methods.ridge.revision.retraining import Course, retrained
 from streamrff.methods.ridge.scorecards import Scorecard, weighted_mean
 from streamrff.methods.ridge.stacking import clearly_better
 from streamrff.methods.ridge.sums import row_hash
@@ -38,7 +39,7 @@ _DOUBT, _WORTH_MOVING = 2.0, 0.005
 # it by up to this many times the gain.
 _DEPARTURE = 3.0
 # Made-up rows to train on, between these bounds; and to judge by.
-_MADE_UP_ROWS, _JUDGING_ROWS = (2**12, 2**15), 2**12
+_MADE_UP_ROWS, _JUDGING_ROWS = (2**13, 2**15), 2**12
 # Real rows that are scored at once.
 _MOST_JUDGES = 2**14
 # A period of time is this share of the earlier rows' span, or more if the new ones have this many.
@@ -50,6 +51,7 @@ class Trial:
     part: Part
     key: Later | Unknown | None  # of a fallback: the rows that it is for
     rows: Block  # encoded, with labels and weights as they came
+    recent: Recent
     encoding: Encoding
     method: Method
     workers: Workers
@@ -97,7 +99,7 @@ class Trial:
         plain = self._solved(self._shifted(part, fitted), fitted).predictor
         if wanted and (self._share >= _LARGE or self._is_unlike(plain, held)):
             rivals.append(self._retrained(fitted, held))
-        rows, earlier, loss = self._coded(held), self._made_up(_JUDGING_ROWS, 1), self._loss
+        rows, earlier, loss = self._coded(held), self._earlier, self._loss
 
         def deviance(answers: Any, on: Block) -> float:
             return float(np.average(loss.deviance(answers.scores(on.X), on.y), weights=on.weights))
@@ -116,20 +118,20 @@ class Trial:
 
     def _retrained(self, fitted: Block, held: Block) -> Part:
         old, classes, loss = self.part, self._classes, self._loss
-        wanted = len(fitted) * (1 - self._share) / self._share
-        count = int(np.clip(wanted, _MADE_UP_ROWS[0], max(_MADE_UP_ROWS[1], len(fitted))))
-        made_up = lessons = self._made_up(count, 0)
+        stand_ins, recent = self.recent.under(self.encoding)
+        kept = [] if recent is None else [self._coded(recent)]
+        real = concatenate([self._coded(fitted), *kept])
+        wanted = len(real) * stand_ins.weights.sum() / real.weights.sum()
+        count = int(np.clip(wanted, _MADE_UP_ROWS[0], max(_MADE_UP_ROWS[1], len(real))))
+        made_up = lessons = self._made_up(stand_ins, self.recent.n_codes, count)
         effects = old.effects and old.effects.with_targets(
             old.start.places_in(classes), self._width
         )
         if effects:  # they stay beside the features
-            lessons = replace(
-                made_up, y=loss.expected(old.scores(made_up.X, classes) - effects(made_up.X))
-            )
-        rows = self._coded(held), self._coded(fitted), lessons
-        design = retrained(
-            old.design, rows, classes, self.encoding, self.most_features, self.workers
-        )
+            scores = old.scores(made_up.X, classes) - effects(made_up.X)
+            lessons = replace(made_up, y=loss.expected(scores))
+        course = Course(self._coded(held), real, lessons, classes, self._share)
+        design = retrained(old.design, course, self.encoding, self.most_features, self.workers)
         start = replace(design.solver.start, base=effects)
         design = replace(
             design,
@@ -138,9 +140,9 @@ class Trial:
         )
         added = None
         if self._is_unlike(old):
-            errors = loss.expected(start.scores(design.features, made_up.X)) - made_up.y
+            errors = loss.expected(start.scores(design.features, self._earlier.X)) - self._earlier.y
             added = np.square(errors).mean(axis=0)
-        part = old.carried_to(design, made_up, added, self.workers)
+        part = old.carried_to(design, concatenate([made_up, *kept]), added, self.workers)
         return self._with_effects(part, fitted)
 
     def _with_effects(self, part: Part, rows: Block) -> Part:
@@ -245,12 +247,16 @@ class Trial:
         errors = [card.scores.get("left_out_error") for card in cards]
         return weighted_mean([card.weight for card in cards], errors)
 
-    def _made_up(self, count: int, draw: int) -> Block:
+    def _made_up(self, stand_ins: Block, n_codes: Mapping[int, int], count: int) -> Block:
         """With the answers of the model as it was for their targets."""
-        part = self.part
-        rng = np.random.default_rng([part.design.seed, part.totals.n_rows, draw])
-        rows = more_rows(part.stand_ins(), count, self.encoding, part.n_codes, self.rows.X, rng)
-        return replace(rows, y=self._loss.expected(part.scores(rows.X, self._classes)))
+        rng = np.random.default_rng([self.part.design.seed, self.part.totals.n_rows, count])
+        rows = more_rows(stand_ins, count, self.encoding, n_codes, self.rows.X, rng)
+        return replace(rows, y=self._loss.expected(self.part.scores(rows.X, self._classes)))
+
+    @cached_property
+    def _earlier(self) -> Block:
+        """Made-up rows that nothing is trained on, to judge for the earlier ones."""
+        return self._made_up(self.part.stand_ins(), self.part.n_codes, _JUDGING_ROWS)
 
     def _coded(self, rows: Block) -> Block:
         coding = self.part.design.coding
