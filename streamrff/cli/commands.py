@@ -332,13 +332,17 @@ def update(
     data: Annotated[Names, Argument(help="The files to add, or to take back.")] = None,
     subtract: Annotated[bool, option("Take these files back out.", "--subtract")] = False,
     decay: Annotated[float | None, option("First multiply the old rows' weights by this.")] = None,
+    keep_features: Annotated[
+        bool, option("Do not let learnt features move, now or later.", "--keep-features")
+    ] = False,
     target: Target = None,
     weights: Weights = None,
 ) -> None:
     """Add files to a saved model, or take them back."""
     from streamrff.cli.updating import Update, run_update
 
-    run_update(options, model, data or [], out, Update(target or (), weights, subtract, decay))
+    wanted = Update(target or (), weights, subtract, decay, keep_features)
+    run_update(options, model, data or [], out, wanted)
 
 
 @app.command(cls=GroupedHelp)

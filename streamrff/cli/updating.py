@@ -18,6 +18,7 @@ class Update:
     weights: str | None
     subtract: bool
     decay: float | None
+    keep_features: bool
 
 
 def run_update(options: Shared, path: str, paths: list[str], out: str, update: Update) -> None:
@@ -42,7 +43,7 @@ def run_update(options: Shared, path: str, paths: list[str], out: str, update: U
         if data and update.subtract:
             model = model.subtract(*data)
         elif data:
-            model.partial_fit(*data)
+            model.partial_fit(*data, like=model if update.keep_features else None)
         change = abs(model.n_samples_seen_ - before)
         facts = describe(model) | {"rows_subtracted" if update.subtract else "rows_added": change}
         facts |= running.facts(change) | save(options, model, out)

@@ -154,12 +154,19 @@ class RidgeDesign:
         others = [(one.takes, one.design.identity) for one in self.fallbacks]
         return self.features, self.solver.identity, self.columns, self.coding, sizes, *others
 
-    def growth(self, found: Solution) -> Growth:
+    def growth(self, found: Solution, totals: RidgeTotals) -> Growth:
         """Cells and further rows cut the error inside the data, but not what is added beyond it."""
-        if self.learning is None or self.solver.loss != "squared" or not self.learning.held_error:
+        if self.learning is None:
             return Growth(self.features)
-        share = found.left_out_error.sum() / self.learning.held_error
-        return Growth(self.features, usual=float(np.clip(share, 1e-3, 1.0)))
+        cards, since = totals.past.cards if totals.past else (), []
+        for term in self.features.terms if cards else ():
+            if term.kind == "number":
+                seen = np.concatenate([term.knots, *(c.stand_ins.X[:, term.column] for c in cards)])
+                since.append((term.column, term.knots[[0, -1]], (seen.min(), seen.max())))
+        usual = 1.0
+        if self.solver.loss == "squared" and self.learning.held_error:
+            usual = float(np.clip(found.left_out_error.sum() / self.learning.held_error, 1e-3, 1))
+        return Growth(self.features, usual=usual, since=tuple(since))
 
     def coded(self, rows: Block) -> tuple[Block, np.ndarray | None]:
         """With the targets and weights that the pass will give them; and their classes."""

@@ -165,7 +165,7 @@ class Logistic(Loss):
         self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         p = special.softmax(scores, axis=1)
-        return np.ones(len(Y)), np.c_[(Y > 0) - p, p - special.softmax(level)]
+        return np.ones(len(Y)), np.c_[(Y + 1) / 2 - p, p - special.softmax(level)]
 
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Poisson(), Logistic())}

@@ -324,7 +324,8 @@ class Ridge(Method):
     def interval(
         self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, coverage: float
     ) -> list[IntervalEnd]:
-        spread, predictor, growth = fit.solution.spread, fit.predictor, design.growth(fit.solution)
+        spread, predictor = fit.solution.spread, fit.predictor
+        growth = design.growth(fit.solution, totals)
         if spread is None or (rows := totals.stand_ins()) is None:
             raise ValueError(
                 "An interval needs the errors of validation rows, and this model has none. Fit "

@@ -146,9 +146,15 @@ class Growth:
     usual: Any = (
         1.0  # of that; or the final squared error, over the one that ``novelty`` multiplies
     )
+    # Columns, each with the range that the features were learnt on and the range of all the rows
+    # since. Distances count from the second.
+    since: tuple[tuple[int, Any, Any], ...] = ()
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         if self.deviation is None:
+            X = X.astype(np.float64) if self.since else X
+            for column, learnt, seen in self.since:
+                X[:, column] += X[:, column].clip(*learnt) - X[:, column].clip(*seen)
             return np.sqrt(1 + (self.features.novelty(X)[1] - 1) / self.usual)
         return np.maximum(self.deviation(X) / np.maximum(self.usual, 1e-300), 1.0)
 

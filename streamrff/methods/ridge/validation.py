@@ -175,7 +175,7 @@ def _figures(answers: np.ndarray, problem: Problem, totals: RidgeTotals, goal: G
 def linear_answers(problem: Problem, totals: RidgeTotals, goal: Goal) -> np.ndarray:
     """A linear model's, for each validation row when it is left out."""
     y = problem.validation_rows.y
-    return _linear_fit(problem, totals, goal).left_out if len(y) > 1 else y
+    return _linear_fit(problem, totals, goal).left_out if len(y) > 1 and totals.sample.n_seen else y
 
 
 def _linear_fit(problem: Problem, totals: RidgeTotals, goal: Goal) -> Fit:

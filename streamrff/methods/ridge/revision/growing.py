@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamrff.core.blocks import Block
 from streamrff.core.categories import FEWEST_ROWS, count_spellings, merge_slips
@@ -89,12 +90,23 @@ def with_knots(term: ColumnTerm, wanted: ColumnTerm) -> ColumnTerm:
     gaps = np.searchsorted(term.knots, wanted.knots)
     is_beyond = (wanted.knots < term.knots[0]) | (wanted.knots > term.knots[-1])
     knots = np.union1d(term.knots, wanted.knots[is_beyond | (np.bincount(gaps)[gaps] > 2)])
-    pinned = term.knots[term.pinned]
-    if len(knots) > _MOST_KNOTS:
-        knots = np.union1d(wanted.knots, [knots[0], pinned, knots[-1]])
-    return replace(
-        term, knots=knots, n_places=len(knots) + 1, pinned=int(np.searchsorted(knots, pinned))
-    )
+    return _on(term, knots if len(knots) <= _MOST_KNOTS else [*wanted.knots, *knots[[0, -1]]])
+
+
+def lengthened(term: ColumnTerm, end: float) -> ColumnTerm:
+    """Up to ``end``, with knots as far apart as it has. A forecast must not follow each day."""
+    gaps = np.diff(term.knots)
+    if not len(gaps) or end <= term.knots[-1]:
+        return term
+    kept = term.knots[:-1] if gaps[-1] < gaps.max() / 2 else term.knots
+    count = int(np.clip(round((end - kept[-1]) / gaps.max()), 1, _MOST_KNOTS))
+    knots = np.append(kept, np.linspace(kept[-1], end, count + 1)[1:])
+    return _on(term, knots if len(knots) <= _MOST_KNOTS else [*knots[::2], end])
+
+
+def _on(term: ColumnTerm, knots: ArrayLike) -> ColumnTerm:
+    own = np.union1d(knots, [pinned := term.knots[term.pinned]])
+    return replace(term, knots=own, n_places=len(own) + 1, pinned=int(np.searchsorted(own, pinned)))
 
 
 def with_terms(features: PhaseMap, terms: Sequence[ColumnTerm]) -> PhaseMap:
@@ -162,5 +174,5 @@ class _Move:
             return self.old_shares
         nearest = np.arange(self.old.n_places - 1)
         if len(self.old.knots):
-            nearest = np.searchsorted(self.new.knots, self.old.knots)
+            nearest = np.searchsorted(self.new.knots[:-1], self.old.knots)
         return np.bincount([*nearest, self.new.n_places - 1], self.old_shares, self.new.n_places)

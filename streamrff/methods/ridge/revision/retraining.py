@@ -9,6 +9,7 @@ from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.terms import CYCLES, ColumnTerm
+from streamrff.methods.ridge.cells.choosing import design_cells
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.learning import choice
 from streamrff.methods.ridge.learning.ensemble import RECIPES, Ensemble, train_ensemble, weigh
@@ -17,9 +18,10 @@ from streamrff.methods.ridge.learning.recipes import Recipe
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.learning.training import train
 from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.residuals import Start
-from streamrff.methods.ridge.revision.growing import with_knots, with_terms
-from streamrff.methods.sample import Workers
+from streamrff.methods.ridge.revision.growing import lengthened, with_knots, with_terms
+from streamrff.methods.sample import LargeSample, Workers
 
 # New members replace the old where real rows have this share of the weight, and are this many
 # for each that those were trained on.
@@ -46,8 +48,9 @@ def retrained(
     held, real, loss = course.held, course.real, LOSSES[design.solver.loss]
     both = concatenate([real, course.made_up])
     both = both[np.random.default_rng([design.seed, len(real)]).permutation(len(both))]
-    features = with_terms(design.features, _terms(design.features, both, course.made_up, encoding))
-    data = TrainingData.of(concatenate([held, both]), features.terms, len(held), loss, workers)
+    features = with_terms(design.features, _terms(design, both, course.made_up, encoding))
+    every = concatenate([held, both])
+    data = TrainingData.of(every, features.terms, len(held), loss, workers)
     outnumber = len(real) >= max(choice.FEWEST_ROWS, _AS_MANY * design.learning.n_rows)
     if not features.layers or (outnumber and real.weights.sum() >= _MOSTLY * both.weights.sum()):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
@@ -61,7 +64,13 @@ def retrained(
         for fade in features.fades
     )
     features = replace(found.features, fades=tuple(fades))
-    return choice.learnt_design(design, found, features, data, course.classes, design.solver.n_rows)
+    cells, model = None, (found.coef, found.intercept)
+    if design.backtest is None:
+        sample = LargeSample(every, len(every), False, encoding, "drop", design.seed, workers)
+        cells = design_cells(features, model, data.task, every, len(held), sample, design.seed)
+    return choice.learnt_design(
+        design, found, features, data, course.classes, design.solver.n_rows, cells
+    )
 
 
 def _continued(
@@ -83,12 +92,17 @@ def _continued(
     return replace(found, intercept=level)
 
 
-def _terms(features: PhaseMap, rows: Block, made_up: Block, encoding: Encoding) -> list[ColumnTerm]:
+def _terms(
+    design: RidgeDesign, rows: Block, made_up: Block, encoding: Encoding
+) -> list[ColumnTerm]:
     """Also for columns that had not varied, and for cycles that the dates had not run through."""
-    own = {(term.column, term.kind): term for term in features.terms}
-    used = {term.column for term in features.terms}
+    own = {(term.column, term.kind): term for term in design.features.terms}
+    used = {column for column, _ in own}
+    forecast = [(column, "number") for column in date_columns(encoding) if design.backtest]
     for term in choose_terms(rows.X, encoding, _KNOTS):
-        if (key := (term.column, term.kind)) in own:
+        if (key := (term.column, term.kind)) in own and key in forecast:
+            own[key] = lengthened(own[key], term.knots[-1])
+        elif key in own:
             own[key] = with_knots(own[key], term) if len(term.knots) else own[key]
         elif term.column in used:
             own |= {key: term} if term.kind in CYCLES else {}

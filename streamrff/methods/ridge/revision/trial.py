@@ -83,9 +83,9 @@ class Trial:
         return replace(part, design=replace(part.design, backtest=backtest))
 
     def _card(self, part: Part, fitted: Block | None, held: Block) -> Scorecard:
-        held = held[:: 1 + len(held) // _MOST_JUDGES]
         fit = self._solved(part, fitted, held)
-        return scorecard_of(fit, held, self.encoding, date_columns(self.encoding))
+        card = scorecard_of(fit, held, self.encoding, date_columns(self.encoding))
+        return card if fitted else replace(card, scores=card.scores | {"linear_score": np.nan})
 
     def _trained(self, fitted: Block, held: Block) -> Part:
         """With its features or its ids' effects trained further, if that beats the plain update."""
@@ -96,7 +96,7 @@ class Trial:
         wanted = can_train and (self._share >= _LARGE or self._is_unlike(part))
         if not (rivals or wanted):
             return part
-        plain = self._solved(self._shifted(part, fitted), fitted).predictor
+        plain = self._solved(self._shifted(part, fitted), fitted, held).predictor
         if wanted and (self._share >= _LARGE or self._is_unlike(plain, held)):
             rivals.append(self._retrained(fitted, held))
         rows, earlier, loss = self._coded(held), self._earlier, self._loss
@@ -105,11 +105,12 @@ class Trial:
             return float(np.average(loss.deviance(answers.scores(on.X), on.y), weights=on.weights))
 
         best, credit = 0.0, 0.0 if self._is_unlike(part) else _DEPARTURE
+        weight = self._coded(self.rows).weights.sum()
         for rival in rivals:
-            own = self._solved(self._shifted(rival, fitted), fitted).predictor
+            own = self._solved(self._shifted(rival, fitted), fitted, held).predictor
             gain = deviance(plain, rows) - deviance(own, rows)
             cost = deviance(own, earlier) - deviance(plain, earlier)
-            total = self._share * gain + (1 - self._share) * min(gain, credit * gain - cost)
+            total = weight * gain + earlier.weights.sum() * min(gain, credit * gain - cost)
             ends = own.scores(rows.X), plain.scores(rows.X)
             is_clear = clearly_better(loss, *ends, rows.y, rows.weights, _DOUBT)
             if is_clear and gain > _WORTH_MOVING * deviance(plain, rows) and total > best:
@@ -194,13 +195,13 @@ class Trial:
             found[column] = Candidate(np.append(known, known[-1] + period * steps), None)
         return found
 
-    def _solved(self, part: Part, rows: Block | None, judges: Block | None = None) -> RidgeFit:
-        """With the sums of these rows. The ``judges`` make its choices, if there are such rows."""
+    def _solved(self, part: Part, rows: Block | None, judges: Block) -> RidgeFit:
+        """With the sums of these rows, if any. The ``judges`` then make its choices."""
         design, totals = replace(part.design, fallbacks=(), validation=judges), part.totals
         if rows is not None:
             statistic = self.method.statistics(design, Extent(False, len(rows), totals.n_rows))
             totals += self.workers.reduce(statistic["ridge"], rows)
-        if rows is not None and judges is not None and totals.past is not None:
+        if rows is not None and totals.past is not None:
             design, totals = (
                 replace(design, backtest=None),
                 replace(totals, past=replace(totals.past, cards=())),
@@ -221,7 +222,8 @@ class Trial:
             clock = self.key.clock if self.key else find_clock(rows.X, self.encoding)
             order = np.lexsort([rows.position, *([clock(rows.X)] if clock else [])])
             is_held = np.argsort(order) >= (1 - self._held_share) * len(rows)
-        return rows[np.flatnonzero(~is_held)], rows[np.flatnonzero(is_held)]
+        held = np.flatnonzero(is_held)
+        return rows[np.flatnonzero(~is_held)], rows[held[:: 1 + len(held) // _MOST_JUDGES]]
 
     def _is_unlike(self, model: Any, rows: Block | None = None) -> bool:
         """Whether its error on the rows is clearly above what validation has led it to expect."""
@@ -255,8 +257,9 @@ class Trial:
 
     @cached_property
     def _earlier(self) -> Block:
-        """Made-up rows that nothing is trained on, to judge for the earlier ones."""
-        return self._made_up(self.part.stand_ins(), self.part.n_codes, _JUDGING_ROWS)
+        """Made-up rows that nothing is trained on, to judge for those that are gone."""
+        stand_ins = self.recent.under(self.encoding)[0]
+        return self._made_up(stand_ins, self.recent.n_codes, _JUDGING_ROWS)
 
     def _coded(self, rows: Block) -> Block:
         coding = self.part.design.coding

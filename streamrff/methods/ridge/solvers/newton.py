@@ -169,7 +169,7 @@ class Newton(Solver):
 
     def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
         inside = Deviation.of(totals.equations.equations(), totals, fit, goal.intercept)
-        return replace(inside, beyond=design.growth(fit.solution))
+        return replace(inside, beyond=design.growth(fit.solution, totals))
 
     def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
         return on_halving(totals.equations.equations(), float(np.median(found.alpha)), totals, goal)
