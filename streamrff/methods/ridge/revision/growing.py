@@ -85,7 +85,7 @@ def _coded_term(term: ColumnTerm, rule: Rule) -> ColumnTerm:
     return replace(term, n_places=own + 1, n_rare=known - own)
 
 
-def with_knots(term: ColumnTerm, wanted: ColumnTerm) -> ColumnTerm:
+def refined(term: ColumnTerm, wanted: ColumnTerm) -> ColumnTerm:
     """It keeps its knots, and takes those ``wanted`` that lie beyond them or show them sparse."""
     gaps = np.searchsorted(term.knots, wanted.knots)
     is_beyond = (wanted.knots < term.knots[0]) | (wanted.knots > term.knots[-1])

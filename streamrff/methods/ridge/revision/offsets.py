@@ -16,7 +16,8 @@ from streamrff.core.records import record
 from streamrff.methods.ridge.losses import Loss
 
 # The logarithm of the Bayes factor that is clear: chance passes it once in some thousand times.
-_CLEAR = 7.0
+# Less will do for a level that has been seen to move with time.
+_CLEAR, _CLEAR_AGAIN = 7.0, 2.0
 # The prior's penalties that are tried, in rows. Under a link, offsets are a few units at most.
 _PENALTIES, _LEAST_LINK_PENALTY = 10.0 ** np.arange(-4, 3.1, 0.5), 0.05
 _SWEEPS = 8
@@ -110,7 +111,9 @@ def fit_offsets(base: Any, evidence: Evidence, candidates: Mapping[int, Candidat
         _backfit(chosen, scores, evidence)
         slopes = _slopes(scores, evidence)
         factors = [fit.choose_penalty(*slopes) for fit in waiting]
-        if max(factors) < _CLEAR:
+        # Once the model moves anyway, any gain is worth having.
+        bars = (0 if chosen else _CLEAR if one.is_still else _CLEAR_AGAIN for one in waiting)
+        if all(factor <= bar for factor, bar in zip(factors, bars, strict=True)):
             break
         chosen.append(waiting.pop(int(np.argmax(factors))))
     if not chosen:
@@ -149,7 +152,7 @@ class _Fit:
         earlier = _slopes(evidence.scores, evidence)[1][evidence.n_new :]
         known = np.append(term.edges < (candidate.n_known or -np.inf), False)
         self.unseen = known[:, None] * earlier.sum() / (2 * len(earlier) + known.sum() + 1)
-        self.penalty = np.inf
+        self.is_still, self.penalty = not (self.is_time and term.values.any()), np.inf
 
     def choose_penalty(self, pull: np.ndarray, mass: np.ndarray) -> float:
         """Gives the logarithm of the Bayes factor, at the best one."""

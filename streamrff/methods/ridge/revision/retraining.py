@@ -20,7 +20,7 @@ from streamrff.methods.ridge.learning.training import train
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.residuals import Start
-from streamrff.methods.ridge.revision.growing import lengthened, with_knots, with_terms
+from streamrff.methods.ridge.revision.growing import lengthened, refined, with_terms
 from streamrff.methods.sample import LargeSample, Workers
 
 # New members replace the old where real rows have this share of the weight, and are this many
@@ -28,7 +28,6 @@ from streamrff.methods.sample import LargeSample, Workers
 _MOSTLY, _AS_MANY = 0.75, 0.5
 _EPOCHS, _LEAST_STEPS, _BATCH = 10, 600, 256
 _LEAST_PACE = 0.1
-_KNOTS = 64
 
 
 @dataclass(frozen=True)
@@ -99,11 +98,11 @@ def _terms(
     own = {(term.column, term.kind): term for term in design.features.terms}
     used = {column for column, _ in own}
     forecast = [(column, "number") for column in date_columns(encoding) if design.backtest]
-    for term in choose_terms(rows.X, encoding, _KNOTS):
+    for term in choose_terms(rows.X, encoding, choice.knots_for(len(rows))):
         if (key := (term.column, term.kind)) in own and key in forecast:
             own[key] = lengthened(own[key], term.knots[-1])
         elif key in own:
-            own[key] = with_knots(own[key], term) if len(term.knots) else own[key]
+            own[key] = refined(own[key], term) if len(term.knots) else own[key]
         elif term.column in used:
             own |= {key: term} if term.kind in CYCLES else {}
         elif term.kind != "embedded" and not np.ptp(made_up.X[:, term.column]):

@@ -10,7 +10,7 @@ from streamrff.core.encoding import Encoding
 from streamrff.methods.method import Method, Revised, Update
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.fallbacks import Later, Unknown, parts_of
-from streamrff.methods.ridge.learning.terms import _without_strays as without_strays
+from streamrff.methods.ridge.learning.terms import without_strays
 from streamrff.methods.ridge.losses import check_counts
 from streamrff.methods.ridge.revision.growing import coded_rules, grown_encoding
 from streamrff.methods.ridge.revision.parts import Part
