@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamrff.core.blocks import Block, scramble
+from streamrff.core.blocks import Block, concatenate, scramble
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.summary import Summarise, Summary
 from streamrff.methods.holdout import BACKTEST_ROWS, FITTED, HELD, Holdout
@@ -69,17 +69,23 @@ def scorecard_of(
     """Of a solve that the ``held`` rows were given to."""
     found, spread = fit.solution, None
     if found.calibration is None:
-        X = held.X.copy()
-        X[:, list(moving)] = 0  # the noise of the last days says nothing of the next
-        predicted = fit.predictor(held.X).reshape(held.y.shape)
+        predicted, rows = fit.predictor(held.X).reshape(held.y.shape), concatenate([held, held])
+        rows.X[:, list(moving)] = 0  # the noise of the last days says nothing of the next
+        predicted = np.r_[predicted, _mirrored(held, predicted)]
         spread = fit_spread(
-            replace(held, X=X),
-            predicted,
-            encoding.indicators,
-            is_count=fit.predictor.is_log,
-            units=held.position,
+            rows, predicted, encoding.indicators, is_count=fit.predictor.is_log, units=rows.position
         )
     scores = {name: getattr(found, name) for name in SCORES}
     choices = (found.choices or {}) | {"alpha": found.alpha}
     nothing = Block(np.empty((0, encoding.n_columns)))
     return Scorecard(1.0, len(held), scores, choices, None, spread, nothing, True)
+
+
+def _mirrored(rows: Block, predicted: np.ndarray) -> np.ndarray:
+    """Predictions that are as much too low as these are too high. The rows of one period, or of a
+    few entities, err together, and the next may do so the other way.
+    """
+    mean, level = (np.average(v, 0, rows.weights) for v in (predicted, rows.y))
+    spread = np.average(np.square(predicted - mean), 0, rows.weights)
+    slope = np.average((predicted - mean) * rows.y, 0, rows.weights) / np.maximum(spread, 1e-300)
+    return 2 * (level + slope.clip(0.75, 1.5) * (predicted - mean)) - predicted

@@ -46,9 +46,6 @@ from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
 from streamrff.methods.ridge.validation import Goal, Solution
 from streamrff.methods.sample import LargeSample
 
-# A fallback's training, as a share of the usual. Later times and new entities soon stop gaining.
-_FALLBACK_EFFORT = 0.5
-
 
 @dataclass(frozen=True)
 class Ridge(Method):
@@ -122,7 +119,7 @@ class Ridge(Method):
         for left, (key, takes, speaks) in zip(range(len(needs), 0, -1), needs, strict=True):
             keys = sorted([key, *sample.use.keys], key=lambda key: key.role != "time")
             with portion(1 / left):
-                other = self._apart(design, sample, encoding, keys, loss, _FALLBACK_EFFORT)
+                other = self._apart(design, sample, encoding, keys, loss)
             fallbacks += [Fallback(takes, other, speaks)] if other else []
         design = replace(design, fallbacks=tuple(fallbacks))
         return design if coded is None else Recoded(design, coded)
@@ -142,7 +139,7 @@ class Ridge(Method):
         # Only a network knows a timestamp's seasons, so it is worth having for few rows too.
         if keys and (coded or (date_columns(plain) and self._may_learn(plain))):
             own = learning.on_codes(design, plain, encoding)
-            if found := self._apart(own, sample, encoding, keys, loss, 1.0):
+            if found := self._apart(own, sample, encoding, keys, loss):
                 return found, encoding
         elif coded:
             found = learning.learn(design, sample, coded, loss, self._most_features, grid)
@@ -163,10 +160,9 @@ class Ridge(Method):
         encoding: Encoding,
         keys: Sequence[Key],
         loss: Loss,
-        effort: float,
     ) -> RidgeDesign | None:
         holdout = Holdout.of(keys, sample.some(BACKTEST_ROWS), sample.seed)
-        sizes = loss, self._most_features, effort
+        sizes = loss, self._most_features
         return learn_apart(self, replace(design, backtest=None), sample, encoding, holdout, *sizes)
 
     def _begun(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:

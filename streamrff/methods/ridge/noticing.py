@@ -84,6 +84,12 @@ def find_clock(X: np.ndarray, encoding: Encoding) -> Clock | None:
     return clock if goes_on and len(np.unique(clock(X))) >= _FEWEST_TIMES else None
 
 
+def day_column(X: np.ndarray, encoding: Encoding) -> int | None:
+    """That of the day of the month, where the clock has it beside the month."""
+    clock = find_clock(X, encoding)
+    return clock.columns[-1] if clock and clock.days[-2:] == (31.0, 1.0) else None
+
+
 def _rises(times: np.ndarray) -> bool:
     steps, shares = np.diff(times), np.unique(times, return_counts=True)[1] / len(times)
     by_chance = (1 - shares @ shares) / 2

@@ -1,0 +1,110 @@
+"""The terms of a forecast: none that only tells one day from another, or that drifts to harm."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streamrff.core import budget
+from streamrff.core.blocks import Block
+from streamrff.core.encoding import Encoding
+from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm
+from streamrff.methods.ridge.learning.examples import TrainingData
+from streamrff.methods.ridge.learning.recipes import RECIPES
+from streamrff.methods.ridge.learning.terms import with_knots
+from streamrff.methods.ridge.learning.training import train
+from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.ridge.noticing import date_columns, day_column
+from streamrff.methods.sample import Workers
+
+Terms = tuple[ColumnTerm, ...]
+
+# A timestamp's knots: in a year, and for its level where it has no season to tell from that.
+_SEASON_KNOTS, _LEVEL_KNOTS = 24, 8
+# A column drifts, or may, if time in this many stretches explains these shares of its variance.
+_STRETCHES, _DRIFTING = 16, (0.9, 0.5)
+# That is within each value of another, such as a store: those with the most, up to these bounds.
+_MOST_VALUES, _MOST_PANELS = 2000, 8
+# Such columns are tried by these recipes, on this many rows, for this many steps.
+_RECIPES, TRIAL_ROWS, _STEPS = ("smooth", "ranked"), 2**15, 400
+# They go if they add this share to the error.
+_HARM = 0.02
+
+
+def smooth_in_time(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Encoding) -> Terms:
+    """What happened on one day is no guide to later ones."""
+    seasonal, dates = {t.column for t in terms if t.kind == "season"}, date_columns(encoding)
+
+    def smooth(term: ColumnTerm) -> ColumnTerm:
+        if term.kind == "season":
+            return with_knots(term, X, False, _SEASON_KNOTS)
+        if term.kind == "number" and term.column in dates:
+            years = math.ceil(np.ptp(term.knots) / DAYS_A_YEAR)
+            return with_knots(term, X, True, years if term.column in seasonal else _LEVEL_KNOTS)
+        return term
+
+    day = day_column(X[np.argsort(times, kind="stable")], encoding)
+    return tuple(smooth(term) for term in terms if term.column != day)
+
+
+def drifting(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Encoding) -> list[set[int]]:
+    """The columns that move with time, the closest first. One that never falls is a clock: it
+    carries the level, and its fade decides what becomes of that.
+    """
+    stretch = np.searchsorted(np.nanquantile(times, np.arange(1, _STRETCHES) / _STRETCHES), times)
+    values = (np.unique(X[:, term.column], return_inverse=True)[1] for term in terms)
+    panels = [codes for codes in values if codes.max() < min(_MOST_VALUES, len(X) / _STRETCHES)]
+    panels = [np.zeros(len(X), np.intp), *sorted(panels, key=np.max)[-_MOST_PANELS:]]
+    order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
+    numbers = {term.column for term in terms if term.kind == "number"} - {*date_columns(encoding)}
+    shares = {
+        column: max(_explained(X[:, column], panel, stretch) for panel in panels)
+        for column in numbers
+        if (np.diff(X[order, column]) < 0).any()
+    }
+    bounds = zip(_DRIFTING, (np.inf, *_DRIFTING), strict=False)
+    return [{c for c, share in shares.items() if low < share <= high} for low, high in bounds]
+
+
+def _explained(values: np.ndarray, panel: np.ndarray, stretch: np.ndarray) -> float:
+    """The share of the variance within a panel's series that the stretches of time explain."""
+
+    def centred(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(codes, values) / np.bincount(codes).clip(1))[codes]
+
+    within = centred(values := values - values.mean(dtype=np.float64), panel)
+    if within @ within <= 1e-12 * (values @ values):
+        return 0.0
+    return 1 - float(np.square(centred(within, stretch)).sum() / (within @ within))
+
+
+def harmful(
+    suspects: Sequence[set[int]],
+    terms: Terms,
+    rows: Block,
+    n_held: int,
+    loss: Loss,
+    workers: Workers,
+    seed: int,
+) -> set[int]:
+    """The suspects without which a short training does better on the first, later rows."""
+    recipes = [replace(RECIPES[name], steps=_STEPS, seed=seed) for name in _RECIPES]
+
+    def errors(without: set[int]) -> np.ndarray:
+        """As it is, and less what all the held rows have in common, which is but one draw."""
+        own = tuple(term for term in terms if term.column not in without)
+        data = TrainingData.of(rows, own, n_held, loss, workers)
+        with budget.portion(1 / 3):
+            scores = np.mean([member.scores for member in train(data, recipes, workers)], axis=0)
+        residual, curvature = loss.slopes(scores, data.held.Y)
+        shift = data.held.weight @ residual / (data.held.weight @ curvature)
+        return np.array([data.task.error(each, data.held) for each in (scores, scores + shift)])
+
+    found, least = set[int](), None
+    for columns in suspects:
+        if columns and any(term.column not in found | columns for term in terms):
+            least, without = errors(found) if least is None else least, errors(found | columns)
+            if (without < (1 - _HARM) * least).all():
+                found, least = found | columns, without
+    return found
