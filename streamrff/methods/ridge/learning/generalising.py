@@ -27,6 +27,7 @@ from streamrff.methods.ridge.learning.drift import TRIAL_ROWS
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingData
 from streamrff.methods.ridge.learning.fading import choose_fades, is_seasonal
+from streamrff.methods.ridge.learning.ids import Mixed
 from streamrff.methods.ridge.learning.recipes import RECIPES
 from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
 from streamrff.methods.ridge.learning.terms import choose_terms, with_knots
@@ -88,23 +89,23 @@ def learn_apart(
         sizes, recipes = (encoding.n_columns, most_features), map(RECIPES.__getitem__, _RECIPES)
         found = train_ensemble(data, *sizes, workers, seed, recipes=recipes)
     found = _bagged(found, data, most_features)
-    model = found.coef, found.intercept
-    fades = choose_fades(found.features, *model, data.task, early, held, dates, workers)
+    tested = found.features, found.coef, found.intercept, data.task
+    fades = choose_fades(*tested, early, held, dates, workers)
     features = replace(found.features, fades=fades)
-    design = learnt_design(design, found, features, data, every.classes, sample.n_rows)
+    mixed = Mixed.of(found, features, data.task, (sample.parts, whole[1]), held)
+    effects = mixed.effects and replace(mixed.effects, final=None)  # which has the held rows
+    learnt = mixed.ensemble, mixed.features, data, every.classes, sample.n_rows
+    design = learnt_design(design, *learnt, effects=effects)
     backtest = run_backtest(method, design, sample, encoding, holdout, {*dates}.union(*suspects))
 
     whole_data = TrainingData.of(rows, terms, 0, loss, workers, (sample, every))
     with portion(0.85):
         final = _retrained(found, whole_data, whole_data.n_rows / data.n_rows, workers)
-    start = replace(design.solver.start, coef=final.coef, intercept=final.intercept)
-    return replace(
-        design,
-        features=_with_fades(final.features, features, whole_data, dates),
-        solver=replace(design.solver, start=start),
-        compares=False,
-        backtest=backtest,
-    )
+    features = _with_fades(final.features, mixed.features, whole_data, dates)
+    mixed = mixed.refitted(final, features, whole_data.task, (sample.parts, every))
+    model = {"coef": mixed.ensemble.coef, "intercept": final.intercept, "base": mixed.effects}
+    solver = replace(design.solver, start=replace(design.solver.start, **model))
+    return replace(design, features=features, solver=solver, compares=False, backtest=backtest)
 
 
 def _is_new(term: ColumnTerm, early: Block, held: Block) -> bool:
