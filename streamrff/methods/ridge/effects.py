@@ -17,6 +17,8 @@ from streamrff.methods.ridge.losses import Logistic, Loss, Poisson
 Slopes = tuple[np.ndarray, np.ndarray]  # the pull and the mass
 
 MOST_BYTES = 2**26
+# Numbers within this power of ten can be squared and multiplied in float32.
+_FLOAT32_DIGITS = 10
 # A key that is met once gets no effect of its own, which would be that row's residual.
 _FEWEST_ROWS = 2
 # Effects start with this variance: in units of the noise's, or of the score's under a link.
@@ -82,6 +84,13 @@ class EffectTerm:
         values = np.where(is_new, self.mean, self.values.take(slots, axis=1))
         evidence = np.where(is_new, 0.0, self.evidence.take(slots, axis=1))
         return replace(self, keys=keys, values=values, evidence=evidence)
+
+    def compact(self) -> "EffectTerm":
+        """In float32, unless the targets or the weights have extreme units."""
+        sizes = np.r_[np.abs(self.values).max(axis=1), self.evidence.max(axis=1)]
+        if (np.abs(np.log10(sizes[sizes > 0])) > _FLOAT32_DIGITS).any():
+            return self
+        return replace(self, values=self.values.astype("f4"), evidence=self.evidence.astype("f4"))
 
     def worth(self) -> np.ndarray:
         """The deviance that each key's own effect saves in each output, over the last effect."""
@@ -155,18 +164,20 @@ class RandomEffects:
         left_out = mass * np.exp(np.clip(-variance * pull, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP))
         shift, (first, *others) = np.log(mass.sum() / left_out.sum()), self.terms
         first = replace(first, values=first.values + shift, mean=first.mean + shift)
-        return replace(self, terms=(first, *others))
+        return replace(self, terms=(first.compact(), *others))
 
     def within(self, n_bytes: int) -> "RandomEffects":
-        """Without the keys that matter least, if need be."""
-        room = n_bytes // (4 + 16 * len(self.terms[0].mean))
-        if sum(len(term.keys) for term in self.terms) <= room:
-            return self
+        """Compact, and without the keys that matter least if need be."""
+        terms = tuple(term.compact() for term in self.terms)
+        room = n_bytes // (4 + 2 * max(term.values[:, 0].nbytes for term in terms))
+        if sum(len(term.keys) for term in terms) <= room:
+            return replace(self, terms=terms)
         gains = [term.worth() for term in self.terms]
         unit = 1 / (sum(gain.sum(axis=1) for gain in gains) + 1e-300)
         least = np.sort(np.concatenate([unit @ gain for gain in gains]))[-room - 1]
         kept = (t.keys[unit @ gain > least] for t, gain in zip(self.terms, gains, strict=True))
-        return replace(self, terms=tuple(map(EffectTerm.with_keys, self.terms, kept)))
+        fewer = map(EffectTerm.with_keys, self.terms, kept)
+        return replace(self, terms=tuple(term.compact() for term in fewer))
 
     def grown(self, n_codes: Mapping[int, int]) -> "RandomEffects":
         """For an encoding in which these columns have more categories, after the old ones."""

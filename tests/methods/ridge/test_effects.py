@@ -81,7 +81,9 @@ def test_units_of_targets_and_weights_change_nothing(seed):
     X, Y, _ = crossed(2000, (60, 8), seed)
     scale, weight = 10.0 ** np.random.default_rng(seed).uniform(-40, 40, 2)
     scaled = fit(X, scale * Y, [(0,), (0, 1)], weight=np.full(len(X), weight))
-    np.testing.assert_allclose(scaled(X) / scale, fit(X, Y, [(0,), (0, 1)])(X), atol=1e-9)
+    expected = fit(X, Y, [(0,), (0, 1)])(X)
+    np.testing.assert_allclose(scaled(X) / scale, expected, atol=1e-9)
+    np.testing.assert_allclose(scaled.within(2**20)(X) / scale, expected, atol=1e-6)
 
 
 def test_a_key_of_one_row_is_not_kept_and_stands_for_unseen_ones():
@@ -112,7 +114,7 @@ def test_an_update_gives_the_posterior_of_all_the_rows(decay):
     (term,), ids, weight = before.terms, X[:, 0].astype(int), np.where(is_first, decay, 1.0)
     sums = np.bincount(ids, weight * Y[:, 0]) + (term.penalty * after.terms[0].mean).item()
     expected = sums / (np.bincount(ids, weight) + term.penalty.item())
-    np.testing.assert_allclose(after(np.arange(50.0)[:, None])[:, 0], expected, atol=1e-9)
+    np.testing.assert_allclose(after(np.arange(50.0)[:, None])[:, 0], expected, rtol=2e-7)
 
 
 def test_new_codes_and_classes_change_no_answer():
@@ -147,7 +149,7 @@ def test_many_overlapping_terms_do_not_learn_the_noise():
 
 def test_a_bound_on_the_size_keeps_the_keys_that_matter():
     X, Y, truth = crossed(20_000, (200, 20), spreads=(0.0, 2.0))
-    whole = fit(X, Y, [(0, 1)])
+    whole = fit(X, Y, [(0, 1)]).within(2**30)
     half = whole.within(array_bytes(whole) // 2)
     assert array_bytes(half) < 0.51 * array_bytes(whole)
     assert np.var(half(X) - truth) < 0.2 * np.var(truth)  # a random half would leave 0.5

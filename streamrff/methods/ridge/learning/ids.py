@@ -51,7 +51,7 @@ _FACTORS = 0.5, 1.0, 2.0, 4.0
 _LEADING, _NETWORK_SHARE = 0.03, 0.5
 _MOST_TERMS, _MOST_COLUMNS = 10, 3
 # The effects take at most this many bytes for each row, once they take this many in all.
-_BYTES_PER_ROW, _FEW_BYTES = 16, 2**20
+_BYTES_PER_ROW, _FEW_BYTES = 10, 2**20
 _IDLE_BYTES = 2**23
 # The held rows that show what an unknown id costs.
 _FADE_ROWS = 4096
