@@ -19,13 +19,13 @@ import zarr
 from dask.system import CPU_COUNT
 
 import streamrff as sr
+from benchmarks import ridge_tables as tables
 from benchmarks.harness import (
     Report,
     UnavailableError,
     benchmark,
     measure,
     scratch,
-    shared_data,
     target,
 )
 from streamrff.backends.devices import free_bytes
@@ -119,23 +119,54 @@ def gpu_models(quick: bool) -> Report:
     rows.append({"Work": f"ridge, {size:,} features, {n:,} rows", "Seconds": seconds, "Loss": loss})
     findings.append(target("Seconds for that ridge", seconds, at_most=30))
 
-    table = pd.read_parquet(shared_data("flights3m.parquet")).sample(frac=1, random_state=0)
-    table = table[: max(2000, len(table) // card.shrink)]
-    test, train = table[: len(table) // 30], table[len(table) // 30 :]
-    for device in ("cpu", card.device):
-        fit = functools.partial(sr.KernelRidge(random_state=0, device=device).fit, train, "target")
-        model, seconds = card.seconds(fit, 1)
-        loss = np.mean((model.predict(test) - test.target) ** 2)
-        rows.append({"Work": f"default ridge of flights3m, {device}", "Seconds": seconds})
-        rows[-1]["Loss"] = loss
-    excess = abs(rows[-1]["Loss"] / rows[-2]["Loss"] - 1)
-    findings.append(target("Its test loss against the host's, as a share", excess, at_most=0.003))
+    more, verdicts = _flights(card)
+    rows, findings = rows + more, findings + verdicts
     method = (
         f"On {card.name}. The embeddings are synthetic, float16 and in the host's memory, from "
         'which flash-kmeans streams them too. The large ridge uses `solver="cg"`. Losses are '
-        "mean squared errors on new rows."
+        "mean squared errors on new rows. XGBoost takes the categories as they are, at a rate of "
+        "0.1 and the better of depths 10 and 14, and stops early on 50,000 of the rows."
     )
     return Report("Labels and large models on a GPU", method, rows, findings)
+
+
+def _flights(card: Card) -> tuple[list[dict[str, Any]], list[str]]:
+    """The default ridge on the host and on the card, and XGBoost on the card."""
+    table = tables.load("flights3m")
+    train, test = table[: max(2500, len(table.y) // card.shrink)].split()
+    rows = []
+
+    def timed(who: str, fit: Callable[[], Any], X: Any) -> dict[str, Any]:
+        model, seconds = card.seconds(fit)
+        loss = test.error(model.predict(X)) ** 2
+        rows.append({"Work": f"flights3m, {who}", "Seconds": seconds, "Loss": loss})
+        return rows[-1] | {"R2": 1 - loss / test.y.var()}
+
+    timed("default ridge on the host", lambda: tables.ours(train, 0, device="cpu"), test.X)
+    ours = timed("default ridge", lambda: tables.ours(train, 0, device=card.device), test.X)
+    findings = [target("Seconds for flights3m", ours["Seconds"], at_most=10)]
+    if importlib.util.find_spec("xgboost") is None:
+        return rows, [*findings, f"Its R² is {ours['R2']:.3f}. XGBoost is not installed."]
+    X = tables.with_categories(pd.concat([train.X, test.X], ignore_index=True))
+    fits = {d: functools.partial(_xgboost, card, d, X[: len(train.y)], train.y) for d in (10, 14)}
+    best = max(timed(f"XGBoost, depth {d}", fits[d], X[len(train.y) :])["R2"] for d in fits)
+    return rows, [*findings, target("Its R², against XGBoost's", ours["R2"], at_least=best)]
+
+
+def _xgboost(card: Card, depth: int, X: Any, y: np.ndarray) -> Any:
+    import xgboost
+
+    held = min(50_000, len(y) // 10)
+    model = xgboost.XGBRegressor(
+        n_estimators=20_000,
+        learning_rate=0.1,
+        max_depth=depth,
+        max_bin=1024,
+        early_stopping_rounds=50,
+        enable_categorical=True,
+        device="cuda" if card.is_real else "cpu",
+    )
+    return model.fit(X[held:], y[held:], eval_set=[(X[:held], y[:held])], verbose=False)
 
 
 def _kernels(card: Card) -> tuple[list[dict[str, Any]], list[str]]:

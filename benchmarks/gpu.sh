@@ -3,8 +3,8 @@
 #
 #   benchmarks/gpu.sh [tests] [commands] [passes] [models]    by default, all four
 #
-# It needs the extra gpu and pytest, and flash-kmeans for the peer. STREAMRFF_DATA names the folder
-# that holds flights3m.parquet. "passes" writes a store of 15 GB to the temporary folder.
+# It needs the extra gpu and pytest, and flash-kmeans and XGBoost as peers. STREAMRFF_DATA names the
+# folder that holds flights3m.parquet. "passes" writes a store of 15 GB to the temporary folder.
 set -uo pipefail
 data=${STREAMRFF_DATA:-../shared/data}
 status=0

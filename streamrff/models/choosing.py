@@ -96,7 +96,7 @@ def choose_setups(
         setup or choose_setup(model, rows, drawn, gaps, repeatable=True, **told)
         for model, setup in zip(models, given, strict=True)
     )
-    passes += round(sum(drawn.sample.reads)) if drawn.sample else 0
+    passes += math.ceil(round(sum(drawn.sample.reads), 6)) if drawn.sample else 0
     return setups, dataclasses.replace(drawn, passes=drawn.passes + passes), rows
 
 

@@ -104,7 +104,7 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
     needs = [model.method.needs(setup.design) for model, setup in pairs]
     if sample[0] and not rows.in_memory:
         draws, chunks = fresh_draws(rows, n_rows, sample[0])
-        passes += round(
+        passes += math.ceil(
             sum(n.draws_fresh_rows for n in needs) * draws * chunks / rows.layout.n_blocks
         )
     training = resources.idle + plan.threads * max(need.task for need in needs)

@@ -121,6 +121,7 @@ def learn(
     features, judges = replace(found.features, fades=fades), given or held
 
     is_map = width <= terrain.MOST_COLUMNS and not (dates or encoding.indicators.any())
+    grid = grid and not found.members[0].is_hurried  # it would win for the wrong reason
     if grid and is_map and loss.is_quadratic and classes is None and sample.repeatable:
         scores = features.project(judges.X, found.coef) + found.intercept
         sizes = sample.n_rows, workers.memory

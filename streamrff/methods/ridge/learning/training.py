@@ -52,6 +52,7 @@ class Member:
     error: float  # theirs
     progress: float  # the share of its steps that it had taken
     fitted_error: float = np.nan  # of some fitted rows
+    is_hurried: bool = False  # a time limit left it fewer steps than its recipe has
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def train(
         if journal is not None:
             journal.note(key, partial(run.saved, at), now=True)
         raise
-    last = [(run.task, state, data.shards.kept[0]) for state in at.states]
+    last = [(run.task, state, data.shards.kept[0], run.is_hurried) for state in at.states]
     return workers.fetch(workers.keep(_finish, last, memory=run.memory))
 
 
@@ -136,6 +137,7 @@ class _Run:
         self.draws = data.fresh[: max(0, math.ceil(epochs) - 1)]
         self.drawn: dict[int, Shards] = {}
         self.seconds = 0.0  # that a round of all its steps is thought to take
+        self.is_hurried = False
         origin = np.broadcast_to(data.task.origin, data.held.Y.shape)
         self.flat = data.task.error(origin, data.held) if len(data.held) else 0.0
 
@@ -154,6 +156,7 @@ class _Run:
 
     def advance(self, at: _Round) -> _Round:
         effort, turn = self._effort(at)
+        self.is_hurried |= effort < 1
         shards, began = self._shards(at.turn, effort), time.monotonic()
         span = at.turn / self.rounds, turn / self.rounds
         replicas, steps = self._steps(at, shards, span, effort)
@@ -241,10 +244,10 @@ def member_scores(task: Task, recipe: Recipe, parameters: np.ndarray, rows: Exam
     return active().member_scores(own, lay_out(task.terms), rows.places) + task.origin.astype("f4")
 
 
-def _finish(task: Task, state: _State, shard: Examples) -> Member:
+def _finish(task: Task, state: _State, shard: Examples, is_hurried: bool) -> Member:
     best, rows = state.best, shard[:_FITTED_ROWS]
     scores = member_scores(task, best.recipe, best.parameters, rows)
-    return replace(best, fitted_error=task.error(scores, rows))
+    return replace(best, fitted_error=task.error(scores, rows), is_hurried=is_hurried)
 
 
 def _best(state: _State) -> tuple[float, float]:

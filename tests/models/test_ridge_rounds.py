@@ -1,0 +1,231 @@
+"""Training in rounds: its shards, fresh rows, time limit, checkpoints, progress and plan."""
+
+import math
+import subprocess
+import sys
+from functools import partial
+from types import SimpleNamespace
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import streamrff as sr
+from streamrff.backends.cpu.backend import CpuBackend
+from streamrff.core import budget
+from streamrff.engine import pilot, progress, sampling
+from streamrff.methods.ridge.learning import choice, ensemble, examples, training
+from streamrff.methods.ridge.method import Ridge
+from streamrff.models import choosing
+from streamrff.store import Store
+from tests.engine.watched import Watched
+
+N = 6000
+X = np.random.default_rng(0).normal(size=(N, 3))
+Y = np.sin(2 * X[:, 0]) * X[:, 1] + 0.1 * np.random.default_rng(1).normal(size=N)
+
+
+def ridge(**settings):
+    return sr.KernelRidge(**{"n_features": 256, "random_state": 0} | settings)
+
+
+@pytest.fixture(autouse=True)
+def two_members(monkeypatch):
+    recipes = list(ensemble.RECIPES.values())[1:3]
+    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes))
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """The paces of each run of steps. ``after`` is called as each one ends."""
+    seen, descend = SimpleNamespace(paces=[], after=lambda: None), CpuBackend.descend
+
+    def watched(*arguments):
+        descend(*arguments)
+        seen.paces.append(arguments[4].paces)
+        seen.after()
+
+    seen.count = lambda: sum(map(len, seen.paces))
+    monkeypatch.setattr(CpuBackend, "descend", staticmethod(watched))
+    return seen
+
+
+def trained(model):
+    return model._solved().setup.design.solver.start.coef
+
+
+def test_neither_chunks_nor_shards_nor_threads_have_a_say(monkeypatch, tmp_path):
+    order = np.argsort(Y)
+    whole = ridge().fit(X[order], Y[order])
+    monkeypatch.setattr(examples, "_SHARD_ROWS", 500)
+    monkeypatch.setattr(pilot, "PILOT_ROWS", N - 1)  # so that a sample is drawn
+    with dask.config.set(num_workers=5):
+        sharded = ridge().fit(Watched(tmp_path, X[order], 700).array, Y[order])
+    np.testing.assert_array_equal(trained(sharded), trained(whole))
+    assert sharded.n_passes_ == 1
+    assert sharded.score(X, Y) > 0.95
+
+
+@pytest.mark.parametrize(("start", "count"), [(0, 3), (2, 5), (4, 1), (8, 4), (7, 9), (21, 30)])
+def test_a_stretch_of_shards_is_that_of_their_rows_end_to_end(start, count):
+    rows = np.arange(9)
+    parts = [examples.Examples(own, own, own) for own in np.split(rows, [4, 4, 6])]
+    shards = examples.Shards(parts, [len(part) for part in parts])
+    shard, first = training._joined(*shards.stretch(start, count), count)
+    found = shard.Y[(first + np.arange(count)) % len(shard)]
+    np.testing.assert_array_equal(found, (start + np.arange(count)) % 9)
+
+
+def test_a_class_and_a_range_that_only_the_workers_see_are_learnt(monkeypatch):
+    monkeypatch.setattr(choice, "_ROWS_HERE", (1000, 1000))
+    labels = np.where(X[:, 0] > 0, "high", "low").astype(object)
+    labels[[11, 22, 33]] = "a", "b", "c"
+    design = (
+        sr.KernelRidgeClassifier(n_features=128, random_state=0).fit(X, labels)._solved().design
+    )
+    assert design.solver.start.classes.tolist() == ["a", "b", "c", "high", "low"]
+    ends = [term.knots[[0, -1]] for term in design.features.terms]
+    np.testing.assert_array_equal(ends, np.c_[X.min(axis=0), X.max(axis=0)])
+
+
+def test_fresh_rows_teach_what_the_sample_is_too_small_for(monkeypatch, tmp_path):
+    monkeypatch.setattr(pilot, "PILOT_ROWS", 1024)
+    monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
+    rng, errors = np.random.default_rng(0), []
+    rows = rng.uniform(-1, 1, size=(45_000, 4))
+    truth = np.sin(9 * rows[:, 0]) + np.sin(5 * rows[:, 1]) * rows[:, 2] + np.abs(rows[:, 3])
+    store, y = Watched(tmp_path, rows, 150), truth + rng.normal(size=len(rows))
+    for most in (0, 8):
+        monkeypatch.setattr(sampling, "_MOST_FRESH", most)
+        store.forget()
+        with dask.config.set({"streamrff.sample-rows": 3000}):
+            model = ridge(solver="newton").fit(store.array, y)
+        assert model.n_passes_ == math.ceil(store.reads().total() / 300) == 2 + 2 * bool(most)
+        design = model._solved().design
+        errors.append(
+            np.var(design.solver.start.scores(design.features, rows[:3000])[:, 0] - truth[:3000])
+        )
+    assert errors[1] < 0.85 * errors[0]
+
+
+def test_sites_that_the_sampled_chunks_lack_are_learnt(monkeypatch):
+    monkeypatch.setattr(pilot, "_SPREAD_UP_TO", 1000)
+    monkeypatch.setattr(pilot, "PILOT_ROWS", 1024)
+    monkeypatch.setattr(sampling, "_MANY_ROWS", 1000)
+    chunk, a = np.arange(42_000) // 200, np.random.default_rng(0).normal(size=42_000)
+    is_own = chunk % 10 == 5
+    table = pd.DataFrame(
+        {"a": a, "site": np.where(is_own, np.char.add("s", chunk.astype(str)), "main")}
+    )
+    table["y"] = np.sin(a) + is_own * 3 * (-1) ** (chunk // 10)
+    with dask.config.set({"streamrff.sample-rows": 8000}):
+        model = ridge(n_features=128).fit(dd.from_pandas(table, 210), "y", groups=False)
+    assert model.score(table[::7], "y") > 0.98
+    assert model.n_passes_ == 4  # the first pass, the missed rows, their sample, and the pass
+
+
+@pytest.mark.parametrize("interval", [0, "1h"], ids=["killed", "Ctrl-C"])
+def test_a_fit_resumes_between_rounds_and_gives_the_undisturbed_model(
+    steps, interval, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
+    monkeypatch.setattr(ensemble, "_EPOCHS", 2)
+    calm, total = ridge().fit(X, Y), len(steps.paces)
+    steps.paces.clear()
+
+    def stop():
+        if len(steps.paces) > 0.8 * total:
+            raise KeyboardInterrupt if interval else SystemExit
+
+    steps.after = stop
+    with dask.config.set({"streamrff.checkpoint-interval": interval}):
+        with pytest.raises((KeyboardInterrupt, SystemExit)):
+            ridge().fit(X, Y, checkpoint=tmp_path / "run")
+        assert len(Store(tmp_path / "run").read()[1].journal) == 2  # both generations
+        with pytest.raises(Exception, match="other settings"):
+            ridge(random_state=1).fit(X, Y, checkpoint=tmp_path / "run")
+    steps.after = lambda: None
+    steps.paces.clear()
+    resumed = ridge().fit(X, Y, checkpoint=tmp_path / "run")
+    assert 0 < len(steps.paces) < 0.3 * total
+    np.testing.assert_array_equal(trained(resumed), trained(calm))
+
+
+def test_under_a_time_limit_the_rates_still_fall_to_nothing(steps, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: steps.count() / 100)  # only steps take time
+    for module in (budget, training, choosing):
+        monkeypatch.setattr(module, "time", clock)
+    free, seconds = ridge().fit(X, Y), clock.monotonic()
+    steps.paces.clear()
+    np.testing.assert_array_equal(trained(ridge(time_limit=3 * seconds).fit(X, Y)), trained(free))
+    steps.paces.clear()
+    hurried = ridge(time_limit=seconds / 2).fit(X, Y)
+    assert seconds / 3 < clock.monotonic() <= seconds / 2
+    assert steps.paces[-1][-1] < 0.02 * np.concatenate(steps.paces).max()
+    assert hurried.score(X, Y) > 0.9
+    steps.paces.clear()
+    assert ridge(time_limit=1e-9).fit(X, Y).solver_ == "newton"  # no grid wins by default
+    assert steps.count() < 20
+
+
+@pytest.mark.parametrize("limit", [0, -1, "10s", True, np.nan])
+def test_a_time_limit_is_a_number_of_seconds(limit):
+    with pytest.raises(ValueError, match="time_limit must be"):
+        ridge(time_limit=limit).fit(X, Y)
+
+
+def test_one_bar_shows_the_validation_loss(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
+    with dask.config.set({"streamrff.progress": True}):
+        model = ridge().fit(X, Y)
+    lines = [line for line in capsys.readouterr().err.splitlines() if "validation loss" in line]
+    shares = [int(line.split()[1].rstrip("%,")) for line in lines]
+    assert shares == sorted(shares)
+    assert shares.count(100) == 1
+    assert float(lines[-1].split()[-1]) == pytest.approx(1 - model.validation_score_, rel=0.5)
+
+
+@pytest.mark.parametrize("stage", ["The pass", "Work on the sample", "The solve"])
+def test_what_a_later_stage_would_refuse_is_refused_by_the_plan_and_before_training(
+    stage, steps, monkeypatch
+):
+    much = {
+        "The pass": "streamrff.engine.plan._reading_bytes",
+        "Work on the sample": "streamrff.methods.ridge.needs.least_memory",
+        "The solve": "streamrff.methods.ridge.needs.solve_bytes",
+    }[stage]
+    design = Ridge.design
+
+    def then_costly(*arguments):
+        found = design(*arguments)
+        patch.setattr(much, lambda *_: 2**40)
+        return found
+
+    monkeypatch.setattr(Ridge, "design", then_costly)
+    for call in (ridge().plan, ridge().fit):
+        with (
+            monkeypatch.context() as patch,
+            dask.config.set({"streamrff.memory-limit": "100GB"}),
+            pytest.raises(MemoryError, match=f"{stage} needs"),
+        ):
+            call(X, Y)
+    assert not steps.paces
+
+
+def test_thousands_of_classes_are_refused_within_the_limit():
+    script = """
+import dask, numpy as np, streamrff as sr
+from streamrff.engine.cluster import peak_memory
+rng = np.random.default_rng(0)
+y = rng.integers(1800, size=17_000)
+with dask.config.set({"streamrff.memory-limit": "600MB"}):
+    try:
+        sr.KernelRidgeClassifier(n_features=128).fit(rng.normal(size=(len(y), 4)), y)
+    except MemoryError:
+        print(peak_memory())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert int(done.stdout) < 600e6
