@@ -186,7 +186,7 @@ def _homes(tasks: list[_Task], client: Any) -> Iterator[str | None]:
     their inputs, and takes longer than a wave to move them. A task with no input gets no home: the
     scheduler spreads those, and would wait for that very worker if all of them were replaced.
     """
-    threads, load = client.nthreads(), Counter[str]()
+    threads, load = client.nthreads(), Counter[Any]()
     inputs = list({future.key: future for task in tasks for future in task.inputs}.values())
     holders = client.who_has(inputs) if inputs else {}
     sizes = client.nbytes(list(holders), summary=False) if inputs else {}

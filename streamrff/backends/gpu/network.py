@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from streamrff.backends.gpu.device import Device, download, tile_slices
 from streamrff.backends.gpu.optimisers import (
@@ -38,8 +39,6 @@ from streamrff.backends.network import (
     Parameters,
     Rates,
 )
-
-Tensor = torch.Tensor
 
 # A standardised count's score is held below this, which keeps its gradient in range.
 _MOST_LOG = 14.0

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from streamrff.backends.gpu.device import Device
 from streamrff.backends.network import (
@@ -20,8 +21,6 @@ from streamrff.backends.network import (
     PINNED,
     TableRates,
 )
-
-Tensor = torch.Tensor
 
 
 def _adam(gradient: Tensor, moments: Tensor) -> Tensor:

@@ -142,12 +142,12 @@ class _Run:
         self.flat = data.task.error(origin, data.held) if len(data.held) else 0.0
 
     def begin(self, starts: Sequence[np.ndarray | None], saved: Any) -> _Round:
-        count, calls = len(self.recipes), [(self.task, self.held, r) for r in self.recipes]
+        count, members = len(self.recipes), [(self.task, self.held, r) for r in self.recipes]
         if saved:
-            calls = [(*call, own) for call, own in zip(calls, saved["states"], strict=True)]
+            calls = [(*call, own) for call, own in zip(members, saved["states"], strict=True)]
             states = self.workers.keep(_restored, calls, memory=self.memory)
             return _Round(saved["turn"], states, saved["steps"], saved["going"])
-        calls = [(*call, start) for call, start in zip(calls, starts, strict=True)]
+        calls = [(*call, start) for call, start in zip(members, starts, strict=True)]
         states = self.workers.keep(_begin, calls, memory=self.memory)
         return _Round(0, states, [0] * count, list(range(count)))
 
