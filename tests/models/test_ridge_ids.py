@@ -74,3 +74,19 @@ def test_a_classifier_finds_ids_among_the_whole_numbers_of_an_array():
     found = log_loss(y[18_000:], model.predict_proba(X[18_000:]))
     best = log_loss(y[18_000:], special.softmax(odds[18_000:], axis=1))
     assert found < best + 0.4 * (np.log(3) - best)
+
+
+def test_an_update_learns_the_pairs_of_new_ids(fitted):
+    model = pickle.loads(pickle.dumps(fitted)).partial_fit(*orders(4000, 4, (700, 900))[:2])
+    for shops in (700, 900), (0, 700):
+        X, _, truth = orders(3000, 5, shops)
+        assert r2_score(truth, model.predict(X)) > 0.8
+
+
+def test_a_forecast_has_the_pairs_and_those_of_the_latest_rows():
+    (X, y, _), (late, z, _) = orders(9000, 1), orders(1000, 2, (700, 750))
+    table = pd.concat([X, late]).assign(day=np.arange(10_000) // 50 + 0.5)
+    model = ridge().fit(table, np.append(y, z), time="day")
+    for shops in (0, 700), (700, 750):
+        X, _, truth = orders(3000, 5, shops)
+        assert r2_score(truth, model.predict(X.assign(day=201.5))) > 0.75

@@ -192,8 +192,8 @@ class RandomEffects:
         for term in self.terms:
             penalty = np.full((count, 1), term.penalty.mean())
             penalty[places] = term.penalty
-            parts = (spread @ part for part in (term.values, term.evidence, term.mean))
-            terms.append(EffectTerm(term.columns, term.keys, *parts, penalty))
+            values, evidence, mean = (spread @ v for v in (term.values, term.evidence, term.mean))
+            terms.append(EffectTerm(term.columns, term.keys, values, evidence, mean, penalty))
         return replace(self, terms=tuple(terms))
 
     @property
