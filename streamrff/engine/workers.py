@@ -3,12 +3,14 @@
 import functools
 import math
 import uuid
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
+
+import dask
+from dask.task_spec import Task
 
 from streamrff.backends.devices import run_on
 from streamrff.core.blas import single_threaded
@@ -95,11 +97,12 @@ class DaskWorkers:
         self, function: Callable[..., Any], calls: Sequence[Any], threads: int, spread: bool = True
     ) -> list[Kept]:
         tasks, inbox, kept = [_Task.of(function, call) for call in calls], Inbox(), []
+        results: Iterable[Any] = []
         if self._client is None:
             results = _on_threads(tasks, threads, inbox)
-        else:
-            homes = _homes(tasks, self._client) if spread else [None] * len(tasks)
-            results = _on_cluster(zip(tasks, homes, strict=True), self._client, inbox)
+        elif tasks:
+            homes = list(_homes(tasks, self._client)) if spread else []
+            results = _on_cluster(tasks, homes, self._client, inbox)
         for result in results:
             kept.append(Kept(result))
             pulse()
@@ -159,27 +162,26 @@ def _on_threads(tasks: list[_Task], threads: int, inbox: Inbox) -> Iterator[Any]
         yield from pool.map(run, tasks)
 
 
-def _on_cluster(
-    tasks: Iterable[tuple[_Task, str | None]], client: Any, inbox: Inbox
-) -> Iterator[Any]:
-    name, futures = f"streamrff-sample-{uuid.uuid4().hex}", []
-    with warnings.catch_warnings():  # the plan has already counted what is sent
-        warnings.filterwarnings("ignore", "Sending large graph")
-        for index, (task, home) in enumerate(tasks):
-            where = {"workers": [home], "allow_other_workers": True} if home else {}
-            arguments = inbox.address, task.call, *task.inputs
-            futures.append(client.submit(addressed, *arguments, key=(name, index), **where))
+def _on_cluster(tasks: list[_Task], homes: list[list[str]], client: Any, inbox: Inbox) -> list[Any]:
+    """One graph for the wave, as each submission costs the scheduler more than a task does."""
+    name, graph = f"streamrff-sample-{uuid.uuid4().hex}", {}
+    for index, task in enumerate(tasks):
+        graph[name, index] = Task((name, index), addressed, inbox.address, task.call, *task.inputs)
+    where: dict[str, Any] = {}
+    if any(homes):
+        where = {"workers": dict(zip(graph, homes, strict=True)).get, "allow_other_workers": True}
+    with dask.annotate(**where):
+        futures = Cluster(client).start(graph, list(graph))
     try:
-        for future in futures:
-            _patiently([future], _raise_failure)
-            yield future
+        _patiently(futures, _finish)
     except BaseException:
         for future in futures:  # a traceback would keep them running
             future.release()
         raise
+    return futures
 
 
-def _homes(tasks: list[_Task], client: Any) -> Iterator[str | None]:
+def _homes(tasks: list[_Task], client: Any) -> Iterator[list[str]]:
     """A worker for each task: of those with a thread to spare, the one with most of its inputs.
 
     Left to itself, the scheduler queues short tasks behind each other on the workers that hold
@@ -198,12 +200,12 @@ def _homes(tasks: list[_Task], client: Any) -> Iterator[str | None]:
         free = [address for address, count in threads.items() if load[address] < turns * count]
         home = max(free, key=lambda a: (held[a], -load[a] / threads[a]), default=None)
         load[home] += 1
-        yield home if task.inputs else None
+        yield [home] if home and task.inputs else []
 
 
-def _raise_failure(futures: list[Any]) -> None:
-    for future in futures:
-        if future.exception() is not None:
+def _finish(futures: list[Any]) -> None:
+    for future in reversed(futures):  # the last is likely to end last, and then one wait is enough
+        if future.status != "finished" and future.exception() is not None:
             future.result()
 
 
