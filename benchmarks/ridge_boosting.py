@@ -1,4 +1,4 @@
-"""Default ridge beside LightGBM, CatBoost and the first release."""
+"""Default ridge beside LightGBM, CatBoost and the last release."""
 
 import importlib.util
 import json
@@ -17,11 +17,13 @@ from benchmarks import ridge_ids as ids
 from benchmarks import ridge_tables as tables
 from benchmarks.harness import ROOT, Report, UnavailableError, benchmark, scratch, target
 
-_RELEASE = "dfcb79d"
-_METHOD = (
-    f"{tables.RULES} Figures are medians of 3 seeds, and times are CPU seconds on one thread. The "
-    "loss is the RMSE, the log loss, or the mean Poisson deviance."
+_RELEASE = "9500bac"
+_SMALL = (
+    *("red wine", "white wine", "Fashion-MNIST", "pol", "elevators", "bike", "magic", "letter"),
+    *("California", "house16h", "credit_default", "adult", "kin40k", "bank", "protein"),
+    *("diamonds", "sleep"),
 )
+_LARGE = "sgemm", "brfss_heart", "flights", "beijing_pm25", "covtype", "fremtpl2", "flights3m"
 
 
 def _fit_here(who: str, name: str, n_rows: int | None, seed: int) -> dict[str, float]:
@@ -45,7 +47,8 @@ def _medians(
     def run(fit: tuple[str, str, int | None]) -> dict[str, Any]:
         who, name, n_rows = fit
 
-        job = [[who, name, 3000 if quick else n_rows, seed] for seed in range(1 if quick else 3)]
+        count = 1 if quick or name in _LARGE else 3
+        job = [[who, name, 3000 if quick else n_rows, seed] for seed in range(count)]
         folder = release if who == "release" else ROOT
         environment = os.environ | {"PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
         command = [sys.executable, "-m", __name__, json.dumps(job)]
@@ -66,76 +69,54 @@ def _shown(found: dict[str, Any]) -> str:
 
 
 @benchmark
-def ridge_large_tables(quick: bool) -> Report:
-    whole = [(name, None) for name in ("flights3m", "covtype", "flights", "fremtpl2")]
-    cases = [*whole, ("flights3m", 1_000_000), ("flights3m", 100_000)]
-    found = _medians([(who, *case) for case in cases for who in ("streamrff", "LightGBM")], quick)
-    rows, pairs = (
-        [],
-        {case: (found["streamrff", *case], found["LightGBM", *case]) for case in cases},
-    )
-    for (name, n_rows), pair in pairs.items():
-        shown = [f"R² {one['R2']:.3f}" if name == "flights3m" else _shown(one) for one in pair]
-        rows.append(
-            {"table": name + (f", {n_rows:,} rows" if n_rows else "")}
-            | dict(zip(("streamrff", "LightGBM"), shown, strict=True))
-            | {"streamrff's seconds": pair[0]["seconds"], "LightGBM's": pair[1]["seconds"]}
-        )
-    seconds = np.sum([[one["seconds"] for one in pairs[case]] for case in whole], axis=0)
-    findings = [
-        target("`flights3m`, R²", pairs[cases[0]][0]["R2"], at_least=0.46),
-        *(
-            target(f"Its lead in R² at {n:,} rows", a["R2"] - b["R2"], at_least=-0.02)
-            for (_, n), (a, b) in list(pairs.items())[4:]
-        ),
-        target("`covtype`, error in %", 100 * pairs[cases[1]][0]["error"], at_most=3.3),
-        *(
-            target(f"`{name}`, loss over LightGBM's", a["loss"] / b["loss"], at_most=1)
-            for (name, _), (a, b) in list(pairs.items())[2:4]
-        ),
-        target("The four whole tables, time over LightGBM's", seconds[0] / seconds[1], at_most=1.5),
-    ]
-    return Report("Kernel ridge against LightGBM: large tables", _METHOD, rows, findings)
-
-
-@benchmark
-def ridge_small_tables(quick: bool) -> Report:
-    common = ["protein", "house16h", "adult", "California", "bike", "white wine", "red wine"]
-    smooth, everyone = ["kin40k", "pol", "letter", "Fashion-MNIST"], ("streamrff", "release")
-    fits = [(who, name, None) for name in smooth + common for who in (*everyone, "LightGBM")]
+def ridge_real_tables(quick: bool) -> Report:
+    names, everyone = (*_SMALL, *_LARGE), ("streamrff", "release", "LightGBM")
+    names = ("bike", "covtype", "flights3m") if quick else names
+    fits = [(who, name, None) for name in reversed(names) for who in everyone]
     with scratch() as release:
         archive = subprocess.run(["git", "archive", _RELEASE, "streamrff"], capture_output=True)
         if archive.returncode:
-            raise UnavailableError("the first release is read from the git history")
+            raise UnavailableError("the release is read from the git history")
         subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
-        found = _medians([f for f in fits if f[:2] != ("LightGBM", smooth[-1])], quick, release)
-
-    def ratios(names: list[str], who: str, key: str) -> np.ndarray:
-        return np.array(
-            [found["streamrff", n, None][key] / found[who, n, None][key] for n in names]
+        found = _medians(
+            [f for f in fits if f[:2] != ("LightGBM", "Fashion-MNIST")], quick, release
         )
 
+    def ratios(who: str, key: str, among: tuple[str, ...] = names) -> np.ndarray:
+        shared = [n for n in among if (who, n, None) in found]
+        return np.array(
+            [np.mean(found["streamrff", n, None][key] / found[who, n, None][key]) for n in shared]
+        )
+
+    def geometric_mean(values: np.ndarray) -> float:
+        return float(np.exp(np.log(values).mean()))
+
     rows = []
-    for name in common + smooth:
+    for name, ratio in zip(names, ratios("release", "losses"), strict=True):
         own = {who: one for (who, table, _), one in found.items() if table == name}
         seconds = ", ".join(f"{one['seconds']:.1f}" for one in own.values())
-        rows.append({"table": name} | {k: _shown(v) for k, v in own.items()} | {"seconds": seconds})
-    behind, slower = ratios(common, "LightGBM", "loss"), ratios(common, "release", "seconds")
+        shown = {who: _shown(one) for who, one in own.items()}
+        rows.append(
+            {"table": name} | shown | {"over the release": f"{ratio:.3f}", "seconds": seconds}
+        )
+    gains, covtype = ratios("release", "losses"), found["streamrff", "covtype", None]
+    small, large = (ratios("release", "seconds", among) for among in (_SMALL, _LARGE))
     findings = [
-        target(
-            "The first seven: loss over LightGBM's", np.exp(np.log(behind).mean()), at_most=1.01
-        ),
-        target("The worst of them", behind.max(), at_most=1.03),
-        target("The worst seed", ratios(common, "LightGBM", "losses").max(), at_most=1.06),
-        target("Their time over the release's, at worst", slower.max(), at_most=1.5),
-        target(
-            "The last four: loss over the release's, at worst",
-            ratios(smooth, "release", "loss").max(),
-            at_most=1.03,
-        ),
+        target("Loss over the release's, in geometric mean", geometric_mean(gains), at_most=0.96),
+        target("The worst table", gains.max(), at_most=1.03),
+        target("Loss over LightGBM's", geometric_mean(ratios("LightGBM", "losses")), at_most=1),
+        target("`covtype`, error in %", 100 * covtype["error"], at_most=2.6),
+        target("`flights3m`, R²", found["streamrff", "flights3m", None]["R2"], at_least=0.53),
+        target("Time over the release's, under 100,000 rows", geometric_mean(small), at_most=0.5),
+        target("The same, above", geometric_mean(large), at_most=1),
     ]
-    method = f"{_METHOD} The release is commit {_RELEASE}, which has the tuned kernel alone."
-    return Report("Kernel ridge against LightGBM: small tables", method, rows, findings)
+    method = (
+        f"{tables.RULES} The release is commit {_RELEASE}. Under 100,000 fitted rows (down to "
+        "`sleep`), figures are medians of 3 seeds, and the ratio is their mean; above, there is "
+        "one seed. Times are CPU seconds on one thread. The loss is the RMSE, the log loss, or the "
+        "mean Poisson deviance."
+    )
+    return Report("Kernel ridge against LightGBM", method, rows, findings)
 
 
 @benchmark
@@ -164,7 +145,8 @@ def _warm_up() -> None:
     import pandas as pd
 
     X = np.random.default_rng(0).normal(size=(5500, 5))
-    tables.ours(tables.Rows(pd.DataFrame(X), np.floor(X[:, 0]) + X[::-1, 1]), 0, n_features=128)
+    tables.ours(tables.Rows(pd.DataFrame(X[:1500]), np.floor(X[:1500, 0])), 0, n_features=128)
+    tables.ours(tables.Rows(pd.DataFrame(X), np.floor(X[:, 0]) + X[::-1, 1]), 0, n_features=64)
 
 
 if __name__ == "__main__":

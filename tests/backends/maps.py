@@ -1,5 +1,7 @@
 """Every kind of feature map, with rows for it, and its formula in dense NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import hadamard
 
@@ -7,7 +9,7 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.maps.hadamard import HadamardMap
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.linear import LinearMap
-from streamrff.core.maps.phases import Fade, PhaseMap, Tables
+from streamrff.core.maps.phases import Fade, Layer, PhaseMap, Tables
 from streamrff.core.maps.terms import RANK, ColumnTerm
 from streamrff.core.scaling import Scaling
 
@@ -78,6 +80,19 @@ def learnt(rng, n):
     return PhaseMap(3, terms, tuple(blocks), (fade,)), X, np.hstack([*waves, effects])
 
 
+def layered(rng, n):
+    """The same with hidden units, of which the first block's read one of its two panels."""
+    first, X, Z = learnt(rng, n)
+    layers, units, sums = [], [], Z[:, -2:]
+    for z, count in ((Z[:, :256], 128), (Z[:, 256:384], 64)):
+        sizes = (128, count), count, (z.shape[1], 2)
+        layers.append(layer := Layer(*(rng.normal(0, 0.1, size).astype("f4") for size in sizes)))
+        a = z[:, :128] @ layer.hidden + layer.bias
+        units.append(a * (1 + a / np.sqrt(a**2 + 0.3)) / 2)
+        sums = sums + z @ layer.direct
+    return replace(first, layers=tuple(layers)), X, np.hstack([*units, sums])
+
+
 MAPS = {
     "fourier": fourier,
     "float32 rows": lambda rng, n: fourier(rng, n, dtype="float32"),
@@ -91,4 +106,5 @@ MAPS = {
     "linear": linear,
     "indicators": on_indicators,
     "learnt": learnt,
+    "learnt, with hidden units": layered,
 }

@@ -1,6 +1,7 @@
 """Learnt features and local models, against the functions that made the data."""
 
 from dataclasses import replace
+from functools import partial
 
 import dask
 import dask.array as da
@@ -12,7 +13,9 @@ from scipy.ndimage import map_coordinates
 from sklearn.metrics import log_loss, r2_score
 
 import streamrff as sr
-from streamrff.methods.ridge.learning import choice, ensemble, styles
+from streamrff.methods.ridge.cells import choosing
+from streamrff.methods.ridge.learning import choice, ensemble
+from streamrff.methods.ridge.learning.recipes import RECIPES
 from streamrff.store import Store
 from tests.estimators import blobs
 
@@ -72,11 +75,22 @@ def test_a_given_bandwidth_or_alpha_learns_nothing():
         assert labelled.fit(X, y > 1).loss_ == "squared"
 
 
-def test_the_tuned_kernel_stays_on_a_smooth_function():
+def test_a_smooth_function_is_learnt_almost_exactly():
     X = np.random.default_rng(0).normal(size=(3000, 4))
-    model = ridge().fit(X, np.sin(X.sum(axis=1)))
-    assert not model.tuning_.steps[-1].kept
-    assert model.validation_score_ > 0.9999
+    assert ridge().fit(X, np.sin(X.sum(axis=1))).validation_score_ > 0.9999
+
+
+def test_the_hidden_layer_gains_on_a_product_of_ridges(monkeypatch):
+    X = np.random.default_rng(0).uniform(-1, 1, (9000, 6))
+    y, errors = np.abs(X[:, :3].sum(axis=1)) * np.tanh(3 * X[:, 3:].sum(axis=1)), []
+    monkeypatch.setattr(choice, "design_cells", lambda *_: None)
+    for readout in (0.02, 0.0):
+        recipes = [replace(RECIPES["smooth"], readout=readout)]
+        monkeypatch.setattr(
+            choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes)
+        )
+        errors.append(rmse(ridge().fit(X[:7000], y[:7000]), X[7000:], y[7000:]))
+    assert errors[0] < 0.7 * errors[1]
 
 
 def test_it_is_saved_fed_and_merged(fitted, tmp_path):
@@ -100,7 +114,7 @@ def test_cells_gain_from_rows_that_the_sample_lacks(monkeypatch):
     (X, y, _), (new, _, truth) = ripples(200_000), ripples(5000, 1)
     with dask.config.set({"streamrff.sample-rows": 20_000}):
         whole = ridge(n_features=256).fit(X, y)
-        monkeypatch.setattr(choice, "_cells", lambda *_: None)
+        monkeypatch.setattr(choice, "design_cells", lambda *_: None)
         without = ridge(n_features=256).fit(X, y)
     assert "local models" in whole.diagnose()
     assert rmse(whole, new, truth) < 0.8 * rmse(without, new, truth)
@@ -116,8 +130,8 @@ def relief(n, seed=0):
 @pytest.mark.parametrize(("data", "most"), [(relief, 0.8), (ripples, 1.0)])
 def test_cells_lie_along_a_few_columns_only_where_that_gains(monkeypatch, data, most):
     (X, y, _), (new, _, truth), errors = data(120_000), data(5000, 1), []
-    for rows in (choice._FEW_COLUMNS_FROM, 10**9):
-        monkeypatch.setattr(choice, "_FEW_COLUMNS_FROM", rows)
+    for counts in (choosing._COUNTS, ()):
+        monkeypatch.setattr(choosing, "_COUNTS", counts)
         with dask.config.set({"streamrff.sample-rows": 2**15}):
             errors.append(rmse(ridge(n_features=256).fit(X, y), new, truth))
     assert errors[0] <= most * errors[1]
@@ -199,56 +213,54 @@ def test_december_is_like_january_whatever_stray_dates_there_are():
 
 
 def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
-    monkeypatch.setattr(choice, "_HOPELESS", -1)
     rng = np.random.default_rng(0)
     days, month, day = rng.normal(size=(12, 30)), *rng.integers(0, [[12], [30]], (2, 16_000))
     X, truth = np.c_[month, day, rng.normal(size=(16_000, 4))], days[month, day]
     y, errors = truth[:12_000] + rng.normal(size=12_000), []
-    for tried in (styles.STYLES, styles.STYLES[:-1]):
-        monkeypatch.setattr(styles, "STYLES", tried)
+    for left_out in (None, "crossed"):
+        recipes = [recipe for recipe in RECIPES.values() if recipe.name != left_out]
+        monkeypatch.setattr(
+            choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes)
+        )
         errors.append(rmse(ridge().fit(X[:12_000], y), X[12_000:], truth[12_000:]))
     assert errors[0] < 0.9 * errors[1]
 
 
 @pytest.mark.parametrize(("pace", "wide"), [(1.0, {"one", "other"}), (0.0, {"one"})])
-def test_styles_that_tie_in_the_race_both_get_wide_blocks(pace, wide, monkeypatch):
-    one, jobs, train = replace(styles.STYLES[1], name="one"), [], ensemble.train
-    other = replace(one, name="other", coef=pace * one.coef)
-    monkeypatch.setattr(styles, "STYLES", (replace(one, name="idle", coef=0.0), one, other))
-    monkeypatch.setattr(ensemble, "_ROWS_PER_PANEL", 2000)
+def test_recipes_that_tie_both_get_wide_members(pace, wide, monkeypatch):
+    one, trained, train = replace(RECIPES["bent"], name="one"), [], ensemble.train
+    recipes = replace(one, name="idle", pace=0.0), one, replace(one, name="other", pace=pace)
+    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes))
+    monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
 
-    def from_one_seed(lesson, job):
-        jobs.append(job)
-        return replace(train(lesson, replace(job, seed=0)), stopped_early=False)
+    def from_one_seed(data, recipes, workers):
+        trained.extend(recipes)
+        return train(data, [replace(recipe, seed=0) for recipe in recipes], workers)
 
     monkeypatch.setattr(ensemble, "train", from_one_seed)
     ridge(missing="impute").fit(*shop(4000)[:2])
-    assert {job.style.name for job in jobs if job.panels > 1} == wide
+    assert {recipe.name for recipe in trained if recipe.panels > 1} == wide
 
 
-def test_fine_cells_recall_rows_that_come_again(monkeypatch):
+def test_cells_recall_rows_that_come_again(monkeypatch):
     (X, y, _), rng = shop(1500), np.random.default_rng(0)
     y = y + rng.normal(size=len(y))
     fitted, tested = rng.integers(len(y), size=(2, 3000))
     errors = []
-    for cells in (choice._FINE_CELLS, 0):
-        monkeypatch.setattr(choice, "_FINE_CELLS", cells)
+    for cells in (choice.design_cells, lambda *_: None):
+        monkeypatch.setattr(choice, "design_cells", cells)
         model = ridge(n_features=256, missing="impute").fit(X.iloc[fitted], y[fitted])
         errors.append(rmse(model, X.iloc[tested], y[tested]))
     assert errors[0] < 0.9 * errors[1]
 
 
-@pytest.mark.parametrize("kept", [True, False])
-def test_a_tuned_kernel_gives_way_beyond_the_data(kept, monkeypatch):
-    monkeypatch.setattr(choice, "_WORTH_LEARNING", -9 if kept else 1)
-    monkeypatch.setattr(choice, "_MOSTLY", 1.1)
+def test_a_wave_is_not_carried_on_beyond_the_data():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"time": rng.uniform(0, 13, 4000), "size": rng.normal(size=4000)})
     X["kind"] = rng.choice(["a", "b"], 4000)
     lasting = 2 * X["size"] + (X.kind == "a")
     y, early = lasting + np.sin(2.5 * X.time) + 0.05 * rng.normal(size=4000), X.time < 10
     model = ridge(n_features=256).fit(X[early], y[early])
-    assert model.tuning_.steps[-1].kept == kept
     assert rmse(model, X[X.time > 11.5], lasting[X.time > 11.5]) < 0.3
 
 
@@ -283,6 +295,17 @@ def test_counts_stay_positive_and_match_their_rates():
     model = ridge(n_features=256, loss="poisson", missing="impute").fit(X, y)
     assert np.std(np.log(model.predict(new)) - expected / 2) < 0.2
     assert model.predict_interval(new)[0].min() >= 0
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_rates_of_short_exposures_stay_bounded_and_balance(seed):
+    rng = np.random.default_rng(seed)
+    X, exposure = rng.normal(size=(30_000, 4)), np.exp(rng.uniform(-5, 0, 30_000))
+    rate = np.exp(-2 + 0.4 * X[:, 0].clip(-2, 2) + 0.4 * (X[:, 1] * X[:, 2] > 0))
+    counts = rng.poisson(rate * exposure + 0.01)  # some claims come however short the cover
+    model = ridge(loss="poisson", random_state=seed).fit(X, counts / exposure, exposure)
+    assert model.predict(X) @ exposure == pytest.approx(counts.sum(), rel=0.01)
+    assert model.predict(rng.normal(size=(30_000, 4))).max() < 3 * rate.max()
 
 
 def test_a_class_that_comes_later_is_learnt():

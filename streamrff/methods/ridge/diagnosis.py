@@ -28,8 +28,6 @@ def diagnose_learnt(design: RidgeDesign, totals: RidgeTotals, solution: Solution
     learning, local, n_rows = design.learning, solution.local, totals.n_rows
     assert learning is not None
     parts = f"{design.features.n_features:,} features, learnt from {learning.n_rows:,} rows"
-    if learning.kernel_share:
-        parts += f", blended with the tuned kernel at {learning.kernel_share:.0%}"
     if local is not None:
         n_cells = sum(map(len, local.cells.partitions))
         parts += f", and local models in {n_cells:,} cells from all {n_rows:,}"

@@ -23,7 +23,7 @@ _FIRST_ROWS, _FIRST_SHARE = 600_000, 0.5
 # From this many rows, the best recipes make two wide members, which share so much of a time limit.
 _WIDE_FROM, _WIDE, _WIDE_TIME = 100_000, 2, 0.7
 # Their epochs at this many rows. The effort still grows with the rows, as these fall slowly.
-_EPOCHS, _AT_ROWS, _FALL = 10, 250_000, 0.3
+_EPOCHS, _AT_ROWS, _FALL = 8.5, 250_000, 0.3
 # Beyond this many rows, it grows only as this power of them.
 _MANY_ROWS, _GROWTH = 2**22, 0.35
 # A wide member has a replica for each of this many rows, within these bounds.
