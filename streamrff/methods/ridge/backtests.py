@@ -19,9 +19,12 @@ from streamrff.methods.ridge.design import Backtest, RidgeDesign
 from streamrff.methods.ridge.intervals import fit_spread
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.scorecards import SCORES, Scorecard
+from streamrff.methods.ridge.solvers.step import with_doubt
 from streamrff.methods.sample import LargeSample
 
 _MOST_HELD = 2**14
+# The held rows err together, so a correction of learnt features must gain this share of the loss.
+_DOUBT = 0.05
 
 
 def run_backtest(
@@ -60,7 +63,10 @@ def run_backtest(
     solving = Solving(encoding, design, summary, design.seed, False, sample.workers.place)
     solving.workers = sample.workers
     solving.reread = lambda statistics: summed(statistics).values
-    return Backtest(str(holdout), scorecard_of(method.solve(solving), held, encoding, moving))
+    card = scorecard_of(method.solve(solving), held, encoding, moving)
+    if (curve := card.choices.get("penalties")) is not None:
+        card = replace(card, choices=card.choices | {"penalties": with_doubt(curve, _DOUBT)})
+    return Backtest(str(holdout), card)
 
 
 def scorecard_of(

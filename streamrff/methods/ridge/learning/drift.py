@@ -13,8 +13,8 @@ from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm
 from streamrff.methods.ridge.learning.examples import TrainingData
 from streamrff.methods.ridge.learning.recipes import RECIPES
 from streamrff.methods.ridge.learning.terms import with_knots
-from streamrff.methods.ridge.learning.training import train
-from streamrff.methods.ridge.losses import Loss
+from streamrff.methods.ridge.learning.training import member_scores, train
+from streamrff.methods.ridge.losses import Logistic, Loss
 from streamrff.methods.ridge.noticing import date_columns, day_column
 from streamrff.methods.sample import Workers
 
@@ -22,6 +22,8 @@ Terms = tuple[ColumnTerm, ...]
 
 # A timestamp's knots: in a year, and for its level where it has no season to tell from that.
 _SEASON_KNOTS, _LEVEL_KNOTS = 24, 8
+# Beside a season, closer knots for the level would take up a part of it.
+_YEARS_A_KNOT = 2
 # A column drifts, or may, if time in this many stretches explains these shares of its variance.
 _STRETCHES, _DRIFTING = 16, (0.9, 0.5)
 # That is within each value of another, such as a store: those with the most, up to these bounds.
@@ -40,8 +42,8 @@ def smooth_in_time(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Enc
         if term.kind == "season":
             return with_knots(term, X, False, _SEASON_KNOTS)
         if term.kind == "number" and term.column in dates:
-            years = math.ceil(np.ptp(term.knots) / DAYS_A_YEAR)
-            return with_knots(term, X, True, years if term.column in seasonal else _LEVEL_KNOTS)
+            few = max(2, math.ceil(np.ptp(term.knots) / (_YEARS_A_KNOT * DAYS_A_YEAR)))
+            return with_knots(term, X, True, few if term.column in seasonal else _LEVEL_KNOTS)
         return term
 
     day = day_column(X[np.argsort(times, kind="stable")], encoding)
@@ -108,3 +110,19 @@ def harmful(
             if (without < (1 - _HARM) * least).all():
                 found, least = found | columns, without
     return found
+
+
+def levelled(data: TrainingData, workers: Workers, seed: int) -> TrainingData:
+    """With held targets at the level that the fitted rows end on.
+
+    Training sees no trend beyond the last knot. It would stop wherever it overshot there.
+    """
+    task, held = data.task, data.held
+    if isinstance(task.loss, Logistic):
+        return data
+    recipe = replace(RECIPES[_RECIPES[0]], steps=_STEPS, seed=seed)
+    (member,) = train(replace(data, held=held[:0], fresh=()), [recipe], workers)
+    expected = task.loss.expected(member_scores(task, recipe, member.parameters, held))
+    level, own = (np.average(Y, axis=0, weights=held.weight) for Y in (expected, held.Y))
+    Y = held.Y + (level - own) if task.loss.is_quadratic else held.Y * (level / own.clip(1e-30))
+    return replace(data, held=replace(held, Y=Y.astype(np.float32)))

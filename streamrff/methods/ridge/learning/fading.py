@@ -132,7 +132,7 @@ def _for_numbers(judge: _Judge, lost: Fade) -> Fade:
     term = judge.features.terms[lost.term]
     low, high = term.knots[[0, -1]]
     values, span = term.values(judge.held.X).clip(low, high), high - low
-    offsets, found, trend = values - term.knots[term.pinned], [(0.0, 1.0, 1.0)], 0.0
+    offsets, found = values - term.knots[term.pinned], [(0.0, 1.0, 1.0)]
     for distance in span * np.array(_DISTANCES):
         chosen = np.flatnonzero(np.abs(offsets) > distance)[: judge.most]
         if len(chosen) < _FEWEST_ROWS:
@@ -142,16 +142,22 @@ def _for_numbers(judge: _Judge, lost: Fade) -> Fade:
         tried = [values[chosen], np.full(len(rows), high + span), edges]
         own, mean, edge = judge.at(rows.X, replace(lost, is_seasonal=False), tried)
         trust = judge.share(rows, own, mean, edge - mean)
-        if distance >= span * _DISTANCES[-2]:
-            inner = (edges - SECANT * span * side).clip(low, high)
-            rise = edge - judge.at(rows.X, lost, [inner])[0]
-            run = np.maximum(np.abs(edges - inner), distance)[:, None]
-            trend = judge.share(rows, own, edge, rise * distance / run)
         found.append((distance, trust, judge.inflation(rows, own, mean + trust * (edge - mean))))
     distances, trusts, inflation = np.array(found).T
     trusts, inflation = np.minimum.accumulate(trusts), np.maximum.accumulate(inflation)
-    trend = trend if trend >= _STRAIGHT else 0.0
+    trend = _trend(judge, lost) if trusts[-1] >= _STRAIGHT else 0.0
     return replace(lost, distances=distances, trust=trusts, inflation=inflation, trend=trend)
+
+
+def _trend(judge: _Judge, fade: Fade) -> float:
+    """How far the slope of the stretch before the last goes on in the last, at the far ends."""
+    term, rows = judge.features.terms[fade.term], judge.held[: judge.most]
+    ends, run = term.knots[[0, -1]], SECANT * np.ptp(term.knots)
+    edges = np.resize(ends[np.abs(ends - term.knots[term.pinned]) >= run], len(rows))
+    steps = np.where(edges == ends[0], run, -run)
+    edge, inner, innermost = judge.at(rows.X, fade, [edges + k * steps for k in range(3)])
+    share = judge.share(rows, edge, inner, inner - innermost)
+    return share if share >= _STRAIGHT else 0.0
 
 
 def _by_given_rows(judge: _Judge, fade: Fade) -> Fade:

@@ -40,10 +40,14 @@ _FEWEST_FITTED, _FEWEST_HELD, _ROWS_PER_TERM = 150, 30, 20
 # A column is left out if this share of the held rows have a category that no fitted row has.
 _UNSEEN = 0.8
 # Those of the recipes that do not look for fine detail, which later or new rows seldom share.
-_RECIPES = "gentle", "smooth", "ranked", "bent", "crossed"
+# The first has only additive effects, and so cannot tell an entity or a day by several columns.
+_RECIPES = (
+    replace(RECIPES["gentle"], direct=0.0, readout=0.0),
+    *(RECIPES[name] for name in ("gentle", "smooth", "ranked", "bent", "crossed")),
+)
 # Narrow members differ most where they have seen no rows, so this many are averaged. A member with
-# this share more error than the best counts for 1 / e of it.
-_BAG, _BEHIND = 6, 0.15
+# this share more error than the best counts for 1 / e of it: on one period, and on entities.
+_BAG, _BEHIND_LATER, _BEHIND_NEW = 6, 0.15, 0.02
 
 
 def learn_apart(
@@ -85,10 +89,12 @@ def learn_apart(
     terms = tuple(term for term in terms if term.column not in harmful)
     whole = sample, replace(every, holdout=holdout)
     data = TrainingData.of(both, _within(terms, early, dates), len(held), loss, workers, whole)
+    with portion(0.05):
+        judged = drift.levelled(data, workers, seed) if time else data
     with portion(0.55):
-        sizes, recipes = (encoding.n_columns, most_features), map(RECIPES.__getitem__, _RECIPES)
-        found = train_ensemble(data, *sizes, workers, seed, recipes=recipes)
-    found = _bagged(found, data, most_features)
+        sizes = encoding.n_columns, most_features
+        found = train_ensemble(judged, *sizes, workers, seed, recipes=_RECIPES)
+    found = _bagged(found, data, most_features, _BEHIND_LATER if time else _BEHIND_NEW)
     tested = found.features, found.coef, found.intercept, data.task
     fades = choose_fades(*tested, early, held, dates, workers)
     features = replace(found.features, fades=fades)
@@ -124,14 +130,14 @@ def _within(terms: drift.Terms, rows: Block, dates: Sequence[int]) -> drift.Term
     )
 
 
-def _bagged(found: Ensemble, data: TrainingData, most_features: int) -> Ensemble:
+def _bagged(found: Ensemble, data: TrainingData, most_features: int, behind: float) -> Ensemble:
     """Even shares, in which the better members come more than once. Held rows that err together
     are too few to set finer ones.
     """
     if any(member.recipe.replicas > 1 for member in found.members):
         return found
     tried = sorted((m for m in found.tried if m.recipe.replicas == 1), key=lambda m: m.error)
-    shares = special.softmax([-m.error / (_BEHIND * tried[0].error or 1.0) for m in tried])
+    shares = special.softmax([-m.error / (behind * tried[0].error or 1.0) for m in tried])
     count = min(_BAG, most_features // PANEL_FEATURES)
     members = [tried[i] for i in np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)]
     bag = Ensemble.of(data.task, found.features.n_inputs, members, np.full(count, 1 / count))

@@ -211,6 +211,12 @@ def _penalty_curve(
     return np.array([levels, errors, np.maximum(gains.sum(axis=1) - doubt, 0), by_sums])
 
 
+def with_doubt(curve: np.ndarray, share: float) -> np.ndarray:
+    """A ``_penalty_curve`` in which losses within this share of the least are as good."""
+    levels, errors, excess, by_sums = curve
+    return np.array([levels, errors, np.maximum(excess - share * errors.min(), 0), by_sums])
+
+
 def _pooled_penalty(
     levels: np.ndarray, by_sums: np.ndarray, curves: list[tuple[float, np.ndarray]]
 ) -> tuple[np.ndarray, int]:
