@@ -51,6 +51,10 @@ class DaskWorkers:
         return max(1, self._resources.total_threads // self._resources.threads)
 
     @property
+    def threads(self) -> int:
+        return self._resources.total_threads if self._device == "cpu" else self.count
+
+    @property
     def memory(self) -> int:
         resources = self._resources
         free = max(0, int(USABLE_SHARE * resources.memory_limit - resources.idle))

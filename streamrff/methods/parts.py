@@ -38,9 +38,13 @@ class Journal(Protocol):
 
 
 class Workers(Protocol):
-    """The cluster, or this machine's threads. No result may depend on their number."""
+    """The cluster, or this machine's threads. Only ``threads`` lets a result depend on them."""
 
     journal: Journal | None
+
+    @property
+    def threads(self) -> int:
+        """The tasks that gain by running at once. On one GPU, that is one."""
 
     @property
     def memory(self) -> int:

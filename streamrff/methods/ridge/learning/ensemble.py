@@ -12,7 +12,7 @@ from streamrff.core.budget import portion
 from streamrff.core.maps.phases import Layer, PhaseMap, Tables
 from streamrff.methods.ridge.learning.examples import Examples, Task, TrainingData
 from streamrff.methods.ridge.learning.recipes import RECIPES, Recipe
-from streamrff.methods.ridge.learning.training import Member, train
+from streamrff.methods.ridge.learning.training import Member, task_memory, train
 from streamrff.methods.sample import Workers
 
 PANEL_FEATURES = 2 * PANEL
@@ -26,8 +26,13 @@ _WIDE_FROM, _WIDE, _WIDE_TIME = 100_000, 2, 0.7
 _EPOCHS, _AT_ROWS, _FALL = 8.5, 250_000, 0.3
 # Beyond this many rows, it grows only as this power of them.
 _MANY_ROWS, _GROWTH = 2**22, 0.35
-# A wide member has a replica for each of this many rows, within these bounds.
-_ROWS_PER_REPLICA, _REPLICAS = 100_000, (3, 8)
+# The second best recipe makes one only if its error is within this factor of the best's.
+_TIED = 1.02
+# A wide member has replicas as far as threads would idle: one for this many rows, and at most this
+# many. They take fewer steps in a row, which this power of their number in epochs makes up for.
+_ROWS_PER_REPLICA, _MOST_REPLICAS, _CATCHING_UP = 60_000, 8, 0.25
+# The noise of a slope's steps moves every row's phase, so long training wants this share of them.
+_WIDE_SLOPE = 0.35
 # A member with less than this share of an even weight is left out.
 _NEGLIGIBLE = 0.25
 
@@ -88,17 +93,20 @@ def train_ensemble(
     narrow = [
         replace(recipe, batch=batch, steps=steps, seed=seed + i) for i, recipe in enumerate(recipes)
     ]
+    # Fine patterns hardly show in a single panel.
+    panels = max(1, _fine_panels(n, room // _WIDE) // 2)
+    narrow = [replace(one, panels=panels) if one.highest else one for one in narrow]
     with portion(1.0 if n < _WIDE_FROM else 1 - _WIDE_TIME):
         tried = train(replace(data, fresh=()), narrow, workers)
     if n >= _WIDE_FROM:
-        shares = weigh(data.task, data.held, tried)
-        best, second = (tried[i].recipe for i in np.argsort(-shares, kind="stable")[:_WIDE])
-        second = best if np.sort(shares)[-2] < shares.max() / 2 else second
-        parents = [best, second][:room]
-        wide = [
-            replace(_widened(parent, n, room // len(parents), effort), seed=seed + len(tried) + i)
-            for i, parent in enumerate(parents)
-        ]
+        best, *others = sorted(tried, key=lambda member: member.error)
+        tied = [member for member in others if member.error < _TIED * best.error]
+        parents = [best, *tied, best][: min(_WIDE, room)]
+        for panels in range(room // len(parents), 0, -1):
+            wide = [_widened(one.recipe, n, panels, workers.threads, effort) for one in parents]
+            if max(task_memory(data, one) for one in wide) <= workers.memory:
+                break
+        wide = [replace(one, seed=seed + len(tried) + i) for i, one in enumerate(wide)]
         tried += train(data, wide, workers)
     members, shares = _within(room, data, tried)
     return replace(Ensemble.of(data.task, n_inputs, members, shares), tried=tuple(tried))
@@ -108,15 +116,19 @@ def _batch(n_rows: float) -> int:
     return int(np.clip(2 ** round(math.log2(1.5 * math.sqrt(n_rows))), 64, 2048))
 
 
-def _widened(recipe: Recipe, n_rows: int, room: int, effort: float) -> Recipe:
+def _fine_panels(n_rows: int, room: int) -> int:
+    return max(1, min(room, round(1.2 * (n_rows / _WIDE_FROM) ** 0.6) + 1))
+
+
+def _widened(recipe: Recipe, n_rows: int, panels: int, threads: int, effort: float) -> Recipe:
     """Fine patterns need many phases. Other recipes gain more from a wider hidden layer."""
-    panels = round(1.2 * (n_rows / _WIDE_FROM) ** 0.6) + 1 if recipe.highest else 2
-    panels = min(panels, room)
-    deep = 1 if recipe.highest else panels
-    replicas, batch = int(np.clip(n_rows // _ROWS_PER_REPLICA, *_REPLICAS)), _batch(n_rows / 4)
-    seen = effort * _EPOCHS * (_AT_ROWS / n_rows) ** _FALL * n_rows
+    panels = _fine_panels(n_rows, panels) if recipe.highest else min(panels, 2)
+    deep, slope = (1, recipe.slope) if recipe.highest else (panels, _WIDE_SLOPE * recipe.slope)
+    replicas = max(1, min(threads // _WIDE, n_rows // _ROWS_PER_REPLICA, _MOST_REPLICAS))
+    epochs = effort * _EPOCHS * (_AT_ROWS / n_rows) ** _FALL * replicas**_CATCHING_UP
+    batch = _batch(n_rows / 4)
     recipe = replace(recipe, panels=panels, deep=deep, units=deep * PANEL, replicas=replicas)
-    return replace(recipe, batch=batch, steps=int(seen / batch / replicas))
+    return replace(recipe, slope=slope, batch=batch, steps=int(epochs * n_rows / batch / replicas))
 
 
 def weigh(task: Task, held: Examples, members: Sequence[Member]) -> np.ndarray:
