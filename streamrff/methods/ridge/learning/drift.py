@@ -51,7 +51,7 @@ def smooth_in_time(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Enc
 
 
 def drifting(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Encoding) -> list[set[int]]:
-    """The columns that move with time, the closest first. One that never falls is a clock: it
+    """The terms that move with time, the closest first. A column that never falls is a clock: it
     carries the level, and its fade decides what becomes of that.
     """
     stretch = np.searchsorted(np.nanquantile(times, np.arange(1, _STRETCHES) / _STRETCHES), times)
@@ -59,14 +59,17 @@ def drifting(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Encoding)
     panels = [codes for codes in values if codes.max() < min(_MOST_VALUES, len(X) / _STRETCHES)]
     panels = [np.zeros(len(X), np.intp), *sorted(panels, key=np.max)[-_MOST_PANELS:]]
     order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
-    numbers = {term.column for term in terms if term.kind == "number"} - {*date_columns(encoding)}
-    shares = {
-        column: max(_explained(X[:, column], panel, stretch) for panel in panels)
-        for column in numbers
-        if (np.diff(X[order, column]) < 0).any()
-    }
+    dates, shares, brief = date_columns(encoding), {}, set()
+    for t, term in enumerate(terms):
+        column = X[:, term.column]
+        if term.kind == "season" and np.ptp(column) < 2 * DAYS_A_YEAR:
+            brief.add(t)  # it has hardly come round again, so it may stand in for a trend
+        elif (
+            term.kind == "number" and term.column not in dates and np.diff(column[order]).min() < 0
+        ):
+            shares[t] = max(_explained(column, panel, stretch) for panel in panels)
     bounds = zip(_DRIFTING, (np.inf, *_DRIFTING), strict=False)
-    return [{c for c, share in shares.items() if low < share <= high} for low, high in bounds]
+    return [*({t for t, own in shares.items() if low < own <= high} for low, high in bounds), brief]
 
 
 def _explained(values: np.ndarray, panel: np.ndarray, stretch: np.ndarray) -> float:
@@ -95,7 +98,7 @@ def harmful(
 
     def errors(without: set[int]) -> np.ndarray:
         """As it is, and less what all the held rows have in common, which is but one draw."""
-        own = tuple(term for term in terms if term.column not in without)
+        own = tuple(term for t, term in enumerate(terms) if t not in without)
         data = TrainingData.of(rows, own, n_held, loss, workers)
         with budget.portion(1 / 3):
             scores = np.mean([member.scores for member in train(data, recipes, workers)], axis=0)
@@ -104,11 +107,11 @@ def harmful(
         return np.array([data.task.error(each, data.held) for each in (scores, scores + shift)])
 
     found, least = set[int](), None
-    for columns in suspects:
-        if columns and any(term.column not in found | columns for term in terms):
-            least, without = errors(found) if least is None else least, errors(found | columns)
+    for own in suspects:
+        if own and len(found | own) < len(terms):
+            least, without = errors(found) if least is None else least, errors(found | own)
             if (without < (1 - _HARM) * least).all():
-                found, least = found | columns, without
+                found, least = found | own, without
     return found
 
 

@@ -29,6 +29,8 @@ _STRAIGHT = 0.5
 # Rows beyond the data choose a trust and a trend. They are one draw of what lies there, so the
 # bolder choices must make up for a factor on their error.
 _CHOICES = {(0.5, 0.0): 1.0, (0.0, 0.0): 1.01, (1.0, 0.0): 1.01, (1.0, 0.5): 1.06, (1.0, 1.0): 1.06}
+# A trend that they chose flatters itself on them. It adds this share to the error, that far out.
+_TREND_RISK = 1.5
 # The row for other categories is used if this many rows trained it.
 _TRAINED = 100
 _TERMS_A_TASK = 4
@@ -175,7 +177,8 @@ def _by_given_rows(judge: _Judge, fade: Fade) -> Fade:
         replace(
             fade,
             trust=np.array([1.0, trust, trust, trust]),
-            inflation=np.array([1.0, 1.0, 1.0, 1.0 + trust]),
+            inflation=np.array([1.0, 1.0, 1.0, 1.0 + trust])
+            + _TREND_RISK * (trend > 0) * np.array([0, 0, 1, 2]),
             trend=trend,
         )
         for trust, trend in _CHOICES

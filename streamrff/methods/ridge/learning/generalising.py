@@ -86,7 +86,8 @@ def learn_apart(
     with portion(0.15):
         trial = _within(terms, early, dates), both[: len(held) + TRIAL_ROWS], len(held)
         harmful = drift.harmful(suspects, *trial, loss, workers, seed)
-    terms = tuple(term for term in terms if term.column not in harmful)
+    moving = {*dates, *(terms[t].column for own in suspects for t in own)}
+    terms = tuple(term for t, term in enumerate(terms) if t not in harmful)
     whole = sample, replace(every, holdout=holdout)
     data = TrainingData.of(both, _within(terms, early, dates), len(held), loss, workers, whole)
     with portion(0.05):
@@ -102,7 +103,7 @@ def learn_apart(
     effects = mixed.effects and replace(mixed.effects, final=None)  # which has the held rows
     learnt = mixed.ensemble, mixed.features, data, every.classes, sample.n_rows
     design = learnt_design(design, *learnt, effects=effects)
-    backtest = run_backtest(method, design, sample, encoding, holdout, {*dates}.union(*suspects))
+    backtest = run_backtest(method, design, sample, encoding, holdout, moving)
 
     whole_data = TrainingData.of(rows, terms, 0, loss, workers, (sample, every))
     with portion(0.85):
