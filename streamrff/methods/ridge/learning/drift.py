@@ -115,10 +115,11 @@ def harmful(
     return found
 
 
-def levelled(data: TrainingData, workers: Workers, seed: int) -> TrainingData:
+def levelled(data: TrainingData, times: np.ndarray, workers: Workers, seed: int) -> TrainingData:
     """With held targets at the level that the fitted rows end on.
 
-    Training sees no trend beyond the last knot. It would stop wherever it overshot there.
+    Training sees no trend beyond the last knot. It would stop wherever it overshot there, and
+    favour a member that bends the season into a ramp. ``times`` are the held rows'.
     """
     task, held = data.task, data.held
     if isinstance(task.loss, Logistic):
@@ -126,6 +127,8 @@ def levelled(data: TrainingData, workers: Workers, seed: int) -> TrainingData:
     recipe = replace(RECIPES[_RECIPES[0]], steps=_STEPS, seed=seed)
     (member,) = train(replace(data, held=held[:0], fresh=()), [recipe], workers)
     expected = task.loss.expected(member_scores(task, recipe, member.parameters, held))
-    level, own = (np.average(Y, axis=0, weights=held.weight) for Y in (expected, held.Y))
-    Y = held.Y + (level - own) if task.loss.is_quadratic else held.Y * (level / own.clip(1e-30))
+    basis, root = np.vander((times - times.mean()) / (times.std() or 1.0), 2), held.weight**0.5
+    ramp = basis @ np.linalg.lstsq(basis * root[:, None], (held.Y - expected) * root[:, None])[0]
+    level = np.average(expected, axis=0, weights=held.weight)
+    Y = held.Y - ramp if task.loss.is_quadratic else held.Y / (1 + ramp / level).clip(0.1)
     return replace(data, held=replace(held, Y=Y.astype(np.float32)))

@@ -42,7 +42,7 @@ _UNSEEN = 0.8
 # Those of the recipes that do not look for fine detail, which later or new rows seldom share.
 # The first has only additive effects, and so cannot tell an entity or a day by several columns.
 _RECIPES = (
-    replace(RECIPES["gentle"], direct=0.0, readout=0.0),
+    replace(RECIPES["gentle"], direct=0.0, readout=0.0, effect=0.04, trend=0.06),
     *(RECIPES[name] for name in ("gentle", "smooth", "ranked", "bent", "crossed")),
 )
 # Narrow members differ most where they have seen no rows, so this many are averaged. A member with
@@ -91,7 +91,7 @@ def learn_apart(
     whole = sample, replace(every, holdout=holdout)
     data = TrainingData.of(both, _within(terms, early, dates), len(held), loss, workers, whole)
     with portion(0.05):
-        judged = drift.levelled(data, workers, seed) if time else data
+        judged = drift.levelled(data, time(raw)[held.position], workers, seed) if time else data
     with portion(0.55):
         sizes = encoding.n_columns, most_features
         found = train_ensemble(judged, *sizes, workers, seed, recipes=_RECIPES)
