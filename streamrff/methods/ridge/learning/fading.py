@@ -33,7 +33,7 @@ _CHOICES = {(0.5, 0.0): 1.0, (0.0, 0.0): 1.01, (1.0, 0.0): 1.01, (1.0, 0.5): 1.0
 _TREND_RISK = 1.5
 # The row for other categories is used if this many rows trained it.
 _TRAINED = 100
-_TERMS_A_TASK = 4
+_MOST_TASKS = 32
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,8 @@ def choose_fades(
         elif not len(term.knots):
             trained = term.kind == "embedded" or counts[-1] >= _TRAINED
             fades.append(replace(fade, shares=np.empty(0), trust=np.ones(2)) if trained else fade)
-    lots = [fades[i : i + _TERMS_A_TASK] for i in range(0, len(fades), _TERMS_A_TASK)]
+    step = 1 + len(fades) // _MOST_TASKS
+    lots = [fades[i : i + step] for i in range(0, len(fades), step)]
     memory = 2**24 + 64 * _GIVEN_ROWS * held.X.shape[1] + 2 * features.scratch_bytes(np.float32)
     found = workers.map(_tested, judge, lots, memory=memory)
     return tuple(fade for lot in found for fade in lot if len(fade.distances) > 1)
