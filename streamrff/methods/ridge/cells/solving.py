@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrff.backends.cpu.cells import add_predictions, leave_out, solve_cells
 from streamrff.core.records import record
+from streamrff.core.threads import side_by_side
 from streamrff.methods.ridge.cells.sums import CellDesign, CellTotals
 from streamrff.methods.ridge.equations import Fit, Problem
 from streamrff.methods.ridge.losses import LOSSES
@@ -51,13 +52,14 @@ def add_local_models(
     @cache
     def left_out(scale: float, alpha: float) -> list[np.ndarray]:
         """The two parts that the cells of one scale give."""
-        found = []
-        for one, sums, counts in zip(cells.partitions, totals.sums, totals.counts, strict=True):
-            if one.bandwidth == scale:
-                operands = one.operands(U)
-                weight = own[0] * (counts[operands[1]] > 0)
-                found.append(leave_out(*operands, weight, own[1], sums, alpha))
-        local = np.mean(found, axis=0)
+
+        def by_partition(index: int) -> np.ndarray:
+            operands = cells.partitions[index].operands(U)
+            weight = own[0] * (totals.counts[index][operands[1]] > 0)
+            return leave_out(*operands, weight, own[1], totals.sums[index], alpha)
+
+        chosen = [index for index, bandwidth in enumerate(bandwidths) if bandwidth == scale]
+        local = np.mean(side_by_side(by_partition, chosen, memory=4 * U.nbytes), axis=0)
         return [trust * local[:, :count] * cells.unit, trust * local[:, count:] * cells.unit]
 
     def weigh(parts: list[np.ndarray]) -> tuple[float, np.ndarray, np.ndarray]:
@@ -69,6 +71,7 @@ def add_local_models(
 
     variation, choices = trust * (cells.level - fit.left_out), {}
     if len(rows) > 1:
+        side_by_side(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
         best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
         _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
         doubt = () if problem.share >= 0.5 else (_MINORITY_DOUBT,)
@@ -80,11 +83,13 @@ def add_local_models(
     alphas, weights = np.split(pooled, [len(scales)])
     parts = [*(p for ends in map(left_out, scales, alphas) for p in ends), variation]
     scores = fit.left_out + np.stack(parts, axis=-1) @ weights
-    coef = []
-    for bandwidth, sums in zip(bandwidths, totals.sums, strict=True):
-        i = scales.index(bandwidth)
+
+    def solved(index: int) -> np.ndarray:
+        i = scales.index(bandwidth := bandwidths[index])
         mix = np.kron(weights[2 * i : 2 * i + 2], np.eye(count)) / bandwidths.count(bandwidth)
-        coef.append(solve_cells(sums, alphas[i], mix))
+        return solve_cells(totals.sums[index], alphas[i], mix)
+
+    coef = side_by_side(solved, range(len(bandwidths)), memory=2**20)
     local_models = LocalModels(cells, tuple(coef), float(weights[-1]))
     fitted = fit.fitted + local_models(rows.X, fit.fitted)
     choices = fit.choices | choices
