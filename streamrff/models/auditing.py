@@ -59,7 +59,8 @@ def require_suited(
     bandwidth, weights = (model.parameters.get(name) for name in ("bandwidth", "class_weight"))
     is_tuned = isinstance(bandwidth, str)
     learns_more = streamed and is_tuned and model.method.target is not None
-    shares = {"unused": _FEW_LOST} | ({} if learns_more else {"unknown": _FEW_LOST})
+    learns_codes = learns_more and not setup.shared and model.method.rows_to_learn(setup.design)
+    shares = {"unused": _FEW_LOST} | ({} if learns_codes else {"unknown": _FEW_LOST})
     # An update may drift, like= asks for its kernel, and clustering checks its own answer.
     if is_fit and is_tuned and not setup.shared and "kernel" in model.parameters:
         shares |= {"classes": _MOST, "outside": _MOST}

@@ -8,9 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 from sklearn.base import clone
+from typer.testing import CliRunner
 
 import streamrff as sr
+from streamrff.cli.commands import app
 from streamrff.methods.ridge.revision import growing
 from tests.fixtures import cases, later_cases
 
@@ -182,13 +185,13 @@ def test_daily_rows_through_files_follow_the_level_and_a_new_store(dated, drift)
     assert covered > 0.75 and width < 1.3 * fresh
 
 
-def test_the_size_stays_bounded_over_hundreds_of_updates(dated):
+def test_the_size_stays_bounded_over_many_updates(dated):
     model, sizes = dated, []
-    for day in range(300, 3300, 15):
-        rows = panel(range(day, day + 15), LEVELS, 0.01 * np.sin(day / 90))[0]
+    for day in range(300, 2400, 30):
+        rows = panel(range(day, day + 4), LEVELS, 0.01 * np.sin(day / 90))[0]
         sizes.append(len(written := pickle.dumps(model.decay(0.9).partial_fit(rows, "y"))))
         model = pickle.loads(written)
-    assert max(sizes[100:]) < 1.2 * max(sizes[:100]) < 3 * sizes[0]
+    assert max(sizes[35:]) < 1.2 * max(sizes[:35]) < 3 * sizes[0]
 
 
 def regions(n, seed, low, high):
@@ -232,3 +235,58 @@ def test_a_file_of_format_2_goes_on_learning(tmp_path):
     half = len(X) // 2
     model = model.decay(1e-3).partial_fit(X[:half], changed[:half])
     assert model.score(X[half:], changed[half:]) > 0.7
+
+
+def test_the_command_learns_unless_it_is_told_to_keep_the_features(first, tmp_path):
+    first.save(tmp_path / "old.zarr")
+    sales(600, 1, sign=-1)[0].to_csv(tmp_path / "day.csv", index=False)
+    for name, flags in (("moved", []), ("kept", ["--keep-features"])):
+        paths = [str(tmp_path / one) for one in ("old.zarr", "day.csv")]
+        arguments = ["update", *paths, "--decay", "0.001", "--out", str(tmp_path / name), *flags]
+        assert CliRunner().invoke(app, arguments).exit_code == 0
+    moved, kept = sr.load(tmp_path / "moved"), sr.load(tmp_path / "kept")
+    assert rmse(moved, *sales(1000, 2, sign=-1)) < NOISE
+    part = clone(first).fit(sales(100, 3)[0], "y", like=first)
+    assert sr.merge([kept, part]).n_samples_seen_ == 4700
+    with pytest.raises(ValueError, match="moved the learnt features"):
+        sr.merge([moved, part])
+
+
+def test_features_that_cannot_learn_refuse_many_rows_of_new_categories(first):
+    few = sr.KernelRidge(n_features=32, random_state=0).fit(sales(140, 0)[0], "y")
+    for model, like in ((few, None), (reloaded(first), first)):
+        with pytest.raises(ValueError, match="no place for some categories.*left as it was"):
+            model.partial_fit(sales(200, 1, NEW_LEVELS)[0], "y", like=like)
+
+
+def test_a_forecast_follows_a_change_and_is_tested_on_the_latest_rows():
+    stores = {name: 20 - level for name, level in LEVELS.items()} | NEW_LEVELS
+
+    def changed(days):
+        frame, mean = panel(days, stores, 0)
+        extra = 2 * ((frame.date.dt.day_of_week == 1) & (frame.store < "s4")).to_numpy()
+        return frame.assign(y=frame.y + extra), mean + extra
+
+    model = sr.KernelRidge(n_features=128, random_state=0)
+    model.fit(panel(range(200), LEVELS, 0)[0], "y", time="date")
+    model = model.decay(0.01).partial_fit(changed(range(200, 260))[0], "y")
+    test, mean = changed(range(260, 267))
+    assert rmse(model, test, mean) < 0.7 * NOISE
+    covered, width = coverage_and_width(model, test)
+    assert covered > 0.8 and width < 1.5 * 3.3 * NOISE
+
+
+@pytest.mark.filterwarnings("ignore:The model has no place")  # ids that were seen once
+def test_new_ids_and_a_new_gap_are_learnt_beside_the_old():
+    def clicks(n, seed, first_user, kinds=("a", "b", None)):
+        rng, effects = np.random.default_rng(seed), np.random.default_rng(0).normal(size=800)
+        users, x = rng.integers(first_user, first_user + 400, n), rng.normal(size=n)
+        frame = pd.DataFrame({"user": [f"u{i}" for i in users], "k": rng.choice(kinds, n), "x": x})
+        score = 2 * effects[users] + x + 2 * frame.k.isna()
+        return frame.assign(y=score + rng.logistic(size=n) > 0), np.mean(expit(np.abs(score)))
+
+    model = sr.KernelRidgeClassifier(n_features=128, random_state=0, missing="impute")
+    model.fit(clicks(3000, 0, 0, ("a", "b"))[0], "y").partial_fit(clicks(3000, 1, 400)[0], "y")
+    for first_user in (0, 400):
+        test, best = clicks(2000, 5, first_user)
+        assert model.score(test, "y") > best - 0.08

@@ -36,7 +36,9 @@ def redact(
     earlier = [c for c in (totals.past.cards if totals.past else ()) if c.n_rows >= FEWEST_ROWS]
     then = weighted_mean([card.weight for card in earlier], [card.gcv for card in earlier])
     now, own = _split_error(found.gcv, then, problem.share)
-    fresh, share = [], max(0.0, 1 - totals.past.weight / totals.weight) if earlier else 1.0
+    fresh, share = [], 1.0
+    if earlier and totals.past:
+        share = max(0.0, 1 - totals.past.weight / totals.weight)
     # Where other rows speak for the new ones, their card still has their stand-ins.
     if not earlier or (share and totals.sample.n_seen >= FEWEST_ROWS):
         card = _scorecard(design, totals, fit, problem, encoding)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,7 +48,7 @@ def grown_encoding(encoding: Encoding, raw: Sequence[Block], missing: str) -> En
     return replace(encoding, rules=tuple(rules), fill=fill)
 
 
-def _grown_rule(rule: Rule, columns: Sequence[Text], missing: str) -> Rule:
+def _grown_rule(rule: Rule, columns: Sequence[Any], missing: str) -> Rule:
     """Among many categories, one that is seen once may be an identifier, and gets no code."""
     counts: Counter[str | None] = Counter()
     for column in columns:
@@ -55,7 +56,7 @@ def _grown_rule(rule: Rule, columns: Sequence[Text], missing: str) -> Rule:
         counts += count_spellings(Text(unknown, column.values))[0]
     merge_slips(counts, counts.copy())
     if missing == "impute" and None not in rule.slots:
-        counts += {None: sum(int((column.codes < 0).sum()) for column in columns)}  # type: ignore[arg-type]
+        counts += {None: sum(int((column.codes < 0).sum()) for column in columns)}
     known = len(rule.categories)
     fewest = 1 if known + len(counts) < _MOST_OWN_ROWS else 2
     new = sorted((c for c, n in counts.items() if n >= fewest), key=lambda c: (-counts[c], str(c)))

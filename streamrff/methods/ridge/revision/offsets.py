@@ -69,7 +69,7 @@ class Offsets:
     inner: Any = None  # the function that had this place before
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        own = sum(term.values[term.slots(X)] for term in self.terms)
+        own = np.sum([term.values[term.slots(X)] for term in self.terms], axis=0)
         return own if self.inner is None else own + self.inner(X)
 
     def with_targets(self, places: np.ndarray, count: int) -> "Offsets":

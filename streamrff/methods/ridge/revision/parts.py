@@ -10,7 +10,7 @@ from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.methods.method import Extent
 from streamrff.methods.ridge.classes import class_places
-from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.design import Learning, RidgeDesign
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Predictor
@@ -19,6 +19,7 @@ from streamrff.methods.ridge.revision.growing import code_counts, coded_rules, w
 from streamrff.methods.ridge.revision.offsets import Offsets
 from streamrff.methods.ridge.revision.rehearsal import recoded
 from streamrff.methods.ridge.scorecards import Scorecard, weighing
+from streamrff.methods.ridge.solvers.newton import Newton
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.sample import Workers
 
@@ -31,8 +32,18 @@ class Part:
     n_codes: Any = None  # once it is grown: the categories that each coded column had before
 
     @property
+    def solver(self) -> Newton:
+        assert isinstance(self.design.solver, Newton)
+        return self.design.solver
+
+    @property
     def start(self) -> Start:
-        return self.design.solver.start
+        return self.solver.start
+
+    @property
+    def learning(self) -> Learning:
+        assert self.design.learning is not None
+        return self.design.learning
 
     @property
     def cards(self) -> tuple[Scorecard, ...]:
@@ -66,7 +77,7 @@ class Part:
 
     def with_base(self, base: Any) -> "Part":
         """The sums hold as they are, as it differs little on the earlier rows."""
-        solver = replace(self.design.solver, start=replace(self.start, base=base))
+        solver = replace(self.solver, start=replace(self.start, base=base))
         predictor = self.predictor and replace(
             self.predictor, base=solver.base(self.totals.classes)
         )
@@ -90,9 +101,8 @@ class Part:
             return replace(self, n_codes=before)
         features = with_codes(self.design.features, coded_rules(new))
         assert self.predictor is not None
-        design, predictor = (
-            replace(own, features=features) for own in (self.design, self.predictor)
-        )
+        design = replace(self.design, features=features)
+        predictor = replace(self.predictor, features=features)
         part = Part(design, self.totals, predictor, before)
         part = part.with_effects(part.effects.grown(after)) if part.effects else part
         return part.with_cards(
@@ -107,7 +117,7 @@ class Part:
         ``added`` is what the move has put on their squared errors. It is None where the new rows
         are like them, and can speak for them.
         """
-        classes, totals = design.solver.start.classes, self.totals
+        classes, totals = Part(design, self.totals).start.classes, self.totals
         sums = design.solver.exact().statistic(
             design, design.precision, Extent(False, len(earlier))
         )

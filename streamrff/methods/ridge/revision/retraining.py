@@ -21,6 +21,7 @@ from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.residuals import Start
 from streamrff.methods.ridge.revision.growing import lengthened, refined, with_terms
+from streamrff.methods.ridge.revision.parts import Part
 from streamrff.methods.sample import LargeSample, Workers
 
 # New members replace the old where real rows have this share of the weight, and are this many
@@ -42,20 +43,21 @@ class Course:
 
 
 def retrained(
-    design: RidgeDesign, course: Course, encoding: Encoding, most_features: int, workers: Workers
+    part: Part, course: Course, encoding: Encoding, most_features: int, workers: Workers
 ) -> RidgeDesign:
-    held, real, loss = course.held, course.real, LOSSES[design.solver.loss]
+    design = part.design
+    held, real, loss = course.held, course.real, LOSSES[part.solver.loss]
     both = concatenate([real, course.made_up])
     both = both[np.random.default_rng([design.seed, len(real)]).permutation(len(both))]
     features = with_terms(design.features, _terms(design, both, course.made_up, encoding))
     every = concatenate([held, both])
     data = TrainingData.of(every, features.terms, len(held), loss, workers)
-    outnumber = len(real) >= max(choice.FEWEST_ROWS, _AS_MANY * design.learning.n_rows)
+    outnumber = len(real) >= max(choice.FEWEST_ROWS, _AS_MANY * part.learning.n_rows)
     if not features.layers or (outnumber and real.weights.sum() >= _MOSTLY * both.weights.sum()):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
     else:
-        level = _level(design.solver.start.with_classes(course.classes), features, both)
-        found = _continued(design, features, data, level, course, workers)
+        level = _level(part.start.with_classes(course.classes), features, both)
+        found = _continued(part, features, data, level, course, workers)
     fades = (
         replace(fade, shares=(counts := data.task.counts[fade.term]) / counts.sum())
         if len(fade.shares)
@@ -68,12 +70,12 @@ def retrained(
         sample = LargeSample(every, len(every), False, encoding, "drop", design.seed, workers)
         cells = design_cells(features, model, data.task, every, len(held), sample, design.seed)
     return choice.learnt_design(
-        design, found, features, data, course.classes, design.solver.n_rows, cells
+        design, found, features, data, course.classes, part.solver.n_rows, cells
     )
 
 
 def _continued(
-    design: RidgeDesign,
+    part: Part,
     features: PhaseMap,
     data: TrainingData,
     level: np.ndarray,
@@ -82,9 +84,9 @@ def _continued(
 ) -> Ensemble:
     """Each member goes on from where it was, about this ``level``."""
     task = replace(data.task, origin=data.task.origin + (level - data.task.level) / data.task.unit)
-    recipes = [_recipe(design, i, data.n_rows, course.share) for i in range(len(features.blocks))]
+    recipes = [_recipe(part, i, data.n_rows, course.share) for i in range(len(features.blocks))]
     starts = [
-        _parameters(design, features, i, one, task, course.classes) for i, one in enumerate(recipes)
+        _parameters(part, features, i, one, task, course.classes) for i, one in enumerate(recipes)
     ]
     members = train(replace(data, task=task), recipes, workers, starts)
     found = Ensemble.of(task, features.n_inputs, members, weigh(task, data.held, members))
@@ -120,28 +122,28 @@ def _level(start: Start, features: PhaseMap, rows: Block) -> np.ndarray:
     return level
 
 
-def _recipe(design: RidgeDesign, index: int, n_rows: int, share: float) -> Recipe:
+def _recipe(part: Part, index: int, n_rows: int, share: float) -> Recipe:
     """The less the new rows weigh, the less there is to unlearn."""
-    recipe, layer = RECIPES[design.learning.recipes[index]], design.features.layers[index]
+    recipe, layer = RECIPES[part.learning.recipes[index]], part.design.features.layers[index]
     decays = {
         name: share * getattr(recipe, name)
         for name in ("phase_decay", "hidden_decay", "readout_decay")
     }
     return replace(
         recipe,
-        panels=len(design.features.blocks[index].phases),
+        panels=len(part.design.features.blocks[index].phases),
         deep=len(layer.hidden) // (2 * PANEL),
         units=len(layer.bias),
         batch=_BATCH,
         steps=max(_LEAST_STEPS, _EPOCHS * n_rows // _BATCH),
         pace=max(_LEAST_PACE, share**0.5),
-        seed=design.seed + index,
+        seed=part.design.seed + index,
         **decays,
     )
 
 
 def _parameters(
-    design: RidgeDesign,
+    part: Part,
     features: PhaseMap,
     index: int,
     recipe: Recipe,
@@ -149,10 +151,10 @@ def _parameters(
     classes: np.ndarray | None,
 ) -> np.ndarray:
     """Those of one member, in the task's units. This undoes ``Ensemble.of``."""
-    start, block, layer = design.solver.start, features.blocks[index], features.layers[index]
+    start, block, layer = part.start, features.blocks[index], features.layers[index]
     shape, count = recipe.shape(task), block.effects.shape[1]
     own = shape.parameters(vector := np.zeros(shape.n_parameters, np.float32))
-    coef = start.with_classes(classes).coef / task.unit / design.learning.shares[index]
+    coef = start.with_classes(classes).coef / task.unit / part.learning.shares[index]
     first = sum(len(earlier.bias) for earlier in features.layers[:index])
     own.phases[:], own.embedding[:] = block.phases, block.embedding
     own.hidden[:], own.bias[:] = layer.hidden.reshape(own.hidden.shape), layer.bias

@@ -60,6 +60,9 @@ def revise(method: Method, update: Update, most_features: int) -> Revised:
     is_moved |= any(
         a.design.solver is not b.design.solver for a, b in zip(after, grown, strict=True)
     )
+    if not (is_moved or any(part.design.backtest for part in after)):
+        kept = recent.adding(rows, update.encoding)
+        return Revised(update.design, update.encoding, update.summary, kept, False)
     if not is_moved:
         after = list(map(_judged_alike, before, after))
 

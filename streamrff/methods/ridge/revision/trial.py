@@ -69,7 +69,9 @@ class Trial:
         fitted, held = self._split()
         can_train = len(self.rows) >= _TRAINING_ROWS and min(len(held), len(fitted)) >= FEWEST_ROWS
         part = self._trained(fitted, held) if can_train else self.part
-        if part.design.backtest is None:  # rows that go on to validate must shape nothing
+        if (
+            backtest := part.design.backtest
+        ) is None:  # rows that go on to validate must shape nothing
             return self._shifted(part, fitted if len(held) >= FEWEST_ROWS else self.rows)
         if can_train:
             card = self._card(self._shifted(part, fitted), fitted, held)
@@ -77,9 +79,9 @@ class Trial:
         elif len(self.rows) >= FEWEST_ROWS:  # the model as it was has seen none of them
             card = replace(self._card(part, None, self.rows), choices=part.cards[-1].choices)
         else:
-            card = part.design.backtest.card
+            card = backtest.card
         part = self._shifted(part, self.rows)
-        backtest = replace(part.design.backtest, card=card)
+        backtest = replace(backtest, card=card)
         return replace(part, design=replace(part.design, backtest=backtest))
 
     def _card(self, part: Part, fitted: Block | None, held: Block) -> Scorecard:
@@ -132,18 +134,14 @@ class Trial:
             scores = old.scores(made_up.X, classes) - effects(made_up.X)
             lessons = replace(made_up, y=loss.expected(scores))
         course = Course(self._coded(held), real, lessons, classes, self._share)
-        design = retrained(old.design, course, self.encoding, self.most_features, self.workers)
-        start = replace(design.solver.start, base=effects)
-        design = replace(
-            design,
-            solver=replace(design.solver, start=start),
-            tuning=replace(design.tuning, unseen_below=self._held_share),
-        )
+        design = retrained(old, course, self.encoding, self.most_features, self.workers)
+        design = replace(design, tuning=replace(design.tuning, unseen_below=self._held_share))
+        new = Part(design, old.totals).with_base(effects)
         added = None
         if self._is_unlike(old):
-            errors = loss.expected(start.scores(design.features, self._earlier.X)) - self._earlier.y
+            errors = loss.expected(new.scores(self._earlier.X, classes)) - self._earlier.y
             added = np.square(errors).mean(axis=0)
-        part = old.carried_to(design, concatenate([made_up, *kept]), added, self.workers)
+        part = old.carried_to(new.design, concatenate([made_up, *kept]), added, self.workers)
         return self._with_effects(part, fitted)
 
     def _with_effects(self, part: Part, rows: Block) -> Part:

@@ -64,8 +64,9 @@ def take_step(
         X, weight = remainder.anchors.X, remainder.anchors.weights
         first = start.scores(goal.features, X)
         known = unfitted = remainder.residuals(first) * corrects
-        if corrects and problem.earlier:
-            sums, unfitted = remainder.added_to(sums, first, goal, float(np.min(problem.alpha)))
+        if corrects and problem.earlier and problem.alpha is not None:
+            alpha = float(problem.alpha.min())
+            sums, unfitted = remainder.added_to(sums, first, goal, alpha)
     fit = solve_primal(sums.equations(), goal.features, posed)
     excess, gain, deviance = _thinning_excess(sums, fit, start, goal)
     length = gain / max(gain + np.sum(excess), 1e-300)
