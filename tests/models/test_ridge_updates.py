@@ -276,7 +276,6 @@ def test_a_forecast_follows_a_change_and_is_tested_on_the_latest_rows():
     assert covered > 0.8 and width < 1.5 * 3.3 * NOISE
 
 
-@pytest.mark.filterwarnings("ignore:The model has no place")  # ids that were seen once
 def test_new_ids_and_a_new_gap_are_learnt_beside_the_old():
     def clicks(n, seed, first_user, kinds=("a", "b", None)):
         rng, effects = np.random.default_rng(seed), np.random.default_rng(0).normal(size=800)
@@ -289,4 +288,5 @@ def test_new_ids_and_a_new_gap_are_learnt_beside_the_old():
     model.fit(clicks(3000, 0, 0, ("a", "b"))[0], "y").partial_fit(clicks(3000, 1, 400)[0], "y")
     for first_user in (0, 400):
         test, best = clicks(2000, 5, first_user)
-        assert model.score(test, "y") > best - 0.08
+        with pytest.warns(UserWarning, match=r"categories: \d\d? of"):  # ids that were seen once
+            assert model.score(test, "y") > best - 0.08
