@@ -11,12 +11,15 @@ from streamrff.core.threads import side_by_side
 from streamrff.methods.ridge.cells.sums import CellDesign, CellTotals
 from streamrff.methods.ridge.equations import Fit, Problem
 from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.scorecards import weighted_mean
 from streamrff.methods.ridge.stacking import clearly_better, stack
 
 # The penalties tried, in rows: clean data wants the first, and noisy data the last.
 _ALPHAS = (0.02, 0.3, 4.0)
 # Under half of a model's rows bring in cells only if they gain this many standard errors.
 _MINORITY_DOUBT = 3.0
+# New rows have no say at so many times the usual error, unless they have this share of the weight.
+_FAR, _NEARLY_ALL = 3.0, 0.9
 
 
 @record
@@ -70,7 +73,7 @@ def add_local_models(
         return problem.importance @ loss.deviance(scores, rows.y), weights, scores
 
     variation, choices = trust * (cells.level - fit.left_out), {}
-    if len(rows) > 1:
+    if len(rows) > 1 and not _are_outvoted(problem, loss.expected(fit.left_out)):
         side_by_side(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
         best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
         _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
@@ -94,6 +97,18 @@ def add_local_models(
     fitted = fit.fitted + local_models(rows.X, fit.fitted)
     choices = fit.choices | choices
     return replace(fit, fitted=fitted, left_out=scores, local=local_models, choices=choices)
+
+
+def _are_outvoted(problem: Problem, answers: np.ndarray) -> bool:
+    """Whether earlier rows keep the answers far from the new ones, which would then choose weights
+    that take the model their own way, beyond their share.
+    """
+    errors = [card.scores.get("left_out_error") for _, card in problem.earlier]
+    usual = weighted_mean([share for share, _ in problem.earlier], errors)
+    if usual is None or problem.share > _NEARLY_ALL:
+        return False
+    own = np.average(np.square(problem.validation_rows.y - answers), 0, problem.importance)
+    return bool(own.sum() > _FAR * np.sum(usual))
 
 
 def choices_behind(local: LocalModels, totals: CellTotals) -> np.ndarray:
