@@ -111,11 +111,11 @@ def test_the_pilot_spans_sorted_data_whatever_the_chunking():
 def test_a_million_chunks_make_only_small_graphs(tmp_path, monkeypatch):
     sizes, submit = [], Threads.submit
 
-    def spy(self, graph, key, **options):
+    def spy(self, graph, *keys, **options):
         sizes.append(len(graph))
         if len(sizes) > 12:
             raise InterruptedError
-        return submit(self, graph, key, **options)
+        return submit(self, graph, *keys, **options)
 
     monkeypatch.setattr(Threads, "submit", spy)
     store = zarr.create_array(tmp_path, shape=(10**7, 2), chunks=(10, 2), dtype="f4")
