@@ -181,8 +181,10 @@ def _by_given_rows(judge: _Judge, fade: Fade) -> Fade:
             inflation=np.array([1.0, 1.0, 1.0, 1.0 + trust])
             + _TREND_RISK * (trend > 0) * np.array([0, 0, 1, 2]),
             trend=trend,
+            is_seasonal=leans,
         )
+        for leans in {False, fade.is_seasonal}
         for trust, trend in _CHOICES
     ]
     errors = [rows.weights @ judge.loss.deviance(judge.scores(rows.X, f), rows.y) for f in tried]
-    return tried[int(np.argmin(np.multiply(errors, list(_CHOICES.values()))))]
+    return tried[int(np.argmin(errors * np.resize([*_CHOICES.values()], len(tried))))]

@@ -34,11 +34,13 @@ from streamrff.methods.ridge.learning.terms import choose_terms, with_knots
 from streamrff.methods.ridge.learning.training import train
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.noticing import date_columns
+from streamrff.methods.ridge.solvers.newton import Newton
 from streamrff.methods.sample import LargeSample, Workers
 
 _FEWEST_FITTED, _FEWEST_HELD, _ROWS_PER_TERM = 150, 30, 20
 # A column is left out if this share of the held rows have a category that no fitted row has.
 _UNSEEN = 0.8
+_NEARLY_A_YEAR = 330  # days
 # Those of the recipes that do not look for fine detail, which later or new rows seldom share.
 # The first has only additive effects, and so cannot tell an entity or a day by several columns.
 _RECIPES = (
@@ -111,6 +113,7 @@ def learn_apart(
     features = _with_fades(final.features, mixed.features, whole_data, dates)
     mixed = mixed.refitted(final, features, whole_data.task, (sample.parts, every))
     model = {"coef": mixed.ensemble.coef, "intercept": final.intercept, "base": mixed.effects}
+    assert isinstance(design.solver, Newton)
     solver = replace(design.solver, start=replace(design.solver.start, **model))
     return replace(design, features=features, solver=solver, compares=False, backtest=backtest)
 
@@ -164,7 +167,8 @@ def _with_fades(
     for fade in tested.fades:
         counts, term = data.task.counts[fade.term], features.terms[fade.term]
         shares = counts / counts.sum() if len(fade.shares) else fade.shares
-        fades.append(
-            replace(fade, shares=shares, is_seasonal=is_seasonal(term, features.terms, dates))
-        )
+        # Less than a year must have shown that it pays to lean to the nearest season.
+        leans = is_seasonal(term, features.terms, dates)
+        leans = leans and (fade.is_seasonal or np.ptp(term.knots) > _NEARLY_A_YEAR)
+        fades.append(replace(fade, shares=shares, is_seasonal=bool(leans)))
     return replace(features, fades=tuple(fades))
