@@ -139,7 +139,7 @@ class _Trainer(_Network):
         (panels, n_rows, _), (outputs, units) = network.phases.shape, network.readout.shape
         # Adam's means come first, and then its squares.
         self.moments = Moments(
-            *(  # type: ignore[arg-type]
+            *(
                 self.buffer((panels, 2 * n_rows, 2, PANEL), 2, 1, 0, 3).flatten(2),
                 self.buffer((2 * n_rows, 2, PANEL), 1, 0, 2),
                 self.buffer((n_rows, PANEL), 0, 1),
