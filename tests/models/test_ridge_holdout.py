@@ -104,10 +104,10 @@ def test_the_scores_outlast_a_file_and_an_update_and_no_key_is_stored(tmp_path):
     assert b"c0-1" not in pickle.dumps(model)
     model.save(tmp_path / "m")
     loaded, more = sr.load(tmp_path / "m"), customers(100, 2)
-    loaded.partial_fit(more[COLUMNS], more.y)
-    assert loaded.validated_on_ == "new entities"
     assert loaded.validation_score_ == model.validation_score_
-    assert loaded.score(customers(2000, 1, 1), "y") > 0.35
+    score = loaded.partial_fit(more[COLUMNS], more.y).score(customers(2000, 1, 1), "y")
+    assert loaded.validated_on_ == "new entities"
+    assert score > 0.35 and loaded.validation_score_ == pytest.approx(score, abs=0.25)
 
 
 def test_a_checkpoint_of_other_groups_is_not_resumed(tmp_path):
