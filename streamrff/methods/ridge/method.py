@@ -162,8 +162,8 @@ class Ridge(Method):
         loss: Loss,
     ) -> RidgeDesign | None:
         holdout = Holdout.of(keys, sample.some(BACKTEST_ROWS), sample.seed)
-        sizes = loss, self._most_features
-        return learn_apart(self, replace(design, backtest=None), sample, encoding, holdout, *sizes)
+        parts = replace(design, backtest=None), sample, encoding, holdout, loss, self._most_features
+        return learn_apart(self, *parts, is_fallback=len(keys) > len(sample.use.keys))
 
     def _begun(self, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:
         """With what the solver takes from the sample."""

@@ -29,6 +29,8 @@ _REPEATED_SHARE, _REPEATS = 0.7, 3
 FIXED, _TELLING, _DOUBT = 0.95, 0.02, 5.0
 # An entity is known by up to this many columns, of which this many more numbers follow.
 _MOST_KEYS, _ATTRIBUTES = 4, 2
+# Neighbours differ in those by at least this share of what any two entities do.
+_UNDERIVED = 0.2
 # With a lower correlation of the targets within an entity, there is nothing to learn by heart.
 _SHARED = 0.1
 # The columns that a search starts from, and the pairs of rows that it compares.
@@ -118,7 +120,8 @@ def find_entities(
             agreement = (X[pairs[0]] == X[pairs[1]]).mean(axis=0)
             kappa = np.where(chance < 0.9, (agreement - chance) / np.maximum(1 - chance, 0.1), 0)
             fixed, shared = kappa >= FIXED, _correlation(Y, *pairs)
-            is_marked = (fixed & ~is_code).sum() - (~is_code[keys]).sum() >= _ATTRIBUTES
+            others = np.setdiff1d(np.flatnonzero(fixed & ~is_code), keys)
+            is_marked = _count_underived(X, keys, others) >= _ATTRIBUTES
             is_moment = clock is not None and fixed[list(clock.columns)].all()
             is_named = len(keys) == 1 and is_code[keys[0]]
             least = _SHARED if is_marked and not is_moment else FIXED
@@ -130,6 +133,17 @@ def find_entities(
                 break
             keys.append(int(np.argmin(np.where(telling, chance, np.inf))))
     return None
+
+
+def _count_underived(X: np.ndarray, keys: list[int], columns: np.ndarray) -> int:
+    """The columns that are no smooth function of the keys, as a hill's shade is of its slope and
+    aspect: they differ between entities with neighbouring keys, much as between any two.
+    """
+    if len(columns) < _ATTRIBUTES:
+        return 0
+    values = X[:, columns][np.unique(X[:, keys], axis=0, return_index=True)[1]]
+    near, far = (np.abs(values - np.roll(values, k, 0)).mean(axis=0) for k in (1, len(values) // 3))
+    return int((near > _UNDERIVED * far).sum())
 
 
 def _repeat(values: np.ndarray) -> bool:

@@ -35,6 +35,15 @@ def test_entities_are_found_by_coarse_attributes_in_any_order(seed):
     assert found(table, noise) == (None, None)  # they have nothing to learn by heart
 
 
+def test_columns_that_are_computed_from_others_are_no_fingerprint():
+    rng = np.random.default_rng(0)
+    aspect, slope = rng.integers(60, size=(2, 30_000))
+    table = pd.DataFrame({"aspect": aspect, "slope": slope, "height": rng.normal(size=30_000)})
+    for hour in range(3):
+        table[f"shade{hour}"] = np.rint(slope * np.cos(aspect / 10 + hour) + 2 * slope)
+    assert found(table, slope + rng.normal(size=30_000)) == (None, None)
+
+
 def test_ids_are_entities_only_where_each_has_one_outcome():
     rng = np.random.default_rng(0)
     user, item = rng.integers(300, size=(2, 6000))

@@ -40,6 +40,8 @@ from streamrff.methods.sample import LargeSample, Workers
 _FEWEST_FITTED, _FEWEST_HELD, _ROWS_PER_TERM = 150, 30, 20
 # A column is left out if this share of the held rows have a category that no fitted row has.
 _UNSEEN = 0.8
+# A fallback's members and steps are chosen on this many rows, which keeps them narrow and few.
+_FALLBACK_ROWS = 2**16
 _NEARLY_A_YEAR = 330  # days
 # Those of the recipes that do not look for fine detail, which later or new rows seldom share.
 # The first has only additive effects, and so cannot tell an entity or a day by several columns.
@@ -60,6 +62,8 @@ def learn_apart(
     holdout: Holdout,
     loss: Loss,
     most_features: int,
+    *,
+    is_fallback: bool,
 ) -> RidgeDesign | None:
     """None where the sample is no good for learning."""
     workers, seed, dates = sample.workers, design.seed, date_columns(encoding)
@@ -91,7 +95,8 @@ def learn_apart(
     moving = {*dates, *(terms[t].column for own in suspects for t in own)}
     terms = tuple(term for t, term in enumerate(terms) if t not in harmful)
     whole = sample, replace(every, holdout=holdout)
-    data = TrainingData.of(both, _within(terms, early, dates), len(held), loss, workers, whole)
+    own, shards = (both[: len(held) + _FALLBACK_ROWS], None) if is_fallback else (both, whole)
+    data = TrainingData.of(own, _within(terms, early, dates), len(held), loss, workers, shards)
     with portion(0.05):
         judged = drift.levelled(data, time(raw)[held.position], workers, seed) if time else data
     with portion(0.55):
@@ -109,7 +114,7 @@ def learn_apart(
 
     whole_data = TrainingData.of(rows, terms, 0, loss, workers, (sample, every))
     with portion(0.85):
-        final = _retrained(found, whole_data, whole_data.n_rows / data.n_rows, workers)
+        final = _retrained(found, whole_data, len(some) / len(early), workers)
     features = _with_fades(final.features, mixed.features, whole_data, dates)
     mixed = mixed.refitted(final, features, whole_data.task, (sample.parts, every))
     model = {"coef": mixed.ensemble.coef, "intercept": final.intercept, "base": mixed.effects}
