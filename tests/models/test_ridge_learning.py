@@ -213,6 +213,7 @@ def test_december_is_like_january_whatever_stray_dates_there_are():
 
 
 def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
+    monkeypatch.setattr(choice, "design_cells", lambda *_: None)  # they would find them too
     rng = np.random.default_rng(0)
     days, month, day = rng.normal(size=(12, 30)), *rng.integers(0, [[12], [30]], (2, 16_000))
     X, truth = np.c_[month, day, rng.normal(size=(16_000, 4))], days[month, day]

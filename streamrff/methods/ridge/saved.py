@@ -84,7 +84,7 @@ add(
     "features coordinates partitions loss level unit mean_weight",
 )
 add("local-totals", cell_sums.CellTotals, "sums", counts=None)
-add("local-models", solving.LocalModels, "cells coef shrink")
+add("local-models", solving.LocalModels, "cells coef shrink", bound=float("inf"), shift=0.0)
 
 add("offset", offsets.Offset, "column edges values")
 add("offsets", offsets.Offsets, "terms inner")

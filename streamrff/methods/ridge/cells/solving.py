@@ -18,6 +18,10 @@ from streamrff.methods.ridge.stacking import clearly_better, stack
 _ALPHAS = (0.02, 0.3, 4.0)
 # Under half of a model's rows bring in cells only if they gain this many standard errors.
 _MINORITY_DOUBT = 3.0
+# For classes and counts a few rare rows make most of a gain, so it must be this many.
+_BENT_DOUBT = 2.5
+# Cells change a count's mean by at most this, in its logarithm: their fit is only its tangent.
+_MOST_LOG = 0.7
 # New rows have no say at so many times the usual error, unless they have this share of the weight.
 _FAR, _NEARLY_ALL = 3.0, 0.9
 
@@ -29,6 +33,8 @@ class LocalModels:
     cells: CellDesign
     coef: tuple[np.ndarray, ...]  # for each partition: (cells, targets, LANES)
     shrink: float  # the share of the global scores' variation that is taken off
+    bound: float = np.inf
+    shift: float = 0.0  # which keeps the total of counts
 
     def __call__(self, X: np.ndarray, scores: np.ndarray) -> np.ndarray:
         cells, local = self.cells, np.zeros(scores.shape, np.float32)
@@ -36,7 +42,8 @@ class LocalModels:
         for partition, coef in zip(cells.partitions, self.coef, strict=True):
             add_predictions(*partition.operands(U), coef, local)
         trust = cells.features.novelty(X)[0][:, None]
-        return trust * (local * cells.unit - self.shrink * (scores - cells.level))
+        added = local * cells.unit - self.shrink * (scores - cells.level)
+        return trust * (added.clip(-self.bound, self.bound) + self.shift)
 
 
 def add_local_models(
@@ -77,7 +84,8 @@ def add_local_models(
         side_by_side(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
         best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
         _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
-        doubt = () if problem.share >= 0.5 else (_MINORITY_DOUBT,)
+        doubt = () if loss.is_quadratic else (_BENT_DOUBT,)
+        doubt = doubt if problem.share >= 0.5 else (_MINORITY_DOUBT,)
         in_use = bool(problem.chosen("cells", None))
         if in_use or clearly_better(loss, scores, fit.left_out, rows.y, problem.importance, *doubt):
             choices["cells"] = np.r_[best, weights]
@@ -85,7 +93,8 @@ def add_local_models(
         return fit
     alphas, weights = np.split(pooled, [len(scales)])
     parts = [*(p for ends in map(left_out, scales, alphas) for p in ends), variation]
-    scores = fit.left_out + np.stack(parts, axis=-1) @ weights
+    bound = _MOST_LOG if cells.loss == "poisson" else np.inf
+    scores = fit.left_out + (np.stack(parts, axis=-1) @ weights).clip(-bound, bound)
 
     def solved(index: int) -> np.ndarray:
         i = scales.index(bandwidth := bandwidths[index])
@@ -93,8 +102,19 @@ def add_local_models(
         return solve_cells(totals.sums[index], alphas[i], mix)
 
     coef = side_by_side(solved, range(len(bandwidths)), memory=2**20)
-    local_models = LocalModels(cells, tuple(coef), float(weights[-1]))
+    local_models = LocalModels(cells, tuple(coef), float(weights[-1]), bound)
     fitted = fit.fitted + local_models(rows.X, fit.fitted)
+    if cells.loss == "poisson":  # the step balanced the total, which the cells must keep
+        if len(rows) > 1:
+            before, after = (problem.importance @ loss.expected(s) for s in (fit.fitted, fitted))
+            choices["balance"] = np.log(before / after)
+        balance = problem.pooled("balance", choices.get("balance"))
+        shift = 0.0 if balance is None else float(balance[0])
+        local_models, fitted, scores = (
+            replace(local_models, shift=shift),
+            fitted + shift,
+            scores + shift,
+        )
     choices = fit.choices | choices
     return replace(fit, fitted=fitted, left_out=scores, local=local_models, choices=choices)
 

@@ -132,18 +132,22 @@ def _widened(recipe: Recipe, n_rows: int, panels: int, threads: int, effort: flo
 
 
 def weigh(task: Task, held: Examples, members: Sequence[Member]) -> np.ndarray:
-    """The shares that give the least deviance, under a Dirichlet prior that favours even ones."""
+    """The shares that give the least deviance, under a Dirichlet prior worth a few rows."""
     count, share = len(members), held.weight.astype(np.float64) / held.weight.sum(dtype=np.float64)
     scores = np.array([member.scores for member in members], np.float64)
-    unit, prior = min(member.error for member in members) or 1.0, 8 * (share @ share) / count
+    errors = share * task.loss.deviance(scores.mean(axis=0), held.Y)
+    # Where a few rows make most of the deviance, as rare events do, they are all the evidence.
+    evidence = min(1 / (share @ share), 3 * errors.sum() ** 2 / (errors @ errors + 1e-300) + 1)
+    prior = np.array([member.recipe.prior for member in members])
+    unit, prior = min(m.error for m in members) or 1.0, 8 / evidence * prior / prior.sum()
 
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
         shares = special.softmax(logs)
         mixed = np.tensordot(shares, scores, 1)
         pull = share[:, None] * task.loss.slopes(mixed, held.Y)[0]
         slopes = -2 * np.tensordot(scores, pull, 2) / unit
-        value = share @ task.loss.deviance(mixed, held.Y) / unit - prior * np.log(shares).sum()
-        return value, shares * (slopes - shares @ slopes) - prior * (1 - count * shares)
+        value = share @ task.loss.deviance(mixed, held.Y) / unit - prior @ np.log(shares)
+        return value, shares * (slopes - shares @ slopes) - prior + prior.sum() * shares
 
     bounds = [(-15, 15)] * count
     found = optimize.minimize(objective, np.zeros(count), jac=True, bounds=bounds, tol=1e-6)

@@ -43,6 +43,7 @@ class Recipe:
     by_rank: bool = False  # phases slope along a column's ranks, not its softly clipped values
     highest: float = 0.0  # if not 0, phases also start with slopes up to this along a few columns
     scatter: float = 0.0  # if not 0, the spread at the start of each value of a few-valued column
+    prior: float = 1.0  # its usual share of an ensemble, beside the others'
 
     panels: int = 1
     deep: int = 1  # of the panels, those that feed the hidden units
@@ -63,7 +64,9 @@ RECIPES = {
     name: Recipe(name, **settings)
     for name, settings in dict[str, Any](
         # For weak signals in much noise, where every bend is likely to be chance.
-        gentle=_SLOW | {"rise": 0.004, "atom": 0.0, "trend": 0.03, "readout_decay": 0.3},
+        gentle=_SLOW
+        | {"rise": 0.004, "atom": 0.0, "trend": 0.03, "readout_decay": 0.3}
+        | {"prior": 4.0},
         # For smooth targets, whose phases are nearly lines.
         smooth={"slope": 0.08, "rise": 0.01, "phase_decay": 0.4},
         steep={"slope": 0.2, "phase_decay": 0.5, "hidden": 0.008, "readout": 0.04, "effect": 0.001},

@@ -27,8 +27,8 @@ _FAR = 20.0
 # The error in the kernel beyond which the grid cannot hold what kriging found.
 _COARSE = 0.1
 # The grid's solve converges too slowly with less noise than this share of the variance. So kriging
-# is judged with at least this penalty, and other models that leave less error are kept.
-_SOLVABLE = 1e-4
+# is judged with at least this penalty, and a network that leaves less than the second is kept.
+_SOLVABLE, _EXPLAINED = 1e-4, 2e-3
 
 
 def try_grid(
@@ -43,7 +43,7 @@ def try_grid(
             np.average(np.square(held.y - answers) / (spread + 1e-300), 0, held.weights).mean()
         )
 
-    if error(scores) < _SOLVABLE:
+    if error(scores) < _EXPLAINED:
         return None
     some = rows[:_PILOT_ROWS]
     scaling = fit_scaling(some.X, some.weights, standardize=True)
