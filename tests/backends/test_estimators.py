@@ -57,14 +57,13 @@ def test_each_ridge_solver_gives_the_processors_answers(gpu, settings):
 
 
 def test_a_self_tuned_fit_loses_nothing(gpu, uploads):
-    """Thousands of steps spread their rounding, so the models differ as those of two seeds do."""
     (table, y, _), (new, new_y, _), losses = shop(8000), shop(3000, 1), []
     for device in ("cpu", gpu):
         model = sr.KernelRidge(n_features=512, missing="impute", random_state=0, device=device)
         assert "learnt" in model.fit(table, y).diagnose()
         losses.append(np.mean((model.predict(new) - new_y) ** 2))
     assert sum(uploads) > 11_000
-    assert losses[1] == pytest.approx(losses[0], rel=0.02)
+    assert losses[1] == pytest.approx(losses[0], rel=3e-3)
 
 
 @pytest.mark.parametrize("solver", ["direct", "subspace"])

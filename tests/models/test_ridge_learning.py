@@ -75,9 +75,13 @@ def test_a_given_bandwidth_or_alpha_learns_nothing():
         assert labelled.fit(X, y > 1).loss_ == "squared"
 
 
-def test_a_smooth_function_is_learnt_almost_exactly():
+def test_the_tuned_kernel_stays_on_a_smooth_function():
     X = np.random.default_rng(0).normal(size=(3000, 4))
-    assert ridge().fit(X, np.sin(X.sum(axis=1))).validation_score_ > 0.9999
+    model = ridge().fit(X, np.sin(X.sum(axis=1)))
+    assert model.validation_score_ > 0.9999
+    X = np.random.default_rng(0).random((4000, 5))
+    y = np.sin(np.pi * X[:, 0] * X[:, 1]) + 2 * (X[:, 2] - 0.5) ** 2 + X[:, 3]
+    assert rmse(ridge().fit(X[:2000], y[:2000]), X[2000:], y[2000:]) < 2e-3 * y.std()
 
 
 def test_the_hidden_layer_gains_on_a_product_of_ridges(monkeypatch):

@@ -46,6 +46,9 @@ from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
 from streamrff.methods.ridge.validation import Goal, Solution
 from streamrff.methods.sample import LargeSample
 
+# A network that leaves less than this share of the variance is compared with the tuned kernel.
+_NOISELESS = 3e-4
+
 
 @dataclass(frozen=True)
 class Ridge(Method):
@@ -144,7 +147,10 @@ class Ridge(Method):
         elif coded:
             found = learning.learn(design, sample, coded, loss, self._most_features, grid)
             if isinstance(found, Recoded):
-                return found
+                exact = self._exact_kernel(found.design, pilot)
+                if exact is None:
+                    return found
+                found = exact
         if pilot is not None:
             design = found or self._with_kernel(pilot, design.seed, tuned=True)
         if keys:
@@ -152,6 +158,15 @@ class Ridge(Method):
             backtest = run_backtest(self, design, sample, plain, holdout, (), self._begun)
             design = replace(design, backtest=backtest)
         return self._begun(design, sample), plain
+
+    def _exact_kernel(self, learnt: RidgeDesign, pilot: Pilot | None) -> RidgeDesign | None:
+        """On a smooth target with no noise, a kernel's solve goes further than descent can."""
+        left = learnt.tuning.steps[-1].error
+        if pilot is None or learnt.solver.loss != "squared" or not 0 < left < _NOISELESS:
+            return None
+        tuned = self._with_kernel(pilot, learnt.seed, tuned=True)
+        own = min((step.error for step in tuned.tuning.steps if step.kept), default=np.inf)
+        return tuned if own < left else None
 
     def _apart(
         self,
