@@ -49,6 +49,7 @@ add(
     learning=None,
     validation=None,
     moved_at=0,
+    pilot=None,
     backtest=None,
     fallbacks=(),
     refuge=None,

@@ -117,9 +117,9 @@ def learn_apart(
         final = _retrained(found, whole_data, len(some) / len(early), workers)
     features = _with_fades(final.features, mixed.features, whole_data, dates)
     mixed = mixed.refitted(final, features, whole_data.task, (sample.parts, every))
-    model = {"coef": mixed.ensemble.coef, "intercept": final.intercept, "base": mixed.effects}
     assert isinstance(design.solver, Newton)
-    solver = replace(design.solver, start=replace(design.solver.start, **model))
+    start = replace(design.solver.start, coef=mixed.ensemble.coef, intercept=final.intercept)
+    solver = replace(design.solver, start=replace(start, base=mixed.effects))
     return replace(design, features=features, solver=solver, compares=False, backtest=backtest)
 
 
