@@ -49,7 +49,14 @@ add("linear-map", linear.LinearMap, "scaling")
 add("on-indicators", indicators.OnIndicators, "inner n_inputs columns codes")
 add("phase-term", terms.ColumnTerm, "column kind knots n_places pinned flag", n_rare=0)
 add("phase-tables", phases.Tables, "phases effects embedding")
-add("fade", phases.Fade, "term shares distances trust inflation", is_seasonal=False, trend=0.0)
+add(
+    "fade",
+    phases.Fade,
+    "term shares distances trust inflation",
+    is_seasonal=False,
+    trend=0.0,
+    secant=0.25,
+)
 add("hidden-layer", phases.Layer, "hidden bias direct")
 add("phase-map", phases.PhaseMap, "n_inputs terms blocks fades", layers=())
 

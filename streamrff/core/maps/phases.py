@@ -20,8 +20,6 @@ from streamrff.core.records import record
 _TILE_ROWS = 512
 # The parts of a year that have a seasonal mean of their own, whose weights are a month wide.
 _SEASONS, _CONCENTRATION = 24, 4.0
-# A trend has the slope of this last share of a column's range, and goes on for a whole range.
-SECANT = 1 / 4
 
 
 @record
@@ -60,6 +58,7 @@ class Fade:
     # For most of one year of dates, the mean favours those of the same season as the row.
     is_seasonal: bool = False
     trend: float = 0.0  # the share of the slope up to the edge that goes on, where that is trusted
+    secant: float = 1 / 4  # the last share of the range, whose slope that is. It goes on for one.
 
 
 @record
@@ -183,12 +182,12 @@ class PhaseMap(FeatureMap):
     def _trend(self, fade: Fade, edges: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """What the features gain along their secants. So each row has a slope of its own."""
         knots, inner = self.terms[fade.term].knots, edges.copy()
-        run = SECANT * np.ptp(knots)
+        run = fade.secant * np.ptp(knots)
         ends = np.interp([knots[0] + run, knots[-1] - run], knots, np.arange(len(knots)))
         inner[:, fade.term] = np.where(edges[:, fade.term] > 0, ends[1], ends[0])
         at_edge, behind = (self._second_layer(self._first_layer(own)) for own in (edges, inner))
         share = fade.trend * np.interp(distance, fade.distances, fade.trust)
-        return (share * np.minimum(distance / run, 1 / SECANT))[:, None] * (at_edge - behind)
+        return (share * np.minimum(distance / run, 1 / fade.secant))[:, None] * (at_edge - behind)
 
     def beyond(self, X: np.ndarray) -> Iterator[tuple[Fade, np.ndarray, np.ndarray]]:
         """Each fade that some rows come under, with those rows and their distances."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.phases import SECANT, Fade, PhaseMap
+from streamrff.core.maps.phases import Fade, PhaseMap
 from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm
 from streamrff.methods.ridge.learning.examples import Task
 from streamrff.methods.ridge.losses import Loss
@@ -29,8 +29,10 @@ _STRAIGHT = 0.5
 # Rows beyond the data choose a trust and a trend. They are one draw of what lies there, so the
 # bolder choices must make up for a factor on their error.
 _CHOICES = {(0.5, 0.0): 1.0, (0.0, 0.0): 1.01, (1.0, 0.0): 1.01, (1.0, 0.5): 1.06, (1.0, 1.0): 1.06}
+# Theirs has the slope of this share of the range. A shorter one tells of the last spell.
+_LONG_SECANT = 2 / 3
 # A trend that they chose flatters itself on them. It adds this share to the error, that far out.
-_TREND_RISK = 1.5
+_TREND_RISK = 3.0
 # The row for other categories is used if this many rows trained it.
 _TRAINED = 100
 _MOST_TASKS = 32
@@ -155,7 +157,7 @@ def _for_numbers(judge: _Judge, lost: Fade) -> Fade:
 def _trend(judge: _Judge, fade: Fade) -> float:
     """How far the slope of the stretch before the last goes on in the last, at the far ends."""
     term, rows = judge.features.terms[fade.term], judge.held[: judge.most]
-    ends, run = term.knots[[0, -1]], SECANT * np.ptp(term.knots)
+    ends, run = term.knots[[0, -1]], fade.secant * np.ptp(term.knots)
     edges = np.resize(ends[np.abs(ends - term.knots[term.pinned]) >= run], len(rows))
     steps = np.where(edges == ends[0], run, -run)
     edge, inner, innermost = judge.at(rows.X, fade, [edges + k * steps for k in range(3)])
@@ -181,6 +183,7 @@ def _by_given_rows(judge: _Judge, fade: Fade) -> Fade:
             inflation=np.array([1.0, 1.0, 1.0, 1.0 + trust])
             + _TREND_RISK * (trend > 0) * np.array([0, 0, 1, 2]),
             trend=trend,
+            secant=_LONG_SECANT,
             is_seasonal=leans,
         )
         for leans in {False, fade.is_seasonal}
