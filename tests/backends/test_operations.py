@@ -63,7 +63,7 @@ def check_operations(backend, features, X, Z, dtype, tolerance, rng):
 @pytest.mark.parametrize("name", MAPS)
 def test_the_operations_on_features_equal_their_formulas(backend, name, dtype):
     rng = np.random.default_rng(0)
-    tolerance = 2e-5 if dtype == "float32" or name == "learnt" else 1e-9
+    tolerance = 2e-5 if dtype == "float32" or name.startswith("learnt") else 1e-9
     check_operations(backend, *MAPS[name](rng, 301), dtype, tolerance, rng)
 
 

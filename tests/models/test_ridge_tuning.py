@@ -18,6 +18,12 @@ def tuned(function, n=2000, d=4, noise=0.05, draw="normal", **settings):
     return fitted, float(np.sqrt(np.mean((fitted.predict(X[n:]) - truth[n:]) ** 2)))
 
 
+@pytest.fixture
+def no_network(monkeypatch):
+    """For tests of what tuning chooses, on rows that would be enough to learn features from."""
+    monkeypatch.setattr("streamrff.methods.ridge.learning.choice.FEWEST_ROWS", 10**9)
+
+
 def kept(fitted):
     return {step.name for step in fitted.tuning_.steps if step.kept}
 
@@ -41,20 +47,19 @@ def test_a_few_useful_columns_are_found_among_hundreds():
     assert error < 0.1
 
 
-def test_an_oblique_direction_is_learnt():
+def test_an_oblique_direction_is_learnt(no_network):
     fitted, error = tuned(lambda X: np.sin(X.sum(axis=1)), d=6)
     assert fitted.tuning_.learnt_metric
     assert error < 0.04
 
 
-def test_long_tails_are_warped():
+def test_long_tails_are_warped(no_network):
     fitted, error = tuned(lambda X: np.sin(np.log(X[:, 0] * X[:, 1])), d=2, draw="lognormal")
     assert fitted.tuning_.warped == (0, 1)
     assert error < 0.08
 
 
-def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not(monkeypatch):
-    monkeypatch.setattr("streamrff.methods.ridge.learning.choice.FEWEST_ROWS", 10**9)
+def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not(no_network):
     rough, _ = tuned(lambda X: np.abs(X).sum(axis=1) + np.sign(X).sum(axis=1), d=5)
     smooth, _ = tuned(lambda X: np.sin(29 * X[:, 0]), d=1, noise=0.002, draw="uniform")
     assert isinstance(rough.kernel_.parts[0], sr.Laplacian | sr.Matern)
@@ -72,7 +77,7 @@ def test_a_learnt_linear_term_is_not_spoilt_by_wild_rows_that_the_pilot_missed()
     assert np.std(fitted.predict(X[:5000]) - y[:5000]) < 0.35
 
 
-def test_frequencies_are_learnt_only_where_they_gain():
+def test_frequencies_are_learnt_only_where_they_gain(no_network):
     W = np.random.default_rng(0).normal(size=(6, 10))
     fitted, error = tuned(lambda X: np.cos(X @ W).sum(axis=1), n=6000, d=6)
     assert fitted.tuning_.learnt_frequencies
@@ -134,7 +139,7 @@ def test_the_choice_ignores_units_offsets_wild_rows_and_weightless_rows():
     assert np.std(fit(np.vstack([X, 30 * X]), np.append(y, -y), weight).predict(X) - plain) < 0.08
 
 
-def test_auto_features_and_diagnose_follow_the_difficulty():
+def test_auto_features_and_diagnose_follow_the_difficulty(no_network):
     easy, error = tuned(lambda X: np.sin(X[:, 0]), d=1, n=3000, noise=0.3, n_features="auto")
     assert easy.n_features_ <= 130
     assert error < 0.03

@@ -44,8 +44,6 @@ class Drift(Method):
         return replace(design, profiles=ColumnProfiles.of(sample.encoding, [sample.some()]))
 
     def statistics(self, design: DriftDesign, extent: Extent) -> Statistics:
-        assert design.profiles is not None
-        return {
-            "groups": GroupSketches(design.features, design.seed, extent.n_rows),
-            "columns": design.profiles,
-        }
+        groups = GroupSketches(design.features, design.seed, extent.n_rows)
+        # A plan is made before ``start`` has chosen the profiles.
+        return {"groups": groups} | ({"columns": design.profiles} if design.profiles else {})

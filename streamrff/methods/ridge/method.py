@@ -46,8 +46,9 @@ from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
 from streamrff.methods.ridge.validation import Goal, Solution
 from streamrff.methods.sample import LargeSample
 
-# A network that leaves less than this share of the variance is compared with the tuned kernel.
-_NOISELESS = 3e-4
+# A network of few rows that leaves less than this share of the variance is compared with the tuned
+# kernel. That has no guard beyond the data, so it must leave at most this share of as much.
+_SMOOTH, _FAR_BETTER = 0.05, 0.6
 
 
 @dataclass(frozen=True)
@@ -147,10 +148,10 @@ class Ridge(Method):
         elif coded:
             found = learning.learn(design, sample, coded, loss, self._most_features, grid)
             if isinstance(found, Recoded):
-                exact = self._exact_kernel(found.design, pilot)
-                if exact is None:
+                kernel = None if date_columns(coded) else self._better_kernel(found.design, pilot)
+                if kernel is None:
                     return found
-                found = exact
+                found = kernel
         if pilot is not None:
             design = found or self._with_kernel(pilot, design.seed, tuned=True)
         if keys:
@@ -159,14 +160,15 @@ class Ridge(Method):
             design = replace(design, backtest=backtest)
         return self._begun(design, sample), plain
 
-    def _exact_kernel(self, learnt: RidgeDesign, pilot: Pilot | None) -> RidgeDesign | None:
-        """On a smooth target with no noise, a kernel's solve goes further than descent can."""
+    def _better_kernel(self, learnt: RidgeDesign, pilot: Pilot | None) -> RidgeDesign | None:
+        """On few rows of a smooth target, a search for the metric can go further than descent."""
         left = learnt.tuning.steps[-1].error
-        if pilot is None or learnt.solver.loss != "squared" or not 0 < left < _NOISELESS:
+        is_few = pilot is not None and pilot.complete and pilot.n_rows <= SMALL_ROWS
+        if not (pilot and is_few and learnt.solver.loss == "squared" and left < _SMOOTH):
             return None
         tuned = self._with_kernel(pilot, learnt.seed, tuned=True)
         own = min((step.error for step in tuned.tuning.steps if step.kept), default=np.inf)
-        return tuned if own < left else None
+        return tuned if own < _FAR_BETTER * left else None
 
     def _apart(
         self,

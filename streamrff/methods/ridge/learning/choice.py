@@ -51,7 +51,9 @@ _NEAR_THE_END = 0.7
 def is_likely(pilot: Pilot, most_features: int) -> bool:
     """Whether features will be learnt, as far as the pilot shows."""
     width = int((~pilot.indicators).sum())
-    has_rows = pilot.n_rows >= max(FEWEST_ROWS, _ROWS_PER_COLUMN * width)
+    weight = pilot.weight / pilot.weight.max()
+    evenness = weight.mean() ** 2 / np.mean(weight**2)  # rows of next to no weight do not count
+    has_rows = pilot.n_rows * evenness >= max(FEWEST_ROWS, _ROWS_PER_COLUMN * width) - 0.5
     return has_rows and width <= MOST_COLUMNS and most_features >= PANEL_FEATURES
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from streamrff.backends.network import PANEL
-from streamrff.core.budget import portion
+from streamrff.core.budget import portion, seconds_left
 from streamrff.core.maps.phases import Layer, PhaseMap, Tables
 from streamrff.methods.ridge.learning.examples import Examples, Task, TrainingData
 from streamrff.methods.ridge.learning.recipes import RECIPES, Recipe
@@ -33,6 +33,8 @@ _TIED = 1.02
 _ROWS_PER_REPLICA, _MOST_REPLICAS, _CATCHING_UP = 60_000, 8, 0.25
 # The noise of a slope's steps moves every row's phase, so long training wants this share of them.
 _WIDE_SLOPE = 0.35
+# Where under this share of the variance is left, so many recipes train again for these steps.
+_CLEAN, _CLEAN_MEMBERS, _CLEAN_STEPS = 0.005, 4, 3000
 # A member with less than this share of an even weight is left out.
 _NEGLIGIBLE = 0.25
 
@@ -108,8 +110,22 @@ def train_ensemble(
                 break
         wide = [replace(one, seed=seed + len(tried) + i) for i, one in enumerate(wide)]
         tried += train(data, wide, workers)
+    elif (clean := _clean(data, tried)) and seconds_left():
+        long = [
+            replace(one, steps=int(effort * _CLEAN_STEPS), seed=one.seed + len(tried))
+            for one in clean
+        ]
+        tried += train(data, long, workers)
     members, shares = _within(room, data, tried)
     return replace(Ensemble.of(data.task, n_inputs, members, shares), tried=tuple(tried))
+
+
+def _clean(data: TrainingData, tried: list[Member]) -> list[Recipe]:
+    """The best recipes, if few rows with hardly any noise gave them too few steps."""
+    best = sorted(tried, key=lambda member: member.error)[:_CLEAN_MEMBERS]
+    flat = data.task.error(data.task.origin + 0 * best[0].scores, data.held)
+    is_clean = data.task.loss.is_quadratic and best[0].error < _CLEAN * flat
+    return [m.recipe for m in best if is_clean and 2 * m.recipe.steps < _CLEAN_STEPS]
 
 
 def _batch(n_rows: float) -> int:

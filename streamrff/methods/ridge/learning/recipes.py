@@ -17,6 +17,8 @@ FIRST_SPREAD = 0.5
 _CONTINUOUS = 40
 # A category of this many rows moves at 70% of the full rate.
 _WELL_KNOWN = 100
+# Softly clipped values end here, about six times the bulk's width out, so wild ones set no scale.
+_MOST_SOFT = 2.5
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,8 @@ def _axes(term: ColumnTerm, counts: np.ndarray) -> np.ndarray:
     ranks = np.cumsum(shares) - shares / 2
     values = (term.knots - term.knots[term.pinned]) / (np.ptp(term.knots) or 1.0)
     low, high = np.interp([0.1, 0.9], ranks, values)
-    soft = np.arcsinh(values / max(high - low, 1e-9))
+    scale = high - low or math.sqrt(shares @ values**2) or 1.0
+    soft = np.arcsinh(values / scale).clip(-_MOST_SOFT, _MOST_SOFT)
     axes = np.array([ranks, soft, special.ndtri(ranks), values])
     spreads = np.sqrt(np.square(axes - (axes @ shares)[:, None]) @ shares)
     least = 0.25, np.ptp(soft) / 12 or 1.0, 0.8, 0.05

@@ -16,6 +16,8 @@ _FEW_CATEGORIES, _MOST_CATEGORIES, _WELL_FILLED, _NEARLY_ALL = 48, 512, 200, 0.9
 _LEAST_SPAN = {"hour": 2.0, "weekday": 14.0, "season": 1.1 * DAYS_A_YEAR}
 # At most this share of dates are strays: further from the others than this share of their span.
 _STRAY_SHARE, _STRAY_DISTANCE = 0.005, 0.1
+# A value is wild this many times further from the median than the middle 80% are wide.
+_WILD = 6.0
 # Knots are placed from at most this many rows.
 _ROWS = 2**17
 
@@ -87,5 +89,8 @@ def _knots(values: np.ndarray, count: int) -> tuple[np.ndarray, int]:
         even = np.linspace(0, 1, count)
         levels = (even + (1 - np.cos(np.pi * even)) / 2) / 2
         distinct = distinct[np.searchsorted(mass, levels * mass[-1]).clip(max=len(mass) - 1)]
-    knots = np.unique([values.min(), *distinct, median, values.max()])
+    # Without knots at the ends of the bulk, a few wild values would flatten its tails.
+    low, high = np.quantile(values[:_ROWS], [0.1, 0.9])
+    bulk = values[np.abs(values - median) <= _WILD * (high - low)]
+    knots = np.unique([values.min(), bulk.min(), *distinct, median, bulk.max(), values.max()])
     return knots, int(np.searchsorted(knots, median))
