@@ -115,6 +115,10 @@ def ripples(n, seed=0):
 
 
 def test_cells_gain_from_rows_that_the_sample_lacks(monkeypatch):
+    def on_the_sample(data, *others):
+        return ensemble.train_ensemble(replace(data, fresh=()), *others)
+
+    monkeypatch.setattr(choice, "train_ensemble", on_the_sample)
     (X, y, _), (new, _, truth) = ripples(200_000), ripples(5000, 1)
     with dask.config.set({"streamrff.sample-rows": 20_000}):
         whole = ridge(n_features=256).fit(X, y)

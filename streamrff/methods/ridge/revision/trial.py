@@ -115,7 +115,11 @@ class Trial:
             total = weight * gain + earlier.weights.sum() * min(gain, credit * gain - cost)
             ends = own.scores(rows.X), plain.scores(rows.X)
             is_clear = clearly_better(loss, *ends, rows.y, rows.weights, _DOUBT)
-            if is_clear and gain > _WORTH_MOVING * deviance(plain, rows) and total > best:
+            is_clear &= gain > _WORTH_MOVING * deviance(plain, rows)
+            # The last layer alone may take in a new class at the others' expense.
+            if not is_clear and self._width > len(self.part.start.intercept):
+                is_clear, total = True, weight * gain - earlier.weights.sum() * cost
+            if is_clear and total > best:
                 part, best = rival, total
         return part
 
