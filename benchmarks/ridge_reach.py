@@ -200,18 +200,22 @@ def ridge_reach(quick: bool) -> Report:
         for name in ("flights", "flights by timestamp", "bike", "beijing_pm25")
     ]
     cases = stored_order, *later, hourly_departures, clouds, intervals, stores, rare_positives
-    seeds, rows, findings = range(1 if quick else 3), [], []
+    # The forecasts are of whole tables, and have one seed.
+    seeds = [range(1 if quick or case in later else 3) for case in cases]
+    jobs = [(case, seed, quick) for case, own in zip(cases, seeds, strict=True) for seed in own]
+    rows, findings = [], []
     with ProcessPoolExecutor() as pool:
-        found = pool.map(_one, [(case, seed, quick) for case in cases for seed in seeds])
-        for _ in cases:
-            for same in zip(*[next(found) for _ in seeds], strict=True):
+        found = pool.map(_one, jobs)
+        for own in seeds:
+            for same in zip(*[next(found) for _ in own], strict=True):
                 (name, _, bound), values = same[0], [value for _, value, _ in same]
                 findings.append(target(name, float(np.median(values)), **bound))
     return Report(
         "Kernel ridge: later times, new places and rare values",
-        "Default settings, as medians of 3 seeds. A forecast is fitted to the first four fifths "
-        "in time order, and is not told the time column. Seasonal means are by month and hour, or "
-        "by hour alone in a new month. Other intervals are checked in each fifth of the answers.",
+        "Default settings, as medians of 3 seeds. A forecast has one, is fitted to the first "
+        "four fifths in time order, and is not told the time column. Seasonal means are by month "
+        "and hour, or by hour alone in a new month. Other intervals are checked in each fifth of "
+        "the answers.",
         rows,
         findings,
     )

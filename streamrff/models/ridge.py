@@ -92,8 +92,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     statistical_dimension_ : float or array
         The degrees of freedom that the fit uses.
     coef_, intercept_
-        Of the Fourier features, shaped as in scikit-learn's ``Ridge``. Local models, and a kernel
-        that is blended in, add to their part of a prediction.
+        Of the Fourier features, shaped as in scikit-learn's ``Ridge``. Local models and the
+        effects of ids add to their part of a prediction.
     n_passes_, n_samples_seen_, solved_on_
 
     Examples

@@ -116,7 +116,7 @@ def train_ensemble(
             for one in clean
         ]
         tried += train(data, long, workers)
-    members, shares = _within(room, data, tried)
+    members, shares = _within(most_features, data, tried)
     return replace(Ensemble.of(data.task, n_inputs, members, shares), tried=tuple(tried))
 
 
@@ -171,10 +171,10 @@ def weigh(task: Task, held: Examples, members: Sequence[Member]) -> np.ndarray:
 
 
 def _within(room: int, data: TrainingData, tried: list[Member]) -> tuple[list[Member], np.ndarray]:
-    """The weightiest members that have room, in panels, and their shares."""
+    """The weightiest members that have room, in hidden units, and their shares."""
     shares, members = weigh(data.task, data.held, tried), list[Member]()
     for i in np.argsort(-shares, kind="stable"):
-        panels = sum(member.recipe.panels for member in (*members, tried[i]))
-        if panels <= room and shares[i] * len(tried) >= _NEGLIGIBLE:
+        units = sum(member.recipe.units for member in (*members, tried[i]))
+        if units <= room and shares[i] * len(tried) >= _NEGLIGIBLE:
             members.append(tried[i])
     return members, weigh(data.task, data.held, members)
