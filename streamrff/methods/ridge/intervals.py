@@ -138,8 +138,14 @@ class IntervalEnd:
         wider = np.where((offset > 0) == self.side, self.growth(X).reshape(len(X), -1), 1.0)
         end = np.maximum(predicted + (offset * wider).reshape(predicted.shape), self.least)
         if self.spread.grain:  # an end just above 0 would shut out the commonest outcome
-            end[(end < self.spread.grain / 2) | (predicted < self.zero_below)] = 0.0
-        return np.rint(end) if self.spread.is_whole else end
+            is_slight = (end < self.spread.grain / 2) & (predicted < self.spread.grain)
+            end[is_slight | (predicted < self.zero_below)] = 0.0
+        if not self.spread.is_whole:
+            return end
+        # The same whole numbers as lay between the ends, and always the nearest to the prediction.
+        if self.side:
+            return np.maximum(np.floor(end), np.rint(predicted))
+        return np.minimum(np.ceil(end), np.rint(predicted))
 
 
 def fit_spread(

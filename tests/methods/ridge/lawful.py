@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from streamrff.backends.cpu.lanes import LANES
-from streamrff.core.maps.phases import PhaseMap, Tables
+from streamrff.core.maps.phases import Layer, PhaseMap, Tables
 from streamrff.core.maps.terms import RANK, ColumnTerm, places_of
 from streamrff.methods.ridge.cells.partition import Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign
@@ -30,7 +30,9 @@ def phase_map(targets=2):
     shapes = (1, 18, LANES), (18, targets), (0, RANK)
     tables = Tables(*(rng.normal(0, 0.1, shape).astype("f4") for shape in shapes))
     tables.phases[:, 2::6] = tables.effects[2::6] = 0
-    return PhaseMap(3, terms, (tables,))
+    shapes = (2 * LANES, LANES), LANES, (2 * LANES, targets)
+    layer = Layer(*(rng.normal(0, 0.1, shape).astype("f4") for shape in shapes))
+    return PhaseMap(3, terms, (tables,), layers=(layer,))
 
 
 def cells(features, coef, X, count=4):

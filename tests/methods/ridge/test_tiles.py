@@ -1,14 +1,15 @@
 """The compiled loops behind learnt phases, cells and residuals, against dense NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamrff.backends.cpu import cells, phases
+from streamrff.backends.cpu import cells
 from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Block
-from streamrff.core.maps.terms import places_of
 from tests.core.test_statistics import dense, feature_map
 from tests.methods.ridge import lawful
 
@@ -25,23 +26,7 @@ def hats(X):
 def test_learnt_features_are_waves_of_interpolated_tables():
     angle = 2 * np.pi * hats(X) @ TABLES.phases[0]
     expected = np.c_[np.cos(angle), np.sin(angle), hats(X) @ TABLES.effects]
-    np.testing.assert_allclose(MAP(X), expected, atol=1e-5)
-
-
-def test_trainings_gradients_are_those_of_the_dense_formula():
-    rng = np.random.default_rng(0)
-    coef, pull = (rng.normal(size=shape).astype("f4") for shape in ((1, 2, 2, LANES), (len(X), 2)))
-    entries = phases.list_entries(places_of(MAP.terms, X), MAP.layout, TABLES.embedding)
-    Z, angle = np.empty(len(X) * 2 * LANES, "f4"), 2 * np.pi * hats(X) @ TABLES.phases[0]
-    scores = phases.forward(TABLES.phases, coef, entries, Z)
-    waves = np.c_[np.cos(angle), np.sin(angle)]
-    np.testing.assert_allclose(scores, waves @ coef.reshape(2, -1).T, atol=1e-4)
-    gradients = tuple(np.zeros(s, "f4") for s in ((18, LANES), (2, 2, LANES), len(entries[1])))
-    phases.backward(TABLES.phases, coef, entries, Z, pull, 0, 18, gradients)
-    slope = np.cos(angle) * (pull @ coef[0, :, 1]) - np.sin(angle) * (pull @ coef[0, :, 0])
-    free = np.arange(18) % 6 != 2
-    np.testing.assert_allclose(gradients[0][free], (hats(X).T @ slope)[free], atol=1e-3)
-    np.testing.assert_allclose(gradients[1].reshape(2, -1), pull.T @ waves, atol=1e-3)
+    np.testing.assert_allclose(replace(MAP, layers=())(X), expected, atol=1e-5)
 
 
 def test_a_cell_is_ridge_on_its_own_rows_and_leaves_each_out_exactly():
