@@ -31,6 +31,8 @@ FIXED, _TELLING, _DOUBT = 0.95, 0.02, 5.0
 _MOST_KEYS, _ATTRIBUTES = 4, 2
 # Neighbours differ in those by at least this share of what any two entities do.
 _UNDERIVED = 0.2
+# Numbers in which two rows agree more often than this, such as a category's dummies, mark nobody.
+_COARSE = 0.3
 # With a lower correlation of the targets within an entity, there is nothing to learn by heart.
 _SHARED = 0.1
 # The columns that a search starts from, and the pairs of rows that it compares.
@@ -120,7 +122,7 @@ def find_entities(
             agreement = (X[pairs[0]] == X[pairs[1]]).mean(axis=0)
             kappa = np.where(chance < 0.9, (agreement - chance) / np.maximum(1 - chance, 0.1), 0)
             fixed, shared = kappa >= FIXED, _correlation(Y, *pairs)
-            others = np.setdiff1d(np.flatnonzero(fixed & ~is_code), keys)
+            others = np.setdiff1d(np.flatnonzero(fixed & ~is_code & (chance < _COARSE)), keys)
             is_marked = _count_underived(X, keys, others) >= _ATTRIBUTES
             is_moment = clock is not None and fixed[list(clock.columns)].all()
             is_named = len(keys) == 1 and is_code[keys[0]]

@@ -73,3 +73,11 @@ def test_copied_rows_and_shuffled_calendars_of_real_tables_are_left_alone(shared
     table = table[:30_000].sample(frac=1, random_state=0)
     y = table.pop("quality" if "quality" in table else "target")
     assert found(table, y) == (None, None)
+
+
+def test_the_dummies_of_a_category_are_no_fingerprint():
+    rng = np.random.default_rng(0)
+    height = rng.integers(2000, size=30_000)
+    is_north = rng.integers(2, size=2000)[height]
+    table = pd.DataFrame({"height": height, "north": is_north, "south": 1 - is_north})
+    assert found(table, height / 500 + rng.normal(size=30_000)) == (None, None)

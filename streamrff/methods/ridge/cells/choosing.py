@@ -29,8 +29,8 @@ from streamrff.methods.sample import LargeSample, Workers
 # The counts of columns that are tried, the trial's rows, and its penalty.
 _COUNTS, _TRIAL_ROWS, _ALPHA = (2, 3, 4), 2**19, 4.0
 # A trial is smaller than the pass, which favours few dimensions. So they must lead by this many
-# standard errors.
-_DOUBT = 2.0
+# standard errors, and gain this many times as much.
+_DOUBT, _LEAD = 2.0, 2.0
 
 
 # A cell has this many rows, and this bandwidth in its radii. Few rows can afford cells down to
@@ -38,7 +38,7 @@ _DOUBT = 2.0
 _CELL_ROWS, _FEWEST_CELL_ROWS, _BANDWIDTH = 200, 40, 1.2
 # Means over between these many partitions hide their borders.
 _PARTITIONS = 2, 4
-# The cells' sums take these bytes up to this many rows, and grow as the square of more rows.
+# The cells' sums take these bytes up to this many rows, and grow as the cube of more rows.
 _BYTES, _AT_ROWS = 2_600_000, 100_000
 # They take at most this share of a task's memory, which holds several, and these bytes.
 _CELL_SHARE, _MOST_BYTES = 1 / 8, 2**28
@@ -56,7 +56,7 @@ def design_cells(
     """For what ``model`` (coef, intercept) leaves. ``rows`` are in random order, the held first."""
     n, each = sample.n_rows, cell_bytes(rows.y.shape[1])
     room = min(_MOST_BYTES, _CELL_SHARE * sample.workers.memory - 4 * features.n_features**2)
-    room = min(2 ** (int(2 * math.log2(max(room, 1))) / 2), _BYTES * max(1, n / _AT_ROWS) ** 2)
+    room = min(2 ** (int(2 * math.log2(max(room, 1))) / 2), _BYTES * max(1, n / _AT_ROWS) ** 3)
     wanted = min(n // _CELL_ROWS, len(rows) // 8)
     count = int(np.clip(room // each // max(1, wanted), *_PARTITIONS))
     wanted = max(wanted, min(len(rows) // _FEWEST_CELL_ROWS, _BYTES // each // count))
@@ -112,8 +112,11 @@ def choose_coordinates(
         _held_scores, trial, [cells.coordinates, *rivals], memory=per_row * len(rows)
     )
     loss, held = LOSSES[cells.loss], rows[:n_held]
-    best = int(np.argmin([held.weights @ loss.deviance(each, held.y) for each in others]))
+    every = scores[:n_held], own, *others
+    none, learnt, *errors = (held.weights @ loss.deviance(each, held.y) for each in every)
+    best = int(np.argmin(errors))
     wins = clearly_better(loss, others[best], own, held.y, held.weights, _DOUBT)
+    wins = wins and none - errors[best] > _LEAD * (none - learnt)
     return rivals[best] if wins else cells.coordinates
 
 

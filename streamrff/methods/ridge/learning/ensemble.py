@@ -27,7 +27,7 @@ _EPOCHS, _AT_ROWS, _FALL = 8.5, 250_000, 0.3
 # Beyond this many rows, it grows only as this power of them.
 _MANY_ROWS, _GROWTH = 2**22, 0.35
 # The second best recipe makes one only if its error is within this factor of the best's.
-_TIED = 1.02
+_TIED, _KEEPS_UP = 1.02, 1.005
 # A wide member has replicas as far as threads would idle: one for this many rows, and at most this
 # many. They take fewer steps in a row, which this power of their number in epochs makes up for.
 _ROWS_PER_REPLICA, _MOST_REPLICAS, _CATCHING_UP = 60_000, 8, 0.25
@@ -104,7 +104,9 @@ def train_ensemble(
         best, *others = sorted(tried, key=lambda member: member.error)
         tied = [member for member in others if member.error < _TIED * best.error]
         parents = [best, *tied, best][: min(_WIDE, room)]
-        for panels in range(room // len(parents), 0, -1):
+        # Where the gentlest recipe keeps up, the signal is weak, and width would only cost time.
+        is_weak = any(m.recipe.prior > 1 and m.error < _KEEPS_UP * best.error for m in tried)
+        for panels in range(1 if is_weak else room // len(parents), 0, -1):
             wide = [_widened(one.recipe, n, panels, workers.threads, effort) for one in parents]
             if max(task_memory(data, one) for one in wide) <= workers.memory:
                 break
