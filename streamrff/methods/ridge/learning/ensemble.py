@@ -117,7 +117,7 @@ def train_ensemble(
             replace(one, steps=int(effort * _CLEAN_STEPS), seed=one.seed + len(tried))
             for one in clean
         ]
-        tried += train(data, long, workers)
+        tried += train(replace(data, fresh=()), long, workers)
     members, shares = _within(most_features, data, tried)
     return replace(Ensemble.of(data.task, n_inputs, members, shares), tried=tuple(tried))
 
