@@ -93,7 +93,7 @@ def ridge_real_tables(quick: bool) -> Report:
 
     rows = []
     for name, ratio in zip(names, ratios("release", "losses"), strict=True):
-        own = {who: one for (who, table, _), one in found.items() if table == name}
+        own = {who: found[who, name, None] for who in everyone if (who, name, None) in found}
         seconds = ", ".join(f"{one['seconds']:.1f}" for one in own.values())
         shown = {who: _shown(one) for who, one in own.items()}
         rows.append(
