@@ -2,7 +2,7 @@ import pytest
 
 from tests.deploy import support
 
-pytestmark = pytest.mark.deployment
+pytestmark = pytest.mark.slow
 FOLDER = support.ROOT / "notebooks"
 
 # What each notebook's text claims, in terms of its own variables.

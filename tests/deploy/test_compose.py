@@ -11,7 +11,7 @@ import yaml
 from tests.deploy import support
 from tests.deploy.support import DEPLOY, ROOT
 
-pytestmark = pytest.mark.deployment
+pytestmark = pytest.mark.slow
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 

@@ -10,7 +10,7 @@ from tests.deploy import support
 from tests.deploy.support import DEPLOY, ROOT
 from tests.deploy.test_compose import started
 
-pytestmark = pytest.mark.deployment
+pytestmark = pytest.mark.slow
 SCRIPT = DEPLOY / "gpu" / "start-workers.sh"
 
 

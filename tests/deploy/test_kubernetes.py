@@ -8,7 +8,7 @@ from distributed.cli import dask_scheduler, dask_worker
 
 from tests.deploy import support
 
-pytestmark = pytest.mark.deployment
+pytestmark = pytest.mark.slow
 
 
 def documents(name):

@@ -5,7 +5,7 @@ import pytest
 from tests.deploy import support
 from tests.deploy.support import DEPLOY
 
-pytestmark = pytest.mark.deployment
+pytestmark = pytest.mark.slow
 SUBMIT = ["bash", DEPLOY / "slurm" / "submit.sbatch", "--interface", "lo"]
 
 # Stand-ins that run a job on this machine; its number is its process group. While the file

@@ -12,7 +12,7 @@ import streamrff as sr
 from tests.deploy import support
 from tests.deploy.support import DEPLOY
 
-pytestmark = pytest.mark.deployment
+pytestmark = pytest.mark.slow
 MAKE = DEPLOY / "tls" / "make-certificates.sh"
 
 
