@@ -9,7 +9,11 @@ from streamrff.backends.cpu import network
 from streamrff.backends.cpu.lanes import aligned
 from streamrff.backends.network import BETA1, Batches
 from streamrff.core.maps.terms import lay_out
-from streamrff.methods.ridge.learning.recipes import RECIPES, first_parameters, learning_rates
+from streamrff.methods.ridge.learning.hyperparameters import (
+    PRESETS,
+    first_parameters,
+    learning_rates,
+)
 from tests.backends.test_training import TERMS, training_data
 
 
@@ -36,23 +40,23 @@ def dense_scores(own, terms, places):
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
 def test_a_step_follows_the_gradient_of_the_deviance(loss):
     (task, rows), rng = training_data(loss, TERMS), np.random.default_rng(0)
-    recipe = replace(RECIPES["bent"], panels=3, deep=2, units=128)
-    shape, layout, rows = recipe.shape(task), lay_out(TERMS), rows[:200]
-    vector = aligned(first_parameters(task, recipe) + rng.normal(0, 0.02, shape.n_parameters))
+    config = replace(PRESETS["bent"], panels=3, deep=2, units=128)
+    shape, layout, rows = config.shape(task), lay_out(TERMS), rows[:200]
+    vector = aligned(first_parameters(task, config) + rng.normal(0, 0.02, shape.n_parameters))
     own, moments = shape.parameters(vector), shape.moments(aligned(np.zeros(shape.n_moments)))
     exact = shape.parameters(vector.astype(float))
-    found = network.scores(own, layout, rows.places)
-    np.testing.assert_allclose(found, dense_scores(exact, TERMS, rows.places), atol=2e-5)
+    found = network.scores(own, layout, rows.coords)
+    np.testing.assert_allclose(found, dense_scores(exact, TERMS, rows.coords), atol=2e-5)
 
-    still = Batches(rows.places[None], rows.Y[None], rows.weight[None], np.zeros(1), 0)
-    rates, origin = learning_rates(task, recipe), task.origin.astype("f4")
+    still = Batches(rows.coords[None], rows.Y[None], rows.weight[None], np.zeros(1), 0)
+    rates, origin = learning_rates(task, config), task.origin.astype("f4")
     network.descend(own, moments, rates, layout, still, task.loss.code, origin)
 
     def adams(moment):
         return moment.reshape(-1, 2, 64)[:, 0].ravel() / (1 - BETA1)
 
     def deviance():
-        scores = dense_scores(exact, TERMS, rows.places) + task.origin
+        scores = dense_scores(exact, TERMS, rows.coords) + task.origin
         return rows.weight @ task.loss.deviance(scores, rows.Y)
 
     gradients = {name: adams(getattr(moments, name)) for name in ("direct", "bias", "readout")}

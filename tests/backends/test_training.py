@@ -11,9 +11,9 @@ from streamrff.backends.network import Batches
 from streamrff.core.blocks import Block
 from streamrff.core.maps.terms import ColumnTerm, lay_out
 from streamrff.engine.workers import DaskWorkers
-from streamrff.methods.ridge.learning.ensemble import RECIPES
-from streamrff.methods.ridge.learning.examples import TrainingData
-from streamrff.methods.ridge.learning.recipes import first_parameters, learning_rates
+from streamrff.methods.ridge.learning.ensemble import PRESETS
+from streamrff.methods.ridge.learning.examples import TrainingSet
+from streamrff.methods.ridge.learning.hyperparameters import first_parameters, learning_rates
 from streamrff.methods.ridge.losses import LOSSES
 
 STEPS, BATCH = 9, 96
@@ -36,7 +36,7 @@ def training_data(loss, terms):
         "logistic": 2.0 * np.eye(3)[signal.argmax(axis=1)] - 1,
     }[loss]
     workers = DaskWorkers()
-    data = TrainingData.of(Block(X, Y, rng.uniform(0.5, 2, n)), terms, 0, LOSSES[loss], workers)
+    data = TrainingSet.of(Block(X, Y, rng.uniform(0.5, 2, n)), terms, 0, LOSSES[loss], workers)
     return data.task, workers.fetch(data.shards.kept)[0]
 
 
@@ -47,22 +47,22 @@ def training_data(loss, terms):
 )
 def test_the_device_takes_the_processors_steps(gpu, loss, terms):
     task, rows = training_data(loss, terms)
-    recipe = replace(next(iter(RECIPES.values())), panels=3, deep=2, units=128, steps=400)
-    shape, layout = recipe.shape(task), lay_out(terms)
+    config = replace(next(iter(PRESETS.values())), panels=3, deep=2, units=128, steps=400)
+    shape, layout = config.shape(task), lay_out(terms)
     # At the true start many gradients are zero, and Adam would follow the sign of their rounding.
-    start = first_parameters(task, recipe)
+    start = first_parameters(task, config)
     for part in shape.parameters(start)[2:]:
         part += np.random.default_rng(1).normal(0, 0.05, part.shape)
-    parts = [a.reshape(STEPS, BATCH, *a.shape[1:]) for a in (rows.places, rows.Y, rows.weight)]
+    parts = [a.reshape(STEPS, BATCH, *a.shape[1:]) for a in (rows.coords, rows.Y, rows.weight)]
     paces, origin, found = np.linspace(1, 0.3, STEPS), task.origin.astype("f4"), []
     for device in ("cpu", gpu):
         vector, moments = aligned(start), aligned(np.zeros(shape.n_moments, "f4"))
-        own = shape.parameters(vector), shape.moments(moments), learning_rates(task, recipe)
+        own = shape.parameters(vector), shape.moments(moments), learning_rates(task, config)
         with using(device):
             for run in (slice(0, 3), slice(3, STEPS)):  # the moments cross to the host and back
                 batches = Batches(*(part[run] for part in parts), paces[run], run.start)
                 active().descend(*own, layout, batches, task.loss.code, origin)
-            found.append((own[0], active().member_scores(own[0], layout, rows.places)))
+            found.append((own[0], active().member_scores(own[0], layout, rows.coords)))
     for name, first, ours, theirs in zip(
         found[0][0]._fields, shape.parameters(start), found[0][0], found[1][0], strict=True
     ):

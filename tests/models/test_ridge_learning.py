@@ -13,9 +13,9 @@ from scipy.ndimage import map_coordinates
 from sklearn.metrics import log_loss, r2_score
 
 import streamrff as sr
-from streamrff.methods.ridge.cells import choosing
+from streamrff.methods.ridge.cells import design as cell_design
 from streamrff.methods.ridge.learning import choice, ensemble
-from streamrff.methods.ridge.learning.recipes import RECIPES
+from streamrff.methods.ridge.learning.hyperparameters import PRESETS
 from streamrff.store import Store
 from tests.estimators import blobs
 
@@ -89,9 +89,9 @@ def test_the_hidden_layer_gains_on_a_product_of_ridges(monkeypatch):
     y, errors = np.abs(X[:, :3].sum(axis=1)) * np.tanh(3 * X[:, 3:].sum(axis=1)), []
     monkeypatch.setattr(choice, "design_cells", lambda *_: None)
     for readout in (0.02, 0.0):
-        recipes = [replace(RECIPES["smooth"], readout=readout)]
+        configs = [replace(PRESETS["smooth"], readout=readout)]
         monkeypatch.setattr(
-            choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes)
+            choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
         )
         errors.append(rmse(ridge().fit(X[:7000], y[:7000]), X[7000:], y[7000:]))
     assert errors[0] < 0.7 * errors[1]
@@ -138,8 +138,8 @@ def relief(n, seed=0):
 @pytest.mark.parametrize(("data", "most"), [(relief, 0.8), (ripples, 1.0)])
 def test_cells_lie_along_a_few_columns_only_where_that_gains(monkeypatch, data, most):
     (X, y, _), (new, _, truth), errors = data(120_000), data(5000, 1), []
-    for counts in (choosing._COUNTS, ()):
-        monkeypatch.setattr(choosing, "_COUNTS", counts)
+    for counts in (cell_design._COUNTS, ()):
+        monkeypatch.setattr(cell_design, "_COUNTS", counts)
         with dask.config.set({"streamrff.sample-rows": 2**15}):
             errors.append(rmse(ridge(n_features=256).fit(X, y), new, truth))
     assert errors[0] <= most * errors[1]
@@ -227,9 +227,9 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
     X, truth = np.c_[month, day, rng.normal(size=(16_000, 4))], days[month, day]
     y, errors = truth[:12_000] + rng.normal(size=12_000), []
     for left_out in (None, "crossed"):
-        recipes = [recipe for recipe in RECIPES.values() if recipe.name != left_out]
+        configs = [config for config in PRESETS.values() if config.name != left_out]
         monkeypatch.setattr(
-            choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes)
+            choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
         )
         errors.append(rmse(ridge().fit(X[:12_000], y), X[12_000:], truth[12_000:]))
     assert errors[0] < 0.9 * errors[1]
@@ -237,18 +237,18 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
 
 @pytest.mark.parametrize(("pace", "wide"), [(1.0, {"one", "other"}), (0.0, {"one"})])
 def test_recipes_that_tie_both_get_wide_members(pace, wide, monkeypatch):
-    one, trained, train = replace(RECIPES["bent"], name="one"), [], ensemble.train
-    recipes = replace(one, name="idle", pace=0.0), one, replace(one, name="other", pace=pace)
-    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes))
+    one, trained, train = replace(PRESETS["bent"], name="one"), [], ensemble.train
+    configs = replace(one, name="idle", pace=0.0), one, replace(one, name="other", pace=pace)
+    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs))
     monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
 
-    def from_one_seed(data, recipes, workers):
-        trained.extend(recipes)
-        return train(data, [replace(recipe, seed=0) for recipe in recipes], workers)
+    def from_one_seed(data, configs, workers):
+        trained.extend(configs)
+        return train(data, [replace(config, seed=0) for config in configs], workers)
 
     monkeypatch.setattr(ensemble, "train", from_one_seed)
     ridge(missing="impute").fit(*shop(4000)[:2])
-    assert {recipe.name for recipe in trained if recipe.panels > 1} == wide
+    assert {config.name for config in trained if config.panels > 1} == wide
 
 
 def test_cells_recall_rows_that_come_again(monkeypatch):

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import streamrff as sr
 from streamrff.cli.commands import app
-from streamrff.methods.ridge.revision import growing
+from streamrff.methods.ridge.revision import growth
 from tests.fixtures import cases, later_cases
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:These .* are far")
@@ -148,12 +148,12 @@ def test_growing_the_terms_changes_no_feature_of_the_rows_that_were_known(first)
     for seed in range(5):
         knots = np.sort(np.random.default_rng(seed).uniform(-4, 4, 300))
         terms = [
-            growing.refined(term, replace(term, knots=knots)) if len(term.knots) else term
+            growth.refined(term, replace(term, knots=knots)) if len(term.knots) else term
             for term in features.terms
         ]
         rule = encoding.rules[0]
         rules = {0: replace(rule, categories=(*rule.categories, *"xyz"[: 1 + seed]))}
-        grown = growing.with_codes(growing.with_terms(features, terms[::-1]), rules)
+        grown = growth.with_codes(growth.with_terms(features, terms[::-1]), rules)
         assert grown.blocks[0].phases.shape[1] > features.blocks[0].phases.shape[1] + 100
         np.testing.assert_allclose(grown(X), features(X), atol=1e-3)
 

@@ -13,7 +13,7 @@ from streamrff.backends.formulas import Lookup
 from streamrff.backends.network import FIRST
 from streamrff.backends.protocol import Backend, Features
 from streamrff.core.maps.protocol import FeatureMap
-from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm, lay_out, places_of
+from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm, knot_coordinates, lay_out
 from streamrff.core.records import record
 
 # Rows whose entries are listed at once.
@@ -93,25 +93,25 @@ class PhaseMap(FeatureMap):
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
         for start in range(0, len(X), _TILE_ROWS):
             rows, part = X[start : start + _TILE_ROWS], out[start : start + _TILE_ROWS]
-            places, beyond = places_of(self.terms, rows), list(self.beyond(rows))
-            Z = self._first_layer(places)
+            coords, beyond = knot_coordinates(self.terms, rows), list(self.beyond(rows))
+            Z = self._first_layer(coords)
             for one in beyond:
-                self._fade_rows(Z, rows, places, *one)
+                self._fade_rows(Z, rows, coords, *one)
             Z = self._second_layer(Z)
             for fade, own, distance in (one for one in beyond if one[0].trend):
-                Z[own] += self._trend(fade, places[own], distance)
+                Z[own] += self._trend(fade, coords[own], distance)
             part[:, : self.n_features] = Z
 
     def on(self, backend: Backend) -> Features:
         return backend.tabulated(self)
 
     def lookups(self, X: np.ndarray) -> list[Lookup]:
-        return self._lookups(places_of(self.terms, X))
+        return self._lookups(knot_coordinates(self.terms, X))
 
     def exceptions(self, X: np.ndarray) -> np.ndarray:
         """The rows that fade."""
-        fading = [rows for _, rows, _ in self.beyond(X)]
-        return np.unique(np.concatenate([np.empty(0, np.intp), *fading]))
+        beyond = [rows for _, rows, _ in self.beyond(X)]
+        return np.unique(np.concatenate([np.empty(0, np.intp), *beyond]))
 
     def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row: the least trust in any term, and the growth of its squared error."""
@@ -132,11 +132,11 @@ class PhaseMap(FeatureMap):
         first = len(self.terms) * 2e-8 + self.first_width * (len(self.terms) + 8) * 4e-11
         return first + 3e-11 * products
 
-    def _lookups(self, places: np.ndarray) -> list[Lookup]:
+    def _lookups(self, coords: np.ndarray) -> list[Lookup]:
         found: list[Lookup] = []
         for block in self.blocks:
             if not found or len(block.embedding):
-                entries = phases.list_entries(places, self.layout, block.embedding)
+                entries = phases.list_entries(coords, self.layout, block.embedding)
             found.append(Lookup(block.phases, block.effects, *entries))
         return found
 
@@ -151,10 +151,10 @@ class PhaseMap(FeatureMap):
             sums += own @ layer.direct
         return np.hstack([*units, sums])
 
-    def _first_layer(self, places: np.ndarray) -> np.ndarray:
-        Z, first = np.empty((len(places), self.first_width), np.float32), 0
+    def _first_layer(self, coords: np.ndarray) -> np.ndarray:
+        Z, first = np.empty((len(coords), self.first_width), np.float32), 0
         effects = np.zeros((len(Z), self.blocks[0].effects.shape[1]), np.float32)
-        for block, lookup in zip(self.blocks, self._lookups(places), strict=True):
+        for block, lookup in zip(self.blocks, self._lookups(coords), strict=True):
             entries = lookup.starts, lookup.rows, lookup.weights
             phases.write_features(block.phases, entries, Z, first)
             phases.add_effects(block.effects, entries, effects)
@@ -166,7 +166,7 @@ class PhaseMap(FeatureMap):
         self,
         Z: np.ndarray,
         X: np.ndarray,
-        places: np.ndarray,
+        coords: np.ndarray,
         fade: Fade,
         rows: np.ndarray,
         distance: np.ndarray,
@@ -174,7 +174,7 @@ class PhaseMap(FeatureMap):
         lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
         years = self.terms[fade.term].values(X[rows]) / DAYS_A_YEAR * fade.is_seasonal
         seasons = (years % 1 * _SEASONS).astype(np.intp) % _SEASONS
-        ends = places[rows, fade.term].astype(np.intp) * _SEASONS + seasons
+        ends = coords[rows, fade.term].astype(np.intp) * _SEASONS + seasons
         for end in np.unique(ends[lost > 0]):
             turn, shift = self._to_mean(fade, *divmod(end, _SEASONS))
             self._fade(Z, rows[ends == end], lost[ends == end], turn, shift)

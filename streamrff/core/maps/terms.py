@@ -42,15 +42,15 @@ class ColumnTerm:
         return values if self.flag < 0 else np.where(X[:, self.flag] > 0, np.nan, values)
 
 
-def places_of(terms: Sequence[ColumnTerm], X: np.ndarray) -> np.ndarray:
+def knot_coordinates(terms: Sequence[ColumnTerm], X: np.ndarray) -> np.ndarray:
     """For each row and term: its code, or its fractional index among the knots."""
-    places = np.empty((len(terms), len(X)), np.float32)
-    for term, out in zip(terms, places, strict=True):
+    coords = np.empty((len(terms), len(X)), np.float32)
+    for term, out in zip(terms, coords, strict=True):
         if len(term.knots):
             place_among(term.values(X), term.knots, out)
         else:
             out[:] = X[:, term.column].clip(0, term.n_places - 1)
-    return np.ascontiguousarray(places.T)
+    return np.ascontiguousarray(coords.T)
 
 
 def lay_out(terms: Sequence[ColumnTerm]) -> np.ndarray:

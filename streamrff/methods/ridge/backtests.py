@@ -24,7 +24,7 @@ from streamrff.methods.sample import LargeSample
 
 _MOST_HELD = 2**14
 # The held rows err together, so a correction of learnt features must gain this share of the loss.
-_DOUBT = 0.05
+_LEAST_GAIN = 0.05
 
 
 def run_backtest(
@@ -65,7 +65,7 @@ def run_backtest(
     solving.reread = lambda statistics: summed(statistics).values
     card = scorecard_of(method.solve(solving), held, encoding, moving)
     if (curve := card.choices.get("penalties")) is not None:
-        card = replace(card, choices=card.choices | {"penalties": with_doubt(curve, _DOUBT)})
+        card = replace(card, choices=card.choices | {"penalties": with_doubt(curve, _LEAST_GAIN)})
     return Backtest(str(holdout), card)
 
 

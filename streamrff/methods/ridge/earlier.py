@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamrff.core.schema import Fields
-from streamrff.methods.ridge.cells.solving import LocalModels, choices_behind
+from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behind
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.equations import gcv_error, overruling
 from streamrff.methods.ridge.outputs import RidgeFit

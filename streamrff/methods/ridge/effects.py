@@ -14,7 +14,7 @@ from streamrff.core.blocks import Block, scramble
 from streamrff.core.records import record
 from streamrff.methods.ridge.losses import Logistic, Loss, Poisson
 
-Slopes = tuple[np.ndarray, np.ndarray]  # the pull and the mass
+Slopes = tuple[np.ndarray, np.ndarray]  # the gradient and the Hessian
 
 MOST_BYTES = 2**26
 # Numbers within this power of ten can be squared and multiplied in float32.
@@ -157,12 +157,14 @@ class RandomEffects:
         """
         if not isinstance(loss, Poisson):
             return self
-        (pull, mass), variance = rows.plus(self).slopes(loss), 0.0
+        (gradient, hessian), variance = rows.plus(self).slopes(loss), 0.0
         for term in self.terms:
             evidence = term.evidence.take(term.slots(keys_of(rows.hashes, term.columns)), axis=1)
-            variance += 1 / (np.maximum(evidence - mass, 0) + term.penalty)
-        left_out = mass * np.exp(np.clip(-variance * pull, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP))
-        shift, (first, *others) = np.log(mass.sum() / left_out.sum()), self.terms
+            variance += 1 / (np.maximum(evidence - hessian, 0) + term.penalty)
+        left_out = hessian * np.exp(
+            np.clip(-variance * gradient, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP)
+        )
+        shift, (first, *others) = np.log(hessian.sum() / left_out.sum()), self.terms
         first = replace(first, values=first.values + shift, mean=first.mean + shift)
         return replace(self, terms=(first.compact(), *others))
 
@@ -215,16 +217,16 @@ def keys_of(hashes: Mapping[int, np.ndarray], columns: Iterable[int]) -> np.ndar
     return functools.reduce(np.add, (hashes[column] for column in columns))
 
 
-def dispersion(pull: np.ndarray, mass: np.ndarray, loss: Loss) -> np.ndarray:
-    """The variance of a row's pull, over its mass. Classes share one, and targets do not."""
+def dispersion(gradient: np.ndarray, hessian: np.ndarray, loss: Loss) -> np.ndarray:
+    """The variance of a row's gradient, over its Hessian. Classes share one, and targets do not."""
     axis = 1 if loss.is_quadratic else None
-    found = np.square(pull).sum(axis, keepdims=True) / mass.sum(axis, keepdims=True)
+    found = np.square(gradient).sum(axis, keepdims=True) / hessian.sum(axis, keepdims=True)
     return np.maximum(found, 1e-300)
 
 
-def usual_penalty(pull: np.ndarray, mass: np.ndarray, loss: Loss) -> np.ndarray:
-    unit = mass.mean() if loss.is_quadratic else dispersion(pull, mass, loss).item()
-    return np.full((len(pull), 1), unit / _FIRST_VARIANCE)
+def usual_penalty(gradient: np.ndarray, hessian: np.ndarray, loss: Loss) -> np.ndarray:
+    unit = hessian.mean() if loss.is_quadratic else dispersion(gradient, hessian, loss).item()
+    return np.full((len(gradient), 1), unit / _FIRST_VARIANCE)
 
 
 def sums_by(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
@@ -238,14 +240,16 @@ class _TermFit:
         distinct, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
         self.term = term = term.with_keys(np.union1d(term.keys, distinct[counts >= _FEWEST_ROWS]))
         self.slots = term.slots(distinct)[inverse]
-        pull = (term.evidence + term.penalty) * term.values - term.penalty * term.mean
-        self.earlier = decay * pull, decay * term.evidence
+        gradient = (term.evidence + term.penalty) * term.values - term.penalty * term.mean
+        self.earlier = decay * gradient, decay * term.evidence
         self.used = np.zeros_like(term.mean)  # its degrees of freedom, as a share of the rows
 
-    def sums(self, pull: np.ndarray, mass: np.ndarray) -> Slopes:
+    def sums(self, gradient: np.ndarray, hessian: np.ndarray) -> Slopes:
         """Each key's slopes at an effect of 0, from the rows' at the present effects."""
-        pull, mass = (sums_by(self.slots, part, len(self.term.keys) + 1) for part in (pull, mass))
-        return pull + mass * self.term.values + self.earlier[0], mass + self.earlier[1]
+        gradient, hessian = (
+            sums_by(self.slots, part, len(self.term.keys) + 1) for part in (gradient, hessian)
+        )
+        return gradient + hessian * self.term.values + self.earlier[0], hessian + self.earlier[1]
 
     def learn_penalty(
         self, sums: Slopes, noise: np.ndarray, left: np.ndarray, usual: np.ndarray, loss: Loss
@@ -272,9 +276,9 @@ class _TermFit:
 
 def _posterior(sums: Slopes, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The keys' mean, which has an effect's prior about 0; and each key's distance from it."""
-    (pull, mass), variance = sums, 1 / (sums[1] + penalty)
-    mean = (np.vecdot(pull, variance) / (1 + np.vecdot(mass, variance)))[:, None]
-    return mean, (pull - mass * mean) * variance
+    (gradient, hessian), variance = sums, 1 / (sums[1] + penalty)
+    mean = (np.vecdot(gradient, variance) / (1 + np.vecdot(hessian, variance)))[:, None]
+    return mean, (gradient - hessian * mean) * variance
 
 
 def _backfit(fits: Sequence[_TermFit], rows: ScoredRows, loss: Loss, learns: bool) -> None:
@@ -282,19 +286,19 @@ def _backfit(fits: Sequence[_TermFit], rows: ScoredRows, loss: Loss, learns: boo
     scores = rows.scores + sum(fit.term.values.take(fit.slots, axis=1) for fit in fits)
     rows = replace(rows, scores=scores)
     for _ in range(_MOST_SWEEPS):
-        (pull, mass), gain = rows.slopes(loss), 0.0
+        (gradient, hessian), gain = rows.slopes(loss), 0.0
         left = np.maximum(1 - np.sum([fit.used for fit in fits], axis=0), _LEAST_LEFT)
-        noise = dispersion(pull, mass, loss) / left
+        noise = dispersion(gradient, hessian, loss) / left
         for fit in fits:
-            sums = fit.sums(pull, mass)
+            sums = fit.sums(gradient, hessian)
             if learns:
                 fit.learn_penalty(sums, noise, left, usual, loss)
             step = fit.step(sums, longest)
             gain += np.sum(np.square(step) * (fit.term.evidence + fit.term.penalty) / noise)
             scores += (moved := step.take(fit.slots, axis=1))
             if np.abs(step).max() > longest / 2:
-                (pull, mass), gain = rows.slopes(loss), np.inf
+                (gradient, hessian), gain = rows.slopes(loss), np.inf
             else:
-                pull -= mass * moved
+                gradient -= hessian * moved
         if gain < _SETTLED * scores.size:
             return

@@ -15,8 +15,8 @@ from streamrff.core.records import record
 from streamrff.methods.holdout import BACKTEST_ROWS, Key
 from streamrff.methods.method import Solving
 from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.detection import FIXED, Clock, Entities, find_clock, find_entities
 from streamrff.methods.ridge.learning.terms import without_strays
-from streamrff.methods.ridge.noticing import FIXED, Clock, Entities, find_clock, find_entities
 from streamrff.methods.sample import LargeSample
 
 Rows = Callable[[np.ndarray], np.ndarray]

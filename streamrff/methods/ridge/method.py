@@ -29,17 +29,17 @@ from streamrff.methods.ridge.backtests import run_backtest
 from streamrff.methods.ridge.choice import design_ridge, solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, code_labels, find_classes
 from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.diagnosis import diagnose, diagnose_learnt
 from streamrff.methods.ridge.fallbacks import Fallback, noticed, parts_of, solvings_of
 from streamrff.methods.ridge.intervals import IntervalEnd
 from streamrff.methods.ridge.learning import choice as learning
-from streamrff.methods.ridge.learning.generalising import learn_apart
+from streamrff.methods.ridge.learning.blocked import learn_apart
 from streamrff.methods.ridge.losses import LOSSES, Loss, check_counts
 from streamrff.methods.ridge.needs import needs_of
-from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.outputs import Growth, Predictor, RidgeFit
 from streamrff.methods.ridge.redaction import redact
-from streamrff.methods.ridge.revision import revising
+from streamrff.methods.ridge.revision import update as revision
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.tuning.features import Request
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
@@ -258,10 +258,10 @@ class Ridge(Method):
         return design.solver.loss != "squared" or design.learning is not None
 
     def rows_to_learn(self, design: RidgeDesign | None) -> int:
-        return revising.MOST_ROWS if self._learns and (design is None or design.learning) else 0
+        return revision.MOST_ROWS if self._learns and (design is None or design.learning) else 0
 
     def revise(self, update: Update) -> Revised:
-        return revising.revise(self, update, self._most_features)
+        return revision.revise(self, update, self._most_features)
 
     def needs_check(self, design: RidgeDesign, earlier: Summary, new: Summary) -> bool:
         return design.solver.needs_check(earlier.values["ridge"], new.values["ridge"])

@@ -5,11 +5,11 @@ from streamrff.methods.ridge import (
     calibration,
     classes,
     design,
+    detection,
     effects,
     fallbacks,
     frozen,
     intervals,
-    noticing,
     outputs,
     products,
     residuals,
@@ -17,7 +17,7 @@ from streamrff.methods.ridge import (
     sums,
     validation,
 )
-from streamrff.methods.ridge.cells import partition, solving
+from streamrff.methods.ridge.cells import local_models, partition
 from streamrff.methods.ridge.cells import sums as cell_sums
 from streamrff.methods.ridge.revision import offsets
 from streamrff.methods.ridge.solvers import cg, direct, lattice, newton, toeplitz
@@ -75,8 +75,8 @@ add("backtest", design.Backtest, "rows card")
 add("fallback", fallbacks.Fallback, "takes design speaks")
 add("later-rows", fallbacks.Later, "clock end")
 add("unknown-entities", fallbacks.Unknown, "entities known")
-add("clock", noticing.Clock, "columns days")
-add("entity-key", noticing.Entities, "columns salt")
+add("clock", detection.Clock, "columns days")
+add("entity-key", detection.Entities, "columns salt")
 add("local-coordinates", partition.Coordinates, "tables center")
 add("local-partition", partition.Partition, "nodes children centers turns bandwidth")
 add(
@@ -85,7 +85,7 @@ add(
     "features coordinates partitions loss level unit mean_weight",
 )
 add("local-totals", cell_sums.CellTotals, "sums", counts=None)
-add("local-models", solving.LocalModels, "cells coef shrink", bound=float("inf"), shift=0.0)
+add("local-models", local_models.LocalModels, "cells coef shrink", bound=float("inf"), shift=0.0)
 
 add("offset", offsets.Offset, "column edges values")
 add("offsets", offsets.Offsets, "terms inner")

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.phases import Layer, PhaseMap, Tables
-from streamrff.core.maps.terms import RANK, ColumnTerm, places_of
+from streamrff.core.maps.terms import RANK, ColumnTerm, knot_coordinates
 from streamrff.methods.ridge.cells.partition import Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.losses import LOSSES
@@ -38,7 +38,7 @@ def phase_map(targets=2):
 def cells(features, coef, X, count=4):
     coordinates = Coordinates.of(features, coef, X)
     partition = make_partition(
-        coordinates.at(features, places_of(features.terms, X)), (count, 1.2, 0)
+        coordinates.at(features, knot_coordinates(features.terms, X)), (count, 1.2, 0)
     )
     return CellDesign(features, coordinates, (partition,), "squared", np.zeros(2), np.ones(2), 1.0)
 

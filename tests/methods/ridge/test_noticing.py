@@ -8,7 +8,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.encoding import fit_encoding
 from streamrff.core.recoding import recode
 from streamrff.inputs.memory import as_data
-from streamrff.methods.ridge.noticing import find_clock, find_entities
+from streamrff.methods.ridge.detection import find_clock, find_entities
 
 
 def found(table, y):

@@ -7,7 +7,7 @@ import numpy as np
 from streamrff.backends.cpu import cells, phases
 from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.maps.phases import PhaseMap
-from streamrff.core.maps.terms import places_of
+from streamrff.core.maps.terms import knot_coordinates
 from streamrff.core.records import record
 from streamrff.core.redaction import FEWEST_ROWS
 
@@ -38,8 +38,8 @@ class Coordinates:
         size = np.sqrt(np.concatenate(squares).reshape(count, 2, LANES).sum(axis=1)).ravel()
         chosen = np.argsort(-size, kind="stable")[:_MOST_PHASES]
         tables = [block.phases for block in features.blocks]
-        places = places_of(features.terms, X[:_METRIC_ROWS])
-        weighted = np.hstack(_sums(features, tables, places))[:, chosen] * size[chosen]
+        coords = knot_coordinates(features.terms, X[:_METRIC_ROWS])
+        weighted = np.hstack(_sums(features, tables, coords))[:, chosen] * size[chosen]
         weighted -= weighted.mean(axis=0)
         values, axes = np.linalg.eigh(weighted.T @ weighted)
         unit = np.sqrt(values.sum() / len(weighted)) or 1.0
@@ -55,26 +55,26 @@ class Coordinates:
         if not len(features.blocks[0].embedding):  # the blocks then have the same entries
             own = [np.sum(own, axis=0)]
         uncentred = cls(tuple(own), np.zeros(DIMENSIONS, np.float32))
-        return cls(tuple(own), uncentred.at(features, places).mean(axis=0))
+        return cls(tuple(own), uncentred.at(features, coords).mean(axis=0))
 
     def __call__(self, features: PhaseMap, X: np.ndarray) -> np.ndarray:
-        return self.at(features, places_of(features.terms, X))
+        return self.at(features, knot_coordinates(features.terms, X))
 
-    def at(self, features: PhaseMap, places: np.ndarray) -> np.ndarray:
-        U = np.empty((len(places), DIMENSIONS), np.float32)
+    def at(self, features: PhaseMap, coords: np.ndarray) -> np.ndarray:
+        U = np.empty((len(coords), DIMENSIONS), np.float32)
         for start in range(0, len(U), 1024):
-            parts = _sums(features, self.tables, places[start : start + 1024])
+            parts = _sums(features, self.tables, coords[start : start + 1024])
             U[start : start + 1024] = sum(part[:, :DIMENSIONS] for part in parts) - self.center
         return U
 
 
 def _sums(
-    features: PhaseMap, tables: "list[np.ndarray] | tuple[np.ndarray, ...]", places: np.ndarray
+    features: PhaseMap, tables: "list[np.ndarray] | tuple[np.ndarray, ...]", coords: np.ndarray
 ) -> list[np.ndarray]:
-    sums = [np.empty((len(places), LANES * len(table)), np.float32) for table in tables]
+    sums = [np.empty((len(coords), LANES * len(table)), np.float32) for table in tables]
     for block, table, out in zip(features.blocks, tables, sums, strict=False):
         phases.write_phases(
-            table, phases.list_entries(places, features.layout, block.embedding), out
+            table, phases.list_entries(coords, features.layout, block.embedding), out
         )
     return sums
 

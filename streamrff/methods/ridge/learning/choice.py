@@ -14,20 +14,20 @@ from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.recoding import plain_columns, recode
 from streamrff.methods.method import Recoded
-from streamrff.methods.ridge.cells.choosing import design_cells
+from streamrff.methods.ridge.cells.design import design_cells
 from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.design import Learning, RidgeDesign
+from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.effects import RandomEffects
-from streamrff.methods.ridge.learning import terrain
+from streamrff.methods.ridge.learning import grid_selection
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
-from streamrff.methods.ridge.learning.examples import TrainingData
-from streamrff.methods.ridge.learning.fading import choose_fades
+from streamrff.methods.ridge.learning.examples import TrainingSet
+from streamrff.methods.ridge.learning.extrapolation import choose_fades
+from streamrff.methods.ridge.learning.hyperparameters import FIRST_SPREAD
 from streamrff.methods.ridge.learning.ids import Mixed
-from streamrff.methods.ridge.learning.recipes import FIRST_SPREAD
 from streamrff.methods.ridge.learning.survey import survey, validating
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
-from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.residuals import PROBES, Start
 from streamrff.methods.ridge.solvers.newton import Newton
 from streamrff.methods.ridge.tuning.features import Request, Tuning
@@ -74,7 +74,7 @@ def encoding_for(sample: LargeSample, grid: bool) -> Encoding | None:
 
 
 def _rows_here(sample: LargeSample, grid: bool) -> int:
-    if grid and sample.encoding.n_columns <= terrain.MOST_COLUMNS:
+    if grid and sample.encoding.n_columns <= grid_selection.MOST_COLUMNS:
         return _ROWS_HERE[1]
     return int(np.clip(sample.n_rows // _ROWS_PER_ROW_HERE, *_ROWS_HERE))
 
@@ -112,7 +112,7 @@ def learn(
     if not terms or rows.y.shape[1] > LANES or not np.ptp(rows.y, axis=0).all():
         return None
 
-    data = TrainingData.of(rows, terms, n_held, loss, workers, (sample, seen.fitted))
+    data = TrainingSet.of(rows, terms, n_held, loss, workers, (sample, seen.fitted))
     with portion(_TRAINING_SHARE):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
     held = rows[:n_held]
@@ -120,14 +120,14 @@ def learn(
     dates = date_columns(encoding)
     model = found.coef, found.intercept
     fades = choose_fades(found.features, *model, data.task, held, given, dates, workers)
-    features, judges = replace(found.features, fades=fades), given or held
+    features, validation = replace(found.features, fades=fades), given or held
 
-    is_map = width <= terrain.MOST_COLUMNS and not (dates or encoding.indicators.any())
+    is_map = width <= grid_selection.MOST_COLUMNS and not (dates or encoding.indicators.any())
     grid = grid and not found.members[0].is_hurried  # it would win for the wrong reason
     if grid and is_map and loss.is_quadratic and classes is None and sample.repeatable:
-        scores = features.project(judges.X, found.coef) + found.intercept
+        scores = features.project(validation.X, found.coef) + found.intercept
         sizes = sample.n_rows, workers.memory
-        if gridded := terrain.try_grid(design, rows[n_held:], judges, scores, *sizes):
+        if gridded := grid_selection.try_grid(design, rows[n_held:], validation, scores, *sizes):
             return gridded
     mixed = Mixed.of(found, features, data.task, (sample.parts, seen.fitted), held, given)
     found, features, effects = mixed.ensemble, mixed.features, mixed.effects
@@ -145,7 +145,7 @@ def learnt_design(
     design: RidgeDesign,
     found: Ensemble,
     features: PhaseMap,
-    data: TrainingData,
+    data: TrainingSet,
     classes: np.ndarray | None,
     n_rows: int,
     cells: CellDesign | None = None,
@@ -166,7 +166,7 @@ def learnt_design(
     error, best = task.error(found.scores, held), found.members[0]
     flat = task.error(task.origin + 0 * found.scores, held) or 1.0
     steps = [
-        Step(f"{one.recipe.name} member", one.error / flat, any(one is m for m in found.members))
+        Step(f"{one.config.name} member", one.error / flat, any(one is m for m in found.members))
         for one in found.tried
     ]
     bandwidth = math.sqrt(len(task.terms)) / FIRST_SPREAD
@@ -179,11 +179,11 @@ def learnt_design(
         is_bounded=True,
     )
     learning = Learning(
-        *(best.recipe.name, data.n_rows + len(held), len(found.members), 0.0),
+        *(best.config.name, data.n_rows + len(held), len(found.members), 0.0),
         best.fitted_error / best.error if best.error > 0 else 1.0,
         best.progress < _NEAR_THE_END,
         float(np.average(loss.deviance(scores, Y), weights=held.weight)),
-        tuple(member.recipe.name for member in found.members),
+        tuple(member.config.name for member in found.members),
         tuple(found.shares.tolist()),
     )
     solver = Newton(start, n_rows, cells)

@@ -10,12 +10,12 @@ from streamrff.core import budget
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
 from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm
-from streamrff.methods.ridge.learning.examples import TrainingData
-from streamrff.methods.ridge.learning.recipes import RECIPES
+from streamrff.methods.ridge.detection import date_columns, day_column
+from streamrff.methods.ridge.learning.examples import TrainingSet
+from streamrff.methods.ridge.learning.hyperparameters import PRESETS
 from streamrff.methods.ridge.learning.terms import with_knots
 from streamrff.methods.ridge.learning.training import member_scores, train
 from streamrff.methods.ridge.losses import Logistic, Loss
-from streamrff.methods.ridge.noticing import date_columns, day_column
 from streamrff.methods.sample import Workers
 
 Terms = tuple[ColumnTerm, ...]
@@ -28,8 +28,8 @@ _YEARS_A_KNOT = 2
 _STRETCHES, _DRIFTING = 16, (0.9, 0.5)
 # That is within each value of another, such as a store: those with the most, up to these bounds.
 _MOST_VALUES, _MOST_PANELS = 2000, 8
-# Such columns are tried by these recipes, on this many rows, for this many steps.
-_RECIPES, TRIAL_ROWS, _STEPS = ("smooth", "ranked"), 2**15, 400
+# Such columns are tried by these presets, on this many rows, for this many steps.
+_PRESETS, TRIAL_ROWS, _STEPS = ("smooth", "ranked"), 2**15, 400
 # They go if they add this share to the error.
 _HARM = 0.02
 
@@ -94,14 +94,14 @@ def harmful(
     seed: int,
 ) -> set[int]:
     """The suspects without which a short training does better on the first, later rows."""
-    recipes = [replace(RECIPES[name], steps=_STEPS, seed=seed) for name in _RECIPES]
+    configs = [replace(PRESETS[name], steps=_STEPS, seed=seed) for name in _PRESETS]
 
     def errors(without: set[int]) -> np.ndarray:
         """As it is, and less what all the held rows have in common, which is but one draw."""
         own = tuple(term for t, term in enumerate(terms) if t not in without)
-        data = TrainingData.of(rows, own, n_held, loss, workers)
+        data = TrainingSet.of(rows, own, n_held, loss, workers)
         with budget.portion(1 / 3):
-            scores = np.mean([member.scores for member in train(data, recipes, workers)], axis=0)
+            scores = np.mean([member.scores for member in train(data, configs, workers)], axis=0)
         residual, curvature = loss.slopes(scores, data.held.Y)
         shift = data.held.weight @ residual / (data.held.weight @ curvature)
         return np.array([data.task.error(each, data.held) for each in (scores, scores + shift)])
@@ -115,7 +115,7 @@ def harmful(
     return found
 
 
-def levelled(data: TrainingData, times: np.ndarray, workers: Workers, seed: int) -> TrainingData:
+def levelled(data: TrainingSet, times: np.ndarray, workers: Workers, seed: int) -> TrainingSet:
     """With held targets at the level that the fitted rows end on.
 
     Training sees no trend beyond the last knot. It would stop wherever it overshot there, and
@@ -124,9 +124,9 @@ def levelled(data: TrainingData, times: np.ndarray, workers: Workers, seed: int)
     task, held = data.task, data.held
     if isinstance(task.loss, Logistic):
         return data
-    recipe = replace(RECIPES[_RECIPES[0]], steps=_STEPS, seed=seed)
-    (member,) = train(replace(data, held=held[:0], fresh=()), [recipe], workers)
-    expected = task.loss.expected(member_scores(task, recipe, member.parameters, held))
+    config = replace(PRESETS[_PRESETS[0]], steps=_STEPS, seed=seed)
+    (member,) = train(replace(data, held=held[:0], fresh=()), [config], workers)
+    expected = task.loss.expected(member_scores(task, config, member.parameters, held))
     basis, root = np.vander((times - times.mean()) / (times.std() or 1.0), 2), held.weight**0.5
     ramp = basis @ np.linalg.lstsq(basis * root[:, None], (held.Y - expected) * root[:, None])[0]
     level = np.average(expected, axis=0, weights=held.weight)

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrff.backends.network import Shape
 from streamrff.core.blocks import Block
-from streamrff.core.maps.terms import ColumnTerm, places_of
+from streamrff.core.maps.terms import ColumnTerm, knot_coordinates
 from streamrff.methods.parts import Kept, Parts, Workers, shuffled
 from streamrff.methods.ridge.learning.survey import Fitted
 from streamrff.methods.ridge.losses import Loss
@@ -24,7 +24,7 @@ _SHARD_ROWS, _MOST_SHARDS = 2**17, 16
 class Examples:
     """Rows in random order, as float32."""
 
-    places: np.ndarray
+    coords: np.ndarray
     Y: np.ndarray  # standardised
     weight: np.ndarray  # of mean 1
 
@@ -32,7 +32,7 @@ class Examples:
         return len(self.Y)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Examples":
-        return Examples(self.places[rows], self.Y[rows], self.weight[rows])
+        return Examples(self.coords[rows], self.Y[rows], self.weight[rows])
 
     @classmethod
     def of(cls, rows: Block) -> "Examples":
@@ -61,7 +61,7 @@ class Task:
         """Encoded rows, with the values of ``Examples``."""
         Y = self.loss.standardised(rows.y, self.level, self.unit).astype(np.float32)
         weight = (rows.weights / self.mean_weight).astype(np.float32)
-        return Block(places_of(self.terms, rows.X), Y, weight, rows.position)
+        return Block(knot_coordinates(self.terms, rows.X), Y, weight, rows.position)
 
     def error(self, scores: np.ndarray, rows: Examples) -> float:
         """Their mean deviance."""
@@ -95,7 +95,7 @@ class Shards:
 
 
 @dataclass(frozen=True)
-class TrainingData:
+class TrainingSet:
     task: Task
     held: Examples  # never fitted
     shards: Shards
@@ -115,7 +115,7 @@ class TrainingData:
         loss: Loss,
         workers: Workers,
         whole: tuple[LargeSample, Fitted] | None = None,
-    ) -> "TrainingData":
+    ) -> "TrainingSet":
         """From encoded rows in random order, of which the first are held. The others are fitted,
         unless they only stand for the ``whole`` sample's.
         """
@@ -151,8 +151,8 @@ def _fresh(
 def _tally(shard: Examples, terms: tuple[ColumnTerm, ...]) -> list[np.ndarray]:
     """For each term: the rows nearest each of its places, and those exactly on it."""
     tallies = []
-    for term, places in zip(terms, shard.places.T, strict=True):
-        nearest = np.rint(places).astype(np.intp)
-        own = nearest, nearest[nearest == places]
+    for term, coords in zip(terms, shard.coords.T, strict=True):
+        nearest = np.rint(coords).astype(np.intp)
+        own = nearest, nearest[nearest == coords]
         tallies.append(np.array([np.bincount(each, minlength=term.n_places) for each in own]))
     return tallies

@@ -110,12 +110,12 @@ def _with_unknown_ids(
     """A new id lacks its effects too, so its error grows by more than the network alone shows."""
     scores, own, fades = network(rows.X), effects(rows.X), []
     error = max(rows.weights @ loss.deviance(scores, rows.y), 1e-300)
-    mass = rows.weights * loss.slopes(scores + own, rows.y)[1]
+    hessian = rows.weights * loss.slopes(scores + own, rows.y)[1]
     for fade in features.fades:
         column, X, added = features.terms[fade.term].column, rows.X.copy(), 0.0
         if np.isfinite(effects.unknown[column]):
             X[:, column] = effects.unknown[column]
-            added = mass @ np.square(effects(X) - own).sum(axis=1) / error
+            added = hessian @ np.square(effects(X) - own).sum(axis=1) / error
         fades.append(replace(fade, inflation=fade.inflation + added))
     return replace(features, fades=tuple(fades))
 
@@ -225,9 +225,9 @@ def choose_effects(
         singles = [(c,) for c in columns.ids[:_MOST_TERMS] if (c,) not in chosen]
         halved = replace(tasks, fitter=workers.share(replace(fitter, share=_NETWORK_SHARE)))
         (trial,) = halved.run(_Fitter.begin, both, size)
-        rival, its = _validated(halved, trial, size, chosen + singles)
+        candidate, its = _validated(halved, trial, size, chosen + singles)
         if its.after < errors.after:
-            found, tasks, fitter = rival, halved, replace(fitter, share=_NETWORK_SHARE)
+            found, tasks, fitter = candidate, halved, replace(fitter, share=_NETWORK_SHARE)
 
     if n_rows == len(parts):
         last = [others[0], *scored], 0.0

@@ -80,29 +80,29 @@ class Trial:
         count = 1 if isinstance(loss, Logistic) and len(rows.Y) == 2 else None
         own, other = ([each[:count] for each in part.slopes(loss)] for part in (rows, held))
         unit = dispersion(own[0], own[1], loss)
-        slopes = (_centred(pull / unit, mass / unit) for pull, mass in (own, other))
+        slopes = (_centred(gradient / unit, hessian / unit) for gradient, hessian in (own, other))
         return cls(
             rows, held, next(slopes), next(slopes), usual_penalty(own[0], own[1], loss) / unit
         )
 
     def gain(self, combination: Combination) -> float:
         """The fall in deviance from effects that a row had no part in; 0 unless held rows agree."""
-        (pull, mass), (held_pull, held_mass) = self.slopes, self.held_slopes
+        (gradient, hessian), (held_gradient, held_hessian) = self.slopes, self.held_slopes
         keys = np.concatenate(
             [keys_of(part.hashes, combination) for part in (self.rows, self.held)]
         )
-        slots, held_slots = np.split(_labels(keys), [pull.shape[1]])
-        pulls, masses = (sums_by(slots, part, len(keys)) for part in (pull, mass))
-        others = pulls.take(slots, axis=1) - pull, masses.take(slots, axis=1) - mass
+        slots, held_slots = np.split(_labels(keys), [gradient.shape[1]])
+        gradients, hessians = (sums_by(slots, part, len(keys)) for part in (gradient, hessian))
+        others = gradients.take(slots, axis=1) - gradient, hessians.take(slots, axis=1) - hessian
         best = 0.0
         for multiple in _PENALTIES:
             effect = others[0] / (others[1] + multiple * self.penalty)
-            if (along := np.vdot(pull, effect)) <= 0:
+            if (along := np.vdot(gradient, effect)) <= 0:
                 continue
-            length = along / np.vdot(mass * effect, effect)
-            effect = length * pulls.take(held_slots, axis=1)
-            effect /= masses.take(held_slots, axis=1) + multiple * self.penalty
-            held_gain = np.vdot(2 * held_pull - held_mass * effect, effect)
+            length = along / np.vdot(hessian * effect, effect)
+            effect = length * gradients.take(held_slots, axis=1)
+            effect /= hessians.take(held_slots, axis=1) + multiple * self.penalty
+            held_gain = np.vdot(2 * held_gradient - held_hessian * effect, effect)
             if held_gain / len(held_slots) > _BORNE_OUT * length * along / len(slots):
                 best = max(best, float(length * along))
         return best
@@ -118,6 +118,6 @@ def _labels(keys: np.ndarray) -> np.ndarray:
     return table[slots].astype(np.intp)
 
 
-def _centred(pull: np.ndarray, mass: np.ndarray) -> Slopes:
+def _centred(gradient: np.ndarray, hessian: np.ndarray) -> Slopes:
     """An error in the level would look like an effect of every key."""
-    return pull - mass * (pull.sum(axis=1) / mass.sum(axis=1))[:, None], mass
+    return gradient - hessian * (gradient.sum(axis=1) / hessian.sum(axis=1))[:, None], hessian

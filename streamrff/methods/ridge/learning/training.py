@@ -22,8 +22,12 @@ from streamrff.core import budget
 from streamrff.core.maps.terms import lay_out
 from streamrff.core.saved import fingerprint
 from streamrff.methods.parts import Kept, Workers
-from streamrff.methods.ridge.learning.examples import Examples, Shards, Task, TrainingData
-from streamrff.methods.ridge.learning.recipes import Recipe, first_parameters, learning_rates
+from streamrff.methods.ridge.learning.examples import Examples, Shards, Task, TrainingSet
+from streamrff.methods.ridge.learning.hyperparameters import (
+    Hyperparameters,
+    first_parameters,
+    learning_rates,
+)
 
 # The held rows are scored this many times. A member stops after this many bring no gain.
 _CHECKS, _PATIENCE = 12, 4
@@ -46,13 +50,13 @@ _FITTED_ROWS = 8192
 class Member:
     """At its best check. With no held rows, at its last."""
 
-    recipe: Recipe
+    config: Hyperparameters
     parameters: np.ndarray
     scores: np.ndarray  # of the held rows
     error: float  # theirs
     progress: float  # the share of its steps that it had taken
     fitted_error: float = np.nan  # of some fitted rows
-    is_hurried: bool = False  # a time limit left it fewer steps than its recipe has
+    is_hurried: bool = False  # a time limit left it fewer steps than its preset has
 
 
 @dataclass(frozen=True)
@@ -97,8 +101,8 @@ class _Round:
 
 
 def train(
-    data: TrainingData,
-    recipes: Sequence[Recipe],
+    data: TrainingSet,
+    configs: Sequence[Hyperparameters],
     workers: Workers,
     starts: Sequence[np.ndarray | None] | None = None,
 ) -> list[Member]:
@@ -107,10 +111,10 @@ def train(
     Under a time limit the rounds take fewer steps, so the rates still fall to 0. A checkpoint has
     the state between two rounds.
     """
-    run, journal = _Run(data, recipes, workers), workers.journal
-    known = [repr(recipes), list(starts or ()), data.task.counts, data.held.places, data.held.Y]
+    run, journal = _TrainingRun(data, configs, workers), workers.journal
+    known = [repr(configs), list(starts or ()), data.task.counts, data.held.coords, data.held.Y]
     key = fingerprint(known) if journal else ""
-    at = run.begin(starts or [None] * len(recipes), journal and journal.recall(key))
+    at = run.begin(starts or [None] * len(configs), journal and journal.recall(key))
     try:
         while at.going and at.turn < run.rounds:
             at = run.advance(at)
@@ -124,16 +128,18 @@ def train(
     return workers.fetch(workers.keep(_finish, last, memory=run.memory))
 
 
-class _Run:
+class _TrainingRun:
     """The rounds of some members."""
 
-    def __init__(self, data: TrainingData, recipes: Sequence[Recipe], workers: Workers) -> None:
-        self.data, self.recipes, self.workers = data, recipes, workers
+    def __init__(
+        self, data: TrainingSet, configs: Sequence[Hyperparameters], workers: Workers
+    ) -> None:
+        self.data, self.configs, self.workers = data, configs, workers
         self.task, self.held = workers.share(data.task), workers.share(data.held)
-        self.meetings = _MEETINGS if any(recipe.replicas > 1 for recipe in recipes) else 1
+        self.meetings = _MEETINGS if any(config.replicas > 1 for config in configs) else 1
         self.rounds = _CHECKS * self.meetings
-        self.memory = max(task_memory(data, recipe, self.rounds) for recipe in recipes)
-        epochs = max(r.steps * r.batch * r.replicas for r in recipes) / data.n_rows
+        self.memory = max(task_memory(data, config, self.rounds) for config in configs)
+        epochs = max(r.steps * r.batch * r.replicas for r in configs) / data.n_rows
         self.draws = data.fresh[: max(0, math.ceil(epochs) - 1)]
         self.drawn: dict[int, Shards] = {}
         self.seconds = 0.0  # that a round of all its steps is thought to take
@@ -142,7 +148,7 @@ class _Run:
         self.flat = data.task.error(origin, data.held) if len(data.held) else 0.0
 
     def begin(self, starts: Sequence[np.ndarray | None], saved: Any) -> _Round:
-        count, members = len(self.recipes), [(self.task, self.held, r) for r in self.recipes]
+        count, members = len(self.configs), [(self.task, self.held, r) for r in self.configs]
         if saved:
             calls = [(*call, own) for call, own in zip(members, saved["states"], strict=True)]
             states = self.workers.keep(_restored, calls, memory=self.memory)
@@ -160,11 +166,11 @@ class _Run:
         shards, began = self._shards(at.turn, effort), time.monotonic()
         span = at.turn / self.rounds, turn / self.rounds
         replicas, steps = self._steps(at, shards, span, effort)
-        judges = self.held if turn % self.meetings == 0 else None
-        calls = [(self.task, at.states[i], replicas[i], judges, span[1]) for i in at.going]
+        validation = self.held if turn % self.meetings == 0 else None
+        calls = [(self.task, at.states[i], replicas[i], validation, span[1]) for i in at.going]
         met = dict(zip(at.going, self.workers.keep(_meet, calls, memory=self.memory), strict=True))
         states, going = [met.get(i, state) for i, state in enumerate(at.states)], at.going
-        if judges is not None:
+        if validation is not None:
             errors, best = np.transpose(self.workers.fetch(states, _best))
             going = [i for i in going if span[1] - best[i] < (_PATIENCE - 0.5) / _CHECKS]
             note = f"validation loss {errors.min() / self.flat:.4g}" if self.flat else ""
@@ -176,7 +182,7 @@ class _Run:
         """The share of its steps that this round has time for, and the turn that follows it."""
         if budget.seconds_left() == math.inf:
             return 1.0, at.turn + 1
-        least = min(1.0, _MEANS * self.rounds / max(recipe.steps for recipe in self.recipes))
+        least = min(1.0, _MEANS * self.rounds / max(config.steps for config in self.configs))
         # Trials, whose steps are thrown away. The first also loads the compiled code.
         for effort in () if self.seconds else (least, min(1.0, _TRIAL_STEPS / _MEANS * least)):
             if budget.seconds_left():
@@ -204,23 +210,23 @@ class _Run:
         """The replicas of each member after a round, and the steps that they have then taken."""
         calls, steps = [], list(at.steps)
         for i in at.going:
-            recipe = self.recipes[i]
-            count = max(_MEANS, round(effort * recipe.steps / self.rounds))
-            for replica in range(recipe.replicas):
-                start = (steps[i] * recipe.replicas + replica * count) * recipe.batch
-                rows, start = shards.stretch(start, count * recipe.batch)
+            config = self.configs[i]
+            count = max(_MEANS, round(effort * config.steps / self.rounds))
+            for replica in range(config.replicas):
+                start = (steps[i] * config.replicas + replica * count) * config.batch
+                rows, start = shards.stretch(start, count * config.batch)
                 leg = _Leg(span, at.turn, replica, steps[i], count, start)
                 calls.append((self.task, at.states[i], rows, leg))
             steps[i] += count
         done = iter(self.workers.keep(_take_steps, calls, memory=self.memory))
-        return {i: list(islice(done, self.recipes[i].replicas)) for i in at.going}, steps
+        return {i: list(islice(done, self.configs[i].replicas)) for i in at.going}, steps
 
 
-def task_memory(data: TrainingData, recipe: Recipe, rounds: int = _CHECKS) -> int:
-    shape, task = recipe.shape(data.task), data.task
-    vectors = 2 * shape.n_moments + (4 + 2 * recipe.replicas) * shape.n_parameters
-    batch = recipe.batch * (2 * PANEL * (recipe.panels + 1) + 3 * recipe.units)
-    seen = recipe.steps * recipe.batch // rounds
+def task_memory(data: TrainingSet, config: Hyperparameters, rounds: int = _CHECKS) -> int:
+    shape, task = config.shape(data.task), data.task
+    vectors = 2 * shape.n_moments + (4 + 2 * config.replicas) * shape.n_parameters
+    batch = config.batch * (2 * PANEL * (config.panels + 1) + 3 * config.units)
+    seen = config.steps * config.batch // rounds
     copied = 3 * min(seen, _run_rows(task)) + min(seen, data.n_rows) * (len(data.shards.kept) > 1)
     rows = copied * (len(task.terms) + shape.outputs + 1) + 6 * seen + 8 * data.held.Y.size
     return 2**23 + 4 * (vectors + batch + rows)
@@ -237,16 +243,18 @@ def _run_rows(task: Task) -> int:
     return min(_RUN_ROWS, _RUN_VALUES // len(task.terms))
 
 
-def member_scores(task: Task, recipe: Recipe, parameters: np.ndarray, rows: Examples) -> np.ndarray:
+def member_scores(
+    task: Task, config: Hyperparameters, parameters: np.ndarray, rows: Examples
+) -> np.ndarray:
     if not len(rows):
         return rows.Y
-    own = recipe.shape(task).parameters(aligned(parameters))
-    return active().member_scores(own, lay_out(task.terms), rows.places) + task.origin.astype("f4")
+    own = config.shape(task).parameters(aligned(parameters))
+    return active().member_scores(own, lay_out(task.terms), rows.coords) + task.origin.astype("f4")
 
 
 def _finish(task: Task, state: _State, shard: Examples, is_hurried: bool) -> Member:
     best, rows = state.best, shard[:_FITTED_ROWS]
-    scores = member_scores(task, best.recipe, best.parameters, rows)
+    scores = member_scores(task, best.config, best.parameters, rows)
     return replace(best, fitted_error=task.error(scores, rows), is_hurried=is_hurried)
 
 
@@ -259,38 +267,40 @@ def _plain(state: _State) -> list[Any]:
     return [best.parameters, best.progress, state.parameters, state.moments, state.velocity]
 
 
-def _restored(task: Task, held: Examples, recipe: Recipe, plain: list[Any]) -> _State:
-    best = _scored(task, held, recipe, *plain[:2])
-    return _State(best, learning_rates(task, recipe), *plain[2:])
+def _restored(task: Task, held: Examples, config: Hyperparameters, plain: list[Any]) -> _State:
+    best = _scored(task, held, config, *plain[:2])
+    return _State(best, learning_rates(task, config), *plain[2:])
 
 
-def _scored(task: Task, held: Examples, recipe: Recipe, vector: np.ndarray, at: float) -> Member:
-    scores = member_scores(task, recipe, vector, held)
-    return Member(recipe, vector, scores, task.error(scores, held) if len(held) else -at, at)
+def _scored(
+    task: Task, held: Examples, config: Hyperparameters, vector: np.ndarray, at: float
+) -> Member:
+    scores = member_scores(task, config, vector, held)
+    return Member(config, vector, scores, task.error(scores, held) if len(held) else -at, at)
 
 
-def _begin(task: Task, held: Examples, recipe: Recipe, start: np.ndarray | None) -> _State:
-    vector = first_parameters(task, recipe) if start is None else start
-    moments = np.zeros(recipe.shape(task).n_moments, np.float32)
-    best = _scored(task, held, recipe, vector, 0.0)
-    return _State(best, learning_rates(task, recipe), vector, moments)
+def _begin(task: Task, held: Examples, config: Hyperparameters, start: np.ndarray | None) -> _State:
+    vector = first_parameters(task, config) if start is None else start
+    moments = np.zeros(config.shape(task).n_moments, np.float32)
+    best = _scored(task, held, config, vector, 0.0)
+    return _State(best, learning_rates(task, config), vector, moments)
 
 
 def _take_steps(task: Task, state: _State, shards: list[Examples], leg: _Leg) -> _Replica:
-    recipe, layout, count, taken = state.best.recipe, lay_out(task.terms), leg.steps, leg.before
-    shape, rng = recipe.shape(task), np.random.default_rng([recipe.seed, 1, leg.turn, leg.replica])
+    config, layout, count, taken = state.best.config, lay_out(task.terms), leg.steps, leg.before
+    shape, rng = config.shape(task), np.random.default_rng([config.seed, 1, leg.turn, leg.replica])
     vector, moments = aligned(state.parameters), aligned(state.moments)
-    paces = recipe.pace * (1 - np.linspace(*leg.span, count, endpoint=False))
+    paces = config.pace * (1 - np.linspace(*leg.span, count, endpoint=False))
     paces *= np.minimum(1, (taken + 1 + np.arange(count)) / _WARM_UP)
     runs = np.array_split(
-        paces, min(count, max(_MEANS, -(-count * recipe.batch // _run_rows(task))))
+        paces, min(count, max(_MEANS, -(-count * config.batch // _run_rows(task))))
     )
     own, origin = (shape.parameters(vector), shape.moments(moments)), task.origin.astype("f4")
-    (shard, start), mean = _joined(shards, leg.start, count * recipe.batch), np.zeros_like(vector)
-    for run, rows in zip(runs, _rows(len(shard), start, runs, recipe, rng), strict=True):
-        places = shard.places.take(rows, axis=0)
-        _forget_some(task, places, rng)
-        batches = Batches(places, shard.Y.take(rows, axis=0), shard.weight[rows], run, taken)
+    (shard, start), mean = _joined(shards, leg.start, count * config.batch), np.zeros_like(vector)
+    for run, rows in zip(runs, _rows(len(shard), start, runs, config, rng), strict=True):
+        coords = shard.coords.take(rows, axis=0)
+        _forget_some(task, coords, rng)
+        batches = Batches(coords, shard.Y.take(rows, axis=0), shard.weight[rows], run, taken)
         active().descend(*own, state.rates, layout, batches, task.loss.code, origin)
         mean += vector / np.float32(len(runs))
         taken += len(run)
@@ -305,26 +315,26 @@ def _joined(shards: list[Examples], start: int, count: int) -> tuple[Examples, i
     for part in (shards[0][start:], *shards[1:], shards[0][:start]):
         parts.append(part[:count])
         count -= len(parts[-1])
-    columns = zip(*((part.places, part.Y, part.weight) for part in parts), strict=True)
+    columns = zip(*((part.coords, part.Y, part.weight) for part in parts), strict=True)
     return Examples(*map(np.concatenate, columns)), 0
 
 
 def _rows(
-    size: int, start: int, runs: list[np.ndarray], recipe: Recipe, rng: np.random.Generator
+    size: int, start: int, runs: list[np.ndarray], config: Hyperparameters, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """The batches of each run. The shard is read round and round, shuffled within stretches."""
-    count = sum(map(len, runs)) * recipe.batch
+    count = sum(map(len, runs)) * config.batch
     ends = np.minimum(np.arange(0, count + size, size), count)
     order = np.concatenate([rng.permutation(length) for length in np.diff(ends)])
-    batches = ((start + order) % size).reshape(-1, recipe.batch)
+    batches = ((start + order) % size).reshape(-1, config.batch)
     return iter(np.split(batches, np.cumsum([len(run) for run in runs])[:-1]))
 
 
-def _forget_some(task: Task, places: np.ndarray, rng: np.random.Generator) -> None:
+def _forget_some(task: Task, coords: np.ndarray, rng: np.random.Generator) -> None:
     """Rare categories often pass for unknown ones, which trains the value that those share."""
     for t, (term, counts) in enumerate(zip(task.terms, task.counts, strict=True)):
         if term.kind == "embedded":
-            codes = places[:, :, t]
+            codes = coords[:, :, t]
             forgotten = rng.random(codes.shape) * (1 + counts[codes.astype(np.intp)]) < 1
             codes[forgotten] = len(counts) - 1
 
@@ -340,7 +350,7 @@ def _meet(
         velocity = step if state.velocity is None else _MOMENTUM * state.velocity + step
         vector = mean + _MOMENTUM * velocity
     if held is not None:
-        scored = _scored(task, held, best.recipe, mean, progress)
+        scored = _scored(task, held, best.config, mean, progress)
         best = scored if scored.error < best.error else best
     assert first.moments is not None
     return _State(best, state.rates, vector, first.moments, velocity)

@@ -135,8 +135,8 @@ def _backfit(fits: list["_Fit"], scores: np.ndarray, evidence: Evidence) -> None
     for _ in range(_SWEEPS):
         for fit in fits:
             scores += fit.step(*_slopes(scores, evidence), longest)
-        pull, mass = _slopes(scores, evidence)
-        scores += np.clip(pull.sum(axis=0) / mass.sum(), -longest, longest)
+        gradient, hessian = _slopes(scores, evidence)
+        scores += np.clip(gradient.sum(axis=0) / hessian.sum(), -longest, longest)
 
 
 class _Fit:
@@ -154,17 +154,17 @@ class _Fit:
         self.unseen = known[:, None] * earlier.sum() / (2 * len(earlier) + known.sum() + 1)
         self.is_still, self.penalty = not (self.is_time and term.values.any()), np.inf
 
-    def choose_penalty(self, pull: np.ndarray, mass: np.ndarray) -> float:
+    def choose_penalty(self, gradient: np.ndarray, hessian: np.ndarray) -> float:
         """Gives the logarithm of the Bayes factor, at the best one."""
         evidence, new = self.evidence, slice(self.evidence.n_new)
-        total, precision = self._sums(pull), self._sums(mass) + self.unseen
-        earlier = precision - self._sums(mass[new])
+        total, precision = self._sums(gradient), self._sums(hessian) + self.unseen
+        earlier = precision - self._sums(hessian[new])
         unit = evidence.rows.weights[new].mean()
         least = 0.0 if evidence.loss.is_quadratic else _LEAST_LINK_PENALTY
         penalties = unit * _PENALTIES[least <= _PENALTIES, None, None]
         steps = self.free[:, None] * total / (precision + penalties[0])
-        left = pull[new] - mass[new] * steps[self.slots[new]]
-        noise = np.maximum(unit * evidence.noise, np.square(left).sum(axis=0) / mass[new].sum())
+        left = gradient[new] - hessian[new] * steps[self.slots[new]]
+        noise = np.maximum(unit * evidence.noise, np.square(left).sum(axis=0) / hessian[new].sum())
         total, precision, earlier = (part[self.free] for part in (total, precision, earlier))
         gains = total**2 / (precision + penalties) / np.maximum(noise, 1e-300)
         costs = np.log((precision + penalties) / (np.maximum(earlier, 0) + penalties))
@@ -172,10 +172,10 @@ class _Fit:
         self.penalty = penalties[np.argmax(factors)].item()
         return float(factors.max())
 
-    def step(self, pull: np.ndarray, mass: np.ndarray, longest: float) -> np.ndarray:
+    def step(self, gradient: np.ndarray, hessian: np.ndarray, longest: float) -> np.ndarray:
         """Newton's, given the other columns. Gives the change in each row's scores."""
         prior = self.unseen + self.penalty
-        step = (self._sums(pull) - prior * self.change) / (self._sums(mass) + prior)
+        step = (self._sums(gradient) - prior * self.change) / (self._sums(hessian) + prior)
         step = self.free[:, None] * step.clip(-longest, longest)
         self.change += step
         return step[self.slots]

@@ -15,7 +15,7 @@ from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.residuals import Start
-from streamrff.methods.ridge.revision.growing import code_counts, coded_rules, with_codes
+from streamrff.methods.ridge.revision.growth import code_counts, coded_rules, with_codes
 from streamrff.methods.ridge.revision.offsets import Offsets
 from streamrff.methods.ridge.revision.rehearsal import recoded
 from streamrff.methods.ridge.scorecards import Scorecard, weighing

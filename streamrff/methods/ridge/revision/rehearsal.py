@@ -13,8 +13,8 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.sample import RowSample, Sample
-from streamrff.methods.ridge.noticing import date_columns
-from streamrff.methods.ridge.revision.growing import code_counts
+from streamrff.methods.ridge.detection import date_columns
+from streamrff.methods.ridge.revision.growth import code_counts
 
 # Stand-ins come in order of their neighbourhoods. A column is swapped, with this chance, with that
 # of a row up to this many places away.

@@ -9,18 +9,18 @@ from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.terms import CYCLES, ColumnTerm
-from streamrff.methods.ridge.cells.choosing import design_cells
+from streamrff.methods.ridge.cells.design import design_cells
 from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.learning import choice
-from streamrff.methods.ridge.learning.ensemble import RECIPES, Ensemble, train_ensemble, weigh
-from streamrff.methods.ridge.learning.examples import Task, TrainingData
-from streamrff.methods.ridge.learning.recipes import Recipe
+from streamrff.methods.ridge.learning.ensemble import PRESETS, Ensemble, train_ensemble, weigh
+from streamrff.methods.ridge.learning.examples import Task, TrainingSet
+from streamrff.methods.ridge.learning.hyperparameters import Hyperparameters
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.learning.training import train
 from streamrff.methods.ridge.losses import LOSSES
-from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.residuals import Start
-from streamrff.methods.ridge.revision.growing import lengthened, refined, with_terms
+from streamrff.methods.ridge.revision.growth import lengthened, refined, with_terms
 from streamrff.methods.ridge.revision.parts import Part
 from streamrff.methods.sample import LargeSample, Workers
 
@@ -32,7 +32,7 @@ _LEAST_PACE = 0.1
 
 
 @dataclass(frozen=True)
-class Course:
+class UpdateSet:
     """Rows with coded targets."""
 
     held: Block
@@ -43,21 +43,21 @@ class Course:
 
 
 def retrained(
-    part: Part, course: Course, encoding: Encoding, most_features: int, workers: Workers
+    part: Part, update: UpdateSet, encoding: Encoding, most_features: int, workers: Workers
 ) -> RidgeDesign:
     design = part.design
-    held, real, loss = course.held, course.real, LOSSES[part.solver.loss]
-    both = concatenate([real, course.made_up])
+    held, real, loss = update.held, update.real, LOSSES[part.solver.loss]
+    both = concatenate([real, update.made_up])
     both = both[np.random.default_rng([design.seed, len(real)]).permutation(len(both))]
-    features = with_terms(design.features, _terms(design, both, course.made_up, encoding))
+    features = with_terms(design.features, _terms(design, both, update.made_up, encoding))
     every = concatenate([held, both])
-    data = TrainingData.of(every, features.terms, len(held), loss, workers)
+    data = TrainingSet.of(every, features.terms, len(held), loss, workers)
     outnumber = len(real) >= max(choice.FEWEST_ROWS, _AS_MANY * part.learning.n_rows)
     if not features.layers or (outnumber and real.weights.sum() >= _MOSTLY * both.weights.sum()):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
     else:
-        level = _level(part.start.with_classes(course.classes), features, both)
-        found = _continued(part, features, data, level, course, workers)
+        level = _level(part.start.with_classes(update.classes), features, both)
+        found = _continued(part, features, data, level, update, workers)
     fades = (
         replace(fade, shares=(counts := data.task.counts[fade.term]) / counts.sum())
         if len(fade.shares)
@@ -70,25 +70,25 @@ def retrained(
         sample = LargeSample(every, len(every), False, encoding, "drop", design.seed, workers)
         cells = design_cells(features, model, data.task, every, len(held), sample, design.seed)
     return choice.learnt_design(
-        design, found, features, data, course.classes, part.solver.n_rows, cells
+        design, found, features, data, update.classes, part.solver.n_rows, cells
     )
 
 
 def _continued(
     part: Part,
     features: PhaseMap,
-    data: TrainingData,
+    data: TrainingSet,
     level: np.ndarray,
-    course: Course,
+    update: UpdateSet,
     workers: Workers,
 ) -> Ensemble:
     """Each member goes on from where it was, about this ``level``."""
     task = replace(data.task, origin=data.task.origin + (level - data.task.level) / data.task.unit)
-    recipes = [_recipe(part, i, data.n_rows, course.share) for i in range(len(features.blocks))]
+    configs = [_config(part, i, data.n_rows, update.share) for i in range(len(features.blocks))]
     starts = [
-        _parameters(part, features, i, one, task, course.classes) for i, one in enumerate(recipes)
+        _parameters(part, features, i, one, task, update.classes) for i, one in enumerate(configs)
     ]
-    members = train(replace(data, task=task), recipes, workers, starts)
+    members = train(replace(data, task=task), configs, workers, starts)
     found = Ensemble.of(task, features.n_inputs, members, weigh(task, data.held, members))
     return replace(found, intercept=level)
 
@@ -122,15 +122,18 @@ def _level(start: Start, features: PhaseMap, rows: Block) -> np.ndarray:
     return level
 
 
-def _recipe(part: Part, index: int, n_rows: int, share: float) -> Recipe:
+def _config(part: Part, index: int, n_rows: int, share: float) -> Hyperparameters:
     """The less the new rows weigh, the less there is to unlearn."""
-    recipe, layer = RECIPES[part.learning.recipes[index]], part.design.features.layers[index]
+    config, layer = (
+        PRESETS[part.learning.recipes[index]],
+        part.design.features.layers[index],
+    )
     decays = {
-        name: share * getattr(recipe, name)
+        name: share * getattr(config, name)
         for name in ("phase_decay", "hidden_decay", "readout_decay")
     }
     return replace(
-        recipe,
+        config,
         panels=len(part.design.features.blocks[index].phases),
         deep=len(layer.hidden) // (2 * PANEL),
         units=len(layer.bias),
@@ -146,20 +149,20 @@ def _parameters(
     part: Part,
     features: PhaseMap,
     index: int,
-    recipe: Recipe,
+    config: Hyperparameters,
     task: Task,
     classes: np.ndarray | None,
 ) -> np.ndarray:
     """Those of one member, in the task's units. This undoes ``Ensemble.of``."""
     start, block, layer = part.start, features.blocks[index], features.layers[index]
-    shape, count = recipe.shape(task), block.effects.shape[1]
+    shape, count = config.shape(task), block.effects.shape[1]
     own = shape.parameters(vector := np.zeros(shape.n_parameters, np.float32))
     coef = start.with_classes(classes).coef / task.unit / part.learning.shares[index]
     first = sum(len(earlier.bias) for earlier in features.layers[:index])
     own.phases[:], own.embedding[:] = block.phases, block.embedding
     own.hidden[:], own.bias[:] = layer.hidden.reshape(own.hidden.shape), layer.bias
-    own.readout[:] = coef[first : first + recipe.units].T
+    own.readout[:] = coef[first : first + config.units].T
     own.effects[:, : shape.outputs] = block.effects @ coef[-count:]
-    direct = (layer.direct @ coef[-count:]).reshape(recipe.panels, 2, PANEL, shape.outputs)
+    direct = (layer.direct @ coef[-count:]).reshape(config.panels, 2, PANEL, shape.outputs)
     own.direct[:] = direct.transpose(0, 3, 1, 2)
     return vector

@@ -15,15 +15,15 @@ from streamrff.core.statistics.summary import Summarise
 from streamrff.methods.method import Extent, Method, Solving
 from streamrff.methods.ridge.backtests import scorecard_of
 from streamrff.methods.ridge.classes import find_classes
+from streamrff.methods.ridge.detection import date_columns, find_clock
 from streamrff.methods.ridge.fallbacks import Later, Unknown
 from streamrff.methods.ridge.losses import LOSSES, Loss
-from streamrff.methods.ridge.noticing import date_columns, find_clock
 from streamrff.methods.ridge.outputs import RidgeFit
-from streamrff.methods.ridge.revision.growing import coded_rules
+from streamrff.methods.ridge.revision.growth import coded_rules
 from streamrff.methods.ridge.revision.offsets import Candidate, Evidence, Offsets, fit_offsets
 from streamrff.methods.ridge.revision.parts import Part
 from streamrff.methods.ridge.revision.rehearsal import Recent, more_rows
-from streamrff.methods.ridge.revision.retraining import Course, retrained
+from streamrff.methods.ridge.revision.retraining import UpdateSet, retrained
 from streamrff.methods.ridge.scorecards import Scorecard, weighted_mean
 from streamrff.methods.ridge.stacking import clearly_better
 from streamrff.methods.ridge.sums import row_hash
@@ -34,14 +34,14 @@ _TRAINING_ROWS, _HELD_ROWS, _HELD_SHARES = 150, 400, (0.1, 0.25)
 # Training is tried on rows of this share of the weight, or of this many times the usual error.
 _LARGE, _UNLIKE = 0.2, 1.15
 # A gain is clear from this many standard errors, and this share of the deviance.
-_DOUBT, _WORTH_MOVING = 2.0, 0.005
+_STANDARD_ERRORS, _WORTH_MOVING = 2.0, 0.005
 # The model as it was is no truth. On rows like the new ones, a move that gains there departs from
 # it by up to this many times the gain.
 _DEPARTURE = 3.0
 # Made-up rows to train on, between these bounds; and to judge by.
-_MADE_UP_ROWS, _JUDGING_ROWS = (2**13, 2**15), 2**12
+_MADE_UP_ROWS, _VALIDATION_ROWS = (2**13, 2**15), 2**12
 # Real rows that are scored at once.
-_MOST_JUDGES = 2**14
+_MOST_VALIDATED = 2**14
 # A period of time is this share of the earlier rows' span, or more if the new ones have this many.
 _PERIOD, _MOST_PERIODS = 1 / 64, 32
 
@@ -91,16 +91,16 @@ class Trial:
 
     def _trained(self, fitted: Block, held: Block) -> Part:
         """With its features or its ids' effects trained further, if that beats the plain update."""
-        part, rivals = self.part, []
+        part, candidates = self.part, []
         if part.effects is not None:
-            rivals.append(self._with_effects(part, fitted))
+            candidates.append(self._with_effects(part, fitted))
         can_train = self._coded(held).y.shape[1] <= PANEL
         wanted = can_train and (self._share >= _LARGE or self._is_unlike(part))
-        if not (rivals or wanted):
+        if not (candidates or wanted):
             return part
         plain = self._solved(self._shifted(part, fitted), fitted, held).predictor
         if wanted and (self._share >= _LARGE or self._is_unlike(plain, held)):
-            rivals.append(self._retrained(fitted, held))
+            candidates.append(self._retrained(fitted, held))
         rows, earlier, loss = self._coded(held), self._earlier, self._loss
 
         def deviance(answers: Any, on: Block) -> float:
@@ -108,19 +108,19 @@ class Trial:
 
         best, credit = 0.0, 0.0 if self._is_unlike(part) else _DEPARTURE
         weight = self._coded(self.rows).weights.sum()
-        for rival in rivals:
-            own = self._solved(self._shifted(rival, fitted), fitted, held).predictor
+        for candidate in candidates:
+            own = self._solved(self._shifted(candidate, fitted), fitted, held).predictor
             gain = deviance(plain, rows) - deviance(own, rows)
             cost = deviance(own, earlier) - deviance(plain, earlier)
             total = weight * gain + earlier.weights.sum() * min(gain, credit * gain - cost)
             ends = own.scores(rows.X), plain.scores(rows.X)
-            is_clear = clearly_better(loss, *ends, rows.y, rows.weights, _DOUBT)
+            is_clear = clearly_better(loss, *ends, rows.y, rows.weights, _STANDARD_ERRORS)
             is_clear &= gain > _WORTH_MOVING * deviance(plain, rows)
             # The last layer alone may take in a new class at the others' expense.
             if not is_clear and self._width > len(self.part.start.intercept):
                 is_clear, total = True, weight * gain - earlier.weights.sum() * cost
             if is_clear and total > best:
-                part, best = rival, total
+                part, best = candidate, total
         return part
 
     def _retrained(self, fitted: Block, held: Block) -> Part:
@@ -130,15 +130,15 @@ class Trial:
         real = concatenate([self._coded(fitted), *kept])
         wanted = len(real) * stand_ins.weights.sum() / real.weights.sum()
         count = int(np.clip(wanted, _MADE_UP_ROWS[0], max(_MADE_UP_ROWS[1], len(real))))
-        made_up = lessons = self._made_up(stand_ins, self.recent.n_codes, count)
+        made_up = labelled = self._made_up(stand_ins, self.recent.n_codes, count)
         effects = old.effects and old.effects.with_targets(
             old.start.places_in(classes), self._width
         )
         if effects:  # they stay beside the features
             scores = old.scores(made_up.X, classes) - effects(made_up.X)
-            lessons = replace(made_up, y=loss.expected(scores))
-        course = Course(self._coded(held), real, lessons, classes, self._share)
-        design = retrained(old, course, self.encoding, self.most_features, self.workers)
+            labelled = replace(made_up, y=loss.expected(scores))
+        update = UpdateSet(self._coded(held), real, labelled, classes, self._share)
+        design = retrained(old, update, self.encoding, self.most_features, self.workers)
         design = replace(design, tuning=replace(design.tuning, unseen_below=self._held_share))
         new = Part(design, old.totals).with_base(effects)
         added = None
@@ -197,9 +197,9 @@ class Trial:
             found[column] = Candidate(np.append(known, known[-1] + period * steps), None)
         return found
 
-    def _solved(self, part: Part, rows: Block | None, judges: Block) -> RidgeFit:
-        """With the sums of these rows, if any. The ``judges`` then make its choices."""
-        design, totals = replace(part.design, fallbacks=(), validation=judges), part.totals
+    def _solved(self, part: Part, rows: Block | None, validation: Block) -> RidgeFit:
+        """With the sums of these rows, if any. The ``validation`` then make its choices."""
+        design, totals = replace(part.design, fallbacks=(), validation=validation), part.totals
         if rows is not None:
             statistic = self.method.statistics(design, Extent(False, len(rows), totals.n_rows))
             totals += self.workers.reduce(statistic["ridge"], rows)
@@ -225,12 +225,12 @@ class Trial:
             order = np.lexsort([rows.position, *([clock(rows.X)] if clock else [])])
             is_held = np.argsort(order) >= (1 - self._held_share) * len(rows)
         held = np.flatnonzero(is_held)
-        return rows[np.flatnonzero(~is_held)], rows[held[:: 1 + len(held) // _MOST_JUDGES]]
+        return rows[np.flatnonzero(~is_held)], rows[held[:: 1 + len(held) // _MOST_VALIDATED]]
 
     def _is_unlike(self, model: Any, rows: Block | None = None) -> bool:
         """Whether its error on the rows is clearly above what validation has led it to expect."""
         coded, usual = (
-            self._coded(rows or self.rows[:: 1 + len(self.rows) // _MOST_JUDGES]),
+            self._coded(rows or self.rows[:: 1 + len(self.rows) // _MOST_VALIDATED]),
             self._usual_error(),
         )
         if usual is None:
@@ -244,7 +244,9 @@ class Trial:
         usual = np.maximum(usual if self._classes is None else usual.sum() / self._width, 1e-100)
         ratios, share = (squares / usual).mean(axis=1), coded.weights / coded.weights.sum()
         mean = share @ ratios
-        return bool(mean - _DOUBT * np.sqrt(share**2 @ np.square(ratios - mean)) > _UNLIKE)
+        return bool(
+            mean - _STANDARD_ERRORS * np.sqrt(share**2 @ np.square(ratios - mean)) > _UNLIKE
+        )
 
     def _usual_error(self) -> Any:
         cards = self.part.cards
@@ -261,7 +263,7 @@ class Trial:
     def _earlier(self) -> Block:
         """Made-up rows that nothing is trained on, to judge for those that are gone."""
         stand_ins = self.recent.under(self.encoding)[0]
-        return self._made_up(stand_ins, self.recent.n_codes, _JUDGING_ROWS)
+        return self._made_up(stand_ins, self.recent.n_codes, _VALIDATION_ROWS)
 
     def _coded(self, rows: Block) -> Block:
         coding = self.part.design.coding

@@ -12,7 +12,7 @@ from streamrff.core.records import array_bytes, record
 from streamrff.core.statistics.sample import Sample
 from streamrff.core.threads import side_by_side
 from streamrff.methods.method import Extent, Solving, UnsolvedError
-from streamrff.methods.ridge.cells.solving import add_local_models
+from streamrff.methods.ridge.cells.local_models import add_local_models
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.diagnosis import on_halving
 from streamrff.methods.ridge.equations import Fit

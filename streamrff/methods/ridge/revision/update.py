@@ -12,7 +12,7 @@ from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.fallbacks import Later, Unknown, parts_of
 from streamrff.methods.ridge.learning.terms import without_strays
 from streamrff.methods.ridge.losses import check_counts
-from streamrff.methods.ridge.revision.growing import coded_rules, grown_encoding
+from streamrff.methods.ridge.revision.growth import coded_rules, grown_encoding
 from streamrff.methods.ridge.revision.parts import Part
 from streamrff.methods.ridge.revision.rehearsal import Recent
 from streamrff.methods.ridge.revision.trial import Trial

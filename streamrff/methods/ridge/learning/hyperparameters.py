@@ -22,7 +22,7 @@ _MOST_SOFT = 2.5
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Hyperparameters:
     """Rates are in radians for the phases, and in the scores' spread for the rest.
 
     A decay is the share of a weight that full-paced steps would take off in a twentieth of the
@@ -62,8 +62,8 @@ class Recipe:
 
 _SLOW = {"slope": 0.015, "category": 0.005, "direct": 0.008, "readout": 0.01}
 _QUICK = {"hidden": 0.008, "hidden_decay": 0.6}
-RECIPES = {
-    name: Recipe(name, **settings)
+PRESETS = {
+    name: Hyperparameters(name, **settings)
     for name, settings in dict[str, Any](
         # For weak signals in much noise, where every bend is likely to be chance.
         gentle=_SLOW
@@ -86,11 +86,11 @@ RECIPES = {
 }
 
 
-def first_parameters(task: Task, recipe: Recipe) -> np.ndarray:
+def first_parameters(task: Task, config: Hyperparameters) -> np.ndarray:
     """They score every row alike: the hidden layer starts with no effect."""
-    rng, shape = np.random.default_rng([recipe.seed, 0]), recipe.shape(task)
+    rng, shape = np.random.default_rng([config.seed, 0]), config.shape(task)
     network = shape.parameters(vector := np.zeros(shape.n_parameters, np.float32))
-    terms, table, panels = task.terms, network.phases, recipe.panels
+    terms, table, panels = task.terms, network.phases, config.panels
     spread, lanes = FIRST_SPREAD / math.sqrt(len(terms)), (panels, 1, PANEL)
     n_continuous = sum(len(term.knots) > _CONTINUOUS for term in terms)
     for t, (term, first) in enumerate(zip(terms, lay_out(terms)[:, FIRST], strict=True)):
@@ -101,66 +101,66 @@ def first_parameters(task: Task, recipe: Recipe) -> np.ndarray:
             own[:] = rng.normal(0, spread, own.shape) * _known(counts)[:, None] ** 2
         else:
             slopes = rng.normal(0, spread, lanes)
-            if recipe.highest and k > _CONTINUOUS:
+            if config.highest and k > _CONTINUOUS:
                 chosen = rng.random(lanes) < min(0.5, 1.5 / n_continuous)
-                slopes += chosen * np.sign(slopes) * recipe.highest ** rng.random(lanes)
-            own[:, :k] = slopes * _axes(term, counts)[0 if recipe.by_rank else 1, :, None]
-            if recipe.scatter and k <= _CONTINUOUS:
+                slopes += chosen * np.sign(slopes) * config.highest ** rng.random(lanes)
+            own[:, :k] = slopes * _axes(term, counts)[0 if config.by_rank else 1, :, None]
+            if config.scatter and k <= _CONTINUOUS:
                 atoms = _atoms(term, task.atoms[t])[:, None]
-                own[:, :k] += rng.normal(0, recipe.scatter, (panels, k, PANEL)) * atoms
+                own[:, :k] += rng.normal(0, config.scatter, (panels, k, PANEL)) * atoms
     # A unit is centred on the rows, whose mean phasor is the product of each term's.
-    mean = np.ones((recipe.deep, PANEL), complex)
+    mean = np.ones((config.deep, PANEL), complex)
     for term, first, counts in zip(terms, lay_out(terms)[:, FIRST], task.counts, strict=True):
         if term.kind != "embedded":
-            phasors = np.exp(1j * table[: recipe.deep, first : first + term.n_rows])
+            phasors = np.exp(1j * table[: config.deep, first : first + term.n_rows])
             mean *= np.einsum("r,prl->pl", counts / max(1, counts.sum()), phasors)
     table /= math.tau
-    network.hidden[:] = rng.normal(0, 1 / math.sqrt(PANEL * recipe.deep), network.hidden.shape)
+    network.hidden[:] = rng.normal(0, 1 / math.sqrt(PANEL * config.deep), network.hidden.shape)
     centre = np.einsum("pf,pfu->u", np.hstack([mean.real, mean.imag]), network.hidden)
-    network.bias[:] = rng.normal(0, 0.5, recipe.units) - centre
+    network.bias[:] = rng.normal(0, 0.5, config.units) - centre
     return vector
 
 
-def learning_rates(task: Task, recipe: Recipe) -> Rates:
-    size, terms = recipe.shape(task).rows, task.terms
+def learning_rates(task: Task, config: Hyperparameters) -> Rates:
+    size, terms = config.shape(task).rows, task.terms
     own, effect = (
         TableRates(np.zeros(size), np.zeros((len(terms), 3)), np.zeros((2, size), "f4"), decay)
-        for decay in (_each_step(recipe.phase_decay, recipe), 0.0)
+        for decay in (_each_step(config.phase_decay, config), 0.0)
     )
     for t, (term, first) in enumerate(zip(terms, lay_out(terms)[:, FIRST], strict=True)):
         rows, counts, k = slice(first, first + term.n_rows), task.counts[t], len(term.knots)
         if term.kind == "embedded":
-            own.rows[rows], effect.rows[rows] = min(recipe.category, 0.01) / 2, recipe.effect
+            own.rows[rows], effect.rows[rows] = min(config.category, 0.01) / 2, config.effect
             continue
         own.rows[rows], effect.rows[rows] = np.outer(
-            (recipe.category, recipe.effect), _known(counts)
+            (config.category, config.effect), _known(counts)
         )
         if not k:
             continue
         knots, axes = slice(first, first + k), _axes(term, counts)
-        own.along[0, knots], effect.along[:, knots] = axes[0 if recipe.by_rank else 1], axes[2:]
+        own.along[0, knots], effect.along[:, knots] = axes[0 if config.by_rank else 1], axes[2:]
         # Slower steps leave the fine columns room to find their pattern first.
-        pace = 0.4 if recipe.highest and k <= _CONTINUOUS else 1.0
-        atoms = _atoms(term, task.atoms[t]) * (recipe.atom > 0)
-        own.rows[knots], effect.rows[knots] = pace * recipe.atom * atoms, recipe.effect * atoms
-        own.curves[t] = pace * recipe.slope, 0, pace * recipe.rise / math.sqrt(k) * (k > 2)
-        if recipe.scatter and k > _CONTINUOUS:
+        pace = 0.4 if config.highest and k <= _CONTINUOUS else 1.0
+        atoms = _atoms(term, task.atoms[t]) * (config.atom > 0)
+        own.rows[knots], effect.rows[knots] = pace * config.atom * atoms, config.effect * atoms
+        own.curves[t] = pace * config.slope, 0, pace * config.rise / math.sqrt(k) * (k > 2)
+        if config.scatter and k > _CONTINUOUS:
             own.rows[knots] *= 0.01
             own.curves[t, 2] *= 0.1
-        effect.curves[t] = recipe.trend, recipe.trend * (k > 2), 0.3 * recipe.effect / math.sqrt(k)
+        effect.curves[t] = config.trend, config.trend * (k > 2), 0.3 * config.effect / math.sqrt(k)
     for rates, factor in ((own, 1 / math.tau), (effect, 2.0)):  # effects move seldom
         rates.rows[:] *= factor
         rates.curves[:] *= factor
     reach = task.loss.reach
     return Rates(
-        *(own, effect, reach * recipe.direct / math.sqrt(recipe.panels * PANEL), recipe.hidden),
-        *(0.01, reach * recipe.readout / math.sqrt(recipe.units)),
-        *(_each_step(recipe.hidden_decay, recipe), _each_step(recipe.readout_decay, recipe)),
+        *(own, effect, reach * config.direct / math.sqrt(config.panels * PANEL), config.hidden),
+        *(0.01, reach * config.readout / math.sqrt(config.units)),
+        *(_each_step(config.hidden_decay, config), _each_step(config.readout_decay, config)),
     )
 
 
-def _each_step(decay: float, recipe: Recipe) -> float:
-    return min(0.05, 20 * decay / recipe.steps)
+def _each_step(decay: float, config: Hyperparameters) -> float:
+    return min(0.05, 20 * decay / config.steps)
 
 
 def _known(counts: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from streamrff.backends.cpu.lanes import LANES
 from streamrff.backends.network import FIRST
 from streamrff.core.blocks import Block
 from streamrff.core.maps.phases import PhaseMap
-from streamrff.core.maps.terms import places_of
+from streamrff.core.maps.terms import knot_coordinates
 from streamrff.methods.ridge.cells.partition import (
     DIMENSIONS,
     ROWS_PER_CENTER,
@@ -30,7 +30,7 @@ from streamrff.methods.sample import LargeSample, Workers
 _COUNTS, _TRIAL_ROWS, _ALPHA = (2, 3, 4), 2**19, 4.0
 # A trial is smaller than the pass, which favours few dimensions. So they must lead by this many
 # standard errors, and gain this many times as much.
-_DOUBT, _LEAD = 2.0, 2.0
+_STANDARD_ERRORS, _LEAD = 2.0, 2.0
 
 
 # A cell has this many rows, and this bandwidth in its radii. Few rows can afford cells down to
@@ -97,8 +97,8 @@ def choose_coordinates(
     """
     features, (cell_rows, bandwidth, seed) = cells.features, kind
     ranked = _by_importance(cells, rows.X[:4096])
-    rivals = [_along(features, ranked[:count]) for count in _COUNTS if count <= len(ranked)]
-    if not rivals:
+    candidates = [_along(features, ranked[:count]) for count in _COUNTS if count <= len(ranked)]
+    if not candidates:
         return cells.coordinates
     count = len(cells.level)
     per_row = rows.X[0].nbytes + 4 * len(features.terms) + 16 * DIMENSIONS + 64 * count
@@ -109,25 +109,25 @@ def choose_coordinates(
     scores = np.concatenate(workers.map(_scores, (cells, basis, model[1]), parts, memory=2**26))
     trial = _Trial(cells, rows, scores, n_held, (max(2, len(rows) // cell_rows), bandwidth, seed))
     own, *others = workers.map(
-        _held_scores, trial, [cells.coordinates, *rivals], memory=per_row * len(rows)
+        _held_scores, trial, [cells.coordinates, *candidates], memory=per_row * len(rows)
     )
     loss, held = LOSSES[cells.loss], rows[:n_held]
     every = scores[:n_held], own, *others
     none, learnt, *errors = (held.weights @ loss.deviance(each, held.y) for each in every)
     best = int(np.argmin(errors))
-    wins = clearly_better(loss, others[best], own, held.y, held.weights, _DOUBT)
+    wins = clearly_better(loss, others[best], own, held.y, held.weights, _STANDARD_ERRORS)
     wins = wins and none - errors[best] > _LEAD * (none - learnt)
-    return rivals[best] if wins else cells.coordinates
+    return candidates[best] if wins else cells.coordinates
 
 
 def _by_importance(cells: CellDesign, X: np.ndarray) -> list[int]:
     """The terms that have an order, by how far they move a row in the learnt metric."""
     features, spreads = cells.features, {}
     table = np.sum(cells.coordinates.tables, axis=0)[0]
-    places = np.rint(places_of(features.terms, X)).astype(np.intp)
+    coords = np.rint(knot_coordinates(features.terms, X)).astype(np.intp)
     for index, term in enumerate(features.terms):
         if len(term.knots) > 1:
-            spreads[index] = table[features.layout[index, FIRST] + places[:, index]].var(0).sum()
+            spreads[index] = table[features.layout[index, FIRST] + coords[:, index]].var(0).sum()
     return sorted(spreads, key=lambda index: -spreads[index])
 
 

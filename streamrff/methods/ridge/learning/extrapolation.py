@@ -39,7 +39,7 @@ _MOST_TASKS = 32
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _Validator:
     features: PhaseMap
     coef: np.ndarray
     intercept: np.ndarray
@@ -59,14 +59,14 @@ class _Judge:
         """The scores with each of other values for one term. A timestamp keeps its hour."""
         terms = list(self.features.terms)
         terms[fade.term] = replace(terms[fade.term], column=X.shape[1])
-        judge = replace(self, features=replace(self.features, terms=tuple(terms)))
+        validator = replace(self, features=replace(self.features, terms=tuple(terms)))
         X = np.c_[np.tile(X, (len(values), 1)), np.concatenate(values)]
-        return np.split(judge.scores(X, fade), len(values))
+        return np.split(validator.scores(X, fade), len(values))
 
     def share(self, rows: Block, own: np.ndarray, start: np.ndarray, step: np.ndarray) -> float:
         """Of a step, that which brings the scores nearest to the rows' ``own``."""
-        mass = rows.weights * self.loss.slopes(own, rows.y)[1]
-        size, gain = (mass @ (step * other).sum(axis=1) for other in (step, own - start))
+        hessian = rows.weights * self.loss.slopes(own, rows.y)[1]
+        size, gain = (hessian @ (step * other).sum(axis=1) for other in (step, own - start))
         return float(np.clip(gain / size, 0, 1)) if size > 0 else 1.0
 
     def inflation(self, rows: Block, own: np.ndarray, scores: np.ndarray) -> float:
@@ -92,7 +92,7 @@ def choose_fades(
     some = (given or held)[: _GIVEN_ROWS // 2]
     errors = task.loss.deviance(features.project(some.X, coef) + intercept, some.y)
     error = float(np.average(errors, weights=some.weights))
-    judge = _Judge(features, coef, intercept, task.loss, held, error, given)
+    validator = _Validator(features, coef, intercept, task.loss, held, error, given)
     fades = []
     for t, (term, counts) in enumerate(zip(features.terms, task.counts, strict=True)):
         fade = Fade(t, counts / counts.sum(), np.array([0.0, 1e-300]), np.zeros(2), np.ones(2))
@@ -104,7 +104,7 @@ def choose_fades(
     step = 1 + len(fades) // _MOST_TASKS
     lots = [fades[i : i + step] for i in range(0, len(fades), step)]
     memory = 2**24 + 64 * _GIVEN_ROWS * held.X.shape[1] + 2 * features.scratch_bytes(np.float32)
-    found = workers.map(_tested, judge, lots, memory=memory)
+    found = workers.map(_tested, validator, lots, memory=memory)
     return tuple(fade for lot in found for fade in lot if len(fade.distances) > 1)
 
 
@@ -117,64 +117,68 @@ def is_seasonal(term: ColumnTerm, terms: Sequence[ColumnTerm], dates: Collection
     return bool(np.ptp(term.knots) > DAYS_A_YEAR / 2)
 
 
-def _tested(judge: _Judge, fades: list[Fade]) -> list[Fade]:
+def _tested(validator: _Validator, fades: list[Fade]) -> list[Fade]:
     """They come with no trust at any distance."""
-    has_knots = [len(judge.features.terms[fade.term].knots) > 0 for fade in fades]
+    has_knots = [len(validator.features.terms[fade.term].knots) > 0 for fade in fades]
     return [
-        _by_given_rows(judge, _for_numbers(judge, fade)) if is_number else _for_codes(judge, fade)
+        _by_given_rows(validator, _for_numbers(validator, fade))
+        if is_number
+        else _for_codes(validator, fade)
         for fade, is_number in zip(fades, has_knots, strict=True)
     ]
 
 
-def _for_codes(judge: _Judge, lost: Fade) -> Fade:
-    term, rows = judge.features.terms[lost.term], judge.held[: 2 * judge.most]
+def _for_codes(validator: _Validator, lost: Fade) -> Fade:
+    term, rows = validator.features.terms[lost.term], validator.held[: 2 * validator.most]
     other = np.full(len(rows), term.n_places + term.n_rare - 1)
-    grown = judge.inflation(rows, *judge.at(rows.X, lost, [term.values(rows.X), other]))
+    grown = validator.inflation(rows, *validator.at(rows.X, lost, [term.values(rows.X), other]))
     return replace(lost, distances=np.array([0.0, 1.0]), inflation=np.full(2, grown))
 
 
-def _for_numbers(judge: _Judge, lost: Fade) -> Fade:
-    term = judge.features.terms[lost.term]
+def _for_numbers(validator: _Validator, lost: Fade) -> Fade:
+    term = validator.features.terms[lost.term]
     low, high = term.knots[[0, -1]]
-    values, span = term.values(judge.held.X).clip(low, high), high - low
+    values, span = term.values(validator.held.X).clip(low, high), high - low
     offsets, found = values - term.knots[term.pinned], [(0.0, 1.0, 1.0)]
     for distance in span * np.array(_DISTANCES):
-        chosen = np.flatnonzero(np.abs(offsets) > distance)[: judge.most]
+        chosen = np.flatnonzero(np.abs(offsets) > distance)[: validator.most]
         if len(chosen) < _FEWEST_ROWS:
             break
-        rows, side = judge.held[chosen], np.sign(offsets[chosen])
+        rows, side = validator.held[chosen], np.sign(offsets[chosen])
         edges = values[chosen] - distance * side
         tried = [values[chosen], np.full(len(rows), high + span), edges]
-        own, mean, edge = judge.at(rows.X, replace(lost, is_seasonal=False), tried)
-        trust = judge.share(rows, own, mean, edge - mean)
-        found.append((distance, trust, judge.inflation(rows, own, mean + trust * (edge - mean))))
+        own, mean, edge = validator.at(rows.X, replace(lost, is_seasonal=False), tried)
+        trust = validator.share(rows, own, mean, edge - mean)
+        found.append(
+            (distance, trust, validator.inflation(rows, own, mean + trust * (edge - mean)))
+        )
     distances, trusts, inflation = np.array(found).T
     trusts, inflation = np.minimum.accumulate(trusts), np.maximum.accumulate(inflation)
-    trend = _trend(judge, lost) if trusts[-1] >= _STRAIGHT else 0.0
+    trend = _trend(validator, lost) if trusts[-1] >= _STRAIGHT else 0.0
     return replace(lost, distances=distances, trust=trusts, inflation=inflation, trend=trend)
 
 
-def _trend(judge: _Judge, fade: Fade) -> float:
+def _trend(validator: _Validator, fade: Fade) -> float:
     """How far the slope of the stretch before the last goes on in the last, at the far ends."""
-    term, rows = judge.features.terms[fade.term], judge.held[: judge.most]
+    term, rows = validator.features.terms[fade.term], validator.held[: validator.most]
     ends, run = term.knots[[0, -1]], fade.secant * np.ptp(term.knots)
     edges = np.resize(ends[np.abs(ends - term.knots[term.pinned]) >= run], len(rows))
     steps = np.where(edges == ends[0], run, -run)
-    edge, inner, innermost = judge.at(rows.X, fade, [edges + k * steps for k in range(3)])
-    share = judge.share(rows, edge, inner, inner - innermost)
+    edge, inner, innermost = validator.at(rows.X, fade, [edges + k * steps for k in range(3)])
+    share = validator.share(rows, edge, inner, inner - innermost)
     return share if share >= _STRAIGHT else 0.0
 
 
-def _by_given_rows(judge: _Judge, fade: Fade) -> Fade:
+def _by_given_rows(validator: _Validator, fade: Fade) -> Fade:
     """The error that such rows have is the usual one, as far out as they go."""
-    if judge.given is None:
+    if validator.given is None:
         return fade
-    term = judge.features.terms[fade.term]
-    values, near = term.values(judge.given.X), _DISTANCES[0] * np.ptp(term.knots)
+    term = validator.features.terms[fade.term]
+    values, near = term.values(validator.given.X), _DISTANCES[0] * np.ptp(term.knots)
     beyond = np.maximum(term.knots[0] - values, values - term.knots[-1])
     if (beyond > near).mean() < 0.25 or (beyond > near).sum() < _FEWEST_ROWS:
         return fade
-    rows, far = judge.given[np.flatnonzero(beyond > near)[:_GIVEN_ROWS]], np.nanmax(beyond)
+    rows, far = validator.given[np.flatnonzero(beyond > near)[:_GIVEN_ROWS]], np.nanmax(beyond)
     fade = replace(fade, distances=np.array([0.0, near, far, 2 * far]))
     tried = [
         replace(
@@ -189,5 +193,7 @@ def _by_given_rows(judge: _Judge, fade: Fade) -> Fade:
         for leans in {False, fade.is_seasonal}
         for trust, trend in _CHOICES
     ]
-    errors = [rows.weights @ judge.loss.deviance(judge.scores(rows.X, f), rows.y) for f in tried]
+    errors = [
+        rows.weights @ validator.loss.deviance(validator.scores(rows.X, f), rows.y) for f in tried
+    ]
     return tried[int(np.argmin(errors * np.resize([*_CHOICES.values()], len(tried))))]

@@ -17,9 +17,9 @@ from streamrff.methods.ridge.stacking import clearly_better, stack
 # The penalties tried, in rows: clean data wants the first, and noisy data the last.
 _ALPHAS = (0.02, 0.3, 4.0)
 # Under half of a model's rows bring in cells only if they gain this many standard errors.
-_MINORITY_DOUBT = 3.0
+_MINORITY_ERRORS = 3.0
 # For classes and counts a few rare rows make most of a gain, so it must be this many.
-_BENT_DOUBT = 2.5
+_LINK_ERRORS = 2.5
 # Cells change a count's mean by at most this, in its logarithm: their fit is only its tangent.
 _MOST_LOG = 0.7
 # New rows have no say at so many times the usual error, unless they have this share of the weight.
@@ -84,10 +84,12 @@ def add_local_models(
         side_by_side(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
         best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
         _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
-        doubt = () if loss.is_quadratic else (_BENT_DOUBT,)
-        doubt = doubt if problem.share >= 0.5 else (_MINORITY_DOUBT,)
+        n_errors = () if loss.is_quadratic else (_LINK_ERRORS,)
+        n_errors = n_errors if problem.share >= 0.5 else (_MINORITY_ERRORS,)
         in_use = bool(problem.chosen("cells", None))
-        if in_use or clearly_better(loss, scores, fit.left_out, rows.y, problem.importance, *doubt):
+        if in_use or clearly_better(
+            loss, scores, fit.left_out, rows.y, problem.importance, *n_errors
+        ):
             choices["cells"] = np.r_[best, weights]
     if (pooled := problem.pooled("cells", choices.get("cells"))) is None:
         return fit

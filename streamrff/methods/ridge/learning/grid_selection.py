@@ -21,7 +21,7 @@ _FEW, _PROMISING = 4, 1.1
 # The grid must have this share of their error, as cells would still gain on it.
 _WINNING = 0.85
 # Rows that tune the kernel, that serve as neighbours, and that judge.
-_PILOT_ROWS, _MOST_ROWS, _JUDGES = 16384, 2**20, 4096
+_PILOT_ROWS, _MOST_ROWS, _VALIDATION_ROWS = 16384, 2**20, 4096
 # A row this many standard deviations out would leave the grid no resolution for the rest.
 _FAR = 20.0
 # The error in the kernel beyond which the grid cannot hold what kriging found.
@@ -35,7 +35,7 @@ def try_grid(
     design: RidgeDesign, rows: Block, held: Block, scores: np.ndarray, n_rows: int, memory: int
 ) -> RidgeDesign | None:
     """``rows`` are fitted ones in random order. ``scores`` are the network's for ``held``."""
-    held, scores, d = held[:_JUDGES], scores[:_JUDGES], rows.X.shape[1]
+    held, scores, d = held[:_VALIDATION_ROWS], scores[:_VALIDATION_ROWS], rows.X.shape[1]
     spread = np.average(np.square(held.y - held.y.mean(axis=0)), axis=0, weights=held.weights)
 
     def error(answers: np.ndarray) -> float:

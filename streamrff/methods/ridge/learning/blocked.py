@@ -21,19 +21,19 @@ from streamrff.methods.holdout import BACKTEST_ROWS, FITTED, HELD, Holdout
 from streamrff.methods.method import Method
 from streamrff.methods.ridge.backtests import run_backtest
 from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.learning import drift
 from streamrff.methods.ridge.learning.choice import knots_for, learnt_design
 from streamrff.methods.ridge.learning.drift import TRIAL_ROWS
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
-from streamrff.methods.ridge.learning.examples import TrainingData
-from streamrff.methods.ridge.learning.fading import choose_fades, is_seasonal
+from streamrff.methods.ridge.learning.examples import TrainingSet
+from streamrff.methods.ridge.learning.extrapolation import choose_fades, is_seasonal
+from streamrff.methods.ridge.learning.hyperparameters import PRESETS
 from streamrff.methods.ridge.learning.ids import Mixed
-from streamrff.methods.ridge.learning.recipes import RECIPES
 from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
 from streamrff.methods.ridge.learning.terms import choose_terms, with_knots
 from streamrff.methods.ridge.learning.training import train
 from streamrff.methods.ridge.losses import Loss
-from streamrff.methods.ridge.noticing import date_columns
 from streamrff.methods.ridge.solvers.newton import Newton
 from streamrff.methods.sample import LargeSample, Workers
 
@@ -43,11 +43,11 @@ _UNSEEN = 0.8
 # A fallback's members and steps are chosen on this many rows, which keeps them narrow and few.
 _FALLBACK_ROWS = 2**16
 _NEARLY_A_YEAR = 330  # days
-# Those of the recipes that do not look for fine detail, which later or new rows seldom share.
+# Those of the presets that do not look for fine detail, which later or new rows seldom share.
 # The first has only additive effects, and so cannot tell an entity or a day by several columns.
-_RECIPES = (
-    replace(RECIPES["gentle"], direct=0.0, readout=0.0, effect=0.04, trend=0.06),
-    *(RECIPES[name] for name in ("gentle", "smooth", "ranked", "bent", "crossed")),
+_PRESETS = (
+    replace(PRESETS["gentle"], direct=0.0, readout=0.0, effect=0.04, trend=0.06),
+    *(PRESETS[name] for name in ("gentle", "smooth", "ranked", "bent", "crossed")),
 )
 # Narrow members differ most where they have seen no rows, so this many are averaged. A member with
 # this share more error than the best counts for 1 / e of it: on one period, and on entities.
@@ -96,12 +96,12 @@ def learn_apart(
     terms = tuple(term for t, term in enumerate(terms) if t not in harmful)
     whole = sample, replace(every, holdout=holdout)
     own, shards = (both[: len(held) + _FALLBACK_ROWS], None) if is_fallback else (both, whole)
-    data = TrainingData.of(own, _within(terms, early, dates), len(held), loss, workers, shards)
+    data = TrainingSet.of(own, _within(terms, early, dates), len(held), loss, workers, shards)
     with portion(0.05):
         judged = drift.levelled(data, time(raw)[held.position], workers, seed) if time else data
     with portion(0.55):
         sizes = encoding.n_columns, most_features
-        found = train_ensemble(judged, *sizes, workers, seed, recipes=_RECIPES)
+        found = train_ensemble(judged, *sizes, workers, seed, configs=_PRESETS)
     found = _bagged(found, data, most_features, _BEHIND_LATER if time else _BEHIND_NEW)
     tested = found.features, found.coef, found.intercept, data.task
     fades = choose_fades(*tested, early, held, dates, workers)
@@ -112,7 +112,7 @@ def learn_apart(
     design = learnt_design(design, *learnt, effects=effects)
     backtest = run_backtest(method, design, sample, encoding, holdout, moving)
 
-    whole_data = TrainingData.of(rows, terms, 0, loss, workers, (sample, every))
+    whole_data = TrainingSet.of(rows, terms, 0, loss, workers, (sample, every))
     with portion(0.85):
         final = _retrained(found, whole_data, len(some) / len(early), workers)
     features = _with_fades(final.features, mixed.features, whole_data, dates)
@@ -139,13 +139,13 @@ def _within(terms: drift.Terms, rows: Block, dates: Sequence[int]) -> drift.Term
     )
 
 
-def _bagged(found: Ensemble, data: TrainingData, most_features: int, behind: float) -> Ensemble:
+def _bagged(found: Ensemble, data: TrainingSet, most_features: int, behind: float) -> Ensemble:
     """Even shares, in which the better members come more than once. Held rows that err together
     are too few to set finer ones.
     """
-    if any(member.recipe.replicas > 1 for member in found.members):
+    if any(member.config.replicas > 1 for member in found.members):
         return found
-    tried = sorted((m for m in found.tried if m.recipe.replicas == 1), key=lambda m: m.error)
+    tried = sorted((m for m in found.tried if m.config.replicas == 1), key=lambda m: m.error)
     shares = special.softmax([-m.error / (behind * tried[0].error or 1.0) for m in tried])
     count = min(_BAG, most_features // PANEL_FEATURES)
     members = [tried[i] for i in np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)]
@@ -153,19 +153,19 @@ def _bagged(found: Ensemble, data: TrainingData, most_features: int, behind: flo
     return replace(bag, tried=found.tried)
 
 
-def _retrained(found: Ensemble, data: TrainingData, growth: float, workers: Workers) -> Ensemble:
+def _retrained(found: Ensemble, data: TrainingSet, growth: float, workers: Workers) -> Ensemble:
     """Rates fall linearly, so a member that was best at p of its steps had p (2 - p) of the way."""
-    recipes = []
+    configs = []
     for i, member in enumerate(found.members):
-        recipe, way = member.recipe, member.progress * (2 - member.progress)
-        steps = math.ceil(growth * way * recipe.steps) or 1
-        recipes.append(replace(recipe, steps=steps, seed=recipe.seed + i * len(found.tried)))
-    members = train(data, recipes, workers)
+        config, way = member.config, member.progress * (2 - member.progress)
+        steps = math.ceil(growth * way * config.steps) or 1
+        configs.append(replace(config, steps=steps, seed=config.seed + i * len(found.tried)))
+    members = train(data, configs, workers)
     return Ensemble.of(data.task, found.features.n_inputs, members, found.shares)
 
 
 def _with_fades(
-    features: PhaseMap, tested: PhaseMap, data: TrainingData, dates: Sequence[int]
+    features: PhaseMap, tested: PhaseMap, data: TrainingSet, dates: Sequence[int]
 ) -> PhaseMap:
     """Those of the ``tested`` map, which has the same terms but for their knots."""
     fades = []
