@@ -128,7 +128,7 @@ def _field_shares(pca: Any, patterns: Any, name: str) -> list[float]:
 
 def _regressed(field: Any, scores: Any) -> Any:
     """What ``patterns`` would give, for a model that did not gather them. Reads the field again."""
-    from streamrff.inputs.labelled import decoded
+    from streamrff.inputs.fields.labelled import decoded
 
     scores, field = scores.isel(component=slice(_MOST_MAPS)).compute(), decoded(field)
     samples = [dim for dim in scores.dims if dim != "component"]

@@ -17,9 +17,9 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from streamrff.cli.publishing import drafted
 from streamrff.cli.writing import MARK, Columns, ending, in_parts_of, zarr_store
 from streamrff.engine.apply import Streamed
-from streamrff.inputs.coordinates import plain_attributes, restore_coordinates
+from streamrff.inputs.fields.coordinates import plain_attributes, restore_coordinates
+from streamrff.inputs.fields.labelled import Samples
 from streamrff.inputs.files import File
-from streamrff.inputs.labelled import Samples
 from streamrff.inputs.scratch import Scratch
 
 _PART_VALUES = 2**20

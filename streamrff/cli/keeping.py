@@ -17,9 +17,9 @@ from streamrff.cli.writing import Columns, as_csv_column, ending
 from streamrff.core.columns import match_name
 from streamrff.engine.opening import open_source
 from streamrff.engine.rows import Rows, is_labelled
-from streamrff.inputs import verbatim
+from streamrff.inputs.discovery import find_files
 from streamrff.inputs.files import File
-from streamrff.inputs.finding import find_files
+from streamrff.inputs.tables import verbatim
 
 _PART_ROWS = 2**16
 

@@ -97,7 +97,7 @@ def run_predict(options: Shared, path: str, paths: list[str], out: str, extras: 
 
 
 def _sample_labels(data: Any, grid: Any) -> Any:
-    from streamrff.inputs.labelled import describe_grid, flatten
+    from streamrff.inputs.fields.labelled import describe_grid, flatten
 
     return flatten(data, grid or describe_grid(data, None))[1]
 

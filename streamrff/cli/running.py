@@ -20,9 +20,9 @@ from streamrff.engine import settings
 from streamrff.engine.backends import require_device
 from streamrff.engine.cluster import check_size, local_client, peak_memory, remote_client
 from streamrff.engine.opening import open_source
-from streamrff.inputs.arrays import NpyArray, ZarrArray
+from streamrff.inputs.arrays.stored import NpyArray, ZarrArray
+from streamrff.inputs.discovery import find_files
 from streamrff.inputs.files import File
-from streamrff.inputs.finding import find_files
 from streamrff.inputs.source import Source
 from streamrff.store import ForeignError, Store, StoreError
 

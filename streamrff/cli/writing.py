@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from streamrff.cli.publishing import drafted
 from streamrff.core.nesting import load_json
-from streamrff.inputs.arrow import is_binary, is_string
 from streamrff.inputs.files import File
+from streamrff.inputs.tables.arrow import is_binary, is_string
 
 Columns = dict[str, Any]  # NumPy arrays, or Arrow ones for the columns of --keep
 

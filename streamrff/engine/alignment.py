@@ -13,8 +13,8 @@ from dask.base import tokenize
 
 from streamrff.engine.graphs import GraphSource, frame_source, is_dask_frame, opened_table
 from streamrff.inputs.memory import MemorySource, is_instance
-from streamrff.inputs.queries import QuerySource
 from streamrff.inputs.source import BlockBorderError, Source
+from streamrff.inputs.tables.queries import QuerySource
 
 _IF_RIGHT = "If the positions are right, call reset_index(drop=True) on both."
 

@@ -26,11 +26,11 @@ from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows, as_rows, check_matrix, is_labelled, is_stream
 from streamrff.engine.tasks import transform
 from streamrff.engine.waves import run_waves
-from streamrff.inputs.datasets import select_variables
-from streamrff.inputs.grid import Grid
+from streamrff.inputs.arrays.sparse import SparseRows
+from streamrff.inputs.fields.datasets import select_variables
+from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import as_data, as_sliceable, is_frame, is_instance
-from streamrff.inputs.queries import is_query, map_query
-from streamrff.inputs.sparse import SparseRows
+from streamrff.inputs.tables.queries import is_query, map_query
 
 # Up to this many rows in memory are not worth starting threads for.
 _DIRECT_ROWS = 4096
@@ -76,7 +76,7 @@ def apply_rows(X: Any, function: RowFunction, output: Output, grid: Grid | None 
     if is_stored(X):
         X = open_for_apply(X, function.encoding.kinds, function.encoding.reading(function.missing))
     if is_labelled(X):
-        from streamrff.inputs.labelled import describe_grid, flatten
+        from streamrff.inputs.fields.labelled import describe_grid, flatten
 
         if grid is None and function.encoding.kinds and hasattr(X, "data_vars"):
             X = select_variables(X, list(function.encoding.kinds))
@@ -108,7 +108,7 @@ def apply_inverse(
     output = Output("reconstruction", encoding.names, "column")
     if grid is None or not is_labelled(scores):
         return apply_rows(scores, restoring, output)
-    from streamrff.inputs.labelled import flatten_scores
+    from streamrff.inputs.fields.labelled import flatten_scores
 
     matrix, samples = flatten_scores(scores, dim)
     return samples.on_grid(apply_rows(matrix, restoring, output), grid)
@@ -196,7 +196,7 @@ def _frame(frame: Any, function: RowFunction, output: Output, dtype: Any = None)
 
 def _for_scikit_learn(frame: Any, output: Output) -> Any:
     """It takes frames from a transformer, but handles predictions as arrays."""
-    from streamrff.inputs.frames import Predictions, with_reshape
+    from streamrff.inputs.tables.predictions import Predictions, with_reshape
 
     if frame.ndim == 1:
         return with_reshape(frame)

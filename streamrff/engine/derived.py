@@ -17,8 +17,8 @@ def without_guesses(X: Any) -> Any:
     """
     if not dask.is_dask_collection(X):
         return X
-    from streamrff.inputs.guesses import refuse_guesses
-    from streamrff.inputs.tables import empty_frame
+    from streamrff.inputs.tables.guesses import refuse_guesses
+    from streamrff.inputs.tables.source import empty_frame
 
     graph = X.__dask_graph__()
     layers = [one for one in getattr(graph, "layers", {}).values() if one.is_materialized()]

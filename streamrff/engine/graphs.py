@@ -22,9 +22,9 @@ from streamrff.core.columns import match_name
 from streamrff.core.outages import patient
 from streamrff.engine import stored
 from streamrff.engine.backends import active_client
+from streamrff.inputs.arrays.sparse import is_sparse
 from streamrff.inputs.memory import as_data, is_instance
 from streamrff.inputs.source import ChangedError, Computed, Layout, Piece, Source
-from streamrff.inputs.sparse import is_sparse
 
 # Where a block's size is unknown until it is computed, the plan assumes this much.
 _UNKNOWN_BLOCK_BYTES = 2**25
@@ -251,7 +251,7 @@ class PartitionReader:
 
     @patient
     def __call__(self, block: int, columns: list[str] | None = None) -> Any:
-        from streamrff.inputs.tables import read_frame
+        from streamrff.inputs.tables.source import read_frame
 
         if columns is None:
             return read_frame(self.source, block)
@@ -299,7 +299,7 @@ def _column_types(frame: Any) -> dict[Any, Any]:
 
 def _list_widths(frame: Any, blocks: GraphSource) -> dict[str, int]:
     """Where a column's type leaves its width open, the first partition is computed."""
-    from streamrff.inputs.lists import holds_lists
+    from streamrff.inputs.tables.lists import holds_lists
 
     widths, unknown = {}, []
     for name, dtype in _column_types(frame).items():

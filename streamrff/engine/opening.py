@@ -9,10 +9,10 @@ from streamrff.core.columns import match_name
 from streamrff.core.nesting import parsing
 from streamrff.engine.graphs import opened_table, table_frame
 from streamrff.engine.stored import in_one_layer, lazy_array, report_absent_chunks
-from streamrff.inputs.arrays import NpyArray, ZarrArray
-from streamrff.inputs.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
+from streamrff.inputs.arrays.stored import NpyArray, ZarrArray
+from streamrff.inputs.discovery import find_files
+from streamrff.inputs.fields.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
 from streamrff.inputs.files import File, is_path
-from streamrff.inputs.finding import find_files
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.source import Source
 from streamrff.store import Path
@@ -95,7 +95,7 @@ def open_source(
     columns = [columns] if isinstance(columns, str) else columns
     exclude = [exclude] if isinstance(exclude, str) else list(() if exclude is None else exclude)
     if kind in ("parquet", "csv"):
-        from streamrff.inputs.tables import table_source
+        from streamrff.inputs.tables.source import table_source
 
         if variable is not None:
             raise ValueError(f"{path} is a table, which has no variables. Use columns=.")
@@ -179,7 +179,7 @@ def _collection(opened: Any) -> Any:
         return opened
     import dask.dataframe as dd
 
-    from streamrff.inputs.tables import empty_frame
+    from streamrff.inputs.tables.source import empty_frame
 
     if not opened.layout.n_blocks:
         return dd.from_pandas(empty_frame(opened), npartitions=1)

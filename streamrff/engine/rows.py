@@ -19,13 +19,13 @@ from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_
 from streamrff.engine.opening import is_stored, open_source, open_stored, origins_of
 from streamrff.engine.persisting import computed_once
 from streamrff.engine.tasks import Leaf, Run, read_error
-from streamrff.inputs.arrays import NpyArray, ZarrArray
+from streamrff.inputs.arrays.stored import NpyArray, ZarrArray
+from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.files import File, is_path
 from streamrff.inputs.fingerprints import Fingerprint, fingerprint_of
-from streamrff.inputs.grid import Grid
 from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
-from streamrff.inputs.queries import is_query, query_source
 from streamrff.inputs.source import Computed, Layout, Piece, Source
+from streamrff.inputs.tables.queries import is_query, query_source
 from streamrff.methods.parts import Parts
 
 
@@ -193,7 +193,7 @@ def as_rows(
     given = {"X": X, "y": y, "sample_weight": sample_weight}
     parts = joined(given)
     if is_labelled(X):
-        from streamrff.inputs.labelled import flatten_all
+        from streamrff.inputs.fields.labelled import flatten_all
 
         X, y, sample_weight, grid = flatten_all(X, y, sample_weight, sample_dims, grid)
     elif sample_dims is not None and grid is None:
@@ -229,7 +229,7 @@ def as_source(value: Any) -> Source:
     if isinstance(value, Source):
         return value
     if is_labelled(value):
-        from streamrff.inputs.labelled import decoded
+        from streamrff.inputs.fields.labelled import decoded
 
         value = decoded(value).data
     if is_query(value):

@@ -10,7 +10,8 @@ import numpy as np
 from streamrff.core.saved import fingerprint
 from streamrff.engine.backends import active_client
 from streamrff.engine.tasks import SHARE_PATHS, ReadError, read_error
-from streamrff.inputs.arrays import (
+from streamrff.inputs.arrays.packing import LOOK_BYTES
+from streamrff.inputs.arrays.stored import (
     BLOCK_BYTES,
     NpyArray,
     ZarrArray,
@@ -18,9 +19,8 @@ from streamrff.inputs.arrays import (
     row_bytes_of,
     stored_source,
 )
-from streamrff.inputs.datasets import NetcdfArray, reopened
+from streamrff.inputs.fields.datasets import NetcdfArray, reopened
 from streamrff.inputs.memory import is_instance
-from streamrff.inputs.packing import LOOK_BYTES
 from streamrff.inputs.source import Source
 
 # Opening lists a Zarr array of up to this many chunks, which is a few requests to a bucket.

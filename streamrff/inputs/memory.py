@@ -11,10 +11,10 @@ from streamrff.core.columns import match_name
 from streamrff.core.integers import rounded_by_floats
 from streamrff.core.saved import fingerprint
 from streamrff.core.table import Table, Text, kind_of, typed
-from streamrff.inputs.arrays import check_type
+from streamrff.inputs.arrays.sparse import SparseRows, is_sparse
+from streamrff.inputs.arrays.stored import check_type
+from streamrff.inputs.arrays.tensors import TensorRows, is_tensor, to_host
 from streamrff.inputs.source import Layout, Piece, Source
-from streamrff.inputs.sparse import SparseRows, is_sparse
-from streamrff.inputs.tensors import TensorRows, is_tensor, to_host
 
 # Blocks of data in memory are free views. Small ones let the threads share work evenly.
 _BLOCK_BYTES = 2**20
@@ -42,7 +42,7 @@ def as_data(value: Any) -> np.ndarray | Table:
     if isinstance(value, Table):
         return value
     if is_frame(value):
-        from streamrff.inputs.arrow import from_frame
+        from streamrff.inputs.tables.arrow import from_frame
 
         return from_frame(value)
     if isinstance(value, TensorRows) or is_tensor(value):
@@ -60,7 +60,7 @@ def as_data(value: Any) -> np.ndarray | Table:
     if is_instance(value, "polars", "Series"):
         value = value.to_arrow()
     if is_instance(value, "pyarrow", "Array", "ChunkedArray"):
-        from streamrff.inputs.arrow import to_vector
+        from streamrff.inputs.tables.arrow import to_vector
 
         return to_vector(value)
     array = np.asarray(value)

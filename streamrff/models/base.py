@@ -22,7 +22,7 @@ from streamrff.core.table import Table
 from streamrff.engine import settings as engine_settings
 from streamrff.engine.backends import require_device
 from streamrff.engine.driver.calling import OnClient
-from streamrff.inputs.column_weights import resolve_column_weights
+from streamrff.inputs.fields.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
 from streamrff.models import fitting, revising, streaming
 from streamrff.models.applying import naming

@@ -32,8 +32,8 @@ from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.sampling import Wanted, draw
 from streamrff.engine.workers import DaskWorkers
-from streamrff.inputs.column_weights import pilot_column_weights
-from streamrff.inputs.grid import Grid
+from streamrff.inputs.fields.column_weights import pilot_column_weights
+from streamrff.inputs.fields.grid import Grid
 from streamrff.methods.holdout import BACKTEST_ROWS
 from streamrff.methods.method import Extent, Recoded
 from streamrff.methods.parts import Journal

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.inputs.grid import Grid
+from streamrff.inputs.fields.grid import Grid
 from streamrff.methods.drift.changes import LEVEL, Change, Comparison, shares
 from streamrff.models.naming import as_dates, encoded_names, is_date
 

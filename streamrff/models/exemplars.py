@@ -11,7 +11,7 @@ from streamrff.core.columns import match_name
 from streamrff.engine.opening import is_stored, open_stored
 from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_labelled, is_stream
-from streamrff.inputs.csv import CsvFile
+from streamrff.inputs.tables.csv import CsvFile
 from streamrff.methods.cluster.exemplars import Exemplars, NearestRows
 from streamrff.models.applying import apply, naming
 from streamrff.models.state import State

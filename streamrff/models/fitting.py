@@ -20,7 +20,7 @@ from streamrff.engine.placement import place
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows
 from streamrff.engine.workers import DaskWorkers
-from streamrff.inputs.grid import Grid
+from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.auditing import needed_columns, report, require_suited

@@ -8,8 +8,8 @@ from sklearn.base import ClusterMixin
 
 from streamrff.engine.opening import is_stored
 from streamrff.engine.rows import is_stream
+from streamrff.inputs.arrays.sparse import is_sparse
 from streamrff.inputs.memory import is_frame, is_instance
-from streamrff.inputs.sparse import is_sparse
 from streamrff.models.applying import RowsFunction, apply
 from streamrff.models.base import Model, fitted
 from streamrff.models.state import State

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.moments import Moments
-from streamrff.inputs.grid import Grid
+from streamrff.inputs.fields.grid import Grid
 from streamrff.models.state import Setup
 
 

@@ -11,7 +11,7 @@ from streamrff.engine.derived import without_guesses
 from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
-from streamrff.inputs.tables import row_by_row
+from streamrff.inputs.tables.source import row_by_row
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals
 from streamrff.models import fitting

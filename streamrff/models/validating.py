@@ -55,7 +55,7 @@ def with_use(settings: Settings, X: Any, y: Any, time: Any, groups: Any) -> tupl
 
 def _key(role: Literal["time", "groups"], value: Any, X: Any, y: Any, settings: Settings) -> Key:
     if is_labelled(X) and (isinstance(value, str) or is_labelled(value)):
-        from streamrff.inputs.labelled import flatten_all
+        from streamrff.inputs.fields.labelled import flatten_all
 
         if isinstance(value, str):
             value = X[match_name(value, list(map(str, getattr(X, "variables", X.coords))))]

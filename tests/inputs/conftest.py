@@ -1,6 +1,6 @@
 import pytest
 
-from streamrff.inputs import datasets
+from streamrff.inputs.fields import datasets
 
 
 @pytest.fixture

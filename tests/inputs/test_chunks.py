@@ -9,8 +9,8 @@ import xarray as xr
 import zarr
 
 import streamrff as sr
-from streamrff.inputs import chunks
-from streamrff.inputs.arrays import ZarrArray
+from streamrff.inputs.arrays import chunks
+from streamrff.inputs.arrays.stored import ZarrArray
 from streamrff.inputs.files import File
 from tests.estimators import assert_same, blobs, make
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.inputs import csv as reader
+from streamrff.inputs.tables import csv as reader
 from tests.estimators import assert_same, make
 
 CLEAN = pd.DataFrame(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
-from streamrff.inputs import csv as reader
+from streamrff.inputs.tables import csv as reader
 from tests.inputs.test_csv import read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

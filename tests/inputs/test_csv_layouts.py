@@ -9,7 +9,7 @@ import pytest
 
 import streamrff as sr
 from streamrff.cli import main
-from streamrff.inputs import csv as reader
+from streamrff.inputs.tables import csv as reader
 from tests.inputs.test_csv import read
 from tests.inputs.test_csv_faults import lines, ridge
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import streamrff as sr
 from streamrff.engine import stored
 from streamrff.engine.opening import open_stored
-from streamrff.inputs import datasets
+from streamrff.inputs.fields import datasets
 from tests.estimators import assert_same, make
 
 pytestmark = [

@@ -13,7 +13,7 @@ import zarr
 
 import streamrff as sr
 from streamrff.cli import main
-from streamrff.inputs import tables
+from streamrff.inputs.tables import source as tables
 from tests.estimators import assert_same, blobs, make
 
 X, Y = blobs()

@@ -15,8 +15,8 @@ from streamrff.core.scaling import robust_moments
 from streamrff.core.typical import typical_values
 from streamrff.engine.pilot import pilot_size
 from streamrff.engine.rows import as_rows
-from streamrff.inputs.arrow import from_frame
-from streamrff.inputs.lists import as_matrix
+from streamrff.inputs.tables.arrow import from_frame
+from streamrff.inputs.tables.lists import as_matrix
 from tests.estimators import SMALL, assert_same, blobs, make, output
 
 X, Y = blobs(300)

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.inputs import csv as reader
+from streamrff.inputs.tables import csv as reader
 from tests.inputs.test_csv import read
 from tests.inputs.test_csv_faults import ridge
 

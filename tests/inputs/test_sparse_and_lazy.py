@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.inputs import queries
-from streamrff.inputs.sparse import SparseRows
+from streamrff.inputs.arrays.sparse import SparseRows
+from streamrff.inputs.tables import queries
 from tests.estimators import SMALL, assert_same, blobs, make, output
 
 X, Y = blobs()

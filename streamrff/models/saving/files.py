@@ -7,7 +7,8 @@ from streamrff.core.records import record
 from streamrff.core.saved import add
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine import checkpoint
-from streamrff.inputs import grid, source
+from streamrff.inputs import source
+from streamrff.inputs.fields import grid
 from streamrff.models.history import Delivery, History
 from streamrff.models.state import Setup
 from streamrff.store import Path, Store

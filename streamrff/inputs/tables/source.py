@@ -16,13 +16,13 @@ from streamrff.core.integers import narrowest_type, rounded_by_floats
 from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, blank, cast_column, concatenate_tables, side_by_side
 from streamrff.core.zones import guess_zone, offsets_in
-from streamrff.inputs.arrow import NEVER_NULL, NULLABLE, to_frame, zoned_type
-from streamrff.inputs.csv import CsvFile
-from streamrff.inputs.csv_opening import open_csv
 from streamrff.inputs.files import File, read_unchanged
-from streamrff.inputs.options import MOST_COLUMNS, CsvOptions, Fitted
-from streamrff.inputs.parquet import ParquetFile, open_parquet
 from streamrff.inputs.source import ContentError, Layout, Piece, Read, Source
+from streamrff.inputs.tables.arrow import NEVER_NULL, NULLABLE, to_frame, zoned_type
+from streamrff.inputs.tables.csv import CsvFile
+from streamrff.inputs.tables.csv_opening import open_csv
+from streamrff.inputs.tables.options import MOST_COLUMNS, CsvOptions, Fitted
+from streamrff.inputs.tables.parquet import ParquetFile, open_parquet
 
 TableFile = CsvFile | ParquetFile
 # A column has the first of these types that any file gives it.

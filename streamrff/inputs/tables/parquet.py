@@ -25,7 +25,9 @@ from streamrff.core.table import (
     side_by_side,
 )
 from streamrff.core.zones import guess_zone
-from streamrff.inputs.arrow import (
+from streamrff.inputs.files import File
+from streamrff.inputs.source import ContentError
+from streamrff.inputs.tables.arrow import (
     NEVER_NULL,
     NULLABLE,
     decode,
@@ -35,10 +37,14 @@ from streamrff.inputs.arrow import (
     without_marked,
     zoned_type,
 )
-from streamrff.inputs.files import File
-from streamrff.inputs.lists import RaggedError, as_matrix, holds_lists, number_type, usual_length
-from streamrff.inputs.options import CsvOptions
-from streamrff.inputs.source import ContentError
+from streamrff.inputs.tables.lists import (
+    RaggedError,
+    as_matrix,
+    holds_lists,
+    number_type,
+    usual_length,
+)
+from streamrff.inputs.tables.options import CsvOptions
 
 # Small row groups are joined up to this size, and large ones are read this much at a time.
 _BATCH_BYTES = 2**23

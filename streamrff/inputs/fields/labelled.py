@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from streamrff.core.columns import match_name
-from streamrff.inputs.arrays import BLOCK_BYTES
-from streamrff.inputs.coordinates import (
+from streamrff.inputs.arrays.packing import DECODED, PACKING_ATTRIBUTES, labelled_packing
+from streamrff.inputs.arrays.stored import BLOCK_BYTES
+from streamrff.inputs.fields.coordinates import (
     align_to,
     describe_coordinates,
     plain_attributes,
     restore_coordinates,
 )
-from streamrff.inputs.grid import Grid, GridVariable
-from streamrff.inputs.packing import DECODED, PACKING_ATTRIBUTES, labelled_packing
+from streamrff.inputs.fields.grid import Grid, GridVariable
 
 _LATITUDE_NAMES = ("latitude", "lat", "lats", "nav_lat")
 # Attributes by which one variable declares that others are not data (CF conventions).

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.notices import warn
-from streamrff.inputs.chunks import folder_of
-from streamrff.inputs.packing import RANGE_ATTRIBUTES, Packing, first_rows, packing_of
+from streamrff.inputs.arrays.chunks import folder_of
+from streamrff.inputs.arrays.packing import RANGE_ATTRIBUTES, Packing, first_rows, packing_of
 
 
 def dimension_names(array: Any) -> Any:

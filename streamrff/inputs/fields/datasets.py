@@ -12,9 +12,7 @@ from streamrff.core.columns import match_name
 from streamrff.core.nesting import check_depth
 from streamrff.core.outages import patient
 from streamrff.inputs.archives import Member
-from streamrff.inputs.arrays import BLOCK_BYTES, ZarrArray
-from streamrff.inputs.files import File
-from streamrff.inputs.packing import (
+from streamrff.inputs.arrays.packing import (
     DECODED,
     LOOK_BYTES,
     PACKING_ATTRIBUTES,
@@ -24,7 +22,9 @@ from streamrff.inputs.packing import (
     has_default_fill,
     packing_of,
 )
-from streamrff.inputs.zarr_packing import dimension_names
+from streamrff.inputs.arrays.stored import BLOCK_BYTES, ZarrArray
+from streamrff.inputs.arrays.zarr_packing import dimension_names
+from streamrff.inputs.files import File
 
 # Makes a Dask array of a stored one, in the given chunks or else in blocks of whole rows.
 Lazy = Callable[..., Any]
@@ -94,7 +94,7 @@ def zarr_dataset(groups: Sequence[Any], lazy: Lazy) -> Any:
     """Groups as one Dataset. Arrays with no dimension names share their first one, "row"."""
     import xarray as xr
 
-    from streamrff.inputs.joining import join
+    from streamrff.inputs.fields.joining import join
 
     datasets = []
     for group in groups:
@@ -121,7 +121,7 @@ def zarr_dataset(groups: Sequence[Any], lazy: Lazy) -> Any:
 
 
 def open_netcdf(files: Sequence[File], lazy: Lazy) -> Any:
-    from streamrff.inputs.joining import join
+    from streamrff.inputs.fields.joining import join
 
     look_bytes = max(2**12, LOOK_BYTES // len(files))
     datasets = [_netcdf_dataset(file, lazy, look_bytes) for file in files]

@@ -14,16 +14,16 @@ import numpy as np
 from streamrff.core.cast import is_gap
 from streamrff.core.categories import count_spellings
 from streamrff.core.table import Table, Text, gaps_in
-from streamrff.inputs.charsets import narrow_encoding
 from streamrff.inputs.files import File
-from streamrff.inputs.header import shown
-from streamrff.inputs.notation import Notation, kind_of_text, notation_of
-from streamrff.inputs.options import CsvOptions
-from streamrff.inputs.parsing import Parser
-from streamrff.inputs.quotes import before_quote, quoted_rows, stray_quote
 from streamrff.inputs.source import BlockBorderError, ContentError
-from streamrff.inputs.titles import MOST_CELLS, titles
-from streamrff.inputs.totals import is_subtotal, is_totals, running_totals, stands_out
+from streamrff.inputs.tables.charsets import narrow_encoding
+from streamrff.inputs.tables.header import shown
+from streamrff.inputs.tables.notation import Notation, kind_of_text, notation_of
+from streamrff.inputs.tables.options import CsvOptions
+from streamrff.inputs.tables.parsing import Parser
+from streamrff.inputs.tables.quotes import before_quote, quoted_rows, stray_quote
+from streamrff.inputs.tables.titles import MOST_CELLS, titles
+from streamrff.inputs.tables.totals import is_subtotal, is_totals, running_totals, stands_out
 
 # Small enough that the pilot's 64 blocks are little of a large file.
 BLOCK_BYTES = 2**22

@@ -15,11 +15,11 @@ from streamrff.core.cast import DATE_FORMS, GAPS, ISO, SPREADSHEET_ERRORS, TEXT_
 from streamrff.core.categories import count_spellings
 from streamrff.core.integers import has_long
 from streamrff.core.table import Table, Text, blank, cast_column, is_blank, side_by_side
-from streamrff.inputs.arrow import without_marked
-from streamrff.inputs.dialect import Dialect
-from streamrff.inputs.notation import CASTS, MARKS, Notation, in_doubt, notation_of, rival_of
-from streamrff.inputs.options import CsvOptions
 from streamrff.inputs.source import ContentError
+from streamrff.inputs.tables.arrow import without_marked
+from streamrff.inputs.tables.dialect import Dialect
+from streamrff.inputs.tables.notation import CASTS, MARKS, Notation, in_doubt, notation_of, rival_of
+from streamrff.inputs.tables.options import CsvOptions
 
 # The notations that the whole file shows, for the columns that its first lines leave in doubt.
 Survey = Callable[[], Mapping[str, Notation]]

@@ -14,16 +14,16 @@ from streamrff.core.columns import may_be_identifier
 from streamrff.core.integers import narrowest_type, rounded_by_floats
 from streamrff.core.table import Table, Text, cast_column, concatenate_tables
 from streamrff.core.zones import guess_zone
-from streamrff.inputs.arrow import NULLABLE, zoned_type
-from streamrff.inputs.charsets import narrow_encoding, wide_encoding
-from streamrff.inputs.csv import CsvFile, head_lines, look_up
-from streamrff.inputs.dialect import Dialect, find_dialect
 from streamrff.inputs.files import File
-from streamrff.inputs.notation import Notation, notation_of
-from streamrff.inputs.options import MOST_COLUMNS, CsvOptions
-from streamrff.inputs.parsing import Parser, only_decimal
-from streamrff.inputs.quotes import before_quote, stray_quote
 from streamrff.inputs.source import ContentError
+from streamrff.inputs.tables.arrow import NULLABLE, zoned_type
+from streamrff.inputs.tables.charsets import narrow_encoding, wide_encoding
+from streamrff.inputs.tables.csv import CsvFile, head_lines, look_up
+from streamrff.inputs.tables.dialect import Dialect, find_dialect
+from streamrff.inputs.tables.notation import Notation, notation_of
+from streamrff.inputs.tables.options import MOST_COLUMNS, CsvOptions
+from streamrff.inputs.tables.parsing import Parser, only_decimal
+from streamrff.inputs.tables.quotes import before_quote, stray_quote
 
 
 def open_csv(file: File, options: CsvOptions) -> CsvFile:

@@ -7,9 +7,9 @@ pass are read alike, since a frame refuses a cell that is not of its column's ki
 import dataclasses
 from typing import Any
 
-from streamrff.inputs.csv import CsvFile
-from streamrff.inputs.parquet import ParquetFile
-from streamrff.inputs.tables import TableSource, row_by_row
+from streamrff.inputs.tables.csv import CsvFile
+from streamrff.inputs.tables.parquet import ParquetFile
+from streamrff.inputs.tables.source import TableSource, row_by_row
 
 
 def refuse_guesses(source: TableSource) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrff.core.cast import is_gap
 from streamrff.core.table import Text
-from streamrff.inputs.notation import kind_of_text
+from streamrff.inputs.tables.notation import kind_of_text
 
 # A title may have more cells than one, as in "Printed by,Ann,2024-05-01".
 MOST_CELLS = 3

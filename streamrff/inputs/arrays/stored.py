@@ -14,11 +14,11 @@ import numpy as np
 
 from streamrff.core.nesting import check_depth
 from streamrff.core.outages import patient
-from streamrff.inputs import chunks
+from streamrff.inputs.arrays import chunks
+from streamrff.inputs.arrays.packing import Packing
+from streamrff.inputs.arrays.zarr_packing import zarr_packing
 from streamrff.inputs.files import File
-from streamrff.inputs.packing import Packing
 from streamrff.inputs.source import ChangedError, Layout, Piece, Read, Reads, Source
-from streamrff.inputs.zarr_packing import zarr_packing
 
 BLOCK_BYTES = 2**23
 # Larger shards are read a few inner chunks at a time.

@@ -8,10 +8,10 @@ import re
 from dataclasses import dataclass
 
 from streamrff.core.cast import to_number
-from streamrff.inputs.header import FirstRecords, LayoutError, column_names, find_header
-from streamrff.inputs.notation import kind_of_text
-from streamrff.inputs.options import WHITESPACE, CsvOptions
 from streamrff.inputs.source import ContentError
+from streamrff.inputs.tables.header import FirstRecords, LayoutError, column_names, find_header
+from streamrff.inputs.tables.notation import kind_of_text
+from streamrff.inputs.tables.options import WHITESPACE, CsvOptions
 
 # In order of preference: a comma is the likeliest to be part of a value.
 _DELIMITERS = ("\t", ";", "|", ",")

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from streamrff.core.columns import match_name
 from streamrff.core.table import Text
-from streamrff.inputs.parquet import NO_PARTITION, ParquetFile
 from streamrff.inputs.source import ContentError
+from streamrff.inputs.tables.parquet import NO_PARTITION, ParquetFile
 
 # Numbers that lose nothing by being stored as such: no leading zero, and no digit too many.
 _WHOLE = r"^(0|-?[1-9]\d*)$"

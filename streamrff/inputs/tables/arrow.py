@@ -16,9 +16,9 @@ from streamrff.core.integers import as_integers, has_long
 from streamrff.core.nesting import parsing
 from streamrff.core.table import Column, Table, Text, cast_column, is_blank, side_by_side
 from streamrff.core.zones import is_named, offsets_in
-from streamrff.inputs.lists import as_lists, as_matrix, holds_lists
-from streamrff.inputs.options import marked_as_gaps
 from streamrff.inputs.source import ContentError
+from streamrff.inputs.tables.lists import as_lists, as_matrix, holds_lists
+from streamrff.inputs.tables.options import marked_as_gaps
 
 _types = pa.types
 # pandas' types for integers that may have gaps. It has none beyond 64 bits, but digits are exact.

@@ -9,7 +9,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Encoding
 from streamrff.core.scaling import robust_moments
-from streamrff.inputs.grid import Grid
+from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import is_instance
 
 
@@ -52,7 +52,7 @@ def resolve_column_weights(given: Any, encoding: Encoding, grid: Grid | None) ->
         given, "xarray", "DataArray", "Dataset"
     )
     if grid is not None and by_label:
-        from streamrff.inputs.labelled import cell_weights
+        from streamrff.inputs.fields.labelled import cell_weights
 
         weights = cell_weights(given, grid)
     elif encoding.rules is not None and hasattr(given, "keys"):

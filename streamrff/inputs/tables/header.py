@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from streamrff.core.cast import DASHES, GAPS, to_number
-from streamrff.inputs.notation import kind_of_text
+from streamrff.inputs.tables.notation import kind_of_text
 
 Fields = list[str]
 # Fewer rows than this say little about a column.

@@ -120,7 +120,7 @@ def _columns(query: Any, names: Sequence[str]) -> Any:
 
 
 def _batches(query: Any, kinds: dict[str, str | None], rows: int) -> Iterator[Table]:
-    from streamrff.inputs.arrow import decode
+    from streamrff.inputs.tables.arrow import decode
 
     for batch in _columns(query, list(kinds)).collect_batches(chunk_size=rows):
         if len(table := batch.to_arrow()):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from streamrff.inputs.grid import GridCoordinate
+from streamrff.inputs.fields.grid import GridCoordinate
 
 _UNITS = "microseconds since 1970-01-01"
 

@@ -1,0 +1,1 @@
+"""Arrays as blocks of rows: Zarr, ``.npy``, sparse matrices and tensors."""

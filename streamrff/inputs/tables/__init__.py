@@ -1,0 +1,1 @@
+"""Tables as blocks of named columns: CSV, Parquet, and frames in memory."""
