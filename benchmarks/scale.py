@@ -156,7 +156,7 @@ def engine_overhead(quick: bool) -> Report:
     from streamrff.engine.rows import as_rows
     from streamrff.methods.method import Extent
     from streamrff.models.fitting import summariser
-    from streamrff.store import Store
+    from streamrff.storage.store import Store
 
     step, rounds = 32_768, 1 if quick else 2
     n = step * (2 if quick else 48)

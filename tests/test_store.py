@@ -12,11 +12,11 @@ import pytest
 import zarr
 from botocore.exceptions import EndpointConnectionError, NoCredentialsError
 
-from streamrff import store
 from streamrff.core import outages
 from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
-from streamrff.store import Store, StoreError
+from streamrff.storage import store
+from streamrff.storage.store import Store, StoreError
 
 OLD = {"a": np.arange(5.0), "b": np.eye(2)}
 NEW = {"a": np.arange(7.0), "b": np.eye(3)}
@@ -107,7 +107,7 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
 
 KILLED_SAVES = """
 import os, signal, sys, numpy as np
-from streamrff.store import Store
+from streamrff.storage.store import Store
 
 def save(path, fatal):
     steps = iter(range(10**6))

@@ -10,8 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from streamrff import drafts, store
-from streamrff.store import Store, locate
+from streamrff.storage import leases as drafts
+from streamrff.storage import store
+from streamrff.storage.store import Store, locate
 from tests.processes import wait_until
 
 
@@ -103,7 +104,7 @@ def test_threads_save_and_load_at_once(anywhere):
 
 PAUSED_SAVE = """
 import sys, numpy as np
-from streamrff import store
+from streamrff.storage import store
 commit = store._commit
 store._commit = lambda *arguments: (print(flush=True), input(), commit(*arguments))
 store.Store(sys.argv[1]).write("thing", {"same": np.arange(3.0), "own": np.full(2, 7)})

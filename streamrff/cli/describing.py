@@ -18,8 +18,8 @@ from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_source, is_labelled
 from streamrff.inputs.source import Source
 from streamrff.methods.drift.profile import ColumnProfiles
-from streamrff.models.saving.files import reader
 from streamrff.models.views import describe
+from streamrff.storage.store import Store
 
 # The gaps of a larger input are estimated from a sample.
 _COUNTED_BYTES = 256e6
@@ -45,7 +45,7 @@ def run_info(options: Shared, path: str) -> None:
         with session(options):
             facts, listing = _of_labelled(data) if is_labelled(data) else _of_rows(as_source(data))
     else:
-        saved, listing = reader(path, storage(options, path)).read()[1], {}
+        saved, listing = Store(path, storage(options, path)).read()[1], {}
         facts = {"kind": kind, "blocks_done": [entry.blocks_done for entry in saved.passes]}
         facts["raw_rows"] = count_rows(saved)
 

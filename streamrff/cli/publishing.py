@@ -14,7 +14,8 @@ from typing import Any
 from fsspec.implementations.local import LocalFileSystem
 
 from streamrff.core.nesting import load_json
-from streamrff.drafts import (
+from streamrff.inputs.files import File
+from streamrff.storage.leases import (
     TOKEN,
     Access,
     Lease,
@@ -26,7 +27,6 @@ from streamrff.drafts import (
     remove,
     writing,
 )
-from streamrff.inputs.files import File
 
 _HIDDEN = re.compile(rf"(\..*-streamrff-)(draft|lease|move)-({TOKEN})", re.DOTALL)
 _METADATA = "zarr.json"

@@ -24,7 +24,7 @@ from streamrff.inputs.arrays.stored import NpyArray, ZarrArray
 from streamrff.inputs.discovery import find_files
 from streamrff.inputs.files import File
 from streamrff.inputs.source import Source
-from streamrff.store import ForeignError, Store, StoreError
+from streamrff.storage.store import ForeignError, Store, StoreError
 
 # A smaller input is done on threads before a cluster would have started.
 _CLUSTER_BYTES = 256e6

@@ -12,6 +12,7 @@ import numpy as np
 
 Fields = dict[str, Any]
 # Reads a record of an earlier format: from its name and fields, to those of the current one.
+# An empty name says that the record is gone.
 Upgrade = Callable[[str, Fields], tuple[str, Fields]]
 
 
@@ -106,6 +107,8 @@ class Schemas:
                 case {"record": name, "fields": fields}:
                     fields = {key: build(part) for key, part in fields.items()}
                     name, fields = upgrade(name, fields) if upgrade else (name, fields)
+                    if not name:
+                        return None
                     if name not in self.by_name:
                         raise UnknownRecordError(f"unknown kind of record {name!r}")
                     return self.by_name[name].build(fields)

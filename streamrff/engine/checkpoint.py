@@ -19,7 +19,7 @@ from streamrff.engine.graphs import GraphSource
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.inputs.source import BlockBorderError
-from streamrff.store import Store, StoreError
+from streamrff.storage.store import Store, StoreError
 
 V = TypeVar("V")
 # Processors round differently, so a pass is kept if what it started from agrees this closely.

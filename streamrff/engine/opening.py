@@ -15,7 +15,7 @@ from streamrff.inputs.fields.datasets import open_netcdf, open_zarr, select_vari
 from streamrff.inputs.files import File, is_path
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.source import Source
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 # The files behind each Dask or xarray object that ``open_source`` made, by its id while it lives.
 # What is sliced or computed from it is another object, and no longer those files as a whole.

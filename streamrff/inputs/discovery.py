@@ -15,7 +15,7 @@ from streamrff.inputs import formats
 from streamrff.inputs.archives import Member, open_archive
 from streamrff.inputs.files import File, natural_order
 from streamrff.inputs.lakehouse import DeltaTable, table_at
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 # What writers and systems keep beside the data. Its contents are copies, drafts or logs.
 _SCRATCH = re.compile(

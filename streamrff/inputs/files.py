@@ -19,7 +19,7 @@ from streamrff.core.outages import is_outage, patient
 from streamrff.core.saved import fingerprint
 from streamrff.inputs import scratch
 from streamrff.inputs.source import ChangedError
-from streamrff.store import Path, locate
+from streamrff.storage.store import Path, locate
 
 _COMPRESSION = {
     "gzip": rb"\x1f\x8b",

@@ -14,7 +14,7 @@ from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
-from streamrff.drafts import NO_ROOM, TOKEN, Lease, is_live
+from streamrff.storage.leases import NO_ROOM, TOKEN, Lease, is_live
 
 _PREFIX = "streamrff-"
 _OPEN: "weakref.WeakSet[Scratch]" = weakref.WeakSet()

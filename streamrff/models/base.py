@@ -28,10 +28,10 @@ from streamrff.models import fitting, revising, streaming
 from streamrff.models.applying import naming
 from streamrff.models.disclosure import require_sums, stored
 from streamrff.models.planning import FitPlan, plan_fit
-from streamrff.models.saving.files import SavedModel
+from streamrff.models.saved import SavedModel
 from streamrff.models.state import Settings, Setup, State
 from streamrff.models.views import model_html
-from streamrff.store import Path, Store
+from streamrff.storage.store import Path, Store
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from streamrff.models.sketch import Sketch
 from streamrff.models.sketching import SketchModel
 from streamrff.models.state import State
 from streamrff.models.transforming import Transformer
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 
 class CompressiveKMeans(Labelling, Transformer, SketchModel):

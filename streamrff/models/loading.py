@@ -5,10 +5,10 @@ import importlib
 from typing import Any
 
 from streamrff.models.base import Model
-from streamrff.models.saving.files import SavedModel, SavedSketch, reader
+from streamrff.models.saved import SavedModel, SavedSketch
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import State
-from streamrff.store import Path, StoreError
+from streamrff.storage.store import Path, Store, StoreError
 
 
 def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
@@ -28,7 +28,7 @@ def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
     >>> sr.load("memory://example.zarr").n_samples
     12
     """
-    kind, saved = reader(path, storage_options).read()
+    kind, saved = Store(path, storage_options).read()
     if kind == "checkpoint":
         raise StoreError(f"{path} is a checkpoint. Resume it with fit(..., checkpoint=path).")
     package = importlib.import_module("streamrff")

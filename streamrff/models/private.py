@@ -15,10 +15,10 @@ from streamrff.inputs.tables.source import row_by_row
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals
 from streamrff.models import fitting
-from streamrff.models.saving.resuming import open_checkpoint
+from streamrff.models.resuming import open_checkpoint
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup
-from streamrff.store import Path, Store
+from streamrff.storage.store import Path, Store
 
 _SURE = 5.0  # deviations of its noise, beyond which a count of flawed rows is told
 

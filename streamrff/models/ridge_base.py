@@ -16,7 +16,7 @@ from streamrff.models.history import Delivery
 from streamrff.models.state import State
 from streamrff.models.updating import Updating
 from streamrff.models.validating import with_use, with_validation
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 
 def _importances(state: State) -> np.ndarray:

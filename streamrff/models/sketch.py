@@ -17,10 +17,10 @@ from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, RowSketch
 from streamrff.models import ledger
 from streamrff.models.history import History
 from streamrff.models.naming import without_rare_text
-from streamrff.models.saving.files import SavedSketch
+from streamrff.models.saved import SavedSketch
 from streamrff.models.state import Setup
 from streamrff.models.views import sketch_html
-from streamrff.store import Path, Store
+from streamrff.storage.store import Path, Store
 
 
 class Sketch:

@@ -23,7 +23,7 @@ from streamrff.models.ledger import content_mark
 from streamrff.models.private import private_sketch, refuse_weights
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup, State
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 _DISTINCT_ROWS = 100  # two sets of fewer may well be equal by chance
 

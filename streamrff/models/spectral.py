@@ -9,7 +9,7 @@ from streamrff.models.applying import RowsFunction
 from streamrff.models.base import Model, result
 from streamrff.models.labelling import Labelling
 from streamrff.models.state import State
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 
 class SpectralClustering(Labelling):

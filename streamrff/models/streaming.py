@@ -32,9 +32,9 @@ from streamrff.models.auditing import needed_columns, report, report_new_columns
 from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
 from streamrff.models.history import History, batch_of, delivery_of
 from streamrff.models.monitoring import FEWEST_ROWS, split_tally, watched, with_tally
-from streamrff.models.saving.resuming import open_checkpoint
+from streamrff.models.resuming import open_checkpoint
 from streamrff.models.state import Held, Settings, Setup, State
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from streamrff.models import streaming
 from streamrff.models.base import Model, fit_all
 from streamrff.models.revising import refuse_moved
 from streamrff.models.state import State
-from streamrff.store import Path
+from streamrff.storage.store import Path
 
 M = TypeVar("M")
 

@@ -17,8 +17,8 @@ import zarr
 import streamrff as sr
 from streamrff.cli import publishing, writing
 from streamrff.cli.overlap import overlaps
-from streamrff.drafts import names_in
 from streamrff.inputs.files import File
+from streamrff.storage.leases import names_in
 from tests.estimators import blobs, make
 
 X, Y = blobs(60)

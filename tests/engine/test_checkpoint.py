@@ -10,8 +10,8 @@ import pytest
 import zarr
 
 import streamrff as sr
-from streamrff import store as storing
-from streamrff.store import Store
+from streamrff.storage import store as storing
+from streamrff.storage.store import Store
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
 

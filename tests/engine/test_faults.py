@@ -290,7 +290,7 @@ with distributed.Client(sys.argv[2]), dask.config.set(SHORT_WAVES):
 def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
     tmp_path, store, calm, victim
 ):
-    from streamrff.models.saving.files import reader
+    from streamrff.storage.store import Store
 
     store.slow(0.03)
     with Processes(tmp_path) as started:
@@ -303,7 +303,7 @@ def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
         if victim == "scheduler":
             assert client.wait(120) != 0
     time.sleep(0.1)
-    (progress,) = reader(tmp_path / "run.ckpt").read()[1].passes
+    (progress,) = Store(tmp_path / "run.ckpt").read()[1].passes
     assert CHUNKS // 5 < progress.blocks_done < CHUNKS
     store.forget()
     store.slow(0)

@@ -15,7 +15,7 @@ from streamrff.core.blocks import concatenate
 from streamrff.core.statistics.raw import Pick
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import as_rows
-from streamrff.store import Store
+from streamrff.storage.store import Store
 from tests.engine.test_checkpoint import interrupted
 from tests.engine.test_pipelines import INPUTS, N, ridge, table
 from tests.estimators import assert_same

@@ -14,9 +14,9 @@ import pytest
 import zarr
 
 import streamrff as sr
-from streamrff import store
 from streamrff.cli import main, writing
 from streamrff.inputs import archives, scratch
+from streamrff.storage import store
 from tests.estimators import assert_same, blobs, make
 from tests.inputs.test_finding import assert_parts, packed, text
 

@@ -14,7 +14,7 @@ from sklearn.base import clone
 import streamrff as sr
 from streamrff.core.saved import SCHEMAS
 from streamrff.methods.ridge.cells import partition
-from streamrff.models.saving.files import reader
+from streamrff.storage.store import Store
 from tests.estimators import output
 from tests.fixtures import cases, later_cases
 
@@ -85,7 +85,7 @@ def rows_among(arrays, stored, rows):
 
 def rows_in_file(path, rows):
     stored = b"".join(file.read_bytes() for file in path.rglob("*") if file.is_file())
-    return rows_among(SCHEMAS.flatten(reader(path).read()[1])[1], stored, rows)
+    return rows_among(SCHEMAS.flatten(Store(path).read()[1])[1], stored, rows)
 
 
 def rows_in_pickle(value, rows):

@@ -16,7 +16,7 @@ import streamrff as sr
 from streamrff.methods.ridge.cells import design as cell_design
 from streamrff.methods.ridge.learning import choice, ensemble
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS
-from streamrff.store import Store
+from streamrff.storage.store import Store
 from tests.estimators import blobs
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot", "ignore:These .* are far")

@@ -19,7 +19,7 @@ from streamrff.engine import pilot, progress, sampling
 from streamrff.methods.ridge.learning import choice, ensemble, examples, training
 from streamrff.methods.ridge.method import Ridge
 from streamrff.models import choosing
-from streamrff.store import Store
+from streamrff.storage.store import Store
 from tests.engine.watched import Watched
 
 N = 6000

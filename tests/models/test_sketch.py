@@ -12,7 +12,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import streamrff as sr
 from streamrff.core.saved import SCHEMAS
-from streamrff.store import Store
+from streamrff.storage.store import Store
 from tests.models.blobs import blobs, excess
 
 X, CENTERS = blobs()

@@ -19,7 +19,7 @@ from streamrff.engine.driver import relay
 from streamrff.engine.driver.messages import Outcome, Repeats, Request, portable
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import MemorySource
-from streamrff.store import Store
+from streamrff.storage.store import Store
 
 T = TypeVar("T")
 

@@ -8,7 +8,6 @@ from streamrff.methods.ridge import (
     detection,
     effects,
     fallbacks,
-    frozen,
     intervals,
     outputs,
     products,
@@ -62,15 +61,8 @@ add(
     recipes=(),
     shares=(),
 )
-add(
-    "kernel-scores",
-    frozen.KernelScores,
-    "features coef intercept bounds is_log calibration mix refuge",
-)
 add("effect-term", effects.EffectTerm, "columns keys values evidence mean penalty")
 add("random-effects", effects.RandomEffects, "terms unknown salt", final=None)
-add("refuge", frozen.Refuge, "features coef intercept reach codes")
-add("refuge-codes", frozen.Codes, "columns codes fill")
 add("backtest", design.Backtest, "rows card")
 add("fallback", fallbacks.Fallback, "takes design speaks")
 add("later-rows", fallbacks.Later, "clock end")

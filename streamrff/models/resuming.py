@@ -6,9 +6,8 @@ from typing import Any
 from streamrff.core.saved import fingerprint
 from streamrff.engine.checkpoint import Checkpoint
 from streamrff.engine.rows import Rows
-from streamrff.models.saving.files import reader
 from streamrff.models.state import Settings, Setup
-from streamrff.store import Path
+from streamrff.storage.store import Path, Store
 
 
 def open_checkpoint(
@@ -29,5 +28,5 @@ def open_checkpoint(
         )
 
     return Checkpoint(
-        reader(path), rows, fingerprint([kinds, parameters, roles, likes]), likes, matches
+        Store(path), rows, fingerprint([kinds, parameters, roles, likes]), likes, matches
     )

@@ -14,7 +14,7 @@ import inspect
 import json
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,8 +27,8 @@ import streamrff
 from streamrff.core.nesting import NestingError, load_json
 from streamrff.core.outages import patient
 from streamrff.core.saved import SCHEMAS
-from streamrff.core.schema import UnknownRecordError, Upgrade
-from streamrff.drafts import (
+from streamrff.core.schema import UnknownRecordError
+from streamrff.storage.leases import (
     TOKEN,
     Access,
     Lease,
@@ -76,9 +76,6 @@ def locate(path: Path, storage_options: dict[str, Any] | None = None) -> tuple[A
 class Store:
     path: Path
     storage_options: dict[str, Any] | None = None
-    upgrades: dict[int, Callable[[], Upgrade]] = field(
-        default_factory=dict
-    )  # the readers of earlier formats
     private: bool = False  # what is written is for its owner alone
     # Where the arrays are that this object last wrote or read, by their contents.
     _known: dict[bytes, str] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -165,6 +162,8 @@ class Store:
         raise StoreError(f"{self.path} is replaced faster than it can be read. Save it less often.")
 
     def _read(self, fs: Any, root: str, header: dict[str, Any]) -> tuple[str, Any]:
+        from streamrff.storage.upgrades import upgrader  # which loads every method
+
         try:
             signed = dict(header)
             if signed.pop("sha256") != _digest(_json(signed)):
@@ -175,8 +174,7 @@ class Store:
             pairs = zip([f"{root}/{place}" for place in places], header["arrays"], strict=True)
             arrays = for_each(fs, lambda pair: _read_array(fs, *pair), pairs)
             self._remember(header)
-            reader = self.upgrades.get(header["format"])
-            upgrade = reader() if reader else None
+            upgrade = upgrader(header["format"])
             return header["kind"], SCHEMAS.rebuild(header["content"], arrays, upgrade)
         except UnknownRecordError as error:
             raise StoreError(f"{self.path} holds an {error}. Upgrade streamrff.") from None

@@ -1,4 +1,4 @@
-"""The reader of format 1. Records arrive innermost first, and leave in the current format.
+"""The reader of format 1. Records arrive innermost first, and leave in format 2.
 
 The numbers here are those that format 1 left to its writer's code. They never change.
 """
@@ -8,17 +8,11 @@ from typing import Any
 
 import numpy as np
 
-import streamrff.methods.cluster.saved
-import streamrff.methods.features
-import streamrff.methods.pca.saved
-import streamrff.methods.ridge.saved  # noqa: F401
 from streamrff.core.audit import Baseline
 from streamrff.core.kernels import Linear
 from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import Fields
 from streamrff.core.statistics.summary import Summary
-from streamrff.models.saving import format2
-from streamrff.models.state import Setup
 
 _RECORDS = {
     "feature-map": "fourier-map",
@@ -60,8 +54,10 @@ class Reader:
             case "ridge-solution":
                 del fields["notes"]
             case "setup":
-                parts = (fields[key] for key in ("encoding", "grid", "design", "seed"))
-                fields = vars(Setup.of(*parts, None)) | {"shared": fields["pilot_mean"] is None}  # type: ignore[call-arg]
+                mark = SCHEMAS.fingerprint([fields[key].identity for key in ("encoding", "design")])
+                shared = fields["pilot_mean"] is None
+                fields = {key: fields[key] for key in ("encoding", "grid", "design", "seed")}
+                fields |= {"baseline": None, "shared": shared, "fingerprint": mark}
             case "model":
                 old, setup = fields["solution"], fields["setup"]
                 fields["setup"] = replace(setup, baseline=_baseline(setup, fields["summary"]))
@@ -77,7 +73,7 @@ class Reader:
                 marks = zip(fields["choices"], self._fingerprints, strict=False)
                 fields["likes"] = [mark if setup.shared else None for setup, mark in marks]
                 fields["passes"] = list(fields["passes"].values())
-        return format2.upgrade(name, fields)
+        return name, fields
 
 
 def _renamed(fields: Fields) -> Fields:
@@ -136,7 +132,7 @@ def _solution(old: Fields) -> Any:
     )
 
 
-def _baseline(setup: Setup, summary: Summary) -> Baseline:
+def _baseline(setup: Any, summary: Summary) -> Baseline:
     """Format 1 kept nothing of the pilot to audit against, so all the rows stand in for it."""
     moments, shares, start = summary.moments, {}, 0
     for rule in setup.encoding.rules or ():

@@ -1,6 +1,5 @@
 """What a file holds at its root. These names are the format: see docs/format.md."""
 
-import importlib
 from typing import Any
 
 from streamrff.core.records import record
@@ -11,7 +10,6 @@ from streamrff.inputs import source
 from streamrff.inputs.fields import grid
 from streamrff.models.history import Delivery, History
 from streamrff.models.state import Setup
-from streamrff.store import Path, Store
 
 
 @record
@@ -52,9 +50,3 @@ add("sketch", SavedSketch, "setup rows", history=None)
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
 add("pass-progress", checkpoint.PassProgress, "layout blocks_done value checksum inputs")
 add("checkpoint", checkpoint.Saved, "settings likes identity probe choices passes", journal={})
-
-
-def reader(path: Path, storage_options: dict[str, Any] | None = None) -> Store:
-    """A store that opens any method's files, in any format. Loads all the methods, to that end."""
-    format1, format2 = (importlib.import_module(f"{__package__}.format{n}") for n in (1, 2))
-    return Store(path, storage_options, {1: format1.Reader, 2: lambda: format2.upgrade})

@@ -7,6 +7,7 @@ import numpy as np
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
+from streamrff.core.saved import add
 from streamrff.methods.ridge.calibration import Calibration
 
 
@@ -72,3 +73,8 @@ class KernelScores:
 
     def with_targets(self, places: np.ndarray, count: int) -> "KernelScores":
         return replace(self, mix=self.mix @ np.eye(count)[places])
+
+
+add("kernel-scores", KernelScores, "features coef intercept bounds is_log calibration mix refuge")
+add("refuge", Refuge, "features coef intercept reach codes")
+add("refuge-codes", Codes, "columns codes fill")

@@ -1,9 +1,14 @@
-"""What format 2 did not keep of a ridge model, worked out from what it did."""
+"""The reader of format 2, whose models held rows unless they were saved with ``rows=False``.
+
+What it did not keep is worked out here from what it did. Loading then takes the rows out.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
+from streamrff.core.records import record
+from streamrff.core.saved import add
 from streamrff.core.schema import Fields
 from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behind
 from streamrff.methods.ridge.design import RidgeDesign
@@ -13,13 +18,42 @@ from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, Lattice
 from streamrff.methods.ridge.sums import RidgeTotals
 
 
-def with_counts(cells: Fields) -> Fields:
+@record
+class Withheld:
+    """Stands among a summary's values for the sums that ``rows=False`` left out."""
+
+    importances: np.ndarray | None = None
+
+
+add("withheld", Withheld, "importances")
+
+
+def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
+    match name:
+        case "withheld-sample":
+            fields["keys"] = None
+        case "local-totals":
+            fields = _with_counts(fields)
+        case "ridge-design":
+            fields = _with_fallback(fields)
+        case "model":
+            values = fields["summary"].values
+            fields["has_rows"] = "withheld" not in values
+            if fields["has_rows"] and "ridge" in values:
+                parts = fields["solution"], fields["setup"].design, values["ridge"]
+                fields["solution"] = _with_choices(*parts)
+                design = _with_thinned_updates(parts[1], fields["n_read"])
+                fields["setup"] = replace(fields["setup"], design=design)
+    return name, fields
+
+
+def _with_counts(cells: Fields) -> Fields:
     """A row's features have length 1, so a cell's trace is its rows, at their mean weight."""
     counts = (np.rint(sums[:, 0].sum(axis=1)).astype(np.int64) for sums in cells["sums"])
     return cells | {"counts": tuple(counts)}
 
 
-def with_fallback(design: Fields) -> Fields:
+def _with_fallback(design: Fields) -> Fields:
     """A grid that was asked for had no features for the rows outside it."""
     if not isinstance(solver := design["solver"], Lattice) or solver.fallback is not None:
         return design
@@ -27,14 +61,14 @@ def with_fallback(design: Fields) -> Fields:
     return design | {"solver": solver}
 
 
-def with_thinned_updates(design: RidgeDesign, n_read: int) -> RidgeDesign:
+def _with_thinned_updates(design: RidgeDesign, n_read: int) -> RidgeDesign:
     """Newton's squared loss now sums every row of an update, so these cannot be summed alike."""
     solver = design.solver
     was_thinned = not solver.is_exact and solver.loss == "squared" and design.learning is None
     return replace(design, moved_at=n_read) if was_thinned else design
 
 
-def with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> RidgeFit:
+def _with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> RidgeFit:
     """Those that the validation rows made, for their scorecard."""
     found, choices, gcv = fit.solution, {}, None
     if found.alphas is not None and found.errors is not None:

@@ -1,1 +1,0 @@
-"""Models, sketches and checkpoints in files."""

@@ -1,0 +1,1 @@
+"""Saved files: the store, atomic writes, and the readers of earlier formats."""
