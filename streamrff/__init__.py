@@ -14,18 +14,18 @@ if TYPE_CHECKING:
     from streamrff.core.kernels import Gaussian, Laplacian, Linear, Matern
     from streamrff.engine.opening import open
     from streamrff.models.classifier import KernelRidgeClassifier
-    from streamrff.models.designing import sketch_design
     from streamrff.models.drift import MMDTest, mmd_test
     from streamrff.models.fourier import FourierFeatures
+    from streamrff.models.joint import fit_together, merge
     from streamrff.models.kmeans import CompressiveKMeans
-    from streamrff.models.loading import load
     from streamrff.models.mixture import CompressiveGaussianMixture
     from streamrff.models.pca import KernelPCA
+    from streamrff.models.persistence import load
+    from streamrff.models.public_design import sketch_design
     from streamrff.models.ridge import KernelRidge
     from streamrff.models.sketch import Sketch
-    from streamrff.models.sketching import sketch
+    from streamrff.models.sketcher import sketch
     from streamrff.models.spectral import SpectralClustering
-    from streamrff.models.together import fit_together, merge
 
 __all__ = [
     "CompressiveGaussianMixture",
@@ -66,13 +66,13 @@ _HOMES = {
     "Matern": "core.kernels",
     "Sketch": "models.sketch",
     "SpectralClustering": "models.spectral",
-    "fit_together": "models.together",
-    "load": "models.loading",
-    "merge": "models.together",
+    "fit_together": "models.joint",
+    "load": "models.persistence",
+    "merge": "models.joint",
     "mmd_test": "models.drift",
     "open": "engine.opening",
-    "sketch": "models.sketching",
-    "sketch_design": "models.designing",
+    "sketch": "models.sketcher",
+    "sketch_design": "models.public_design",
 }
 
 

@@ -106,7 +106,7 @@ def test_no_modules_import_each_other_in_a_circle():
                 graph[name] |= {node.module, *(f"{node.module}.{a.name}" for a in node.names)}
             elif isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names}
-    assert "streamrff.models.state" in graph["streamrff.models.fitting"]
+    assert "streamrff.models.state" in graph["streamrff.models.fit"]
     graphlib.TopologicalSorter({n: needs & files.keys() for n, needs in graph.items()}).prepare()
 
 

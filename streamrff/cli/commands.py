@@ -224,7 +224,7 @@ def sketch(
     if options.out is None and not options.dry_run:
         raise ValueError("sketch needs --out: where to save it.")
     from streamrff.cli.fitting import run_fit
-    from streamrff.models.sketching import Sketcher
+    from streamrff.models.sketcher import Sketcher
 
     model = Sketcher(
         max_clusters=parsed(max_clusters),

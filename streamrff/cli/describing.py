@@ -18,7 +18,7 @@ from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_source, is_labelled
 from streamrff.inputs.source import Source
 from streamrff.methods.drift.profile import ColumnProfiles
-from streamrff.models.views import describe
+from streamrff.models.reports import describe
 from streamrff.storage.store import Store
 
 # The gaps of a larger input are estimated from a sample.

@@ -10,7 +10,7 @@ from streamrff.cli.options import Shared
 from streamrff.cli.running import guard_saved_output, storage
 from streamrff.core.nesting import check_depth, parsing
 from streamrff.inputs.files import File
-from streamrff.models.views import describe
+from streamrff.models.reports import describe
 
 _EXAMPLE = '{"age": [0, 100], "ward": ["a", "b"]}'
 

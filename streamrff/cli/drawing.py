@@ -114,7 +114,7 @@ def _field_shares(pca: Any, patterns: Any, name: str) -> list[float]:
     """Of the variable's variance, with its cells weighed as in the fit, what each map explains."""
     import numpy as np
 
-    from streamrff.models.applying import on_columns
+    from streamrff.models.prediction import on_columns
 
     state = pca._solved()
     moments, scale = state.summary.moments, state.design.features.scaling.scale

@@ -9,8 +9,8 @@ from streamrff.cli.options import Shared, listed
 from streamrff.cli.running import load, open_data, saved_kind, session
 from streamrff.methods.drift.changes import LEVEL
 from streamrff.models.drift import compare
-from streamrff.models.sketching import Sketcher
-from streamrff.models.views import drift_facts, drift_lines
+from streamrff.models.reports import drift_facts, drift_lines
+from streamrff.models.sketcher import Sketcher
 
 _MOST_PLOTTED = 6
 

@@ -27,8 +27,8 @@ from streamrff.engine.opening import open_source
 from streamrff.engine.rows import is_labelled
 from streamrff.inputs.files import File
 from streamrff.inputs.source import Source
-from streamrff.models.sketching import Sketcher, budget_of
-from streamrff.models.views import describe
+from streamrff.models.reports import describe
+from streamrff.models.sketcher import Sketcher, budget_of
 
 
 def run_fit(

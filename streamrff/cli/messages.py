@@ -54,7 +54,7 @@ def report(facts: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
         print(json.dumps(_plain(facts), default=str))
         return
-    from streamrff.models.views import for_people
+    from streamrff.models.reports import for_people
 
     print_lines(for_people(facts))
 

@@ -20,8 +20,8 @@ from streamrff.engine.apply import Streamed
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_labelled
 from streamrff.inputs.files import File
-from streamrff.models.auditing import counting_gaps
-from streamrff.models.views import gap_facts
+from streamrff.models.audit import counting_gaps
+from streamrff.models.reports import gap_facts
 
 _ROWS_PLOTTED = 100_000
 

@@ -5,7 +5,7 @@ from streamrff.cli.drawing import draw_result, guard_plot
 from streamrff.cli.messages import report
 from streamrff.cli.options import Shared
 from streamrff.cli.running import guard_saved_output, load, save, session
-from streamrff.models.views import describe
+from streamrff.models.reports import describe
 
 
 def run_merge(options: Shared, paths: list[str], out: str) -> None:

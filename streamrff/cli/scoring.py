@@ -11,8 +11,8 @@ from streamrff.cli.fitting import further_rows
 from streamrff.cli.messages import print_table, report
 from streamrff.cli.options import Shared
 from streamrff.cli.running import load, session
-from streamrff.models.auditing import counting_gaps
-from streamrff.models.views import beside_constant, gap_facts
+from streamrff.models.audit import counting_gaps
+from streamrff.models.reports import beside_constant, gap_facts
 
 _MOST_CLASSES_SHOWN = 30
 

@@ -8,8 +8,8 @@ from streamrff.cli.fitting import further_rows
 from streamrff.cli.messages import report
 from streamrff.cli.options import Shared
 from streamrff.cli.running import guard_saved_output, load, save, session
-from streamrff.models.updating import Updating
-from streamrff.models.views import describe
+from streamrff.models.downdate import Downdatable
+from streamrff.models.reports import describe
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def run_update(options: Shared, path: str, paths: list[str], out: str, update: U
     model = load(options, path)
     if not hasattr(model, "partial_fit"):
         raise ValueError(f"{path} is a sketch. Sketch the new rows --like it, and merge the two.")
-    if (update.subtract or update.decay is not None) and not isinstance(model, Updating):
+    if (update.subtract or update.decay is not None) and not isinstance(model, Downdatable):
         flag = "--subtract" if update.subtract else "--decay"
         raise ValueError(f"{flag} needs ridge or PCA, and {path} is a {type(model).__name__}.")
     model.missing = options.missing or model.missing

@@ -24,13 +24,15 @@ from streamrff.engine.backends import require_device
 from streamrff.engine.driver.calling import OnClient
 from streamrff.inputs.fields.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
-from streamrff.models import fitting, revising, streaming
-from streamrff.models.applying import naming
-from streamrff.models.disclosure import require_sums, stored
-from streamrff.models.planning import FitPlan, plan_fit
+from streamrff.models.fit import solve_all
+from streamrff.models.plan import FitPlan, plan_fit
+from streamrff.models.prediction import naming
+from streamrff.models.redaction import require_sums, stored
+from streamrff.models.reports import model_html
+from streamrff.models.revision import learns
 from streamrff.models.saved import SavedModel
 from streamrff.models.state import Settings, Setup, State
-from streamrff.models.views import model_html
+from streamrff.models.stream import add_batch, fixed, folded, gather_any, solved
 from streamrff.storage.store import Path, Store
 
 T = TypeVar("T")
@@ -109,7 +111,7 @@ class Model(BaseEstimator):
         with self._writing():
             setup = None if like is None else self._borrowed(like, self._continued().settings)
             with naming(state := self._continued()):
-                if (added := streaming.add_batch(state, (X, y, sample_weight), setup)) is not state:
+                if (added := add_batch(state, (X, y, sample_weight), setup)) is not state:
                     self._state = added
         return self
 
@@ -128,7 +130,7 @@ class Model(BaseEstimator):
 
         The file holds sums and parameters, and no rows. That is not differential privacy.
         """
-        state = stored(streaming.solved(self._fixed("save")))
+        state = stored(solved(self._fixed("save")))
         now, then = (_of_model(p) for p in (self._parameters(), state.settings.parameters))
         saved = SavedModel(
             {name: _savable(name, value, state.setup) for name, value in now.items()},
@@ -158,7 +160,7 @@ class Model(BaseEstimator):
 
     @fitted
     def n_samples_seen_(self) -> int:
-        return streaming.folded(self._current()).summary.moments.n_samples
+        return folded(self._current()).summary.moments.n_samples
 
     n_passes_ = fitted(lambda model: model._current().n_passes)
     solved_on_ = result(lambda state: state.solved_on)
@@ -193,8 +195,8 @@ class Model(BaseEstimator):
             raise ValueError(f"like= needs a fitted {settings.kind}, not a {type(other).__name__}.")
         require_sums(other._state)
         with other._writing():  # rows that wait there could move its features later
-            if (state := other._fixed("like=")).held and revising.learns(state):
-                other._state = state = streaming.folded(state)
+            if (state := other._fixed("like=")).held and learns(state):
+                other._state = state = folded(state)
         return state.setup.lent_to(settings)
 
     def _current(self) -> State:
@@ -206,7 +208,7 @@ class Model(BaseEstimator):
 
     def _solved(self) -> State:
         """What results are read from. Take it once for each answer, as a stream may move on."""
-        state = streaming.solved(self._current())
+        state = solved(self._current())
         # Gaps that the fit refused may be allowed afterwards: that changes no answer it gave.
         if state.settings.missing == "raise" and self.missing in MISSING[1:]:
             return state.memo.get(self.missing, lambda: state.reading_gaps(self.missing))
@@ -218,13 +220,13 @@ class Model(BaseEstimator):
             with self._writing():
                 if (state := self._current()).setup is None:
                     _warn_of_fixing(purpose, state)
-                    self._state = streaming.fixed(state)
+                    self._state = fixed(state)
         return self._current()
 
     @property
     def _setup(self) -> Setup:
         state = self._current()
-        return state.setup or streaming.folded(state).setup
+        return state.setup or folded(state).setup
 
     def _writing(self) -> Any:
         return contextlib.nullcontext() if self._state is None else self._state.writing.lock
@@ -233,7 +235,7 @@ class Model(BaseEstimator):
         """A pickle holds what ``save`` would write. This model stays as it is."""
         attributes = dict(super().__getstate__())
         if (state := self._state) is not None:
-            attributes["_state"] = stored(streaming.solved(state))
+            attributes["_state"] = stored(solved(state))
             if state.setup is None:
                 _warn_of_fixing("A pickle", state)
         return attributes
@@ -293,8 +295,7 @@ def fit_all(
         for model, own, state in zip(models, settings, states, strict=True):
             model._state = dataclasses.replace(state, settings=own)  # a driver's are copies
 
-    solve_all = functools.partial(fitting.solve_all, OnClient(keep))
-    streaming.gather_any(settings, data, given, checkpoint, solve_all)
+    gather_any(settings, data, given, checkpoint, functools.partial(solve_all, OnClient(keep)))
 
 
 def make_settings(

@@ -8,8 +8,8 @@ from sklearn.base import ClassifierMixin
 
 from streamrff.methods.ridge.method import Classifier
 from streamrff.methods.ridge.outputs import Labeller, Margin, Probabilities
-from streamrff.models.applying import apply
 from streamrff.models.base import result
+from streamrff.models.prediction import apply
 from streamrff.models.ridge_base import RidgeModel
 from streamrff.models.state import State
 

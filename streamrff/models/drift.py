@@ -21,14 +21,15 @@ from streamrff.methods.drift.method import Drift
 from streamrff.methods.drift.profile import ColumnProfiles
 from streamrff.methods.drift.remembered import remembered
 from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
-from streamrff.models import fitting, streaming
-from streamrff.models.applying import naming
 from streamrff.models.base import Model, make_settings
-from streamrff.models.choosing import choose_setups, no_rows_error
 from streamrff.models.drift_report import DriftReport
+from streamrff.models.fit import gather, rows_for, unsolved
+from streamrff.models.prediction import naming
+from streamrff.models.reports import drift_html
+from streamrff.models.setup import choose_setups, no_rows_error
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup, State
-from streamrff.models.views import drift_html
+from streamrff.models.stream import gather_any
 
 # A method with no target, to read rows for a model that has one.
 _READING = Drift("auto", 1, True)
@@ -152,12 +153,12 @@ def compare(
     data = (X, None, sample_weight[0]), (Y, None, sample_weight[1])
 
     if is_stream(X) or is_stream(Y):  # batches come once, so X alone sets the scales
-        [first] = streaming.gather_any([model], data[0], [None], None, fitting.unsolved)
+        [first] = gather_any([model], data[0], [None], None, unsolved)
         setup = dataclasses.replace(first.setup, baseline=None)
-        [second] = streaming.gather_any([model], data[1], [setup], None, fitting.unsolved)
+        [second] = gather_any([model], data[1], [setup], None, unsolved)
     else:
-        rows = fitting.rows_for([model], *data[0], None)
-        others = fitting.rows_for([model], *data[1], None, rows.grid)
+        rows = rows_for([model], *data[0], None)
+        others = rows_for([model], *data[1], None, rows.grid)
         setup = _pooled_setup(model, rows, others)
         first, second = (_gathered(model, part, setup) for part in (rows, others))
 
@@ -174,7 +175,7 @@ def compare(
 
 
 def _gathered(model: Settings, rows: Rows, setup: Setup) -> State:
-    return near_workers(rows, lambda: fitting.gather([model], rows, [setup])[0][0])
+    return near_workers(rows, lambda: gather([model], rows, [setup])[0][0])
 
 
 def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftReport]:
@@ -188,7 +189,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     reader, total = dataclasses.replace(state.settings, method=_READING), summarise.zero()
     n_read = 0
     for batch in Y if is_stream(Y) else [Y]:
-        rows = fitting.rows_for(
+        rows = rows_for(
             [reader],
             batch[0] if is_stream(Y) and isinstance(batch, tuple) else batch,
             None,

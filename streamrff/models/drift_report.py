@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrff.inputs.fields.grid import Grid
 from streamrff.methods.drift.changes import LEVEL, Change, Comparison, shares
-from streamrff.models.naming import as_dates, encoded_names, is_date
+from streamrff.models.names import as_dates, encoded_names, is_date
 
 _CATEGORIES_NAMED = 3
 

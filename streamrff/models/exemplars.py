@@ -13,7 +13,7 @@ from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_labelled, is_stream
 from streamrff.inputs.tables.csv import CsvFile
 from streamrff.methods.cluster.exemplars import Exemplars, NearestRows
-from streamrff.models.applying import apply, naming
+from streamrff.models.prediction import apply, naming
 from streamrff.models.state import State
 
 _OWN_COLUMNS = ("cluster", "distance")

@@ -8,9 +8,9 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
 from streamrff.engine.rows import is_labelled, is_stream
 from streamrff.methods.features import Features
-from streamrff.models.applying import apply
 from streamrff.models.base import Model, result
-from streamrff.models.transforming import Transformer
+from streamrff.models.prediction import apply
+from streamrff.models.transformer import Transformer
 
 
 class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):

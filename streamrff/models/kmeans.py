@@ -10,17 +10,17 @@ from streamrff.core.checks import check_count
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.kmeans import apportioned
 from streamrff.methods.cluster.weighing import WeightedKMeans
-from streamrff.models.applying import RowsFunction, apply, measure, on_columns
 from streamrff.models.base import fitted, result
-from streamrff.models.labelling import Labelling
+from streamrff.models.clusterer import Clusterer
+from streamrff.models.prediction import RowsFunction, apply, measure, on_columns
 from streamrff.models.sketch import Sketch
-from streamrff.models.sketching import SketchModel
+from streamrff.models.sketcher import SketchModel
 from streamrff.models.state import State
-from streamrff.models.transforming import Transformer
+from streamrff.models.transformer import Transformer
 from streamrff.storage.store import Path
 
 
-class CompressiveKMeans(Labelling, Transformer, SketchModel):
+class CompressiveKMeans(Clusterer, Transformer, SketchModel):
     """k-means that reads the data once, or decodes a ``Sketch`` without reading it.
 
     Parameters

@@ -9,9 +9,9 @@ from sklearn.base import DensityMixin
 from streamrff.core.checks import check_count
 from streamrff.methods.cluster.method import GaussianMixture
 from streamrff.methods.cluster.row_sum import RowSum
-from streamrff.models.applying import apply, measure
 from streamrff.models.base import fitted, result
-from streamrff.models.sketching import SketchModel
+from streamrff.models.prediction import apply, measure
+from streamrff.models.sketcher import SketchModel
 
 
 class CompressiveGaussianMixture(DensityMixin, SketchModel):

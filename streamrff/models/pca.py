@@ -15,17 +15,17 @@ from streamrff.methods.pca.advice import advise
 from streamrff.methods.pca.method import Pca
 from streamrff.methods.pca.reach import WithinReach
 from streamrff.methods.pca.updating import pca_without
-from streamrff.models.applying import apply, invert, on_columns
 from streamrff.models.base import result
+from streamrff.models.downdate import Downdatable
+from streamrff.models.prediction import apply, invert, on_columns
 from streamrff.models.state import State
-from streamrff.models.transforming import Transformer
-from streamrff.models.updating import Updating
+from streamrff.models.transformer import Transformer
 
 # float32 scores are off by about 1e-7, which is negligible where every variance is above this.
 _FLOAT32_SCORE_VARIANCE = 1e-4
 
 
-class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Updating):
+class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Downdatable):
     """Kernel principal components from random Fourier features, in one pass over the rows.
 
     Parameters

@@ -14,7 +14,7 @@ from streamrff.engine.rows import Rows, is_stream
 from streamrff.inputs.tables.source import row_by_row
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals
-from streamrff.models import fitting
+from streamrff.models.fit import rows_for
 from streamrff.models.resuming import open_checkpoint
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup
@@ -49,7 +49,7 @@ def exact_totals(
             refuse_weights(rest[1] if len(rest) > 1 else None)
             total += exact_totals(rows, settings, setup, statistic, None)
         return total
-    rows = fitting.rows_for([settings], without_guesses(X), None, None, setup)
+    rows = rows_for([settings], without_guesses(X), None, None, setup)
     rows = rows.map(lambda source: row_by_row(source, setup.encoding.kinds))
     own = dataclasses.replace(settings, kind="private sketch")
     saver = None if checkpoint is None else open_checkpoint(checkpoint, [own], rows, [setup])

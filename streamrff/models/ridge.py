@@ -11,8 +11,8 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from streamrff.engine.rows import is_stream
 from streamrff.methods.ridge.fallbacks import Switch, parts_of
 from streamrff.methods.ridge.method import Ridge
-from streamrff.models.applying import apply
 from streamrff.models.base import result
+from streamrff.models.prediction import apply
 from streamrff.models.ridge_base import RidgeModel
 from streamrff.models.state import State
 

@@ -11,11 +11,11 @@ from streamrff.methods.ridge.outputs import importances
 from streamrff.methods.ridge.redaction import without_sample
 from streamrff.methods.ridge.updating import ridge_without
 from streamrff.models.base import fit_all, result
-from streamrff.models.evaluating import evaluate
+from streamrff.models.downdate import Downdatable
+from streamrff.models.evaluation import evaluate
 from streamrff.models.history import Delivery
 from streamrff.models.state import State
-from streamrff.models.updating import Updating
-from streamrff.models.validating import with_use, with_validation
+from streamrff.models.validation import with_use, with_validation
 from streamrff.storage.store import Path
 
 
@@ -38,7 +38,7 @@ def _validated_on(state: State) -> str:
     return "the rows given" if is_given else "random rows"
 
 
-class RidgeModel(Updating):
+class RidgeModel(Downdatable):
     kernel_ = result(lambda state: state.design.tuning.kernel)
     bandwidth_ = result(lambda state: state.design.tuning.bandwidth)
     tuning_ = result(lambda state: state.design.tuning)

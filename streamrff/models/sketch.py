@@ -16,10 +16,10 @@ from streamrff.methods.cluster.private.noised import NoisedSums
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, RowSketch
 from streamrff.models import ledger
 from streamrff.models.history import History
-from streamrff.models.naming import without_rare_text
+from streamrff.models.names import without_rare_text
+from streamrff.models.reports import sketch_html
 from streamrff.models.saved import SavedSketch
 from streamrff.models.state import Setup
-from streamrff.models.views import sketch_html
 from streamrff.storage.store import Path, Store
 
 

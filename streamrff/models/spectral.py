@@ -5,14 +5,14 @@ from typing import Any, Self
 
 from streamrff.methods.cluster import saved  # noqa: F401
 from streamrff.methods.cluster.spectral import Spectral
-from streamrff.models.applying import RowsFunction
 from streamrff.models.base import Model, result
-from streamrff.models.labelling import Labelling
+from streamrff.models.clusterer import Clusterer
+from streamrff.models.prediction import RowsFunction
 from streamrff.models.state import State
 from streamrff.storage.store import Path
 
 
-class SpectralClustering(Labelling):
+class SpectralClustering(Clusterer):
     """Clusters that are connected rather than round, in one pass, with no kernel to tune.
 
     The rows fall into hundreds of small cells. The pass measures how many lie on the border between

@@ -7,10 +7,10 @@ import numpy as np
 
 from streamrff.methods.cluster.method import coreset_of
 from streamrff.methods.cluster.mixture import Mixture, blurred
-from streamrff.models.disclosure import masked
-from streamrff.models.labelling import Labelling
-from streamrff.models.naming import encoded_names
-from streamrff.models.sketching import SketchModel, recovery_of, sketch_of
+from streamrff.models.clusterer import Clusterer
+from streamrff.models.names import encoded_names
+from streamrff.models.redaction import masked
+from streamrff.models.sketcher import SketchModel, recovery_of, sketch_of
 from streamrff.models.state import State
 from streamrff.plots.canvas import axes, literal
 
@@ -27,7 +27,7 @@ def clusters(model: Any, *, columns: Sequence[int | str] | None = None, ax: Any 
     the plane in which the centres differ most. A marker's area shows its cluster's weight.
     k-means with no sketch shows made-up rows like its own, and spectral clustering its cells.
     """
-    if not isinstance(model, SketchModel | Labelling):
+    if not isinstance(model, SketchModel | Clusterer):
         raise TypeError(f"clusters needs a fitted clustering model, not a {type(model).__name__}.")
     state = model._solved()
     if getattr(state.design, "map", None) is None:

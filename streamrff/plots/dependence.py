@@ -13,10 +13,10 @@ from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import as_rows
 from streamrff.methods.ridge.outputs import Probabilities
-from streamrff.models.applying import naming
-from streamrff.models.choosing import no_rows_error
-from streamrff.models.naming import as_dates, input_names, is_date, target_names
+from streamrff.models.names import as_dates, input_names, is_date, target_names
+from streamrff.models.prediction import naming
 from streamrff.models.ridge_base import RidgeModel
+from streamrff.models.setup import no_rows_error
 from streamrff.models.state import State
 from streamrff.plots.canvas import axes, literal
 

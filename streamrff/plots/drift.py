@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrff.methods.drift.changes import LEVEL, Change, shares
 from streamrff.models.drift_report import DriftReport
-from streamrff.models.naming import as_dates
+from streamrff.models.names import as_dates
 from streamrff.plots.canvas import literal
 
 _SIDES, _CATEGORIES = ("before", "after"), 8

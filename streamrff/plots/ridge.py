@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.models.naming import input_names
+from streamrff.models.names import input_names
 from streamrff.plots.canvas import axes, literal
 
 _CURVES = ("steps", "bandwidth", "alpha")

@@ -38,7 +38,7 @@ from streamrff.methods.ridge.evaluation import ClassScores, Errors
 from streamrff.methods.ridge.products import GramColumns, ResidualProducts
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
 from streamrff.methods.ridge.sums import RidgeSums
-from streamrff.models.mending import MissedRows
+from streamrff.models.missed_rows import MissedRows
 from tests.core.test_statistics import feature_map, fold, rows
 from tests.methods.cluster import lawful as cluster
 from tests.methods.pca import lawful as pca

@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 import streamrff as sr
 from streamrff.engine.rows import as_rows
 from streamrff.engine.workers import DaskWorkers
-from streamrff.models.fitting import gather
+from streamrff.models.fit import gather
 from tests.engine.test_workers import rounds
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make

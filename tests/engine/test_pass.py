@@ -142,7 +142,7 @@ PLANNED = {
 
 @pytest.mark.parametrize("name", PLANNED)
 def test_the_measured_peak_of_a_pass_is_within_the_plan(name, tmp_path):
-    from streamrff.models import fitting
+    from streamrff.models import fit as fitting
 
     rows, y = blobs(40_000)
     model, store = (

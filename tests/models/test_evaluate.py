@@ -12,7 +12,7 @@ from sklearn.dummy import DummyClassifier
 
 import streamrff as sr
 from streamrff.methods.ridge.evaluation import figures_of
-from streamrff.models.views import describe
+from streamrff.models.reports import describe
 from tests.estimators import make
 
 RNG = np.random.default_rng(0)

@@ -18,7 +18,7 @@ from streamrff.core import budget
 from streamrff.engine import pilot, progress, sampling
 from streamrff.methods.ridge.learning import choice, ensemble, examples, training
 from streamrff.methods.ridge.method import Ridge
-from streamrff.models import choosing
+from streamrff.models import setup as choosing
 from streamrff.storage.store import Store
 from tests.engine.watched import Watched
 

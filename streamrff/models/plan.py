@@ -14,9 +14,9 @@ from streamrff.engine.rows import Rows, is_stream
 from streamrff.engine.sampling import fresh_draws, project_sample
 from streamrff.engine.waves import pacing
 from streamrff.methods.method import Extent
-from streamrff.models import fitting
-from streamrff.models.auditing import needed_columns
-from streamrff.models.choosing import choose_setups, sample_wanted
+from streamrff.models.audit import needed_columns
+from streamrff.models.fit import jointly, rows_for, summariser
+from streamrff.models.setup import choose_setups, sample_wanted
 from streamrff.models.state import Settings
 
 
@@ -70,7 +70,7 @@ class FitPlan:
 def plan_fit(models: Sequence[Settings], X: Any, y: Any, sample_weight: Any) -> FitPlan:
     if is_stream(X):
         raise ValueError("Planning would use up an iterator. Pass one of its batches.")
-    rows = fitting.rows_for(models, X, y, sample_weight, None, planning=True)
+    rows = rows_for(models, X, y, sample_weight, None, planning=True)
     return with_aligned(rows, lambda rows, passes: _plan(models, rows, passes))
 
 
@@ -81,7 +81,7 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
     sample = project_sample(rows, n_rows, sample_wanted(models, rows, repeatable=True))
     pairs = list(zip(models, setups, strict=True))
     extent = Extent(True, rows.layout.n_rows)
-    joint = fitting.jointly(models, [fitting.summariser(*pair, extent) for pair in pairs])
+    joint = jointly(models, [summariser(*pair, extent) for pair in pairs])
     rows, footprint, shared = (
         needed_columns(rows, setups),
         joint.footprint(),

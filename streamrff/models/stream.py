@@ -27,12 +27,22 @@ from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
 from streamrff.methods.method import Extent, UnsolvedError
-from streamrff.models import fitting, revising
-from streamrff.models.auditing import needed_columns, report, report_new_columns, require_suited
-from streamrff.models.choosing import cell_gaps, choose_setup, no_rows_error, sample_wanted
+from streamrff.models.audit import needed_columns, report, report_new_columns, require_suited
+from streamrff.models.batch_drift import FEWEST_ROWS, split_tally, watched, with_tally
+from streamrff.models.fit import (
+    Gathered,
+    Reread,
+    gather,
+    redact,
+    review,
+    rows_for,
+    solve,
+    summariser,
+)
 from streamrff.models.history import History, batch_of, delivery_of
-from streamrff.models.monitoring import FEWEST_ROWS, split_tally, watched, with_tally
 from streamrff.models.resuming import open_checkpoint
+from streamrff.models.revision import checked, fetched, learns, lot_size, revised, unanswered
+from streamrff.models.setup import cell_gaps, choose_setup, no_rows_error, sample_wanted
 from streamrff.models.state import Held, Settings, Setup, State
 from streamrff.storage.store import Path
 
@@ -47,16 +57,16 @@ def gather_any(
     data: tuple[Any, Any, Any],
     likes: Sequence[Setup | None],
     checkpoint: Path | None,
-    then: Callable[[fitting.Gathered], T],
+    then: Callable[[Gathered], T],
 ) -> T:
-    """``then`` of ``fitting.gather`` for (X, y, sample_weight), where X may be an iterator of
+    """``then`` of ``gather`` for (X, y, sample_weight), where X may be an iterator of
     batches. Both may run in a driver.
     """
     if is_stream(data[0]):
         if checkpoint is not None:
             raise ValueError("An iterator cannot be resumed. Use partial_fit, and save as you go.")
         return then(_gather_stream(models, *data, likes))
-    rows = fitting.rows_for(models, *data, next(filter(None, likes), None))
+    rows = rows_for(models, *data, next(filter(None, likes), None))
     for like in filter(None, likes):
         report_new_columns(rows, like)
     files = delivery_of(data, rows)
@@ -64,7 +74,7 @@ def gather_any(
     saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, likes)
 
     def work() -> T:
-        states, reread = fitting.gather(models, rows, likes, saver)
+        states, reread = gather(models, rows, likes, saver)
         return then([(replace(state, history=history), reread) for state in states])
 
     return near_workers(rows, work)
@@ -76,15 +86,15 @@ def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> S
     if state.held is None:  # or it was checked with the first of the rows that wait
         require_device(model.device)
     if like is not None and state.setup is None and state.held is None:
-        empty = fitting.summariser(model, like, Extent(False, 0)).zero()
+        empty = summariser(model, like, Extent(False, 0)).zero()
         state = replace(state, setup=like, summary=empty)
     elif like is not None and (state.setup is None or state.setup.fingerprint != like.fingerprint):
         raise ValueError("This model already has rows. Pass like= from its first batch on.")
-    elif like is not None and revising.learns(state):  # its features now stay as the other's are
+    elif like is not None and learns(state):  # its features now stay as the other's are
         state = replace(state, setup=replace(state.setup, shared=True))
     setup, held = state.setup, state.held
     model.method.check_mergeable(setup and setup.design)
-    rows = fitting.rows_for([model], *data, setup, held.grid if held else None)
+    rows = rows_for([model], *data, setup, held.grid if held else None)
     files, place = delivery_of(data, rows), None
     if setup is not None:
         report_new_columns(rows, setup)
@@ -119,8 +129,8 @@ def folded(state: State) -> State:
 def solved(state: State) -> State:
     """What results are read from."""
     if state.solved_on is None:
-        return state.memo.get("solved", lambda: fitting.solve(folded(state)))
-    return state.memo.get("solved", lambda: fitting.redact(state)) if state.has_rows else state
+        return state.memo.get("solved", lambda: solve(folded(state)))
+    return state.memo.get("solved", lambda: redact(state)) if state.has_rows else state
 
 
 def fixed(state: State) -> State:
@@ -140,7 +150,7 @@ def _gather_stream(
     y: Any,
     sample_weight: Any,
     likes: Sequence[Setup | None],
-) -> fitting.Gathered:
+) -> Gathered:
     """Each batch is X, (X, y) or (X, y, sample_weight). ``y`` may name a column of every X."""
     for name, value in (("y", y), ("sample_weight", sample_weight)):
         names = value if isinstance(value, list | tuple) else [value]
@@ -154,30 +164,28 @@ def _gather_stream(
     return [_finished(state) for state in states]
 
 
-def _finished(state: State) -> tuple[State, fitting.Reread | None]:
+def _finished(state: State) -> tuple[State, Reread | None]:
     if state.setup is not None:
         state = _fold(state, None)
         report(state.audit.total, state.setup.baseline)
         return replace(state, audit=StreamAudit(), recent=None), None
     if state.held is None:
         raise no_rows_error(weighted=False)
-    (whole,), reread = fitting.gather(
-        [state.settings], _rows_of(state.held), [None]
-    )  # all are here
+    (whole,), reread = gather([state.settings], _rows_of(state.held), [None])  # all are here
     return replace(whole, history=state.history), reread
 
 
 def _add(state: State, rows: Rows) -> State:
     setup, held, drawn = state.setup, state.held, None
     # Nobody looks at an iterator's rows on the way, so many can wait, and be learnt from at once.
-    lot = max(pilot_size(rows), revising.lot_size(state, rows) if state.audit.quiet else 0)
+    lot = max(pilot_size(rows), lot_size(state, rows) if state.audit.quiet else 0)
     if setup is None:
         wanted = sample_wanted([state.settings], rows, repeatable=False)
         rows, drawn = draw(rows, state.settings.seed, wanted)
     elif rows.in_memory and (rows.layout.n_rows or 0) < lot:
         rows, drawn = draw(rows, 0, lambda _: lot)
     if drawn and (sample := drawn.sample) and sample.complete and sample.n_rows < lot:
-        drawn = Drawn(revising.fetched(sample), sample.n_rows, True)
+        drawn = Drawn(fetched(sample), sample.n_rows, True)
     if drawn is None or not drawn.complete:
         return _fold(state, rows, drawn)
     if not len(drawn.block):
@@ -212,7 +220,7 @@ def _checked(state: State, block: Block, rows: Rows) -> State:
 
 def _audited(state: State, setup: Setup, audit: StreamAudit, batch: Audit | None) -> StreamAudit:
     """A provisional setup refuses nothing, as it will be chosen again."""
-    batch = revising.unanswered(state, batch)
+    batch = unanswered(state, batch)
     if batch is not None and batch.tallies and not state.tuned_on:
         total = audit.total + batch
         total = replace(total, tallies={key: total.tallies[key] for key in batch.tallies})
@@ -261,7 +269,7 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
             n_read = (n_read + part.n_positions) % 2**62
     audited = int(setup is not None and held is not None and not state.tuned_on)  # as they came
     if setup is None:
-        lot = revising.lot_size(state, parts[-1])
+        lot = lot_size(state, parts[-1])
         drawn = drawn or draw(parts[-1], model.seed, lambda _: lot)[1]
         if held is not None and rows is not None:
             early = concatenate(held.blocks)[:: max(1, drawn.n_rows // len(drawn.block))]
@@ -271,11 +279,11 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
             model, parts[-1], drawn, cell_gaps(parts[-1], drawn)[0], repeatable=False
         )
     parts = [needed_columns(part, [setup]) for part in parts]
-    state = revising.revised(state, parts, n_read)
+    state = revised(state, parts, n_read)
     setup, summary, audit, new = state.setup or setup, state.summary, state.audit, None
     for index, part in enumerate(parts):
         extent = Extent(False, part.layout.n_rows, summary.moments.n_samples if summary else 0)
-        summarise = fitting.summariser(model, setup, extent)
+        summarise = summariser(model, setup, extent)
         is_new = state.setup is not None and rows is not None and index == len(parts) - 1
         summarise = with_tally(summarise) if is_new else summarise
         batch, targets = split_tally(
@@ -286,11 +294,11 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
         batch = replace(batch, audit=None)
         summary, new = (batch if total is None else total + batch for total in (summary, new))
     if summary.moments.n_samples:
-        fitting.review(setup, summary)
+        review(setup, summary)
     earlier = replace(_unsolved(state), held=None, setup=setup, audit=audit)
     added = replace(earlier, summary=summary, n_read=n_read)
     try:
-        return revising.checked(earlier, parts, new, n_read) or added
+        return checked(earlier, parts, new, n_read) or added
     except UnsolvedError:
         if rows is not None:
             raise

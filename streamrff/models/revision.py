@@ -18,7 +18,7 @@ from streamrff.engine.rows import Rows
 from streamrff.engine.sampling import draw, sample_limit
 from streamrff.engine.workers import DaskWorkers
 from streamrff.methods.method import Extent, Update
-from streamrff.models import fitting
+from streamrff.models.fit import solve, summariser
 from streamrff.models.state import State
 
 # The audit's findings that an update answers by learning.
@@ -53,7 +53,7 @@ def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
         return state
 
     def solved() -> tuple[Any, Summary, Any]:
-        found = fitting.solve(replace(state, held=None))
+        found = solve(replace(state, held=None))
         return found.design, found.summary, found.solution
 
     missing = "drop" if model.missing == "raise" else model.missing  # the pass can say where
@@ -113,16 +113,16 @@ def checked(
     method, before = earlier.settings.method, earlier.summary
     if new is None:
         return None
-    before = before or fitting.summariser(earlier.settings, earlier.setup, Extent(False, 0)).zero()
+    before = before or summariser(earlier.settings, earlier.setup, Extent(False, 0)).zero()
     if not method.needs_check(earlier.design, before, new):
         return None
     if before.values["ridge"].sample.n_seen:
-        before = fitting.solve(earlier).summary
+        before = solve(earlier).summary
 
     def reread(statistic: Statistic[Summary]) -> Summary:
         return sum((reduce_rows(part, statistic, name="refine") for part in parts), before)
 
-    state = fitting.solve(replace(earlier, summary=before + new, n_read=n_read, n_passes=1), reread)
+    state = solve(replace(earlier, summary=before + new, n_read=n_read, n_passes=1), reread)
     setup = state.setup
     if state.n_passes > 1:
         setup = replace(setup, design=replace(setup.design, moved_at=earlier.n_read))

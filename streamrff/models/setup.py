@@ -38,7 +38,7 @@ from streamrff.methods.holdout import BACKTEST_ROWS
 from streamrff.methods.method import Extent, Recoded
 from streamrff.methods.parts import Journal
 from streamrff.methods.sample import LargeSample, encode_validation
-from streamrff.models.mending import Missed
+from streamrff.models.missed_rows import Missed
 from streamrff.models.state import Settings, Setup
 
 # Tuning holds about this many float64 copies of the encoded pilot.

@@ -15,14 +15,15 @@ from streamrff.methods.cluster.kmeans import recovered
 from streamrff.methods.cluster.method import Sketching, bare, coreset_of, noised_in, row_sketch
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY
-from streamrff.models import fitting, streaming
 from streamrff.models.base import Model, fitted, result
-from streamrff.models.disclosure import masked, require_sums
+from streamrff.models.fit import solve
 from streamrff.models.history import History
 from streamrff.models.ledger import content_mark
 from streamrff.models.private import private_sketch, refuse_weights
+from streamrff.models.redaction import masked, require_sums
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import Settings, Setup, State
+from streamrff.models.stream import folded
 from streamrff.storage.store import Path
 
 _DISTINCT_ROWS = 100  # two sets of fewer may well be equal by chance
@@ -134,7 +135,7 @@ class SketchModel(Model):
     @fitted
     def sketch_(self) -> Sketch:
         """The sketch of all the rows seen, without the sample."""
-        return sketch_of(streaming.folded(Model._fixed(self, "sketch_")))
+        return sketch_of(folded(Model._fixed(self, "sketch_")))
 
     def fit(
         self,
@@ -161,7 +162,7 @@ class SketchModel(Model):
         setup = dataclasses.replace(X._setup.lent_to(settings), seed=settings.seed)
         summary = Summary(rows.moments, setup.encoding.no_gaps(), {"phasors": rows.phasors})
         state = State.of(settings, setup, summary, rows.moments.n_samples, 0, X._history)
-        self._state = fitting.solve(state)
+        self._state = solve(state)
         return self
 
     def partial_fit(
@@ -227,7 +228,7 @@ class Sketcher(SketchModel):
     @fitted
     def sketch_(self) -> Sketch:
         """Rows that are no files are known by their sums, so a second sketch of them is too."""
-        state = streaming.folded(self._fixed("sketch_"))
+        state = folded(self._fixed("sketch_"))
         if state.history.origins and state.summary.moments.n_samples >= _DISTINCT_ROWS:
             mark = content_mark(row_sketch(state.design, state.summary))
             state = dataclasses.replace(

@@ -23,9 +23,9 @@ from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
-from streamrff.models.auditing import needed_columns, report, require_suited
-from streamrff.models.choosing import choose_setups, no_rows_error
-from streamrff.models.mending import Missed, draw_missed
+from streamrff.models.audit import needed_columns, report, require_suited
+from streamrff.models.missed_rows import Missed, draw_missed
+from streamrff.models.setup import choose_setups, no_rows_error
 from streamrff.models.state import Settings, Setup, State
 
 # One more pass over a fit's rows.

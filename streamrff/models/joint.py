@@ -6,10 +6,10 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
-from streamrff.models import streaming
 from streamrff.models.base import Model, fit_all
-from streamrff.models.revising import refuse_moved
+from streamrff.models.revision import refuse_moved
 from streamrff.models.state import State
+from streamrff.models.stream import folded
 from streamrff.storage.store import Path
 
 M = TypeVar("M")
@@ -80,7 +80,7 @@ def merge(parts: Iterable[M]) -> M:
         item._continued().settings.method.check_mergeable(
             item._current().setup and item._setup.design
         )
-    states = [streaming.folded(item._fixed("merge")) for item in items]
+    states = [folded(item._fixed("merge")) for item in items]
     if len({state.setup.fingerprint for state in states}) > 1:
         refuse_moved(states, "merged")
         raise ValueError(

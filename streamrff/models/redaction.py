@@ -5,7 +5,7 @@ from typing import Any
 
 from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
 from streamrff.methods.holdout import Use
-from streamrff.models.naming import without_rare_text
+from streamrff.models.names import without_rare_text
 from streamrff.models.state import State
 
 

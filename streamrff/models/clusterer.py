@@ -10,12 +10,12 @@ from streamrff.engine.opening import is_stored
 from streamrff.engine.rows import is_stream
 from streamrff.inputs.arrays.sparse import is_sparse
 from streamrff.inputs.memory import is_frame, is_instance
-from streamrff.models.applying import RowsFunction, apply
 from streamrff.models.base import Model, fitted
+from streamrff.models.prediction import RowsFunction, apply
 from streamrff.models.state import State
 
 
-class Labelling(ClusterMixin, Model):
+class Clusterer(ClusterMixin, Model):
     @fitted
     def labels_(self) -> np.ndarray:
         if (labels := self._current().labels) is None:

@@ -14,15 +14,16 @@ from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.method import Extent
-from streamrff.models import fitting, streaming
-from streamrff.models.auditing import needed_columns
+from streamrff.models.audit import needed_columns
 from streamrff.models.base import Model
+from streamrff.models.fit import require_rows, rows_for, solve, summariser
 from streamrff.models.history import Delivery, History, batch_of, delivery_of
-from streamrff.models.revising import refuse_moved
+from streamrff.models.revision import refuse_moved
 from streamrff.models.state import State
+from streamrff.models.stream import folded
 
 
-class Updating(Model):
+class Downdatable(Model):
     def subtract(self, part: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """A new model, without rows that this one was given.
 
@@ -93,7 +94,7 @@ class Updating(Model):
     def _summed(self, purpose: str) -> State:
         settings = self._continued().settings
         settings.method.check_mergeable(self._current().setup and self._setup.design)
-        return replace(streaming.folded(self._fixed(purpose)), settings=settings)
+        return replace(folded(self._fixed(purpose)), settings=settings)
 
     def _with_state(self, state: State) -> Self:
         model = copy.copy(self)
@@ -102,7 +103,7 @@ class Updating(Model):
 
     def _solved_as(self, state: State) -> Self:
         """At once, so that the solver's safeguard speaks now."""
-        return self._with_state(fitting.solve(state))
+        return self._with_state(solve(state))
 
     def _less_model(self, part: Model) -> State:
         if not isinstance(part, self._public_class()):
@@ -128,7 +129,7 @@ class Updating(Model):
                 "To subtract batches, fit a model like= this one on them, and pass that."
             )
         state = self._summed("subtract")
-        rows = fitting.rows_for([state.settings], *data, state.setup)
+        rows = rows_for([state.settings], *data, state.setup)
         files, rows = delivery_of(data, rows), needed_columns(rows, [state.setup])
         history, found = state.history, list[Delivery]()
         if files is not None:
@@ -143,11 +144,11 @@ class Updating(Model):
 
         def read(rows: Rows, _: int) -> Summary:
             extent = Extent(False, rows.layout.n_rows, n_before)
-            summarise = on_device(fitting.summariser(model, setup, extent), model.device)
+            summarise = on_device(summariser(model, setup, extent), model.device)
             return reduce_rows(replace(rows, offset=offset), summarise, name="subtract")
 
         part = near_workers(rows, lambda: with_aligned(rows, read))
-        fitting.require_rows(part)
+        require_rows(part)
         return self._solved_as(self._less(state, part, [one.factor for one in found], history))
 
     def _less(self, state: State, part: Summary, factors: list[float], history: History) -> State:

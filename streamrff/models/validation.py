@@ -15,8 +15,8 @@ from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import as_source, is_labelled, is_stream
 from streamrff.inputs.memory import as_data, is_instance, memory_source
 from streamrff.methods.holdout import Key, Use
-from streamrff.models.choosing import no_rows_error
-from streamrff.models.fitting import rows_for
+from streamrff.models.fit import rows_for
+from streamrff.models.setup import no_rows_error
 from streamrff.models.state import Settings
 
 

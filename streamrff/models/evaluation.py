@@ -7,7 +7,7 @@ import numpy as np
 from streamrff.core.notices import warn
 from streamrff.methods.ridge.evaluation import ClassScores, Errors
 from streamrff.methods.ridge.outputs import Probabilities
-from streamrff.models.applying import measure
+from streamrff.models.prediction import measure
 from streamrff.models.state import State
 
 

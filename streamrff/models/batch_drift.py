@@ -12,7 +12,7 @@ from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.summary import Summarise, Summary
 from streamrff.methods.drift.batch import Targets, TargetTally, far_class, far_columns
 from streamrff.models.drift_report import moved_moments
-from streamrff.models.naming import input_names, is_date, quoted, target_names
+from streamrff.models.names import input_names, is_date, quoted, target_names
 from streamrff.models.state import Setup, State
 
 # Fewer rows than this, in the model or in the batch, have no distribution to speak of.

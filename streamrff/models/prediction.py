@@ -21,8 +21,8 @@ from streamrff.engine.backends import require_device
 from streamrff.engine.reduce import summed
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import is_frame
-from streamrff.models import fitting
-from streamrff.models.auditing import AuditedRows, CheckedRows, note_gaps, report
+from streamrff.models.audit import AuditedRows, CheckedRows, note_gaps, report
+from streamrff.models.fit import require_rows, rows_for
 from streamrff.models.state import State
 
 V = TypeVar("V")
@@ -106,11 +106,11 @@ def invert(state: State, scores: Any, function: RowsFunction, width: int, dim: s
 def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -> tuple[V, Moments]:
     """A statistic of other (X, y, sample_weight), and their moments, for a streamed score."""
     encoding = state.setup.encoding
-    rows = fitting.rows_for([state.settings], *data, state.setup).select(encoding.kinds)
+    rows = rows_for([state.settings], *data, state.setup).select(encoding.kinds)
     summarise = Summarise(encoding, state.settings.missing, {"value": statistic})
     with naming(state):
         summary = summed(rows, on_device(summarise, state.settings.device), name="score")
-    fitting.require_rows(summary)
+    require_rows(summary)
     report(summary.audit, state.setup.baseline, predicting=True)
     note_gaps(summary.gaps)
     return summary.values["value"], summary.moments

@@ -8,8 +8,8 @@ import numpy as np
 from streamrff.core.encoding import Encoding, Gaps
 from streamrff.core.findings import listed
 from streamrff.methods.drift.changes import LEVEL
-from streamrff.models.disclosure import disclosure_facts
-from streamrff.models.naming import input_names, quoted
+from streamrff.models.names import input_names, quoted
+from streamrff.models.redaction import disclosure_facts
 
 # Whichever of these attributes a model has.
 _ATTRIBUTES = (
