@@ -21,9 +21,9 @@ from dask.system import CPU_COUNT
 import streamrff as sr
 from benchmarks import ridge_tables as tables
 from benchmarks.harness import (
+    Options,
     Report,
     UnavailableError,
-    benchmark,
     measure,
     scratch,
     target,
@@ -72,9 +72,8 @@ class Card:
         return run.result, run.seconds
 
 
-@benchmark
-def gpu_passes(quick: bool) -> Report:
-    card = Card.find(quick)
+def gpu_passes(options: Options) -> Report:
+    card = Card.find(options.quick)
     rows, findings = _kernels(card)
     n = 250_000_000 // card.shrink
     with scratch() as folder:
@@ -99,18 +98,11 @@ def gpu_passes(quick: bool) -> Report:
         findings += _agreement(results["sketch"], results["ridge, 2,048 features"])
         if card.is_real:
             findings.append(_within_budget(jobs["ridge, 2,048 features"], X.nbytes // 10))
-    method = (
-        f"On {card.name}. The kernels have {_COLUMNS} columns, {_FREQUENCIES:,} frequencies and "
-        "their rows on the device; their limit is the card's rate of sines. The store has "
-        f"{n:,} x {_COLUMNS} float32 with Zarr's default compression, and its limit is a bare read "
-        f"on {CPU_COUNT} threads. Fits are timed whole, from the pilot to the solve."
-    )
-    return Report("Passes on a GPU", method, rows, findings)
+    return Report(rows, [*findings, f"On {card.name}, reading on {CPU_COUNT} threads."])
 
 
-@benchmark
-def gpu_models(quick: bool) -> Report:
-    card = Card.find(quick)
+def gpu_models(options: Options) -> Report:
+    card = Card.find(options.quick)
     rows, findings = _labelling(card)
     n, size = 5_000_000 // card.shrink, 32_768 if card.is_real else 256
     (X, y), (new_X, new_y) = _rows(n, 0), _rows(min(n, 100_000), 1)
@@ -120,14 +112,7 @@ def gpu_models(quick: bool) -> Report:
     findings.append(target("Seconds for that ridge", seconds, at_most=30))
 
     more, verdicts = _flights(card)
-    rows, findings = rows + more, findings + verdicts
-    method = (
-        f"On {card.name}. The embeddings are synthetic, float16 and in the host's memory, from "
-        'which flash-kmeans streams them too. The large ridge uses `solver="cg"`. Losses are '
-        "mean squared errors on new rows. XGBoost takes the categories as they are, at a rate of "
-        "0.1 and the better of depths 10 and 14, and stops early on 50,000 of the rows."
-    )
-    return Report("Labels and large models on a GPU", method, rows, findings)
+    return Report(rows + more, [*findings, *verdicts, f"On {card.name}."])
 
 
 def _flights(card: Card) -> tuple[list[dict[str, Any]], list[str]]:

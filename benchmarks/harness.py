@@ -3,12 +3,15 @@
 import contextlib
 import ctypes
 import gc
+import multiprocessing
 import os
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +21,26 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("STREAMRFF_DATA", ROOT.parent / "shared" / "data"))
 
 
+@dataclass(frozen=True)
+class Options:
+    quick: bool = False  # tiny sizes, which only show that the code runs
+    full: bool = False  # also the runs of peers that would not fit in the hour
+
+
 @dataclass
 class Report:
-    title: str
-    method: str  # a paragraph: the data, the settings, and what is counted
     rows: list[dict[str, Any]]  # the table; keys are its headings, and floats get 3 digits
     findings: list[str] = field(default_factory=list)  # see `target`
-    figures: list[str] = field(default_factory=list)  # see `save_figure`
 
 
 class UnavailableError(Exception):
     """A benchmark's data or peer is not here. It is skipped, with this reason."""
 
 
-BENCHMARKS: dict[str, Callable[[bool], Report]] = {}
-
-
-def benchmark(function: Callable[[bool], Report]) -> Callable[[bool], Report]:
-    """Register ``function(quick)`` under its name. Each runs in a process of its own."""
-    BENCHMARKS[function.__name__] = function
-    return function
+def require(*packages: str) -> None:
+    for name in packages:
+        if find_spec(name) is None:
+            raise UnavailableError(f"{name} is not installed")
 
 
 def target(
@@ -110,9 +113,7 @@ def scratch() -> Iterator[Path]:
         yield Path(folder)
 
 
-def save_figure(figure: Any, name: str) -> str:
-    """Write a matplotlib figure beside the results, and return what ``Report.figures`` takes."""
-    folder = Path(os.environ.get("STREAMRFF_BENCHMARK_OUT", ROOT / "docs")) / "figures"
-    folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=100)
-    return f"figures/{name}.png"
+def one_thread_each(start: Callable[..., None], *arguments: Any) -> ProcessPoolExecutor:
+    """A fresh process for each core, in which BLAS has one thread. Each first calls ``start``."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    return ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), start, arguments)

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import streamrff as sr
-from benchmarks.harness import save_figure
+from benchmarks.harness import ROOT
 
 
 def main() -> None:
@@ -38,7 +38,7 @@ def main() -> None:
 
     for ax in (left, middle, right):
         ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
-    print(save_figure(figure, "overview"))
+    figure.savefig(ROOT / "docs" / "figures" / "overview.png", dpi=100)
 
 
 if __name__ == "__main__":

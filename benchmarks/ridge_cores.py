@@ -13,18 +13,17 @@ import dask
 import psutil
 
 from benchmarks import ridge_tables as tables
-from benchmarks.clusters import watched_cluster
-from benchmarks.harness import Report, UnavailableError, benchmark, target
+from benchmarks.harness import Options, Report, UnavailableError, target
+from benchmarks.workers import watched_cluster
 
 _THREADS, _WORKERS, _SAMPLING_SECONDS = 16, 8, 0.01
 
 
-@benchmark
-def ridge_cores(quick: bool) -> Report:
+def ridge_cores(options: Options) -> Report:
     if sys.platform != "linux":
         raise UnavailableError("it reads the states of threads from /proc")
     table = tables.load("flights3m").split()[0]
-    few, many = (table[:n] for n in ((3000, 6000) if quick else (20_000, 1_000_000)))
+    few, many = (table[:n] for n in ((1000, 2000) if options.quick else (20_000, 1_000_000)))
     tables.ours(few, 0)  # compiles
     rows, findings = [], []
     for own, goal in ((few, 4), (many, 8)):
@@ -33,7 +32,7 @@ def ridge_cores(quick: bool) -> Report:
         rows.append({"Rows": len(own.y), "On": f"{_THREADS} threads", "CPU seconds": cpu})
         findings.append(target(f"Speed-up at {len(own.y):,} rows", cpu / ideal, at_least=goal))
 
-    with watched_cluster(count := 2 if quick else _WORKERS, "2GB") as client:
+    with watched_cluster(count := 2 if options.quick else _WORKERS, "2GB") as client:
         tables.ours(few, 0)  # each worker loads the compiled code
         processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
         before = [_cpu_seconds(process) for process in processes]
@@ -41,14 +40,7 @@ def ridge_cores(quick: bool) -> Report:
         used = [_cpu_seconds(one) - start for one, start in zip(processes, before, strict=True)]
     rows.append({"Rows": len(many.y), "On": f"{count} workers", "CPU seconds": sum(used)})
     findings.append(target("The busiest process's share", max(used) / sum(used), at_most=0.2))
-    method = (
-        "Default fits of `flights3m`, in memory. Another process counts the runnable threads "
-        "every 10 ms, and each slice of CPU time is divided by that count. That gives the time on "
-        f"{_THREADS} cores, but for memory bandwidth; the speed-up is the CPU time over it. It "
-        "needs an idle machine. The workers have one thread each, and the client's process also "
-        "holds the scheduler."
-    )
-    return Report("Kernel ridge on many cores", method, rows, findings)
+    return Report(rows, findings)
 
 
 def _on_enough_cores(work: Callable[[], Any]) -> tuple[float, float]:

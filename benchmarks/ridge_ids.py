@@ -7,11 +7,6 @@ import numpy as np
 from benchmarks.ridge_tables import Rows
 
 TABLES = ("clicks", "clicks, whole numbers", "baskets", "visits")
-ABOUT = (
-    "The tables are made, with 30,000 rows each, and their ids have long tails. `clicks` has five "
-    "id columns, two of them nested in others, and most of its signal in two pairs. `baskets` is a "
-    "regression on numbers and ids, with one pair. `visits` has counts, and no pair matters."
-)
 
 
 def load(name: str, n_rows: int = 30_000, seed: int = 0) -> Rows:

@@ -1,5 +1,7 @@
 """The real tables on which ridge is compared with LightGBM, their split, and that peer."""
 
+import sys
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +20,6 @@ _CLASSIFIED = (
     *("covtype", "adult", "letter", "brfss_heart", "bank", "credit_default", "magic", "sleep"),
 )
 SCHEDULE = ["weekday", "departure", "arrival", "distance", "carrier", "origin", "dest"]
-RULES = (
-    "The test rows are the first fifth of `default_rng(0).permutation(n)`, at most 100,000. "
-    "LightGBM has its own handling of categories, up to 500 rounds at rate 0.1, `reg_lambda=1` and "
-    "63 leaves (255 above 150,000 rows), and stops early on a tenth of the rows (at most 50,000). "
-    "streamrff has its defaults, with `missing='impute'`."
-)
 
 
 @dataclass(frozen=True)
@@ -103,6 +99,20 @@ def ours(train: Rows, seed: int, **settings: Any) -> Any:
         return sr.KernelRidgeClassifier(**settings).fit(train.X, train.y)
     settings |= {"loss": "poisson"} if train.loss == "poisson" else {}
     return sr.KernelRidge(**settings).fit(train.X, train.y, train.weight)
+
+
+def warm_up(package: str | None = None) -> None:
+    """Put this process on one thread, and load the compiled code, of the package in a folder."""
+    import dask
+    import pandas as pd
+
+    if package:
+        sys.path.insert(0, package)
+    warnings.simplefilter("ignore")
+    dask.config.set(scheduler="sync")
+    X = np.random.default_rng(0).normal(size=(5500, 5))
+    ours(Rows(pd.DataFrame(X[:1500]), np.floor(X[:1500, 0])), 0, n_features=128)
+    ours(Rows(pd.DataFrame(X), np.floor(X[:, 0]) + X[::-1, 1]), 0, n_features=64)
 
 
 def boosted(train: Rows, seed: int) -> Any:

@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import stats
 
 import streamrff as sr
-from benchmarks.ridge_job import false_alarms, mixed_table
 from streamrff.methods.drift import marginal
 from tests.estimators import make
 
@@ -92,6 +91,37 @@ def test_cells_are_named_by_their_coordinates():
     found = columns(field[:200], field[200:])
     assert list(found.index[found.pvalue < 0.05]) == ["sst(y=1, x=30)"]
     assert len(found) == 5
+
+
+def mixed_table(rng, n):
+    """Columns of the kinds that break normal approximations."""
+    rarer = 1 / np.arange(1, 41) ** 1.5
+    kinds = [
+        lambda: rng.normal(size=n),
+        lambda: rng.lognormal(0, 2, n),
+        lambda: rng.standard_cauchy(n),
+        lambda: rng.poisson(0.3, n),
+        lambda: rng.random(n) < 0.02,
+        lambda: rng.exponential(size=n) * (rng.random(n) < 0.1),
+        lambda: np.where(rng.random(n) < 0.03, np.nan, rng.random(n)),
+        lambda: np.where(rng.random(n) < 0.5, np.nan, rng.normal(size=n)),
+        lambda: rng.choice(["a", "b", "c", None], n, p=[0.6, 0.3, 0.08, 0.02]),
+        lambda: rng.choice([f"k{i}" for i in range(40)], n, p=rarer / rarer.sum()),
+    ]
+    return pd.DataFrame({f"x{i}": kinds[i % len(kinds)]() for i in range(50)})
+
+
+def false_alarms(table, n, m, against, trials):
+    """The share of trials in which any of the unchanged columns has a p-value of 0.05 or less."""
+    rng, alarms = np.random.default_rng([n, m]), 0
+    for seed in range(trials):
+        before, after = table(rng, n), table(rng, m)
+        settings = {"missing": "impute", "random_state": seed}
+        if against == "model":
+            before = sr.FourierFeatures(n_features=2, **settings).fit(before)
+        test = sr.mmd_test(before, after, n_frequencies=4, n_resamples=1, **settings)
+        alarms += test.columns.pvalue.min() <= 0.05
+    return alarms / trials
 
 
 @pytest.mark.parametrize("against", ["rows", "model"])
