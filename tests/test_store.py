@@ -12,7 +12,7 @@ import pytest
 import zarr
 from botocore.exceptions import EndpointConnectionError, NoCredentialsError
 
-from streamrff.core import outages
+from streamrff.core import retry
 from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.storage import store
@@ -173,7 +173,7 @@ def failing(patch, name, errors):
         return function(*arguments)
 
     patch.setattr(store, name, flaky)
-    patch.setattr(outages, "_PAUSE_SECONDS", 0)
+    patch.setattr(retry, "PAUSES", (0,) * len(retry.PAUSES))
 
 
 def test_a_save_and_a_load_outlast_an_outage(tmp_path, monkeypatch):
@@ -186,12 +186,12 @@ def test_a_save_and_a_load_outlast_an_outage(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("error", "patience"), [(NoCredentialsError(), 60), (ConnectionResetError(), -1)]
+    ("error", "pauses"), [(NoCredentialsError(), (0, 0)), (ConnectionResetError(), ())]
 )
-def test_a_save_does_not_wait_for_what_will_not_pass(tmp_path, monkeypatch, error, patience):
+def test_a_save_does_not_wait_for_what_will_not_pass(tmp_path, monkeypatch, error, pauses):
     Store(tmp_path).save("thing", OLD)
     failing(monkeypatch, "_put", iter([error]))
-    monkeypatch.setattr(outages, "PATIENCE_SECONDS", patience)
+    monkeypatch.setattr(retry, "PAUSES", pauses)
     with pytest.raises(type(error)):
         Store(tmp_path).save("thing", NEW)
     assert fingerprint(Store(tmp_path).read()[1]) == fingerprint(OLD)

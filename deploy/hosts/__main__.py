@@ -34,10 +34,6 @@ def short_waves(cluster: Cluster) -> Job:
     return cluster.job("short", "--waves", "20ms")
 
 
-def short_waves_driven_by_the_client(cluster: Cluster) -> Job:
-    return cluster.job("driven", "--waves", "20ms", "--drive-on", "client")
-
-
 def worker_cut_off_for_60_s(cluster: Cluster) -> Job:
     (job := cluster.job("cut")).wait_for(_IN_THE_PASS)
     with cluster.network.cut("worker2"):
@@ -84,7 +80,6 @@ _SCENARIOS: dict[str, Callable[[Cluster], Job]] = {
     for function in (
         undisturbed,
         short_waves,
-        short_waves_driven_by_the_client,
         worker_cut_off_for_60_s,
         packet_loss_of_2_percent,
         client_50_ms_away,

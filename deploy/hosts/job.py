@@ -105,13 +105,12 @@ def main() -> None:
     parser.add_argument("--checkpoint", action="store_true")
     parser.add_argument("--pause", action="store_true")
     parser.add_argument("--waves", default="1s", help="the longest that a wave may take")
-    parser.add_argument("--drive-on", default="auto")
     options = parser.parse_args()
     if options.write:
         return write_data(options.write)
     # The sample is capped, so that most rows are only seen in the pass.
     config = {"progress": True, "sample-rows": 2**15, "checkpoint-interval": options.waves}
-    with Client() as client, dask.config.set(streamrff=config | {"drive-on": options.drive_on}):
+    with Client() as client, dask.config.set(streamrff=config):
         client.wait_for_workers(WORKERS, timeout=300)
         return fit_own_files() if options.own_files else fit_save_predict(client, options)
 

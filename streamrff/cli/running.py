@@ -17,8 +17,8 @@ from streamrff.cli.options import Shared, listed
 from streamrff.cli.overlap import overlaps
 from streamrff.core.nesting import load_json
 from streamrff.engine import settings
-from streamrff.engine.backends import require_device
 from streamrff.engine.cluster import check_size, local_client, peak_memory, remote_client
+from streamrff.engine.executors import require_device
 from streamrff.engine.opening import open_source
 from streamrff.inputs.arrays.stored import NpyArray, ZarrArray
 from streamrff.inputs.discovery import find_files

@@ -18,7 +18,7 @@ from streamrff.core.outputs import OnInputs, RowFunction
 from streamrff.core.statistics.device import device_footprint
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import stored
-from streamrff.engine.backends import Backend, Threads, active_client, current_backend
+from streamrff.engine.executors import Executor, Threads, active_client, current_executor
 from streamrff.engine.graphs import is_dask_array, is_dask_frame
 from streamrff.engine.inbox import addressed, lazy_address
 from streamrff.engine.opening import frame_for_apply, is_stored, open_for_apply
@@ -115,7 +115,7 @@ def apply_inverse(
 
 
 def stream_rows(
-    rows: Rows, function: RowFunction, backend: Backend | None = None
+    rows: Rows, function: RowFunction, executor: Executor | None = None
 ) -> Iterator[np.ndarray]:
     """The output for all rows, in order, a part at a time."""
     blocks, out_bytes = range(rows.layout.n_blocks), 8 * function.example().size
@@ -129,7 +129,7 @@ def stream_rows(
     footprint = Footprint(2**24, 2**25, seconds, 17 * function.encoding.n_columns + out_bytes)
     footprint = device_footprint(footprint, function.device)
     waves = run_waves(
-        rows, blocks, transform, function, footprint, backend or current_backend(), "apply"
+        rows, blocks, transform, function, footprint, executor or current_executor(), "apply"
     )
     with contextlib.closing(waves), progress_bar("apply", len(blocks)) as advance:
         for done, parts in waves:

@@ -19,9 +19,9 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import get_default_shuffle_method
 
 from streamrff.core.columns import match_name
-from streamrff.core.outages import patient
+from streamrff.core.retry import retrying
 from streamrff.engine import stored
-from streamrff.engine.backends import active_client
+from streamrff.engine.executors import active_client
 from streamrff.inputs.arrays.sparse import is_sparse
 from streamrff.inputs.memory import as_data, is_instance
 from streamrff.inputs.source import ChangedError, Computed, Layout, Piece, Source
@@ -249,7 +249,7 @@ class PartitionReader:
     def __dask_tokenize__(self) -> str:
         return self.token
 
-    @patient
+    @retrying
     def __call__(self, block: int, columns: list[str] | None = None) -> Any:
         from streamrff.inputs.tables.source import read_frame
 

@@ -17,10 +17,10 @@ from dask.local import get_sync
 from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
 
-from streamrff.engine.backends import Cluster, active_client
+from streamrff.core.retry import READ_RETRIES
+from streamrff.engine.executors import Cluster, active_client
 from streamrff.engine.graphs import GraphSource, is_dask_frame, with_layer
 from streamrff.engine.inbox import Inbox, listen_to_workers
-from streamrff.engine.tasks import RETRY_PAUSES
 from streamrff.inputs.scratch import Scratch, needing_room
 from streamrff.inputs.source import Source
 
@@ -82,7 +82,7 @@ def _on_cluster(graph: Any, blocks: Mapping[Any, Any], cluster: Cluster) -> dict
     tasks = {new: Task(new, _last, TaskRef(key)) for new, key in blocks.items()}
     whole = with_layer(graph, "streamrff-shuffled", tasks, {key[0] for key in blocks.values()})
     with _relaying_warnings(cluster.client, whole):
-        wait(futures := cluster.start(whole, list(blocks), retries=len(RETRY_PAUSES)))
+        wait(futures := cluster.start(whole, list(blocks), retries=READ_RETRIES))
     return dict(zip(blocks, futures, strict=True))
 
 

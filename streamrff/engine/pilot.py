@@ -12,7 +12,7 @@ from streamrff.core.statistics.raw import Pick, RawSample
 from streamrff.core.statistics.sample import Sample
 from streamrff.core.statistics.summary import Joint
 from streamrff.core.targets import weighed_rows
-from streamrff.engine.backends import Threads
+from streamrff.engine.executors import Threads
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.waves import Keep
@@ -75,8 +75,8 @@ def place_runs(total: int, count: int, length: int, seed: int) -> np.ndarray:
 def read_for_pilot(
     rows: Rows, statistic: Any, blocks: Sequence[int] | None, keep: Keep = None
 ) -> Any:
-    backend = Threads() if rows.in_memory else None  # not worth sending anywhere
-    return reduce_rows(rows, statistic, name="pilot", blocks=blocks, backend=backend, keep=keep)
+    executor = Threads() if rows.in_memory else None  # not worth sending anywhere
+    return reduce_rows(rows, statistic, name="pilot", blocks=blocks, executor=executor, keep=keep)
 
 
 def draw_pilot(rows: Rows, seed: int, read: Callable[..., Any] = read_for_pilot) -> Drawn:

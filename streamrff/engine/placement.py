@@ -15,12 +15,12 @@ from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES
 from streamrff.core.statistics.statistic import PlanError, format_bytes
 from streamrff.core.threads import sparing
 from streamrff.engine import settings
-from streamrff.engine.backends import (
+from streamrff.engine.executors import (
     Cluster,
     Resources,
     Threads,
     active_client,
-    current_backend,
+    current_executor,
     machine_memory,
 )
 from streamrff.engine.inbox import Inbox, addressed, subscribe
@@ -94,7 +94,7 @@ def _suits(device: str, memory: int, client: Any) -> bool:
     """Whether the solve is large, and yet fits the device and the worker that has it."""
     if device == "cpu" or memory < _WORTH_A_DEVICE:
         return False
-    resources = current_backend().resources(device)
+    resources = current_executor().resources(device)
     assert resources.device is not None
     fits = memory + DEVICE_SCRATCH_BYTES <= resources.device.memory
     return fits and (client is None or memory <= _worker_room(resources))

@@ -8,8 +8,8 @@ import psutil
 from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES, DEVICE_TILE_BYTES
 from streamrff.core.statistics.statistic import Footprint, PlanError, format_bytes
 from streamrff.engine import settings
-from streamrff.engine.backends import Resources, machine_memory
 from streamrff.engine.devices import too_little_memory
+from streamrff.engine.executors import Resources, machine_memory
 from streamrff.engine.graphs import GraphSource
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import MemorySource

@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 from streamrff.core.statistics.raw import BlockLengths
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.engine.alignment import Labels, check_labels
-from streamrff.engine.backends import Backend, current_backend
-from streamrff.engine.driver.calling import near_workers
+from streamrff.engine.executors import Executor, current_executor
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows
 from streamrff.engine.tasks import fold
@@ -28,7 +27,7 @@ def reduce_rows(
     blocks: Sequence[int] | None = None,
     start: V | None = None,
     on_wave: Callable[[int, V], None] | None = None,
-    backend: Backend | None = None,
+    executor: Executor | None = None,
     keep: Keep = None,
 ) -> V:
     """Fold the given blocks, or all, onto ``start``.
@@ -40,9 +39,9 @@ def reduce_rows(
     blocks = range(rows.layout.n_blocks) if blocks is None else blocks
     total = start
     if len(blocks):
-        backend = backend or current_backend()
+        executor = executor or current_executor()
         footprint = statistic.footprint()
-        waves = run_waves(rows, blocks, fold, statistic, footprint, backend, name, keep)
+        waves = run_waves(rows, blocks, fold, statistic, footprint, executor, name, keep)
         with contextlib.closing(waves), progress_bar(name, len(blocks)) as advance:
             for done, value in waves:
                 total = value if total is None else total + value
@@ -56,12 +55,8 @@ def reduce_rows(
 
 
 def summed(rows: Rows, statistic: Statistic[V], *, name: str) -> V:
-    """A pass by itself, whose waves stay on the cluster."""
-
-    def work() -> V:
-        return with_aligned(rows, lambda aligned, _: reduce_rows(aligned, statistic, name=name))
-
-    return near_workers(rows, work)
+    """A pass by itself."""
+    return with_aligned(rows, lambda aligned, _: reduce_rows(aligned, statistic, name=name))
 
 
 def with_aligned(rows: Rows, work: Callable[[Rows, int], T], *, counted: bool = False) -> T:
@@ -94,7 +89,7 @@ def _with_indexes_compared(rows: Rows) -> Rows:
 
 def _read_labels(source: Source) -> list[Labels]:
     blocks, footprint = range(source.layout.n_blocks), Footprint(2**12, 0, 2e-8, 32)
-    waves = run_waves(Rows(source), blocks, _labels, None, footprint, current_backend(), "count")
+    waves = run_waves(Rows(source), blocks, _labels, None, footprint, current_executor(), "count")
     with contextlib.closing(waves):
         return [block for _, some in waves for block in some]
 

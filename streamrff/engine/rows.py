@@ -11,7 +11,7 @@ import numpy as np
 import streamrff
 from streamrff.core.blocks import RowError
 from streamrff.core.columns import match_name
-from streamrff.core.outages import is_outage
+from streamrff.core.retry import is_outage
 from streamrff.core.saved import fingerprint
 from streamrff.engine import stored
 from streamrff.engine.alignment import Indexes, check_pairs, guarded, joined

@@ -14,7 +14,7 @@ from streamrff.core.statistics.statistic import PlanError
 from streamrff.core.statistics.summary import Joint
 from streamrff.core.targets import weighed_rows
 from streamrff.engine import settings
-from streamrff.engine.backends import Threads, current_backend
+from streamrff.engine.executors import Threads, current_executor
 from streamrff.engine.pilot import (
     PILOT_RUNS,
     Drawn,
@@ -96,7 +96,7 @@ def fresh_draws(rows: Rows, n_rows: int, size: int, thorough: bool = False) -> t
 def sample_limit(rows: Rows) -> int:
     """The most rows of a sample. Memory counts in powers of two, so that it seldom has a say."""
     room = min(_MOST_BYTES, free_memory() // _COPIES)
-    if not (resources := current_backend().resources()).local or not rows.in_memory:
+    if not (resources := current_executor().resources()).local or not rows.in_memory:
         copies = 7 if rows.layout.n_rows is None else 2
         holders = max(1, resources.total_threads // resources.threads // 2)  # half may be lost
         room = min(room, holders * task_memory(rows, resources) // copies)
@@ -195,7 +195,7 @@ class _Reader:
 
     def _fit_beside(self, pilot: Any) -> None:
         """Halve the sample until it fits beside the pilot."""
-        resources = (Threads() if self.rows.in_memory else current_backend()).resources()
+        resources = (Threads() if self.rows.in_memory else current_executor()).resources()
         while self.size > 1:
             try:
                 make_plan(self.rows, Joint((pilot, self._statistic())).footprint(), 0, resources)

@@ -27,10 +27,6 @@ def solve_on() -> str:
     return _choice("solve-on", "auto", "scheduler", "worker", "client")
 
 
-def drive_on() -> str:
-    return _choice("drive-on", "auto", "scheduler", "client")
-
-
 def _choice(key: str, *choices: str) -> str:
     value = dask.config.get(f"streamrff.{key}", choices[0])
     if value not in choices:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.saved import fingerprint
-from streamrff.engine.backends import active_client
+from streamrff.engine.executors import active_client
 from streamrff.engine.tasks import SHARE_PATHS, ReadError, read_error
 from streamrff.inputs.arrays.packing import LOOK_BYTES
 from streamrff.inputs.arrays.stored import (

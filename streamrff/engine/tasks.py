@@ -8,7 +8,6 @@ import operator
 import socket
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -21,8 +20,8 @@ import streamrff
 from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
 from streamrff.core.notices import carried
-from streamrff.core.outages import is_outage, was_waited_for
 from streamrff.core.records import array_bytes
+from streamrff.core.retry import is_outage, wait_to_retry
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.inputs.memory import as_data, joined_chunks
@@ -32,9 +31,6 @@ T = TypeVar("T")
 
 # Fewer rows than this are not worth another thread's copy of a statistic.
 _LEAST_LANE_ROWS = 512
-# Seconds to wait before each new attempt at a read. A network gets about a minute to come back.
-RETRY_PAUSES = (0.1, 0.5, 2.0)
-_OUTAGE_PAUSES = (*RETRY_PAUSES, 4.0, 8.0, 8.0, 8.0, 15.0, 15.0)
 SHARE_PATHS = (
     "If only the client can see this path, put the data where every worker can: at the same path "
     "on a shared file system, or in a bucket."
@@ -43,6 +39,8 @@ SHARE_PATHS = (
 
 class ReadError(OSError):
     """A block could not be read, even on trying again."""
+
+    is_final = True
 
 
 class VersionError(RuntimeError):
@@ -202,21 +200,6 @@ def version_error(who: str, theirs: str | None, ours: str) -> VersionError:
     )
 
 
-def pause_after(error: BaseException, failures: int) -> float | None:
-    """The wait before another attempt, after trouble with a disk or a network. None for trouble
-    with the data, or once this many earlier attempts have used up the patience.
-    """
-    lasting = FileNotFoundError | IsADirectoryError | PermissionError | ReadError
-    if isinstance(error, lasting) or was_waited_for(error):
-        return None
-    remote = type(error).__module__.partition(".")[0] in ("aiohttp", "botocore")
-    if is_outage(error) or isinstance(error, TimeoutError):
-        pauses: tuple[float, ...] = _OUTAGE_PAUSES
-    else:
-        pauses = RETRY_PAUSES if remote or isinstance(error, OSError) else ()
-    return pauses[failures] if failures < len(pauses) else None
-
-
 def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
     if isinstance(piece, Read):
         yield from _read(piece)
@@ -243,9 +226,8 @@ def _read(read: Read) -> Iterator[Any]:
         except Exception as error:
             if isinstance(error, ContentError):
                 raise
-            if (pause := pause_after(error, failures)) is None:
+            if not wait_to_retry(error, failures, reading=True):
                 raise read_error(read.name, error) from error
-            time.sleep(pause)
 
 
 def read_error(name: str, error: Exception) -> ReadError:

@@ -17,7 +17,7 @@ from streamrff.core.records import array_bytes
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.core.statistics.summary import Several
 from streamrff.engine import settings
-from streamrff.engine.backends import Backend
+from streamrff.engine.executors import Executor
 from streamrff.engine.graphs import GraphSource
 from streamrff.engine.plan import Plan, make_plan
 from streamrff.engine.rows import Rows
@@ -91,7 +91,7 @@ def run_waves(
     task: Callable[..., Any],
     shared: Any,
     footprint: Footprint,
-    backend: Backend,
+    executor: Executor,
     name: str,
     keep: Keep = None,
 ) -> Generator[tuple[int, Any], None, None]:
@@ -101,27 +101,27 @@ def run_waves(
     With ``keep``, a leaf's value is of two joint statistics. Only the first is merged. The second
     stays where it was made, and ``keep`` is given each wave's handles.
     """
-    resources = backend.resources(footprint.device)
+    resources = executor.resources(footprint.device)
     plan = make_plan(rows, footprint, array_bytes(shared), resources)
     pace, token = pacing(rows, footprint, plan), uuid.uuid4().hex
     keys = {kind: _keys(f"streamrff-{kind}-{token}") for kind in (name, "merge")}
     flying: deque[tuple[int, int, Callable[[], Any]]] = deque()
     sent, order, clock, threads = 0, 0, None, 1
 
-    with backend.session(shared, plan.threads, len(blocks)):
+    with executor.session(shared, plan.threads, len(blocks)):
         while sent < len(blocks) or flying:
             while sent < len(blocks) and len(flying) < plan.waves:
-                threads = plan.threads if resources.local else backend.total_threads()
+                threads = plan.threads if resources.local else executor.total_threads()
                 threads *= plan.readers
                 sizes = pace.sizes(len(blocks) - sent, threads)
                 ends = list(itertools.accumulate(sizes, initial=sent))
                 shares = [blocks[a:b] for a, b in itertools.pairwise(ends)]
                 tasks = _dealt(shares, threads // plan.readers)
-                graph, level = _leaves(rows, tasks, task, plan, backend, keys[name])
+                graph, level = _leaves(rows, tasks, task, plan, executor, keys[name])
                 staying = _set_apart(graph, level, keys["merge"]) if keep else []
                 root = _tree(graph, level, keys["merge"])
                 sent, order = ends[-1], order + 1
-                result = backend.submit(graph, root, staying, order=order, retry=rows.from_graph)
+                result = executor.submit(graph, root, staying, order=order, retry=rows.from_graph)
                 flying.append((sent, max(sizes), result))
             done, size, result = flying.popleft()
             with rows.locating_errors():
@@ -149,7 +149,7 @@ def _leaves(
     tasks: list[list[Sequence[int]]],
     task: Callable[..., Any],
     plan: Plan,
-    backend: Backend,
+    executor: Executor,
     keys: Iterator[Any],
 ) -> tuple[dict[Any, Any], list[Any]]:
     graph: dict[Any, Any] = {}
@@ -159,12 +159,12 @@ def _leaves(
         for share in shares:
             leaf, needs = rows.leaf(_runs(share), plan.batch_rows)
             own.append(leaf)
-            kept = [backend.node(rows.kept.kept[i].handle) for i in share] if rows.kept else []
+            kept = [executor.node(rows.kept.kept[i].handle) for i in share] if rows.kept else []
             chunks.append(List(*map(TaskRef, leaf.keys), *kept))
             for index, some in needs.items():
                 needed.setdefault(index, []).extend(some)
         each = functools.partial(side_by_side, task)
-        graph[key] = backend.leaf(key, each, DataNode(None, own), List(*chunks))
+        graph[key] = executor.leaf(key, each, DataNode(None, own), List(*chunks))
     leaves = list(graph)
     # One graph for X, y and the weights, so that a chunk they share is read once.
     for index, some in needed.items():

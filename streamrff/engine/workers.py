@@ -19,7 +19,7 @@ from streamrff.core.notices import diverted
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.engine.backends import RESUBMISSIONS, Cluster, Resources, Threads, active_client
+from streamrff.engine.executors import RESUBMISSIONS, Cluster, Resources, Threads, active_client
 from streamrff.engine.inbox import Inbox, addressed
 from streamrff.engine.placement import place
 from streamrff.engine.plan import USABLE_SHARE, threads_within

@@ -15,7 +15,7 @@ import fsspec.compression
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from streamrff.core.outages import is_outage, patient
+from streamrff.core.retry import is_outage, retrying
 from streamrff.core.saved import fingerprint
 from streamrff.inputs import scratch
 from streamrff.inputs.source import ChangedError
@@ -94,7 +94,7 @@ class File:
             with _decompressed(stream, compression) as plain:
                 yield plain
 
-    @patient
+    @retrying
     def read(self, start: int, stop: int) -> bytes:
         if not self.is_cached:
             return self.fs.cat_file(self.path, start=start, end=stop)
@@ -102,7 +102,7 @@ class File:
             stream.seek(start)
             return stream.read(stop - start)
 
-    @patient
+    @retrying
     def size(self) -> int:
         return self.fs.size(self.path)
 
@@ -178,7 +178,7 @@ class File:
                         os.remove(f"{path}.part")
         return File.at(path)
 
-    @patient
+    @retrying
     def _info(self) -> Mapping[str, Any]:
         self.fs.invalidate_cache(self.path)
         return self.fs.info(self.path)

@@ -20,8 +20,7 @@ from streamrff.core.notices import warn
 from streamrff.core.schema import without_defaults
 from streamrff.core.table import Table
 from streamrff.engine import settings as engine_settings
-from streamrff.engine.backends import require_device
-from streamrff.engine.driver.calling import OnClient
+from streamrff.engine.executors import require_device
 from streamrff.inputs.fields.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
 from streamrff.models.fit import solve_all
@@ -282,7 +281,6 @@ def fit_all(
 ) -> None:
     settings = settings or [model._settings() for model in models]
     engine_settings.solve_on()  # a bad value is refused now, not after the pass
-    engine_settings.drive_on()
     engine_settings.sample_rows()
     if len(devices := sorted({own.device for own in settings} - {"cpu"})) > 1:
         raise ValueError(f"One pass can use one GPU, and these models name {devices}. Choose one.")
@@ -293,9 +291,9 @@ def fit_all(
 
     def keep(states: list[State]) -> None:
         for model, own, state in zip(models, settings, states, strict=True):
-            model._state = dataclasses.replace(state, settings=own)  # a driver's are copies
+            model._state = dataclasses.replace(state, settings=own)
 
-    gather_any(settings, data, given, checkpoint, functools.partial(solve_all, OnClient(keep)))
+    gather_any(settings, data, given, checkpoint, functools.partial(solve_all, keep))
 
 
 def make_settings(

@@ -10,7 +10,6 @@ import numpy as np
 from streamrff.core.statistics.arithmetic import gaps_without, scaled, without
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.summary import Summary
-from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.method import Extent
@@ -147,7 +146,7 @@ class Downdatable(Model):
             summarise = on_device(summariser(model, setup, extent), model.device)
             return reduce_rows(replace(rows, offset=offset), summarise, name="subtract")
 
-        part = near_workers(rows, lambda: with_aligned(rows, read))
+        part = with_aligned(rows, read)
         require_rows(part)
         return self._solved_as(self._less(state, part, [one.factor for one in found], history))
 

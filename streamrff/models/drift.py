@@ -11,7 +11,6 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.checks import check_count
 from streamrff.core.statistics.summary import Summarise
-from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, is_stream
@@ -175,7 +174,7 @@ def compare(
 
 
 def _gathered(model: Settings, rows: Rows, setup: Setup) -> State:
-    return near_workers(rows, lambda: gather([model], rows, [setup])[0][0])
+    return gather([model], rows, [setup])[0][0]
 
 
 def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftReport]:

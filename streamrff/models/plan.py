@@ -7,7 +7,7 @@ from typing import Any
 
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.statistic import format_bytes
-from streamrff.engine.backends import current_backend
+from streamrff.engine.executors import current_executor
 from streamrff.engine.plan import USABLE_SHARE, make_plan
 from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import Rows, is_stream
@@ -87,7 +87,7 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         joint.footprint(),
         array_bytes(joint),
     )
-    resources = current_backend().resources(footprint.device)
+    resources = current_executor().resources(footprint.device)
     plan = make_plan(replace(rows, is_planned=len(models) == 1), footprint, shared, resources)
     threads = plan.threads if resources.local else resources.total_threads * plan.readers
 

@@ -17,7 +17,7 @@ from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.targets import Target
 from streamrff.engine.apply import Output, apply_inverse, apply_rows
-from streamrff.engine.backends import require_device
+from streamrff.engine.executors import require_device
 from streamrff.engine.reduce import summed
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import is_frame

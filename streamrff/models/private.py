@@ -8,7 +8,6 @@ import numpy as np
 from streamrff.backends.cpu.exact import PHASOR_LENGTH
 from streamrff.core.notices import warn
 from streamrff.engine.derived import without_guesses
-from streamrff.engine.driver.calling import near_workers
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.inputs.tables.source import row_by_row
@@ -60,7 +59,7 @@ def exact_totals(
             saver.begin(rows, (setup,))
         return (saver.reduce if saver else reduce_rows)(rows, statistic, name="fit")
 
-    return near_workers(rows, lambda: with_aligned(rows, attempt))
+    return with_aligned(rows, attempt)
 
 
 def refuse_weights(sample_weight: Any) -> None:

@@ -23,7 +23,7 @@ from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.raw import CellGaps
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table
-from streamrff.engine.backends import current_backend
+from streamrff.engine.executors import current_executor
 from streamrff.engine.pilot import Drawn, Sampled
 from streamrff.engine.placement import require_solve_room, solve_room, spare_threads
 from streamrff.engine.plan import free_memory, make_plan, task_memory, threads_within
@@ -150,7 +150,7 @@ def choose_setup(
         repeatable=repeatable,
         indicators=encoding.indicators,
         names=encoding.names,
-        memory=task_memory(rows, current_backend().resources(model.device)),
+        memory=task_memory(rows, current_executor().resources(model.device)),
         position=block.position,
         column_weights=pilot_column_weights(model.parameters, encoding, rows.grid, block),
         solve_memory=solve_room(),
@@ -189,7 +189,7 @@ def _require_room(model: Settings, rows: Rows, encoding: Encoding, design: Any, 
 
     The two must agree, so this process counts with the memory that was ``free`` before the sample.
     """
-    needs, resources = model.method.needs(design), current_backend().resources(model.device)
+    needs, resources = model.method.needs(design), current_executor().resources(model.device)
     if resources.local:
         resources = dataclasses.replace(resources, idle=resources.idle + free_memory() - free)
     statistics = model.method.statistics(design, Extent(True, rows.layout.n_rows))

@@ -14,7 +14,7 @@ from streamrff.core.findings import StreamAudit
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary
-from streamrff.engine.backends import chosen_device
+from streamrff.engine.executors import chosen_device
 from streamrff.inputs.fields.grid import Grid
 from streamrff.methods.holdout import Use
 from streamrff.methods.sample import encode_validation

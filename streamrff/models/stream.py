@@ -20,8 +20,7 @@ from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table, kind_of
 from streamrff.core.targets import describe_target
-from streamrff.engine.backends import require_device
-from streamrff.engine.driver.calling import near_workers
+from streamrff.engine.executors import require_device
 from streamrff.engine.pilot import Drawn, pilot_size
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_stream
@@ -60,7 +59,7 @@ def gather_any(
     then: Callable[[Gathered], T],
 ) -> T:
     """``then`` of ``gather`` for (X, y, sample_weight), where X may be an iterator of
-    batches. Both may run in a driver.
+    batches.
     """
     if is_stream(data[0]):
         if checkpoint is not None:
@@ -73,11 +72,8 @@ def gather_any(
     history = History.begun(files and replace(files, borrowed=all(likes)))
     saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, likes)
 
-    def work() -> T:
-        states, reread = gather(models, rows, likes, saver)
-        return then([(replace(state, history=history), reread) for state in states])
-
-    return near_workers(rows, work)
+    states, reread = gather(models, rows, likes, saver)
+    return then([(replace(state, history=history), reread) for state in states])
 
 
 def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> State:
@@ -111,13 +107,9 @@ def add_batch(state: State, data: tuple[Any, Any, Any], like: Setup | None) -> S
     if recorded and place and (batch := batch_of(rows)):
         history += History(batches=(replace(batch, place=place),))
 
-    def work() -> State | None:
-        more = with_aligned(rows, lambda aligned, _: _add(state, aligned))
-        return None if more is state else more
-
-    if (added := near_workers(rows, work)) is None:
+    added = with_aligned(rows, lambda aligned, _: _add(state, aligned))
+    if added is state:
         return given
-    added = replace(added, settings=model, writing=state.writing)  # a driver's are copies
     return replace(added, history=history, preview=None if files else added.preview)
 
 

@@ -25,7 +25,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 import streamrff
 from streamrff.core.nesting import NestingError, load_json
-from streamrff.core.outages import patient
+from streamrff.core.retry import retrying
 from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import UnknownRecordError
 from streamrff.storage.leases import (
@@ -87,7 +87,7 @@ class Store:
 
     def save(self, kind: str, value: Any) -> None:
         """``write``, through a short outage of the network."""
-        patient(self.write)(kind, value)
+        retrying(self.write)(kind, value)
 
     def write(self, kind: str, value: Any) -> None:
         """Save a record. Whenever this stops, the earlier contents or the new ones open whole.
@@ -140,7 +140,7 @@ class Store:
 
     def read(self) -> tuple[str, Any]:
         """The kind and the record saved here."""
-        return patient(self._read_latest)()
+        return retrying(self._read_latest)()
 
     def _read_latest(self) -> tuple[str, Any]:
         fs, root = self._locate()

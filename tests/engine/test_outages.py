@@ -9,7 +9,7 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
 import streamrff as sr
-from streamrff.core import outages
+from streamrff.core import retry
 from tests.estimators import make
 
 X = np.random.default_rng(0).normal(size=(300, 2))
@@ -47,7 +47,7 @@ def opened(tmp_path, monkeypatch):
 
         return request
 
-    monkeypatch.setattr(outages, "_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(retry, "PAUSES", (0,) * len(retry.PAUSES))
     yield open_it
     monkeypatch.undo()
     MemoryFileSystem().rm(str(tmp_path), recursive=True)
@@ -66,7 +66,6 @@ def test_a_lazy_output_outlasts_an_outage(opened, kind):
 def test_a_fit_waits_once_for_a_network_that_stays_down(opened, monkeypatch):
     reads = []
     rows = opened("zarr", lambda name, path: path.endswith("c/1/0") and not reads.append(path))
-    monkeypatch.setattr(outages, "PATIENCE_SECONDS", -1)
     with pytest.raises(OSError, match="once the storage can be reached"):
         make("pca").fit(rows)
-    assert len(reads) == 1
+    assert len(reads) == 1 + len(retry.PAUSES)

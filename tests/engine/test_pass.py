@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import streamrff as sr
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.engine import progress
-from streamrff.engine.backends import Threads
+from streamrff.engine.executors import Threads
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import as_rows

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.notices import warn
-from streamrff.core.outages import patient
+from streamrff.core.retry import retrying
 from streamrff.inputs.archives import ArchiveFileSystem, Member
 from streamrff.inputs.files import File, natural_order, stamp_of
 from streamrff.inputs.source import ContentError
@@ -177,7 +177,7 @@ def _listing(array: Any, dated: bool) -> Iterator[tuple[str, Mapping[str, Any]]]
             yield from _local_listing(folder.path, "", dated)
         elif not folder.is_web:  # a web page of links takes a request for each folder
             folder.fs.invalidate_cache(folder.path)
-            found = patient(folder.fs.find)(folder.path, detail=True)
+            found = retrying(folder.fs.find)(folder.path, detail=True)
             yield from ((path[len(folder.path) :].lstrip("/"), i) for path, i in found.items())
     except (NotImplementedError, OSError):
         raise _NoListingError from None

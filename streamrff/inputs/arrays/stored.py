@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.nesting import check_depth
-from streamrff.core.outages import patient
+from streamrff.core.retry import retrying
 from streamrff.inputs.arrays import chunks
 from streamrff.inputs.arrays.packing import Packing
 from streamrff.inputs.arrays.zarr_packing import zarr_packing
@@ -92,7 +92,7 @@ class ZarrArray:
     def n_chunks(self) -> int:
         return math.prod(chunks.chunk_grid(self.array))
 
-    @patient
+    @retrying
     def __getitem__(self, index: Any) -> np.ndarray:
         # Zarr would read a folder that is not there as chunks of the fill value.
         if self.local_path is not None and not os.path.isdir(self.local_path):

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamrff.core.columns import match_name
 from streamrff.core.nesting import check_depth
-from streamrff.core.outages import patient
+from streamrff.core.retry import retrying
 from streamrff.inputs.archives import Member
 from streamrff.inputs.arrays.packing import (
     DECODED,
@@ -54,7 +54,7 @@ class NetcdfArray:
     def dtype(self) -> np.dtype:
         return self.packing.dtype
 
-    @patient
+    @retrying
     def __getitem__(self, index: Any) -> np.ndarray:
         with self.file.unchanged():
             return self.packing(np.array(self.variable[index]))

@@ -25,14 +25,13 @@ import streamrff
 from streamrff.backends.devices import check_device, numbered
 from streamrff.core.blas import single_threaded
 from streamrff.core.notices import diverted
+from streamrff.core.retry import READ_RETRIES, wait_to_retry
 from streamrff.engine import settings
 from streamrff.engine.devices import DeviceRoom, cluster_room, local_room
 from streamrff.engine.inbox import Inbox, addressed, listen_to_workers, subscribe
 from streamrff.engine.tasks import (
-    RETRY_PAUSES,
     Lanes,
     describe_worker,
-    pause_after,
     version_error,
 )
 
@@ -125,12 +124,11 @@ class Threads:
                 with diverted(self._inbox.put):
                     return function(batch)
             except Exception as error:
-                if (pause := pause_after(error, failures)) is None:
+                if not wait_to_retry(error, failures, reading=True):
                     if retry:
                         error.add_note(f"The task that failed is {batch[0][0]}.")
                     raise
                 failures += 1
-                self._stop.wait(pause)
         raise InterruptedError
 
 
@@ -186,7 +184,7 @@ class Cluster:
         from distributed import KilledWorker
 
         self._inbox.expect(graph)
-        retries = len(RETRY_PAUSES) if retry else 0
+        retries = READ_RETRIES if retry else 0
         keys = [key, *staying]
         future, *handles = futures = self.start(graph, keys, priority=-order, retries=retries)
         self._futures |= zip(keys, futures, strict=True)
@@ -243,7 +241,7 @@ class Cluster:
         return [tuple(outcome) for outcome in described if not isinstance(outcome, Exception)]
 
 
-Backend = Threads | Cluster
+Executor = Threads | Cluster
 
 
 def active_client() -> Any:
@@ -256,7 +254,7 @@ def active_client() -> Any:
     return client if isinstance(client, sys.modules["distributed"].Client) else None
 
 
-def current_backend() -> Backend:
+def current_executor() -> Executor:
     client = active_client()
     return Threads() if client is None else Cluster(client)
 
@@ -270,7 +268,7 @@ def chosen_device(given: Any) -> str:
 def require_device(device: str) -> None:
     """Refuse a device that the work could not use, before any data is read."""
     if device != "cpu":
-        current_backend().resources(device)
+        current_executor().resources(device)
 
 
 @cache
