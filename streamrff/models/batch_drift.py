@@ -77,7 +77,7 @@ def far_apart(
 def _far_class(setup: Setup, totals: Any, targets: TargetTally) -> Any:
     """The model's shares come from its sample, which uneven weights would skew."""
     is_new = totals.past is None or totals.sample.n_seen > totals.past.n_rows
-    rows = totals.sample.kept if is_new else totals.stand_ins()
+    rows = totals.sample.kept if is_new else totals.pseudo_samples()
     if rows is None or setup.design.coding.labels:
         return None
     return far_class(dict(Counter(rows.y.tolist())), targets.classes)

@@ -181,7 +181,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     setup, summary, totals = state.setup, state.summary, state.summary.values.get("ridge")
     if hasattr(setup.design, "map") and not state.n_passes:
         raise ValueError("This model was fitted to a sketch. Compare model.sketch_ with a new one.")
-    before, reach = remembered(setup.encoding, summary, totals and totals.stand_ins())
+    before, reach = remembered(setup.encoding, summary, totals and totals.pseudo_samples())
     profiles = ColumnProfiles.like(setup.encoding, before.mean)
     # Gaps are a change like any other, whatever the model would do with them.
     summarise = Summarise(profiles.encoding, "drop", {"columns": profiles})

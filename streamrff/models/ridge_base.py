@@ -21,7 +21,7 @@ from streamrff.storage.store import Path
 
 def _importances(state: State) -> np.ndarray:
     totals, encoding = state.summary.values["ridge"], state.setup.encoding
-    if (rows := totals.stand_ins()) is None:  # format 2, with rows=False
+    if (rows := totals.pseudo_samples()) is None:  # format 2, with rows=False
         return state.summary.values["withheld"].importances
     on_targets = totals.classes is None and not state.solution.predictor.is_log
     spread = np.sqrt(totals.targets.variance) if on_targets else np.ones(1)

@@ -186,11 +186,11 @@ def test_a_handful_of_rows_is_not_written_and_an_outlier_is_not_the_extremes(nam
     assert_holds_none(model.fit(rows, np.append(Y, 0)), rows, tmp_path / "model")
 
 
-def test_stand_ins_have_the_columns_values_and_their_relations_but_are_not_the_rows(tmp_path):
+def test_pseudo_samples_have_the_columns_values_and_their_relations_but_are_not_the_rows(tmp_path):
     rows = RNG.integers(6, size=(2000, 6)).astype(float)
     rows[:, 1] = rows[:, 0] + RNG.integers(2, size=2000)
     model = sr.KernelRidge(**FIXED).fit(rows, rows[:, 0])
-    made = model._solved().summary.values["ridge"].stand_ins().X
+    made = model._solved().summary.values["ridge"].pseudo_samples().X
     np.testing.assert_allclose(np.cov(made.T), np.cov(rows.T), atol=0.35)
     assert np.mean((made == np.rint(made)).all(axis=1)) > 0.7
     assert not {*map(tuple, made)} & {*map(tuple, rows)}

@@ -81,7 +81,7 @@ def test_it_agrees_with_the_direct_solve(case):
     with dask.config.set({"streamrff.sample-rows": 20_000}):
         newton, direct = (ridge(s, alpha).fit(*make(N, 0)) for s in ("newton", "direct"))
     assert newton.solver_ == "newton"
-    assert newton._state.summary.values["ridge"].equations.thinned.weight > 0
+    assert newton._state.summary.values["ridge"].equations.hessian.weight > 0
     assert error(newton, *make(N, 1)) == pytest.approx(error(direct, *make(N, 1)), rel=0.01)
     assert newton.n_passes_ == 1 or case not in ("plain", "automatic alpha", "sorted")
 

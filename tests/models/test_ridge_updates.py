@@ -144,7 +144,7 @@ def test_a_stream_s_own_rows_reach_no_pickle(model):
 
 def test_growing_the_terms_changes_no_feature_of_the_rows_that_were_known(first):
     features, encoding = first._state.design.features, first._state.setup.encoding
-    X = first._state.summary.values["ridge"].stand_ins().X
+    X = first._state.summary.values["ridge"].pseudo_samples().X
     for seed in range(5):
         knots = np.sort(np.random.default_rng(seed).uniform(-4, 4, 300))
         terms = [

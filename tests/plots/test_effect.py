@@ -41,7 +41,7 @@ def test_numbers_dates_and_categories():
     )
 
 
-def test_without_rows_the_mean_is_over_stand_ins_that_are_like_them():
+def test_without_rows_the_mean_is_over_pseudo_samples_that_are_like_them():
     model = make("ridge").fit(FRAME, Y)
     for column in ("$a$", "b", "day"):
         x, y = sr.plots.effect(model, column).lines[0].get_data()

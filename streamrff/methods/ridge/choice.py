@@ -5,15 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from streamrff.core.blocks import Pilot
+from streamrff.core.checks import count_or_none
 from streamrff.core.kernels import Linear
 from streamrff.core.maps.lattice import lattice_terms
 from streamrff.core.maps.linear import LinearMap
 from streamrff.core.maps.protocol import FeatureMap
+from streamrff.core.samplers import as_kernel
 from streamrff.core.scaling import Scaling, fit_scaling
 from streamrff.core.statistics.scatter import FLOAT32_ERROR, most_features, require_gram_fits
 from streamrff.core.statistics.statistic import PlanError, format_bytes
-from streamrff.methods.ridge.classes import ClassCoding
+from streamrff.methods.method import Extent
 from streamrff.methods.ridge.design import RidgeDesign, Solver
+from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.solvers import cg
 from streamrff.methods.ridge.solvers.direct import Direct, solve_copies
 from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, SAMPLE_ROWS, Lattice
@@ -43,10 +46,12 @@ _PRODUCT_HEADROOM = 30.0
 _NEWTON_ROWS, _NEWTON_FEATURES, _NEWTON_WORK = 300, 32, 5e11
 
 
-def solver_sample_rows(
-    solver: str, loss: str, size: int | None, n_rows: int | None, repeatable: bool
-) -> int:
-    """The rows that the solver may start from. ``size`` is None if it is yet to be chosen."""
+def solver_sample_rows(settings: RidgeSettings, extent: Extent) -> int:
+    """The rows that the solver may start from."""
+    solver, loss, repeatable = settings.solver, settings.kernel_loss.name, extent.repeatable
+    if settings.sampling == "grid" or solver == "direct":
+        return 0
+    size, n_rows = count_or_none(settings.n_features), extent.n_rows
     n_rows = 2**40 if n_rows is None else n_rows
     sizes = [size] if size else [2**k for k in range(6, 14)]
     used = [s for s in sizes if _takes_newton(solver, loss, s, n_rows, 1, repeatable)]
@@ -63,9 +68,23 @@ def _takes_newton(
     return solver == "newton" or loss != "squared" or (solver == "auto" and repeatable and faster)
 
 
-def design_ridge(
-    pilot: Pilot, Y: np.ndarray, request: Request, coding: ClassCoding | None, loss: str, seed: int
-) -> RidgeDesign:
+def design_ridge(settings: RidgeSettings, pilot: Pilot, seed: int) -> RidgeDesign:
+    """With a given or a tuned kernel."""
+    (pilot, coding), loss = settings.coded(pilot), settings.kernel_loss.name
+    Y = pilot.y
+    alpha = settings.alphas(None if coding else Y.shape[1])
+    kernel = as_kernel(settings.kernel, settings.bandwidth, settings.nu, pilot.names)
+    request = Request(
+        kernel=kernel,
+        any_shape=settings.kernel == "auto" and kernel.needs_bandwidth,
+        n_features=count_or_none(settings.n_features),
+        sampling=settings.sampling,
+        alpha=None if alpha is None or settings.kernel_loss.is_log else float(alpha.min()),
+        standardize=bool(settings.standardize),
+        intercept=bool(settings.fit_intercept),
+        solver=settings.solver,
+        tolerance=settings.tol,
+    )
     if loss != "squared":
         request = replace(request, solver="newton")
     unit = fit_scaling(pilot.X, pilot.weight, standardize=True, indicators=pilot.indicators)

@@ -1,12 +1,14 @@
 """Class labels as ridge targets: +1 in a class's own column and -1 in the others."""
 
+import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from streamrff.core.blocks import Block
+from streamrff.core.blocks import Block, Pilot
 from streamrff.core.integers import join_exactly
 from streamrff.core.records import record
 
@@ -33,6 +35,43 @@ class ClassCoding:
 
     def encode(self, block: Block, classes: np.ndarray) -> Block:
         return replace(self.weigh(block), y=code_labels(block.y, classes))
+
+
+def check_class_weight(given: Any) -> None:
+    if given is None or (isinstance(given, str) and given == "balanced"):
+        return
+    if not isinstance(given, Mapping) or not all(
+        isinstance(w, numbers.Real) and 0 <= float(w) < np.inf for w in given.values()
+    ):
+        raise ValueError(
+            "class_weight must be None, 'balanced' or a mapping from labels to weights of 0 or "
+            f"more; got {given!r}."
+        )
+
+
+def code_pilot(pilot: Pilot, class_weight: Any) -> tuple[Pilot, ClassCoding]:
+    """The pilot with coded targets and the classes' weights; and how the pass is to give those."""
+    classes, coding = find_classes(pilot.y), ClassCoding()
+    if isinstance(class_weight, Mapping):
+        # As in scikit-learn, an unknown label is a mistake if some class was left without one.
+        known, given = set(classes.tolist()), set(class_weight)
+        if pilot.complete and given - known and known - given:
+            raise ValueError(
+                f"class_weight names {sorted(given - known, key=str)[0]!r}, but the classes are "
+                f"{classes.tolist()[:20]}."
+            )
+        factors = np.array(list(class_weight.values()), float)
+        # A weight of 0 keeps its class in classes_, with no effect on the fit.
+        factors = np.maximum(factors, 1e-15 * factors.max(initial=1.0))
+        coding = ClassCoding(tuple(class_weight), tuple(factors.tolist()))
+    elif class_weight is not None:
+        mass = np.bincount(np.searchsorted(classes, pilot.y), pilot.weight)
+        even = mass.mean()  # a class that the pilot missed counts as one of its rows
+        labels, factors = tuple(classes.tolist()), even / mass
+        coding = ClassCoding(labels, tuple(factors.tolist()), even / pilot.weight.mean())
+    rows = coding.encode(Block(pilot.X, pilot.y, pilot.weight), classes)
+    total = pilot.total_weight * rows.weights.sum() / pilot.weight.sum()
+    return replace(pilot, y=rows.y, weight=rows.weights, total_weight=total), coding
 
 
 def code_labels(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:

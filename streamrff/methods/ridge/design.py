@@ -11,13 +11,13 @@ from streamrff.core.records import record
 from streamrff.core.statistics.sample import RowSample
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.method import Extent, Solving
-from streamrff.methods.ridge import stand_ins
+from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
 from streamrff.methods.ridge.outputs import Growth, RidgeFit
 from streamrff.methods.ridge.scorecards import Scorecard
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.tuning.features import Tuning
-from streamrff.methods.ridge.validation import Goal, Solution
+from streamrff.methods.ridge.validation import Solution, SolveOptions
 from streamrff.methods.sample import LargeSample
 
 # float32 errs by about this much in each feature of size 1, and predictions may use it while that
@@ -39,7 +39,7 @@ class Solver(ABC):
     mergeable: ClassVar[bool] = True
     has_deviation: ClassVar[bool] = True
     is_exact: ClassVar[bool] = True  # its sums are of every row, so any of them can be taken out
-    n_stand_ins: ClassVar[int] = stand_ins.MOST_ROWS
+    n_pseudo_samples: ClassVar[int] = pseudo_samples.MOST_ROWS
 
     @property
     def identity(self) -> Any:
@@ -58,7 +58,7 @@ class Solver(ABC):
         """A function of the rows that the features' scores are added to."""
         return None
 
-    def begin(self, design: "RidgeDesign", sample: LargeSample, goal: Goal) -> "Solver":
+    def begin(self, design: "RidgeDesign", sample: LargeSample, options: SolveOptions) -> "Solver":
         """With what it takes from the large sample."""
         return self
 
@@ -82,17 +82,17 @@ class Solver(ABC):
     def statistic(self, design: "RidgeDesign", precision: str, extent: Extent) -> RidgeSums: ...
 
     @abstractmethod
-    def solve(self, solving: Solving, goal: Goal) -> Solution: ...
+    def solve(self, solving: Solving, options: SolveOptions) -> Solution: ...
 
     @abstractmethod
     def deviation(
-        self, design: "RidgeDesign", totals: RidgeTotals, fit: RidgeFit, goal: Goal
+        self, design: "RidgeDesign", totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
     ) -> Any:
         """The function of rows behind ``return_std``."""
 
     @abstractmethod
     def advice(
-        self, design: "RidgeDesign", totals: RidgeTotals, found: Solution, goal: Goal
+        self, design: "RidgeDesign", totals: RidgeTotals, found: Solution, options: SolveOptions
     ) -> str:
         """Whether more features would help."""
 
@@ -161,7 +161,9 @@ class RidgeDesign:
         cards, since = totals.past.cards if totals.past else (), []
         for term in self.features.terms if cards else ():
             if term.kind == "number":
-                seen = np.concatenate([term.knots, *(c.stand_ins.X[:, term.column] for c in cards)])
+                seen = np.concatenate(
+                    [term.knots, *(c.pseudo_samples.X[:, term.column] for c in cards)]
+                )
                 since.append((term.column, term.knots[[0, -1]], (seen.min(), seen.max())))
         usual = 1.0
         if self.solver.loss == "squared" and self.learning.held_error:

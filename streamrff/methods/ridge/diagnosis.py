@@ -7,7 +7,7 @@ import numpy as np
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.equations import Equations, gcv_error, whitener
 from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import Goal, Solution
+from streamrff.methods.ridge.validation import Solution, SolveOptions
 
 # A change in RMSE of less than this share is not worth acting on.
 _WORTHWHILE = 0.02
@@ -50,11 +50,13 @@ def _on_scores(totals: RidgeTotals, solution: Solution) -> str:
     )
 
 
-def on_halving(equations: Equations, alpha: float, totals: RidgeTotals, goal: Goal) -> str:
+def on_halving(
+    equations: Equations, alpha: float, totals: RidgeTotals, options: SolveOptions
+) -> str:
     """What the last doubling of the features gained, by generalised cross-validation."""
-    equations = equations if goal.intercept else equations.about_zero()
+    equations = equations if options.intercept else equations.about_zero()
     # Learnt frequencies come in blocks that work together, so those are split down the middle.
-    half, size = goal.features.half(in_order=goal.learnt), goal.features.n_features
+    half, size = options.features.half(in_order=options.learnt), options.features.n_features
     if not len(half):
         return "More features would help: there are too few to halve."
     halved = replace(

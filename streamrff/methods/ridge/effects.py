@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrff.core.blocks import Block, scramble
 from streamrff.core.records import record
-from streamrff.methods.ridge.losses import Logistic, Loss, Poisson
+from streamrff.methods.ridge.losses import Logistic, Loss
 
 Slopes = tuple[np.ndarray, np.ndarray]  # the gradient and the Hessian
 
@@ -155,7 +155,7 @@ class RandomEffects:
         Terms that all lean towards one row's count multiply there, and the fitted level makes up
         for that. So it is too low for a row that was left out.
         """
-        if not isinstance(loss, Poisson):
+        if not loss.is_log:
             return self
         (gradient, hessian), variance = rows.plus(self).slopes(loss), 0.0
         for term in self.terms:

@@ -12,7 +12,7 @@ from streamrff.core.records import record
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.classes import class_places
-from streamrff.methods.ridge.losses import check_counts
+from streamrff.methods.ridge.losses import LOSSES, Loss
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -32,7 +32,7 @@ def r_squared(error: np.ndarray, variance: np.ndarray) -> float:
 @record
 class ErrorSums:
     targets: Moments
-    losses: np.ndarray  # (the model and the constant; squares, sizes and deviances; targets)
+    losses: np.ndarray  # (the model and the constant; squares, sizes and the loss's own; targets)
 
     def __add__(self, other: "ErrorSums") -> "ErrorSums":
         return ErrorSums(self.targets + other.targets, self.losses + other.losses)
@@ -42,38 +42,38 @@ class ErrorSums:
 class Errors(Statistic[ErrorSums]):
     predict: Function
     constant: np.ndarray
-    counts: bool = False  # with the Poisson deviance
+    loss: Loss = LOSSES["squared"]
 
     def zero(self) -> ErrorSums:
-        size = len(self.constant)
-        return ErrorSums(ColumnMoments(size).zero(), np.zeros((2, 3, size)))
+        shape = 2, len(self._losses(self.constant, self.constant)), len(self.constant)
+        return ErrorSums(ColumnMoments(len(self.constant)).zero(), np.zeros(shape))
 
     def update(self, value: ErrorSums, block: Block) -> ErrorSums:
-        y, weight, losses = np.ascontiguousarray(block.y), block.weights, value.losses.copy()
-        if self.counts:
-            check_counts(block)
-        for sums, mean in zip(
-            losses, (self.predict(block.X).reshape(y.shape), self.constant), strict=True
-        ):
-            sizes = np.abs(y - mean)
-            sums[:2] += weight @ np.square(sizes), weight @ sizes
-            if self.counts:
-                sums[2] += 2 * weight @ special.kl_div(y, mean)
+        self.loss.check(block)
+        y, weight = np.ascontiguousarray(block.y), block.weights
+        answers = self.predict(block.X).reshape(y.shape), self.constant
+        sums = [[weight @ own for own in self._losses(means, y).values()] for means in answers]
         targets = ColumnMoments(y.shape[1]).update(value.targets, replace(block, X=y))
-        return ErrorSums(targets, losses)
+        return ErrorSums(targets, value.losses + sums)
 
     def footprint(self) -> Footprint:
         size = len(self.constant)
         return Footprint(80 * size, _PREDICTION_SCRATCH, 2e-6, 40 * size + 64)
 
     def figures(self, value: ErrorSums) -> dict[str, Any]:
-        def of(squares: np.ndarray, sizes: np.ndarray, deviance: np.ndarray) -> dict[str, Any]:
-            figures = {"rmse": float(np.sqrt(squares).mean()), "mae": float(sizes.mean())}
-            figures["r2"] = r_squared(squares, value.targets.variance)
-            return figures | ({"deviance": float(deviance.mean())} if self.counts else {})
+        def of(means: np.ndarray) -> dict[str, Any]:
+            names = self._losses(self.constant, self.constant)
+            figures = dict(zip(names, means.mean(axis=1).tolist(), strict=True))
+            r2 = r_squared(means[0], value.targets.variance)
+            return figures | {"rmse": float(np.sqrt(means[0]).mean()), "r2": r2}
 
         own, constant = value.losses / value.targets.weight
-        return of(*own) | {"constant": of(*constant)}
+        return of(own) | {"constant": of(constant)}
+
+    def _losses(self, means: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
+        return {"rmse": np.square(Y - means), "mae": np.abs(Y - means)} | self.loss.figures(
+            means, Y
+        )
 
 
 @record
@@ -163,11 +163,10 @@ def figures_of(
     y: np.ndarray,
     weight: np.ndarray,
     constant: np.ndarray | None,
-    *,
-    counts: bool = False,
+    loss: Loss = LOSSES["squared"],
 ) -> dict[str, Any]:
     """Of answers in memory. With no ``constant``, they are the chances of the classes 0, 1, ..."""
     statistic: Any = ClassScores(np.asarray, np.arange(answers.shape[1]))
     if constant is not None:
-        statistic = Errors(np.asarray, constant, counts)
+        statistic = Errors(np.asarray, constant, loss)
     return statistic.figures(statistic.update(statistic.zero(), Block(answers, y, weight)))

@@ -14,6 +14,11 @@ from streamrff.methods.ridge.classes import OTHER
 MOST_LOG = 250.0
 
 
+def mean_of(scores: np.ndarray) -> np.ndarray:
+    """The inverse of the log link."""
+    return np.exp(scores.clip(-MOST_LOG, MOST_LOG), dtype=np.float64)
+
+
 class Loss(ABC):
     """Scores and targets have a column for each target, or class: +1 for a row's own, else -1.
 
@@ -23,8 +28,23 @@ class Loss(ABC):
     name: ClassVar[str]
     code: ClassVar[int]  # by which the back ends know it
     is_quadratic: ClassVar[bool] = False
+    is_for_classes: ClassVar[bool] = False
+    # The score is the logarithm of the mean: targets are not negative, and their total is kept.
+    is_log: ClassVar[bool] = False
     late_score: ClassVar[float] = OTHER  # of a class that the start has not seen
     reach: ClassVar[float] = 1.0  # how far standardised scores range, which sets training's pace
+
+    def check(self, rows: Block) -> None:
+        """Refuse targets outside its range."""
+        return
+
+    def figures(self, means: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
+        """Each row's losses that ``evaluate`` reports, beside its squared and absolute error."""
+        return {}
+
+    def variance(self, means: np.ndarray) -> np.ndarray:
+        """Of targets with these means, up to a factor."""
+        return np.ones_like(means)
 
     @abstractmethod
     def expected(self, scores: np.ndarray) -> np.ndarray:
@@ -100,10 +120,26 @@ class Squared(Loss):
 class Poisson(Loss):
     """The score is the logarithm of one target's mean."""
 
-    name, code = "poisson", network.POISSON
+    name, code, is_log = "poisson", network.POISSON, True
+
+    def check(self, rows: Block) -> None:
+        if (count := rows.y.shape[1]) != 1:
+            raise ValueError(
+                f"loss={self.name!r} takes one target, and y has {count}. Fit a model for each."
+            )
+        if rows.y.min() < 0:
+            row = int(np.argmin(rows.y))
+            cure = f"loss={self.name!r} is for counts and rates, of 0 or more. Use loss='squared'."
+            raise RowError(f"The target y is {rows.y[row, 0]:g}", cure, int(rows.position[row]))
+
+    def figures(self, means: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
+        return {"deviance": 2 * special.kl_div(Y, means)}
+
+    def variance(self, means: np.ndarray) -> np.ndarray:
+        return means
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
-        return np.exp(scores.clip(-MOST_LOG, MOST_LOG), dtype=np.float64)
+        return mean_of(scores)
 
     def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
         return 2 * (special.xlogy(Y, Y) - Y * (scores + 1) + self.expected(scores))[:, 0]
@@ -141,6 +177,7 @@ class Logistic(Loss):
     """
 
     name, code, late_score, reach = "logistic", network.LOGISTIC, -9.0, 2.0
+    is_for_classes = True
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
         return 2 * special.softmax(scores, axis=1) - 1
@@ -169,14 +206,3 @@ class Logistic(Loss):
 
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Poisson(), Logistic())}
-
-
-def check_counts(rows: Block) -> None:
-    if rows.y.shape[1] != 1:
-        raise ValueError(
-            f"loss='poisson' takes one target, and y has {rows.y.shape[1]}. Fit a model for each."
-        )
-    if rows.y.min() < 0:
-        row = int(np.argmin(rows.y))
-        cure = "loss='poisson' is for counts and rates, of 0 or more. Use loss='squared'."
-        raise RowError(f"The target y is {rows.y[row, 0]:g}", cure, int(rows.position[row]))

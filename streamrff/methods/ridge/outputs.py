@@ -10,7 +10,7 @@ from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.methods.ridge.calibration import Calibration
 from streamrff.methods.ridge.equations import Equations, whitener
-from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.losses import mean_of
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import Solution
 
@@ -51,7 +51,7 @@ class Predictor:
         return out
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        out = LOSSES["poisson"].expected(self.scores(X)) if self.is_log else self.scores(X)
+        out = mean_of(self.scores(X)) if self.is_log else self.scores(X)
         if self.bounds is not None:
             np.minimum(np.maximum(out, self.bounds[0], out=out), self.bounds[1], out=out)
         return out[:, 0] if self.flat else out

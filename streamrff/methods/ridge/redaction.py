@@ -11,7 +11,7 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.sample import Sample
-from streamrff.methods.ridge import stand_ins
+from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.equations import Problem
 from streamrff.methods.ridge.evaluation import r_squared
@@ -19,7 +19,7 @@ from streamrff.methods.ridge.intervals import Spread, fit_spread, mix_spreads
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.scorecards import SCORES, Past, Scorecard, weighted_mean
 from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import Goal, Solution, pose
+from streamrff.methods.ridge.validation import Solution, SolveOptions, pose
 
 # The earlier rows' error has changed if the sums say so by this many standard errors of the sample.
 _DOUBT = 3.0
@@ -28,10 +28,14 @@ _UNCHANGED = 1e-3
 
 
 def redact(
-    design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal, encoding: Encoding
+    design: RidgeDesign,
+    totals: RidgeTotals,
+    fit: RidgeFit,
+    options: SolveOptions,
+    encoding: Encoding,
 ) -> tuple[RidgeTotals, Solution]:
     """The totals that further rows are added to, and the solution with the scores of all cards."""
-    found, problem = fit.solution, pose(totals, goal)
+    found, problem = fit.solution, pose(totals, options)
     # What a first fit of a handful left says little, except about those rows.
     earlier = [c for c in (totals.past.cards if totals.past else ()) if c.n_rows >= FEWEST_ROWS]
     then = weighted_mean([card.weight for card in earlier], [card.gcv for card in earlier])
@@ -39,13 +43,13 @@ def redact(
     fresh, share = [], 1.0
     if earlier and totals.past:
         share = max(0.0, 1 - totals.past.weight / totals.weight)
-    # Where other rows speak for the new ones, their card still has their stand-ins.
+    # Where other rows speak for the new ones, their card still has their pseudo-samples.
     if not earlier or (share and totals.sample.n_seen >= FEWEST_ROWS):
         card = _scorecard(design, totals, fit, problem, encoding)
         own = own if problem.share or not earlier else None
         fresh = [replace(card, weight=share * totals.weight, gcv=own)]
-        if goal.card is not None:
-            judged = {name: getattr(goal.card, name) for name in ("scores", "choices", "spread")}
+        if options.card is not None:
+            judged = {name: getattr(options.card, name) for name in ("scores", "choices", "spread")}
             fresh = [replace(fresh[0], gcv=None, is_given=True, **judged)]
     cards = [*earlier, *fresh]
     factors = [_error_factor(card, then, now) for card in earlier] + [np.ones(1)] * len(fresh)
@@ -92,9 +96,9 @@ def _scorecard(
         sample = Block(sample.X, None, sample.weight)
     else:  # without the classes' weights
         sample = replace(sample, weight=sample.weights**2 / design.coding.weigh(sample).weights)
-    room = max(10 * FEWEST_ROWS, stand_ins.MOST_VALUES // encoding.n_columns)
-    sample = stand_ins.subsample(sample, min(room, design.solver.n_stand_ins))
-    made_up = stand_ins.make_up(sample, encoding, design.seed + totals.n_rows)
+    room = max(10 * FEWEST_ROWS, pseudo_samples.MOST_VALUES // encoding.n_columns)
+    sample = pseudo_samples.subsample(sample, min(room, design.solver.n_pseudo_samples))
+    made_up = pseudo_samples.make_up(sample, encoding, design.seed + totals.n_rows)
     return Scorecard(
         totals.weight,
         totals.n_rows,

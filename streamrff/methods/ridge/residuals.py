@@ -13,7 +13,7 @@ from streamrff.core.statistics.scatter import NormalEquations, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.equations import Equations
-from streamrff.methods.ridge.losses import LOSSES, check_counts
+from streamrff.methods.ridge.losses import LOSSES
 
 # Random projections that estimate each row's leverage.
 PROBES = 3
@@ -28,7 +28,7 @@ _LATE_CURVATURE, _LATE_MARGIN = 0.5, 3.0
 
 
 @record
-class Start:
+class WarmStart:
     """The model that the residuals are taken from: z @ coef + intercept + base(x)."""
 
     coef: np.ndarray  # (features, targets)
@@ -50,7 +50,7 @@ class Start:
             return np.arange(len(self.intercept))
         return np.searchsorted(classes, self.classes)
 
-    def with_classes(self, classes: np.ndarray | None) -> "Start":
+    def with_classes(self, classes: np.ndarray | None) -> "WarmStart":
         """With a constant score for each class that it lacks."""
         if classes is None or self.classes is None or len(classes) == len(self.classes):
             return self
@@ -61,7 +61,7 @@ class Start:
         base = self.base and self.base.with_targets(places, len(classes))
         return replace(self, coef=coef, intercept=intercept, classes=classes, base=base)
 
-    def settled(self) -> "Start":
+    def settled(self) -> "WarmStart":
         """Once the held rows have validated it, they count in its random effects too."""
         final = self.base.final if isinstance(self.base, RandomEffects) else None
         return self if final is None else replace(self, base=final)
@@ -81,7 +81,7 @@ class NewtonTotals:
     different starts still add. Under a prior, s counts as 0.
     """
 
-    thinned: Scatter  # of [z, s], with weights w h over the row's chance to be in it
+    hessian: Scatter  # of [z, s], with weights w h over the row's chance to be in it
     gradient: np.ndarray  # (targets, features): the sum of w r z
     sums: np.ndarray  # (targets, 3): of w r, w r s and w r^2 / h
     unseen: Sample  # of the other rows, with y = [s, (w h)^2 / chance], by their likely effect
@@ -90,7 +90,7 @@ class NewtonTotals:
 
     def equations(self) -> Equations:
         """Normal equations whose solution is the Newton step's end."""
-        own, (total, with_scores, squares) = Equations.of(self.thinned), self.sums.T
+        own, (total, with_scores, squares) = Equations.of(self.hessian), self.sums.T
         cross = own.cross + self.gradient.T - np.outer(own.z_mean, total)
         squares = squares + own.squares + 2 * (with_scores - own.y_mean * total)
         y_mean = own.y_mean + total / own.weight
@@ -103,13 +103,13 @@ class NewtonTotals:
             y = np.full((len(unseen.kept), count + 1), self.fill)
             y[:, np.append(places, count)] = unseen.kept.y
             unseen = replace(unseen, kept=replace(unseen.kept, y=y))
-        thinned = self.thinned.with_targets(places, count, self.fill)
+        hessian = self.hessian.with_targets(places, count, self.fill)
         cells = self.cells and self.cells.with_targets(places, count)
-        return NewtonTotals(thinned, gradient, sums, unseen, self.fill, cells)
+        return NewtonTotals(hessian, gradient, sums, unseen, self.fill, cells)
 
     def __add__(self, other: "NewtonTotals") -> "NewtonTotals":
         return NewtonTotals(
-            self.thinned + other.thinned,
+            self.hessian + other.hessian,
             self.gradient + other.gradient,
             self.sums + other.sums,
             self.unseen + other.unseen,
@@ -126,7 +126,7 @@ class NewtonSums(Statistic[NewtonTotals]):
 
     features: FeatureMap
     precision: str
-    start: Start
+    start: WarmStart
     share: float
     seed: int  # that of the validation rows, whose low hashes then put them in the Gram matrix
     cells: Any = None
@@ -156,8 +156,7 @@ class NewtonSums(Statistic[NewtonTotals]):
 
     def update(self, value: NewtonTotals, block: Block) -> NewtonTotals:
         start, weight = self.start, block.weights
-        if start.loss == "poisson":
-            check_counts(block)
+        LOSSES[start.loss].check(block)
         scores, leverage, gradient = self._sweep(block)
         residual, curvature = self._slopes(scores, block.y)
         cells = self.cells and self.cells.update(value.cells, block, scores)
@@ -170,7 +169,7 @@ class NewtonSums(Statistic[NewtonTotals]):
         chance = np.minimum(1.0, self.share / start.mass * mass * leverage)
         kept = uniform_hash(block.position, self.seed) < chance
         rows = Block(block.X, scores, mass / chance, block.position)[np.flatnonzero(kept)]
-        thinned = self._gram.update(value.thinned, rows) if len(rows) else value.thinned
+        hessian = self._gram.update(value.hessian, rows) if len(rows) else value.hessian
         unseen = value.unseen
         if len(rows) < len(block):
             effect = mass * (mass / chance)
@@ -178,7 +177,7 @@ class NewtonSums(Statistic[NewtonTotals]):
             others = Block(block.X, np.c_[scores, effect], priority, block.position)
             unseen = self._unseen.update(unseen, others[np.flatnonzero(priority)])
         gradient, sums = value.gradient + gradient, value.sums + sums
-        return NewtonTotals(thinned, gradient, sums, unseen, value.fill, cells)
+        return NewtonTotals(hessian, gradient, sums, unseen, value.fill, cells)
 
     def footprint(self) -> Footprint:
         gram, count = self._gram.footprint(), len(self.start.intercept)

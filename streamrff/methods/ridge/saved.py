@@ -34,7 +34,7 @@ add("direct-solver", direct.Direct)
 add("cg-solver", cg.ConjugateGradients, "rate shift chosen", rows=None, expects_rows=False)
 add(
     "newton-start",
-    residuals.Start,
+    residuals.WarmStart,
     "coef intercept probes mass n_rows loss classes alpha is_prior base",
     is_noisy=False,
 )
@@ -83,7 +83,7 @@ add("offset", offsets.Offset, "column edges values")
 add("offsets", offsets.Offsets, "terms inner")
 
 add("gram-columns", products.Columns, "weight columns diagonal")
-add("newton-totals", residuals.NewtonTotals, "thinned gradient sums unseen fill cells")
+add("newton-totals", residuals.NewtonTotals, "thinned:hessian gradient sums unseen fill cells")
 add(
     "lattice-sums",
     toeplitz.LatticeSums,
@@ -100,7 +100,7 @@ add("ridge-past", scorecards.Past, "n_rows weight cards")
 add(
     "scorecard",
     scorecards.Scorecard,
-    "weight n_rows scores choices gcv spread stand_ins is_given",
+    "weight n_rows scores choices gcv spread pseudo_samples is_given",
     anchors=None,
 )
 add(

@@ -14,7 +14,7 @@ from streamrff.core.blocks import Block, concatenate
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
 from streamrff.methods.ridge.intervals import Spread, mix_spreads
-from streamrff.methods.ridge.stand_ins import subsample
+from streamrff.methods.ridge.pseudo_samples import subsample
 
 # Beyond this many cards, the oldest are pooled.
 _MOST_CARDS = 8
@@ -30,15 +30,15 @@ class Scorecard:
     choices: dict[str, np.ndarray]  # what those rows alone would have the solver choose
     gcv: np.ndarray | None  # their squared error as the sums showed it, to compare later sums with
     spread: Spread | None
-    stand_ins: Block
+    pseudo_samples: Block
     is_given: bool  # the rows were the user's own, which no later ones replace
-    # Where the loss bends: the stand-ins, with the scores that their rows were summed at.
+    # Where the loss bends: the pseudo-samples, with the scores that their rows were summed at.
     anchors: Block | None = None
 
     @property
     def mark(self) -> str:
         """The same in each model that has this card."""
-        return fingerprint([self.n_rows, self.stand_ins.X])
+        return fingerprint([self.n_rows, self.pseudo_samples.X])
 
 
 @record
@@ -85,14 +85,14 @@ def pool_cards(cards: Sequence[Scorecard]) -> Scorecard:
         weighted_mean(weights, [card.choices for card in cards]),
         weighted_mean(weights, [card.gcv for card in cards]),
         mix_spreads(spreads) if spreads else None,
-        pool_stand_ins(cards),
+        pool_pseudo_samples(cards),
         any(card.is_given for card in cards),
         _pool_rows([(card.weight, card.anchors) for card in cards]),
     )
 
 
-def pool_stand_ins(cards: Sequence[Scorecard]) -> Block:
-    return _pool_rows([(card.weight, card.stand_ins) for card in cards])
+def pool_pseudo_samples(cards: Sequence[Scorecard]) -> Block:
+    return _pool_rows([(card.weight, card.pseudo_samples) for card in cards])
 
 
 def _pool_rows(weighted: Sequence[tuple[float, Block | None]]) -> Any:

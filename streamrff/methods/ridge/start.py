@@ -12,7 +12,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.design import rounds_harmlessly
 from streamrff.methods.ridge.equations import Equations, whitener
 from streamrff.methods.ridge.losses import Loss
-from streamrff.methods.ridge.residuals import PROBES, Start
+from streamrff.methods.ridge.residuals import PROBES, WarmStart
 from streamrff.methods.sample import Workers
 
 # The Gram matrix only preconditions the descent, so it takes this many rows for each feature.
@@ -78,7 +78,7 @@ class SampleProblem:
         n_rows: int,
         seed: int,
         given: Block | None = None,
-    ) -> Start:
+    ) -> WarmStart:
         """``rows`` have coded targets, and stand for ``n_rows``. ``guess`` is at a squared loss's
         alpha, which the step will choose anew if none was given. ``given`` rows choose another's.
         """
@@ -100,7 +100,7 @@ class SampleProblem:
         )
         coef, level = (coef, level) if self.loss.is_quadratic else model
         is_noisy = self.loss.is_quadratic and self._is_noisy(rows[:4096], coef, level)
-        start = Start(coef, level, probes, float(mass.mean()), len(rows), self.loss.name)
+        start = WarmStart(coef, level, probes, float(mass.mean()), len(rows), self.loss.name)
         return replace(start, alpha=alpha, is_noisy=is_noisy)
 
     def equations(self, rows: Block) -> Equations:

@@ -12,7 +12,7 @@ from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import NormalEquations, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.classes import OTHER, ClassCoding, code_labels, find_classes
-from streamrff.methods.ridge.scorecards import Past, pool_stand_ins
+from streamrff.methods.ridge.scorecards import Past, pool_pseudo_samples
 
 # Labels are coded this many values at a time, which bounds the memory that many classes take.
 _CODED_VALUES = 2**21
@@ -42,9 +42,9 @@ class RidgeTotals:
     def n_rows(self) -> int:
         return self.sample.n_seen + (self.past.n_rows if self.past else 0)
 
-    def stand_ins(self) -> Block | None:
+    def pseudo_samples(self) -> Block | None:
         """Made-up rows like those of a solved model, with their classes."""
-        return None if self.past is None else pool_stand_ins(self.past.cards)
+        return None if self.past is None else pool_pseudo_samples(self.past.cards)
 
     @property
     def n_targets(self) -> int:

@@ -80,7 +80,7 @@ def _(value: NewtonTotals, factor: float) -> NewtonTotals:
     cells = value.cells and CellTotals(
         tuple(np.float32(factor) * sums for sums in value.cells.sums), value.cells.counts
     )
-    sums = scaled(value.thinned, factor), factor * value.gradient, factor * value.sums
+    sums = scaled(value.hessian, factor), factor * value.gradient, factor * value.sums
     return NewtonTotals(*sums, unseen, value.fill, cells)
 
 
@@ -93,7 +93,7 @@ def _(whole: NewtonTotals, part: NewtonTotals) -> NewtonTotals:
             tuple(map(np.subtract, whole.cells.counts, part.cells.counts)),
         ).without_handfuls()
     sums = (
-        without(whole.thinned, part.thinned),
+        without(whole.hessian, part.hessian),
         whole.gradient - part.gradient,
         whole.sums - part.sums,
     )

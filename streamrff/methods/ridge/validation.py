@@ -21,7 +21,7 @@ from streamrff.methods.ridge.sums import RidgeTotals, row_hash
 
 
 @dataclass(frozen=True)
-class Goal:
+class SolveOptions:
     """What the solve needs to know beside the totals."""
 
     features: FeatureMap
@@ -69,7 +69,7 @@ def coded(rows: Block, totals: RidgeTotals) -> Block:
     return rows if totals.classes is None else replace(rows, y=code_labels(rows.y, totals.classes))
 
 
-def pose(totals: RidgeTotals, goal: Goal) -> Problem:
+def pose(totals: RidgeTotals, options: SolveOptions) -> Problem:
     """On the rows since the last solve, if they are enough to say anything."""
     sample, past, share = totals.sample, totals.past, 1.0
     earlier: tuple[Any, ...] = ()
@@ -78,29 +78,31 @@ def pose(totals: RidgeTotals, goal: Goal) -> Problem:
         if sample.n_seen < FEWEST_ROWS or any(card.is_given for card in past.cards):
             share = 0.0
         earlier = tuple(zip((1 - share) * past.shares, past.cards, strict=True))
-    elif goal.card is not None:
-        share, earlier = 0.0, ((1.0, goal.card),)
-    validation_rows = Block(np.empty((0, goal.columns.n_columns)), np.empty((0, totals.n_targets)))
+    elif options.card is not None:
+        share, earlier = 0.0, ((1.0, options.card),)
+    validation_rows = Block(
+        np.empty((0, options.columns.n_columns)), np.empty((0, totals.n_targets))
+    )
     importance = np.empty(0)
     if share and sample.kept is not None and sample.keys is not None:
-        order = np.flatnonzero(row_hash(sample.kept.position, goal.seed) < goal.unseen_below)
+        order = np.flatnonzero(row_hash(sample.kept.position, options.seed) < options.unseen_below)
         order = order[np.argsort(sample.keys[order], kind="stable")]
         if past is None or len(order) >= FEWEST_ROWS:
             validation_rows = coded(sample.kept[order], totals)
             # Priority sampling keeps a light row with probability weight * threshold.
             least = 0 if sample.complete else 1 / sample.keys.max()
             importance = np.maximum(validation_rows.weights, least)
-    if goal.given is not None:  # they were not fitted, so there is nothing to leave out
-        importance = goal.given.weights
-        validation_rows = replace(goal.given, weight=np.zeros(len(importance)))
+    if options.given is not None:  # they were not fitted, so there is nothing to leave out
+        importance = options.given.weights
+        validation_rows = replace(options.given, weight=np.zeros(len(importance)))
     return Problem(
-        goal.alpha,
-        goal.intercept,
+        options.alpha,
+        options.intercept,
         totals.effective_rows,
         validation_rows,
         importance,
         one_alpha=totals.classes is not None,
-        learnt=goal.learnt,
+        learnt=options.learnt,
         places=np.arange(len(importance)),
         share=share,
         earlier=earlier,
@@ -108,11 +110,15 @@ def pose(totals: RidgeTotals, goal: Goal) -> Problem:
 
 
 def assess(
-    fit: Fit, problem: Problem, totals: RidgeTotals, goal: Goal, linear: np.ndarray | None = None
+    fit: Fit,
+    problem: Problem,
+    totals: RidgeTotals,
+    options: SolveOptions,
+    linear: np.ndarray | None = None,
 ) -> Solution:
     """``linear`` is what ``linear_answers`` gives, if that is known."""
     y, share = problem.validation_rows.y, problem.importance / (problem.importance.sum() or 1.0)
-    fitted, left_out = goal.loss.expected(fit.fitted), goal.loss.expected(fit.left_out)
+    fitted, left_out = options.loss.expected(fit.fitted), options.loss.expected(fit.left_out)
     squares = np.square(y - left_out)
 
     def score(predicted: np.ndarray) -> float:
@@ -125,7 +131,7 @@ def assess(
 
     typical_weight = totals.weight_squared / totals.weight
     calibration, choices = None, dict(fit.choices) if len(y) else {}
-    if totals.classes is not None and goal.loss.is_quadratic:
+    if totals.classes is not None and options.loss.is_quadratic:
         calibration = calibrate(fit.left_out, y.argmax(axis=1), problem.importance)
         choices |= {"calibration": np.log(calibration.slopes)} if len(y) else {}
         if (logs := problem.pooled("calibration", choices.get("calibration"))) is not None:
@@ -134,7 +140,7 @@ def assess(
         calibration = SOFTMAX
     variance = np.ones_like(y)
     if totals.classes is None:
-        variance = goal.loss.slopes(fit.left_out, y)[1][:, None]
+        variance = options.loss.slopes(fit.left_out, y)[1][:, None]
     noise = share @ (squares / variance / (1 + typical_weight * variance * fit.leverage))
     return Solution(
         fit.coef,
@@ -144,7 +150,7 @@ def assess(
         fit.alphas,
         fit.errors,
         score(left_out),
-        score(linear_answers(problem, totals, goal) if linear is None else linear),
+        score(linear_answers(problem, totals, options) if linear is None else linear),
         share @ np.square(y - fitted),
         share @ squares,
         noise if len(y) > 1 else np.nan * fit.alpha,
@@ -153,42 +159,46 @@ def assess(
         fit.notes,
         fit.local,
         _figures(
-            left_out if calibration is None else calibration(fit.left_out), problem, totals, goal
+            left_out if calibration is None else calibration(fit.left_out), problem, totals, options
         ),
         left_out=left_out if totals.classes is None else None,
         tested=problem.places,
         choices=choices,
-        gcv=fit.gcv if goal.loss.is_quadratic and totals.classes is None else None,
+        gcv=fit.gcv if options.loss.is_quadratic and totals.classes is None else None,
     )
 
 
-def _figures(answers: np.ndarray, problem: Problem, totals: RidgeTotals, goal: Goal) -> Any:
+def _figures(
+    answers: np.ndarray, problem: Problem, totals: RidgeTotals, options: SolveOptions
+) -> Any:
     y, weight = problem.validation_rows.y, problem.importance
     if len(y) < 2:
         return None
     if totals.classes is not None:
         return figures_of(answers, y.argmax(axis=1), weight, None)
     mean = totals.targets.mean if totals.targets else np.average(y, 0, weight)
-    return figures_of(answers, y, weight, mean, counts=type(goal.loss) is type(LOSSES["poisson"]))
+    return figures_of(answers, y, weight, mean, options.loss)
 
 
-def linear_answers(problem: Problem, totals: RidgeTotals, goal: Goal) -> np.ndarray:
+def linear_answers(problem: Problem, totals: RidgeTotals, options: SolveOptions) -> np.ndarray:
     """A linear model's, for each validation row when it is left out."""
     y = problem.validation_rows.y
-    return _linear_fit(problem, totals, goal).left_out if len(y) > 1 and totals.sample.n_seen else y
+    return (
+        _linear_fit(problem, totals, options).left_out if len(y) > 1 and totals.sample.n_seen else y
+    )
 
 
-def _linear_fit(problem: Problem, totals: RidgeTotals, goal: Goal) -> Fit:
+def _linear_fit(problem: Problem, totals: RidgeTotals, options: SolveOptions) -> Fit:
     """Linear ridge on the new rows; where the columns were too many for that, on the sample."""
     problem = replace(problem, alpha=None, intercept=True, learnt=False, earlier=())
     problem = replace(problem, rows=max(2.0, problem.rows * problem.share))
     if totals.linear is not None:
-        return solve_primal(Equations.of(totals.linear), goal.columns, problem)
+        return solve_primal(Equations.of(totals.linear), options.columns, problem)
     assert totals.sample.kept is not None
     rows = coded(totals.sample.kept, totals)
     effective = float(rows.weights.sum() ** 2 / (rows.weights @ rows.weights))
     problem = replace(problem, rows=effective)
-    if len(rows) < goal.columns.n_features:
-        return solve_dual(rows, goal.columns, problem)
-    sums = NormalEquations(goal.columns, "float64", rows.y.shape[1])
-    return solve_primal(Equations.of(sums.update(sums.zero(), rows)), goal.columns, problem)
+    if len(rows) < options.columns.n_features:
+        return solve_dual(rows, options.columns, problem)
+    sums = NormalEquations(options.columns, "float64", rows.y.shape[1])
+    return solve_primal(Equations.of(sums.update(sums.zero(), rows)), options.columns, problem)

@@ -10,7 +10,7 @@ from streamrff.core.maps.terms import RANK, ColumnTerm, knot_coordinates
 from streamrff.methods.ridge.cells.partition import Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.losses import LOSSES
-from streamrff.methods.ridge.residuals import PROBES, NewtonSums, Start
+from streamrff.methods.ridge.residuals import PROBES, NewtonSums, WarmStart
 from streamrff.methods.ridge.start import LossGradient
 from tests.core.test_statistics import feature_map, rows
 
@@ -21,7 +21,7 @@ COUNTS = dataclasses.replace(ROWS, y=np.abs(ROWS.y[:, :1]))
 def start(size, targets, **more):
     rng = np.random.default_rng(0)
     coef, probes = rng.normal(size=(size, targets)), rng.normal(size=(size + 1, PROBES))
-    return Start(coef / 8, np.ones(targets), probes / 4, 1.5, 50, **more)
+    return WarmStart(coef / 8, np.ones(targets), probes / 4, 1.5, 50, **more)
 
 
 def phase_map(targets=2):

@@ -95,7 +95,7 @@ def add_local_models(
         return fit
     alphas, weights = np.split(pooled, [len(scales)])
     parts = [*(p for ends in map(left_out, scales, alphas) for p in ends), variation]
-    bound = _MOST_LOG if cells.loss == "poisson" else np.inf
+    bound = _MOST_LOG if loss.is_log else np.inf
     scores = fit.left_out + (np.stack(parts, axis=-1) @ weights).clip(-bound, bound)
 
     def solved(index: int) -> np.ndarray:
@@ -106,7 +106,7 @@ def add_local_models(
     coef = side_by_side(solved, range(len(bandwidths)), memory=2**20)
     local_models = LocalModels(cells, tuple(coef), float(weights[-1]), bound)
     fitted = fit.fitted + local_models(rows.X, fit.fitted)
-    if cells.loss == "poisson":  # the step balanced the total, which the cells must keep
+    if loss.is_log:  # the step balanced the total, which the cells must keep
         if len(rows) > 1:
             before, after = (problem.importance @ loss.expected(s) for s in (fit.fitted, fitted))
             choices["balance"] = np.log(before / after)

@@ -28,9 +28,9 @@ from streamrff.methods.ridge.learning.ids import Mixed
 from streamrff.methods.ridge.learning.survey import survey, validating
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
-from streamrff.methods.ridge.residuals import PROBES, Start
+from streamrff.methods.ridge.residuals import PROBES, WarmStart
 from streamrff.methods.ridge.solvers.newton import Newton
-from streamrff.methods.ridge.tuning.features import Request, Tuning
+from streamrff.methods.ridge.tuning.features import Tuning
 from streamrff.methods.ridge.tuning.search import Step
 from streamrff.methods.sample import LargeSample
 
@@ -42,7 +42,7 @@ _ROWS_PER_ROW_HERE, _ROWS_HERE = 25, (2**17, 2**20)
 # Of a time limit. The rest is for what is chosen after training.
 _TRAINING_SHARE = 0.85
 # The cosines and sines of n_features="auto"; and the most hidden units, which the pass sums.
-MOST_FEATURES, _MOST_UNITS = 2048, 640
+MOST_FEATURES, MOST_UNITS = 2048, 640
 _MOST_KNOTS = 96
 # A member that was best before this share of its steps had begun to fit noise.
 _NEAR_THE_END = 0.7
@@ -55,12 +55,6 @@ def is_likely(pilot: Pilot, most_features: int) -> bool:
     evenness = weight.mean() ** 2 / np.mean(weight**2)  # rows of next to no weight do not count
     has_rows = pilot.n_rows * evenness >= max(FEWEST_ROWS, _ROWS_PER_COLUMN * width) - 0.5
     return has_rows and width <= MOST_COLUMNS and most_features >= PANEL_FEATURES
-
-
-def stand_in(request: Request, pilot: Pilot, most_features: int) -> Request:
-    """For a kernel that needs no tuning, and whose pass costs what that of learnt features will."""
-    kernel, size = Gaussian(math.sqrt(pilot.X.shape[1])), min(most_features, _MOST_UNITS)
-    return replace(request, kernel=kernel, n_features=size, sampling="iid", alpha=1.0)
 
 
 def encoding_for(sample: LargeSample, grid: bool) -> Encoding | None:
@@ -158,7 +152,7 @@ def learnt_design(
     mass = task.mean_weight * np.mean(held.weight * loss.slopes(scores, Y)[1])
     probes = np.zeros((features.n_features + 1, PROBES))
     probes[-1, 0] = 1.0  # a prior leaves no direction unknown, so all rows count alike
-    start = Start(
+    start = WarmStart(
         *(found.coef, found.intercept, probes, float(mass), data.n_rows, loss.name, classes),
         is_prior=True,
         base=effects,

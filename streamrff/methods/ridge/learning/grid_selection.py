@@ -8,7 +8,7 @@ from streamrff.core.blocks import Block, Pilot
 from streamrff.core.kernels import Gaussian
 from streamrff.core.scaling import fit_scaling
 from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.neighbours import Kriging
+from streamrff.methods.ridge.kriging import Kriging
 from streamrff.methods.ridge.solvers.lattice import SAMPLE_ROWS, Lattice
 from streamrff.methods.ridge.tuning.holdout import row_distances
 from streamrff.methods.ridge.tuning.lattice import tune_lattice

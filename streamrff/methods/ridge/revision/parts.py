@@ -14,7 +14,7 @@ from streamrff.methods.ridge.design import Learning, RidgeDesign
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Predictor
-from streamrff.methods.ridge.residuals import Start
+from streamrff.methods.ridge.residuals import WarmStart
 from streamrff.methods.ridge.revision.growth import code_counts, coded_rules, with_codes
 from streamrff.methods.ridge.revision.offsets import Offsets
 from streamrff.methods.ridge.revision.rehearsal import recoded
@@ -37,7 +37,7 @@ class Part:
         return self.design.solver
 
     @property
-    def start(self) -> Start:
+    def start(self) -> WarmStart:
         return self.solver.start
 
     @property
@@ -67,11 +67,11 @@ class Part:
         places = class_places(classes, known)
         return np.where(places < 0, LOSSES[self.start.loss].late_score, scores[:, places])
 
-    def stand_ins(self) -> Block:
+    def pseudo_samples(self) -> Block:
         """Those of all its cards, weighted as the sums' rows are."""
         coding, parts = self.design.coding, []
         for card in self.cards:
-            rows = card.stand_ins if coding is None else coding.weigh(card.stand_ins)
+            rows = card.pseudo_samples if coding is None else coding.weigh(card.pseudo_samples)
             parts.append(weighing(replace(rows, y=None), card.weight))
         return weighing(concatenate(parts), self.totals.weight)
 
@@ -106,7 +106,7 @@ class Part:
         part = Part(design, self.totals, predictor, before)
         part = part.with_effects(part.effects.grown(after)) if part.effects else part
         return part.with_cards(
-            replace(c, stand_ins=recoded(c.stand_ins, before, after)) for c in self.cards
+            replace(c, pseudo_samples=recoded(c.pseudo_samples, before, after)) for c in self.cards
         )
 
     def carried_to(

@@ -30,15 +30,15 @@ class Recent:
     Unknown categories are infinite here, so that they stay unknown as the encoding grows.
     """
 
-    stand_ins: Block  # of the rows before those
+    pseudo_samples: Block  # of the rows before those
     n_codes: Mapping[int, int]  # that each coded column had then
     sample: Sample
 
     @classmethod
-    def begun(cls, stand_ins: Block, encoding: Encoding) -> "Recent":
+    def begun(cls, pseudo_samples: Block, encoding: Encoding) -> "Recent":
         size = min(_MOST_ROWS, _MOST_VALUES // encoding.n_columns)
         n_codes = code_counts(encoding)
-        return cls(recoded(stand_ins, n_codes, np.inf), n_codes, Sample(size))
+        return cls(recoded(pseudo_samples, n_codes, np.inf), n_codes, Sample(size))
 
     def adding(self, rows: Block, encoding: Encoding) -> "Recent":
         sampler = RowSample(self.sample.size, 1, encoding.n_columns)
@@ -46,10 +46,10 @@ class Recent:
         return replace(self, sample=self.sample + fresh)
 
     def under(self, encoding: Encoding) -> tuple[Block, Block | None]:
-        """The stand-ins, and the sampled rows if there are any."""
+        """The pseudo-samples, and the sampled rows if there are any."""
         counts = code_counts(encoding)
         rows = recoded(self.sample.rows(), counts) if self.sample.n_seen else None
-        return recoded(self.stand_ins, counts), rows
+        return recoded(self.pseudo_samples, counts), rows
 
 
 def recoded(rows: Block, n_codes: Mapping[int, int], unknown: Any = None) -> Block:
@@ -62,7 +62,7 @@ def recoded(rows: Block, n_codes: Mapping[int, int], unknown: Any = None) -> Blo
 
 
 def more_rows(
-    stand_ins: Block,
+    pseudo_samples: Block,
     count: int,
     encoding: Encoding,
     n_codes: Mapping[int, int],
@@ -73,16 +73,16 @@ def more_rows(
 
     ``real`` rows lend their times of day.
     """
-    weight = stand_ins.weights
+    weight = pseudo_samples.weights
     picked = rng.choice(len(weight), count, p=weight / weight.sum())
     sources = np.unique(encoding.sources, return_inverse=True)[1]  # a flag goes with its column
     X = np.empty((count, encoding.n_columns))
     for source in range(sources.max() + 1):
         away = rng.integers(-_REACH, _REACH + 1, count) * (rng.random(count) < _SWAPPED)
         donors, columns = np.clip(picked + away, 0, len(weight) - 1), sources == source
-        X[:, columns] = stand_ins.X[:, columns][donors]
+        X[:, columns] = pseudo_samples.X[:, columns][donors]
     for column, known in n_codes.items():
-        _spread_codes(X[:, column], stand_ins.X[:, column], known, rng)
+        _spread_codes(X[:, column], pseudo_samples.X[:, column], known, rng)
     for column in date_columns(encoding):
         X[:, column] = np.floor(X[:, column]) + rng.choice(real[:, column] % 1, count)
     return Block(X, None, np.full(count, weight.sum() / count))

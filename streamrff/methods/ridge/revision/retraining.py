@@ -19,7 +19,7 @@ from streamrff.methods.ridge.learning.hyperparameters import Hyperparameters
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.learning.training import train
 from streamrff.methods.ridge.losses import LOSSES
-from streamrff.methods.ridge.residuals import Start
+from streamrff.methods.ridge.residuals import WarmStart
 from streamrff.methods.ridge.revision.growth import lengthened, refined, with_terms
 from streamrff.methods.ridge.revision.parts import Part
 from streamrff.methods.sample import LargeSample, Workers
@@ -112,7 +112,7 @@ def _terms(
     return sorted(own.values(), key=lambda term: term.kind == "embedded")
 
 
-def _level(start: Start, features: PhaseMap, rows: Block) -> np.ndarray:
+def _level(start: WarmStart, features: PhaseMap, rows: Block) -> np.ndarray:
     """The best intercept for the features as they are, as training does not move it."""
     loss = LOSSES[start.loss]
     scores, level = features.project(rows.X, start.coef), start.intercept

@@ -125,12 +125,12 @@ class Trial:
 
     def _retrained(self, fitted: Block, held: Block) -> Part:
         old, classes, loss = self.part, self._classes, self._loss
-        stand_ins, recent = self.recent.under(self.encoding)
+        pseudo_samples, recent = self.recent.under(self.encoding)
         kept = [] if recent is None else [self._coded(recent)]
         real = concatenate([self._coded(fitted), *kept])
-        wanted = len(real) * stand_ins.weights.sum() / real.weights.sum()
+        wanted = len(real) * pseudo_samples.weights.sum() / real.weights.sum()
         count = int(np.clip(wanted, _MADE_UP_ROWS[0], max(_MADE_UP_ROWS[1], len(real))))
-        made_up = labelled = self._made_up(stand_ins, self.recent.n_codes, count)
+        made_up = labelled = self._made_up(pseudo_samples, self.recent.n_codes, count)
         effects = old.effects and old.effects.with_targets(
             old.start.places_in(classes), self._width
         )
@@ -155,12 +155,12 @@ class Trial:
         scores = part.scores(coded.X, classes) - effects(coded.X)
         # Their evidence has decayed as far as the sums' weight has fallen below it.
         evidence = effects.terms[0].evidence.sum(axis=1).max()
-        decay = min(1.0, part.totals.equations.thinned.weight / evidence)
+        decay = min(1.0, part.totals.equations.hessian.weight / evidence)
         return part.with_effects(effects.updated(coded, scores, self._loss, decay=decay))
 
     def _shifted(self, part: Part, rows: Block) -> Part:
         """With the offsets that these rows call for. A class that the start lacks has none."""
-        classes, loss, earlier = part.start.classes, self._loss, self.part.stand_ins()
+        classes, loss, earlier = part.start.classes, self._loss, self.part.pseudo_samples()
         if not (coded := part.design.coded_like(rows, classes)):
             return part
         own, answers = (part.scores(each.X, classes) for each in (coded, earlier))
@@ -180,7 +180,7 @@ class Trial:
 
     def _periods(self, part: Part) -> dict[int, Candidate]:
         """For the dates, or else the numbers, in which rows lie beyond what was learnt."""
-        earlier, base, found = self.part.stand_ins().X, part.start.base, {}
+        earlier, base, found = self.part.pseudo_samples().X, part.start.base, {}
         terms = part.design.features.terms
         ends = {t.column: t.knots[-1] for t in terms if t.kind == "number" and len(t.knots) > 2}
         edges = {one.column: one.edges for one in base.terms} if isinstance(base, Offsets) else {}
@@ -253,17 +253,17 @@ class Trial:
         errors = [card.scores.get("left_out_error") for card in cards]
         return weighted_mean([card.weight for card in cards], errors)
 
-    def _made_up(self, stand_ins: Block, n_codes: Mapping[int, int], count: int) -> Block:
+    def _made_up(self, pseudo_samples: Block, n_codes: Mapping[int, int], count: int) -> Block:
         """With the answers of the model as it was for their targets."""
         rng = np.random.default_rng([self.part.design.seed, self.part.totals.n_rows, count])
-        rows = more_rows(stand_ins, count, self.encoding, n_codes, self.rows.X, rng)
+        rows = more_rows(pseudo_samples, count, self.encoding, n_codes, self.rows.X, rng)
         return replace(rows, y=self._loss.expected(self.part.scores(rows.X, self._classes)))
 
     @cached_property
     def _earlier(self) -> Block:
         """Made-up rows that nothing is trained on, to judge for those that are gone."""
-        stand_ins = self.recent.under(self.encoding)[0]
-        return self._made_up(stand_ins, self.recent.n_codes, _VALIDATION_ROWS)
+        pseudo_samples = self.recent.under(self.encoding)[0]
+        return self._made_up(pseudo_samples, self.recent.n_codes, _VALIDATION_ROWS)
 
     def _coded(self, rows: Block) -> Block:
         coding = self.part.design.coding

@@ -11,7 +11,7 @@ from streamrff.methods.method import Method, Revised, Update
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.fallbacks import Later, Unknown, parts_of
 from streamrff.methods.ridge.learning.terms import without_strays
-from streamrff.methods.ridge.losses import check_counts
+from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.revision.growth import coded_rules, grown_encoding
 from streamrff.methods.ridge.revision.parts import Part
 from streamrff.methods.ridge.revision.rehearsal import Recent
@@ -28,8 +28,7 @@ def revise(method: Method, update: Update, most_features: int) -> Revised:
     rows = concatenate([encoding.encode(part, update.missing)[0] for part in update.raw])
     if not len(rows):
         return Revised(update.design, update.encoding, update.summary, recent, False)
-    if update.design.solver.loss == "poisson":
-        check_counts(rows)
+    LOSSES[update.design.solver.loss].check(rows)
 
     def trials(design: RidgeDesign, parts: list[Part]) -> list[Trial]:
         keys = [None, *(one.takes for one in design.fallbacks)]
@@ -40,7 +39,7 @@ def revise(method: Method, update: Update, most_features: int) -> Revised:
         designs, values = parts_of(update.design), update.summary.values
         unsolved = [Part(design, values[name]) for name, design in designs.items()]
         if not any(trial.has_hope for trial in trials(update.design, unsolved)):
-            recent = (recent or Recent.begun(unsolved[0].stand_ins(), encoding)).adding(
+            recent = (recent or Recent.begun(unsolved[0].pseudo_samples(), encoding)).adding(
                 rows, encoding
             )
             return Revised(update.design, encoding, update.summary, recent, False)
@@ -51,7 +50,7 @@ def revise(method: Method, update: Update, most_features: int) -> Revised:
         Part(own, summary.values[name], replace(one.predictor, fallbacks=()))
         for (name, own), one in zip(designs.items(), fits, strict=True)
     ]
-    recent = recent or Recent.begun(before[0].stand_ins(), update.encoding)
+    recent = recent or Recent.begun(before[0].pseudo_samples(), update.encoding)
     grown = [part.grown(update.encoding, encoding) for part in before]
     after = [trial.outcome() for trial in trials(design, grown)]
     # Many rows of a new category narrow its intervals, even if it is just like the others.

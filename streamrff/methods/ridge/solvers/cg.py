@@ -17,7 +17,7 @@ from streamrff.methods.ridge.products import GramColumns, ResidualProducts
 from streamrff.methods.ridge.solvers import conjugate
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals, row_hash
 from streamrff.methods.ridge.tuning.holdout import SMALL_ROWS
-from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
+from streamrff.methods.ridge.validation import Solution, SolveOptions, assess, coded, pose
 from streamrff.methods.sample import LargeSample, Workers
 
 # The preconditioner is measured on this many rows for each of its columns.
@@ -92,7 +92,9 @@ class ConjugateGradients(Solver):
         rate = max(_ROWS_PER_COLUMN * rank, SMALL_ROWS) / pilot.total_weight
         return cls(rate, shift, chosen, expects_rows=expects)
 
-    def begin(self, design: RidgeDesign, sample: LargeSample, goal: Goal) -> "ConjugateGradients":
+    def begin(
+        self, design: RidgeDesign, sample: LargeSample, options: SolveOptions
+    ) -> "ConjugateGradients":
         count = _sampled_rows(design.features, sample.n_rows, len(sample))
         return replace(self, rows=sample.rows(count) if count else None, expects_rows=False)
 
@@ -102,9 +104,9 @@ class ConjugateGradients(Solver):
             return design.sums(nothing, precision, 0.0)
         return design.sums(self._gram(design, precision, design.n_targets), precision, self.rate)
 
-    def solve(self, solving: Solving, goal: Goal) -> Solution:
+    def solve(self, solving: Solving, options: SolveOptions) -> Solution:
         design, totals = solving.design, solving.summary.values["ridge"]
-        precision = design.precision if goal.precision == "auto" else goal.precision
+        precision = design.precision if options.precision == "auto" else options.precision
         gram, measured, sampled = (
             self._gram(design, precision, totals.n_targets),
             totals.equations,
@@ -113,32 +115,36 @@ class ConjugateGradients(Solver):
         if self.rows is not None and solving.workers is not None:
             measured, sampled = self._on_sample(design, totals, gram, solving.workers)
             solving.design = replace(design, solver=replace(self, rows=None))
-        alpha = np.full(totals.n_targets, goal.guess) if goal.alpha is None else goal.alpha
-        problem, least = replace(pose(totals, goal), alpha=alpha), float(alpha.min())
+        alpha = np.full(totals.n_targets, options.guess) if options.alpha is None else options.alpha
+        problem, least = replace(pose(totals, options), alpha=alpha), float(alpha.min())
         if isinstance(gram, GramColumns):
             start = conjugate.column_preconditioner(gram, measured, least)
         else:
             thinning = max(1.0, totals.effective_rows / (self.rate * totals.weight))
-            start = conjugate.sample_preconditioner(measured, least, thinning, goal.intercept)
-        start = start if goal.intercept else replace(start, shift=0 * start.shift)
+            start = conjugate.sample_preconditioner(measured, least, thinning, options.intercept)
+        start = start if options.intercept else replace(start, shift=0 * start.shift)
         rows, nothing = coded(totals.sample.rows(), totals), np.empty(0)
         center = rows.y[0] + np.average(rows.y - rows.y[0], axis=0, weights=rows.weights)
         products = ResidualProducts(
-            *(goal.features, precision, nothing, nothing),
-            *(center * goal.intercept, design.coding, totals.classes),
+            *(options.features, precision, nothing, nothing),
+            *(center * options.intercept, design.coding, totals.classes),
         )
         fit, tested = conjugate.solve_cg(
-            products, solving.run_pass, sampled, start, problem, totals.weight, goal.tolerance
+            products, solving.run_pass, sampled, start, problem, totals.weight, options.tolerance
         )
-        return assess(fit, problem.on(tested), totals, goal)
+        return assess(fit, problem.on(tested), totals, options)
 
-    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
+    def deviation(
+        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
+    ) -> Any:
         raise ValueError(
             "return_std needs the Gram matrix, which solver='cg' never forms. "
             "Fit with solver='direct' or 'newton', or use predict_interval."
         )
 
-    def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
+    def advice(
+        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, options: SolveOptions
+    ) -> str:
         used = found.degrees_of_freedom.max() / design.features.n_features
         verdict = "would help" if used > _SATURATED else "would not help"
         return f"More features {verdict}: the fit uses {used:.0%} of those it has."

@@ -13,7 +13,7 @@ from streamrff.methods.ridge.diagnosis import on_halving
 from streamrff.methods.ridge.equations import Equations, solve_dual, solve_primal
 from streamrff.methods.ridge.outputs import Deviation, RidgeFit
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.validation import Goal, Solution, assess, coded, pose
+from streamrff.methods.ridge.validation import Solution, SolveOptions, assess, coded, pose
 
 # Scoring and calibrating hold about this many values for each validation row and target.
 _COPIES_OF_ANSWERS = 14
@@ -24,9 +24,9 @@ def solve_copies(choosing_alpha: bool) -> int:
     return 6 if choosing_alpha else 3
 
 
-def solve_memory(totals: RidgeTotals, goal: Goal, choosing_alpha: bool) -> int:
+def solve_memory(totals: RidgeTotals, options: SolveOptions, choosing_alpha: bool) -> int:
     rows = min(totals.sample.size, totals.n_rows)
-    return solve_bytes(goal.features.n_features, rows, totals.n_targets, choosing_alpha)
+    return solve_bytes(options.features.n_features, rows, totals.n_targets, choosing_alpha)
 
 
 def solve_bytes(size: int, rows: int, n_targets: int, choosing_alpha: bool) -> int:
@@ -50,30 +50,34 @@ class Direct(Solver):
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         return design.sums(NormalEquations(design.features, precision, design.n_targets), precision)
 
-    def solve(self, solving: Solving, goal: Goal) -> Solution:
+    def solve(self, solving: Solving, options: SolveOptions) -> Solution:
         totals = solving.summary.values["ridge"]
-        memory = solve_memory(totals, goal, goal.alpha is None)
-        found = solving.place(_solve, totals, goal, memory=memory)
+        memory = solve_memory(totals, options, options.alpha is None)
+        found = solving.place(_solve, totals, options, memory=memory)
         if not (found.float32_limited and totals.equations.noise):
             return found
-        if goal.precision == "auto" and solving.repeatable:
+        if options.precision == "auto" and solving.repeatable:
             solving.gather_again({"ridge": self.statistic(solving.design, "float64", Extent(True))})
-            return solving.place(_solve, solving.summary.values["ridge"], goal, memory=memory)
+            return solving.place(_solve, solving.summary.values["ridge"], options, memory=memory)
         return limited_by_float32(found)
 
-    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
-        return Deviation.of(Equations.of(totals.equations), totals, fit, goal.intercept)
+    def deviation(
+        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
+    ) -> Any:
+        return Deviation.of(Equations.of(totals.equations), totals, fit, options.intercept)
 
-    def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
+    def advice(
+        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, options: SolveOptions
+    ) -> str:
         return on_halving(
-            Equations.of(totals.equations), float(np.median(found.alpha)), totals, goal
+            Equations.of(totals.equations), float(np.median(found.alpha)), totals, options
         )
 
 
-def _solve(totals: RidgeTotals, goal: Goal) -> Solution:
-    problem, features = pose(totals, goal), goal.features
+def _solve(totals: RidgeTotals, options: SolveOptions) -> Solution:
+    problem, features = pose(totals, options), options.features
     if totals.past is None and totals.sample.complete and totals.n_rows < features.n_features:
         fit = solve_dual(coded(totals.sample.rows(), totals), features, problem)
     else:
         fit = solve_primal(Equations.of(totals.equations), features, problem)
-    return assess(fit, problem, totals, goal)
+    return assess(fit, problem, totals, options)

@@ -17,7 +17,7 @@ from streamrff.core.scaling import Scaling
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.equations import Equations, leave_out, whitener
-from streamrff.methods.ridge.neighbours import KrigedDeviation, Kriging
+from streamrff.methods.ridge.kriging import KrigedDeviation, Kriging
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.solvers.direct import solve_copies
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations, LatticeSums
@@ -28,13 +28,13 @@ from streamrff.methods.ridge.solvers.toeplitz_system import (
 )
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.tuning.lattice import lattice_bounds
-from streamrff.methods.ridge.validation import Goal, Solution, assess, pose
+from streamrff.methods.ridge.validation import Solution, SolveOptions, assess, pose
 
 # The kernel error that a lattice aims for, and one that is large enough to report.
 _TOLERANCE, _COARSE = 1e-9, 0.1
 # Bounds on its size, by its number of columns and by the rows.
 _MOST_MODES, _MODES_PER_ROW = (2**17, 2**18, 2**17), 32
-# Rows that are sampled: their stand-ins show where the data is, for the standard deviation.
+# Rows that are sampled: their pseudo-samples show where the data is, for the standard deviation.
 SAMPLE_ROWS = 2**15
 # Random features for the rows outside, where no number was given.
 FALLBACK_FEATURES = 2048
@@ -43,7 +43,7 @@ FALLBACK_FEATURES = 2048
 @record
 class Lattice(Solver):
     name: ClassVar[str] = "grid"
-    n_stand_ins: ClassVar[int] = SAMPLE_ROWS
+    n_pseudo_samples: ClassVar[int] = SAMPLE_ROWS
 
     scaling: Scaling  # the units that the kernel is in
     fallback: FeatureMap | None = None  # random features for rows outside the grid
@@ -80,27 +80,31 @@ class Lattice(Solver):
         equations = LatticeEquations(design.features, design.n_targets, self.fallback)
         return design.sums(equations, precision)
 
-    def solve(self, solving: Solving, goal: Goal) -> Solution:
+    def solve(self, solving: Solving, options: SolveOptions) -> Solution:
         sums = solving.summary.values["ridge"].equations
         if solving.repeatable and not solving.shared and np.isfinite(sums.low).all():
-            solving.design = self._widened(solving.design, sums, goal.tolerance)
+            solving.design = self._widened(solving.design, sums, options.tolerance)
             solving.gather_again({"ridge": self.statistic(solving.design, "float64", Extent(True))})
         totals, lattice = solving.summary.values["ridge"], solving.design.features
         if not totals.equations.weight:
             raise ValueError("Every row lies outside the grid that like= gave. Fit without like=.")
-        if lattice.tolerance > (goal.tolerance or _COARSE):
+        if lattice.tolerance > (options.tolerance or _COARSE):
             message = (
                 f"The largest grid that fits matches this kernel only to {lattice.tolerance:.2g}. "
                 "A smoother kernel or a wider bandwidth needs fewer modes."
             )
             solving.notes.append(UserWarning(message))
         memory = 2**28 + 400 * 2**lattice.n_columns * lattice.n_features
-        memory += 8 * solve_copies(goal.alpha is None) * min(lattice.n_features, DENSE_MODES) ** 2
+        memory += (
+            8 * solve_copies(options.alpha is None) * min(lattice.n_features, DENSE_MODES) ** 2
+        )
         memory += 8 * array_bytes(totals.equations.outside)
-        return solving.place(_solve, lattice, self.fallback, totals, goal, memory=memory)
+        return solving.place(_solve, lattice, self.fallback, totals, options, memory=memory)
 
-    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
-        found, rows, sums = fit.solution, totals.stand_ins(), totals.equations
+    def deviation(
+        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
+    ) -> Any:
+        found, rows, sums = fit.solution, totals.pseudo_samples(), totals.equations
         if rows is None:
             raise ValueError("This grid was saved with rows=False, so it has no return_std.")
         rows = replace(rows, y=np.zeros((len(rows), 1)))
@@ -111,7 +115,9 @@ class Lattice(Solver):
         usual = float(kriging(rows.X[:: 1 + len(rows) // 1024], skip=1)[1].mean())
         return KrigedDeviation(kriging, found.left_out_error, signal, usual, fit.predictor.flat)
 
-    def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
+    def advice(
+        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, options: SolveOptions
+    ) -> str:
         error = design.features.tolerance
         verdict = "would help" if error > _COARSE / 10 else "would not help"
         return f"More features {verdict}: the grid matches the kernel to {error:.1g}."
@@ -159,13 +165,13 @@ def _inside(lattice: LatticeMap, X: np.ndarray) -> np.ndarray:
 
 
 def _solve(
-    lattice: LatticeMap, fallback: FeatureMap | None, totals: RidgeTotals, goal: Goal
+    lattice: LatticeMap, fallback: FeatureMap | None, totals: RidgeTotals, options: SolveOptions
 ) -> Solution:
-    problem, sums = pose(totals, goal), totals.equations
+    problem, sums = pose(totals, options), totals.equations
     inside = _inside(lattice, problem.validation_rows.X)
-    fit = solve_lattice(lattice, sums, problem.on(np.flatnonzero(inside)), goal.guess)
+    fit = solve_lattice(lattice, sums, problem.on(np.flatnonzero(inside)), options.guess)
     if fallback is None or sums.outside is None:
-        return assess(fit, problem.on(np.flatnonzero(inside)), totals, goal)
+        return assess(fit, problem.on(np.flatnonzero(inside)), totals, options)
     others = Equations.of(sums.outside)
     ones = others.weight * others.z_mean[:, None]
     others = replace(others, y_mean=others.y_mean - fit.intercept).about_zero()
@@ -182,4 +188,4 @@ def _solve(
     names = "fitted", "left_out", "leverage"
     both: Any = {n: np.vstack([getattr(fit, n), v]) for n, v in zip(names, own, strict=True)}
     problem = problem.on(np.argsort(~inside, kind="stable"))
-    return assess(replace(fit, local=local, **both), problem, totals, goal)
+    return assess(replace(fit, local=local, **both), problem, totals, options)

@@ -18,12 +18,12 @@ from streamrff.methods.ridge.diagnosis import on_halving
 from streamrff.methods.ridge.equations import Fit
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Deviation, RidgeFit
-from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, Start
+from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, WarmStart
 from streamrff.methods.ridge.solvers.direct import limited_by_float32, solve_memory
 from streamrff.methods.ridge.solvers.step import NewtonStep, take_step
 from streamrff.methods.ridge.start import SampleProblem, solve_with_probes
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.validation import Goal, Solution, assess, linear_answers, pose
+from streamrff.methods.ridge.validation import Solution, SolveOptions, assess, linear_answers, pose
 from streamrff.methods.sample import LargeSample
 
 # The step's excess error is a few times (features / start rows) (features / Gram rows). The start
@@ -51,7 +51,7 @@ class Newton(Solver):
     name: ClassVar[str] = "newton"
     is_exact: ClassVar[bool] = False
 
-    start: Start
+    start: WarmStart
     n_rows: int  # expected, for inputs that do not tell their length
     cells: Any = None
     boost: float = 1.0  # of the rows in the Gram matrix
@@ -59,7 +59,7 @@ class Newton(Solver):
     @classmethod
     def unstarted(cls, size: int, n_targets: int, n_rows: int, loss: str) -> "Newton":
         zeros = np.zeros((size, n_targets)), np.zeros(n_targets), np.zeros((size + 1, PROBES))
-        return cls(Start(*zeros, 1.0, start_rows(size, n_rows, loss), loss), n_rows)
+        return cls(WarmStart(*zeros, 1.0, start_rows(size, n_rows, loss), loss), n_rows)
 
     @property
     def identity(self) -> Any:
@@ -74,17 +74,21 @@ class Newton(Solver):
     def base(self, classes: np.ndarray | None) -> Any:
         return self.start.with_classes(classes).base
 
-    def begin(self, design: RidgeDesign, sample: LargeSample, goal: Goal) -> "Newton":
+    def begin(self, design: RidgeDesign, sample: LargeSample, options: SolveOptions) -> "Newton":
         rows, classes = design.coded(sample.rows(self.start.n_rows))
         problem = SampleProblem(
-            design.features, design.precision, LOSSES[self.loss], goal.intercept, sample.workers
+            design.features, design.precision, LOSSES[self.loss], options.intercept, sample.workers
         )
-        known = goal.card.choices.get("alpha") if goal.card and goal.alpha is None else goal.alpha
+        known = (
+            options.card.choices.get("alpha")
+            if options.card and options.alpha is None
+            else options.alpha
+        )
         alpha = None if known is None else float(np.median(known))
         alpha = alpha and alpha * _penalty_unit(self.loss, classes)
         given = design.coded_like(design.validation, classes)
-        start = problem.start(rows, alpha, goal.guess, self.n_rows, design.seed, given)
-        is_noisy = start.is_noisy and goal.precision == "auto"
+        start = problem.start(rows, alpha, options.guess, self.n_rows, design.seed, given)
+        is_noisy = start.is_noisy and options.precision == "auto"
         return replace(self, start=replace(start, classes=classes, is_noisy=is_noisy))
 
     def exact(self) -> "Newton":
@@ -125,20 +129,20 @@ class Newton(Solver):
         sums = NewtonSums(design.features, precision, self.start, share, design.seed, self.cells)
         return replace(design.sums(sums, precision), classes=self.start.classes)
 
-    def solve(self, solving: Solving, goal: Goal) -> Solution:
-        solver, precision, totals = self, goal.precision, solving.summary.values["ridge"]
+    def solve(self, solving: Solving, options: SolveOptions) -> Solution:
+        solver, precision, totals = self, options.precision, solving.summary.values["ridge"]
         if precision == "auto":
             precision = "float64" if totals.past else solving.design.precision
         has_new_rows = bool(totals.sample.n_seen)  # without any, a further step needs no pass
         for passes in range(1, _MOST_PASSES + 1):
             totals = solving.summary.values["ridge"]
             again = (solving.repeatable or not has_new_rows) and passes < _MOST_PASSES
-            memory = solve_memory(totals, goal, goal.alpha is None)
+            memory = solve_memory(totals, options, options.alpha is None)
             memory += 2 * array_bytes(totals.equations.cells)
-            job = totals, solver, goal, again, has_new_rows or passes > 1
+            job = totals, solver, options, again, has_new_rows or passes > 1
             found, excess, start = solving.place(_solve, *job, memory=memory)
-            rounded = found.float32_limited and bool(totals.equations.thinned.noise)
-            if again and rounded and goal.precision == "auto" and precision != "float64":
+            rounded = found.float32_limited and bool(totals.equations.hessian.noise)
+            if again and rounded and options.precision == "auto" and precision != "float64":
                 precision = "float64"
             elif start is None:
                 break
@@ -167,12 +171,18 @@ class Newton(Solver):
             solving.summary = replace(solving.summary, values={"ridge": totals})
             solving.design = replace(solving.design, solver=replace(self, cells=None))
 
-    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, goal: Goal) -> Any:
-        inside = Deviation.of(totals.equations.equations(), totals, fit, goal.intercept)
+    def deviation(
+        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
+    ) -> Any:
+        inside = Deviation.of(totals.equations.equations(), totals, fit, options.intercept)
         return replace(inside, beyond=design.growth(fit.solution, totals))
 
-    def advice(self, design: RidgeDesign, totals: RidgeTotals, found: Solution, goal: Goal) -> str:
-        return on_halving(totals.equations.equations(), float(np.median(found.alpha)), totals, goal)
+    def advice(
+        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, options: SolveOptions
+    ) -> str:
+        return on_halving(
+            totals.equations.equations(), float(np.median(found.alpha)), totals, options
+        )
 
 
 def start_rows(size: int, n_rows: int, loss: str) -> int:
@@ -187,39 +197,41 @@ def _penalty_unit(loss: str, classes: np.ndarray | None) -> float:
 
 
 def _solve(
-    totals: RidgeTotals, solver: Newton, goal: Goal, again: bool, corrects: bool
-) -> tuple[Solution, float, Start | None]:
+    totals: RidgeTotals, solver: Newton, options: SolveOptions, again: bool, corrects: bool
+) -> tuple[Solution, float, WarmStart | None]:
     """The solution, its excess, and a better start if another step should be taken ``again``."""
     start = solver.start.with_classes(totals.classes)
     unit = _penalty_unit(solver.loss, totals.classes)
-    problem, loss = pose(totals, goal), LOSSES[solver.loss]
-    if goal.alpha is not None:
-        problem = replace(problem, alpha=goal.alpha * unit)
+    problem, loss = pose(totals, options), LOSSES[solver.loss]
+    if options.alpha is not None:
+        problem = replace(problem, alpha=options.alpha * unit)
     elif not (loss.is_quadratic or start.is_prior):
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
 
     def stepped() -> tuple[NewtonStep, Fit]:
-        step = take_step(totals, start, problem, goal, corrects=corrects)
+        step = take_step(totals, start, problem, options, corrects=corrects)
         if solver.cells is None or (sums := totals.equations.cells) is None:
             return step, step.fit
         cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
-        before = start.scores(goal.features, problem.validation_rows.X)
+        before = start.scores(options.features, problem.validation_rows.X)
         return step, add_local_models(step.fit, cells, sums, problem, before)
 
-    jobs: list[Any] = [stepped, partial(linear_answers, problem, totals, goal)]
-    memory = 24 * goal.columns.n_features * (len(problem.importance) + goal.columns.n_features)
+    jobs: list[Any] = [stepped, partial(linear_answers, problem, totals, options)]
+    memory = (
+        24 * options.columns.n_features * (len(problem.importance) + options.columns.n_features)
+    )
     # A kernel's Gram matrix may be large enough for the threads of BLAS to serve it better.
     each = partial(side_by_side, memory=memory) if start.is_prior else map
     (step, fit), linear = each(operator.call, jobs)
     late = start is not solver.start and not loss.is_quadratic  # a class that was set, not solved
     late &= bool(totals.sample.n_seen)
-    own = goal.features.n_features / totals.n_rows
+    own = options.features.n_features / totals.n_rows
     good = step.excess <= np.clip(_TOLERANCE_FACTOR * own, *_TOLERANCES) and not late
-    found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, goal, linear)
+    found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, options, linear)
     if good or not again or start.is_prior:
         return found, 0.0 if late or start.is_prior else step.excess, None
     equations = totals.equations.equations()
-    probes = solve_with_probes(equations, float(fit.alpha.min()), goal.seed + 1)[0]
+    probes = solve_with_probes(equations, float(fit.alpha.min()), options.seed + 1)[0]
     mass = equations.weight / totals.n_rows
     coef = start.coef + step.length * (fit.coef - start.coef)
     intercept = start.intercept + step.length * (fit.intercept - start.intercept)

@@ -13,7 +13,7 @@ from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.residuals import NewtonTotals
 from streamrff.methods.ridge.start import solve_with_probes
-from streamrff.methods.ridge.validation import Goal
+from streamrff.methods.ridge.validation import SolveOptions
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Remainder:
         return self._slopes(scores)[0] + curvature * (scores - self.anchors.y)
 
     def added_to(
-        self, sums: NewtonTotals, scores: np.ndarray, goal: Goal, alpha: float
+        self, sums: NewtonTotals, scores: np.ndarray, options: SolveOptions, alpha: float
     ) -> tuple[NewtonTotals, np.ndarray]:
         """With the true gradient at ``scores``; and the residuals that the features cannot fit.
 
@@ -44,17 +44,17 @@ class Remainder:
         """
         X, curvature = self.anchors.X, self._slopes(self.anchors.y)[1]
         targets = self.residuals(scores) / curvature[:, None]
-        statistic = NormalEquations(goal.features, "float64", targets.shape[1])
+        statistic = NormalEquations(options.features, "float64", targets.shape[1])
         rows = Block(X, targets, self.anchors.weights * curvature)
         own = Equations.of(statistic.update(statistic.zero(), rows))
-        _, coef, level = solve_with_probes(own if goal.intercept else own.about_zero(), alpha, 0)
-        true = Equations.of(sums.thinned)
+        _, coef, level = solve_with_probes(own if options.intercept else own.about_zero(), alpha, 0)
+        true = Equations.of(sums.hessian)
         total = true.weight * (level + true.z_mean @ coef)
         gradient = (
             sums.gradient + (true.gram @ coef + alpha * coef).T + np.outer(total, true.z_mean)
         )
         sums = replace(sums, gradient=gradient, sums=sums.sums + np.outer(total, [1, 0, 0]))
-        return sums, curvature[:, None] * (targets - goal.features.project(X, coef) - level)
+        return sums, curvature[:, None] * (targets - options.features.project(X, coef) - level)
 
     def bend(self, scores: np.ndarray) -> np.ndarray:
         """The part of ``residuals`` that is no line. The rest is of classes that share a curvature,

@@ -18,11 +18,11 @@ from streamrff.methods.ridge.equations import (
     whitener,
 )
 from streamrff.methods.ridge.losses import LOSSES, Loss
-from streamrff.methods.ridge.residuals import NewtonTotals, Start
+from streamrff.methods.ridge.residuals import NewtonTotals, WarmStart
 from streamrff.methods.ridge.scorecards import weighing
 from streamrff.methods.ridge.solvers.remainder import Remainder
 from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import Goal
+from streamrff.methods.ridge.validation import SolveOptions
 
 # The shares of a step that are tried, where the loss bends.
 _LENGTHS = 2.0 ** np.arange(0, -24, -0.5)
@@ -46,32 +46,37 @@ class NewtonStep:
 
 
 def take_step(
-    totals: RidgeTotals, start: Start, problem: Problem, goal: Goal, *, corrects: bool
+    totals: RidgeTotals,
+    start: WarmStart,
+    problem: Problem,
+    options: SolveOptions,
+    *,
+    corrects: bool,
 ) -> NewtonStep:
     """With ``corrects``, the earlier rows' gradient is the true one at ``start``."""
     sums, loss, rows = totals.equations, LOSSES[start.loss], problem.validation_rows
-    before = start.scores(goal.features, rows.X)
+    before = start.scores(options.features, rows.X)
     residual, curvature = loss.slopes(before, rows.y)
     working = residual / curvature[:, None] + (0 if start.is_prior else before)
     posed = replace(problem, validation_rows=Block(rows.X, working, rows.weights * curvature))
     if start.is_prior:  # validation chooses the penalty, and so the step's length
-        fit = _solve_near(sums.equations(), posed, goal, before, problem, totals.weight)
+        fit = _solve_near(sums.equations(), posed, options, before, problem, totals.weight)
         return NewtonStep(
             replace(fit, **{n: a + getattr(fit, n) for n, a in _ends(start, before)}), 0, 1
         )
     remainder = None if loss.is_quadratic else _remainder(totals, problem, before, loss)
     if remainder:
         X, weight = remainder.anchors.X, remainder.anchors.weights
-        first = start.scores(goal.features, X)
+        first = start.scores(options.features, X)
         known = unfitted = remainder.residuals(first) * corrects
         if corrects and problem.earlier and problem.alpha is not None:
             alpha = float(problem.alpha.min())
-            sums, unfitted = remainder.added_to(sums, first, goal, alpha)
-    fit = solve_primal(sums.equations(), goal.features, posed)
-    excess, gain, deviance = _thinning_excess(sums, fit, start, goal)
+            sums, unfitted = remainder.added_to(sums, first, options, alpha)
+    fit = solve_primal(sums.equations(), options.features, posed)
+    excess, gain, deviance = _thinning_excess(sums, fit, start, options)
     length = gain / max(gain + np.sum(excess), 1e-300)
     if remainder:
-        last = goal.features.project(X, fit.coef) + fit.intercept
+        last = options.features.project(X, fit.coef) + fit.intercept
         is_joined = len(problem.earlier) + bool(problem.share) > 1
         left = remainder.residuals(last) - known if is_joined else remainder.bend(last)
         # What the anchors cannot fit acts as noise, in each direction that counts.
@@ -101,43 +106,43 @@ def _remainder(
     return Remainder(loss, concatenate(blocks)) if blocks else None
 
 
-def _ends(start: Start, before: np.ndarray) -> list[tuple[str, np.ndarray]]:
+def _ends(start: WarmStart, before: np.ndarray) -> list[tuple[str, np.ndarray]]:
     """The fields of a ``Fit`` that takes no step."""
     own = [("coef", start.coef), ("intercept", start.intercept)]
     return [*own, ("fitted", before), ("left_out", before)]
 
 
 def _thinning_excess(
-    sums: NewtonTotals, fit: Fit, start: Start, goal: Goal
+    sums: NewtonTotals, fit: Fit, start: WarmStart, options: SolveOptions
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """Each target's likely excess; what the step gains in all; and the squares that it leaves.
 
     A step d errs by A^-1 (H - thinned H) d. The mean of that error's deviance is the sum, over the
     rows that were not in the Gram matrix, of (w h)^2 / chance * leverage * (z @ d)^2.
     """
-    equations = sums.equations() if goal.intercept else sums.equations().about_zero()
+    equations = sums.equations() if options.intercept else sums.equations().about_zero()
     coef, penalty = fit.coef, fit.alpha * np.square(fit.coef).sum(axis=0)
     left = np.maximum(equations.squares - (coef * equations.cross).sum(axis=0) - penalty, 0)
     left = np.maximum(left, 1e-12 * equations.squares)  # below that it is rounding
     step = coef - start.coef
     gain = np.vdot(step, equations.gram @ step) + fit.alpha @ np.square(step).sum(axis=0)
     level = equations.y_mean - equations.z_mean @ start.coef - start.intercept
-    gain += equations.weight * np.square(level).sum() * goal.intercept
+    gain += equations.weight * np.square(level).sum() * options.intercept
     if not sums.unseen.n_seen:
         return np.zeros(len(left)), gain, left
     rows, multiples = sums.unseen.multiples()
-    effect, Z = rows.y[:, -1] * multiples, goal.features(rows.X)
+    effect, Z = rows.y[:, -1] * multiples, options.features(rows.X)
     moved = Z @ coef + fit.intercept - rows.y[:, :-1]
     Z -= equations.z_mean
     multiply_rows(Z, whitener(equations.gram, max(float(fit.alpha.min()), equations.noise))[0])
-    leverage = np.einsum("ij,ij->i", Z, Z) + goal.intercept / equations.weight
+    leverage = np.einsum("ij,ij->i", Z, Z) + options.intercept / equations.weight
     return (effect * leverage) @ np.square(moved), gain, left
 
 
 def _solve_near(
     equations: Equations,
     posed: Problem,
-    goal: Goal,
+    options: SolveOptions,
     before: np.ndarray,
     problem: Problem,
     weight: float,
@@ -148,7 +153,7 @@ def _solve_near(
     turn, centre = basis.astype("f4"), equations.z_mean.astype("f4")
 
     def turned(X: np.ndarray) -> np.ndarray:
-        return (goal.features(X, np.float32) - centre) @ turn
+        return (options.features(X, np.float32) - centre) @ turn
 
     parts = np.split(rows.X, range(_SLICE_ROWS, len(rows), _SLICE_ROWS))
     scores = np.concatenate(side_by_side(turned, parts, memory=2**24))
@@ -168,7 +173,7 @@ def _solve_near(
     truth = problem.validation_rows.y
 
     def tried(alpha: float) -> tuple[np.ndarray, np.ndarray]:
-        return (own := validated(alpha)[1]), goal.loss.deviance(before + own, truth)
+        return (own := validated(alpha)[1]), options.loss.deviance(before + own, truth)
 
     found = side_by_side(tried, alphas.tolist(), memory=8 * truth.nbytes)
     left_out, losses = [own for own, _ in found], np.array([loss for _, loss in found])
@@ -176,7 +181,7 @@ def _solve_near(
     left = equations.squares.sum() - (gains + alphas[:, None] * gains**2) @ (right**2).sum(axis=1)
     by_sums = seen = gcv_error(left, gains @ values + 1, weight, problem.rows)
     if problem.earlier:  # these rows' own part of that
-        curvature = goal.loss.slopes(before, truth)[1]
+        curvature = options.loss.slopes(before, truth)[1]
         seen = np.square(rows.y - left_out).sum(axis=2) @ (share * curvature)
     levels = np.log(alphas * problem.rows / weight)
     choices = {"penalties": _penalty_curve(levels, losses, share, seen)} if len(share) else {}
