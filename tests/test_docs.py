@@ -2,7 +2,9 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,8 @@ import streamrff
 from streamrff.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, TUTORIAL = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
+PAGES = [README, ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -22,9 +25,27 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
-    )
+    """The README is in the quick tier. The tutorial has a test of its own."""
+    cases = [
+        pytest.param(page, id=page.name, marks=() if page == README else pytest.mark.slow)
+        for page in PAGES
+        if page != TUTORIAL and blocks(page, language)
+    ]
+    return pytest.mark.parametrize("page", cases)
+
+
+def run_python(page):
+    namespace = {"__name__": "__main__"}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec", dont_inherit=True), namespace)
+    return SimpleNamespace(**namespace)
+
+
+def run_commands(page):
+    lines = [line for code in blocks(page, "console") for line in code.splitlines()]
+    for line in filter(lambda line: line.startswith("streamrff "), lines):
+        with pytest.raises(SystemExit, match="^0$"):
+            main(shlex.split(line, comments=True)[1:])
 
 
 @pytest.fixture
@@ -44,17 +65,33 @@ def example_files(tmp_path, monkeypatch):
 
 @pages_with("python")
 def test_python_examples_run(page, example_files):
-    namespace = {"__name__": "__main__"}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec", dont_inherit=True), namespace)
+    run_python(page)
 
 
 @pages_with("console")
 def test_command_examples_run(page, example_files):
-    lines = [line for code in blocks(page, "console") for line in code.splitlines()]
-    for line in filter(lambda line: line.startswith("streamrff "), lines):
-        with pytest.raises(SystemExit, match="^0$"):
-            main(shlex.split(line, comments=True)[1:])
+    run_commands(page)
+
+
+@pytest.mark.slow
+def test_the_tutorial_finds_what_it_says(shared_data, tmp_path, monkeypatch):
+    shutil.copy(shared_data("california_housing.csv"), tmp_path / "housing.csv")
+    monkeypatch.chdir(tmp_path)
+    found = run_python(TUTORIAL)
+    constant, fixed, trees, learnt = found.rmse.values()
+    assert constant == pytest.approx(114_000, rel=0.01) and trees == pytest.approx(47_000, rel=0.03)
+    assert learnt < trees < fixed < constant / 2
+    assert found.covered == pytest.approx(0.9, abs=0.02)
+    assert found.widths["dear"] > 2 * found.widths["cheap"]
+    leading = found.model.feature_names_in_[np.argsort(found.model.feature_importances_)[-2:]]
+    assert set(leading) == {"latitude", "longitude"}
+    assert found.elsewhere["rmse"] > 1.2 * learnt
+    np.testing.assert_allclose(found.predictions, found.model.predict(found.test))
+
+    run_commands(TUTORIAL)
+    written = pd.read_csv("predictions.csv").loc[found.test.index]
+    errors = written.prediction - found.test[found.TARGET]
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(learnt, rel=0.02)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
