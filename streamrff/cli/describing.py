@@ -36,8 +36,9 @@ def run_info(options: Shared, path: str) -> None:
         guard_plot(options, [path])
         result = load(options, path)
         facts, listing = describe(result), _of_saved(result)
-        if hasattr(result, "_state") and result._state.has_rows:
-            facts["raw_rows"] = count_rows([result._state.setup, result._state.summary])
+        saved = Store(path, storage(options, path)).read()[1]
+        if getattr(saved, "has_rows", False):
+            facts["raw_rows"] = count_rows([saved.setup, saved.summary])
     elif options.plot is not None:
         raise ValueError("Only a model or a sketch can be plotted. Leave out --plot.")
     elif kind is None:

@@ -12,7 +12,7 @@ from streamrff.cli.messages import print_table, report
 from streamrff.cli.options import Shared
 from streamrff.cli.running import load, session
 from streamrff.models.audit import counting_gaps
-from streamrff.models.reports import beside_constant, gap_facts
+from streamrff.models.reports import gap_facts
 
 _MOST_CLASSES_SHOWN = 30
 
@@ -31,7 +31,7 @@ def run_score(
     X, y, weight = further_rows(options, model, paths, target, weights)
     with session(options, X) as running, counting_gaps() as gaps:
         figures = model.evaluate(X, y, weight)
-        facts = beside_constant(figures) | gap_facts(model._setup.encoding, gaps[-1])
+        facts = figures | gap_facts(model._setup.encoding, gaps[-1])
         facts |= running.facts(figures["rows"])
     if options.json or "classes" not in figures:
         report(facts, as_json=options.json)

@@ -1,17 +1,19 @@
 """What all estimators share. Each keeps one ``State``, and replaces it in one assignment."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
 import inspect
 import numbers
+import threading
+import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_html_repr
 
 from streamrff.backends.devices import check_device
 from streamrff.core.checks import check_choice
@@ -34,29 +36,13 @@ from streamrff.models.state import Settings, Setup, State
 from streamrff.models.stream import add_batch, fixed, folded, gather_any, solved
 from streamrff.storage.store import Path, Store
 
-T = TypeVar("T")
+# Whoever replaces a model's state holds its lock. Readers need none.
+_LOCKS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-class fitted(Generic[T]):
-    """A fitted attribute. It is absent, as ``hasattr`` sees it, whenever it cannot be had."""
-
-    def __init__(self, read: Callable[[Any], T]) -> None:
-        self.read, self.__doc__ = read, read.__doc__
-
-    def __get__(self, model: Any, owner: Any = None) -> T:
-        if model is None:
-            return self  # type: ignore[return-value]
-        try:
-            return self.read(model)
-        except (AttributeError, Warning):
-            raise
-        except Exception as error:
-            raise NotFittedError(str(error)) from error
-
-
-def result(read: Callable[[State], T]) -> fitted[T]:
+def result(read: Callable[[State], Any]) -> Any:
     """A fitted attribute that is read from the solved state."""
-    return fitted(lambda model: read(model._solved()))
+    return property(lambda model: read(model._solved()))
 
 
 class Model(BaseEstimator):
@@ -67,6 +53,7 @@ class Model(BaseEstimator):
     """
 
     _method: ClassVar[type[Method]]
+    _reported: ClassVar[tuple[str, ...]] = ()  # the attributes that a summary shows
     _state: State | None = None
 
     missing: str
@@ -140,12 +127,12 @@ class Model(BaseEstimator):
         )
         Store(path, storage_options).save(self._public_class().__name__, saved)
 
-    @fitted
+    @property
     def n_features_in_(self) -> int:
         state = self._current()
         return state.setup.encoding.n_inputs if state.setup else _held_rows(state).shape[1]
 
-    @fitted
+    @property
     def feature_names_in_(self) -> np.ndarray:
         state = self._current()
         if state.setup is None and state.held and state.held.grid is None:
@@ -153,29 +140,33 @@ class Model(BaseEstimator):
             return _names(tuple(X.columns) if isinstance(X, Table) else None)
         return _names(self._setup.encoding.input_names)
 
-    @fitted
+    @property
     def encoded_names_(self) -> np.ndarray:
         return _names(self._setup.encoding.names)
 
-    @fitted
+    @property
     def n_samples_seen_(self) -> int:
         return folded(self._current()).summary.moments.n_samples
 
-    n_passes_ = fitted(lambda model: model._current().n_passes)
+    n_passes_ = property(lambda model: model._current().n_passes)
     solved_on_ = result(lambda state: state.solved_on)
 
     @classmethod
     def _public_class(cls) -> type["Model"]:
         return next(c for c in cls.__mro__ if "_method" in vars(c))
 
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        parameters = inspect.signature(cls._public_class()).parameters
+        return {name: parameter.default for name, parameter in sorted(parameters.items())}
+
     def _parameters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._public_class()._get_param_names()}
+        return {name: getattr(self, name) for name in self._defaults()}
 
     def _settings(self, seed: int | None = None) -> Settings:
         """The arguments as they are now. Bad ones are refused, before any data is read."""
-        cls, parameters = self._public_class(), self._parameters()
-        defaults = {name: p.default for name, p in inspect.signature(cls).parameters.items()}
-        return make_settings(cls.__name__, self._method, parameters, defaults, seed)
+        kind = self._public_class().__name__
+        return make_settings(kind, self._method, self._parameters(), self._defaults(), seed)
 
     def _continued(self) -> State:
         """The state that more rows go to. They come under the arguments as they are now."""
@@ -199,19 +190,17 @@ class Model(BaseEstimator):
         return state.setup.lent_to(settings)
 
     def _current(self) -> State:
+        """The state, under the two arguments that change no answer and so apply at once."""
         if (state := self._state) is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        if str(state.settings.parameters.get("device")) == str(self.device):
-            return state
-        return state.memo.get(f"on {self.device}", lambda: state.on(self.device))
+        if str(state.settings.parameters.get("device")) != str(self.device):
+            state = state.on(self.device)
+        is_relaxed = state.settings.missing == "raise" and self.missing in MISSING[1:]
+        return state.reading_gaps(self.missing) if is_relaxed else state
 
     def _solved(self) -> State:
         """What results are read from. Take it once for each answer, as a stream may move on."""
-        state = solved(self._current())
-        # Gaps that the fit refused may be allowed afterwards: that changes no answer it gave.
-        if state.settings.missing == "raise" and self.missing in MISSING[1:]:
-            return state.memo.get(self.missing, lambda: state.reading_gaps(self.missing))
-        return state
+        return solved(self._current())
 
     def _fixed(self, purpose: str) -> State:
         """The state, with features that will not change: ``purpose`` hands them to the user."""
@@ -222,13 +211,29 @@ class Model(BaseEstimator):
                     self._state = fixed(state)
         return self._current()
 
+    def _sums(self, purpose: str) -> State:
+        """The state with every row in its summary, to be added to another, or taken from."""
+        settings = self._continued().settings
+        settings.method.check_mergeable(self._current().setup and self._setup.design)
+        return dataclasses.replace(folded(self._fixed(purpose)), settings=settings)
+
+    def _with_state(self, state: State) -> Self:
+        model = copy.copy(self)
+        model._state = state
+        return model
+
+    def _facts(self) -> dict[str, Any]:
+        """What a summary shows of the results."""
+        values = {name: getattr(self, name, None) for name in self._reported}
+        return {n.removeprefix("n_").rstrip("_"): v for n, v in values.items() if v is not None}
+
     @property
     def _setup(self) -> Setup:
         state = self._current()
         return state.setup or folded(state).setup
 
     def _writing(self) -> Any:
-        return contextlib.nullcontext() if self._state is None else self._state.writing.lock
+        return _LOCKS.setdefault(self, threading.RLock())
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds what ``save`` would write. This model stays as it is."""
@@ -252,9 +257,7 @@ class Model(BaseEstimator):
 
     def __dir__(self) -> list[str]:
         """scikit-learn's reads every attribute, which would solve a model to list its names."""
-        names = object.__dir__(self)
-        results = {n for n in names if isinstance(inspect.getattr_static(self, n), fitted)}
-        return [n for n in names if (self._state is not None if n in results else hasattr(self, n))]
+        return list(object.__dir__(self))
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
@@ -269,7 +272,7 @@ class Model(BaseEstimator):
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_inner() if self._state is None else model_html(self)
+        return estimator_html_repr(self) if self._state is None else model_html(self)
 
 
 def fit_all(

@@ -1,7 +1,7 @@
 """What the estimators share that give each row one cluster."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
@@ -10,13 +10,14 @@ from streamrff.engine.opening import is_stored
 from streamrff.engine.rows import is_stream
 from streamrff.inputs.arrays.sparse import is_sparse
 from streamrff.inputs.memory import is_frame, is_instance
-from streamrff.models.base import Model, fitted
+from streamrff.models.base import Model
 from streamrff.models.prediction import RowsFunction, apply
 from streamrff.models.state import State
+from streamrff.storage.store import Path
 
 
 class Clusterer(ClusterMixin, Model):
-    @fitted
+    @property
     def labels_(self) -> np.ndarray:
         if (labels := self._current().labels) is None:
             raise AttributeError(
@@ -24,6 +25,22 @@ class Clusterer(ClusterMixin, Model):
                 "pass. Use predict(X)."
             )
         return labels
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        like: Any = None,
+        checkpoint: Path | None = None,
+    ) -> Self:
+        super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
+        if _in_memory(X):
+            self._keep_labels(X)
+        return self
+
+    fit.__doc__ = Model.fit.__doc__
 
     def predict(self, X: Any) -> Any:
         """Each row's cluster, or -1 for a row that ``missing="drop"`` leaves out."""
@@ -48,8 +65,6 @@ class Clusterer(ClusterMixin, Model):
         return None
 
     def _keep_labels(self, X: Any) -> None:
-        if not _in_memory(X):
-            return
         state = self._solved()
         n_rows = X.shape[0] if is_sparse(X) else len(X)
         if (labels := self._known_labels(state, n_rows)) is None:

@@ -1,6 +1,5 @@
 """Taking rows back out of a model, and letting old rows fade."""
 
-import copy
 import numbers
 from dataclasses import replace
 from typing import Any, Self
@@ -17,9 +16,7 @@ from streamrff.models.audit import needed_columns
 from streamrff.models.base import Model
 from streamrff.models.fit import require_rows, rows_for, solve, summariser
 from streamrff.models.history import Delivery, History, batch_of, delivery_of
-from streamrff.models.revision import refuse_moved
 from streamrff.models.state import State
-from streamrff.models.stream import folded
 
 
 class Downdatable(Model):
@@ -50,11 +47,13 @@ class Downdatable(Model):
         ----------
         Chan, Golub and LeVeque (1983), Algorithms for computing the sample variance.
         """
-        if isinstance(part, Model) and not (y is None and sample_weight is None):
+        if not isinstance(part, Model):
+            rest = self._less_rows((part, y, sample_weight))
+        elif y is None and sample_weight is None:
+            rest = self._less_model(part)
+        else:
             raise ValueError("y and sample_weight go with rows, and the part is a model.")
-        if isinstance(part, Model):
-            return self._solved_as(self._less_model(part))
-        return self._less_rows((part, y, sample_weight))
+        return self._with_state(solve(rest))  # at once, so that the solver's checks speak now
 
     def decay(self, factor: float) -> Self:
         """A new model, in which the weight of every row so far is multiplied by ``factor``.
@@ -74,7 +73,7 @@ class Downdatable(Model):
         """
         if isinstance(factor, bool) or not (isinstance(factor, numbers.Real) and 0 < factor <= 1):
             raise ValueError(f"The decay factor must be above 0 and at most 1; got {factor!r}.")
-        state = self._summed("decay")
+        state = self._sums("decay")
         summary, history = scaled(state.summary, float(factor)), state.history.scaled(float(factor))
         if not summary.moments.weight_squared > 1e-200:
             raise ValueError(f"A decay of {factor!r} leaves no weight. Start a new model instead.")
@@ -90,44 +89,25 @@ class Downdatable(Model):
         """
         return state
 
-    def _summed(self, purpose: str) -> State:
-        settings = self._continued().settings
-        settings.method.check_mergeable(self._current().setup and self._setup.design)
-        return replace(folded(self._fixed(purpose)), settings=settings)
-
-    def _with_state(self, state: State) -> Self:
-        model = copy.copy(self)
-        model._state = state
-        return model
-
-    def _solved_as(self, state: State) -> Self:
-        """At once, so that the solver's safeguard speaks now."""
-        return self._with_state(solve(state))
-
     def _less_model(self, part: Model) -> State:
         if not isinstance(part, self._public_class()):
             raise TypeError(
                 f"Only a {type(self).__name__} can be subtracted, not a {type(part).__name__}."
             )
-        state, other = self._summed("subtract"), part._summed("subtract")
-        if state.setup.fingerprint != other.setup.fingerprint:
-            refuse_moved([state, other], "subtracted")
-            raise ValueError(
-                "The part was made with other frequencies or columns, so it cannot be subtracted. "
-                "Make it with like= this model, or pass its rows."
-            )
+        state, other = self._sums("subtract"), part._sums("subtract")
+        state.require_features_of(other, "subtracted")
         history, found = state.history.without(other.history, other.summary.moments)
         if was_merged := bool(found) and not found[0].marks:
             found = [replace(found[0], borrowed=other.setup.shared)]
         state = self._before_leaving(state, found, as_summed=was_merged)
         return self._less(state, other.summary, [one.factor for one in found], history)
 
-    def _less_rows(self, data: tuple[Any, Any, Any]) -> Self:
+    def _less_rows(self, data: tuple[Any, Any, Any]) -> State:
         if is_stream(data[0]):
             raise TypeError(
                 "To subtract batches, fit a model like= this one on them, and pass that."
             )
-        state = self._summed("subtract")
+        state = self._sums("subtract")
         rows = rows_for([state.settings], *data, state.setup)
         files, rows = delivery_of(data, rows), needed_columns(rows, [state.setup])
         history, found = state.history, list[Delivery]()
@@ -148,7 +128,7 @@ class Downdatable(Model):
 
         part = with_aligned(rows, read)
         require_rows(part)
-        return self._solved_as(self._less(state, part, [one.factor for one in found], history))
+        return self._less(state, part, [one.factor for one in found], history)
 
     def _less(self, state: State, part: Summary, factors: list[float], history: History) -> State:
         if factors and not np.allclose(factors, factors[0], rtol=1e-9, atol=0):

@@ -182,9 +182,7 @@ def redact(state: State) -> State:
     with OneBlasThread():
         solution = state.settings.method.redact(solving, state.solution)
     setup = dataclasses.replace(setup, design=solving.design)
-    return dataclasses.replace(
-        state, setup=setup, summary=solving.summary, solution=solution, has_rows=False
-    )
+    return dataclasses.replace(state, setup=setup, summary=solving.summary, solution=solution)
 
 
 def summariser(model: Settings, setup: Setup, extent: Extent) -> Summarise:

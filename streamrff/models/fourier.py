@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
-from streamrff.engine.rows import is_labelled, is_stream
+from streamrff.engine.rows import is_labelled
 from streamrff.methods.features import Features
-from streamrff.models.base import Model, result
+from streamrff.models.base import result
 from streamrff.models.prediction import apply
 from streamrff.models.transformer import Transformer
 
 
-class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
+class FourierFeatures(Transformer):
     """Random Fourier features z, with z(x).z(y) close to the kernel k(x, y).
 
     The columns are the cosines, then the sines, then one for each column of a linear term.
@@ -52,10 +51,11 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
     """
 
     _method = Features
+    _reported = ("kernel_",)
 
     kernel_ = result(lambda state: state.design.kernel)
     frequencies_ = result(lambda s: s.design.features.frequencies / s.design.features.scaling.scale)
-    _n_features_out = result(lambda state: state.design.features.n_features)
+    _n_outputs = result(lambda state: state.design.features.n_features)
 
     def __init__(
         self,
@@ -88,9 +88,3 @@ class FourierFeatures(ClassNamePrefixFeaturesOutMixin, Transformer, Model):
         state = self._solved()
         names = None if is_labelled(X) or type(X) is np.ndarray else self.get_feature_names_out()
         return apply(state, X, state.design.features, "features", columns=names, dim="feature")
-
-    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
-        """``fit``, then ``transform``."""
-        if is_stream(X):
-            raise TypeError("An iterator can be read only once. Call fit, then transform another.")
-        return self.fit(X, y, sample_weight, **more).transform(X)

@@ -1,15 +1,13 @@
 """Several models from one read, and one model from several."""
 
-import copy
 import functools
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 from streamrff.models.base import Model, fit_all
-from streamrff.models.revision import refuse_moved
+from streamrff.models.history import History
 from streamrff.models.state import State
-from streamrff.models.stream import folded
 from streamrff.storage.store import Path
 
 M = TypeVar("M")
@@ -74,29 +72,16 @@ def merge(parts: Iterable[M]) -> M:
         raise TypeError(f"Only one kind can be merged, not {' and '.join(sorted(kinds))}.")
     if kinds == {"Sketch"}:
         return functools.reduce(operator.add, items)
-    if not isinstance(items[0], Model):
+    if not all(isinstance(item, Model) for item in items):
         raise TypeError(f"merge needs streamrff models or sketches, not {kinds.pop()}.")
-    for item in items:
-        item._continued().settings.method.check_mergeable(
-            item._current().setup and item._setup.design
-        )
-    states = [folded(item._fixed("merge")) for item in items]
-    if len({state.setup.fingerprint for state in states}) > 1:
-        refuse_moved(states, "merged")
-        raise ValueError(
-            "These were made with different frequencies or columns, so they cannot be added. "
-            "Make the second with like= the first."
-        )
-    merged: Any = copy.copy(items[0])
-    merged._state = State.of(
-        merged._continued().settings,
-        states[0].setup,
-        functools.reduce(operator.add, (state.summary for state in states)),
-        sum(state.n_read for state in states),
-        max(state.n_passes for state in states),
-        functools.reduce(operator.add, (s.history.as_part(s.summary.moments) for s in states)),
-    )
-    return merged
+    first, *others = states = [item._sums("merge") for item in items]
+    for other in others:
+        first.require_features_of(other, "merged")
+    summary = functools.reduce(operator.add, (state.summary for state in states))
+    history = sum((s.history.as_part(s.summary.moments) for s in states), History())
+    n_read, n_passes = sum(s.n_read for s in states), max(s.n_passes for s in states)
+    state = State.of(first.settings, first.setup, summary, n_read, n_passes, history)
+    return items[0]._with_state(state)
 
 
 def _kind(item: Any) -> str:

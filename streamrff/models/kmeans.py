@@ -10,7 +10,7 @@ from streamrff.core.checks import check_count
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.kmeans import apportioned
 from streamrff.methods.cluster.weighing import WeightedKMeans
-from streamrff.models.base import fitted, result
+from streamrff.models.base import result
 from streamrff.models.clusterer import Clusterer
 from streamrff.models.prediction import RowsFunction, apply, measure, on_columns
 from streamrff.models.sketch import Sketch
@@ -87,22 +87,23 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel):
     """
 
     _method = WeightedKMeans
+    _reported = "n_clusters_", "weights_", "cluster_sizes_", "inertia_"
 
     cluster_centers_ = result(
         lambda s: s.solution.centers.metric.restore(s.solution.centers.points)
     )
     weights_ = result(lambda state: state.solution.weights)
-    n_clusters_ = result(lambda state: len(state.solution.weights))
+    n_clusters_ = _n_outputs = result(lambda state: len(state.solution.weights))
     inertia_ = result(lambda state: state.solution.inertia * state.solution.centers.cost_unit)
 
-    @fitted
+    @property
     def cluster_sizes_(self) -> np.ndarray:
         state = self._solved()
         if state.solution.sizes is None:
             return apportioned(state.solution.weights, state.summary.moments.n_samples)
         return state.solution.sizes
 
-    @fitted
+    @property
     def cluster_choice_(self) -> dict[str, np.ndarray] | None:
         found = self._solved().solution
         choice, unit = found.choice, found.centers.cost_unit
@@ -158,9 +159,7 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel):
     ) -> Self:
         if isinstance(X, Sketch) and self.column_weights is not None:
             raise ValueError("A sketch has its own geometry, so column_weights needs the rows.")
-        super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
-        self._keep_labels(X)
-        return self
+        return super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
 
     fit.__doc__ = SketchModel.fit.__doc__
 
@@ -209,9 +208,6 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel):
         state = self._solved()
         totals, _ = measure(state, (X, None, sample_weight), LloydStep(state.solution.centers))
         return -float(totals.costs.sum()) * state.solution.centers.cost_unit
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        return np.array([f"compressivekmeans{i}" for i in range(self.n_clusters_)], object)
 
     def _assignments(self, X: Any) -> Any:
         """Each row's nearest centre and its distance, or two NaNs for a row that is left out."""

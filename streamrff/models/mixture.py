@@ -9,7 +9,7 @@ from sklearn.base import DensityMixin
 from streamrff.core.checks import check_count
 from streamrff.methods.cluster.method import GaussianMixture
 from streamrff.methods.cluster.row_sum import RowSum
-from streamrff.models.base import fitted, result
+from streamrff.models.base import result
 from streamrff.models.prediction import apply, measure
 from streamrff.models.sketcher import SketchModel
 
@@ -59,11 +59,12 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
     """
 
     _method = GaussianMixture
+    _reported = ("weights_",)
 
     weights_ = result(lambda state: state.solution.density.mixture.weights)
     means_ = result(lambda s: s.solution.density.restore(s.solution.density.mixture.means))
 
-    @fitted
+    @property
     def covariances_(self) -> np.ndarray:
         state = self._solved()
         form = state.settings.method.form(state.setup.encoding.n_columns)

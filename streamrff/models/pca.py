@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.exceptions import NotFittedError
 
 from streamrff.core.kernels import Kernel, Stationary
 from streamrff.core.statistics.summary import Summary
-from streamrff.engine.rows import is_labelled, is_stream
+from streamrff.engine.rows import is_labelled
 from streamrff.methods.pca import eigen
 from streamrff.methods.pca.advice import advise
 from streamrff.methods.pca.method import Pca
@@ -25,7 +24,7 @@ from streamrff.models.transformer import Transformer
 _FLOAT32_SCORE_VARIANCE = 1e-4
 
 
-class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Downdatable):
+class KernelPCA(Transformer, Downdatable):
     """Kernel principal components from random Fourier features, in one pass over the rows.
 
     Parameters
@@ -91,11 +90,12 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Downdatable):
     """
 
     _method = Pca
+    _reported = "n_components_", "kernel_", "n_features_", "solver_", "explained_variance_ratio_"
 
     explained_variance_ = result(lambda state: state.solution.components.variances)
     explained_variance_ratio_ = result(lambda state: state.solution.components.shares)
     components_ = result(lambda state: state.solution.components.axes.T)
-    n_components_ = _n_features_out = result(lambda state: len(state.solution.components.variances))
+    n_components_ = _n_outputs = result(lambda state: len(state.solution.components.variances))
     n_features_ = result(lambda state: state.design.features.n_features)
     kernel_ = result(lambda state: state.design.kernel)
     bandwidth_ = result(lambda state: _first_bandwidth(state.design.kernel))
@@ -156,14 +156,6 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, Transformer, Downdatable):
         scores = WithinReach(plain, kernel, features.scaling.scale, state.summary.moments)
         names = None if is_labelled(X) else self.get_feature_names_out()
         return apply(state, X, scores, "scores", columns=names, dim="component")
-
-    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
-        """``fit``, then ``transform``, which reads X again."""
-        if is_stream(X):
-            raise TypeError(
-                "An iterator can be read only once. Call fit, then transform a new one."
-            )
-        return self.fit(X, y, sample_weight, **more).transform(X)
 
     def reconstruction_error(self, X: Any) -> Any:
         """Each row's squared distance from the components' span, in feature space.

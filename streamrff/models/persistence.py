@@ -5,6 +5,7 @@ import importlib
 from typing import Any
 
 from streamrff.models.base import Model
+from streamrff.models.fit import redact
 from streamrff.models.saved import SavedModel, SavedSketch
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import State
@@ -37,14 +38,13 @@ def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
         return Sketch(saved.setup, saved.rows, saved.history)
     if not (isinstance(cls, type) and issubclass(cls, Model) and isinstance(saved, SavedModel)):
         raise StoreError(f"{path} holds a {kind!r}, which this version lacks. Upgrade streamrff.")
-    if unknown := saved.parameters.keys() - cls._get_param_names():
+    if unknown := saved.parameters.keys() - cls._defaults().keys():
         raise StoreError(f"{path} uses the setting {min(unknown)!r}. Upgrade streamrff.")
     model = cls(**saved.parameters | saved.fitted_with)
     settings = model._settings(saved.setup.seed)
     state = State.of(
         settings, saved.setup, saved.summary, saved.n_read, saved.n_passes, saved.history
     )
-    model._state = dataclasses.replace(
-        state, solution=saved.solution, solved_on=saved.solved_on, has_rows=saved.has_rows
-    )
+    state = dataclasses.replace(state, solution=saved.solution, solved_on=saved.solved_on)
+    model._state = redact(state) if saved.has_rows else state
     return model.set_params(**saved.parameters)

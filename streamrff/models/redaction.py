@@ -1,7 +1,6 @@
 """What leaves the process in a file or a pickle, and what that reveals."""
 
 from dataclasses import replace
-from typing import Any
 
 from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
 from streamrff.methods.holdout import Use
@@ -46,17 +45,3 @@ def require_sums(state: State | None) -> None:
             "This needs the model's sums, and an earlier version saved it without them "
             "(rows=False, or --no-rows). Use a copy that has them, or fit again."
         )
-
-
-def disclosure_facts(fitted: Any) -> dict[str, Any]:
-    """Of a sketch or a solved model."""
-    facts: dict[str, Any] = {"raw_rows": 0}
-    if hasattr(fitted, "_solved"):
-        noised = getattr(fitted._solved().summary.values.get("phasors"), "noised", None)
-        return facts | ({"epsilon": noised.epsilon, "delta": noised.delta} if noised else {})
-    if fitted.epsilon is not None:
-        facts |= {"epsilon": fitted.epsilon, "delta": fitted.delta}
-        facts["noise_scale"] = fitted.noise_scale
-    if fitted._rows.map.box is not None:  # for sites to compare
-        facts["design"] = fitted._setup.fingerprint
-    return facts

@@ -8,93 +8,39 @@ import numpy as np
 from streamrff.core.encoding import Encoding, Gaps
 from streamrff.core.findings import listed
 from streamrff.methods.drift.changes import LEVEL
-from streamrff.models.names import input_names, quoted
-from streamrff.models.redaction import disclosure_facts
+from streamrff.models.names import quoted
 
-# Whichever of these attributes a model has.
-_ATTRIBUTES = (
-    "n_clusters_",
-    "n_components_",
-    "classes_",
-    "kernel_",
-    "alpha_",
-    "n_features_",
-    "solver_",
-    "loss_",
-    "validated_on_",
-    "validation_score_",
-    "linear_validation_score_",
-    "explained_variance_ratio_",
-    "weights_",
-    "cluster_sizes_",
-    "inertia_",
-    "residual_",
-    "noise_floor_",
-)
 _ITEMS_SHOWN, _CHANGES_SHOWN = 8, 20
-# With more clusters than this, working out ``residual_`` would take longer than the fit did.
-_QUICK_CLUSTERS = 30
 
 
 def describe(fitted: Any) -> dict[str, Any]:
     """The facts worth reporting about a model or a sketch."""
-    is_model = hasattr(fitted, "_solved")
-    if is_model:
-        fitted._solved()  # an error here is not a missing attribute
-    facts: dict[str, Any] = {"kind": type(fitted).__name__}
-    facts["rows"] = fitted.n_samples_seen_ if is_model else fitted.n_samples
+    state = fitted._solved() if hasattr(fitted, "_solved") else None
     encoding = fitted._setup.encoding
-    facts["columns"] = encoding.n_inputs if encoding.rules is None else len(encoding.rules)
-    facts |= _input_facts(encoding) | disclosure_facts(fitted)
-    if not is_model:
-        return facts | {"frequencies": fitted.n_frequencies, "max_clusters": fitted.max_clusters}
-    facts |= gap_facts(encoding, fitted._solved().summary.gaps)
-    for name in _ATTRIBUTES:
-        if name == "residual_" and _is_slow_to_recover(fitted._solved().solution):
-            continue
-        if (value := getattr(fitted, name, None)) is not None:
-            facts[name.removeprefix("n_").rstrip("_")] = value
-    if hasattr(fitted, "tuning_"):
-        if fitted._setup.design.learning is not None:
-            facts["kernel"] = str(fitted.tuning_)
-        facts["score_is"] = "accuracy" if "classes" in facts else "R^2"
-        facts |= {f"validation_{k}": v for k, v in beside_constant(_figures(fitted)).items()}
-        shares = fitted.feature_importances_
-        most = np.argsort(-shares, kind="stable")[:5]
-        names = input_names(encoding, fitted._setup.grid, most)
-        facts["most_important"] = dict(zip(names, shares[most], strict=True))
-    if files := [name for one in fitted._solved().history.present for name in one.names]:
+    facts = {
+        "kind": type(fitted).__name__,
+        "rows": fitted.n_samples_seen_ if state else fitted.n_samples,
+        "columns": encoding.n_inputs if encoding.rules is None else len(encoding.rules),
+        **_input_facts(encoding),
+        "raw_rows": 0,
+    }
+    if state is None:
+        return facts | fitted._facts()
+    facts |= gap_facts(encoding, state.summary.gaps) | fitted._facts()
+    if files := [name for one in state.history.present for name in one.names]:
         facts["files"] = files
-    return facts | {"passes": fitted.n_passes_, "solved_on": fitted.solved_on_}
-
-
-class Figure(float):
-    """A model's figure, which is shown beside a constant model's."""
-
-    constant: float
-
-
-def beside_constant(figures: dict[str, Any]) -> dict[str, Any]:
-    """The same, where each figure carries the constant model's."""
-    paired = dict(figures)
-    for name, constant in figures.get("constant", {}).items():
-        paired[name] = Figure(figures[name])
-        paired[name].constant = constant
-    return paired
-
-
-def _figures(ridge: Any) -> dict[str, Any]:
-    return ridge._solved().solution.solution.figures or {}
+    return facts | {"passes": state.n_passes, "solved_on": state.solved_on}
 
 
 def for_people(facts: dict[str, Any]) -> dict[str, str]:
-    """The constant model's figures stand beside the others, and not again."""
-    repeats = "constant", "validation_constant"
-    return {name.replace("_", " "): show(v) for name, v in facts.items() if name not in repeats}
-
-
-def _is_slow_to_recover(solution: Any) -> bool:
-    return getattr(solution, "recovery", True) is None and len(solution.weights) > _QUICK_CLUSTERS
+    """A constant model's figures, under a name that ends in "constant", go beside the others."""
+    lines = {name: show(value) for name, value in facts.items() if not name.endswith("constant")}
+    for group in facts.keys() - lines.keys():
+        for figure, constant in facts[group].items():
+            name = group.removesuffix("constant") + figure
+            negligible = abs(constant) < 1e-5 * abs(facts[name])  # as an R^2 of the mean is
+            lines[name] += f"  (a constant model: {0 if negligible else constant:.4g})"
+    return {name.replace("_", " "): line for name, line in lines.items()}
 
 
 def gap_facts(encoding: Encoding, gaps: Gaps) -> dict[str, Any]:
@@ -123,9 +69,6 @@ def show(value: Any) -> str:
     if isinstance(value, list | tuple):
         more = f" and {len(value) - _ITEMS_SHOWN:,} more" if len(value) > _ITEMS_SHOWN else ""
         return ", ".join(map(show, value[:_ITEMS_SHOWN])) + more
-    if isinstance(value, Figure):
-        negligible = abs(value.constant) < 1e-5 * abs(value)  # as an R^2 of the mean is
-        return f"{value:.4g}  (a constant model: {0 if negligible else value.constant:.4g})"
     if isinstance(value, float):
         return f"{value:.4g}"
     text = f"{value:,}" if type(value) is int else str(value)

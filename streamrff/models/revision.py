@@ -75,18 +75,6 @@ def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
     return replace(state, setup=setup, summary=found.summary, recent=found.recent)
 
 
-def refuse_moved(states: Sequence[State], done: str) -> None:
-    """Of states whose setups differ. Says so where an update is the likely cause."""
-    designs = [state.design for state in states]
-    moved = any(getattr(own, "learning", None) and own.moved_at for own in designs)
-    if moved and len({state.setup.seed for state in states}) == 1:
-        raise ValueError(
-            f"An update has moved the learnt features since these models shared them, so they "
-            f"cannot be {done}. Fit the part again like= the model as it is now. To keep a model's "
-            "features as they are, update it with like= itself, or with --keep-features."
-        )
-
-
 def lot_size(state: State, rows: Rows) -> int:
     """The most rows that it would learn from at once; 0 if it would not."""
     if state.setup is not None and state.setup.shared:

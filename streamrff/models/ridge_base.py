@@ -14,6 +14,7 @@ from streamrff.models.base import fit_all, result
 from streamrff.models.downdate import Downdatable
 from streamrff.models.evaluation import evaluate
 from streamrff.models.history import Delivery
+from streamrff.models.names import input_names
 from streamrff.models.state import State
 from streamrff.models.validation import with_use, with_validation
 from streamrff.storage.store import Path
@@ -39,6 +40,11 @@ def _validated_on(state: State) -> str:
 
 
 class RidgeModel(Downdatable):
+    _reported = (
+        *("classes_", "kernel_", "alpha_", "n_features_", "solver_", "loss_", "validated_on_"),
+        *("validation_score_", "linear_validation_score_"),
+    )
+
     kernel_ = result(lambda state: state.design.tuning.kernel)
     bandwidth_ = result(lambda state: state.design.tuning.bandwidth)
     tuning_ = result(lambda state: state.design.tuning)
@@ -130,6 +136,16 @@ class RidgeModel(Downdatable):
         state = self._solved()
         totals, found = state.summary.values["ridge"], state.solution.solution
         return state.settings.method.diagnose(state.design, totals, found)
+
+    def _facts(self) -> dict[str, Any]:
+        state, facts, shares = self._solved(), super()._facts(), self.feature_importances_
+        if state.design.learning is not None:
+            facts["kernel"] = str(self.tuning_)
+        facts["score_is"] = "accuracy" if "classes" in facts else "R^2"
+        facts |= {f"validation_{k}": v for k, v in (state.solution.solution.figures or {}).items()}
+        most = np.argsort(-shares, kind="stable")[:5]
+        names = input_names(state.setup.encoding, state.setup.grid, most)
+        return facts | {"most_important": dict(zip(names, shares[most], strict=True))}
 
     def _before_leaving(self, state: State, found: list[Delivery], *, as_summed: bool) -> State:
         design, came_later = state.design, [one.borrowed or one.place for one in found]

@@ -206,6 +206,14 @@ class Sketch:
     def _repr_html_(self) -> str:
         return sketch_html(self)
 
+    def _facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {}
+        if self.epsilon is not None:
+            facts = {"epsilon": self.epsilon, "delta": self.delta, "noise_scale": self.noise_scale}
+        if self._rows.map.box is not None:  # for sites to compare
+            facts["design"] = self._setup.fingerprint
+        return facts | {"frequencies": self.n_frequencies, "max_clusters": self.max_clusters}
+
     @property
     def _budget(self) -> Budget | None:
         """That of the noise; or in a design, that which its sketches are to have."""

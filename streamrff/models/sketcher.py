@@ -15,7 +15,7 @@ from streamrff.methods.cluster.kmeans import recovered
 from streamrff.methods.cluster.method import Sketching, bare, coreset_of, noised_in, row_sketch
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY
-from streamrff.models.base import Model, fitted, result
+from streamrff.models.base import Model, result
 from streamrff.models.fit import solve
 from streamrff.models.history import History
 from streamrff.models.ledger import content_mark
@@ -27,6 +27,8 @@ from streamrff.models.stream import folded
 from streamrff.storage.store import Path
 
 _DISTINCT_ROWS = 100  # two sets of fewer may well be equal by chance
+# With more clusters than this, working out ``residual_`` would take longer than the fit did.
+_QUICK_CLUSTERS = 30
 
 
 def sketch(
@@ -132,7 +134,7 @@ class SketchModel(Model):
     residual_ = result(lambda state: math.sqrt(recovery_of(state).loss))
     noise_floor_ = result(lambda state: math.sqrt(sketch_of(state)._rows.noise))
 
-    @fitted
+    @property
     def sketch_(self) -> Sketch:
         """The sketch of all the rows seen, without the sample."""
         return sketch_of(folded(Model._fixed(self, "sketch_")))
@@ -174,6 +176,16 @@ class SketchModel(Model):
                 raise ValueError(MIXED_PRIVACY)
             return super().partial_fit(X, y, sample_weight, like=like)
         return self.fit(X if self._state is None else self.sketch_ + X, y, sample_weight, like=like)
+
+    def _facts(self) -> dict[str, Any]:
+        state, facts = self._solved(), super()._facts()
+        if state.design.map is None:
+            return facts
+        if state.solution.recovery or len(self.weights_) <= _QUICK_CLUSTERS:
+            facts["residual"] = self.residual_
+        noised = noised_in(state.summary)
+        budget = {"epsilon": noised.epsilon, "delta": noised.delta} if noised else {}
+        return facts | {"noise_floor": self.noise_floor_} | budget
 
     def _continued(self) -> State:
         return _as_saved(super()._continued())
@@ -225,7 +237,7 @@ class Sketcher(SketchModel):
         self.random_state = random_state
         self.device = device
 
-    @fitted
+    @property
     def sketch_(self) -> Sketch:
         """Rows that are no files are known by their sums, so a second sketch of them is too."""
         state = folded(self._fixed("sketch_"))

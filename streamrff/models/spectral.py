@@ -1,15 +1,14 @@
 """Clusters of any shape, from one pass over the data."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 from streamrff.methods.cluster import saved  # noqa: F401
 from streamrff.methods.cluster.spectral import Spectral
-from streamrff.models.base import Model, result
+from streamrff.models.base import result
 from streamrff.models.clusterer import Clusterer
 from streamrff.models.prediction import RowsFunction
 from streamrff.models.state import State
-from streamrff.storage.store import Path
 
 
 class SpectralClustering(Clusterer):
@@ -62,6 +61,7 @@ class SpectralClustering(Clusterer):
     """
 
     _method = Spectral
+    _reported = "weights_", "cluster_sizes_"
 
     weights_ = result(lambda state: state.solution.weights)
     cluster_sizes_ = result(lambda state: state.solution.sizes)
@@ -89,21 +89,6 @@ class SpectralClustering(Clusterer):
         self.sample_dims = sample_dims
         self.random_state = random_state
         self.device = device
-
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        like: Any = None,
-        checkpoint: Path | None = None,
-    ) -> Self:
-        super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
-        self._keep_labels(X)
-        return self
-
-    fit.__doc__ = Model.fit.__doc__
 
     @staticmethod
     def _labeller(state: State) -> RowsFunction:

@@ -127,7 +127,6 @@ class State:
     n_passes: int = 1
     solution: Any = None  # the method's own record
     solved_on: str | None = None  # None until it is solved
-    has_rows: bool = False  # though solved: it was loaded from an earlier format
     labels: np.ndarray | None = None  # of the rows in memory that k-means was fitted to
     audit: StreamAudit = field(default_factory=StreamAudit)
     history: History = field(default_factory=History)
@@ -137,7 +136,6 @@ class State:
     tuned_on: int = 0  # in a preview whose setup is provisional, the rows that chose it
     recent: Any = None  # of a stream that learns: the method's sample of its rows
     memo: Memo = field(init=False, default_factory=Memo)
-    writing: Memo = field(default_factory=Memo)  # its lock is passed on from state to state
 
     @classmethod
     def of(
@@ -157,8 +155,17 @@ class State:
         return self.setup.design
 
     def on(self, device: Any) -> "State":
-        parameters = self.settings.parameters | {"device": device}
-        return replace(self, settings=replace(self.settings, parameters=parameters), preview=None)
+        settings = replace(self.settings, parameters=self.settings.parameters | {"device": device})
+        return self.memo.get(f"on {device}", lambda: replace(self, settings=settings, preview=None))
+
+    def require_features_of(self, other: "State", done: str) -> None:
+        if self.setup.fingerprint != other.setup.fingerprint:
+            raise ValueError(
+                f"These models have different features or columns, so they cannot be {done}. Fit "
+                "the second with like= the first, as it is now. An update may have moved learnt "
+                "features: to keep them, update with like= the model itself, or --keep-features."
+            )
 
     def reading_gaps(self, missing: str) -> "State":
-        return replace(self, settings=replace(self.settings, missing=missing))
+        settings = replace(self.settings, missing=missing)
+        return self.memo.get(f"missing {missing}", lambda: replace(self, settings=settings))

@@ -32,7 +32,6 @@ from streamrff.models.fit import (
     Gathered,
     Reread,
     gather,
-    redact,
     review,
     rows_for,
     solve,
@@ -120,19 +119,11 @@ def folded(state: State) -> State:
 
 def solved(state: State) -> State:
     """What results are read from."""
-    if state.solved_on is None:
-        return state.memo.get("solved", lambda: solve(folded(state)))
-    return state.memo.get("solved", lambda: redact(state)) if state.has_rows else state
+    return state if state.solved_on else state.memo.get("solved", lambda: solve(folded(state)))
 
 
 def fixed(state: State) -> State:
     """With a setup for good, chosen from all the rows that are held."""
-    seen = state.memo.known.get("folded")
-    if seen is not None and state.held is not None and seen.tuned_on == len(state.held):
-        kept = replace(seen, tuned_on=0, audit=state.audit)
-        if (answers := state.memo.known.get("solved")) is not None:
-            kept.memo.known["solved"] = answers
-        return kept
     return _fold(state, None)
 
 

@@ -1,22 +1,43 @@
-"""scikit-learn's ``set_output``, kept from loading an output that is lazy."""
+"""What the transformers share. The only user of scikit-learn's private names.
+
+Its ``set_output`` would load an output that is lazy, and it has no public way to read the choice.
+"""
 
 import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from sklearn import get_config
 from sklearn.base import TransformerMixin
 
 from streamrff.engine.apply import as_lazy_frame, is_lazy
+from streamrff.engine.rows import is_stream
+from streamrff.models.base import Model
 
 
-class Transformer(TransformerMixin):
+class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """A subclass has ``transform``, and the number of columns that it gives."""
+
+    _n_outputs: int
+    transform: Callable[[Any], Any]
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name in ("transform", "fit_transform"):
-            if name in vars(cls) or getattr(cls, name, None) is TransformerMixin.fit_transform:
-                setattr(cls, name, _keeping_lazy(inspect.unwrap(getattr(cls, name))))
+        if "transform" in vars(cls):
+            cls.transform = _keeping_lazy(inspect.unwrap(cls.transform))
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
+        """``fit``, then ``transform``, which reads X again."""
+        if is_stream(X):
+            raise TypeError("An iterator can be read only once. Call fit, then transform another.")
+        return self.fit(X, y, sample_weight, **more).transform(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """The estimator's name in lower case, and a number, as in scikit-learn."""
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{i}" for i in range(self._n_outputs)], object)
 
 
 class _Container(TransformerMixin):

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import streamrff as sr
 from streamrff.methods.ridge.method import Ridge
@@ -118,13 +118,15 @@ def test_what_exposes_the_features_fixes_them_and_warns_once_at_the_callers_line
 
 
 @every
-def test_hasattr_never_raises(name):
+def test_an_unfitted_model_has_no_results_and_a_failed_one_says_why(name):
     model = make(name)
+    assert "solved_on_" in attributes(model)
     assert not any(hasattr(model, attribute) for attribute in attributes(model))
     model.set_params(missing="drop").partial_fit(np.full((2, 3), np.nan), Y[:2])
-    assert not hasattr(model, "solved_on_")
-    with pytest.raises(ValueError, match="gaps"):
-        output(model, X)
+    for ask in (lambda: model.solved_on_, lambda: output(model, X)):
+        with pytest.raises(ValueError, match="gaps") as caught:
+            ask()
+        assert not isinstance(caught.value, NotFittedError)
     assert model.partial_fit(X, Y).n_samples_seen_ == 600
 
 
