@@ -33,8 +33,8 @@ def ridge(**settings):
 
 @pytest.fixture(autouse=True)
 def two_members(monkeypatch):
-    recipes = list(ensemble.RECIPES.values())[1:3]
-    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, recipes=recipes))
+    configs = list(ensemble.PRESETS.values())[1:3]
+    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs))
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,9 @@ _WARM_UP = 30
 _USUAL_KNOTS = 100
 # Under a time limit, this many steps show how fast they go.
 _TRIAL_STEPS = 16
+# With no checkpoint or time limit to serve, members of one replica take several rounds in a wave,
+# up to this long. It changes no result.
+_WAVE_SECONDS = 2.0
 # Fitted rows whose error is compared with the held ones'.
 _FITTED_ROWS = 8192
 
@@ -163,20 +166,21 @@ class _TrainingRun:
     def advance(self, at: _Round) -> _Round:
         effort, turn = self._effort(at)
         self.is_hurried |= effort < 1
-        shards, began = self._shards(at.turn, effort), time.monotonic()
-        span = at.turn / self.rounds, turn / self.rounds
-        replicas, steps = self._steps(at, shards, span, effort)
-        validation = self.held if turn % self.meetings == 0 else None
-        calls = [(self.task, at.states[i], replicas[i], validation, span[1]) for i in at.going]
-        met = dict(zip(at.going, self.workers.keep(_meet, calls, memory=self.memory), strict=True))
-        states, going = [met.get(i, state) for i, state in enumerate(at.states)], at.going
-        if validation is not None:
-            errors, best = np.transpose(self.workers.fetch(states, _best))
-            going = [i for i in going if span[1] - best[i] < (_PATIENCE - 0.5) / _CHECKS]
+        shards, began, turns = self._shards(at.turn, effort), time.monotonic(), [at.turn, turn]
+        is_watched = self.workers.journal is not None or budget.seconds_left() < math.inf
+        if self.meetings == 1 and not (self.draws or is_watched):
+            count = int(_WAVE_SECONDS / self.seconds) if self.seconds else 1
+            turns += range(turn + 1, 1 + min(self.rounds, at.turn + count))
+        held = self.held if turn % self.meetings == 0 else None
+        after = self._wave(at, shards, turns, effort, held)
+        if held is not None:
+            errors, best = np.transpose(self.workers.fetch(after.states, _best))
+            progress = after.turn / self.rounds
+            after = replace(after, going=[i for i in at.going if _gains(best[i], progress)])
             note = f"validation loss {errors.min() / self.flat:.4g}" if self.flat else ""
-            self.workers.report(budget.overall(span[1]), note)
-        self.seconds = (time.monotonic() - began) / effort
-        return _Round(turn, states, steps, going)
+            self.workers.report(budget.overall(progress), note)
+        self.seconds = (time.monotonic() - began) / effort / (len(turns) - 1)
+        return after
 
     def _effort(self, at: _Round) -> tuple[float, int]:
         """The share of its steps that this round has time for, and the turn that follows it."""
@@ -187,7 +191,7 @@ class _TrainingRun:
         for effort in () if self.seconds else (least, min(1.0, _TRIAL_STEPS / _MEANS * least)):
             if budget.seconds_left():
                 began = time.monotonic()
-                self._steps(at, self.data.shards, (0.0, 1.0), effort)
+                self._wave(at, self.data.shards, [0, self.rounds], effort, None)
                 self.seconds = (time.monotonic() - began) / effort
         rounds = self.rounds - at.turn
         affordable = budget.seconds_left() / max(self.seconds, 1e-9)
@@ -204,22 +208,33 @@ class _TrainingRun:
                 self.drawn[number] = self.draws[number]()
         return self.drawn.get(number) or self.data.shards
 
-    def _steps(
-        self, at: _Round, shards: Shards, span: tuple[float, float], effort: float
-    ) -> tuple[dict[int, list[Kept]], list[int]]:
-        """The replicas of each member after a round, and the steps that they have then taken."""
+    def _wave(
+        self, at: _Round, shards: Shards, turns: list[int], effort: float, held: Kept | None
+    ) -> _Round:
+        """After a round between each two of the ``turns``."""
         calls, steps = [], list(at.steps)
         for i in at.going:
-            config = self.configs[i]
+            config, rows, legs = self.configs[i], [], []
             count = max(_MEANS, round(effort * config.steps / self.rounds))
-            for replica in range(config.replicas):
-                start = (steps[i] * config.replicas + replica * count) * config.batch
-                rows, start = shards.stretch(start, count * config.batch)
-                leg = _Leg(span, at.turn, replica, steps[i], count, start)
-                calls.append((self.task, at.states[i], rows, leg))
-            steps[i] += count
-        done = iter(self.workers.keep(_take_steps, calls, memory=self.memory))
-        return {i: list(islice(done, self.configs[i].replicas)) for i in at.going}, steps
+            for first, last in pairwise(turns):
+                span = first / self.rounds, last / self.rounds
+                for replica in range(config.replicas):
+                    start = (steps[i] * config.replicas + replica * count) * config.batch
+                    own, start = shards.stretch(start, count * config.batch)
+                    rows.append(own)
+                    legs.append(_Leg(span, first, replica, steps[i], count, start))
+                steps[i] += count
+            calls.append((self.task, at.states[i], rows, legs, held))
+        keep = partial(self.workers.keep, memory=self.memory)
+        if self.meetings == 1:
+            states = keep(_take_rounds, calls)
+        else:
+            each = [(*call[:2], *leg) for call in calls for leg in zip(*call[2:4], strict=True)]
+            done, progress = iter(keep(_take_steps, each)), turns[-1] / self.rounds
+            met = [(*call[:2], list(islice(done, len(call[3]))), held, progress) for call in calls]
+            states = keep(_meet, met)
+        new = dict(zip(at.going, states, strict=True))
+        return _Round(turns[-1], [new.get(*old) for old in enumerate(at.states)], steps, at.going)
 
 
 def task_memory(data: TrainingSet, config: Hyperparameters, rounds: int = _CHECKS) -> int:
@@ -284,6 +299,22 @@ def _begin(task: Task, held: Examples, config: Hyperparameters, start: np.ndarra
     moments = np.zeros(config.shape(task).n_moments, np.float32)
     best = _scored(task, held, config, vector, 0.0)
     return _State(best, learning_rates(task, config), vector, moments)
+
+
+def _gains(best: float, progress: float) -> bool:
+    """Whether a member that was best at that share of its steps should go on at this one."""
+    return progress - best < (_PATIENCE - 0.5) / _CHECKS
+
+
+def _take_rounds(
+    task: Task, state: _State, shards: list[list[Examples]], legs: list[_Leg], held: Examples | None
+) -> _State:
+    """Of a member with one replica, which need not wait for others."""
+    for rows, leg in zip(shards, legs, strict=True):
+        state = _meet(task, state, [_take_steps(task, state, rows, leg)], held, leg.span[1])
+        if not _gains(state.best.progress, leg.span[1]):
+            break
+    return state
 
 
 def _take_steps(task: Task, state: _State, shards: list[Examples], leg: _Leg) -> _Replica:
