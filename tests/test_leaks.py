@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import streamrff as sr
-from streamrff.cli import main, writing
+from streamrff.cli import main, writers
 from streamrff.inputs.files import File
 from streamrff.inputs.scratch import Scratch
 from tests.estimators import blobs, make
@@ -67,11 +68,12 @@ def test_an_output_keeps_the_permissions_of_the_one_it_replaces(out):
 
 def test_a_draft_is_closed_to_others_while_it_is_written():
     def parts():
-        yield {"value": np.ones(3)}
+        yield pa.table({"value": np.ones(3)})
         (draft,) = Path().glob(".*draft*")
         assert stat.S_IMODE(draft.stat().st_mode) == 0o700
 
-    assert writing.write_columns(File.at("p.csv"), parts()) == 3
+    writers.write_tables(File.at("p.csv"), parts())
+    assert len(pd.read_csv("p.csv")) == 3
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
@@ -99,6 +101,7 @@ input()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_scratch_is_cleared_at_sigterm_and_by_the_next_run_after_sigkill(number):
     command = [sys.executable, "-c", HOLDING]
@@ -122,7 +125,7 @@ def test_a_command_that_is_told_to_end_leaves_no_draft(monkeypatch):
         Path(draft.path).write_text("a row")
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setitem(writing._WRITERS, "csv", interrupted)
+    monkeypatch.setitem(writers._WRITERS, "csv", interrupted)
     monkeypatch.setattr("streamrff.inputs.scratch._OPEN", [scratch := Scratch(".")])
     with pytest.raises(SystemExit, match="143"):
         main(["predict", "m.zarr", "t.parquet", "--out", "p.csv"])

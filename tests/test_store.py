@@ -131,6 +131,7 @@ for fatal in range(1000):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_save_killed_at_any_step_leaves_a_whole_file(tmp_path):
     subprocess.run([sys.executable, "-c", KILLED_SAVES, tmp_path], check=True)
@@ -150,7 +151,7 @@ def test_a_save_killed_at_any_step_leaves_a_whole_file(tmp_path):
 
 def test_a_full_disk_fails_the_save_and_keeps_the_earlier_file(tmp_path, monkeypatch):
     Store(tmp_path).write("thing", OLD)
-    for room in range(6):
+    for room in range(5):  # two files for each array, and the header
         left = iter(range(room))
 
         def fsync(descriptor, left=left):

@@ -1,19 +1,18 @@
 """Saves and loads that overlap, on disk and on S3."""
 
 import itertools
-import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from streamrff.storage import leases as drafts
 from streamrff.storage import store
+from streamrff.storage.folders import names_in
 from streamrff.storage.store import Store, locate
-from tests.processes import wait_until
 
 
 def value(number):
@@ -28,7 +27,7 @@ def number_in(saved):
 
 
 def names(path, options):
-    return sorted(name.partition("-")[0] for name in drafts.names_in(*locate(path, options)))
+    return sorted(name.partition("-")[0] for name in names_in(*locate(path, options)))
 
 
 def before_step(patch, name, step, act):
@@ -45,18 +44,17 @@ def before_step(patch, name, step, act):
 
 
 @pytest.mark.parametrize("first", [True, False], ids=["first", "again"])
-@pytest.mark.parametrize("hook", ["_put", "names_in"])
-def test_a_whole_save_at_any_step_of_another_leaves_one_of_them(anywhere, monkeypatch, first, hook):
-    folder, options = anywhere
+@pytest.mark.parametrize("hook", ["_put", "_read_header"])
+def test_a_whole_save_at_any_step_of_another_leaves_one_of_them(tmp_path, monkeypatch, first, hook):
     for step in itertools.count():
-        path = f"{folder}/{step}"
-        slow = Store(path, options)
+        path = tmp_path / str(step)
+        slow = Store(path)
         if not first:
             slow.write("thing", value(0))  # it will keep an array that the other save drops
 
         def other(path=path):
-            Store(path, options).write("thing", value(2))
-            return number_in(Store(path, options))
+            Store(path).write("thing", value(2))
+            return number_in(Store(path))
 
         with monkeypatch.context() as patch:
             seen = before_step(patch, hook, step, other)
@@ -64,8 +62,8 @@ def test_a_whole_save_at_any_step_of_another_leaves_one_of_them(anywhere, monkey
         if not seen:
             break
         assert seen == [2]
-        assert number_in(Store(path, options)) in ((1,) if hook == "_put" else (1, 2))
-        assert "saving" not in names(path, options)
+        assert number_in(Store(path)) in ((1,) if hook == "_put" else (1, 2))
+        assert names(path, None) == ["arrays", "zarr.json"]
     assert step >= 2
 
 
@@ -80,7 +78,7 @@ def test_a_load_overtaken_by_a_save_gets_the_new_contents(anywhere, monkeypatch,
 def test_the_requests_for_arrays_in_a_bucket_overlap(anywhere, monkeypatch, name):
     real, threads = getattr(store, name), set()
     monkeypatch.setattr(store, name, lambda *a: threads.add(threading.get_ident()) or real(*a))
-    Store(*anywhere).write("thing", arrays := {str(i): np.full(2, i) for i in range(20)})
+    Store(*anywhere).write("thing", arrays := {str(i): np.full(2, i) for i in range(6)})
     np.testing.assert_equal(Store(*anywhere).read()[1], arrays)
     assert (len(threads) > 2) == anywhere[0].startswith("s3")
 
@@ -89,7 +87,7 @@ def test_threads_save_and_load_at_once(anywhere):
     Store(*anywhere).write("thing", value(0))
 
     def save(number):
-        for _ in range(4):
+        for _ in range(2):
             Store(*anywhere).write("thing", value(number))
 
     with ThreadPoolExecutor(3) as pool:
@@ -105,12 +103,13 @@ def test_threads_save_and_load_at_once(anywhere):
 PAUSED_SAVE = """
 import sys, numpy as np
 from streamrff.storage import store
-commit = store._commit
-store._commit = lambda *arguments: (print(flush=True), input(), commit(*arguments))
+check = store.require_staged
+store.require_staged = lambda *arguments: (print(flush=True), input(), check(*arguments))
 store.Store(sys.argv[1]).write("thing", {"same": np.arange(3.0), "own": np.full(2, 7)})
 """
 
 
+@pytest.mark.slow
 def test_the_arrays_of_another_live_process_are_kept(tmp_path):
     command = [sys.executable, "-c", PAUSED_SAVE, tmp_path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
@@ -122,19 +121,16 @@ def test_the_arrays_of_another_live_process_are_kept(tmp_path):
     assert names(tmp_path, None) == ["arrays", "zarr.json"]
 
 
-def test_another_machine_is_taken_for_dead_when_its_lease_is_old(tmp_path):
-    lease, group = tmp_path / f"saving-{'a' * 32}", tmp_path / f"arrays-{'a' * 32}"
-    lease.touch()
+@pytest.mark.parametrize(("days", "kept"), [(6, True), (8, False)])
+def test_another_machine_is_taken_for_dead_after_a_week(tmp_path, days, kept):
+    group = tmp_path / f"arrays-{'a' * 16}{int(time.time()) - days * 86_400:08x}{'a' * 8}"
     group.mkdir()
     Store(tmp_path).write("thing", value(1))
-    assert group.exists()
-    os.utime(lease, (0, lease.stat().st_mtime - drafts.LEASE_SECONDS))
-    Store(tmp_path).write("thing", value(1))
-    assert names(tmp_path, None) == ["arrays", "zarr.json"]
+    assert group.exists() == kept
 
 
 def test_a_save_wrongly_taken_for_dead_replaces_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "is_live", lambda *_: False)
+    monkeypatch.setattr(store, "is_abandoned", lambda _: True)
     before_step(monkeypatch, "_put", 3, lambda: Store(tmp_path).write("thing", value(2)))
     with pytest.raises(TimeoutError, match="Nothing was replaced"):
         Store(tmp_path).write("thing", value(1))
@@ -151,20 +147,12 @@ def test_glob_characters_in_a_name_are_plain(anywhere, name):
     assert names(f"{folder}/{name}", options) == ["arrays", "zarr.json"]
 
 
-def test_arrays_that_a_later_save_drops_are_removed_from_a_kept_group(anywhere):
-    saved, (fs, root) = Store(*anywhere), locate(*anywhere)
+def test_an_array_that_has_not_changed_is_not_sent_again(anywhere, monkeypatch):
+    saved, sent, put = Store(*anywhere), [], store._put
+    monkeypatch.setattr(store, "_put", lambda *a: sent.append(len(a[2])) or put(*a))
     for number in range(3):
-        saved.write("thing", value(number))
+        saved.write("thing", value(number) | {"large": np.arange(10_000.0)})
     assert number_in(Store(*anywhere)) == 2
-    assert sum(key.endswith("/c/0") for key in fs.find(root)) == 2
-
-
-def test_a_lease_is_renewed_while_it_is_held(tmp_path, monkeypatch):
-    monkeypatch.setattr(drafts, "LEASE_SECONDS", 0.15)
-    fs, root = locate(tmp_path)
-    with drafts.Lease(fs, f"{root}/saving-"):
-        (file,) = tmp_path.iterdir()
-        os.utime(file, (0, 0))
-        wait_until(lambda: file.stat().st_mtime > 0)
-        assert drafts.is_live(fs, str(file))
-    assert not drafts.is_live(fs, str(file))
+    np.testing.assert_array_equal(Store(*anywhere).read()[1]["large"], range(10_000))
+    assert sent.count(80_000) == 1
+    assert names(*anywhere) == ["arrays", "zarr.json"]

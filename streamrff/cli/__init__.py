@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 @contextlib.contextmanager
 def _clearing_up() -> Iterator[None]:
-    """SIGTERM ends the command as Ctrl-C does, with its drafts removed and its workers stopped."""
+    """SIGTERM ends the command as Ctrl-C does, removing unfinished files and stopping workers."""
     from streamrff.inputs import scratch
 
     def stop(number: int, _: object) -> None:

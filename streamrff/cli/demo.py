@@ -12,10 +12,10 @@ from scipy.ndimage import map_coordinates
 from scipy.spatial.distance import cdist
 
 import streamrff
-from streamrff.cli.drawing import draw_result, guard_plot
+from streamrff.cli.figures import draw_result
 from streamrff.cli.messages import print_lines, report, say
-from streamrff.cli.options import Shared
-from streamrff.cli.running import session
+from streamrff.cli.options import Options
+from streamrff.cli.session import session
 from streamrff.core.statistics.statistic import format_bytes
 from streamrff.engine.progress import progress_bar
 
@@ -29,8 +29,8 @@ _ROW_BYTES = 4 * (_COLUMNS + 1)
 _TEST_ROWS, _EXACT_ROWS = 20_000, 2_000
 
 
-def run_demo(options: Shared, n_rows: int, folder: str | None) -> None:
-    guard_plot(options, [])
+def run(options: Options) -> None:
+    n_rows, folder = options.rows, options.folder
     centers = 3 * np.random.default_rng(options.seed).normal(size=(_CLUSTERS, _COLUMNS))
     ridge = streamrff.KernelRidge(random_state=options.seed)
     pca = streamrff.KernelPCA(_CLUSTERS - 1, n_features=512, random_state=options.seed)

@@ -5,25 +5,34 @@ import errno
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from streamrff.cli.publishing import drafted
-from streamrff.cli.writing import MARK, Columns, ending, in_parts_of, zarr_store
+from streamrff.cli.writers import (
+    MARK,
+    Tables,
+    as_arrow,
+    as_numpy,
+    ending,
+    even_parts,
+    write_tables,
+    zarr_store,
+)
 from streamrff.engine.apply import Streamed
 from streamrff.inputs.fields.coordinates import plain_attributes, restore_coordinates
 from streamrff.inputs.fields.labelled import Samples
 from streamrff.inputs.files import File
 from streamrff.inputs.scratch import Scratch
+from streamrff.storage.atomic import replacing
 
-_PART_VALUES = 2**20
-_TIME_ENCODING = ("units", "calendar")
+_TIME_ENCODING = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
 @dataclass(frozen=True)
@@ -49,81 +58,127 @@ class Variable:
         return cls({output.dim: size}, {output.dim: list(labels)})
 
 
-def write_fields(
-    file: File,
-    parts: Iterator[Columns],
-    samples: Samples | None,
-    variables: dict[str, Variable],
-) -> int:
-    """Rows in the order of ``samples``, or else along "row". Returns their number.
+# Adds a slab to the named variable, with these dimensions and attributes, from the given row on.
+Append = Callable[[str, dict[str, int], dict[str, Any], int, np.ndarray], None]
 
-    The first part is empty, and gives the types.
-    """
+
+def write_fields(
+    file: File, tables: Tables, samples: Samples | None, variables: dict[str, Variable]
+) -> None:
+    """Rows in the order of ``samples``, or else along "row"."""
     skeleton = xr.Dataset(coords=samples and samples.coords)
     for variable in variables.values():
         skeleton = skeleton.assign_coords(variable.coords)
     sizes = samples.sizes if samples and samples.sizes else {"row": 0}
-    first, (_, *inner) = next(parts), sizes.values()
-    for name in first:
-        if name in skeleton.variables or name in sizes or "/" in name:
-            raise ValueError(
-                f"{name!r} cannot name a variable of {file.name}. Rename or leave it out."
+    start, (_, *inner) = 0, sizes.values()
+    with _opened(file, skeleton) as append:
+        for table in even_parts(tables, math.prod(inner)):
+            for name, column in zip(table.column_names, table.columns, strict=True):
+                if name in skeleton.variables or name in sizes or "/" in name:
+                    raise ValueError(
+                        f"{name!r} cannot name a variable of {file.name}. Rename or leave it out."
+                    )
+                own = variables.get(name, Variable())
+                values = as_numpy(pc.list_flatten(column) if own.sizes else column)
+                attrs = own.attrs | (_TIME_ENCODING if values.dtype.kind == "M" else {})
+                if values.dtype.kind == "M":
+                    values = values.astype("M8[us]").view(np.int64)
+                slab = values.reshape(-1, *inner, *own.sizes.values())
+                append(name, sizes | own.sizes, attrs, start, slab)
+            start += len(table) // math.prod(inner)
+
+
+def write_patterns(file: File, patterns: Any) -> None:
+    """NetCDF and Zarr hold a field as maps. CSV and Parquet hold it with a row for each value."""
+    if isinstance(patterns, np.ndarray):
+        patterns = pd.DataFrame(patterns).add_prefix("column_").rename_axis("pattern")
+    if isinstance(patterns, xr.DataArray):
+        patterns = patterns.to_dataset(name=patterns.name or "pattern")
+    is_table = isinstance(patterns, pd.DataFrame)
+    if ending(file) in ("nc", "zarr"):
+        if is_table:
+            patterns = xr.DataArray(patterns.rename_axis(columns="column")).to_dataset(
+                name="pattern"
             )
-    own = {name: variables.get(name, Variable()) for name in first}
-    width = math.prod(inner) * sum(math.prod(v.sizes.values()) for v in own.values())
-    step = max(1, _PART_VALUES // width)
-    step = min(step, next(iter(sizes.values())) or step)
-
-    count = 0
-    with drafted(file) as draft, _opened(draft, ending(file), skeleton) as output:
-        for name, values in first.items():
-            output.create(name, sizes | own[name].sizes, step, *_described(values, own[name].attrs))
-        for part in in_parts_of(step * math.prod(inner), parts):
-            for name, values in part.items():
-                slab = _plain(values).reshape(-1, *inner, *own[name].sizes.values())
-                output.write(name, count // math.prod(inner), slab)
-            count += len(next(iter(part.values())))
-    return count
+        with _opened(file, patterns):
+            return
+    table = patterns if is_table else patterns.to_dataframe()
+    table = table.reset_index([name for name in table.index.names if name not in table.columns])
+    columns = {str(name): as_arrow(values.to_numpy()) for name, values in table.items()}
+    write_tables(file, iter([pa.table(columns)]))
 
 
-def write_dataset(file: File, dataset: Any) -> None:
-    with drafted(file) as draft, _opened(draft, ending(file), dataset):
-        pass
+@contextlib.contextmanager
+def _opened(file: File, dataset: Any) -> Iterator[Append]:
+    """What is to replace the file. It holds ``dataset``, and takes more variables."""
+    opener = _zarr if ending(file) == "zarr" else _netcdf
+    with replacing(file.fs, file.path) as path:
+        yield from opener(File(file.fs, path), _portable(dataset))
 
 
-class _Netcdf:
-    """The library may not be entered twice at once, and other threads read the input with it."""
+def _zarr(file: File, dataset: Any) -> Iterator[Append]:
+    import zarr
 
-    def __init__(self, path: str) -> None:
-        import netCDF4
+    def append(name: str, sizes: Any, attrs: Any, start: int, slab: np.ndarray) -> None:
+        if not start:
+            arrays[name] = zarr.create_array(
+                store,
+                name=name,
+                shape=(0, *slab.shape[1:]),
+                chunks=(max(1, len(slab)), *slab.shape[1:]),
+                dtype=str if slab.dtype.kind == "T" else slab.dtype,
+                dimension_names=list(sizes),
+                attributes=attrs,
+                config={"write_empty_chunks": True},
+            )
+        if len(slab):
+            arrays[name].append(slab)
 
-        self.path = path
-        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
-            self.dataset = netCDF4.Dataset(path, "a")
+    store, arrays = zarr_store(file), dict[str, Any]()
+    with warnings.catch_warnings():  # of extensions to format 3
+        warnings.filterwarnings("ignore", category=zarr.errors.UnstableSpecificationWarning)
+        warnings.filterwarnings("ignore", category=zarr.errors.ZarrUserWarning)
+        dataset = dataset.assign_attrs({MARK: True})
+        dataset.to_zarr(store, zarr_format=3, consolidated=False, write_empty_chunks=True)
+        yield append
+        zarr.consolidate_metadata(store)
 
-    def create(self, name: str, sizes: dict[str, int], step: int, dtype: Any, attrs: Any) -> None:
-        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
-            for dim in sizes.keys() - self.dataset.dimensions.keys():
-                self.dataset.createDimension(dim, sizes[dim] or None)
-            if dtype is bool:
-                dtype, attrs = np.int8, attrs | {"dtype": "bool"}
-            self.dataset.createVariable(
-                *(name, dtype, tuple(sizes)),
-                chunksizes=(min(step, 2**16), *list(sizes.values())[1:]),
-                compression=None if dtype is str else "zlib",
-                complevel=1,
-                fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
-            ).setncatts(attrs)
 
-    def write(self, name: str, start: int, values: np.ndarray) -> None:
-        kinds = {"b": np.int8, "T": object}
-        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
-            stored = values.astype(kinds.get(values.dtype.kind, values.dtype), copy=False)
-            self.dataset[name][start : start + len(values)] = stored
+def _netcdf(file: File, dataset: Any) -> Iterator[Append]:
+    import netCDF4
 
-    def close(self) -> None:
-        with NETCDF4_PYTHON_LOCK, _netcdf_errors(self.path):
-            self.dataset.close()
+    def append(name: str, sizes: Any, attrs: Any, start: int, slab: np.ndarray) -> None:
+        kind = slab.dtype.kind
+        slab = slab.astype({"b": np.int8, "T": object}.get(kind, slab.dtype), copy=False)
+        with _netcdf_errors(path), lock:
+            if not start:
+                for dim in sizes.keys() - output.dimensions.keys():
+                    output.createDimension(dim, sizes[dim] or None)
+                output.createVariable(
+                    *(name, str if kind == "T" else slab.dtype, tuple(sizes)),
+                    chunksizes=(min(max(1, len(slab)), 2**16), *slab.shape[1:]),
+                    compression=None if kind == "T" else "zlib",
+                    complevel=1,
+                    fill_value=np.nan if kind == "f" else None,
+                ).setncatts(attrs | ({"dtype": "bool"} if kind == "b" else {}))
+            output[name][start : start + len(slab)] = slab
+
+    scratch = None if file.is_local else Scratch()
+    path = os.path.join(scratch.path, "output.nc") if scratch else file.path
+    with _netcdf_errors(path):
+        dataset.to_netcdf(path, engine="netcdf4")
+    # The library may not be entered twice at once, and other threads read the input with it.
+    with xr.backends.NetCDF4DataStore.open(path) as store:
+        lock = store.lock
+    with lock:
+        output = netCDF4.Dataset(path, "a")
+    try:
+        yield append
+    finally:
+        with _netcdf_errors(path), lock:
+            output.close()
+    if scratch:
+        file.fs.put_file(path, file.path)
 
 
 @contextlib.contextmanager
@@ -133,59 +188,6 @@ def _netcdf_errors(path: str) -> Iterator[None]:
         yield
     except RuntimeError as error:
         raise OSError(errno.EIO, f"{error}, as on a full disk", path) from None
-
-
-class _Zarr:
-    def __init__(self, store: Any) -> None:
-        import zarr
-
-        self.group, self.arrays = zarr.open_group(store, use_consolidated=False), dict[str, Any]()
-
-    def create(self, name: str, sizes: dict[str, int], step: int, dtype: Any, attrs: Any) -> None:
-        self.arrays[name] = self.group.create_array(
-            name,
-            shape=tuple(sizes.values()),
-            chunks=(step, *list(sizes.values())[1:]),
-            dtype=dtype,
-            dimension_names=list(sizes),
-            attributes=attrs,
-            config={"write_empty_chunks": True},
-        )
-
-    def write(self, name: str, start: int, values: np.ndarray) -> None:
-        array, stop = self.arrays[name], start + len(values)
-        if stop > array.shape[0]:
-            array.resize((stop, *array.shape[1:]))
-        array[start:stop] = values
-
-
-@contextlib.contextmanager
-def _opened(draft: File, kind: str, dataset: Any) -> Iterator[Any]:
-    """A new file that holds ``dataset``, to add variables to."""
-    dataset = _portable(dataset)
-    if kind == "zarr":
-        import zarr
-
-        store = zarr_store(draft)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=zarr.errors.UnstableSpecificationWarning)
-            warnings.filterwarnings(
-                "ignore", category=zarr.errors.ZarrUserWarning
-            )  # of extensions to format 3
-            dataset.assign_attrs({MARK: True}).to_zarr(
-                store, zarr_format=3, consolidated=False, write_empty_chunks=True
-            )
-            yield _Zarr(store)
-            zarr.consolidate_metadata(store)
-        return
-    scratch = None if draft.is_local else Scratch()
-    path = os.path.join(scratch.path, "draft.nc") if scratch else draft.path
-    with _netcdf_errors(path):
-        dataset.to_netcdf(path, engine="netcdf4")
-    with contextlib.closing(_Netcdf(path)) as output:
-        yield output
-    if scratch:
-        draft.fs.put_file(path, draft.path)
 
 
 def _portable(dataset: Any) -> Any:
@@ -200,36 +202,3 @@ def _portable(dataset: Any) -> Any:
         }
         variable.encoding |= {"dtype": "float64"} if variable.encoding else {}
     return dataset
-
-
-def _described(empty: Any, attrs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The stored type of a column, and its attributes."""
-    if _values(empty).dtype.kind == "M":
-        attrs = attrs | {
-            "units": "microseconds since 1970-01-01",
-            "calendar": "proleptic_gregorian",
-        }
-    dtype = _plain(empty).dtype
-    return {"T": str, "b": bool}.get(dtype.kind, dtype), attrs
-
-
-def _values(column: Any) -> np.ndarray:
-    """The columns of --keep are Arrow's."""
-    if isinstance(column, np.ndarray):
-        return column
-    import pyarrow as pa
-
-    if pa.types.is_nested(column.type):
-        raise ValueError(f"A kept column of {column.type} needs .parquet.")
-    if column.null_count and (pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)):
-        raise ValueError("A kept column of whole numbers has gaps, which needs .parquet or .csv.")
-    return column.to_numpy(zero_copy_only=False)
-
-
-def _plain(column: Any) -> np.ndarray:
-    values = _values(column)
-    if values.dtype.kind == "M":
-        return values.astype("M8[us]").view(np.int64)
-    if values.dtype.kind not in "OU":
-        return values
-    return np.array(["" if value is None else str(value) for value in values.flat], "T")

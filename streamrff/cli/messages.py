@@ -6,43 +6,15 @@ import re
 import sys
 from typing import Any
 
-_FLAGS = {
-    "missing": "--missing",
-    "decimal": "--decimal",
-    "date_format": "--date-format",
-    "text": "--text",
-    "header": "--header",
-    "delimiter": "--delimiter",
-    "encoding": "--encoding",
-    "na_values": "--na-values",
-    "columns": "--columns",
-    "exclude": "--exclude",
-    "variable": "--variable",
-    "sample_dims": "--sample-dims",
-    "n_features": "--features",
-    "n_frequencies": "--frequencies",
-    "n_clusters": "--clusters",
-    "max_clusters": "--max-clusters",
-    "n_components": "--components",
-    "memory_limit": "--memory-limit",
-    "like": "--like",
-    "epsilon": "--epsilon",
-    "delta": "--delta",
-    "expected_rows": "--expected-rows",
-    "solver": "--solver",
-}
-_ARGUMENT = re.compile(rf"(?<![\w/.-])({'|'.join(_FLAGS)})=(?:'([\w]+)'|(?=[\d']))?")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def complain(level: str, problem: object) -> None:
-    """One line, with the library's arguments named as flags."""
+    """One line."""
     text = str(problem)
     if isinstance(problem, OSError) and problem.filename and problem.strerror:
         text = f"{problem.filename}: {problem.strerror}."
     text = " ".join([text, *getattr(problem, "__notes__", ())])
-    text = text.replace("header=True", "--header").replace("header=False", "--no-header")
-    text = _ARGUMENT.sub(_as_flag, text).replace("use a classifier", "add --classify")
     print(f"streamrff: {level}: {_printable(' '.join(text.split()))}", file=sys.stderr)
 
 
@@ -74,11 +46,6 @@ def print_table(headings: list[Any], rows: list[list[Any]], *, numbers_from: int
     for row in cells:
         parts = zip(row, sides, widths, strict=True)
         print("  ".join(f"{cell:{side}{width}}" for cell, side, width in parts).rstrip())
-
-
-def _as_flag(match: re.Match[str]) -> str:
-    value_follows = match.string[match.end() : match.end() + 1] in tuple("0123456789'")
-    return _FLAGS[match[1]] + (f" {match[2]}" if match[2] else " " * value_follows)
 
 
 def _printable(text: str) -> str:

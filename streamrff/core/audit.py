@@ -1,7 +1,8 @@
 """What a pass counts, to check the pilot: the rows that the encoding was not made for."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from streamrff.core.categories import count_spellings
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
+from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.table import Column, Table, Text, gaps_in, is_blank
 
 _EXAMPLES = 3
@@ -55,14 +57,21 @@ class Tally:
 
 @record
 class Audit:
+    """With the rows' targets, to be compared with a model's."""
+
     n_rows: int = 0
     tallies: dict[Key, Tally] = field(default_factory=dict)
+    targets: Moments | None = None
+    classes: dict[Any, int] = field(default_factory=dict)  # their rows
 
     def __add__(self, other: "Audit") -> "Audit":
         tallies = dict(self.tallies)
         for key, tally in other.tallies.items():
             tallies[key] = tallies[key] + tally if key in tallies else tally
-        return Audit(self.n_rows + other.n_rows, tallies)
+        first, second = self.targets, other.targets
+        classes = dict(Counter(self.classes) + Counter(other.classes))
+        targets = first + second if first and second else first or second
+        return Audit(self.n_rows + other.n_rows, tallies, targets, classes)
 
 
 @record
@@ -82,8 +91,8 @@ class Baseline:
 def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
     raw, n_rows, X, empty = encoding.cast(raw), len(raw), encoded.X, []
     unbounded = np.full(encoding.n_columns, np.inf)
-    audit = Auditor(encoding, Baseline(n_rows, -unbounded, unbounded)).count(raw, encoded)
-    shares = {key: tally.count / n_rows for key, tally in audit.tallies.items()}
+    marks = Auditor(encoding, Baseline(n_rows, -unbounded, unbounded)).marks(raw, encoded)
+    shares = {key: len(position) / n_rows for key, position, _ in marks}
     if isinstance(raw.X, Table) and encoding.kinds is not None:
         columns = raw.X.columns
         empty = [name for name in columns if name not in encoding.kinds and is_blank(columns[name])]
@@ -113,7 +122,14 @@ class Auditor:
     ) -> Audit:
         """``raw`` has no row of weight 0. ``extremes`` are the encoded columns' lows and highs."""
         found = self.marks(raw, encoded, extremes, any_gaps=any_gaps)
-        return Audit(len(raw), {key: Tally.of(position, cells) for key, position, cells in found})
+        audit = Audit(len(raw), {key: Tally.of(position, cells) for key, position, cells in found})
+        target = self.encoding.target
+        if self.baseline is None or target is None or encoded.y is None or not len(encoded):
+            return audit
+        if target.kind == "labels":
+            return replace(audit, classes=_class_counts(encoded.y))
+        moments, rows = ColumnMoments(encoded.y.shape[1]), replace(encoded, X=encoded.y.copy())
+        return replace(audit, targets=moments.update(moments.zero(), rows))
 
     def marks(
         self, raw: Block, encoded: Block, extremes: Any = None, *, any_gaps: bool = True
@@ -157,11 +173,11 @@ class Auditor:
             yield from self._by_column("gaps", gaps, np.arange(gaps.shape[1]), raw)
 
     def _classes(self, block: Block, baseline: Baseline) -> Marks:
-        if baseline.classes is not None and block.y is not None:
-            labels = block.y.tolist() if block.y.dtype == object else np.unique(block.y).tolist()
-            if late := set(labels).difference(baseline.classes):
-                rows = np.fromiter(map(late.__contains__, block.y.tolist()), bool, len(block))
-                yield ("classes", "y"), block.position[rows], late
+        if baseline.classes is None or block.y is None:
+            return
+        if late := _class_counts(block.y).keys() - set(baseline.classes):
+            rows = np.fromiter(map(late.__contains__, block.y.tolist()), bool, len(block))
+            yield ("classes", "y"), block.position[rows], late
 
     def _ranges(self, block: Block, extremes: Any, baseline: Baseline) -> Marks:
         low, high = extremes or (block.X.min(axis=0), block.X.max(axis=0))
@@ -188,6 +204,12 @@ class Auditor:
         elif len(present):
             names = map(self.encoding.source_of, columns[present[:_EXAMPLES]])
             yield (kind, ANY_COLUMN), block.position[marked.any(axis=1)], names
+
+
+def _class_counts(labels: np.ndarray) -> dict[Any, int]:
+    if labels.dtype == object:  # which may not sort
+        return dict(Counter(labels.tolist()))
+    return dict(zip(*(a.tolist() for a in np.unique(labels, return_counts=True)), strict=True))
 
 
 def _n_values(encoding: Encoding) -> int:

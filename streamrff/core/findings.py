@@ -149,7 +149,7 @@ class StreamAudit:
         """Add a batch's audit, and report what it shows, alone or with the earlier ones."""
         if batch is None:
             return self
-        total = self.total + batch
+        total = self.total + Audit(batch.n_rows, batch.tallies)  # a model keeps no batch's targets
         found = {f.key: f for audit in (batch, total) for f in findings(audit, baseline)}
         counts = {key: total.tallies[key].count for key in found}
         due = {key: n for key, n in counts.items() if n >= 2 * self.told.get(key, 0)}

@@ -12,9 +12,7 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from fsspec.implementations.local import LocalFileSystem
-
-from streamrff.storage.leases import NO_ROOM, TOKEN, Lease, is_live
+from streamrff.storage.atomic import NO_ROOM, TOKEN, held_token, is_abandoned
 
 _PREFIX = "streamrff-"
 _OPEN: "weakref.WeakSet[Scratch]" = weakref.WeakSet()
@@ -25,15 +23,13 @@ class NoRoomError(ValueError):
 
 
 class Scratch:
-    """A folder that lasts as long as this object. Its lease tells later runs whether it is dead."""
+    """A folder that lasts as long as this object. Its name tells later runs whether it is dead."""
 
     def __init__(self, parent: str | None = None) -> None:
         clear_abandoned(parent := os.path.abspath(parent or tempfile.gettempdir()))
         with contextlib.ExitStack() as stack:
-            prefix = os.path.join(parent, _PREFIX)
-            lease = stack.enter_context(Lease(LocalFileSystem(), f"{prefix}lease-"))
-            self.path = prefix + lease.token
-            stack.callback(_remove, parent, lease.token)
+            self.path = os.path.join(parent, _PREFIX + stack.enter_context(held_token()))
+            stack.callback(shutil.rmtree, self.path, ignore_errors=True)
             os.mkdir(self.path, 0o700)
             # Unlike atexit, this also runs when a worker process ends.
             self.remove = multiprocessing.util.Finalize(self, stack.pop_all().close, exitpriority=0)
@@ -73,9 +69,8 @@ def clear_abandoned(parent: str | None = None) -> None:
     parent = parent or tempfile.gettempdir()
     with contextlib.suppress(OSError):
         for name in os.listdir(parent):
-            found = re.fullmatch(f"{_PREFIX}lease-({TOKEN})", name)
-            if found and not is_live(LocalFileSystem(), os.path.join(parent, name)):
-                _remove(parent, found[1])
+            if re.fullmatch(_PREFIX + TOKEN, name) and is_abandoned(name):
+                shutil.rmtree(os.path.join(parent, name), ignore_errors=True)
 
 
 def remove_all() -> None:
@@ -87,12 +82,6 @@ def remove_all() -> None:
 @functools.cache
 def _of_process(_: int) -> Scratch:
     return Scratch()
-
-
-def _remove(parent: str, token: str) -> None:
-    shutil.rmtree(os.path.join(parent, _PREFIX + token), ignore_errors=True)
-    with contextlib.suppress(OSError):
-        os.remove(os.path.join(parent, f"{_PREFIX}lease-{token}"))
 
 
 def _terminate(number: int, _: Any) -> None:

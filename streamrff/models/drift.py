@@ -14,15 +14,16 @@ from streamrff.core.statistics.summary import Summarise
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, is_stream
-from streamrff.methods.drift.changes import Comparison, Side
+from streamrff.methods.drift.changes import compare_columns, linear_mmd
 from streamrff.methods.drift.groups import Groups
 from streamrff.methods.drift.method import Drift
-from streamrff.methods.drift.profile import ColumnProfiles
-from streamrff.methods.drift.remembered import remembered
+from streamrff.methods.drift.profile import ColumnProfiles, remembered
+from streamrff.methods.drift.runs import design_effects
 from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
 from streamrff.models.base import Model, make_settings
 from streamrff.models.drift_report import DriftReport
 from streamrff.models.fit import gather, rows_for, unsolved
+from streamrff.models.names import encoded_names
 from streamrff.models.prediction import naming
 from streamrff.models.reports import drift_html
 from streamrff.models.setup import choose_setups, no_rows_error
@@ -167,8 +168,11 @@ def compare(
     pvalue = two_sample_pvalue(*groups, len(bandwidths), n_resamples, rng)
     counts = first.summary.moments.n_samples, second.summary.moments.n_samples
     profiles = setup.design.profiles
-    sides = (Side.of(state.summary.values["columns"], profiles.centre) for state in (first, second))
-    report = DriftReport(Comparison(profiles, next(sides), next(sides)), setup.grid)
+    sums = (state.summary.values["columns"] for state in (first, second))
+    before, after = (profiles.profile(one).discounted(design_effects(one.runs)) for one in sums)
+    changes = compare_columns(before, after, profiles.encoding.indicators)
+    names = encoded_names(profiles.encoding, setup.grid)
+    report = DriftReport(names, profiles, (before, after), changes)
     figures = float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts
     return MMDTest(*figures, columns=report.frame()), report
 
@@ -181,38 +185,36 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     setup, summary, totals = state.setup, state.summary, state.summary.values.get("ridge")
     if hasattr(setup.design, "map") and not state.n_passes:
         raise ValueError("This model was fitted to a sketch. Compare model.sketch_ with a new one.")
-    before, reach = remembered(setup.encoding, summary, totals and totals.pseudo_samples())
-    profiles = ColumnProfiles.like(setup.encoding, before.mean)
+    profiles, before, reach = remembered(
+        setup.encoding, summary, totals and totals.pseudo_samples()
+    )
     # Gaps are a change like any other, whatever the model would do with them.
     summarise = Summarise(profiles.encoding, "drop", {"columns": profiles})
     reader, total = dataclasses.replace(state.settings, method=_READING), summarise.zero()
     n_read = 0
     for batch in Y if is_stream(Y) else [Y]:
-        rows = rows_for(
-            [reader],
-            batch[0] if is_stream(Y) and isinstance(batch, tuple) else batch,
-            None,
-            weight,
-            setup,
-        )
+        X = batch[0] if is_stream(Y) and isinstance(batch, tuple) else batch
+        rows = rows_for([reader], X, None, weight, setup)
         rows = dataclasses.replace(rows.select(setup.encoding.kinds), offset=n_read)
         n_read = (n_read + rows.n_positions) % 2**62
         with naming(state):
             total += summed(rows, summarise, name="drift")
-    after, gaps = Side.of(total.values["columns"], before.mean), summary.gaps
-    before = before.like(after)
-    if not any(counts.any() for counts in (after.counts, *after.categories)):
+    sums, is_text, gaps = total.values["columns"], profiles.encoding.indicators, summary.gaps
+    # The order of the model's rows is not known, but is presumably like that of these.
+    effects = design_effects(sums.runs)
+    before, after = before.discounted(effects), profiles.profile(sums).discounted(effects)
+    if not after.counts.any():
         raise no_rows_error(weighted=weight is not None, name="Y")
-    left_out = gaps.no_target + gaps.dropped * (setup.encoding.cells is None)
+    has_no_land = setup.encoding.cells is None
+    left_out = gaps.no_target + gaps.dropped * has_no_land
     unseen = left_out / (left_out + summary.moments.n_samples)
-    reach = np.maximum(reach, total.values["columns"].reach)
-    comparison = Comparison(profiles, before, after, reach, unseen)
-    report, square = DriftReport(comparison, setup.grid), comparison.linear_mmd()
-    columns = report.frame()
-    n_rows = total.moments.n_samples + total.gaps.dropped * (setup.encoding.cells is None)
-    counts = summary.moments.n_samples, n_rows
-    figures = square, float(columns.pvalue.min()), (math.inf,), (square,), counts
-    return MMDTest(*figures, columns=columns), report
+    changes = compare_columns(before, after, is_text, np.maximum(reach, sums.reach), unseen)
+    names = encoded_names(profiles.encoding, setup.grid)
+    report = DriftReport(names, profiles, (before, after), changes)
+    counts = summary.moments.n_samples, total.moments.n_samples + total.gaps.dropped * has_no_land
+    square = linear_mmd(before, after, is_text)
+    figures = square, float(changes.pvalue.min()), (math.inf,), (square,), counts
+    return MMDTest(*figures, columns=report.frame()), report
 
 
 def _pooled_setup(model: Settings, rows: Rows, others: Rows) -> Setup:

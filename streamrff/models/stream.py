@@ -27,7 +27,7 @@ from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
 from streamrff.methods.method import Extent, UnsolvedError
 from streamrff.models.audit import needed_columns, report, report_new_columns, require_suited
-from streamrff.models.batch_drift import FEWEST_ROWS, split_tally, watched, with_tally
+from streamrff.models.batch_drift import watched
 from streamrff.models.fit import (
     Gathered,
     Reread,
@@ -188,7 +188,6 @@ def _checked(state: State, block: Block, rows: Rows) -> State:
     setup, model, first = state.setup, state.settings, state.held.blocks[0] if state.held else block
     if setup is not None:
         summarise = Summarise(setup.encoding, model.missing, {}, setup.baseline)
-        summarise = with_tally(summarise) if len(block) >= FEWEST_ROWS else summarise
         batch = summarise.update(summarise.zero(), block)
     else:
         kinds = block if isinstance(block.X, Table) else first  # tables are compared by stacking
@@ -198,7 +197,7 @@ def _checked(state: State, block: Block, rows: Rows) -> State:
     if setup is None:
         return state
     state = replace(state, audit=_audited(state, setup, state.audit, batch.audit))
-    return watched(state, *split_tally(batch))
+    return watched(state, batch)
 
 
 def _audited(state: State, setup: Setup, audit: StreamAudit, batch: Audit | None) -> StreamAudit:
@@ -268,12 +267,9 @@ def _fold(state: State, rows: Rows | None, drawn: Drawn | None = None) -> State:
         extent = Extent(False, part.layout.n_rows, summary.moments.n_samples if summary else 0)
         summarise = summariser(model, setup, extent)
         is_new = state.setup is not None and rows is not None and index == len(parts) - 1
-        summarise = with_tally(summarise) if is_new else summarise
-        batch, targets = split_tally(
-            reduce_rows(part, on_device(summarise, model.device), name="fit")
-        )
+        batch = reduce_rows(part, on_device(summarise, model.device), name="fit")
         audit = _audited(state, setup, audit, batch.audit if index >= audited else None)
-        state = watched(state, batch, targets) if is_new else state
+        state = watched(state, batch) if is_new else state
         batch = replace(batch, audit=None)
         summary, new = (batch if total is None else total + batch for total in (summary, new))
     if summary.moments.n_samples:

@@ -4,8 +4,8 @@ A save writes its arrays into a new subgroup and then swaps the root's ``zarr.js
 file that is ever replaced. The arrays are uncompressed, so they are read back as checksummed
 bytes, and no codec named by a file is ever run.
 
-Saves do not wait for each other: the last to swap wins. Each holds a lease meanwhile, and old
-arrays are swept only when no lease is live. A reader whose arrays were swept starts again.
+Saves do not wait for each other: the last to swap wins. Each then removes the arrays that it
+replaced, and those of writers that have ended. A reader that loses its arrays starts again.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ import inspect
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,28 +28,22 @@ from streamrff.core.nesting import NestingError, load_json
 from streamrff.core.retry import retrying
 from streamrff.core.saved import SCHEMAS
 from streamrff.core.schema import UnknownRecordError
-from streamrff.storage.leases import (
+from streamrff.storage.atomic import (
+    METADATA,
     TOKEN,
-    Access,
-    Lease,
-    for_each,
-    is_live,
-    make_parent,
-    make_private_folder,
-    names_in,
-    remove,
-    writing,
+    held_token,
+    is_abandoned,
+    require_staged,
+    staging,
 )
+from streamrff.storage.folders import for_each, make_parent, names_in, remove
+from streamrff.storage.permissions import Access
 
 FORMAT = 3
 Path = str | os.PathLike[str]
 
-_ROOT = "zarr.json"
-_OURS = re.compile(rf"(arrays|saving|zarr\.json)-{TOKEN}")
+_OURS = re.compile(rf"(arrays|saving|zarr\.json)-{TOKEN}")  # the last two are of earlier formats
 _PLACE = re.compile(rf"arrays-{TOKEN}/\d+")
-_LEASE = "saving-"
-# A reader starts again at most this often, each time because a save has finished.
-_MOST_READS = 1000
 _MOST_ROOT_BYTES = 2**28
 
 
@@ -77,8 +71,8 @@ class Store:
     path: Path
     storage_options: dict[str, Any] | None = None
     private: bool = False  # what is written is for its owner alone
-    # Where the arrays are that this object last wrote or read, by their contents.
-    _known: dict[bytes, str] = field(default_factory=dict, init=False, repr=False, compare=False)
+    # The chunks that this object last wrote, by their contents.
+    _written: dict[str, str] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def kind(self) -> str | None:
         """What is saved here. None for nothing, or for an unfinished first save."""
@@ -92,48 +86,51 @@ class Store:
     def write(self, kind: str, value: Any) -> None:
         """Save a record. Whenever this stops, the earlier contents or the new ones open whole.
 
-        An array that this object last wrote or read, and that is still here, stays where it is.
         The new contents have the permissions of the earlier ones.
         """
         content, arrays = SCHEMAS.flatten(value)
         header = {"format": FORMAT, "kind": kind, "written_by": streamrff.__version__}
         fs, root = self._locate()
         self._header(fs, root)  # refuses what is not ours
+        is_local = isinstance(fs, LocalFileSystem)
         access = Access() if self.private else Access.of(fs, root)
-        with writing(self.path, root), Lease(fs, f"{root}/{_LEASE}") as lease:
-            group, swapping = f"arrays-{lease.token}", False
-            try:
-                if self.private and isinstance(fs, LocalFileSystem):
+        with held_token() as token:
+            group = f"{root}/arrays-{token}"
+            places = [(f"{group}/{index}", array) for index, array in enumerate(arrays)]
+            with staging(fs, group, self.path, private=bool(access)):
+                if self.private and is_local:
                     with contextlib.suppress(OSError):  # the folder may be another user's
                         os.chmod(root, 0o700)
-                if access:
-                    make_private_folder(fs, f"{root}/{group}")
-                # Read under the lease, so that nothing in it can be swept.
-                earlier = set(_places(self._header(fs, root))) if self._known else set()
-                kept = {key: place for key, place in self._known.items() if place in earlier}
-                entries = _write_arrays(fs, root, group, arrays, kept)
-                header |= {"group": group, "arrays": entries, "content": content}
-                lease.confirm()
-                swapping = True
-                _commit(fs, root, header | {"sha256": _digest(_json(header))}, access)
-            except BaseException as error:
-                # A request that failed or was interrupted may yet take effect.
-                if not swapping or (isinstance(fs, LocalFileSystem) and isinstance(error, OSError)):
-                    with contextlib.suppress(Exception):
-                        remove(fs, f"{root}/{group}")
-                        lease.release()
-                raise
-            lease.release()
-        self._remember(header)
+                entries = for_each(fs, lambda pair: _write_array(fs, self._written, *pair), places)
+                header |= {"group": f"arrays-{token}", "arrays": entries, "content": content}
+                attributes = {"streamrff": header | {"sha256": _digest(_json(header))}}
+                data = _json({"zarr_format": 3, "node_type": "group", "attributes": attributes})
+                if is_local:
+                    _put(fs, f"{group}/header", data)
+                    if access:
+                        access.grant(group)
+                replaced = self._header(fs, root)
+                require_staged(fs, group)
+            # Outside the staging, since a swap that seems to fail may yet take effect.
+            if is_local:
+                os.replace(f"{group}/header", f"{root}/{METADATA}")
+            else:  # object stores replace a key atomically
+                _put(fs, f"{root}/{METADATA}", data)
+        self._written.clear()
+        for (place, array), entry in zip(places, entries, strict=True):
+            self._written[entry["sha256"]] = f"{place}/{_chunk_key(array.shape)}"
         with contextlib.suppress(Exception):  # the save stands, and the next one sweeps again
-            self._sweep(fs, root, earlier)
+            # In this order, since a writer that has ended can no longer swap the header.
+            ended = {n for n in names_in(fs, root) if _OURS.fullmatch(n) and is_abandoned(n)}
+            for name in (ended | _groups(replaced)) - _groups(self._header(fs, root)):
+                remove(fs, f"{root}/{name}")
 
     def remove(self) -> None:
         fs, root = self._locate()
         self._header(fs, root)  # refuses what is not ours
         for name in filter(_OURS.fullmatch, names_in(fs, root)):
             remove(fs, f"{root}/{name}")
-        remove(fs, f"{root}/{_ROOT}")
+        remove(fs, f"{root}/{METADATA}")
         with contextlib.suppress(OSError):  # it may hold files of the user's
             if isinstance(fs, LocalFileSystem):
                 os.rmdir(root)
@@ -147,11 +144,11 @@ class Store:
         header = self._header(fs, root)
         if header is None and not fs.exists(root):
             raise FileNotFoundError(f"There is nothing at {self.path}.")
-        for _ in range(_MOST_READS):
+        while True:
             if header is None or header.keys() == {"format"}:
                 raise StoreError(
-                    f"{self.path} is empty: its first save is under way, or never finished. "
-                    "Wait for it, or save it again."
+                    f"{self.path} has no header: it is damaged, or its first save is under way or "
+                    "never finished. Wait for it, restore it from a copy, or save it again."
                 )
             try:
                 return self._read(fs, root, header)
@@ -159,7 +156,6 @@ class Store:
                 tried, header = header, self._header(fs, root)
                 if header == tried:
                     raise
-        raise StoreError(f"{self.path} is replaced faster than it can be read. Save it less often.")
 
     def _read(self, fs: Any, root: str, header: dict[str, Any]) -> tuple[str, Any]:
         from streamrff.storage.upgrades import upgrader  # which loads every method
@@ -167,13 +163,12 @@ class Store:
         try:
             signed = dict(header)
             if signed.pop("sha256") != _digest(_json(signed)):
-                raise ValueError(f"{_ROOT} has changed")
+                raise ValueError(f"{METADATA} has changed")
             places = _places(header)
             if not all(map(_PLACE.fullmatch, places)):
                 raise ValueError("its arrays are elsewhere")
             pairs = zip([f"{root}/{place}" for place in places], header["arrays"], strict=True)
             arrays = for_each(fs, lambda pair: _read_array(fs, *pair), pairs)
-            self._remember(header)
             upgrade = upgrader(header["format"])
             return header["kind"], SCHEMAS.rebuild(header["content"], arrays, upgrade)
         except UnknownRecordError as error:
@@ -184,32 +179,6 @@ class Store:
                 f"{self.path} is damaged: {reason}. Restore it from a copy, or make it again."
             ) from None
 
-    def _remember(self, header: dict[str, Any]) -> None:
-        self._known.clear()
-        self._known.update(zip(map(_contents, header["arrays"]), _places(header), strict=True))
-
-    def _sweep(self, fs: Any, root: str, earlier: Iterable[str]) -> None:
-        """Remove what no save can refer to again.
-
-        If at some moment no save is under way, every later header names only new arrays and those
-        of that moment's header. The order of the four looks below finds such a moment.
-        """
-        header, names = self._header(fs, root), names_in(fs, root)
-        leases = [name for name in names_in(fs, root) if name.startswith(_LEASE)]
-        if any(_OURS.fullmatch(name) and is_live(fs, f"{root}/{name}") for name in leases):
-            return
-        if header is None or header != self._header(fs, root):
-            return
-        places = set(_places(header))
-        groups = {header["group"], *(place.partition("/")[0] for place in places)}
-        stale = [name for name in names if _OURS.fullmatch(name) and name not in groups]
-        stale += [p for p in earlier if p not in places and p.partition("/")[0] in groups]
-        # Leases go first, so that a writer wrongly taken for dead finds out.
-        for name in sorted(stale, key=lambda name: not name.startswith(_LEASE)):
-            if _OURS.fullmatch(name) or _PLACE.fullmatch(name):
-                with contextlib.suppress(OSError):
-                    remove(fs, f"{root}/{name}")
-
     def _locate(self) -> tuple[Any, str]:
         fs, root = locate(self.path, self.storage_options)
         while issubclass(type(fs), CachingFileSystem):  # it would go on serving an old header
@@ -219,16 +188,11 @@ class Store:
     def _header(self, fs: Any, root: str) -> dict[str, Any] | None:
         if (header := _read_header(fs, root)) is None:
             names = names_in(fs, root)
-            # Arrays with no lease and no header are not a first save, but what is left of a file.
-            begun = any(name.startswith(_LEASE) for name in names)
-            unfinished = all(
-                _OURS.fullmatch(name) and (begun or name.startswith(_ROOT)) for name in names
-            )
-            if unfinished and (names or not fs.isfile(root)):
+            if all(map(_OURS.fullmatch, names)) and (names or not fs.isfile(root)):
                 return None
             if (header := _read_header(fs, root)) is None:  # a first save may just have finished
                 if any(map(_OURS.fullmatch, names)):
-                    raise StoreError(f"{self.path} is damaged: its {_ROOT} is lost or has changed.")
+                    raise StoreError(f"{self.path} is damaged: its {METADATA} has changed.")
                 raise ForeignError(
                     f"{self.path} is not a streamrff file, and is left as it is. Use another path."
                 )
@@ -254,7 +218,7 @@ def _read_header(fs: Any, root: str) -> dict[str, Any] | None:
     fs.invalidate_cache()
     absent = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
     try:
-        if fs.size(path := f"{root}/{_ROOT}") > _MOST_ROOT_BYTES:
+        if fs.size(path := f"{root}/{METADATA}") > _MOST_ROOT_BYTES:
             return None
         header = load_json(fs.cat_file(path), path)["attributes"]["streamrff"]
         return header if isinstance(header["format"], int) else None
@@ -264,78 +228,63 @@ def _read_header(fs: Any, root: str) -> dict[str, Any] | None:
         return None
 
 
-def _places(header: dict[str, Any] | None) -> list[str]:
-    """The path of each array. One that an earlier save wrote says where it is."""
-    if header is None:
-        return []
+def _places(header: dict[str, Any]) -> list[str]:
+    """The path of each array. In a checkpoint of format 2, one may be ``at`` an earlier save's."""
     entries = enumerate(header.get("arrays", ()))
-    return [entry["at"] if "at" in entry else f"{header['group']}/{i}" for i, entry in entries]
+    return [entry.get("at", f"{header['group']}/{index}") for index, entry in entries]
 
 
-def _contents(entry: dict[str, Any]) -> bytes:
-    return _json([entry["dtype"], entry["shape"], entry["sha256"]])
+def _groups(header: dict[str, Any] | None) -> set[str]:
+    places = [header.get("group", ""), *_places(header)] if header else []
+    return set(filter(_OURS.fullmatch, (place.partition("/")[0] for place in places)))
 
 
-def _layout(dtype: np.dtype, shape: list[int]) -> tuple[bytes, str]:
-    """The Zarr metadata of an array kept in one chunk, and that chunk's key."""
+def _metadata(dtype: np.dtype, shape: Sequence[int]) -> bytes:
+    """Zarr's, of an array kept in one chunk."""
     plain = np.dtype(np.int64) if dtype.kind in "mM" else dtype
+    grid = {"name": "regular", "configuration": {"chunk_shape": [n or 1 for n in shape]}}
     metadata = {
         "zarr_format": 3,
         "node_type": "array",
         "shape": shape,
         "data_type": plain.name,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [n or 1 for n in shape]},
-        },
+        "chunk_grid": grid,
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": {"b": False, "c": [0.0, 0.0]}.get(plain.kind, 0),
         "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
     }
-    return _json(metadata), "c" + "/0" * len(shape)
+    return _json(metadata)
 
 
-def _write_arrays(
-    fs: Any, root: str, group: str, arrays: list[np.ndarray], kept: dict[bytes, str]
-) -> list[dict[str, Any]]:
-    _put(fs, f"{root}/{group}/{_ROOT}", _json({"zarr_format": 3, "node_type": "group"}))
+def _chunk_key(shape: Sequence[int]) -> str:
+    return "c" + "/0" * len(shape)
 
-    def write(index: int) -> dict[str, Any]:
-        array = arrays[index]
-        dtype = array.dtype.newbyteorder("<")
-        data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8).data
-        entry = {"dtype": dtype.str, "shape": list(array.shape), "sha256": _digest(data)}
-        if place := kept.get(_contents(entry)):
-            return entry | {"at": place}
-        metadata, key = _layout(dtype, list(array.shape))
-        _put(fs, f"{root}/{group}/{index}/{_ROOT}", metadata)
-        if array.size:
-            _put(fs, f"{root}/{group}/{index}/{key}", data)
-        return entry
 
-    return for_each(fs, write, range(len(arrays)))
+def _write_array(fs: Any, written: dict[str, str], path: str, array: np.ndarray) -> dict[str, Any]:
+    """Gives its entry in the header. A chunk that was ``written`` before is linked or copied."""
+    dtype = array.dtype.newbyteorder("<")
+    data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8).data
+    entry: Any = {"dtype": dtype.str, "shape": list(array.shape), "sha256": _digest(data)}
+    _put(fs, f"{path}/{METADATA}", _metadata(dtype, array.shape))
+    if array.size:
+        make_parent(fs, chunk := f"{path}/{_chunk_key(array.shape)}")
+        link = os.link if isinstance(fs, LocalFileSystem) else fs.cp_file
+        try:
+            link(written[entry["sha256"]], chunk)
+        except (KeyError, OSError):  # it is new, or another save has removed it
+            _put(fs, chunk, data)
+    return entry
 
 
 def _read_array(fs: Any, path: str, entry: dict[str, Any]) -> np.ndarray:
     dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
     if dtype.kind not in "biufcmM":
         raise ValueError(f"an array has the type {dtype}")
-    metadata, key = _layout(dtype, shape)
-    data = fs.cat_file(f"{path}/{key}") if all(shape) else b""
-    if _digest(data) != entry["sha256"] or fs.cat_file(f"{path}/{_ROOT}") != metadata:
+    metadata = _metadata(dtype, shape)
+    data = fs.cat_file(f"{path}/{_chunk_key(shape)}") if all(shape) else b""
+    if _digest(data) != entry["sha256"] or fs.cat_file(f"{path}/{METADATA}") != metadata:
         raise ValueError(f"array {path.rpartition('/')[2]} has changed")
     return np.frombuffer(data, dtype).reshape(shape).copy()
-
-
-def _commit(fs: Any, root: str, header: dict[str, Any], access: Access | None) -> None:
-    data = _json({"zarr_format": 3, "node_type": "group", "attributes": {"streamrff": header}})
-    if isinstance(fs, LocalFileSystem):
-        _put(fs, draft := f"{root}/{header['group']}/header", data)
-        if access:
-            access.grant(f"{root}/{header['group']}")
-        os.replace(draft, f"{root}/{_ROOT}")
-    else:  # object stores replace a key atomically
-        _put(fs, f"{root}/{_ROOT}", data)
 
 
 def _put(fs: Any, path: str, data: bytes | memoryview) -> None:

@@ -49,8 +49,9 @@ def test_predict_writes_one_row_for_each_in_order(run, table, ending):
     assert ending != "csv" or Path("p.csv").read_text().startswith("prediction,std\n")
 
 
+@pytest.mark.slow
 def test_ragged_blocks_from_several_workers_read_back_equal(run, client, monkeypatch):
-    monkeypatch.setattr("streamrff.cli.writing._PART_VALUES", 100)
+    monkeypatch.setattr("streamrff.cli.writers._PART_BYTES", 800)
     os.mkdir("parts")
     for index, part in enumerate(np.split(X, [1, 8, 8, 250, 251, 437])):
         pd.DataFrame(part, columns=list("abc")).to_parquet(f"parts/{index}.parquet")
@@ -134,7 +135,7 @@ def test_a_checkpoint_is_kept_and_described(run, table):
     [
         ("ridge t.csv --target prize", "Did you mean 'price'"),
         ("ridge t.csv", "--target"),
-        ("ridge t.csv --target price --missing raise", "--missing drop"),
+        ("ridge t.csv --target price --missing raise", "missing='drop'"),
         ("ridge t.csv --target price --features 500000 --solver direct", "would fit"),
         ("ridge t.csv --target price --alpha minus", "alpha"),
         ("cluster nothing.csv", "no file"),
@@ -179,6 +180,7 @@ def test_outputs_destroy_nothing(run, table):
     assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_truth_on_a_local_cluster(run):
     facts = run("demo --rows 6000 --workers 2 --folder . --json").facts
     assert (facts["passes"], facts["solved_on"], facts["workers"]) == (1, "scheduler", 2)
@@ -189,6 +191,7 @@ def test_the_demo_finds_the_truth_on_a_local_cluster(run):
     assert "Use --rows" in run("demo --rows 1e15", fails=True).err
 
 
+@pytest.mark.slow
 def test_a_local_cluster_listens_on_loopback_only(client):
     processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
     listening = [c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"]
@@ -210,6 +213,7 @@ def test_help_and_import_load_nothing_heavy():
     assert shown.stdout.endswith("set()\n")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="there are no signal masks")
 def test_ctrl_c_in_a_terminal_does_not_reach_the_local_workers(client):
     blocked = client.run(signal.pthread_sigmask, signal.SIG_BLOCK, ())

@@ -11,8 +11,9 @@ from sklearn import metrics
 from sklearn.cluster import KMeans
 
 import streamrff as sr
-from streamrff.cli import fields, publishing
+from streamrff.cli import fields, writers
 from streamrff.inputs.files import File
+from streamrff.storage import atomic
 from tests.estimators import assert_same, blobs, make
 
 X, Y = blobs()
@@ -30,6 +31,7 @@ FIELD = FIELD.where(FIELD.lat != 5)
 SMALL = "--features 32 --bandwidth 2 --alpha 0.1"
 
 
+@pytest.mark.slow
 def test_flights_are_fitted_scored_updated_and_taken_back(run, shared_data):
     flights = pd.read_parquet(shared_data("flights.parquet")).rename_axis("id").reset_index()
     inputs = [
@@ -86,6 +88,7 @@ def test_flights_are_fitted_scored_updated_and_taken_back(run, shared_data):
     assert (restored - expected).abs().max() < 1e-3 < 0.1 < (spoilt - expected).abs().max()
 
 
+@pytest.mark.slow
 def test_ostia_is_clustered_into_a_map(run, shared_data):
     path = shared_data("ostia_monthly.nc")
     run(
@@ -166,9 +169,10 @@ def test_drift_gives_a_verdict(run):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
 def test_outputs_on_a_grid_equal_the_library_s(run, ending, monkeypatch):
-    monkeypatch.setattr(fields, "_PART_VALUES", 100)
+    monkeypatch.setattr(writers, "_PART_BYTES", 800)
     data = FIELD.to_dataset().assign(t=FIELD.sum("band", skipna=False), big=FIELD[:, 0] > 5)
     data.to_netcdf("f.nc")
 
@@ -219,24 +223,24 @@ def test_tables_go_to_netcdf_and_coordinates_to_tables(run):
 
 
 def test_a_labelled_output_survives_a_failed_move(anywhere, monkeypatch):
-    file, move = File.at(f"{anywhere[0]}/p.zarr", anywhere[1]), publishing._move
+    file, move = File.at(f"{anywhere[0]}/p.zarr", anywhere[1]), atomic._move
 
     def write(values):
-        fields.write_dataset(file, xr.Dataset({"v": ("x", values)}, {"x": values}))
+        fields.write_patterns(file, xr.Dataset({"v": ("x", values)}, {"x": values}))
 
     def read():
         file.fs.invalidate_cache()
         found = xr.open_zarr(f"{anywhere[0]}/p.zarr", storage_options=anywhere[1])
         return [*found.x.values, *found.v.values]
 
-    def failing(source, target):
-        if target.path == f"{file.path}/zarr.json":
+    def failing(fs, source, target):
+        if target == f"{file.path}/zarr.json":
             raise OSError("the network is down")
-        move(source, target)
+        move(fs, source, target)
 
     write([1.0, 2])
     with monkeypatch.context() as patch, pytest.raises(OSError, match="network"):
-        patch.setattr(publishing, "_move", failing)
+        patch.setattr(atomic, "_move", failing)
         write([3.0, 4, 5])
     assert read() == [1, 2, 1, 2]
     for values in ([6.0], [7.0, 8]):

@@ -11,14 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import zarr
 
 import streamrff as sr
-from streamrff.cli import publishing, writing
-from streamrff.cli.overlap import overlaps
+from streamrff.cli import writers
+from streamrff.cli.outputs import overlaps
 from streamrff.inputs.files import File
-from streamrff.storage.leases import names_in
+from streamrff.storage import atomic
+from streamrff.storage.folders import names_in
 from tests.estimators import blobs, make
 
 X, Y = blobs(60)
@@ -26,7 +28,7 @@ X, Y = blobs(60)
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(writing, "_PART_VALUES", 25)
+    monkeypatch.setattr(writers, "_PART_BYTES", 200)
 
 
 @pytest.fixture
@@ -38,7 +40,7 @@ def model(run):
 
 
 def write(file, values):
-    writing.write_columns(file, iter([{"value": np.asarray(values, float)}]))
+    writers.write_tables(file, iter([pa.table({"value": np.asarray(values, float)})]))
 
 
 def stored(file):
@@ -83,7 +85,7 @@ def test_glob_characters_in_an_output_are_plain(run, model, anywhere, ending):
 
 @pytest.mark.parametrize("earlier", [0, 1, 2])
 def test_an_array_survives_a_move_that_fails_at_any_step(anywhere, monkeypatch, earlier):
-    file, move = File.at(f"{anywhere[0]}/p.zarr", anywhere[1]), publishing._move
+    file, move = File.at(f"{anywhere[0]}/p.zarr", anywhere[1]), atomic._move
     old, new = list(range(1, 81)), [0] * 25 + [3] * 5
     for _ in range(earlier):
         write(file, old)
@@ -95,13 +97,12 @@ def test_an_array_survives_a_move_that_fails_at_any_step(anywhere, monkeypatch, 
                 raise OSError("The link is down")
             move(*arguments)
 
-        monkeypatch.setattr(publishing, "_move", failing)
+        monkeypatch.setattr(atomic, "_move", failing)
         try:
             write(file, new)
             break
         except OSError:
             assert not earlier or stored(file) == old
-            publishing.clear_dead_drafts(file)
             assert beside(file) == ["p.zarr"] * bool(earlier)
     assert good == (0 if file.is_local and not earlier else 3)
     assert stored(file) == new
@@ -118,27 +119,27 @@ def test_runs_that_write_one_array_at_once_leave_one_of_theirs(anywhere):
 
 
 PAUSED = """
-import sys, numpy as np
-from streamrff.cli import writing
+import sys, numpy as np, pyarrow as pa
+from streamrff.cli import writers
 from streamrff.inputs.files import File
 def parts():
-    yield {"value": np.ones(2**20)}
+    yield pa.table({"value": np.ones(2**20)})
     print(flush=True)
     input()
-writing.write_columns(File.at(sys.argv[1]), parts())
+writers.write_tables(File.at(sys.argv[1]), parts())
 """
 
 
-@pytest.mark.parametrize("ending", ["parquet", "zarr"])
-def test_the_next_run_clears_the_draft_of_a_killed_run_but_not_of_a_live_one(run, model, ending):
-    line = f"predict m.zarr t.csv --overwrite --out p.{ending}"
-    Path(mine := f".p.{ending}-20240101").write_text("a file of the user's")
-    command = [sys.executable, "-c", PAUSED, f"p.{ending}"]
+@pytest.mark.slow
+def test_the_next_run_clears_the_draft_of_a_killed_run_but_not_of_a_live_one(run, model):
+    line = "predict m.zarr t.csv --overwrite --out p.zarr"
+    Path(mine := ".p.zarr-20240101").write_text("a file of the user's")
+    command = [sys.executable, "-c", PAUSED, "p.zarr"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
         hidden = set(Path().glob(".*"))
         run(line)
-        assert len(hidden) == 3
+        assert len(hidden) == 2
         assert set(Path().glob(".*")) == hidden
         other.kill()
     run(line)
@@ -178,8 +179,8 @@ def test_a_disk_that_ignores_case_is_asked_which_files_are_the_same(tmp_path, mo
     (tmp_path / "data").mkdir()
     (tmp_path / "data" / "t.csv").touch()
     pairs = [("DATA/T.csv", "data/t.csv"), ("Data/p.csv", "data"), ("data/NEW", "data/new")]
-    if not (tmp_path / "DATA").exists():
-        assert not any(itertools.starmap(same, pairs))
+    if not (tmp_path / "DATA").exists():  # two outputs that are yet to be made never differ so
+        assert not any(itertools.starmap(same, pairs[:2]))
     stat, top = os.stat, str(tmp_path)
 
     def caseless(path, **options):

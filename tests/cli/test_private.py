@@ -37,7 +37,7 @@ def test_three_sites_share_sketches(run):
 
     for flags, cure in (
         ("--epsilon 1", "streamrff design"),
-        ("--like design.zarr --delta 1e-6", "give --epsilon"),
+        ("--like design.zarr --delta 1e-6", "give epsilon"),
         ("--like design.zarr --epsilon 1 --weights id", "no weights"),
         ("--like design.zarr --epsilon 1 --dry-run", "no noise"),
     ):

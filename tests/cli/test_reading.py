@@ -30,7 +30,7 @@ def test_predict_writes_a_row_for_each_record_and_quotes_words(run):
     table.to_csv("new.csv", index=False)
     done = run("predict m.zarr new.csv --out p.parquet")
     assert np.flatnonzero(pd.read_parquet("p.parquet").prediction.isna()).tolist() == [5, 9, 59]
-    assert "'Unknown'" in done.err and "--na-values" in done.err
+    assert "'Unknown'" in done.err and "na_values=" in done.err
 
 
 def test_long_labels_are_written_in_full(run):

@@ -30,7 +30,6 @@ from streamrff.core.statistics.share import RowShare, Share
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise
-from streamrff.methods.drift.batch import Targets
 from streamrff.methods.drift.groups import GroupSketches
 from streamrff.methods.drift.profile import ColumnProfiles
 from streamrff.methods.ridge.classes import ClassCoding
@@ -91,8 +90,6 @@ LAWFUL = [
     (Errors(lambda X: X[:, :2], np.ones(2)), ROWS, 1e-10),
     (ClassScores(lambda X: softmax(X, axis=1), np.arange(3)), LABELLED, 1e-10),
     (MissedRows(AUDITOR, "impute", MARKED, 0, 2**14), ROWS, 0),
-    (Targets(2), ROWS, 1e-10),
-    (Targets(0), LABELLED, 0),
     (ColumnProfiles.of(Encoding(3, 0 * ONES), [GAPPY]), GAPPY, 1e-10),
 ]
 every = pytest.mark.parametrize(

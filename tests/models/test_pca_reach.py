@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import streamrff as sr
-from streamrff.cli import drawing
+from streamrff.cli import figures
 
 pytestmark = pytest.mark.filterwarnings("error")
 RNG = np.random.default_rng(0)
@@ -51,7 +51,7 @@ def test_a_maps_title_gives_its_share_of_the_fields_variance(gathered):
     scores = pca.set_params(random_state=0).fit(field).transform(field).values
     weighed = np.nan_to_num(values * np.sqrt(np.cos(np.radians(lat)))[:, None]).reshape(40, -1)
     weighed -= weighed.mean(axis=0)
-    for score, panel in zip(scores.T, drawing._field_panels(pca, field)[-2:], strict=True):
+    for score, panel in zip(scores.T, figures._field_panels(pca, field)[-2:], strict=True):
         explained = np.square(score @ weighed).sum() / (score @ score) / np.square(weighed).sum()
         shown = re.search(r"(\d+)% of the field's variance", panel.keywords["title"])
         assert int(shown[1]) == pytest.approx(100 * explained, abs=0.51)

@@ -1,145 +1,127 @@
-"""Which columns changed between two sets of rows, and how."""
-
-from dataclasses import dataclass, replace
+"""Which columns changed between two profiles, and how."""
 
 import numpy as np
 from scipy import special
 
 from streamrff.core.records import record
+from streamrff.core.statistics.moments import Moments
 from streamrff.methods.drift import marginal
-from streamrff.methods.drift.profile import ColumnProfiles, Profile
-from streamrff.methods.drift.runs import design_effects
+from streamrff.methods.drift.profile import Profile
 
 LEVEL = 0.05  # of significance, for the verdicts
 
-
-@record
-class Side:
-    """One set of rows. Counts are in effective rows, with the gaps last."""
-
-    counts: np.ndarray  # (columns of numbers, bins + 1)
-    mean: np.ndarray
-    variance: np.ndarray
-    categories: tuple[np.ndarray, ...]  # for each column of text
-    # How many rows of a time series count as one: for the numbers, and then for the text.
-    effects: np.ndarray | float = 1.0
-
-    @classmethod
-    def of(cls, profile: Profile, centre: np.ndarray) -> "Side":
-        offset, square = profile.sums / np.maximum(profile.numbers[0, :, :-1].sum(axis=1), 1e-300)
-        counts, *categories = map(marginal.effective_counts, (profile.numbers, *profile.categories))
-        side = cls(counts, centre + offset, np.maximum(square - offset**2, 0), tuple(categories))
-        return side._discounted(design_effects(profile.runs))
-
-    def like(self, other: "Side") -> "Side":
-        """For rows whose order is not known, but is presumably like the other's."""
-        return self._discounted(np.asarray(other.effects))
-
-    def _discounted(self, effects: np.ndarray) -> "Side":
-        numbers, text = np.split(effects, [len(self.counts)])
-        categories = tuple(one / effect for one, effect in zip(self.categories, text, strict=True))
-        counts = self.counts / numbers[:, None]
-        return replace(self, counts=counts, categories=categories, effects=effects)
-
-    @property
-    def moments(self) -> np.ndarray:
-        return np.array([self.counts[:, :-1].sum(axis=1), self.mean, self.variance])
-
-
-@dataclass(frozen=True)
-class Change:
-    """Of the column at ``place`` among those of numbers, or of text."""
-
-    is_text: bool
-    place: int
-    pvalue: float
-    kind: str  # "level", "spread", "shape", "gaps" or "categories"
-    size: float  # the largest change in the share of rows below a value, or in some categories
+# A batch is far if its mean is this many deviations away, or its deviation is beyond these
+# multiples. Heavy tails make most batches narrower than the whole, so the lower one is lax.
+_SHIFT, _WIDER, _NARROWER = 0.5, 1.5, 0.2
+# For classes, it is this share of the rows; or one class that is this many times as common.
+_MOVED_SHARE, _COMMONER = 0.2, 5.0
+_CHANCE = 1e-4  # of a false alarm for a batch
+# A narrow batch of whole numbers up to this far apart is a slice of a calendar, as of month or day.
+_CALENDAR_RANGE, _SLICE = 366, 0.6
 
 
 @record
-class Comparison:
-    profiles: ColumnProfiles
-    before: Side
-    after: Side
-    # Where ``before`` is a model's moments: how far the values of both lay from its mean,
-    reach: np.ndarray | None = None
-    unseen: float = 0.0  # and the share of rows that it left out, whose gaps it did not count
+class Changes:
+    """For each column."""
 
-    def changes(self) -> list[Change]:
-        """For each column of the profiles' encoding, with p-values corrected for their number."""
-        numbers, text = (
-            iter(self._of_numbers()),
-            map(self._of_text, range(len(self.after.categories))),
-        )
-        found = [
-            next(text if is_text else numbers) for is_text in self.profiles.encoding.indicators
-        ]
-        corrected = marginal.holm(np.array([change.pvalue for change in found])).tolist()
-        return [replace(change, pvalue=p) for change, p in zip(found, corrected, strict=True)]
+    pvalue: np.ndarray  # corrected for their number
+    kind: np.ndarray  # "level", "spread", "shape", "gaps" or "categories"
+    size: np.ndarray  # the largest change in the share of rows below a value, or in some categories
 
-    def linear_mmd(self) -> float:
-        """The mean, over the columns of numbers, of their unbiased squared shift in deviations."""
-        (n, mean, variance), (m, new_mean, new_variance) = self.before.moments, self.after.moments
-        known = (n > 1) & (m > 1) & (variance > 0)
-        noise = variance / np.maximum(n - 1, 1) + new_variance / np.maximum(m - 1, 1)
-        squares = ((new_mean - mean) ** 2 - noise)[known] / variance[known]
-        return float(squares.mean()) if known.any() else 0.0
 
-    def _of_numbers(self) -> list[Change]:
-        before, after = self.before, self.after
-        a, b = before.counts[:, :-1], after.counts[:, :-1]
-        if self.reach is None:
-            level, spread = marginal.rank_pvalues(a, b)
-            shape = marginal.bin_pvalues(a, b)
-            size = np.abs(np.cumsum(shares(a) - shares(b), axis=1)).max(axis=1)
-        else:
-            level, spread = marginal.moment_pvalues(before.moments, after.moments, self.reach)
-            shape, size = np.ones(len(a)), _between_normals(before, after)
-        size = size * (a.any(axis=1) & b.any(axis=1))
-        gaps, more_gaps = self._of_gaps(before.counts, after.counts)
+def compare_columns(
+    before: Profile,
+    after: Profile,
+    is_text: np.ndarray,
+    reach: np.ndarray | None = None,
+    unseen: float = 0.0,
+) -> Changes:
+    """Where ``before`` is a model's, ``reach`` is how far the values of both lay from its mean, and
+    ``unseen`` the share of rows that it left out, whose gaps it did not count.
+    """
+    a, b = before.counts[:, :-1].copy(), after.counts[:, :-1].copy()
+    commonest = np.argsort(-(a + b)[is_text], axis=1, kind="stable")  # so that rare ones are pooled
+    for counts in (a, b):
+        counts[is_text] = np.take_along_axis(counts[is_text], commonest, axis=1)
+    shape, excess = marginal.bin_pvalues(a, b), shares(b) - shares(a)
+    if reach is None:
+        level, spread = marginal.rank_pvalues(a, b)
+        size = np.abs(np.cumsum(excess, axis=1)).max(axis=1)
+    else:
+        level, spread = marginal.moment_pvalues(before.moments, after.moments, reach)
+        size = _between_normals(before, after)
+    size = np.where(is_text, np.abs(excess).sum(axis=1) / 2, size) * (a.any(1) & b.any(1))
+    ranks = np.where(is_text, 1.0, np.minimum(level, spread))
+    moved, (gaps, more_gaps) = np.minimum(ranks, shape), _gaps(before.counts, after.counts, unseen)
 
-        # A large change trips several tests, so the moments say which it mostly is.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shift = np.abs(after.mean - before.mean) / np.sqrt(before.variance)
-            stretch = np.abs(np.log(after.variance / before.variance)) / 2
-        is_level = np.where(np.maximum(level, spread) < LEVEL, level < 1, level <= spread)
-        is_level &= ~((spread < LEVEL) & (stretch > shift) & (shift < 1))
-        kinds = np.where(is_level, "level", "spread").astype(object)
-        ranks, moved = np.minimum(level, spread), np.minimum(np.minimum(level, spread), shape)
-        kinds[(shape < ranks) & (ranks > LEVEL / 4)] = "shape"
-        mostly_gaps = np.where(np.maximum(gaps, moved) < LEVEL / 4, more_gaps > size, gaps < moved)
-        kinds[mostly_gaps] = "gaps"
-        tests = (3 if self.reach is None else 2) + (before.counts[:, -1] + after.counts[:, -1] > 0)
-        parts = tests * np.minimum(moved, gaps), kinds, np.maximum(size, more_gaps)
-        return [Change(False, i, *part) for i, part in enumerate(zip(*parts, strict=True))]
+    # A large change trips several tests, so the moments say which it mostly is.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shift = np.abs(after.mean - before.mean) / np.sqrt(before.variance)
+        stretch = np.abs(np.log(after.variance / before.variance)) / 2
+    is_level = np.where(np.maximum(level, spread) < LEVEL, level < 1, level <= spread)
+    is_level &= ~((spread < LEVEL) & (stretch > shift) & (shift < 1))
+    is_gaps = np.where(np.maximum(gaps, moved) < LEVEL / 4, more_gaps > size, gaps < moved)
+    cases = [is_gaps, is_text, (shape < ranks) & (ranks > LEVEL / 4), is_level]
+    kind = np.select(cases, ["gaps", "categories", "shape", "level"], "spread")
+    has_gaps = before.counts[:, -1] + after.counts[:, -1] > 0
+    n_tests = np.where(is_text, 1, 3 if reach is None else 2) + has_gaps
+    pvalue = marginal.holm(n_tests * np.minimum(moved, gaps))
+    return Changes(pvalue, kind, np.maximum(size, more_gaps))
 
-    def _of_text(self, place: int) -> Change:
-        before, after = self.before.categories[place][None], self.after.categories[place][None]
-        order = np.argsort(-(before + after)[0, :-1], kind="stable")
-        a, b = before[:, order], after[:, order]
-        (moved,), size = marginal.bin_pvalues(a, b), np.abs(shares(a) - shares(b)).sum() / 2
-        size = float(size) * bool(a.any() and b.any())
-        (gaps,), (more_gaps,) = self._of_gaps(before, after)
-        mostly_gaps = more_gaps > size if max(gaps, moved) < LEVEL / 2 else gaps < moved
-        tests, kind = (
-            1 + bool(before[0, -1] + after[0, -1]),
-            "gaps" if mostly_gaps else "categories",
-        )
-        return Change(True, place, tests * min(gaps, moved), kind, max(size, more_gaps))
 
-    def _of_gaps(self, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        counted, new = shares(before)[:, -1], shares(after)[:, -1]
-        least = counted * (1 - self.unseen)
-        old, n, m = new.clip(least, least + self.unseen), before.sum(axis=1), after.sum(axis=1)
-        return marginal.share_pvalues(old * n, n, after[:, -1], m), np.abs(new - old)
+def linear_mmd(before: Profile, after: Profile, is_text: np.ndarray) -> float:
+    """The mean, over the columns of numbers, of their unbiased squared shift in deviations."""
+    (n, mean, variance), (m, new_mean, new_variance) = before.moments, after.moments
+    known = (n > 1) & (m > 1) & (variance > 0) & ~is_text
+    noise = variance / np.maximum(n - 1, 1) + new_variance / np.maximum(m - 1, 1)
+    squares = ((new_mean - mean) ** 2 - noise)[known] / variance[known]
+    return float(squares.mean()) if known.any() else 0.0
+
+
+def far_columns(model: Moments, batch: Moments, *, calendars: bool) -> np.ndarray:
+    """A mask of the columns whose mean or spread is far from the model's, beyond doubt."""
+    sides = [
+        np.array([np.full(len(m.mean), m.effective_rows), m.mean, m.variance])
+        for m in (model, batch)
+    ]
+    ends = np.array([model.low, model.high, batch.low, batch.high])
+    reach = np.abs(ends - model.mean).max(axis=0)
+    level, spread = (
+        p < _CHANCE / len(reach) for p in marginal.moment_pvalues(sides[0], sides[1], reach)
+    )
+    old, new = np.sqrt(model.variance), np.sqrt(batch.variance)
+    far = level & (np.abs(batch.mean - model.mean) > _SHIFT * old)
+    far |= spread & ((new > _WIDER * old) | (new < _NARROWER * old))
+    whole = (ends == np.rint(ends)).all(axis=0) & (np.ptp(ends, axis=0) <= _CALENDAR_RANGE)
+    return far & ~(calendars & whole & (new <= _SLICE * old))
+
+
+def far_class(
+    model: dict[object, int], batch: dict[object, int]
+) -> tuple[object, float, float] | None:
+    """The class whose share moved most, with that share before and after, if they are far apart."""
+    labels = list(model | batch)
+    a, b = (np.array([side.get(label, 0.0) for label in labels]) for side in (model, batch))
+    old, new = a / a.sum(), b / b.sum()
+    sure = marginal.share_pvalues(a, a.sum(), b, b.sum()) < _CHANCE / len(labels)
+    leap = np.maximum(old, new) > _COMMONER * np.minimum(old, new)
+    far = sure & (leap | (np.abs(new - old).sum() / 2 > _MOVED_SHARE))
+    most = int(np.argmax(np.where(far, np.abs(new - old) + 1e-9 * (new > old), -1)))
+    return (labels[most], old[most], new[most]) if far.any() else None
 
 
 def shares(counts: np.ndarray) -> np.ndarray:
     return counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1e-300)
 
 
-def _between_normals(before: Side, after: Side) -> np.ndarray:
+def _gaps(before: np.ndarray, after: np.ndarray, unseen: float) -> tuple[np.ndarray, np.ndarray]:
+    """The p-value of the change in their share, and its size."""
+    least, new = shares(before)[:, -1] * (1 - unseen), shares(after)[:, -1]
+    old, n, m = new.clip(least, least + unseen), before.sum(axis=1), after.sum(axis=1)
+    return marginal.share_pvalues(old * n, n, after[:, -1], m), np.abs(new - old)
+
+
+def _between_normals(before: Profile, after: Profile) -> np.ndarray:
     """Kolmogorov's distance, were both normal."""
     least = np.maximum(1e-6 * np.abs(before.mean), 1e-150)
     laws = [(side.mean, np.maximum(np.sqrt(side.variance), least)) for side in (before, after)]

@@ -1,7 +1,11 @@
-"""Each column's own distribution: its gaps, its moments, and its weight in a few bins."""
+"""The profile of the columns: each one's weight in a few bins, its gaps, and its moments.
+
+Numbers are binned by quantiles, and text by category, so that one table and one set of tests serve
+both. A profile is gathered from rows, or worked out from what a model keeps.
+"""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -12,109 +16,164 @@ from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.statistics.summary import Summary
 from streamrff.core.table import Table, Text
+from streamrff.methods.drift.marginal import effective_counts
 from streamrff.methods.drift.runs import MOST_RUNS, Runs
 
-# Bins lie between quantiles. Wide data gets few, to keep a profile small.
+# Wide data gets few bins and runs, to keep a profile small.
 _BINS, _FEW_BINS, _WIDE = 32, 8, 2048
 _QUANTILE_ROWS = 4096
-_MOST_CATEGORIES = 1024
+_MOST_CATEGORIES = 254  # with any other and the gaps, a bin's number fits in a byte
+
+
+@record
+class ProfileSums:
+    tally: np.ndarray  # (2, columns, bins + 1): sums of w and of w^2, with the gaps last
+    reach: np.ndarray  # the largest |x - centre|
+    runs: Runs  # of x - centre, and then of its square, where x is no gap
+
+    def __add__(self, other: "ProfileSums") -> "ProfileSums":
+        reach = np.maximum(self.reach, other.reach)
+        return ProfileSums(self.tally + other.tally, reach, self.runs + other.runs)
 
 
 @record
 class Profile:
-    """Tallies are (2, ..., bins + 1): sums of w and of w^2, with the gaps in the last place."""
+    counts: np.ndarray  # (columns, bins + 1), in effective rows, with the gaps last
+    mean: np.ndarray
+    variance: np.ndarray
 
-    numbers: np.ndarray  # a tally for each column of numbers
-    sums: np.ndarray  # (2, columns): of w (x - centre) and of its square, where x is no gap
-    reach: np.ndarray  # the largest |x - centre|
-    categories: tuple[np.ndarray, ...]  # a tally for each column of text; any other is the last bin
-    runs: Runs  # of x - centre for the numbers, then of the categories' codes; then their squares
+    @property
+    def moments(self) -> np.ndarray:
+        return np.array([self.counts[:, :-1].sum(axis=1), self.mean, self.variance])
 
-    def __add__(self, other: "Profile") -> "Profile":
-        categories = tuple(a + b for a, b in zip(self.categories, other.categories, strict=True))
-        reach = np.maximum(self.reach, other.reach)
-        sums, runs = self.sums + other.sums, self.runs + other.runs
-        return Profile(self.numbers + other.numbers, sums, reach, categories, runs)
+    def discounted(self, effects: np.ndarray) -> "Profile":
+        """``effects`` says how many rows of a time series count as one."""
+        return replace(self, counts=self.counts / effects[:, None])
 
 
 @dataclass(frozen=True)
-class ColumnProfiles(Statistic[Profile]):
+class ColumnProfiles(Statistic[ProfileSums]):
     sees_raw_rows: ClassVar[bool] = True
 
     encoding: Encoding  # with no flags, and a code for each category
-    edges: np.ndarray  # (bins - 1, columns of numbers): a bin holds its upper edge
+    edges: np.ndarray  # (bins - 1, columns): a bin of numbers holds its upper edge
     centre: np.ndarray
 
     @classmethod
-    def like(cls, encoding: Encoding, centre: np.ndarray) -> "ColumnProfiles":
-        """With a model's own categories, and one bin."""
-        return cls(_coded(encoding, encoding.rules), np.empty((0, len(centre))), centre)
+    def plain(cls, encoding: Encoding, rules: Sequence[Rule] | None) -> "ColumnProfiles":
+        """With the categories of these rules, and one bin for numbers."""
+        own = tuple(replace(r, is_coded=True) if r.kind == "text" else r for r in rules or ())
+        width = sum(rule.width for rule in own) if own else encoding.n_unflagged
+        coded = replace(encoding, rules=own or None, fill=np.zeros(width), flagged=(), target=None)
+        return cls(coded, np.empty((0, width)), -1.0 * coded.indicators)
 
     @classmethod
     def of(cls, encoding: Encoding, pilots: Sequence[Block]) -> "ColumnProfiles":
         """With the categories and the quantiles of these raw rows."""
-        rules = encoding.rules and tuple(_pooled_rule(rule, pilots) for rule in encoding.rules)
-        encoding = _coded(encoding, rules)
+        plain = cls.plain(encoding, [_pooled_rule(rule, pilots) for rule in encoding.rules or ()])
         some = [pilot.X[:: 1 + len(pilot) // _QUANTILE_ROWS] for pilot in pilots]
-        X = np.vstack([encoding.matrix(rows) for rows in some])[:, ~encoding.indicators]
+        X = np.vstack([plain.encoding.matrix(rows) for rows in some])
         X = np.sort(np.where(np.isfinite(X), X, np.inf), axis=0).astype(np.float64)
         bins, known = _BINS if X.shape[1] <= _WIDE else _FEW_BINS, np.isfinite(X).sum(axis=0)
         edges = np.take_along_axis(X, np.arange(1, bins)[:, None] * known // bins, axis=0)
         # A value that fills several bins gets one to itself, so that those below it stand apart.
         tied = edges[:-1] == edges[1:]
         edges[:-1][tied] = np.nextafter(edges[:-1][tied], -np.inf)
-        return cls(encoding, edges, np.where(known, edges[bins // 2 - 1], 0.0))
+        has_median = (known > 0) & ~plain.encoding.indicators
+        return cls(plain.encoding, edges, np.where(has_median, edges[bins // 2 - 1], plain.centre))
 
     @property
-    def text(self) -> list[Rule]:
-        return [rule for rule in self.encoding.rules or () if rule.kind == "text"]
+    def n_bins(self) -> int:
+        text = (len(rule.categories) for rule in self.encoding.rules or () if rule.kind == "text")
+        return 1 + max([len(self.edges), *text])
 
-    def zero(self) -> Profile:
-        n_edges, d = self.edges.shape
-        categories = tuple(np.zeros((2, len(rule.categories) + 2)) for rule in self.text)
-        runs = Runs.zero(self._most_runs, 2 * (d + len(categories)))
-        return Profile(
-            np.zeros((2, d, n_edges + 2)), np.zeros((2, d)), np.zeros(d), categories, runs
-        )
+    def zero(self) -> ProfileSums:
+        d = self.encoding.n_columns
+        runs = Runs.zero(MOST_RUNS if d <= _WIDE else MOST_RUNS // 4, 2 * d)
+        return ProfileSums(np.zeros((2, d, self.n_bins + 1)), np.zeros(d), runs)
 
-    def update(self, value: Profile, block: Block) -> Profile:
+    def update(self, value: ProfileSums, block: Block) -> ProfileSums:
         block = Block(self.encoding.matrix(block.X), None, block.weight, block.position)
         if self.encoding.cells is not None:  # a row with no values at all is land
             block = block[np.isfinite(block.X).any(axis=1)]
         if not len(block):
             return value
-        X, weight, is_text, categories = block.X, block.weight, self.encoding.indicators, []
-        for rule, codes in zip(self.text, X[:, is_text].T, strict=True):
-            size = len(rule.categories) + 2
-            categories.append(
-                _tally(np.nan_to_num(codes, nan=size - 1)[:, None], weight, size)[:, 0]
-            )
-        X = np.asarray(X[:, ~is_text] if self.text else X, np.float64)
+        X, is_text, w = np.asarray(block.X, np.float64), self.encoding.indicators, block.weights
         bins, gaps = np.zeros(X.shape, np.uint8), ~np.isfinite(X)
         for edge in self.edges:
             bins += edge < X
-        bins[gaps] = len(self.edges) + 1
-        offsets, w = np.where(gaps, 0.0, X - self.centre), block.weights
-        values = np.hstack([offsets, np.nan_to_num(block.X[:, is_text], nan=-1)])
-        values = np.hstack([values, values**2])
-        none = replace(self.zero().runs, level=value.runs.level)
-        runs = none.added(block, lambda rows: w[rows] @ values.take(rows, axis=0))
-        sums = runs.values.sum(axis=0).reshape(2, -1)[:, : X.shape[1]]
-        numbers, reach = (
-            _tally(bins, weight, len(self.edges) + 2),
-            np.abs(offsets).max(0, initial=0),
-        )
-        return value + Profile(numbers, sums, reach, tuple(categories), runs)
+        bins[:, is_text] = np.nan_to_num(X[:, is_text])
+        bins[gaps] = self.n_bins
+        offsets = np.where(gaps, 0.0, X - self.centre)
+        powers, none = np.hstack([offsets, offsets**2]), self.zero().runs
+        runs = replace(none, level=value.runs.level).added(block, lambda r: w[r] @ powers[r])
+        tally = _tally(bins, block.weight, self.n_bins + 1)
+        return value + ProfileSums(tally, np.abs(offsets).max(axis=0), runs)
 
     def footprint(self) -> Footprint:
-        d, codes = self.encoding.n_columns, sum(len(rule.categories) + 2 for rule in self.text)
-        size = 16 * (self.edges.size + (3 + self._most_runs) * d + codes)
+        d = self.encoding.n_columns
+        size = 16 * d * (self.n_bins + 2 + self.zero().runs.most)
         return Footprint(size, 3 * size, 3e-8 * d, scratch_per_row=80 * d)
 
-    @property
-    def _most_runs(self) -> int:
-        return MOST_RUNS if self.encoding.n_columns <= _WIDE else MOST_RUNS // 4
+    def profile(self, sums: ProfileSums) -> Profile:
+        weight = np.maximum(sums.tally[0, :, :-1].sum(axis=1), 1e-300)
+        offset, square = sums.runs.values.sum(axis=0).reshape(2, -1) / weight
+        variance = np.maximum(square - offset**2, 0)
+        return Profile(effective_counts(sums.tally), self.centre + offset, variance)
+
+
+def remembered(
+    encoding: Encoding, summary: Summary, sample: Block | None
+) -> tuple[ColumnProfiles, Profile, np.ndarray]:
+    """A model's bins, its columns before any gap was filled, and their reach from the mean.
+
+    Moments say nothing of coded categories, which come from ``sample``, if there is one.
+    """
+    moments, rows = summary.moments, summary.moments.effective_rows
+    gaps = summary.gaps.imputed / moments.n_samples
+    known = np.maximum(1 - gaps, 1e-300)
+    mean = moments.mean + (moments.mean - encoding.fill) * np.where(gaps < 1, gaps / known, 0)
+    variance = np.maximum(moments.variance / known - gaps * (mean - encoding.fill) ** 2, 0)
+    reach = np.maximum(moments.high - mean, mean - moments.low)
+
+    rules, sources, categories, start = [], list[int](), {}, 0
+    for rule in encoding.rules or ():
+        own, start = np.arange(start, start + rule.width), start + rule.width
+        if rule.kind == "text":
+            counts = rows * np.append(moments.mean[own], max(0, 1 - moments.mean[own].sum()))
+            if rule.is_coded:
+                counts = _sampled_counts(sample, own[0], len(rule.categories) + 1)
+            rule, categories[len(sources)] = _commonest(rule, counts, gaps[own[0]])
+        rules.append(rule)
+        sources += [own[0]] if rule.kind == "text" else [*own]
+    profiles, at = ColumnProfiles.plain(encoding, rules), sources or slice(encoding.n_unflagged)
+    counts = np.zeros((profiles.encoding.n_columns, profiles.n_bins + 1))
+    counts[:, 0], counts[:, -1] = rows * (1 - gaps[at]), rows * gaps[at]
+    for column, own in categories.items():
+        counts[column, : len(own) - 1], counts[column, -1] = own[:-1], own[-1]
+    centre = np.where(profiles.encoding.indicators, profiles.centre, mean[at])
+    return replace(profiles, centre=centre), Profile(counts, mean[at], variance[at]), reach[at]
+
+
+def _sampled_counts(sample: Block | None, column: int, size: int) -> np.ndarray:
+    if sample is None:
+        return np.zeros(size)
+    return effective_counts(_tally(sample.X[:, [column]], sample.weight, size))[0]
+
+
+def _commonest(rule: Rule, counts: np.ndarray, gap_share: float) -> tuple[Rule, np.ndarray]:
+    """With the counts of those categories, of any other, and of the gaps.
+
+    A gap was filled in as the category None, or else as one that has no code.
+    """
+    slot = rule.slots.get(None)
+    gaps = min(counts[-1], gap_share * counts.sum()) if slot is None else counts[slot]
+    kept = [i for i in np.argsort(-counts[:-1], kind="stable") if i != slot][:_MOST_CATEGORIES]
+    other = max(counts.sum() - counts[kept].sum() - gaps, 0)
+    rule = replace(rule, categories=tuple(rule.categories[i] for i in kept))
+    return rule, np.append(counts[kept], [other, gaps])
 
 
 def _tally(bins: np.ndarray, weight: np.ndarray | None, size: int) -> np.ndarray:
@@ -126,24 +185,12 @@ def _tally(bins: np.ndarray, weight: np.ndarray | None, size: int) -> np.ndarray
     return np.reshape(sums, (2, d, size))
 
 
-def _coded(encoding: Encoding, rules: Sequence[Rule] | None) -> Encoding:
-    def coded(rule: Rule) -> Rule:
-        named = tuple(category for category in rule.categories if category is not None)
-        return replace(rule, categories=named, is_coded=True) if rule.kind == "text" else rule
-
-    own = None if rules is None else tuple(map(coded, rules))
-    width = encoding.n_unflagged if own is None else sum(rule.width for rule in own)
-    return replace(encoding, rules=own, fill=np.zeros(width), flagged=(), target=None)
-
-
 def _pooled_rule(rule: Rule, pilots: Sequence[Block]) -> Rule:
-    def values() -> Iterator[str]:
-        for table in (pilot.X for pilot in pilots if isinstance(pilot.X, Table)):
-            if isinstance(column := rule.column_of(table), Text):
-                yield from map(rule.spelling, column.values[column.codes[column.codes >= 0]])
-
     if rule.kind != "text":
         return rule
-    counts = Counter(values())
+    counts: Counter[str] = Counter()
+    for table in (pilot.X for pilot in pilots if isinstance(pilot.X, Table)):
+        if isinstance(column := rule.column_of(table), Text):
+            counts.update(map(rule.spelling, column.values[column.codes[column.codes >= 0]]))
     ranked = sorted(counts, key=lambda category: (-counts[category], category))
     return replace(rule, categories=tuple(ranked[:_MOST_CATEGORIES]))

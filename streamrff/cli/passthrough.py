@@ -1,6 +1,5 @@
 """--keep: input columns that go into the output as they are, read apart from the model's."""
 
-import io
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 import streamrff
-from streamrff.cli.options import Shared
-from streamrff.cli.running import open_data, storage
-from streamrff.cli.writing import Columns, as_csv_column, ending
+from streamrff.cli.inputs import open_data, storage
+from streamrff.cli.options import Options
+from streamrff.cli.writers import Tables, as_arrow, as_csv, ending
 from streamrff.core.columns import match_name
 from streamrff.engine.opening import open_source
 from streamrff.engine.rows import Rows, is_labelled
@@ -23,21 +21,21 @@ from streamrff.inputs.tables import verbatim
 
 _PART_ROWS = 2**16
 
-# Gives the columns for the rows that the model is about to read, starting with an empty part.
-Kept = Callable[[Rows | None], Iterator[Columns]]
+Columns = dict[str, Any]  # of Arrow
 
 
 def kept_columns(
-    options: Shared, paths: list[str], names: list[str], model: Any, out: File, *, labelled: bool
-) -> Kept:
-    """Refuses, before any work, what cannot be copied."""
+    options: Options, names: list[str], model: Any, out: File, *, labelled: bool
+) -> Callable[[Rows], Tables]:
+    """For the rows that the model is about to read. Refuses at once what cannot be copied."""
     if ending(out) == "zarr" and not labelled:
         raise ValueError(
             "--keep needs named columns, and Zarr is one array. Write .parquet, or add --coords."
         )
+    paths = options.data
     path, access = paths[0] if len(paths) == 1 else paths, storage(options, paths[0])
     kind, reading = find_files(path, access)[0], model._setup.encoding.reading(model.missing)
-    kept: Kept
+    kept: Callable[[Rows | None], Iterator[Columns]]  # starting with an empty part
     if kind == "parquet":
         files = open_data(options, paths, fitted=reading).files
         kept = partial(_from_parquet, files, names)
@@ -57,12 +55,12 @@ def kept_columns(
         )
     for name, values in next(kept(None)).items() if ending(out) == "csv" else ():
         try:
-            pyarrow.csv.write_csv(pa.table({name: as_csv_column(values)}), io.BytesIO())
+            as_csv(pa.table({name: values}))
         except pa.ArrowException:
             raise ValueError(
                 f"CSV cannot hold {name!r}, which is {values.type}. Write .parquet."
             ) from None
-    return kept
+    return lambda rows: map(pa.table, kept(rows))
 
 
 def _from_parquet(files: Any, names: list[str], _: Rows | None) -> Iterator[Columns]:
@@ -79,9 +77,10 @@ def _from_csv(source: Any, typed: bool, rows: Rows | None) -> Iterator[Columns]:
 
 
 def _from_array(array: Any, names: list[str], _: Rows | None) -> Iterator[Columns]:
-    yield {f"column_{name}": np.empty(0, array.dtype) for name in names}
+    yield {f"column_{name}": as_arrow(np.empty(0, array.dtype)) for name in names}
     for block in array.rechunk({1: -1}).blocks:
-        yield {f"column_{n}": values for n, values in zip(names, block.compute().T, strict=True)}
+        columns = map(as_arrow, block.compute().T)
+        yield {f"column_{name}": values for name, values in zip(names, columns, strict=True)}
 
 
 def _from_labelled(data: Any, names: list[str], rows: Rows | None) -> Iterator[Columns]:
@@ -89,7 +88,10 @@ def _from_labelled(data: Any, names: list[str], rows: Rows | None) -> Iterator[C
     known = [str(name) for name in data.variables]
     variables = {(n := match_name(name, known, "variable")): data.variables[n] for name in names}
     if rows is None:
-        yield {name: _plain(v[(slice(1),) * v.ndim].values)[:0] for name, v in variables.items()}
+        yield {
+            name: as_arrow(v[(slice(1),) * v.ndim].values.ravel())[:0]
+            for name, v in variables.items()
+        }
         return
     assert rows.grid is not None
     sizes = {dim: data.sizes[dim] for dim in rows.grid.sample_dims if dim in data.sizes}
@@ -108,12 +110,8 @@ def _from_labelled(data: Any, names: list[str], rows: Rows | None) -> Iterator[C
             sizes | {first: min(step, length - start)},
         )
         yield {
-            name: _plain(variable.isel(some, missing_dims="ignore").set_dims(shape).values)
+            name: as_arrow(
+                variable.isel(some, missing_dims="ignore").set_dims(shape).values.ravel()
+            )
             for name, variable in variables.items()
         }
-
-
-def _plain(values: np.ndarray) -> Any:
-    """Dates of other calendars, which Arrow lacks, become text."""
-    values = values.ravel()
-    return pa.array(values.astype(str) if values.dtype == object else values)

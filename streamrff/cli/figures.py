@@ -1,53 +1,41 @@
 """--plot: the picture that suits each result."""
 
-import io
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from streamrff.cli.options import Shared
-from streamrff.cli.publishing import drafted
-from streamrff.cli.running import guard_output, storage
+from streamrff.cli.inputs import storage
+from streamrff.cli.options import Options
+from streamrff.cli.writers import ending
 from streamrff.inputs.files import File
+from streamrff.storage.atomic import replacing
 
 Panel = Callable[[Any], Any]  # a function of its axes
 
-_ENDINGS = (".png", ".svg", ".pdf", ".jpg")
 _ACROSS, _MOST_MAPS = 3, 6
 # A map of more cells than this a side is thinned.
 _MAP_SIDE = 1024
 
 
-def guard_plot(options: Shared, inputs: Sequence[str | None]) -> None:
-    if options.plot is None:
-        return
-    if not options.plot.lower().endswith(_ENDINGS):
-        raise ValueError(
-            f"--plot needs a file that ends in {', '.join(_ENDINGS)}; got {options.plot}."
-        )
-    guard_output(options, options.plot, inputs)
-    _pyplot()
-
-
-def draw(options: Shared, panels: Sequence[Panel], *, wide: bool = False) -> None:
+def draw(options: Options, panels: Sequence[Panel], *, wide: bool = False) -> None:
     """``wide`` panels, such as maps, go one below the other."""
     if options.plot is None:
         return
     across = 1 if wide else 2 if len(panels) == 4 else min(len(panels), _ACROSS)
     down = math.ceil(len(panels) / across)
     size = (9, 2.4 * down + 0.8) if wide else (5.5 * across, 4.4 * down)
-    figure = _pyplot().figure(figsize=size, layout="constrained")
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
     for place, panel in enumerate(panels, start=1):
         panel(figure.add_subplot(down, across, place))
-    picture = io.BytesIO()
-    figure.savefig(picture, format=options.plot.rpartition(".")[2].lower(), dpi=110)
-    _pyplot().close(figure)
-    with drafted(File.at(options.plot, storage(options, options.plot))) as draft:
-        draft.fs.pipe_file(draft.path, picture.getvalue())
+    file = File.at(options.plot, storage(options, options.plot))
+    with replacing(file.fs, file.path) as path, file.fs.open(path, "wb") as stream:
+        figure.savefig(stream, format=ending(file), dpi=110)
 
 
-def draw_result(options: Shared, *results: Any, data: Any = None) -> None:
+def draw_result(options: Options, *results: Any, data: Any = None) -> None:
     """With the ``data`` of a model whose rows are a field's cells, its output is mapped too."""
     if options.plot is not None:
         maps = [panel for result in results for panel in _field_panels(result, data)]
@@ -178,11 +166,3 @@ def _panels(result: Any) -> list[Panel]:
     elif getattr(result, "cluster_choice_", None) is not None:
         functions.append(plots.cluster_choice)
     return [lambda ax, plot=plot: plot(result, ax=ax) for plot in functions]  # type: ignore[misc]
-
-
-def _pyplot() -> Any:
-    from streamrff.plots.canvas import pyplot
-
-    plt = pyplot()
-    plt.switch_backend("Agg")
-    return plt

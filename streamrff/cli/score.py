@@ -1,34 +1,27 @@
 """The score command."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from streamrff.cli.drawing import draw, guard_plot
-from streamrff.cli.fitting import further_rows
+from streamrff.cli.figures import draw
+from streamrff.cli.inputs import further_rows, load_to_apply
 from streamrff.cli.messages import print_table, report
-from streamrff.cli.options import Shared
-from streamrff.cli.running import load, session
+from streamrff.cli.options import Options
+from streamrff.cli.session import session
 from streamrff.models.audit import counting_gaps
 from streamrff.models.reports import gap_facts
 
 _MOST_CLASSES_SHOWN = 30
 
 
-def run_score(
-    options: Shared, path: str, paths: list[str], target: Sequence[str], weights: str | None
-) -> None:
-    guard_plot(options, [path, *paths])
-    model = load(options, path)
-    if not hasattr(model, "evaluate"):
+def run(options: Options) -> None:
+    if not hasattr(model := load_to_apply(options), "evaluate"):
         raise ValueError(
-            f"score needs a model made by ridge, and {path} is a {type(model).__name__}."
+            f"score needs a model made by ridge, and {options.model} is a {type(model).__name__}."
         )
-    model.missing = options.missing or model.missing
-    model._state = model._state.reading_gaps(model.missing)
-    X, y, weight = further_rows(options, model, paths, target, weights)
+    X, y, weight = further_rows(options, model)
     with session(options, X) as running, counting_gaps() as gaps:
         figures = model.evaluate(X, y, weight)
         facts = figures | gap_facts(model._setup.encoding, gaps[-1])

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.cli.drawing import draw_result, guard_plot
+from streamrff.cli.figures import draw_result
+from streamrff.cli.inputs import load, open_data, saved_kind, storage
 from streamrff.cli.messages import print_table, report
-from streamrff.cli.options import Shared
-from streamrff.cli.running import load, open_data, saved_kind, session, size_of, storage
+from streamrff.cli.options import Options
+from streamrff.cli.session import session, size_of
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.notices import warn
@@ -30,10 +31,9 @@ _MOST_POSITIONS = 256
 Listing = dict[Any, tuple[str, int | None, float | None]]
 
 
-def run_info(options: Shared, path: str) -> None:
-    kind, result = saved_kind(options, path), None
+def run(options: Options) -> None:
+    kind, result = saved_kind(options, path := options.path), None
     if kind is not None and kind != "checkpoint":
-        guard_plot(options, [path])
         result = load(options, path)
         facts, listing = describe(result), _of_saved(result)
         saved = Store(path, storage(options, path)).read()[1]
@@ -115,36 +115,28 @@ def _of_rows(source: Source) -> tuple[dict[str, Any], Listing]:
     facts["columns"] = kinds or list(source.row_shape)
     if not kinds and (len(source.row_shape) != 1 or source.row_shape[0] > _MOST_POSITIONS):
         return facts, {}
-    types = (
-        {n: k or "empty" for n, k in kinds.items()}
-        if kinds
-        else dict.fromkeys(range(source.row_shape[0]), "numbers")
-    )
-    whole, listing = size_of(source) <= _COUNTED_BYTES, {}
+    types = kinds or dict.fromkeys(range(source.row_shape[0]), "numbers")
+    listing: Listing = {name: (kind or "unknown", None, None) for name, kind in types.items()}
+    whole = size_of(source) <= _COUNTED_BYTES
     # A column of no kind is empty, or of a type that cannot be read.
-    for some in (kinds, {n: k for n, k in kinds.items() if k}) if kinds else [None]:
+    for some in filter(None, (types, {name: kind for name, kind in types.items() if kind})):
         try:
-            shares, n_rows = _gap_shares(source, some, whole=whole)
+            shares, n_rows = _gap_shares(source, some if kinds else None, whole=whole)
         except (ValueError, OSError) as error:
             warn(f"Not all gaps could be counted. {error}")
-            if not any((kinds or {}).values()):
-                break
             continue
-        facts |= {"rows": n_rows} if whole else {"gaps_estimated": True}
-        pairs = zip(some or types, shares.tolist(), strict=True)
-        listing = {name: (types[name], round(share * n_rows), share) for name, share in pairs}
-        break
-    uncounted = {name: (of.replace("empty", "unknown"), None, None) for name, of in types.items()}
-    return facts, uncounted | listing
+        for (name, kind), share in zip(some.items(), shares.tolist(), strict=True):
+            listing[name] = kind or "empty", round(share * n_rows), share
+        return facts | ({"rows": n_rows} if whole else {"gaps_estimated": True}), listing
+    return facts, listing
 
 
 def _gap_shares(source: Source, kinds: Any, *, whole: bool) -> tuple[np.ndarray, int]:
     """And the number of rows."""
     kinds = kinds and {name: kind or "text" for name, kind in kinds.items()}
-    rules = kinds and tuple(Rule(name, kind) for name, kind in kinds.items())
+    rules = kinds and [Rule(name, kind) for name, kind in kinds.items()]
     width = len(rules) if rules else source.row_shape[0]
-    encoding = Encoding(width, np.zeros(width), rules)
-    profiles = ColumnProfiles.like(encoding, np.zeros(np.count_nonzero(~encoding.indicators)))
+    profiles = ColumnProfiles.plain(Encoding(width, np.zeros(width)), rules)
 
     def read(rows: Rows, _: int) -> tuple[Any, int | None]:
         if whole:
@@ -152,9 +144,6 @@ def _gap_shares(source: Source, kinds: Any, *, whole: bool) -> tuple[np.ndarray,
         drawn = draw_pilot(rows, 0)
         return profiles.update(profiles.zero(), drawn.block), drawn.n_rows
 
-    profile, n_rows = with_aligned(Rows(source).select(kinds), read)
-    counts = np.zeros((width, 2))
-    counts[~encoding.indicators] = profile.numbers[0]
-    counts[encoding.indicators] = np.reshape([tally[0] for tally in profile.categories], (-1, 2))
-    seen = round(counts[0].sum())
-    return counts[:, 1] / max(1, seen), seen if n_rows is None else n_rows
+    sums, n_rows = with_aligned(Rows(source).select(kinds), read)
+    seen = round(sums.tally[0, 0].sum())
+    return sums.tally[0, :, -1] / max(1, seen), seen if n_rows is None else n_rows
