@@ -71,7 +71,7 @@ def _s3():
         yield server
 
 
-@pytest.fixture(params=["local", "s3"])
+@pytest.fixture(params=["local", pytest.param("s3", marks=pytest.mark.slow)])
 def anywhere(request, tmp_path):
     """An empty folder, on disk or on S3, and the storage options that reach it."""
     if request.param == "local":

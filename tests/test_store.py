@@ -48,6 +48,16 @@ def test_zarr_opens_the_group(tmp_path):
     np.testing.assert_array_equal(group[header["group"]]["1"][:], np.eye(3))
 
 
+@pytest.mark.parametrize(("size", "shrinks"), [(2**17, True), (2**21 + 1, False)])
+def test_arrays_are_compressed_unless_they_are_large(tmp_path, size, shrinks):
+    values = np.arange(size) % 100 / 8
+    Store(tmp_path).write("thing", values)
+    assert (sum(p.stat().st_size for p in files(tmp_path)) < values.nbytes / 4) == shrinks
+    np.testing.assert_array_equal(Store(tmp_path).read()[1], values)
+    group = zarr.open_group(tmp_path, mode="r")
+    np.testing.assert_array_equal(group[group.attrs["streamrff"]["group"]]["0"][:], values)
+
+
 @pytest.mark.parametrize("harm", ["lose", "change"])
 def test_any_array_file_lost_or_changed_is_damage(tmp_path, harm):
     Store(tmp_path).write("thing", NEW)

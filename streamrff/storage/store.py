@@ -1,8 +1,8 @@
 """Saved files: a Zarr group with JSON attributes, replaced atomically. Knows no model.
 
 A save writes its arrays into a new subgroup and then swaps the root's ``zarr.json``, the only
-file that is ever replaced. The arrays are uncompressed, so they are read back as checksummed
-bytes, and no codec named by a file is ever run.
+file that is ever replaced. A chunk is checked against the header's checksum before it is
+decoded, and Blosc is the only codec that a file can have run.
 
 Saves do not wait for each other: the last to swap wins. Each then removes the arrays that it
 replaced, and those of writers that have ended. A reader that loses its arrays starts again.
@@ -14,7 +14,6 @@ import inspect
 import json
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +21,7 @@ import fsspec
 import numpy as np
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
+from numcodecs import Blosc
 
 import streamrff
 from streamrff.core.nesting import NestingError, load_json
@@ -45,6 +45,11 @@ Path = str | os.PathLike[str]
 _OURS = re.compile(rf"(arrays|saving|zarr\.json)-{TOKEN}")  # the last two are of earlier formats
 _PLACE = re.compile(rf"arrays-{TOKEN}/\d+")
 _MOST_ROOT_BYTES = 2**28
+_BLOSC: dict[str, Any] = {"cname": "zstd", "clevel": 3}
+# Larger arrays are sums or rows, which hardly shrink, and would slow a checkpoint down.
+_MOST_COMPRESSED_BYTES = 2**24
+
+Entry = dict[str, Any]  # what the header says of an array
 
 
 class StoreError(ValueError):
@@ -71,8 +76,8 @@ class Store:
     path: Path
     storage_options: dict[str, Any] | None = None
     private: bool = False  # what is written is for its owner alone
-    # The chunks that this object last wrote, by their contents.
-    _written: dict[str, str] = field(default_factory=dict, init=False, repr=False, compare=False)
+    # The chunks that this object last wrote, and their checksums, by the arrays' contents.
+    _written: dict[Any, tuple[str, str]] = field(default_factory=dict, repr=False, compare=False)
 
     def kind(self) -> str | None:
         """What is saved here. None for nothing, or for an unfinished first save."""
@@ -101,7 +106,8 @@ class Store:
                 if self.private and is_local:
                     with contextlib.suppress(OSError):  # the folder may be another user's
                         os.chmod(root, 0o700)
-                entries = for_each(fs, lambda pair: _write_array(fs, self._written, *pair), places)
+                done = for_each(fs, lambda pair: _write_array(fs, self._written, *pair), places)
+                entries = [entry for entry, _ in done]
                 header |= {"group": f"arrays-{token}", "arrays": entries, "content": content}
                 attributes = {"streamrff": header | {"sha256": _digest(_json(header))}}
                 data = _json({"zarr_format": 3, "node_type": "group", "attributes": attributes})
@@ -117,8 +123,7 @@ class Store:
             else:  # object stores replace a key atomically
                 _put(fs, f"{root}/{METADATA}", data)
         self._written.clear()
-        for (place, array), entry in zip(places, entries, strict=True):
-            self._written[entry["sha256"]] = f"{place}/{_chunk_key(array.shape)}"
+        self._written.update(item for _, chunk in done for item in chunk.items())
         with contextlib.suppress(Exception):  # the save stands, and the next one sweeps again
             # In this order, since a writer that has ended can no longer swap the header.
             ended = {n for n in names_in(fs, root) if _OURS.fullmatch(n) and is_abandoned(n)}
@@ -173,7 +178,7 @@ class Store:
             return header["kind"], SCHEMAS.rebuild(header["content"], arrays, upgrade)
         except UnknownRecordError as error:
             raise StoreError(f"{self.path} holds an {error}. Upgrade streamrff.") from None
-        except (FileNotFoundError, LookupError, RecursionError, TypeError, ValueError) as error:
+        except (FileNotFoundError, LookupError, RuntimeError, TypeError, ValueError) as error:
             reason = "a file is missing" if isinstance(error, FileNotFoundError) else error
             raise StoreError(
                 f"{self.path} is damaged: {reason}. Restore it from a copy, or make it again."
@@ -239,9 +244,15 @@ def _groups(header: dict[str, Any] | None) -> set[str]:
     return set(filter(_OURS.fullmatch, (place.partition("/")[0] for place in places)))
 
 
-def _metadata(dtype: np.dtype, shape: Sequence[int]) -> bytes:
-    """Zarr's, of an array kept in one chunk."""
+def _layout(entry: Entry) -> tuple[bytes, str]:
+    """The Zarr metadata of an array kept in one chunk, and that chunk's key."""
+    dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
     plain = np.dtype(np.int64) if dtype.kind in "mM" else dtype
+    separator = "." if "blosc" in entry else "/"  # formats 1 and 2 have no such key
+    codecs = [{"name": "bytes", "configuration": {"endian": "little"}}]
+    if entry.get("blosc"):
+        shuffle = {"shuffle": "shuffle", "typesize": dtype.itemsize, "blocksize": 0}
+        codecs.append({"name": "blosc", "configuration": _BLOSC | shuffle})
     grid = {"name": "regular", "configuration": {"chunk_shape": [n or 1 for n in shape]}}
     metadata = {
         "zarr_format": 3,
@@ -249,41 +260,48 @@ def _metadata(dtype: np.dtype, shape: Sequence[int]) -> bytes:
         "shape": shape,
         "data_type": plain.name,
         "chunk_grid": grid,
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": separator}},
         "fill_value": {"b": False, "c": [0.0, 0.0]}.get(plain.kind, 0),
-        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+        "codecs": codecs,
     }
-    return _json(metadata)
+    return _json(metadata), "c" + f"{separator}0" * len(shape)
 
 
-def _chunk_key(shape: Sequence[int]) -> str:
-    return "c" + "/0" * len(shape)
-
-
-def _write_array(fs: Any, written: dict[str, str], path: str, array: np.ndarray) -> dict[str, Any]:
-    """Gives its entry in the header. A chunk that was ``written`` before is linked or copied."""
+def _write_array(fs: Any, written: Any, path: str, array: np.ndarray) -> tuple[Entry, Any]:
+    """Its entry, and its part of the next ``written``, whose chunks are only linked or copied."""
     dtype = array.dtype.newbyteorder("<")
-    data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8).data
-    entry: Any = {"dtype": dtype.str, "shape": list(array.shape), "sha256": _digest(data)}
-    _put(fs, f"{path}/{METADATA}", _metadata(dtype, array.shape))
-    if array.size:
-        make_parent(fs, chunk := f"{path}/{_chunk_key(array.shape)}")
-        link = os.link if isinstance(fs, LocalFileSystem) else fs.cp_file
-        try:
-            link(written[entry["sha256"]], chunk)
-        except (KeyError, OSError):  # it is new, or another save has removed it
+    values = np.ascontiguousarray(array, dtype).reshape(-1)
+    entry: Entry = {"dtype": dtype.str, "shape": list(array.shape)}
+    entry["blosc"] = 0 < array.nbytes <= _MOST_COMPRESSED_BYTES
+    (metadata, key), data = _layout(entry), values.view(np.uint8).data
+    _put(fs, f"{path}/{METADATA}", metadata)
+    contents, chunk = (dtype.str, checksum := _digest(data)), f"{path}/{key}"
+    try:
+        earlier, its_checksum = written[contents]
+        (os.link if isinstance(fs, LocalFileSystem) else fs.cp_file)(earlier, chunk)
+        checksum = its_checksum
+    except (KeyError, OSError):  # it is new, or another save has removed it
+        if entry["blosc"]:
+            checksum = _digest(data := Blosc(**_BLOSC).encode(values))
+        if array.size:
             _put(fs, chunk, data)
-    return entry
+    return entry | {"sha256": checksum}, {contents: (chunk, checksum)} if array.size else {}
 
 
-def _read_array(fs: Any, path: str, entry: dict[str, Any]) -> np.ndarray:
+def _read_array(fs: Any, path: str, entry: Entry) -> np.ndarray:
     dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
     if dtype.kind not in "biufcmM":
         raise ValueError(f"an array has the type {dtype}")
-    metadata = _metadata(dtype, shape)
-    data = fs.cat_file(f"{path}/{_chunk_key(shape)}") if all(shape) else b""
+    metadata, key = _layout(entry)
+    data = fs.cat_file(f"{path}/{key}") if all(shape) else b""
     if _digest(data) != entry["sha256"] or fs.cat_file(f"{path}/{METADATA}") != metadata:
         raise ValueError(f"array {path.rpartition('/')[2]} has changed")
+    if entry.get("blosc"):
+        # Bytes 4 to 16 of Blosc's header hold the sizes of the whole, a block and the chunk.
+        whole, _, stored = np.frombuffer(data[4:16], "<u4").tolist()
+        if whole > _MOST_COMPRESSED_BYTES or stored != len(data):
+            raise ValueError("a chunk has the wrong size")
+        data = Blosc().decode(data)
     return np.frombuffer(data, dtype).reshape(shape).copy()
 
 

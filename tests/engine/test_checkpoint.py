@@ -137,7 +137,7 @@ def test_a_save_writes_only_the_pass_that_changed(tmp_path, monkeypatch):
         return model.fit(*blobs(40_000), **options)
 
     def counting(fs, path, data):
-        written[-1] += len(data) * ("/c/" in path)
+        written[-1] += len(data) * ("/c." in path)
         put(fs, path, data)
 
     def counted(*arguments):
