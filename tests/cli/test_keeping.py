@@ -85,6 +85,7 @@ def test_the_cells_of_a_csv_file_stay_beside_their_rows(run, name, monkeypatch):
     assert np.flatnonzero(~(written.iloc[:, 4] > (-1 if name == "kmeans" else -99))).tolist() == [7]
 
 
+@pytest.mark.slow
 def test_folders_variables_and_columns_of_arrays_can_be_kept(run):
     frame = pd.DataFrame(X, columns=list("abc"))
     make("kmeans").fit(frame).save("m.zarr")

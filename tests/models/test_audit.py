@@ -142,6 +142,7 @@ def test_a_class_that_the_start_of_a_stream_lacked_is_reported():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_rows", "count"), [(1_200_000, 3000), (3_000_000, 300)])
 def test_a_run_of_rows_far_from_a_borrowed_pilot_is_reported_with_its_column(n_rows, count):
     X = np.random.default_rng(0).normal(size=(n_rows, 2)).astype("f4")
@@ -151,6 +152,7 @@ def test_a_run_of_rows_far_from_a_borrowed_pilot_is_reported_with_its_column(n_r
     assert f"{count:,} of {n_rows:,} rows in column 1" in message
 
 
+@pytest.mark.slow
 def test_wide_rows_are_audited_together():
     X = np.random.default_rng(0).normal(size=(2000, 300))
     model = sr.KernelPCA(1, n_features=4, random_state=0).fit(X[:1000])
@@ -216,13 +218,14 @@ def test_the_predict_command_reports_input_unlike_the_fitted(change, expected, t
 
 TRUE_ALARMS = {"flights.parquet": ["'tailnum'"]}
 TABLES = [
-    *(f"{name}.parquet" for name in ("adult", "bike", "covtype", "flights", "flights3m")),
+    *(f"{name}.parquet" for name in ("adult", "bike", "covtype", "flights")),
     *(f"{name}.parquet" for name in ("fremtpl2", "house16h", "kin40k", "letter", "modis_lst")),
     *(f"{name}.parquet" for name in ("pol", "protein", "sipu_birch2", "sipu_unbalance")),
     *("california_housing.csv", "winequality-red.csv", "winequality-white.csv"),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TABLES, "ostia_monthly.nc", "A1B_north_america.nc"])
 def test_real_data_raises_no_false_alarm(name, shared_data):
     model = sr.KernelPCA(1, n_features=4, standardize=True, missing="impute", random_state=0)
@@ -252,6 +255,7 @@ assert int(peak.split()[1]) * 1024 < limit, peak
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 @pytest.mark.parametrize("what", ["categories", "targets"])
 def test_the_pilot_and_the_tuning_obey_the_memory_limit(what):

@@ -18,6 +18,7 @@ def pvalue(*samples, **settings):
     ).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "other", "ordered"), [(25, 25, False), (100, 1500, True)])
 def test_pvalues_are_uniform_when_nothing_changed(n, other, ordered):
     rng, pvalues = np.random.default_rng(1), []
@@ -36,6 +37,7 @@ def series(rng, n, memory, noise=0.0):
     return lfilter([1], [1, -memory], steps, axis=0)[400:] + noise * rng.normal(size=(n, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("memory", "noise"), [(0.8, 0), (0.95, 1)])
 def test_stretches_of_one_stationary_series_keep_the_stated_level(memory, noise):
     rng, settings = np.random.default_rng(0), {"n_frequencies": 64, "n_resamples": 199}
@@ -47,6 +49,7 @@ def test_stretches_of_one_stationary_series_keep_the_stated_level(memory, noise)
     assert sum(test.columns.pvalue.min() <= 0.05 for test in tests) <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "memory"), [(1000, 0.99), (1000, 0.999), (100, 0.8)])
 def test_a_series_that_is_short_for_its_memory_keeps_the_level_and_shows_a_great_shift(n, memory):
     rng, settings = np.random.default_rng(2), {"n_frequencies": 32, "n_resamples": 199}
@@ -65,6 +68,7 @@ def test_a_series_is_judged_alike_in_batches_and_against_a_model_and_its_shift_i
             assert (pvalue(before(), iter(np.split(second + shift, 5))) < 0.01) == changed
 
 
+@pytest.mark.slow
 def test_files_sorted_by_class_keep_their_power():
     classes = np.repeat(3.0 * np.arange(4), 750)[:, None] * [1, 1, 0]
     assert pvalue(X + classes, Y + classes + [0, 0, 0.25]) < 0.01

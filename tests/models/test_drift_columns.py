@@ -124,6 +124,7 @@ def false_alarms(table, n, m, against, trials):
     return alarms / trials
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("against", ["rows", "model"])
 def test_unchanged_columns_seldom_raise_an_alarm(against):
     assert false_alarms(mixed_table, 400, 100, against, trials=30) <= 3 / 30
@@ -137,6 +138,7 @@ def test_weights_that_depend_on_the_column_raise_no_alarm():
     assert np.mean([pvalue(seed) < 0.05 for seed in range(30)]) <= 0.1
 
 
+@pytest.mark.slow
 def test_the_tests_agree_with_scipy():
     a, b = np.array([[[120.0, 200, 160, 90]], [[70.0, 170, 180, 110]]])
     x, y = (np.repeat(range(4), counts[0].astype(int)) for counts in (a, b))
