@@ -18,8 +18,15 @@ from streamrff.core.records import record
 
 # Rows whose entries are listed at once.
 _TILE_ROWS = 512
+# The values of a table in one turn.
+_GRID = 2**14
 # The parts of a year that have a seasonal mean of their own, whose weights are a month wide.
 _SEASONS, _CONCENTRATION = 24, 4.0
+
+
+def rounded(table: np.ndarray) -> np.ndarray:
+    """To a grid far finer than training's noise, which halves its size in a file."""
+    return np.rint(table.astype(np.float32) * _GRID) / _GRID
 
 
 @record

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrff.backends.cpu import cells, phases
 from streamrff.backends.cpu.lanes import LANES
-from streamrff.core.maps.phases import PhaseMap
+from streamrff.core.maps.phases import PhaseMap, rounded
 from streamrff.core.maps.terms import knot_coordinates
 from streamrff.core.records import record
 from streamrff.core.redaction import FEWEST_ROWS
@@ -49,7 +49,7 @@ class Coordinates:
             projection.reshape(count, LANES, LANES), np.cumsum([len(t) for t in tables])
         )
         own = [
-            (t @ p).sum(axis=0, keepdims=True).astype(np.float32)
+            rounded((t @ p).sum(axis=0, keepdims=True))
             for t, p in zip(tables, parts, strict=False)
         ]
         if not len(features.blocks[0].embedding):  # the blocks then have the same entries

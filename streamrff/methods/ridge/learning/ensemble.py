@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from streamrff.backends.network import PANEL
 from streamrff.core.budget import portion, seconds_left
-from streamrff.core.maps.phases import Layer, PhaseMap, Tables
+from streamrff.core.maps.phases import Layer, PhaseMap, Tables, rounded
 from streamrff.methods.ridge.learning.examples import Examples, Task, TrainingSet
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS, Hyperparameters
 from streamrff.methods.ridge.learning.training import Member, task_memory, train
@@ -57,9 +57,9 @@ class Ensemble:
         for member, share in zip(members, shares.astype(np.float32), strict=True):
             own = member.config.shape(task).parameters(member.parameters)
             effects = share * own.effects[:, :outputs]
-            blocks.append(Tables(own.phases.copy(), effects, own.embedding.copy()))
+            blocks.append(Tables(rounded(own.phases), effects, rounded(own.embedding)))
             direct = share * own.direct.transpose(0, 2, 3, 1).reshape(-1, outputs)
-            hidden = own.hidden.reshape(-1, len(own.bias)).copy()
+            hidden = rounded(own.hidden.reshape(-1, len(own.bias)))
             layers.append(Layer(hidden, own.bias.copy(), direct))
             readouts.append(share * own.readout.T)
         features = PhaseMap(n_inputs, task.terms, tuple(blocks), layers=tuple(layers))
