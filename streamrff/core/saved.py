@@ -47,18 +47,18 @@ add("hadamard-map", hadamard.HadamardMap, "scaling amplitudes linear linear_reac
 add("lattice-map", lattice.LatticeMap, "scaling amplitudes box tolerance")
 add("linear-map", linear.LinearMap, "scaling")
 add("on-indicators", indicators.OnIndicators, "inner n_inputs columns codes")
-add("phase-term", terms.ColumnTerm, "column kind knots n_places pinned flag", n_rare=0)
+add("phase-term", terms.ColumnTerm, "column kind knots n_places:n_levels pinned flag", n_rare=0)
 add("phase-tables", phases.Tables, "phases effects embedding")
 add(
     "fade",
-    phases.Fade,
+    phases.ExtrapolationGuard,
     "term shares distances trust inflation",
     is_seasonal=False,
     trend=0.0,
     secant=0.25,
 )
 add("hidden-layer", phases.Layer, "hidden bias direct")
-add("phase-map", phases.PhaseMap, "n_inputs terms blocks fades", layers=())
+add("phase-map", phases.PhaseMap, "n_inputs terms blocks fades:guards", layers=())
 
 add("moments", moments.Moments, "n_samples weight weight_squared mean squares low high")
 add("sample", sample.Sample, "size kept keys n_seen")

@@ -39,9 +39,9 @@ class Refuge:
 
     def __call__(self, X: np.ndarray, scores: np.ndarray) -> np.ndarray:
         X, share = X if self.codes is None else self.codes(X), np.ones(len(X))
-        for fade, rows, distance in self.features.beyond(X):
-            if len(knots := self.features.terms[fade.term].knots):
-                trust = np.interp(distance, fade.distances, fade.trust)
+        for guard, rows, distance in self.features.beyond(X):
+            if len(knots := self.features.terms[guard.term].knots):
+                trust = np.interp(distance, guard.distances, guard.trust)
                 nearness = np.maximum(1 - distance / (self.reach * np.ptp(knots)), 0)
                 share[rows] = np.minimum(share[rows], trust * nearness)
         if len(rows := np.flatnonzero(share < 1)):

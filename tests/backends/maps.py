@@ -9,7 +9,7 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.maps.hadamard import HadamardMap
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.linear import LinearMap
-from streamrff.core.maps.phases import Fade, Layer, PhaseMap, Tables
+from streamrff.core.maps.phases import ExtrapolationGuard, Layer, PhaseMap, Tables
 from streamrff.core.maps.terms import RANK, ColumnTerm
 from streamrff.core.scaling import Scaling
 
@@ -76,8 +76,8 @@ def learnt(rng, n):
             phasors = own * np.exp(others @ table[5:])
             waves += [phasors.real, phasors.imag]
         effects = effects + np.c_[(1 - lost) * hats + lost * shares, others] @ block.effects
-    fade = Fade(0, shares, np.array([0.0, 1.0]), np.array([1.0, 0.0]), np.ones(2))
-    return PhaseMap(3, terms, tuple(blocks), (fade,)), X, np.hstack([*waves, effects])
+    guard = ExtrapolationGuard(0, shares, np.array([0.0, 1.0]), np.array([1.0, 0.0]), np.ones(2))
+    return PhaseMap(3, terms, tuple(blocks), (guard,)), X, np.hstack([*waves, effects])
 
 
 def layered(rng, n):

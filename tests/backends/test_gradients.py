@@ -22,9 +22,9 @@ def dense_scores(own, terms, places):
     for term, at in zip(terms, places.T.astype(float), strict=True):
         if term.kind == "embedded":
             parts.append(own.embedding[first + at.astype(int)])
-            first += term.n_places
+            first += term.n_levels
         else:
-            parts.append(np.maximum(0, 1 - np.abs(at[:, None] - np.arange(term.n_places))))
+            parts.append(np.maximum(0, 1 - np.abs(at[:, None] - np.arange(term.n_levels))))
             parts[-1][:, term.pinned] *= term.pinned < 0
     rows = np.hstack(parts)
     angles = 2 * np.pi * rows @ own.phases

@@ -52,7 +52,7 @@ class Layer:
 
 
 @record
-class Fade:
+class ExtrapolationGuard:
     """Beyond a term's knots, or for a category that it lacks, the features move from those at the
     edge to their mean over the term's values. That is the model without this term.
     """
@@ -77,7 +77,7 @@ class PhaseMap(FeatureMap):
     n_inputs: int
     terms: tuple[ColumnTerm, ...]
     blocks: tuple[Tables, ...]
-    fades: tuple[Fade, ...] = ()
+    guards: tuple[ExtrapolationGuard, ...] = ()
     layers: tuple[Layer, ...] = ()  # one for each block; format 2 has only the first layer
 
     @property
@@ -103,10 +103,10 @@ class PhaseMap(FeatureMap):
             coords, beyond = knot_coordinates(self.terms, rows), list(self.beyond(rows))
             Z = self._first_layer(coords)
             for one in beyond:
-                self._fade_rows(Z, rows, coords, *one)
+                self._shrink_rows(Z, rows, coords, *one)
             Z = self._second_layer(Z)
-            for fade, own, distance in (one for one in beyond if one[0].trend):
-                Z[own] += self._trend(fade, coords[own], distance)
+            for guard, own, distance in (one for one in beyond if one[0].trend):
+                Z[own] += self._trend(guard, coords[own], distance)
             part[:, : self.n_features] = Z
 
     def on(self, backend: Backend) -> Features:
@@ -116,19 +116,19 @@ class PhaseMap(FeatureMap):
         return self._lookups(knot_coordinates(self.terms, X))
 
     def exceptions(self, X: np.ndarray) -> np.ndarray:
-        """The rows that fade."""
+        """The rows beyond the data."""
         beyond = [rows for _, rows, _ in self.beyond(X)]
         return np.unique(np.concatenate([np.empty(0, np.intp), *beyond]))
 
-    def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def extrapolation(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row: the least trust in any term, and the growth of its squared error."""
         trust, inflation = np.ones(len(X)), np.ones(len(X))
-        for fade, rows, distance in self.beyond(X):
-            trust[rows] = np.minimum(trust[rows], np.interp(distance, fade.distances, fade.trust))
-            more = np.interp(distance, fade.distances, fade.inflation) - 1
+        for guard, rows, distance in self.beyond(X):
+            trust[rows] = np.minimum(trust[rows], np.interp(distance, guard.distances, guard.trust))
+            more = np.interp(distance, guard.distances, guard.inflation) - 1
             # An effect that was still trusted at the last distance tried goes on, and we do not.
-            further = np.clip(distance / fade.distances[-1], 1, 1e6)
-            inflation[rows] += more * (1 + fade.trust[-1] * (further**2 - 1))
+            further = np.clip(distance / guard.distances[-1], 1, 1e6)
+            inflation[rows] += more * (1 + guard.trust[-1] * (further**2 - 1))
         return trust, inflation
 
     def scratch_bytes(self, dtype: DTypeLike) -> int:
@@ -169,46 +169,48 @@ class PhaseMap(FeatureMap):
         Z[:, first:] = effects
         return Z
 
-    def _fade_rows(
+    def _shrink_rows(
         self,
         Z: np.ndarray,
         X: np.ndarray,
         coords: np.ndarray,
-        fade: Fade,
+        guard: ExtrapolationGuard,
         rows: np.ndarray,
         distance: np.ndarray,
     ) -> None:
-        lost = 1 - np.interp(distance, fade.distances, fade.trust).astype(np.float32)
-        years = self.terms[fade.term].values(X[rows]) / DAYS_A_YEAR * fade.is_seasonal
+        lost = 1 - np.interp(distance, guard.distances, guard.trust).astype(np.float32)
+        years = self.terms[guard.term].values(X[rows]) / DAYS_A_YEAR * guard.is_seasonal
         seasons = (years % 1 * _SEASONS).astype(np.intp) % _SEASONS
-        ends = coords[rows, fade.term].astype(np.intp) * _SEASONS + seasons
+        ends = coords[rows, guard.term].astype(np.intp) * _SEASONS + seasons
         for end in np.unique(ends[lost > 0]):
-            turn, shift = self._to_mean(fade, *divmod(end, _SEASONS))
-            self._fade(Z, rows[ends == end], lost[ends == end], turn, shift)
+            turn, shift = self._to_mean(guard, *divmod(end, _SEASONS))
+            self._shrink(Z, rows[ends == end], lost[ends == end], turn, shift)
 
-    def _trend(self, fade: Fade, edges: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    def _trend(
+        self, guard: ExtrapolationGuard, edges: np.ndarray, distance: np.ndarray
+    ) -> np.ndarray:
         """What the features gain along their secants. So each row has a slope of its own."""
-        knots, inner = self.terms[fade.term].knots, edges.copy()
-        run = fade.secant * np.ptp(knots)
+        knots, inner = self.terms[guard.term].knots, edges.copy()
+        run = guard.secant * np.ptp(knots)
         ends = np.interp([knots[0] + run, knots[-1] - run], knots, np.arange(len(knots)))
-        inner[:, fade.term] = np.where(edges[:, fade.term] > 0, ends[1], ends[0])
+        inner[:, guard.term] = np.where(edges[:, guard.term] > 0, ends[1], ends[0])
         at_edge, behind = (self._second_layer(self._first_layer(own)) for own in (edges, inner))
-        share = fade.trend * np.interp(distance, fade.distances, fade.trust)
-        return (share * np.minimum(distance / run, 1 / fade.secant))[:, None] * (at_edge - behind)
+        share = guard.trend * np.interp(distance, guard.distances, guard.trust)
+        return (share * np.minimum(distance / run, 1 / guard.secant))[:, None] * (at_edge - behind)
 
-    def beyond(self, X: np.ndarray) -> Iterator[tuple[Fade, np.ndarray, np.ndarray]]:
-        """Each fade that some rows come under, with those rows and their distances."""
-        for fade in self.fades:
-            term = self.terms[fade.term]
+    def beyond(self, X: np.ndarray) -> Iterator[tuple[ExtrapolationGuard, np.ndarray, np.ndarray]]:
+        """Each guard that some rows come under, with those rows and their distances."""
+        for guard in self.guards:
+            term = self.terms[guard.term]
             values = term.values(X)
             if len(term.knots):
                 distance = np.maximum(term.knots[0] - values, values - term.knots[-1])
             else:
-                distance = values - (term.n_places + term.n_rare - 2)
+                distance = values - (term.n_levels + term.n_rare - 2)
             if len(rows := np.flatnonzero(distance > 0)):
-                yield fade, rows, distance[rows]
+                yield guard, rows, distance[rows]
 
-    def _fade(
+    def _shrink(
         self, Z: np.ndarray, rows: np.ndarray, lost: np.ndarray, turn: np.ndarray, shift: np.ndarray
     ) -> None:
         """A feature is a product of its terms' phasors, so one can be swapped for its mean."""
@@ -220,15 +222,17 @@ class PhaseMap(FeatureMap):
         Z[rows, :size] = pairs.reshape(len(rows), -1)
         Z[rows, size:] += lost[:, None] * shift
 
-    def _to_mean(self, fade: Fade, edge: int, season: int) -> tuple[np.ndarray, np.ndarray]:
+    def _to_mean(
+        self, guard: ExtrapolationGuard, edge: int, season: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """From an edge to that mean: the factor for the phasors, and the effects' shift."""
-        if (key := (fade.term, edge, season)) not in self._means:
-            shares = fade.shares
-            if fade.is_seasonal:
-                apart = self.terms[fade.term].knots / DAYS_A_YEAR - (season + 0.5) / _SEASONS
+        if (key := (guard.term, edge, season)) not in self._means:
+            shares = guard.shares
+            if guard.is_seasonal:
+                apart = self.terms[guard.term].knots / DAYS_A_YEAR - (season + 0.5) / _SEASONS
                 shares = shares * np.append(np.exp(_CONCENTRATION * np.cos(math.tau * apart)), 0)
                 shares = shares / shares.sum()
-            own = slice(first := self.layout[fade.term, FIRST], first + len(fade.shares))
+            own = slice(first := self.layout[guard.term, FIRST], first + len(guard.shares))
             table = np.concatenate([block.phases[:, own] for block in self.blocks])
             turn = shares @ np.exp(1j * math.tau * (table - table[:, edge, None]))
             effects = np.sum([block.effects[own] for block in self.blocks], axis=0)

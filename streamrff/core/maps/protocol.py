@@ -70,7 +70,7 @@ class FeatureMap(Protocol):
         marks = (np.arange(_TYPICAL_ROWS) + 0.5) / _TYPICAL_ROWS * weight.sum()
         return self(X[np.searchsorted(np.cumsum(weight), marks)], dtype).mean(axis=0)
 
-    def novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def extrapolation(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each row's features are trusted, and the growth of its squared error, for maps
         whose leverage does not show that a row lies beyond the data.
         """

@@ -26,14 +26,14 @@ class ColumnTerm:
     column: int
     kind: str  # "number", one of CYCLES, "category" or "embedded"
     knots: np.ndarray  # empty for categories
-    n_places: int  # knots or categories, and one for a gap or any other category
+    n_levels: int  # knots or categories, and one for a gap or any other category
     pinned: int = -1  # the knot whose row is all zeros, which spares sparse columns their work
     flag: int = -1  # the column that marks its gaps
     n_rare: int = 0  # further categories, known but of so few rows that they share the last place
 
     @property
     def n_rows(self) -> int:
-        return RANK if self.kind == "embedded" else self.n_places
+        return RANK if self.kind == "embedded" else self.n_levels
 
     def values(self, X: np.ndarray) -> np.ndarray:
         """With NaN for gaps."""
@@ -49,14 +49,14 @@ def knot_coordinates(terms: Sequence[ColumnTerm], X: np.ndarray) -> np.ndarray:
         if len(term.knots):
             place_among(term.values(X), term.knots, out)
         else:
-            out[:] = X[:, term.column].clip(0, term.n_places - 1)
+            out[:] = X[:, term.column].clip(0, term.n_levels - 1)
     return np.ascontiguousarray(coords.T)
 
 
 def lay_out(terms: Sequence[ColumnTerm]) -> np.ndarray:
     """The ``terms`` of ``backends/cpu/phases.py``. Embedded terms come last."""
     firsts = np.cumsum([0, *(term.n_rows for term in terms)])
-    codes = np.cumsum([0, *(term.n_places * (term.kind == "embedded") for term in terms)])
+    codes = np.cumsum([0, *(term.n_levels * (term.kind == "embedded") for term in terms)])
     return np.array(
         [
             (first, term.pinned, len(term.knots), start if term.kind == "embedded" else -1)

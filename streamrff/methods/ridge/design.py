@@ -115,7 +115,7 @@ class Learning:
     kernel_share: float  # format 2 blended in a tuned kernel's model
     fitted_share: float  # the fitted rows' deviance, over that of the held ones
     stopped_early: bool
-    held_error: float  # the held rows' mean deviance, which the fades' inflation multiplies
+    held_error: float  # the held rows' mean deviance, which the guards' inflation multiplies
     recipes: tuple[str, ...] = ()  # of each block
     shares: tuple[float, ...] = ()
 

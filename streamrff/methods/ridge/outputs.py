@@ -142,9 +142,9 @@ class Growth:
     """The factor by which a row's error exceeds the usual, for lying beyond the data."""
 
     features: FeatureMap
-    deviation: Any = None  # for features that do not tell their ``novelty``
+    deviation: Any = None  # for features that do not tell their ``extrapolation``
     usual: Any = (
-        1.0  # of that; or the final squared error, over the one that ``novelty`` multiplies
+        1.0  # of that; or the final squared error, over the one that ``extrapolation`` multiplies
     )
     # Columns, each with the range that the features were learnt on and the range of all the rows
     # since. Distances count from the second.
@@ -155,7 +155,7 @@ class Growth:
             X = X.astype(np.float64) if self.since else X
             for column, learnt, seen in self.since:
                 X[:, column] += X[:, column].clip(*learnt) - X[:, column].clip(*seen)
-            return np.sqrt(1 + (self.features.novelty(X)[1] - 1) / self.usual)
+            return np.sqrt(1 + (self.features.extrapolation(X)[1] - 1) / self.usual)
         return np.maximum(self.deviation(X) / np.maximum(self.usual, 1e-300), 1.0)
 
 

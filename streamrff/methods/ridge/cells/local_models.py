@@ -41,7 +41,7 @@ class LocalModels:
         U = cells.coordinates(cells.features, X)
         for partition, coef in zip(cells.partitions, self.coef, strict=True):
             add_predictions(*partition.operands(U), coef, local)
-        trust = cells.features.novelty(X)[0][:, None]
+        trust = cells.features.extrapolation(X)[0][:, None]
         added = local * cells.unit - self.shrink * (scores - cells.level)
         return trust * (added.clip(-self.bound, self.bound) + self.shift)
 
@@ -55,7 +55,7 @@ def add_local_models(
         return fit
     totals = totals.without_handfuls()
     U, own = cells.coordinates(cells.features, rows.X), cells.problem(rows, start_scores)
-    trust, spread = cells.features.novelty(rows.X)[0][:, None], loss.reach**3
+    trust, spread = cells.features.extrapolation(rows.X)[0][:, None], loss.reach**3
     bandwidths = [partition.bandwidth for partition in cells.partitions]
     scales = sorted(set(bandwidths))
 

@@ -49,8 +49,7 @@ class Coordinates:
             projection.reshape(count, LANES, LANES), np.cumsum([len(t) for t in tables])
         )
         own = [
-            rounded((t @ p).sum(axis=0, keepdims=True))
-            for t, p in zip(tables, parts, strict=False)
+            rounded((t @ p).sum(axis=0, keepdims=True)) for t, p in zip(tables, parts, strict=False)
         ]
         if not len(features.blocks[0].embedding):  # the blocks then have the same entries
             own = [np.sum(own, axis=0)]

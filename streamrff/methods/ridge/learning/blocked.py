@@ -27,7 +27,7 @@ from streamrff.methods.ridge.learning.choice import knots_for, learnt_design
 from streamrff.methods.ridge.learning.drift import TRIAL_ROWS
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingSet
-from streamrff.methods.ridge.learning.extrapolation import choose_fades, is_seasonal
+from streamrff.methods.ridge.learning.extrapolation import choose_guards, is_seasonal
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS
 from streamrff.methods.ridge.learning.ids import Mixed
 from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
@@ -104,8 +104,8 @@ def learn_apart(
         found = train_ensemble(judged, *sizes, workers, seed, configs=_PRESETS)
     found = _bagged(found, data, most_features, _BEHIND_LATER if time else _BEHIND_NEW)
     tested = found.features, found.coef, found.intercept, data.task
-    fades = choose_fades(*tested, early, held, dates, workers)
-    features = replace(found.features, fades=fades)
+    guards = choose_guards(*tested, early, held, dates, workers)
+    features = replace(found.features, guards=guards)
     mixed = Mixed.of(found, features, data.task, (sample.parts, whole[1]), held)
     effects = mixed.effects and replace(mixed.effects, final=None)  # which has the held rows
     learnt = mixed.ensemble, mixed.features, data, every.classes, sample.n_rows
@@ -115,7 +115,7 @@ def learn_apart(
     whole_data = TrainingSet.of(rows, terms, 0, loss, workers, (sample, every))
     with portion(0.85):
         final = _retrained(found, whole_data, len(some) / len(early), workers)
-    features = _with_fades(final.features, mixed.features, whole_data, dates)
+    features = _with_guards(final.features, mixed.features, whole_data, dates)
     mixed = mixed.refitted(final, features, whole_data.task, (sample.parts, every))
     assert isinstance(design.solver, Newton)
     start = replace(design.solver.start, coef=mixed.ensemble.coef, intercept=final.intercept)
@@ -164,16 +164,16 @@ def _retrained(found: Ensemble, data: TrainingSet, growth: float, workers: Worke
     return Ensemble.of(data.task, found.features.n_inputs, members, found.shares)
 
 
-def _with_fades(
+def _with_guards(
     features: PhaseMap, tested: PhaseMap, data: TrainingSet, dates: Sequence[int]
 ) -> PhaseMap:
     """Those of the ``tested`` map, which has the same terms but for their knots."""
-    fades = []
-    for fade in tested.fades:
-        counts, term = data.task.counts[fade.term], features.terms[fade.term]
-        shares = counts / counts.sum() if len(fade.shares) else fade.shares
+    guards = []
+    for guard in tested.guards:
+        counts, term = data.task.counts[guard.term], features.terms[guard.term]
+        shares = counts / counts.sum() if len(guard.shares) else guard.shares
         # Less than a year must have shown that it pays to lean to the nearest season.
         leans = is_seasonal(term, features.terms, dates)
-        leans = leans and (fade.is_seasonal or np.ptp(term.knots) > _NEARLY_A_YEAR)
-        fades.append(replace(fade, shares=shares, is_seasonal=bool(leans)))
-    return replace(features, fades=tuple(fades))
+        leans = leans and (guard.is_seasonal or np.ptp(term.knots) > _NEARLY_A_YEAR)
+        guards.append(replace(guard, shares=shares, is_seasonal=bool(leans)))
+    return replace(features, guards=tuple(guards))

@@ -22,7 +22,7 @@ from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.learning import grid_selection
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingSet
-from streamrff.methods.ridge.learning.extrapolation import choose_fades
+from streamrff.methods.ridge.learning.extrapolation import choose_guards
 from streamrff.methods.ridge.learning.hyperparameters import FIRST_SPREAD
 from streamrff.methods.ridge.learning.ids import Mixed
 from streamrff.methods.ridge.learning.survey import survey, validating
@@ -113,8 +113,8 @@ def learn(
     given = design.coded_like(sample.given(encoding), classes)
     dates = date_columns(encoding)
     model = found.coef, found.intercept
-    fades = choose_fades(found.features, *model, data.task, held, given, dates, workers)
-    features, validation = replace(found.features, fades=fades), given or held
+    guards = choose_guards(found.features, *model, data.task, held, given, dates, workers)
+    features, validation = replace(found.features, guards=guards), given or held
 
     is_map = width <= grid_selection.MOST_COLUMNS and not (dates or encoding.indicators.any())
     grid = grid and not found.members[0].is_hurried  # it would win for the wrong reason

@@ -52,7 +52,7 @@ def smooth_in_time(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Enc
 
 def drifting(terms: Terms, X: np.ndarray, times: np.ndarray, encoding: Encoding) -> list[set[int]]:
     """The terms that move with time, the closest first. A column that never falls is a clock: it
-    carries the level, and its fade decides what becomes of that.
+    carries the level, and its guard decides what becomes of that.
     """
     stretch = np.searchsorted(np.nanquantile(times, np.arange(1, _STRETCHES) / _STRETCHES), times)
     values = (np.unique(X[:, term.column], return_inverse=True)[1] for term in terms)

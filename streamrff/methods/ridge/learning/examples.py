@@ -54,7 +54,7 @@ class Task:
 
     def shape(self, panels: int, deep: int, units: int) -> Shape:
         rows = sum(term.n_rows for term in self.terms)
-        codes = sum(term.n_places for term in self.terms if term.kind == "embedded")
+        codes = sum(term.n_levels for term in self.terms if term.kind == "embedded")
         return Shape(rows, codes, len(self.level), panels, deep, units)
 
     def placed(self, rows: Block) -> Block:
@@ -154,5 +154,5 @@ def _tally(shard: Examples, terms: tuple[ColumnTerm, ...]) -> list[np.ndarray]:
     for term, coords in zip(terms, shard.coords.T, strict=True):
         nearest = np.rint(coords).astype(np.intp)
         own = nearest, nearest[nearest == coords]
-        tallies.append(np.array([np.bincount(each, minlength=term.n_places) for each in own]))
+        tallies.append(np.array([np.bincount(each, minlength=term.n_levels) for each in own]))
     return tallies

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.maps.phases import Fade, PhaseMap
+from streamrff.core.maps.phases import ExtrapolationGuard, PhaseMap
 from streamrff.core.maps.terms import DAYS_A_YEAR, ColumnTerm
 from streamrff.methods.ridge.learning.examples import Task
 from streamrff.methods.ridge.losses import Loss
@@ -52,16 +52,18 @@ class _Validator:
     def most(self) -> int:
         return int(np.clip(_ALL_ROWS // len(self.features.terms), 2 * _FEWEST_ROWS, _MOST_ROWS))
 
-    def scores(self, X: np.ndarray, *fades: Fade) -> np.ndarray:
-        return replace(self.features, fades=fades).project(X, self.coef) + self.intercept
+    def scores(self, X: np.ndarray, *guards: ExtrapolationGuard) -> np.ndarray:
+        return replace(self.features, guards=guards).project(X, self.coef) + self.intercept
 
-    def at(self, X: np.ndarray, fade: Fade, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def at(
+        self, X: np.ndarray, guard: ExtrapolationGuard, values: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
         """The scores with each of other values for one term. A timestamp keeps its hour."""
         terms = list(self.features.terms)
-        terms[fade.term] = replace(terms[fade.term], column=X.shape[1])
+        terms[guard.term] = replace(terms[guard.term], column=X.shape[1])
         validator = replace(self, features=replace(self.features, terms=tuple(terms)))
         X = np.c_[np.tile(X, (len(values), 1)), np.concatenate(values)]
-        return np.split(validator.scores(X, fade), len(values))
+        return np.split(validator.scores(X, guard), len(values))
 
     def share(self, rows: Block, own: np.ndarray, start: np.ndarray, step: np.ndarray) -> float:
         """Of a step, that which brings the scores nearest to the rows' ``own``."""
@@ -75,7 +77,7 @@ class _Validator:
         return 1 + float(np.average(squares, weights=rows.weights)) / max(self.error, 1e-300)
 
 
-def choose_fades(
+def choose_guards(
     features: PhaseMap,
     coef: np.ndarray,
     intercept: np.ndarray,
@@ -84,7 +86,7 @@ def choose_fades(
     given: Block | None,
     dates: Collection[int],
     workers: Workers,
-) -> tuple[Fade, ...]:
+) -> tuple[ExtrapolationGuard, ...]:
     """``dates`` are the columns of timestamps. ``given`` rows are like those that will be
     predicted. Where they lie beyond the data, they decide.
     """
@@ -93,19 +95,23 @@ def choose_fades(
     errors = task.loss.deviance(features.project(some.X, coef) + intercept, some.y)
     error = float(np.average(errors, weights=some.weights))
     validator = _Validator(features, coef, intercept, task.loss, held, error, given)
-    fades = []
+    guards = []
     for t, (term, counts) in enumerate(zip(features.terms, task.counts, strict=True)):
-        fade = Fade(t, counts / counts.sum(), np.array([0.0, 1e-300]), np.zeros(2), np.ones(2))
+        guard = ExtrapolationGuard(
+            t, counts / counts.sum(), np.array([0.0, 1e-300]), np.zeros(2), np.ones(2)
+        )
         if term.kind == "number" and len(term.knots) > (1 if term.column in dates else 2):
-            fades.append(replace(fade, is_seasonal=is_seasonal(term, features.terms, dates)))
+            guards.append(replace(guard, is_seasonal=is_seasonal(term, features.terms, dates)))
         elif not len(term.knots):
             trained = term.kind == "embedded" or counts[-1] >= _TRAINED
-            fades.append(replace(fade, shares=np.empty(0), trust=np.ones(2)) if trained else fade)
-    step = 1 + len(fades) // _MOST_TASKS
-    lots = [fades[i : i + step] for i in range(0, len(fades), step)]
+            guards.append(
+                replace(guard, shares=np.empty(0), trust=np.ones(2)) if trained else guard
+            )
+    step = 1 + len(guards) // _MOST_TASKS
+    lots = [guards[i : i + step] for i in range(0, len(guards), step)]
     memory = 2**24 + 64 * _GIVEN_ROWS * held.X.shape[1] + 2 * features.scratch_bytes(np.float32)
     found = workers.map(_tested, validator, lots, memory=memory)
-    return tuple(fade for lot in found for fade in lot if len(fade.distances) > 1)
+    return tuple(guard for lot in found for guard in lot if len(guard.distances) > 1)
 
 
 def is_seasonal(term: ColumnTerm, terms: Sequence[ColumnTerm], dates: Collection[int]) -> bool:
@@ -117,25 +123,25 @@ def is_seasonal(term: ColumnTerm, terms: Sequence[ColumnTerm], dates: Collection
     return bool(np.ptp(term.knots) > DAYS_A_YEAR / 2)
 
 
-def _tested(validator: _Validator, fades: list[Fade]) -> list[Fade]:
+def _tested(validator: _Validator, guards: list[ExtrapolationGuard]) -> list[ExtrapolationGuard]:
     """They come with no trust at any distance."""
-    has_knots = [len(validator.features.terms[fade.term].knots) > 0 for fade in fades]
+    has_knots = [len(validator.features.terms[guard.term].knots) > 0 for guard in guards]
     return [
-        _by_given_rows(validator, _for_numbers(validator, fade))
+        _by_given_rows(validator, _for_numbers(validator, guard))
         if is_number
-        else _for_codes(validator, fade)
-        for fade, is_number in zip(fades, has_knots, strict=True)
+        else _for_codes(validator, guard)
+        for guard, is_number in zip(guards, has_knots, strict=True)
     ]
 
 
-def _for_codes(validator: _Validator, lost: Fade) -> Fade:
+def _for_codes(validator: _Validator, lost: ExtrapolationGuard) -> ExtrapolationGuard:
     term, rows = validator.features.terms[lost.term], validator.held[: 2 * validator.most]
-    other = np.full(len(rows), term.n_places + term.n_rare - 1)
+    other = np.full(len(rows), term.n_levels + term.n_rare - 1)
     grown = validator.inflation(rows, *validator.at(rows.X, lost, [term.values(rows.X), other]))
     return replace(lost, distances=np.array([0.0, 1.0]), inflation=np.full(2, grown))
 
 
-def _for_numbers(validator: _Validator, lost: Fade) -> Fade:
+def _for_numbers(validator: _Validator, lost: ExtrapolationGuard) -> ExtrapolationGuard:
     term = validator.features.terms[lost.term]
     low, high = term.knots[[0, -1]]
     values, span = term.values(validator.held.X).clip(low, high), high - low
@@ -158,31 +164,31 @@ def _for_numbers(validator: _Validator, lost: Fade) -> Fade:
     return replace(lost, distances=distances, trust=trusts, inflation=inflation, trend=trend)
 
 
-def _trend(validator: _Validator, fade: Fade) -> float:
+def _trend(validator: _Validator, guard: ExtrapolationGuard) -> float:
     """How far the slope of the stretch before the last goes on in the last, at the far ends."""
-    term, rows = validator.features.terms[fade.term], validator.held[: validator.most]
-    ends, run = term.knots[[0, -1]], fade.secant * np.ptp(term.knots)
+    term, rows = validator.features.terms[guard.term], validator.held[: validator.most]
+    ends, run = term.knots[[0, -1]], guard.secant * np.ptp(term.knots)
     edges = np.resize(ends[np.abs(ends - term.knots[term.pinned]) >= run], len(rows))
     steps = np.where(edges == ends[0], run, -run)
-    edge, inner, innermost = validator.at(rows.X, fade, [edges + k * steps for k in range(3)])
+    edge, inner, innermost = validator.at(rows.X, guard, [edges + k * steps for k in range(3)])
     share = validator.share(rows, edge, inner, inner - innermost)
     return share if share >= _STRAIGHT else 0.0
 
 
-def _by_given_rows(validator: _Validator, fade: Fade) -> Fade:
+def _by_given_rows(validator: _Validator, guard: ExtrapolationGuard) -> ExtrapolationGuard:
     """The error that such rows have is the usual one, as far out as they go."""
     if validator.given is None:
-        return fade
-    term = validator.features.terms[fade.term]
+        return guard
+    term = validator.features.terms[guard.term]
     values, near = term.values(validator.given.X), _DISTANCES[0] * np.ptp(term.knots)
     beyond = np.maximum(term.knots[0] - values, values - term.knots[-1])
     if (beyond > near).mean() < 0.25 or (beyond > near).sum() < _FEWEST_ROWS:
-        return fade
+        return guard
     rows, far = validator.given[np.flatnonzero(beyond > near)[:_GIVEN_ROWS]], np.nanmax(beyond)
-    fade = replace(fade, distances=np.array([0.0, near, far, 2 * far]))
+    guard = replace(guard, distances=np.array([0.0, near, far, 2 * far]))
     tried = [
         replace(
-            fade,
+            guard,
             trust=np.array([1.0, trust, trust, trust]),
             inflation=np.array([1.0, 1.0, 1.0, 1.0 + trust])
             + _TREND_RISK * (trend > 0) * np.array([0, 0, 1, 2]),
@@ -190,7 +196,7 @@ def _by_given_rows(validator: _Validator, fade: Fade) -> Fade:
             secant=_LONG_SECANT,
             is_seasonal=leans,
         )
-        for leans in {False, fade.is_seasonal}
+        for leans in {False, guard.is_seasonal}
         for trust, trend in _CHOICES
     ]
     errors = [

@@ -54,7 +54,7 @@ _MOST_TERMS, _MOST_COLUMNS = 10, 3
 _BYTES_PER_ROW, _FEW_BYTES = 10, 2**20
 _IDLE_BYTES = 2**23
 # The held rows that show what an unknown id costs.
-_FADE_ROWS = 4096
+_GUARD_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Mixed:
     """A network with its random effects, if it has any."""
 
     ensemble: Ensemble
-    features: PhaseMap  # the ensemble's, with fades
+    features: PhaseMap  # the ensemble's, with guards
     effects: RandomEffects | None = None
     share: float = 1.0  # by which the ensemble's coefficients have been multiplied
 
@@ -81,7 +81,7 @@ class Mixed:
             network, ensemble.intercept, task.terms, task.loss, *rows, held, given
         )
         if effects is not None:
-            features = _with_unknown_ids(features, effects, network, task.loss, held[:_FADE_ROWS])
+            features = _with_unknown_ids(features, effects, network, task.loss, held[:_GUARD_ROWS])
         return cls(replace(ensemble, coef=share * ensemble.coef), features, effects, share)
 
     def refitted(
@@ -108,16 +108,16 @@ def _with_unknown_ids(
     features: PhaseMap, effects: RandomEffects, network: Scorer, loss: Loss, rows: Block
 ) -> PhaseMap:
     """A new id lacks its effects too, so its error grows by more than the network alone shows."""
-    scores, own, fades = network(rows.X), effects(rows.X), []
+    scores, own, guards = network(rows.X), effects(rows.X), []
     error = max(rows.weights @ loss.deviance(scores, rows.y), 1e-300)
     hessian = rows.weights * loss.slopes(scores + own, rows.y)[1]
-    for fade in features.fades:
-        column, X, added = features.terms[fade.term].column, rows.X.copy(), 0.0
+    for guard in features.guards:
+        column, X, added = features.terms[guard.term].column, rows.X.copy(), 0.0
         if np.isfinite(effects.unknown[column]):
             X[:, column] = effects.unknown[column]
             added = hessian @ np.square(effects(X) - own).sum(axis=1) / error
-        fades.append(replace(fade, inflation=fade.inflation + added))
-    return replace(features, fades=tuple(fades))
+        guards.append(replace(guard, inflation=guard.inflation + added))
+    return replace(features, guards=tuple(guards))
 
 
 @dataclass(frozen=True)
@@ -324,6 +324,6 @@ def _blank(terms: Sequence[ColumnTerm], held: Block) -> RandomEffects:
     unknown = np.full(held.X.shape[1], np.inf)
     for term in terms:
         if not len(term.knots):
-            unknown[term.column] = term.n_places + term.n_rare - 1
+            unknown[term.column] = term.n_levels + term.n_rare - 1
     salt = scramble(held.X[:64].astype(np.float64).view(np.uint64), 0).sum()
     return RandomEffects((), unknown, int(salt >> np.uint64(1)))

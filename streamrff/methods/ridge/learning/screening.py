@@ -45,7 +45,7 @@ class IdColumns:
         ranks = {}  # whether it may be an id, whether it is text, and its values
         for term in terms:
             if not (count := len(term.knots)):
-                count = term.n_places + term.n_rare - 1
+                count = term.n_levels + term.n_rare - 1
                 ranks[term.column] = count >= _ID_CATEGORIES, True, count
             elif term.kind == "number" and count > 2 and not (term.knots % 1).any():
                 ranks[term.column] = count >= many, False, count

@@ -69,7 +69,7 @@ def with_knots(term: ColumnTerm, X: np.ndarray, is_date: bool, count: int = 0) -
     if not len(known := values[~np.isnan(values)]):
         return term
     knots, pinned = _knots(without_strays(known) if is_date else known, count or len(term.knots))
-    return replace(term, knots=knots, n_places=len(knots) + 1, pinned=pinned)
+    return replace(term, knots=knots, n_levels=len(knots) + 1, pinned=pinned)
 
 
 def without_strays(days: np.ndarray) -> np.ndarray:

@@ -76,14 +76,14 @@ def with_codes(features: PhaseMap, rules: Mapping[int, Rule]) -> PhaseMap:
 
 
 def _coded_term(term: ColumnTerm, rule: Rule) -> ColumnTerm:
-    own, known = term.n_places - 1, len(rule.categories)
+    own, known = term.n_levels - 1, len(rule.categories)
     if term.kind == "embedded":
         wanted = max(rule.common, default=0) + 1
         fits = wanted - len(rule.common) <= _MOST_PASSED
     else:
         wanted, fits = min(known, _MOST_OWN_ROWS), True
     own = max(own, wanted) if fits else own
-    return replace(term, n_places=own + 1, n_rare=known - own)
+    return replace(term, n_levels=own + 1, n_rare=known - own)
 
 
 def refined(term: ColumnTerm, wanted: ColumnTerm) -> ColumnTerm:
@@ -107,21 +107,21 @@ def lengthened(term: ColumnTerm, end: float) -> ColumnTerm:
 
 def _on(term: ColumnTerm, knots: ArrayLike) -> ColumnTerm:
     own = np.union1d(knots, [pinned := term.knots[term.pinned]])
-    return replace(term, knots=own, n_places=len(own) + 1, pinned=int(np.searchsorted(own, pinned)))
+    return replace(term, knots=own, n_levels=len(own) + 1, pinned=int(np.searchsorted(own, pinned)))
 
 
 def with_terms(features: PhaseMap, terms: Sequence[ColumnTerm]) -> PhaseMap:
     """The same function of the rows that it knew. A term that it lacked starts with no effect."""
     keys = [(term.column, term.kind) for term in terms]
     places = [keys.index((term.column, term.kind)) for term in features.terms]
-    shares = {fade.term: fade.shares for fade in features.fades}
+    shares = {guard.term: guard.shares for guard in features.guards}
     moves = {
         new: _Move(features.terms[old], terms[new], shares.get(old))
         for old, new in enumerate(places)
     }
     n_rows = np.cumsum([term.n_rows for term in features.terms])[:-1]
     embedded = [t for t in places if terms[t].kind == "embedded"]
-    n_codes = np.cumsum([moves[t].old.n_places for t in embedded])[:-1]
+    n_codes = np.cumsum([moves[t].old.n_levels for t in embedded])[:-1]
 
     def table(old: np.ndarray) -> np.ndarray:
         parts = dict(zip(places, np.split(old, n_rows, axis=-2), strict=True))
@@ -140,11 +140,11 @@ def with_terms(features: PhaseMap, terms: Sequence[ColumnTerm]) -> PhaseMap:
     blocks = (
         Tables(table(b.phases), table(b.effects), embedding(b.embedding)) for b in features.blocks
     )
-    fades = (
-        replace(fade, term=places[fade.term], shares=moves[places[fade.term]].shares())
-        for fade in features.fades
+    guards = (
+        replace(guard, term=places[guard.term], shares=moves[places[guard.term]].shares())
+        for guard in features.guards
     )
-    return replace(features, terms=tuple(terms), blocks=tuple(blocks), fades=tuple(fades))
+    return replace(features, terms=tuple(terms), blocks=tuple(blocks), guards=tuple(guards))
 
 
 class _Move:
@@ -153,7 +153,7 @@ class _Move:
     def __init__(self, old: ColumnTerm, new: ColumnTerm, shares: np.ndarray | None) -> None:
         self.old, self.new = old, new
         self.old_shares = np.empty(0) if shares is None else shares
-        self.sources = np.minimum(np.arange(new.n_places), old.n_places - 1)
+        self.sources = np.minimum(np.arange(new.n_levels), old.n_levels - 1)
 
     def rows(self, table: np.ndarray) -> np.ndarray:
         old, new = self.old, self.new
@@ -166,14 +166,14 @@ class _Move:
             )
         rows = table[..., self.sources, :]
         if len(self.old_shares):  # too few rows trained the last place
-            rows[..., old.n_places - 1 : -1, :] = (self.old_shares @ table)[..., None, :]
+            rows[..., old.n_levels - 1 : -1, :] = (self.old_shares @ table)[..., None, :]
         return rows
 
     def shares(self) -> np.ndarray:
         """Of the earlier rows, at each new place."""
         if not len(self.old_shares):
             return self.old_shares
-        nearest = np.arange(self.old.n_places - 1)
+        nearest = np.arange(self.old.n_levels - 1)
         if len(self.old.knots):
             nearest = np.searchsorted(self.new.knots[:-1], self.old.knots)
-        return np.bincount([*nearest, self.new.n_places - 1], self.old_shares, self.new.n_places)
+        return np.bincount([*nearest, self.new.n_levels - 1], self.old_shares, self.new.n_levels)

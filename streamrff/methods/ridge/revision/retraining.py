@@ -58,13 +58,13 @@ def retrained(
     else:
         level = _level(part.start.with_classes(update.classes), features, both)
         found = _continued(part, features, data, level, update, workers)
-    fades = (
-        replace(fade, shares=(counts := data.task.counts[fade.term]) / counts.sum())
-        if len(fade.shares)
-        else fade
-        for fade in features.fades
+    guards = (
+        replace(guard, shares=(counts := data.task.counts[guard.term]) / counts.sum())
+        if len(guard.shares)
+        else guard
+        for guard in features.guards
     )
-    features = replace(found.features, fades=tuple(fades))
+    features = replace(found.features, guards=tuple(guards))
     cells, model = None, (found.coef, found.intercept)
     if design.backtest is None:
         sample = LargeSample(every, len(every), False, encoding, "drop", design.seed, workers)
