@@ -5,15 +5,19 @@ that Dask computes them together. Inputs whose order differs, or is left to chan
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 from dask.base import tokenize
+from dask.task_spec import Task
 
-from streamrff.engine.graphs import GraphSource, frame_source, is_dask_frame, opened_table
+from streamrff.engine.executors import active_client
+from streamrff.engine.graphs import GraphSource, frame_source, is_dask_frame
+from streamrff.engine.tables import opened_table
+from streamrff.engine.tasks import index_of, same_index
 from streamrff.inputs.memory import MemorySource, is_instance
-from streamrff.inputs.source import BlockBorderError, Source
+from streamrff.inputs.source import Source
 from streamrff.inputs.tables.queries import QuerySource
 
 _IF_RIGHT = "If the positions are right, call reset_index(drop=True) on both."
@@ -31,7 +35,7 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, rows: Any) -> "Labels":
-        index = _index_of(rows)
+        index = index_of(rows)
         hashes, start, stop = _hashes(index), None, 0
         if _is_whole(index) and len(values := index.to_numpy()):
             counts = ((np.diff(values) == 1) | (values[1:] == 0)).all()
@@ -46,7 +50,7 @@ Indexes = dict[str, list[Labels] | None]
 
 def joined(values: Mapping[str, Any]) -> dict[str, GraphSource]:
     """X and the frames that come from the same data, as the parts of one collection."""
-    if not is_dask_frame(X := values["X"]) or opened_table(X.expr) is not None:
+    if not is_dask_frame(X := values["X"]) or opened_table(X) is not None:
         return {}
     frames = {"X": X} | {
         role: v
@@ -74,7 +78,7 @@ def check_pairs(
     """Refuse inputs that are out of step with X. Gives what is left for ``check_labels``."""
     X, left = sources["X"], Indexes()
     for role, other in list(sources.items())[1:]:
-        if _is_constant(other) or (isinstance(X, GraphSource) and X.is_joined_to(other)):
+        if _is_constant(other) or _are_joined(X, other):
             continue
         if all(is_instance(values[r], "xarray", "DataArray", "Dataset") for r in ("X", role)):
             continue  # matched by their coordinates already
@@ -87,18 +91,6 @@ def check_pairs(
         else:
             _check_indexes(role, indexes["X"], indexes[role])
     return left
-
-
-def guarded(sources: Mapping[str, Source], indexes: Indexes) -> dict[str, Source]:
-    """Dask frames of different origins are first taken to match block by block, which needs no
-    pass of its own. A block that does not says so, and then the whole indexes are compared.
-    """
-    ready, X = dict(sources), sources["X"]
-    for role in sorted(indexes.keys() - {"X"}):
-        other = sources[role]
-        if isinstance(X, GraphSource) and isinstance(other, GraphSource):
-            ready |= {"X": replace(X, settled=True), role: other.guarded(_if_in_step, X)}
-    return ready
 
 
 def check_labels(
@@ -121,27 +113,32 @@ def _side_by_side(*parts: Any, roles: Sequence[str]) -> tuple[Any, ...]:
     for role, part in zip(roles[1:], parts[1:], strict=True):
         if len(part) != len(parts[0]):
             raise _other_rows(role, "Their partitions differ in length.")
-        if not _same_index(parts[0], part):
+        if not same_index(parts[0], part):
             check_labels(role, [Labels.of(parts[0])], [Labels.of(part)], shuffled=False)
     return parts
 
 
-def _if_in_step(block: Any, inputs: Any) -> Any:
-    if not _same_index(block, inputs):
-        raise BlockBorderError("X and y have blocks with different indexes.")
-    return block
+def _are_joined(X: Source, other: Source) -> bool:
+    """Whether one computation gives the rows of both."""
+    if not (isinstance(X, GraphSource) and isinstance(other, GraphSource)):
+        return False
+    if is_dask_frame(X.collection) or is_dask_frame(other.collection):
+        return X.name == other.name
+    return X.shared_work.moves and X.shared_work == other.shared_work
 
 
-def _same_index(first: Any, second: Any) -> bool:
-    return bool(_index_of(first).equals(_index_of(second)))
-
-
-def _index_of(block: Any) -> Any:
-    """A partition need not be the frame that Dask was told to expect."""
-    import pandas as pd
-
-    index = getattr(block, "index", block)
-    return index if isinstance(index, pd.Index) else pd.RangeIndex(len(block))
+def _is_random(source: GraphSource) -> bool:
+    """Dask fuses a frame's steps into a copy for each array that is taken from it. Whether two
+    such copies would differ is told by computing the first block twice.
+    """
+    graph = source.subgraph([key := source.keys(0)[0]])[0]
+    if not any(isinstance(task, Task) and task.has_subgraph() for task in graph.values()):
+        return False
+    get = dask.threaded.get if (client := active_client()) is None else client.get
+    first, second = (np.asarray(get(graph, key)) for _ in range(2))
+    if first.shape == second.shape and first.dtype.kind == "f":  # a GPU's rounding varies
+        return not np.allclose(first, second, rtol=1e-3, equal_nan=True)
+    return tokenize(first.tolist()) != tokenize(second.tolist())
 
 
 def _check_indexes(role: str, ours: Any, theirs: Any) -> None:
@@ -176,7 +173,7 @@ def _check_order_is_fixed(role: str, X: Source, other: Source) -> None:
             "LazyFrame, and pass the name of its column."
         )
     graphs = [one for one in (X, other) if isinstance(one, GraphSource)]
-    if any(one.is_shuffled for one in graphs) or (len(graphs) == 2 and graphs[1].is_random()):
+    if any(one.is_shuffled for one in graphs) or (len(graphs) == 2 and _is_random(graphs[1])):
         raise _left_to_chance(role)
 
 

@@ -19,13 +19,13 @@ from streamrff.core.statistics.device import device_footprint
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import stored
 from streamrff.engine.executors import Executor, Threads, active_client, current_executor
-from streamrff.engine.graphs import is_dask_array, is_dask_frame
+from streamrff.engine.graphs import is_dask_array, is_dask_frame, no_rows
 from streamrff.engine.inbox import addressed, lazy_address
 from streamrff.engine.opening import frame_for_apply, is_stored, open_for_apply
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows, as_rows, check_matrix, is_labelled, is_stream
 from streamrff.engine.tasks import transform
-from streamrff.engine.waves import run_waves
+from streamrff.engine.waves import Waves
 from streamrff.inputs.arrays.sparse import SparseRows
 from streamrff.inputs.fields.datasets import select_variables
 from streamrff.inputs.fields.grid import Grid
@@ -119,22 +119,25 @@ def stream_rows(
 ) -> Iterator[np.ndarray]:
     """The output for all rows, in order, a part at a time."""
     blocks, out_bytes = range(rows.layout.n_blocks), 8 * function.example().size
+    if not blocks:
+        return
     # One block may be a stream of any length, so hold none of it.
     if len(blocks) == 1 and not rows.from_graph and not _needs_workers(function):
         with rows.locating_errors():
-            yield from map(function, rows.leaf([blocks], _batch_rows(function))[0].blocks([]))
+            yield from map(function, rows.leaf([blocks], _batch_rows(function)).blocks([]))
         return
     # Costing the output as time keeps each leaf's share of it to about 16 MB.
     seconds = max(1e-6, out_bytes * 2.5e-7)
     footprint = Footprint(2**24, 2**25, seconds, 17 * function.encoding.n_columns + out_bytes)
     footprint = device_footprint(footprint, function.device)
-    waves = run_waves(
-        rows, blocks, transform, function, footprint, executor or current_executor(), "apply"
-    )
-    with contextlib.closing(waves), progress_bar("apply", len(blocks)) as advance:
-        for done, parts in waves:
-            yield from parts
-            advance(done)
+    waves = Waves(rows, transform, function, footprint, executor or current_executor(), "apply")
+    with (
+        contextlib.closing(waves.run(blocks)) as run,
+        progress_bar("apply", len(blocks)) as advance,
+    ):
+        for wave in run:
+            yield from wave.value()
+            advance(wave.done)
 
 
 def is_lazy(values: Any) -> bool:
@@ -274,7 +277,7 @@ def _lazy_frame(frame: Any, function: RowFunction, output: Output) -> Any:
             check_matrix((0,))
         frame = frame.to_frame()
     frame, dtype = _needed_columns(frame, function), function.widest_type()
-    meta = _frame(frame._meta, function, output, dtype)
+    meta = _frame(no_rows(frame), function, output, dtype)
     return frame.map_partitions(
         _warning_once(_partition), _once(function), _once(output), dtype, meta=meta
     )

@@ -15,7 +15,6 @@ from streamrff.core.statistics.raw import Checksum
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Several
 from streamrff.engine import settings
-from streamrff.engine.graphs import GraphSource
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.inputs.source import BlockBorderError
@@ -135,12 +134,12 @@ class Checkpoint:
         first = earlier.blocks_done if earlier else 0
         last_save = last_wave = time.monotonic()
 
-        def save(done: int, total: Several) -> None:
+        def save(done: int, total: Callable[[], Several]) -> None:
             nonlocal last_save, last_wave
             now = time.monotonic()
             # Save now if the next wave would come too late.
             if first + done == n_blocks or now - last_save + (now - last_wave) >= interval:
-                value, checksum = total.parts
+                value, checksum = total().parts
                 entry = PassProgress(layout, first + done, value, checksum, inputs)
                 passes = [*others, *before, entry]
                 self.saved = dataclasses.replace(self.saved, passes=passes)
@@ -203,7 +202,7 @@ def _probe(rows: Rows) -> np.ndarray:
     if rows.alignable:
         with contextlib.suppress(BlockBorderError):
             return _checksum(rows, range(rows.layout.n_blocks)[-1:])
-    graphs = [Rows(s.careful()) for s in rows.sources if isinstance(s, GraphSource)]
+    graphs = map(Rows, rows.graphs)
     return np.stack([_checksum(one, range(one.layout.n_blocks)[-1:]) for one in graphs])
 
 

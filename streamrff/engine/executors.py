@@ -1,257 +1,279 @@
-"""Where graphs run: on local threads, or on the active ``distributed.Client``."""
+"""Where tasks run: on local threads, or on the active ``distributed.Client``."""
 
 import contextlib
-import pkgutil
+import functools
+import math
 import sys
 import threading
-import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cache
+import weakref
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any
 
 import dask
-import psutil
 from dask.base import get_scheduler
 from dask.local import get_async, get_sync
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
-from dask.utils import key_split
 
-import streamrff
 from streamrff.backends.devices import check_device, numbered
-from streamrff.core.blas import single_threaded
 from streamrff.core.notices import diverted
-from streamrff.core.retry import READ_RETRIES, wait_to_retry
+from streamrff.core.retry import READ_RETRIES, retrying
 from streamrff.engine import settings
-from streamrff.engine.devices import DeviceRoom, cluster_room, local_room
-from streamrff.engine.inbox import Inbox, addressed, listen_to_workers, subscribe
-from streamrff.engine.tasks import (
-    Lanes,
-    describe_worker,
-    version_error,
-)
+from streamrff.engine.calls import Graph, Sized, unwrapped
+from streamrff.engine.inbox import Inbox, current_worker
+from streamrff.engine.resources import Resources, cluster_resources, local_resources
+from streamrff.methods.parts import Kept
 
-_VERSION = "streamrff:__version__"
-# A wave is sent again this many times after its tasks were lost with too many workers.
-RESUBMISSIONS = 3
+# Whether this thread runs a task that has given up its place, to wait for others.
+_HAS_SECEDED: ContextVar[bool] = ContextVar("streamrff-seceded", default=False)
 
 
-@dataclass(frozen=True)
-class Resources:
-    """The most constrained worker, or this process."""
-
-    threads: int  # of that worker
-    memory_limit: int
-    idle: int  # bytes that it takes before any task
-    total_threads: int
-    local: bool
-    device: DeviceRoom | None = None  # for work on a GPU
-
-
-class Threads:
-    """Runs each graph on one shared pool, so that waves overlap."""
+class Executor(ABC):
+    """Runs graphs. A result is a ``Kept`` future, and stays where it was made until fetched."""
 
     def __init__(self) -> None:
-        self._stop = threading.Event()
+        self.inbox = Inbox()
+        self.stop = threading.Event()  # for tasks in this process, once their session is over
+
+    @abstractmethod
+    def resources(self, device: str = "cpu") -> Resources: ...
+
+    @abstractmethod
+    def session(self, threads: int) -> contextlib.AbstractContextManager[None]:
+        """The context of ``submit``, entered once. An error in it cancels what is unfinished."""
+
+    @abstractmethod
+    def submit(self, graph: Graph, keys: list[Any], priority: int = 0) -> list[Kept]: ...
+
+    @abstractmethod
+    def wait(self, kept: Sequence[Kept]) -> None:
+        """Until they are done. Raises their tasks' warnings, or an error."""
+
+    @abstractmethod
+    def fetch(self, kept: Sequence[Kept]) -> list[Any]: ...
+
+    @abstractmethod
+    def share(self, value: Any) -> Kept:
+        """A value from here, which then travels once to each worker that uses it."""
+
+    @abstractmethod
+    def node(self, kept: Kept) -> Any:
+        """What stands for a kept value in a graph."""
+
+    def graph(self, token: str = "", first: int = 0) -> Graph:
+        return Graph(self.inbox.address, self.node, token or uuid.uuid4().hex, first)
+
+    def run(
+        self, name: str, function: Any, calls: Sequence[Any], threads: int, *, spread: bool = False
+    ) -> list[Kept]:
+        """A wave of independent tasks, as one graph: a submission costs more than a task does."""
+        graph = self.graph()
+        keys = [graph.add(name, function, *call) for call in calls]
+        if not keys:
+            return []
+        if spread:
+            self._spread(graph)
+        with self.session(threads):
+            self.wait(kept := self.submit(graph, keys))
+        return kept
+
+    def _spread(self, graph: Graph) -> None:  # noqa: B027
+        """Choose a worker for each task."""
+
+
+class Threads(Executor):
+    """Runs a session's graphs on one pool, so that waves overlap."""
+
+    def __init__(self, pools: dict[int, ThreadPoolExecutor] | None = None) -> None:
+        """``pools``, by their size, outlive the session: starting threads staggers a short wave."""
+        super().__init__()
+        self._pools = pools
 
     def resources(self, device: str = "cpu") -> Resources:
-        threads, room = self.total_threads(), None if device == "cpu" else local_room(device)
-        if (limit := settings.memory_limit()) is not None:
-            idle = psutil.Process().memory_info().rss
-            return Resources(threads, limit, idle, threads, True, room)
-        return Resources(threads, machine_memory(), 0, threads, True, room)
-
-    def total_threads(self) -> int:
-        if _in_task() or get_scheduler() is get_sync:
-            return 1
-        return dask.config.get("num_workers", None) or CPU_COUNT
+        return local_resources(local_threads(), device)
 
     @contextlib.contextmanager
-    def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
-        """``shared`` is each leaf's first argument."""
-        self._shared, self._threads, self._inbox = shared, threads, Inbox()
-        self._lanes = Lanes(max(1, threads // max(1, n_blocks)), self._stop)
-        self._pool = ThreadPoolExecutor(threads, "streamrff")
-        self._merges = ThreadPoolExecutor(max(1, threads // 4), "streamrff")
-        self._waves = ThreadPoolExecutor(8, "streamrff-wave")
+    def session(self, threads: int) -> Iterator[None]:
+        self._threads, self._pool = threads, ThreadPoolExecutor(threads, "streamrff")
+        if self._pools is not None:
+            self._pool = self._pools.setdefault(threads, self._pool)
         try:
             yield
         finally:
-            self._stop.set()
-            self._waves.shutdown(wait=False, cancel_futures=True)
-            self._pool.shutdown()
-            self._merges.shutdown()
+            self.stop.set()
+            if self._pools is None:
+                self._pool.shutdown()
 
-    def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        shared, lanes = DataNode(None, self._shared), DataNode(None, self._lanes)
-        return Task(key, single_threaded, function, shared, *arguments, lanes)
+    def submit(self, graph: Graph, keys: list[Any], priority: int = 0) -> list[Kept]:
+        start: Any = functools.partial(self._pool.submit, self._unless_stopped)
+        tasks = [graph.tasks[key] for key in keys]
+        if all(isinstance(task, Task) and not task.dependencies for task in tasks):
+            return [Kept(start(task)) for task in tasks]
+        futures: list[Future[Any]] = [Future() for _ in keys]
 
-    def node(self, handle: Any) -> Any:
-        """A kept value, as a leaf's argument."""
-        return DataNode(None, handle)
+        def read(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+            return start(retrying(function, reading=True), *arguments)
 
-    def submit(
-        self, graph: dict[Any, Any], key: Any, staying: list[Any], *, order: int, retry: bool
-    ) -> Callable[[], tuple[Any, list[Any]]]:
-        """Start a graph. Calling the result waits for the key's value, and gives it with a handle
-        to that of each key in ``staying``.
-        """
-
-        def submit(function: Callable[..., Any], batch: list[Any]) -> Any:
-            # A merge does not wait behind the leaves of later waves.
-            merging = key_split(batch[0][0]) == "streamrff-merge"
-            pool = self._merges if merging else self._pool
-            return pool.submit(self._execute, function, batch, retry)
-
-        keys = [key, *staying]
-        future = self._waves.submit(get_async, submit, self._threads, graph, keys, callbacks=[])
-
-        def result() -> Any:
-            value, *handles = future.result()
-            self._inbox.deliver()
-            return value, handles
-
-        return result
-
-    def _execute(self, function: Callable[..., Any], batch: list[Any], retry: bool) -> Any:
-        failures = 0
-        while not self._stop.is_set():
+        def schedule() -> None:
             try:
-                with diverted(self._inbox.put):
-                    return function(batch)
-            except Exception as error:
-                if not wait_to_retry(error, failures, reading=True):
-                    if retry:
-                        error.add_note(f"The task that failed is {batch[0][0]}.")
-                    raise
-                failures += 1
-        raise InterruptedError
+                values = get_async(read, self._threads, graph.tasks, keys, callbacks=[])
+            except BaseException as error:
+                for future in futures:
+                    future.set_exception(error)
+            else:
+                for future, value in zip(futures, values, strict=True):
+                    future.set_result(value)
+
+        threading.Thread(target=schedule, name="streamrff-wave", daemon=True).start()
+        return list(map(Kept, futures))
+
+    def wait(self, kept: Sequence[Kept]) -> None:
+        self.fetch(kept)
+        self.inbox.deliver()
+
+    def fetch(self, kept: Sequence[Kept]) -> list[Any]:
+        return [unwrapped(one.handle.result()) for one in kept]
+
+    def share(self, value: Any) -> Kept:
+        future: Future[Any] = Future()
+        future.set_result(value)
+        return Kept(future)
+
+    def node(self, kept: Kept) -> Any:
+        return DataNode("kept", kept.handle.result())
+
+    def _unless_stopped(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self.stop.is_set():
+            raise RuntimeError("The work was cancelled.")
+        with diverted(self.inbox.put):
+            return function(*arguments)
 
 
-class Cluster:
+class Cluster(Executor):
+    """A value that is lost with its worker is made again by the scheduler, from its graph."""
+
     def __init__(self, client: Any) -> None:
+        super().__init__()
         self.client = client
-        self._futures: dict[Any, Any] = {}
+        self._submitted: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._backlog: list[Any] = []
 
     def resources(self, device: str = "cpu") -> Resources:
-        """Waits for a first worker, and checks that all have this version, and the device."""
-        while True:
-            self._check_versions()
-            # First, so that the device's libraries count towards a worker's idle memory.
-            room = None if device == "cpu" else cluster_room(self.client, device)
-            if (room or device == "cpu") and (workers := self._describe_workers()):
-                break
-            # A waiting task is what makes an adaptive cluster grow.
-            self.client.submit(time.time, key=f"streamrff-wait-{uuid.uuid4().hex}").result()
-        listen_to_workers(self.client)
-        limited = [(threads, limit or machine_memory(), idle) for threads, limit, idle in workers]
-        threads, limit, idle = min(limited, key=lambda w: (w[1] - w[2]) / w[0])
-        return Resources(threads, limit, idle, sum(w[0] for w in workers), False, room)
+        """Waits for a first worker."""
+        while (found := cluster_resources(self.client, device)) is None:
+            self.client.submit(int, pure=False).result()  # makes an adaptive cluster grow
+        return found
 
-    def total_threads(self) -> int:
-        return max(1, self.client.scheduler_info(n_workers=0)["total_threads"])
+    def slots(self) -> list[str]:
+        """Each thread's worker, taking the workers in turn."""
+        threads = self.client.nthreads().items()
+        return [a for _, a in sorted((i, address) for address, n in threads for i in range(n))]
 
     @contextlib.contextmanager
-    def session(self, shared: Any, threads: int, n_blocks: int) -> Iterator[None]:
-        self._inbox = Inbox()
-        subscribe(self.client)
-        # A task, unlike scattered data, can be run again when its worker dies.
-        key = f"streamrff-model-{uuid.uuid4().hex}"
-        self._shared = self._futures[key] = self.start({key: DataNode(key, shared)}, key)
+    def session(self, threads: int) -> Iterator[None]:
         try:
             yield
+        except BaseException:
+            # A traceback would keep them running. Client.cancel fails on inner tasks.
+            for future in list(self._submitted):
+                future.release()
+            raise
         finally:
-            # Releasing cancels what is unfinished. Client.cancel fails on inner tasks.
-            while self._futures:
-                self._futures.popitem()[1].release()
+            self._backlog.clear()
 
-    def leaf(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        # As a producer of data, a leaf waits on the scheduler for a free thread. Otherwise all
-        # would be sent to the worker that holds the model.
-        arguments = (single_threaded, function, self._shared, *arguments, Lanes())
-        return Task(key, addressed, self._inbox.address, *arguments, _data_producer=True)
-
-    def node(self, handle: Any) -> Any:
-        return handle
-
-    def submit(
-        self, graph: dict[Any, Any], key: Any, staying: list[Any], *, order: int, retry: bool
-    ) -> Callable[[], tuple[Any, list[Any]]]:
-        from distributed import KilledWorker
-
-        self._inbox.expect(graph)
-        retries = READ_RETRIES if retry else 0
-        keys = [key, *staying]
-        future, *handles = futures = self.start(graph, keys, priority=-order, retries=retries)
-        self._futures |= zip(keys, futures, strict=True)
-
-        def result() -> Any:
-            for left in range(RESUBMISSIONS, -1, -1):
-                try:
-                    value = future.result()
-                    break
-                except KilledWorker:
-                    if not left:
-                        raise
-                    future.retry()
-                except Exception as error:
-                    if retry:
-                        self._name_failure(error, key)
-                    raise
-            for done in keys:
-                del self._futures[done]
-            future.release()
-            self._inbox.deliver()
-            return value, handles
-
-        return result
-
-    def start(self, graph: dict[Any, Any], key: Any, **options: Any) -> Any:
+    def submit(self, graph: Graph, keys: list[Any], priority: int = 0) -> list[Kept]:
+        self.inbox.listen(self.client, graph.borrowed)
+        retries = READ_RETRIES if graph.borrowed else 0  # our own reads try again by themselves
         with warnings.catch_warnings():  # the plan has already counted what is sent
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self.client.get(graph, key, sync=False, **options)
+            futures = self.client.get(
+                graph.annotated(), keys, sync=False, priority=priority, retries=retries
+            )
+        self._submitted.update(futures)
+        return list(map(Kept, futures))
 
-    def _name_failure(self, error: Exception, key: Any) -> None:
-        with contextlib.suppress(Exception):
-            error.add_note(f"The task that failed is {self.client.run_on_scheduler(_blame, key)}.")
+    def wait(self, kept: Sequence[Kept]) -> None:
+        for one in reversed(kept):  # the last is likely to end last, and then one wait is enough
+            if one.handle.status != "finished" and one.handle.exception() is not None:
+                one.handle.result()
+        self.inbox.deliver()
 
-    def _check_versions(self) -> None:
-        ours, client = streamrff.__version__, self.client
-        versions = client.run(pkgutil.resolve_name, _VERSION, on_error="return")
-        # Anything else is a worker that has just gone, or a scheduler that runs no functions.
-        with contextlib.suppress(ValueError, OSError):
-            try:
-                versions["scheduler"] = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
-            except ImportError as error:
-                versions["scheduler"] = error
-        for address, theirs in versions.items():
-            if isinstance(theirs, ImportError) or (isinstance(theirs, str) and theirs != ours):
-                who = "The scheduler" if address == "scheduler" else f"The worker at {address}"
-                raise version_error(who, theirs if isinstance(theirs, str) else None, ours)
+    def fetch(self, kept: Sequence[Kept]) -> list[Any]:
+        return list(map(unwrapped, self.client.gather([one.handle for one in kept])))
 
-    def _describe_workers(self) -> list[tuple[int, int | None, int]]:
-        described = self.client.run(describe_worker, on_error="return").values()
-        for outcome in described:
-            if isinstance(outcome, Exception) and not isinstance(outcome, OSError):
-                raise outcome
-        return [tuple(outcome) for outcome in described if not isinstance(outcome, Exception)]
+    def share(self, value: Any) -> Kept:
+        # A task, unlike scattered data, can be run again when its worker dies.
+        graph = self.graph()
+        return self.submit(graph, [graph.add("share", unwrapped, Sized(value))])[0]
+
+    def node(self, kept: Kept) -> Any:
+        return kept.handle
+
+    def ask_for_threads(self, count: int) -> None:
+        """Have an adaptive cluster grow to so many threads, or with 0 leave it be.
+
+        It is sized for the tasks that wait on the scheduler, and a pass sends only a few waves
+        ahead. So placeholders stand for the rest, which need a resource that no worker has. By
+        default, ten such tasks call for one thread.
+        """
+        del self._backlog[(wanted := min(10 * count, 10_000)) :]
+        if new := range(len(self._backlog), wanted):
+            key = f"streamrff-backlog-{uuid.uuid4().hex}"
+            self._backlog += self.client.map(int, new, key=key, resources={"streamrff-backlog": 1})
+
+    def _spread(self, graph: Graph) -> None:
+        """Of the workers with a thread to spare, the one with most of the task's inputs.
+
+        Left to itself, the scheduler queues short tasks behind each other on the workers that hold
+        their inputs, and takes longer than a wave to move them. It does spread tasks with no input.
+        """
+        if not (inputs := {one.key: one for task in graph.tasks.values() for one in task.args}):
+            return
+        threads, load = self.client.nthreads(), Counter[Any]()
+        holders = self.client.who_has(list(inputs.values()))
+        sizes = self.client.nbytes(list(inputs), summary=False)
+        turns = math.ceil(len(graph.tasks) / max(1, sum(threads.values())))
+        for key, task in graph.tasks.items():
+            held = Counter[str]()
+            for need in task.dependencies:
+                held.update(dict.fromkeys(holders[need], sizes[need]))
+            free = [address for address, count in threads.items() if load[address] < turns * count]
+            home = max(free, key=lambda a: (held[a], -load[a] / threads[a]), default=None)
+            load[home] += 1
+            if home and task.dependencies:
+                graph.prefer(key, home)
 
 
-Executor = Threads | Cluster
+def local_threads() -> int:
+    if current_worker() is not None or get_scheduler() is get_sync:
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def active_client() -> Any:
-    """The client that Dask would compute on, unless this is already a task on a worker."""
-    if "distributed" not in sys.modules or _in_task():
+    """The client that Dask would compute on. A task has one only in ``reaching_the_cluster``."""
+    if "distributed" not in sys.modules or not (current_worker() is None or _HAS_SECEDED.get()):
         return None
     client = getattr(get_scheduler(), "__self__", None)
     if getattr(client, "asynchronous", False):
         raise RuntimeError("The active Client is asynchronous. Use a plain Client to fit.")
     return client if isinstance(client, sys.modules["distributed"].Client) else None
+
+
+@contextlib.contextmanager
+def reaching_the_cluster(is_lazy: bool) -> Iterator[None]:
+    """Within a task, work on a Dask collection goes to the task's cluster, as ``compute`` would."""
+    with contextlib.ExitStack() as stack:
+        if is_lazy and current_worker() is not None:
+            stack.enter_context(sys.modules["distributed"].worker_client())
+            stack.callback(_HAS_SECEDED.reset, _HAS_SECEDED.set(True))
+        yield
 
 
 def current_executor() -> Executor:
@@ -269,22 +291,3 @@ def require_device(device: str) -> None:
     """Refuse a device that the work could not use, before any data is read."""
     if device != "cpu":
         current_executor().resources(device)
-
-
-@cache
-def machine_memory() -> int:
-    """The memory of this machine, or of its container."""
-    limits = [psutil.virtual_memory().total]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError), open(path) as file:
-            limits.append(int(file.read()))
-    return min(limits)
-
-
-def _in_task() -> bool:
-    state = getattr(sys.modules.get("distributed.utils"), "thread_state", None)
-    return bool(getattr(state, "key", False))
-
-
-def _blame(key: Any, dask_scheduler: Any) -> Any:
-    return dask_scheduler.tasks[key].exception_blame.key

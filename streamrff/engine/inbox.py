@@ -1,6 +1,6 @@
 """Warnings that tasks raise, brought back to the caller.
 
-A task's warning has an address: that of the work's inbox, that of a lazy output, or else the name
+A task's warning has an address: that of the work's inbox, that of a lazy output, or else the key
 of the task, which is then part of the input's own graph. On a cluster it travels as an event, ahead
 of the task's result.
 """
@@ -13,7 +13,7 @@ import uuid
 import warnings
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 from streamrff.core import notices
@@ -39,41 +39,47 @@ class Inbox:
         self.address = uuid.uuid4().hex
         self.addresses = {self.address}
         self._waiting: deque[tuple[str, type[Warning]]] = deque()
-        self._onward = notices.without_repeats()
+        self._told: set[tuple[str, type[Warning]]] = set()
         with _LOCK:
             _INBOXES.add(self)
 
     def put(self, message: str, category: type[Warning]) -> None:
         self._waiting.append((message, category))
 
-    def expect(self, keys: Iterable[Any]) -> None:
-        self.addresses.update(map(_name, keys))
+    def listen(self, client: Any, keys: Collection[Any]) -> None:
+        """For our own tasks on a cluster, and for these of the input's graph."""
+        _subscribe(client)
+        if keys and len(self.addresses) == 1:
+            client.run(_forward_shown_warnings, _PROCESS, on_error="ignore")
+        self.addresses.update(map(_group, keys))
 
     def deliver(self) -> None:
         while self._waiting:
-            self._onward(*self._waiting.popleft())
+            if (warning := self._waiting.popleft()) not in self._told:
+                self._told.add(warning)
+                notices.warn(*warning)
 
 
 def lazy_address(client: Any) -> str:
     """For an output that is computed later, when no call of ours is there to wait for it."""
     if client is not None:
-        subscribe(client)
+        _subscribe(client)
     return _PROCESS + uuid.uuid4().hex
 
 
 def addressed(address: str, function: Callable[..., T], *arguments: Any) -> T:
     """Run a task, whose warnings go to that address."""
-    with notices.diverted(functools.partial(_send, _worker(), address)):
+    with notices.diverted(functools.partial(_send, current_worker(), address)):
         return function(*arguments)
 
 
-def subscribe(client: Any) -> None:
+def _subscribe(client: Any) -> None:
     if client not in _SUBSCRIBED:
         client.subscribe_topic(_TOPIC, _on_event)
         _SUBSCRIBED.add(client)
 
 
-def forward_shown_warnings(caller: str) -> None:
+def _forward_shown_warnings(caller: str) -> None:
     """On a worker: also send on what other libraries and the user's functions warn of."""
     if caller != _PROCESS and getattr(warnings.showwarning, "func", None) is not _show:
         warnings.showwarning = functools.partial(_show, warnings.showwarning)
@@ -81,20 +87,15 @@ def forward_shown_warnings(caller: str) -> None:
     warnings.simplefilter("default", append=True)
 
 
-def listen_to_workers(client: Any) -> None:
-    subscribe(client)
-    client.run(forward_shown_warnings, _PROCESS, on_error="ignore")
-
-
 def _show(shown: Callable[..., None], message: Any, category: type[Warning], *where: Any) -> None:
     shown(message, category, *where)
     if (sink := notices.current_sink()) is not None:
         sink(str(message), category)
-    elif (worker := _worker()) is not None:
-        _send(worker, _name(worker.get_current_task()), str(message), category)
+    elif (worker := current_worker()) is not None:
+        _send(worker, _group(worker.get_current_task()), str(message), category)
 
 
-def _worker() -> Any:
+def current_worker() -> Any:
     """The one whose task this thread runs."""
     try:
         return sys.modules["distributed"].get_worker() if "distributed" in sys.modules else None
@@ -102,7 +103,7 @@ def _worker() -> Any:
         return None
 
 
-def _name(key: Any) -> str:
+def _group(key: Any) -> str:
     return str(key[0] if isinstance(key, tuple) else key)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from streamrff.core.columns import match_name
 from streamrff.core.nesting import parsing
-from streamrff.engine.graphs import opened_table, table_frame
 from streamrff.engine.stored import in_one_layer, lazy_array, report_absent_chunks
+from streamrff.engine.tables import opened_table, table_frame
 from streamrff.inputs.arrays.stored import NpyArray, ZarrArray
 from streamrff.inputs.discovery import find_files
 from streamrff.inputs.fields.datasets import open_netcdf, open_zarr, select_variables, zarr_dataset
@@ -165,7 +165,7 @@ def open_for_apply(
 
 def frame_for_apply(frame: Any, reading: dict[str, Any] | None) -> Any:
     """A frame that ``open`` made, for a model that may take its unreadable cells as gaps."""
-    source: Any = opened_table(frame.expr)
+    source: Any = opened_table(frame)
     if source is None or reading is None:
         return frame
     # If it can, it stays the same frame, so that Dask can line the outputs up with it.
@@ -175,15 +175,7 @@ def frame_for_apply(frame: Any, reading: dict[str, Any] | None) -> Any:
 def _collection(opened: Any) -> Any:
     if isinstance(opened, NpyArray | ZarrArray):
         return lazy_array(opened)
-    if not isinstance(opened, Source):
-        return opened
-    import dask.dataframe as dd
-
-    from streamrff.inputs.tables.source import empty_frame
-
-    if not opened.layout.n_blocks:
-        return dd.from_pandas(empty_frame(opened), npartitions=1)
-    return table_frame(opened, empty_frame(opened))
+    return table_frame(opened) if isinstance(opened, Source) else opened
 
 
 def _positions(columns: Sequence[Any], shape: tuple[int, ...]) -> list[int]:

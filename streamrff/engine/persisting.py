@@ -1,26 +1,20 @@
 """Work that many blocks of a Dask collection need, done once. Each wave would repeat it."""
 
-import contextlib
 import copy
 import dataclasses
-import itertools
 import os
 import pickle
-import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import dask
 from dask.core import get_dependencies
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.local import get_sync
-from dask.optimization import cull
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, Task
 
-from streamrff.core.retry import READ_RETRIES
-from streamrff.engine.executors import Cluster, active_client
-from streamrff.engine.graphs import GraphSource, is_dask_frame, with_layer
-from streamrff.engine.inbox import Inbox, listen_to_workers
+from streamrff.engine.calls import Graph
+from streamrff.engine.executors import Cluster, current_executor
+from streamrff.engine.graphs import GraphSource, is_dask_frame
 from streamrff.inputs.scratch import Scratch, needing_room
 from streamrff.inputs.source import Source
 
@@ -29,109 +23,95 @@ _MOST_SUMMARIES = 16
 
 
 def computed_once(sources: Mapping[str, Source]) -> dict[str, Source]:
-    """The same rows, by role. A summary, such as the mean in X - X.mean(), is kept here. Rows
-    that move between blocks are kept whole, until the sources are dropped.
+    """The same rows, by role. A summary, such as the mean in X - X.mean(), is kept. Rows that move
+    between blocks are kept whole, on the workers or on disk, until the sources are dropped.
     """
-    client, ready, whole = active_client(), dict(sources), {}
-    values: dict[Any, Any] = {}
-    for role, source in sources.items():
-        if not (isinstance(source, GraphSource) and source.shared_work.keys):
-            continue
+    sharing = {
+        r: s for r, s in sources.items() if isinstance(s, GraphSource) and s.shared_work.keys
+    }
+    if not sharing:
+        return dict(sources)
+    executor, wanted, whole = current_executor(), {}, set()
+    on_cluster, graph = isinstance(executor, Cluster), executor.graph()
+    for role, source in sharing.items():
         keys, moves = source.shared_work
         large = len(keys) > _MOST_SUMMARIES and (moves or not is_dask_frame(source.collection))
         # Threads compute a transposition anew for each wave, since whole it would fill the memory.
-        if source.is_shuffled or (client is not None and (moves or large)):
-            whole[role] = source
-        elif not large:
-            if new := [key for key in keys if key not in values]:
-                get = dask.threaded.get if client is None else client.get
-                with _relaying_warnings(client, tasks := source.tasks(new)):
-                    values |= zip(new, get(tasks, new), strict=True)
-            shared = {key: DataNode(key, values[key]) for key in keys}
-            ready[role] = dataclasses.replace(source, shared=shared, settled=True)
-    return ready | (_kept(whole, client) if whole else {})
-
-
-def _kept(sources: Mapping[str, GraphSource], client: Any) -> dict[str, GraphSource]:
-    names = {role: f"streamrff-shuffled-{uuid.uuid4().hex}" for role in sources}
-    blocks = {(names[r], *key[1:]): key for r, source in sources.items() for key in source.chunks()}
-    graph = HighLevelGraph.merge(*(source.graph for source in sources.values()))
-    if client is None:
-        scratch = Scratch(dask.config.get("temporary-directory", None))
-        tasks = _on_disk(graph, blocks, scratch.path)
+        if source.is_shuffled or (on_cluster and (moves or large)):
+            wanted[role] = [key for i in range(source.layout.n_blocks) for key in source.keys(i)]
+            whole.add(role)
+        else:
+            wanted[role] = [] if large else list(keys)
+        graph.borrow(*source.subgraph(wanted[role]))
+    needed = list(dict.fromkeys(key for some in wanted.values() for key in some))
+    if whole and not on_cluster:
+        results = _on_disk(graph, needed)
     else:
-        scratch, tasks = None, _on_cluster(graph, blocks, Cluster(client))
-    kept = {}
-    for role, name in names.items():
-        layer = MaterializedLayer({key: task for key, task in tasks.items() if key[0] == name})
-        kept[role] = dataclasses.replace(
-            sources[role],
-            graph=HighLevelGraph({name: layer}, {name: set()}),
-            name=name,
-            settled=True,
-            was_shuffled=sources[role].is_shuffled,
-            scratch=scratch,
+        with executor.session(executor.resources().threads):
+            executor.wait(kept := executor.submit(graph, needed))
+        results = dict(zip(needed, map(executor.node, kept), strict=True))
+    ready = dict(sources)
+    for role, source in sharing.items():
+        known = {key: results[key] for key in wanted[role]}
+        rest = {} if role in whole else source.graph
+        ready[role] = dataclasses.replace(
+            source, graph=rest, known=known, was_shuffled=source.is_shuffled
         )
-    return kept
+    return ready
 
 
-def _on_cluster(graph: Any, blocks: Mapping[Any, Any], cluster: Cluster) -> dict[Any, Any]:
-    from distributed import wait
+@dataclasses.dataclass(frozen=True)
+class _Saved:
+    """A result in a temporary folder, which lasts as long as any of these does."""
 
-    cluster.resources()  # checks the versions
-    tasks = {new: Task(new, _last, TaskRef(key)) for new, key in blocks.items()}
-    whole = with_layer(graph, "streamrff-shuffled", tasks, {key[0] for key in blocks.values()})
-    with _relaying_warnings(cluster.client, whole):
-        wait(futures := cluster.start(whole, list(blocks), retries=READ_RETRIES))
-    return dict(zip(blocks, futures, strict=True))
+    scratch: Scratch
+    name: str
 
+    def write(self, value: Any) -> None:
+        with open(os.path.join(self.scratch.path, self.name), "wb") as file:
+            pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
 
-@contextlib.contextmanager
-def _relaying_warnings(client: Any, keys: Iterable[Any]) -> Iterator[None]:
-    inbox = Inbox()
-    if client is not None:
-        listen_to_workers(client)
-        inbox.expect(keys)
-    yield
-    inbox.deliver()
+    def read(self) -> Any:
+        with open(os.path.join(self.scratch.path, self.name), "rb") as file:
+            return pickle.load(file)
 
 
-def _on_disk(graph: Any, blocks: Mapping[Any, Any], folder: str) -> dict[Any, Any]:
-    paths = {new: os.path.join(folder, str(number)) for number, new in enumerate(blocks)}
-    saves = {new: Task(new, _dump, TaskRef(key), paths[new]) for new, key in blocks.items()}
-    with needing_room(folder), dask.config.set({"temporary-directory": folder}):
-        get_sync(_in_order(cull(dict(graph) | saves, list(saves))[0]), list(saves))
-    return {new: Task(new, _load, path) for new, path in paths.items()}
+def _on_disk(graph: Graph, keys: list[Any]) -> dict[Any, Task]:
+    scratch = Scratch(dask.config.get("temporary-directory", None))
+    files = {key: _Saved(scratch, str(number)) for number, key in enumerate(keys)}
+    with needing_room(scratch.path), dask.config.set({"temporary-directory": scratch.path}):
+        for key, value in _in_order(graph.tasks, keys):
+            if key in files:
+                files[key].write(value)
+    return {key: Task(key, file.read) for key, file in files.items()}
 
 
-def _in_order(graph: dict[Any, Any]) -> dict[Any, Any]:
-    """A shuffle on disk keeps rows in the order that they arrive in. So that a repeated or resumed
-    fit meets the same rows, the partitions that one task gathers are made one after another.
+def _in_order(graph: dict[Any, Any], keys: list[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each task's result, depth first and by the partitions' numbers.
+
+    A shuffle on disk keeps rows in the order that they arrive in, which Dask's own schedulers leave
+    to chance. A repeated or resumed fit has to meet the same order.
     """
-    ordered = dict(graph)
-    for key, task in graph.items():
-        needs = get_dependencies(graph, key)
-        if all(isinstance(need, tuple) and len(need) == 2 for need in needs):
-            parts = sorted(need for need in needs if isinstance(need[1], int))
-            for before, part in itertools.pairwise(
-                parts if len({p[0] for p in parts}) == 1 else ()
-            ):
-                ordered[part] = (_last, before, graph[part])
-        # A copy of the shuffle's store, such as a worker gets, has no buffer of 2 GB.
+    needs = {key: sorted(get_dependencies(graph, key), key=_number) for key in graph}
+    users = Counter(need for some in needs.values() for need in some)
+    values: dict[Any, Any] = {}
+    stack = keys[::-1]
+    while stack:
+        if (key := stack.pop()) not in needs:
+            continue
+        if waiting := [need for need in needs[key] if need in needs]:
+            stack += [key, *waiting[::-1]]
+            continue
+        task, inputs = graph[key], {need: DataNode(need, values[need]) for need in needs.pop(key)}
         if isinstance(task, tuple) and len(task) == 1 and callable(task[0]):
-            ordered[key] = (copy.copy(task[0]),)
-    return ordered
+            task = (copy.copy(task[0]),)  # as a worker gets it, a shuffle's store has no buffer
+        values[key] = dask.get(inputs | {key: task}, key)
+        yield key, values[key]
+        users.subtract(inputs.keys())
+        for done in (key, *inputs):
+            if not users[done]:
+                del values[done]
 
 
-def _dump(block: Any, path: str) -> None:
-    with open(path, "wb") as file:
-        pickle.dump(block, file, pickle.HIGHEST_PROTOCOL)
-
-
-def _load(path: str) -> Any:
-    with open(path, "rb") as file:
-        return pickle.load(file)
-
-
-def _last(*values: Any) -> Any:
-    return values[-1]
+def _number(key: Any) -> list[int]:
+    return [part for part in key if isinstance(part, int)] if isinstance(key, tuple) else []

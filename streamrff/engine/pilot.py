@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
-from streamrff.core.statistics.raw import Pick, RawSample
-from streamrff.core.statistics.sample import Sample
+from streamrff.core.statistics.sample import ByWeight, Placed, RowSample, RowShare, Share
 from streamrff.core.statistics.summary import Joint
-from streamrff.core.targets import weighed_rows
 from streamrff.engine.executors import Threads
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.waves import Keep
-from streamrff.methods.parts import Parts
+from streamrff.methods.parts import Parts, in_order
 
 PILOT_ROWS = 16384
 # Wide data gets fewer rows, to keep the pilot at 64 MB of float64.
@@ -80,51 +78,51 @@ def read_for_pilot(
 
 
 def draw_pilot(rows: Rows, seed: int, read: Callable[..., Any] = read_for_pilot) -> Drawn:
-    layout, size = rows.layout, pilot_size(rows)
-    by_weight = RawSample(size, seed, -(-rows.row_bytes // 8))
+    """Evenly placed rows; or, where the length is unknown or few rows count, by their weight."""
+    layout, size, row_bytes = rows.layout, pilot_size(rows), rows.row_bytes + 16
+    # Room for a cut by root two, and for chance.
+    by_weight = RowShare(ByWeight(seed), math.inf, 2 * size, 2 * size * row_bytes)
 
-    def run(statistic: Any, blocks: Any = None) -> Any:
-        return read(rows, statistic, blocks)
+    def lowest(share: Share, of_blocks: float = 1.0, passes: int = 0) -> Drawn:
+        if not share.parts:
+            return Drawn(Block(np.empty((0, *rows.X.row_shape))), 0, True, passes)
+        exact = RowSample(size, seed, 0)
+        block = exact.update(exact.zero(), concatenate(share.parts)).rows()
+        weight = block.weight * len(block) / share.n_seen if rows.has_weights else None
+        complete = share.n_seen <= size and of_blocks == 1
+        return Drawn(
+            replace(block, weight=weight), round(share.n_seen / of_blocks), complete, passes
+        )
 
     if layout.n_rows is None:
         blocks = place_runs(layout.n_blocks, PILOT_RUNS, 1, seed).tolist()
-        sample, share = run(by_weight, blocks), len(blocks) / max(1, layout.n_blocks)
-        if share < 1 and sample.n_seen < _LEAST_ROWS:  # a filter has emptied most blocks
-            return _from_sample(run(by_weight), rows, 1.0, passes=1)
-        return _from_sample(sample, rows, share)
+        share, of_blocks = read(rows, by_weight, blocks), len(blocks) / max(1, layout.n_blocks)
+        if 0 < of_blocks < 1 and share.n_seen < _LEAST_ROWS:  # a filter has emptied most blocks
+            return lowest(read(rows, by_weight, None), passes=1)
+        return lowest(share, of_blocks)
 
     placed = place_rows(layout.n_rows, size, seed)
     blocks = np.unique(layout.block_of(placed.astype(np.int64))).tolist()
-    pick = Pick(placed + np.uint64(rows.offset), rows.row_bytes)
-    sample = None
+    # The values in flight are disjoint and merge without copies, so each counts as a part.
+    key = Placed(placed + np.uint64(rows.offset))
+    evenly, weighted = RowShare(key, 1.0, size, len(placed) * row_bytes // 3), None
     if rows.has_weights and size < layout.n_rows <= _SPREAD_UP_TO:
-        picked, sample = run(Joint((pick, by_weight))).parts
+        share, heavy = read(rows, Joint((evenly, by_weight)), None).parts
+        weighted = lowest(heavy)
     else:
-        picked = run(pick, blocks)
-    if not picked:
-        return _from_sample(Sample(size), rows, 1.0)
-    with rows.locating_errors():
-        block = weighed_rows(concatenate(sorted(picked, key=lambda part: part.position[0])))
-    complete, stretch = len(placed) == layout.n_rows, layout.n_rows / len(placed)
-    if not complete and rows.has_weights and _is_thin(block, size, stretch, sample):
-        return _from_sample(sample or run(by_weight), rows, 1.0, passes=int(sample is None))
-    return Drawn(block, round(len(block) * stretch), complete)
+        share = read(rows, evenly, blocks)
+    complete = len(placed) == layout.n_rows
+    if share.parts:
+        block, stretch = in_order(share.parts), layout.n_rows / len(placed)
+        if complete or not (rows.has_weights and _is_thin(block, size, stretch, weighted)):
+            return Drawn(block, round(len(block) * stretch), complete)
+    return lowest(share) if complete else weighted or lowest(read(rows, by_weight, None), passes=1)
 
 
-def _is_thin(block: Block, size: int, stretch: float, by_weight: Sample | None) -> bool:
+def _is_thin(block: Block, size: int, stretch: float, weighted: Drawn | None) -> bool:
     """Whether evenly placed rows miss those that carry the weight."""
-    weight = block.weights / block.weights.max(initial=1e-300)
+    weight = block.weights / block.weights.max()
     if weight.sum() ** 2 <= _LEAST_EFFECTIVE_SHARE * size * (weight @ weight):
         return True
-    return (
-        by_weight is not None and stretch * block.weights.sum() < by_weight.rows().weight.sum() / 2
-    )
-
-
-def _from_sample(sample: Sample, rows: Rows, share: float, passes: int = 0) -> Drawn:
-    if not sample.n_seen:
-        return Drawn(Block(np.empty((0, *rows.X.row_shape))), 0, True, passes)
-    block = sample.rows()
-    weight = block.weight * len(block) / sample.n_seen if rows.has_weights else None
-    block = Block(block.X, block.y, weight, block.position)
-    return Drawn(block, round(sample.n_seen / share), sample.complete and share == 1, passes)
+    total = weighted.block.weights.mean() * weighted.n_rows if weighted else 0.0
+    return bool(stretch * block.weights.sum() < total / 2)

@@ -2,8 +2,6 @@
 
 import asyncio
 import functools
-import uuid
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -15,16 +13,9 @@ from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES
 from streamrff.core.statistics.statistic import PlanError, format_bytes
 from streamrff.core.threads import sparing
 from streamrff.engine import settings
-from streamrff.engine.executors import (
-    Cluster,
-    Resources,
-    Threads,
-    active_client,
-    current_executor,
-    machine_memory,
-)
-from streamrff.engine.inbox import Inbox, addressed, subscribe
+from streamrff.engine.executors import Cluster, active_client, current_executor, local_threads
 from streamrff.engine.plan import USABLE_SHARE, free_memory
+from streamrff.engine.resources import Resources, machine_memory
 
 # A solve that needs less memory takes the processor a fraction of a second.
 _WORTH_A_DEVICE = 2**27
@@ -45,18 +36,8 @@ def place(
     call = functools.partial(function, *arguments)
     if wanted != "worker" and _scheduler_room(client) >= memory:
         return client.run_on_scheduler(_in_executor, call), "scheduler"
-    if _worker_room(Cluster(client).resources()) >= memory:
-        inbox, key = Inbox(), f"streamrff-solve-{uuid.uuid4().hex}"
-        subscribe(client)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            future = client.submit(addressed, inbox.address, call, key=key)
-        try:
-            value = future.result()
-        finally:
-            future.release()
-        inbox.deliver()
-        return value, "worker"
+    if _worker_room((cluster := Cluster(client)).resources()) >= memory:
+        return cluster.fetch(cluster.run("solve", call, [()], 1))[0], "worker"
     if _room() < memory:
         raise PlanError(
             f"The solve needs {format_bytes(memory)} of memory, more than the scheduler, a worker "
@@ -77,7 +58,7 @@ def require_solve_room(memory: int, free: int) -> None:
 
 def spare_threads() -> AbstractContextManager[None]:
     """Lets the work between waves use this process's threads, and a share of its free memory."""
-    return sparing(Threads().total_threads(), free_memory() // 4)
+    return sparing(local_threads(), free_memory() // 4)
 
 
 def _with_spare_threads(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -95,8 +76,7 @@ def _suits(device: str, memory: int, client: Any) -> bool:
     if device == "cpu" or memory < _WORTH_A_DEVICE:
         return False
     resources = current_executor().resources(device)
-    assert resources.device is not None
-    fits = memory + DEVICE_SCRATCH_BYTES <= resources.device.memory
+    fits = memory + DEVICE_SCRATCH_BYTES <= resources.device_memory
     return fits and (client is None or memory <= _worker_room(resources))
 
 

@@ -8,9 +8,8 @@ import psutil
 from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES, DEVICE_TILE_BYTES
 from streamrff.core.statistics.statistic import Footprint, PlanError, format_bytes
 from streamrff.engine import settings
-from streamrff.engine.devices import too_little_memory
-from streamrff.engine.executors import Resources, machine_memory
 from streamrff.engine.graphs import GraphSource
+from streamrff.engine.resources import Resources, machine_memory, too_little_memory
 from streamrff.engine.rows import Rows
 from streamrff.inputs.memory import MemorySource
 
@@ -42,19 +41,22 @@ def make_plan(rows: Rows, footprint: Footprint, shared: int, resources: Resource
     """The fastest layout that fits. ``shared`` is the size of the statistic itself."""
     budget = USABLE_SHARE * resources.memory_limit
     per_row = footprint.scratch_per_row + 2 * rows.row_bytes + 16
-    most = _BATCH_BYTES if resources.device is None else _DEVICE_BATCH_BYTES
+    room = resources.device_memory
+    most = _DEVICE_BATCH_BYTES if room else _BATCH_BYTES
     largest = max(_LEAST_BATCH_ROWS, min(footprint.batch_rows, most // per_row))
-    held, room = _held_bytes(rows, resources), resources.device
+    held = _held_bytes(rows, resources)
     step = 1 if resources.local else resources.threads  # a worker's own threads all run tasks
-    for threads in range(resources.threads * (room.readers if room else 1), 0, -step):
+    for threads in range(resources.threads * resources.readers, 0, -step):
         for waves in _WAVES:
             for batch in (largest, max(_LEAST_BATCH_ROWS, largest // 8)):
                 # A thread has one finished value for each wave, and a merge needs two more.
                 task = (waves + 2) * footprint.value + footprint.scratch + batch * per_row
                 task += _reading_bytes(rows) + waves * held
                 peak = resources.idle + 2 * shared + threads * task
+                if waves > 1 and not resources.local:
+                    peak += footprint.value  # the running total, or its replica
                 on_device = _device_bytes(footprint, shared, batch, threads) if room else 0
-                if peak <= budget and (room is None or on_device <= room.memory):
+                if peak <= budget and on_device <= room:
                     blocks = _LEAF_BLOCKS
                     if held:
                         spare = min(_LEAF_INPUT_BYTES, (budget - peak) / (2 * threads * waves))
@@ -62,20 +64,25 @@ def make_plan(rows: Rows, footprint: Footprint, shared: int, resources: Resource
                         peak += threads * waves * (blocks - 1) * held
                     readers = 1 if resources.local else threads // step
                     return Plan(waves, threads, batch, blocks, peak, readers, on_device)
-    if room is not None and on_device > room.memory:
-        raise too_little_memory(footprint.device, on_device, room.memory)
+    if on_device > room:
+        raise too_little_memory(footprint.device, on_device, room)
     if rows.is_planned and peak <= _TOLERATED_SHARE * resources.memory_limit:
         return Plan(waves, threads, batch, 1 if held else _LEAF_BLOCKS, peak, 1, on_device)
     raise _refusal(rows, peak, threads, resources)
 
 
+def usable_memory(resources: Resources) -> int:
+    """The bytes that one worker's tasks may take together."""
+    return max(0, int(USABLE_SHARE * resources.memory_limit) - resources.idle)
+
+
 def task_memory(rows: Rows, resources: Resources) -> int:
     """The bytes left for one task's statistics: the limit for automatic sizes."""
     threads = 1 if resources.local else resources.threads
-    free = (USABLE_SHARE * resources.memory_limit - resources.idle) / threads
+    free = usable_memory(resources) / threads
     free -= _reading_bytes(rows) + _held_bytes(rows, resources) + _BATCH_BYTES // 8
-    if resources.device is not None:
-        on_device = resources.device.memory / threads - DEVICE_SCRATCH_BYTES
+    if resources.device_memory:
+        on_device = resources.device_memory / threads - DEVICE_SCRATCH_BYTES
         free = min(free - 2 * DEVICE_TILE_BYTES, on_device) - _DEVICE_BATCH_BYTES // 8
     return max(0, int(free))
 
@@ -85,8 +92,7 @@ def threads_within(resources: Resources, memory: int, shared: int = 0) -> int:
 
     This process can leave threads idle, and already holds what is ``shared``.
     """
-    free = int(USABLE_SHARE * resources.memory_limit) - resources.idle
-    free = max(0, free - (0 if resources.local else shared))
+    free = max(0, usable_memory(resources) - (0 if resources.local else shared))
     threads = min(resources.threads, free // memory) if memory else resources.threads
     if threads < (1 if resources.local else resources.threads):
         raise PlanError(

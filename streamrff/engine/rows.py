@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
 
 import streamrff
@@ -14,17 +15,25 @@ from streamrff.core.columns import match_name
 from streamrff.core.retry import is_outage
 from streamrff.core.saved import fingerprint
 from streamrff.engine import stored
-from streamrff.engine.alignment import Indexes, check_pairs, guarded, joined
-from streamrff.engine.graphs import GraphSource, dask_source, is_dask_array, is_dask_frame
+from streamrff.engine.alignment import Indexes, check_pairs, joined
+from streamrff.engine.executors import reaching_the_cluster
+from streamrff.engine.graphs import (
+    GraphSource,
+    array_source,
+    frame_source,
+    is_dask_array,
+    is_dask_frame,
+)
 from streamrff.engine.opening import is_stored, open_source, open_stored, origins_of
 from streamrff.engine.persisting import computed_once
-from streamrff.engine.tasks import Leaf, Run, read_error
+from streamrff.engine.tables import opened_table
+from streamrff.engine.tasks import Computed, Leaf, Run, read_error
 from streamrff.inputs.arrays.stored import NpyArray, ZarrArray
 from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.files import File, is_path
 from streamrff.inputs.fingerprints import Fingerprint, fingerprint_of
 from streamrff.inputs.memory import MemorySource, is_frame, is_instance, memory_source
-from streamrff.inputs.source import Computed, Layout, Piece, Source
+from streamrff.inputs.source import Layout, Piece, Source
 from streamrff.inputs.tables.queries import is_query, query_source
 from streamrff.methods.parts import Parts
 
@@ -89,12 +98,16 @@ class Rows:
         return all(isinstance(source, MemorySource) for source in self.sources)
 
     @property
+    def graphs(self) -> list[GraphSource]:
+        return [source for source in self.sources if isinstance(source, GraphSource)]
+
+    @property
     def from_graph(self) -> bool:
-        return any(isinstance(source, GraphSource) for source in self.sources)
+        return bool(self.graphs)
 
     @property
     def was_shuffled(self) -> bool:
-        return any(isinstance(s, GraphSource) and s.was_shuffled for s in self.sources)
+        return any(source.was_shuffled for source in self.graphs)
 
     @property
     def alignable(self) -> bool:
@@ -137,8 +150,8 @@ class Rows:
                 raise
             raise read_error(self.origins[0].path, error) from error
 
-    def leaf(self, runs: Iterable[range], batch_rows: int) -> tuple[Leaf, dict[int, list[Any]]]:
-        """A task's rows, and the keys that it needs from each source's graph."""
+    def leaf(self, runs: Sequence[range], batch_rows: int) -> Leaf:
+        """One task's rows."""
         counted = self.layout.n_rows is not None
 
         def follow(source: Source | None, blocks: range) -> list[Piece] | None:
@@ -150,18 +163,22 @@ class Rows:
             Run(self.X.pieces(run), follow(self.y, run), follow(self.weight, run), counted)
             for run in (runs if self.kept is None else ())
         ]
-        needs: dict[int, list[Any]] = {}
-        for run in made:
-            present = [part for part in (run.X, run.y, run.weight) if part is not None]
-            for index, pieces in enumerate(present):
-                for _, piece in pieces:
-                    if isinstance(piece, Computed):
-                        needs.setdefault(index, []).extend(piece.keys)
-        keys = list(dict.fromkeys(key for some in needs.values() for key in some))
-        version = streamrff.__version__
-        return Leaf(
-            made, keys, batch_rows, self.target, self.weight_column, self.offset, version
-        ), needs
+        pieces = (
+            piece for run in made for some in (run.X, run.y, run.weight) for _, piece in some or ()
+        )
+        keys = {key: None for piece in pieces if isinstance(piece, Computed) for key in piece.keys}
+        # Frames of different origins are first taken to match block by block, which needs no pass
+        # of its own. A block that does not says so, and then the whole indexes are compared.
+        twins = [
+            (ours, its)
+            for role in self.indexes.keys() - {"X"}
+            for run in made
+            for (_, ours), (_, its) in zip(
+                run.X, (run.y if role == "y" else run.weight) or (), strict=True
+            )
+        ]
+        roles = self.target, self.weight_column
+        return Leaf(made, list(keys), batch_rows, *roles, self.offset, streamrff.__version__, twins)
 
     @contextlib.contextmanager
     def locating_errors(self) -> Iterator[None]:
@@ -188,8 +205,11 @@ def as_rows(
 
     Labelled data is flattened onto ``grid`` if one is given.
     """
-    if is_stored(X):
-        X = open_stored(X)
+    with reaching_the_cluster(any(map(dask.is_dask_collection, (X, y, sample_weight)))):
+        return _as_rows(open_stored(X) if is_stored(X) else X, y, sample_weight, sample_dims, grid)
+
+
+def _as_rows(X: Any, y: Any, sample_weight: Any, sample_dims: Any, grid: Grid | None) -> Rows:
     given = {"X": X, "y": y, "sample_weight": sample_weight}
     parts = joined(given)
     if is_labelled(X):
@@ -221,8 +241,7 @@ def as_rows(
         flat = not targets.row_shape or (getattr(y, "ndim", 0), targets.row_shape) == (1, (1,))
     rows = Rows(source, targets, weights, target, weight_column, flat, grid, origins=origins)
     indexes = check_pairs(rows.by_role, given, grid.sample_dims if grid else ())
-    sources = guarded(computed_once(rows.by_role), indexes)
-    return dataclasses.replace(rows.with_sources(sources), indexes=indexes)
+    return dataclasses.replace(rows.with_sources(computed_once(rows.by_role)), indexes=indexes)
 
 
 def as_source(value: Any) -> Source:
@@ -242,9 +261,13 @@ def as_source(value: Any) -> Source:
         return as_source(stored.netcdf4_values(value))
     if is_instance(value, "h5py", "Dataset"):
         raise TypeError("An open file cannot be sent to workers. Use sr.open(path, variable=...).")
-    return (
-        dask_source(value) if is_dask_array(value) or is_dask_frame(value) else memory_source(value)
-    )
+    # A collection that only wraps files gives those, which leaves open for themselves.
+    if is_dask_frame(value):
+        return opened_table(value) or frame_source(value)
+    if is_dask_array(value):
+        store = stored.whole_store(value)
+        return array_source(stored.checked(value)) if store is None else stored.source(store)
+    return memory_source(value)
 
 
 def is_labelled(value: Any) -> bool:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
-from streamrff.core.statistics.share import THINNING, RowShare, Share
+from streamrff.core.statistics.sample import RowShare, Share, Uniform, rate_below
 from streamrff.core.statistics.statistic import PlanError
 from streamrff.core.statistics.summary import Joint
 from streamrff.core.targets import weighed_rows
 from streamrff.engine import settings
-from streamrff.engine.executors import Threads, current_executor
+from streamrff.engine.executors import current_executor
 from streamrff.engine.pilot import (
     PILOT_RUNS,
     Drawn,
@@ -28,6 +28,7 @@ from streamrff.engine.plan import free_memory, make_plan, task_memory
 from streamrff.engine.rows import Rows
 from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.memory import MemorySource
+from streamrff.inputs.source import Layout
 from streamrff.methods.parts import Kept, Parts, in_order, part_rows
 
 # From this many rows, the sample comes from the pilot's chunks, and others up to this share of all.
@@ -63,12 +64,14 @@ def draw(rows: Rows, seed: int, wanted: Wanted, *, thorough: bool = False) -> tu
     is_pass = n_read == n_blocks and not (rows.in_memory or drawn.complete)
     if not count:
         return rows, dataclasses.replace(drawn, passes=drawn.passes + is_pass)
-    n_rows = rows.layout.n_rows or reader.n_seen * n_blocks / n_read
-    complete, sample = count == n_rows and n_read == n_blocks, reader.take()
-    large = Sampled(sample, round(n_rows * len(sample) / count), complete)
-    draws, chunks = fresh_draws(rows, round(n_rows), count, thorough)
-    fresh = functools.partial(_fresh, rows, seed, count, round(n_rows), chunks, large.reads)
-    large = dataclasses.replace(large, fresh=[functools.partial(fresh, k) for k in range(draws)])
+    n_rows = round(reader.n_seen / _share_of_rows(rows.layout, reader.blocks))
+    complete, sample = count == reader.n_seen and n_read == n_blocks, reader.take()
+    draws, chunks = fresh_draws(rows, n_rows, count, thorough)
+    reads: list[float] = []
+    fresh = functools.partial(_fresh, rows, seed, count, n_rows, chunks, reads)
+    large = Sampled(
+        sample, n_rows, complete, [functools.partial(fresh, k) for k in range(draws)], reads
+    )
     kept = sample if complete and isinstance(sample, Parts) else None
     passes = drawn.passes + (is_pass or kept is not None)
     drawn = dataclasses.replace(drawn, sample=large, passes=passes)
@@ -121,13 +124,12 @@ class _Reader:
         layout, is_first, rate = rows.layout, not self.blocks, 1.0
         if is_first:
             self.blocks = list(range(layout.n_blocks) if blocks is None else blocks)
-        if not (is_first and self.size):
+        if not (is_first and self.size and self.blocks):
             return read_for_pilot(rows, statistic, blocks)
         self._fit_beside(statistic)
         if layout.n_rows is not None:
             self.blocks = sorted(self.blocks + self._others(layout.n_rows))
-            count = sum(layout.start(block + 1) - layout.start(block) for block in self.blocks)
-            rate = self.size / max(1, count)
+            rate = self.size / max(1, round(layout.n_rows * _share_of_rows(layout, self.blocks)))
         return self.sample(statistic, self.blocks, rate)
 
     def read_more(self, n_rows: int, size: int) -> None:
@@ -145,24 +147,21 @@ class _Reader:
     def sample(self, beside: Any, blocks: Sequence[int], rate: float, skip: float = 0.0) -> Any:
         """Keep that share of these blocks' rows, and give the other statistic's value."""
         self._rate = min(self._rate, rate)
-        share = dataclasses.replace(self._statistic(), skip=skip)
-        return read_for_pilot(self.rows, Joint((beside, share)), blocks, self._add)
+        return read_for_pilot(self.rows, Joint((beside, self._statistic(skip))), blocks, self._add)
 
     def take(self) -> Block | Parts:
-        """The rows of positive weight, in even parts; or in one block, if they were here anyway."""
+        """The rows in even parts; or in one block, if they were here anyway."""
         shares, workers, width = list(self._shares), self._workers, self.rows.X.row_shape[0]
         ends = np.cumsum([0, *(length for _, length in self._shares.values())]).tolist()
         self._shares, step, calls = {}, part_rows(ends[-1], width), []
         for start in range(0, ends[-1], step):
             first, last = np.searchsorted(ends, [start + 1, start + step]) - [1, 0]
             calls.append((shares[first:last], start - ends[first], start - ends[first] + step))
-        with self.rows.locating_errors():
-            kept = workers.cut(_rows_between, calls)
+        kept = workers.cut(_rows_between, calls)
         if self.rows.in_memory:
             return in_order(workers.fetch(kept))
-        lengths = workers.fetch(kept, len)
-        kept = [part for part, length in zip(kept, lengths, strict=True) if length]
-        return Parts(tuple(kept), tuple(filter(None, lengths)), width, workers)
+        lengths = np.diff([*range(0, ends[-1], step), ends[-1]]).tolist()
+        return Parts(tuple(kept), tuple(lengths), width, workers)
 
     def _add(self, shares: list[Kept]) -> None:
         """A wave's leaves. Where the length is unknown, all are thinned until they fit."""
@@ -178,24 +177,31 @@ class _Reader:
                 self._shares[new] = self._rate, length
             if len(self) <= most:
                 return
-            self._rate *= THINNING
+            self._rate = rate_below(self._rate)
 
     def _others(self, n_rows: int) -> list[int]:
         """The chunks to read beside those of the pilot."""
         n_blocks = self.rows.layout.n_blocks
-        count = (n_blocks if self.thorough else _most_chunks(self.rows, n_rows)) - len(self.blocks)
-        return _spread_beside(self.blocks, n_blocks, count, self.seed)
+        most = n_blocks if self.thorough else _most_chunks(self.rows, n_rows)
+        if (count := most - len(taken := np.unique(self.blocks))) <= 0:
+            return []
+        # By their ranks among those not taken, which can be too many to list.
+        ranks = place_runs(n_blocks - len(taken), count, 1, self.seed).astype(int)
+        return (ranks + np.searchsorted(taken - np.arange(len(taken)), ranks, "right")).tolist()
 
-    def _statistic(self) -> RowShare:
-        size = self.size * _row_bytes(self.rows) // self._workers.count
+    def _statistic(self, skip: float = 0.0) -> RowShare:
+        key, size = (
+            Uniform(self.seed + 2, skip),
+            self.size * _row_bytes(self.rows) // self._workers.count,
+        )
         if self.rows.layout.n_rows is None:
-            return RowShare(self._rate, self.size, self.seed + 2, size)
+            return RowShare(key, self._rate, self.size, size)
         # The values on a worker are disjoint parts of the sample, whose size is left to chance.
-        return RowShare(self._rate, 2 * self.size, self.seed + 2, size // 3)
+        return RowShare(key, self._rate, 2 * self.size, size // 3)
 
     def _fit_beside(self, pilot: Any) -> None:
         """Halve the sample until it fits beside the pilot."""
-        resources = (Threads() if self.rows.in_memory else current_executor()).resources()
+        resources = self._workers.resources
         while self.size > 1:
             try:
                 make_plan(self.rows, Joint((pilot, self._statistic())).footprint(), 0, resources)
@@ -225,7 +231,7 @@ def _rows_between(shares: list[Share], start: int, stop: int) -> Block:
     for block in (part for share in shares for part in share.parts):
         blocks += [block[max(0, start) : stop]] if start < len(block) and stop > 0 else []
         start, stop = start - len(block), stop - len(block)
-    return weighed_rows(concatenate(blocks))
+    return concatenate(blocks)
 
 
 def _at_hand(rows: Rows, size: int) -> Block | None:
@@ -233,7 +239,7 @@ def _at_hand(rows: Rows, size: int) -> Block | None:
     n_rows = rows.layout.n_rows
     if n_rows is None or n_rows > size or any(type(s) is not MemorySource for s in rows.sources):
         return None
-    return next(rows.leaf([range(rows.layout.n_blocks)], n_rows)[0].blocks([]))
+    return next(rows.leaf([range(rows.layout.n_blocks)], n_rows).blocks([]))
 
 
 def _most_chunks(rows: Rows, n_rows: int) -> int:
@@ -242,14 +248,10 @@ def _most_chunks(rows: Rows, n_rows: int) -> int:
     return min(_MOST_CHUNKS, int(_SHARE_OF_CHUNKS * rows.layout.n_blocks))
 
 
-def _spread_beside(taken: Sequence[int], n_blocks: int, count: int, seed: int) -> list[int]:
-    """Blocks spread evenly over those not taken, which can be too many to list."""
-    if count <= 0:
-        return []
-    gaps = np.unique(np.array(taken, int))
-    ranks = place_runs(n_blocks - len(gaps), count, 1, seed).astype(int)
-    free_before = gaps - np.arange(len(gaps))
-    return (ranks + np.searchsorted(free_before, ranks, "right")).tolist()
+def _share_of_rows(layout: Layout, blocks: Sequence[int]) -> float:
+    if layout.n_rows is None:
+        return len(blocks) / layout.n_blocks
+    return sum(layout.start(block + 1) - layout.start(block) for block in blocks) / layout.n_rows
 
 
 def _row_bytes(rows: Rows) -> int:

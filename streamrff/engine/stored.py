@@ -1,11 +1,14 @@
 """Stored arrays as Dask arrays, and the stores that a Dask array reads."""
 
+import gc
 import math
 import os
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from dask.blockwise import Blockwise
 
 from streamrff.core.saved import fingerprint
 from streamrff.engine.executors import active_client
@@ -27,9 +30,6 @@ from streamrff.inputs.source import Source
 FEW_CHUNKS = 4096
 # Listing this many chunks takes about as long as reading one block.
 _LISTED_PER_BLOCK = 1000
-# Dask's names for steps that only pick or move values.
-_MOVES = {"original", "getitem", "rechunk", "concatenate", "stack", "transpose", "reshape"}
-_DECODE = "streamrff-decode"
 
 
 def lazy_array(array: Any, chunks: Any = None) -> Any:
@@ -58,17 +58,21 @@ def in_one_layer(dataset: Any) -> Any:
     for variable in dataset.variables.values():
         if variable.chunks and len((array := variable.data).dask.layers) > 8:
             graph = HighLevelGraph({array.name: dict(array.dask)}, {array.name: set()})
-            variable.data = da.Array(graph, array.name, array.chunks, meta=array._meta)
+            variable.data = da.Array(graph, array.name, array.chunks, meta=array)
     return dataset
 
 
 def whole_store(array: Any) -> ZarrArray | NpyArray | None:
     """The store that a Dask array wraps, if nothing has been done to it."""
-    layer = array.dask.layers.get(f"original-{array.name}")
-    original = None if layer is None else next(iter(layer.values()))
-    if is_instance(original, "zarr", "Array"):
-        return ZarrArray.reopen(original)
-    return original if isinstance(original, ZarrArray | NpyArray) else None
+    layers = array.dask.layers
+    if len(layers) != 2 or not _reads_a_store(layers.get(array.name)):
+        return None
+    for store in _sources(array):
+        if is_instance(store, "zarr", "Array"):
+            return ZarrArray.reopen(store)
+        if isinstance(store, ZarrArray | NpyArray):
+            return store
+    return None
 
 
 def source(store: ZarrArray | NpyArray) -> Source:
@@ -113,20 +117,43 @@ def netcdf4_values(variable: Any) -> Any:
 
 def _decoded(array: Any) -> Any:
     """``da.from_zarr`` gives stored numbers. Decode them, unless they have been computed on."""
-    raw = {layer: ZarrArray(v) for layer, v in _sources(array) if is_instance(v, "zarr", "Array")}
-    packed = [store for store in raw.values() if store.packing.changes(store.array.dtype)]
+    raw = [ZarrArray(value) for value in _sources(array) if is_instance(value, "zarr", "Array")]
+    packed = [store for store in raw if store.packing.changes(store.array.dtype)]
     # A model's lazy output has the store in its graph too, behind its decoding.
-    if not packed or any(layer.startswith(_DECODE) for layer in array.dask.layers):
+    if not packed or any(_function_of(layer) is _decode for layer in array.dask.layers.values()):
         return array
-    readers = {layer.removeprefix("original-") for layer in raw}
-    steps = {layer.partition("-")[0] for layer in array.dask.layers.keys() - readers}
-    packing = packed[0].packing
-    if steps <= _MOVES and all(store.packing == packing for store in raw.values()):
-        return array.map_blocks(packing, meta=array._meta.astype(packing.dtype), token=_DECODE)
+    packing, dtype = packed[0].packing, packed[0].array.dtype
+    if _only_moves(array) and array.dtype == dtype and all(s.packing == packing for s in raw):
+        return array.map_blocks(_decode, packing=packing, meta=np.empty(0, packing.dtype))
     raise ValueError(
         f"{packed[0].name} declares a packing or gaps, but this Dask array computes on its stored "
         "numbers, which may leave them packed. Open it with sr.open, which decodes it first."
     )
+
+
+def _decode(block: Any, packing: Any) -> Any:
+    return packing(block)
+
+
+def _only_moves(array: Any) -> bool:
+    """Whether it only slices, rechunks or joins stores. Dask's arithmetic is block by block."""
+    for name, layer in array.dask.layers.items():
+        is_store = len(layer) == 1 and is_instance(next(iter(layer.values())), "zarr", "Array")
+        is_move = _function_of(layer) is None and array.dask.dependencies[name]
+        if not (is_store or is_move or _reads_a_store(layer)):
+            return False
+    return True
+
+
+def _function_of(layer: Any) -> Any:
+    """What a layer applies to each block, if it is of that kind."""
+    return layer.task.func if isinstance(layer, Blockwise) else None
+
+
+def _reads_a_store(layer: Any) -> bool:
+    from dask.array.core import getter, getter_nofancy
+
+    return _function_of(layer) in (getter, getter_nofancy)
 
 
 def check_absent_chunks(array: Any, n_rows: float) -> None:
@@ -140,7 +167,7 @@ def zarr_stamps(array: Any) -> dict[str, Any]:
 
 def graph_identity(name: str, collection: Any) -> Any:
     """A graph's name, and the stamps of its stores, which may have changed since it was built."""
-    files = {v.file for _, v in _sources(collection) if isinstance(v, NetcdfArray | NpyArray)}
+    files = {v.file for v in _sources(collection) if isinstance(v, NetcdfArray | NpyArray)}
     stamps = [file.stamp() for file in files] + [z.stamp() for z in _zarr_arrays(collection)]
     if any(stamp is None for stamp in stamps):
         return None
@@ -162,21 +189,32 @@ def report_absent_chunks(array: Any) -> None:
 
 
 def _zarr_arrays(array: Any) -> Iterator[ZarrArray]:
-    for _, value in _sources(array):
-        while type(value).__module__.startswith("xarray."):  # its lazy indexing and decoding
-            value = getattr(value, "_array" if hasattr(value, "_array") else "array", None)
+    for value in _sources(array):
         if isinstance(value, ZarrArray):
             yield value
         elif is_instance(value, "zarr", "Array"):
             yield ZarrArray.reopen(value)
+        elif "zarr" in sys.modules and type(value).__module__.startswith("xarray."):
+            yield from map(ZarrArray.reopen, held_by(value, sys.modules["zarr"].Array))
 
 
-def _sources(array: Any) -> Iterator[tuple[str, Any]]:
-    """What ``from_array`` wrapped, with the name of its key or, if it was inlined, its layer."""
-    for name, layer in (
-        array.dask.layers.items() if is_instance(array, "dask.array", "Array") else ()
-    ):
-        if hasattr(layer, "indices"):  # Blockwise, which need not be expanded
-            yield from ((name, value) for value, axes in layer.indices if axes is None)
+def _sources(array: Any) -> Iterator[Any]:
+    """What ``from_array`` wrapped, under a key of its own or inlined."""
+    for layer in array.dask.layers.values() if is_instance(array, "dask.array", "Array") else ():
+        if isinstance(layer, Blockwise):  # which need not be expanded
+            yield from (value for value, axes in layer.indices if axes is None)
         elif layer.is_materialized():
-            yield from ((key, layer[key]) for key in layer if isinstance(key, str))
+            yield from (layer[key] for key in layer if isinstance(key, str))
+
+
+def held_by(value: Any, kind: type) -> Iterator[Any]:
+    """The objects of that kind within Dask's or xarray's wrappers, however those are built."""
+    stack, seen = [value], set()
+    while stack:
+        if isinstance(value := stack.pop(), kind):
+            yield value
+        elif id(value) not in seen:
+            seen.add(id(value))
+            is_wrapper = type(value).__module__.startswith(("dask.", "xarray."))
+            if is_wrapper or isinstance(value, dict | list | tuple):
+                stack += gc.get_referents(value)

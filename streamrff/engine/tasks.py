@@ -6,7 +6,6 @@ import itertools
 import math
 import operator
 import socket
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -14,18 +13,15 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-import psutil
 
 import streamrff
 from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
 from streamrff.core.notices import carried
-from streamrff.core.records import array_bytes
 from streamrff.core.retry import is_outage, wait_to_retry
-from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.inputs.memory import as_data, joined_chunks
-from streamrff.inputs.source import BlockBorderError, Computed, ContentError, Piece, Read, Reads
+from streamrff.inputs.source import BlockBorderError, ContentError, Piece, Read, Reads
 
 T = TypeVar("T")
 
@@ -48,13 +44,15 @@ class VersionError(RuntimeError):
 
 
 @dataclass(frozen=True)
-class Sized:
-    """A kept value. It tells its worker what it weighs, for spilling and for pricing transfers."""
+class Computed:
+    """Rows that other tasks compute."""
 
-    value: Any
+    keys: tuple[Any, ...]  # of one block's chunks, left to right
+    picks: tuple[Any, ...]  # the rows are block[picks[0]][picks[1]] and so on
 
-    def __sizeof__(self) -> int:
-        return array_bytes(self.value)
+    def rows(self, computed: Mapping[Any, Any]) -> Any:
+        chunks = [functools.reduce(operator.getitem, self.picks, computed[k]) for k in self.keys]
+        return chunks[0] if len(chunks) == 1 else joined_chunks(chunks)
 
 
 @dataclass(frozen=True)
@@ -78,16 +76,19 @@ class Leaf:
     weight_column: str | None
     offset: int  # added to every position
     version: str
+    twins: list[tuple[Computed, Computed]]  # blocks of Dask frames that must have one index
 
     def blocks(self, chunks: list[Any]) -> Iterator[Block]:
         """The rows, in batches of about ``batch_rows``."""
         if self.version != streamrff.__version__:
             raise version_error("A worker", streamrff.__version__, self.version)
         if not self.runs:
-            kept = (block for chunk in chunks for block in chunk.value.split(self.batch_rows))
+            kept = (block for chunk in chunks for block in chunk.split(self.batch_rows))
             moved = (replace(block, position=block.position + self.offset) for block in kept)
             return _batches(moved, self.batch_rows)
         computed = dict(zip(self.keys, chunks, strict=True))
+        if not all(same_index(ours.rows(computed), its.rows(computed)) for ours, its in self.twins):
+            raise BlockBorderError("X and y have blocks with different indexes.")
         blocks = (block for run in self.runs for block in self._aligned(run, computed))
         return _batches(blocks, self.batch_rows)
 
@@ -173,23 +174,16 @@ def side_by_side(
         return functools.reduce(operator.add, pool.map(carried(run), leaves, chunks))
 
 
-def describe_worker(dask_worker: Any) -> tuple[int, int | None, int]:
-    """Threads, memory limit, and the memory that the worker takes when idle."""
-    idle = _idle_bytes(dask_worker)
-    return dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit, idle
+def same_index(first: Any, second: Any) -> bool:
+    return bool(index_of(first).equals(index_of(second)))
 
 
-_IDLE: dict[tuple[str, bool], int] = {}
+def index_of(block: Any) -> Any:
+    """A partition need not be the frame that Dask was told to expect."""
+    import pandas as pd
 
-
-def _idle_bytes(worker: Any) -> int:
-    """Measured once, with the compiler and BLAS loaded. Later readings include freed memory."""
-    if (key := (worker.address, "torch" in sys.modules)) not in _IDLE:
-        moments = ColumnMoments(1)
-        single_threaded(moments.update, moments.zero(), Block(np.zeros((1, 1))))
-        managed = getattr(getattr(worker.data, "fast", None), "total_weight", 0)
-        _IDLE[key] = max(0, psutil.Process().memory_info().rss - managed)
-    return _IDLE[key]
+    index = getattr(block, "index", block)
+    return index if isinstance(index, pd.Index) else pd.RangeIndex(len(block))
 
 
 def version_error(who: str, theirs: str | None, ours: str) -> VersionError:
@@ -207,7 +201,7 @@ def _data(piece: Any, computed: Mapping[Any, Any]) -> Iterator[Any]:
         for block in piece.blocks:
             yield from _read(piece.read(block))
     elif isinstance(piece, Computed):
-        yield joined_chunks([computed[key] for key in piece.keys])
+        yield joined_chunks([piece.rows(computed)])
     else:
         yield piece
 

@@ -11,17 +11,20 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import TaskRef
 
+from streamrff.core.blocks import RowError
 from streamrff.core.records import array_bytes
+from streamrff.core.retry import is_outage
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.core.statistics.summary import Several
 from streamrff.engine import settings
-from streamrff.engine.executors import Executor
-from streamrff.engine.graphs import GraphSource
+from streamrff.engine.calls import Graph
+from streamrff.engine.executors import Cluster, Executor
 from streamrff.engine.plan import Plan, make_plan
 from streamrff.engine.rows import Rows
-from streamrff.engine.tasks import Sized, side_by_side
+from streamrff.engine.tasks import Lanes, side_by_side
+from streamrff.inputs.source import ContentError
 from streamrff.methods.parts import Kept
 
 # A leaf of this length makes the cost of merging and moving its value a few per cent.
@@ -30,6 +33,10 @@ _LEAF_SECONDS = 6.0
 _FEW_THREADS, _SCHEDULER_SECONDS_PER_THREAD = 100, 0.01
 # The cost of reading is a guess until some blocks are in, so leaves start small and double.
 _FIRST_LEAF_BLOCKS = 4
+# The scheduler remembers every task behind a running total, so after this many a new one begins.
+_MOST_TASKS_BEHIND = 100_000
+# A pass with this long to go asks an adaptive cluster for twice its threads.
+_LONG_SECONDS = 10.0
 
 Keep = Callable[[list[Kept]], None] | None
 
@@ -85,119 +92,194 @@ def pacing(rows: Rows, footprint: Footprint, plan: Plan) -> Pacing:
     return Pacing(seconds + 1e-6, overhead, settings.checkpoint_interval(), plan.leaf_blocks, ramp)
 
 
-def run_waves(
-    rows: Rows,
-    blocks: Sequence[int],
-    task: Callable[..., Any],
-    shared: Any,
-    footprint: Footprint,
-    executor: Executor,
-    name: str,
-    keep: Keep = None,
-) -> Generator[tuple[int, Any], None, None]:
-    """Run ``task(shared, leaf, chunks)`` over the blocks. Yield each wave's merged result, with
-    the number of blocks done. Nothing stays on the workers once the generator is closed.
+@dataclass
+class Wave:
+    executor: Executor
+    done: int  # blocks, with those of the earlier waves
+    leaf_blocks: int
+    chunks: list[Any]  # the keys that it needs of the input's graph
+    is_carried: bool  # into the next wave's sum
+    sums: list[Kept]  # they add up to its value, and to that of the waves carried into it
+    staying: list[Kept]
+    holder: list[Kept]  # keeps the last total's replica until this wave is done
+    copier: list[Kept]  # makes this total's
 
-    With ``keep``, a leaf's value is of two joint statistics. Only the first is merged. The second
-    stays where it was made, and ``keep`` is given each wave's handles.
+    def value(self) -> Any:
+        return _sum(self.executor.fetch(self.sums))
+
+
+class Waves:
+    """Runs ``task(shared, leaf, chunks, lanes)`` over blocks of the rows.
+
+    With ``carry``, a cluster adds each wave's sum to a running total on one worker, which has a
+    replica on another. With ``keep``, a leaf's value is of two joint statistics. Only the first is
+    summed; the second stays where it was made, and ``keep`` is given each wave's handles.
     """
-    resources = executor.resources(footprint.device)
-    plan = make_plan(rows, footprint, array_bytes(shared), resources)
-    pace, token = pacing(rows, footprint, plan), uuid.uuid4().hex
-    keys = {kind: _keys(f"streamrff-{kind}-{token}") for kind in (name, "merge")}
-    flying: deque[tuple[int, int, Callable[[], Any]]] = deque()
-    sent, order, clock, threads = 0, 0, None, 1
 
-    with executor.session(shared, plan.threads, len(blocks)):
-        while sent < len(blocks) or flying:
-            while sent < len(blocks) and len(flying) < plan.waves:
-                threads = plan.threads if resources.local else executor.total_threads()
-                threads *= plan.readers
-                sizes = pace.sizes(len(blocks) - sent, threads)
-                ends = list(itertools.accumulate(sizes, initial=sent))
-                shares = [blocks[a:b] for a, b in itertools.pairwise(ends)]
-                tasks = _dealt(shares, threads // plan.readers)
-                graph, level = _leaves(rows, tasks, task, plan, executor, keys[name])
-                staying = _set_apart(graph, level, keys["merge"]) if keep else []
-                root = _tree(graph, level, keys["merge"])
-                sent, order = ends[-1], order + 1
-                result = executor.submit(graph, root, staying, order=order, retry=rows.from_graph)
-                flying.append((sent, max(sizes), result))
-            done, size, result = flying.popleft()
-            with rows.locating_errors():
-                value, handles = result()
-            if keep:
-                keep([*map(Kept, handles)])
-            if clock is not None:  # the first wave also pays for imports and compiling
-                pace.observe(time.monotonic() - clock, size, threads)
-            clock = time.monotonic()
-            yield done, value
+    def __init__(
+        self,
+        rows: Rows,
+        task: Callable[..., Any],
+        shared: Any,
+        footprint: Footprint,
+        executor: Executor,
+        name: str,
+    ) -> None:
+        self.rows, self.task, self.shared = rows, task, shared
+        self.executor, self.name = executor, name
+        self.plan = make_plan(
+            rows, footprint, array_bytes(shared), executor.resources(footprint.device)
+        )
+        self.pace = pacing(rows, footprint, self.plan)
+        self.threads = self.plan.threads
+
+    def run(
+        self, blocks: Sequence[int], *, carry: bool = False, keep: Keep = None
+    ) -> Generator[Wave, None, None]:
+        """Each wave once it is done. Nothing stays on the workers once the generator is closed."""
+        executor, flying, clocks = self.executor, deque[Wave](), list[tuple[float, int]]()
+        with executor.session(self.plan.threads):
+            unsent = self._submitted(blocks, carry, keep is not None)
+            flying += itertools.islice(unsent, self.plan.waves)
+            while flying:
+                self._wait(wave := flying.popleft())
+                if keep:
+                    keep(wave.staying)
+                # The first wave also pays for imports and compiling, so times count from its end.
+                clocks = [*clocks[:1], *clocks[-1:], (time.monotonic(), wave.done)]
+                (began, first), (now, done) = clocks[0], clocks[-1]
+                if done > first:
+                    self.pace.observe(now - clocks[-2][0], wave.leaf_blocks, self.threads)
+                    if isinstance(executor, Cluster):
+                        is_long = (now - began) * (len(blocks) - done) / (
+                            done - first
+                        ) > _LONG_SECONDS
+                        executor.ask_for_threads(2 * self.threads * is_long)
+                yield wave
+                for used in (wave.sums, wave.staying, wave.holder):
+                    used.clear()
+                flying += itertools.islice(unsent, 1)
+
+    def _submitted(self, blocks: Sequence[int], carry: bool, keeps: bool) -> Iterator[Wave]:
+        """Each wave is sent when it is asked for."""
+        executor, readers = self.executor, self.plan.readers
+        cluster = executor if isinstance(executor, Cluster) else None
+        shared, token = executor.share(self.shared), uuid.uuid4().hex
+        lanes = Lanes() if cluster else Lanes(max(1, self.threads // len(blocks)), executor.stop)
+        total: list[Kept] = []
+        sent = order = n_tasks = begun = 0
+        while sent < len(blocks):
+            slots = cluster.slots() if cluster else []
+            self.threads = len(slots) or self.threads
+            sizes = self.pace.sizes(len(blocks) - sent, self.threads * readers)
+            ends = list(itertools.accumulate(sizes, initial=sent))
+            graph, sent = executor.graph(token, n_tasks), ends[-1]
+            shares = [blocks[start:stop] for start, stop in itertools.pairwise(ends)]
+            leaves, chunks = self._add_leaves(graph, shares, shared, lanes)
+            if order < 2 and not chunks:
+                # One worker has what is shared, and the scheduler would give it every leaf.
+                for leaf, worker in zip(leaves, slots, strict=False):
+                    graph.prefer(leaf, worker)
+            sums, staying = leaves, []
+            if keeps:
+                sums = [graph.add("merge", _part, TaskRef(leaf), 0) for leaf in leaves]
+                staying = [graph.add("merge", _part, TaskRef(leaf), 1) for leaf in leaves]
+            is_carried = bool(carry and cluster and sent < len(blocks))
+            is_carried &= n_tasks - begun < _MOST_TASKS_BEHIND
+            if cluster:  # without one, the caller's thread is free to add the leaves up
+                sums = [_add_tree(graph, sums, total, is_lean=self.plan.waves == 1)]
+            keys = [sums, staying, *_add_replica(graph, sums[0], total, slots, is_carried)]
+            kept = iter(executor.submit(graph, list(itertools.chain(*keys)), -order))
+            handles = [[next(kept) for _ in some] for some in keys]
+            order, n_tasks = order + 1, n_tasks + len(graph.tasks)
+            total, begun = (handles[0].copy(), begun) if is_carried else ([], n_tasks)
+            yield Wave(executor, sent, max(sizes), chunks, is_carried, *handles)
+
+    def _add_leaves(
+        self, graph: Graph, shares: list[Sequence[int]], shared: Kept, lanes: Lanes
+    ) -> tuple[list[Any], list[Any]]:
+        """The keys of a task for each thread, and of the chunks that they need."""
+        rows, count, keys, chunks = self.rows, min(self.threads, len(shares)), [], []
+        for number in range(count):
+            own = shares[len(shares) * number // count : len(shares) * (number + 1) // count]
+            leaves = [rows.leaf(_runs(share), self.plan.batch_rows) for share in own]
+            inputs: list[Any] = [[*map(TaskRef, leaf.keys)] for leaf in leaves]
+            if rows.kept:
+                inputs = [[rows.kept.kept[block] for block in share] for share in own]
+            keys.append(
+                graph.add(self.name, side_by_side, self.task, shared, leaves, inputs, lanes)
+            )
+            chunks += [key for leaf in leaves for key in leaf.keys]
+        return keys, self._borrow(graph, chunks)
+
+    def _borrow(self, graph: Graph, chunks: list[Any]) -> list[Any]:
+        """One graph serves X, y and the weights, so that a chunk that they share is read once."""
+        for source in {source.name: source for source in self.rows.graphs}.values():
+            if own := [key for key in chunks if key[0] == source.name]:
+                graph.borrow(*source.subgraph(own))
+        return chunks
+
+    def _wait(self, wave: Wave) -> None:
+        with self.rows.locating_errors():
+            try:
+                self.executor.wait([*wave.staying, *wave.sums])
+            except Exception as error:
+                is_named = isinstance(error, RowError | ContentError) or is_outage(error)
+                if not is_named and (key := self._failing(wave.chunks)):
+                    error.add_note(f"The task that failed is {key}, or one that it needs.")
+                raise
+
+    def _failing(self, chunks: list[Any]) -> Any:
+        """The first of these chunks that cannot be computed, if any, found by bisection."""
+        if not chunks:
+            return None
+        first = self._borrow(graph := self.executor.graph(), chunks[: -(-len(chunks) // 2)])
+        try:
+            self.executor.wait(self.executor.submit(graph, first))
+        except Exception:
+            return first[0] if len(first) == 1 else self._failing(first)
+        return self._failing(chunks[len(first) :])
 
 
-def _keys(name: str) -> Iterator[tuple[str, int]]:
-    return ((name, index) for index in itertools.count())
+def _add_tree(graph: Graph, level: list[Any], total: list[Kept], *, is_lean: bool) -> Any:
+    """A binary tree of merges, as values are megabytes, and then the running total, if any.
 
-
-def _dealt(shares: list[Sequence[int]], most: int) -> list[list[Sequence[int]]]:
-    """Consecutive leaves for each of at most so many tasks."""
-    count = min(most, len(shares))
-    return [shares[len(shares) * i // count : len(shares) * (i + 1) // count] for i in range(count)]
-
-
-def _leaves(
-    rows: Rows,
-    tasks: list[list[Sequence[int]]],
-    task: Callable[..., Any],
-    plan: Plan,
-    executor: Executor,
-    keys: Iterator[Any],
-) -> tuple[dict[Any, Any], list[Any]]:
-    graph: dict[Any, Any] = {}
-    needed: dict[int, list[Any]] = {}
-    for shares in tasks:
-        own, chunks, key = [], [], next(keys)
-        for share in shares:
-            leaf, needs = rows.leaf(_runs(share), plan.batch_rows)
-            own.append(leaf)
-            kept = [executor.node(rows.kept.kept[i].handle) for i in share] if rows.kept else []
-            chunks.append(List(*map(TaskRef, leaf.keys), *kept))
-            for index, some in needs.items():
-                needed.setdefault(index, []).extend(some)
-        each = functools.partial(side_by_side, task)
-        graph[key] = executor.leaf(key, each, DataNode(None, own), List(*chunks))
-    leaves = list(graph)
-    # One graph for X, y and the weights, so that a chunk they share is read once.
-    for index, some in needed.items():
-        if isinstance(source := rows.sources[index], GraphSource):
-            graph.update(source.tasks(some))
-    return graph, leaves
-
-
-def _set_apart(graph: dict[Any, Any], level: list[Any], keys: Iterator[Any]) -> list[Any]:
-    """Put each leaf's first part in its place in ``level``, and give the keys of the second."""
-    staying = [next(keys) for _ in level]
-    for index, (leaf, key) in enumerate(zip(list(level), staying, strict=True)):
-        graph[key], level[index] = Task(key, _second, TaskRef(leaf)), next(keys)
-        graph[level[index]] = Task(level[index], _first, TaskRef(leaf))
-    return staying
-
-
-def _first(value: Several) -> Any:
-    return value.parts[0]
-
-
-def _second(value: Several) -> Sized:
-    return Sized(value.parts[1])
-
-
-def _tree(graph: dict[Any, Any], level: list[Any], keys: Iterator[Any]) -> Any:
-    """Add a binary tree of merges over ``level``, and return its root. Values are megabytes."""
-    while len(level) > 1:
-        merged = [next(keys) for _ in range(len(level) // 2)]
-        for key, first, second in zip(merged, level[::2], level[1::2], strict=False):
-            graph[key] = Task(key, operator.add, TaskRef(first), TaskRef(second))
+    Each level waits for a leaf to free a thread, so the last two are one if there is the memory.
+    """
+    while len(level) > (1 if is_lean else 2):
+        pairs = zip(level[::2], level[1::2], strict=False)
+        merged = [graph.add("merge", _sum, [*map(TaskRef, pair)]) for pair in pairs]
         level = merged + level[2 * len(merged) :]
-    return level[0]
+    if len(level) == 1 and not total:
+        return level[0]
+    return graph.add("merge", _sum, [*total, *map(TaskRef, level)])
+
+
+def _add_replica(
+    graph: Graph, total: Any, last: list[Kept], slots: list[str], is_carried: bool
+) -> tuple[list[Any], list[Any]]:
+    """The keys of a wave's ``holder`` and ``copier``.
+
+    The copier needs the total on another worker, most likely of another host. Dask keeps as many
+    copies of a value as there are tasks that wait for it: the next total, and the next holder.
+    """
+    if len(workers := sorted(set(slots))) < 2:
+        return [], []
+    holder = [graph.add("replica", len, [*last, TaskRef(total)])] if last else []
+    if not is_carried:
+        return holder, []
+    copier = graph.add("replica", len, [TaskRef(total)])
+    graph.prefer(total, workers[0])
+    graph.prefer(copier, workers[-1])
+    return holder, [copier]
+
+
+def _sum(values: list[Any]) -> Any:
+    return functools.reduce(operator.add, values)
+
+
+def _part(value: Several, number: int) -> Any:
+    return value.parts[number]
 
 
 def _runs(blocks: Sequence[int]) -> list[range]:

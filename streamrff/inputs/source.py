@@ -82,14 +82,7 @@ class Reads:
     blocks: range
 
 
-@dataclass(frozen=True)
-class Computed:
-    """Rows that other tasks compute: the keys of one block's chunks, left to right."""
-
-    keys: tuple[Any, ...]
-
-
-# The position of the first row, and the rows: a Read, Reads, a Computed, or the data itself.
+# The position of the first row, and the rows: a Read, Reads, keys of a graph, or the data itself.
 Piece = tuple[int, Any]
 
 

@@ -14,11 +14,12 @@ from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise, Summary
 from streamrff.engine.checkpoint import Checkpoint
-from streamrff.engine.graphs import is_dask_frame, opened_table
+from streamrff.engine.graphs import is_dask_frame
 from streamrff.engine.opening import is_stored, open_stored
 from streamrff.engine.placement import place
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows
+from streamrff.engine.tables import opened_table
 from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import is_instance
@@ -59,7 +60,7 @@ def rows_for(
     y = y if supervised or isinstance(y, str) else None
     if like is not None:
         grid, reading = like.grid, like.encoding.reading() if like.encoding.options else None
-        if reading and is_dask_frame(X) and (source := opened_table(X.expr)) is not None:
+        if reading and is_dask_frame(X) and (source := opened_table(X)) is not None:
             X = source.for_model(reading)
         X = open_stored(X, reading) if reading and is_stored(X) else X
         if grid is None and like.encoding.kinds:

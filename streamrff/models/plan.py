@@ -126,5 +126,5 @@ def _plan(models: Sequence[Settings], rows: Rows, passes: int) -> FitPlan:
         sample_rows=sample[0],
         sample_blocks=sample[1],
         device_memory_per_worker=plan.device_peak,
-        device_memory_limit=resources.device.memory if resources.device else 0,
+        device_memory_limit=resources.device_memory,
     )

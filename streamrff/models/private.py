@@ -7,9 +7,9 @@ import numpy as np
 
 from streamrff.backends.cpu.exact import PHASOR_LENGTH
 from streamrff.core.notices import warn
-from streamrff.engine.derived import without_guesses
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
+from streamrff.engine.tables import without_guesses
 from streamrff.inputs.tables.source import row_by_row
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals

@@ -27,7 +27,7 @@ from streamrff.engine.executors import current_executor
 from streamrff.engine.pilot import Drawn, Sampled
 from streamrff.engine.placement import require_solve_room, solve_room, spare_threads
 from streamrff.engine.plan import free_memory, make_plan, task_memory, threads_within
-from streamrff.engine.progress import as_one, step
+from streamrff.engine.progress import as_one
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.sampling import Wanted, draw
@@ -156,7 +156,7 @@ def choose_setup(
         solve_memory=solve_room(),
         ranks=model.use.ranks(drawn.block, encoding, model.missing, model.seed),
     )
-    with _between_waves(*clock), step("tune"), rows.locating_errors():
+    with _between_waves(*clock), as_one("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
     if repeatable:
         _require_room(model, rows, encoding, design, drawn.free or free_memory())

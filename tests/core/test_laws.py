@@ -23,10 +23,17 @@ from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.device import OnDevice
 from streamrff.core.statistics.moments import ColumnMoments
-from streamrff.core.statistics.raw import BlockLengths, CellGaps, Checksum, Pick, RawSample
-from streamrff.core.statistics.sample import RowSample, Sample
+from streamrff.core.statistics.raw import BlockLengths, CellGaps, Checksum
+from streamrff.core.statistics.sample import (
+    ByWeight,
+    Placed,
+    RowSample,
+    RowShare,
+    Sample,
+    Share,
+    Uniform,
+)
 from streamrff.core.statistics.scatter import FeatureCovariance, NormalEquations
-from streamrff.core.statistics.share import RowShare, Share
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise
@@ -66,15 +73,15 @@ MARKED = {key: 0.5 for key, _, _ in AUDITOR.marks(ROWS, ROWS)}
 LAWFUL = [
     (ColumnMoments(3), ROWS, 1e-10),
     (RowSample(20, 0, 5), ROWS, 0),
-    (RawSample(20, 0, 5), ROWS, 0),
+    (RowShare(ByWeight(0), np.inf, 20, 2**12), ROWS, 0),
     (FeatureCovariance(FEATURES), ROWS, 1e-10),
     (EQUATIONS, ROWS, 1e-10),
     (OnDevice(EQUATIONS, "cpu"), ROWS, 1e-10),
     (SketchSum(FEATURES, "float64"), ROWS, 1e-10),
     (AUDITED, GAPPY, 1e-10),
     (Joint((ColumnMoments(3), Checksum(6))), ROWS, 1e-10),
-    (Pick(np.array([0, 7, 8, 119], np.uint64), 48), ROWS, 0),
-    (RowShare(0.9, 40, 0, 2**12), ROWS, 0),
+    (RowShare(Placed(np.array([0, 7, 8, 119], np.uint64)), 1.0, 4, 48), ROWS, 0),
+    (RowShare(Uniform(0, 0.3), 0.9, 40, 2**12), ROWS, 0),
     (BlockLengths(5), ROWS, 0),
     (CellGaps(3), GAPPY, 0),
     (Checksum(6), ROWS, 0),

@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from streamrff.core.blocks import concatenate
-from streamrff.core.statistics.raw import Pick
+from streamrff.core.statistics.sample import RowShare, Uniform
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import as_rows
+from streamrff.methods.parts import in_order
 from streamrff.storage.store import Store
 from tests.engine.test_checkpoint import interrupted
 from tests.engine.test_pipelines import INPUTS, N, ridge, table
@@ -27,9 +27,9 @@ CALLS = collections.Counter()
 
 def read(*inputs):
     """All the rows, as a pass sees them."""
-    places = np.add.outer(np.arange(40) << 36, np.arange(N)).ravel().astype(np.uint64)
-    parts = with_aligned(as_rows(*inputs), lambda rows, _: reduce_rows(rows, Pick(places, 8)))
-    return concatenate(sorted(parts, key=lambda part: part.position[0]))
+    every = RowShare(Uniform(0), 1.0, N, 2**16)
+    share = with_aligned(as_rows(*inputs), lambda rows, _: reduce_rows(rows, every))
+    return in_order(share.parts)
 
 
 def first_column(data):

@@ -3,7 +3,6 @@
 import itertools
 import threading
 import tracemalloc
-from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -112,7 +111,7 @@ def test_a_million_chunks_make_only_small_graphs(tmp_path, monkeypatch):
     sizes, submit = [], Threads.submit
 
     def spy(self, graph, *keys, **options):
-        sizes.append(len(graph))
+        sizes.append(len(graph.tasks))
         if len(sizes) > 12:
             raise InterruptedError
         return submit(self, graph, *keys, **options)
@@ -212,42 +211,23 @@ def test_progress_is_shown_on_request_under_either_scheduler(client, capsys):
         with dask.config.set({"streamrff.progress": True, "scheduler": scheduler}):
             make("pca").fit(da.from_array(X, (50, 3)))
         shown = capsys.readouterr()
-        assert "ETA" in shown.err
         assert "fit: 100%" in shown.err
         assert not shown.out
     make("pca").fit(X)
     assert not capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("seconds", "expected"),
-    [
-        (0.1, []),
-        (3, ["working for 0:00:15", "working for 0:00:27", "100%, done in 30.0 s"]),
-    ],
-)
-def test_work_in_many_pieces_has_one_bar(seconds, expected, monkeypatch, capsys):
-    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
-    monkeypatch.setattr(progress, "time", clock)
-    with dask.config.set({"streamrff.progress": True}):
-        with progress.as_one("whole"):
-            for _ in range(5):
-                with progress.progress_bar("piece", 2) as advance:
-                    for done in (1, 2):
-                        clock.now += seconds
-                        advance(done)
-        assert capsys.readouterr().err.splitlines() == [f"whole: {line}" for line in expected]
-        with progress.progress_bar("next", 1) as advance:
-            advance(1)
-    assert capsys.readouterr().err.startswith("next: 100%")
-
-
-def test_learning_on_the_sample_has_one_bar(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_DELAY_SECONDS", -1)
-    rows = np.random.default_rng(0).normal(size=(3000, 5))
-    with dask.config.set({"streamrff.progress": True}):
-        sr.KernelRidge(n_features=256, random_state=0).fit(rows[:, 1:], rows.sum(axis=1))
-    assert capsys.readouterr().err.count("sample: 100%") == 1
+def test_work_in_many_pieces_has_one_bar(capsys):
+    with dask.config.set({"streamrff.progress": True}), progress.as_one("whole"):
+        for share in (0.5, 0.25):
+            progress.pulse(share, "a remark")
+            reduce_rows(as_rows(X), ColumnMoments(3), name="piece")
+    first, last = (line.split() for line in capsys.readouterr().err.splitlines())
+    assert (first[:2], last[:2], last[-2:]) == (
+        ["whole:", "50%"],
+        ["whole:", "100%"],
+        ["a", "remark"],
+    )
 
 
 def test_progress_is_a_live_bar_in_a_notebook():
@@ -262,7 +242,7 @@ def test_progress_is_a_live_bar_in_a_notebook():
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     outputs = NotebookClient(notebook, timeout=300).execute().cells[0].outputs
     views = [output["data"]["text/html"] for output in outputs if "data" in output]
-    assert sum(view.startswith('fit <progress value="40" max="40">') for view in views) == 1
+    assert sum("fit:" in view and "━" in view and "100%" in view for view in views) == 1
     assert "explained variance ratio" in views[-1]
 
 

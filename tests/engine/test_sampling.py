@@ -8,15 +8,13 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.statistics.moments import ColumnMoments
-from streamrff.core.statistics.share import RowShare
+from streamrff.core.statistics.sample import RowShare, Uniform
 from streamrff.core.statistics.statistic import PlanError
 from streamrff.engine import sampling
-from streamrff.engine.pilot import draw_pilot, place_runs
+from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import as_rows
 from streamrff.engine.workers import DaskWorkers
@@ -28,7 +26,7 @@ X = np.c_[np.arange(N), np.arange(N) % 7].astype(float)
 
 
 def every_row(rows):
-    block = concatenate(reduce_rows(rows, RowShare(1.0, N, 0, 2**20)).parts)
+    block = concatenate(reduce_rows(rows, RowShare(Uniform(0), 1.0, N, 2**20)).parts)
     return block[np.argsort(block.position)]
 
 
@@ -83,18 +81,6 @@ def test_many_rows_are_sampled_from_64_chunks_or_a_tenth(chunk, most, tmp_path, 
     assert len(here(sample.rows)) == pytest.approx(8_000, rel=0.05)
     assert np.histogram(here(sample.rows).X[:, 0], 8, (0, N))[0].min() > 600
     assert sampling.project_sample(rows, N, lambda _: 8_000) == (8_000, most)
-
-
-@given(st.sets(st.integers(0, 59)), st.integers(1, 70), st.integers(0, 9))
-def test_further_chunks_are_spread_over_those_not_yet_read(taken, count, seed):
-    rest = np.array(sorted(set(range(60)) - taken), int)
-    expected = rest[place_runs(len(rest), count, 1, seed)].tolist()
-    assert sampling._spread_beside(list(taken), 60, count, seed) == expected
-
-
-def test_further_chunks_are_chosen_without_listing_all():
-    chosen = sampling._spread_beside([0, 10**12], 10**14, 100, 0)
-    assert [block // 10**12 for block in chosen] == list(range(100))
 
 
 @pytest.mark.parametrize("partitions", [5, 100])

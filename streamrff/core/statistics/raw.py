@@ -8,43 +8,9 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block, scramble
-from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.table import Table, Text
 from streamrff.core.targets import weighed_rows
-
-
-@dataclass(frozen=True)
-class Pick(Statistic[tuple[Block, ...]]):
-    """Copies of the rows at the given sorted positions."""
-
-    positions: np.ndarray
-    row_bytes: int
-
-    def zero(self) -> tuple[Block, ...]:
-        return ()
-
-    def update(self, value: tuple[Block, ...], block: Block) -> tuple[Block, ...]:
-        low = np.searchsorted(self.positions, block.position[0])
-        high = np.searchsorted(self.positions, block.position[-1], side="right")
-        wanted = self.positions[low:high]
-        rows = np.searchsorted(block.position, wanted)
-        rows = rows[block.position[rows] == wanted]
-        return (*value, block[rows]) if len(rows) else value
-
-    def footprint(self) -> Footprint:
-        # The values in flight are disjoint and merge without copies, so each counts as a part.
-        size = len(self.positions) * (self.row_bytes + 8)
-        return Footprint(size // 3, 0, 2e-9)
-
-
-@dataclass(frozen=True)
-class RawSample(RowSample):
-    """A weighted sample of raw rows."""
-
-    def update(self, value: Sample, block: Block) -> Sample:
-        block = weighed_rows(block)
-        return super().update(value, block) if len(block) else value
 
 
 @dataclass(frozen=True)

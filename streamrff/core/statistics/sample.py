@@ -1,12 +1,115 @@
-"""Samples of rows that do not depend on the chunking."""
+"""Priority samples: the rows of lowest key, where a row's key does not depend on the chunking.
 
-from dataclasses import dataclass
+A ``Share`` is drawn in a read of the data, and a ``Sample`` is the exact number that a model keeps.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamrff.core.blocks import Block, concatenate, uniform_hash
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
+from streamrff.core.targets import weighed_rows
+
+Key = Callable[[Block], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """A hash of the position, counted round the unit circle from ``skip``."""
+
+    seed: int
+    skip: float = 0.0
+
+    def __call__(self, block: Block) -> np.ndarray:
+        keys = uniform_hash(block.position, self.seed)
+        return (keys - self.skip) % 1 if self.skip else keys
+
+
+@dataclass(frozen=True)
+class ByWeight:
+    """Uniform for equal weights, and otherwise led by the heavy rows."""
+
+    seed: int
+
+    def __call__(self, block: Block) -> np.ndarray:
+        keys = uniform_hash(block.position, self.seed)
+        return keys if block.weight is None else keys / block.weight
+
+
+@dataclass(frozen=True)
+class Placed:
+    """0 at these sorted positions, and 1 elsewhere."""
+
+    positions: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        low, high = np.searchsorted(self.positions, block.position[[0, -1]])
+        wanted, keys = self.positions[low : high + 1], np.ones(len(block), np.int8)
+        rows = np.searchsorted(block.position[:-1], wanted)
+        keys[rows[block.position[rows] == wanted]] = 0
+        return keys
+
+
+@record
+class Share:
+    """The rows whose key is below ``rate``. Parts are kept apart, so that merging copies none."""
+
+    key: Key
+    rate: float
+    most: int
+    parts: tuple[Block, ...] = ()
+    n_seen: int = 0
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def below(self, rate: float) -> "Share":
+        if rate >= self.rate:
+            return self
+        chosen = ((part, np.flatnonzero(self.key(part) < rate)) for part in self.parts)
+        kept = (
+            part if len(rows) == len(part) else part[rows] for part, rows in chosen if len(rows)
+        )
+        return replace(self, rate=rate, parts=tuple(kept))
+
+    def __add__(self, other: "Share") -> "Share":
+        rate = min(self.rate, other.rate)
+        parts = self.below(rate).parts + other.below(rate).parts
+        total = replace(self, rate=rate, parts=parts, n_seen=self.n_seen + other.n_seen)
+        if len(total) <= self.most:
+            return total
+        keys = np.concatenate([self.key(part) for part in parts])
+        return total.below(rate_below(np.partition(keys, self.most)[self.most]))
+
+
+def rate_below(rate: float) -> float:
+    """The next power of root two. So a share is seldom cut, and ends alike in any order."""
+    return 2 ** (math.ceil(2 * math.log2(rate) - 1 - 1e-9) / 2)
+
+
+@dataclass(frozen=True)
+class RowShare(Statistic[Share]):
+    """Raw rows of positive weight whose key is below ``rate``, but no more than ``most``."""
+
+    key: Key
+    rate: float
+    most: int
+    bytes: int  # that a value counts for in the plan
+
+    def zero(self) -> Share:
+        return Share(self.key, self.rate, self.most)
+
+    def update(self, value: Share, block: Block) -> Share:
+        if not len(block := weighed_rows(block)):
+            return value
+        return value + replace(value, rate=math.inf, parts=(block,), n_seen=len(block))
+
+    def footprint(self) -> Footprint:
+        return Footprint(self.bytes, 0, 5e-9, scratch_per_row=40, batch_rows=65536)
 
 
 @record
@@ -97,8 +200,7 @@ class RowSample(Statistic[Sample]):
         return _displace(value, fresh) if full else value + fresh
 
     def keys(self, block: Block) -> np.ndarray:
-        uniform = uniform_hash(block.position, self.seed)
-        return uniform if block.weight is None else uniform / block.weight
+        return ByWeight(self.seed)(block)
 
     def footprint(self) -> Footprint:
         size = 8 * (self.size + 1) * (self.n_values + 3)
