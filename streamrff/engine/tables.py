@@ -25,7 +25,7 @@ class PartitionReader:
 
     @retrying
     def __call__(self, block: int, columns: list[str] | None = None) -> Any:
-        from streamrff.inputs.tables.source import read_frame
+        from streamrff.inputs.tables.frames import read_frame
 
         if columns is None:
             return read_frame(self.source, block)
@@ -36,7 +36,7 @@ class PartitionReader:
 def table_frame(source: Source) -> Any:
     import dask.dataframe as dd
 
-    from streamrff.inputs.tables.source import empty_frame
+    from streamrff.inputs.tables.frames import empty_frame
 
     reader, blocks = PartitionReader(source, tokenize(source)), range(source.layout.n_blocks)
     if not blocks:

@@ -21,6 +21,8 @@ from streamrff.inputs import scratch
 from streamrff.inputs.source import ChangedError
 from streamrff.storage.store import Path, locate
 
+# The name of a folder key=value where the value is null.
+NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _COMPRESSION = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
@@ -187,15 +189,6 @@ class File:
         # A cache would show a half-fetched file to a second thread.
         with _COPYING if self.is_cached else contextlib.nullcontext():
             return self.fs.open(self.path, "rb")
-
-
-def read_unchanged(
-    file: File, read: Callable[..., Iterator[Any]], *arguments: Any
-) -> Iterator[Any]:
-    """What ``read`` yields, if the file is as it was opened both before and after."""
-    file.check()
-    with file.unchanged():
-        yield from read(*arguments)
 
 
 def is_path(value: Any) -> bool:

@@ -70,7 +70,7 @@ def test_what_cannot_be_written_is_refused(run, tmp_path, flags, message):
 
 @pytest.mark.parametrize("name", ["ridge", "pca", "kmeans"])
 def test_the_cells_of_a_csv_file_stay_beside_their_rows(run, name, monkeypatch):
-    monkeypatch.setattr("streamrff.inputs.tables.csv.BLOCK_BYTES", 512)
+    monkeypatch.setattr("streamrff.inputs.tables.csv.lines.BLOCK_BYTES", 512)
     frame = pd.DataFrame(X, columns=list("abc"))
     make(name, missing="drop").fit(frame, Y).save("m.zarr")
     frame["zip"], frame["id"] = [f"{i:05}" for i in range(N)], 2**62 + np.arange(N)

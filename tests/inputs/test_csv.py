@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.inputs.tables import csv as reader
+from streamrff.inputs.tables.csv import lines as reader
 from tests.estimators import assert_same, make
 
 CLEAN = pd.DataFrame(
@@ -148,7 +148,7 @@ def test_decimals_a_million_rows_after_whole_numbers(tmp_path, mark):
 @pytest.fixture
 def tiny_blocks(monkeypatch):
     monkeypatch.setattr(reader, "BLOCK_BYTES", 101)
-    monkeypatch.setattr(reader, "_HEAD_BYTES", 200)
+    monkeypatch.setattr(reader, "END_BYTES", 200)
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz"])

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
-from streamrff.inputs.tables import csv as reader
+from streamrff.inputs.tables.csv import lines as reader
 from tests.inputs.test_csv import read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -34,8 +34,7 @@ def path(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(reader, "BLOCK_BYTES", 1000)
-    monkeypatch.setattr(reader, "_HEAD_BYTES", 300)
-    monkeypatch.setattr(reader, "_TAIL_BYTES", 100)
+    monkeypatch.setattr(reader, "END_BYTES", 300)
 
 
 @pytest.mark.parametrize("size", ["head", "block", "blocks", "gzip"])
@@ -43,7 +42,7 @@ def small_blocks(monkeypatch):
 @pytest.mark.parametrize("row", [0, 200, 399])
 def test_an_unclosed_quote_is_refused_with_its_line(path, monkeypatch, size, others, row):
     if size != "head":
-        monkeypatch.setattr(reader, "_HEAD_BYTES", 300)
+        monkeypatch.setattr(reader, "END_BYTES", 300)
         monkeypatch.setattr(reader, "BLOCK_BYTES", 2**20 if size == "block" else 1000)
     rows = [[i % 7, i % 5, others] for i in range(400)]
     rows[row][2] = '"5 inch'
@@ -304,7 +303,7 @@ def test_an_unnamed_column_may_be_empty_in_some_files(tmp_path):
 def test_a_value_that_the_survey_missed_in_an_unnamed_column_is_told(
     path, small_blocks, monkeypatch
 ):
-    monkeypatch.setattr(reader, "_SURVEY_BLOCKS", 2)
+    monkeypatch.setattr("streamrff.inputs.tables.csv.file.SURVEY_BLOCKS", 2)
     with pytest.raises(ValueError, match="no name.*'other'"):
         read(path, "a,,b\n" + lines([i, "other" * (i == 450), 1] for i in range(900)))
 

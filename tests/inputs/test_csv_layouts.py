@@ -9,7 +9,7 @@ import pytest
 
 import streamrff as sr
 from streamrff.cli import main
-from streamrff.inputs.tables import csv as reader
+from streamrff.inputs.tables.csv import lines as reader
 from tests.inputs.test_csv import read
 from tests.inputs.test_csv_faults import lines, ridge
 
@@ -37,17 +37,17 @@ def path(tmp_path):
 )
 def test_a_line_of_totals_is_refused_with_its_line(path, monkeypatch, size, last):
     if size != "head":
-        for name in ("BLOCK_BYTES", "_HEAD_BYTES", "_TAIL_BYTES"):
+        for name in ("BLOCK_BYTES", "END_BYTES"):
             monkeypatch.setattr(reader, name, 1000)
     content = (HEADER + lines([*ROWS, *last])).encode()
     with pytest.raises(ValueError, match="Line 302 of .* totals or averages"):
         read(path, gzip.compress(content) if size == "gzip" else content)
 
 
-@pytest.mark.parametrize("label", ["Subtotal", "Group {} Total"])
-def test_subtotals_with_no_grand_total_are_refused(path, label):
+@pytest.mark.parametrize(("label", "line"), [("Subtotal", 102), ("Group {} Total", 304)])
+def test_subtotals_with_no_grand_total_are_refused(path, label, line):
     groups = [[*ROWS[i : i + 100], [label.format(i), "", 1e4, 1e4]] for i in (0, 100, 200)]
-    with pytest.raises(ValueError, match="Line 304 of .* subtotals"):
+    with pytest.raises(ValueError, match=f"Line {line} of .* subtotals"):
         read(path, HEADER + "".join(map(lines, groups)))
 
 
@@ -155,7 +155,7 @@ def test_delimiters_inside_values_do_not_divide_them(path, content, expected):
     ],
 )
 def test_a_file_is_read_in_its_encoding(path, monkeypatch, word, encoding, stated, late):
-    monkeypatch.setattr(reader, "_HEAD_BYTES", 200 if late else 2**18)
+    monkeypatch.setattr(reader, "END_BYTES", 200 if late else 2**18)
     content = ("x,town\n" + "1,Ayr\n" * 200 + f"2,{word}\n").encode(encoding)
     assert read(path, content, encoding=encoding if stated else None).town[200] == word
 
@@ -276,7 +276,7 @@ def beginning_with(kind):
 @pytest.mark.parametrize("size", ["head", "blocks", "gzip"])
 def test_a_title_or_a_footer_is_refused_with_its_line(path, monkeypatch, kind, place, title, size):
     if size != "head":
-        for name in ("BLOCK_BYTES", "_HEAD_BYTES", "_TAIL_BYTES"):
+        for name in ("BLOCK_BYTES", "END_BYTES"):
             monkeypatch.setattr(reader, name, 3000)
     rows = beginning_with(kind)
     content = f"{HEADER}{lines(rows[:place])}{title}\n{lines(rows[place:])}".encode()

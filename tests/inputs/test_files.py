@@ -13,7 +13,6 @@ import zarr
 
 import streamrff as sr
 from streamrff.cli import main
-from streamrff.inputs.tables import source as tables
 from tests.estimators import assert_same, blobs, make
 
 X, Y = blobs()
@@ -135,7 +134,7 @@ def test_what_cannot_be_read_says_why(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="Python objects"):
         sr.open(tmp_path / "objects.npy")
     FRAME.to_csv(tmp_path / "wide.csv")
-    monkeypatch.setattr(tables, "MOST_COLUMNS", 2)
+    monkeypatch.setattr("streamrff.inputs.tables.schema.MOST_COLUMNS", 2)
     with pytest.raises(ValueError, match="3 columns.*1 to 2"):
         sr.open(tmp_path / "wide.csv")
 

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.inputs.tables import csv as reader
+from streamrff.inputs.tables.csv import lines as reader
 from tests.inputs.test_csv import read
 from tests.inputs.test_csv_faults import ridge
 
@@ -110,7 +110,7 @@ def test_csv_reads_as_pandas_reads_it(
         **shared,
     )
     options = {"na_values": [gap]} if gap in ("missing", "-99999") else {}
-    with mock.patch.multiple(reader, BLOCK_BYTES=block, _HEAD_BYTES=block):
+    with mock.patch.multiple(reader, BLOCK_BYTES=block, END_BYTES=block):
         found = read(path, **options, header=None if header else False)
     assert list(found) == [name if header else f"column_{i + 1}" for i, name in enumerate(table)]
     assert meaning(found.set_axis(list(table), axis=1)) == meaning(expected)

@@ -4,26 +4,20 @@ import contextlib
 import json
 import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamrff.core.integers import as_integers, has_long
+from streamrff.core.integers import has_long
 from streamrff.core.nesting import parsing
-from streamrff.core.table import Column, Table, Text, cast_column, is_blank, side_by_side
+from streamrff.core.table import Table, Text, cast_column, side_by_side
 from streamrff.core.zones import is_named, offsets_in
 from streamrff.inputs.source import ContentError
-from streamrff.inputs.tables.lists import as_lists, as_matrix, holds_lists
-from streamrff.inputs.tables.options import marked_as_gaps
+from streamrff.inputs.tables.lists import as_matrix, holds_lists
 
 _types = pa.types
-# pandas' types for integers that may have gaps. It has none beyond 64 bits, but digits are exact.
-NULLABLE = {"int64": "Int64", "uint64": "UInt64", "object": "string"}
-NEVER_NULL = {"Int64": "int64", "UInt64": "uint64", "boolean": "bool"}
 
 
 def from_frame(frame: Any) -> Table:
@@ -32,10 +26,10 @@ def from_frame(frame: Any) -> Table:
         frame = frame.to_arrow()
     if isinstance(frame, pa.Table | pa.RecordBatch):
         names = [n for n in frame.schema.names if not re.fullmatch(r"__index_level_\d+__", n)]
-        _check_names(names)
+        check_names(names, "The table")
         return side_by_side([decode(frame.schema.field(n), frame.column(n)) for n in names])
     items = [(frame.name or "y", frame)] if frame.ndim == 1 else list(frame.items())
-    _check_names([str(name) for name, _ in items])
+    check_names([str(name) for name, _ in items], "The table")
     return side_by_side([_from_series(str(name), series) for name, series in items])
 
 
@@ -102,68 +96,6 @@ def is_binary(of: Any) -> bool:
     of = of.value_type if _types.is_dictionary(of) else of
     variable = _types.is_binary(of) or _types.is_large_binary(of) or _types.is_binary_view(of)
     return variable or _types.is_fixed_size_binary(of)
-
-
-def without_marked(table: Table, markers: tuple[str, ...] | None) -> Table:
-    """A table of one column, with gaps for the user's markers."""
-    if not markers:
-        return table
-    ((name, column),) = table.columns.items()
-    if (integers := table.long_integers(name)) is not None:
-        marked = np.array([str(value) in markers for value in integers], bool)
-        floats = np.where(marked, np.nan, np.asarray(column))
-        return Table(
-            {name: floats}, table.unreadable, {name: np.where(marked, np.array(None), integers)}
-        )
-    words = {n: marked_as_gaps(cells, markers) for n, cells in table.unreadable.items()}
-    unreadable = {n: cells for n, cells in words.items() if not is_blank(cells)}
-    return replace(table, columns={name: marked_as_gaps(column, markers)}, unreadable=unreadable)
-
-
-def zoned_type(zone: str) -> str:
-    return f"datetime64[us, {zone}]"
-
-
-def to_frame(table: Table, dtypes: Mapping[str, str]) -> Any:
-    """As pandas, with types that do not depend on whether these rows have gaps.
-
-    Numbers are floats and dates have no zone, unless ``dtypes`` has another type for them.
-    """
-    import pandas as pd
-
-    def series(name: str, column: Column) -> Any:
-        if isinstance(column, Text):
-            return pd.array(column.expanded(), dtype="string")
-        if column.ndim == 2:
-            return pd.arrays.ArrowExtensionArray(as_lists(column))
-        dtype = pd.api.types.pandas_dtype(dtypes.get(name, "float64"))
-        if column.dtype.kind == "M":
-            zone = getattr(dtype, "tz", None)
-            return column if zone is None else _in_zone(column, table.offsets.get(name), zone)
-        if dtype.kind == "f":
-            return column.astype(np.float64, copy=False)
-        values = table.exact.get(name, column)
-        if dtype == "string":
-            return pd.array([v if v is None else str(v) for v in as_integers(values)], dtype)
-        try:
-            return values.astype(dtype) if isinstance(dtype, np.dtype) else pd.array(values, dtype)
-        except (TypeError, ValueError, OverflowError):
-            raise ContentError(
-                f"The column {name!r} holds {dtype} values, beside numbers that do not fit that "
-                "type. Correct them, or name the column in text=."
-            ) from None
-
-    return pd.DataFrame({name: series(name, column) for name, column in table.columns.items()})
-
-
-def _in_zone(times: np.ndarray, offsets: np.ndarray | None, zone: Any) -> Any:
-    """A time that has no zone is on that of its column."""
-    import pandas as pd
-
-    naive = np.ones(len(times), bool) if offsets is None else np.isnan(offsets)
-    if naive.any() and is_named(str(zone)):
-        times = times - (offsets_in(str(zone), times) * naive).astype("timedelta64[s]")
-    return pd.array(times).tz_localize("UTC").tz_convert(zone)
 
 
 def decode_array(name: str, array: Any, kind: str | None = None) -> Table:
@@ -287,9 +219,9 @@ def _lists(name: str, series: Any) -> Any:
         ) from None
 
 
-def _check_names(names: list[str]) -> None:
+def check_names(names: list[str], table: str) -> None:
     if not names:
-        raise ValueError("The table has no columns.")
+        raise ContentError(f"{table} has no columns.")
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
-        raise ValueError(f"The table has {count} columns named {name!r}. Rename all but one.")
+        raise ContentError(f"{table} has {count} columns named {name!r}. Rename all but one.")

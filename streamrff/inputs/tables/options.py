@@ -11,10 +11,9 @@ import numpy as np
 from streamrff.core.cast import to_date, to_number
 from streamrff.core.columns import match_name
 from streamrff.core.schema import without_defaults
-from streamrff.core.table import Column, Text
+from streamrff.core.table import Column, Table, Text, is_blank
 
 WHITESPACE = r"\s+"
-MOST_COLUMNS = 100_000
 _ARGUMENTS = {
     "decimal": None,
     "date_format": None,
@@ -76,6 +75,11 @@ class CsvOptions:
         return self.fitted.missing if self.fitted else None
 
     @property
+    def needed(self) -> tuple[str, ...]:
+        """The columns of the model that the table is read for."""
+        return self.fitted.columns if self.fitted else ()
+
+    @property
     def fallback(self) -> "CsvOptions":
         return self.fitted.options if self.fitted else CsvOptions()
 
@@ -86,6 +90,20 @@ class CsvOptions:
         """What the user says marks a gap in this column."""
         pairs = self.na_values or ()
         return next((found for name, found in pairs if name is None or _same(name, column)), None)
+
+    def without_marked(self, table: Table) -> Table:
+        """A table of one column, with gaps for its markers."""
+        ((name, column),) = table.columns.items()
+        if not (markers := self.markers(name)):
+            return table
+        if (integers := table.long_integers(name)) is not None:
+            marked = np.array([str(value) in markers for value in integers], bool)
+            floats = np.where(marked, np.nan, np.asarray(column))
+            exact = np.where(marked, np.array(None), integers)
+            return Table({name: floats}, table.unreadable, {name: exact})
+        words = {n: _marked_as_gaps(cells, markers) for n, cells in table.unreadable.items()}
+        words = {n: cells for n, cells in words.items() if not is_blank(cells)}
+        return replace(table, columns={name: _marked_as_gaps(column, markers)}, unreadable=words)
 
     def check_names(self, columns: list[str]) -> None:
         """A misspelt name would leave its codes as numbers, or its markers among the values."""
@@ -119,7 +137,7 @@ class CsvOptions:
             )
 
 
-def marked_as_gaps(column: Column, markers: tuple[str, ...]) -> Any:
+def _marked_as_gaps(column: Column, markers: tuple[str, ...]) -> Any:
     """Gaps for the markers, compared by value: -999 also stands for -999.0."""
     if isinstance(column, Text):
         marked = np.array([*(str(value).strip() in markers for value in column.values), False])

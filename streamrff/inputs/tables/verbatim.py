@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from streamrff.core.columns import match_name
 from streamrff.core.table import Text
+from streamrff.inputs.files import NO_PARTITION
 from streamrff.inputs.source import ContentError
-from streamrff.inputs.tables.parquet import NO_PARTITION, ParquetFile
+from streamrff.inputs.tables.parquet import ParquetFile, parquet_reader
 
 # Numbers that lose nothing by being stored as such: no leading zero, and no digit too many.
 _WHOLE = r"^(0|-?[1-9]\d*)$"
@@ -21,22 +22,30 @@ Arrays = dict[str, Any]
 
 def parquet_columns(files: Sequence[ParquetFile], wanted: Sequence[str]) -> Iterator[Arrays]:
     """Starts with no rows. Where the files' types differ, a column has one that holds them all."""
-    types = [file.stored_types() for file in files]
+    types = []
+    for file in files:
+        with file.file.unchanged(), parquet_reader(file.file) as reader:
+            types.append({field.name: field.type for field in reader.schema_arrow})
     known = dict.fromkeys(
         n for own, f in zip(types, files, strict=True) for n in (*own, *f.partition)
     )
     names = list(dict.fromkeys(match_name(name, known) for name in wanted))
     common = {name: _common_type(name, files, types) for name in names}
     yield {name: pa.nulls(0, of) for name, of in common.items()}
-    for file in files:
-        for batch in file.stored(names):
-            part = {}
-            for name, of in common.items():
-                if name in batch.schema.names:
-                    part[name] = batch[name] if batch[name].type == of else batch[name].cast(of)
-                else:
-                    part[name] = pa.repeat(_folder_values([file], name)[0], len(batch)).cast(of)
-            yield part
+    for file, own in zip(files, types, strict=True):
+        stored = [name for name in names if name in own]
+        with file.file.unchanged(), parquet_reader(file.file) as reader:
+            for batch in reader.iter_batches(8192, columns=stored, use_threads=False):
+                part = {
+                    n: pa.repeat(_folder_values([file], n)[0], len(batch))
+                    for n in names
+                    if n not in own
+                }
+                part |= {name: batch[name] for name in stored}
+                yield {
+                    n: part[n] if part[n].type == of else part[n].cast(of)
+                    for n, of in common.items()
+                }
 
 
 def csv_columns(source: Any) -> Iterator[Arrays]:
