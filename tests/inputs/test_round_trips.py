@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import streamrff as sr
@@ -97,6 +97,7 @@ def meaning(table):
 def test_csv_reads_as_pandas_reads_it(
     tmp_path_factory, table, marks, encoding, ending, quoting, newline, gap, index, header, block
 ):
+    assume(encoding != "utf-16" or ending not in (".bz2", ".xz"))  # pandas cannot read those back
     path = tmp_path_factory.mktemp("csv") / f"t.csv{ending}"
     shared = {"sep": marks[0], "decimal": marks[1], "encoding": encoding}
     written = {"quoting": quoting, "lineterminator": newline, "na_rep": gap, "header": header}

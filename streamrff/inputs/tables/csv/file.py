@@ -15,6 +15,7 @@ from streamrff.inputs.source import BlockBorderError, ContentError
 from streamrff.inputs.tables.csv import lines, strays
 from streamrff.inputs.tables.csv.dialect import LINES_EXAMINED
 from streamrff.inputs.tables.csv.header import Fields, shown
+from streamrff.inputs.tables.csv.lines import Part
 from streamrff.inputs.tables.csv.notation import Notation, notation_of
 from streamrff.inputs.tables.csv.parser import Parser
 from streamrff.inputs.tables.options import CsvOptions
@@ -112,7 +113,7 @@ class CsvFile:
     def _is_settled(self, notation: Notation) -> bool:
         return notation.settled or (notation.kind == "numbers" and self.parser.decimal is not None)
 
-    def _parts(self, block: int) -> Iterator[lines.Part]:
+    def _parts(self, block: int) -> Iterator[Part]:
         if self.splittable:
             return iter([self.lines.block(block)])
         return self.lines.streamed(self.parser.dialect.delimiter)
@@ -189,7 +190,8 @@ class CsvFile:
         numbers[~np.isfinite(numbers)] = 0
         start, near, n = self.lines.start, int(LINES_EXAMINED * self.line_bytes), len(table)
         end = offset + len(data) if last else max(self.lines.size, offset + len(data) + 1)
-        share, suspects = len(data) / (end - start), []
+        share = len(data) / (end - start)
+        suspects: list[tuple[Fields, list[Fields], int, slice, float | None]] = []
         if offset == start:
             rows = self._records(offset, data[:near], LINES_EXAMINED // 2)
             suspects += [(line, rows[1:], 0, slice(1, None), share) for line in rows[:1]]

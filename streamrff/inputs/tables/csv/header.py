@@ -222,8 +222,8 @@ class FirstRecords:
         reach = (high - low) * (1 if len(rows) >= _FEWEST_ROWS else 10)
         far = len(rows) > 2 and np.mean(np.fmax(low - names, names - high) > reach) >= 0.6
         # A pattern tells names from values only if the rows lack it.
-        ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
-        even = np.isclose(steps, steps[:, :1], atol=0).all(axis=1)
+        ordered = np.abs(np.sign(steps).sum(axis=1)) == len(names) - 1
+        even = np.ptp(steps, axis=1) <= 1e-6 * np.abs(steps[:, 0])
         is_ordered, is_even = ordered[0] and ordered.mean() < 0.8, even[0] and even[1:].mean() < 0.2
         labels = (c for i, c in enumerate(self._columns(index + 1)) if i not in self.typed)
         other_type = not _has_fractions(fields) and len(rows) > 2 and np.mean(body % 1 > 0) > 0.9
@@ -249,7 +249,7 @@ def shown(fields: Fields) -> str:
 
 def _joined(upper: Fields, lower: Fields, *, everywhere: bool) -> Fields:
     """Each lower name after its group's, or with ``everywhere`` off only where it needs that."""
-    groups = itertools.accumulate(upper, lambda group, name: name or group)
+    groups: Fields = [*itertools.accumulate(upper, lambda group, name: name or group)]
     counts = Counter(lower)
     return [
         f"{group} {name}".strip() if name and (everywhere or counts[name] > 1) else name or own

@@ -42,10 +42,10 @@ def notation_of(column: Text, date_format: str | None, kind: str | None = None) 
     for of in [kind] if kind else CASTS:
         possible = (*MARKS, CLOCK) if of == "numbers" else _date_forms(tried, date_format)
         forms = [f for f in possible if any(CASTS[of](cell, f) is not None for cell in tried)]
-        if not (forms := forms or (possible[:2] if kind else [])):
+        if not (forms := forms or ([*possible[:2]] if kind else [])):
             continue
         read = ~np.isnan([np.asarray(cast_column("", cells, of, f).columns[""]) for f in forms])
-        if not kind and read.any(axis=0) @ rows < READABLE_SHARE * sum(rows):
+        if not kind and np.dot(read.any(axis=0), rows) < READABLE_SHARE * sum(rows):
             continue
         most = max(totals := read @ rows)
         best = tuple(form for form, total in zip(forms, totals, strict=True) if total == most)

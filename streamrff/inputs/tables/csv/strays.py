@@ -69,9 +69,11 @@ def is_summary(
     names_group = f" {rows[-1][place]} " in f" {label} " and not (same or among_numbers)
     if 2 * sums.sum() >= len(own) and (is_total or labelled or lacks_text or names_group):
         return True
-    if not (is_total and (labelled or lacks_text)):
+    # In standard deviations. The mean of a few rows is so vague that any row might meet it.
+    error = 0.01 + 4 * np.sqrt(max(0, 1 - (share or 1)) / others.shape[1])
+    if not (is_total and (labelled or (lacks_text and min(error, 1) ** len(own) < 0.02))):
         return False
-    error = others.std(axis=1) * (0.01 + 4 * np.sqrt(max(0, 1 - (share or 1)) / others.shape[1]))
+    error = error * others.std(axis=1)
     found = np.abs(own - totals / np.maximum(1, counts)) < error
     found |= np.abs(own - others.mean(axis=1)) < error  # where zeros are values
     for statistic in (np.min, np.max, np.median, np.count_nonzero) if labelled else ():
@@ -96,7 +98,8 @@ def titles(columns: Sequence[Text], words: Sequence[Collection[str] | None]) -> 
     doubtful, many = [], np.count_nonzero(some & ~gappy) >= _FEWEST_ROWS
     for place in np.unique(first[judged]).tolist():
         codes, values, typed = columns[place].codes, columns[place].values, words[place] is not None
-        texts = {row: values[codes[row]] for row in np.flatnonzero(judged & (first == place))}
+        rows = np.flatnonzero(judged & (first == place)).tolist()
+        texts = {row: values[codes[row]] for row in rows}
         texts = {r: t for r, t in texts.items() if not is_gap(t) and not (typed and _is_value(t))}
         cells = values[codes[~judged & (codes >= 0)]].tolist() if texts else []
         if gappy.sum() > 100 and {*map(_stem, texts.values())} <= {*map(_stem, cells[:1000])}:
