@@ -1,6 +1,10 @@
 """Small instances of every estimator, and a way to compare any two fits."""
 
+import copy
+import functools
+
 import numpy as np
+import pytest
 
 import streamrff as sr
 
@@ -12,11 +16,18 @@ SMALL = {
     "mixture": (sr.CompressiveGaussianMixture, {"n_components": 3}),
     "features": (sr.FourierFeatures, {"n_features": 16}),
 }
+# Nothing but their size is given. From 1,000 rows they learn their features.
+SELF_TUNED = {
+    "default-ridge": (sr.KernelRidge, {"n_features": 128}),
+    "default-classifier": (sr.KernelRidgeClassifier, {"n_features": 128}),
+}
+EVERY = [*SMALL, *(pytest.param(name, marks=pytest.mark.slow) for name in SELF_TUNED)]
+every = pytest.mark.parametrize("name", EVERY)
 CENTERS = np.array([[0.0, 0, 0], [12, 0, 0], [0, 12, 6]])
 
 
 def make(name, **settings):
-    cls, small = SMALL[name]
+    cls, small = (SMALL | SELF_TUNED)[name]
     return cls(**{"random_state": 0, **small, **settings})
 
 
@@ -25,6 +36,21 @@ def blobs(n=600, seed=0):
     rng = np.random.default_rng(seed)
     label = rng.choice(3, n, p=[0.5, 0.3, 0.2])
     return CENTERS[label] + rng.normal(size=(n, 3)), label
+
+
+N = 1500
+X, Y = blobs(N)
+Y[::20] = (Y[::20] + 1) % 3  # with no noise at all, training would go on far longer
+
+
+def fitted(name, n_rows=N):
+    """A model of the first rows of X and Y. It is fitted once, and each caller gets a copy."""
+    return copy.copy(_fitted(name, n_rows))
+
+
+@functools.cache
+def _fitted(name, n_rows):
+    return make(name).fit(X[:n_rows], Y[:n_rows])
 
 
 def output(model, X):

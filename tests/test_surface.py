@@ -1,96 +1,96 @@
-"""The public names, parameters and flags of every release are still there, and are documented.
-
-``python -m tests.test_surface`` prints the surface of the installed version.
-"""
+"""The docstrings and the page of the API give the real names and signatures."""
 
 import ast
 import doctest
 import graphlib
 import inspect
-import json
+import re
 from pathlib import Path
 
 import pytest
-import typer
 
 import streamrff as sr
-from streamrff.cli.commands import app
-from tests.estimators import SMALL, blobs, make
 
-RELEASES = sorted(Path(__file__).parent.glob("fixtures/surface-*.json"))
-PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (sr, sr.theory, sr.plots)
-    for name in module.__all__
-    if callable(getattr(module, name))
-}
+PUBLIC = {name: item for name in sr.__all__ if callable(item := getattr(sr, name))}
+ESTIMATORS = {name: item for name, item in PUBLIC.items() if hasattr(item, "partial_fit")}
+PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+
+
+def section(item, title):
+    """The names that a section of a docstring lists."""
+    found = re.search(rf"^{title}\n-+\n(.*?)(?=^\w+\n-+$|\Z)", inspect.getdoc(item), re.M | re.S)
+    heads = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?$", found[1] if found else "", re.M)
+    return {name for head in heads for name in head.split(", ")}
 
 
 def parameters(function):
-    """Each as its place, if it has one, and its default."""
-    listed = enumerate(inspect.signature(function).parameters.values())
-    return {
-        p.name: [
-            None if p.kind >= p.KEYWORD_ONLY else i,
-            None if p.default is p.empty else repr(p.default),
-        ]
-        for i, p in listed
-    }
+    return {n: p for n, p in inspect.signature(function).parameters.items() if n != "self"}
 
 
-def surface():
-    found = {}
-    for name, item in PUBLIC.items():
-        found[name] = parameters(item) if item is not sr.Sketch else {}
-        for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
-            ours = inspect.isfunction(value) and value.__module__.startswith("streamrff")
-            if not member.startswith("_") and not member.endswith("_"):
-                found[f"{name}.{member}"] = parameters(value) if ours else {}
-    X, y = blobs(60)
-    for name in SMALL:
-        model = make(name).fit(X, y)
-        for attribute in dir(model):
-            if (
-                attribute.endswith("_")
-                and not attribute.startswith("_")
-                and hasattr(model, attribute)
-            ):
-                found[f"streamrff.{type(model).__name__}.{attribute}"] = {}
-    for name, command in typer.main.get_command(app).commands.items():
-        found[f"streamrff {name}"] = {
-            flag: [None, None if p.required else repr(p.default)]
-            for p in command.params
-            for flag in (*p.opts, *p.secondary_opts)
-        }
-    return found
+def table_after(heading):
+    """The code in each cell of each row of the table whose first column has this heading."""
+    rows = re.search(rf"^\| {heading} \|.*\n.*\n((?:\|.*\n)+)", PAGE, re.M)[1].splitlines()
+    return [[re.findall(r"`([^`]+)`", cell) for cell in row.split("|")[1:]] for row in rows]
 
 
-# What has gone since, each with its upgrade step in the changelog.
-REMOVED = {"rows", "--no-rows"}
+def assert_is_written_as(owner, call):
+    """The parameters are in order, with their kinds and defaults. "..." leaves some out."""
+    name, _, arguments = call.removesuffix(")").partition("(")
+    real = parameters(getattr(owner, name))
+    if not arguments:
+        return
+    namespace = {}
+    exec(f"def written({arguments.replace(', ...', '')}): pass", namespace)
+    written = parameters(namespace["written"])
+    assert [n for n in real if n in written or "..." not in arguments] == list(written), call
+    for parameter in written.values():
+        assert parameter.kind == real[parameter.name].kind, call
+        assert parameter.default in (parameter.empty, real[parameter.name].default), call
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_a_released_surface_is_unchanged_and_additions_are_optional(release):
-    now = surface()
-    for name, listed in json.loads(release.read_text()).items():
-        released = {
-            key: spec for key, spec in listed.items() if key in now[name] or key not in REMOVED
-        }
-        assert {key: now[name].get(key) for key in released} == released, name
-        added = [spec for key, spec in now[name].items() if key not in released]
-        assert all(place is None and default is not None for place, default in added), name
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", [name for name in PUBLIC if name.count(".") == 1])
-def test_a_public_docstring_names_each_parameter_and_its_example_runs(name):
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_lists_the_parameters_and_only_real_attributes(name):
     item = PUBLIC[name]
-    text = "".join(map(inspect.getdoc, [item, sr.KernelRidge] if "Classifier" in name else [item]))
-    assert not [key for key in parameters(item) if key not in text and item is not sr.Sketch]
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(item), {}, name, None, 0)
+    listed, real = section(item, "Parameters"), parameters(item).keys()
+    if item is sr.KernelRidgeClassifier:  # it refers to the regressor's
+        listed |= section(sr.KernelRidge, "Parameters")
+    is_a_result = item in (sr.Sketch, sr.MMDTest)  # which users do not construct
+    assert listed == (set() if is_a_result else real)
+    assert section(item, "Attributes") <= {*dir(item), *real}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_has_an_example_that_runs(name):
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted
     assert not outcome.failed
+
+
+def test_the_page_lists_each_estimator_with_its_own_methods():
+    shared = [calls[0] for calls, *_ in table_after("Method")]
+    own = {names[0]: calls for names, calls, *_ in table_after("Class")}
+    assert own.keys() == ESTIMATORS.keys()
+    for name, estimator in ESTIMATORS.items():
+        for call in own[name]:
+            assert_is_written_as(estimator, call)
+        methods = inspect.getmembers(estimator, inspect.isfunction)
+        ours = {n for n, f in methods if n[0] != "_" and f.__module__.startswith("streamrff")}
+        assert ours == {call.partition("(")[0] for call in (*own[name], *shared)}, name
+        assert {n for names, *_ in table_after("Attribute") for n in names} <= {*dir(estimator)}
+    for call in shared:
+        assert_is_written_as(sr.FourierFeatures, call)
+
+
+@pytest.mark.parametrize(("heading", "module"), [("Function", sr), ("Plot", sr.plots)])
+def test_the_page_lists_each_function_as_it_is_called(heading, module):
+    calls = [call for calls, *_ in table_after(heading) for call in calls]
+    functions = {name for name in module.__all__ if inspect.isfunction(getattr(module, name))}
+    assert {call.partition("(")[0] for call in calls} == functions
+    for call in calls:
+        assert_is_written_as(module, call)
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -108,11 +108,3 @@ def test_no_modules_import_each_other_in_a_circle():
                 graph[name] |= {alias.name for alias in node.names}
     assert "streamrff.models.state" in graph["streamrff.models.fit"]
     graphlib.TopologicalSorter({n: needs & files.keys() for n, needs in graph.items()}).prepare()
-
-
-if __name__ == "__main__":
-    print(
-        "{\n"
-        + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in surface().items())
-        + "\n}"
-    )

@@ -14,10 +14,19 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import streamrff as sr
 from streamrff.core.outputs import RowFunction
-from tests.estimators import SMALL, assert_same, blobs, make, output
-
-X, Y = blobs()
-every = pytest.mark.parametrize("name", SMALL)
+from tests.estimators import (
+    SELF_TUNED,
+    SMALL,
+    N,
+    X,
+    Y,
+    assert_same,
+    blobs,
+    every,
+    fitted,
+    make,
+    output,
+)
 
 
 def expected_failures(model):
@@ -30,8 +39,9 @@ def expected_failures(model):
     return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
-    [*map(make, SMALL), make("ridge", bandwidth="auto", alpha="auto")],
+    [*map(make, SMALL | SELF_TUNED)],
     expected_failed_checks=expected_failures,
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -43,12 +53,12 @@ def test_pipelines_and_searches_work():
     pipeline = make_pipeline(make("pca", n_components=4), make("classifier"))
     search = GridSearchCV(pipeline, {"kernelridgeclassifier__bandwidth": [1e-4, 2.0]}, cv=2)
     assert search.fit(X, Y).best_params_ == {"kernelridgeclassifier__bandwidth": 2.0}
-    assert pickle.loads(pickle.dumps(search.best_estimator_)).score(X, Y) > 0.99
+    assert pickle.loads(pickle.dumps(search.best_estimator_)).score(*blobs()) > 0.99
 
 
 @every
 def test_what_goes_in_decides_what_comes_out(name):
-    frame = pd.DataFrame(X, pd.RangeIndex(5, 605, name="id"), list("abc"))
+    frame = pd.DataFrame(X, pd.RangeIndex(5, N + 5, name="id"), list("abc"))
     model = make(name).fit(frame, Y)
     expected = output(model, X)
     assert type(expected) is np.ndarray
@@ -66,7 +76,7 @@ def test_what_goes_in_decides_what_comes_out(name):
 
 def test_large_arrays_are_predicted_in_order():
     rows, _ = blobs(30_000, seed=1)
-    model = make("ridge").fit(X, Y)
+    model = fitted("ridge")
     expected = np.concatenate([model.predict(part) for part in np.split(rows, 30)])
     np.testing.assert_allclose(model.predict(rows), expected, atol=1e-9)
     rows[29_000, 1] = np.nan
@@ -76,12 +86,13 @@ def test_large_arrays_are_predicted_in_order():
         model.predict(da.from_array(rows, (10_000, 3))).compute()
 
 
+@pytest.mark.slow
 def test_prediction_is_lazy_and_holds_the_model_once():
     def explode(block):
         raise AssertionError("computed too early")
 
     rows = da.zeros((10_000, 3), chunks=(1, 3)).map_blocks(explode, meta=np.empty((0, 3)))
-    graph = dict(make("ridge").fit(X, Y).predict(rows).dask)
+    graph = dict(fitted("ridge").predict(rows).dask)
     holders = [
         key
         for key, task in graph.items()
@@ -97,10 +108,11 @@ def test_component_signs_do_not_depend_on_chunking_or_row_order():
     assert_same(first, make("pca", bandwidth=5.0).fit(da.from_array(X[::-1], (7, 3))), X)
 
 
-def test_fitting_together_equals_fitting_apart():
-    together = sr.fit_together([make(name) for name in SMALL], da.from_array(X, (100, 3)), Y)
-    for name, model in zip(SMALL, together, strict=True):
-        assert_same(make(name).fit(X, Y), model, X)
+@pytest.mark.parametrize("names", [SMALL, pytest.param(SELF_TUNED, marks=pytest.mark.slow)])
+def test_fitting_together_equals_fitting_apart(names):
+    together = sr.fit_together([make(name) for name in names], da.from_array(X, (100, 3)), Y)
+    for name, model in zip(names, together, strict=True):
+        assert_same(fitted(name), model, X)
 
 
 @every
@@ -114,9 +126,9 @@ def test_unfitted_and_misconfigured_models_say_so(name):
 @every
 def test_html_shows_the_fit_and_keeps_names_as_text(name):
     frame = pd.DataFrame(X, columns=["<b>", "b", "c"]).assign(**{"<i>": np.where(Y, "<u>", "x")})
-    labels = np.array(["<script>", "=1+1", "c"])[Y] if name == "classifier" else Y
+    labels = np.array(["<script>", "=1+1", "c"])[Y] if "classifier" in name else Y
     view = make(name).fit(frame, labels)._repr_mimebundle_()["text/html"]
-    assert "600" in view
+    assert "1,500" in view
     assert "&lt;i&gt;" in view
     assert not any(tag in view for tag in ("<b>", "<i>", "<u>", "<script>"))
 
@@ -124,4 +136,4 @@ def test_html_shows_the_fit_and_keeps_names_as_text(name):
 def test_sketches_have_a_view():
     view = sr.sketch(pd.DataFrame(X, columns=["<b>", "b", "c"]), max_clusters=3)._repr_html_()
     assert "&lt;b&gt;" in view
-    assert "600" in view
+    assert "1,500" in view

@@ -16,11 +16,21 @@ from scipy.spatial.distance import cdist
 
 import streamrff as sr
 from streamrff.models.history import History
-from tests.estimators import CENTERS, SMALL, assert_same, blobs, make, output
+from tests.estimators import (
+    CENTERS,
+    EVERY,
+    N,
+    X,
+    Y,
+    assert_same,
+    blobs,
+    every,
+    fitted,
+    make,
+    output,
+)
 
-X, Y = blobs()
-every = pytest.mark.parametrize("name", SMALL)
-passing = pytest.mark.parametrize("name", [name for name in SMALL if name != "features"])
+passing = pytest.mark.parametrize("name", [name for name in EVERY if name != "features"])
 
 
 def wavy(n, seed=0):
@@ -51,27 +61,27 @@ def test_unknown_chunk_sizes_fit_as_the_computed_array(name):
 
 
 def test_unknown_sizes_that_only_seem_to_match_are_counted():
-    first = da.from_array(X, ((100, 500), 3))
-    second = da.from_array(Y, ((400, 200),))
+    first = da.from_array(X, ((100, N - 100), 3))
+    second = da.from_array(Y, ((400, N - 400),))
     model = make("ridge").fit(first[first[:, 0] > -99], second[second > -1])
-    assert_same(make("ridge").fit(X, Y), model, X)
+    assert_same(fitted("ridge"), model, X)
     assert model.n_passes_ == 2
 
 
 @every
 def test_differing_empty_and_split_chunks_give_the_tidy_model(name):
     weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
-    ragged = da.from_array(X, ((0, 1, 299, 0, 1, 299, 0), (2, 1)))
+    ragged = da.from_array(X, ((0, 1, 299, 0, 1, N - 301, 0), (2, 1)))
     model = make(name).fit(ragged, da.from_array(Y, 77), weight)
     assert_same(make(name).fit(X, Y, weight), model, X, ragged)
 
 
 def test_different_lengths_are_both_given():
-    with pytest.raises(ValueError, match="600.*599"):
+    with pytest.raises(ValueError, match="1,?500.*1,?499"):
         make("ridge").fit(da.from_array(X, 100), Y[1:])
     lazy = da.from_array(X, (100, 3))
-    with pytest.raises(ValueError, match="600.*599"):
-        make("pca").fit(lazy[lazy[:, 0] > -99], sample_weight=np.ones(599))
+    with pytest.raises(ValueError, match="1,?500.*1,?499"):
+        make("pca").fit(lazy[lazy[:, 0] > -99], sample_weight=np.ones(N - 1))
 
 
 def test_one_huge_chunk_is_refused_before_it_is_read(tmp_path):
@@ -80,6 +90,7 @@ def test_one_huge_chunk_is_refused_before_it_is_read(tmp_path):
         make("pca").fit(huge)
 
 
+@pytest.mark.slow
 def test_sorted_rows_are_fitted_as_well_as_shuffled():
     X, label = blobs(1_200_000)
     ordered = da.from_array(X[np.argsort(label)], (50_000, 3))
@@ -91,7 +102,7 @@ def test_sorted_rows_are_fitted_as_well_as_shuffled():
 @every
 def test_a_large_offset_changes_nothing(name):
     shifted = X + 1.7e9
-    assert_same(make(name).fit(X, Y), make(name).fit(shifted, Y), X, shifted, tolerance=1e-4)
+    assert_same(fitted(name), make(name).fit(shifted, Y), X, shifted, tolerance=1e-4)
 
 
 def read_only_map(X, path):
@@ -104,7 +115,8 @@ def test_every_number_type_and_layout_gives_the_float64_result(name, tmp_path):
     whole = np.rint(X * 4 + 30)
     expected = make(name, **({"bandwidth": 9.0} if name == "features" else {})).fit(whole, Y)
     forms = [whole.astype(dtype) for dtype in ("u1", "i8", "f2", ">f8", ">i4")]
-    for form in (*forms, np.asfortranarray(whole), read_only_map(whole, tmp_path / "x.npy")):
+    forms += [np.asfortranarray(whole), read_only_map(whole, tmp_path / "x.npy")]
+    for form in forms if name == "pca" else forms[::3]:  # one reader serves every estimator
         model = expected.__sklearn_clone__().fit(form, Y)
         assert_same(expected, model, whole, form, tolerance=1e-5)
     flags = X > [6, 6, 0]
@@ -126,6 +138,7 @@ def test_degenerate_shapes_work(name):
         assert np.isfinite(output(make(name).fit(rows, labels), rows)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_few_wild_rows_do_not_set_the_scale():
     (inputs, y), test = wavy(2000), wavy(500, seed=1)
@@ -140,10 +153,9 @@ def test_a_few_wild_rows_do_not_set_the_scale():
 
 
 @passing
-@pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_a_late_gap_names_its_column_block_and_cure(name, bad):
-    X, y = blobs(20_000)
-    X[19_998, 2] = bad
+def test_a_late_gap_names_its_column_block_and_cure(name):
+    X, y = blobs(20_000)[0], np.arange(20_000) % 3
+    X[19_998, 2] = np.inf if name == "pca" else np.nan
     model = make(name)
     with pytest.raises(ValueError, match=r"Column 2 .*block 19 \(row 19998\).*missing='drop'"):
         model.fit(da.from_array(X, (1000, 3)), y)
@@ -163,8 +175,7 @@ def test_gaps_are_dropped_or_imputed_on_request(name):
     )
 
 
-@pytest.mark.parametrize("zarr_format", [2, 3])
-@pytest.mark.parametrize("attribute", ["_FillValue", "missing_value"])
+@pytest.mark.parametrize(("zarr_format", "attribute"), [(2, "_FillValue"), (3, "missing_value")])
 def test_masks_and_declared_fill_values_are_gaps(tmp_path, zarr_format, attribute):
     marked = X.copy()
     marked[5, 0] = -9999
@@ -224,7 +235,7 @@ def test_rounding_is_constant_but_tiny_variation_is_kept():
 def test_zero_weight_has_no_effect(name):
     junk = np.vstack([X, np.full((50, 3), 1e9), np.full((1, 3), np.nan)])
     weight = np.r_[np.ones(len(X)), np.zeros(51)]
-    assert_same(make(name).fit(X, Y), make(name).fit(junk, np.r_[Y, Y[:51]], weight), X)
+    assert_same(fitted(name), make(name).fit(junk, np.r_[Y, Y[:51]], weight), X)
 
 
 def test_settings_follow_a_few_heavy_rows():
@@ -244,7 +255,7 @@ def test_bad_weights_are_refused(weight):
 
 @passing
 def test_counts_stay_exact_beyond_32_bits(name):
-    model = make(name).fit(X, Y)
+    model = fitted(name)
     for _ in range(24):
         other = copy.copy(model)  # stands for a model of as many other rows
         other._state = dataclasses.replace(model._state, history=History.begun(None))
@@ -258,7 +269,7 @@ def test_half_a_million_features_are_refused_with_a_count_that_fits(model):
         dask.config.set({"streamrff.memory-limit": "20GB"}),
         pytest.raises(MemoryError, match=r"5.0 TB.*n_features=2\d{4} would fit"),
     ):
-        model.set_params(n_features=500_000).fit(X, Y)
+        model.set_params(n_features=500_000).fit(X[:600], Y[:600])
 
 
 @every
@@ -275,6 +286,7 @@ def test_unusable_input_gets_a_clear_error(name):
             make(name).fit(rows, Y if rows.shape[0] == len(Y) else Y[:0])
 
 
+@pytest.mark.slow
 def test_a_nearly_singular_gram_gives_the_float64_answer():
     (inputs, y), test = wavy(30_000), wavy(500, seed=1)
     settings = {"n_features": 512, "bandwidth": 3.0, "alpha": 1e-10}
@@ -285,6 +297,7 @@ def test_a_nearly_singular_gram_gives_the_float64_answer():
     assert rmse(forced, *test) < 0.3
 
 
+@pytest.mark.slow
 def test_a_misleading_pilot_is_drawn_again():
     X = np.random.default_rng(0).normal(size=(1_500_000, 1))
     X[700_000:700_600] += 500

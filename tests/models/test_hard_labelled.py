@@ -6,9 +6,8 @@ import pytest
 import xarray as xr
 
 import streamrff as sr
-from tests.estimators import SMALL, assert_same, blobs, make, output
+from tests.estimators import assert_same, blobs, every, make, output
 
-every = pytest.mark.parametrize("name", SMALL)
 ROWS, Y = blobs(120)
 CELLS = ROWS @ np.random.default_rng(0).normal(size=(3, 12)) / 3
 LAND = np.isin(np.arange(12), [0, 7])

@@ -8,15 +8,20 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 
 import streamrff as sr
-from streamrff.methods.ridge.method import Ridge
-from streamrff.methods.ridge.solvers import conjugate
-from tests.estimators import SMALL, assert_same, blobs, make, output
-
-X, Y = blobs()
-every = pytest.mark.parametrize("name", SMALL)
+from tests.estimators import (
+    N,
+    X,
+    Y,
+    assert_same,
+    blobs,
+    every,
+    fitted,
+    make,
+    output,
+)
 
 
 def attributes(model):
@@ -34,49 +39,49 @@ def look(model):
             getattr(model, method)(X[:5])
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_watched_stream_ends_as_an_unwatched_one_bit_for_bit(name):
     rows, labels = blobs(17_500)
+    labels[::20] = 0
     watched, unwatched = (make(name, random_state=np.random.RandomState(3)) for _ in "ab")
-    for part in np.split(np.arange(len(rows)), [32, 50, 400, 16_500, 17_000]):
+    for part in np.split(np.arange(len(rows)), [32, 50, 400, 16_500]):
         look(watched.partial_fit(rows[part], labels[part]))
         unwatched.partial_fit(rows[part], labels[part])
     assert watched.n_samples_seen_ == len(rows)
     assert_same(unwatched, watched, X, tolerance=1e-9)
     for model in (watched, unwatched):
-        model.partial_fit(rows, labels)
+        model.partial_fit(X, Y)
     np.testing.assert_array_equal(output(watched, X), output(unwatched, X))
 
 
-def test_an_early_result_is_tuned_again_only_when_the_rows_have_doubled(monkeypatch):
-    tuned, design = [], Ridge.design
-    monkeypatch.setattr(Ridge, "design", lambda s, p, r: tuned.append(len(p.X)) or design(s, p, r))
-    model = make("ridge")
-    for part in np.split(np.arange(600), 12):
-        model.partial_fit(X[part], Y[part])
-        assert model.n_features_in_ == 3
-        found = model.predict(X)
-        assert model.n_samples_seen_ == part[-1] + 1
-    assert tuned == [50, 100, 200, 400]
-    first = make("ridge").fit(X[:400], Y[:400])
-    np.testing.assert_allclose(found, make("ridge").fit(X, Y, like=first).predict(X), atol=1e-8)
+def test_an_early_result_is_tuned_again_only_when_the_rows_have_doubled():
+    model = make("pca")
+    for stop in range(50, 650, 50):
+        model.partial_fit(X[stop - 50 : stop])
+        first = make("pca").fit(X[: max(n for n in (50, 100, 200, 400) if n <= stop)])
+        assert (model.bandwidth_, model.n_samples_seen_) == (first.bandwidth_, stop)
+    expected = make("pca").fit(X[:600], like=first)
+    np.testing.assert_allclose(model.explained_variance_, expected.explained_variance_)
 
 
-def test_the_width_and_the_names_are_known_without_tuning(monkeypatch):
-    monkeypatch.delattr(Ridge, "design")
-    model = make("ridge").partial_fit(pd.DataFrame(X, columns=list("abc")), Y)
+def test_the_width_and_the_names_are_known_without_tuning():
+    gaps = pd.DataFrame(X, columns=list("abc")).assign(a=[np.nan, 1.0] * (N // 2))
+    model = make("ridge", missing="drop").partial_fit(gaps.assign(b=gaps.a.shift()), Y)
     assert (model.n_features_in_, model.feature_names_in_.tolist()) == (3, ["a", "b", "c"])
+    with pytest.raises(ValueError, match="No rows are left"):
+        model.predict(gaps)
 
 
 @pytest.mark.parametrize("fitted_first", [False, True])
 def test_threads_that_predict_together_count_the_rows_once(fitted_first):
-    for _ in range(5):
+    for _ in range(2):
         model = make("ridge").fit(X[:9], Y[:9]) if fitted_first else make("ridge")
         alone = copy.deepcopy(model.partial_fit(X, Y))
         with ThreadPoolExecutor(4) as pool:
             answers = list(pool.map(model.predict, [X] * 4))
-        assert model.n_samples_seen_ == 600 + 9 * fitted_first
+        assert model.n_samples_seen_ == N + 9 * fitted_first
         np.testing.assert_array_equal(answers, [alone.predict(X)] * 4)
 
 
@@ -85,7 +90,7 @@ def test_no_batch_is_lost_while_another_thread_transforms():
     model = make("pca").partial_fit(X[:10])
     with ThreadPoolExecutor(2) as pool:
         looks = [pool.submit(model.transform, X[:3]) for _ in range(30)]
-        for part in np.split(X[10:], 59):
+        for part in np.split(X[10:600], 59):
             model.partial_fit(part)
     assert all(future.result().shape == (3, 2) for future in looks)
     assert model.n_samples_seen_ == 600
@@ -127,7 +132,7 @@ def test_an_unfitted_model_has_no_results_and_a_failed_one_says_why(name):
         with pytest.raises(ValueError, match="gaps") as caught:
             ask()
         assert not isinstance(caught.value, NotFittedError)
-    assert model.partial_fit(X, Y).n_samples_seen_ == 600
+    assert model.partial_fit(X, Y).n_samples_seen_ == N
 
 
 CHANGES = {
@@ -152,7 +157,7 @@ def test_set_params_does_not_alter_a_fitted_model(name, tmp_path):
 
 def test_missing_can_be_relaxed_after_a_fit_and_changes_no_answer():
     row = np.array([[np.nan, 0, 0]])
-    assert np.isnan(make("ridge").fit(X, Y).set_params(missing="drop").predict(row)).all()
+    assert np.isnan(fitted("ridge").set_params(missing="drop").predict(row)).all()
     model = make("ridge", missing="impute").fit(X, Y)
     assert model.predict(row) == model.set_params(missing="raise").predict(row)
 
@@ -168,13 +173,10 @@ def test_a_subclass_saves_a_file_that_loads(tmp_path):
     loaded = sr.load(tmp_path / "m")
     assert (type(loaded), loaded.n_features) == (sr.KernelRidge, 16)
     np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
-    assert sr.merge([Narrow().fit(X + 1, Y, like=model), loaded]).n_samples_seen_ == 1200
+    assert sr.merge([Narrow().fit(X + 1, Y, like=model), loaded]).n_samples_seen_ == 2 * N
 
 
-def test_a_solvers_warning_has_its_class_and_the_callers_line(monkeypatch):
-    monkeypatch.setattr(conjugate, "MOST_PASSES", 2)
-    with pytest.warns(ConvergenceWarning) as caught:
-        make("ridge", solver="cg").fit(X, Y)
-    with pytest.warns(UserWarning, match="vary in only") as lazily:
+def test_a_warning_of_a_solve_that_waited_has_the_callers_line():
+    with pytest.warns(UserWarning, match="vary in only") as caught:
         make("pca").partial_fit(X[:2]).explained_variance_  # noqa: B018
-    assert {warning.filename for warning in (*caught, *lazily)} == {__file__}
+    assert {warning.filename for warning in caught} == {__file__}

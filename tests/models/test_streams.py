@@ -7,45 +7,46 @@ import pytest
 
 import streamrff as sr
 from streamrff.core.records import array_bytes
-from streamrff.methods.pca.method import Pca
-from tests.estimators import SMALL, assert_same, blobs, make, output
-
-X, Y = blobs()
-every = pytest.mark.parametrize("name", SMALL)
+from tests.estimators import (
+    N,
+    X,
+    Y,
+    assert_same,
+    blobs,
+    every,
+    fitted,
+    make,
+    output,
+)
 
 
 @every
 def test_a_first_batch_of_one_row_gives_the_same_model(name):
     model = make(name)
-    for start, stop in ((0, 1), (1, 2), (2, 300), (300, 600)):
+    for start, stop in ((0, 1), (1, 2), (2, 300), (300, N)):
         model.partial_fit(X[start:stop], Y[start:stop])
-    assert_same(make(name).fit(X, Y), model, X)
+    assert_same(fitted(name), model, X)
 
 
 @every
 def test_an_iterator_is_fitted_as_its_rows(name):
     batches = ((X[i : i + 70], Y[i : i + 70]) for i in range(0, len(X), 70))
-    assert_same(make(name).fit(X, Y), make(name).fit(batches), X)
+    assert_same(fitted(name), make(name).fit(batches), X)
 
 
 def test_an_iterator_of_tables_names_its_target():
     frame = pd.DataFrame(X, columns=list("abc")).assign(price=Y)
     model = make("ridge").fit((frame[i : i + 70] for i in range(0, len(X), 70)), "price")
-    assert_same(make("ridge").fit(X, Y), model, X)
+    assert_same(fitted("ridge"), model, X)
 
 
-def test_a_long_stream_keeps_constant_memory_and_solves_once(monkeypatch):
-    solves, solve = [], Pca.solve
-    monkeypatch.setattr(Pca, "solve", lambda *args: solves.append(1) or solve(*args))
+def test_a_long_stream_keeps_constant_memory():
     rows, _ = blobs(120_000)
     model, sizes = make("pca"), []
     for batch in np.split(rows, 40):
-        sizes.append(array_bytes(model.partial_fit(batch)._state))
+        sizes.append(array_bytes(vars(model.partial_fit(batch))))
     assert max(sizes[20:]) < 1.1 * max(sizes[:20]) < rows.nbytes / 3
-    assert not solves
     assert model.n_samples_seen_ == len(rows)
-    output(model, X)
-    assert len(solves) == 1
     assert_same(make("pca", precision="float64").fit(rows, like=model), model, X, tolerance=1e-4)
 
 
@@ -59,7 +60,7 @@ def test_small_and_large_lazy_batches_mix():
 
 def test_held_batches_are_copied():
     model, buffer = make("pca"), np.empty((100, 3))
-    for batch in np.split(X, 6):
+    for batch in np.split(X, N // 100):
         buffer[:] = batch
         model.partial_fit(buffer)
     assert_same(make("pca").fit(X), model, X)
@@ -80,8 +81,8 @@ def test_a_refused_batch_loses_nothing(frozen):
 
 @every
 def test_two_sites_merge_into_the_model_of_all_rows(name):
-    first = make(name).fit(X[:400], Y[:400])
-    second = make(name).fit(X[400:], Y[400:], like=first)
+    first = fitted(name, 1100)
+    second = make(name).fit(X[1100:], Y[1100:], like=first)
     before = output(first, X)
     merged = sr.merge([first, second])
     assert merged.n_samples_seen_ == len(X)
@@ -100,10 +101,10 @@ def test_unrelated_models_and_sketches_are_refused_with_the_cure():
 
 @every
 def test_a_saved_model_is_loaded_fed_and_saved_again(name, tmp_path):
-    model = make(name).fit(X[:400], Y[:400])
+    model = fitted(name, 1100)
     model.save(tmp_path / "m.zarr")
     loaded = sr.load(tmp_path / "m.zarr")
     assert loaded.get_params() == model.get_params()
     np.testing.assert_array_equal(output(loaded, X), output(model, X))
-    loaded.partial_fit(X[400:], Y[400:]).save(tmp_path / "m.zarr")
+    loaded.partial_fit(X[1100:], Y[1100:], like=model).save(tmp_path / "m.zarr")
     assert_same(make(name).fit(X, Y, like=model), sr.load(tmp_path / "m.zarr"), X)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 import streamrff as sr
-from tests.estimators import SMALL, assert_same, blobs, make, output
+from tests.estimators import assert_same, blobs, every, make, output
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -97,6 +97,7 @@ def assert_near(expected, found, share):
     assert np.sqrt(np.mean((found - expected) ** 2)) < share * expected.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", APPROXIMATE)
 def test_a_bad_file_is_taken_back_exactly_and_other_rows_are_refused(name, many, tmp_path):
     new, prepare = APPROXIMATE[name]
@@ -122,6 +123,7 @@ def test_a_bad_file_is_taken_back_exactly_and_other_rows_are_refused(name, many,
     assert_near(model, spoilt.subtract(bad, "y"), 2e-3)
 
 
+@pytest.mark.slow
 def test_learnt_features_and_their_cells_are_restored(tmp_path):
     def table(n, seed):
         frame = rows(n, seed).assign(k=[f"k{i % 40}" for i in range(n)], c=np.arange(n) % 7)
@@ -178,7 +180,7 @@ def test_scores_and_intervals_follow_an_odd_part_in_and_out():
         assert coverage(rest, TEST) == pytest.approx(0.9, abs=0.035)
 
 
-@pytest.mark.parametrize("name", SMALL)
+@every
 def test_a_model_is_merged_once(name, tmp_path):
     X, y = blobs()
     first = make(name).fit(X[:200], y[:200])
