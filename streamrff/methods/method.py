@@ -184,6 +184,10 @@ class Method(ABC):
         """Whether an update should be solved for while its rows can still be read again."""
         return False
 
+    def holds_rows(self, summary: Summary) -> bool:
+        """Whether it has sampled rows that no solve has yet taken out."""
+        return False
+
     def passes(self, design: Any) -> int:
         """How often the data is expected to be read, after the pilot."""
         return 1

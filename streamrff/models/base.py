@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 import inspect
 import numbers
 import threading
@@ -25,7 +24,7 @@ from streamrff.engine import settings as engine_settings
 from streamrff.engine.executors import require_device
 from streamrff.inputs.fields.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
-from streamrff.models.fit import solve_all
+from streamrff.models.fit import Data, solve
 from streamrff.models.plan import FitPlan, plan_fit
 from streamrff.models.prediction import naming
 from streamrff.models.redaction import require_sums, stored
@@ -33,7 +32,7 @@ from streamrff.models.reports import model_html
 from streamrff.models.revision import learns
 from streamrff.models.saved import SavedModel
 from streamrff.models.state import Settings, Setup, State
-from streamrff.models.stream import add_batch, fixed, folded, gather_any, solved
+from streamrff.models.stream import add_batch, fold, folded, gather_any, solved
 from streamrff.storage.store import Path, Store
 
 # Whoever replaces a model's state holds its lock. Readers need none.
@@ -208,7 +207,7 @@ class Model(BaseEstimator):
             with self._writing():
                 if (state := self._current()).setup is None:
                     _warn_of_fixing(purpose, state)
-                    self._state = fixed(state)
+                    self._state = fold(state)
         return self._current()
 
     def _sums(self, purpose: str) -> State:
@@ -277,7 +276,7 @@ class Model(BaseEstimator):
 
 def fit_all(
     models: Sequence[Model],
-    data: tuple[Any, Any, Any],
+    data: Data,
     likes: Sequence[Any],
     checkpoint: Path | None,
     settings: Sequence[Settings] = (),
@@ -291,12 +290,11 @@ def fit_all(
         require_device(device)
     triples = zip(models, likes, settings, strict=True)
     given = [None if like is None else model._borrowed(like, own) for model, like, own in triples]
-
-    def keep(states: list[State]) -> None:
-        for model, own, state in zip(models, settings, states, strict=True):
-            model._state = dataclasses.replace(state, settings=own)
-
-    gather_any(settings, data, given, checkpoint, functools.partial(solve_all, keep))
+    gathered = gather_any(settings, data, given, checkpoint)
+    for model, (state, _) in zip(models, gathered, strict=True):
+        model._state = state  # so that a solve that fails loses none of the pass
+    for model, (state, reread) in zip(models, gathered, strict=True):
+        model._state = solve(state, reread)
 
 
 def make_settings(

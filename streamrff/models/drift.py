@@ -22,7 +22,7 @@ from streamrff.methods.drift.runs import design_effects
 from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
 from streamrff.models.base import Model, make_settings
 from streamrff.models.drift_report import DriftReport
-from streamrff.models.fit import gather, rows_for, unsolved
+from streamrff.models.fit import gather, rows_for
 from streamrff.models.names import encoded_names
 from streamrff.models.prediction import naming
 from streamrff.models.reports import drift_html
@@ -153,9 +153,9 @@ def compare(
     data = (X, None, sample_weight[0]), (Y, None, sample_weight[1])
 
     if is_stream(X) or is_stream(Y):  # batches come once, so X alone sets the scales
-        [first] = gather_any([model], data[0], [None], None, unsolved)
+        [(first, _)] = gather_any([model], data[0], [None])
         setup = dataclasses.replace(first.setup, baseline=None)
-        [second] = gather_any([model], data[1], [setup], None, unsolved)
+        [(second, _)] = gather_any([model], data[1], [setup])
     else:
         rows = rows_for([model], *data[0], None)
         others = rows_for([model], *data[1], None, rows.grid)

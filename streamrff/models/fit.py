@@ -24,15 +24,17 @@ from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
-from streamrff.models.audit import needed_columns, report, require_suited
+from streamrff.models.audit import needed_columns, report, report_new_columns, require_suited
+from streamrff.models.history import History, delivery_of
 from streamrff.models.missed_rows import Missed, draw_missed
+from streamrff.models.resuming import open_checkpoint
 from streamrff.models.setup import choose_setups, no_rows_error
 from streamrff.models.state import Settings, Setup, State
+from streamrff.storage.store import Path
 
 # One more pass over a fit's rows.
 Reread = Callable[[Statistic[Summary]], Summary]
-# Each model's unsolved state, and the way to read again if there is one.
-Gathered = list[tuple[State, Reread | None]]
+Data = tuple[Any, Any, Any]  # X, y and sample_weight, as they were given
 
 
 def rows_for(
@@ -77,6 +79,20 @@ def _in_order(X: Any, like: Setup, *others: Any) -> Any:
     return X[
         [match_name(name, known, "variable") for name in (*(like.encoding.kinds or ()), *extra)]
     ]
+
+
+def gather_data(
+    models: Sequence[Settings], data: Data, likes: Sequence[Setup | None], checkpoint: Path | None
+) -> tuple[list[State], Reread]:
+    """``gather``, with a record of what went in."""
+    rows = rows_for(models, *data, next(filter(None, likes), None))
+    for like in filter(None, likes):
+        report_new_columns(rows, like)
+    files = delivery_of(data, rows)
+    history = History.begun(files and dataclasses.replace(files, borrowed=all(likes)))
+    saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, likes)
+    states, reread = gather(models, rows, likes, saver)
+    return [dataclasses.replace(state, history=history) for state in states], reread
 
 
 def gather(
@@ -131,18 +147,6 @@ def gather(
 
     with diverted(without_repeats()):  # a second choice has the doubts of the first
         return with_aligned(rows, attempt, counted=bool(arrays))
-
-
-def solve_all(keep: Callable[[list[State]], None], gathered: Gathered) -> None:
-    """``keep`` gets the summaries first, so a solve that fails loses none of the pass."""
-    keep(states := unsolved(gathered))
-    for index, (state, reread) in enumerate(gathered):
-        states[index] = solve(state, reread)
-        keep(states)
-
-
-def unsolved(gathered: Gathered) -> list[State]:
-    return [state for state, _ in gathered]
 
 
 def solve(state: State, reread: Reread | None = None) -> State:

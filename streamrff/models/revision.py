@@ -17,8 +17,8 @@ from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.engine.sampling import draw, sample_limit
 from streamrff.engine.workers import DaskWorkers
-from streamrff.methods.method import Extent, Update
-from streamrff.models.fit import solve, summariser
+from streamrff.methods.method import Update
+from streamrff.models.fit import solve
 from streamrff.models.state import State
 
 # The audit's findings that an update answers by learning.
@@ -37,23 +37,22 @@ def unanswered(state: State, audit: Audit | None) -> Audit | None:
     """What is left to tell the user of an update's audit."""
     if audit is None or not learns(state):
         return audit
-    is_balanced = isinstance(
-        state.settings.parameters.get("class_weight"), str
-    )  # by the first rows
+    # Balanced weights were set by the first rows, and a later class has none.
+    is_balanced = isinstance(state.settings.parameters.get("class_weight"), str)
     learnt = _LEARNT - {"classes"} if is_balanced else _LEARNT
     return replace(audit, tallies={k: n for k, n in audit.tallies.items() if k[0] not in learnt})
 
 
 def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
     """With the setup that these rows are to be summed under, and the earlier rows' sums for it."""
-    if not (learns(state) and parts and state.summary.moments.n_samples):
+    if not (learns(state) and state.summary.moments.n_samples):
         return state
     model, setup = state.settings, state.setup
     if not (raw := [block for part in parts if len(block := _sample(part, state))]):
         return state
 
     def solved() -> tuple[Any, Summary, Any]:
-        found = solve(replace(state, held=None))
+        found = solve(state)
         return found.design, found.summary, found.solution
 
     missing = "drop" if model.missing == "raise" else model.missing  # the pass can say where
@@ -75,7 +74,7 @@ def revised(state: State, parts: Sequence[Rows], n_read: int) -> State:
     return replace(state, setup=setup, summary=found.summary, recent=found.recent)
 
 
-def lot_size(state: State, rows: Rows) -> int:
+def rows_to_learn(state: State, rows: Rows) -> int:
     """The most rows that it would learn from at once; 0 if it would not."""
     if state.setup is not None and state.setup.shared:
         return 0
@@ -89,22 +88,17 @@ def fetched(sample: Sampled) -> Block:
 
 
 def _sample(rows: Rows, state: State) -> Block:
-    drawn = draw(rows, state.settings.seed, lambda _: lot_size(state, rows))[1]
+    drawn = draw(rows, state.settings.seed, lambda _: rows_to_learn(state, rows))[1]
     block = fetched(drawn.sample) if drawn.sample else drawn.block
     return replace(block, weight=block.weights * (drawn.sample or drawn).n_rows / (len(block) or 1))
 
 
-def checked(
-    earlier: State, parts: Sequence[Rows], new: Summary | None, n_read: int
-) -> State | None:
+def solved_with(earlier: State, parts: Sequence[Rows], new: Summary, n_read: int) -> State | None:
     """The solved state with the ``new`` sums of ``parts``, if the solve may need to read them."""
     method, before = earlier.settings.method, earlier.summary
-    if new is None:
-        return None
-    before = before or summariser(earlier.settings, earlier.setup, Extent(False, 0)).zero()
     if not method.needs_check(earlier.design, before, new):
         return None
-    if before.values["ridge"].sample.n_seen:
+    if method.holds_rows(before):  # only the new ones can be read again
         before = solve(earlier).summary
 
     def reread(statistic: Statistic[Summary]) -> Summary:

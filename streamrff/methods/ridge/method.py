@@ -88,6 +88,9 @@ class Ridge(RidgeSettings):
     def needs_check(self, design: RidgeDesign, earlier: Summary, new: Summary) -> bool:
         return design.solver.needs_check(earlier.values["ridge"], new.values["ridge"])
 
+    def holds_rows(self, summary: Summary) -> bool:
+        return summary.values["ridge"].sample.n_seen > 0
+
     def needs(self, design: RidgeDesign) -> Needs:
         return needs_of(design, choosing_alpha=self.alphas() is None)
 
