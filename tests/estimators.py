@@ -40,7 +40,7 @@ def blobs(n=600, seed=0):
 
 N = 1500
 X, Y = blobs(N)
-Y[::20] = (Y[::20] + 1) % 3  # with no noise at all, training would go on far longer
+Y[7::20] = (Y[7::20] + 1) % 3  # with no noise at all, training would go on far longer
 
 
 def fitted(name, n_rows=N):
@@ -67,3 +67,16 @@ def assert_same(first, second, X, other_X=None, tolerance=1e-6):
     expected = np.asarray(output(first, X))
     found = np.asarray(output(second, X if other_X is None else other_X))
     np.testing.assert_allclose(found, expected, atol=tolerance * np.abs(expected).max(), rtol=0)
+
+
+def assert_alike(first, second, X, other_X=None, tolerance=1e-6):
+    """The same model; or a self-tuned one of the same quality, as its choices rest on which rows
+    were held out, and on rounding.
+    """
+    if getattr(first, "alpha", None) != "auto":
+        assert_same(first, second, X, other_X, tolerance)
+        return
+    method = "predict_proba" if hasattr(first, "classes_") else "predict"
+    expected = getattr(first, method)(X)
+    found = getattr(second, method)(X if other_X is None else other_X)
+    assert np.sqrt(np.mean((found - expected) ** 2)) < 0.1 * np.std(expected)

@@ -237,7 +237,7 @@ def _rows_between(shares: list[Share], start: int, stop: int) -> Block:
 def _at_hand(rows: Rows, size: int) -> Block | None:
     """All the rows, with no copy, if they are in memory and are all wanted."""
     n_rows = rows.layout.n_rows
-    if n_rows is None or n_rows > size or any(type(s) is not MemorySource for s in rows.sources):
+    if not n_rows or n_rows > size or any(type(s) is not MemorySource for s in rows.sources):
         return None
     return next(rows.leaf([range(rows.layout.n_blocks)], n_rows).blocks([]))
 

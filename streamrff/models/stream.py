@@ -206,7 +206,8 @@ def _add(state: State, rows: Rows) -> State:
     preview = state.memo.known.get("folded", state.preview)
     with rows.locating_errors():
         state = _admitted(state, drawn.block, rows)
-    blocks = (*held.blocks, drawn.block) if held else (drawn.block,)
+    own = drawn.block[np.arange(len(drawn.block))]  # a copy, as the caller may reuse its arrays
+    blocks = (*held.blocks, own) if held else (own,)
     blocks = (concatenate(blocks),) if len(blocks) > _MOST_HELD_BLOCKS else blocks
     held = Held(blocks, rows.grid, rows.flat_target)
     state = replace(_unsolved(state, held), preview=preview)

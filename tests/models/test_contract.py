@@ -70,7 +70,8 @@ def test_what_goes_in_decides_what_comes_out(name):
         result = output(model, rows)
         assert isinstance(result, kinds)
         result = result.compute() if hasattr(result, "compute") else result
-        np.testing.assert_allclose(result, expected, atol=1e-9)
+        # Learnt features predict in float32.
+        np.testing.assert_allclose(result, expected, atol=1e-5 if name in SELF_TUNED else 1e-9)
         assert getattr(result, "index", frame.index).equals(frame.index)
 
 

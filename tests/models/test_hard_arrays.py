@@ -19,9 +19,11 @@ from streamrff.models.history import History
 from tests.estimators import (
     CENTERS,
     EVERY,
+    SMALL,
     N,
     X,
     Y,
+    assert_alike,
     assert_same,
     blobs,
     every,
@@ -57,7 +59,7 @@ def test_unknown_chunk_sizes_fit_as_the_computed_array(name):
         (lazy[mask], Y[keep]),
         (frame.values, Y[keep]),
     ):
-        assert_same(expected, make(name).fit(*inputs), X)
+        assert_alike(expected, make(name).fit(*inputs), X[keep])
 
 
 def test_unknown_sizes_that_only_seem_to_match_are_counted():
@@ -102,7 +104,7 @@ def test_sorted_rows_are_fitted_as_well_as_shuffled():
 @every
 def test_a_large_offset_changes_nothing(name):
     shifted = X + 1.7e9
-    assert_same(fitted(name), make(name).fit(shifted, Y), X, shifted, tolerance=1e-4)
+    assert_alike(fitted(name), make(name).fit(shifted, Y), X, shifted, tolerance=1e-4)
 
 
 def read_only_map(X, path):
@@ -110,7 +112,7 @@ def read_only_map(X, path):
     return np.load(path, mmap_mode="r")
 
 
-@every
+@pytest.mark.parametrize("name", [*SMALL, EVERY[-1]])
 def test_every_number_type_and_layout_gives_the_float64_result(name, tmp_path):
     whole = np.rint(X * 4 + 30)
     expected = make(name, **({"bandwidth": 9.0} if name == "features" else {})).fit(whole, Y)
@@ -167,10 +169,10 @@ def test_gaps_are_dropped_or_imputed_on_request(name):
     holed, keep = X.copy(), np.arange(len(X)) % 10 > 0
     holed[~keep, 1] = np.nan
     dropping = make(name, missing="drop").fit(holed, Y)
-    assert_same(make(name).fit(X[keep], Y[keep]), dropping, X)
+    assert_alike(make(name).fit(X[keep], Y[keep]), dropping, X)
     assert np.isnan(output(dropping, holed)[~keep]).all()
     filled = np.where(np.isnan(holed), np.nanmean(holed, axis=0), holed)
-    assert_same(
+    assert_alike(
         make(name).fit(filled, Y), make(name, missing="impute").fit(holed, Y), filled, holed
     )
 

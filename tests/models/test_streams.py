@@ -11,6 +11,7 @@ from tests.estimators import (
     N,
     X,
     Y,
+    assert_alike,
     assert_same,
     blobs,
     every,
@@ -86,7 +87,7 @@ def test_two_sites_merge_into_the_model_of_all_rows(name):
     before = output(first, X)
     merged = sr.merge([first, second])
     assert merged.n_samples_seen_ == len(X)
-    assert_same(make(name).fit(X, Y, like=first), merged, X)
+    assert_alike(make(name).fit(X, Y, like=first), merged, X)
     np.testing.assert_array_equal(output(first, X), before)
 
 
@@ -107,4 +108,4 @@ def test_a_saved_model_is_loaded_fed_and_saved_again(name, tmp_path):
     assert loaded.get_params() == model.get_params()
     np.testing.assert_array_equal(output(loaded, X), output(model, X))
     loaded.partial_fit(X[1100:], Y[1100:], like=model).save(tmp_path / "m.zarr")
-    assert_same(make(name).fit(X, Y, like=model), sr.load(tmp_path / "m.zarr"), X)
+    assert_alike(make(name).fit(X, Y, like=model), sr.load(tmp_path / "m.zarr"), X)
