@@ -69,5 +69,5 @@ def _issue(message: str, category: type[Warning]) -> None:
 
 def _is_ours(module: str) -> bool:
     # scikit-learn wraps ``transform``, and contextlib runs the ends of our context managers.
-    wrappers = ("sklearn.utils._set_output", "contextlib", "functools")
-    return module.partition(".")[0] == "streamrff" or module in wrappers
+    wrappers = ("streamrff.", "sklearn.utils.", "contextlib.", "functools.")
+    return f"{module}.".startswith(wrappers)

@@ -102,7 +102,7 @@ class Wave:
     sums: list[Kept]  # they add up to its value, and to that of the waves carried into it
     staying: list[Kept]
     holder: list[Kept]  # keeps the last total's replica until this wave is done
-    copier: list[Kept]  # makes this total's
+    copiers: list[Kept]  # make this total's
 
     def value(self) -> Any:
         return _sum(self.executor.fetch(self.sums))
@@ -258,20 +258,19 @@ def _add_tree(graph: Graph, level: list[Any], total: list[Kept], *, is_lean: boo
 def _add_replica(
     graph: Graph, total: Any, last: list[Kept], slots: list[str], is_carried: bool
 ) -> tuple[list[Any], list[Any]]:
-    """The keys of a wave's ``holder`` and ``copier``.
+    """The keys of a wave's ``holder`` and ``copiers``, which do nothing but need a total.
 
-    The copier needs the total on another worker, most likely of another host. Dask keeps as many
-    copies of a value as there are tasks that wait for it: the next total, and the next holder.
+    The copiers draw it to two workers, most likely of different hosts. Dask keeps as many copies of
+    a value as there are tasks that wait for it: the next total, and the next holder.
     """
     if len(workers := sorted(set(slots))) < 2:
         return [], []
     holder = [graph.add("replica", len, [*last, TaskRef(total)])] if last else []
-    if not is_carried:
-        return holder, []
-    copier = graph.add("replica", len, [TaskRef(total)])
-    graph.prefer(total, workers[0])
-    graph.prefer(copier, workers[-1])
-    return holder, [copier]
+    copiers = []
+    for worker in (workers[0], workers[-1]) if is_carried else ():
+        copiers.append(graph.add("replica", len, [TaskRef(total)]))
+        graph.prefer(copiers[-1], worker)
+    return holder, copiers
 
 
 def _sum(values: list[Any]) -> Any:

@@ -129,6 +129,7 @@ def test_a_failed_save_warns_once_and_keeps_the_last_good_one(tmp_path, monkeypa
     assert_same(fit(), model, X)
 
 
+@pytest.mark.slow
 def test_a_save_writes_only_the_pass_that_changed(tmp_path, monkeypatch):
     def fit(**options):
         model = sr.KernelRidge(

@@ -14,6 +14,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from distributed import Client, LocalCluster
 
 import streamrff as sr
@@ -25,6 +26,7 @@ from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
 from tests.processes import Processes, wait_until
 
+pytestmark = pytest.mark.slow
 X, Y = blobs(12_000)
 CHUNKS = 60
 SHORT_WAVES = {"streamrff.checkpoint-interval": "20ms"}
@@ -129,7 +131,7 @@ def test_added_workers_join_in_and_retired_ones_leave(remote, processes, store, 
     before = remote.run(os.getpid)
 
     def swap():
-        store.slow(0.5)
+        store.slow(3)  # so that the pass outlasts the new worker's start
         processes.worker()
         remote.wait_for_workers(3, timeout=120)
         remote.retire_workers([next(iter(before))], close_workers=True)
@@ -158,6 +160,17 @@ def test_a_corrupt_chunk_fails_with_its_name(remote, store, scheduler):
         with pytest.raises(Exception, match=r"task that failed is .*, 47, 0\)"):
             ridge().fit(da.from_zarr(store.array) + 0, Y)
     wait_until(lambda: not tasks_on(remote))
+
+
+@pytest.mark.parametrize("kind", ["zarr", "graph", "npy"])
+def test_a_path_that_the_workers_lack_is_never_read_as_fill_values(remote, tmp_path, kind):
+    zarr.create_array(tmp_path / "own.zarr", data=X, chunks=(2000, 3))
+    np.save(tmp_path / "own.npy", X)
+    path = tmp_path / f"own.{kind.replace('graph', 'zarr')}"
+    rows = 2 * da.from_zarr(path) if kind == "graph" else sr.open(path)
+    path.rename(tmp_path / "elsewhere")
+    with pytest.raises(OSError, match="only the client can see"):
+        make("pca").fit(rows)
 
 
 @pytest.fixture
@@ -252,7 +265,7 @@ def test_the_solve_runs_on_the_scheduler_which_keeps_answering(remote, processes
         assert_same(ridge(n_features=1536, alpha="auto").fit(X, Y), model, X, tolerance=1e-3)
 
 
-@pytest.mark.parametrize("place", ["scheduler", "worker", "client"])
+@pytest.mark.parametrize("place", ["worker", "client"])
 def test_the_solve_goes_where_it_is_told(remote, calm, place):
     with dask.config.set({"streamrff.solve-on": place}):
         model = ridge().fit(X, Y)

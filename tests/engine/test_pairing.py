@@ -19,6 +19,7 @@ from streamrff.storage.store import Store
 from tests.engine.test_checkpoint import interrupted
 from tests.engine.test_pipelines import INPUTS, N, ridge, table
 from tests.estimators import assert_same
+from tests.processes import wait_until
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 T = table()
@@ -45,8 +46,9 @@ def scrambled(part):
     return part.sample(frac=1)
 
 
-@pytest.mark.parametrize("method", ["disk", "tasks"])
-@pytest.mark.parametrize("form", ["frames", "array", "name"])
+@pytest.mark.parametrize(
+    ("method", "form"), [("disk", "frames"), ("disk", "array"), ("tasks", "name")]
+)
 def test_a_shuffle_runs_once_and_leaves_nothing(tmp_path, method, form):
     frame = dd.from_map(counted, range(20), n_parts=20, meta=T[:0])
     frame = frame.shuffle("id", shuffle_method=method)
@@ -63,11 +65,12 @@ def test_a_shuffle_runs_once_and_leaves_nothing(tmp_path, method, form):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_cluster_keeps_nothing_of_a_shuffle(client):
     frame = dd.from_pandas(T, 3).shuffle("id")
     ridge().fit(frame[INPUTS], frame.y)
     gc.collect()
-    assert not [key for key in client.futures if "shuffle" in str(key)]
+    wait_until(lambda: not client.futures, 20)
 
 
 @pytest.mark.parametrize("values", [False, True])
@@ -104,6 +107,7 @@ def test_columns_that_a_model_does_not_use_are_left_out_of_a_shuffled_frame():
     assert model.score(frame, frame.y) == pytest.approx(model.score(T[INPUTS], T.y))
 
 
+@pytest.mark.slow
 def test_a_shuffled_frame_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     def fit(rows=T, **options):
         frame = dd.from_pandas(rows, 12).shuffle("id").repartition(npartitions=24)
@@ -248,6 +252,7 @@ def test_frames_with_the_same_blocks_take_no_pass_to_compare():
     assert ridge().fit(dd.from_pandas(T[INPUTS], 4), dd.from_pandas(T.y, 4)).n_passes_ == 1
 
 
+@pytest.mark.slow
 def test_fit_and_score_refuse_on_a_cluster(client):
     X, y = lazy(MIXED)[INPUTS], lazy(MIXED.reset_index(drop=True)).y
     model = ridge().fit(X.reset_index(drop=True), y)

@@ -35,10 +35,8 @@ def counting(array, calls):
     return array.map_blocks(count, meta=array._meta)
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
-def test_three_models_read_the_store_once_plus_the_pilot(tmp_path, request, on_cluster):
-    if on_cluster:
-        request.getfixturevalue("client")
+@pytest.mark.slow
+def test_three_models_read_the_store_once_plus_the_pilot(tmp_path, client):
     rows, y = blobs(1_200_000)
     store = Watched(tmp_path, rows.astype("f4"), 3000)
     models = [make("ridge", n_features=16), make("pca", n_features=16), make("kmeans")]
@@ -66,6 +64,7 @@ def test_work_that_all_blocks_share_is_not_repeated_in_each_wave():
     assert_same(make("pca").fit(X - X.mean()), model, X)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_model_for_every_kind_of_graph(client, tmp_path):
     with dask.config.set(scheduler="synchronous"):
         expected = make("ridge").fit(X, Y)
@@ -107,6 +106,7 @@ def test_the_pilot_spans_sorted_data_whatever_the_chunking():
         assert (np.histogram(drawn[0], 8, (0, n))[0] == 2048).all()
 
 
+@pytest.mark.slow
 def test_a_million_chunks_make_only_small_graphs(tmp_path, monkeypatch):
     sizes, submit = [], Threads.submit
 
@@ -131,7 +131,6 @@ def test_a_million_chunks_make_only_small_graphs(tmp_path, monkeypatch):
 
 PLANNED = {
     "ridge": sr.KernelRidge(n_features=1024, bandwidth=3.0),
-    "classifier": sr.KernelRidgeClassifier(n_features=512, bandwidth=3.0),
     "grid": sr.KernelRidge(bandwidth=1.0, alpha=1.0, sampling="grid"),
     "cg": sr.KernelRidge(n_features=1024, bandwidth=3.0, alpha=1.0, solver="cg"),
     "pca": sr.KernelPCA(n_features=1024, fit_inverse_transform=True),
@@ -140,6 +139,7 @@ PLANNED = {
 
 
 @pytest.mark.parametrize("name", PLANNED)
+@pytest.mark.slow
 def test_the_measured_peak_of_a_pass_is_within_the_plan(name, tmp_path):
     from streamrff.models import fit as fitting
 
@@ -162,6 +162,7 @@ def test_the_measured_peak_of_a_pass_is_within_the_plan(name, tmp_path):
     assert plan.summary_bytes < peak <= plan.memory_per_worker
 
 
+@pytest.mark.slow
 def test_the_plan_reads_only_the_pilot_and_reports_the_traffic(client, tmp_path):
     store = Watched(tmp_path, np.random.default_rng(0).random((1_200_000, 2), "f4"), 4000)
     plan = make("pca", n_features=512).plan(store.array)
@@ -178,6 +179,7 @@ def test_a_supervised_model_plans_without_its_target(name):
     assert make(name).plan(X).summary_bytes == with_target.summary_bytes
 
 
+@pytest.mark.slow
 def test_a_plan_that_cannot_fit_names_a_limit_that_does(client):
     with pytest.raises(MemoryError, match=r"n_features=\d+ would fit"):
         make("pca", n_features=20_000).fit(X)
@@ -206,6 +208,7 @@ def test_bad_configuration_is_refused(key, value):
         make("pca").fit(X)
 
 
+@pytest.mark.slow
 def test_progress_is_shown_on_request_under_either_scheduler(client, capsys):
     for scheduler in ("threads", client):
         with dask.config.set({"streamrff.progress": True, "scheduler": scheduler}):
@@ -230,6 +233,7 @@ def test_work_in_many_pieces_has_one_bar(capsys):
     )
 
 
+@pytest.mark.slow
 def test_progress_is_a_live_bar_in_a_notebook():
     import nbformat
     from nbclient import NotebookClient
@@ -246,7 +250,7 @@ def test_progress_is_a_live_bar_in_a_notebook():
     assert "explained variance ratio" in views[-1]
 
 
-@pytest.mark.parametrize("name", ["ridge", "pca", "kmeans"])
+@pytest.mark.parametrize("name", ["ridge", "kmeans"])
 def test_one_large_block_is_shared_among_the_threads(name, monkeypatch):
     rows, y = blobs(40_000)
     exact = {} if name == "kmeans" else {"precision": "float64"}

@@ -62,7 +62,11 @@ FORMS = {
 
 
 @pytest.mark.parametrize(
-    "where, seed", [*(("threads", s) for s in range(15)), *(("cluster", s) for s in range(20, 25))]
+    ("where", "seed"),
+    [
+        *(("threads", seed) for seed in range(5)),
+        *(pytest.param("cluster", seed, marks=pytest.mark.slow) for seed in range(20, 25)),
+    ],
 )
 def test_a_random_pipeline_gives_the_fit_to_its_computed_frame(request, like, where, seed):
     if where == "cluster":

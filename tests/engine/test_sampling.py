@@ -69,6 +69,7 @@ def test_data_that_fits_is_not_read_again(tmp_path):
 
 
 @pytest.mark.parametrize(("chunk", "most"), [(100, 120), (500, 64)])
+@pytest.mark.slow
 def test_many_rows_are_sampled_from_64_chunks_or_a_tenth(chunk, most, tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "_MANY_ROWS", N)
     monkeypatch.setattr("streamrff.engine.pilot._SPREAD_UP_TO", 1_000)
@@ -83,7 +84,7 @@ def test_many_rows_are_sampled_from_64_chunks_or_a_tenth(chunk, most, tmp_path, 
     assert sampling.project_sample(rows, N, lambda _: 8_000) == (8_000, most)
 
 
-@pytest.mark.parametrize("partitions", [5, 100])
+@pytest.mark.parametrize("partitions", [5, pytest.param(100, marks=pytest.mark.slow)])
 def test_rows_of_unknown_length_are_sampled_or_held(partitions):
     frame = pd.DataFrame({"a": X[:, 0], "b": np.array(list("uvwxyzq"))[np.arange(N) % 7]})
     frame["y"] = -frame.a
@@ -117,7 +118,7 @@ def test_the_key_and_the_memory_cap_the_sample(monkeypatch):
     assert len(here(draw(as_rows(X), N)[1].sample.rows)) == pytest.approx(2**15, rel=0.03)
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_sorted_rows_stay_on_the_workers_and_every_shard_is_a_fair_share(on_cluster, request):
     if on_cluster:
         request.getfixturevalue("client")
@@ -140,6 +141,7 @@ def first_column(block):
 
 
 @pytest.mark.parametrize(("chunk", "draws", "reads"), [(3_000, 2, 2), (300, 5, 5 * 67 / 400)])
+@pytest.mark.slow
 def test_fresh_samples_are_of_other_rows_and_their_reads_are_counted(chunk, draws, reads, tmp_path):
     store = Watched(tmp_path, X, chunk)
     sample = draw(as_rows(store.array), 20_000)[1].sample
@@ -157,7 +159,7 @@ def scaled(factor, item):
     return factor * item[0]
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_tasks_come_back_in_order_and_obey_the_plan(on_cluster, request):
     client = request.getfixturevalue("client") if on_cluster else None
     workers = DaskWorkers()

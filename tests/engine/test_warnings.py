@@ -44,7 +44,7 @@ def doubted_by_the_user(rows):
     return rows
 
 
-@pytest.fixture(params=["threads", "cluster"])
+@pytest.fixture(params=["threads", pytest.param("cluster", marks=pytest.mark.slow)])
 def anywhere(request):
     return request.getfixturevalue("client") if request.param == "cluster" else None
 
@@ -77,6 +77,7 @@ def test_from_the_inputs_graph_which_a_fit_computes_twice(anywhere):
     assert told(caught) == [("of ours", UserWarning)]
 
 
+@pytest.mark.slow
 def test_from_the_users_own_function_on_a_worker(client):
     for _ in range(2):
         with pytest.warns(FutureWarning) as caught:
@@ -85,6 +86,7 @@ def test_from_the_users_own_function_on_a_worker(client):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_not_from_other_work_on_the_same_cluster(client):
     def elsewhere(rows):
         with worker_client() as own:
@@ -94,6 +96,7 @@ def test_not_from_other_work_on_the_same_cluster(client):
     assert make("ridge").fit(LAZY[:500].map_blocks(elsewhere, meta=X[:0]), Y[:500]).n_samples_seen_
 
 
+@pytest.mark.slow
 def test_from_a_solve_on_a_worker(client):
     with dask.config.set({"streamrff.solve-on": "worker"}), pytest.warns(UserWarning) as caught:
         assert place(doubted, [1, 2], memory=1) == ([1, 2], "worker")

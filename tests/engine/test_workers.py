@@ -11,7 +11,7 @@ from streamrff.core.notices import warn
 from streamrff.engine.workers import DaskWorkers
 
 
-@pytest.fixture(params=["threads", "cluster"])
+@pytest.fixture(params=["threads", pytest.param("cluster", marks=pytest.mark.slow)])
 def workers(request):
     if request.param == "cluster":
         request.getfixturevalue("client")
@@ -47,12 +47,14 @@ def test_errors_and_warnings_of_tasks_reach_the_caller(workers):
         workers.keep(warn, [("from afar",)], memory=1)
 
 
+@pytest.mark.slow
 def test_tasks_run_on_the_device():
     pytest.importorskip("torch")
     workers = DaskWorkers("torch-cpu")
     assert workers.fetch(workers.keep(active, [()], memory=1))[0] is not active()
 
 
+@pytest.mark.slow
 def test_tasks_with_one_input_spread_over_the_workers_and_then_follow_their_own(client):
     def where(_):
         return get_worker().address
