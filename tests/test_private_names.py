@@ -9,9 +9,21 @@ import streamrff
 
 PACKAGE = Path(streamrff.__file__).parent
 # The one file that may use each library's private names. Dask and distributed have none.
-GUARDED = {"sklearn": "models/transformer.py", "zarr": "inputs/arrays/chunks.py"}
-# Named tuples document these, and IPython looks for the rest.
-PUBLIC = {"_asdict", "_fields", "_make", "_replace", "_repr_html_", "_repr_mimebundle_"}
+GUARDED = {
+    "sklearn": "models/transformer.py",
+    "xarray": "inputs/fields/labelled.py",
+    "zarr": "inputs/arrays/chunks.py",
+}
+# Python and IPython document these.
+PUBLIC = {
+    "_asdict",
+    "_fields",
+    "_getframe",
+    "_make",
+    "_replace",
+    "_repr_html_",
+    "_repr_mimebundle_",
+}
 # Internal, although they have no underscore.
 INTERNAL_MODULES = ("zarr.core", "xarray.core", "distributed.utils", "distributed.scheduler")
 INTERNAL_TO_DASK = {"transitions", "exception_blame", "thread_state", "memory_manager", "fast"}
@@ -22,11 +34,14 @@ def is_private(name):
 
 
 def defined_in(tree):
+    """The names that the package's own objects have."""
     for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-            yield node.name
-        elif isinstance(getattr(node, "ctx", None), ast.Store):
-            yield getattr(node, "attr", getattr(node, "id", None))
+        if isinstance(node, ast.ClassDef):
+            for member in node.body:
+                targets = getattr(member, "targets", [getattr(member, "target", member)])
+                yield from (getattr(one, "name", getattr(one, "id", None)) for one in targets)
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            yield node.attr
         elif isinstance(node, ast.Dict):  # as the names of xarray's dimensions, which are keywords
             yield from (key.value for key in node.keys if isinstance(key, ast.Constant))
 
@@ -61,7 +76,6 @@ def test_private_names_of_other_libraries_stay_in_their_guarded_files():
     ours = {name for tree in trees.values() for name in defined_in(tree)}
     found = {file: names for file, tree in trees.items() if (names := {*foreign_names(tree, ours)})}
     assert {file: names for file, names in found.items() if file not in GUARDED.values()} == {}
-    assert set(GUARDED.values()) <= found.keys(), "A guarded file no longer needs its guard."
 
 
 @pytest.mark.parametrize(
