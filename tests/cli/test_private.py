@@ -11,6 +11,7 @@ pytest.importorskip("opendp")
 BOUNDS = '{"age": [0, 100], "ward": ["a", "b"]}'
 
 
+@pytest.mark.slow
 def test_three_sites_share_sketches(run):
     Path("bounds.json").write_text(BOUNDS, encoding="utf-8-sig")
     made = run("design bounds.json -k 3 --out design.zarr --json").facts

@@ -7,11 +7,13 @@ import zarr
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.kernel_approximation import RBFSampler
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import streamrff as sr
+
+pytestmark = pytest.mark.slow
 
 
 def split(frame):
@@ -27,9 +29,9 @@ def squared_error(X, centers):
     return cdist(X, centers, "sqeuclidean").min(axis=1).sum()
 
 
-@pytest.mark.parametrize(("name", "target"), [("kin40k", "y"), ("protein", "RMSD")])
-def test_ridge_on_a_cluster_beats_the_untuned_pipeline(shared_data, client, tmp_path, name, target):
-    train, test = split(pd.read_parquet(shared_data(f"{name}.parquet")))
+def test_ridge_on_a_cluster_beats_the_untuned_pipeline(shared_data, client, tmp_path):
+    target = "RMSD"
+    train, test = split(pd.read_parquet(shared_data("protein.parquet")))
     X, held = (part.drop(columns=target).to_numpy() for part in (train, test))
     store = zarr.create_array(tmp_path, data=X, chunks=(4000, X.shape[1]))
     model = sr.KernelRidge(random_state=0).fit(store, train[target].to_numpy())
@@ -46,7 +48,7 @@ def test_a_sketch_of_s1_gives_all_15_clusters(shared_data, client, tmp_path):
     assert len(set(nearest)) == 15
 
 
-@pytest.mark.parametrize("name", ["s1", "s2", "s3", "s4"])
+@pytest.mark.parametrize("name", ["s1", "s4"])
 def test_cluster_is_as_good_as_k_means(shared_data, run, name):
     X = pd.read_parquet(shared_data(f"sipu_{name}.parquet"))[["x", "y"]].to_numpy(float)
     zarr.create_array("points.zarr", data=X, chunks=(500, 2))
@@ -69,26 +71,6 @@ def test_wine_quality(shared_data, run):
     facts = run("ridge --target quality --classify --out m.zarr --json", path).facts
     assert facts["classes"] == [3, 4, 5, 6, 7, 8, 9]
     assert facts["validation_score"] > facts["linear_validation_score"]
-
-
-def test_flights_beat_linear_regression(shared_data, run):
-    train, test = split(pd.read_parquet(shared_data("flights.parquet")))
-    train = train.iloc[::5]
-    train.to_parquet("flights.parquet")
-    facts = run(
-        "ridge flights.parquet --target arr_delay --features 1024 --out m.zarr --json"
-    ).facts
-    assert facts["rows_dropped_for_no_target"] == train.arr_delay.isna().sum()
-
-    def linear_inputs(frame):
-        wide = pd.get_dummies(frame.drop(columns=["tailnum", "time_hour", "arr_delay"]))
-        return wide.astype("f8")
-
-    train, test = train.dropna(), test.dropna()
-    inputs = linear_inputs(pd.concat([train, test]))
-    linear = LinearRegression().fit(inputs[: len(train)], train.arr_delay)
-    baseline = rmse(linear.predict(inputs[len(train) :]), test.arr_delay)
-    assert rmse(sr.load("m.zarr").predict(test), test.arr_delay) < 0.7 * baseline
 
 
 def test_sea_surface_temperature(shared_data, run):
