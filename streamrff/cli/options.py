@@ -51,8 +51,8 @@ def _delimiter(name: str) -> str:
 
 _FILES = "Zarr, NetCDF, HDF5, .npy, Parquet or CSV: files, a folder, a glob or a URL."
 ARGUMENTS = {
-    "data": Flag(_FILES, Names, REQUIRED),
     "model": Flag("A saved model.", str, REQUIRED),
+    "data": Flag(_FILES, Names, REQUIRED),
     "saved": Flag("Sketches or models, made --like each other.", Names, REQUIRED),
     "first": Flag("The earlier data, or a saved model or sketch.", str, REQUIRED),
     "second": Flag("The later data, or a saved sketch.", str, REQUIRED),
@@ -130,7 +130,7 @@ _READING = {
     "storage_option": Flag("KEY=VALUE for fsspec, like anon=true.", Names),
 }
 _RUNNING = {
-    "scheduler": Flag("Address of a Dask scheduler. Also from DASK_SCHEDULER_ADDRESS."),
+    "scheduler": Flag("Address of a Dask scheduler."),
     "workers": Flag(
         "Start a local cluster of this many workers; 0 uses threads. By default an input over "
         "256 MB gets a worker for each core.",

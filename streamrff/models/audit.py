@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.audit import Audit, Auditor, Baseline
+from streamrff.core.audit_report import explain, findings, refuse_missed
 from streamrff.core.blocks import Block
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Gaps
-from streamrff.core.findings import explain, findings, refuse_missed
 from streamrff.core.notices import warn
 from streamrff.core.outputs import RowFunction
 from streamrff.engine.rows import Rows

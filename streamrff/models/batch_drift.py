@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.audit import Audit
-from streamrff.core.findings import listed
+from streamrff.core.audit_report import listed
 from streamrff.core.notices import warn
 from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.summary import Summary

@@ -154,13 +154,13 @@ def compare(
 
     if is_stream(X) or is_stream(Y):  # batches come once, so X alone sets the scales
         [(first, _)] = gather_any([model], data[0], [None])
-        setup = dataclasses.replace(first.setup, baseline=None)
+        setup = _unbounded(first.setup)
         [(second, _)] = gather_any([model], data[1], [setup])
     else:
         rows = rows_for([model], *data[0], None)
         others = rows_for([model], *data[1], None, rows.grid)
         setup = _pooled_setup(model, rows, others)
-        first, second = (_gathered(model, part, setup) for part in (rows, others))
+        first, second = (gather([model], part, [setup])[0][0] for part in (rows, others))
 
     groups, bandwidths = (_groups(first, "X"), _groups(second, "Y")), setup.design.bandwidths
     squares = squared_mmd(*groups, len(bandwidths))
@@ -175,10 +175,6 @@ def compare(
     report = DriftReport(names, profiles, (before, after), changes)
     figures = float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts
     return MMDTest(*figures, columns=report.frame()), report
-
-
-def _gathered(model: Settings, rows: Rows, setup: Setup) -> State:
-    return gather([model], rows, [setup])[0][0]
 
 
 def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftReport]:
@@ -239,9 +235,14 @@ def _pooled_setup(model: Settings, rows: Rows, others: Rows) -> Setup:
             X, weight, encoding.indicators, np.random.default_rng(setup.seed)
         )
     profiles = ColumnProfiles.of(encoding, [drawn.block, other.block])
-    design = dataclasses.replace(design, profiles=profiles)
-    # The samples may well differ, which is no cause for the audit to warn.
-    return dataclasses.replace(setup.with_design(design), baseline=None)
+    return _unbounded(setup.with_design(dataclasses.replace(design, profiles=profiles)))
+
+
+def _unbounded(setup: Setup) -> Setup:
+    """The samples may well differ in range, which is no cause for the audit to warn."""
+    baseline: Any = setup.baseline
+    low, high = baseline.low - np.inf, baseline.high + np.inf
+    return dataclasses.replace(setup, baseline=dataclasses.replace(baseline, low=low, high=high))
 
 
 def _groups(state: State, name: str) -> Groups:

@@ -4,7 +4,7 @@ import uuid
 from dataclasses import field, replace
 from typing import Any
 
-from streamrff.core.findings import listed
+from streamrff.core.audit_report import listed
 from streamrff.core.records import record
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.saved import fingerprint

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamrff.core.audit import Auditor, Key
+from streamrff.core.audit_report import missed_by_pilot
 from streamrff.core.blocks import Block, concatenate, uniform_hash
-from streamrff.core.findings import missed_by_pilot
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.statistics.summary import Joint, Summary
 from streamrff.core.targets import weighed_rows

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.core.audit_report import listed
 from streamrff.core.encoding import Encoding, Gaps
-from streamrff.core.findings import listed
 from streamrff.methods.drift.changes import LEVEL
 from streamrff.models.names import quoted
 

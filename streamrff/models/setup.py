@@ -11,12 +11,12 @@ import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
 from streamrff.core.audit import describe_pilot
+from streamrff.core.audit_report import doubts_about_columns, refuse_lost_numbers
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Pilot, concatenate
 from streamrff.core.budget import limited
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding, without_columns
-from streamrff.core.findings import doubts_about_columns, refuse_lost_numbers
 from streamrff.core.notices import warn
 from streamrff.core.records import array_bytes
 from streamrff.core.statistics.device import on_device

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from streamrff.core.audit import Baseline
+from streamrff.core.audit_report import StreamAudit
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
-from streamrff.core.findings import StreamAudit
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.summary import Summary

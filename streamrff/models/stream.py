@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from streamrff.core.audit import Audit
+from streamrff.core.audit_report import StreamAudit
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
-from streamrff.core.findings import StreamAudit
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table, kind_of

@@ -54,6 +54,16 @@ def test_each_kind_of_change_is_named(missing):
     assert str(AFTER.day.mean().date()) in found.detail["day"]
 
 
+@pytest.mark.filterwarnings("error")
+def test_rare_categories_that_one_side_lacks_by_chance_seldom_raise_an_alarm_and_never_a_warning():
+    pvalues = []
+    for seed in range(20):
+        rare = pd.DataFrame({"k": [f"k{i}" for i in np.random.default_rng(seed).zipf(2, 1000)]})
+        assert set(rare.k[500:]) - set(rare.k[:500])
+        pvalues.append(columns(rare[:500], rare[500:]).pvalue["k"])
+    assert np.sum(np.array(pvalues) <= 0.05) <= 3
+
+
 def test_batches_and_views():
     found = columns(iter([BEFORE[:900], BEFORE[900:]]), iter([AFTER]))
     assert found.change[list(CHANGES)].to_dict() == CHANGES

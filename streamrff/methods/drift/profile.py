@@ -24,7 +24,8 @@ from streamrff.methods.drift.runs import MOST_RUNS, Runs
 # Wide data gets few bins and runs, to keep a profile small.
 _BINS, _FEW_BINS, _WIDE = 32, 8, 2048
 _QUANTILE_ROWS = 4096
-_MOST_CATEGORIES = 254  # with any other and the gaps, a bin's number fits in a byte
+_MOST_CATEGORIES = 1024
+_MOST_BINS = 2**22  # of all the columns, where a model has more categories than that
 
 
 @record
@@ -101,7 +102,7 @@ class ColumnProfiles(Statistic[ProfileSums]):
         if not len(block):
             return value
         X, is_text, w = np.asarray(block.X, np.float64), self.encoding.indicators, block.weights
-        bins, gaps = np.zeros(X.shape, np.uint8), ~np.isfinite(X)
+        bins, gaps = np.zeros(X.shape, np.min_scalar_type(self.n_bins)), ~np.isfinite(X)
         for edge in self.edges:
             bins += edge < X
         bins[:, is_text] = np.nan_to_num(X[:, is_text])
@@ -138,6 +139,7 @@ def remembered(
     variance = np.maximum(moments.variance / known - gaps * (mean - encoding.fill) ** 2, 0)
     reach = np.maximum(moments.high - mean, mean - moments.low)
 
+    most = _MOST_BINS // encoding.n_columns
     rules, sources, categories, start = [], list[int](), {}, 0
     for rule in encoding.rules or ():
         own, start = np.arange(start, start + rule.width), start + rule.width
@@ -145,7 +147,7 @@ def remembered(
             counts = rows * np.append(moments.mean[own], max(0, 1 - moments.mean[own].sum()))
             if rule.is_coded:
                 counts = _sampled_counts(sample, own[0], len(rule.categories) + 1)
-            rule, categories[len(sources)] = _commonest(rule, counts, gaps[own[0]])
+            rule, categories[len(sources)] = _gaps_last(rule, counts, gaps[own[0]], most)
         rules.append(rule)
         sources += [own[0]] if rule.kind == "text" else [*own]
     profiles, at = ColumnProfiles.plain(encoding, rules), sources or slice(encoding.n_unflagged)
@@ -163,14 +165,17 @@ def _sampled_counts(sample: Block | None, column: int, size: int) -> np.ndarray:
     return effective_counts(_tally(sample.X[:, [column]], sample.weight, size))[0]
 
 
-def _commonest(rule: Rule, counts: np.ndarray, gap_share: float) -> tuple[Rule, np.ndarray]:
-    """With the counts of those categories, of any other, and of the gaps.
+def _gaps_last(
+    rule: Rule, counts: np.ndarray, gap_share: float, most: int
+) -> tuple[Rule, np.ndarray]:
+    """With the counts of its first categories, of any other, and of the gaps.
 
-    A gap was filled in as the category None, or else as one that has no code.
+    A gap was filled in as the category None, or else as one that has no code. To choose or to
+    order categories by these counts would bias the comparison.
     """
     slot = rule.slots.get(None)
     gaps = min(counts[-1], gap_share * counts.sum()) if slot is None else counts[slot]
-    kept = [i for i in np.argsort(-counts[:-1], kind="stable") if i != slot][:_MOST_CATEGORIES]
+    kept = [i for i in range(len(rule.categories)) if i != slot][:most]
     other = max(counts.sum() - counts[kept].sum() - gaps, 0)
     rule = replace(rule, categories=tuple(rule.categories[i] for i in kept))
     return rule, np.append(counts[kept], [other, gaps])
