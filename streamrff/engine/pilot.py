@@ -45,8 +45,6 @@ class Drawn:
     complete: bool  # they are all the rows
     passes: int = 0  # over all the data, that drawing them took
     sample: Sampled | None = None  # if one was drawn with this pilot
-    seconds: float = 0.0  # that drawing them took
-    free: int | None = None  # this process's bytes to spare, before that
 
 
 def pilot_size(rows: Rows) -> int:

@@ -105,7 +105,7 @@ class Model(BaseEstimator):
 
         Reads only the pilot. Without ``y``, a supervised model plans for one target of noise.
         """
-        return plan_fit([self._settings()], X, y, sample_weight)
+        return plan_fit(self._settings(), X, y, sample_weight)
 
     def save(self, path: Path, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write a Zarr group that ``streamrff.load`` opens. Replaces only our own files.

@@ -7,14 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from streamrff.core.statistics.arithmetic import gaps_without, scaled, without
-from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.method import Extent
 from streamrff.models.audit import needed_columns
 from streamrff.models.base import Model
-from streamrff.models.fit import require_rows, rows_for, solve, summariser
+from streamrff.models.fit import require_rows, rows_for, solve
 from streamrff.models.history import Delivery, History, batch_of, delivery_of
 from streamrff.models.state import State
 
@@ -122,9 +121,8 @@ class Downdatable(Model):
         model, setup = state.settings, state.setup
 
         def read(rows: Rows, _: int) -> Summary:
-            extent = Extent(False, rows.layout.n_rows, n_before)
-            summarise = on_device(summariser(model, setup, extent), model.device)
-            return reduce_rows(replace(rows, offset=offset), summarise, name="subtract")
+            statistic = setup.statistic(model, Extent(False, rows.layout.n_rows, n_before))
+            return reduce_rows(replace(rows, offset=offset), statistic, name="subtract")
 
         part = with_aligned(rows, read)
         require_rows(part)

@@ -1,7 +1,7 @@
 """A fit, step by step: the pilot, one pass for all the models, and their solves."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
@@ -89,10 +89,10 @@ def gather_data(
     for like in filter(None, likes):
         report_new_columns(rows, like)
     files = delivery_of(data, rows)
-    history = History.begun(files and dataclasses.replace(files, borrowed=all(likes)))
+    history = History.begun(files and replace(files, borrowed=all(likes)))
     saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, likes)
     states, reread = gather(models, rows, likes, saver)
-    return [dataclasses.replace(state, history=history) for state in states], reread
+    return [replace(state, history=history) for state in states], reread
 
 
 def gather(
@@ -106,43 +106,42 @@ def gather(
     arrays = {role: values for model in models for role, values in model.use.arrays.items()}
 
     def attempt(
-        rows: Rows, passes: int, missed: Missed | None = None
+        whole: Rows, passes: int, missed: Missed | None = None
     ) -> tuple[list[State], Reread]:
         for role, values in arrays.items():
-            if len(values) != rows.layout.n_rows:
+            if len(values) != whole.layout.n_rows:
                 raise ValueError(
-                    f"X has {rows.layout.n_rows} rows but {role} has {len(values)}: inconsistent "
+                    f"X has {whole.layout.n_rows} rows but {role} has {len(values)}: inconsistent "
                     "numbers of samples. Give one for each row."
                 )
-        whole, chosen = rows, (saver and saver.saved.choices) or given
-        setups, drawn, held = choose_setups(models, rows, chosen, missed=missed, journal=saver)
-        extent = Extent(True, rows.layout.n_rows)
-        parts = [summariser(*pair, extent) for pair in zip(models, setups, strict=True)]
+        chosen = (saver and saver.saved.choices) or given
+        setups, drawn, kept = choose_setups(models, whole, chosen, missed, saver)
+        pairs, extent = list(zip(models, setups, strict=True)), Extent(True, whole.layout.n_rows)
+        joint = Joint(tuple(setup.statistic(model, extent) for model, setup in pairs))
         passes += drawn.passes if drawn else 0
-        is_read = saver is not None or held is rows
         # A checkpoint's progress is of the input itself, which a resumed fit will have to read.
-        joint, rows = Joint(tuple(parts)), needed_columns(rows if saver else held, setups)
-        rows = dataclasses.replace(rows, is_planned=drawn is not None and len(models) == 1)
+        rows, is_read = whole if saver else kept, saver is not None or kept is whole
+        rows = replace(needed_columns(rows, setups), is_planned=bool(drawn) and len(models) == 1)
         if saver is not None:
             saver.begin(rows, setups, costly=bool(drawn and drawn.sample))
-        if drawn is not None and not any(part.statistics for part in parts):
-            summaries = joint.update(joint.zero(), drawn.block).parts  # the pilot is all they need
+        if drawn and not any(model.method.passes(setup.design) for model, setup in pairs):
+            alone = (Summarise(s.encoding, m.missing, {}, s.baseline) for m, s in pairs)
+            summaries = [one.update(one.zero(), drawn.block) for one in alone]  # of the pilot
         else:
-            del drawn, held  # frees the pilot and the sample
-            summaries = reduce(rows, jointly(models, parts), name="fit").parts
-            passes += is_read
+            del drawn, kept  # frees the pilot and the sample
+            summaries, passes = list(reduce(rows, joint, name="fit").parts), passes + is_read
         if missed := draw_missed(whole, zip(models, setups, summaries, given, strict=True)):
             del summaries
             if saver is not None:
-                saver.saved = dataclasses.replace(saver.saved, choices=None, passes=[])
+                saver.saved = replace(saver.saved, choices=None, passes=[])
             return attempt(whole, passes + 1, missed)
-        n_read, states = rows.n_positions, []
-        for model, setup, summary, like in zip(models, setups, summaries, given, strict=True):
+        states = []
+        for (model, setup), summary, like in zip(pairs, summaries, given, strict=True):
             review(setup, summary)
             if like is not None:
                 require_suited(model, setup, summary.audit, streamed=False, is_fit=True)
             report(summary.audit, setup.baseline)
-            states.append(State.of(model, setup, summary, n_read, passes))
+            states.append(State.of(model, setup, summary, rows.n_positions, passes))
         return states, lambda statistic: reduce(rows, statistic, name="refine")
 
     with diverted(without_repeats()):  # a second choice has the doubts of the first
@@ -169,7 +168,7 @@ def solve(state: State, reread: Reread | None = None) -> State:
     solution = state.settings.method.solve(solving)
     for note in solving.notes:
         warn(str(note), ConvergenceWarning if isinstance(note, NotConvergedWarning) else type(note))
-    solved = dataclasses.replace(
+    solved = replace(
         state,
         setup=setup.with_design(solving.design),
         summary=solving.summary,
@@ -186,18 +185,8 @@ def redact(state: State) -> State:
     solving = Solving(setup.encoding, setup.design, state.summary, setup.seed, setup.shared, place)
     with OneBlasThread():
         solution = state.settings.method.redact(solving, state.solution)
-    setup = dataclasses.replace(setup, design=solving.design)
-    return dataclasses.replace(state, setup=setup, summary=solving.summary, solution=solution)
-
-
-def summariser(model: Settings, setup: Setup, extent: Extent) -> Summarise:
-    statistics = model.method.statistics(setup.design, extent)
-    return Summarise(setup.encoding, model.missing, statistics, setup.baseline)
-
-
-def jointly(models: Sequence[Settings], parts: Sequence[Summarise]) -> Joint:
-    """Each model's part of a pass, on its own device."""
-    return Joint(tuple(on_device(p, model.device) for model, p in zip(models, parts, strict=True)))
+    setup = replace(setup, design=solving.design)
+    return replace(state, setup=setup, summary=solving.summary, solution=solution)
 
 
 def require_rows(summary: Summary) -> None:

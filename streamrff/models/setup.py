@@ -1,11 +1,9 @@
-"""From the pilot to a model's setup."""
+"""From the pilot and the sample to a model's setup: its encoding, its design, and its start."""
 
-import contextlib
-import dataclasses
 import math
 import time
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
@@ -13,20 +11,18 @@ from sklearn.exceptions import DataConversionWarning
 from streamrff.core.audit import describe_pilot
 from streamrff.core.audit_report import doubts_about_columns, refuse_lost_numbers
 from streamrff.core.blas import OneBlasThread
-from streamrff.core.blocks import Pilot, concatenate
+from streamrff.core.blocks import Block, Pilot, concatenate
 from streamrff.core.budget import limited
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding, fit_encoding, without_columns
 from streamrff.core.notices import warn
 from streamrff.core.records import array_bytes
-from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.raw import CellGaps
-from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table
 from streamrff.engine.executors import current_executor
 from streamrff.engine.pilot import Drawn, Sampled
 from streamrff.engine.placement import require_solve_room, solve_room, spare_threads
-from streamrff.engine.plan import free_memory, make_plan, task_memory, threads_within
+from streamrff.engine.plan import Plan, free_memory, make_plan, task_memory, threads_within
 from streamrff.engine.progress import as_one
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
@@ -74,78 +70,59 @@ def choose_setups(
     models: Sequence[Settings],
     rows: Rows,
     given: Sequence[Setup | None],
-    *,
-    start: bool = True,
     missed: Missed | None = None,
     journal: Journal | None = None,
 ) -> tuple[tuple[Setup, ...], Drawn | None, Rows]:
-    """Also gives the rows, held if the sample has them all. Reads none if all setups are given."""
+    """Also gives the rows, kept if the sample has them all. Reads none if all setups are given."""
     if all(given):
         return tuple(filter(None, given)), None, rows
     began, free = time.monotonic(), free_memory()
-    wanted = sample_wanted(models, rows, repeatable=True) if start else lambda _: 0
+    wanted = sample_wanted(models, rows, repeatable=True)
     rows, drawn = draw(rows, models[0].seed, wanted, thorough=missed is not None)
-    if not rows.has_target and any(model.method.target for model in models):  # a plan with no y
-        stand_in = dataclasses.replace(drawn.block, y=np.arange(len(drawn.block)) % 2)
-        drawn = dataclasses.replace(drawn, block=stand_in)
     gaps, passes = cell_gaps(rows, drawn)
     drawn = missed.added_to(drawn) if missed else drawn
-    drawn = dataclasses.replace(drawn, seconds=time.monotonic() - began, free=free)
-    told: dict[str, Any] = {"start": start, "missed": missed, "journal": journal}
-    setups = tuple(
-        setup or choose_setup(model, rows, drawn, gaps, repeatable=True, **told)
-        for model, setup in zip(models, given, strict=True)
-    )
+    seconds = time.monotonic() - began
+
+    def choose(model: Settings) -> Setup:
+        with limited(model.time_limit, time.monotonic() - seconds):
+            setup = from_pilot(model, rows, drawn, gaps, repeatable=True)
+            plan_stages(model, rows, setup, free)
+            return _from_sample(model, rows, drawn, setup, missed, journal, repeatable=True)
+
+    setups = tuple(setup or choose(model) for model, setup in zip(models, given, strict=True))
     passes += math.ceil(round(sum(drawn.sample.reads), 6)) if drawn.sample else 0
-    return setups, dataclasses.replace(drawn, passes=drawn.passes + passes), rows
+    return setups, replace(drawn, passes=drawn.passes + passes), rows
 
 
-def choose_setup(
-    model: Settings,
-    rows: Rows,
-    drawn: Drawn,
-    gaps: np.ndarray | None,
-    *,
-    repeatable: bool,
-    start: bool = True,
-    missed: Missed | None = None,
-    journal: Journal | None = None,
+def stream_setup(model: Settings, rows: Rows, drawn: Drawn) -> Setup:
+    """From the first rows of a stream."""
+    with limited(model.time_limit, time.monotonic()):
+        setup = from_pilot(model, rows, drawn, cell_gaps(rows, drawn)[0], repeatable=False)
+        return _from_sample(model, rows, drawn, setup, repeatable=False)
+
+
+def from_pilot(
+    model: Settings, rows: Rows, drawn: Drawn, gaps: np.ndarray | None, *, repeatable: bool
 ) -> Setup:
-    clock = model.parameters.get("time_limit"), time.monotonic() - drawn.seconds
+    """The encoding, and the design before its start."""
     if not len(drawn.block):
         raise no_rows_error(weighted=rows.has_weights)
     with rows.locating_errors():
-        encoding = fit_encoding(
-            drawn.block,
-            model.missing,
-            model.method.target,
-            flat_target=rows.flat_target,
-            cell_gaps=gaps,
-            field_target=bool(rows.grid and rows.grid.target),
-            ignored=model.use.ignored,
-        )
-        encoding = dataclasses.replace(_named_by(rows.grid, encoding), options=rows.X.options)
-        if isinstance(drawn.block.X, Table):
-            refuse_lost_numbers(encoding, drawn.block.X)
-        if model.missing == "raise":
-            encoding.refuse_words(drawn.block)
-        whole, drawn = drawn, _within_memory(drawn, encoding)
+        encoding = _encoding(model, rows, drawn.block, gaps)
+        drawn = _within_memory(drawn, encoding)
         block, _ = encoding.encode(drawn.block, model.missing)
     if not len(block):
         raise _all_dropped_error(encoding, drawn)
-    if (y := encoding.target) and y.kind == "labels" and not y.flat and y.names is None:
-        message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
-        warn(message, DataConversionWarning)
     if model.validation is not None:  # refused now, not after tuning
         encode_validation(model.validation, encoding, model.missing)
     baseline = describe_pilot(encoding, drawn.block, block)
-    stretch, weight = drawn.n_rows / len(drawn.block), block.weights
+    stretch = drawn.n_rows / len(drawn.block)
     pilot = Pilot(
         X=block.X.astype(np.float64, copy=False),
         y=block.y,
-        weight=weight,
+        weight=block.weights,
         n_rows=round(len(block) * stretch),
-        total_weight=float(weight.sum()) * stretch,
+        total_weight=float(block.weights.sum()) * stretch,
         complete=drawn.complete and repeatable,
         repeatable=repeatable,
         indicators=encoding.indicators,
@@ -156,54 +133,86 @@ def choose_setup(
         solve_memory=solve_room(),
         ranks=model.use.ranks(drawn.block, encoding, model.missing, model.seed),
     )
-    with _between_waves(*clock), as_one("tune"), rows.locating_errors():
+    with OneBlasThread(), spare_threads(), as_one("tune"), rows.locating_errors():
         design = model.method.design(pilot, np.random.default_rng([model.seed, 1]))
-    if repeatable:
-        _require_room(model, rows, encoding, design, drawn.free or free_memory())
-    if start:
-        large = whole.sample or Sampled(whole.block, whole.n_rows, whole.complete)
-        complete, workers = large.complete and repeatable, DaskWorkers(model.device, journal)
-        sample = LargeSample(
-            large.rows, large.n_rows, complete, encoding, model.missing, model.seed, workers
-        )
-        sample = dataclasses.replace(
-            sample, repeatable=repeatable, validation=model.validation, use=model.use
-        )
-        sample = dataclasses.replace(sample, fresh=large.fresh if repeatable else ())
-        with _between_waves(*clock), as_one("sample"), rows.locating_errors():
-            design = model.method.start(design, sample)
-        if isinstance(design, Recoded):
-            (design, encoding), raw = design, sample.some(_BASELINE_ROWS)
-            raw = concatenate([raw, missed.block]) if missed else raw
-            baseline = describe_pilot(encoding, raw, encoding.encode(raw, sample.lenient)[0])
-    if isinstance(whole.block.X, Table):
-        inputs = without_columns(whole.block.X, model.use.ignored)
-        for doubt in doubts_about_columns(encoding, inputs, whole.block.position):
-            warn(doubt)
-    baseline = dataclasses.replace(baseline, is_mended=missed is not None)
-    return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
+    return Setup.of(encoding, rows.grid, design, model.seed, baseline)
 
 
-def _require_room(model: Settings, rows: Rows, encoding: Encoding, design: Any, free: int) -> None:
-    """Refuse before ``start`` what any later stage would. A dry run comes this way too.
+def plan_stages(model: Settings, rows: Rows, setup: Setup, free: int) -> Plan:
+    """The pass's plan. Refuses, before the start, what any later stage would.
 
-    The two must agree, so this process counts with the memory that was ``free`` before the sample.
+    A dry run comes this way too. The two must agree, so this process counts with the memory that
+    was ``free`` before the sample.
     """
-    needs, resources = model.method.needs(design), current_executor().resources(model.device)
+    needs, resources = model.method.needs(setup.design), current_executor().resources(model.device)
     if resources.local:
-        resources = dataclasses.replace(resources, idle=resources.idle + free_memory() - free)
-    statistics = model.method.statistics(design, Extent(True, rows.layout.n_rows))
-    statistic = on_device(Summarise(encoding, model.missing, statistics), model.device)
-    rows = rows.select(encoding.kinds)
-    make_plan(rows, statistic.footprint(), array_bytes(statistic), resources)
+        resources = replace(resources, idle=resources.idle + free_memory() - free)
+    statistic = setup.statistic(model, Extent(True, rows.layout.n_rows))
+    rows = rows.select(setup.encoding.kinds)
+    plan = make_plan(rows, statistic.footprint(), array_bytes(statistic), resources)
     threads_within(resources, needs.task)
     require_solve_room(needs.solve, free)
+    return plan
 
 
-@contextlib.contextmanager
-def _between_waves(time_limit: float | None, began: float) -> Iterator[None]:
-    with OneBlasThread(), spare_threads(), limited(time_limit, began):
-        yield
+def _encoding(model: Settings, rows: Rows, pilot: Block, gaps: np.ndarray | None) -> Encoding:
+    encoding = fit_encoding(
+        pilot,
+        model.missing,
+        model.method.target,
+        flat_target=rows.flat_target,
+        cell_gaps=gaps,
+        field_target=bool(rows.grid and rows.grid.target),
+        ignored=model.use.ignored,
+    )
+    encoding = replace(_named_by(rows.grid, encoding), options=rows.X.options)
+    if isinstance(pilot.X, Table):
+        refuse_lost_numbers(encoding, pilot.X)
+    if model.missing == "raise":
+        encoding.refuse_words(pilot)
+    if (y := encoding.target) and y.kind == "labels" and not y.flat and y.names is None:
+        message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
+        warn(message, DataConversionWarning)
+    return encoding
+
+
+def _from_sample(
+    model: Settings,
+    rows: Rows,
+    drawn: Drawn,
+    setup: Setup,
+    missed: Missed | None = None,
+    journal: Journal | None = None,
+    *,
+    repeatable: bool,
+) -> Setup:
+    encoding, baseline = setup.encoding, setup.baseline
+    large = drawn.sample or Sampled(drawn.block, drawn.n_rows, drawn.complete)
+    sample = LargeSample(
+        raw=large.rows,
+        n_rows=large.n_rows,
+        complete=large.complete and repeatable,
+        encoding=encoding,
+        missing=model.missing,
+        seed=model.seed,
+        workers=DaskWorkers(model.device, journal),
+        repeatable=repeatable,
+        validation=model.validation,
+        use=model.use,
+        fresh=large.fresh if repeatable else (),
+    )
+    with OneBlasThread(), spare_threads(), as_one("sample"), rows.locating_errors():
+        design = model.method.start(setup.design, sample)
+    if isinstance(design, Recoded):
+        (design, encoding), raw = design, sample.some(_BASELINE_ROWS)
+        raw = concatenate([raw, missed.block]) if missed else raw
+        baseline = describe_pilot(encoding, raw, encoding.encode(raw, sample.lenient)[0])
+    if isinstance(drawn.block.X, Table):
+        inputs = without_columns(drawn.block.X, model.use.ignored)
+        for doubt in doubts_about_columns(encoding, inputs, drawn.block.position):
+            warn(doubt)
+    baseline = baseline and replace(baseline, is_mended=missed is not None)
+    return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
 
 
 def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:
@@ -222,7 +231,7 @@ def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:
         return drawn
     step = 2 ** math.ceil(math.log2(len(block) / max(_FEWEST_PILOT_ROWS, rows - len(firsts))))
     kept = np.union1d(np.arange(0, len(block), step), list(firsts.values())).astype(np.intp)
-    return dataclasses.replace(drawn, block=block[kept], complete=False)
+    return replace(drawn, block=block[kept], complete=False)
 
 
 def no_rows_error(*, weighted: bool, name: str = "X") -> ValueError:
@@ -238,7 +247,7 @@ def _named_by(grid: Grid | None, encoding: Encoding) -> Encoding:
         return encoding
     names = tuple(str(variable.name) for variable in grid.variables)
     rules = tuple(Rule(name, "numbers") for name in names)
-    return dataclasses.replace(encoding, rules=rules, input_names=names)
+    return replace(encoding, rules=rules, input_names=names)
 
 
 def _all_dropped_error(encoding: Encoding, drawn: Drawn) -> ValueError:

@@ -13,10 +13,13 @@ from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
-from streamrff.core.statistics.summary import Summary
+from streamrff.core.statistics.device import on_device
+from streamrff.core.statistics.statistic import Statistic
+from streamrff.core.statistics.summary import Summarise, Summary
 from streamrff.engine.executors import chosen_device
 from streamrff.inputs.fields.grid import Grid
 from streamrff.methods.holdout import Use
+from streamrff.methods.method import Extent
 from streamrff.methods.sample import encode_validation
 from streamrff.models.history import History
 
@@ -40,6 +43,10 @@ class Settings:
     @property
     def device(self) -> str:
         return chosen_device(self.parameters.get("device"))
+
+    @property
+    def time_limit(self) -> float | None:
+        return self.parameters.get("time_limit")
 
 
 @record
@@ -65,6 +72,12 @@ class Setup:
     ) -> "Setup":
         mark = fingerprint([encoding.identity, design.identity])
         return cls(encoding, grid, design, seed, baseline, False, mark)
+
+    def statistic(self, model: Settings, extent: Extent) -> Statistic[Summary]:
+        """What a pass gathers for the model."""
+        statistics = model.method.statistics(self.design, extent)
+        summarise = Summarise(self.encoding, model.missing, statistics, self.baseline)
+        return on_device(summarise, model.device)
 
     def lent_to(self, model: Settings) -> "Setup":
         return replace(

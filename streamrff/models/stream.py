@@ -15,7 +15,6 @@ from streamrff.core.audit_report import StreamAudit
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
-from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.summary import Summarise
 from streamrff.core.table import Table, kind_of
 from streamrff.core.targets import describe_target
@@ -35,7 +34,6 @@ from streamrff.models.fit import (
     review,
     rows_for,
     solve,
-    summariser,
 )
 from streamrff.models.history import History, batch_of, delivery_of
 from streamrff.models.revision import (
@@ -46,7 +44,7 @@ from streamrff.models.revision import (
     solved_with,
     unanswered,
 )
-from streamrff.models.setup import cell_gaps, choose_setup, no_rows_error, sample_wanted
+from streamrff.models.setup import no_rows_error, sample_wanted, stream_setup
 from streamrff.models.state import Held, Settings, Setup, State
 from streamrff.storage.store import Path
 
@@ -131,8 +129,8 @@ def fold(state: State, rows: Rows | None = None, drawn: Drawn | None = None) -> 
     state, new = revised(_unsolved(state, held=None), parts, n_read), None
     for part in parts:
         n_before = sum(some.moments.n_samples for some in (state.summary, new) if some)
-        summarise = summariser(model, state.setup, Extent(False, part.layout.n_rows, n_before))
-        batch = reduce_rows(part, on_device(summarise, model.device), name="fit")
+        statistic = state.setup.statistic(model, Extent(False, part.layout.n_rows, n_before))
+        batch = reduce_rows(part, statistic, name="fit")
         if is_first:
             state = _audited(state, batch.audit)
         elif rows is not None and part is parts[-1]:  # held rows were audited as they came
@@ -161,7 +159,7 @@ def _sharing(state: State, like: Setup) -> State:
 
 
 def _started(state: State, setup: Setup) -> State:
-    empty = summariser(state.settings, setup, Extent(False, 0)).zero()
+    empty = setup.statistic(state.settings, Extent(False, 0)).zero()
     return replace(state, setup=setup, summary=empty)
 
 
@@ -173,7 +171,7 @@ def _first_setup(state: State, rows: Rows, drawn: Drawn | None) -> Setup:
         early = concatenate(held.blocks)[:: max(1, drawn.n_rows // len(drawn.block))]
         block = concatenate([early, drawn.block])
         drawn = replace(drawn, block=block, n_rows=drawn.n_rows + len(held), complete=False)
-    return choose_setup(state.settings, rows, drawn, cell_gaps(rows, drawn)[0], repeatable=False)
+    return stream_setup(state.settings, rows, drawn)
 
 
 def _finished(state: State) -> tuple[State, Reread | None]:

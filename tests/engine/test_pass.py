@@ -153,7 +153,7 @@ def test_the_measured_peak_of_a_pass_is_within_the_plan(name, tmp_path):
         settings = model._settings()
         aligned = fitting.rows_for([settings], store, y, None, None)
         (setup,), *_ = fitting.choose_setups([settings], aligned, [None])
-        statistic = fitting.summariser(settings, setup, fitting.Extent(True, len(rows)))
+        statistic = setup.statistic(settings, fitting.Extent(True, len(rows)))
         reduce_rows(aligned, statistic, blocks=range(1))  # compiles
         tracemalloc.start()
         reduce_rows(aligned, statistic)
