@@ -59,16 +59,16 @@ class RowFunction:
 
 
 @dataclass(frozen=True)
-class OnInputs:
-    """A function that gives encoded rows, with a grid's unused cells put back as NaN."""
+class OnCells:
+    """A function that gives some ``cells`` of a field, with the others put back as NaN."""
 
-    encoding: Encoding
     function: Callable[[np.ndarray], np.ndarray]
+    cells: np.ndarray | None  # None for all
+    n_cells: int
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        values = self.function(X)
-        if self.encoding.cells is None:
-            return values
-        full = np.full((len(X), self.encoding.n_inputs), np.nan)
-        full[:, self.encoding.cells] = values
+        if self.cells is None:
+            return self.function(X)
+        full = np.full((len(X), self.n_cells), np.nan)
+        full[:, self.cells] = self.function(X)
         return full

@@ -14,7 +14,7 @@ from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Block, RowError
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Encoding
-from streamrff.core.outputs import OnInputs, RowFunction
+from streamrff.core.outputs import OnCells, RowFunction
 from streamrff.core.statistics.device import device_footprint
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import stored
@@ -104,7 +104,8 @@ def apply_inverse(
     scores: Any, function: RowFunction, encoding: Encoding, grid: Grid | None, dim: str
 ) -> Any:
     """``function`` maps scores to encoded rows. Label those as the inputs were."""
-    restoring = dataclasses.replace(function, function=OnInputs(encoding, function.function))
+    on_cells = OnCells(function.function, encoding.cells, encoding.n_inputs)
+    restoring = dataclasses.replace(function, function=on_cells)
     output = Output("reconstruction", encoding.names, "column")
     if grid is None or not is_labelled(scores):
         return apply_rows(scores, restoring, output)

@@ -16,7 +16,8 @@ from streamrff.core.encoding import Gaps
 from streamrff.core.notices import warn
 from streamrff.core.outputs import RowFunction
 from streamrff.engine.rows import Rows
-from streamrff.models.state import Settings, Setup
+from streamrff.models.settings import Settings
+from streamrff.models.state import Setup
 
 _COUNTED: ContextVar[list[Gaps]] = ContextVar("gaps")
 # The shares of rows that may lose a cell's value, and that may be unlike those that chose a kernel.

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import inspect
-import numbers
 import threading
 import weakref
 from collections.abc import Callable, Sequence
@@ -14,24 +13,21 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from streamrff.backends.devices import check_device
-from streamrff.core.checks import check_choice
 from streamrff.core.encoding import MISSING
 from streamrff.core.notices import warn
-from streamrff.core.schema import without_defaults
 from streamrff.core.table import Table
 from streamrff.engine import settings as engine_settings
 from streamrff.engine.executors import require_device
-from streamrff.inputs.fields.column_weights import resolve_column_weights
 from streamrff.methods.method import Method
 from streamrff.models.fit import Data, solve
 from streamrff.models.plan import FitPlan, plan_fit
-from streamrff.models.prediction import naming
+from streamrff.models.prediction import named_errors
 from streamrff.models.redaction import require_sums, stored
 from streamrff.models.reports import model_html
 from streamrff.models.revision import learns
 from streamrff.models.saved import SavedModel
-from streamrff.models.state import Settings, Setup, State
+from streamrff.models.settings import Settings, make_settings
+from streamrff.models.state import Setup, State
 from streamrff.models.stream import add_batch, fold, folded, gather_any, solved
 from streamrff.storage.store import Path, Store
 
@@ -95,7 +91,7 @@ class Model(BaseEstimator):
         """
         with self._writing():
             setup = None if like is None else self._borrowed(like, self._continued().settings)
-            with naming(state := self._continued()):
+            with named_errors(state := self._continued()):
                 if (added := add_batch(state, (X, y, sample_weight), setup)) is not state:
                     self._state = added
         return self
@@ -115,15 +111,7 @@ class Model(BaseEstimator):
 
         The file holds sums and parameters, and no rows. That is not differential privacy.
         """
-        state = stored(solved(self._fixed("save")))
-        now, then = (_of_model(p) for p in (self._parameters(), state.settings.parameters))
-        saved = SavedModel(
-            {name: _savable(name, value, state.setup) for name, value in now.items()},
-            {n: _savable(n, v, state.setup) for n, v in then.items() if v is not now[n]},
-            *(state.setup, state.summary, state.solution, str(state.solved_on)),
-            *(state.n_passes, state.n_read),
-            history=state.history,
-        )
+        saved = SavedModel.of(stored(solved(self._fixed("save"))), self._parameters())
         Store(path, storage_options).save(self._public_class().__name__, saved)
 
     @property
@@ -297,64 +285,12 @@ def fit_all(
         model._state = solve(state, reread)
 
 
-def make_settings(
-    kind: str,
-    method: Any,
-    parameters: dict[str, Any],
-    defaults: dict[str, Any],
-    seed: int | None = None,
-) -> Settings:
-    check_choice("missing", parameters["missing"], MISSING)
-    fields = {f.name: copy.deepcopy(parameters[f.name]) for f in dataclasses.fields(method)}
-    plain = {name: _plain(value) for name, value in sorted(_of_model(parameters).items())}
-    if parameters.get("device") is not None:
-        check_device(parameters["device"])
-    if (limit := parameters.get("time_limit")) is not None and (
-        isinstance(limit, bool) or not (isinstance(limit, numbers.Real) and float(limit) > 0)
-    ):
-        raise ValueError(f"time_limit must be None or a number of seconds above 0; got {limit!r}.")
-    return Settings(
-        *(kind, parameters, without_defaults(plain, defaults), method(**fields)),
-        *(parameters["missing"], parameters["sample_dims"]),
-        _seed(parameters["random_state"]) if seed is None else seed,
-    )
-
-
 def _warn_of_fixing(purpose: str, state: State) -> None:
     warn(
         f"{purpose} fixes the features of this {state.settings.kind} for good, from the "
         f"{len(state.held or ()):,} rows so far. If they are not typical of those to come, give it "
         "more rows first."
     )
-
-
-def _of_model(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Those that decide the model. A file or a checkpoint serves on any device."""
-    return {name: value for name, value in parameters.items() if name != "device"}
-
-
-def _seed(state: Any) -> int:
-    if isinstance(state, np.random.RandomState):
-        return int(state.randint(2**31))
-    if isinstance(state, numbers.Integral) and int(state) >= 0:
-        return int(state)
-    if state is None or isinstance(state, np.random.Generator):
-        return int(np.random.default_rng(state).integers(2**31))
-    raise ValueError(f"random_state must be None, a whole number or a generator; got {state!r}.")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.random.RandomState | np.random.Generator):
-        return None  # its seed is in the setup
-    return value.values if hasattr(value, "dims") and hasattr(value, "data") else value
-
-
-def _savable(name: str, value: Any, setup: Setup) -> Any:
-    if isinstance(value, np.random.RandomState | np.random.Generator):
-        return setup.seed
-    if name == "column_weights" and not isinstance(value, str | None):
-        return resolve_column_weights(value, setup.encoding, setup.grid)
-    return np.asarray(value) if hasattr(value, "__array__") and np.ndim(value) else value
 
 
 def _held_rows(state: State) -> Any:

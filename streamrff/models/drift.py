@@ -20,15 +20,16 @@ from streamrff.methods.drift.method import Drift
 from streamrff.methods.drift.profile import ColumnProfiles, remembered
 from streamrff.methods.drift.runs import design_effects
 from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
-from streamrff.models.base import Model, make_settings
+from streamrff.models.base import Model
 from streamrff.models.drift_report import DriftReport
 from streamrff.models.fit import gather, rows_for
 from streamrff.models.names import encoded_names
-from streamrff.models.prediction import naming
+from streamrff.models.prediction import named_errors
 from streamrff.models.reports import drift_html
+from streamrff.models.settings import Settings, make_settings
 from streamrff.models.setup import choose_setups, no_rows_error
 from streamrff.models.sketch import Sketch
-from streamrff.models.state import Settings, Setup, State
+from streamrff.models.state import Setup, State
 from streamrff.models.stream import gather_any
 
 # A method with no target, to read rows for a model that has one.
@@ -193,7 +194,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
         rows = rows_for([reader], X, None, weight, setup)
         rows = dataclasses.replace(rows.select(setup.encoding.kinds), offset=n_read)
         n_read = (n_read + rows.n_positions) % 2**62
-        with naming(state):
+        with named_errors(state):
             total += summed(rows, summarise, name="drift")
     sums, is_text, gaps = total.values["columns"], profiles.encoding.indicators, summary.gaps
     # The order of the model's rows is not known, but is presumably like that of these.

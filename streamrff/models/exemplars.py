@@ -13,7 +13,7 @@ from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, as_rows, is_labelled, is_stream
 from streamrff.inputs.tables.csv import CsvFile
 from streamrff.methods.cluster.exemplars import Exemplars, NearestRows
-from streamrff.models.prediction import apply, naming
+from streamrff.models.prediction import apply, named_errors
 from streamrff.models.state import State
 
 _OWN_COLUMNS = ("cluster", "distance")
@@ -50,7 +50,7 @@ def _numbered(state: State, X: Any, n: int) -> Exemplars:
 
     total, start = Exemplars.none(n, 0), 0
     for rows in _batches(state, X):
-        with naming(state):
+        with named_errors(state):
             found, start = with_aligned(rows, read)
         total += found
     return total
@@ -74,7 +74,7 @@ def _of_table(state: State, X: Any, n: int, names: list[str]) -> tuple[Exemplars
         extra = {name for name in names if match_name(name, columns) not in own}
         verbatim |= extra if is_csv else set()
         rows = rows.select(encoding.kinds | dict.fromkeys(extra, "text" if is_csv else None))
-        with naming(state):
+        with named_errors(state):
             total += summed(replace(rows, offset=offset), statistic, name="exemplars")
         offset = (offset + rows.n_positions) % 2**62
     return total, [_typed(c, name in verbatim) for name, c in zip(names, total.kept.T, strict=True)]

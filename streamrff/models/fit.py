@@ -27,9 +27,10 @@ from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.audit import needed_columns, report, report_new_columns, require_suited
 from streamrff.models.history import History, delivery_of
 from streamrff.models.missed_rows import Missed, draw_missed
-from streamrff.models.resuming import open_checkpoint
+from streamrff.models.saved import open_checkpoint
+from streamrff.models.settings import Settings
 from streamrff.models.setup import choose_setups, no_rows_error
-from streamrff.models.state import Settings, Setup, State
+from streamrff.models.state import Setup, State
 from streamrff.storage.store import Path
 
 # One more pass over a fit's rows.

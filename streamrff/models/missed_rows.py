@@ -15,7 +15,8 @@ from streamrff.engine.pilot import Drawn, pilot_size
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
 from streamrff.methods.parts import Parts
-from streamrff.models.state import Settings, Setup
+from streamrff.models.settings import Settings
+from streamrff.models.state import Setup
 
 # However rare a kind of row is, about this many are drawn, to show its values and its range.
 _FEWEST_DRAWN = 64

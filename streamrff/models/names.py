@@ -1,25 +1,12 @@
 """What to call a model's columns, for people."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamrff.core.encoding import Encoding
-from streamrff.core.statistics.moments import Moments
 from streamrff.inputs.fields.grid import Grid
-from streamrff.models.state import Setup
-
-
-def without_rare_text(setup: Setup, moments: Moments) -> Setup:
-    """For a file or a pickle, with a hash for each rare category. A public design keeps its own."""
-    if setup.baseline is None:
-        return setup
-    rows = None
-    if moments.n_samples and np.isclose(moments.effective_rows, moments.n_samples, 1e-12, 0):
-        rows = np.rint(moments.mean * moments.n_samples)  # with equal weights
-    return replace(setup, encoding=setup.encoding.without_rare_text(rows))
 
 
 def input_names(encoding: Encoding, grid: Grid | None, inputs: Iterable[int]) -> list[Any]:

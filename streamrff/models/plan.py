@@ -19,8 +19,8 @@ from streamrff.engine.waves import pacing
 from streamrff.methods.method import Extent
 from streamrff.models.audit import needed_columns
 from streamrff.models.fit import rows_for
+from streamrff.models.settings import Settings
 from streamrff.models.setup import cell_gaps, from_pilot, plan_stages, sample_wanted
-from streamrff.models.state import Settings
 
 
 @dataclass(frozen=True)

@@ -3,19 +3,18 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from streamrff.core.audit import Audit
 from streamrff.core.encoding import Encoding, WidthError
-from streamrff.core.outputs import RowFunction
+from streamrff.core.outputs import OnCells, RowFunction
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise
-from streamrff.core.targets import Target
 from streamrff.engine.apply import Output, apply_inverse, apply_rows
 from streamrff.engine.executors import require_device
 from streamrff.engine.reduce import summed
@@ -27,19 +26,6 @@ from streamrff.models.state import State
 
 V = TypeVar("V")
 RowsFunction = Callable[[np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True)
-class _OnField:
-    """Answers for a field, with NaN in the cells that were left out."""
-
-    target: Target
-    function: RowsFunction
-
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        full = np.full((len(X), self.target.n_cells), np.nan)
-        full[:, self.target.cells] = self.function(X)
-        return full
 
 
 def apply(
@@ -60,10 +46,10 @@ def apply(
     setup, output = state.setup, Output(name, columns, dim)
     if dim == "target" and setup.grid is not None and setup.grid.target is not None:
         output, target = Output(name, None, dim, setup.grid.target), setup.encoding.target
-        function = function if target.cells is None else _OnField(target, function)
+        function = OnCells(function, target.cells, target.n_cells)
     parts = setup.encoding, state.settings.missing, function, gap
     require_device(device := state.settings.device)
-    with naming(state):
+    with named_errors(state):
         if isinstance(X, Rows):
             audited = AuditedRows(*parts, setup.baseline, device=device)
             streamed = apply_rows(X, audited, output)
@@ -99,7 +85,7 @@ def _times(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def invert(state: State, scores: Any, function: RowsFunction, width: int, dim: str) -> Any:
     """``function`` of rows of ``width`` scores gives encoded rows: return them as inputs."""
     rows_function = RowFunction(Encoding(width, np.zeros(width)), "drop", function)
-    with naming(state):
+    with named_errors(state):
         return apply_inverse(scores, rows_function, state.setup.encoding, state.setup.grid, dim)
 
 
@@ -108,7 +94,7 @@ def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -
     encoding = state.setup.encoding
     rows = rows_for([state.settings], *data, state.setup).select(encoding.kinds)
     summarise = Summarise(encoding, state.settings.missing, {"value": statistic})
-    with naming(state):
+    with named_errors(state):
         summary = summed(rows, on_device(summarise, state.settings.device), name="score")
     require_rows(summary)
     report(summary.audit, state.setup.baseline, predicting=True)
@@ -117,7 +103,8 @@ def measure(state: State, data: tuple[Any, Any, Any], statistic: Statistic[V]) -
 
 
 @contextlib.contextmanager
-def naming(state: State) -> Iterator[None]:
+def named_errors(state: State) -> Iterator[None]:
+    """Puts the estimator's name into the error for a wrong number of columns."""
     try:
         yield
     except WidthError as error:

@@ -14,9 +14,10 @@ from streamrff.inputs.tables.source import row_by_row
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals
 from streamrff.models.fit import rows_for
-from streamrff.models.resuming import open_checkpoint
+from streamrff.models.saved import open_checkpoint
+from streamrff.models.settings import Settings
 from streamrff.models.sketch import Sketch
-from streamrff.models.state import Settings, Setup
+from streamrff.models.state import Setup
 from streamrff.storage.store import Path, Store
 
 _SURE = 5.0  # deviations of its noise, beyond which a count of flawed rows is told

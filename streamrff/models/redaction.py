@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
+from streamrff.core.statistics.moments import Moments
 from streamrff.methods.holdout import Use
-from streamrff.models.names import without_rare_text
-from streamrff.models.state import State
+from streamrff.models.state import Setup, State
 
 
 def masked(state: State) -> State:
@@ -17,17 +19,16 @@ def masked(state: State) -> State:
 
 def stored(state: State) -> State:
     """Of a solved state: what may be written."""
-    setup, moments = state.setup, state.summary.moments
+    moments = state.summary.moments
     # A model that read no rows was fitted to a sketch, and tells no more than that does.
     if state.n_passes and moments.n_samples < FEWEST_ROWS:
         raise ValueError(
             f"This {state.settings.kind} has {moments.n_samples} rows, and the sums of so few "
             f"would give them away. Give it {FEWEST_ROWS} or more before saving or pickling it."
         )
-    setup = without_rare_text(setup, moments)
     return State(
         settings=replace(state.settings, validation=None, use=Use()),
-        setup=replace(setup, baseline=setup.baseline and rounded_outwards(setup.baseline)),
+        setup=stored_setup(state.setup, moments),
         summary=replace(masked(state).summary, moments=rounded_outwards(moments)),
         n_read=state.n_read,
         n_passes=state.n_passes,
@@ -36,6 +37,17 @@ def stored(state: State) -> State:
         labels=state.labels,
         history=state.history,
     )
+
+
+def stored_setup(setup: Setup, moments: Moments) -> Setup:
+    """With a hash for each rare category, and no exact extremes. A public design keeps its own."""
+    if setup.baseline is None:
+        return setup
+    rows = None
+    if moments.n_samples and np.isclose(moments.effective_rows, moments.n_samples, 1e-12, 0):
+        rows = np.rint(moments.mean * moments.n_samples)  # with equal weights
+    encoding = setup.encoding.without_rare_text(rows)
+    return replace(setup, encoding=encoding, baseline=rounded_outwards(setup.baseline))
 
 
 def require_sums(state: State | None) -> None:

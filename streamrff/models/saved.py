@@ -1,15 +1,22 @@
-"""What a file holds at its root. These names are the format: see docs/format.md."""
+"""What a model's, a sketch's or a checkpoint's file holds. These names are the format."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from streamrff.core.records import record
-from streamrff.core.saved import add
+from streamrff.core.saved import add, fingerprint
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine import checkpoint
+from streamrff.engine.rows import Rows
 from streamrff.inputs import source
 from streamrff.inputs.fields import grid
+from streamrff.inputs.fields.column_weights import resolve_column_weights
 from streamrff.models.history import Delivery, History
-from streamrff.models.state import Setup
+from streamrff.models.settings import Settings
+from streamrff.models.state import Setup, State
+from streamrff.storage.store import Path, Store
 
 
 @record
@@ -25,12 +32,50 @@ class SavedModel:
     history: History | None = None
     has_rows: bool = False  # as the earlier formats had
 
+    @classmethod
+    def of(cls, state: State, parameters: dict[str, Any]) -> "SavedModel":
+        """``parameters`` are the estimator's, as they are now. The device is no part of a file."""
+        now = {name: value for name, value in parameters.items() if name != "device"}
+        then = {n: v for n, v in state.settings.parameters.items() if v is not now.get(n, v)}
+        plain = [{n: _savable(n, v, state.setup) for n, v in some.items()} for some in (now, then)]
+        results = state.solution, str(state.solved_on), state.n_passes, state.n_read
+        return cls(plain[0], plain[1], state.setup, state.summary, *results, state.history)
+
 
 @record
 class SavedSketch:
     setup: Setup
     rows: Any  # a RowSketch
     history: History | None = None
+
+
+def open_checkpoint(
+    path: Path, models: Sequence[Settings], rows: Rows, given: Sequence[Setup | None]
+) -> checkpoint.Checkpoint:
+    kinds = [model.kind for model in models]
+    parameters = [model.changed for model in models]
+    roles = [rows.target, rows.weight_column, rows.has_target, rows.has_weights]
+    likes = [setup and setup.fingerprint for setup in given]
+
+    def mark(likes: list[Any]) -> str:
+        return fingerprint([kinds, parameters, roles, likes])
+
+    def matches(saved: Any) -> bool:
+        """``saved.likes`` are in the terms of the format that began the checkpoint."""
+        theirs = saved.likes
+        if saved.choices is not None:
+            theirs = [setup.fingerprint if setup.shared else None for setup in saved.choices]
+        return theirs == likes and saved.settings == mark(saved.likes)
+
+    return checkpoint.Checkpoint(Store(path), rows, mark(likes), likes, matches)
+
+
+def _savable(name: str, value: Any, setup: Setup) -> Any:
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return setup.seed
+    if name == "column_weights" and not isinstance(value, str | None):
+        return resolve_column_weights(value, setup.encoding, setup.grid)
+    return np.asarray(value) if hasattr(value, "__array__") and np.ndim(value) else value
 
 
 add("grid-variable", grid.GridVariable, "name dims shape attrs order")

@@ -35,7 +35,8 @@ from streamrff.methods.method import Extent, Recoded
 from streamrff.methods.parts import Journal
 from streamrff.methods.sample import LargeSample, encode_validation
 from streamrff.models.missed_rows import Missed
-from streamrff.models.state import Settings, Setup
+from streamrff.models.settings import Settings
+from streamrff.models.state import Setup
 
 # Tuning holds about this many float64 copies of the encoded pilot.
 _PILOT_COPIES, _FEWEST_PILOT_ROWS = 8, 256

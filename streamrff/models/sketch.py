@@ -16,7 +16,7 @@ from streamrff.methods.cluster.private.noised import NoisedSums
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, RowSketch
 from streamrff.models import ledger
 from streamrff.models.history import History
-from streamrff.models.names import without_rare_text
+from streamrff.models.redaction import stored_setup
 from streamrff.models.reports import sketch_html
 from streamrff.models.saved import SavedSketch
 from streamrff.models.state import Setup
@@ -232,8 +232,7 @@ class Sketch:
                 f"This sketch has {self.n_samples} rows, and the sums of so few would give them "
                 f"away. Add it to one with {FEWEST_ROWS} or more before saving or pickling it."
             )
-        setup = without_rare_text(setup, rows.moments)
-        setup = replace(setup, baseline=setup.baseline and rounded_outwards(setup.baseline))
+        setup = stored_setup(setup, rows.moments)
         moments, coordinates = rounded_outwards(rows.moments), rounded_outwards(rows.coordinates)
         return setup, replace(rows, moments=moments, coordinates=coordinates), self._history
 

@@ -21,8 +21,9 @@ from streamrff.models.history import History
 from streamrff.models.ledger import content_mark
 from streamrff.models.private import private_sketch, refuse_weights
 from streamrff.models.redaction import masked, require_sums
+from streamrff.models.settings import Settings
 from streamrff.models.sketch import Sketch
-from streamrff.models.state import Settings, Setup, State
+from streamrff.models.state import Setup, State
 from streamrff.models.stream import folded
 from streamrff.storage.store import Path
 

@@ -16,37 +16,13 @@ from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summarise, Summary
-from streamrff.engine.executors import chosen_device
 from streamrff.inputs.fields.grid import Grid
-from streamrff.methods.holdout import Use
 from streamrff.methods.method import Extent
 from streamrff.methods.sample import encode_validation
 from streamrff.models.history import History
+from streamrff.models.settings import Settings
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """An estimator's arguments, checked, as they were when it was given rows."""
-
-    kind: str  # the estimator's public name
-    parameters: dict[str, Any]
-    changed: dict[str, Any]  # those not at their defaults, so that a later one alters no checkpoint
-    method: Any  # a Method
-    missing: str
-    sample_dims: Any
-    seed: int
-    validation: Block | None = None  # raw rows that were given to fit, to judge by
-    use: Use = field(default_factory=Use)  # the times and groups that were given to fit
-
-    @property
-    def device(self) -> str:
-        return chosen_device(self.parameters.get("device"))
-
-    @property
-    def time_limit(self) -> float | None:
-        return self.parameters.get("time_limit")
 
 
 @record

@@ -7,6 +7,7 @@ changes nothing that the state will become.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -44,8 +45,9 @@ from streamrff.models.revision import (
     solved_with,
     unanswered,
 )
+from streamrff.models.settings import Settings
 from streamrff.models.setup import no_rows_error, sample_wanted, stream_setup
-from streamrff.models.state import Held, Settings, Setup, State
+from streamrff.models.state import Held, Setup, State
 from streamrff.storage.store import Path
 
 # Thousands of one-row batches would each keep their own arrays.
@@ -102,7 +104,7 @@ def gather_any(
     states = [State(model, audit=StreamAudit(quiet=True)) for model in models]
     for batch in X:
         given = batch if isinstance(batch, tuple) else (batch,)
-        data = (*given, *(None, y, sample_weight)[len(given) :])
+        data = cast(Data, given + (None, y, sample_weight)[len(given) :])
         states = [add_batch(state, data, like) for state, like in zip(states, likes, strict=True)]
     return [_finished(state) for state in states]
 
@@ -120,7 +122,7 @@ def solved(state: State) -> State:
 def fold(state: State, rows: Rows | None = None, drawn: Drawn | None = None) -> State:
     """Add the held rows and then ``rows`` to the summary. The first rows also choose the setup."""
     model, is_first, n_read, parts = state.settings, state.setup is None, state.n_read, []
-    for part in filter(None, (state.held and _rows_of(state.held), rows)):
+    for part in filter(None, (_rows_of(state.held) if state.held else None, rows)):
         parts.append(replace(part, offset=n_read))
         n_read = (n_read + part.n_positions) % 2**62
     if is_first:

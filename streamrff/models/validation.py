@@ -16,8 +16,8 @@ from streamrff.engine.rows import as_source, is_labelled, is_stream
 from streamrff.inputs.memory import as_data, is_instance, memory_source
 from streamrff.methods.holdout import Key, Use
 from streamrff.models.fit import rows_for
+from streamrff.models.settings import Settings
 from streamrff.models.setup import no_rows_error
-from streamrff.models.state import Settings
 
 
 def with_validation(settings: Settings, validation: Any, y: Any, sample_weight: Any) -> Settings:

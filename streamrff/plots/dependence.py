@@ -14,7 +14,7 @@ from streamrff.engine.reduce import with_aligned
 from streamrff.engine.rows import as_rows
 from streamrff.methods.ridge.outputs import Probabilities
 from streamrff.models.names import as_dates, input_names, is_date, target_names
-from streamrff.models.prediction import naming
+from streamrff.models.prediction import named_errors
 from streamrff.models.ridge_base import RidgeModel
 from streamrff.models.setup import no_rows_error
 from streamrff.models.state import State
@@ -111,7 +111,7 @@ def _background(state: State, X: Any) -> Block:
             raise ValueError("This model has no pseudo-samples for its rows. Pass some rows as X.")
         return rows
     given = as_rows(X, grid=setup.grid).select(setup.encoding.kinds)
-    with naming(state):
+    with named_errors(state):
         raw = with_aligned(given, lambda aligned, _: draw_pilot(aligned, 0)).block
         encoded = setup.encoding.encode(raw, state.settings.missing)[0] if len(raw) else raw
     if not len(encoded):
