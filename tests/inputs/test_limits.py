@@ -14,7 +14,7 @@ import pytest
 import zarr
 
 import streamrff as sr
-from streamrff.cli import main, writing
+from streamrff.cli import main, writers
 from streamrff.inputs import archives, scratch
 from streamrff.storage import store
 from tests.estimators import assert_same, blobs, make
@@ -128,7 +128,7 @@ def test_an_output_with_no_room_is_named_and_left_whole(tmp_path, monkeypatch, c
     np.save("t.npy", X)
     make("pca").fit(X).save("m.zarr")
     Path("p.csv").write_text("old")
-    monkeypatch.setitem(writing._WRITERS, "csv", full)
+    monkeypatch.setitem(writers._WRITERS, "csv", full)
     with pytest.raises(SystemExit, match="1"):
         main(["predict", "m.zarr", "t.npy", "--overwrite", "--out", "p.csv"])
     assert re.search("/p.csv: No space.*Nothing there was replaced", capsys.readouterr().err)
