@@ -76,7 +76,7 @@ def load_to_apply(options: Options) -> Any:
 
 def further_rows(options: Options, model: Any) -> tuple[Any, Any, Any]:
     """(X, y, sample_weight) for a fitted model, read as its own rows were."""
-    encoding, named = model._setup.encoding, [one.target for one in model._state.history.deliveries]
+    encoding, named = model._setup.encoding, [one.target for one in model._state.history.entries]
     if encoding.target is None and options.target:
         raise ValueError(f"A {type(model).__name__} has no target. Leave out --target.")
     if encoding.target is not None and not options.target:

@@ -55,7 +55,7 @@ def run_update(options: Options) -> None:
     model.missing, before = options.missing or model.missing, model.n_samples_seen_
     if options.decay is not None:
         model = model.decay(options.decay)
-    weights = options.weights or next((d.weight for d in model._state.history.deliveries), None)
+    weights = options.weights or next((d.weight for d in model._state.history.entries), None)
     data = further_rows(options.but(weights=weights), model) if options.data else None
 
     with session(options, data and data[0]) as running:

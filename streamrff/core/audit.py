@@ -85,7 +85,7 @@ class Baseline:
     shares: dict[Key, float] = field(default_factory=dict)
     classes: tuple[Any, ...] | None = None
     empty: tuple[str, ...] = ()  # columns that were left out for having no values
-    is_mended: bool = False  # the pilot has been given rows of the kinds that it first missed
+    is_redrawn: bool = False  # the pilot has been given rows of the kinds that it first missed
 
 
 def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:

@@ -33,7 +33,7 @@ add(
 add("gaps", encoding.Gaps, "no_target dropped imputed")
 add("tally", audit.Tally, "stretches examples")
 add("audit", audit.Audit, "n_rows tallies", targets=None, classes={})
-add("baseline", audit.Baseline, "n_rows low high shares classes empty", is_mended=False)
+add("baseline", audit.Baseline, "n_rows low high shares classes empty", is_redrawn=False)
 
 add("gaussian-kernel", kernels.Gaussian, bandwidth="auto", columns=None, variance=1.0)
 add("laplacian-kernel", kernels.Laplacian, bandwidth="auto", columns=None, variance=1.0)

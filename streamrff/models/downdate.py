@@ -14,7 +14,7 @@ from streamrff.methods.method import Extent
 from streamrff.models.audit import needed_columns
 from streamrff.models.base import Model
 from streamrff.models.fit import require_rows, rows_for, solve
-from streamrff.models.history import Delivery, History, batch_of, delivery_of
+from streamrff.models.history import Entry, History, batch_entry, files_entry
 from streamrff.models.state import State
 
 
@@ -81,7 +81,7 @@ class Downdatable(Model):
     def _values_without(self, state: State, part: Summary) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _before_leaving(self, state: State, found: list[Delivery], *, as_summed: bool) -> State:
+    def _before_leaving(self, state: State, found: list[Entry], *, as_summed: bool) -> State:
         """Refuse rows that cannot leave exactly. ``found`` is what the history has of them.
 
         With ``as_summed``, their sums will be the very ones that went in.
@@ -96,7 +96,7 @@ class Downdatable(Model):
         state, other = self._sums("subtract"), part._sums("subtract")
         state.require_features_of(other, "subtracted")
         history, found = state.history.without(other.history, other.summary.moments)
-        if was_merged := bool(found) and not found[0].marks:
+        if was_merged := bool(found) and not found[0].digests:
             found = [replace(found[0], borrowed=other.setup.shared)]
         state = self._before_leaving(state, found, as_summed=was_merged)
         return self._less(state, other.summary, [one.factor for one in found], history)
@@ -108,13 +108,13 @@ class Downdatable(Model):
             )
         state = self._sums("subtract")
         rows = rows_for([state.settings], *data, state.setup)
-        files, rows = delivery_of(data, rows), needed_columns(rows, [state.setup])
-        history, found = state.history, list[Delivery]()
+        files, rows = files_entry(data, rows), needed_columns(rows, [state.setup])
+        history, found = state.history, list[Entry]()
         if files is not None:
             history, found = history.without_files(files)
-        elif (files := batch_of(rows)) is not None:
+        elif (files := batch_entry(rows)) is not None:
             history, found = history.without_batch(files)
-        whole = files is not None and [one.marks for one in found] == [files.marks]
+        whole = files is not None and [one.digests for one in found] == [files.digests]
         place = found[0].place if whole else None
         state = self._before_leaving(state, found, as_summed=place is not None)
         offset, n_before = place or (0, 0)

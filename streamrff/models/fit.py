@@ -25,7 +25,7 @@ from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import is_instance
 from streamrff.methods.method import Extent, Solving, Statistics
 from streamrff.models.audit import needed_columns, report, report_new_columns, require_suited
-from streamrff.models.history import History, delivery_of
+from streamrff.models.history import History, files_entry
 from streamrff.models.missed_rows import Missed, draw_missed
 from streamrff.models.saved import open_checkpoint
 from streamrff.models.settings import Settings
@@ -89,7 +89,7 @@ def gather_data(
     rows = rows_for(models, *data, next(filter(None, likes), None))
     for like in filter(None, likes):
         report_new_columns(rows, like)
-    files = delivery_of(data, rows)
+    files = files_entry(data, rows)
     history = History.begun(files and replace(files, borrowed=all(likes)))
     saver = None if checkpoint is None else open_checkpoint(checkpoint, models, rows, likes)
     states, reread = gather(models, rows, likes, saver)

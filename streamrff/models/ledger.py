@@ -30,11 +30,11 @@ def with_terms(history: History | None, rows: RowSketch) -> History:
     history = history or History()
     if not rows.moments.n_samples or _terms(history):
         return history
-    if not (history.origins or history.deliveries):
+    if not (history.origins or history.entries):
         if rows.noised and len(rows.noised.releases) == 1:
             history = replace(history, origins=(hex(rows.noised.releases[0]),))
         else:
-            history = replace(history, origins=(_UNRECORDED + history.mark(rows.moments),))
+            history = replace(history, origins=(_UNRECORDED + history.identity(rows.moments),))
     return history.as_part(rows.moments)
 
 
@@ -46,7 +46,7 @@ def without(whole: History, part: History, moments: Moments) -> tuple[History, f
     ours, theirs = _terms(whole), _terms(part)
     if theirs.keys() <= ours.keys():
         factor = _one([ours[mark] / weight for mark, weight in theirs.items()])
-        known = whole.merged | {part.mark(moments): factor * moments.weight}
+        known = whole.merged | {part.identity(moments): factor * moments.weight}
         return replace(whole, merged=known).without(part, moments)[0], factor
     history, found = whole.without(part, moments)
     if len(ours) > 1 and not (found or any(o.startswith(_UNRECORDED) for o in whole.origins)):

@@ -76,13 +76,13 @@ class MissedRows(Statistic[tuple[tuple[Block, np.ndarray], ...]]):
 def draw_missed(
     rows: Rows, fits: Iterable[tuple[Settings, Setup, Summary, Setup | None]]
 ) -> Missed | None:
-    """One more pass, if the audits find what another pilot would mend.
+    """One more pass, if the audits find rows that the pilot should have had.
 
     Each fit comes with the setup that it borrowed, if it did, which must stay as it is.
     """
     statistics = []
     for model, setup, summary, like in fits:
-        if like or summary.audit is None or setup.baseline is None or setup.baseline.is_mended:
+        if like or summary.audit is None or setup.baseline is None or setup.baseline.is_redrawn:
             continue
         if counts := missed_by_pilot(summary.audit, setup.baseline):
             rate = pilot_size(rows) / summary.audit.n_rows

@@ -13,7 +13,7 @@ from streamrff.methods.ridge.updating import ridge_without
 from streamrff.models.base import fit_all, result
 from streamrff.models.downdate import Downdatable
 from streamrff.models.evaluation import evaluate
-from streamrff.models.history import Delivery
+from streamrff.models.history import Entry
 from streamrff.models.names import input_names
 from streamrff.models.state import State
 from streamrff.models.validation import with_use, with_validation
@@ -147,7 +147,7 @@ class RidgeModel(Downdatable):
         names = input_names(state.setup.encoding, state.setup.grid, most)
         return facts | {"most_important": dict(zip(names, shares[most], strict=True))}
 
-    def _before_leaving(self, state: State, found: list[Delivery], *, as_summed: bool) -> State:
+    def _before_leaving(self, state: State, found: list[Entry], *, as_summed: bool) -> State:
         design, came_later = state.design, [one.borrowed or one.place for one in found]
         borrowed = all(came_later) if found else state.setup.shared and not state.history.merged
         if not borrowed and (design.tuning.is_searched or design.learning or design.refuge):

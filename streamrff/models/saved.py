@@ -13,7 +13,7 @@ from streamrff.engine.rows import Rows
 from streamrff.inputs import source
 from streamrff.inputs.fields import grid
 from streamrff.inputs.fields.column_weights import resolve_column_weights
-from streamrff.models.history import Delivery, History
+from streamrff.models.history import Entry, History
 from streamrff.models.settings import Settings
 from streamrff.models.state import Setup, State
 from streamrff.storage.store import Path, Store
@@ -89,8 +89,14 @@ add(
     history=None,
     has_rows=False,
 )
-add("delivery", Delivery, "names marks target weight factor place", borrowed=False, beginnings={})
-add("history", History, "deliveries merged", origins=(), batches=())
+add(
+    "delivery",
+    Entry,
+    "names marks:digests target weight factor place",
+    borrowed=False,
+    beginnings={},
+)
+add("history", History, "deliveries:entries merged", origins=(), batches=())
 add("sketch", SavedSketch, "setup rows", history=None)
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
 add("pass-progress", checkpoint.PassProgress, "layout blocks_done value checksum inputs")

@@ -212,7 +212,7 @@ def _from_sample(
         inputs = without_columns(drawn.block.X, model.use.ignored)
         for doubt in doubts_about_columns(encoding, inputs, drawn.block.position):
             warn(doubt)
-    baseline = baseline and replace(baseline, is_mended=missed is not None)
+    baseline = baseline and replace(baseline, is_redrawn=missed is not None)
     return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
 
 

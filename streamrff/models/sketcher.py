@@ -245,7 +245,7 @@ class Sketcher(SketchModel):
         if state.history.origins and state.summary.moments.n_samples >= _DISTINCT_ROWS:
             mark = content_mark(row_sketch(state.design, state.summary))
             state = dataclasses.replace(
-                state, history=History(state.history.deliveries, origins=(mark,))
+                state, history=History(state.history.entries, origins=(mark,))
             )
         return sketch_of(state)
 

@@ -36,7 +36,7 @@ from streamrff.models.fit import (
     rows_for,
     solve,
 )
-from streamrff.models.history import History, batch_of, delivery_of
+from streamrff.models.history import History, batch_entry, files_entry
 from streamrff.models.revision import (
     fetched,
     learns,
@@ -62,7 +62,7 @@ def add_batch(state: State, data: Data, like: Setup | None) -> State:
         require_device(model.device)
     model.method.check_mergeable(start.setup and start.design)
     rows = rows_for([model], *data, start.setup, held.grid if held else None)
-    files, place = delivery_of(data, rows), None
+    files, place = files_entry(data, rows), None
     if start.setup is not None:
         report_new_columns(rows, start.setup)
         rows, waiting = needed_columns(rows, [start.setup]), len(held or ())
@@ -75,7 +75,7 @@ def add_batch(state: State, data: Data, like: Setup | None) -> State:
         history = History.begun(None)
     # To hash a batch would take far longer than a GPU takes to fit it.
     recorded = files is None and model.method.records_batches and model.device == "cpu"
-    if recorded and place and (batch := batch_of(rows)):
+    if recorded and place and (batch := batch_entry(rows)):
         history += History(batches=(replace(batch, place=place),))
     added = with_aligned(rows, lambda aligned, _: _add(start, aligned))
     return state if added is start else replace(added, history=history)

@@ -112,6 +112,7 @@ def read_only_map(X, path):
     return np.load(path, mmap_mode="r")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SMALL, EVERY[-1]])
 def test_every_number_type_and_layout_gives_the_float64_result(name, tmp_path):
     whole = np.rint(X * 4 + 30)
@@ -177,6 +178,7 @@ def test_gaps_are_dropped_or_imputed_on_request(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zarr_format", "attribute"), [(2, "_FillValue"), (3, "missing_value")])
 def test_masks_and_declared_fill_values_are_gaps(tmp_path, zarr_format, attribute):
     marked = X.copy()
@@ -202,6 +204,7 @@ def test_masks_and_declared_fill_values_are_gaps(tmp_path, zarr_format, attribut
         assert_same(expected, make("pca", missing="drop").fit(rows), X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_real_zeros_stay_zeros(tmp_path, zarr_format):
     zeros = X.copy()
@@ -255,6 +258,7 @@ def test_bad_weights_are_refused(weight):
         make("pca").fit(X, sample_weight=np.where(np.arange(len(X)) == 7, weight, 1))
 
 
+@pytest.mark.slow
 @passing
 def test_counts_stay_exact_beyond_32_bits(name):
     model = fitted(name)

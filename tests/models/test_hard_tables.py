@@ -105,6 +105,7 @@ def test_a_target_is_found_in_any_case_or_near_matches_are_listed(table):
         make("ridge").fit(table, "town")
 
 
+@pytest.mark.slow
 def test_every_kind_of_table_gives_the_same_model(table, tmp_path):
     table["w"] = 1 + np.arange(N) % 3
     expected = make("ridge").fit(table.drop(columns=["price", "w"]), Y, table.w.to_numpy())

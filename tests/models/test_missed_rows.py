@@ -38,6 +38,7 @@ def test_clean_rows_are_read_once():
     assert sr.KernelRidge(**FIXED).fit(table(), "y").n_passes_ == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["pandas", "parquet", "checkpoint"])
 def test_categories_of_a_sorted_table_are_all_learnt(route, tmp_path):
     data = table().assign(shop=np.repeat([f"s{i}" for i in range(120)], N // 120))
@@ -77,6 +78,7 @@ def test_a_missed_class_is_balanced_by_its_true_share():
     assert model.predict_proba(X[:2000]).mean(axis=0) == pytest.approx([1 / 3] * 3, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_far_run_of_rows_gets_its_cluster():
     X = np.random.default_rng(0).normal(size=(N, 2))
     X[unseen(500)] += 60
@@ -86,7 +88,8 @@ def test_a_far_run_of_rows_gets_its_cluster():
     assert np.sort(model.cluster_centers_[:, 0]) == pytest.approx([0, 60], abs=1)
 
 
-def test_a_range_that_was_missed_in_a_wide_array_is_mended():
+@pytest.mark.slow
+def test_a_range_that_was_missed_in_a_wide_array_is_redrawn():
     X = np.random.default_rng(0).normal(size=(N, 260)).astype("f4")
     X[unseen(8000), 17] *= 1000
     assert sr.KernelPCA(1, n_features=4, standardize=True, random_state=0).fit(X).n_passes_ == 3

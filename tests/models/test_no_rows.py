@@ -112,6 +112,7 @@ def test_the_search_finds_rows_where_there_are_some(tmp_path):
     assert len(rows_in_pickle({"columns": X[:70].T.astype("f4").copy()}, X)) == 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_no_row_is_in_a_file_or_a_pickle_after_a_fit_an_update_or_a_merge(name, tmp_path):
     model, prepare = copy.copy(fitted(name)), EVERY[name][1]
@@ -125,6 +126,7 @@ def test_no_row_is_in_a_file_or_a_pickle_after_a_fit_an_update_or_a_merge(name, 
         np.testing.assert_array_equal(output(again, rows[:50]), output(model, rows[:50]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RIDGES)
 def test_a_loaded_model_explains_itself_and_goes_on_as_the_fitted_one(name, tmp_path):
     model, prepare = copy.copy(fitted(name)), RIDGES[name][1]
@@ -144,6 +146,7 @@ def test_a_loaded_model_explains_itself_and_goes_on_as_the_fitted_one(name, tmp_
         assert np.mean((low <= y) & (y <= high)) == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["direct", "learnt", "classifier", "poisson"])
 def test_an_update_too_small_to_validate_on_keeps_the_choices_and_the_scores(name):
     model, prepare = fitted(name), RIDGES[name][1]
@@ -196,6 +199,7 @@ def test_pseudo_samples_have_the_columns_values_and_their_relations_but_are_not_
     assert not {*map(tuple, made)} & {*map(tuple, rows)}
 
 
+@pytest.mark.slow
 def test_no_local_cell_is_of_a_handful_of_rows():
     U = np.random.default_rng(0).standard_t(2, size=(3000, partition.DIMENSIONS)).astype("f4")
     assert (
@@ -215,6 +219,7 @@ OLD_FILES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), OLD_FILES)
 def test_an_old_file_saved_again_keeps_its_parameters_and_loses_its_rows(version, name, tmp_path):
     shutil.unpack_archive(cases.HERE / f"format-{version}" / f"{name}.zip", tmp_path)

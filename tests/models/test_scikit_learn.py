@@ -97,6 +97,7 @@ JOBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", JOBS)
 def test_a_tool_gives_a_frame_the_answer_of_its_values(name):
     job, y = JOBS[name]

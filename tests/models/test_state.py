@@ -144,6 +144,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANGES)
 def test_set_params_does_not_alter_a_fitted_model(name, tmp_path):
     changed, kept = (make(name).fit(X[:300], Y[:300]).partial_fit(X[300:], Y[300:]) for _ in "ab")
