@@ -34,7 +34,7 @@ from streamrff.core.outputs import RowFunction
 from streamrff.core.scaling import Scaling
 from streamrff.engine.apply import Output, apply_rows
 from streamrff.methods.cluster.centers import Centers
-from streamrff.methods.cluster.sketch_map import Geometry
+from streamrff.methods.cluster.geometry import Geometry
 
 _COLUMNS, _FREQUENCIES, _CHUNK_ROWS = 16, 1024, 131_072
 # Sines that one multiprocessor makes in a clock cycle, on every card since Volta.

@@ -8,8 +8,8 @@ import numpy as np
 
 from streamrff.core.checks import check_count
 from streamrff.methods.cluster.centers import LloydStep
-from streamrff.methods.cluster.kmeans import apportioned
-from streamrff.methods.cluster.weighing import WeightedKMeans
+from streamrff.methods.cluster.method import KMeans
+from streamrff.methods.cluster.solution import apportioned
 from streamrff.models.base import result
 from streamrff.models.clusterer import Clusterer
 from streamrff.models.prediction import RowsFunction, apply, measure, on_columns
@@ -86,7 +86,7 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel):
     compressive clustering and compressive mixture modeling.
     """
 
-    _method = WeightedKMeans
+    _method = KMeans
     _reported = "n_clusters_", "weights_", "cluster_sizes_", "inertia_"
 
     cluster_centers_ = result(
@@ -99,9 +99,8 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel):
     @property
     def cluster_sizes_(self) -> np.ndarray:
         state = self._solved()
-        if state.solution.sizes is None:
-            return apportioned(state.solution.weights, state.summary.moments.n_samples)
-        return state.solution.sizes
+        shares = state.solution.weights if state.solution.sizes is None else state.solution.sizes
+        return apportioned(shares, state.summary.moments.n_samples)
 
     @property
     def cluster_choice_(self) -> dict[str, np.ndarray] | None:
@@ -219,7 +218,7 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel):
         labels, centers = getattr(state.design, "labels", None), state.solution.centers
         if labels is None or len(labels) != n_rows or labels.min() < 0:
             return None
-        order = np.argsort(-(state.summary.values["cells"].totals.mass), kind="stable")
+        order = np.argsort(-(state.summary.values["strata"].totals.mass), kind="stable")
         if not np.array_equal(state.design.centers.points[order], centers.points):
             return None
         return np.argsort(order)[labels]

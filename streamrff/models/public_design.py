@@ -15,9 +15,9 @@ from streamrff.core.encoding import Encoding
 from streamrff.core.kernels import checked_bandwidth
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.methods.cluster import saved  # noqa: F401  (fingerprints use its names)
-from streamrff.methods.cluster.design import SketchDesign
+from streamrff.methods.cluster.design import SketchDesign, SketchSettings
 from streamrff.methods.cluster.private.box import Box
-from streamrff.methods.cluster.private.design import PublicSettings, public_map
+from streamrff.methods.cluster.private.design import public_map
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch
 from streamrff.models.sketch import Sketch
@@ -87,14 +87,9 @@ def sketch_design(
         check_count("expected_rows", expected_rows)
         noise = budget.multiplier / int(expected_rows)
     encoding, box = _described(columns)
-    settings = PublicSettings(
-        int(max_clusters),
-        count_or_none(n_frequencies),
-        None if isinstance(width, str) else width,
-        bool(standardize),
-        int(random_state),
-    )
-    sketch_map = public_map(box, settings, noise)
+    given = count_or_none(n_frequencies), None if isinstance(width, str) else width
+    settings = SketchSettings(int(max_clusters), *given, standardize=bool(standardize))
+    sketch_map = public_map(box, settings, int(random_state), noise)
     setup = Setup.of(
         encoding, None, SketchDesign(sketch_map, budget=budget), int(random_state), None
     )

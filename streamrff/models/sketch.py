@@ -10,8 +10,8 @@ import numpy as np
 from streamrff.core.notices import warn
 from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
 from streamrff.core.saved import fingerprint
-from streamrff.methods.cluster.private.allowances import without_added_noise
 from streamrff.methods.cluster.private.mechanism import Budget
+from streamrff.methods.cluster.private.noise_correction import without_added_noise
 from streamrff.methods.cluster.private.noised import NoisedSums
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY, RowSketch
 from streamrff.models import ledger

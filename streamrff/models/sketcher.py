@@ -9,10 +9,15 @@ import numpy as np
 
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.statistics.summary import Summary
-from streamrff.methods.cluster.decoder.recovery import Recovery
-from streamrff.methods.cluster.design import SketchDesign, blind_plan
-from streamrff.methods.cluster.kmeans import recovered
-from streamrff.methods.cluster.method import Sketching, bare, coreset_of, noised_in, row_sketch
+from streamrff.methods.cluster.decoder.recovery import Recovery, recover, recover_from_rows
+from streamrff.methods.cluster.method import (
+    Sketching,
+    bare,
+    blind_design,
+    coreset_of,
+    noised_in,
+    row_sketch,
+)
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY
 from streamrff.models.base import Model, result
@@ -119,14 +124,16 @@ def sketch_of(state: State) -> Sketch:
 
 
 def recovery_of(state: State) -> Recovery:
-    """The density behind a solved model's sketch. k-means finds it only when it is asked for."""
+    """The density behind a solved model's sketch. After a fit to rows, it is found on demand."""
 
-    def recover() -> Recovery:
+    def find() -> Recovery:
         rows, rng = sketch_of(state)._rows, np.random.default_rng([state.setup.seed, 3])
         with OneBlasThread():
-            return recovered(rows, coreset_of(masked(state).summary), state.solution, rng)
+            if (coreset := coreset_of(masked(state).summary)) is None:
+                return recover(rows, rows.map.max_clusters, rng)
+            return recover_from_rows(rows, coreset.rows(), rng)
 
-    return state.solution.recovery or state.memo.get("recovery", recover)
+    return state.solution.recovery or state.memo.get("recovery", find)
 
 
 class SketchModel(Model):
@@ -205,7 +212,7 @@ class SketchModel(Model):
             )
         if not isinstance(other, Sketch):
             return setup
-        return setup.with_design(SketchDesign(other._rows.map, blind_plan(other._rows, setup.seed)))
+        return setup.with_design(blind_design(other._rows, setup.seed))
 
 
 class Sketcher(SketchModel):

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrff.methods.cluster.method import coreset_of
 from streamrff.methods.cluster.mixture import Mixture, blurred
+from streamrff.methods.cluster.sketch_map import RESOLUTION
 from streamrff.models.clusterer import Clusterer
 from streamrff.models.names import encoded_names
 from streamrff.models.redaction import masked
@@ -15,7 +16,6 @@ from streamrff.models.state import State
 from streamrff.plots.canvas import axes, literal
 
 _GRID = 200  # points along each axis
-_RESOLUTION = 1.2  # over the top frequency: narrower components would show as false ripples
 _MOST_DOTS = 5000
 _DECADES = 3  # of density that the colours span
 
@@ -37,7 +37,7 @@ def clusters(model: Any, *, columns: Sequence[int | str] | None = None, ax: Any 
     scale = sketch._rows.map.metric.scaling.scale / sketch._rows.map.unit
     view, labels = _view(centers, model.weights_, scale, _names(state), columns)
     # Work around the sketch's centre: the data may lie far from the origin.
-    sketch_map, recovered = sketch._rows.map, blurred(recovery_of(state).mixture, _RESOLUTION)
+    sketch_map, recovered = sketch._rows.map, blurred(recovery_of(state).mixture, RESOLUTION)
     scaling = sketch_map.metric.scaling
     origin = sketch.mean @ view
     onto = sketch_map.project((view * scaling.scale[:, None]).T).T
@@ -90,8 +90,8 @@ def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
     state, centers = masked(model._solved()), model._solved().solution.centers
     X = spots = centers.metric.restore(centers.points)
     weights = np.ones(len(spots))
-    if cells := state.summary.values.get("cells"):
-        X, weights, spots = cells.coreset.raw_rows().X, model.weights_, _on_their_rows(state)
+    if coreset := coreset_of(state.summary):
+        X, weights, spots = coreset.rows().X, model.weights_, _on_their_rows(state)
         X = centers.metric.prepare(np.ascontiguousarray(X[:: -(-len(X) // _MOST_DOTS)]))
     names = _names(state)
     view, labels = _view(spots, weights, centers.metric.scaling.scale, names, columns)
@@ -99,7 +99,7 @@ def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
         view, labels = np.column_stack([view, 0 * view]), [*labels, ""]
     ax = axes(ax)
     ax.scatter(*(X @ view).T, c=model._labeller(state)(X) % 10, s=8, cmap="tab10", vmin=0, vmax=9)
-    if cells:
+    if coreset:
         sizes = 15 + 120 * weights / weights.max()
         ax.scatter(*(spots @ view).T, s=sizes, c="black", edgecolors="white", label="centres")
     title = f"{len(model.weights_)} clusters in {model.n_samples_seen_:,} rows"
@@ -118,8 +118,8 @@ def _on_their_rows(state: State) -> np.ndarray:
         X, weight = metric.prepare(rows.X), rows.weight
     else:
         sketch = sketch_of(state)._rows
-        parts = sketch.cells.gaussians() if sketch.cells else recovery_of(state).mixture
-        U = parts.means if sketch.cells else sketch.map.lift(parts.means)
+        parts = sketch.micro.gaussians() if sketch.micro else recovery_of(state).mixture
+        U = parts.means if sketch.micro else sketch.map.lift(parts.means)
         X, weight = sketch.map.metric.restore(U), parts.weights
     labels = solution.centers.labels(X)
     mass = np.bincount(labels, weight, len(centers))

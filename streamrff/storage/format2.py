@@ -32,6 +32,11 @@ def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
     match name:
         case "withheld-sample":
             fields["keys"] = None
+        case "summary" if "cells" in fields["values"]:
+            values = fields["values"].items()
+            fields["values"] = {"strata" if key == "cells" else key: v for key, v in values}
+        case "cluster-totals" if "counts" not in fields:  # only their proportions are used
+            fields["counts"] = np.ceil(fields["mass"]).astype(np.int64)
         case "local-totals":
             fields = _with_counts(fields)
         case "ridge-design":

@@ -15,6 +15,8 @@ from streamrff.storage import format1, format2
 
 # A record's name today. None for one that is gone: it is read as None.
 RECORDS: dict[str, str | None] = {
+    "cells": "strata",
+    "expected-cells": "expected-clusters",
     "withheld-sample": "sample",
 }
 # For each record, its fields' names today. None for one that is gone.

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.scaling import Scaling
 from streamrff.methods.cluster.centers import Centers
-from streamrff.methods.cluster.sketch_map import Geometry
+from streamrff.methods.cluster.geometry import Geometry
 from tests.backends.maps import MAPS, fourier
 
 

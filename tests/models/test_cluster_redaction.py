@@ -11,8 +11,8 @@ import streamrff as sr
 from streamrff.core.blocks import Block
 from streamrff.core.records import arrays_in
 from streamrff.core.statistics.sample import Sample
+from streamrff.methods.cluster.masking import masked_sample
 from streamrff.methods.cluster.method import coreset_of
-from streamrff.methods.cluster.pseudo_samples import pseudo_sample
 from tests.models.blobs import blobs, excess
 
 X, CENTERS = blobs(2400, k=6, d=4)
@@ -28,7 +28,7 @@ def reopened(model, tmp_path):
 def test_made_up_rows_have_the_samples_moments_and_none_of_its_rows(n):
     rows, ones = X[:n], np.ones(n)
     sample = Sample(n, Block(rows, np.c_[ones, ones], ones), np.linspace(0.1, 1, n), n)
-    made = pseudo_sample(sample, rows, np.zeros(n, int), np.zeros((1, 4))).rows()
+    made = masked_sample(sample, rows, np.zeros(n, int), np.zeros((1, 4))).rows()
     np.testing.assert_allclose(made.X.mean(axis=0), rows.mean(axis=0))
     np.testing.assert_allclose(np.cov(made.X.T), np.cov(rows.T))
     assert KDTree(rows).query(made.X)[0].min() > 0.01
@@ -38,7 +38,7 @@ def test_made_up_rows_have_the_samples_moments_and_none_of_its_rows(n):
 def test_a_heavy_row_is_mixed_like_any_other():
     rows, weight = X[:20], np.append(1e9, np.ones(19))
     sample = Sample(20, Block(rows, np.c_[weight, np.ones(20)], weight), np.ones(20), 20)
-    made = pseudo_sample(sample, rows, np.zeros(20, int), np.zeros((1, 4))).rows()
+    made = masked_sample(sample, rows, np.zeros(20, int), np.zeros((1, 4))).rows()
     np.testing.assert_allclose(np.average(made.X, 0, made.weight), rows.mean(axis=0))
     assert made.weight.sum() == pytest.approx(weight.sum())
 
@@ -78,9 +78,9 @@ def test_the_totals_do_not_give_a_lone_row_away_by_subtraction():
     rows = np.vstack([X, OUTLIER])
     model = pickle.loads(pickle.dumps(sr.CompressiveKMeans(7, random_state=0).fit(rows)))
     state, total = model._solved(), rows.sum(axis=0)
-    cells, metric = state.summary.values["cells"].totals, state.design.centers.metric
-    full = cells.counts >= 10
-    by_sums = total - cells.mass[full] @ metric.restore(cells.means(cells.sums)[full])
+    totals, metric = state.summary.values["strata"].totals, state.design.centers.metric
+    full = totals.counts >= 10
+    by_sums = total - totals.mass[full] @ metric.restore(totals.means(totals.sums)[full])
     by_centres = total - model.cluster_sizes_[:6] @ model.cluster_centers_[:6]
     for guess in (by_sums, by_centres):
         assert 0.01 < np.abs(guess - OUTLIER).max() < 1

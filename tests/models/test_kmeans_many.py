@@ -11,7 +11,8 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import streamrff as sr
-from streamrff.methods.cluster import kmeans, partition
+from streamrff.methods.cluster import partition
+from streamrff.storage.store import Store
 from tests.engine.watched import Watched
 from tests.fixtures.cases import Stop
 from tests.models.blobs import blobs, excess, squared_error
@@ -81,7 +82,7 @@ def test_the_result_is_the_same_on_any_threads_and_on_a_cluster(fitted, client, 
 
 
 def test_a_checkpoint_resumes_without_drawing_the_sample_again(fitted, tmp_path, monkeypatch):
-    store, write, saves = Watched(tmp_path / "x", X, 2500), sr.store.Store.write, []
+    store, write, saves = Watched(tmp_path / "x", X, 2500), Store.write, []
 
     def dying(self, *arguments):
         write(self, *arguments)
@@ -91,7 +92,7 @@ def test_a_checkpoint_resumes_without_drawing_the_sample_again(fitted, tmp_path,
 
     with dask.config.set({"streamrff.checkpoint-interval": 0, "num_workers": 1}):
         with monkeypatch.context() as patch, pytest.raises(Stop):
-            patch.setattr(sr.store.Store, "write", dying)
+            patch.setattr(Store, "write", dying)
             model().fit(store.array, checkpoint=tmp_path / "c")
         monkeypatch.setattr("streamrff.methods.cluster.method.started", None)
         resumed = model().fit(store.array, checkpoint=tmp_path / "c")
@@ -150,12 +151,9 @@ def test_many_more_clusters_than_distinct_rows():
         assert model(300).fit(rows).inertia_ < 1e-12
 
 
-def test_the_sketch_shrinks_where_it_could_not_decode_and_waits_to_be_decoded(monkeypatch):
+def test_the_sketch_shrinks_where_it_could_not_decode():
     rows = blobs(3000, 30, 64, 1.0)[0]
-    with monkeypatch.context() as patch:
-        patch.setattr(kmeans, "recover_from_rows", None)
-        found = model(200, keep_sketch=True).fit(rows)
-        assert "200" in found._repr_html_()
+    found = model(200, keep_sketch=True).fit(rows)
     sketch = found.sketch_
     assert (sketch.max_clusters, sketch.n_samples) == (30, 3000)
     np.testing.assert_allclose(
@@ -221,9 +219,12 @@ def test_exemplars_of_a_field_keep_its_coordinates():
     assert found.exemplars(field, n=1, keep="time").time.tolist() == time[nearest].tolist()
 
 
-def test_a_centre_that_the_pass_gives_no_row_takes_one(fitted):
+def test_a_centre_that_the_pass_gives_no_row_goes_where_it_is_of_use(fitted):
     rows = X[fitted.labels_ != K - 1]
     found = model().fit(rows, like=fitted)
-    assert (found.cluster_sizes_.min(), found.cluster_sizes_.sum()) == (1, len(rows))
-    assert np.bincount(found.labels_, minlength=K).min() == 1
-    np.testing.assert_allclose(found.weights_ @ found.cluster_centers_, rows.mean(0, float))
+    assert found.cluster_sizes_.sum() == len(rows)
+    assert np.bincount(found.labels_, minlength=K).min() > 0
+    assert excess(found, rows, fitted.cluster_centers_) < 1
+    np.testing.assert_allclose(
+        found.weights_ @ found.cluster_centers_, rows.mean(0, float), 0, 1e-3
+    )

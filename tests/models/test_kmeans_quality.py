@@ -240,7 +240,7 @@ def test_clusters_that_differ_in_more_directions_than_the_sketch_has(monkeypatch
     rows, centers = blobs(3000, 10, 60, 1.0)
     sketch = sr.sketch(rows, max_clusters=10, random_state=0)
     assert excess(decode(sketch, 10), rows, centers) < 1.03
-    earlier = sr.Sketch(sketch._setup, replace(sketch._rows, cells=None))  # as in format 2
+    earlier = sr.Sketch(sketch._setup, replace(sketch._rows, micro=None))  # as in format 2
     with pytest.raises(ValueError, match="times the squared error") as caught:
         decode(earlier, 10)
     assert float(re.search(r"about (\S+) times", str(caught.value))[1]) > 1.25
@@ -268,10 +268,10 @@ def test_a_new_topic_outside_the_sketchs_directions_is_found_and_leaves_again():
     assert decode(monday + tuesday - tuesday, 10).transform(topic[None]).min() > 0.5
     both = monday + tuesday
     with pytest.raises(ValueError, match="outside the 40 directions"):
-        decode(sr.Sketch(both._setup, replace(both._rows, cells=None)), 10)
+        decode(sr.Sketch(both._setup, replace(both._rows, micro=None)), 10)
 
 
-def test_two_new_groups_in_one_cell_are_refused():
+def test_two_new_groups_in_one_microcluster_are_refused():
     rows = blobs(3000, 5, 100, 1.0)[0]
     first = sr.sketch(rows, max_clusters=8, random_state=0)
     basis, rng = first._rows.map.basis, np.random.default_rng(1)

@@ -102,7 +102,7 @@ def test_a_default_sketch_of_mixed_units_is_near_the_fit_to_rows(shape):
     best = peer.score(X / X.std(0)) - np.log(X.std(0)).sum()
     assert mixture(covariance_type=shape).fit(sketch).score(X) > best - 0.05
 
-    earlier = sr.Sketch(sketch._setup, replace(sketch._rows, cells=None))  # as in format 2
+    earlier = sr.Sketch(sketch._setup, replace(sketch._rows, micro=None))  # as in format 2
     one_gaussian = -0.5 * np.sum(np.log(2 * np.pi * X.var(axis=0)) + 1)
     assert mixture(covariance_type=shape).fit(earlier).score(X) > one_gaussian
 

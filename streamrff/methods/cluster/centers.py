@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from streamrff.backends.cpu.nearest import nearest_two
 from streamrff.backends.devices import active
+from streamrff.backends.protocol import Backend, Search
 from streamrff.backends.tiles import search_bytes
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.methods.cluster.search import CenterSearch
-from streamrff.methods.cluster.sketch_map import Geometry
+from streamrff.methods.cluster.geometry import Geometry
 
 # From this many values in the centres, all the distances are worth a matrix product.
 _MANY_VALUES = 2**11
@@ -26,28 +27,25 @@ class ClusterTotals:
     mass: np.ndarray
     sums: np.ndarray
     costs: np.ndarray  # each cluster's weighted sum of squared distances to its centre
-    counts: np.ndarray | None = None  # of rows; the first release kept none
+    counts: np.ndarray
 
     @classmethod
     def zero(cls, k: int, d: int) -> "ClusterTotals":
         return cls(np.zeros(k), np.zeros((k, d)), np.zeros(k), np.zeros(k, np.int64))
 
     def __add__(self, other: "ClusterTotals") -> "ClusterTotals":
-        counts = None if self.counts is None or other.counts is None else self.counts + other.counts
-        return ClusterTotals(
-            self.mass + other.mass, self.sums + other.sums, self.costs + other.costs, counts
-        )
+        return ClusterTotals(*map(np.add, vars(self).values(), vars(other).values()))
 
     def counted(
         self, labels: np.ndarray, weight: np.ndarray, distances: np.ndarray
     ) -> "ClusterTotals":
-        """With rows that ``Centers.measure`` has added to the sums."""
+        """With rows that ``Centers.nearest`` has added to the sums."""
         k = len(self.mass)
         return ClusterTotals(
             self.mass + np.bincount(labels, weight, k),
             self.sums,
             self.costs + np.bincount(labels, weight * distances, k),
-            None if self.counts is None else self.counts + np.bincount(labels, minlength=k),
+            self.counts + np.bincount(labels, minlength=k),
         )
 
     def means(self, otherwise: np.ndarray) -> np.ndarray:
@@ -60,24 +58,40 @@ class Centers:
     metric: Geometry
     points: np.ndarray  # in the metric's coordinates
 
-    @cached_property
-    def search(self) -> CenterSearch:
-        return CenterSearch(self.metric, self.points)
+    def __len__(self) -> int:
+        return len(self.points)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"metric": self.metric, "points": self.points}
 
-    def __len__(self) -> int:
-        return len(self.points)
+    @cached_property
+    def _searches(self) -> dict[Backend, Search]:
+        return {}
+
+    def prepared(self) -> Search:
+        """For the active back end, in coordinates around the middle of the centres."""
+        if (backend := active()) not in self._searches:
+            middle = np.median(self.points[:: max(1, len(self) // 64)], axis=0)
+            size, scaling = float(np.abs(self.points - middle).max()) or 1.0, self.metric.scaling
+            origin = self.metric.restore(middle)
+            # Measured from the origin as it was rounded, which the rows are too.
+            local = np.ascontiguousarray(self.points - scaling(origin[None])) / size
+            self._searches[backend] = backend.search(origin, 1 / (scaling.scale * size), local)
+        return self._searches[backend]
+
+    def search(self, X: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The labels that float64 would give; and whether any row is as near to another centre."""
+        labels, doubtful = self.prepared().nearest(X, factor)
+        if not len(rows := np.flatnonzero(doubtful)):
+            return labels, False
+        points = np.ascontiguousarray(self.points)
+        labels[rows], first, second = nearest_two(self.metric(X[rows]), points)
+        return labels, bool((second - first <= 1e-9 * first).any())
 
     def labels(self, X: np.ndarray) -> np.ndarray:
-        return self.search.labels(X, self.metric.factors(X))[0]
+        return self.search(X, self.metric.factors(X))[0]
 
-    def nearest(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's nearest centre, and its squared distance."""
-        return self.measure(X)
-
-    def measure(
+    def nearest(
         self,
         X: np.ndarray,
         labels: np.ndarray | None = None,
@@ -86,8 +100,9 @@ class Centers:
         limits: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The labels, unless they are given, and the squared distances. See ``add_rows``."""
-        factor, scaling, points = self.metric.factors(X), self.metric.scaling, self.search.points
-        labels = self.search.labels(X, factor)[0] if labels is None else labels
+        factor, scaling = self.metric.factors(X), self.metric.scaling
+        points = np.ascontiguousarray(self.points)
+        labels = self.search(X, factor)[0] if labels is None else labels
         weight = np.empty(0) if weight is None else np.require(weight, np.float64, ["C", "W"])
         limits = np.full(len(points), 1e308) if limits is None else limits
         frame, sums = (scaling.center, 1 / scaling.scale), sums or (points, points)
@@ -121,9 +136,12 @@ class Centers:
         means = totals.means(self.points)
         new = self.metric.on_sphere(means)
         gains = ((self.points - means) ** 2 - (new - means) ** 2).sum(axis=1)
-        return Centers(self.metric, new), float(
-            np.maximum(totals.costs - totals.mass * gains, 0).sum()
-        )
+        costs = np.maximum(totals.costs - totals.mass * gains, 0)
+        return Centers(self.metric, new), float(costs.sum())
+
+    def rescaled(self, metric: Geometry) -> "Centers":
+        """The same centres, in a metric that differs only in its scale."""
+        return Centers(metric, self.points * (self.metric.scaling.scale / metric.scaling.scale))
 
     @property
     def cost_unit(self) -> float:
@@ -146,7 +164,7 @@ class LloydStep(Statistic[ClusterTotals]):
 
     def update(self, value: ClusterTotals, block: Block) -> ClusterTotals:
         weight = block.weights
-        labels, distances = self.centers.measure(block.X, None, weight, (value.sums, value.sums))
+        labels, distances = self.centers.nearest(block.X, None, weight, (value.sums, value.sums))
         return value.counted(labels, weight, distances)
 
     def footprint(self) -> Footprint:

@@ -1,9 +1,9 @@
 """A weighted sample for clustering, which favours the rows that a uniform one would miss.
 
 A row's chance grows with its sensitivity, its possible share of a k-means cost (Bachem, Lucic and
-Krause): 1 + distance^2 / typical + 1 / (k mass), measured against centres from the pilot. Rows
+Krause): 1 + distance^2 / typical + 1 / (k mass), measured against anchors from a first sample. Rows
 far from all of those have a stratum of their own, so that neither they nor the bulk can crowd the
-other out, however wrong the pilot was.
+other out, however wrong that sample was.
 """
 
 from dataclasses import dataclass, replace
@@ -12,12 +12,23 @@ import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.records import record
+from streamrff.core.scaling import weighted_quantiles
 from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.centers import Centers
 
-FAR = 30.0  # squared distance, over the typical one, at which a row changes stratum
+_FAR = 30.0  # squared distance, over the typical one, at which a row changes stratum
 _FAR_SHARE = 4  # the far stratum holds one row for every this many of the near one
+_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER = 24576, 600  # the sample's centres cost about k / rows more
+_SAMPLED_BYTES = 2**25
+
+
+def sample_size(n_clusters: int, n_columns: int, memory: int = _SAMPLED_BYTES) -> int:
+    """Wide rows get a smaller sample, but memory permitting still enough for each cluster."""
+    row = 8 * (n_columns + 5)
+    usual = min(max(_FEWEST_SAMPLED, _SAMPLED_PER_CLUSTER * n_clusters), _SAMPLED_BYTES // row)
+    wanted = max(usual, _SAMPLED_PER_CLUSTER // 4 * n_clusters)
+    return max(min(wanted, min(memory, 4 * _SAMPLED_BYTES) // row), 16 * n_clusters)
 
 
 @record
@@ -29,8 +40,31 @@ class CoresetPlan:
     seed: int
     limits: np.ndarray | None = None  # per anchor: the squared distance beyond which a row is far
 
+    @classmethod
+    def blank(cls, anchors: Centers, size: int, seed: int, typical: float = 1.0) -> "CoresetPlan":
+        return cls(anchors, np.zeros(len(anchors)), typical, size, seed)
+
+    def around(
+        self, anchors: Centers, X: np.ndarray, weight: np.ndarray, labels: np.ndarray
+    ) -> tuple["CoresetPlan", float]:
+        """For rows like these, which have these anchors; and the mean cost of the near ones."""
+        k, shares = len(anchors), np.bincount(labels, weight / weight.sum(), len(anchors))
+        rarity = 1 / (k * np.maximum(shares, 1 / max(len(X), 1000)))
+        step = max(1, len(X) // max(16384, 32 * k))  # enough rows to tell each cluster's spread
+        X, weight, labels = (np.ascontiguousarray(part[::step]) for part in (X, weight, labels))
+        distances = anchors.nearest(X, labels)[1]
+        # The mean cost, unless a few wild rows make up most of it.
+        mean = float(np.average(distances, weights=weight))
+        typical = min(mean, float(weighted_quantiles(distances, weight, [0.9])[0])) or mean
+        # Where every row is a centre, any other row is far.
+        typical = typical or 1e-12 * float(np.median((anchors.points**2).sum(axis=1))) or 1e-12
+        mass = np.maximum(np.bincount(labels, weight, k), 1e-300)
+        limits = _FAR * np.maximum(np.bincount(labels, weight * distances, k) / mass, typical)
+        cost = np.average(np.where(distances <= limits[labels], distances, 0), weights=weight)
+        return CoresetPlan(anchors, rarity, typical, self.size, self.seed, limits), float(cost)
+
     def is_far(self, labels: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        return distances > (FAR * self.typical if self.limits is None else self.limits[labels])
+        return distances > (_FAR * self.typical if self.limits is None else self.limits[labels])
 
 
 @record
@@ -64,19 +98,18 @@ class Coreset:
         """Whether it is the very rows that were seen."""
         return not (self.is_sampled or self.n_made_up)
 
-    def raw_rows(self) -> Block:
-        rows = concatenate([part.rows() for part in (self.near, self.far) if part.n_seen])
+    def rows(self) -> Block:
+        """Both strata, in the data's order. See ``weighted_rows``."""
+        rows = concatenate([weighted_rows(part) for part in (self.near, self.far) if part.n_seen])
         return rows[np.argsort(rows.position, kind="stable")]
 
-    def rows(self) -> Block:
-        """Rows whose weighted sums estimate the whole data's."""
-        rows = self.raw_rows()
-        own, sensitivity = rows.y.T
-        if self.complete:  # in a standard form, so that neither order nor repeats affect the fit
-            X, which = np.unique(rows.X, axis=0, return_inverse=True)
-            return Block(X, None, np.bincount(which.ravel(), own))
-        weight = np.maximum(rows.weight / sensitivity, own)
-        return Block(rows.X, None, weight, rows.position)
+
+def weighted_rows(stratum: Sample) -> Block:
+    """Its rows, with the weight that each stands for; and as the target, the number of rows."""
+    rows = stratum.rows()
+    own, sensitivity = rows.y.T
+    mass = own if stratum.complete else np.maximum(rows.weight / sensitivity, own)
+    return Block(rows.X, mass / own, mass, rows.position)
 
 
 @dataclass(frozen=True)

@@ -1,290 +1,116 @@
-"""The solution of k-means; and its centres from a sketch, or from the sample beside it."""
+"""k-means of weighted points in memory, for any number of clusters.
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+Clusters grow by cuts across their longest axes, on a few dozen rows each. They then settle on more
+and more of the rows, by Hartigan steps and by swaps that merge two clusters to cut a third. Where
+it is cheap they also breathe (Fritzke 2020, Breathing k-means), which finds swaps that gain only
+once the neighbours have moved too.
+"""
+
+import copy
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from streamrff.core.records import record
-from streamrff.core.scaling import Scaling
-from streamrff.core.statistics.statistic import Statistic
-from streamrff.methods.cluster.cell_moments import cell_points
-from streamrff.methods.cluster.cells import exact_stretch
-from streamrff.methods.cluster.centers import Centers, LloydStep
-from streamrff.methods.cluster.coarsening import coarsened_centers
-from streamrff.methods.cluster.coreset import Coreset
-from streamrff.methods.cluster.decoder import checks
-from streamrff.methods.cluster.decoder.recovery import Recovery, recover, recover_from_rows
-from streamrff.methods.cluster.kmeans_choice import ClusterChoice, choose_clusters
-from streamrff.methods.cluster.lloyd import Clustering, Points, assign, centroids, lloyd
-from streamrff.methods.cluster.mixture import Mixture, blurred, stand_in
-from streamrff.methods.cluster.sketch_map import Geometry, RowSketch
-from streamrff.methods.cluster.swaps import kmeans, seed_centers, ward_merge
+from streamrff.methods.cluster.centers import Centers
+from streamrff.methods.cluster.partition import Partition, WeightedPoints
+from streamrff.methods.parts import Workers
 
-_FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER = 16384, 300  # with 80 a cluster, centres cost 1.5% more
-_CELLS_PER_CLUSTER = 1.5  # with fewer, the cells are too coarse to find the clusters among
-_LONG_TAIL = 0.05  # of the error: far rows that share cells, and that the phasors locate better
-_CHOOSING_POINTS = 4096
-_RESOLUTION = 1.2  # over the top frequency: narrower components would count as false clusters
+_GROWTH = 1.6  # of the clusters in a round: doubling would also cut those that are tight
+_GROWING_ROWS, _ROWS_PER_CLUSTER = 2048, 32
+_MORE_ROWS = 6  # the rows grow by at most this factor from one settling to the next
+# Settling stops when a step saves less than this share of the cost. Cheap steps go on for longer.
+_TOLERANCE, _FINEST_TOLERANCE, _COSTLY_VALUES = 1.2e-2, 2e-5, 2e7
+_SWAP_TOLERANCE = 5e-4  # about what one missed cluster in a thousand costs
+_MOST_STEPS, _STEPS_A_SWAP = 100, 3
+_CHEAP_WORK = 1e8  # rows times k times (d + 8): breathing then takes under a second
+_SMALL_ROWS = 8192  # so few are sorted, so that neither their order nor repeats affect a fit
+_DEEPEST_BREATH = 6  # clusters added at once; each failure adds one fewer
 
 
-@record
-class KMeansSolution:
-    """Distances are in the data's units, or in standard deviations. Heavy clusters come first."""
+class Clustering(NamedTuple):
+    centers: Centers  # with fewer distinct rows than clusters, they repeat
+    labels: np.ndarray  # Hartigan's, so a few rows are a little nearer to another centre
+    mass: np.ndarray
+    cost: float
 
-    centers: Centers
-    weights: np.ndarray
-    inertia: float
-    recovery: Recovery | None  # None until it is asked for, where the centres did not need it
-    choice: ClusterChoice | None
-    warnings: tuple[str, ...]
-    sizes: np.ndarray | None = None  # rows in each cluster, where they were counted
+    def offsets(self, points: WeightedPoints) -> np.ndarray:
+        return points.metric(points.X) - self.centers.points[self.labels]
 
 
-def apportioned(shares: np.ndarray, total: int) -> np.ndarray:
-    """Whole numbers in proportion to ``shares``, that add up to ``total``."""
-    ends = np.rint(np.cumsum(shares) / shares.sum() * total).astype(np.int64)
-    return np.diff(ends, prepend=0)
-
-
-def finished(
-    found: KMeansSolution,
-) -> KMeansSolution:
-    """Heaviest first, with weights that sum to one, and with what the user should know."""
-    shares = np.round(found.weights / found.weights.sum(), 12)  # so that equals keep their order
-    order, warnings = np.argsort(-shares, kind="stable"), found.warnings
-    if found.choice is not None and not found.choice.distinct:
-        warnings += (
-            f"These rows fall into no distinct groups, so n_clusters='auto' took {len(order)}, "
-            "where the error's fall slows most. Another number may suit you as well.",
-        )
-    if empty := int(np.sum(found.weights == 0)):
-        warnings += (
-            f"{empty} of the {len(order)} clusters are empty: the rows have too few distinct "
-            "values, or none near those centres. Lower n_clusters.",
-        )
-    return replace(
-        found,
-        centers=Centers(found.centers.metric, found.centers.points[order]),
-        weights=found.weights[order] / found.weights.sum(),
-        warnings=warnings,
-        sizes=None if found.sizes is None else found.sizes[order],
-    )
-
-
-def recovered(
-    sketch: RowSketch, coreset: Coreset | None, solution: Any, rng: np.random.Generator
-) -> Recovery:
-    """The density behind a sketch, for a solution that was found without it."""
-    if coreset is None:
-        return recover(sketch, sketch.map.max_clusters, rng)
-    centers = solution.centers
-    k = min(len(centers), sketch.map.max_clusters)
-    rows = coreset.rows()
-    V = sketch.map.project(sketch.map.metric(rows.X))
-    points = Points(V, rows.weight / rows.weight.sum())
-    if k == len(centers):
-        return recover_from_rows(sketch, points, centers.labels(rows.X), k, rng)
-    rough = lloyd(points, seed_centers(points, k, rng), tolerance=1e-2)
-    return recover_from_rows(sketch, points, rough.labels, k, rng)
-
-
-def solve_kmeans(
-    sketch: RowSketch,
-    coreset: Coreset | None,
-    n_clusters: int | None,
-    most: int,
+def kmeans(
+    points: WeightedPoints,
+    n_clusters: int,
     rng: np.random.Generator,
-) -> KMeansSolution:
-    """Find ``n_clusters`` centres or, if that is None, the best number up to ``most``."""
-    stretch = _stretch(sketch)
-    scaling = sketch.map.metric.scaling
-    metric = replace(sketch.map.metric, scaling=Scaling(scaling.center, scaling.scale / stretch))
-    n_cells = np.count_nonzero(sketch.cells.counts) if sketch.cells else 0
-    if coreset is not None:
-        found = _from_sample(sketch, coreset, metric, n_clusters, most, rng)
-    elif sketch.map.is_projected and n_cells >= _CELLS_PER_CLUSTER * (n_clusters or most):
-        found = _from_cells(sketch, metric, n_clusters, most, rng)
-    else:
-        found = _from_sketch(sketch, metric, n_clusters, most, rng)
+    *,
+    start: np.ndarray | None = None,
+    rough: bool = False,
+    workers: Workers | None = None,
+) -> Clustering:
+    """From scratch, or from the centres ``start``, which may be too few.
 
-    # Leave the sketch's units, and keep every centre within the rows' range.
-    unit, total = sketch.map.unit, sketch.moments.weight
-    points = found.centers.points
-    if not metric.cosine:
-        low, high = metric.scaling(sketch.moments.low), metric.scaling(sketch.moments.high)
-        points = np.clip(points, low, high)
-    public = replace(metric, scaling=Scaling(scaling.center, scaling.scale / stretch / unit))
-    found = replace(
-        found,
-        centers=Centers(public, public.on_sphere(points * unit)),
-        inertia=found.inertia * total * unit**2,
-        choice=found.choice
-        and replace(found.choice, inertia=found.choice.inertia * total * unit**2),
-    )
-    return finished(found)
+    ``rough`` centres cover the rows, but are not searched for the least cost.
+    """
+    n, d = points.X.shape
+    is_searched = not rough and n * n_clusters * (d + 8) <= _CHEAP_WORK
+    is_small = is_searched and n <= _SMALL_ROWS
+    points, which = points.distinct() if is_small else (points, slice(None))
+    # Heavy rows tend to come first: each start of this order is a priority sample.
+    order = np.argsort(rng.random(len(points)) / points.weight)
+    partition = Partition(points, np.zeros((1, d)) if start is None else start, workers)
+    partition.add(order[:_GROWING_ROWS] if start is None else order)
+    _grow(partition, order, n_clusters)
+    if is_searched:
+        partition.add(order)
+        partition = _breathe(partition)
+    settle(partition, _TOLERANCE if rough else None)
+    while (done := partition.n_rows) < len(points):
+        stages = math.ceil(math.log(len(points) / done, _MORE_ROWS))
+        partition.add(order[: math.ceil(done * (len(points) / done) ** (1 / stages))])
+        settle(partition, _TOLERANCE if rough else None)
+    centers = Centers(points.metric, np.resize(partition.centers, (n_clusters, d)))
+    mass = np.bincount(partition.labels, points.weight, n_clusters)
+    return Clustering(centers, partition.labels[which], mass, partition.cost)
 
 
-def refine_kmeans(
-    solution: KMeansSolution, n_passes: int, run_pass: Callable[[Statistic], Any]
-) -> KMeansSolution:
-    """Exact Lloyd steps over all the rows. Stops early when the centres no longer move."""
-    for _ in range(n_passes):
-        totals = run_pass(LloydStep(solution.centers))
-        centers, inertia = solution.centers.stepped(totals)
-        weights, sizes = totals.mass / totals.mass.sum(), totals.counts
-        solution = replace(solution, centers=centers, weights=weights, inertia=inertia, sizes=sizes)
-        if totals.costs.sum() - inertia <= 1e-14 * inertia:
+def settle(partition: Partition, tolerance: float | None = None, *, swapping: bool = True) -> None:
+    """Steps, with a round of swaps after every few, until neither gains much."""
+    values = partition.n_rows * (partition.centers.shape[1] + 32)
+    usual = float(np.clip(_TOLERANCE * values / _COSTLY_VALUES, _FINEST_TOLERANCE, _TOLERANCE))
+    for step in range(_MOST_STEPS):
+        settled = partition.step() <= (tolerance or usual)
+        if swapping and (settled or step % _STEPS_A_SWAP == 0):
+            swapping = partition.swap() > min(usual, _SWAP_TOLERANCE) * partition.cost
+            settled &= not swapping
+        if settled:
+            return
+
+
+def _grow(partition: Partition, order: np.ndarray, n_clusters: int) -> None:
+    while (k := len(partition)) < n_clusters:
+        rounds = math.ceil(math.log(n_clusters / k, _GROWTH))
+        goal = min(n_clusters, math.ceil(k * (n_clusters / k) ** (1 / rounds)))
+        partition.add(order[: _ROWS_PER_CLUSTER * goal])
+        if partition.split(goal - k):
+            partition.step()
+        elif partition.n_rows == len(order):
             break
-    return solution
+        else:  # these rows have no more distinct values, but the others may
+            partition.add(order)
+    partition.search_again()
 
 
-def off_lone_rows(solution: KMeansSolution, coreset: Coreset, anchors: Centers) -> KMeansSolution:
-    """With no centre on its only row. One that has stayed at its anchor is off it already."""
-    centers, X = solution.centers, coreset.raw_rows().X
-    sizes = solution.sizes
-    lone = (np.bincount(centers.labels(X), minlength=len(centers)) if sizes is None else sizes) == 1
-    lone[lone] = [not (anchors.points == point).all(axis=1).any() for point in centers.points[lone]]
-    return replace(solution, centers=coarsened_centers(centers, lone, X, solution.weights))
-
-
-def _from_cells(
-    sketch: RowSketch, metric: Geometry, n_clusters: int | None, most: int, rng: np.random.Generator
-) -> KMeansSolution:
-    """Cluster the cells' means. The inertia is exact if each cell's rows stay together."""
-    assert sketch.cells is not None
-    cells, choice, starts = sketch.cells.gaussians(), None, []
-    stretch = _stretch(sketch)
-    if n_clusters is None:
-        U, weight = cell_points(cells, _CHOOSING_POINTS, rng)
-        run, choice = _cluster(Points(U * stretch, weight), None, most, sketch, rng)
-        n_clusters, starts = len(run.centers), [run.centers]
-    means = points = Points(cells.means * stretch, cells.weights)
-    if metric.cosine:  # rows with the mean m pull a centre as |m| rows at m / |m| would
-        lengths = np.linalg.norm(metric.restore(means.X), axis=1)
-        points = Points(metric.on_sphere(means.X), means.weight * np.maximum(lengths, 1e-9))
-    run = kmeans(points, n_clusters, rng, starts=starts)
-    run = assign(means, lloyd(points, run.centers, constrain=metric.on_sphere).centers)
-    inertia = run.cost + float(cells.weights @ (cells.variances * stretch**2).sum(axis=1))
-    if checks.check_cells(sketch, cells) * np.mean(np.square(stretch)) > _LONG_TAIL * inertia:
-        return _from_sketch(sketch, metric, None if choice else n_clusters, most, rng)
-    weights = run.per_cluster(cells.weights)
-    return KMeansSolution(Centers(metric, run.centers), weights, inertia, None, choice, ())
-
-
-def _from_sketch(
-    sketch: RowSketch,
-    metric: Geometry,
-    n_clusters: int | None,
-    most: int,
-    rng: np.random.Generator,
-) -> KMeansSolution:
-    """Cluster points that stand in for the recovered mixture."""
-    checks.check_size(sketch, n_clusters or 1)  # before the work
-    recovery = recover(sketch, n_clusters or most, rng)
-    mixture, frame = recovery.mixture, _Frame(sketch, metric)
-    choice, starts = None, []
-    if n_clusters is None:
-        smooth = frame.stand_in(blurred(mixture, _RESOLUTION), most, rng)
-        run, choice = _cluster(smooth, None, most, sketch, rng)
-        n_clusters, starts = len(run.centers), [run.centers]
-    elif len(mixture) >= n_clusters:
-        starts = [ward_merge(frame.enter(mixture.means), mixture.weights, n_clusters)]
-    points = frame.stand_in(mixture, n_clusters, rng)
-    run = kmeans(points, n_clusters, rng, starts=starts)
-    if metric.cosine:
-        run = lloyd(points, run.centers, constrain=frame.on_sphere)
-        run = assign(points, centroids(points, run))
-    k, centers = len(run.centers), frame.leave(run.centers)
-    weights = run.per_cluster(points.weight)
-    off_sphere = weights @ ((metric.on_sphere(centers) - centers) ** 2).sum(axis=1)
-    if choice is not None:
-        choice = replace(choice, inertia=choice.inertia + frame.unseen)
-    within = run.cost
-    if sketch.map.box is not None:  # in the sketch's own units, which may be far from the metric's
-        gaps = (points.X - run.centers[run.labels]) / _stretch(sketch)
-        within = float(points.weight @ (gaps**2).sum(axis=1))
-    warnings = checks.check_decoding(sketch, recovery, k, within)
-    checks.check_against_pilot(sketch, k, run.cost + frame.unseen)
-    if choice is not None:
-        checks.check_choice(sketch, mixture, choice, k)
-    inertia = run.cost + frame.unseen + off_sphere
-    return KMeansSolution(
-        Centers(metric, centers), weights, inertia, recovery, choice, (*warnings,)
-    )
-
-
-def _from_sample(
-    sketch: RowSketch,
-    coreset: Coreset,
-    metric: Geometry,
-    n_clusters: int | None,
-    most: int,
-    rng: np.random.Generator,
-) -> KMeansSolution:
-    """Cluster the pass's sample. Its centres cost about k / rows more than those of all would."""
-    rows = coreset.rows()
-    points = Points(metric(rows.X), rows.weight / rows.weight.sum())
-    run, choice = _cluster(points, n_clusters, most, sketch, rng)
-    if metric.cosine:
-        run = lloyd(points, run.centers, tolerance=1e-6, constrain=metric.on_sphere)
-    weights = run.per_cluster(points.weight)
-    return KMeansSolution(Centers(metric, run.centers), weights, run.cost, None, choice, ())
-
-
-def _cluster(
-    points: Points,
-    n_clusters: int | None,
-    most: int,
-    sketch: RowSketch,
-    rng: np.random.Generator,
-) -> tuple[Clustering, ClusterChoice | None]:
-    if n_clusters is not None:
-        return kmeans(points, n_clusters, rng), None
-    most = min(most, sketch.moments.n_samples)
-    return choose_clusters(points, most, sketch.moments.effective_rows, rng, binding=True)
-
-
-def _stretch(sketch: RowSketch) -> np.ndarray | float:
-    """Per column, the factor from the sketch's scaling to the one that distances are wanted in."""
-    if sketch.map.box is not None:  # its scale is that of the bounds, whichever the metric's is
-        return 1.0 if sketch.map.standardize else sketch.map.metric.scaling.scale / sketch.map.unit
-    if not sketch.map.standardize:
-        return 1.0
-    return exact_stretch(sketch.map.metric.scaling.scale / sketch.map.unit, sketch.moments.variance)
-
-
-class _Frame:
-    """Orthonormal coordinates for the part of the metric's space that the sketch sees."""
-
-    def __init__(self, sketch: RowSketch, metric: Geometry) -> None:
-        self._metric, basis = metric, sketch.map.basis
-        own = sketch.map.metric.scaling
-        self._stretch = own.scale / metric.scaling.scale
-        self._axes = self._change = None
-        self._offset, self.unseen = np.zeros(len(own.scale)), 0.0
-        if basis is not None:
-            self._axes, self._change = np.linalg.qr(basis * self._stretch[:, None])
-            mean = metric.scaling(sketch.moments.mean)
-            self._offset = mean - sketch.map.lift(sketch.coordinates.mean) * self._stretch
-            variance = sketch.moments.variance / metric.scaling.scale**2
-            seen = sketch.coordinates.variance @ (self._change**2).sum(axis=0)
-            self.unseen = max(float(variance.sum() - seen), 0.0) * (len(basis) > len(basis.T))
-
-    def enter(self, V: np.ndarray) -> np.ndarray:
-        """From the sketch's coordinates."""
-        return V * self._stretch if self._change is None else V @ self._change.T
-
-    def leave(self, Y: np.ndarray) -> np.ndarray:
-        """To the metric's coordinates. Unseen directions take the rows' mean."""
-        return Y if self._axes is None else Y @ self._axes.T + self._offset
-
-    def on_sphere(self, Y: np.ndarray) -> np.ndarray:
-        U = self._metric.on_sphere(self.leave(Y))
-        return U if self._axes is None else (U - self._offset) @ self._axes
-
-    def stand_in(self, mixture: Mixture, n_clusters: int, rng: np.random.Generator) -> Points:
-        count = max(_FEWEST_STAND_INS, _STAND_INS_PER_CLUSTER * n_clusters)
-        V, weight = stand_in(mixture, count, rng)
-        return Points(np.ascontiguousarray(self.enter(V)), weight)
+def _breathe(best: Partition) -> Partition:
+    """Cut some clusters, settle, merge as many pairs and settle again, while that gains."""
+    settle(best, _SWAP_TOLERANCE)
+    depth = min(_DEEPEST_BREATH, len(best) + 1) if len(best) > 1 else 0
+    while depth:
+        trial = copy.copy(best)
+        added = trial.split(depth)
+        settle(trial, 4 * _SWAP_TOLERANCE, swapping=False)
+        for _ in range(added):
+            trial.merge()
+        settle(trial, _SWAP_TOLERANCE, swapping=False)
+        depth -= trial.cost >= (1 - _SWAP_TOLERANCE) * best.cost
+        best = min(best, trial, key=lambda partition: partition.cost)
+    return best

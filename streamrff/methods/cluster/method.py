@@ -1,7 +1,6 @@
 """The methods that are built on a sketch: the sketch alone, k-means, and the Gaussian mixture."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -10,48 +9,39 @@ from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Pilot
 from streamrff.core.checks import check_choice, check_count, count_or_none
 from streamrff.core.kernels import checked_bandwidth
+from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.samplers import check_sampling
 from streamrff.core.statistics.summary import Summary
 from streamrff.methods.cluster import saved  # noqa: F401
-from streamrff.methods.cluster.cells import (
-    CellSums,
-    KMeansDesign,
-    pilot_geometry,
-    rows_wanted,
-    started,
-)
 from streamrff.methods.cluster.centers import Centers
-from streamrff.methods.cluster.coarsening import SMALL_DATA
-from streamrff.methods.cluster.coreset import Coreset, CoresetPlan, CoresetSample
+from streamrff.methods.cluster.cluster_count import AUTO_CLUSTERS
+from streamrff.methods.cluster.cluster_sums import ClusterSums, KMeansDesign, rows_wanted, started
+from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened_centers
+from streamrff.methods.cluster.coreset import Coreset, CoresetPlan, CoresetSample, sample_size
 from streamrff.methods.cluster.design import (
     SketchDesign,
     SketchSettings,
     can_decode,
     clusters_for,
     design_sketch,
-    sample_size,
 )
-from streamrff.methods.cluster.kmeans import (
-    KMeansSolution,
-    off_lone_rows,
-    refine_kmeans,
-    solve_kmeans,
-)
-from streamrff.methods.cluster.kmeans_cells import solve_cells
-from streamrff.methods.cluster.kmeans_choice import AUTO_CLUSTERS
+from streamrff.methods.cluster.geometry import Geometry, check_geometry, check_lender, weighted
+from streamrff.methods.cluster.kmeans import kmeans
 from streamrff.methods.cluster.mixture import Shape
 from streamrff.methods.cluster.mixture_estimate import MixtureForm, MixtureSolution, solve_mixture
+from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.private.noised import NoisedSums
 from streamrff.methods.cluster.redaction import redacted, with_made_up_rows
-from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap, check_geometry
+from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap
+from streamrff.methods.cluster.solution import KMeansSolution, KMeansSolver
+from streamrff.methods.cluster.surrogates import Surrogate
 from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.sample import LargeSample
 
 _SKETCH_CLUSTERS = 20  # that a sketch is made for by default
 # A lean model samples its pass in this many bytes, or this many rows a cluster if that is more.
 _LEAN_BYTES, _LEAN_ROWS = 2**23, 2
-# With like= and another k, a sample with fewer rows a cluster than this grows, within these bytes.
-_AMPLE_ROWS, _BORROWED_BYTES = 100, 2**25
+_AMPLE_ROWS = 100  # a cluster: with like= and another k, a smaller sample grows
 _SHAPES = ("spherical", "diag", "full")
 
 
@@ -66,27 +56,11 @@ class SketchMethod(Method):
         checked_bandwidth(self.bandwidth)
         check_sampling(self.sampling, ("auto", "iid", "orthogonal"))
 
-    def settings(self, n_columns: int) -> SketchSettings:
-        raise NotImplementedError
-
-    def check_map(self, sketch_map: SketchMap) -> None:
-        """Refuse a sketch whose geometry contradicts the settings."""
-
-    def design(self, pilot: Pilot, rng: np.random.Generator) -> Any:
-        bandwidth = checked_bandwidth(self.bandwidth)
-        settings = dataclasses.replace(
-            self.settings(pilot.X.shape[1]),
-            n_frequencies=count_or_none(self.n_frequencies),
-            bandwidth=None if isinstance(bandwidth, str) else bandwidth,
-            sampling=self.sampling,
-        )
-        return design_sketch(pilot, settings, rng)
-
-    def borrow(self, design: Any) -> Any:
-        self.check_map(map_of(design))
-        return (
-            design if isinstance(design, SketchDesign) else SketchDesign(design.map, design.coreset)
-        )
+    def sketch_map(self, pilot: Pilot, rng: np.random.Generator, k: int, **more: bool) -> SketchMap:
+        """For up to k clusters, with ``more`` of the ``SketchSettings``."""
+        width = checked_bandwidth(self.bandwidth)
+        given = count_or_none(self.n_frequencies), None if isinstance(width, str) else width
+        return design_sketch(pilot, SketchSettings(k, *given, self.sampling, **more), rng)
 
     def statistics(self, design: Any, extent: Extent) -> Statistics:
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}
@@ -114,14 +88,11 @@ class Sketching(SketchMethod):
         check_count("max_clusters", self.max_clusters, auto=True)
         check_geometry(self.metric, self.standardize)
 
-    def settings(self, n_columns: int) -> SketchSettings:
-        m = count_or_none(self.n_frequencies)
-        k = count_or_none(self.max_clusters)
-        k = k or (_SKETCH_CLUSTERS if m is None else clusters_for(m, n_columns))
-        return SketchSettings(k, standardize=bool(self.standardize), cosine=self.metric == "cosine")
-
     def design(self, pilot: Pilot, rng: np.random.Generator) -> SketchDesign:
-        return SketchDesign(super().design(pilot, rng).map)
+        m, k = count_or_none(self.n_frequencies), count_or_none(self.max_clusters)
+        k = k or (_SKETCH_CLUSTERS if m is None else clusters_for(m, pilot.X.shape[1]))
+        geometry = {"standardize": bool(self.standardize), "cosine": self.metric == "cosine"}
+        return SketchDesign(self.sketch_map(pilot, rng, k, **geometry))
 
     def borrow(self, design: Any) -> SketchDesign:
         own = map_of(design)
@@ -148,6 +119,7 @@ class KMeans(SketchMethod):
     metric: str
     refine: int
     keep_sketch: bool = True
+    column_weights: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -156,6 +128,10 @@ class KMeans(SketchMethod):
         check_count("refine", self.refine, least=0)
         check_choice("keep_sketch", self.keep_sketch, (True, False))
         check_geometry(self.metric, self.standardize)
+        if self.column_weights is not None and self.metric == "cosine":
+            raise ValueError(
+                "column_weights would change the angles that metric='cosine' measures. Use one."
+            )
         k, most = count_or_none(self.n_clusters), count_or_none(self.max_clusters)
         if k and most and k > most:
             raise ValueError(f"n_clusters={k} exceeds max_clusters={most}. Raise max_clusters.")
@@ -165,32 +141,28 @@ class KMeans(SketchMethod):
         """Of the pass. With "auto", the clusters are chosen afterwards."""
         return count_or_none(self.n_clusters) or count_or_none(self.max_clusters) or AUTO_CLUSTERS
 
-    def settings(self, n_columns: int) -> SketchSettings:
-        k = count_or_none(self.max_clusters) or self._n_centers
-        automatic = all(isinstance(v, str) for v in (self.max_clusters, self.n_frequencies))
-        compact = automatic and not can_decode(k, n_columns)
-        return SketchSettings(
-            AUTO_CLUSTERS if compact else k,
-            standardize=bool(self.standardize),
-            cosine=self.metric == "cosine",
-            compact=compact,
-        )
-
     def design(self, pilot: Pilot, rng: np.random.Generator) -> KMeansDesign:
         """With centres at the origin, for ``start`` to replace."""
-        k, d = self._n_centers, pilot.X.shape[1]
-        if pilot.complete:
-            k = min(k, len(pilot.X))
-        settings = self.settings(d)
-        sketch_map = super().design(pilot, rng).map if self.keep_sketch else None
-        size = sample_size(max(k, settings.max_clusters), d, pilot.memory // 16)
+        k, (n, d), standardize = self._n_centers, pilot.X.shape, bool(self.standardize)
+        if standardize and pilot.column_weights is not None:  # both become fixed weights
+            scaling = Geometry.of(pilot, standardize=True, cosine=False).scaling
+            pilot = replace(pilot, column_weights=1 / weighted(scaling, pilot.column_weights).scale)
+            standardize = False
+        most, sketch_map = count_or_none(self.max_clusters) or k, None
+        automatic = all(isinstance(v, str) for v in (self.max_clusters, self.n_frequencies))
+        if compact := automatic and not can_decode(most, d):
+            most = AUTO_CLUSTERS
+        geometry = {"standardize": standardize, "cosine": self.metric == "cosine"}
+        if self.keep_sketch:
+            sketch_map = self.sketch_map(pilot, rng, most, compact=compact, **geometry)
+        k = min(k, n) if pilot.complete else k
+        size = sample_size(max(k, most), d, pilot.memory // 16)
         # After a fit that saw a fair sample, this one only serves to look for what that missed.
-        if pilot.repeatable and (settings.compact or not self.keep_sketch):
+        if pilot.repeatable and (compact or not self.keep_sketch):
             size = min(size, max(_LEAN_BYTES // (8 * (d + 5)), _LEAN_ROWS * k))
-        metric = pilot_geometry(pilot, standardize=settings.standardize, cosine=settings.cosine)
-        centers, seed = Centers(metric, np.zeros((k, d))), int(rng.integers(2**62))
-        plan = CoresetPlan(centers, np.zeros(k), 1.0, size, seed, np.zeros(k))
-        return KMeansDesign(sketch_map, plan, settings.standardize)
+        centers = Centers(Geometry.of(pilot, **geometry), np.zeros((k, d)))
+        plan = CoresetPlan.blank(centers, size, int(rng.integers(2**62)))
+        return KMeansDesign(sketch_map, replace(plan, limits=np.zeros(k)), standardize)
 
     def sample_rows(self, extent: Extent, n_columns: int) -> int:
         return rows_wanted(self._n_centers, extent.n_rows)
@@ -200,22 +172,17 @@ class KMeans(SketchMethod):
             return started(design, sample)
 
     def borrow(self, design: Any) -> Any:
+        standardize = self.standardize and self.column_weights is None
         if isinstance(design, SketchDesign):
-            self._check_lender(design.map.standardize, design.map.metric.cosine)
+            check_lender(self.metric, standardize, design.map.metric, design.map.standardize)
             return design
-        self._check_lender(design.standardize, design.centers.metric.cosine)
+        check_lender(self.metric, standardize, design.centers.metric, design.standardize)
         (k, d), plan = design.centers.points.shape, design.coreset
         # Other centres will be found on the sample, so it must be large enough for them.
-        wanted = sample_size(self._n_centers, d, _BORROWED_BYTES)
+        wanted = sample_size(self._n_centers, d)
         if self._n_centers != k and plan.size < min(wanted, _AMPLE_ROWS * self._n_centers):
-            plan = dataclasses.replace(plan, size=wanted)
-        return dataclasses.replace(design, coreset=plan)
-
-    def _check_lender(self, standardize: bool, cosine: bool) -> None:
-        if self.standardize and not standardize:
-            raise ValueError("standardize=True needs a sketch that was made with standardize=True.")
-        if self.metric == "cosine" and not cosine:
-            raise ValueError("metric='cosine' needs a sketch that was made with metric='cosine'.")
+            plan = replace(plan, size=wanted)
+        return replace(design, coreset=plan)
 
     def statistics(self, design: Any, extent: Extent) -> Statistics:
         if isinstance(design, SketchDesign):
@@ -223,7 +190,7 @@ class KMeans(SketchMethod):
         # Rows of unknown number, such as a shuffled frame's, may come in another order next time.
         known = design.labels if extent.repeatable and extent.n_rows is not None else None
         phasors: Statistics = {} if design.map is None else {"phasors": PhasorSums(design.map)}
-        return phasors | {"cells": CellSums(design.coreset, known)}
+        return phasors | {"strata": ClusterSums(design.coreset, known)}
 
     def check_mergeable(self, design: Any) -> None:
         if self.refine:
@@ -236,23 +203,24 @@ class KMeans(SketchMethod):
         return 1 + self.refine
 
     def solve(self, solving: Solving) -> KMeansSolution:
-        k = count_or_none(self.n_clusters)
-        design, summary = solving.design, solving.summary
-        rng = _generator(solving, "n_clusters", k or 1)
-        most = count_or_none(self.max_clusters)
-        coreset, cells = coreset_of(summary), summary.values.get("cells")
+        k, most = count_or_none(self.n_clusters), count_or_none(self.max_clusters)
+        design, summary, coreset = solving.design, solving.summary, coreset_of(solving.summary)
+        if isinstance(design, SketchDesign) or coreset is None:
+            most = most or design.map.max_clusters
+        solver = KMeansSolver(k, most, summary.moments, _generator(solving, "n_clusters", k or 1))
         with OneBlasThread():  # the products are small, so more threads only wait
-            if cells is None:
-                sketch = row_sketch(design, summary)
-                solution = solve_kmeans(sketch, coreset, k, most or sketch.map.max_clusters, rng)
+            if strata := summary.values.get("strata"):
+                solution = solver.from_pass(design, strata, shared=solving.shared)
+            elif coreset is not None:
+                metric = design.map.distance_metric(summary.moments.variance)
+                solution = solver.from_surrogate(Surrogate.of_sample(coreset, metric))
             else:
-                solution = solve_cells(
-                    design, cells, summary.moments, k, most, rng, shared=solving.shared
-                )
+                solution = solver.from_sketch(row_sketch(design, summary))
+        solution = solution.finished()
         if self.refine and solving.repeatable:
-            solution = refine_kmeans(solution, self.refine, solving.run_pass)
+            solution = solution.refined(self.refine, solving.run_pass)
         if coreset is not None and summary.moments.n_samples >= SMALL_DATA:
-            solution = off_lone_rows(solution, coreset, design.coreset.anchors)
+            solution = solution.off_lone_rows(coreset, design.coreset.anchors)
         solving.notes += map(UserWarning, solution.warnings)
         return solution
 
@@ -278,15 +246,28 @@ class GaussianMixture(SketchMethod):
         shape = self.covariance_type if known is None else _SHAPES[known.ndim]
         return MixtureForm(int(self.n_components), cast(Shape, shape), known)
 
-    def settings(self, n_columns: int) -> SketchSettings:
-        form = self.form(n_columns)
+    def design(self, pilot: Pilot, rng: np.random.Generator) -> SketchDesign:
+        (n, d), form = pilot.X.shape, self.form(pilot.X.shape[1])
         # Free variances make the model indifferent to each column's units, so its sketch is too.
-        standardize = form.shape != "spherical" and isinstance(self.bandwidth, str)
-        return SketchSettings(form.n_components, standardize=standardize, covariance=form.shape)
+        free = form.shape != "spherical" and isinstance(self.bandwidth, str)
+        k, full = form.n_components, form.shape == "full"
+        sketch_map = self.sketch_map(pilot, rng, k, standardize=free, covariances=full)
+        points = WeightedPoints.of(pilot.X, pilot.weight, sketch_map.metric)
+        anchors, labels, *_ = kmeans(points, min(k + k // 4 + 1, n), rng, rough=True)
+        few = np.bincount(labels, minlength=len(anchors)) < FEWEST_ROWS
+        anchors, size = (
+            coarsened_centers(anchors, few, points.X),
+            sample_size(k, d, pilot.memory // 16),
+        )
+        plan = CoresetPlan.blank(anchors, size, int(rng.integers(2**62)))
+        return SketchDesign(sketch_map, plan.around(anchors, points.X, points.weight, labels)[0])
 
-    def check_map(self, sketch_map: SketchMap) -> None:
-        if sketch_map.metric.cosine:
+    def borrow(self, design: Any) -> SketchDesign:
+        if map_of(design).metric.cosine:
             raise ValueError("A Gaussian mixture needs a sketch made with metric='euclidean'.")
+        return (
+            design if isinstance(design, SketchDesign) else SketchDesign(design.map, design.coreset)
+        )
 
     def solve(self, solving: Solving) -> MixtureSolution:
         form = self.form(solving.encoding.n_columns)
@@ -309,6 +290,17 @@ def bare(design: Any) -> SketchDesign:
     return SketchDesign(map_of(design), budget=getattr(design, "budget", None))
 
 
+def blind_design(sketch: RowSketch, seed: int) -> SketchDesign:
+    """For rows ``like=`` a sketch. With no pilot, the sample's one anchor is that sketch's mean."""
+    metric, moments = sketch.map.metric, sketch.moments
+    if (box := sketch.map.box) is not None and not moments.n_samples:
+        moments = replace(moments, weight=1.0, mean=box.center, squares=box.radius**2 / 3)
+    typical = max(float(np.sum(moments.variance / metric.scaling.scale**2)), 1e-3)
+    size = sample_size(sketch.map.max_clusters, len(moments.mean))
+    anchor = Centers(metric, metric.scaling(moments.mean)[None])
+    return SketchDesign(sketch.map, CoresetPlan.blank(anchor, size, seed, typical))
+
+
 def row_sketch(design: Any, summary: Summary) -> RowSketch:
     return RowSketch.of(map_of(design), summary.values["phasors"], summary.moments)
 
@@ -320,8 +312,8 @@ def noised_in(summary: Summary) -> NoisedSums | None:
 
 def coreset_of(summary: Summary) -> Coreset | None:
     """The sample of the pass, unless the model was fitted to a sketch."""
-    cells = summary.values.get("cells")
-    return cells.coreset if cells else summary.values.get("coreset")
+    strata = summary.values.get("strata")
+    return strata.coreset if strata else summary.values.get("coreset")
 
 
 def _generator(solving: Solving, name: str, count: int) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""Gaussian mixtures: their density, their moments and points that stand in for them."""
+"""Gaussian mixtures: their density, their moments and pseudo-samples of them."""
 
 from dataclasses import replace
 from typing import Literal
@@ -98,6 +98,11 @@ class Mixture:
         return squares
 
 
+def n_unknowns(shape: Shape, d: int) -> float:
+    """Of one component."""
+    return 1 + d + {"spherical": 1, "diag": d, "full": d * (d + 1) / 2}[shape]
+
+
 def join(*parts: Mixture) -> Mixture:
     """All the components of mixtures of one shape. The weights are not normalised."""
     return Mixture(
@@ -137,19 +142,22 @@ def confined(mixture: Mixture, low: np.ndarray, high: np.ndarray) -> Mixture:
     return replace(mixture, means=np.clip(mixture.means, low, high), roots=roots)
 
 
-def stand_in(
+def pseudo_samples(
     mixture: Mixture, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """About ``count`` weighted points with each component's exact weight, mean and covariance.
 
-    Points go where they matter to a squared error: to heavy and to wide components.
+    Points go where they matter to a squared error: to heavy and to wide components. In many
+    columns they keep only the variances, which takes far fewer.
     """
     d = mixture.means.shape[1]
     need = np.sqrt(mixture.weights * mixture.variances.sum(axis=1)) + 1e-300
     need = np.minimum(need, 10 * np.median(need))  # one vast component must not take them all
-    n_pairs = np.maximum(count * need / need.sum() / 2, d + 4).astype(int)
+    is_wide = mixture.shape != "full" and d > 2 * MOST_FULL_COLUMNS
+    n_pairs = np.maximum(count * need / need.sum() / 2, 1 if is_wide else d + 4).astype(int)
     parts = []
     for component, pairs in enumerate(n_pairs):
-        normals = np.linalg.qr(rng.standard_normal((pairs, d)))[0] * np.sqrt(pairs)
+        normals = rng.standard_normal((pairs, d))
+        normals = np.sign(normals) if is_wide else np.linalg.qr(normals)[0] * np.sqrt(pairs)
         parts.append(mixture.place(component, np.vstack([normals, -normals])))
     return np.vstack(parts), np.repeat(mixture.weights / (2 * n_pairs), 2 * n_pairs)

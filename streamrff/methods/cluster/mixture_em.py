@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrff.methods.cluster.lloyd import Clustering, Points
+from streamrff.methods.cluster.kmeans import Clustering
 from streamrff.methods.cluster.mixture import Mixture, Shape, from_variances
+from streamrff.methods.cluster.partition import WeightedPoints
 
 _NEGLIGIBLE = 1e-6  # a point's share in a component, below which the component ignores it
 
@@ -19,14 +20,14 @@ class Family:
     identity: bool = False
 
 
-def cluster_gaussians(points: Points, clustering: Clustering, family: Family) -> Mixture:
+def cluster_gaussians(points: WeightedPoints, clustering: Clustering, family: Family) -> Mixture:
     """The Gaussian of each cluster. Empty clusters get almost no weight."""
     members = clustering.labels == np.arange(len(clustering.centers))[:, None]
-    return _maximize(points, members, clustering.centers, family)
+    return _maximize(points, members, clustering.centers.points, family)
 
 
 def expectation_maximization(
-    points: Points, mixture: Mixture, family: Family, *, tolerance: float, max_steps: int
+    points: WeightedPoints, mixture: Mixture, family: Family, *, tolerance: float, max_steps: int
 ) -> tuple[Mixture, float]:
     """Climb until a step gains under ``tolerance``. Also returns the mean log-likelihood."""
     share, previous = points.weight / points.weight.sum(), -np.inf
@@ -39,7 +40,9 @@ def expectation_maximization(
     return mixture, likelihood
 
 
-def _maximize(points: Points, shares: np.ndarray, means: np.ndarray, family: Family) -> Mixture:
+def _maximize(
+    points: WeightedPoints, shares: np.ndarray, means: np.ndarray, family: Family
+) -> Mixture:
     """Moments of each component, from its row of ``shares``. One with none keeps its mean."""
     k, d = means.shape
     mass, means = np.zeros(k), means.copy()

@@ -7,19 +7,20 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
-from streamrff.methods.cluster.cell_moments import cell_points
 from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened
 from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder import checks
 from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
-from streamrff.methods.cluster.decoder.recovery import (
-    Recovery,
-    grow,
-    recover,
-    recover_from_rows,
+from streamrff.methods.cluster.decoder.recovery import Recovery, grow, recover
+from streamrff.methods.cluster.geometry import Geometry
+from streamrff.methods.cluster.kmeans import kmeans
+from streamrff.methods.cluster.mixture import (
+    MOST_FULL_COLUMNS,
+    Mixture,
+    Shape,
+    blurred,
+    pseudo_samples,
 )
-from streamrff.methods.cluster.lloyd import Points, lloyd
-from streamrff.methods.cluster.mixture import MOST_FULL_COLUMNS, Mixture, Shape, blurred, stand_in
 from streamrff.methods.cluster.mixture_density import Density
 from streamrff.methods.cluster.mixture_em import (
     Family,
@@ -28,10 +29,10 @@ from streamrff.methods.cluster.mixture_em import (
     merge_components,
     with_spread,
 )
+from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.sketch_map import UNRESOLVED, RowSketch
-from streamrff.methods.cluster.swaps import kmeans, seed_centers
 
-_STAND_IN_VALUES = 2**18  # points times columns
+_PSEUDO_VALUES = 2**18  # points times columns
 _SEARCH_POINTS = 6000  # starts are compared on about this many
 _FLOOR = 1e-6  # of each column's variance within clusters
 _TRUE_MODEL = 2.0  # times the noise floor: a model that matches the sketch this well may be true
@@ -42,7 +43,7 @@ _BLUR = 0.6  # over the top frequency: the sketch cannot tell a narrower compone
 @record
 class MixtureSolution:
     density: Density
-    recovery: Recovery | None  # None until it is asked for, after a fit to cells
+    recovery: Recovery | None  # None until it is asked for, unless the fit decoded the sketch
     warnings: tuple[str, ...]
 
 
@@ -56,67 +57,42 @@ class MixtureForm:
 def solve_mixture(
     sketch: RowSketch, coreset: Coreset | None, model: MixtureForm, rng: np.random.Generator
 ) -> MixtureSolution:
-    """Maximise the likelihood of the sample, or of points that stand in for the rows.
-
-    Matching the sketch itself is then more exact if the model is true, and worse if it is not.
-    So that result is kept only where the evidence allows the model to be true.
-    """
-    k, space = model.n_components, _space(sketch, model)
-    if coreset is None and sketch.cells and np.count_nonzero(sketch.cells.counts) >= k:
-        return _from_cells(sketch, model, space, rng)
-    if coreset is None:
+    """Maximise the likelihood of the sample; or of pseudo-samples, of what a sketch holds."""
+    k, space, recovery, warnings = model.n_components, _space(sketch, model), None, []
+    if coreset is not None:
+        rows = coreset.rows()
+        X, weight = rows.X, rows.weights / rows.weights.sum()
+    elif sketch.micro and np.count_nonzero(sketch.micro.counts) >= k:
+        checks.check_microclusters(sketch)
+        U, weight = _sampled(sketch.micro.gaussians(), rng)
+        X = _with_constants(sketch, sketch.map.metric.restore(U))
+    else:
         checks.check_size(sketch, k)  # before the work
         recovery = recover(sketch, k, rng)
-        X, weight = _stand_in_rows(sketch, recovery.mixture, rng)
-    else:
-        rows = coreset.rows()
-        X, weight = rows.X, rows.weight / rows.weight.sum()
-    points = Points(space.coordinates(X), weight)
+        V, weight = _sampled(blurred(recovery.mixture, _BLUR), rng)
+        X = _with_constants(sketch, _completed(sketch, V, weight, rng))
+    # The search for components must not cut along columns that are only noise.
+    scale = np.where(_unresolved(sketch) & (recovery is not None), 1e6, 1.0)
+    points = WeightedPoints.of(space.coordinates(X), weight, Geometry(Scaling(0 * scale, scale)))
     mixture, likelihood, family = _most_likely(points, model, rng)
-
-    observed = None if coreset and not coreset.is_sampled else _observed(sketch, space, family)
-    if observed is not None and coreset is None:
-        fitting, judging = observed.split()
-        matched = _match(fitting, mixture, family, sketch.noise, rng)
-        if (loss := judging.loss(matched)) < max(_TRUE_MODEL * sketch.noise, recovery.loss / 2):
-            matched = _match(observed, matched, family, sketch.noise, None)
-            matched = _widen(observed, matched, family, max(loss, sketch.noise))
-            # Matching can ignore tails, which likelihood does not forgive.
-            seen = blurred(matched, _BLUR * observed.finest).posterior(points.X)[0]
-            if weight @ seen > likelihood - _TAIL_SLACK * X.shape[1]:
-                mixture = matched
-    elif observed is not None:
-        matched = _widen(observed, _match(observed, mixture, family, sketch.noise, None), family, 0)
-        optimism = _unknowns(model, X.shape[1]) * float(weight @ weight)
-        if weight @ matched.posterior(points.X)[0] > likelihood - optimism:
-            mixture = matched
+    if recovery is not None and (observed := _observed(sketch, space, family)):
+        matched = _matched(observed, mixture, family, recovery, rng)
+        # Matching can ignore tails, which likelihood does not forgive.
+        seen = blurred(matched, _BLUR * observed.finest).posterior(points.X)[0]
+        mixture = matched if weight @ seen > likelihood - _TAIL_SLACK * X.shape[1] else mixture
     if coreset is not None and sketch.moments.n_samples >= SMALL_DATA:
         mixture = _off_lone_rows(mixture, points, family)
     density = replace(space, mixture=mixture[np.argsort(-mixture.weights, kind="stable")])
-
-    V, labels = sketch.map.project(sketch.map.metric(X)), density.labels(X)
-    if coreset is None:
-        within = sum(_scatter(V[labels == c], weight[labels == c]) for c in np.unique(labels))
+    if recovery is not None:
+        within = checks.scatter(V, weight, density.labels(X))
         warnings = checks.check_decoding(sketch, recovery, k, within)
-    else:
-        recovery, warnings = recover_from_rows(sketch, Points(V, weight), labels, k, rng), []
     return MixtureSolution(density, recovery, tuple(warnings))
 
 
-def _from_cells(
-    sketch: RowSketch, model: MixtureForm, space: Density, rng: np.random.Generator
-) -> MixtureSolution:
-    """Maximise the likelihood of points with the exact moments of each cell."""
-    assert sketch.cells is not None
-    cells = sketch.cells.gaussians()
-    checks.check_cells(sketch, cells)
-    U, weight = cell_points(
-        cells, max(_STAND_IN_VALUES // max(cells.means.shape[1], 16), 4096), rng
+def _sampled(mixture: Mixture, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    return pseudo_samples(
+        mixture, max(_PSEUDO_VALUES // max(mixture.means.shape[1], 16), 4096), rng
     )
-    X = _with_constants(sketch, sketch.map.metric.restore(U))
-    mixture = _most_likely(Points(space.coordinates(X), weight), model, rng)[0]
-    density = replace(space, mixture=mixture[np.argsort(-mixture.weights, kind="stable")])
-    return MixtureSolution(density, None, ())
 
 
 def _unresolved(sketch: RowSketch) -> np.ndarray:
@@ -129,7 +105,7 @@ def _with_constants(sketch: RowSketch, X: np.ndarray) -> np.ndarray:
     return np.where(sketch.moments.low == sketch.moments.high, sketch.moments.low, X)
 
 
-def _off_lone_rows(mixture: Mixture, points: Points, family: Family) -> Mixture:
+def _off_lone_rows(mixture: Mixture, points: WeightedPoints, family: Family) -> Mixture:
     """A component on its only row moves off it, and widens enough to cover it still."""
     labels = mixture.posterior(points.X)[1].argmax(axis=1)
     if not (lone := np.bincount(labels, minlength=len(mixture)) == 1).any():
@@ -143,15 +119,6 @@ def _off_lone_rows(mixture: Mixture, points: Points, family: Family) -> Mixture:
     roots = mixture.roots.copy()
     roots[lone] = with_spread(mixture.weights, means, spread, family).roots[lone]
     return replace(mixture, means=means, roots=roots)
-
-
-def _scatter(V: np.ndarray, weight: np.ndarray) -> float:
-    return float(weight @ ((V - weight @ V / weight.sum()) ** 2).sum(axis=1))
-
-
-def _unknowns(model: MixtureForm, d: int) -> float:
-    spread = {"spherical": 1, "diag": d, "full": d * (d + 1) / 2}[model.shape]
-    return model.n_components * (1 + d + (spread if model.known is None else 0))
 
 
 def _space(sketch: RowSketch, model: MixtureForm) -> Density:
@@ -173,62 +140,47 @@ def _space(sketch: RowSketch, model: MixtureForm) -> Density:
     return Density(Scaling(scaling.center, scale), whitening, empty)
 
 
-def _stand_in_rows(
-    sketch: RowSketch, mixture: Mixture, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted rows like the data's. Directions that the sketch does not see get plain noise."""
-    (_, r), metric = sketch.map.frequencies.shape, sketch.map.metric
-    mixture = blurred(mixture, _BLUR)
-    V, weight = stand_in(mixture, max(_STAND_IN_VALUES // max(r, 16), 200 * len(mixture)), rng)
-    U = sketch.map.lift(V)
-    if r < U.shape[1]:
-        mean = weight @ U
-        unseen = sketch.moments.variance / metric.scaling.scale**2 - weight @ (U - mean) ** 2
-        U += metric.scaling(sketch.moments.mean) - mean
-        U += rng.standard_normal(U.shape) * np.sqrt(np.maximum(unseen, 0))
-    X, moments = metric.restore(U), sketch.moments
-    if (narrow := _unresolved(sketch)).any():  # all that is known of these is their moments
-        plain = rng.standard_normal((len(X), narrow.sum()))
-        plain -= weight @ plain
-        X[:, narrow] = moments.mean[narrow] + plain * np.sqrt(
-            moments.variance[narrow] / (weight @ plain**2)
-        )
-    return _with_constants(sketch, X), weight
+def _completed(
+    sketch: RowSketch, V: np.ndarray, weight: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Rows, from their coordinates. What the frequencies do not see gets plain noise."""
+    moments, unresolved = sketch.moments, _unresolved(sketch)
+    X = sketch.map.lift(V) * (sketch.map.metric.scaling.scale * ~unresolved)
+    X -= weight @ X
+    lacking = np.maximum(moments.variance - weight @ X**2, 0) * (
+        sketch.map.is_projected | unresolved
+    )
+    noise = rng.standard_normal(X.shape)
+    noise -= weight @ noise
+    return moments.mean + X + noise * np.sqrt(lacking / (weight @ noise**2))
 
 
 def _most_likely(
-    points: Points, model: MixtureForm, rng: np.random.Generator
+    points: WeightedPoints, model: MixtureForm, rng: np.random.Generator
 ) -> tuple[Mixture, float, Family]:
     """EM from several starts on some of the points, then from the best on them all."""
-    k, few = model.n_components, points
+    k, known = model.n_components, model.known is not None
+    points = few = points.distinct()[0]
     if (step := len(points) // max(_SEARCH_POINTS, 100 * k)) > 1:
         chosen = rng.permutation(len(points))[::step]
-        few = Points(points.X[chosen], points.weight[chosen])
-    clustering = kmeans(points, k, rng)
-    within = points.weight @ (points.X - clustering.centers[clustering.labels]) ** 2
-    floor = _FLOOR * np.maximum(within, 1e-6)  # the sketch's units put clusters' spread near 1
-    known = model.known is not None
+        few = WeightedPoints.of(points.X[chosen], points.weight[chosen], points.metric)
+    run = kmeans(points, k, rng)
+    # The sketch's units put the clusters' spread near 1.
+    floor = _FLOOR * np.maximum(points.weight @ run.offsets(points) ** 2, 1e-6)
     family = Family("spherical" if known else model.shape, floor, identity=known)
 
-    def climb(start: Mixture, family: Family = family) -> tuple[Mixture, float]:
-        return expectation_maximization(few, start, family, tolerance=1e-3, max_steps=40)
+    def climb(start: Mixture, family: Family) -> Mixture:
+        return expectation_maximization(few, start, family, tolerance=1e-3, max_steps=40)[0]
 
-    def seeded(count: int, family: Family) -> Mixture:
-        run = lloyd(few, seed_centers(few, count, rng), tolerance=1e-2)
-        return cluster_gaussians(few, run, family)
+    starts, loose = [cluster_gaussians(points, run, family)], Family(family.shape, floor * 1e3)
+    # Merging down from too many finds long, light or nested components that k-means cuts up.
 
-    starts = [cluster_gaussians(points, clustering, family)]
-    if k > 1:
-        starts += [seeded(k, family) for _ in range(2)]
     if k > 1 and (model.shape != "full" or len(floor) <= 2 * MOST_FULL_COLUMNS):
-        # Merging down from too many finds long, light or nested components that k-means cuts up.
-        loose = Family(family.shape, floor * 1e3)
         for count in (2 * k, 3 * k):
-            starts.append(merge_components(climb(seeded(count, loose), loose)[0], k, family))
-    share = points.weight / points.weight.sum()
-    best = max(
-        (climb(start)[0] for start in starts), key=lambda m: share @ m.posterior(points.X)[0]
-    )
+            many = cluster_gaussians(few, kmeans(few, count, rng, rough=True), loose)
+            starts.append(merge_components(climb(many, loose), k, family))
+    climbed = (climb(start, family) for start in starts)
+    best = max(climbed, key=lambda mixture: points.weight @ mixture.posterior(points.X)[0])
     return *expectation_maximization(points, best, family, tolerance=1e-4, max_steps=100), family
 
 
@@ -248,21 +200,22 @@ def _observed(sketch: RowSketch, density: Density, family: Family) -> Observed |
     return observe(family.shape, W, sketch.values, low, high, sketch.added_share)
 
 
-def _match(
-    observed: Observed,
-    mixture: Mixture,
-    family: Family,
-    noise: float,
-    rng: np.random.Generator | None,
+def _matched(
+    observed: Observed, start: Mixture, family: Family, recovery: Recovery, rng: np.random.Generator
 ) -> Mixture:
-    """The nearby mixture that best matches the sketch. With ``rng``, components may be swapped."""
-    settle = partial(refine, observed, max_steps=600, tolerance=1e-3, fixed_roots=family.identity)
-    mixture, loss = settle(mixture)
-    if rng is not None and not family.identity and loss > noise:
-        swapped, swapped_loss = settle(grow(observed, mixture, len(mixture), 0.0, rng))
-        if swapped_loss < loss and len(swapped) == len(mixture):
-            return swapped
-    return mixture
+    """The nearby mixture that best matches the sketch, if the evidence allows it to be true.
+
+    That is more exact than likelihood on pseudo-samples if the model is true, and worse if not.
+    """
+    settle = partial(refine, max_steps=600, tolerance=1e-3, fixed_roots=family.identity)
+    fitting, judging = observed.split()
+    mixture, loss = settle(fitting, start)
+    if not family.identity and loss > recovery.noise:
+        swapped, swapped_loss = settle(fitting, grow(fitting, mixture, len(mixture), 0.0, rng))
+        mixture = swapped if swapped_loss < loss and len(swapped) == len(mixture) else mixture
+    if (loss := judging.loss(mixture)) >= max(_TRUE_MODEL * recovery.noise, recovery.loss / 2):
+        return start
+    return _widen(observed, settle(observed, mixture)[0], family, max(loss, recovery.noise))
 
 
 def _widen(observed: Observed, mixture: Mixture, family: Family, noise: float) -> Mixture:

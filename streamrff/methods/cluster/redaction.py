@@ -11,15 +11,15 @@ from streamrff.core.blas import OneBlasThread
 from streamrff.core.redaction import FEWEST_ROWS, rounded_outwards
 from streamrff.core.statistics.sample import Sample
 from streamrff.core.statistics.summary import Summary
-from streamrff.methods.cluster.cells import Cells
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
+from streamrff.methods.cluster.cluster_sums import Strata
 from streamrff.methods.cluster.coarsening import rounded
 from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder.recovery import Recovery
-from streamrff.methods.cluster.kmeans import KMeansSolution
+from streamrff.methods.cluster.masking import masked_sample
 from streamrff.methods.cluster.mixture_estimate import MixtureSolution
-from streamrff.methods.cluster.pseudo_samples import pseudo_sample
 from streamrff.methods.cluster.sketch_map import Phasors, SketchMap
+from streamrff.methods.cluster.solution import KMeansSolution
 
 Solution = KMeansSolution | MixtureSolution
 _COST_BITS = 7  # in one column, a row's distance to its centre would give the row
@@ -41,8 +41,8 @@ def with_made_up_rows(design: Any, summary: Summary, solution: Solution) -> Summ
     with OneBlasThread():
         if "coreset" in values:
             values["coreset"] = _coreset(values["coreset"], solution)
-        if "cells" in values:
-            values["cells"] = _cells(values["cells"], design.centers, solution)
+        if "strata" in values:
+            values["strata"] = _strata(values["strata"], design.centers, solution)
     return replace(summary, values=values)
 
 
@@ -51,7 +51,7 @@ def _phasors(phasors: Phasors, sketch_map: SketchMap) -> Phasors:
         phasors,
         prepared=phasors.prepared and rounded_outwards(phasors.prepared),
         projected=phasors.projected and rounded_outwards(phasors.projected),
-        cells=phasors.cells and phasors.cells.pooled(sketch_map.cells),
+        micro=phasors.micro and phasors.micro.pooled(sketch_map.micro),
     )
 
 
@@ -73,32 +73,30 @@ def _stratum(stratum: Sample, solution: Solution) -> Sample:
     else:
         centers, restore = solution.centers, solution.centers.metric.restore
         parts = centers.metric(X), centers.labels(X), centers.points
-    made = pseudo_sample(stratum, *parts)
+    made = masked_sample(stratum, *parts)
     assert made.kept is not None
     return replace(made, kept=replace(made.kept, X=restore(made.kept.X).astype(X.dtype)))
 
 
-def _cells(cells: Cells, anchors: Centers, solution: Solution) -> Cells:
+def _strata(strata: Strata, anchors: Centers, solution: Solution) -> Strata:
     """A sum over a few rows becomes that of the made-up rows which stand for them.
 
-    The nearest full cell takes the difference, or the total less the others would give it away.
+    The nearest full cluster takes the difference, or the total less the others would give it away.
     """
-    if (coreset := _coreset(cells.coreset, solution)) is cells.coreset:
-        return cells
-    near = _made_up_totals(cells.near, cells.coreset.near, coreset.near, anchors)
-    far = _made_up_totals(cells.far, cells.coreset.far, coreset.far, anchors)
-    assert near.counts is not None
+    if (coreset := _coreset(strata.coreset, solution)) is strata.coreset:
+        return strata
+    near = _made_up_totals(strata.near, strata.coreset.near, coreset.near, anchors)
+    far = _made_up_totals(strata.far, strata.coreset.far, coreset.far, anchors)
     if len(full := np.flatnonzero(near.counts >= FEWEST_ROWS)):
-        difference = (cells.near.sums - near.sums) + (cells.far.sums - far.sums)
+        difference = (strata.near.sums - near.sums) + (strata.far.sums - far.sums)
         heirs = Centers(anchors.metric, anchors.points[full])
         np.add.at(near.sums, full[heirs.labels(anchors.metric.restore(anchors.points))], difference)
-    return Cells(near, far, coreset)
+    return Strata(near, far, coreset)
 
 
 def _made_up_totals(
     totals: ClusterTotals, real: Sample, made: Sample, anchors: Centers
 ) -> ClusterTotals:
-    assert totals.counts is not None
     few, means = totals.counts < FEWEST_ROWS, anchors.points
     if real.kept and made.kept:
         rows = anchors.metric(made.kept.X), np.ascontiguousarray(real.kept.y[:, 0])

@@ -1,58 +1,52 @@
 """The saved form of sketches and their models. These names are the format: see docs/format.md."""
 
 from streamrff.core.saved import add
-from streamrff.methods.cluster import (
-    cells,
-    centers,
-    coreset,
-    design,
-    kmeans,
-    mixture,
-    sketch_map,
-    spectral,
-)
-from streamrff.methods.cluster.cell_moments import CellMap, CellMoments
+from streamrff.methods.cluster import centers, cluster_sums, coreset, design, sketch_map, spectral
+from streamrff.methods.cluster.cluster_count import ClusterChoice
 from streamrff.methods.cluster.decoder.recovery import Recovery
-from streamrff.methods.cluster.kmeans_choice import ClusterChoice
+from streamrff.methods.cluster.geometry import Geometry
+from streamrff.methods.cluster.microclusters import MicroClusters, MicroMoments
+from streamrff.methods.cluster.mixture import Mixture
 from streamrff.methods.cluster.mixture_density import Density
 from streamrff.methods.cluster.mixture_estimate import MixtureSolution
 from streamrff.methods.cluster.private.box import Box
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.private.noised import NoisedSums
+from streamrff.methods.cluster.solution import KMeansSolution
 
-add("geometry", sketch_map.Geometry, "scaling cosine")
+add("geometry", Geometry, "scaling cosine")
 add(
     "sketch-map",
     sketch_map.SketchMap,
     "metric unit basis frequencies max_clusters standardize bandwidth pilot_reach",
     pilot_costs=None,
     box=None,
-    cells=None,
+    micro=None,
 )
 add("centers", centers.Centers, "metric points")
 add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed", limits=None)
 add("sketch-design", design.SketchDesign, "map coreset", budget=None)
 add("budget", Budget, "epsilon delta")
-add("expected-cells", cells.Expected, "shares cost n_rows complete")
-add("kmeans-design", cells.KMeansDesign, "map coreset standardize expected")
+add("expected-clusters", cluster_sums.Expected, "shares cost n_rows complete")
+add("kmeans-design", cluster_sums.KMeansDesign, "map coreset standardize expected")
 
-add("phasors", sketch_map.Phasors, "sums prepared projected", noised=None, cells=None)
-add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates", noised=None, cells=None)
-add("cell-map", CellMap, "basis scale anchors radii")
-add("cell-moments", CellMoments, "counts mass sums squares")
+add("phasors", sketch_map.Phasors, "sums prepared projected", noised=None, micro=None)
+add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates", noised=None, micro=None)
+add("microclusters", MicroClusters, "basis scale anchors radii")
+add("micro-moments", MicroMoments, "counts mass sums squares")
 add("box", Box, "low high indicators")
 add("noised-sums", NoisedSums, "phasors counts powers releases deviations epsilon delta")
 add("coreset", coreset.Coreset, "near far", n_made_up=0)
-add("cluster-totals", centers.ClusterTotals, "mass sums costs", counts=None)
-add("cells", cells.Cells, "near far coreset")
+add("cluster-totals", centers.ClusterTotals, "mass sums costs counts")
+add("strata", cluster_sums.Strata, "near far coreset")
 
-add("mixture", mixture.Mixture, "shape weights means roots")
+add("mixture", Mixture, "shape weights means roots")
 add("recovery", Recovery, "mixture loss noise baseline")
 add("density", Density, "scaling whitening mixture")
 add("cluster-choice", ClusterChoice, "n_clusters inertia score", distinct=True)
 add(
     "kmeans-solution",
-    kmeans.KMeansSolution,
+    KMeansSolution,
     "centers weights inertia recovery choice warnings",
     sizes=None,
 )

@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from streamrff.backends.cpu.search import inverse_lengths
 from streamrff.core.blocks import Block
-from streamrff.core.checks import check_choice
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import array_bytes, record
 from streamrff.core.scaling import Scaling
@@ -16,7 +13,8 @@ from streamrff.core.statistics.arithmetic import NotPartError, scaled, without
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.methods.cluster.cell_moments import CellMap, CellMoments
+from streamrff.methods.cluster.geometry import Geometry
+from streamrff.methods.cluster.microclusters import MicroClusters, MicroMoments
 from streamrff.methods.cluster.private.box import Box
 from streamrff.methods.cluster.private.noised import NoisedSums
 
@@ -25,49 +23,8 @@ MIXED_PRIVACY = (
     "private, and not be. Sketch those rows with epsilon= too. It may be large."
 )
 UNRESOLVED = 0.85  # over the top frequency: a deviation of half a cluster's is barely seen
+RESOLUTION = 1.2  # likewise: narrower components would show as false clusters
 _SURE = 5.0  # deviations of the noise
-
-
-def unit_rows(X: np.ndarray) -> np.ndarray:
-    """Rows scaled to length one, as float64. A row of zeros stays at the origin."""
-    X = X.astype(np.float64)
-    X /= np.maximum(np.abs(X).max(axis=1, keepdims=True), np.finfo(float).tiny)  # no overflow
-    X /= np.maximum(np.sqrt(np.einsum("ij,ij->i", X, X)), 1.0)[:, None]
-    return X
-
-
-def check_geometry(metric: Any, standardize: Any) -> None:
-    check_choice("metric", metric, ("euclidean", "cosine"))
-    check_choice("standardize", standardize, (True, False))
-    if standardize and metric == "cosine":
-        raise ValueError(
-            "standardize=True would change the angles that metric='cosine' measures. Use one."
-        )
-
-
-@record
-class Geometry:
-    """Coordinates in which the distance between rows is Euclidean."""
-
-    scaling: Scaling
-    cosine: bool = False
-
-    def prepare(self, X: np.ndarray) -> np.ndarray:
-        return unit_rows(X) if self.cosine else X
-
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        return self.scaling(self.prepare(X))
-
-    def restore(self, U: np.ndarray) -> np.ndarray:
-        return U * self.scaling.scale + self.scaling.center
-
-    def factors(self, X: np.ndarray) -> np.ndarray:
-        """What ``prepare`` multiplies each row by."""
-        return inverse_lengths(X) if self.cosine else np.ones(len(X))
-
-    def on_sphere(self, means: np.ndarray) -> np.ndarray:
-        """With the cosine metric, the best centre is the cluster's mean scaled to length one."""
-        return self.scaling(unit_rows(self.restore(means))) if self.cosine else means
 
 
 @record
@@ -85,7 +42,7 @@ class SketchMap:
     # Mean squared errors that 1, 2, ... clusters can reach on rows like the pilot's, in the metric.
     pilot_costs: np.ndarray | None = None
     box: Box | None = None  # the public bounds, if the map was made from them and saw no data
-    cells: CellMap | None = None  # where the frequencies cannot see all the columns
+    micro: MicroClusters | None = None  # where the frequencies cannot see all the columns
 
     @property
     def is_projected(self) -> bool:
@@ -98,6 +55,13 @@ class SketchMap:
         m, r = self.frequencies.shape
         scaling = self.metric.scaling if self.basis is None else Scaling(np.zeros(r), np.ones(r))
         return FourierMap(scaling, self.frequencies, np.ones(m))
+
+    def distance_metric(self, variance: np.ndarray) -> Geometry:
+        """That of the centres: the data's units, or the deviations of rows with this variance."""
+        if self.box is not None and not self.standardize:  # the scale is that of the bounds
+            return self.metric.with_scale(np.ones(len(variance)))
+        metric = self.metric.with_scale(self.metric.scaling.scale / self.unit)
+        return metric.restandardized(variance) if self.standardize and not self.box else metric
 
     def project(self, U: np.ndarray) -> np.ndarray:
         return U if self.basis is None else U @ self.basis
@@ -114,7 +78,7 @@ class Phasors:
     prepared: Moments | None  # of the unit rows, for the cosine metric
     projected: Moments | None  # of v, where there is a basis
     noised: NoisedSums | None = None  # of a private sketch
-    cells: CellMoments | None = None
+    micro: MicroMoments | None = None
 
     def __add__(self, other: "Phasors") -> "Phasors":
         if self.noised or other.noised:
@@ -124,7 +88,7 @@ class Phasors:
             self.sums + other.sums,
             self.prepared + other.prepared if self.prepared and other.prepared else None,
             self.projected + other.projected if self.projected and other.projected else None,
-            cells=self.cells + other.cells if self.cells and other.cells else None,
+            micro=self.micro + other.micro if self.micro and other.micro else None,
         )
 
 
@@ -139,32 +103,32 @@ class PhasorSums(Statistic[Phasors]):
             np.zeros(m, np.complex128),
             ColumnMoments(d).zero() if self.map.metric.cosine else None,
             None if self.map.basis is None else ColumnMoments(r).zero(),
-            cells=CellMoments.zero(len(self.map.cells.anchors), d) if self.map.cells else None,
+            micro=MicroMoments.zero(len(self.map.micro.anchors), d) if self.map.micro else None,
         )
 
     def update(self, value: Phasors, block: Block) -> Phasors:
-        prepared, projected, cells = value.prepared, value.projected, value.cells
+        prepared, projected, micro = value.prepared, value.projected, value.micro
         block = replace(block, X=self.map.metric.prepare(block.X))
         if prepared is not None:
             prepared = ColumnMoments(block.X.shape[1]).update(prepared, block)
-        U = self.map.metric.scaling(block.X) if projected or cells else block.X
+        U = self.map.metric.scaling(block.X) if projected or micro else block.X
         if projected is not None:
             block = replace(block, X=self.map.project(U))
             projected = ColumnMoments(block.X.shape[1]).update(projected, block)
-        if cells is not None and (cell_map := self.map.cells) is not None:
-            labels = cell_map.labels(block.X if self.map.is_projected else cell_map.place(U))
-            cells += CellMoments.of(U, block.weights, labels, len(cell_map.anchors))
+        if micro is not None and (places := self.map.micro) is not None:
+            labels = places.labels(block.X if self.map.is_projected else places.place(U))
+            micro += MicroMoments.of(U, block.weights, labels, len(places.anchors))
         sums = SketchSum(self.map.features).update(value.sums, block)
-        return Phasors(sums, prepared, projected, cells=cells)
+        return Phasors(sums, prepared, projected, micro=micro)
 
     def footprint(self) -> Footprint:
         phasors = SketchSum(self.map.features).footprint()
         d, r = len(self.map.metric.scaling.center), self.map.frequencies.shape[1]
-        copies = 2 * (self.map.metric.cosine + (self.map.basis is not None) + bool(self.map.cells))
-        cells = array_bytes(self.zero().cells)
+        copies = 2 * (self.map.metric.cosine + (self.map.basis is not None) + bool(self.map.micro))
+        micro = array_bytes(self.zero().micro)
         return Footprint(
-            phasors.value + 64 * d + cells,
-            phasors.scratch + 320 * d + 2 * cells + 2**21 * bool(cells),
+            phasors.value + 64 * d + micro,
+            phasors.scratch + 320 * d + 2 * micro + 2**21 * bool(micro),
             phasors.seconds_per_row + copies * d * (1e-9 + r * 2e-11),
             phasors.scratch_per_row + 8 * d * copies,
         )
@@ -179,7 +143,7 @@ class RowSketch:
     moments: Moments  # of the prepared rows
     coordinates: Moments  # of v
     noised: NoisedSums | None = None  # of a private sketch: the rest follows from it
-    cells: CellMoments | None = None  # none of them has only a few rows
+    micro: MicroMoments | None = None  # none of them has only a few rows
 
     @classmethod
     def from_noised(cls, map: SketchMap, noised: NoisedSums) -> "RowSketch":
@@ -199,15 +163,15 @@ class RowSketch:
             low=scaling(moments.low),
             high=scaling(moments.high),
         )
-        cells = phasors.cells and phasors.cells.pooled(map.cells)
-        return cls(map, phasors.sums, moments, coordinates, cells=cells)
+        micro = phasors.micro and phasors.micro.pooled(map.micro)
+        return cls(map, phasors.sums, moments, coordinates, micro=micro)
 
     @property
     def phasors(self) -> Phasors:
         """Undoes ``of``."""
         prepared = self.moments if self.map.metric.cosine else None
         projected = None if self.map.basis is None else self.coordinates
-        return Phasors(self.sums, prepared, projected, self.noised, self.cells)
+        return Phasors(self.sums, prepared, projected, self.noised, self.micro)
 
     @property
     def values(self) -> np.ndarray:
@@ -260,24 +224,24 @@ class RowSketch:
                 f"{self.moments.n_samples:,} rows of weight {self.moments.weight:g} leaves nothing."
                 " Subtract a proper part of the sketch."
             )
-        sums, cells = (
+        sums, micro = (
             self.sums - other.sums,
-            self.cells and other.cells and self.cells - other.cells,
+            self.micro and other.micro and self.micro - other.micro,
         )
         pairs = (self.moments, other.moments), (self.coordinates, other.coordinates)
         moments, coordinates = (without(*pair) for pair in pairs)
         if np.abs(sums).max() > weight + 1e-5 * self.moments.weight:
             raise NotPartError("no set of rows has the difference as its sketch")
-        cells = cells and cells.pooled(self.map.cells)
-        return RowSketch(self.map, sums, moments, coordinates, cells=cells)
+        micro = micro and micro.pooled(self.map.micro)
+        return RowSketch(self.map, sums, moments, coordinates, micro=micro)
 
     def times(self, factor: float) -> "RowSketch":
         """The sketch of the same rows with their weights multiplied by ``factor``."""
         if self.noised is not None:
             return RowSketch.from_noised(self.map, self.noised.times(factor))
         moments = scaled(self.moments, factor), scaled(self.coordinates, factor)
-        cells = self.cells and self.cells.times(factor)
-        return RowSketch(self.map, factor * self.sums, *moments, cells=cells)
+        micro = self.micro and self.micro.times(factor)
+        return RowSketch(self.map, factor * self.sums, *moments, micro=micro)
 
     def _without_noised(self, other: "RowSketch") -> "RowSketch":
         """A difference may well be noise alone. Only one that is surely wrong is refused."""

@@ -15,13 +15,12 @@ from streamrff.core.checks import check_count, count_or_none
 from streamrff.core.records import record
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.methods.cluster.cells import pilot_geometry, sampled_cloud
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
+from streamrff.methods.cluster.cluster_sums import sampled_points
 from streamrff.methods.cluster.coarsening import coarsened_centers, rounded
-from streamrff.methods.cluster.lloyd import Points
-from streamrff.methods.cluster.sketch_map import check_geometry
-from streamrff.methods.cluster.swaps import kmeans
-from streamrff.methods.cluster.training import rough_centers
+from streamrff.methods.cluster.geometry import Geometry, check_geometry, check_lender
+from streamrff.methods.cluster.kmeans import kmeans
+from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.sample import LargeSample
 
@@ -40,7 +39,6 @@ _REWEIGHTINGS, _NEAR_BOUND, _LEAST_DIFFERENCE = 4, 1.5, 0.01
 _UNCOVERED = 4.0  # times the cost on the sample: such rows lie where there are no cells
 _STRAYS = 0.02  # of the weight: more than the cells that a few outliers happen to be nearest to
 _THIN_BITS = 4  # that are saved of what is measured on a cell of few rows
-_SMALL = 16384  # rows: so few are put in a standard form
 
 
 @record
@@ -90,8 +88,8 @@ class LinkSums(Statistic[Links]):
     def update(self, value: Links, block: Block) -> Links:
         design, cells, sums = self.design, self.design.cells, value.totals.sums
         weight = np.require(block.weights, np.float64, ["C", "W"])
-        labels, distances = cells.measure(block.X, None, weight, (sums, sums))
-        graph = cells.search.points, design.neighbors, design.sharpness
+        labels, distances = cells.nearest(block.X, None, weight, (sums, sums))
+        graph = cells.points, design.neighbors, design.sharpness
         add_links(cells.metric(block.X), weight, labels, *graph, value.strengths)
         return Links(value.totals.counted(labels, weight, distances), value.strengths)
 
@@ -126,7 +124,7 @@ class Spectral(Method):
     def design(self, pilot: Pilot, rng: np.random.Generator) -> SpectralDesign:
         """With cells at the origin, for ``start`` to replace."""
         standardize, cosine = bool(self.standardize), self.metric == "cosine"
-        metric = pilot_geometry(pilot, standardize=standardize, cosine=cosine)
+        metric = Geometry.of(pilot, standardize=standardize, cosine=cosine)
         cells = Centers(metric, np.zeros((self._n_cells, pilot.X.shape[1])))
         links = np.zeros((len(cells), _NEIGHBORS))
         return SpectralDesign(cells, links.astype(np.int64), links, standardize, 0.0)
@@ -136,30 +134,27 @@ class Spectral(Method):
 
     def start(self, design: SpectralDesign, sample: LargeSample) -> SpectralDesign:
         count, rng = len(design.cells), np.random.default_rng([sample.seed, 2])
-        cloud = sampled_cloud(
-            sample, _ROWS_PER_CELL * count, design.cells.metric, standardize=design.standardize
-        )[0]
-        cloud = cloud.distinct() if len(cloud) < _SMALL else cloud
+        wanted, metric = _ROWS_PER_CELL * count, design.cells.metric
+        points = sampled_points(sample, wanted, metric, standardize=design.standardize)[0]
+        points = points.distinct()[0] if len(points) < wanted else points
         if isinstance(self.n_cells, str):
-            count = min(count, max(len(cloud) // _FEWEST_ROWS, 4 * int(self.n_clusters)))
+            count = min(count, max(len(points) // _FEWEST_ROWS, 4 * int(self.n_clusters)))
         with OneBlasThread():
-            points, cost = rough_centers(cloud, count, rng, sample.workers)
-            sizes = np.bincount(cloud.labels(points, sample.workers)[0], minlength=len(points))
-            cells = coarsened_centers(Centers(cloud.metric, points), sizes < FEWEST_ROWS, cloud.X)
+            run = kmeans(points, count, rng, rough=True, workers=sample.workers)
+            sizes = np.bincount(run.labels, minlength=count)
+            cells = Centers(points.metric, run.centers.points[sizes > 0])
+            cells = coarsened_centers(cells, sizes[sizes > 0] < FEWEST_ROWS, points.X)
         gaps = cdist(cells.points, cells.points, "sqeuclidean")
         np.fill_diagonal(gaps, -1)
         neighbors = np.ascontiguousarray(np.argsort(gaps, kind="stable")[:, 1 : _NEIGHBORS + 1])
         near = np.take_along_axis(gaps, neighbors[:, :_SIZE_NEIGHBOR], axis=1)
         sizes = np.sqrt(near.max(axis=1, initial=1e-300))
         sharpness = _SHARPNESS / sizes[:, None] / sizes[neighbors]
-        cost += float(np.median(sizes)) ** 2
+        cost = float(run.cost / run.mass.sum() + np.median(sizes) ** 2)
         return replace(design, cells=cells, neighbors=neighbors, sharpness=sharpness, cost=cost)
 
     def borrow(self, design: SpectralDesign) -> SpectralDesign:
-        if self.standardize and not design.standardize:
-            raise ValueError("standardize=True needs like= a model with standardize=True.")
-        if self.metric == "cosine" and not design.cells.metric.cosine:
-            raise ValueError("metric='cosine' needs like= a model with metric='cosine'.")
+        check_lender(self.metric, self.standardize, design.cells.metric, design.standardize)
         return design
 
     def statistics(self, design: SpectralDesign, extent: Extent) -> Statistics:
@@ -244,7 +239,7 @@ def _normalized_cut(
         return np.arange(len(mass)), values
     (a, b), reweighted, best, least = np.nonzero(affinity), affinity.copy(), mass, np.inf
     for left in range(_REWEIGHTINGS, -1, -1):
-        labels = kmeans(Points(places, mass), n_clusters, rng).labels
+        labels = kmeans(WeightedPoints.of(places, mass), n_clusters, rng).labels
         cuts = np.bincount(labels[a], affinity[a, b] * (labels[a] != labels[b]), n_clusters)
         if (
             cost := np.sum(cuts / np.maximum(np.bincount(labels, mass, n_clusters), 1e-300))

@@ -1,29 +1,19 @@
-"""The statistics of a clustering pass: their laws, and their values."""
+"""The statistics of a clustering pass: their values. ``lawful.py`` has their laws."""
 
 import dataclasses
-import functools
-import itertools
-import operator
 
 import numpy as np
-import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from streamrff.core.blocks import Block, Pilot
-from streamrff.core.records import arrays_in
+import streamrff as sr
+from streamrff.core.blocks import Block
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.coreset import CoresetSample
-from streamrff.methods.cluster.design import SketchSettings, design_sketch
-from streamrff.methods.cluster.sketch_map import PhasorSums, unit_rows
-from streamrff.methods.drift.groups import GroupSketches
+from streamrff.methods.cluster.geometry import unit_rows
 
 
-def design_for(X, **settings):
-    n, d = X.shape
-    pilot = Pilot(X, None, np.ones(n), n, n, False, True, np.zeros(d, bool), None, 2**30)
-    return design_sketch(pilot, SketchSettings(3, **settings), np.random.default_rng(0))
+def design_for(X):
+    return sr.CompressiveGaussianMixture(3, random_state=0).fit(X)._setup.design
 
 
 def fold(statistic, block):
@@ -32,34 +22,10 @@ def fold(statistic, block):
 
 RNG = np.random.default_rng(0)
 ROWS = Block(RNG.standard_t(2, (400, 60)), None, RNG.exponential(size=400))
-DESIGN, COSINE = design_for(ROWS.X[:100]), design_for(ROWS.X[:100], cosine=True)
-
-
-@pytest.mark.parametrize(
-    "statistic",
-    [
-        PhasorSums(DESIGN.map),
-        PhasorSums(COSINE.map),
-        LloydStep(DESIGN.coreset.anchors),
-        GroupSketches(design_for(ROWS.X[:100], bandwidth=30.0).map.features, 1),
-        CoresetSample(dataclasses.replace(DESIGN.coreset, size=40)),
-    ],
-    ids=["waves", "cosine", "lloyd", "groups", "coreset"],
-)
-@given(st.sets(st.integers(1, 399), max_size=5), st.randoms())
-def test_chunking_and_order_do_not_matter(statistic, cuts, random):
-    edges = [0, *sorted(cuts), 400]
-    parts = [fold(statistic, ROWS[a:b]) for a, b in itertools.pairwise(edges)]
-    random.shuffle(parts)
-    values = functools.reduce(operator.add, parts), fold(statistic, ROWS)
-    if isinstance(statistic, CoresetSample):
-        values = [value.rows() for value in values]
-    for merged, whole in zip(*(list(arrays_in(value)) for value in values), strict=True):
-        np.testing.assert_allclose(merged, whole, rtol=1e-6, atol=1e-4)
 
 
 def test_a_lloyd_step_sums_each_cluster():
-    anchors = DESIGN.coreset.anchors
+    anchors = design_for(ROWS.X[:100]).coreset.anchors
     U, totals = anchors.metric(ROWS.X), fold(LloydStep(anchors), ROWS)
     squares = cdist(U, anchors.points, "sqeuclidean")
     members = (squares == squares.min(axis=1, keepdims=True)) * ROWS.weight[:, None]

@@ -8,9 +8,9 @@ from scipy.stats import multivariate_normal
 from streamrff.methods.cluster.decoder.fit import observe, refine
 from streamrff.methods.cluster.decoder.growth import ascents, prune, splits
 from streamrff.methods.cluster.decoder.lbfgs import minimize
-from streamrff.methods.cluster.lloyd import Points
-from streamrff.methods.cluster.mixture import Mixture, from_variances, join, stand_in
+from streamrff.methods.cluster.mixture import Mixture, from_variances, join, pseudo_samples
 from streamrff.methods.cluster.mixture_em import Family, expectation_maximization, merge_components
+from streamrff.methods.cluster.partition import WeightedPoints
 
 SHAPES = ["spherical", "diag", "full"]
 
@@ -113,7 +113,7 @@ def test_the_density_equals_scipys(shape, spread):
     np.testing.assert_allclose(posterior, joint / joint.sum(axis=1, keepdims=True), atol=1e-9)
 
 
-def test_stand_ins_and_merging_keep_the_mixtures_moments():
+def test_pseudo_samples_and_merging_keep_the_mixtures_moments():
     rng = np.random.default_rng(7)
     mixture = random_mixture("full", rng)
     mean = mixture.weights @ mixture.means
@@ -121,7 +121,7 @@ def test_stand_ins_and_merging_keep_the_mixtures_moments():
     covariance = (
         np.tensordot(mixture.weights, mixture.covariances, 1) + (gaps.T * mixture.weights) @ gaps
     )
-    X, weight = stand_in(mixture, 200, rng)
+    X, weight = pseudo_samples(mixture, 200, rng)
     np.testing.assert_allclose(weight @ X, mean)
     np.testing.assert_allclose(np.cov(X.T, aweights=weight, ddof=0), covariance)
     np.testing.assert_allclose(
@@ -137,7 +137,7 @@ def test_weighted_em_equals_scikit_learns_on_repeated_rows(shape):
     truth = random_mixture(shape, rng, spread=2.5)
     X, repeats = truth.draw(600, rng)[0], rng.integers(1, 4, 600)
     found, likelihood = expectation_maximization(
-        Points(X, repeats * 1.0), truth, Family(shape), tolerance=1e-10, max_steps=500
+        WeightedPoints.of(X, repeats * 1.0), truth, Family(shape), tolerance=1e-10, max_steps=500
     )
     rows = np.repeat(X, repeats, axis=0)
     peer = GaussianMixture(

@@ -1,4 +1,4 @@
-"""The float32 search gives float64's answers, and the moves of a partition do what they claim."""
+"""The float32 search gives float64's answers."""
 
 import numpy as np
 import pytest
@@ -10,10 +10,7 @@ from streamrff.backends.cpu.search import local_rows, search_groups
 from streamrff.core.scaling import Scaling
 from streamrff.methods.cluster.centers import Centers
 from streamrff.methods.cluster.exemplars import Exemplars
-from streamrff.methods.cluster.partition import Assignment, Cloud
-from streamrff.methods.cluster.search import CenterSearch
-from streamrff.methods.cluster.sketch_map import Geometry, unit_rows
-from streamrff.methods.cluster.training import _least_weight
+from streamrff.methods.cluster.geometry import Geometry, unit_rows
 
 
 def plain(d, cosine=False):
@@ -49,10 +46,10 @@ def test_rows_too_near_a_border_for_float32_fall_on_the_right_side():
 def test_far_groups_of_centres_are_skipped():
     rng = np.random.default_rng(0)
     X = 3 * rng.normal(size=(40, 32))[rng.integers(40, size=3000)] + rng.normal(size=(3000, 32))
-    search, ones = CenterSearch(plain(32), X[:900]), np.ones(3000)
+    search, ones = Centers(plain(32), X[:900]).prepared(), np.ones(3000)
     local = local_rows(X, np.arange(3000), ones, search._origin, search._stretch)
-    assert search_groups(*local, 1.0, *search._search._groups[1])[2] < 0.25
-    np.testing.assert_array_equal(search.labels(X, ones)[0], cdist(X, X[:900]).argmin(axis=1))
+    assert search_groups(*local, 1.0, *search._groups[1])[2] < 0.25
+    np.testing.assert_array_equal(search.nearest(X, ones)[0], cdist(X, X[:900]).argmin(axis=1))
 
 
 @pytest.mark.parametrize("cosine", [False, True])
@@ -67,46 +64,6 @@ def test_all_the_distances_are_exact_even_to_a_centre_that_is_a_row(cosine):
     )
 
 
-def cost(partition):
-    cloud, rows = partition.cloud, partition.rows
-    gaps = cloud.X[rows] - partition.centers[partition.labels]
-    return cloud.weight[rows] @ (gaps**2).sum(axis=1)
-
-
-@settings(max_examples=10, deadline=None)
-@given(st.integers(0, 99))
-def test_a_swap_gains_what_it_says_and_centres_stay_the_means(seed):
-    rng = np.random.default_rng(seed)
-    X = 9 * rng.normal(size=(12, 3))[np.arange(600) % 12] + rng.normal(size=(600, 3))
-    weight = rng.uniform(0.5, 2, 600)
-    partition = Assignment(Cloud.of(X, weight, plain(3)), X[:144:12], None)  # all in one cluster
-    partition.add(np.arange(600))
-    before = cost(partition)
-    assert (gain := partition.swap()) > 0
-    assert before - cost(partition) == pytest.approx(gain, rel=1e-4)
-    partition.split(3), partition.step()
-    for label in np.unique(partition.labels):
-        own = partition.labels == label
-        np.testing.assert_allclose(partition.centers[label], np.average(X[own], 0, weight[own]))
-
-
-def test_a_step_goes_on_where_lloyd_has_stopped():
-    from sklearn.cluster import KMeans
-
-    X = np.random.default_rng(0).normal(size=(600, 100))
-    lloyd = KMeans(20, init=X[:20], n_init=1, tol=0).fit(X)
-    partition = Assignment(Cloud.of(X, np.ones(600), plain(100)), lloyd.cluster_centers_, None)
-    partition.add(np.arange(600))
-    for _ in range(6):
-        partition.step()
-    assert cost(partition) < 0.995 * lloyd.inertia_
-
-
-def test_a_priority_sample_has_the_expected_size():
-    weight = np.random.default_rng(0).pareto(1, 1000)
-    assert np.minimum(1, weight / _least_weight(weight, 100)).sum() == pytest.approx(100)
-
-
 @given(st.lists(st.tuples(st.integers(-1, 3), st.integers(0, 5))), st.integers(1, 9))
 def test_the_nearest_rows_do_not_depend_on_the_parts(pairs, step):
     rows = np.array(pairs, float).reshape(-1, 2)
@@ -116,15 +73,3 @@ def test_the_nearest_rows_do_not_depend_on_the_parts(pairs, step):
     for label in range(4):
         ranked = sorted((d, i) for i, (own, d) in enumerate(pairs) if own == label)
         assert found.positions[found.clusters == label].tolist() == [i for _, i in ranked[:3]]
-
-
-def test_a_row_beyond_its_centres_neighbours_is_found_only_by_searching_again():
-    X = np.r_[np.arange(400.0), 1e4 + np.arange(400.0)][:, None]
-    labels = np.arange(800) // 20
-    labels[-1], weight = 10, np.r_[np.ones(799), 1e-6]
-    partition = Assignment(Cloud.of(X, weight, plain(1)), X[::20], None)
-    partition.add(np.arange(800), labels)
-    partition.step()
-    assert partition.labels[-1] < 20
-    partition.search_again()
-    assert partition.labels[-1] == 39

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from streamrff.backends.cpu.nearest import cluster_sums
 from streamrff.core.scaling import weighted_quantiles
+from streamrff.methods.cluster.cluster_count import ClusterChoice
 from streamrff.methods.cluster.decoder.recovery import Recovery
-from streamrff.methods.cluster.kmeans_choice import ClusterChoice
 from streamrff.methods.cluster.mixture import Mixture
-from streamrff.methods.cluster.private.allowances import drowning
+from streamrff.methods.cluster.private.noise_correction import drowning
 from streamrff.methods.cluster.sketch_map import RowSketch
 
 FEWEST_PER_UNKNOWN = 2  # times k (d + 2) frequencies: below this, decoding mostly fails
@@ -18,7 +19,7 @@ _LOST_VARIANCE = 0.1  # of the squared error within clusters
 # Times that error. A far component that is a little wide adds variance, and moves no centre: on the
 # adult table, centres were about 3% off up to 1.9 times, and 20% or more worse from 3.
 _MOST_LOST, _MOST_ADDED = 0.3, 2.5
-_VARIANCE_SLACK = 1e-4  # of the variance: sound decodings of tight clusters miss it by up to 3e-5
+_VARIANCE_SLACK = 3e-4  # of the variance: sound decodings of lone far rows miss it by half of that
 # Shares of the error of the pilot's rough clusters, which a sound decoding beats: the most that one
 # may add, and the most that rows which have spread since may add to that.
 _WORSE, _SPREAD = 0.15, 0.1
@@ -32,8 +33,8 @@ _SAME_VARIANCE = 1.1  # rows whose variance differs by more are not like the pil
 _STRAY_REACH, _STRAY_SHARE = 4.0, 2e-4
 _UNSEEN = 0.003  # of the variance: a squared shift of the mean that a pilot's noise cannot explain
 _HOPELESS = 4.0  # times the noise at which a private sketch's clusters are a fifth worse
-# A cell's mean this far from its anchor, in squared radii, is of other rows than the pilot's. Such
-# cells may hide this share of the error. With under this share of the weight, they are a long tail.
+# A micro-cluster this far from its anchor, in squared radii, is of other rows than the pilot's.
+# Those may hide this share of the error. With under this share of the weight, they are a long tail.
 _DISPLACED, _HIDDEN, _TAIL_WEIGHT = 0.5, 0.02, 0.02
 
 
@@ -56,6 +57,12 @@ def check_size(sketch: RowSketch, n_clusters: int) -> list[str]:
     if excess > _HOPELESS:
         raise ValueError(drowned)
     return [drowned]
+
+
+def scatter(V: np.ndarray, weight: np.ndarray, labels: np.ndarray) -> float:
+    """The mean squared distance of points to the mean of their cluster."""
+    mass, sums = cluster_sums(V, weight, labels, labels.max() + 1)
+    return float(weight @ ((V - sums[labels] / mass[labels, None]) ** 2).sum(axis=1) / mass.sum())
 
 
 def check_decoding(
@@ -107,14 +114,14 @@ def check_decoding(
     raise ValueError(f"{problem} Sketch again with {cure}, or fit on the rows themselves.")
 
 
-def check_against_pilot(sketch: RowSketch, n_clusters: int, cost: float) -> None:
+def check_against_pilot(sketch: RowSketch, n_clusters: int, within: float) -> None:
     """A decoding can explain the sketch and still be wrong. The pilot's own k-means shows that."""
     if (reachable := _reachable(sketch, n_clusters)) is None:
         return
-    assert sketch.map.pilot_costs is not None
     variance = _total_variance(sketch)
+    cost = within + max(variance - sketch.coordinates.variance.sum(), 0)
     noise = min(_STRAY_VARIANCE * variance, _MOST_STRAY * reachable) + 1e-12 * variance
-    grown = np.clip(variance - sketch.map.pilot_costs[0], 0, _SPREAD * reachable)
+    grown = np.clip(variance - _pilot_cost(sketch, 1), 0, _SPREAD * reachable)
     if cost > (1 + _WORSE) * reachable + grown + noise:
         raise ValueError(
             f"These clusters have about {cost / reachable:.3g} times the squared error that "
@@ -142,15 +149,15 @@ def check_choice(sketch: RowSketch, mixture: Mixture, choice: ClusterChoice, k: 
     )
 
 
-def check_cells(sketch: RowSketch, gaussians: Mixture) -> float:
-    """Rows of a new kind take over some cells. Two kinds in one cell cannot be told apart.
+def check_microclusters(sketch: RowSketch) -> float:
+    """Rows of a new kind take over some of them. Two kinds in one cannot be told apart.
 
     Nor can the rows of a long tail, which is not refused. Gives the mean squared error so hidden.
     """
-    assert sketch.map.cells is not None and sketch.cells is not None
-    cells, filled = sketch.map.cells, sketch.cells.counts > 0
-    moves = ((cells.place(gaussians.means) - cells.anchors[filled]) ** 2).sum(axis=1)
-    displaced = moves > _DISPLACED * np.maximum(cells.radii[filled], np.median(cells.radii))
+    assert sketch.map.micro is not None and sketch.micro is not None
+    places, filled, gaussians = sketch.map.micro, sketch.micro.counts > 0, sketch.micro.gaussians()
+    moves = ((places.place(gaussians.means) - places.anchors[filled]) ** 2).sum(axis=1)
+    displaced = moves > _DISPLACED * np.maximum(places.radii[filled], np.median(places.radii))
     variances, weights = gaussians.variances, gaussians.weights
     usual = weighted_quantiles(variances, np.where(displaced, 1e-9, 1.0), [0.5])[0]
     hidden = (weights * displaced) @ np.maximum(variances - usual, 0).sum(axis=1)
@@ -166,23 +173,26 @@ def check_cells(sketch: RowSketch, gaussians: Mixture) -> float:
 
 def _reachable(sketch: RowSketch, n_clusters: int) -> float | None:
     """The mean squared error of k-means on the pilot, if the rows are like the pilot's."""
-    costs, variance = sketch.map.pilot_costs, _total_variance(sketch)
-    if costs is None or n_clusters > len(costs) or not costs[0]:
-        return None
-    alike = 1 / _SAME_VARIANCE < variance / costs[0] < _SAME_VARIANCE
-    return max(float(costs[n_clusters - 1]), 1e-12 * variance) if alike else None
+    cost, variance = _pilot_cost(sketch, n_clusters), _total_variance(sketch)
+    alike = cost and 1 / _SAME_VARIANCE < variance / _pilot_cost(sketch, 1) < _SAME_VARIANCE
+    return cost if alike else None
+
+
+def _pilot_cost(sketch: RowSketch, n_clusters: int) -> float:
+    """0 where the pilot could not tell."""
+    if (costs := sketch.map.pilot_costs) is None or n_clusters > len(costs):
+        return 0.0
+    return max(float(costs[n_clusters - 1]), 1e-12 * float(costs[0]))
 
 
 def _check_strays(sketch: RowSketch, n_clusters: int) -> None:
     """The moments alone show these rows, whatever the decoder made of them."""
-    costs, moments = sketch.map.pilot_costs, sketch.coordinates
-    if costs is None or n_clusters > len(costs) or not costs[0]:
-        return
+    cost, moments = _pilot_cost(sketch, n_clusters), sketch.coordinates
     furthest = max(-moments.low.min(), moments.high.max())
-    excess = _total_variance(sketch) - _SAME_VARIANCE * costs[0]
+    excess = _total_variance(sketch) - _SAME_VARIANCE * _pilot_cost(sketch, 1)
     most = _STRAY_SHARE * furthest**2 * len(moments.low)
     far = furthest > _STRAY_REACH * sketch.map.pilot_reach
-    if far and _LOST_VARIANCE * costs[n_clusters - 1] < excess < most:
+    if far and 0 < _LOST_VARIANCE * cost < excess < most:
         raise ValueError(
             f"The pilot missed a few rows, which lie {furthest / sketch.map.pilot_reach:.3g} times "
             "further out than any it saw. The sketch locates them poorly, so they would draw "
@@ -192,11 +202,7 @@ def _check_strays(sketch: RowSketch, n_clusters: int) -> None:
 
 def _check_unseen_shift(sketch: RowSketch) -> None:
     """A new group of wide rows moves their mean from the pilot's, which is the origin."""
-    if (
-        not sketch.map.is_projected
-        or sketch.map.pilot_costs is None
-        or not len(sketch.map.pilot_costs)
-    ):
+    if not (sketch.map.is_projected and _pilot_cost(sketch, 1)):
         return
     mean = sketch.map.metric.scaling(sketch.moments.mean)
     if mean @ mean - np.sum(sketch.map.project(mean) ** 2) > _UNSEEN * _total_variance(sketch):

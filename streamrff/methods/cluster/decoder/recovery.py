@@ -6,15 +6,14 @@ mixture is a density estimate: any number of clusters can then be found in it.
 
 import math
 from dataclasses import replace
-from operator import itemgetter
 
 import numpy as np
 
-from streamrff.backends.cpu.nearest import cluster_sums
+from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
 from streamrff.methods.cluster.decoder.growth import ascents, prune, splits
-from streamrff.methods.cluster.lloyd import Clustering, Points, assign, lloyd
+from streamrff.methods.cluster.kmeans import kmeans
 from streamrff.methods.cluster.mixture import (
     MOST_FULL_COLUMNS,
     Mixture,
@@ -25,8 +24,8 @@ from streamrff.methods.cluster.mixture import (
     join,
 )
 from streamrff.methods.cluster.mixture_em import Family, cluster_gaussians
+from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.sketch_map import RowSketch
-from streamrff.methods.cluster.swaps import add_centers
 
 _GROWTH = 0.3  # splits in a round, and as many new components, per present component
 _MOST_ASCENTS = 64  # bounds their memory
@@ -73,29 +72,17 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
     return Recovery(confined(mixture, observed.low, observed.high), loss, sketch.noise, baseline)
 
 
-def recover_from_rows(
-    sketch: RowSketch, rows: Points, labels: np.ndarray, n_clusters: int, rng: np.random.Generator
-) -> Recovery:
-    """Fit the sketch with a mixture that starts from clustered rows, in its coordinates."""
-    shape: Shape = "full" if rows.X.shape[1] <= MOST_FULL_COLUMNS else "diag"
+def recover_from_rows(sketch: RowSketch, rows: Block, rng: np.random.Generator) -> Recovery:
+    """Many times quicker: the mixture starts from clusters of a sample of the sketch's rows."""
+    points = WeightedPoints.of(sketch.map.project(sketch.map.metric(rows.X)), rows.weights)
+    shape: Shape = "full" if points.X.shape[1] <= MOST_FULL_COLUMNS else "diag"
     _, fitting, judging, single = _prepare(sketch, shape)
-    mass, sums = cluster_sums(rows.X, rows.weight, labels, n_clusters)
-    run = assign(rows, sums[mass > 0] / mass[mass > 0, None])
-
-    def fitted(run: Clustering) -> tuple[float, Mixture]:
-        start = cluster_gaussians(rows, run, Family(shape, 1e-4))
-        start = blurred(start, fitting.finest)  # the sketch could not undo the cells' hard edges
-        mixture, _ = refine(fitting, start, max_steps=2 * _ROUND_STEPS, tolerance=0.05)
-        return judging.loss(mixture), mixture
-
-    loss, mixture = fitted(run)
-    if loss > _EXPLAINED * sketch.noise:  # the clusters are not Gaussian
-        finer = add_centers(rows, run, min(_limit(n_clusters), len(rows)) - len(run.centers), rng)
-        loss, mixture = min(
-            (loss, mixture), fitted(lloyd(rows, finer, max_steps=3)), key=itemgetter(0)
-        )
-    mixture = confined(mixture, fitting.low, fitting.high)
-    return Recovery(mixture, loss, sketch.noise, judging.loss(single))
+    run = kmeans(points, min(_limit(sketch.map.max_clusters), len(points)), rng, rough=True)
+    start = cluster_gaussians(points, run, Family(shape, 1e-4))
+    start = blurred(start, fitting.finest)  # the sketch could not undo the clusters' hard edges
+    mixture, _ = refine(fitting, start, max_steps=2 * _ROUND_STEPS, tolerance=0.05)
+    losses = judging.loss(mixture), sketch.noise, judging.loss(single)
+    return Recovery(confined(mixture, fitting.low, fitting.high), *losses)
 
 
 def _limit(n_clusters: int) -> int:

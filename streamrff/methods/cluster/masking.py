@@ -21,7 +21,7 @@ _LARGEST_GROUP = 3 * FEWEST_ROWS - 1
 _SHARED_BY = 5  # no row of a group counts for more than this many others do
 
 
-def pseudo_sample(
+def masked_sample(
     stratum: Sample, U: np.ndarray, labels: np.ndarray, centers: np.ndarray
 ) -> Sample:
     """For a stratum of a coreset, whose rows are ``U`` in the coordinates of ``centers``.

@@ -8,7 +8,9 @@ from streamrff.methods.cluster.private.totals import COUNT_SHARE
 from streamrff.methods.cluster.sketch_map import RowSketch
 
 _SURE = 3.0  # deviations of an estimate
-_DROWNED = 0.04  # a haze at which squared errors are typically a fifth above those of k-means
+_DROWNED = (
+    0.04  # a noise ratio at which squared errors are typically a fifth above those of k-means
+)
 
 
 def without_added_noise(square: float, first: RowSketch, second: RowSketch) -> tuple[float, float]:
@@ -26,7 +28,7 @@ def without_added_noise(square: float, first: RowSketch, second: RowSketch) -> t
     return square - 2 * variance - counted, _SURE * spread
 
 
-def haze(deviation: float, n_clusters: int, n_columns: int) -> float:
+def noise_to_signal(deviation: float, n_clusters: int, n_columns: int) -> float:
     """About the error of a centre, in the widths of its cluster, up to a constant factor.
 
     ``deviation`` is that of the noise in a value, over the root of their number. Each cluster has
@@ -38,4 +40,4 @@ def haze(deviation: float, n_clusters: int, n_columns: int) -> float:
 def drowning(sketch: RowSketch, n_clusters: int) -> float:
     """The noise, over the most that these clusters stand clear of."""
     m, d = sketch.map.frequencies.shape
-    return haze(math.sqrt(sketch.added_variance / 2 / m), n_clusters, d) / _DROWNED
+    return noise_to_signal(math.sqrt(sketch.added_variance / 2 / m), n_clusters, d) / _DROWNED
