@@ -9,7 +9,7 @@ import threading
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,7 +17,7 @@ from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
 from streamrff.core.nesting import MOST_LEVELS, too_deep
 from streamrff.inputs.files import File, Version
-from streamrff.inputs.formats import DAMAGE, ZIP_MAGIC, head_of
+from streamrff.inputs.formats import DAMAGE, ZIP_MAGIC
 
 # An archive can be made to hold itself.
 _MOST_DEPTH = 8
@@ -82,9 +82,10 @@ class ArchiveFileSystem(AbstractFileSystem):
                 f"{archive.path} is nested in too many archives: the limit is {_MOST_DEPTH}. "
                 "Unpack it."
             )
-        self.allowance: _Allowance = (
-            archive.fs.allowance if isinstance(archive, Member) else _Allowance(archive)
-        )
+        self.outermost: File = archive.fs.outermost if isinstance(archive, Member) else archive
+        # What it, and each of the archives in it that has been opened, unpacks to.
+        self.sizes: dict[str, int] = archive.fs.sizes if isinstance(archive, Member) else {}
+        self._most = max(_ALWAYS_ALLOWED, _MOST_RATIO * (self.outermost.size() or 0))
         try:
             with archive.unchanged():
                 entries = self._index()
@@ -148,10 +149,10 @@ class ArchiveFileSystem(AbstractFileSystem):
         if compression == "zip":
             self._plain = self.archive.local_copy()
         elif compression:
-            self._plain = self.archive.local_copy(compression, self._decompress)
+            self._plain = self.archive.local_copy(compression, self._repack)
         if self._plain.read(0, 4) not in ZIP_MAGIC:
             with tarfile.open(fileobj=_Ranges(self._plain), mode="r:") as tar:
-                entries = self._tar_members(tar)
+                entries = [(entry.name, entry) for entry in self._tar_files(tar)]
                 # tarfile takes a cut inside a header for the end.
                 if self._plain.read(tar.offset, tar.offset + 512) != bytes(512):
                     raise EOFError("it is cut short")
@@ -171,58 +172,32 @@ class ArchiveFileSystem(AbstractFileSystem):
                 )
         return members
 
-    def _tar_members(self, tar: tarfile.TarFile) -> list[tuple[str, Any]]:
+    def _tar_files(self, tar: tarfile.TarFile) -> Iterator[tarfile.TarInfo]:
         """Each header gives a size, which is counted before what follows it is unpacked."""
-        members, total = [], 0
+        total = 0
         for entry in tar:
             self._count(total := total + max(_FILE_BYTES, entry.size))
-            members += [(entry.name, entry)] * entry.isfile()
-        return members
+            if entry.isfile():
+                yield entry
 
-    def _decompress(self, source: Any, target: Any) -> None:
-        stream: Any = _Copying(source, target, self._count)
-        if not head_of(self.archive, 4).startswith(ZIP_MAGIC):
-            with tarfile.open(fileobj=stream, mode="r|", bufsize=2**16) as tar:
-                self._tar_members(tar)
-        while stream.read(2**22):
-            pass
+    def _repack(self, source: Any, target: Any) -> None:
+        """A compressed tar as a plain one, which can be read anywhere."""
+        with tarfile.open(None, "r|", source) as packed, tarfile.open(None, "w", target) as plain:
+            for entry in self._tar_files(packed):
+                copy = tarfile.TarInfo(entry.name)
+                copy.size = entry.size
+                plain.addfile(copy, packed.extractfile(entry))
+        source.read(2**20)  # past its padding, to the checksum
 
     def _count(self, size: int) -> None:
-        self.allowance.count(self.archive.path, max(_ARCHIVE_BYTES, size))
-
-
-class _Allowance:
-    """What an archive, and all the archives in it, may unpack to."""
-
-    def __init__(self, outermost: File) -> None:
-        self._name, self._most = outermost.path, _MOST_RATIO * (outermost.size() or 0)
-        self._sizes, self._total = Counter[str](), 0
-
-    def count(self, archive: str, size: int) -> None:
-        """That archive unpacks to at least this size."""
-        self._total += (more := max(0, size - self._sizes[archive]))
-        self._sizes[archive] += more
-        if self._total > max(self._most, _ALWAYS_ALLOWED):
+        before, size = self.sizes.get(self.archive.path, 0), max(_ARCHIVE_BYTES, size)
+        self.sizes[self.archive.path] = max(before, size)
+        if sum(self.sizes.values()) > self._most:
             raise ValueError(
-                f"The archive {self._name} unpacks to over {_ALWAYS_ALLOWED >> 20} MiB and over "
-                f"{_MOST_RATIO} times its size, which is the limit. If you trust it, unpack it "
-                "yourself, and give that path."
+                f"The archive {self.outermost.path} unpacks to over {_ALWAYS_ALLOWED >> 20} MiB "
+                f"and over {_MOST_RATIO} times its size, which is the limit. If you trust it, "
+                "unpack it yourself, and give that path."
             )
-
-
-@dataclass
-class _Copying:
-    """A stream that writes what is read from it, and says how much that has been."""
-
-    source: Any
-    target: Any
-    count: Callable[[int], None]
-
-    def read(self, size: int) -> bytes:
-        data = self.source.read(size)
-        self.count(self.target.tell() + len(data))
-        self.target.write(data)
-        return data
 
 
 @functools.lru_cache(maxsize=32)

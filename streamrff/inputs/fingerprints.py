@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamrff.core.saved import fingerprint
-from streamrff.inputs.arrays.chunks import chunk_grid, folder_of
-from streamrff.inputs.fields.datasets import zarr_node
+from streamrff.inputs.arrays.chunks import chunk_grid, folder_of, zarr_node
 from streamrff.inputs.files import File
 
 # A Zarr array is known by its shape and by this many chunks, from its first to its last.

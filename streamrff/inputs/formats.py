@@ -28,6 +28,7 @@ ARCHIVE_NAME = re.compile(rf"{_ARCHIVE}$", re.I)
 DATA_NAME = re.compile(
     rf"(?:{_BINARY}|\.parquet\.(?:gzip|snappy)|\.[ct]sv(?:{_ARCHIVE}|{_COMPRESSED})?)$", re.I
 )
+_BINARY_NAME = re.compile(rf"{_BINARY}$", re.I)
 # Data, in a format that is not read.
 FOREIGN_NAME = re.compile(rf"{_FOREIGN}(?:{_COMPRESSED})?$", re.I)
 _UNREAD_NAME = re.compile(rf"(?:{_FOREIGN}|\.(?:json|pkl|pickle))(?:{_COMPRESSED})?$", re.I)
@@ -36,12 +37,9 @@ _NOT_DATA_NAME = re.compile(
     r"|\.(?:md|rst|html?|xml|ya?ml|toml|py|r|sh|ipynb|log|crc|md5|sha\d*|png|jpe?g|pdf)$",
     re.I,
 )
-_QUOTED = re.compile(rb'"[^"]*"')
-_NUMBER = re.compile(rb"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
-_HEAD_BYTES = 2**14
 
 
-def head_of(file: File, size: int = _HEAD_BYTES) -> bytes:
+def head_of(file: File, size: int) -> bytes:
     """The first bytes, decompressed."""
     head = file.read(0, max(size, 10)) if file.size() != 0 else b""
     if (compression := compression_of(head)) is None:
@@ -60,40 +58,31 @@ def binary_format(head: bytes) -> str | None:
 
 
 def is_archive(file: File) -> bool:
-    if _UNREAD_NAME.search(file.name):  # spreadsheets and .npz are zip files
+    """Any text file may be one, whatever its name. Spreadsheets and .npz are zip files too."""
+    if _UNREAD_NAME.search(file.name) or _BINARY_NAME.search(file.name):
         return False
     head = head_of(file, 264)
     return head.startswith(ZIP_MAGIC) or head[257:] in (b"ustar\x000", b"ustar  ")
 
 
-def may_be_data(file: File) -> bool:
-    """False for what is named as notes, code, settings or checksums."""
-    return not (_UNREAD_NAME.search(file.name) or _NOT_DATA_NAME.search(file.name))
-
-
 def looks_like_data(file: File) -> bool:
     """For a file whose name does not say: a known format, or lines of equally many fields."""
+    if _UNREAD_NAME.search(file.name) or _NOT_DATA_NAME.search(file.name):
+        return False
     try:
-        head = head_of(file)
+        head = head_of(file, size := 2**14)
     except (OSError, ValueError):
         return False
     if binary_format(head):
         return True
-    if head.startswith((b"\xff\xfe", b"\xfe\xff")):
-        head = head.decode("utf-16", "ignore").encode()
-    lines = [line for line in head.splitlines() if line.strip()]
-    lines = (lines[:-1] if len(head) == _HEAD_BYTES and len(lines) > 1 else lines)[-10:]
-    lines = [
-        _QUOTED.sub(lambda cell: re.sub(rb'[",;\t| ]', b"", cell[0]) or b"-", line)
-        for line in lines
-    ]
+    lines = [line for line in head.replace(b"\0", b"").splitlines() if line.strip()]
+    lines = (lines[:-1] if len(head) == size and len(lines) > 1 else lines)[-10:]
+    numbers = sum(bool(re.search(rb'(^|[,;|\s"])[-+.]?\d[-+.\deE]*($|[,;|\s"])', x)) for x in lines)
     for delimiter in (b",", b";", b"\t", b"|", None):
-        rows = [line.split(delimiter) for line in lines]
-        if rows and len(set(map(len, rows))) == 1:
-            numbers = [any(_NUMBER.fullmatch(cell.strip()) for cell in row) for row in rows]
-            delimited = delimiter is not None and len(rows[0]) > 1 and len(rows) > 2
-            if delimited or 2 * sum(numbers) >= len(rows) > 1:
-                return True
+        widths = {len(re.sub(rb'"[^"]*"', b"-", line).split(delimiter)) for line in lines}
+        delimited = delimiter is not None and widths != {1} and len(lines) > 2
+        if len(widths) == 1 and (delimited or 2 * numbers >= len(lines) > 1):
+            return True
     return False
 
 
@@ -101,7 +90,7 @@ def format_of(file: File) -> str:
     """npy, netcdf, parquet or csv."""
     if found := binary_format(file.read(0, 8)):
         return found
-    if named := re.search(rf"{_BINARY}$", file.name, re.I):
+    if named := _BINARY_NAME.search(file.name):
         raise ValueError(f"{file.path} is damaged, or is not the {named.group()} file it is named.")
     if _UNREAD_NAME.search(file.name):
         raise ValueError(f"{file.path} is in a format that is not read. Save it as CSV or Parquet.")

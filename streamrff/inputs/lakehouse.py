@@ -2,14 +2,13 @@
 
 import contextlib
 import dataclasses
-import os
 import re
 import urllib.parse
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from streamrff.inputs.files import File, natural_order
+from streamrff.inputs.files import NO_PARTITION, File, natural_order
 from streamrff.inputs.scratch import Scratch
 
 # Reader features that leave the rows of a live file as they are, or that are checked for use.
@@ -135,11 +134,7 @@ def _copy_log(root: File, folder: str) -> str:
     whole = [p for p in paths if re.fullmatch(r"/\d{20}\.checkpoint\.parquet", p[len(log) :])]
     start = max(whole, default="")[: len(log) + 21]  # a checkpoint sums up all earlier versions
     paths = [path for path in paths if path >= start and ".." not in path[len(log) :].split("/")]
-    for path in paths:
-        copy = f"{folder}/_delta_log{path[len(log) :]}"
-        os.makedirs(os.path.dirname(copy), exist_ok=True)
-        with open(copy, "wb") as stream:
-            stream.write(root.fs.cat_file(path))
+    root.fs.get(paths, [f"{folder}/_delta_log{path[len(log) :]}" for path in paths])
     return folder
 
 
@@ -154,5 +149,5 @@ def _kind(of: Any) -> str:
 
 def _as_folder(value: Any) -> str:
     if value is None:
-        return "__HIVE_DEFAULT_PARTITION__"
+        return NO_PARTITION
     return urllib.parse.quote(str(value).lower() if isinstance(value, bool) else str(value), "")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 
+from streamrff.inputs.memory import is_instance
 from streamrff.methods.ridge.method import Classifier
 from streamrff.methods.ridge.outputs import Labeller, Margin, Probabilities
 from streamrff.models.base import result
@@ -133,7 +134,9 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         state = self._solved()
         scores, classes = state.solution.predictor, _classes(state).tolist()
         if len(classes) != 2:
-            return apply(state, X, scores, "score", columns=classes, dim="class")
+            found = apply(state, X, scores, "score", columns=classes, dim="class")
+            # scikit-learn's calibration loops over its transpose, where a frame gives labels.
+            return found.to_numpy() if is_instance(X, "pandas", "DataFrame") else found
         return apply(state, X, Margin(scores, _margin_factor(state)), "score")
 
     def predict_proba(self, X: Any) -> Any:

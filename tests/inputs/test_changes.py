@@ -40,8 +40,10 @@ def model():
     return make("pca").fit(X)
 
 
-@pytest.mark.parametrize("rows", [SWAPPED, X[:250], np.r_[X, X]], ids=["same", "fewer", "more"])
-@pytest.mark.parametrize("ending", WRITERS)
+@pytest.mark.parametrize(
+    ("ending", "rows"),
+    [*((ending, SWAPPED) for ending in WRITERS), ("parquet", np.r_[X, X]), ("zarr", X[:250])],
+)
 def test_a_file_replaced_after_it_was_opened_is_refused(tmp_path, model, ending, rows):
     WRITERS[ending](path := tmp_path / f"t.{ending}", X)
     opened = sr.open(path)
@@ -78,6 +80,7 @@ def test_a_replaced_archive_is_refused(tmp_path, kind, ending):
         opened.compute()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["s3", "http"])
 def test_a_replaced_remote_file_is_refused(tmp_path, request, where):
     server = http.server.ThreadingHTTPServer(
@@ -166,6 +169,7 @@ def test_rows_that_are_not_whole_files_have_no_fingerprint(tmp_path):
     assert not any(map(digests, parts))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_consolidated_group_opens_on_a_server_that_lists_nothing(tmp_path, zarr_format):

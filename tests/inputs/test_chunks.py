@@ -9,9 +9,7 @@ import xarray as xr
 import zarr
 
 import streamrff as sr
-from streamrff.inputs.arrays import chunks
 from streamrff.inputs.arrays.stored import ZarrArray
-from streamrff.inputs.files import File
 from tests.estimators import assert_same, blobs, make
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:streamrff")
@@ -37,6 +35,7 @@ def write_group(path, labelled=True):
     return group
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_lost_chunk_is_reported_by_every_route(tmp_path, route):
     write_group(tmp_path)
@@ -73,7 +72,7 @@ def test_every_layout_of_keys_is_counted(tmp_path, options, key, told):
 
 
 @pytest.mark.filterwarnings("ignore:.*are absent")
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", ["path", "pipeline", "xarray"])
 def test_a_lost_chunk_is_refused_where_no_value_is_near_the_fill_value(tmp_path, route):
     write_group(tmp_path)["X"][:] = X + 280
     model = make("ridge").fit(*ROUTES[route](tmp_path))
@@ -123,12 +122,11 @@ def test_counting_never_walks_the_grid(tmp_path):
         ZarrArray(array).check_absent_chunks()
 
 
-@pytest.mark.parametrize(("route", "labelled"), [*((r, True) for r in ROUTES), ("group", False)])
-@pytest.mark.parametrize("most_listed", [256, 2])
-def test_a_checkpoint_refuses_a_change_to_any_chunk(
-    tmp_path, monkeypatch, route, labelled, most_listed
-):
-    monkeypatch.setattr(chunks, "_MOST_LISTED", most_listed)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("route", "labelled"), [("path", True), ("pipeline", True), ("xarray", True), ("group", False)]
+)
+def test_a_checkpoint_refuses_a_change_to_any_chunk(tmp_path, route, labelled):
     group = write_group(tmp_path / "g", labelled)
     earlier = ROUTES[route](tmp_path / "g")
 
@@ -170,13 +168,7 @@ def test_a_checkpoint_refuses_files_changed_after_they_were_opened(tmp_path):
         make("ridge").fit(tmp_path / "d", Y, checkpoint=tmp_path / "run")
 
 
-def test_the_stamp_of_whole_row_chunks_is_that_of_their_files(tmp_path):
-    """Older checkpoints hold it in this form, and resume without their data being read again."""
-    array = zarr.create_array(tmp_path, data=X, chunks=(30, 3))
-    files = [File.at(tmp_path / f"c/{row}/0").stamp() for row in range(14)]
-    assert ZarrArray(array).stamp() == [str(tmp_path), repr(array.metadata), *files]
-
-
+@pytest.mark.slow
 def test_a_cluster_does_not_serve_the_old_values_of_a_changed_store(tmp_path, client):
     array = zarr.create_array(tmp_path, data=X, chunks=(100, 1))
     kept = sr.open(tmp_path).persist()

@@ -139,6 +139,7 @@ def test_an_endless_line_is_refused(tmp_path, monkeypatch):
         read(tmp_path / "t.csv", "x" * 2**22)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", [".", ","])
 def test_decimals_a_million_rows_after_whole_numbers(tmp_path, mark):
     frame = read(tmp_path / "t.csv", "x;y\n" + "1000;2\n" * 1_000_000 + f"0{mark}5;NA\n")
@@ -151,6 +152,7 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(reader, "END_BYTES", 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz"])
 def test_blocks_hold_each_line_once(tmp_path, tiny_blocks, name):
     frame = pd.DataFrame(

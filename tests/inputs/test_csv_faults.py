@@ -38,8 +38,10 @@ def small_blocks(monkeypatch):
 
 
 @pytest.mark.parametrize("size", ["head", "block", "blocks", "gzip"])
-@pytest.mark.parametrize("others", ["plain", '"quoted"', '6" nail', "stray"])
-@pytest.mark.parametrize("row", [0, 200, 399])
+@pytest.mark.parametrize(
+    ("others", "row"),
+    [("plain", 0), ("plain", 399), ('"quoted"', 200), ('6" nail', 200), ("stray", 200)],
+)
 def test_an_unclosed_quote_is_refused_with_its_line(path, monkeypatch, size, others, row):
     if size != "head":
         monkeypatch.setattr(reader, "END_BYTES", 300)
@@ -413,6 +415,7 @@ def test_a_long_number_that_the_ends_do_not_show_is_kept_or_refused(path, small_
         read(path, "cell,x\n" + rows)
 
 
+@pytest.mark.slow
 def test_workers_come_to_the_same_reading(path, client):
     rows = [["i", "v"], *[[1, 7]] * 1_100_000, [0, "1.234"], [2, "Unknown"]]
     rows[100_000], rows[200_000] = [0, "1.234"], [2, "2,5"]

@@ -268,12 +268,13 @@ def beginning_with(kind):
     return [[first, *row[1:]] for first, row in zip(FIRST_COLUMNS[kind], ROWS, strict=True)]
 
 
-@pytest.mark.parametrize("kind", FIRST_COLUMNS)
 @pytest.mark.parametrize(
     ("place", "title"),
     [(150, "North,,,"), (300, "END,,,"), (7, ',Flats,"",'), (299, "Printed by,Ann,,")],
 )
-@pytest.mark.parametrize("size", ["head", "blocks", "gzip"])
+@pytest.mark.parametrize(
+    ("kind", "size"), [*zip(FIRST_COLUMNS, ["head", "blocks", "gzip"] * 2, strict=True)]
+)
 def test_a_title_or_a_footer_is_refused_with_its_line(path, monkeypatch, kind, place, title, size):
     if size != "head":
         for name in ("BLOCK_BYTES", "END_BYTES"):

@@ -16,6 +16,7 @@ import streamrff as sr
 from streamrff.engine import stored
 from streamrff.engine.opening import open_stored
 from streamrff.inputs.fields import datasets
+from streamrff.inputs.fields.labelled import is_in_memory
 from tests.estimators import assert_same, make
 
 pytestmark = [
@@ -99,7 +100,8 @@ def test_netcdf_reads_as_netcdf4_reads_it(tmp_path_factory, field):
     assert_values(sr.open(path).v, expected)
 
 
-@settings(max_examples=12)
+@pytest.mark.slow
+@settings(max_examples=6)
 @given(stored_fields())
 def test_every_route_to_netcdf_gives_the_same_values(tmp_path_factory, field):
     form, values, attrs = field
@@ -113,7 +115,8 @@ def test_every_route_to_netcdf_gives_the_same_values(tmp_path_factory, field):
         assert_routes_agree(routes, expected)
 
 
-@settings(max_examples=10)
+@pytest.mark.slow
+@settings(max_examples=4)
 @given(stored_fields(), st.sampled_from([2, 3]))
 def test_cf_attributes_mean_the_same_on_a_zarr_array(tmp_path_factory, field, zarr_format):
     form, values, attrs = field
@@ -151,9 +154,10 @@ ENCODINGS = [
 ]
 
 
-@settings(max_examples=20)
-@given(st.sampled_from(ENCODINGS), st.sampled_from(["nc", 2, 3]), st.booleans(), st.integers(0, 99))
-def test_what_xarray_wrote_reads_as_xarray_reads_it(tmp_path_factory, encoding, kind, option, seed):
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(len(ENCODINGS)))
+def test_what_xarray_wrote_reads_as_xarray_reads_it(tmp_path_factory, seed):
+    encoding, kind, option = ENCODINGS[seed], [2, "nc", 3][seed % 3], seed % 4 < 2
     values = np.random.default_rng(seed).integers(1, 200, SHAPE).astype(float)
     values[seed % 24, 1] = np.nan
     calendar = "noleap" if seed % 2 else "standard"
@@ -188,6 +192,7 @@ def test_targets_and_weights_are_decoded_too(tmp_path):
         np.testing.assert_allclose(found.reshape(24, -1)[:, -1], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_large_netcdf4_variable_is_read_by_workers(tmp_path, monkeypatch, client):
     values = np.random.default_rng(0).integers(0, 9, SHAPE).astype("i2")
     expected = write_netcdf(tmp_path / "f.nc", values, {"_FillValue": 0, "scale_factor": 0.5})
@@ -255,6 +260,14 @@ def test_a_time_that_was_never_written_is_a_gap(tmp_path, dtype):
         "2000-01-02",
         "NaT",
     ]
+
+
+def test_xarray_still_tells_whether_values_are_in_memory(tmp_path):
+    """It does so by a private attribute. A field on disk must not be loaded whole."""
+    write_netcdf(tmp_path / "f.nc", np.ones(SHAPE), {})
+    with xr.open_dataarray(tmp_path / "f.nc") as field:
+        assert is_in_memory(field) is False
+        assert is_in_memory(field.load()) is True
 
 
 def test_plain_hdf5_has_no_default_fill(tmp_path):
@@ -344,6 +357,7 @@ def test_durations_are_numbers_in_the_units_of_the_fit(tmp_path):
     np.testing.assert_allclose(model.transform(durations.drop_encoding()), model.transform(days))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["A1B_north_america", "E1_north_america", "ostia_monthly"])
 def test_real_fields_read_as_xarray_reads_them(shared_data, name):

@@ -4,6 +4,7 @@ import sys
 
 import dask.array as da
 import dask.dataframe as dd
+import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -41,6 +42,7 @@ WRITERS = {
 KINDS = {"npy": da.Array, "zarr": da.Array, "nc": xr.Dataset, "h5": xr.Dataset}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", WRITERS)
 def test_a_file_a_directory_and_a_glob(tmp_path, ending):
     (tmp_path / "parts").mkdir()
@@ -148,46 +150,34 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch):
         sr.open("s3://bucket/t.csv")
 
 
-@pytest.fixture(scope="module")
-def bucket():
-    import s3fs
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    address = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    options = {"key": "test", "secret": "test", "endpoint_url": address}
-    options["client_kwargs"] = {"region_name": "us-east-1"}
-    fs = s3fs.S3FileSystem(**options)
-    fs.call_s3("create_bucket", Bucket="data")
-    yield fs, options
-    server.stop()
+@pytest.fixture
+def bucket(_s3):
+    new_bucket, options = _s3
+    return fsspec.filesystem("s3", **options), options, new_bucket()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", WRITERS)
 def test_a_cluster_fits_from_s3_and_saves_there(bucket, client, tmp_path, ending):
-    fs, options = bucket
+    fs, options, url = bucket
     WRITERS[ending](tmp_path / f"t.{ending}", X)
-    fs.put(str(tmp_path / f"t.{ending}"), f"data/t.{ending}", recursive=True)
-    model = make("ridge").fit(sr.open(f"s3://data/t.{ending}", storage_options=options), Y)
-    model.save("s3://data/model.zarr", storage_options=options)
-    assert_same(
-        make("ridge").fit(X, Y), sr.load("s3://data/model.zarr", storage_options=options), X
-    )
+    fs.put(str(tmp_path / f"t.{ending}"), f"{url}/t.{ending}", recursive=True)
+    model = make("ridge").fit(sr.open(f"{url}/t.{ending}", storage_options=options), Y)
+    model.save(f"{url}/model.zarr", storage_options=options)
+    assert_same(make("ridge").fit(X, Y), sr.load(f"{url}/model.zarr", storage_options=options), X)
 
 
+@pytest.mark.slow
 def test_checkpoints_and_predictions_go_to_s3(bucket, tmp_path, monkeypatch):
-    import fsspec
-
-    fs, options = bucket
+    fs, options, url = bucket
     monkeypatch.setitem(fsspec.config.conf, "s3", options)
     zarr.create_array(tmp_path / "z", data=X, chunks=(100, 3))
-    fs.put(str(tmp_path / "z"), "data/z", recursive=True)
+    fs.put(str(tmp_path / "z"), f"{url}/z", recursive=True)
     for _ in range(2):
-        model = make("ridge").fit("s3://data/z", Y, checkpoint="s3://data/run")
+        model = make("ridge").fit(f"{url}/z", Y, checkpoint=f"{url}/run")
     model.save(tmp_path / "m")
     for name in ("p.zarr", "p.parquet"):
         with pytest.raises(SystemExit, match="0"):
-            main(["predict", str(tmp_path / "m"), "s3://data/z", "--out", f"s3://data/{name}"])
-        found = np.ravel(sr.open(f"s3://data/{name}").compute())
+            main(["predict", str(tmp_path / "m"), f"{url}/z", "--out", f"{url}/{name}"])
+        found = np.ravel(sr.open(f"{url}/{name}").compute())
         np.testing.assert_allclose(found, make("ridge").fit(X, Y).predict(X), atol=1e-8)

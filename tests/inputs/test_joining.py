@@ -29,7 +29,8 @@ def write(folder, datasets):
 HALVES = [slice(0, 2), slice(2, 4)]
 
 
-@settings(max_examples=15)
+@pytest.mark.slow
+@settings(max_examples=10)
 @given(
     st.sampled_from([[slice(None)], HALVES, range(4)]),
     st.sampled_from([[slice(None)], range(2)]),

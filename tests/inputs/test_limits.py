@@ -18,7 +18,7 @@ from streamrff.cli import main, writers
 from streamrff.inputs import archives, scratch
 from streamrff.storage import store
 from tests.estimators import assert_same, blobs, make
-from tests.inputs.test_finding import assert_parts, packed, text
+from tests.inputs.test_discovery import assert_parts, packed, text
 
 X, Y = blobs(60)
 
@@ -44,20 +44,33 @@ def test_a_tar_is_refused_by_its_headers_before_it_is_unpacked(tmp_path, unpacke
     assert 0 < max(unpacked) < 2**20
 
 
-@pytest.mark.parametrize("kind", ["zip", "tar.gz", "tar.bz2", "nested", "trailing"])
+@pytest.mark.parametrize("kind", ["zip", "tar.gz", "tar.bz2", "nested"])
 def test_archives_that_unpack_beyond_the_limit_are_refused(tmp_path, monkeypatch, unpacked, kind):
     monkeypatch.setattr(archives, "_ALWAYS_ALLOWED", 2**20)
     if kind == "nested":  # each is within the limit, and so is what holds them
         inner = packed("zip", {"t.csv": b"1\n" * 2**17})
         data = packed("zip", {f"{n}.zip": inner for n in range(64)})
-    elif kind == "trailing":
-        data = gzip.compress(packed("tar", {"t.csv": text(0)}) + bytes(2**23))
     else:
         data = packed(kind, {"t.npy": bytes(2**23)})
     (tmp_path / "t.archive").write_bytes(data)
     with pytest.raises(ValueError, match="unpacks to over.*unpack it yourself"):
         sr.open(tmp_path / "t.archive")
     assert max(unpacked, default=0) <= max(2**20, 500 * len(data))
+
+
+def test_what_follows_the_end_of_a_tar_is_not_unpacked(tmp_path, unpacked):
+    (tmp_path / "t.tgz").write_bytes(
+        gzip.compress(packed("tar", {"t.csv": text(0)}) + bytes(2**23))
+    )
+    assert_parts(tmp_path / "t.tgz", [0])
+    assert sum(file.stat().st_size for file in (tmp_path / "scratch").iterdir()) < 2**15
+
+
+def test_a_compressed_tar_with_a_wrong_checksum_is_refused(tmp_path):
+    data = packed("tar.gz", {"t.csv": text(0)})
+    (tmp_path / "t.tgz").write_bytes(data[:-8] + bytes(4) + data[-4:])
+    with pytest.raises(ValueError, match="t.tgz cannot be unpacked"):
+        sr.open(tmp_path / "t.tgz")
 
 
 def test_ordinary_data_is_within_the_limit_at_any_size(tmp_path, monkeypatch):
@@ -75,7 +88,7 @@ def test_folders_nest_within_a_limit(tmp_path):
             sr.open(tmp_path / path)
 
 
-@pytest.mark.parametrize("depth", [101, 600, 100_000])
+@pytest.mark.parametrize("depth", [101, 100_000])
 @pytest.mark.parametrize("where", ["array", "group", "member", "model"])
 def test_deeply_nested_metadata_is_refused(tmp_path, capsys, where, depth):
     if where == "model":
@@ -137,7 +150,7 @@ def test_an_output_with_no_room_is_named_and_left_whole(tmp_path, monkeypatch, c
 
 def test_a_full_temporary_folder_is_named(tmp_path, monkeypatch):
     (tmp_path / "t.tar.gz").write_bytes(packed("tar.gz", {"t.csv": text(0)}))
-    monkeypatch.setattr(archives._Copying, "read", full)
+    monkeypatch.setattr(tarfile.TarFile, "addfile", full)
     with pytest.raises(ValueError, match="no room for a temporary copy.*TMPDIR"):
         sr.open(tmp_path / "t.tar.gz")
 

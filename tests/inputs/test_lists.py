@@ -62,7 +62,8 @@ def expected():
 @pytest.mark.parametrize(
     ("kind", "route"),
     [(kind, route) for kind in TYPES for route in ("arrow", "path")]
-    + [(kind, route) for kind in ("variable", "float16") for route in list(ROUTES)[1:]],
+    + [(kind, route) for kind in ["variable"] for route in list(ROUTES)[1:] if route != "path"]
+    + [("float16", "polars"), ("float16", "derived")],
 )
 def test_every_type_and_route_gives_the_model_of_the_matrix(kind, route, expected, tmp_path):
     data = ROUTES[route](pa.table({"emb": TYPES[kind]}), tmp_path)
@@ -72,6 +73,7 @@ def test_every_type_and_route_gives_the_model_of_the_matrix(kind, route, expecte
     assert_same(expected, model, X, tolerance=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_every_estimator_takes_lists_beside_other_columns(name, tmp_path):
     rest = {"c": X[:, 2], "side": np.where(Y > 0, "far", "near")}

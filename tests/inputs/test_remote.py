@@ -35,6 +35,7 @@ def upload(folder, s3):
     return url, options
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cache", "endings"),
     {"simplecache": WRITERS, "filecache": ["csv"], "blockcache": ["nc"]}.items(),
@@ -49,6 +50,7 @@ def test_files_are_read_through_a_cache(s3, tmp_path, cache, endings):
         assert_same(expected, make("ridge").fit(opened, Y), X, opened)
 
 
+@pytest.mark.slow
 def test_loose_options_reach_the_end_of_a_chain(s3, tmp_path):
     url, options = s3
     cache = {"cache_storage": str(tmp_path)}
@@ -56,6 +58,7 @@ def test_loose_options_reach_the_end_of_a_chain(s3, tmp_path):
     assert (fs.fs.endpoint_url, fs.storage) == (options["endpoint_url"], [str(tmp_path)])
 
 
+@pytest.mark.slow
 def test_workers_read_chained_urls(s3, tmp_path, client):
     for ending in ("zarr", "nc"):
         WRITERS[ending](tmp_path / f"t.{ending}", X)
@@ -69,6 +72,7 @@ def test_workers_read_chained_urls(s3, tmp_path, client):
         assert_same(make("ridge").fit(X, Y), make("ridge").fit(opened, Y), X)
 
 
+@pytest.mark.slow
 def test_workers_read_every_kind_of_netcdf_from_a_bucket(s3, tmp_path, client):
     values = np.arange(12, dtype="f4").reshape(6, 2)
     values[2, 1] = 9.969209968386869e36
@@ -78,6 +82,7 @@ def test_workers_read_every_kind_of_netcdf_from_a_bucket(s3, tmp_path, client):
     np.testing.assert_array_equal(sr.open(url, storage_options=options).v, np.concatenate(parts))
 
 
+@pytest.mark.slow
 def test_lost_chunks_and_delta_logs_are_seen_in_a_bucket(s3, tmp_path):
     zarr.create_array(tmp_path / "z", data=X, chunks=(100, 3))
     (tmp_path / "z/c/1/0").unlink()
@@ -110,6 +115,7 @@ class Ranges(http.server.SimpleHTTPRequestHandler):
         pass
 
 
+@pytest.mark.slow
 def test_every_format_is_read_from_a_web_server(tmp_path):
     handler = functools.partial(Ranges, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:

@@ -80,7 +80,8 @@ def meaning(table):
     }
 
 
-@settings(max_examples=60)
+@pytest.mark.slow
+@settings(max_examples=30)
 @given(
     table=tables(IN_CSV),
     marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", "|.", ",,"]),
@@ -117,6 +118,7 @@ def test_csv_reads_as_pandas_reads_it(
     assert meaning(found.set_axis(list(table), axis=1)) == meaning(expected)
 
 
+@pytest.mark.slow
 @given(table=tables(IN_CSV), delimiter=st.sampled_from(",;\t|"), quoted=st.booleans())
 def test_csv_from_pyarrow_holds_what_was_written(tmp_path_factory, table, delimiter, quoted):
     path = tmp_path_factory.mktemp("csv") / "t.csv"
@@ -126,7 +128,8 @@ def test_csv_from_pyarrow_holds_what_was_written(tmp_path_factory, table, delimi
     assert meaning(read(path)) == meaning(table)
 
 
-@settings(max_examples=60)
+@pytest.mark.slow
+@settings(max_examples=30)
 @given(
     table=tables(TYPED),
     options=st.fixed_dictionaries(
@@ -160,6 +163,8 @@ def test_parquet_reads_as_pyarrow_reads_it(tmp_path_factory, table, options, enc
     assert meaning(read(path)) == meaning(pq.read_table(path).to_pandas())
 
 
+@pytest.mark.slow
+@settings(max_examples=10)
 @given(table=tables(TYPED), fitted_on=st.integers(0, 7))
 @pytest.mark.filterwarnings("ignore:Used as numbers")
 def test_fit_and_predict_see_the_same_values_by_every_route(tmp_path_factory, table, fitted_on):

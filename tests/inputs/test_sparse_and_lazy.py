@@ -28,6 +28,7 @@ def in_blocks(chunks):
     return da.from_array(X, chunks).map_blocks(scipy.sparse.csr_matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_every_model_takes_sparse_rows(name):
     dense, sparse = make(name).fit(X, Y), scipy.sparse.csr_array(X)
@@ -62,6 +63,7 @@ def test_slices_are_those_of_the_dense_matrix(start, stop):
     np.testing.assert_array_equal(rows[start:stop].dense(), X[start:stop])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The pilot sample")
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_sparse_matrix_is_never_dense_at_once(lazy):
@@ -115,6 +117,7 @@ def test_a_lazy_frame_gets_its_labels_and_gaps(labels):
     np.testing.assert_allclose(chances.to_numpy(), model.predict_proba(table))
 
 
+@pytest.mark.slow
 def test_a_lazy_frame_of_lists_on_a_cluster(client):
     query = pl.DataFrame({"emb": X.tolist()}).lazy()
     found = output(make("pca").fit(query), query).collect().to_numpy()

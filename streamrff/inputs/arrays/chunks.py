@@ -1,25 +1,26 @@
 """Which chunks of a Zarr array are stored. The cost follows those that are, not the grid."""
 
+import asyncio
 import hashlib
 import math
 import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from streamrff.core.nesting import check_depth
 from streamrff.core.notices import warn
 from streamrff.core.retry import retrying
 from streamrff.inputs.archives import ArchiveFileSystem, Member
-from streamrff.inputs.files import File, natural_order, stamp_of
+from streamrff.inputs.files import File, stamp_of
 from streamrff.inputs.source import ContentError
 
 _KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 _METADATA = ("zarr.json", ".zarray")
-# A stamp lists up to this many chunks one by one, which keeps older checkpoints comparable.
-_MOST_LISTED = 256
 # What absent chunks may have held is judged by this many stored ones, up to this many values of
 # each, and in as many columns of chunks.
 _LOOKED_CHUNKS, _LOOKED_VALUES = 8, 2**18
@@ -49,6 +50,25 @@ def folder_of(array: Any) -> File | None:
     return kind(fs, f"{store.path}/{array.path}".rstrip("/"))
 
 
+def zarr_node(folder: File, *, consolidated: bool = False) -> Any:
+    """The array or the group there. Consolidated metadata may be out of date."""
+    import zarr
+    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+    from zarr.storage import FsspecStore
+
+    store: Any = folder.path
+    if folder.is_cached:  # it claims to be as asynchronous as what it wraps
+        store = FsspecStore(AsyncFileSystemWrapper(folder.fs, True), read_only=True, path=store)
+    elif not folder.is_local:
+        store = FsspecStore.from_mapper(folder.fs.get_mapper(store), read_only=True)
+    # A web server has no other list of the arrays.
+    node = zarr.open(
+        store, mode="r", use_consolidated=None if consolidated or folder.is_web else False
+    )
+    check_depth(node.attrs.asdict(), f"The metadata of {folder.path}")
+    return node
+
+
 def metadata_of(array: Any) -> File | None:
     """The file that is written again whenever the array is replaced or resized."""
     folder = folder_of(array)
@@ -67,18 +87,12 @@ def stamp_chunks(array: Any) -> Any:
     """Where the array is, and the size and date of every chunk. None if that is unknown."""
     if (folder := folder_of(array)) is None:
         return None
-    stamps, total, count = [], 0, 0
-    try:
-        for key, _, info in _stored(array, dated=True):
-            stamp, count = stamp_of(f"{folder.path}/{key}", info), count + 1
-            # A sum, since a listing has no fixed order.
-            total += int.from_bytes(hashlib.sha256(repr(stamp).encode()).digest())
-            if count <= _MOST_LISTED:
-                stamps.append(stamp)
+    stamps = (repr(stamp_of(key, info)).encode() for key, _, info in _stored(array, dated=True))
+    try:  # a sum, since a listing has no fixed order
+        total = sum(int.from_bytes(hashlib.sha256(stamp).digest()) for stamp in stamps)
     except _NoListingError:
         return None
-    stamps.sort(key=lambda stamp: natural_order(stamp[0]))
-    return [folder.path, repr(array.metadata), *(stamps if count <= _MOST_LISTED else [hex(total)])]
+    return [folder.path, repr(array.metadata), hex(total)]
 
 
 def check_absent_chunks(
@@ -168,11 +182,8 @@ def _stored(array: Any, *, dated: bool) -> Iterator[tuple[str, tuple[int, ...], 
 def _listing(array: Any, dated: bool) -> Iterator[tuple[str, Mapping[str, Any]]]:
     try:
         if (folder := folder_of(array)) is None:
-            from zarr.core.sync import collect_aiterator
-
-            prefix = array.path and f"{array.path}/"
-            keys = collect_aiterator(array.store.list_prefix(prefix))
-            yield from ((key[len(prefix) :], {}) for key in keys)
+            with ThreadPoolExecutor(1) as pool:  # this thread may have an event loop of its own
+                yield from pool.submit(asyncio.run, _store_listing(array)).result()
         elif folder.is_local:
             yield from _local_listing(folder.path, "", dated)
         elif not folder.is_web:  # a web page of links takes a request for each folder
@@ -181,6 +192,11 @@ def _listing(array: Any, dated: bool) -> Iterator[tuple[str, Mapping[str, Any]]]
             yield from ((path[len(folder.path) :].lstrip("/"), i) for path, i in found.items())
     except (NotImplementedError, OSError):
         raise _NoListingError from None
+
+
+async def _store_listing(array: Any) -> list[tuple[str, Mapping[str, Any]]]:
+    prefix = array.path and f"{array.path}/"
+    return [(key[len(prefix) :], {}) async for key in array.store.list_prefix(prefix)]
 
 
 def _local_listing(root: str, below: str, dated: bool) -> Iterator[tuple[str, Mapping[str, Any]]]:

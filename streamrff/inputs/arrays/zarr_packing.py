@@ -2,13 +2,12 @@
 
 import base64
 import contextlib
-import json
 from typing import Any
 
 import numpy as np
 
 from streamrff.core.notices import warn
-from streamrff.inputs.arrays.chunks import folder_of
+from streamrff.inputs.arrays.chunks import folder_of, zarr_node
 from streamrff.inputs.arrays.packing import RANGE_ATTRIBUTES, Packing, first_rows, packing_of
 
 
@@ -57,7 +56,7 @@ def _fill_value_is_declared(array: Any, name: str) -> bool:
     if coordinates:  # they have no gaps to declare
         return 0 not in coordinates
     packed = "scale_factor" in array.attrs or "add_offset" in array.attrs
-    likely = consolidated or packed or any(fill in (None, "NaN") for fill in fills.values())
+    likely = consolidated or packed or any(fill is None or fill != fill for fill in fills.values())
     values = first_rows(array)
     if values.shape != array.shape or not values.all():
         outcome = (
@@ -74,26 +73,13 @@ def _fill_value_is_declared(array: Any, name: str) -> bool:
 
 def _group_fill_values(array: Any) -> tuple[dict[str, Any], bool]:
     """Of each array in the same group, and whether it is consolidated, as xarray leaves it."""
-    if (folder := folder_of(array)) is None:
-        import zarr
+    import zarr
 
-        if not array.path:
-            return {}, False
-        group = zarr.open_group(array.store, path=array.path.rpartition("/")[0], mode="r")
+    with contextlib.suppress(OSError, ValueError):  # there may be no group
+        if (folder := folder_of(array)) is not None:
+            group = zarr_node(folder.parent, consolidated=True)
+        else:
+            group = zarr.open_group(array.store, path=array.path.rpartition("/")[0], mode="r")
         fills = {name: other.fill_value for name, other in group.arrays()}
-        fills = {name: "NaN" if fill != fill else fill for name, fill in fills.items()}
         return fills, group.metadata.consolidated_metadata is not None
-    fills, names, parent = {}, [], folder.parent
-    with contextlib.suppress(OSError, KeyError, ValueError):
-        listed = json.loads(parent.fs.cat_file(parent.child(".zmetadata").path))["metadata"]
-        arrays = {key.removesuffix("/.zarray"): value for key, value in listed.items()}
-        return {name: one["fill_value"] for name, one in arrays.items() if name not in listed}, True
-    with contextlib.suppress(OSError):
-        if parent.fs.exists(parent.child(".zgroup").path):
-            paths = parent.fs.ls(parent.path, detail=False)
-            names = [path.rstrip("/").rpartition("/")[2] for path in paths]
-    for name in names:
-        with contextlib.suppress(OSError, KeyError, ValueError):
-            metadata = json.loads(parent.fs.cat_file(parent.child(f"{name}/.zarray").path))
-            fills[name] = metadata["fill_value"]
-    return fills, False
+    return {}, False

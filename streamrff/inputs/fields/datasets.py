@@ -1,6 +1,7 @@
 """Opening Zarr stores, NetCDF and HDF5."""
 
 import functools
+import importlib.util
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.columns import match_name
-from streamrff.core.nesting import check_depth
 from streamrff.core.retry import retrying
 from streamrff.inputs.archives import Member
+from streamrff.inputs.arrays.chunks import zarr_node
 from streamrff.inputs.arrays.packing import (
     DECODED,
     LOOK_BYTES,
@@ -22,7 +23,7 @@ from streamrff.inputs.arrays.packing import (
     has_default_fill,
     packing_of,
 )
-from streamrff.inputs.arrays.stored import BLOCK_BYTES, ZarrArray
+from streamrff.inputs.arrays.stored import BLOCK_BYTES, ZarrArray, row_bytes_of
 from streamrff.inputs.arrays.zarr_packing import dimension_names
 from streamrff.inputs.files import File
 
@@ -61,17 +62,6 @@ class NetcdfArray:
 
     def stamp(self) -> Any:
         return [self.file.path, *(self.file.version or ()), self.name]
-
-
-def zarr_node(file: File) -> Any:
-    """The array or the group in a folder."""
-    import zarr
-
-    store = file.path if file.is_local else _remote_store(file)
-    # Consolidated metadata may be out of date, but a web server has no other list of the arrays.
-    node = zarr.open(store, mode="r", use_consolidated=None if file.is_web else False)
-    check_depth(node.attrs.asdict(), f"The metadata of {file.path}")
-    return node
 
 
 def open_zarr(file: File, variable: str | Sequence[str] | None) -> Any:
@@ -152,15 +142,6 @@ def select_variables(dataset: Any, wanted: Any, exclude: Sequence[Any] = ()) -> 
     return dataset[[match_name(str(n), known, "variable") for n in wanted]] if wanted else dataset
 
 
-def _remote_store(file: File) -> Any:
-    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-    from zarr.storage import FsspecStore
-
-    if file.is_cached:  # it claims to be as asynchronous as what it wraps
-        return FsspecStore(AsyncFileSystemWrapper(file.fs, True), read_only=True, path=file.path)
-    return FsspecStore.from_mapper(file.fs.get_mapper(file.path), read_only=True)
-
-
 def _labelled_group(group: Any, arrays: dict[str, Any], lazy: Lazy) -> Any:
     import xarray as xr
 
@@ -170,38 +151,37 @@ def _labelled_group(group: Any, arrays: dict[str, Any], lazy: Lazy) -> Any:
         for variable in raw.variables.values():
             if not variable.attrs.get("_FillValue", 1):
                 del variable.attrs["_FillValue"]
-    return _decoded(raw, lambda name: lazy(ZarrArray.open(arrays[name]), arrays[name].chunks))
+    dataset, numbers = _decoded(raw)
+    for name in numbers:
+        dataset.variables[name].data = lazy(ZarrArray.open(arrays[name]), arrays[name].chunks)
+    return dataset
 
 
 def _netcdf_dataset(file: File, lazy: Lazy, look_bytes: int) -> Any:
     raw = _raw_netcdf(file)
     if raw.nbytes <= min(look_bytes, _EAGER_BYTES):  # to open it again would cost more
         raw.load()
-    numbers = _plain_numbers(raw)
     for variable in filter(_is_time, raw.variables.values()):
         _declare_unwritten_times(variable)
+    dataset, numbers = _decoded(raw)
     arrays = {n: _netcdf_array(file, raw.variables[n], n, look_bytes) for n in numbers}
     largest = max(numbers or raw.data_vars, key=lambda n: raw.variables[n].size, default=None)
-    if largest is None or not raw.variables[largest].ndim:
+    if largest is None or not (main := raw.variables[largest]).ndim:
         raise ValueError(
             f"{file.path} has no variables at its top level. Open its group with xarray."
         )
     # Blocks of about the usual size, along the first dimension of the largest variable.
-    main = raw.variables[largest]
-    row_bytes = main.size * arrays.get(largest, main).dtype.itemsize
-    rows = max(1, BLOCK_BYTES * len(main) // max(1, row_bytes))
+    rows = max(1, BLOCK_BYTES // row_bytes_of(arrays.get(largest, main)))
     stored = (main.encoding.get("chunksizes") or (1,))[0]
-    chunks = {main.dims[0]: rows // stored * stored or rows}
-
-    def values(name: str) -> Any:
-        return lazy(arrays[name], tuple(chunks.get(dim, -1) for dim in raw.variables[name].dims))
-
-    dataset = _decoded(raw, values)
     for name, variable in dataset.variables.items():
-        if name not in numbers and name not in dataset.xindexes:
-            own = {dim: chunks.get(dim, -1) for dim in variable.dims}
+        chunks = {
+            d: rows // stored * stored or rows if d == main.dims[0] else -1 for d in variable.dims
+        }
+        if name in arrays:
+            variable.data = lazy(arrays[name], tuple(chunks.values()))
+        elif name not in dataset.xindexes:
             variable.data = (
-                variable if variable.nbytes <= _EAGER_BYTES else variable.chunk(own)
+                variable.chunk(chunks) if variable.nbytes > _EAGER_BYTES else variable
             ).data
     if file.is_local:
         raw.close()  # until it is read, so that it can be written again
@@ -233,7 +213,10 @@ def _raw_netcdf(file: File) -> Any:
         if file.is_cached or isinstance(file, Member) or file.read(0, 3) == b"CDF":
             store = NetCDF4DataStore(CachingFileManager(_open_copy, file, mode="r"), mode="r")
             return xr.open_dataset(store, **_RAW)
-        _require_h5netcdf()
+        if not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
+            raise ImportError(
+                "Remote NetCDF and HDF5 need h5netcdf. Run: python -m pip install h5netcdf h5py"
+            )
         stream = file.fs.open(file.path)
         return xr.open_dataset(stream, engine="h5netcdf", phony_dims="sort", **_RAW)
     except OSError as error:
@@ -248,54 +231,31 @@ def _open_copy(file: File, mode: Any) -> Any:
     return netCDF4.Dataset(file.local_copy().path, mode)
 
 
-def _decoded(raw: Any, values: Callable[[str], Any]) -> Any:
-    """xarray decodes coordinates, times and text. ``values`` gives each other variable."""
+def _decoded(raw: Any) -> tuple[Any, list[str]]:
+    """As xarray decodes it, and the names of its plain numbers, which are left for a Packing."""
     import xarray as xr
 
-    numbers, stripped = _plain_numbers(raw), raw.copy()
-    for name, variable in stripped.variables.items():
-        if name in numbers:
-            moved = {
-                key: variable.attrs.pop(key) for key in PACKING_ATTRIBUTES if key in variable.attrs
-            }
-            variable.encoding |= moved | {"dtype": variable.dtype, DECODED: True}
-    dataset = xr.decode_cf(
-        stripped,
-        decode_times={name: _is_time(variable) for name, variable in raw.variables.items()}
-        | _bounds_of_times(raw),
-        decode_timedelta={name: _is_duration(variable) for name, variable in raw.variables.items()},
-    )
-    for name in numbers:
-        dataset.variables[name].data = values(name)
-    return dataset
-
-
-def _plain_numbers(raw: Any) -> list[str]:
-    """The variables that are numbers, and are not coordinates, projections or times."""
+    raw = raw.copy()
+    times = {name: _is_time(variable) for name, variable in raw.variables.items()}
+    times |= {
+        str(raw[n].attrs["bounds"]): True for n in times if times[n] and "bounds" in raw[n].attrs
+    }
     described = [raw.attrs, *(variable.attrs for variable in raw.variables.values())]
     pointers = (str(d.get(key, "")) for d in described for key in ("coordinates", "grid_mapping"))
-    labels = {word.rstrip(":") for text in pointers for word in text.split()}
-    labels |= {*raw.coords, *_bounds_of_times(raw)}
-    return [
-        name
-        for name, variable in raw.variables.items()
-        if variable.dtype.kind in "fiu"
-        and not (name in labels or _is_time(variable) or _is_duration(variable))
-        and variable.attrs.get("dtype") != "bool"
+    labels = {*raw.coords, *(word.rstrip(":") for text in pointers for word in text.split())}
+    # Units of days or seconds make no duration, unless xarray says that it wrote one.
+    types = {name: str(variable.attrs.get("dtype")) for name, variable in raw.variables.items()}
+    durations = {name: of.startswith("timedelta64") for name, of in types.items()}
+    numbers = [name for name, variable in raw.variables.items() if variable.dtype.kind in "fiu"]
+    numbers = [
+        n for n in numbers if not (n in labels or times[n] or durations[n] or types[n] == "bool")
     ]
-
-
-def _bounds_of_times(raw: Any) -> dict[str, bool]:
-    return {
-        str(v.attrs["bounds"]): True
-        for v in raw.variables.values()
-        if "bounds" in v.attrs and _is_time(v)
-    }
-
-
-def _is_duration(variable: Any) -> bool:
-    """Only where xarray says that it wrote one. Units of days or seconds do not make it one."""
-    return str(variable.attrs.get("dtype")).startswith("timedelta64")
+    for variable in (raw.variables[name] for name in numbers):
+        moved = {
+            key: variable.attrs.pop(key) for key in PACKING_ATTRIBUTES if key in variable.attrs
+        }
+        variable.encoding |= moved | {"dtype": variable.dtype, DECODED: True}
+    return xr.decode_cf(raw, decode_times=times, decode_timedelta=durations), numbers
 
 
 def _is_time(variable: Any) -> bool:
@@ -316,13 +276,3 @@ def _gives_dates(units: str, calendar: str) -> bool:
         except ValueError:
             return False
     return True
-
-
-def _require_h5netcdf() -> None:
-    try:
-        import h5netcdf  # noqa: F401
-        import h5py  # noqa: F401
-    except ImportError:
-        raise ImportError(
-            "Remote NetCDF and HDF5 files need h5netcdf. Run: python -m pip install h5netcdf h5py"
-        ) from None

@@ -11,10 +11,6 @@ import pandas as pd
 import xarray as xr
 
 _CURE = "Choose the files that belong together with a glob, or join them with xarray."
-# Combinations of this many scalar coordinates are tried, such as time, level and member.
-_MOST_NEW_DIMENSIONS = 3
-# Of the steps that two files share, this many are read to tell whether they are repeats.
-_COMPARED = 4
 
 
 @dataclass(frozen=True)
@@ -99,7 +95,7 @@ def _check_repeats(parts: list[_Part], dim: Hashable, time: Hashable) -> None:
         times = [part.data.variables[time].values for part in pair]
         shared, here, there = np.intersect1d(*times, return_indices=True)
         places = zip(pair, (here, there), strict=True)
-        steps = [_Part(part.data.isel({dim: rows[:_COMPARED]}), part.name) for part, rows in places]
+        steps = [_Part(part.data.isel({dim: rows[:4]}), part.name) for part, rows in places]
         names = [name for name, v in pair[0].data.data_vars.items() if dim in v.dims]
         if len(shared) and not any(_differs(steps, name) for name in names):
             raise ValueError(
@@ -133,7 +129,7 @@ def _axes(
     parts: list[_Part], ranks: dict[Any, list[int]], dims: list[Any], scalars: list[Any]
 ) -> list[Any]:
     """The fewest coordinates on whose grid each file has a place of its own, and none is empty."""
-    for count in range(_MOST_NEW_DIMENSIONS + 1):
+    for count in range(4):  # such as time, level and member
         for new in itertools.combinations(scalars, count):
             axes = [*new, *dims]
             places = set(zip(*(ranks[axis] for axis in axes), strict=True))
@@ -168,42 +164,22 @@ def _ranks(parts: list[_Part], name: Hashable) -> list[int]:
 
 def _concatenated(parts: list[_Part], dim: Any) -> _Part:
     """Along a dimension, or along a scalar coordinate, which becomes one."""
-    first = parts[0].data
-    is_new = dim not in first.dims
-    lacking = [
-        name
-        for name, variable in first.variables.items()
-        if name != dim and dim not in variable.dims and name not in first.xindexes
-    ]
-    fields = [n for n in lacking if is_new and n in first.data_vars and first.variables[n].ndim]
+    first, is_new = parts[0].data, dim not in parts[0].data.dims
     # What lacks the dimension is kept once, unless that would hide other values.
-    varying = [
-        name
-        for name in lacking
-        if name not in fields
-        and all(name in part.data.variables for part in parts)
-        and _differs(parts, name)
-    ]
-    data = [name for name in varying if name in first.data_vars]
-    constant = [n for n in lacking if n in first.data_vars and n not in (*fields, *data)]
+    labels = [n for n, v in first.data_vars.items() if not (v.ndim if is_new else dim in v.dims)]
+    partial = {name for part in parts for name in part.data.coords}
+    partial = {name for name in partial if not all(name in part.data.coords for part in parts)}
+    datasets = [part.data.set_coords(labels).drop_vars(partial, errors="ignore") for part in parts]
     try:
-        whole = xr.concat(
-            [part.data.drop_vars(constant, errors="ignore") for part in parts],
-            dim,
-            data_vars=[*fields, *data] or "minimal",
-            coords=[name for name in varying if name not in data] or "minimal",
-            compat="override",
-            join="exact",
-            combine_attrs="override",
-        )
+        whole = xr.concat(datasets, dim, "all", "different", compat="equals", join="exact")
     except ValueError as error:
         raise ValueError(
             f"The files from {parts[0].name} on cannot be joined along {dim!r} ({error}). {_CURE}"
         ) from None
-    whole = whole.assign({name: first.variables[name] for name in constant})
-    whole = whole[[name for name in first.data_vars if name in whole]].assign_coords(whole.coords)
     # As in a single file, a variable that lacks the samples' dimension is not a feature.
-    return _Part(whole if is_new else whole.set_coords(data), parts[0].name)
+    whole = whole.reset_coords([name for name in labels if is_new or dim not in whole[name].dims])
+    ordered = whole[[name for name in first.data_vars if name in whole.data_vars]]
+    return _Part(ordered.assign_coords(whole.coords), parts[0].name)
 
 
 def _side_by_side(wholes: list[_Part]) -> Any:

@@ -139,13 +139,18 @@ def flatten(X: Any, grid: Grid) -> tuple[Any, Samples]:
     ]
     samples = _samples(arrays[0], dims, any(array.chunks for array in arrays))
     # Data that is still on disk is read a block at a time.
-    on_disk = samples.lazy or not all(array.variable._in_memory for array in arrays)
+    on_disk = samples.lazy or not all(map(is_in_memory, arrays))
     row_bytes = sum(a.dtype.itemsize * v.size for a, v in zip(arrays, grid.variables, strict=True))
     parts = [
         _matrix(array, dims, variable.dims, row_bytes if on_disk else None)
         for array, variable in zip(arrays, grid.variables, strict=True)
     ]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1), samples
+
+
+def is_in_memory(array: Any) -> bool:
+    """xarray has no public way to ask this that does not load the values."""
+    return array.variable._in_memory
 
 
 def flatten_scores(scores: Any, dim: str) -> tuple[Any, Samples]:

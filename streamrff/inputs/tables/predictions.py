@@ -1,6 +1,5 @@
 """Predictions in pandas that scikit-learn can use as the arrays that it expects."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -21,12 +20,6 @@ class Predictions(pd.DataFrame):
 
     def reshape(self, *shape: Any, **options: Any) -> np.ndarray:
         return self.to_numpy().reshape(*shape, **options)
-
-    @property
-    def T(self) -> Any:
-        # scikit-learn loops over this for each class's values, where a frame would give labels.
-        caller = sys._getframe(1).f_globals.get("__name__", "")
-        return self.to_numpy().T if caller.startswith("sklearn.") else self.transpose()
 
 
 def with_reshape(series: pd.Series) -> pd.Series:

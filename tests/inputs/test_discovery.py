@@ -175,6 +175,7 @@ def test_archives_nest(tmp_path, outer):
     assert_parts(tmp_path / f"all.{outer}", range(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["zip", "tar.gz"])
 def test_workers_read_every_format_from_an_archive(tmp_path, kind, client, lazy_netcdf):
     X = np.random.default_rng(0).normal(size=(60, 2))
