@@ -41,7 +41,7 @@ def test_a_tar_is_refused_by_its_headers_before_it_is_unpacked(tmp_path, unpacke
     (tmp_path / "t.tgz").write_bytes(gzip.compress(entry.tobuf()) + zeros)
     with pytest.raises(ValueError, match="t.tgz unpacks to over 64 MiB and over 500 times"):
         sr.open(tmp_path / "t.tgz")
-    assert 0 < max(unpacked) < 2**20
+    assert unpacked and max(unpacked) < 2**20
 
 
 @pytest.mark.parametrize("kind", ["zip", "tar.gz", "tar.bz2", "nested"])

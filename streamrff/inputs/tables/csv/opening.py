@@ -27,7 +27,7 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
         file, options.encoding, options.fallback.encoding, detect=detect
     )
     dialect, doubt = find_dialect(lines.in_utf8(lines.start, head), file.path, options)
-    check_width(len(dialect.names), file.path)
+    check_width(sum(map(bool, dialect.names)), file.path)
     above = sum(map(len, head.splitlines(keepends=True)[: dialect.start]))
     lines, head = replace(lines, start=lines.start + above), head[above:]
     if (end := records_end(head, dialect.delimiter)) < len(head) and whole:
