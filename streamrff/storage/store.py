@@ -115,8 +115,8 @@ class Store:
                     _put(fs, f"{group}/header", data)
                     if access:
                         access.grant(group)
-                replaced = self._header(fs, root)
                 require_staged(fs, group)
+                replaced = self._header(fs, root)  # last, so that few saves can come between
             # Outside the staging, since a swap that seems to fail may yet take effect.
             if is_local:
                 os.replace(f"{group}/header", f"{root}/{METADATA}")
