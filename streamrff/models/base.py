@@ -28,7 +28,7 @@ from streamrff.models.revision import learns
 from streamrff.models.saved import SavedModel
 from streamrff.models.settings import Settings, make_settings
 from streamrff.models.state import Setup, State
-from streamrff.models.stream import add_batch, fold, folded, gather_any, solved
+from streamrff.models.stream import add_batch, fixed, folded, gather_any, solved
 from streamrff.storage.store import Path, Store
 
 # Whoever replaces a model's state holds its lock. Readers need none.
@@ -195,7 +195,7 @@ class Model(BaseEstimator):
             with self._writing():
                 if (state := self._current()).setup is None:
                     _warn_of_fixing(purpose, state)
-                    self._state = fold(state)
+                    self._state = fixed(state)
         return self._current()
 
     def _sums(self, purpose: str) -> State:

@@ -119,7 +119,14 @@ def solved(state: State) -> State:
     return state if state.solved_on else state.memo.get("solved", lambda: solve(folded(state)))
 
 
-def fold(state: State, rows: Rows | None = None, drawn: Drawn | None = None) -> State:
+def fixed(state: State) -> State:
+    """With a setup for good, chosen from all the rows that are held. A look may have done that."""
+    seen = state.memo.known.get("folded")
+    is_whole = seen is not None and seen.tuned_on == len(state.held or ())
+    return replace(seen, tuned_on=0) if seen and is_whole else _fold(state)
+
+
+def _fold(state: State, rows: Rows | None = None, drawn: Drawn | None = None) -> State:
     """Add the held rows and then ``rows`` to the summary. The first rows also choose the setup."""
     model, is_first, n_read, parts = state.settings, state.setup is None, state.n_read, []
     for part in filter(None, (_rows_of(state.held) if state.held else None, rows)):
@@ -178,7 +185,7 @@ def _first_setup(state: State, rows: Rows, drawn: Drawn | None) -> Setup:
 
 def _finished(state: State) -> tuple[State, Reread | None]:
     if state.setup is not None:
-        state = fold(state) if state.held else state
+        state = _fold(state) if state.held else state
         report(state.audit.total, state.setup.baseline)
         return replace(state, audit=StreamAudit(), recent=None), None
     if state.held is None:
@@ -200,7 +207,7 @@ def _add(state: State, rows: Rows) -> State:
     if drawn and (sample := drawn.sample) and sample.complete and sample.n_rows < most:
         drawn = Drawn(fetched(sample), sample.n_rows, True)
     if drawn is None or not drawn.complete:
-        return fold(state, rows, drawn)
+        return _fold(state, rows, drawn)
     if not len(drawn.block):
         return state
     preview = state.memo.known.get("folded", state.preview)
@@ -211,7 +218,7 @@ def _add(state: State, rows: Rows) -> State:
     blocks = (concatenate(blocks),) if len(blocks) > _MOST_HELD_BLOCKS else blocks
     held = Held(blocks, rows.grid, rows.flat_target)
     state = replace(_unsolved(state, held), preview=preview)
-    return fold(state) if len(held) >= most else state
+    return _fold(state) if len(held) >= most else state
 
 
 def _admitted(state: State, block: Block, rows: Rows) -> State:
@@ -265,6 +272,6 @@ def _preview(state: State) -> State:
     # Where the rows may move the design, it matters that they come together.
     is_whole = state.setup is not None and state.settings.method.may_move(state.design)
     if last is None or is_whole or (state.setup is None and len(held) >= 2 * last.tuned_on):
-        return replace(fold(state), tuned_on=0 if state.setup else len(held))
+        return replace(_fold(state), tuned_on=0 if state.setup else len(held))
     rest = replace(held, blocks=(concatenate(held.blocks)[last.n_read - state.n_read :],))
-    return fold(replace(last, held=rest, history=state.history))
+    return _fold(replace(last, held=rest, history=state.history))
