@@ -11,7 +11,7 @@ from streamrff.methods.ridge.method import Classifier
 from streamrff.methods.ridge.outputs import Labeller, Margin, Probabilities
 from streamrff.models.base import result
 from streamrff.models.prediction import apply
-from streamrff.models.ridge_base import RidgeModel
+from streamrff.models.ridge_base import RidgeModel, linear_part
 from streamrff.models.state import State
 
 
@@ -66,8 +66,8 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
     _method = Classifier
 
     classes_ = result(_classes)
-    coef_ = result(lambda state: _shown(state, state.solution.solution.coef.T))
-    intercept_ = result(lambda state: _shown(state, state.solution.solution.intercept))
+    coef_ = result(lambda state: _shown(state, linear_part(state).coef.T))
+    intercept_ = result(lambda state: _shown(state, linear_part(state).intercept))
     alpha_ = result(lambda state: float(state.solution.solution.alpha[0]))
     statistical_dimension_ = result(lambda s: float(s.solution.solution.degrees_of_freedom[0]))
 

@@ -1,6 +1,5 @@
 """Kernel ridge regression."""
 
-import functools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,9 +10,10 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from streamrff.engine.rows import is_stream
 from streamrff.methods.ridge.fallbacks import Switch, parts_of
 from streamrff.methods.ridge.method import Ridge
+from streamrff.methods.ridge.uncertainty import deviation, interval
 from streamrff.models.base import result
 from streamrff.models.prediction import apply
-from streamrff.models.ridge_base import RidgeModel
+from streamrff.models.ridge_base import RidgeModel, linear_part
 from streamrff.models.state import State
 
 
@@ -23,9 +23,12 @@ def _per_target(state: State, values: np.ndarray) -> Any:
 
 def _switched(state: State, functions: Callable[..., list[Any]]) -> list[Any]:
     """The ``functions`` of a design, its totals and its fit. Fallbacks answer for their rows."""
+    intercept = state.settings.method.fit_intercept
     fits = state.solution, *state.solution.fallbacks
     parts = zip(parts_of(state.design).items(), fits, strict=True)
-    found, *others = (functions(d, state.summary.values[name], fit) for (name, d), fit in parts)
+    found, *others = (
+        functions(d, state.summary.values[name], fit, intercept) for (name, d), fit in parts
+    )
     for fallback, own in zip(state.design.fallbacks, others, strict=True):
         found = [Switch(usual, fallback.takes, f) for usual, f in zip(found, own, strict=True)]
     return found
@@ -50,8 +53,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     nu : float
         The smoothness of ``kernel="matern"``.
     bandwidth : "auto", a number, or one for each column
-        Sigma in exp(-|x - y|^2 / 2 sigma^2), in standardised units if ``standardize``. "auto" also
-        learns warps, a metric and the frequencies, each only where validation shows a gain.
+        Sigma in exp(-|x - y|^2 / 2 sigma^2), in standardised units if ``standardize``. "auto" is
+        tuned on the pilot, for each column where that gains.
     alpha : "auto", a number, or one for each target
         The penalty, as in (K + alpha I). "auto" is by generalised cross-validation.
     n_features : even int or "auto"
@@ -82,8 +85,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     Attributes
     ----------
     kernel_, bandwidth_, alpha_, n_features_, solver_, loss_
-        What was used. ``tuning_`` has each thing that was tried, and prints as a summary. For
-        learnt features, the kernel is the one that they started from, on the columns' ranks.
+        What was used. A model with learnt features has no ``kernel_`` or ``bandwidth_``.
+        ``tuning_`` has each thing that was tried, and prints as a summary.
     validation_score_, linear_validation_score_ : float
         R^2 on rows left out of the fit; and the same for a linear model.
     validated_on_ : str
@@ -92,8 +95,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     statistical_dimension_ : float or array
         The degrees of freedom that the fit uses.
     coef_, intercept_
-        Of the Fourier features, shaped as in scikit-learn's ``Ridge``. Local models and the
-        effects of ids add to their part of a prediction.
+        Of the Fourier features, shaped as in scikit-learn's ``Ridge``. They are absent where they
+        would not give the predictions, as with learnt features.
     n_passes_, n_samples_seen_, solved_on_
 
     Examples
@@ -113,8 +116,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
 
     _method = Ridge
 
-    coef_ = result(lambda s: s.solution.solution.coef.T[0 if s.solution.predictor.flat else ...])
-    intercept_ = result(lambda s: _per_target(s, s.solution.solution.intercept))
+    coef_ = result(lambda s: linear_part(s).coef.T[0 if s.solution.predictor.flat else ...])
+    intercept_ = result(lambda s: _per_target(s, linear_part(s).intercept))
     alpha_ = result(lambda s: _per_target(s, s.solution.solution.alpha))
     statistical_dimension_ = result(
         lambda s: _per_target(s, s.solution.solution.degrees_of_freedom)
@@ -166,7 +169,6 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
             return (self.predict(batch, return_std=True) for batch in X)
         functions = {"prediction": state.solution.predictor}
         if return_std:
-            deviation = state.settings.method.deviation
             (functions["std"],) = state.memo.get(
                 "std", lambda: _switched(state, lambda *part: [deviation(*part)])
             )
@@ -204,8 +206,10 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         state = self._solved()
         if is_stream(X):
             return (self.predict_interval(batch, coverage) for batch in X)
-        interval = functools.partial(state.settings.method.interval, coverage=float(coverage))
-        ends = state.memo.get(f"interval {coverage}", lambda: _switched(state, interval))
+        ends = state.memo.get(
+            f"interval {coverage}",
+            lambda: _switched(state, lambda *part: interval(*part, coverage)),
+        )
         return _apply_each(state, X, dict(zip(("low", "high"), ends, strict=True)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

@@ -6,9 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from streamrff.core.statistics.summary import Summary
+from streamrff.methods.ridge.diagnosis import diagnose
 from streamrff.methods.ridge.fallbacks import parts_of
 from streamrff.methods.ridge.outputs import importances
+from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.redaction import without_sample
+from streamrff.methods.ridge.tuning.search import Tuning
 from streamrff.methods.ridge.updating import ridge_without
 from streamrff.models.base import fit_all, result
 from streamrff.models.downdate import Downdatable
@@ -39,14 +42,34 @@ def _validated_on(state: State) -> str:
     return "the rows given" if is_given else "random rows"
 
 
+def _kernel_report(state: State) -> Tuning:
+    if state.design.tuning.learnt_frequencies:
+        raise AttributeError(
+            "This model's features were learnt, so no kernel or bandwidth describes them: see "
+            "tuning_. Name a kernel, such as kernel='gaussian', for a model that has one."
+        )
+    return state.design.tuning
+
+
+def linear_part(state: State) -> Solution:
+    """For ``coef_`` and ``intercept_``, which a model has only where they give its predictions."""
+    predictor = state.solution.predictor
+    if state.design.learning or predictor.local or predictor.refuge or predictor.fallbacks:
+        raise AttributeError(
+            "This model has no coef_ or intercept_: its features were learnt, or local models add "
+            "to them. See feature_importances_, or name a kernel, such as kernel='gaussian'."
+        )
+    return state.solution.solution
+
+
 class RidgeModel(Downdatable):
     _reported = (
         *("classes_", "kernel_", "alpha_", "n_features_", "solver_", "loss_", "validated_on_"),
         *("validation_score_", "linear_validation_score_"),
     )
 
-    kernel_ = result(lambda state: state.design.tuning.kernel)
-    bandwidth_ = result(lambda state: state.design.tuning.bandwidth)
+    kernel_ = result(lambda state: _kernel_report(state).kernel)
+    bandwidth_ = result(lambda state: _kernel_report(state).bandwidth)
     tuning_ = result(lambda state: state.design.tuning)
     solver_ = result(lambda state: state.design.solver.name)
     loss_ = result(lambda state: state.design.solver.loss)
@@ -135,7 +158,7 @@ class RidgeModel(Downdatable):
         """Say in plain words whether more features or more rows would help."""
         state = self._solved()
         totals, found = state.summary.values["ridge"], state.solution.solution
-        return state.settings.method.diagnose(state.design, totals, found)
+        return diagnose(state.design, totals, found, state.settings.method.fit_intercept)
 
     def _facts(self) -> dict[str, Any]:
         state, facts, shares = self._solved(), super()._facts(), self.feature_importances_

@@ -4,16 +4,19 @@ What it did not keep is worked out here from what it did. Loading then takes the
 """
 
 from dataclasses import replace
+from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.saved import add
 from streamrff.core.schema import Fields
+from streamrff.core.statistics.summary import Summary
 from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behind
 from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.equations import gcv_error, overruling
 from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.penalty import gcv_error, overruling
 from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, Lattice
 from streamrff.methods.ridge.sums import RidgeTotals
 
@@ -41,6 +44,8 @@ def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
             fields = _with_counts(fields)
         case "ridge-design":
             fields = _with_fallback(fields)
+        case "checkpoint":  # the steps of conjugate gradients are taken anew
+            fields["passes"] = list(takewhile(_is_no_step, fields["passes"]))
         case "model":
             values = fields["summary"].values
             fields["has_rows"] = "withheld" not in values
@@ -50,6 +55,11 @@ def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
                 design = _with_thinned_updates(parts[1], fields["n_read"])
                 fields["setup"] = replace(fields["setup"], design=design)
     return name, fields
+
+
+def _is_no_step(progress: Any) -> bool:
+    values = progress.value.values if isinstance(progress.value, Summary) else {}
+    return not isinstance(values.get("value"), np.ndarray)
 
 
 def _with_counts(cells: Fields) -> Fields:
@@ -84,7 +94,7 @@ def _with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> Ri
         else:
             errors = found.errors[:, 0]
             excess = np.maximum(errors - errors[chosen], 0)
-            choices["penalties"] = np.array([levels, errors, excess, np.nan * errors])[:, ::-1]
+            choices["penalties"] = np.array([levels, errors, excess, np.nan * errors])
     if found.calibration is not None:
         choices["calibration"] = np.log(found.calibration.slopes)
     if isinstance(found.local, LocalModels):

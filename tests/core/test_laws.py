@@ -41,7 +41,7 @@ from streamrff.methods.drift.groups import GroupSketches
 from streamrff.methods.drift.profile import ColumnProfiles
 from streamrff.methods.ridge.classes import ClassCoding
 from streamrff.methods.ridge.evaluation import ClassScores, Errors
-from streamrff.methods.ridge.products import GramColumns, ResidualProducts
+from streamrff.methods.ridge.solvers.preconditioners import GramColumns
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
 from streamrff.methods.ridge.sums import RidgeSums
 from streamrff.models.missed_rows import MissedRows
@@ -59,7 +59,6 @@ EQUATIONS, LINEAR = (
     NormalEquations(FEATURES, n_targets=2),
     NormalEquations(LinearMap(UNIT), n_targets=2),
 )
-COEF = np.random.default_rng(0).normal(size=(2, FEATURES.n_features))
 
 
 LATTICE = lattice_features(Gaussian(3.0), UNIT, -2 * ONES, 2 * ONES, 0.1, 500)
@@ -91,7 +90,6 @@ LAWFUL = [
     *ridge.LAWFUL,
     (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 5), rate=0.3), ROWS, 1e-9),
     (RidgeSums(EQUATIONS, LINEAR, RowSample(20, 0, 4), ClassCoding((1,), (3.0,))), LABELLED, 1e-9),
-    (ResidualProducts(FEATURES, "float64", COEF, np.ones(2), np.ones(2)), ROWS, 1e-9),
     (GramColumns(FEATURES, np.zeros(FEATURES.n_features), np.arange(5)), ROWS, 1e-6),
     (LatticeEquations(LATTICE, 2), ROWS, 1e-7),
     (Errors(lambda X: X[:, :2], np.ones(2)), ROWS, 1e-10),

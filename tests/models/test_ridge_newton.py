@@ -11,9 +11,9 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance
 
 import streamrff as sr
-from streamrff.methods.ridge import choice
 
 N, FIXED = 150_000, {"bandwidth": 1.5, "n_features": 128, "standardize": False, "random_state": 0}
+FIXED["sampling"] = "qmc"  # so that no choice from the pilot changes the features
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot", "ignore:These .* are far")
 
 
@@ -119,16 +119,14 @@ def test_several_targets_and_classes():
     assert np.mean(newton.predict(new) == direct.predict(new)) > 0.99
 
 
-def test_auto_takes_it_only_where_it_is_faster(monkeypatch):
+def test_auto_takes_it_only_where_it_is_faster():
     X, y, _ = rows()
     assert ridge("auto").fit(X, y).solver_ == "direct"
-    # One read for the sample and one for the step, where conjugate gradients would take four.
-    assert ridge("auto", n_features=2048).plan(da.zeros((10**7, 3)) + X[0]).n_passes == 2
-    monkeypatch.setattr(choice, "_NEWTON_WORK", 0)
-    assert ridge("auto").fit(X, y).solver_ == "newton"
-    assert ridge("auto").fit(X[:20_000], y[:20_000]).solver_ == "direct"
+    assert ridge("auto", n_features=2048).plan(da.zeros((10**7, 3)) + X[0]).sample_rows > 0
+    assert ridge("auto", n_features=2048).plan(da.zeros((10**5, 3)) + X[0]).sample_rows == 0
 
 
+@pytest.mark.slow
 def test_parts_add_up_through_files_batches_and_a_cluster(tmp_path, client):
     (X, y, _), test = rows(), rows(20_000, 1)
     half, expected = N // 2, error(ridge("direct").fit(X, y), *test)

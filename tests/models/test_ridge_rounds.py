@@ -194,8 +194,8 @@ def test_what_a_later_stage_would_refuse_is_refused_by_the_plan_and_before_train
 ):
     much = {
         "The pass": "streamrff.engine.plan._reading_bytes",
-        "Work on the sample": "streamrff.methods.ridge.needs.least_memory",
-        "The solve": "streamrff.methods.ridge.needs.solve_bytes",
+        "Work on the sample": "streamrff.methods.ridge.method.least_memory",
+        "The solve": "streamrff.methods.ridge.solvers.direct.GramSolver.solve_bytes",
     }[stage]
     design = Ridge.design
 

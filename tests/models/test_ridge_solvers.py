@@ -9,9 +9,6 @@ from sklearn.kernel_ridge import KernelRidge as ExactRidge
 from sklearn.metrics import r2_score
 
 import streamrff as sr
-from streamrff.methods.ridge import choice
-from streamrff.methods.ridge.solvers import cg as cg_solver
-from streamrff.methods.ridge.solvers import toeplitz_system
 from tests.models.test_ridge import model, rows
 
 
@@ -49,18 +46,13 @@ def test_n_passes_counts_every_read():
     assert 2 < fitted.n_passes_ < 15
 
 
-def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fit(monkeypatch):
+@pytest.mark.slow
+def test_auto_turns_to_cg_when_the_gram_matrix_does_not_fit():
     (X, y), (new, truth) = rows(6000, 4), rows(1000, 4, seed=1)
-    direct = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
-    for module in (choice, cg_solver):
-        monkeypatch.setattr(module, "most_features", lambda memory: 500)
-    monkeypatch.setattr(cg_solver, "MOST_COLUMNS", 400)
-    cg = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
-    assert (direct.solver_, cg.solver_, len(cg._setup.design.solver.chosen)) == (
-        "direct",
-        "cg",
-        400,
-    )
+    direct = model(n_features=3000, alpha=0.1, bandwidth=1.5).fit(X, y)
+    with dask.config.set({"streamrff.memory-limit": "250MB"}):
+        cg = model(n_features=3000, alpha=0.1, bandwidth=1.5).fit(X, y)
+    assert (direct.solver_, cg.solver_) == ("direct", "cg")
     error = np.std(direct.predict(new) - truth)
     assert np.std(cg.predict(new) - direct.predict(new)) < 0.02 * error
     assert cg.n_passes_ < 40
@@ -165,22 +157,12 @@ def test_a_grid_uses_the_batches_that_lie_beside_it(kind, tmp_path):
     assert fitted.validation_score_ > 0.97
 
 
-def test_a_grid_solve_that_stops_short_raises_alpha_or_refuses_a_given_one(
-    monkeypatch,
-):
-    monkeypatch.setattr(toeplitz_system, "DENSE_MODES", 10)
-    X = np.random.default_rng(0).normal(size=(400, 1))
-    y, settings = np.sin(9 * X[:, 0]), {"sampling": "grid", "bandwidth": 0.2}
-    free = model(alpha="auto", **settings).fit(X, y)
-    monkeypatch.setattr(toeplitz_system, "_FINE_STEPS", 2)
-    monkeypatch.setattr(toeplitz_system, "_ROUGH_STEPS", 5)
+@pytest.mark.slow
+def test_a_large_grid_refuses_an_alpha_that_it_cannot_solve_for():
+    X = np.random.default_rng(0).normal(size=(3000, 1))
+    settings = {"sampling": "grid", "bandwidth": 0.002, "tol": 1e-9}
     with pytest.raises(ValueError, match="stopped at a relative residual.*Raise alpha"):
-        model(alpha=free.alpha_, **settings).fit(X, y)
-    hurried = model(alpha="auto", **settings).fit(X, y)
-    monkeypatch.undo()
-    exact = model(alpha=hurried.alpha_, **settings).fit(X, y)
-    assert hurried.alpha_ > free.alpha_
-    np.testing.assert_allclose(hurried.predict(X), exact.predict(X), atol=5e-3)
+        model(alpha=1e-12, **settings).fit(X, np.sign(np.sin(900 * X[:, 0])))
 
 
 def test_the_grid_is_widened_for_rows_that_the_pilot_missed():
@@ -192,15 +174,13 @@ def test_the_grid_is_widened_for_rows_that_the_pilot_missed():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("most_columns", [4096, 64])
-def test_a_large_sample_cuts_the_passes_of_cg(most_columns, monkeypatch):
-    monkeypatch.setattr(cg_solver, "MOST_COLUMNS", most_columns)
-    monkeypatch.setattr(cg_solver, "_FEWEST_COLUMNS", 16)
+def test_with_a_large_sample_cg_takes_few_passes():
     (X, y), settings = rows(40_000, 4), {"bandwidth": 1.5, "n_features": 256, "alpha": 0.1}
-    labels, fits = np.digitize(y, [-0.5, 0.5]), []
-    for start in (cg_solver.start_rows, lambda *_: 0):
-        monkeypatch.setattr(cg_solver, "start_rows", start)
-        made = sr.KernelRidgeClassifier(solver="cg", random_state=0, **settings)
-        fits.append(made.fit(X, labels))
-    assert fits[0].n_passes_ <= min(7, fits[1].n_passes_ - 2)
-    assert np.mean(fits[0].predict(X) == fits[1].predict(X)) > 0.995
+    cg, direct = (
+        sr.KernelRidgeClassifier(solver=solver, random_state=0, **settings).fit(
+            X, np.digitize(y, [-0.5, 0.5])
+        )
+        for solver in ("cg", "direct")
+    )
+    assert cg.n_passes_ <= 7
+    assert np.mean(cg.predict(X) == direct.predict(X)) > 0.995

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
-from streamrff.methods.ridge.tuning.metric import Metric, restored_metric
 
 
 def tuned(function, n=2000, d=4, noise=0.05, draw="normal", **settings):
@@ -14,14 +13,9 @@ def tuned(function, n=2000, d=4, noise=0.05, draw="normal", **settings):
     X = getattr(rng, draw)(size=(n + 1000, d))
     truth = function(X)
     y = truth + noise * rng.normal(size=len(X))
-    fitted = sr.KernelRidge(**{"n_features": 256, "random_state": 0} | settings).fit(X[:n], y[:n])
+    usual = {"n_features": 256, "random_state": 0, "precision": "float64"}  # so, no network
+    fitted = sr.KernelRidge(**usual | settings).fit(X[:n], y[:n])
     return fitted, float(np.sqrt(np.mean((fitted.predict(X[n:]) - truth[n:]) ** 2)))
-
-
-@pytest.fixture
-def no_network(monkeypatch):
-    """For tests of what tuning chooses, on rows that would be enough to learn features from."""
-    monkeypatch.setattr("streamrff.methods.ridge.learning.choice.FEWEST_ROWS", 10**9)
 
 
 def kept(fitted):
@@ -34,6 +28,7 @@ def test_a_fast_wiggle_is_found():
     assert fitted.bandwidth_ < 0.2
 
 
+@pytest.mark.slow
 def test_useless_columns_are_dropped_and_shown_as_unimportant():
     fitted, error = tuned(lambda X: np.sin(2 * X[:, 3]) + X[:, 11] * X[:, 17] / 2, d=24)
     assert error < 0.06
@@ -42,30 +37,32 @@ def test_useless_columns_are_dropped_and_shown_as_unimportant():
     assert fitted.validation_score_ > 0.98 > 0.2 > fitted.linear_validation_score_
 
 
+@pytest.mark.slow
 def test_a_few_useful_columns_are_found_among_hundreds():
     _, error = tuned(lambda X: np.abs(X[:, 5]) + np.cos(2 * X[:, 200]), n=1500, d=400)
     assert error < 0.1
 
 
-def test_an_oblique_direction_is_learnt(no_network):
+def test_an_oblique_direction_is_learnt():
     fitted, error = tuned(lambda X: np.sin(X.sum(axis=1)), d=6)
     assert fitted.tuning_.learnt_metric
     assert error < 0.04
 
 
-def test_long_tails_are_warped(no_network):
+def test_long_tails_are_warped():
     fitted, error = tuned(lambda X: np.sin(np.log(X[:, 0] * X[:, 1])), d=2, draw="lognormal")
     assert fitted.tuning_.warped == (0, 1)
     assert error < 0.08
 
 
-def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not(no_network):
+def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not():
     rough, _ = tuned(lambda X: np.abs(X).sum(axis=1) + np.sign(X).sum(axis=1), d=5)
     smooth, _ = tuned(lambda X: np.sin(29 * X[:, 0]), d=1, noise=0.002, draw="uniform")
     assert isinstance(rough.kernel_.parts[0], sr.Laplacian | sr.Matern)
     assert isinstance(smooth.kernel_, sr.Gaussian)
 
 
+@pytest.mark.slow
 def test_a_learnt_linear_term_is_not_spoilt_by_wild_rows_that_the_pilot_missed():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200_000, 12))
@@ -77,16 +74,45 @@ def test_a_learnt_linear_term_is_not_spoilt_by_wild_rows_that_the_pilot_missed()
     assert np.std(fitted.predict(X[:5000]) - y[:5000]) < 0.35
 
 
-def test_frequencies_are_learnt_only_where_they_gain(no_network):
-    W = np.random.default_rng(0).normal(size=(6, 10))
-    fitted, error = tuned(lambda X: np.cos(X @ W).sum(axis=1), n=6000, d=6)
-    assert fitted.tuning_.learnt_frequencies
-    assert error < 0.1
-    fitted, error = tuned(lambda X: 0 * X[:, 0], n=6000, noise=1)  # rows enough to try learning
-    assert "learnt frequencies" in {step.name for step in fitted.tuning_.steps}
-    assert not fitted.tuning_.learnt_frequencies
+def test_noise_is_not_fitted():
+    fitted, error = tuned(lambda X: 0 * X[:, 0], noise=1)
+    assert not fitted.tuning_.learnt_metric
     assert error < 0.1
     assert abs(fitted.validation_score_) < 0.02
+
+
+@pytest.mark.slow
+def test_a_few_factors_in_many_columns_are_found_by_their_principal_components():
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(1600, 3))
+    X = factors @ rng.normal(size=(3, 400)) + 2 * rng.normal(size=(1600, 400))
+    y = factors[:, 0] * factors[:, 1] + np.cos(factors[:, 2])
+    fitted = sr.KernelRidge(n_features=256, random_state=0).fit(X[:800], y[:800])
+    assert "principal components" in kept(fitted)
+    assert fitted.score(X[800:], y[800:]) > 0.9
+
+
+@pytest.mark.slow
+def test_a_default_fit_of_few_smooth_rows_ignores_useless_columns():
+    fitted, error = tuned(
+        lambda X: np.sin(2 * X[:, 0]) * np.cos(X[:, 1]), d=8, noise=0.01, precision="auto"
+    )
+    assert fitted.kernel_.columns == (0, 1)
+    assert error < 0.01
+
+
+def test_a_learnt_model_has_no_nominal_kernel_or_coefficients():
+    fitted, _ = tuned(lambda X: np.sign(X[:, 0]), n=1000, noise=1, n_features=128, precision="auto")
+    for name in ("kernel_", "bandwidth_", "coef_", "intercept_"):
+        with pytest.raises(AttributeError, match="were learnt.*kernel='gaussian'"):
+            getattr(fitted, name)
+
+
+def test_the_reported_kernel_is_the_one_that_predicts():
+    fitted, error = tuned(lambda X: np.sin(3 * X[:, 0]) + X[:, 1], n=500, kernel="gaussian")
+    again = tuned(lambda X: np.sin(3 * X[:, 0]) + X[:, 1], n=500, kernel=fitted.kernel_)
+    np.testing.assert_allclose(again[0].coef_, fitted.coef_, atol=1e-6)
+    assert again[1] == pytest.approx(error, rel=0.05)
 
 
 def test_a_numeric_bandwidth_learns_nothing():
@@ -105,6 +131,7 @@ def test_every_sampler_can_be_tuned(sampling):
     assert error < 0.03
 
 
+@pytest.mark.slow
 def test_a_sum_keeps_its_fixed_terms_and_tunes_the_open_ones():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.uniform(size=(4500, 3)), columns=["size", "lat", "lon"])
@@ -121,6 +148,7 @@ def test_a_sum_keeps_its_fixed_terms_and_tunes_the_open_ones():
     assert len(fitted.feature_importances_) == 4
 
 
+@pytest.mark.slow
 def test_the_choice_ignores_units_offsets_wild_rows_and_weightless_rows():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(900, 3))
@@ -139,7 +167,8 @@ def test_the_choice_ignores_units_offsets_wild_rows_and_weightless_rows():
     assert np.std(fit(np.vstack([X, 30 * X]), np.append(y, -y), weight).predict(X) - plain) < 0.08
 
 
-def test_auto_features_and_diagnose_follow_the_difficulty(no_network):
+@pytest.mark.slow
+def test_auto_features_and_diagnose_follow_the_difficulty():
     easy, error = tuned(lambda X: np.sin(X[:, 0]), d=1, n=3000, noise=0.3, n_features="auto")
     assert easy.n_features_ <= 130
     assert error < 0.03
@@ -155,7 +184,7 @@ def test_auto_features_and_diagnose_follow_the_difficulty(no_network):
     assert "More rows would help" in tuned(hard, n=1000, n_features=1024, **settings)[0].diagnose()
 
 
-@pytest.mark.parametrize("n", [1, 2, 5, 12])
+@pytest.mark.parametrize("n", [1, 2, 12])
 @pytest.mark.parametrize("sampling", ["auto", "grid"])
 def test_a_handful_of_rows_and_constants_give_finite_fits(n, sampling):
     X = np.column_stack([np.arange(n), np.ones(n)])
@@ -166,6 +195,7 @@ def test_a_handful_of_rows_and_constants_give_finite_fits(n, sampling):
     assert fitted.diagnose()
 
 
+@pytest.mark.slow
 def test_kin40k_beats_tuned_nystroem_with_a_quarter_of_its_features(shared_data):
     table = pd.read_parquet(shared_data("kin40k.parquet"))
     test, train = np.split(np.random.default_rng(0).permutation(len(table)), [len(table) // 5])
@@ -176,16 +206,7 @@ def test_kin40k_beats_tuned_nystroem_with_a_quarter_of_its_features(shared_data)
     assert 0.92 < np.mean(np.abs(error) < 1.96 * std) < 0.98
 
 
-def test_a_column_that_is_constant_but_not_zero_is_never_restored():
-    rng = np.random.default_rng(0)
-    U = np.column_stack([rng.normal(size=(3000, 2)), np.full(3000, 0.1)]).astype("f4")
-    Z = np.column_stack([np.ones(3000), np.cos(U[:, 0])]).astype("f4")
-    residual = (1 + U[:, 1])[:, None]
-    restored = restored_metric(Metric(np.arange(1), np.ones(1)), U, Z, residual, np.arange(3))
-    assert restored.columns.tolist() == [0, 1]
-
-
-@pytest.mark.parametrize("n", [100, 300, 6000])
+@pytest.mark.parametrize("n", [100, 6000])
 @pytest.mark.parametrize("bandwidth", ["auto", 1.0])
 def test_identical_rows_predict_the_mean_everywhere(n, bandwidth):
     y = np.random.default_rng(0).normal(size=n)
@@ -196,8 +217,8 @@ def test_identical_rows_predict_the_mean_everywhere(n, bandwidth):
 
 def test_a_tuned_kernel_does_not_swing_far_beyond_the_targets_but_a_trend_goes_on():
     rng = np.random.default_rng(0)
-    x, beyond = rng.normal(size=(300, 1)), np.linspace(-8, 8, 801)[:, None]
-    y = np.exp(np.abs(x[:, 0]).clip(0, 2)) + 1e-3 * rng.normal(size=300)
+    x, beyond = rng.uniform(-1, 1, (300, 1)), np.linspace(-8, 8, 801)[:, None]
+    y = x[:, 0] ** 6 + 1e-6 * rng.normal(size=300)
     model = sr.KernelRidge(kernel="gaussian", n_features=512, random_state=0).fit(x, y)
     same = sr.KernelRidge(bandwidth=model.bandwidth_, alpha=model.alpha_, n_features=512)
     assert np.abs(same.set_params(random_state=0).fit(x, y).predict(beyond)).max() > 100

@@ -16,10 +16,10 @@ from streamrff.core.statistics.summary import Summarise, Summary
 from streamrff.methods.holdout import BACKTEST_ROWS, FITTED, HELD, Holdout
 from streamrff.methods.method import Extent, Method, Solving, Statistics
 from streamrff.methods.ridge.design import Backtest, RidgeDesign
-from streamrff.methods.ridge.intervals import fit_spread
 from streamrff.methods.ridge.outputs import RidgeFit
-from streamrff.methods.ridge.scorecards import SCORES, Scorecard
-from streamrff.methods.ridge.solvers.step import with_doubt
+from streamrff.methods.ridge.penalty import with_doubt
+from streamrff.methods.ridge.scorecards import Scorecard
+from streamrff.methods.ridge.validation import scorecard
 from streamrff.methods.sample import LargeSample
 
 _MOST_HELD = 2**14
@@ -73,18 +73,13 @@ def scorecard_of(
     fit: RidgeFit, held: Block, encoding: Encoding, moving: Collection[int]
 ) -> Scorecard:
     """Of a solve that the ``held`` rows were given to."""
-    found, spread = fit.solution, None
-    if found.calibration is None:
-        predicted, rows = fit.predictor(held.X).reshape(held.y.shape), concatenate([held, held])
-        rows.X[:, list(moving)] = 0  # the noise of the last days says nothing of the next
-        predicted = np.r_[predicted, _mirrored(held, predicted)]
-        spread = fit_spread(
-            rows, predicted, encoding.indicators, is_count=fit.predictor.is_log, units=rows.position
-        )
-    scores = {name: getattr(found, name) for name in SCORES}
-    choices = (found.choices or {}) | {"alpha": found.alpha}
-    nothing = Block(np.empty((0, encoding.n_columns)))
-    return Scorecard(1.0, len(held), scores, choices, None, spread, nothing, True)
+    rows, answers = concatenate([held, held]), None
+    rows.X[:, list(moving)] = 0  # the noise of the last days says nothing of the next
+    if fit.solution.calibration is None:
+        predicted = fit.predictor(held.X).reshape(held.y.shape)
+        answers = np.r_[predicted, _mirrored(held, predicted)]
+    card = scorecard(fit, rows, answers, encoding, rows.position)
+    return replace(card, n_rows=len(held), choices=card.choices | {"alpha": fit.solution.alpha})
 
 
 def _mirrored(rows: Block, predicted: np.ndarray) -> np.ndarray:

@@ -13,13 +13,16 @@ from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
-from streamrff.methods.ridge.outputs import Growth, RidgeFit
+from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.scorecards import Scorecard
+from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.tuning.features import Tuning
-from streamrff.methods.ridge.validation import Solution, SolveOptions
+from streamrff.methods.ridge.tuning.search import Tuning
 from streamrff.methods.sample import LargeSample
 
+# Up to this many rows, float32 would save only a fraction of a second.
+SMALL_ROWS = 5000
 # float32 errs by about this much in each feature of size 1, and predictions may use it while that
 # stays below this share of their RMSE.
 _FLOAT32_FEATURE_ERROR, _HARMLESS = 1e-6, 2e-3
@@ -58,7 +61,9 @@ class Solver(ABC):
         """A function of the rows that the features' scores are added to."""
         return None
 
-    def begin(self, design: "RidgeDesign", sample: LargeSample, options: SolveOptions) -> "Solver":
+    def begin(
+        self, design: "RidgeDesign", sample: LargeSample, settings: RidgeSettings
+    ) -> "Solver":
         """With what it takes from the large sample."""
         return self
 
@@ -82,41 +87,42 @@ class Solver(ABC):
     def statistic(self, design: "RidgeDesign", precision: str, extent: Extent) -> RidgeSums: ...
 
     @abstractmethod
-    def solve(self, solving: Solving, options: SolveOptions) -> Solution: ...
+    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution: ...
 
-    @abstractmethod
+    def solve_bytes(self, design: "RidgeDesign", choosing_alpha: bool) -> int:
+        """For the plan. 0 for a solver that sizes itself to the memory."""
+        return 0
+
     def deviation(
-        self, design: "RidgeDesign", totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
+        self, design: "RidgeDesign", totals: RidgeTotals, fit: RidgeFit, intercept: bool
     ) -> Any:
         """The function of rows behind ``return_std``."""
+        raise ValueError(
+            f"return_std needs the Gram matrix, which solver={self.name!r} never forms. "
+            "Fit with solver='direct' or 'newton', or use predict_interval."
+        )
 
-    @abstractmethod
     def advice(
-        self, design: "RidgeDesign", totals: RidgeTotals, found: Solution, options: SolveOptions
+        self, design: "RidgeDesign", totals: RidgeTotals, found: Solution, intercept: bool
     ) -> str:
         """Whether more features would help."""
-
-    def predicts_in(
-        self, features: FeatureMap, coef: np.ndarray, squared_error: np.ndarray, asked: str
-    ) -> str:
-        """The precision of predictions."""
-        if asked != "auto":
-            return asked
-        return "float32" if rounds_harmlessly(features, coef, squared_error) else "float64"
+        used = found.degrees_of_freedom.max() / design.features.n_features
+        verdict = "would help" if used > 0.5 else "would not help"
+        return f"More features {verdict}: the fit uses {used:.0%} of those it has."
 
 
 @record
 class Learning:
     """How the phases were learnt."""
 
-    style: str  # the recipe of the weightiest member
+    preset: str  # of the weightiest member
     n_rows: int
     n_blocks: int
     kernel_share: float  # format 2 blended in a tuned kernel's model
     fitted_share: float  # the fitted rows' deviance, over that of the held ones
     stopped_early: bool
     held_error: float  # the held rows' mean deviance, which the guards' inflation multiplies
-    recipes: tuple[str, ...] = ()  # of each block
+    presets: tuple[str, ...] = ()  # of each block
     shares: tuple[float, ...] = ()
 
 
@@ -154,31 +160,13 @@ class RidgeDesign:
         others = [(one.takes, one.design.identity) for one in self.fallbacks]
         return self.features, self.solver.identity, self.columns, self.coding, sizes, *others
 
-    def growth(self, found: Solution, totals: RidgeTotals) -> Growth:
-        """Cells and further rows cut the error inside the data, but not what is added beyond it."""
-        if self.learning is None:
-            return Growth(self.features)
-        cards, since = totals.past.cards if totals.past else (), []
-        for term in self.features.terms if cards else ():
-            if term.kind == "number":
-                seen = np.concatenate(
-                    [term.knots, *(c.pseudo_samples.X[:, term.column] for c in cards)]
-                )
-                since.append((term.column, term.knots[[0, -1]], (seen.min(), seen.max())))
-        usual = 1.0
-        if self.solver.loss == "squared" and self.learning.held_error:
-            usual = float(np.clip(found.left_out_error.sum() / self.learning.held_error, 1e-3, 1))
-        return Growth(self.features, usual=usual, since=tuple(since))
-
     def coded(self, rows: Block) -> tuple[Block, np.ndarray | None]:
         """With the targets and weights that the pass will give them; and their classes."""
-        if self.coding is None:
-            return rows, None
-        classes = find_classes(rows.y)
-        return self.coding.encode(rows, classes), classes
+        classes = find_classes(rows.y) if self.coding else None
+        return self.coded_like(rows, classes) or rows, classes
 
     def coded_like(self, rows: Block | None, classes: np.ndarray | None) -> Block | None:
-        """The same for rows that only judge. Those of other classes cannot, and are left out."""
+        """The same for given classes. Rows of others are left out."""
         if rows is None or self.coding is None or classes is None:
             return rows
         return self.coding.encode(rows[np.flatnonzero(np.isin(rows.y, classes))], classes) or None

@@ -5,26 +5,33 @@ from dataclasses import replace
 import numpy as np
 
 from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.equations import Equations, gcv_error, whitener
+from streamrff.methods.ridge.equations import Equations
+from streamrff.methods.ridge.penalty import gcv_error
+from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import Solution, SolveOptions
 
 # A change in RMSE of less than this share is not worth acting on.
 _WORTHWHILE = 0.02
 
 
-def diagnose(n_features: int, totals: RidgeTotals, solution: Solution, on_features: str) -> str:
-    lines = [
-        _on_scores(totals, solution),
-        f"The fit uses {solution.degrees_of_freedom.max():,.0f} degrees of freedom, from "
-        f"{n_features:,} features and {totals.n_rows:,} rows.",
-        on_features,
-        _on_rows(solution),
-    ]
-    return "\n".join(lines[int(np.isnan(solution.score)) :])
+def diagnose(design: RidgeDesign, totals: RidgeTotals, solution: Solution, intercept: bool) -> str:
+    if design.learning is not None:
+        lines = _on_a_network(design, totals, solution)
+    else:
+        lines = [
+            f"The fit uses {solution.degrees_of_freedom.max():,.0f} degrees of freedom, from "
+            f"{design.features.n_features:,} features and {totals.n_rows:,} rows.",
+            design.solver.advice(design, totals, solution, intercept),
+            _on_rows(solution),
+        ]
+    scores = (
+        f"On rows left out, {'R^2' if totals.classes is None else 'accuracy'} is "
+        f"{solution.score:.3f}, against {solution.linear_score:.3f} for a linear model."
+    )
+    return "\n".join(lines if np.isnan(solution.score) else [scores, *lines])
 
 
-def diagnose_learnt(design: RidgeDesign, totals: RidgeTotals, solution: Solution) -> str:
+def _on_a_network(design: RidgeDesign, totals: RidgeTotals, solution: Solution) -> list[str]:
     learning, local, n_rows = design.learning, solution.local, totals.n_rows
     assert learning is not None
     parts = f"{design.features.n_features:,} features, learnt from {learning.n_rows:,} rows"
@@ -38,36 +45,24 @@ def diagnose_learnt(design: RidgeDesign, totals: RidgeTotals, solution: Solution
     on_rows = f"More rows would not help these features: the error would fall by only {gain:.1%}."
     if gain > _WORTHWHILE:
         on_rows = f"More rows would help: enough of them would cut the error by about {gain:.0%}."
-    lines = [_on_scores(totals, solution), f"The fit has {parts}.", on_features, on_rows]
-    return "\n".join(lines[int(np.isnan(solution.score)) :])
+    return [f"The fit has {parts}.", on_features, on_rows]
 
 
-def _on_scores(totals: RidgeTotals, solution: Solution) -> str:
-    measure = "R^2" if totals.classes is None else "accuracy"
-    return (
-        f"On rows left out, {measure} is {solution.score:.3f}, against "
-        f"{solution.linear_score:.3f} for a linear model."
-    )
-
-
-def on_halving(
-    equations: Equations, alpha: float, totals: RidgeTotals, options: SolveOptions
-) -> str:
+def on_halving(design: RidgeDesign, equations: Equations, alpha: float, rows: float) -> str:
     """What the last doubling of the features gained, by generalised cross-validation."""
-    equations = equations if options.intercept else equations.about_zero()
     # Learnt frequencies come in blocks that work together, so those are split down the middle.
-    half, size = options.features.half(in_order=options.learnt), options.features.n_features
+    half = design.features.half(in_order=design.tuning.learnt_frequencies)
     if not len(half):
         return "More features would help: there are too few to halve."
     halved = replace(
         equations, gram=equations.gram[np.ix_(half, half)], cross=equations.cross[half]
     )
-    with_half = _error(halved, alpha / 2, totals.effective_rows)  # each feature counts double
-    gain = _gain(with_half, _error(equations, alpha, totals.effective_rows))
+    with_half = _error(halved, alpha / 2, rows)  # each feature counts double
+    gain = _gain(with_half, _error(equations, alpha, rows))
     if gain > _WORTHWHILE:
         return (
             f"More features would help: the last doubling cut the RMSE by {gain:.0%}. "
-            f"Try n_features={4 * (size - len(half))}."
+            f"Try n_features={4 * (design.features.n_features - len(half))}."
         )
     return f"More features would not help: the last doubling cut the RMSE by only {gain:.1%}."
 
@@ -86,11 +81,9 @@ def _on_rows(solution: Solution) -> str:
 
 
 def _error(equations: Equations, alpha: float, rows: float) -> np.ndarray:
-    R, alpha = whitener(equations.gram, max(alpha, equations.noise))
-    whitened = R @ equations.cross
-    explained = np.square(whitened).sum(axis=0) + alpha * np.square(R.T @ whitened).sum(axis=0)
-    degrees_of_freedom = np.array(len(R) - alpha * np.vdot(R, R))
-    return gcv_error(equations.squares - explained, degrees_of_freedom, equations.weight, rows)
+    factor = equations.factor(alpha)
+    left = equations.residual(factor.solve(equations.cross), factor.alpha)
+    return gcv_error(left, factor.degrees_of_freedom, equations.weight, rows)
 
 
 def _gain(before: np.ndarray, after: np.ndarray) -> float:

@@ -9,22 +9,21 @@ from streamrff.core.blocks import Block, Pilot
 from streamrff.core.statistics.summary import Summary
 from streamrff.methods.method import Extent, Needs, Recoded, Revised, Solving, Statistics, Update
 from streamrff.methods.ridge import saved  # noqa: F401
-from streamrff.methods.ridge.choice import SMALL_ROWS, solver_sample_rows
+from streamrff.methods.ridge.choice import solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, check_class_weight, code_pilot
-from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.diagnosis import diagnose, diagnose_learnt
+from streamrff.methods.ridge.design import SMALL_ROWS, RidgeDesign, rounds_harmlessly
 from streamrff.methods.ridge.fallbacks import Fallback, parts_of, solvings_of
-from streamrff.methods.ridge.intervals import IntervalEnd
 from streamrff.methods.ridge.learning import choice as learning
+from streamrff.methods.ridge.learning.training import least_memory
 from streamrff.methods.ridge.losses import LOSSES
-from streamrff.methods.ridge.needs import needs_of
-from streamrff.methods.ridge.outputs import Growth, Predictor, RidgeFit
+from streamrff.methods.ridge.outputs import Predictor, RidgeFit
+from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.redaction import redact
 from streamrff.methods.ridge.revision import update as revision
 from streamrff.methods.ridge.selection import first_design, most_features, select
 from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import Solution
+from streamrff.methods.ridge.validation import pose
 from streamrff.methods.sample import LargeSample
 
 
@@ -92,50 +91,54 @@ class Ridge(RidgeSettings):
         return summary.values["ridge"].sample.n_seen > 0
 
     def needs(self, design: RidgeDesign) -> Needs:
-        return needs_of(design, choosing_alpha=self.alphas() is None)
+        solve, pilot = design.solver.solve_bytes(design, self.alphas() is None), design.pilot
+        task = 0 if pilot is None else least_memory(int((~pilot.indicators).sum()))
+        return Needs(task, solve, draws_fresh_rows=pilot is not None)
 
     def passes(self, design: RidgeDesign) -> int:
         return design.solver.passes()
 
     def solve(self, solving: Solving) -> RidgeFit:
-        options = self.options(solving.design, solving.summary.values["ridge"])
-        found = solving.design.solver.solve(solving, options)
+        found = solving.design.solver.solve(solving, self)
         solving.notes += found.notes
-        design, totals, bounds = solving.design, solving.summary.values["ridge"], None
+        others = tuple(self.solve(own) for own in solvings_of(solving))
+        design, totals = solving.design, solving.summary.values["ridge"]
+        tests, target = [one.takes for one in design.fallbacks], solving.encoding.target
+        unit = np.maximum(np.abs(found.coef).max(axis=0), 1e-300)
+        basis = (found.coef / unit).astype(self._predicts_in(design, totals, found))
+        bounds = None
         if totals.targets is not None and design.tuning.is_bounded:
             low, high = totals.targets.low, totals.targets.high
             bounds = np.array([low - (high - low), high + (high - low)])
-        few = self.precision == "auto" and totals.n_rows <= SMALL_ROWS
-        error = found.left_out_error
-        if totals.past is not None:  # the new rows may be too few to tell
-            known = [card.scores.get("left_out_error") for card in totals.past.cards]
-            error = min((e for e in known if np.shape(e) == error.shape), key=np.sum, default=error)
-        precision = design.solver.predicts_in(
-            design.features, found.coef, error, "float64" if few else self.precision
-        )
-        unit = np.maximum(np.abs(found.coef).max(axis=0), 1e-300)
-        flat = totals.classes is None and bool(
-            solving.encoding.target and solving.encoding.target.flat
-        )
-        basis = (found.coef / unit).astype(precision)
         predictor = Predictor(
-            *(design.features, basis, unit, found.intercept, flat, bounds),
+            *(design.features, basis, unit, found.intercept),
+            flat=totals.classes is None and bool(target and target.flat),
+            bounds=bounds,
             base=design.solver.base(totals.classes),
             local=found.local,
             is_log=LOSSES[design.solver.loss].is_log,
             refuge=design.refuge,
+            fallbacks=tuple(zip(tests, (fit.predictor for fit in others), strict=True)),
         )
-        others = tuple(self.solve(own) for own in solvings_of(solving))
-        pairs = [
-            (one.takes, fit.predictor) for one, fit in zip(design.fallbacks, others, strict=True)
-        ]
-        return RidgeFit(found, replace(predictor, fallbacks=tuple(pairs)), others)
+        return RidgeFit(found, predictor, others)
+
+    def _predicts_in(self, design: RidgeDesign, totals: RidgeTotals, found: Solution) -> str:
+        if design.solver.name == "grid" or (
+            self.precision == "auto" and totals.n_rows <= SMALL_ROWS
+        ):
+            return "float64"
+        if self.precision != "auto":
+            return self.precision
+        error = found.left_out_error
+        if totals.past is not None:  # the new rows may be too few to tell
+            known: list = [card.scores.get("left_out_error") for card in totals.past.cards]
+            error = min((e for e in known if np.shape(e) == error.shape), key=np.sum, default=error)
+        return "float32" if rounds_harmlessly(design.features, found.coef, error) else "float64"
 
     def redact(self, solving: Solving, solution: RidgeFit) -> RidgeFit:
         design, totals = solving.design, solving.summary.values["ridge"]
-        totals, found = redact(
-            design, totals, solution, self.options(design, totals), solving.encoding
-        )
+        problem = pose(self, design, totals)
+        totals, found = redact(design, totals, solution, problem, solving.encoding)
         solving.design = replace(design, validation=None)
         solving.summary = replace(
             solving.summary, values=solving.summary.values | {"ridge": totals}
@@ -147,39 +150,6 @@ class Ridge(RidgeSettings):
                 scores = "score", "linear_score", "figures"
                 found = replace(found, **{name: getattr(fit.solution, name) for name in scores})
         return replace(solution, solution=found, fallbacks=others)
-
-    def diagnose(self, design: RidgeDesign, totals: RidgeTotals, found: Solution) -> str:
-        if design.learning is not None:
-            return diagnose_learnt(design, totals, found)
-        advice = design.solver.advice(design, totals, found, self.options(design, totals))
-        return diagnose(design.features.n_features, totals, found, advice)
-
-    def deviation(self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit) -> Any:
-        if np.isnan(fit.solution.noise).any():
-            raise ValueError("return_std needs more rows: there were too few to measure the noise.")
-        return design.solver.deviation(design, totals, fit, self.options(design, totals))
-
-    def interval(
-        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, coverage: float
-    ) -> list[IntervalEnd]:
-        spread, predictor = fit.solution.spread, fit.predictor
-        growth = design.growth(fit.solution, totals)
-        if spread is None or (rows := totals.pseudo_samples()) is None:
-            raise ValueError(
-                "An interval needs the errors of validation rows, and this model has none. Fit "
-                "with more rows or with validation=."
-            )
-        ends = spread.ends(coverage)
-        if design.solver.has_deviation and not (design.learning or predictor.is_log):
-            deviation = self.deviation(design, totals, fit)
-            usual = np.median(deviation(rows.X[:: 1 + len(rows) // 512]), axis=0)
-            growth = Growth(design.features, deviation, usual)
-        least = 0.0 if predictor.is_log else -np.inf
-        rare = -spread.grain * np.log((1 - coverage) / 2)  # as P(0) = exp(-mean)
-        return [
-            IntervalEnd(predictor, growth, spread, ends[0], 0, least, rare),
-            IntervalEnd(predictor, growth, spread, ends[1], 1, least),
-        ]
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,8 @@ from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.methods.ridge.calibration import Calibration
-from streamrff.methods.ridge.equations import Equations, whitener
 from streamrff.methods.ridge.losses import mean_of
-from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import Solution
+from streamrff.methods.ridge.problem import Solution
 
 # More inputs than this are not shuffled, but moved by this many standard deviations.
 _MOST_SHUFFLED, _NUDGE = 128, 0.5
@@ -91,72 +89,6 @@ class Probabilities:
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         return self.calibration(self.scores(X))
-
-
-@dataclass(frozen=True)
-class Deviation:
-    """The predictive standard deviation of a new observation: sqrt(noise (1 + w leverage)).
-
-    The leverage is (z - mean)' (Z'WZ + alpha I)^-1 (z - mean), plus the intercept's share. A
-    count's noise, and its weight in Z'WZ, are proportional to its ``expected`` value.
-    """
-
-    features: FeatureMap
-    mean: np.ndarray
-    rotation: np.ndarray  # a triangular whitener, or eigenvectors if there are ``gains``
-    gains: np.ndarray | None
-    least: float
-    noise: np.ndarray
-    slope: np.ndarray
-    flat: bool
-    expected: Predictor | None = None
-    beyond: "Growth | None" = None
-
-    @classmethod
-    def of(
-        cls, equations: Equations, totals: RidgeTotals, fit: RidgeFit, intercept: bool
-    ) -> "Deviation":
-        equations = equations if intercept else equations.about_zero()
-        alpha, noise, predictor = fit.solution.alpha, fit.solution.noise, fit.predictor
-        gains = None
-        if np.ptp(alpha) == 0:
-            rotation = whitener(equations.gram, max(float(alpha[0]), equations.noise))[0]
-        else:
-            values, rotation = np.linalg.eigh(equations.gram)
-            gains = 1 / (np.maximum(values, 0)[:, None] + alpha)
-        slope, least = noise * totals.weight_squared / totals.weight, intercept / equations.weight
-        parts = predictor.features, equations.z_mean, rotation, gains, least, noise, slope
-        return cls(*parts, predictor.flat, predictor if predictor.is_log else None)
-
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        leverage = self.features.batched.leverages(X, self.mean, self.rotation, self.gains)
-        out = self.slope * (leverage + self.least)
-        mean = 1.0 if self.expected is None else self.expected(X).reshape(out.shape)
-        out = np.sqrt(mean * (self.noise + mean * out))
-        out *= 1.0 if self.beyond is None else self.beyond(X)[:, None]
-        return out[:, 0] if self.flat else out
-
-
-@dataclass(frozen=True)
-class Growth:
-    """The factor by which a row's error exceeds the usual, for lying beyond the data."""
-
-    features: FeatureMap
-    deviation: Any = None  # for features that do not tell their ``extrapolation``
-    usual: Any = (
-        1.0  # of that; or the final squared error, over the one that ``extrapolation`` multiplies
-    )
-    # Columns, each with the range that the features were learnt on and the range of all the rows
-    # since. Distances count from the second.
-    since: tuple[tuple[int, Any, Any], ...] = ()
-
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        if self.deviation is None:
-            X = X.astype(np.float64) if self.since else X
-            for column, learnt, seen in self.since:
-                X[:, column] += X[:, column].clip(*learnt) - X[:, column].clip(*seen)
-            return np.sqrt(1 + (self.features.extrapolation(X)[1] - 1) / self.usual)
-        return np.maximum(self.deviation(X) / np.maximum(self.usual, 1e-300), 1.0)
 
 
 def importances(

@@ -13,13 +13,13 @@ from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.sample import Sample
 from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.equations import Problem
 from streamrff.methods.ridge.evaluation import r_squared
-from streamrff.methods.ridge.intervals import Spread, fit_spread, mix_spreads
+from streamrff.methods.ridge.intervals import Spread, mix_spreads
 from streamrff.methods.ridge.outputs import RidgeFit
-from streamrff.methods.ridge.scorecards import SCORES, Past, Scorecard, weighted_mean
+from streamrff.methods.ridge.problem import Problem, Solution
+from streamrff.methods.ridge.scorecards import Past, Scorecard, weighted_mean
 from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import Solution, SolveOptions, pose
+from streamrff.methods.ridge.validation import scorecard
 
 # The earlier rows' error has changed if the sums say so by this many standard errors of the sample.
 _DOUBT = 3.0
@@ -31,11 +31,11 @@ def redact(
     design: RidgeDesign,
     totals: RidgeTotals,
     fit: RidgeFit,
-    options: SolveOptions,
+    problem: Problem,
     encoding: Encoding,
 ) -> tuple[RidgeTotals, Solution]:
     """The totals that further rows are added to, and the solution with the scores of all cards."""
-    found, problem = fit.solution, pose(totals, options)
+    found = fit.solution
     # What a first fit of a handful left says little, except about those rows.
     earlier = [c for c in (totals.past.cards if totals.past else ()) if c.n_rows >= FEWEST_ROWS]
     then = weighted_mean([card.weight for card in earlier], [card.gcv for card in earlier])
@@ -48,8 +48,11 @@ def redact(
         card = _scorecard(design, totals, fit, problem, encoding)
         own = own if problem.share or not earlier else None
         fresh = [replace(card, weight=share * totals.weight, gcv=own)]
-        if options.card is not None:
-            judged = {name: getattr(options.card, name) for name in ("scores", "choices", "spread")}
+        if design.backtest is not None:
+            judged = {
+                name: getattr(design.backtest.card, name)
+                for name in ("scores", "choices", "spread")
+            }
             fresh = [replace(fresh[0], gcv=None, is_given=True, **judged)]
     cards = [*earlier, *fresh]
     factors = [_error_factor(card, then, now) for card in earlier] + [np.ones(1)] * len(fresh)
@@ -81,16 +84,14 @@ def without_sample(
 def _scorecard(
     design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, problem: Problem, encoding: Encoding
 ) -> Scorecard:
-    found, spread = fit.solution, None
+    found, answers = fit.solution, fit.solution.left_out
     if found.tested is not None and not np.array_equal(found.tested, problem.places):
         problem = problem.on(found.tested)
     rows = replace(problem.validation_rows, weight=problem.importance)
-    if totals.classes is None and len(rows) > 1:
-        left_out = found.left_out
-        if left_out is None:  # an early file has only the mean squares of these errors
-            more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
-            left_out = rows.y - more * (rows.y - fit.predictor(rows.X).reshape(rows.y.shape))
-        spread = fit_spread(rows, left_out, encoding.indicators, is_count=fit.predictor.is_log)
+    if answers is None and totals.classes is None and rows:  # the first files kept mean squares
+        more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
+        answers = rows.y - more * (rows.y - fit.predictor(rows.X).reshape(rows.y.shape))
+    card = scorecard(fit, rows, answers, encoding)
     sample = totals.sample.rows()
     if design.coding is None:
         sample = Block(sample.X, None, sample.weight)
@@ -99,16 +100,13 @@ def _scorecard(
     room = max(10 * FEWEST_ROWS, pseudo_samples.MOST_VALUES // encoding.n_columns)
     sample = pseudo_samples.subsample(sample, min(room, design.solver.n_pseudo_samples))
     made_up = pseudo_samples.make_up(sample, encoding, design.seed + totals.n_rows)
-    return Scorecard(
-        totals.weight,
-        totals.n_rows,
-        {name: getattr(found, name) for name in SCORES} if len(rows) or not totals.past else {},
-        found.choices or {},
-        None,
-        spread,
-        made_up,
-        design.validation is not None,
-        design.solver.anchors(design, made_up, totals.classes),
+    return replace(
+        card,
+        n_rows=totals.n_rows,
+        scores=card.scores if len(rows) or not totals.past else {},
+        pseudo_samples=made_up,
+        is_given=design.validation is not None,
+        anchors=design.solver.anchors(design, made_up, totals.classes),
     )
 
 

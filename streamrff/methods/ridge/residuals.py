@@ -14,6 +14,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.solvers.gradients import sweep
 
 # Random projections that estimate each row's leverage.
 PROBES = 3
@@ -205,23 +206,10 @@ class NewtonSums(Statistic[NewtonTotals]):
 
     def _sweep(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The scores, the leverages, and the sum of w r z."""
-        start, weight, count = self.start, block.weights, len(self.start.intercept)
+        start, count = self.start, len(self.start.intercept)
         basis, offset = np.hstack([start.coef, start.probes[:-1]]), start.offset(block.X)
-        # Each function in units of its own size, so that float32 neither overflows nor underflows.
-        unit = np.abs(basis).max(axis=0)
-        unit[unit == 0] = 1.0
-        basis = (basis / unit).astype("float32" if start.is_noisy else self.precision)
-        if count == 1 and LOSSES[start.loss].is_quadratic:
-            target = (block.y - offset) / unit[0]
-            values, gradient = self.features.batched.sum_residuals(block.X, basis, target, weight)
-            gradient *= unit[0]
-        else:
-
-            def pull(rows: slice, values: np.ndarray) -> np.ndarray:
-                scores = values[:, :count] * unit[:count] + offset[rows]
-                return weight[rows, None] * self._slopes(scores, block.y[rows])[0]
-
-            values, gradient = self.features.batched.pull_back(block.X, basis, pull)
-        values *= unit
+        precision = "float32" if start.is_noisy else self.precision
+        slopes = None if count == 1 and LOSSES[start.loss].is_quadratic else self._slopes
+        values, gradient = sweep(self.features, precision, block, basis, offset, slopes)
         probed = values[:, count:] + start.probes[-1]
         return values[:, :count] + offset, np.einsum("ij,ij->i", probed, probed), gradient

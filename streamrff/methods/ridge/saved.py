@@ -10,22 +10,21 @@ from streamrff.methods.ridge import (
     fallbacks,
     intervals,
     outputs,
-    products,
+    problem,
     residuals,
     scorecards,
     sums,
-    validation,
 )
 from streamrff.methods.ridge.cells import local_models, partition
 from streamrff.methods.ridge.cells import sums as cell_sums
 from streamrff.methods.ridge.revision import offsets
-from streamrff.methods.ridge.solvers import cg, direct, lattice, newton, toeplitz
-from streamrff.methods.ridge.tuning import features, search
+from streamrff.methods.ridge.solvers import cg, direct, lattice, newton, preconditioners, toeplitz
+from streamrff.methods.ridge.tuning import search
 
 add("tuning-step", search.Step, "name error kept")
 add(
     "ridge-tuning",
-    features.Tuning,
+    search.Tuning,
     "kernel bandwidth steps bandwidths errors warped learnt_metric learnt_frequencies alpha "
     "float32_limited unseen_below is_bounded",
 )
@@ -57,8 +56,8 @@ add(
 add(
     "learning",
     design.Learning,
-    "style n_rows n_blocks kernel_share fitted_share stopped_early held_error",
-    recipes=(),
+    "style:preset n_rows n_blocks kernel_share fitted_share stopped_early held_error",
+    presets=(),
     shares=(),
 )
 add("effect-term", effects.EffectTerm, "columns keys values evidence mean penalty")
@@ -82,7 +81,7 @@ add("local-models", local_models.LocalModels, "cells coef shrink", bound=float("
 add("offset", offsets.Offset, "column edges values")
 add("offsets", offsets.Offsets, "terms inner")
 
-add("gram-columns", products.Columns, "weight columns diagonal")
+add("gram-columns", preconditioners.Columns, "weight columns diagonal")
 add("newton-totals", residuals.NewtonTotals, "thinned:hessian gradient sums unseen fill cells")
 add(
     "lattice-sums",
@@ -116,7 +115,7 @@ add("noise-basis", intervals.Basis, "column knots is_code")
 add("calibration", calibration.Calibration, "slopes")
 add(
     "ridge-solution",
-    validation.Solution,
+    problem.Solution,
     "coef intercept alpha degrees_of_freedom alphas errors score linear_score fitted_error "
     "left_out_error noise calibration float32_limited",
     local=None,

@@ -12,11 +12,12 @@ from streamrff.core.budget import portion
 from streamrff.core.checks import count_or_none
 from streamrff.core.encoding import Encoding
 from streamrff.core.kernels import Gaussian
+from streamrff.core.statistics.scatter import require_gram_fits
 from streamrff.methods.holdout import BACKTEST_ROWS, Holdout, Key
 from streamrff.methods.method import Recoded
 from streamrff.methods.ridge.backtests import run_backtest
-from streamrff.methods.ridge.choice import SMALL_ROWS, design_ridge
-from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.choice import design_ridge
+from streamrff.methods.ridge.design import SMALL_ROWS, RidgeDesign
 from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.fallbacks import Fallback, noticed
 from streamrff.methods.ridge.learning import choice as learning
@@ -38,9 +39,12 @@ def first_design(settings: RidgeSettings, pilot: Pilot, seed: int) -> RidgeDesig
     """Where features will be learnt, a kernel that costs as much stands for them in the plan."""
     if not (settings.learns and learning.is_likely(pilot, most_features(settings))):
         return design_ridge(settings, pilot, seed)
+    if settings.solver == "direct":
+        require_gram_fits(count_or_none(settings.n_features) or 0, pilot.memory)
     kernel = Gaussian(pilot.X.shape[1] ** 0.5)
     size = min(most_features(settings), learning.MOST_UNITS)
     untuned = replace(settings, kernel=kernel, n_features=size, sampling="iid", alpha=1.0)
+    untuned = replace(untuned, precision="float32")  # with nothing left open, no row is computed
     return replace(design_ridge(untuned, pilot, seed), pilot=pilot)
 
 
@@ -133,5 +137,4 @@ def _apart(
 
 def _begun(settings: RidgeSettings, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:
     """With what the solver takes from the sample."""
-    options = settings.options(design, sample.some(2**16))
-    return replace(design, solver=design.solver.begin(design, sample, options))
+    return replace(design, solver=design.solver.begin(design, sample, settings))

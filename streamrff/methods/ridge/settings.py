@@ -1,4 +1,4 @@
-"""The settings of kernel ridge, checked, and what they mean for the solve."""
+"""The settings of kernel ridge, checked."""
 
 import numbers
 from dataclasses import dataclass
@@ -8,13 +8,11 @@ import numpy as np
 
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_choice
+from streamrff.core.kernels import Kernel
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
 from streamrff.methods.method import Method
 from streamrff.methods.ridge.classes import ClassCoding
-from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.losses import LOSSES, Loss
-from streamrff.methods.ridge.sums import RidgeTotals
-from streamrff.methods.ridge.validation import SolveOptions
 
 
 @dataclass(frozen=True)
@@ -93,20 +91,11 @@ class RidgeSettings(Method):
         self.kernel_loss.check(Block(pilot.X, pilot.y, position=pilot.position))
         return pilot, None
 
-    def options(self, design: RidgeDesign, totals: RidgeTotals | Block) -> SolveOptions:
-        """For a solve of these totals; or, before the pass, of rows like these."""
-        tuning, n_targets, given = design.tuning, None, None
-        if isinstance(totals, Block):
-            mean_weight = float(totals.weights.mean())
-        else:
-            n_targets, mean_weight = totals.n_targets, totals.weight / totals.n_rows
-            given = design.coded_like(design.validation, totals.classes)
-        return SolveOptions(
-            *(design.features, design.columns, self.alphas(n_targets)),
-            *(bool(self.fit_intercept), self.precision, self.tol),
-            *(design.seed, tuning.unseen_below, tuning.learnt_frequencies),
-            guess=tuning.alpha or mean_weight,
-            loss=LOSSES[design.solver.loss],
-            given=given,
-            card=design.backtest.card if design.backtest else None,
-        )
+    @property
+    def penalty(self) -> float | None:
+        """The least alpha that was given, if it is on a squared loss's scale."""
+        alphas = self.alphas()
+        return None if alphas is None or self.kernel_loss.is_log else float(alphas.min())
+
+    def kernel_for(self, pilot: Pilot) -> Kernel:
+        return as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names)

@@ -18,11 +18,6 @@ from streamrff.methods.ridge.scorecards import Past, pool_pseudo_samples
 _CODED_VALUES = 2**21
 
 
-def row_hash(position: np.ndarray, seed: int) -> np.ndarray:
-    """A number in (0, 1) for each row: the one by which a ``RowSample`` of that seed picks it."""
-    return uniform_hash(position, seed)
-
-
 def _either(first: Any, second: Any) -> Any:
     return first + second if first and second else first or second
 
@@ -137,7 +132,7 @@ class RidgeSums(Statistic[RidgeTotals]):
         linear = self.linear.update(value.linear, block) if self.linear and value.linear else None
         if self.rate is not None:
             chance = np.minimum(1.0, self.rate * block.weights)
-            kept = row_hash(block.position, self.sample.seed + 1) < chance
+            kept = uniform_hash(block.position, self.sample.seed + 1) < chance
             block = replace(block[kept], weight=block.weights[kept] / chance[kept])
         equations = self.equations.update(value.equations, block) if block else value.equations
         return replace(value, equations=equations, linear=linear)

@@ -1,204 +1,152 @@
-"""A ridge solution, and its scores on sampled rows that were left out of it."""
+"""The rows that a solution is tested on, and its scores when they are left out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from streamrff.core.blocks import Block
-from streamrff.core.maps.protocol import FeatureMap
-from streamrff.core.records import record
+from streamrff.core.blocks import Block, uniform_hash
+from streamrff.core.encoding import Encoding
 from streamrff.core.redaction import FEWEST_ROWS
-from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.calibration import SOFTMAX, Calibration, calibrate
 from streamrff.methods.ridge.classes import code_labels
-from streamrff.methods.ridge.equations import Equations, Fit, Problem, solve_dual, solve_primal
+from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.evaluation import figures_of, r_squared
-from streamrff.methods.ridge.intervals import Spread
-from streamrff.methods.ridge.losses import LOSSES, Loss
-from streamrff.methods.ridge.scorecards import Scorecard
-from streamrff.methods.ridge.sums import RidgeTotals, row_hash
-
-
-@dataclass(frozen=True)
-class SolveOptions:
-    """What the solve needs to know beside the totals."""
-
-    features: FeatureMap
-    columns: FeatureMap  # the features of the linear model
-    alpha: np.ndarray | None  # one for each target; None to choose
-    intercept: bool
-    precision: str  # as the user gave it
-    tolerance: float | None
-    seed: int  # of the sample
-    unseen_below: float  # sampled rows whose hash is below this shaped no feature
-    learnt: bool  # the frequencies were fitted to other rows
-    guess: float  # at alpha, where searching for it is costly
-    loss: Loss = LOSSES["squared"]
-    given: Block | None = None  # rows of the user's to validate on, with coded targets
-    card: Scorecard | None = None  # of a backtest, which leaves no rows to validate on
-
-
-@record
-class Solution:
-    coef: np.ndarray  # (features, targets)
-    intercept: np.ndarray
-    alpha: np.ndarray
-    degrees_of_freedom: np.ndarray  # the statistical dimension, for each target
-    alphas: np.ndarray | None  # the penalties tried
-    errors: np.ndarray | None  # (alphas, targets): their mean squared errors, by GCV
-    score: float  # R^2 or accuracy, on rows left out
-    linear_score: float
-    fitted_error: np.ndarray  # the mean squared error of those same rows when fitted
-    left_out_error: np.ndarray  # and when left out
-    noise: np.ndarray  # a new row's variance is noise * (1 + typical weight * leverage)
-    calibration: Calibration | None
-    float32_limited: bool  # float64 equations would give a better answer
-    notes: tuple[Warning, ...] = ()  # for the user; not saved
-    local: Any = None  # local models
-    figures: dict[str, Any] | None = None  # those of ``evaluate``, for rows left out
-    spread: Spread | None = None  # of their errors
-    # These last only until the scorecard is made.
-    left_out: np.ndarray | None = None  # the answers for validation rows, each when left out
-    tested: np.ndarray | None = None  # those rows' places in ``pose``
-    choices: dict[str, np.ndarray] | None = None
-    gcv: np.ndarray | None = None
+from streamrff.methods.ridge.intervals import fit_spread
+from streamrff.methods.ridge.least_squares import solve_primal, solve_rows
+from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.problem import Fit, Problem, Solution
+from streamrff.methods.ridge.scorecards import SCORES, Scorecard
+from streamrff.methods.ridge.settings import RidgeSettings
+from streamrff.methods.ridge.sums import RidgeTotals
 
 
 def coded(rows: Block, totals: RidgeTotals) -> Block:
     return rows if totals.classes is None else replace(rows, y=code_labels(rows.y, totals.classes))
 
 
-def pose(totals: RidgeTotals, options: SolveOptions) -> Problem:
-    """On the rows since the last solve, if they are enough to say anything."""
+def pose(settings: RidgeSettings, design: RidgeDesign, totals: RidgeTotals) -> Problem:
+    """Tested on the user's rows, or else on those since the last solve, if they are enough."""
     sample, past, share = totals.sample, totals.past, 1.0
-    earlier: tuple[Any, ...] = ()
+    earlier: tuple[tuple[float, Scorecard], ...] = ()
     if past is not None:
         share = max(0.0, 1 - past.weight / totals.weight)
         if sample.n_seen < FEWEST_ROWS or any(card.is_given for card in past.cards):
             share = 0.0
         earlier = tuple(zip((1 - share) * past.shares, past.cards, strict=True))
-    elif options.card is not None:
-        share, earlier = 0.0, ((1.0, options.card),)
-    validation_rows = Block(
-        np.empty((0, options.columns.n_columns)), np.empty((0, totals.n_targets))
-    )
+    elif design.backtest is not None:
+        share, earlier = 0.0, ((1.0, design.backtest.card),)
+    rows = Block(np.empty((0, design.columns.n_columns)), np.empty((0, totals.n_targets)))
     importance = np.empty(0)
-    if share and sample.kept is not None and sample.keys is not None:
-        order = np.flatnonzero(row_hash(sample.kept.position, options.seed) < options.unseen_below)
-        order = order[np.argsort(sample.keys[order], kind="stable")]
+    if given := design.coded_like(design.validation, totals.classes):
+        # They were not fitted, so there is nothing to leave out.
+        rows, importance = replace(given, weight=np.zeros(len(given))), given.weights
+    elif share and sample.kept is not None and sample.keys is not None:
+        is_unseen = uniform_hash(sample.kept.position, design.seed) < design.tuning.unseen_below
+        order = np.flatnonzero(is_unseen)[np.argsort(sample.keys[is_unseen], kind="stable")]
         if past is None or len(order) >= FEWEST_ROWS:
-            validation_rows = coded(sample.kept[order], totals)
+            rows = coded(sample.kept[order], totals)
             # Priority sampling keeps a light row with probability weight * threshold.
-            least = 0 if sample.complete else 1 / sample.keys.max()
-            importance = np.maximum(validation_rows.weights, least)
-    if options.given is not None:  # they were not fitted, so there is nothing to leave out
-        importance = options.given.weights
-        validation_rows = replace(options.given, weight=np.zeros(len(importance)))
+            importance = np.maximum(rows.weights, 0 if sample.complete else 1 / sample.keys.max())
     return Problem(
-        options.alpha,
-        options.intercept,
-        totals.effective_rows,
-        validation_rows,
-        importance,
+        features=design.features,
+        columns=design.columns,
+        loss=LOSSES[design.solver.loss],
+        alpha=settings.alphas(totals.n_targets),
+        guess=design.tuning.alpha or totals.weight / totals.n_rows,
+        intercept=bool(settings.fit_intercept),
+        rows=totals.effective_rows,
+        weight=totals.weight,
+        validation_rows=rows,
+        importance=importance,
+        places=np.arange(len(rows)),
         one_alpha=totals.classes is not None,
-        learnt=options.learnt,
-        places=np.arange(len(importance)),
         share=share,
         earlier=earlier,
     )
 
 
 def assess(
-    fit: Fit,
-    problem: Problem,
-    totals: RidgeTotals,
-    options: SolveOptions,
-    linear: np.ndarray | None = None,
+    fit: Fit, problem: Problem, totals: RidgeTotals, linear: float | None = None
 ) -> Solution:
-    """``linear`` is what ``linear_answers`` gives, if that is known."""
-    y, share = problem.validation_rows.y, problem.importance / (problem.importance.sum() or 1.0)
-    fitted, left_out = options.loss.expected(fit.fitted), options.loss.expected(fit.left_out)
-    squares = np.square(y - left_out)
-
-    def score(predicted: np.ndarray) -> float:
-        if len(y) < 2:
-            return np.nan
-        if totals.classes is not None:
-            return float(share @ (predicted.argmax(axis=1) == y.argmax(axis=1)))
-        centred = y - y[0] - share @ (y - y[0])
-        return r_squared(share @ np.square(y - predicted), share @ np.square(centred))
-
-    typical_weight = totals.weight_squared / totals.weight
-    calibration, choices = None, dict(fit.choices) if len(y) else {}
-    if totals.classes is not None and options.loss.is_quadratic:
-        calibration = calibrate(fit.left_out, y.argmax(axis=1), problem.importance)
-        choices |= {"calibration": np.log(calibration.slopes)} if len(y) else {}
-        if (logs := problem.pooled("calibration", choices.get("calibration"))) is not None:
-            calibration = Calibration(np.exp(logs))
-    elif totals.classes is not None:
-        calibration = SOFTMAX
-    variance = np.ones_like(y)
-    if totals.classes is None:
-        variance = options.loss.slopes(fit.left_out, y)[1][:, None]
+    """``linear`` is the ``linear_score``, if that is known."""
+    loss, y, weight = problem.loss, problem.validation_rows.y, problem.importance
+    fitted, left_out = loss.expected(fit.fitted), loss.expected(fit.left_out)
+    share, squares = weight / (weight.sum() or 1.0), np.square(y - left_out)
+    choices, calibration, figures = dict(fit.choices) if len(y) else {}, None, None
+    if totals.classes is not None:
+        calibration = _calibration(fit, problem, choices) if loss.is_quadratic else SOFTMAX
+    if len(y) > 1 and calibration is not None:
+        figures = figures_of(calibration(fit.left_out), y.argmax(axis=1), weight, None)
+    elif len(y) > 1:
+        mean = totals.targets.mean if totals.targets else share @ y
+        figures = figures_of(left_out, y, weight, mean, loss)
+    variance, typical_weight = loss.variance(left_out), totals.weight_squared / totals.weight
     noise = share @ (squares / variance / (1 + typical_weight * variance * fit.leverage))
     return Solution(
-        fit.coef,
-        fit.intercept,
-        fit.alpha,
-        fit.degrees_of_freedom,
-        fit.alphas,
-        fit.errors,
-        score(left_out),
-        score(linear_answers(problem, totals, options) if linear is None else linear),
-        share @ np.square(y - fitted),
-        share @ squares,
-        noise if len(y) > 1 else np.nan * fit.alpha,
-        calibration,
-        fit.float32_limited,
-        fit.notes,
-        fit.local,
-        _figures(
-            left_out if calibration is None else calibration(fit.left_out), problem, totals, options
-        ),
-        left_out=left_out if totals.classes is None else None,
+        *(fit.coef, fit.intercept, fit.alpha, fit.degrees_of_freedom, fit.alphas, fit.errors),
+        score=_score(left_out, problem, totals),
+        linear_score=linear_score(problem, totals) if linear is None else linear,
+        fitted_error=share @ np.square(y - fitted),
+        left_out_error=share @ squares,
+        noise=noise if len(y) > 1 else np.nan * fit.alpha,
+        calibration=calibration,
+        float32_limited=fit.float32_limited,
+        notes=fit.notes,
+        local=fit.local,
+        figures=figures,
+        left_out=left_out if calibration is None else None,
         tested=problem.places,
         choices=choices,
-        gcv=fit.gcv if options.loss.is_quadratic and totals.classes is None else None,
+        gcv=fit.gcv if loss.is_quadratic and calibration is None else None,
     )
 
 
-def _figures(
-    answers: np.ndarray, problem: Problem, totals: RidgeTotals, options: SolveOptions
-) -> Any:
-    y, weight = problem.validation_rows.y, problem.importance
-    if len(y) < 2:
-        return None
-    if totals.classes is not None:
-        return figures_of(answers, y.argmax(axis=1), weight, None)
-    mean = totals.targets.mean if totals.targets else np.average(y, 0, weight)
-    return figures_of(answers, y, weight, mean, options.loss)
+def scorecard(
+    fit: RidgeFit, rows: Block, answers: Any, encoding: Encoding, units: Any = None
+) -> Scorecard:
+    """The fit's scores and choices, and the spread of its ``answers`` about these held rows.
+
+    Rows of one of the ``units`` err together.
+    """
+    found, spread = fit.solution, None
+    if found.calibration is None and len(rows) > 1:
+        is_count = fit.predictor.is_log
+        spread = fit_spread(rows, answers, encoding.indicators, is_count=is_count, units=units)
+    scores, nothing = {name: getattr(found, name) for name in SCORES}, Block(rows.X[:0].copy())
+    return Scorecard(1.0, len(rows), scores, found.choices or {}, None, spread, nothing, True)
 
 
-def linear_answers(problem: Problem, totals: RidgeTotals, options: SolveOptions) -> np.ndarray:
-    """A linear model's, for each validation row when it is left out."""
-    y = problem.validation_rows.y
-    return (
-        _linear_fit(problem, totals, options).left_out if len(y) > 1 and totals.sample.n_seen else y
-    )
-
-
-def _linear_fit(problem: Problem, totals: RidgeTotals, options: SolveOptions) -> Fit:
-    """Linear ridge on the new rows; where the columns were too many for that, on the sample."""
-    problem = replace(problem, alpha=None, intercept=True, learnt=False, earlier=())
-    problem = replace(problem, rows=max(2.0, problem.rows * problem.share))
+def linear_score(problem: Problem, totals: RidgeTotals) -> float:
+    """Of linear ridge on the new rows; where the columns were too many for that, on the sample."""
+    if len(problem.importance) < 2 or (kept := totals.sample.kept) is None:
+        return np.nan
+    own = replace(problem, features=problem.columns, alpha=None, intercept=True, earlier=())
     if totals.linear is not None:
-        return solve_primal(Equations.of(totals.linear), options.columns, problem)
-    assert totals.sample.kept is not None
-    rows = coded(totals.sample.kept, totals)
-    effective = float(rows.weights.sum() ** 2 / (rows.weights @ rows.weights))
-    problem = replace(problem, rows=effective)
-    if len(rows) < options.columns.n_features:
-        return solve_dual(rows, options.columns, problem)
-    sums = NormalEquations(options.columns, "float64", rows.y.shape[1])
-    return solve_primal(Equations.of(sums.update(sums.zero(), rows)), options.columns, problem)
+        own = replace(own, rows=max(2.0, problem.rows * problem.share))
+        return _score(solve_primal(Equations.of(totals.linear), own).left_out, problem, totals)
+    own = replace(own, rows=float(kept.weights.sum() ** 2 / (kept.weights @ kept.weights)))
+    return _score(solve_rows(coded(kept, totals), own).left_out, problem, totals)
+
+
+def _score(answers: np.ndarray, problem: Problem, totals: RidgeTotals) -> float:
+    """R^2, or the accuracy."""
+    y, share = problem.validation_rows.y, problem.importance / (problem.importance.sum() or 1.0)
+    if len(y) < 2:
+        return np.nan
+    if totals.classes is not None:
+        return float(share @ (answers.argmax(axis=1) == y.argmax(axis=1)))
+    centred = y - y[0] - share @ (y - y[0])
+    return r_squared(share @ np.square(y - answers), share @ np.square(centred))
+
+
+def _calibration(fit: Fit, problem: Problem, choices: dict[str, np.ndarray]) -> Calibration:
+    """Pooled with the scorecards'. The validation rows' own goes into the ``choices``."""
+    labels = problem.validation_rows.y.argmax(axis=1)
+    own = calibrate(fit.left_out, labels, problem.importance)
+    if len(labels):
+        choices["calibration"] = np.log(own.slopes)
+    logs = problem.pooled("calibration", choices.get("calibration"))
+    return own if logs is None else Calibration(np.exp(logs))

@@ -11,7 +11,7 @@ from streamrff.methods.ridge.cells.partition import Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.residuals import PROBES, NewtonSums, WarmStart
-from streamrff.methods.ridge.start import LossGradient
+from streamrff.methods.ridge.solvers.gradients import LossGradient
 from tests.core.test_statistics import feature_map, rows
 
 ROWS, FEATURES = rows(120), feature_map()
@@ -50,7 +50,7 @@ LAWFUL = [
     (NewtonSums(FEATURES, "float64", start(SIZE, 1, loss="poisson"), 0.3, 0), COUNTS, 1e-9),
     (NewtonSums(PHASES, "float64", PRIOR, 0.3, 0, cells(PHASES, PRIOR.coef, ROWS.X)), ROWS, 1e-3),
     (
-        LossGradient(FEATURES, "float64", LOSSES["poisson"], start(SIZE, 1).coef, np.ones(1)),
+        LossGradient(FEATURES, "float64", LOSSES["poisson"], np.c_[start(SIZE, 1).coef.T, 1]),
         COUNTS,
         1e-9,
     ),

@@ -13,7 +13,9 @@ from streamrff.core.statistics.sample import RowSample
 from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.calibration import calibrate
 from streamrff.methods.ridge.classes import ClassCoding
-from streamrff.methods.ridge.products import GramColumns, ResidualProducts
+from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.solvers.gradients import LossGradient
+from streamrff.methods.ridge.solvers.preconditioners import GramColumns
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations
 from streamrff.methods.ridge.solvers.toeplitz_system import dense_equations
 from streamrff.methods.ridge.sums import RidgeSums
@@ -95,8 +97,8 @@ def test_a_grid_matches_its_kernel_to_the_tolerance_and_never_repeats(kernel, d,
 def test_products_and_columns_equal_dense_ones(cuts, merging):
     block, Z = Block(X, Y, WEIGHT), FEATURES(X)
     coef, offset = np.sin(np.arange(64.0)).reshape(4, 16), np.arange(4.0)
-    products = ResidualProducts(FEATURES, "float64", coef, offset, center=np.array([0.5, -1]))
-    residual = Z @ coef.T + offset - np.tile(Y - [0.5, -1], 2)
+    products = LossGradient(FEATURES, "float64", LOSSES["squared"], np.c_[coef, offset])
+    residual = np.tile(Y, 2) - Z @ coef.T - offset
     expected = np.column_stack([(residual.T * WEIGHT) @ Z, WEIGHT @ residual, WEIGHT @ residual**2])
     np.testing.assert_allclose(fold(products, block, cuts, merging), expected, atol=1e-10)
 

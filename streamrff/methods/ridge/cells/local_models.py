@@ -9,8 +9,8 @@ from streamrff.backends.cpu.cells import add_predictions, leave_out, solve_cells
 from streamrff.core.records import record
 from streamrff.core.threads import side_by_side
 from streamrff.methods.ridge.cells.sums import CellDesign, CellTotals
-from streamrff.methods.ridge.equations import Fit, Problem
 from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.problem import Fit, Problem
 from streamrff.methods.ridge.scorecards import weighted_mean
 from streamrff.methods.ridge.stacking import clearly_better, stack
 

@@ -9,7 +9,6 @@ from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Pilot
 from streamrff.core.budget import portion
 from streamrff.core.encoding import Encoding, without_columns
-from streamrff.core.kernels import Gaussian
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.recoding import plain_columns, recode
@@ -23,15 +22,13 @@ from streamrff.methods.ridge.learning import grid_selection
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingSet
 from streamrff.methods.ridge.learning.extrapolation import choose_guards
-from streamrff.methods.ridge.learning.hyperparameters import FIRST_SPREAD
 from streamrff.methods.ridge.learning.ids import Mixed
 from streamrff.methods.ridge.learning.survey import survey, validating
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.residuals import PROBES, WarmStart
 from streamrff.methods.ridge.solvers.newton import Newton
-from streamrff.methods.ridge.tuning.features import Tuning
-from streamrff.methods.ridge.tuning.search import Step
+from streamrff.methods.ridge.tuning.search import Step, Tuning
 from streamrff.methods.sample import LargeSample
 
 MOST_ROWS = 2**22
@@ -163,10 +160,9 @@ def learnt_design(
         Step(f"{one.config.name} member", one.error / flat, any(one is m for m in found.members))
         for one in found.tried
     ]
-    bandwidth = math.sqrt(len(task.terms)) / FIRST_SPREAD
     tuning = Tuning(
-        Gaussian(bandwidth),
-        bandwidth,
+        None,
+        None,
         (*steps, Step("learnt phases", error / flat, True)),
         learnt_frequencies=True,
         unseen_below=design.tuning.unseen_below,

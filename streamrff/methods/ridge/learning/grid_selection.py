@@ -68,14 +68,14 @@ def try_grid(
     )
     if row_distances(pilot).max() > _FAR:
         return None
-    tuning = tune_lattice(pilot, some.y, scaling, Gaussian(), True, design.seed)
+    tuning = tune_lattice(pilot, scaling, Gaussian(), True, design.seed)
     alpha = max(tuning.alpha or 1.0, _SOLVABLE * float(some.weights.mean()))
     kriged = error(replace(kriging, kernel=tuning.kernel, alpha=alpha)(held.X)[0])
     if kriged > _WINNING * error(scores):
         return None
     solver = Lattice(scaling).with_fallback(tuning.kernel, design.features.n_features, design.seed)
     try:
-        lattice = solver.features(tuning.kernel, pilot, some.y.shape[1], None)
+        lattice = solver.features(tuning.kernel, pilot, None)
     except ValueError:  # no lattice that fits is fine enough for this kernel
         return None
     if lattice.tolerance > _COARSE:

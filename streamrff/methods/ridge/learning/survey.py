@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrff.core.blocks import Block, concatenate
+from streamrff.core.blocks import Block, concatenate, uniform_hash
 from streamrff.core.encoding import Encoding
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.methods.holdout import FITTED, Holdout
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
-from streamrff.methods.ridge.sums import row_hash
 from streamrff.methods.sample import LargeSample, Workers
 
 # The share of the sample that is held out, up to this many rows.
@@ -39,7 +38,7 @@ class Fitted:
         return self.coded(rows[np.flatnonzero(kept)])
 
     def is_held(self, rows: Block) -> np.ndarray:
-        return row_hash(rows.position, self.seed) < self.unseen
+        return uniform_hash(rows.position, self.seed) < self.unseen
 
     def coded(self, rows: Block) -> Block:
         """A further sample may have classes that the first lacked. The pass adds those."""
@@ -84,7 +83,7 @@ def survey(
         fitted = replace(fitted, classes=find_classes(firsts.y))
     extremes = _extremes(np.vstack([part.extremes for part in seen]))
     extremes[:, encoding.n_unflagged :] = 0  # they are values, not gaps
-    rows = rows[np.argsort(row_hash(rows.position, seed))]
+    rows = rows[np.argsort(uniform_hash(rows.position, seed))]
     return Survey(rows, len(held), sum(part.n_rows for part in seen), extremes, fitted)
 
 

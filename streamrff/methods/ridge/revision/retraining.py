@@ -125,7 +125,7 @@ def _level(start: WarmStart, features: PhaseMap, rows: Block) -> np.ndarray:
 def _config(part: Part, index: int, n_rows: int, share: float) -> Hyperparameters:
     """The less the new rows weigh, the less there is to unlearn."""
     config, layer = (
-        PRESETS[part.learning.recipes[index]],
+        PRESETS[part.learning.presets[index]],
         part.design.features.layers[index],
     )
     decays = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.backends.network import PANEL
-from streamrff.core.blocks import Block, concatenate
+from streamrff.core.blocks import Block, concatenate, uniform_hash
 from streamrff.core.encoding import Encoding
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.summary import Summarise
@@ -26,7 +26,6 @@ from streamrff.methods.ridge.revision.rehearsal import Recent, more_rows
 from streamrff.methods.ridge.revision.retraining import UpdateSet, retrained
 from streamrff.methods.ridge.scorecards import Scorecard, weighted_mean
 from streamrff.methods.ridge.stacking import clearly_better
-from streamrff.methods.ridge.sums import row_hash
 from streamrff.methods.sample import Workers
 
 # From this many rows, some can be held out to judge training by: about this many, and these shares.
@@ -217,9 +216,11 @@ class Trial:
         rows, design = self.rows, self.part.design
         if design.backtest is None:
             share = self._held_share if len(rows) >= _TRAINING_ROWS else 0.0
-            is_held = row_hash(rows.position, design.seed) < max(share, design.tuning.unseen_below)
+            is_held = uniform_hash(rows.position, design.seed) < max(
+                share, design.tuning.unseen_below
+            )
         elif isinstance(self.key, Unknown):
-            is_held = row_hash(self.key.entities(rows.X), design.seed) < _HELD_SHARES[1]
+            is_held = uniform_hash(self.key.entities(rows.X), design.seed) < _HELD_SHARES[1]
         else:
             clock = self.key.clock if self.key else find_clock(rows.X, self.encoding)
             order = np.lexsort([rows.position, *([clock(rows.X)] if clock else [])])

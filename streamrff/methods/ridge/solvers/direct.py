@@ -1,5 +1,6 @@
 """The exact solve, from the normal equations of every row."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,10 +11,14 @@ from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.diagnosis import on_halving
-from streamrff.methods.ridge.equations import Equations, solve_dual, solve_primal
-from streamrff.methods.ridge.outputs import Deviation, RidgeFit
+from streamrff.methods.ridge.equations import Equations
+from streamrff.methods.ridge.least_squares import solve_primal, solve_rows
+from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.problem import Problem, Solution
+from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.validation import Solution, SolveOptions, assess, coded, pose
+from streamrff.methods.ridge.uncertainty import Deviation, growth
+from streamrff.methods.ridge.validation import assess, coded, pose
 
 # Scoring and calibrating hold about this many values for each validation row and target.
 _COPIES_OF_ANSWERS = 14
@@ -24,17 +29,6 @@ def solve_copies(choosing_alpha: bool) -> int:
     return 6 if choosing_alpha else 3
 
 
-def solve_memory(totals: RidgeTotals, options: SolveOptions, choosing_alpha: bool) -> int:
-    rows = min(totals.sample.size, totals.n_rows)
-    return solve_bytes(options.features.n_features, rows, totals.n_targets, choosing_alpha)
-
-
-def solve_bytes(size: int, rows: int, n_targets: int, choosing_alpha: bool) -> int:
-    """For so many features and validation rows: their products, the answers, and the matrices."""
-    values = size * min(5 * rows, 2 * rows + 2**13) + _COPIES_OF_ANSWERS * rows * n_targets
-    return 2**26 + 8 * (values + solve_copies(choosing_alpha) * size**2)
-
-
 def limited_by_float32(found: Solution) -> Solution:
     cure = (
         "Rows were summed in float32, whose rounding limits this model's accuracy. "
@@ -43,41 +37,61 @@ def limited_by_float32(found: Solution) -> Solution:
     return replace(found, notes=(UserWarning(" ".join([*map(str, found.notes), cure])),))
 
 
+class GramSolver(Solver):
+    """One that holds the whole Gram matrix."""
+
+    @abstractmethod
+    def equations(self, totals: RidgeTotals) -> Equations: ...
+
+    def solve_bytes(
+        self, design: RidgeDesign, choosing_alpha: bool, totals: RidgeTotals | None = None
+    ) -> int:
+        """For the validation rows' products, their answers, and the matrices."""
+        size, count = design.features.n_features, (totals or design).n_targets
+        rows = min(design.sample_rows, totals.n_rows) if totals else design.sample_rows
+        values = size * min(5 * rows, 2 * rows + 2**13) + _COPIES_OF_ANSWERS * rows * count
+        return 2**26 + 8 * (values + solve_copies(choosing_alpha) * size**2)
+
+    def deviation(
+        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, intercept: bool
+    ) -> Any:
+        beyond = growth(design, fit.solution, totals)
+        return Deviation.of(self.equations(totals), totals, fit, intercept, self.loss, beyond)
+
+    def advice(
+        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, intercept: bool
+    ) -> str:
+        equations = self.equations(totals).with_intercept(intercept)
+        return on_halving(design, equations, float(np.median(found.alpha)), totals.effective_rows)
+
+
 @record
-class Direct(Solver):
+class Direct(GramSolver):
     name: ClassVar[str] = "direct"
+
+    def equations(self, totals: RidgeTotals) -> Equations:
+        return Equations.of(totals.equations)
 
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         return design.sums(NormalEquations(design.features, precision, design.n_targets), precision)
 
-    def solve(self, solving: Solving, options: SolveOptions) -> Solution:
-        totals = solving.summary.values["ridge"]
-        memory = solve_memory(totals, options, options.alpha is None)
-        found = solving.place(_solve, totals, options, memory=memory)
+    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution:
+        design, totals = solving.design, solving.summary.values["ridge"]
+        problem = pose(settings, design, totals)
+        memory = self.solve_bytes(design, problem.alpha is None, totals)
+        found = solving.place(_solve, totals, problem, memory=memory)
         if not (found.float32_limited and totals.equations.noise):
             return found
-        if options.precision == "auto" and solving.repeatable:
-            solving.gather_again({"ridge": self.statistic(solving.design, "float64", Extent(True))})
-            return solving.place(_solve, solving.summary.values["ridge"], options, memory=memory)
+        if settings.precision == "auto" and solving.repeatable:
+            solving.gather_again({"ridge": self.statistic(design, "float64", Extent(True))})
+            return solving.place(_solve, solving.summary.values["ridge"], problem, memory=memory)
         return limited_by_float32(found)
 
-    def deviation(
-        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
-    ) -> Any:
-        return Deviation.of(Equations.of(totals.equations), totals, fit, options.intercept)
 
-    def advice(
-        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, options: SolveOptions
-    ) -> str:
-        return on_halving(
-            Equations.of(totals.equations), float(np.median(found.alpha)), totals, options
-        )
-
-
-def _solve(totals: RidgeTotals, options: SolveOptions) -> Solution:
-    problem, features = pose(totals, options), options.features
-    if totals.past is None and totals.sample.complete and totals.n_rows < features.n_features:
-        fit = solve_dual(coded(totals.sample.rows(), totals), features, problem)
+def _solve(totals: RidgeTotals, problem: Problem) -> Solution:
+    is_whole = totals.past is None and totals.sample.complete
+    if is_whole and totals.n_rows < problem.features.n_features:
+        fit = solve_rows(coded(totals.sample.rows(), totals), problem)
     else:
-        fit = solve_primal(Equations.of(totals.equations), features, problem)
-    return assess(fit, problem, totals, options)
+        fit = solve_primal(Equations.of(totals.equations), problem)
+    return assess(fit, problem, totals)

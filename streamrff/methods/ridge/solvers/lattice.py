@@ -13,12 +13,15 @@ from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import array_bytes, record
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.samplers import draw_features
-from streamrff.core.scaling import Scaling
+from streamrff.core.scaling import Scaling, weighted_quantiles
 from streamrff.methods.method import Extent, Solving
 from streamrff.methods.ridge.design import RidgeDesign, Solver
-from streamrff.methods.ridge.equations import Equations, leave_out, whitener
+from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.kriging import KrigedDeviation, Kriging
+from streamrff.methods.ridge.least_squares import leave_out, leverages
 from streamrff.methods.ridge.outputs import RidgeFit
+from streamrff.methods.ridge.problem import Problem, Solution
+from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.solvers.direct import solve_copies
 from streamrff.methods.ridge.solvers.toeplitz import LatticeEquations, LatticeSums
 from streamrff.methods.ridge.solvers.toeplitz_system import (
@@ -27,13 +30,15 @@ from streamrff.methods.ridge.solvers.toeplitz_system import (
     solve_lattice,
 )
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.tuning.lattice import lattice_bounds
-from streamrff.methods.ridge.validation import Solution, SolveOptions, assess, pose
+from streamrff.methods.ridge.tuning.holdout import row_distances
+from streamrff.methods.ridge.validation import assess, pose
 
 # The kernel error that a lattice aims for, and one that is large enough to report.
 _TOLERANCE, _COARSE = 1e-9, 0.1
 # Bounds on its size, by its number of columns and by the rows.
 _MOST_MODES, _MODES_PER_ROW = (2**17, 2**18, 2**17), 32
+# Rows this many standard deviations out would leave no resolution for the rest.
+_FAR = 100.0
 # Rows that are sampled: their pseudo-samples show where the data is, for the standard deviation.
 SAMPLE_ROWS = 2**15
 # Random features for the rows outside, where no number was given.
@@ -56,11 +61,9 @@ class Lattice(Solver):
         rng = np.random.default_rng(seed)
         return replace(self, fallback=draw_features(kernel, self.scaling, n_features, "auto", rng))
 
-    def features(
-        self, kernel: Kernel, pilot: Pilot, n_targets: int, tolerance: float | None
-    ) -> LatticeMap:
-        d, bounds = pilot.X.shape[1], lattice_bounds(pilot)
-        bytes_per_mode = 24 * 4**d + 16 * 9 * (2**d + n_targets)
+    def features(self, kernel: Kernel, pilot: Pilot, tolerance: float | None) -> LatticeMap:
+        d, bounds = pilot.X.shape[1], _bounds(pilot)
+        bytes_per_mode = 24 * 4**d + 16 * 9 * (2**d + pilot.y.shape[1])
         most = min(_MOST_MODES[d - 1], max(DENSE_MODES, (pilot.memory - 2**26) // bytes_per_mode))
         if tolerance is None and pilot.repeatable:  # few rows have no use for a fine lattice
             modest = min(most, max(DENSE_MODES, _MODES_PER_ROW * pilot.n_rows))
@@ -80,29 +83,30 @@ class Lattice(Solver):
         equations = LatticeEquations(design.features, design.n_targets, self.fallback)
         return design.sums(equations, precision)
 
-    def solve(self, solving: Solving, options: SolveOptions) -> Solution:
+    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution:
         sums = solving.summary.values["ridge"].equations
         if solving.repeatable and not solving.shared and np.isfinite(sums.low).all():
-            solving.design = self._widened(solving.design, sums, options.tolerance)
+            solving.design = self._widened(solving.design, sums, settings.tol)
             solving.gather_again({"ridge": self.statistic(solving.design, "float64", Extent(True))})
         totals, lattice = solving.summary.values["ridge"], solving.design.features
         if not totals.equations.weight:
             raise ValueError("Every row lies outside the grid that like= gave. Fit without like=.")
-        if lattice.tolerance > (options.tolerance or _COARSE):
+        if lattice.tolerance > (settings.tol or _COARSE):
             message = (
                 f"The largest grid that fits matches this kernel only to {lattice.tolerance:.2g}. "
                 "A smoother kernel or a wider bandwidth needs fewer modes."
             )
             solving.notes.append(UserWarning(message))
+        problem = pose(settings, solving.design, totals)
         memory = 2**28 + 400 * 2**lattice.n_columns * lattice.n_features
         memory += (
-            8 * solve_copies(options.alpha is None) * min(lattice.n_features, DENSE_MODES) ** 2
+            8 * solve_copies(problem.alpha is None) * min(lattice.n_features, DENSE_MODES) ** 2
         )
         memory += 8 * array_bytes(totals.equations.outside)
-        return solving.place(_solve, lattice, self.fallback, totals, options, memory=memory)
+        return solving.place(_solve, lattice, self.fallback, totals, problem, memory=memory)
 
     def deviation(
-        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
+        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, intercept: bool
     ) -> Any:
         found, rows, sums = fit.solution, totals.pseudo_samples(), totals.equations
         if rows is None:
@@ -116,16 +120,11 @@ class Lattice(Solver):
         return KrigedDeviation(kriging, found.left_out_error, signal, usual, fit.predictor.flat)
 
     def advice(
-        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, options: SolveOptions
+        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, intercept: bool
     ) -> str:
         error = design.features.tolerance
         verdict = "would help" if error > _COARSE / 10 else "would not help"
         return f"More features {verdict}: the grid matches the kernel to {error:.1g}."
-
-    def predicts_in(
-        self, features: FeatureMap, coef: np.ndarray, squared_error: np.ndarray, asked: str
-    ) -> str:
-        return "float64"
 
     def _widened(self, design: RidgeDesign, sums: LatticeSums, tol: float | None) -> RidgeDesign:
         """The design with a lattice that also holds the rows which fell just outside it."""
@@ -160,32 +159,46 @@ class Outside:
         return out
 
 
+def _bounds(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    """A box that should hold every row but the wild ones, including those outside the pilot."""
+    X = pilot.X[row_distances(pilot) <= _FAR]
+    X = X if len(X) else pilot.X
+    low, high = X.min(axis=0), X.max(axis=0)
+    if pilot.complete:
+        return low, high
+    inner = weighted_quantiles(X, np.ones(len(X)), [0.001, 0.999])
+    # Sorted rows can end a little past the pilot's, long tails well past, and streams drift.
+    margin = (0.03 if pilot.repeatable else 0.25) * (high - low)
+    return low - margin - 2 * (inner[0] - low), high + margin + 2 * (high - inner[1])
+
+
 def _inside(lattice: LatticeMap, X: np.ndarray) -> np.ndarray:
     return (np.abs(lattice.scaling(X)) <= lattice.box).all(axis=1)
 
 
 def _solve(
-    lattice: LatticeMap, fallback: FeatureMap | None, totals: RidgeTotals, options: SolveOptions
+    lattice: LatticeMap, fallback: FeatureMap | None, totals: RidgeTotals, problem: Problem
 ) -> Solution:
-    problem, sums = pose(totals, options), totals.equations
-    inside = _inside(lattice, problem.validation_rows.X)
-    fit = solve_lattice(lattice, sums, problem.on(np.flatnonzero(inside)), options.guess)
+    sums, inside = totals.equations, _inside(lattice, problem.validation_rows.X)
+    fit = solve_lattice(lattice, sums, problem.on(np.flatnonzero(inside)))
     if fallback is None or sums.outside is None:
-        return assess(fit, problem.on(np.flatnonzero(inside)), totals, options)
+        return assess(fit, problem.on(np.flatnonzero(inside)), totals)
     others = Equations.of(sums.outside)
     ones = others.weight * others.z_mean[:, None]
-    others = replace(others, y_mean=others.y_mean - fit.intercept).about_zero()
-    R = whitener(others.gram, float(np.median(fit.alpha)))[0]
-    local = Outside(lattice, fallback, R.T @ (R @ others.cross), R.T @ (R @ ones), fit.intercept)
+    others = replace(others, y_mean=others.y_mean - fit.intercept).with_intercept(False)
+    factor = others.factor(float(np.median(fit.alpha)))
+    local = Outside(
+        lattice, fallback, factor.solve(others.cross), factor.solve(ones), fit.intercept
+    )
 
     rows = problem.validation_rows[np.flatnonzero(~inside)]
     fitted = lattice.project(rows.X, fit.coef) + fit.intercept
     fitted += local(rows.X, fitted)
     leverage = np.concatenate(
-        [np.empty(0), *(np.square(fallback(p.X) @ R.T).sum(axis=1) for p in rows.split(1024))]
+        [np.empty(0), *(leverages(fallback(p.X), factor.R) for p in rows.split(1024))]
     )
     own = fitted, *leave_out(rows, fitted, leverage[:, None] + 0 * fitted)
     names = "fitted", "left_out", "leverage"
     both: Any = {n: np.vstack([getattr(fit, n), v]) for n, v in zip(names, own, strict=True)}
     problem = problem.on(np.argsort(~inside, kind="stable"))
-    return assess(replace(fit, local=local, **both), problem, totals, options)
+    return assess(replace(fit, local=local, **both), problem, totals)

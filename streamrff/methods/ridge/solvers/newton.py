@@ -13,17 +13,17 @@ from streamrff.core.statistics.sample import Sample
 from streamrff.core.threads import side_by_side
 from streamrff.methods.method import Extent, Solving, UnsolvedError
 from streamrff.methods.ridge.cells.local_models import add_local_models
-from streamrff.methods.ridge.design import RidgeDesign, Solver
-from streamrff.methods.ridge.diagnosis import on_halving
-from streamrff.methods.ridge.equations import Fit
+from streamrff.methods.ridge.design import RidgeDesign, rounds_harmlessly
+from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.losses import LOSSES
-from streamrff.methods.ridge.outputs import Deviation, RidgeFit
+from streamrff.methods.ridge.problem import Fit, Problem, Solution
 from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, WarmStart
-from streamrff.methods.ridge.solvers.direct import limited_by_float32, solve_memory
+from streamrff.methods.ridge.settings import RidgeSettings
+from streamrff.methods.ridge.solvers.direct import GramSolver, limited_by_float32
+from streamrff.methods.ridge.solvers.start import SampleProblem, solve_with_probes
 from streamrff.methods.ridge.solvers.step import NewtonStep, take_step
-from streamrff.methods.ridge.start import SampleProblem, solve_with_probes
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.validation import Solution, SolveOptions, assess, linear_answers, pose
+from streamrff.methods.ridge.validation import assess, linear_score, pose
 from streamrff.methods.sample import LargeSample
 
 # The step's excess error is a few times (features / start rows) (features / Gram rows). The start
@@ -47,7 +47,7 @@ _IDLE_CELL_BYTES = 2**24
 
 
 @record
-class Newton(Solver):
+class Newton(GramSolver):
     name: ClassVar[str] = "newton"
     is_exact: ClassVar[bool] = False
 
@@ -57,7 +57,7 @@ class Newton(Solver):
     boost: float = 1.0  # of the rows in the Gram matrix
 
     @classmethod
-    def unstarted(cls, size: int, n_targets: int, n_rows: int, loss: str) -> "Newton":
+    def unstarted(cls, size: int, n_rows: int, n_targets: int, loss: str) -> "Newton":
         zeros = np.zeros((size, n_targets)), np.zeros(n_targets), np.zeros((size + 1, PROBES))
         return cls(WarmStart(*zeros, 1.0, start_rows(size, n_rows, loss), loss), n_rows)
 
@@ -74,22 +74,48 @@ class Newton(Solver):
     def base(self, classes: np.ndarray | None) -> Any:
         return self.start.with_classes(classes).base
 
-    def begin(self, design: RidgeDesign, sample: LargeSample, options: SolveOptions) -> "Newton":
+    def equations(self, totals: RidgeTotals) -> Equations:
+        return totals.equations.equations()
+
+    def begin(self, design: RidgeDesign, sample: LargeSample, settings: RidgeSettings) -> "Newton":
         rows, classes = design.coded(sample.rows(self.start.n_rows))
-        problem = SampleProblem(
-            design.features, design.precision, LOSSES[self.loss], options.intercept, sample.workers
-        )
-        known = (
-            options.card.choices.get("alpha")
-            if options.card and options.alpha is None
-            else options.alpha
-        )
-        alpha = None if known is None else float(np.median(known))
-        alpha = alpha and alpha * _penalty_unit(self.loss, classes)
+        loss, intercept, alphas = LOSSES[self.loss], settings.fit_intercept, settings.alphas()
+        guess = design.tuning.alpha or float(rows.weights.mean())
         given = design.coded_like(design.validation, classes)
-        start = problem.start(rows, alpha, options.guess, self.n_rows, design.seed, given)
-        is_noisy = start.is_noisy and options.precision == "auto"
-        return replace(self, start=replace(start, classes=classes, is_noisy=is_noisy))
+        if alphas is None and design.backtest is not None:
+            alphas = design.backtest.card.choices.get("alpha")
+        alpha = (
+            None if alphas is None else float(np.median(alphas)) * _penalty_unit(self.loss, classes)
+        )
+        own = SampleProblem(
+            design.features, design.precision, loss, intercept, sample.workers.reduce
+        )
+        if loss.is_quadratic:  # the step will choose alpha anew
+            alpha, equations, mass = alpha or guess, own.equations(rows), rows.weights
+        else:
+            alpha, model = (
+                own.choose_alpha(rows, guess, given) if alpha is None else (alpha, own.flat(rows))
+            )
+            model = own.minimum(own.objective(rows, alpha), rows, alpha, model)
+            equations, mass = own.hessian(rows, model), own.mass(rows, model)
+        # With its share of the penalty, the sample aims at the solution for all the rows.
+        job = (
+            equations.with_intercept(intercept),
+            alpha * min(1.0, len(rows) / self.n_rows),
+            design.seed,
+        )
+        memory = 2**24 + 3 * equations.gram.nbytes
+        probes, solved = sample.workers.place(solve_with_probes, *job, memory=memory)
+        model = solved if loss.is_quadratic else model
+        coef, level = np.ascontiguousarray(model[:, :-1].T), model[:, -1].copy()
+        start = WarmStart(
+            coef, level, probes, float(mass.mean()), len(rows), self.loss, classes, alpha
+        )
+        if loss.is_quadratic and settings.precision == "auto":
+            errors = np.square(rows.y[:4096] - start.scores(design.features, rows.X[:4096]))
+            is_noisy = rounds_harmlessly(design.features, coef, np.median(errors, axis=0))
+            start = replace(start, is_noisy=is_noisy)
+        return replace(self, start=start)
 
     def exact(self) -> "Newton":
         return replace(self, start=replace(self.start, is_noisy=False), boost=np.inf)
@@ -101,10 +127,10 @@ class Newton(Solver):
 
     def anchors(self, design: RidgeDesign, rows: Block, classes: Any) -> Block | None:
         start = self.start.with_classes(classes)
-        return replace(rows, y=start.scores(design.features, rows.X)) if self._bends else None
+        return replace(rows, y=start.scores(design.features, rows.X)) if self.bends else None
 
     def needs_check(self, earlier: RidgeTotals, new: RidgeTotals) -> bool:
-        if not self._bends or not new.weight:
+        if not self.bends or not new.weight:
             return False
         has_late_class = self.start.with_classes(new.classes) is not self.start
         if has_late_class or new.weight >= _LARGE_UPDATE * earlier.weight:
@@ -113,7 +139,7 @@ class Newton(Solver):
         return abs(now - then) > _UNLIKE * then
 
     @property
-    def _bends(self) -> bool:
+    def bends(self) -> bool:
         """Its sums give the loss only near the start, and the solution may be far from there."""
         return not (self.start.is_prior or LOSSES[self.loss].is_quadratic)
 
@@ -122,67 +148,55 @@ class Newton(Solver):
         wanted = self.boost * max(_GRAM_FACTOR * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
         if self.start.is_prior:  # it leaves the step little to do
             wanted = self.boost * _AMPLE_ROWS * size
-        elif not (extent.repeatable or self._bends):  # exact sums need no second reading
+        elif not (extent.repeatable or self.bends):  # exact sums need no second reading
             wanted = np.inf
         n_rows = extent.n_before + (self.n_rows if extent.n_rows is None else extent.n_rows)
         share = wanted / n_rows if n_rows > 2 * wanted else np.inf
         sums = NewtonSums(design.features, precision, self.start, share, design.seed, self.cells)
         return replace(design.sums(sums, precision), classes=self.start.classes)
 
-    def solve(self, solving: Solving, options: SolveOptions) -> Solution:
-        solver, precision, totals = self, options.precision, solving.summary.values["ridge"]
+    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution:
+        solver, design, totals = self, solving.design, solving.summary.values["ridge"]
+        precision = settings.precision
         if precision == "auto":
-            precision = "float64" if totals.past else solving.design.precision
-        has_new_rows = bool(totals.sample.n_seen)  # without any, a further step needs no pass
+            precision = "float64" if totals.past else design.precision
         for passes in range(1, _MOST_PASSES + 1):
-            totals = solving.summary.values["ridge"]
-            again = (solving.repeatable or not has_new_rows) and passes < _MOST_PASSES
-            memory = solve_memory(totals, options, options.alpha is None)
+            problem = pose(settings, design, totals)
+            again = solving.repeatable and totals.sample.n_seen > 0 and passes < _MOST_PASSES
+            memory = self.solve_bytes(design, problem.alpha is None, totals)
             memory += 2 * array_bytes(totals.equations.cells)
-            job = totals, solver, options, again, has_new_rows or passes > 1
-            found, excess, start = solving.place(_solve, *job, memory=memory)
+            found, excess, start = solving.place(
+                _solve, totals, solver, problem, again, memory=memory
+            )
             rounded = found.float32_limited and bool(totals.equations.hessian.noise)
-            if again and rounded and options.precision == "auto" and precision != "float64":
+            if again and rounded and settings.precision == "auto" and precision != "float64":
                 precision = "float64"
             elif start is None:
                 break
             if start is not None:
                 boost = solver.boost * (_GROWTH if totals.equations.unseen.n_seen else 1.0)
                 solver = replace(solver, start=start, boost=boost)
-            if has_new_rows:
-                extent = Extent(True, totals.n_rows)
-                solving.gather_again({"ridge": solver.statistic(solving.design, precision, extent)})
+            extent = Extent(True, totals.n_rows)
+            solving.gather_again({"ridge": solver.statistic(design, precision, extent)})
+            totals = solving.summary.values["ridge"]
         if excess > _MOST_EXCESS:
             raise _failure(excess, is_update=bool(totals.past) or not solving.repeatable)
-        if has_new_rows and solver is not self and not self.start.is_prior:
-            solving.design = replace(solving.design, solver=solver)
-        elif found.local is None and solving.repeatable and not solving.shared:
+        if (settled := solver.start.settled()) is not self.start:
+            solving.design = replace(design, solver=replace(solver, start=settled))
+        if found.local is None and solving.repeatable and not solving.shared:
             self._drop_cells(solving)
-        if (settled := self.start.settled()) is not self.start:
-            solver = replace(solving.design.solver, start=settled)
-            solving.design = replace(solving.design, solver=solver)
         return limited_by_float32(found) if rounded else found
 
-    def _drop_cells(self, solving: Solving) -> None:
+    @staticmethod
+    def _drop_cells(solving: Any) -> None:
         """Sums that did not validate are kept for further rows only if they are small."""
         totals = solving.summary.values["ridge"]
         if array_bytes(totals.equations.cells) > _IDLE_CELL_BYTES:
             totals = replace(totals, equations=replace(totals.equations, cells=None))
             solving.summary = replace(solving.summary, values={"ridge": totals})
-            solving.design = replace(solving.design, solver=replace(self, cells=None))
-
-    def deviation(
-        self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, options: SolveOptions
-    ) -> Any:
-        inside = Deviation.of(totals.equations.equations(), totals, fit, options.intercept)
-        return replace(inside, beyond=design.growth(fit.solution, totals))
-
-    def advice(
-        self, design: RidgeDesign, totals: RidgeTotals, found: Solution, options: SolveOptions
-    ) -> str:
-        return on_halving(
-            totals.equations.equations(), float(np.median(found.alpha)), totals, options
-        )
+            solving.design = replace(
+                solving.design, solver=replace(solving.design.solver, cells=None)
+            )
 
 
 def start_rows(size: int, n_rows: int, loss: str) -> int:
@@ -197,46 +211,46 @@ def _penalty_unit(loss: str, classes: np.ndarray | None) -> float:
 
 
 def _solve(
-    totals: RidgeTotals, solver: Newton, options: SolveOptions, again: bool, corrects: bool
+    totals: RidgeTotals, solver: Newton, problem: Problem, again: bool
 ) -> tuple[Solution, float, WarmStart | None]:
     """The solution, its excess, and a better start if another step should be taken ``again``."""
-    start = solver.start.with_classes(totals.classes)
-    unit = _penalty_unit(solver.loss, totals.classes)
-    problem, loss = pose(totals, options), LOSSES[solver.loss]
-    if options.alpha is not None:
-        problem = replace(problem, alpha=options.alpha * unit)
-    elif not (loss.is_quadratic or start.is_prior):
+    start, unit = (
+        solver.start.with_classes(totals.classes),
+        _penalty_unit(solver.loss, totals.classes),
+    )
+    if problem.alpha is not None:
+        problem = replace(problem, alpha=problem.alpha * unit)
+    elif solver.bends:
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
+    late = solver.bends and start is not solver.start and totals.sample.n_seen > 0
 
     def stepped() -> tuple[NewtonStep, Fit]:
-        step = take_step(totals, start, problem, options, corrects=corrects)
+        step = take_step(totals, start, problem, late=late)
         if solver.cells is None or (sums := totals.equations.cells) is None:
             return step, step.fit
         cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
-        before = start.scores(options.features, problem.validation_rows.X)
+        before = start.scores(problem.features, problem.validation_rows.X)
         return step, add_local_models(step.fit, cells, sums, problem, before)
 
-    jobs: list[Any] = [stepped, partial(linear_answers, problem, totals, options)]
-    memory = (
-        24 * options.columns.n_features * (len(problem.importance) + options.columns.n_features)
-    )
+    jobs: list[Any] = [stepped, partial(linear_score, problem, totals)]
+    width = problem.columns.n_features
     # A kernel's Gram matrix may be large enough for the threads of BLAS to serve it better.
-    each = partial(side_by_side, memory=memory) if start.is_prior else map
-    (step, fit), linear = each(operator.call, jobs)
-    late = start is not solver.start and not loss.is_quadratic  # a class that was set, not solved
-    late &= bool(totals.sample.n_seen)
-    own = options.features.n_features / totals.n_rows
-    good = step.excess <= np.clip(_TOLERANCE_FACTOR * own, *_TOLERANCES) and not late
-    found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, options, linear)
-    if good or not again or start.is_prior:
-        return found, 0.0 if late or start.is_prior else step.excess, None
-    equations = totals.equations.equations()
-    probes = solve_with_probes(equations, float(fit.alpha.min()), options.seed + 1)[0]
-    mass = equations.weight / totals.n_rows
-    coef = start.coef + step.length * (fit.coef - start.coef)
-    intercept = start.intercept + step.length * (fit.intercept - start.intercept)
-    start = replace(start, coef=coef, intercept=intercept, is_noisy=False)
-    return found, step.excess, replace(start, probes=probes, mass=mass)
+    each = partial(side_by_side, memory=24 * width * (len(problem.importance) + width))
+    (step, fit), linear = (each if start.is_prior else map)(operator.call, jobs)
+    found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, linear)
+    tolerance = np.clip(_TOLERANCE_FACTOR * len(fit.coef) / totals.n_rows, *_TOLERANCES)
+    if not again or (step.curable <= tolerance and not late):
+        return found, 0.0 if late else step.excess, None
+    equations = solver.equations(totals)
+    better = replace(
+        start,
+        coef=start.coef + step.length * (fit.coef - start.coef),
+        intercept=start.intercept + step.length * (fit.intercept - start.intercept),
+        probes=solve_with_probes(equations, float(fit.alpha.min()), totals.n_rows)[0],
+        mass=equations.weight / totals.n_rows,
+        is_noisy=False,
+    )
+    return found, step.excess, better
 
 
 def _failure(excess: float, *, is_update: bool) -> UnsolvedError:

@@ -1,335 +1,224 @@
-"""From a pilot to the feature map of a kernel ridge model."""
+"""From a pilot to random features, with whatever the settings leave open tuned."""
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from streamrff.core.blocks import Pilot
 from streamrff.core.budget import seconds_left
-from streamrff.core.kernels import Kernel, Linear, Stationary
+from streamrff.core.checks import count_or_none
+from streamrff.core.kernels import Gaussian, Kernel, Laplacian, Linear, Stationary, add
 from streamrff.core.maps.fourier import FourierMap
-from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling
-from streamrff.methods.ridge.tuning import holdout, moves
-from streamrff.methods.ridge.tuning.frequencies import learn_frequencies
-from streamrff.methods.ridge.tuning.metric import Metric
-from streamrff.methods.ridge.tuning.recipe import Part, Recipe
-from streamrff.methods.ridge.tuning.search import Candidate, Search, Step
-from streamrff.methods.ridge.tuning.trial import Trial
+from streamrff.methods.ridge.settings import RidgeSettings
+from streamrff.methods.ridge.tuning import columns
+from streamrff.methods.ridge.tuning.holdout import WILD, row_distances, split_pilot
+from streamrff.methods.ridge.tuning.search import KernelSpec, Search, Step, Tuning, View
+from streamrff.methods.ridge.tuning.trials import FeatureTrials
 
-# The search's fits: a Gram matrix of this size takes a few hundredths of a second.
-_SEARCH_FEATURES, _ROWS_PER_FEATURE = 512, 12
-# Frequencies are learnt in independent blocks of this many features, on the whole pilot.
-_BLOCK_FEATURES = 1024
-# The pilot has little left to teach further blocks than these, so the rest are only drawn.
-_MOST_LEARNT = 8192
+# The most features of the trials that choose the columns, and of those that end the search; and
+# the rows that either fits for each.
+_FIRST_FEATURES, _LAST_FEATURES, _ROWS_PER_FEATURE = 256, 1024, 10
 # With fewer rows than this to fit, only the bandwidth is chosen.
 _FEWEST_TO_SEARCH = 120
-# Values of the pilot that tuning works on at most: 64 MB in float32.
-_MOST_VALUES = 2**24
-_EPOCHS = 20
-# Adam's steps, in inverse bandwidths. Noisy targets want the first, clean ones the last.
-_RATES = (0.02, 0.05, 0.15, 0.4)
-# Where learning cuts the error to this share, it is far from overfitting, and goes on for longer.
-_CLEAN, _CLEAN_EPOCHS = 0.6, 45
+# Values of the pilot that tuning works on at most.
+_MOST_VALUES = 2**23
+# Columns are screened from this many. From this many numbers, as images have, so many principal
+# components are tried, and no linear term.
+_SCREEN_FROM, WIDE, _COMPONENTS = 12, 192, 100
+# A linear term is tried if it explains this share of the variance alone. It levels off this many
+# times further out than the pilot goes, so that a few wild rows cannot set its slope.
+_LINEAR_SHARE, _LINEAR_REACH = 0.5, 10.0
 # The box sampler can win where there are frequencies enough to fill it.
 _BOX_COLUMNS = 3
 # n_features="auto" stops when doubling would cut the squared error by less than this share.
 _WORTH_DOUBLING = 0.02
 
 
-@record
-class Tuning:
-    """What was chosen from the pilot, and the evidence for it."""
-
-    kernel: Kernel  # on the scaled columns, before any rotation or learnt frequencies
-    bandwidth: float | np.ndarray  # of the first stationary term; one overall figure if learnt
-    steps: tuple[Step, ...] = ()
-    bandwidths: np.ndarray | None = None  # the last ones tried
-    errors: np.ndarray | None = None  # theirs, as shares of the targets' variance
-    warped: tuple[int, ...] = ()  # columns passed through asinh
-    learnt_metric: bool = False
-    learnt_frequencies: bool = False
-    alpha: float | None = None  # the penalty that suited the pilot
-    float32_limited: bool = False  # it was as small as float32 allows, and smaller looked better
-    unseen_below: float = 1.0  # rows with hashes below this shaped no feature
-    # Predictions stay near the targets' range. Validation can favour a kernel that needs a tiny
-    # penalty, and then swings wildly where there are no rows. A kernel that was given, or one with
-    # a trend, is left as it is.
-    is_bounded: bool = False
-
-    @property
-    def is_searched(self) -> bool:
-        """The pilot's targets chose the kernel."""
-        return self.bandwidths is not None
-
-    def __str__(self) -> str:
-        chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
-        if "learnt phases" in chosen:
-            return "learnt phases, from a wide Gaussian kernel"
-        names = " + ".join(type(term).__name__ for term in self.kernel.parts)
-        one_width = np.ndim(self.bandwidth) == 0 and np.isfinite(self.bandwidth)
-        width = f", bandwidth {self.bandwidth:.3g}" if one_width else ""
-        return f"{names} kernel{width}" + (f"; chose {', '.join(chosen)}" if chosen else "")
-
-
-@dataclass(frozen=True)
-class Request:
-    """The user's settings, as far as they bear on the design."""
-
-    kernel: Kernel
-    any_shape: bool  # the kernel was "auto"
-    n_features: int | None  # None to choose, up to most_features
-    sampling: str
-    alpha: float | None
-    standardize: bool
-    intercept: bool
-    solver: str = "auto"
-    tolerance: float | None = None
-    most_features: int = 0
-    needs_alpha: bool = False  # for the solver, or to choose the precision
-
-
 def choose_features(
-    pilot: Pilot, Y: np.ndarray, scaling: Scaling, request: Request, seed: int
+    settings: RidgeSettings, pilot: Pilot, scaling: Scaling, most: int, needs_alpha: bool, seed: int
 ) -> tuple[FourierMap, Tuning]:
-    """Draw the features, after tuning whatever the request leaves open."""
-    rng, kernel, d = np.random.default_rng(seed), request.kernel, pilot.X.shape[1]
-    terms = [term.located(d, pilot.names) for term in kernel.parts if isinstance(term, Stationary)]
-    sampling, size, alpha = request.sampling, request.n_features, request.alpha
-    try_box = sampling == "auto" and d <= _BOX_COLUMNS
-    wants_alpha = alpha is None and (request.needs_alpha or sampling == "leverage")
-    if not terms or not (kernel.needs_bandwidth or size is None or wants_alpha or try_box):
-        drawn = draw_features(kernel, scaling, size or 2, sampling, rng, pilot=pilot, alpha=alpha)
-        return drawn, Tuning(kernel, given_bandwidth(terms))
-
-    most_rows = max(1000, min(_MOST_VALUES, pilot.memory // 32) // d)
-    distance = holdout.row_distances(pilot)
-    rows, fold, unseen_below = holdout.split_pilot(pilot, Y, distance, seed, most_rows)
-    search = Search(pilot.X, rows, fold, pilot.n_rows, len(kernel.parts), request.intercept, seed)
-    recipe, n_fitted = _first_recipe(search, scaling, terms, kernel, pilot), search.whole.n_fitted
-    if n_fitted < 3 or not search.whole.Y.any():  # nothing to validate on
-        drawn = _draw(recipe, size or 128, sampling, rng, pilot, alpha)
-        return drawn, _report(recipe, terms, search, None, 1.0)
-
-    if kernel.needs_bandwidth:
-        final = size or 2048
-        quick = max(final // 4 * 2, min(final, 128))
-        small = min(_SEARCH_FEATURES, quick, max(128, n_fitted // 4 * 2))
-        search.resize(small, final, _ROWS_PER_FEATURE * max(small, 256))
-        tame = distance.max() <= holdout.WILD
-        recipe = _search(search, recipe, request, pilot.indicators, tame).recipe
-    if size is None:
-        size = _enough_features(search, recipe, request.most_features)
-
-    search.resize(min(size, _BLOCK_FEATURES, 8 * n_fitted), size)
-    best, learnt = search.run(recipe), None
-    if kernel.needs_bandwidth:
-        best = search.descend(best, recipe.narrowed)
-    if try_box:
-        best = moves.try_box(search, best)
-        sampling = search.sampling
-    ample = n_fitted > (1 - holdout.HELD_SHARE) * holdout.SMALL_ROWS
-    if kernel.needs_bandwidth and ample and sampling != "hadamard" and seconds_left():
-        best, learnt = _learn(
-            search, moves.try_metric_again(search, best), size, sampling, rng, pilot
-        )
-    found = best.trial.alpha * pilot.total_weight / pilot.n_rows
-    if learnt is None:
-        drawn = _draw(best.recipe, size, sampling, rng, pilot, found if alpha is None else alpha)
-    else:
-        drawn = best.recipe.pull_back(learnt)
-    report = _report(best.recipe, terms, search, best.trial, unseen_below)
-    return drawn, replace(report, alpha=found, learnt_frequencies=learnt is not None)
-
-
-def _first_recipe(
-    search: Search, scaling: Scaling, terms: list[Stationary], kernel: Kernel, pilot: Pilot
-) -> Recipe:
-    d, parts = pilot.X.shape[1], []
-    for term in terms:
-        columns, free = term.indices(d), term.needs_bandwidth
-        if free:
-            varying = columns[np.ptp(search.scaled(scaling), axis=0)[columns] > 0]
-            columns = varying if len(varying) and pilot.complete else columns
-            metric = search.normalised(Metric(columns, np.ones(len(columns))), scaling)
-        else:
-            metric = Metric(columns, 1 / term.bandwidths(len(columns)))
-        parts.append(Part(term.changed(bandwidth=1.0, columns=None), metric, 1.0, free))
-    linear = [term.located(d, pilot.names) for term in kernel.parts if isinstance(term, Linear)]
-    return Recipe(scaling, tuple(parts), tuple(linear))
-
-
-def _search(
-    search: Search, recipe: Recipe, request: Request, indicators: np.ndarray, tame: bool
-) -> Candidate:
-    free = [index for index, part in enumerate(recipe.parts) if part.free]
-    for index in free[::-1] + free[1:]:  # a sum's first term is fitted between rounds of the rest
-        best = search.scan_bandwidth(recipe, index)
-        recipe = best.recipe
-    search.steps.append(Step("bandwidth", best.trial.error, True))
-    if search.fold.n_fitted < _FEWEST_TO_SEARCH or not seconds_left():
-        return best
-
-    rotate = request.sampling != "hadamard"  # the fast transform takes column scales only
-    many_numbers = int((~indicators).sum()) > moves.MOST_COORDINATES  # as images have
-    warpable = ~indicators & request.standardize
-    for term in recipe.linear:
-        warpable[term.indices(len(warpable))] = False
-    for part in recipe.parts:
-        warpable[part.metric.columns] &= part.free
-
-    def choose_columns(start: Candidate) -> Candidate:
-        found = start = moves.try_warp(search, start, warpable, everywhere=False)
-        for index in free:
-            found = moves.try_metric(search, found, index, full=False)
-        return moves.try_fewer_columns(search, start, found, rotate and many_numbers)
-
-    # A linear term frees the kernel to ignore columns, so it is judged after those are chosen.
-    trended = moves.with_linear_term(search, best.recipe) if request.any_shape and tame else None
-    best, plain_steps = choose_columns(best), search.steps
-    if trended is not None:
-        search.steps = [plain_steps[0], Step("linear term", trended.trial.error, True)]
-        trended = choose_columns(trended)
-        if trended.trial.beats(best.trial, moves.NEW_TERM_MARGIN):
-            best = trended
-        else:
-            search.steps = [*plain_steps, Step("linear term", trended.trial.error, False)]
-    if not seconds_left():
-        return best
-    best = moves.try_pruning(search, best, free[0])
-    if request.any_shape and rotate:
-        best = moves.try_laplacian(search, best)
-    if rotate:
-        best = moves.try_metric(search, best, free[0], full=True)
-        if not best.recipe.parts[free[0]].metric.diagonal:
-            best = moves.try_pruning(search, best, free[0])
-    best = moves.try_restoring(search, best, free[0], recipe.parts[free[0]].metric.columns)
-    best = moves.try_warp(search, best, warpable, everywhere=True)
-    if request.any_shape and search.n_features >= 128:
-        best = moves.try_short_range_term(search, best)
-    for index, part in enumerate(best.recipe.parts[1:], start=1):
-        if part.free:
-            best = search.fit_bandwidth(moves.try_balance(search, best, index), index)
-    return best
-
-
-def _learn(
-    search: Search,
-    drawn: Candidate,
-    n_features: int,
-    sampling: str,
-    rng: np.random.Generator,
-    pilot: Pilot,
-) -> tuple[Candidate, FourierMap | None]:
-    """Learn one block of frequencies, and if that shows a gain, as many more as are needed."""
-    recipe = drawn.recipe
-    if recipe.parts[0].metric.size > moves.MOST_COORDINATES:
-        return drawn, None
-    V, alpha = search.coordinates(recipe), drawn.trial.alpha * pilot.total_weight / pilot.n_rows
-    movable = np.zeros(V.shape[1], bool)
-    for part, (_, columns) in zip(recipe.parts, recipe.spans(n_features), strict=True):
-        movable[columns] = part.free
-
-    def block(size: int, rate: float, epochs: int) -> FourierMap:
-        start = recipe.draw(size, sampling, rng, pilot, alpha)
-        return learn_frequencies(start, V, search.fold, rate * movable, epochs, rng)
-
-    tried: dict[tuple[float, int], tuple[Candidate, FourierMap]] = {}
-
-    def error(rate: float, epochs: int = _EPOCHS) -> float:
-        if (rate, epochs) not in tried:
-            features = block(search.n_features, rate, epochs)
-            tried[rate, epochs] = search.run(recipe, features), features
-        return tried[rate, epochs][0].trial.error
-
-    gentle, usual, brisk, fast = _RATES
-    if error(usual) < _CLEAN * drawn.trial.error:
-        if error(brisk, _CLEAN_EPOCHS) < _CLEAN * error(usual):
-            error(fast, _CLEAN_EPOCHS)
-    elif error(usual) > 0.97 * drawn.trial.error:
-        error(gentle)
-    elif error(brisk) < 0.97 * error(usual):
-        error(fast)
-    schedule = min(tried, key=lambda key: error(*key))
-    best, first = tried[schedule]
-    if search.choose("learnt frequencies", drawn, best) is drawn:
-        return drawn, None
-
-    n_learnt = n_features if n_features < _MOST_LEARNT + _BLOCK_FEATURES else _MOST_LEARNT
-    left = (n_learnt - search.n_features) // 2
-    if 0 < left < len(recipe.parts):  # too few for a block of their own
-        return best, block(n_features, *schedule)
-    n_blocks = -(-2 * left // search.n_features)
-    blocks = [first, *(block(2 * ((left + i) // n_blocks), *schedule) for i in range(n_blocks))]
-    if n_features > n_learnt:
-        blocks.append(recipe.draw(n_features - n_learnt, sampling, rng, pilot, alpha))
-    shares = [math.sqrt(2 * len(one.amplitudes) / n_features) for one in blocks]
-    amplitudes = np.concatenate([s * one.amplitudes for s, one in zip(shares, blocks, strict=True)])
-    frequencies = np.concatenate([one.frequencies for one in blocks])
-    return best, replace(first, frequencies=frequencies, amplitudes=amplitudes)
-
-
-def _enough_features(search: Search, recipe: Recipe, most: int) -> int:
-    """The first count within reach of the best error, following the trend past the last tried.
-
-    It is doubled if the statistical dimension there is over half of it.
-    """
-    counts, trials = [2**power for power in range(6, 12)], []
-    for count in counts:
-        search.resize(count, count)
-        trials.append(search.run(recipe).trial)
-    risks, most = [trial.risk for trial in trials], max(2, most - most % 2)
-    gain = 1 - risks[-1] / max(risks[-2], 1e-300)
-    while gain > _WORTH_DOUBLING and counts[-1] < most:
-        gain *= 0.6  # about how the gains of successive doublings fall off
-        counts.append(2 * counts[-1])
-        risks.append(risks[-1] * (1 - gain))
-    good = next(i for i, risk in enumerate(risks) if risk <= (1 + _WORTH_DOUBLING) * min(risks))
-    dimension = trials[min(good, len(trials) - 1)].degrees_of_freedom
-    count = counts[good] * (2 if dimension > counts[good] / 2 and good < len(trials) - 1 else 1)
-    return min(count, most)
-
-
-def _draw(
-    recipe: Recipe,
-    n_features: int,
-    sampling: str,
-    rng: np.random.Generator,
-    pilot: Pilot,
-    alpha: float | None,
-) -> FourierMap:
-    if all(part.metric.diagonal for part in recipe.parts):
-        kernel, scaling = recipe.kernel, recipe.scaling
-        drawn = draw_features(kernel, scaling, n_features, sampling, rng, pilot=pilot, alpha=alpha)
-        return replace(drawn, linear_reach=recipe.linear_reach)
-    return recipe.pull_back(recipe.draw(n_features, sampling, rng, pilot, alpha))
-
-
-def _report(
-    recipe: Recipe, terms: list[Stationary], search: Search, trial: Trial | None, unseen: float
-) -> Tuning:
-    first, warp = recipe.parts[0], recipe.scaling.warp
-    overall = first.bandwidth / math.sqrt(np.mean(first.metric.scales**2))
-    bandwidth = overall if first.free else given_bandwidth(terms)
-    curve, free = np.array(search.curve).reshape(-1, 2), any(part.free for part in recipe.parts)
-    metrics = [part.metric for part in recipe.parts if part.free]
-    return Tuning(
-        recipe.kernel,
-        bandwidth,
-        tuple(search.steps),
-        curve[:, 0] * overall if len(curve) else None,
-        curve[:, 1] if len(curve) else None,
-        () if warp is None else tuple(np.flatnonzero(warp).tolist()),
-        any(not metric.diagonal or np.ptp(metric.matrix) > 0 for metric in metrics),
-        float32_limited=trial is not None and trial.float32_limited,
-        unseen_below=unseen if free else 1.0,
-        is_bounded=free and trial is not None and not recipe.linear,
+    """``most`` limits ``n_features="auto"``. With ``needs_alpha``, an open alpha is estimated."""
+    kernel, d, rng = settings.kernel_for(pilot), pilot.X.shape[1], np.random.default_rng(seed)
+    size, sampling, alpha = count_or_none(settings.n_features), settings.sampling, settings.penalty
+    tries_box = sampling == "auto" and d <= _BOX_COLUMNS
+    wants_alpha = alpha is None and (
+        sampling == "leverage" or (needs_alpha and settings.alphas() is None)
     )
+    is_open = kernel.needs_bandwidth or size is None or wants_alpha or tries_box
+    tuner = None
+    if is_open and any(isinstance(term, Stationary) for term in kernel.parts):
+        tuner = _Tuner(settings, pilot, scaling, seed)
+    if tuner is None or tuner.fold.n_fitted < 3 or not tuner.fold.Y.any():
+        kernel = kernel.with_bandwidth((tuner and np.linalg.norm(tuner.view.spread)) or 1.0)
+        drawn = draw_features(kernel, scaling, size or 128, sampling, rng, pilot=pilot, alpha=alpha)
+        return drawn, Tuning.given(kernel)
+
+    spec = KernelSpec(add([term.located(d) for term in kernel.parts]), tuner.view)
+    if kernel.needs_bandwidth:
+        spec = tuner.choose_columns(spec, size or 2048)
+    size = size or tuner.enough_features(spec, most)
+    search = tuner.search(min(size, _LAST_FEATURES, 8 * tuner.fold.n_fitted), size)
+    spec = search.refine(spec)
+    if kernel.needs_bandwidth:
+        spec = search.choose("bandwidth", spec, spec)
+    if settings.kernel == "auto" and kernel.needs_bandwidth and tuner.goes_on():
+        if spec.view.axes is None and sampling != "hadamard" and len(spec.columns(0)) > 1:
+            spec = search.choose("Laplacian", spec, search.refine(_laplacian(spec)))
+        spec = search.roughen(spec) if isinstance(spec.term(0), Gaussian) else spec
+    if tries_box:
+        spec = search.choose("box sampling", spec, search.refine(replace(spec, sampling="box")), 2)
+        sampling = spec.sampling
+    tuning = search.report(spec, pilot.total_weight / pilot.n_rows)
+    view, alpha = spec.view, tuning.alpha if alpha is None else alpha
+    seen = view.scaling if view.axes is None else Scaling.identity(view.axes.shape[1])
+    drawn = draw_features(spec.kernel, seen, size, sampling, rng, pilot=pilot, alpha=alpha)
+    if view.axes is not None:
+        drawn = FourierMap(view.scaling, drawn.frequencies @ view.axes.T, drawn.amplitudes)
+    if len(spec.kernel.parts) > len(kernel.parts):
+        reach = _LINEAR_REACH * np.sqrt(spec.term(-1).variance) * np.abs(view.U).max()
+        drawn = replace(drawn, linear_reach=float(reach))
+    return drawn, replace(tuning, unseen_below=tuner.unseen if tuning.is_searched else 1.0)
 
 
-def given_bandwidth(terms: list[Stationary]) -> float | np.ndarray:
-    given = terms[0].bandwidth if terms else math.inf
-    return np.array(given) if isinstance(given, tuple) else float(given)
+class _Tuner:
+    def __init__(self, settings: RidgeSettings, pilot: Pilot, scaling: Scaling, seed: int) -> None:
+        self.settings, self.pilot, self.seed = settings, pilot, seed
+        self.distance, self.kernel = row_distances(pilot), settings.kernel_for(pilot)
+        room = min(_MOST_VALUES // pilot.X.shape[1], pilot.memory // (64 * pilot.X.shape[1]))
+        room = max(1000, min(room, pilot.memory // (32 * _LAST_FEATURES)))
+        rows, self.fold, self.unseen = split_pilot(pilot, self.distance, seed, room)
+        self.X = pilot.X[rows]
+        self.view = View(scaling(self.X), self.fold.weight, scaling)
+        self.free = [i for i, term in enumerate(self.kernel.parts) if term.needs_bandwidth]
+        self.steps: list[Step] = []
+        self.is_wide = (~pilot.indicators).sum() > WIDE
+
+    def goes_on(self) -> bool:
+        return self.fold.n_fitted >= _FEWEST_TO_SEARCH and bool(seconds_left())
+
+    def search(self, n_features: int, final: int, least_rows: int = 3000) -> Search:
+        """With trials that stand for ``final`` features on all the rows."""
+        n_features = max(n_features, 2 * len(self.kernel.parts))
+        fold = self.fold.head(max(least_rows, _ROWS_PER_FEATURE * n_features))
+        growth = max(1.0, self.pilot.n_rows * n_features / final / fold.n_fitted)
+        trials = FeatureTrials(fold, n_features, growth, self.settings.fit_intercept, self.seed)
+        return Search(trials, self.free, n_features, self.steps)
+
+    def choose_columns(self, spec: KernelSpec, final: int) -> KernelSpec:
+        """How the kernel sees the columns, which of them, and the bandwidth of each."""
+        search = self.search(min(_FIRST_FEATURES, max(final, 2)), final)
+        best = search.scan(spec)
+        best = search.choose("bandwidth", best, best)
+        if not self.goes_on():
+            return best
+        for name, scaling in self._warps(spec):
+            view = View(scaling(self.X), self.fold.weight, scaling)
+            best = search.choose(name, best, search.scan(replace(spec, view=view)))
+        plain, Y = best, self.fold.Y
+        if self.settings.kernel == "auto" and (trend := self._trend(plain.view)):
+            plain, Y = search.refine(replace(plain, kernel=plain.kernel + trend[0])), trend[1]
+            best = search.choose("linear term", best, plain)
+        # A column that acts only with others fails the screen, but the gradients find it.
+        starts = {"column scales": plain}
+        if (kept := self._screened(plain, Y)) is not None:
+            starts["screened columns"] = search.scan(plain.with_term(self.free[0], columns=kept))
+        for name, other in starts.items():
+            added = sum(len(other.columns(index)) for index in self.free)
+            if seconds_left() and (added > 1 or other is not plain):
+                best = search.choose(name, best, self._scaled(search, other), added)
+        if self.is_wide and self._may_project(spec) and self.fold.n_fitted > WIDE:
+            axes = columns.principal_axes(self.view.U[:4096], _COMPONENTS, self.seed)
+            other = search.scan(replace(spec, view=self.view.projected(axes)))
+            return search.choose("principal components", best, other)
+        if self.settings.kernel == "auto" and self._may_project(best) and seconds_left():
+            return self._rotated(search, best)
+        for index in self.free if len(best.kernel.parts) > 1 else ():
+            if (other := search.line(partial(_weighted, best, index), 1.0)) != best:
+                best = search.choose("weights of the terms", best, other, 0)
+        return best
+
+    def enough_features(self, spec: KernelSpec, most: int) -> int:
+        """The first count within reach of the best error, following the trend past the last tried.
+
+        It is doubled if the statistical dimension there is over half of it.
+        """
+        counts, most = [2**power for power in range(6, 12)], max(2, most - most % 2)
+        trials = [self.search(count, count, len(self.X)).trial(spec) for count in counts]
+        errors = [trial.error for trial in trials]
+        gain = 1 - errors[-1] / errors[-2]
+        while gain > _WORTH_DOUBLING and counts[-1] < most:
+            gain *= 0.6  # about how the gains of successive doublings fall off
+            counts.append(2 * counts[-1])
+            errors.append(errors[-1] * (1 - gain))
+        good = next(i for i, own in enumerate(errors) if own <= (1 + _WORTH_DOUBLING) * min(errors))
+        is_full = good < len(trials) - 1 and trials[good].degrees_of_freedom > counts[good] / 2
+        return min(counts[good] * (2 if is_full else 1), most)
+
+    def _may_project(self, spec: KernelSpec) -> bool:
+        """Two samplers work on the columns themselves, and so do the terms of a user's sum."""
+        is_one = len(spec.kernel.parts) == 1 and self.kernel.parts[0].columns is None
+        return is_one and self.settings.sampling not in ("hadamard", "leverage")
+
+    def _warps(self, spec: KernelSpec) -> Iterable[tuple[str, Scaling]]:
+        """A term with a given bandwidth, or a linear one, keeps its columns as they are."""
+        allowed = ~self.pilot.indicators & (self.settings.standardize and not self.is_wide)
+        for index in set(range(len(spec.kernel.parts))) - set(self.free):
+            allowed[spec.columns(index)] = False
+        return columns.warps(self.X[:2048], self.fold.weight[:2048], self.view.scaling, allowed)
+
+    def _trend(self, view: View) -> tuple[Kernel, np.ndarray] | None:
+        """A linear term, and what it leaves of the targets, if it alone explains much."""
+        (n, d), weight = view.U.shape, self.fold.weight
+        if d > WIDE or self.distance.max() > WILD:
+            return None
+        left = columns.linear_residuals(view.U, self.fold.Y, weight)
+        if (weight @ left**2).sum() >= (1 - _LINEAR_SHARE) * (n - d - 1):
+            return None
+        return Linear(variance=1 / float(view.U.var(axis=0).sum())), left
+
+    def _screened(self, spec: KernelSpec, Y: np.ndarray) -> np.ndarray | None:
+        own, fitted = spec.columns(self.free[0]), slice(self.fold.n_held, None)
+        if len(own) < _SCREEN_FROM:
+            return None
+        kept = columns.screened(spec.view.U[fitted][:, own], Y[fitted], self.fold.weight[fitted])
+        return own[kept] if 0 < kept.sum() <= len(own) / 2 else None
+
+    def _scaled(self, search: Search, spec: KernelSpec) -> KernelSpec:
+        """With a bandwidth for each column, and without the columns that then hardly count."""
+        for index in self.free:
+            if len(own := spec.columns(index)) > 1:
+                widths = spec.term(index).bandwidth / search.judge.metric(
+                    spec, index, np.ones(len(own))
+                )
+                reach, tried = spec.view.spread[own] / widths, []
+                for least in (0.1, 0.01):
+                    kept = reach >= least * reach.max()
+                    tried.append(spec.with_term(index, columns=own[kept], bandwidth=widths[kept]))
+                spec = min(*tried, spec.with_term(index, bandwidth=widths), key=search.cost)
+        return search.refine(spec)
+
+    def _rotated(self, search: Search, best: KernelSpec) -> KernelSpec:
+        """With a full linear map of the columns, if the rows are enough for it and it gains."""
+        own, term, width = best.columns(0), best.term(0), best.overall(0)
+        added = len(own) * (len(own) - 1) // 2
+        if not 0 < _ROWS_PER_FEATURE * added <= search.judge.fold.n_fitted:
+            return best
+        axes = np.zeros((best.view.U.shape[1], len(own)))
+        axes[own] = (search.judge.metric(best, 0, np.eye(len(own))) / term.bandwidth).T * width
+        other = KernelSpec(term.changed(bandwidth=width, columns=None), best.view.projected(axes))
+        return search.choose("learnt metric", best, search.refine(other), added)
+
+
+def _laplacian(spec: KernelSpec) -> KernelSpec:
+    """It is rough along each column, as steps and kinks are. Its L1 distances are longer."""
+    term = spec.widened(0, 2 * len(spec.columns(0)) ** 0.5).term(0)
+    return spec.with_term(0, Laplacian(term.bandwidth, columns=term.columns))
+
+
+def _weighted(spec: KernelSpec, index: int, factor: float) -> KernelSpec:
+    """A term's weight matters less than its bandwidth, so it takes longer steps."""
+    return spec.with_term(index, variance=spec.term(index).variance * factor**4)
