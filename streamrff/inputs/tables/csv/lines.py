@@ -147,22 +147,24 @@ def open_lines(
     return replace(lines, encoding=encoding, newline=newline, start=start), head[start:], whole
 
 
-def record_pattern(delimiter: str) -> bytes:
-    """One record with its end.
+def record_pattern(delimiter: str, ends: bytes = rb"\r\n") -> bytes:
+    """One record with its end, or with no ``ends`` all of them at once.
 
     A quote inside a bare value, as in 5", is just text. So is what follows a closing quote, unless
     the value ran over a line break: then that quote was meant to open another value.
     """
     border = rb"\r\n" + re.escape(delimiter.encode())
-    bare, on_one_line = rb'[^"\r\n]++|(?<=[^%s])"' % border, rb'"(?:[^"\r\n]++|"")*+"'
+    bare, on_one_line = rb'[^"%s]++|(?<=[^%s])"' % (ends, border), rb'"(?:[^"\r\n]++|"")*+"'
     on_several = rb'"(?:[^"]++|"")*+"(?=[ \t]*(?:[%s\x1a]|\Z))' % border
     return rb"(?:%s|%s|%s)*+(?:[\r\n]|\Z)" % (bare, on_one_line, on_several)
 
 
 def records_end(data: bytes, delimiter: str) -> int:
     """The length of whole lines, up to the first record with a quote that is not closed."""
-    found = re.match(b"(?:%s)*+" % record_pattern(delimiter), data) if b'"' in data else None
-    return found.end() if found else len(data)
+    if b'"' not in data or re.match(record_pattern(delimiter, b""), data):
+        return len(data)
+    found = re.match(b"(?:%s)*+" % record_pattern(delimiter), data)
+    return found.end() if found else 0
 
 
 def _lines_end(data: bytes) -> int:

@@ -33,10 +33,11 @@ class Notation:
 
 def notation_of(column: Text, date_format: str | None, kind: str | None = None) -> Notation:
     """Numbers or dates if most cells are those in some form. A ``kind`` holds however few are."""
-    if not (counts := count_spellings(column)[0]):
+    if not (present := column.present()):
         return Notation(None)
-    if kind != "dates" and (plain := _plain_numbers([*counts])):
+    if kind != "dates" and (plain := _plain_numbers(present)):
         return plain
+    counts = count_spellings(column)[0]
     cells, rows = Text(np.arange(len(counts)), np.array([*counts], object)), [*counts.values()]
     tried = [*counts][:: 1 + len(counts) // 24]
     for of in [kind] if kind else CASTS:
