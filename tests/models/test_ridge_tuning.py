@@ -217,11 +217,11 @@ def test_identical_rows_predict_the_mean_everywhere(n, bandwidth):
 
 def test_a_tuned_kernel_does_not_swing_far_beyond_the_targets_but_a_trend_goes_on():
     rng = np.random.default_rng(0)
-    x, beyond = rng.uniform(-1, 1, (300, 1)), np.linspace(-8, 8, 801)[:, None]
-    y = x[:, 0] ** 6 + 1e-6 * rng.normal(size=300)
+    x, beyond = rng.uniform(-1, 1, (300, 1)), np.linspace(-40, 40, 801)[:, None]
+    y = x[:, 0] ** 2 + 1e-3 * rng.normal(size=300)
     model = sr.KernelRidge(kernel="gaussian", n_features=512, random_state=0).fit(x, y)
     same = sr.KernelRidge(bandwidth=model.bandwidth_, alpha=model.alpha_, n_features=512)
-    assert np.abs(same.set_params(random_state=0).fit(x, y).predict(beyond)).max() > 100
+    assert np.abs(same.set_params(random_state=0).fit(x, y).predict(beyond)).max() > 5 * np.ptp(y)
     assert np.abs(model.predict(beyond) - y.mean()).max() < 2 * np.ptp(y)
 
     trend = sr.KernelRidge(kernel=sr.Gaussian() + sr.Linear(), n_features=64, random_state=0)

@@ -66,8 +66,6 @@ def choose_features(
     if kernel.needs_bandwidth:
         spec = search.choose("bandwidth", spec, spec)
     if settings.kernel == "auto" and kernel.needs_bandwidth and tuner.goes_on():
-        if spec.view.axes is None and sampling != "hadamard" and len(spec.columns(0)) > 1:
-            spec = search.choose("Laplacian", spec, search.refine(_laplacian(spec)))
         spec = search.roughen(spec) if isinstance(spec.term(0), Gaussian) else spec
     if tries_box:
         spec = search.choose("box sampling", spec, search.refine(replace(spec, sampling="box")), 2)
@@ -134,8 +132,11 @@ class _Tuner:
             axes = columns.principal_axes(self.view.U[:4096], _COMPONENTS, self.seed)
             other = search.scan(replace(spec, view=self.view.projected(axes)))
             return search.choose("principal components", best, other)
-        if self.settings.kernel == "auto" and self._may_project(best) and seconds_left():
-            return self._rotated(search, best)
+        if self.settings.kernel == "auto" and len(best.columns(0)) > 1 and seconds_left():
+            if self.settings.sampling != "hadamard":
+                best = search.choose("Laplacian", best, search.refine(_laplacian(best)))
+            if self._may_project(best) and isinstance(best.term(0), Gaussian):
+                return self._rotated(search, best)
         for index in self.free if len(best.kernel.parts) > 1 else ():
             if (other := search.line(partial(_weighted, best, index), 1.0)) != best:
                 best = search.choose("weights of the terms", best, other, 0)
@@ -205,7 +206,7 @@ class _Tuner:
         """With a full linear map of the columns, if the rows are enough for it and it gains."""
         own, term, width = best.columns(0), best.term(0), best.overall(0)
         added = len(own) * (len(own) - 1) // 2
-        if not 0 < _ROWS_PER_FEATURE * added <= search.judge.fold.n_fitted:
+        if _ROWS_PER_FEATURE * added > search.judge.fold.n_fitted:
             return best
         axes = np.zeros((best.view.U.shape[1], len(own)))
         axes[own] = (search.judge.metric(best, 0, np.eye(len(own))) / term.bandwidth).T * width

@@ -145,7 +145,7 @@ class Search:
 
     def choose(self, name: str, best: KernelSpec, other: KernelSpec, added: int = 1) -> KernelSpec:
         """The better, when the other is charged for the parameters that it has ``added``."""
-        kept = other is best or self.cost(other) + _CHARGE * added < self.cost(best)
+        kept = other is best or bool(self.cost(other) + _CHARGE * added < self.cost(best))
         self.steps.append(Step(name, self.trial(other).error, kept))
         return other if kept else best
 
