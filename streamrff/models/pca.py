@@ -1,6 +1,7 @@
 """Kernel PCA."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,9 @@ from sklearn.exceptions import NotFittedError
 from streamrff.core.kernels import Kernel, Stationary
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine.rows import is_labelled
-from streamrff.methods.pca import eigen
 from streamrff.methods.pca.advice import advise
-from streamrff.methods.pca.method import Pca
-from streamrff.methods.pca.reach import WithinReach
-from streamrff.methods.pca.updating import pca_without
+from streamrff.methods.pca.method import Pca, pca_without
+from streamrff.methods.pca.scores import preimages, reconstruction_errors, scores
 from streamrff.models.base import result
 from streamrff.models.downdate import Downdatable
 from streamrff.models.prediction import apply, invert, on_columns
@@ -151,11 +150,10 @@ class KernelPCA(Transformer, Downdatable):
         basis = found.axes * found.inverse_deviations if state.solution.whitened else found.axes
         if state.solution.precision == "float32" and found.variances[-1] > _FLOAT32_SCORE_VARIANCE:
             basis = basis.astype(np.float32)
-        features, kernel = state.design.features, state.design.kernel
-        plain = eigen.Scores(features, found.mean, basis)
-        scores = WithinReach(plain, kernel, features.scaling.scale, state.summary.moments)
+        design, fitted = state.design, state.summary.moments
+        function = partial(scores, design.features, design.kernel, fitted, found.mean, basis)
         names = None if is_labelled(X) else self.get_feature_names_out()
-        return apply(state, X, scores, "scores", columns=names, dim="component")
+        return apply(state, X, function, "scores", columns=names, dim="component")
 
     def reconstruction_error(self, X: Any) -> Any:
         """Each row's squared distance from the components' span, in feature space.
@@ -163,7 +161,7 @@ class KernelPCA(Transformer, Downdatable):
         It is large for rows unlike those fitted, so it serves as an anomaly score.
         """
         state = self._solved()
-        error = eigen.ReconstructionError(state.design.features, state.solution.components)
+        error = partial(reconstruction_errors, state.design.features, state.solution.components)
         return apply(state, X, error, "reconstruction_error")
 
     def inverse_transform(self, X: Any, *, components: Any = None) -> Any:
@@ -188,7 +186,7 @@ class KernelPCA(Transformer, Downdatable):
         )
         if chosen is not None:
             factor = factor * np.isin(np.arange(k), chosen)
-        rows = eigen.Affine((patterns * factor[:, None])[held], state.summary.moments.mean)
+        rows = partial(preimages, (patterns * factor[:, None])[held], state.summary.moments.mean)
         return invert(state, X, rows, len(held), "component")
 
     def patterns(self) -> Any:

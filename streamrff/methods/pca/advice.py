@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamrff.methods.pca.eigen import Components
+from streamrff.methods.pca.components import Components
 from streamrff.methods.pca.exact import GOOD_ENOUGH, FeatureCheck
 
 # With less of the variance than this in the first component, the kernel tells no rows together.

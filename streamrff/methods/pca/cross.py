@@ -8,6 +8,7 @@ from streamrff.backends.tiles import PANEL, cross_rows
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
+from streamrff.core.statistics.arithmetic import scaled, unpool_means, without
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.statistic import Footprint, Statistic
 
@@ -20,15 +21,24 @@ class CrossScatter:
     mean: np.ndarray  # of the columns, then of the features
     products: np.ndarray
 
-    @property
-    def column_means(self) -> np.ndarray:
-        return self.mean[: len(self.products)]
-
     def __add__(self, other: "CrossScatter") -> "CrossScatter":
         mean, spread = pool_means(self.weight, self.mean, other.weight, other.mean)
         products = self.products + other.products
         _add_outer(products, spread)
         return CrossScatter(self.weight + other.weight, mean, products)
+
+
+@scaled.register
+def _(value: CrossScatter, factor: float) -> CrossScatter:
+    return CrossScatter(factor * value.weight, value.mean, factor * value.products)
+
+
+@without.register
+def _(whole: CrossScatter, part: CrossScatter) -> CrossScatter:
+    weight, mean, spread = unpool_means(whole.weight, whole.mean, part.weight, part.mean)
+    products = whole.products - part.products
+    products -= np.outer(*np.split(spread, [len(products)]))
+    return CrossScatter(weight, mean, products)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling, robust_moments
+from streamrff.methods.pca.lanczos import count_reaching
 
 # Features are good enough when variances and the subspace are within this share of the exact ones.
 GOOD_ENOUGH = 0.02
@@ -62,9 +63,14 @@ class ExactSample:
     def count(self, n_components: int | float) -> int:
         """How many of these components a count or a share of the variance stands for."""
         if isinstance(n_components, float):
-            sums = np.cumsum(self.variances)
-            n_components = int(np.sum(sums < n_components * self.variances.sum())) + 1
+            n_components = count_reaching(self.variances, n_components * self.variances.sum())
         return min(n_components, len(self.variances))
+
+    def suits_float32(self, n_components: int | float) -> bool:
+        """Whether the weakest of these components stands well clear of its rounding."""
+        if not (count := self.count(n_components)) or count < n_components:
+            return False
+        return bool(self.variances[count - 1] >= max(3e-4 * self.variances[0], 1e-6))
 
     def check(self, features: FourierMap) -> FeatureCheck:
         Z = features(self.X)

@@ -1,23 +1,34 @@
 """Kernel PCA: its settings, its pass and its solve."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from streamrff.core.bandwidth import with_median_bandwidth
 from streamrff.core.blocks import Pilot
 from streamrff.core.checks import check_choice, count_or_none
+from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.notices import NotConvergedWarning
-from streamrff.core.samplers import as_kernel, check_n_features, check_sampling
-from streamrff.core.statistics.scatter import FeatureCovariance
+from streamrff.core.samplers import as_kernel, check_n_features, check_sampling, draw_features
+from streamrff.core.scaling import Scaling, fit_scaling
+from streamrff.core.statistics.arithmetic import require_scatter, without
+from streamrff.core.statistics.moments import ColumnMoments
+from streamrff.core.statistics.scatter import FeatureCovariance, require_gram_fits
+from streamrff.core.statistics.summary import Joint
 from streamrff.methods.method import Extent, Method, Solving, Statistics
-from streamrff.methods.pca import eigen, saved, subspace  # noqa: F401
-from streamrff.methods.pca.design import PcaDesign, PcaSettings, design_pca
+from streamrff.methods.pca import components, saved, subspace  # noqa: F401
+from streamrff.methods.pca.design import PcaDesign, fits
+from streamrff.methods.pca.exact import choose_features, exact_sample, orientation
+from streamrff.methods.pca.frequencies import principal_features
 from streamrff.methods.sample import LargeSample
 
 # The sample is sized before n_features="auto" is resolved, as if for so many.
 _USUAL_FEATURES = 2048
+# With fewer rows and fewer values than these, float32 saves no time or memory worth having.
+_FLOAT32_ROWS, _FLOAT32_VALUES = 4096, 2**22
 # Where rows cannot be read again, a variance may be as far out as the features themselves put it.
 _HARMLESS_DOUBT = 0.02
 
@@ -52,26 +63,36 @@ class Pca(Method):
             )
 
     def design(self, pilot: Pilot, rng: np.random.Generator) -> PcaDesign:
-        settings = PcaSettings(
-            as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names),
-            _count_or_share(self.n_components),
-            count_or_none(self.n_features),
-            self.sampling,
-            bool(self.standardize),
-            bool(self.fit_inverse_transform),
+        size, d = count_or_none(self.n_features), pilot.X.shape[1]
+        require_gram_fits(size or 0, pilot.memory)
+        scaling, inverse = _scaling(pilot, bool(self.standardize)), bool(self.fit_inverse_transform)
+        kernel = as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names)
+        kernel = with_median_bandwidth(kernel, pilot, scaling)
+        exact = exact_sample(pilot, kernel, scaling)
+
+        def draw(size: int) -> FourierMap:
+            if self.sampling == "auto":
+                return principal_features(kernel, scaling, size, rng, pilot)
+            return draw_features(kernel, scaling, size, self.sampling, rng, pilot=pilot)
+
+        wanted, has_room = (
+            _count_or_share(self.n_components) or 1.0,
+            partial(fits, pilot.memory, d, inverse),
         )
-        design = design_pca(settings, pilot, rng, pilot.column_weights)
-        wanted, size = self._wanted(design), design.features.n_features
-        most = self._most_axes(Extent(pilot.repeatable, pilot.n_rows), size, pilot.X.shape[1])
-        if wanted is None or not most:
-            return design
-        precision = self._precision(design, repeatable=True)
-        n_axes, promising = subspace.count_axes(pilot, design.features, wanted, most, precision)
-        started = replace(design, subspace=subspace.Subspace.blank(n_axes, size))
-        # The safeguard may need the full covariance beside the products.
-        costs = [s.footprint() for s in started.statistics("float64", full=True).values()]
-        room = 3 * sum(c.value for c in costs) + max(c.scratch for c in costs) <= pilot.memory
-        return started if self.solver == "subspace" or (promising and room) else design
+        if size is None:
+            features, check = choose_features(exact, wanted, draw, has_room)
+        else:
+            check = exact.check(features := draw(size))
+        is_large = pilot.n_rows >= min(_FLOAT32_ROWS, _FLOAT32_VALUES / d)
+        turn, size = orientation(pilot, kernel, features, exact), features.n_features
+        float32 = is_large and exact.suits_float32(wanted)
+        # A copy, without the working copies of the frequencies that the checks have cached.
+        design = PcaDesign(kernel, replace(features), turn, check, inverse, float32)
+        self._wanted(design)
+        most = self._most_axes(Extent(pilot.repeatable, pilot.n_rows), size, d)
+        if most and (self.solver == "subspace" or has_room(size, most)):
+            return replace(design, subspace=subspace.Subspace.blank(most, size))
+        return design
 
     def sample_rows(self, extent: Extent, n_columns: int) -> int:
         size = count_or_none(self.n_features) or _USUAL_FEATURES
@@ -81,15 +102,17 @@ class Pca(Method):
     def start(self, design: PcaDesign, sample: LargeSample) -> PcaDesign:
         if design.subspace is None:
             return design
-        size, n_axes = design.features.n_features, design.subspace.n_axes
-        covariance = FeatureCovariance(design.features, self._precision(design, repeatable=True))
-        started = sample.workers.place(
+        features, most = design.features, design.subspace.n_axes
+        covariance = FeatureCovariance(features, self._precision(design, repeatable=True))
+        both = Joint((covariance, ColumnMoments(features.n_columns)))
+        count = subspace.sample_size(sample.n_rows, features.n_features)
+        scatter, moments = sample.reduce(both, count).parts
+        started, will_do = sample.workers.place(
             subspace.start_subspace,
-            sample.reduce(covariance, subspace.sample_size(sample.n_rows, size)),
-            *(n_axes, sample.seed),
-            memory=eigen.solve_memory(size, n_axes + 1),
+            *(scatter, moments.effective_rows, self._wanted(design), most, sample.seed),
+            memory=components.solve_memory(features.n_features, most + 1),
         )
-        return replace(design, subspace=started)
+        return replace(design, subspace=started if will_do or self.solver == "subspace" else None)
 
     def borrow(self, design: PcaDesign) -> PcaDesign:
         if self.fit_inverse_transform and not design.inverse:
@@ -115,7 +138,7 @@ class Pca(Method):
         precision = self._precision(design, repeatable=extent.repeatable)
         return design.statistics(precision, full=self._needs_full(design, extent))
 
-    def solve(self, solving: Solving) -> eigen.PcaSolution:
+    def solve(self, solving: Solving) -> components.PcaSolution:
         moments = solving.summary.moments
         divisor = moments.degrees_of_freedom
         if not divisor > 1e-14 * moments.weight:
@@ -141,15 +164,15 @@ class Pca(Method):
             )
         solving.notes += self._verdict(found, doubt)
         cross = solving.summary.values.get("cross")
-        return eigen.PcaSolution(
+        return components.PcaSolution(
             found,
-            cross and eigen.column_patterns(cross, divisor, found),
+            cross and components.column_patterns(cross, divisor, found),
             bool(self.whiten),
             "float32" if _sums(solving).noise else "float64",
             solver,
         )
 
-    def _verdict(self, found: eigen.Components, doubt: float) -> list[Warning]:
+    def _verdict(self, found: components.Components, doubt: float) -> list[Warning]:
         """An approximation that the settings did not ask for is refused."""
         notes: list[Warning] = []
         if self.solver == "subspace" and doubt > subspace.TOLERANCE:
@@ -175,7 +198,7 @@ class Pca(Method):
 
     def _components(
         self, solving: Solving, divisor: float
-    ) -> tuple[eigen.Components | None, float, str]:
+    ) -> tuple[components.Components | None, float, str]:
         """Also the share by which their variances are in doubt, and the solver that found them."""
         design, sums = solving.design, _sums(solving)
         wanted = self._wanted(design)
@@ -187,8 +210,12 @@ class Pca(Method):
                 subspace.nystroem_step, sums, design.subspace, *rest, memory=memory
             )
             return step[0], step[1], "subspace"
-        memory = eigen.solve_memory(design.features.n_features, wanted)
-        return solving.place(eigen.solve_components, scatter, *rest, memory=memory), 0.0, "direct"
+        memory = components.solve_memory(design.features.n_features, wanted)
+        return (
+            solving.place(components.solve_components, scatter, *rest, memory=memory),
+            0.0,
+            "direct",
+        )
 
     def _most_axes(self, extent: Extent, size: int, n_columns: int) -> int:
         """That the subspace solver may use; 0 where the direct one is to be used."""
@@ -196,11 +223,13 @@ class Pca(Method):
         if self.solver == "direct" or wanted is None:
             return 0
         if self.solver == "subspace":
-            return max(size // 4, 2 * subspace.fewest_axes(wanted))
-        inverse = bool(self.fit_inverse_transform)
-        most = subspace.most_axes(extent.n_rows, size, n_columns, inverse=inverse)
+            return subspace.most_axes(wanted, size)
         # A stream's first rows say little of the rest, and a bad step could not be mended.
-        return most if extent.repeatable and most >= subspace.fewest_axes(wanted) else 0
+        if not extent.repeatable or (extent.n_rows and subspace.is_cheap(extent.n_rows, size)):
+            return 0
+        return subspace.most_axes(
+            wanted, size, n_columns * (2 if self.fit_inverse_transform else 1)
+        )
 
     def _needs_full(self, design: PcaDesign, extent: Extent) -> bool:
         if design.subspace is None or design.full or self.solver == "direct":
@@ -222,6 +251,23 @@ class Pca(Method):
                 "components, or raise n_features."
             )
         return wanted
+
+
+def pca_without(whole: dict[str, Any], part: dict[str, Any]) -> dict[str, Any]:
+    """The sums of the rows that are left. Refuses what no rows could have."""
+    rest = {name: without(value, part[name]) for name, value in whole.items()}
+    before, after = (sums.get("scatter") or sums["products"].scatter for sums in (whole, rest))
+    if after is not None:
+        require_scatter(after, before)
+    return rest
+
+
+def _scaling(pilot: Pilot, standardize: bool) -> Scaling:
+    own = fit_scaling(pilot.X, pilot.weight, standardize=standardize, indicators=pilot.indicators)
+    if (weights := pilot.column_weights) is None:
+        return own
+    ignored = np.full(len(weights), 1e300)  # for a weight of 0: the kernels assume finite numbers
+    return Scaling(own.center, np.divide(own.scale, weights, out=ignored, where=weights > 0))
 
 
 def _count_or_share(value: Any) -> int | float | None:

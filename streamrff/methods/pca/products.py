@@ -9,6 +9,7 @@ from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
+from streamrff.core.statistics.arithmetic import NotPartError, scaled, unpool_means, without
 from streamrff.core.statistics.moments import pool_means
 from streamrff.core.statistics.scatter import FLOAT32_ERROR, FeatureCovariance, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
@@ -27,29 +28,34 @@ class Products:
     scatter: Scatter | None = None  # S itself, if it was gathered for every row
 
     def __add__(self, other: "Products") -> "Products":
-        if not (self.weight and other.weight):
-            return replace(_pooled(self, other), scatter=_own_scatter(self, other))
-        both = self.scatter + other.scatter if self.scatter and other.scatter else None
-        return replace(_pooled(self, other), scatter=both)
+        mean, spread = pool_means(self.weight, self.mean, other.weight, other.mean)
+        scores, along = pool_means(self.weight, self.mean_scores, other.weight, other.mean_scores)
+        products = self.products + other.products + np.outer(along, spread)
+        trace = self.trace + other.trace + float(spread @ spread)
+        if self.weight and other.weight:
+            scatter = self.scatter and other.scatter and self.scatter + other.scatter
+        elif scatter := (other if other.weight else self).scatter:
+            scatter = replace(scatter, packed=scatter.packed.copy())  # an update may reuse it
+        weight, noise = self.weight + other.weight, self.noise + other.noise
+        return Products(weight, mean, scores, products, trace, noise, scatter)
 
 
-def _own_scatter(first: Products, second: Products) -> Scatter | None:
-    """A copy of the scatter of whichever has rows, since an update may reuse its memory."""
-    own = (second if second.weight else first).scatter
-    return own and replace(own, packed=own.packed.copy())
+@scaled.register
+def _(value: Products, factor: float) -> Products:
+    sums = {n: factor * getattr(value, n) for n in ("weight", "products", "trace", "noise")}
+    return replace(value, scatter=scaled(value.scatter, factor), **sums)
 
 
-def _pooled(first: Products, second: Products) -> Products:
-    mean, spread = pool_means(first.weight, first.mean, second.weight, second.mean)
-    scores, along = pool_means(first.weight, first.mean_scores, second.weight, second.mean_scores)
-    return Products(
-        first.weight + second.weight,
-        mean,
-        scores,
-        first.products + second.products + np.outer(along, spread),
-        first.trace + second.trace + float(spread @ spread),
-        first.noise + second.noise,
-    )
+@without.register
+def _(whole: Products, part: Products) -> Products:
+    weight, mean, spread = unpool_means(whole.weight, whole.mean, part.weight, part.mean)
+    _, scores, along = unpool_means(whole.weight, whole.mean_scores, part.weight, part.mean_scores)
+    if (trace := whole.trace - part.trace - float(spread @ spread)) < -1e-5 * whole.trace:
+        raise NotPartError("no set of rows has the sums that would be left")
+    products = whole.products - part.products - np.outer(along, spread)
+    scatter = whole.scatter and part.scatter and without(whole.scatter, part.scatter)
+    noise = whole.noise + part.noise
+    return Products(weight, mean, scores, products, max(trace, 0.0), noise, scatter)
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class CovarianceProducts(Statistic[Products]):
         if self.full and (value.scatter or not value.weight):
             scatter = self._covariance.update(value.scatter or self._covariance.zero(), block)
         for part in block.split(active().summed_rows):
-            value = _pooled(value, self._of(part))
+            value += self._of(part)
         return replace(value, scatter=scatter)
 
     def footprint(self) -> Footprint:

@@ -1,7 +1,7 @@
 """The saved form of kernel PCA. These names are the format: see docs/format.md."""
 
 from streamrff.core.saved import add
-from streamrff.methods.pca import cross, design, eigen, exact, products, subspace
+from streamrff.methods.pca import components, cross, design, exact, products, subspace
 
 add(
     "pca-design",
@@ -14,5 +14,10 @@ add("pca-subspace", subspace.Subspace, "vectors variances echoes total_variance"
 add("pca-products", products.Products, "weight mean mean_scores products trace noise scatter")
 add("pca-check", exact.FeatureCheck, "n_rows variance_errors lost kurtosis")
 add("cross-scatter", cross.CrossScatter, "weight mean products")
-add("pca-components", eigen.Components, "variances axes mean total_variance float32_limited")
-add("pca-solution", eigen.PcaSolution, "components patterns whitened precision", solver="direct")
+add("pca-components", components.Components, "variances axes mean total_variance float32_limited")
+add(
+    "pca-solution",
+    components.PcaSolution,
+    "components patterns whitened precision",
+    solver="direct",
+)

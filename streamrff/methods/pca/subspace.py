@@ -11,13 +11,11 @@ matrix from streaming data, has the stable form of the step.
 
 import numpy as np
 
-from streamrff.core.blocks import Block, Pilot
-from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import Scatter
-from streamrff.methods.pca.eigen import Components, oriented_components, rounding
-from streamrff.methods.pca.krylov import leading_eigenpairs
-from streamrff.methods.pca.products import CovarianceProducts, Products
+from streamrff.methods.pca.components import Components, oriented_components, rounding
+from streamrff.methods.pca.lanczos import count_reaching, leading_eigenpairs
+from streamrff.methods.pca.products import Products
 
 # A step is good if no variance can be out by more than this share. Most are far closer.
 TOLERANCE = 1e-3
@@ -29,21 +27,16 @@ _PROBES, _PROBE_MARGIN = 6, 4.0
 _SPARE = 6
 # The sample is this share of the rows, within these multiples of the features.
 _SAMPLE_SHARE, _FEWEST_PER_FEATURE, _MOST_PER_FEATURE = 1 / 32, 16, 96
-# Pilot rows whose spectrum sets the number of axes, and the steps that show where it falls off.
-_PILOT_ROWS, _PILOT_STEPS = 8192, 3
 # A spectrum that needs more axes than this, or this many for each wanted one, is all but flat.
 _MOST_AXES, _MOST_PER_COMPONENT = 256, 4
 # For each feature, an axis costs a row this many times what a feature does in the full covariance.
 _AXIS_COST = 6
-# The same for the sines and cosines, and for reading a column twice, in all.
-_FEATURE_COST, _READ_COST = 60, 1000
-# "auto" gives up exactness only to save half the time, and this many operations: some ten seconds.
-_LEAST_GAIN, _LEAST_SAVED = 2.0, 1e12
+_LEAST_SAVED = 1e12  # "auto" gives up exactness only to save so many operations: some ten seconds
 
 
 @record
 class Subspace:
-    """What the sums are tied to. The vectors are zeros until the sample has been seen."""
+    """What the sums are tied to. Until the sample is seen, zeros for the most axes it may give."""
 
     vectors: np.ndarray  # as rows: orthonormal axes, and then normal probes across them
     variances: np.ndarray  # the sample's: along each axis, and the largest across them
@@ -71,15 +64,14 @@ def sample_size(n_rows: int | None, size: int) -> int:
     return min(most, max(_FEWEST_PER_FEATURE * size, share))
 
 
-def most_axes(n_rows: int | None, size: int, n_columns: int, *, inverse: bool) -> int:
-    """The most axes with which the solver is clearly faster than direct, the sample included."""
-    n_rows = 2**40 if n_rows is None else max(1, n_rows)
-    common = _FEATURE_COST + n_columns * (3 if inverse else 1)
-    direct = size + common
-    allowed = min(direct / _LEAST_GAIN, direct - _LEAST_SAVED / (n_rows * size))
-    start = direct * (sample_size(n_rows, size) + _PILOT_ROWS) / n_rows
-    left = allowed - common - start - _READ_COST * n_columns / size
-    return max(0, int(left / _AXIS_COST) - _PROBES)
+def most_axes(wanted: int | float, size: int, n_columns: int | None = None) -> int:
+    """Given the columns that a row costs beside its features: the most that halve a row's time."""
+    fewest = (wanted if isinstance(wanted, int) else 1) + _SPARE
+    most = min(size, max(_MOST_AXES, _MOST_PER_COMPONENT * fewest))
+    if n_columns is None:
+        return min(most, max(size // 4, 2 * fewest))
+    most = min(most, (size - 2 * n_columns) // (2 * _AXIS_COST) - 2 * _PROBES)
+    return most if most >= fewest else 0
 
 
 def is_cheap(n_rows: int, size: int) -> bool:
@@ -87,54 +79,30 @@ def is_cheap(n_rows: int, size: int) -> bool:
     return n_rows * size**2 < _LEAST_SAVED
 
 
-def fewest_axes(wanted: int | float) -> int:
-    return (wanted if isinstance(wanted, int) else 1) + _SPARE
-
-
-def count_axes(
-    pilot: Pilot, features: FeatureMap, wanted: int | float, most: int, precision: str
-) -> tuple[int, bool]:
-    """The axes that the pilot's spectrum calls for, up to ``most``, and whether they will do."""
-    size = features.n_features
-    most = min(most, size, max(_MOST_AXES, _MOST_PER_COMPONENT * fewest_axes(wanted)))
-    values, total = _pilot_spectrum(pilot, features, min(most + _SPARE, size), precision)
-    count = _count(values[:most], total, wanted)
-    if count is None:
-        return most, False
-    weakest = values[count - 1]
-    n_axes = max(count + _SPARE, int(np.count_nonzero(values > _GAP * weakest)))
-    if n_axes > most:
-        return most, False
-    # n rows turn an axis by a squared angle of about (variance left out) / (n times its own).
-    evenness = pilot.weight.mean() ** 2 / np.mean(pilot.weight**2)
-    n = evenness * sample_size(pilot.n_rows, size)
-    return n_axes, bool(2 * (total - values[:n_axes].sum()) < TOLERANCE * n * weakest)
-
-
-def _pilot_spectrum(
-    pilot: Pilot, features: FeatureMap, count: int, precision: str
-) -> tuple[np.ndarray, float]:
-    """Rough leading eigenvalues of its scatter, by subspace iteration; and the trace."""
-    rows = Block(pilot.X, None, pilot.weight)[:: -(-len(pilot.X) // _PILOT_ROWS)]
-    rows = Block(np.ascontiguousarray(rows.X), None, rows.weight)
-    images = np.random.default_rng(0).standard_normal((count, features.n_features))
-    for _ in range(_PILOT_STEPS):
-        statistic = CovarianceProducts(features, np.linalg.qr(images.T)[0].T, precision)
-        sums = statistic.update(statistic.zero(), rows)
-        images = sums.products
-    return np.linalg.eigvalsh(images @ statistic.vectors.T)[::-1], sums.trace
-
-
-def start_subspace(sample: Scatter, n_axes: int, seed: int) -> Subspace:
+def start_subspace(
+    sample: Scatter, n_rows: float, wanted: int | float, most: int, seed: int
+) -> tuple[Subspace, bool]:
+    """The axes that the sample's spectrum calls for, up to ``most``, and whether they will do."""
     covariance = sample.gram()
     covariance /= sample.weight or 1.0
-    values, axes = leading_eigenpairs(covariance, min(n_axes + 1, len(covariance)))
-    axes = axes[:, :n_axes].T
+    total = float(np.trace(covariance))
+
+    def needed(values: np.ndarray) -> int:
+        """The axes, and the first direction across them."""
+        if (count := _count(values, total, wanted)) is None:
+            return len(values) + 1
+        return max(count + _SPARE, int(np.sum(values > _GAP * values[count - 1]))) + 1
+
+    values, axes = leading_eigenpairs(covariance, min(most + 1, len(covariance)), needed)
+    n_axes, is_whole = min(needed(values) - 1, most), needed(values) <= len(values)
+    axes, variances = axes[:, :n_axes].T, np.append(values, 0.0)[: n_axes + 1].clip(0)
     probes = np.random.default_rng([seed, 2]).standard_normal((_PROBES, len(covariance)))
     probes = _across(probes, axes)
-    variances = np.append(values, 0.0)[: n_axes + 1].clip(0)
     echoes = _across(probes @ covariance, axes)
-    return Subspace(np.vstack([axes, probes]), variances, echoes, float(np.trace(covariance)))
+    # n rows turn an axis by a squared angle of about (variance left out) / (n times its own).
+    weakest, left_out = values[(_count(values, total, wanted) or 0) - 1], total - values.sum()
+    will_do = is_whole and bool(2 * left_out < TOLERANCE * n_rows * weakest)
+    return Subspace(np.vstack([axes, probes]), variances, echoes, total), will_do
 
 
 def nystroem_step(
@@ -196,5 +164,5 @@ def _across(rows: np.ndarray, axes: np.ndarray) -> np.ndarray:
 def _count(values: np.ndarray, total: float, wanted: int | float | None) -> int | None:
     """How many of these variances are wanted; None if more than there are."""
     if isinstance(wanted, float):
-        wanted = int(np.searchsorted(np.cumsum(values), wanted * total)) + 1
+        wanted = count_reaching(values, wanted * total)
     return wanted if wanted is not None and wanted <= len(values) else None

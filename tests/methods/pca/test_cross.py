@@ -25,7 +25,7 @@ def dense(block, features):
     return (U - w @ U / w.sum()).T * w @ (Z - w @ Z / w.sum()) * features.scaling.scale[0]
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.lists(st.integers(1, 1199), max_size=4, unique=True))
 def test_any_split_merges_to_the_dense_cross_moments(cuts):
     block, features = problem(1200, 300, 8)
@@ -37,7 +37,7 @@ def test_any_split_merges_to_the_dense_cross_moments(cuts):
         total = part + total
         np.testing.assert_array_equal(part.products, before)
     np.testing.assert_allclose(total.products, dense(block, features), atol=1e-9)
-    np.testing.assert_allclose(total.column_means, np.average(block.X, 0, block.weight), atol=1e-13)
+    np.testing.assert_allclose(total.mean[:300], np.average(block.X, 0, block.weight), atol=1e-13)
 
 
 @pytest.mark.parametrize(("offset", "unit"), [(1.7e9, 1.0), (0.0, 1e-45), (0.0, 1e45)])

@@ -40,7 +40,8 @@ def test_the_scatter_is_kept_only_if_every_row_is_in_it():
 
 
 def step(sample, X, n_axes, count):
-    start = subspace.start_subspace(fold(FeatureCovariance(IDENTITY), Block(sample)), n_axes, 0)
+    scatter = fold(FeatureCovariance(IDENTITY), Block(sample))
+    start = subspace.start_subspace(scatter, len(sample), n_axes, n_axes, 0)[0]
     sums = fold(CovarianceProducts(IDENTITY, start.vectors), Block(X))
     return subspace.nystroem_step(sums, start, len(X) - 1, count, np.ones(SIZE))
 

@@ -3,6 +3,8 @@
 Only NumPy's routines are used: they release the GIL, so a Dask scheduler keeps answering.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from streamrff.backends.devices import active
@@ -19,26 +21,25 @@ _LARGEST_BASIS = 0.4
 _CHECK_EVERY = 3
 
 
-def leading_eigenpairs(A: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ``count`` largest eigenvalues, descending, and their eigenvectors as columns."""
-    found = _block_lanczos(A, count) if is_partial(len(A), count) else None
-    values, vectors = found or active().eigh(A)
-    return values[: -count - 1 : -1].copy(), vectors[:, : -count - 1 : -1].copy()
+def leading_eigenpairs(
+    A: np.ndarray, most: int, needed: Callable[[np.ndarray], int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``most`` largest eigenvalues, descending, and their eigenvectors as columns.
 
-
-def eigenpairs_reaching(A: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
-    """The fewest leading eigenpairs whose eigenvalues sum to at least ``total``."""
-    count = 16
+    Or fewer: ``needed`` says from the first values how many will do, or that more are wanted.
+    """
+    count = min(16, most) if needed else most
     while True:
-        count = count if is_partial(len(A), count) else len(A)
-        values, vectors = leading_eigenpairs(A, count)
-        sums = np.cumsum(np.maximum(values, 0))
-        if sums[-1] >= total or count == len(A):
-            enough = int(np.searchsorted(sums, min(total, sums[-1]))) + 1
-            return values[:enough], vectors[:, :enough].copy()
-        # No later eigenvalue exceeds the last one found, so at least this many are missing.
-        missing = (total - sums[-1]) / values[-1] if values[-1] > 0 else len(A)
-        count = int(min(len(A), max(2 * count, count + 2 * missing)))
+        found = _block_lanczos(A, count) if is_partial(len(A), count) else None
+        values, vectors = (part[..., : -most - 1 : -1] for part in found or active().eigh(A))
+        if (enough := min(needed(values), most) if needed else most) <= len(values):
+            return values[:enough].copy(), vectors[:, :enough].copy()
+        count = min(2 * count, most)
+
+
+def count_reaching(values: np.ndarray, total: float) -> int:
+    """How many of these descending values sum to ``total``; one more than there are, if none do."""
+    return int(np.searchsorted(np.cumsum(np.maximum(values, 0)), total)) + 1
 
 
 def is_partial(size: int, count: int) -> bool:

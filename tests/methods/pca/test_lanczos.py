@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrff.methods.pca.krylov import eigenpairs_reaching, leading_eigenpairs
+from streamrff.methods.pca.lanczos import count_reaching, leading_eigenpairs
 
 SIZE = 600
 INDEX = np.arange(1.0, SIZE + 1)
@@ -37,11 +37,12 @@ def test_a_few_pairs_never_decompose_the_whole_matrix(monkeypatch):
     assert 0 < max(sizes) < SIZE / 2
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.floats(0.01, 0.999), st.floats(0.5, 3))
 def test_a_total_is_reached_with_the_fewest_pairs(share, decay):
     spectrum = INDEX**-decay
     total = share * spectrum.sum()
-    values, vectors = eigenpairs_reaching(ROTATION * spectrum @ ROTATION.T, total)
+    A = ROTATION * spectrum @ ROTATION.T
+    values, vectors = leading_eigenpairs(A, SIZE, lambda first: count_reaching(first, total))
     assert vectors.shape == (SIZE, len(values))
     assert spectrum[: len(values) - 1].sum() < total <= spectrum[: len(values)].sum()

@@ -1,14 +1,14 @@
-"""Principal components from the features' scatter, and the functions of rows that they give."""
+"""Principal components from the features' scatter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import Scatter
 from streamrff.methods.pca.cross import CrossScatter
-from streamrff.methods.pca.krylov import eigenpairs_reaching, is_partial, leading_eigenpairs
+from streamrff.methods.pca.lanczos import count_reaching, is_partial, leading_eigenpairs
 
 # float64 rounding: of an eigenvalue as a share of the largest, and of a feature's square.
 _EIGENVALUE_ROUNDING, _FEATURE_ROUNDING = 1e-13, 1e-26
@@ -55,7 +55,8 @@ def solve_components(
     covariance /= divisor
     total = max(float(np.trace(covariance)), 0.0)
     if isinstance(n_components, float):
-        values, axes = eigenpairs_reaching(covariance, n_components * total)
+        needed = partial(count_reaching, total=n_components * total)
+        values, axes = leading_eigenpairs(covariance, len(covariance), needed)
     else:
         values, axes = leading_eigenpairs(covariance, n_components or len(covariance))
     found = oriented_components(
@@ -92,8 +93,8 @@ def rounding(mean: np.ndarray, total: float, largest: float, noise: float) -> tu
 
 def solve_memory(n_features: int, n_components: int | float | None) -> int:
     """The scatter as sent and as received, the full matrix, and the solver's own."""
-    partial = isinstance(n_components, int) and is_partial(n_features, n_components)
-    return (3 if partial else 6) * 8 * n_features**2
+    is_few = isinstance(n_components, int) and is_partial(n_features, n_components)
+    return (3 if is_few else 6) * 8 * n_features**2
 
 
 def column_patterns(cross: CrossScatter, divisor: float, components: Components) -> np.ndarray:
@@ -102,43 +103,3 @@ def column_patterns(cross: CrossScatter, divisor: float, components: Components)
     Scores are uncorrelated, so these are also the least-squares coefficients on any subset.
     """
     return (cross.products @ (components.axes * components.inverse_deviations)).T / divisor
-
-
-@dataclass(frozen=True)
-class Scores:
-    """x -> (z(x) - mean) @ basis, worked in the precision of ``basis``."""
-
-    features: FourierMap
-    mean: np.ndarray
-    basis: np.ndarray
-
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        return self.features.project(X, self.basis) - self.mean @ self.basis
-
-
-@dataclass(frozen=True)
-class ReconstructionError:
-    """x -> |z(x) - mean|^2 - |scores|^2, the squared distance from the components' span."""
-
-    features: FourierMap
-    components: Components
-
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        features, mean, axes = self.features, self.components.mean, self.components.axes
-        products = features.project(X, np.column_stack([mean, axes]))
-        scores = products[:, 1:] - mean @ axes
-        error = features.squared_norms(X) - 2 * products[:, 0] + mean @ mean
-        return np.maximum(error - np.sum(scores**2, axis=1), 0.0)
-
-
-@dataclass(frozen=True)
-class Affine:
-    """scores -> scores @ matrix + offset."""
-
-    matrix: np.ndarray
-    offset: np.ndarray | float = 0.0
-
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
-        rows = scores @ self.matrix
-        rows += self.offset
-        return rows
