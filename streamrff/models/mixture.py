@@ -61,7 +61,7 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
     _method = GaussianMixture
     _reported = ("weights_",)
 
-    weights_ = result(lambda state: state.solution.density.mixture.weights)
+    weights_ = result(lambda state: state.solution.weights)
     means_ = result(lambda s: s.solution.density.restore(s.solution.density.mixture.means))
 
     @property

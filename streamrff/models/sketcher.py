@@ -131,7 +131,7 @@ def recovery_of(state: State) -> Recovery:
         with OneBlasThread():
             if (coreset := coreset_of(masked(state).summary)) is None:
                 return recover(rows, rows.map.max_clusters, rng)
-            return recover_from_rows(rows, coreset.rows(), rng)
+            return recover_from_rows(rows, coreset.rows(), len(state.solution.weights), rng)
 
     return state.solution.recovery or state.memo.get("recovery", find)
 

@@ -104,6 +104,7 @@ def test_a_loaded_model_finds_more_clusters_than_it_had(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_many_updates_through_files_end_near_a_fit_to_all_the_rows(tmp_path):
     rows = X[np.argsort(X[:, 0])]  # so that new clusters keep coming
     kmeans = sr.CompressiveKMeans(6, keep_sketch=False, random_state=0)

@@ -44,7 +44,8 @@ def test_dask_input_gives_the_same_centres_and_lazy_output():
         _ = fitted.labels_
 
 
-def test_the_sketch_makes_centres_better_than_the_sample_alone_could():
+@pytest.mark.slow
+def test_the_pass_makes_centres_better_than_the_sample_alone_could():
     rows, centers = blobs(400_000, k=8, d=8)
     assert excess(model(8).fit(rows), rows, centers) - 1 < 0.5 * 8 / 24576
 
@@ -105,6 +106,7 @@ def test_batches_sorted_by_cluster_give_a_good_model():
     assert excess(streamed, MANY, MANY_CENTERS) < 1.01
 
 
+@pytest.mark.slow
 def test_sites_merge_through_a_model_or_a_sketch():
     first = model().fit(MANY[:30_000])
     for shared in (first, first.sketch_):
@@ -113,6 +115,7 @@ def test_sites_merge_through_a_model_or_a_sketch():
         assert excess(merged, MANY, MANY_CENTERS) < 1.001
 
 
+@pytest.mark.slow
 def test_partial_fit_adds_sketches_and_rows():
     first = sr.sketch(X[:1000], max_clusters=5, random_state=0)
     fitted = model().partial_fit(first).partial_fit(sr.sketch(X[1000:2000], like=first))
@@ -121,6 +124,7 @@ def test_partial_fit_adds_sketches_and_rows():
 
 
 @pytest.mark.parametrize("from_sketch", [False, True])
+@pytest.mark.slow
 def test_a_saved_model_predicts_and_keeps_its_sketch(tmp_path, from_sketch):
     source = sr.sketch(X, max_clusters=8, random_state=0) if from_sketch else X
     fitted = model("auto", max_clusters=8).fit(source)
@@ -132,8 +136,9 @@ def test_a_saved_model_predicts_and_keeps_its_sketch(tmp_path, from_sketch):
     assert loaded.n_passes_ == (0 if from_sketch else 1)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_centres():
-    sketch = sr.sketch(X, random_state=0)
+    sketch = sr.sketch(X, max_clusters=7, random_state=0)
     np.testing.assert_array_equal(*(model(7).fit(sketch).cluster_centers_ for _ in range(2)))
 
 

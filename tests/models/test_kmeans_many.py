@@ -47,6 +47,7 @@ def test_every_cluster_is_found_and_the_pass_is_an_exact_lloyd_step(fitted):
 
 
 @pytest.mark.parametrize("settings", [{}, {"metric": "cosine"}, {"standardize": True}])
+@pytest.mark.slow
 def test_rows_that_all_fit_in_the_sample_get_exact_labels_sizes_and_inertia(settings):
     found = model(**settings).fit(FEW)
     np.testing.assert_array_equal(found.labels_, found.transform(FEW).argmin(axis=1))
@@ -71,8 +72,9 @@ def test_sizes_count_rows_and_weights_count_weight():
     np.testing.assert_allclose(found.weights_, np.bincount(found.labels_, weight) / weight.sum())
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_on_any_threads_and_on_a_cluster(fitted, client, monkeypatch):
-    monkeypatch.setattr(partition, "_TASK_VALUES", 2**19)
+    monkeypatch.setattr(partition, "_TASK_VALUES", 2**19)  # as for far more rows
     lazy = da.from_array(X, (9000, 24))
     for config in ({}, {"scheduler": "threads", "num_workers": 3}):
         with dask.config.set(config):
@@ -81,6 +83,7 @@ def test_the_result_is_the_same_on_any_threads_and_on_a_cluster(fitted, client, 
     assert not client.futures
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_without_drawing_the_sample_again(fitted, tmp_path, monkeypatch):
     store, write, saves = Watched(tmp_path / "x", X, 2500), Store.write, []
 
@@ -99,6 +102,7 @@ def test_a_checkpoint_resumes_without_drawing_the_sample_again(fitted, tmp_path,
     np.testing.assert_allclose(resumed.cluster_centers_, fitted.cluster_centers_, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_data_that_fits_in_the_sample_is_read_once_for_all_the_models(tmp_path):
     store, alone = Watched(tmp_path, FEW, 2500), model().fit(FEW)
     together = sr.fit_together([model(), sr.KernelPCA(2, n_features=16)], store.array)[0]
@@ -107,6 +111,7 @@ def test_data_that_fits_in_the_sample_is_read_once_for_all_the_models(tmp_path):
     assert model().plan(store.array).sample_rows == len(FEW)
 
 
+@pytest.mark.slow
 def test_like_shares_the_centres_so_that_parts_add_up(fitted, tmp_path):
     fitted.save(tmp_path / "m")
     first, *rest = (model().fit(part, like=sr.load(tmp_path / "m")) for part in np.split(X, 2))
@@ -115,6 +120,7 @@ def test_like_shares_the_centres_so_that_parts_add_up(fitted, tmp_path):
         np.testing.assert_array_equal(whole.cluster_sizes_, fitted.cluster_sizes_)
 
 
+@pytest.mark.slow
 def test_like_with_another_k_finds_its_own_centres(fitted):
     found = model(10).fit(X, like=fitted)
     assert excess(found, X, model(10).fit(X).cluster_centers_) < 1.02
@@ -122,6 +128,7 @@ def test_like_with_another_k_finds_its_own_centres(fitted):
     np.testing.assert_allclose(found.cluster_sizes_, np.bincount(found.labels_), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_stream_that_is_sorted_by_cluster_finds_the_late_ones():
     ordered = X[np.argsort(cdist(X, CENTERS).argmin(axis=1), kind="stable")]
     assert excess(model().fit(iter(np.split(ordered, 10))), X, CENTERS) < 1.01
@@ -151,6 +158,7 @@ def test_many_more_clusters_than_distinct_rows():
         assert model(300).fit(rows).inertia_ < 1e-12
 
 
+@pytest.mark.slow
 def test_the_sketch_shrinks_where_it_could_not_decode():
     rows = blobs(3000, 30, 64, 1.0)[0]
     found = model(200, keep_sketch=True).fit(rows)
@@ -188,6 +196,7 @@ def test_exemplars_are_each_clusters_nearest_rows_for_any_input(fitted, tmp_path
         fitted.exemplars(rows, 0)
 
 
+@pytest.mark.slow
 def test_exemplars_keep_the_ids_of_their_own_rows_by_every_route(tmp_path):
     table = pd.DataFrame(X[:600, :3], columns=list("abc")).astype(float)
     found = model(4).fit(table)

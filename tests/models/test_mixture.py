@@ -34,9 +34,10 @@ def joint_densities(model, X):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_held_out_likelihood_matches_scikit_learns(shape):
     X, test = np.split(rows_of(shape, 40_000), [30_000])
-    peer = GaussianMixture(4, covariance_type=shape, n_init=5, random_state=0).fit(X[:10_000])
+    peer = GaussianMixture(4, covariance_type=shape, n_init=2, random_state=0).fit(X[:10_000])
     for source in (X, sr.sketch(X, max_clusters=4, random_state=0)):
         model = mixture(covariance_type=shape).fit(source)
         assert model.score(test) > peer.score(test) - 0.02
@@ -95,6 +96,7 @@ def test_each_columns_units_do_not_matter(shape):
 
 
 @pytest.mark.parametrize("shape", ["diag", "full"])
+@pytest.mark.slow
 def test_a_default_sketch_of_mixed_units_is_near_the_fit_to_rows(shape):
     X = rows_of("full", 6000) * [1e5, 300, 1, 1e-3]
     sketch = sr.sketch(X, max_clusters=4, random_state=0)
@@ -118,6 +120,7 @@ def test_weights_count_as_repeats():
         np.testing.assert_allclose(getattr(weighted, name), getattr(repeated, name), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_wide_rows_and_a_constant_column():
     X, centers = blobs(3000, k=3, d=80, spread=1)
     X[:, 0] = centers[:, 0] = 7

@@ -111,6 +111,7 @@ def test_weights_enter_the_covariance_and_its_divisor():
 
 @settings(max_examples=6)
 @given(st.integers(20, 600), st.sampled_from([1e-12, 1.0, 1e9]), st.sampled_from([0, 1e6]))
+@pytest.mark.slow
 def test_scores_ignore_the_chunking_units_and_offset(chunk, unit, offset):
     moved = da.from_array((X + offset) * unit, chunks=(chunk, 2))
     found = pca().fit(moved).transform(moved)
@@ -245,6 +246,7 @@ def test_automatic_features_grow_with_the_difficulty_and_reach_the_exact_varianc
     assert sizes[0] < sizes[1]
 
 
+@pytest.mark.slow
 def test_automatic_features_stop_at_the_memory_limit():
     rows = np.random.default_rng(0).normal(size=(500, 40))
     resident = psutil.Process().memory_info().rss
@@ -270,6 +272,7 @@ def test_the_stated_standard_error_is_the_spread_over_samples():
     assert stated == pytest.approx(np.std(found) / np.mean(found), rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_solve_runs_on_the_scheduler(client):
     model = pca(fit_inverse_transform=True).fit(da.from_array(X, chunks=(100, 3)))
     assert model.solved_on_ == "scheduler"

@@ -20,6 +20,7 @@ def pca(n_components=4, **settings):
     return sr.KernelPCA(n_components, random_state=0, **defaults | settings)
 
 
+@pytest.mark.slow
 def test_fashion_mnist_variances_are_within_3_percent_of_exact(shared_data):
     # One seed; the benchmark runs five.
     X = np.load(shared_data("fashion_mnist_10k.npz"))["images"][:5000].reshape(5000, -1)
@@ -32,6 +33,7 @@ def test_fashion_mnist_variances_are_within_3_percent_of_exact(shared_data):
 
 
 @pytest.mark.parametrize("chunks", [None, {}])
+@pytest.mark.slow
 def test_ostia_comes_out_labelled_with_land_missing(shared_data, chunks):
     with xr.open_dataset(shared_data("ostia_monthly.nc"), chunks=chunks) as data:
         model = pca(10, column_weights="coslat").fit(data)
@@ -51,6 +53,7 @@ def test_ostia_comes_out_labelled_with_land_missing(shared_data, chunks):
     assert (maps.isnull().sum(["latitude", "longitude"]) == 2055).all()
 
 
+@pytest.mark.slow
 def test_the_leading_score_of_a1b_follows_its_warming(shared_data, tmp_path):
     with xr.open_dataset(shared_data("A1B_north_america.nc")) as data:
         field = data["air_temperature"].load()
@@ -86,6 +89,7 @@ def test_selected_scores_are_matched_by_their_labels():
         model.inverse_transform(scores.sel(component=[0, 1]), components=[2])
 
 
+@pytest.mark.slow
 def test_wide_data_stays_within_the_memory_limit():
     rng = da.random.default_rng(0)
     signal = rng.standard_normal((1500, 1), chunks=(100, 1))

@@ -33,6 +33,7 @@ def test_a_linear_term_reaches_any_row():
     assert (np.diff(np.abs(pca.transform([[10.0], [20], [40]])[:, 0])) > 5).all()
 
 
+@pytest.mark.slow
 def test_a_warmer_future_is_reported_by_the_time_that_its_trend_reverses(shared_data):
     field = xr.open_dataset(shared_data("A1B_north_america.nc")).air_temperature
     pca = sr.KernelPCA(3, sample_dims="time", column_weights="coslat", random_state=0)

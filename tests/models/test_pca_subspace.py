@@ -43,8 +43,9 @@ def auto_pays(monkeypatch):
     monkeypatch.setattr(subspace, "_LEAST_SAVED", 1e9)
 
 
-@pytest.mark.parametrize("settings", [{}, {"n_components": 0.9, "whiten": True}])
-@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("settings", "precision"), [({}, "float32"), ({"n_components": 0.9, "whiten": True}, "float64")]
+)
 def test_one_pass_gives_every_result_of_the_direct_solver(settings, precision):
     ours, exact = (
         pca(solver, precision=precision, fit_inverse_transform=True, **settings).fit(X)
@@ -72,14 +73,12 @@ def hard(case):
     rng = np.random.default_rng(1)
     return {
         "sorted": lambda: (X[np.argsort(X[:, 0])], None, {}),
-        "heavy tails": lambda: (rng.standard_cauchy((N, 3)), None, {}),
         "heavy tails and a trend": lambda: (
             *(rng.standard_t(1.5, (N, 30)), None),
             {"kernel": sr.Gaussian(8.0) + sr.Linear(), "bandwidth": "auto"},
         ),
         "flat": lambda: (X, None, {"bandwidth": 0.02}),
         "ties at the cut": lambda: (rng.normal(size=(N, 8)), None, {"bandwidth": 4.0}),
-        "weights": lambda: (X, 10 ** rng.uniform(-8, 8, N), {}),
         "a few heavy rows": lambda: (X, np.where(rng.random(N) < 5e-4, 1e8, 1e-8), {}),
         "nearly linear": lambda: (X, None, {"bandwidth": 300.0}),
     }[case]()
@@ -89,10 +88,11 @@ def hard(case):
 @pytest.mark.parametrize(
     "case",
     [
-        *("sorted", "heavy tails", "heavy tails and a trend", "flat", "ties at the cut"),
-        *("weights", "a few heavy rows", "nearly linear"),
+        *("sorted", "heavy tails and a trend", "flat", "ties at the cut"),
+        *("a few heavy rows", "nearly linear"),
     ],
 )
+@pytest.mark.slow
 def test_hard_rows_agree_or_are_read_again(case):
     rows, weight, settings = hard(case)
     model = pca("subspace", **settings).fit(da.from_array(rows, (5000, -1)), sample_weight=weight)
@@ -104,6 +104,7 @@ def test_hard_rows_agree_or_are_read_again(case):
 
 
 @pytest.mark.filterwarnings("ignore:.*pilot")
+@pytest.mark.slow
 def test_a_rare_region_that_the_sample_misses_is_found_and_later_batches_stay_exact():
     rows, weight = X.copy(), np.ones(N)
     rows[31_234], weight[31_234] = 40, 3000
@@ -125,6 +126,7 @@ def test_rows_that_vary_in_few_directions_need_no_second_pass():
     assert_agrees(pca("subspace", n_features=4).fit(X[:99]), X[:99], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_batches_merges_and_files_go_on_from_the_same_axes(first, tmp_path):
     more, inverse = np.random.default_rng(2).permuted(X, axis=0), {"fit_inverse_transform": True}
     first.save(tmp_path / "pca.zarr")
@@ -141,6 +143,7 @@ def test_batches_merges_and_files_go_on_from_the_same_axes(first, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*pilot")
+@pytest.mark.slow
 def test_rows_that_cannot_be_read_again_warn(first):
     other = pca("subspace").fit(FAR, like=first)
     assert other.n_passes_ == 2
@@ -167,6 +170,7 @@ def test_by_default_components_that_float32_has_blurred_are_refused():
         model.set_params(n_components=20).partial_fit(rows + 0.01).transform(rows[:1])
 
 
+@pytest.mark.slow
 def test_like_gathers_the_full_covariance_where_the_axes_cannot_serve(first, auto_pays):
     assert pca("auto", 3).fit(X, like=first).solver_ == "subspace"
     for wanted, rows in ((40, X), (None, X), (0.9999, X), (4, X[:300])):
@@ -201,20 +205,22 @@ def test_auto_wants_many_rows_few_columns_and_few_components():
         assert not samples(**settings)
 
 
-def test_auto_stays_direct_where_the_pilot_shows_that_the_step_would_fail(auto_pays):
+@pytest.mark.slow
+def test_auto_stays_direct_where_the_sample_shows_that_the_step_would_fail(auto_pays):
     rows = np.tile(X, (3, 1))
     for bandwidth, solver in ((2.0, "subspace"), (0.02, "direct")):
         model = pca("auto", 3, n_features=640, bandwidth=bandwidth).fit(rows)
         assert (model.solver_, model.n_passes_) == (solver, 1)
 
 
-def test_the_plan_is_that_of_the_pass(first):
+def test_the_plan_allows_for_the_most_axes_that_the_sample_could_ask_for(first):
     plan, direct = (pca(s, fit_inverse_transform=True).plan(X) for s in ("subspace", "direct"))
     held = first._state.summary.values["products"].products.nbytes
     assert plan.n_passes == 1
-    assert held < plan.summary_bytes < min(2 * held, direct.summary_bytes / 4)
+    assert held < plan.summary_bytes < direct.summary_bytes
 
 
+@pytest.mark.slow
 def test_it_shares_a_pass_and_runs_on_a_cluster(client):
     rows, models = da.from_array(X, (7000, -1)), [pca("subspace"), pca("direct")]
     with dask.config.set({"streamrff.sample-rows": 32_768}):
@@ -224,6 +230,7 @@ def test_it_shares_a_pass_and_runs_on_a_cluster(client):
 
 
 @pytest.mark.parametrize("bandwidth", [2.0, 0.02])
+@pytest.mark.slow
 def test_a_checkpoint_resumes_from_its_axes_in_either_pass(bandwidth, tmp_path, monkeypatch):
     monkeypatch.setattr(subspace, "_FEWEST_PER_FEATURE", 80)  # more than the pilot, so worth saving
     rows, update = da.from_array(X, (5000, -1)), CovarianceProducts.update

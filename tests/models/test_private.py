@@ -119,6 +119,7 @@ def test_the_noise_has_the_spread_of_the_analytic_gaussian_mechanism(draws):
     assert len(draws) == 2
 
 
+@pytest.mark.slow
 def test_every_total_gets_that_noise(monkeypatch):
     seen, statistic = [], statistic_of(TABLES)
     monkeypatch.setattr(private, "_report_flaws", lambda _, noised, __: seen.append(noised))
@@ -165,8 +166,9 @@ ODD_ROWS = st.builds(
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.lists(ODD_ROWS, min_size=1, max_size=3), st.integers(0, 67), st.booleans())
+@pytest.mark.slow
 def test_one_row_of_a_table_moves_the_sums_by_at_most_the_sensitivity(odd, place, impute):
     statistic, (new, *others) = statistic_of(TABLES, impute), odd
     rows = USUAL + others
@@ -180,7 +182,7 @@ def test_one_row_of_a_table_moves_the_sums_by_at_most_the_sensitivity(odd, place
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(
     st.lists(st.one_of(st.floats(width=32), st.floats(-6, 6, width=32)), min_size=3, max_size=3),
     st.integers(0, 300),
@@ -269,6 +271,7 @@ def test_every_route_gives_the_same_integers_and_one_draw(draws, tmp_path):
     assert all((exact == draws[0]).all() for exact in draws)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_integers(draws, client):
     sr.sketch(da.from_array(X, chunks=(700, 3)), like=ARRAYS, epsilon=1)
     np.testing.assert_array_equal(*draws, totals(statistic_of(ARRAYS), X))

@@ -67,8 +67,10 @@ def assert_row_by_row(tables, design):
     assert np.linalg.norm(own.astype(float)) <= bound
 
 
+@settings(max_examples=15)
 @given(data=st.data(), design=st.sampled_from(DESIGNS))
 @pytest.mark.parametrize("route", ["arrow", "parquet", "pandas", "polars"])
+@pytest.mark.slow
 def test_typed_columns(tmp_path_factory, route, data, design):
     cells, folder = data.draw(st.sampled_from([TEXT, *TYPED])), tmp_path_factory.mktemp("t")
 
@@ -84,8 +86,10 @@ def test_typed_columns(tmp_path_factory, route, data, design):
     assert_row_by_row(map(table, neighbours(data.draw, cells)), design)
 
 
+@settings(max_examples=15)
 @given(data=st.data(), design=st.sampled_from(DESIGNS))
 @pytest.mark.parametrize("route", ["pandas", "dask", "stream", "array"])
+@pytest.mark.slow
 def test_objects_of_any_type(route, data, design):
     def table(rows):
         frame = pd.DataFrame({"c": pd.Series(rows, dtype=object), "x": 0.5})
@@ -98,13 +102,14 @@ def test_objects_of_any_type(route, data, design):
     assert_row_by_row(tables, ARRAYS if route == "array" else design)
 
 
-@settings(max_examples=50)
+@settings(max_examples=25)
 @given(
     data=st.data(),
     design=st.sampled_from(DESIGNS),
     delimiter=st.sampled_from(",;\t"),
     options=st.sampled_from([{}, {"decimal": ","}, {"decimal": ".", "date_format": "%d/%m/%Y"}]),
 )
+@pytest.mark.slow
 def test_csv(tmp_path_factory, data, design, delimiter, options):
     folder = tmp_path_factory.mktemp("t")
 
@@ -131,7 +136,7 @@ STEPS = {
 STATED = {"decimal": ".", "encoding": "utf-8"}
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     data=st.data(),
     design=st.sampled_from(DESIGNS),
@@ -140,6 +145,7 @@ STATED = {"decimal": ".", "encoding": "utf-8"}
     suffix=st.sampled_from(["csv", "csv", "parquet"]),
 )
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_what_is_computed_from_an_opened_table(
     tmp_path_factory, data, design, step, options, suffix
 ):

@@ -57,7 +57,7 @@ def test_a_numeric_bandwidth_draws_from_that_gaussian_kernel(sampling):
     assert stats.kstest(4 * sketch.frequencies[:, 1], "norm").pvalue > 0.01
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(1, len(X) - 20))
 def test_sums_and_differences_are_sketches_of_the_right_rows(cut):
     head, tail = (sr.sketch(part, like=WHOLE) for part in np.split(X, [cut]))

@@ -54,6 +54,7 @@ def test_the_results_agree_and_new_rows_are_predicted(fitted):
     assert len(sr.plots.clusters(fitted).collections[0].get_offsets()) == 512
 
 
+@pytest.mark.slow
 def test_chunks_merges_and_saved_files_give_the_same_clusters(fitted, tmp_path):
     fitted.save(tmp_path / "m")
     halves = [model().fit(part, like=sr.load(tmp_path / "m")) for part in np.split(X, 2)]
@@ -64,6 +65,7 @@ def test_chunks_merges_and_saved_files_give_the_same_clusters(fitted, tmp_path):
         assert other.n_passes_ == (2 if other is lazy else 1)
 
 
+@pytest.mark.slow
 def test_units_and_lengths_can_be_ignored():
     assert adjusted_rand_score(Y, model(standardize=True).fit(X * [1e4, 1e-3]).labels_) > 0.99
     rays = np.c_[X, np.full(len(X), 3)] * np.geomspace(1e-3, 1e3, len(X))[:, None]
@@ -86,7 +88,8 @@ def test_bad_settings_are_refused(settings):
         model().set_params(**settings).fit(X)
 
 
-@parametrize_with_checks([model(3)])
+@parametrize_with_checks([model(3, n_cells=24)])
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -46,6 +46,10 @@ class MixtureSolution:
     recovery: Recovery | None  # None until it is asked for, unless the fit decoded the sketch
     warnings: tuple[str, ...]
 
+    @property
+    def weights(self) -> np.ndarray:
+        return self.density.mixture.weights
+
 
 @dataclass(frozen=True)
 class MixtureForm:

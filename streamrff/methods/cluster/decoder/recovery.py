@@ -72,12 +72,15 @@ def recover(sketch: RowSketch, n_clusters: int, rng: np.random.Generator) -> Rec
     return Recovery(confined(mixture, observed.low, observed.high), loss, sketch.noise, baseline)
 
 
-def recover_from_rows(sketch: RowSketch, rows: Block, rng: np.random.Generator) -> Recovery:
+def recover_from_rows(
+    sketch: RowSketch, rows: Block, n_clusters: int, rng: np.random.Generator
+) -> Recovery:
     """Many times quicker: the mixture starts from clusters of a sample of the sketch's rows."""
     points = WeightedPoints.of(sketch.map.project(sketch.map.metric(rows.X)), rows.weights)
     shape: Shape = "full" if points.X.shape[1] <= MOST_FULL_COLUMNS else "diag"
     _, fitting, judging, single = _prepare(sketch, shape)
-    run = kmeans(points, min(_limit(sketch.map.max_clusters), len(points)), rng, rough=True)
+    count = min(_limit(min(n_clusters, sketch.map.max_clusters)), len(points))
+    run = kmeans(points, count, rng, rough=True)
     start = cluster_gaussians(points, run, Family(shape, 1e-4))
     start = blurred(start, fitting.finest)  # the sketch could not undo the clusters' hard edges
     mixture, _ = refine(fitting, start, max_steps=2 * _ROUND_STEPS, tolerance=0.05)
