@@ -86,6 +86,7 @@ def test_the_totals_do_not_give_a_lone_row_away_by_subtraction():
         assert 0.01 < np.abs(guess - OUTLIER).max() < 1
 
 
+@pytest.mark.slow
 def test_the_sample_is_mixed_only_when_needed_and_a_loaded_copy_goes_on_alike(tmp_path):
     live = sr.CompressiveKMeans(2, random_state=0).fit(X[:2300])
     loaded = reopened(live, tmp_path)

@@ -60,6 +60,7 @@ def test_refining_takes_exact_lloyd_steps():
 
 
 @pytest.mark.parametrize("from_sketch", [False, True])
+@pytest.mark.slow
 def test_standardizing_finds_clusters_in_mixed_units(from_sketch):
     rng = np.random.default_rng(0)
     labels = rng.integers(3, size=30_000)

@@ -170,6 +170,7 @@ def test_the_sketch_shrinks_where_it_could_not_decode():
     assert found.residual_ < 2 * found.noise_floor_
 
 
+@pytest.mark.slow
 def test_without_a_sketch_the_errors_name_the_cure(fitted):
     for name in ("sketch_", "residual_", "noise_floor_"):
         with pytest.raises(AttributeError, match="keep_sketch=True"):

@@ -76,6 +76,7 @@ def test_outputs_follow_from_the_parameters(settings):
     )
 
 
+@pytest.mark.slow
 def test_a_known_covariance_separates_overlapping_components_from_a_sketch():
     rng, covariance = np.random.default_rng(1), np.array([[1, 0.8], [0.8, 2]])
     means = np.array([[0, 0], [1.5, -0.5], [-1, 3]])
@@ -89,6 +90,7 @@ def test_a_known_covariance_separates_overlapping_components_from_a_sketch():
 
 
 @pytest.mark.parametrize("shape", ["diag", "full"])
+@pytest.mark.slow
 def test_each_columns_units_do_not_matter(shape):
     X, units = rows_of(shape, 3000), np.array([1e-6, 1, 1e3, 1e7])
     plain, mixed = (mixture(covariance_type=shape).fit(X * u + 1e5 * u) for u in (1, units))

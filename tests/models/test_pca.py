@@ -74,6 +74,7 @@ def test_more_features_converge_to_exact_kernel_pca():
         {"kernel": sr.Gaussian(columns=[0]) + sr.Laplacian() + 0.1 * sr.Linear()},
     ],
 )
+@pytest.mark.slow
 def test_the_mean_reconstruction_error_is_the_variance_left_out(setting):
     model = pca(n_features=1024, **setting).fit(X)
     kept = model.explained_variance_.sum()
@@ -120,6 +121,7 @@ def test_scores_ignore_the_chunking_units_and_offset(chunk, unit, offset):
 
 
 @pytest.mark.parametrize("n_rows", [600, 20_000])
+@pytest.mark.slow
 def test_signs_agree_across_seeds_even_for_symmetric_data(n_rows):
     half = np.random.default_rng(2).normal(size=(n_rows // 2, 2)) * [1.0, 0.15]
     rows = np.vstack([half, -half])

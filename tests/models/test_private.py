@@ -104,6 +104,7 @@ def test_opendps_scale_is_the_deviation_and_its_own_looser_bound_agrees():
     assert (noise_adder(1e-3)(huge) == huge).all()  # no integer passes through a float
 
 
+@pytest.mark.slow
 def test_the_noise_has_the_spread_of_the_analytic_gaussian_mechanism(draws):
     m = 8000
     design = sr.sketch_design([(-5, 5)] * 3, n_frequencies=m)
@@ -223,6 +224,7 @@ def test_neighbours_files_differ_only_in_noised_arrays_and_their_checksums(tmp_p
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("rows", [X[:0], X[:1], X[:1] * np.nan, np.array([[1, "a", None]], object)])
+@pytest.mark.slow
 def test_no_rows_and_bad_rows_give_a_sketch_and_no_sign(rows):
     sketch = sr.sketch(rows, like=ARRAYS, epsilon=1)
     assert np.isfinite([*sketch.values, *sketch.mean, *sketch.variance]).all()

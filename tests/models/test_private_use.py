@@ -204,6 +204,7 @@ def test_drowned_rows_are_refused_and_noisy_ones_told(estimator):
     assert model.weights_.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_bounds_that_are_far_too_wide_are_told_and_fair_ones_are_not(recwarn):
     rows = np.random.default_rng(0).normal(size=(40_000, 2)) + np.outer(
         np.arange(40_000) % 2, [6, 0]

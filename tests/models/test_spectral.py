@@ -38,6 +38,7 @@ def fitted():
     ],
     ids=["touching moons", "few rows", "rings", "unequal blobs", "strays"],
 )
+@pytest.mark.slow
 def test_shapes_are_found_with_the_default_settings(make):
     rows, truth = make()
     assert adjusted_rand_score(truth, model(truth.max() + 1).fit(rows).labels_) > 0.98

@@ -39,6 +39,7 @@ def test_a_few_pairs_never_decompose_the_whole_matrix(monkeypatch):
 
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.floats(0.01, 0.999), st.floats(0.5, 3))
+@pytest.mark.slow
 def test_a_total_is_reached_with_the_fewest_pairs(share, decay):
     spectrum = INDEX**-decay
     total = share * spectrum.sum()
