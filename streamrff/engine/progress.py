@@ -9,7 +9,7 @@ from typing import Any
 
 from streamrff.engine import settings
 
-# A bar that was not asked for, or is of work before the pass, appears after this long.
+# A bar that was not asked for, or is of work that is often brief, appears after this long.
 _DELAY_SECONDS = 2.0
 # A log gets a line this often, and a notebook a new picture.
 _LOG_SECONDS, _NOTEBOOK_SECONDS = 10.0, 0.2
@@ -63,34 +63,29 @@ def _bar(name: str) -> Iterator[Callable[[float, str], None]]:
     columns: Any = ("{task.description}:", *bar, TaskProgressColumn(), clock, "{task.fields[note]}")
     progress = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
     progress.add_task(name, total=1.0, note="")
-    (task,), is_prompt = (
-        progress.tasks,
-        wanted != "auto" and name not in ("pilot", "tune", "sample"),
-    )
-    due, is_shown = time.monotonic() + _DELAY_SECONDS * (not is_prompt), False
+    task, pause = progress.tasks[0], _NOTEBOOK_SECONDS if in_notebook else _LOG_SECONDS
+    is_brief = name == "sample" or (name in ("pilot", "tune") and not in_terminal)
+    due, is_shown = time.monotonic() + _DELAY_SECONDS * (wanted == "auto" or is_brief), False
     picture: Any = None
 
     def show(share: float, note: str) -> None:
         nonlocal due, is_shown, picture
-        progress.update(
-            task.id, completed=max(share, task.completed), note=note or task.fields["note"]
-        )
+        note = note or task.fields["note"]
+        progress.update(task.id, completed=max(share, task.completed), note=note)
         if time.monotonic() < due and not (is_shown and task.finished):
             return
+        line = progress.make_tasks_table([task])
         if in_terminal:
             progress.start()
         elif not in_notebook:
-            progress.console.print(progress.get_renderable())
+            progress.console.print(line)
         elif picture is None:  # rich's live display would need a widget extension
-            picture = sys.modules["IPython"].display.display(
-                progress.get_renderable(), display_id=True
-            )
+            from IPython.display import display
+
+            picture = display(line, display_id=True)
         else:
-            picture.update(progress.get_renderable())
-        due, is_shown = (
-            time.monotonic() + (_NOTEBOOK_SECONDS if in_notebook else _LOG_SECONDS),
-            True,
-        )
+            picture.update(line)
+        due, is_shown = time.monotonic() + pause, True
 
     try:
         if in_terminal:

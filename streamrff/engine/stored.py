@@ -189,13 +189,11 @@ def report_absent_chunks(array: Any) -> None:
 
 
 def _zarr_arrays(array: Any) -> Iterator[ZarrArray]:
+    kinds = (ZarrArray, sys.modules["zarr"].Array) if "zarr" in sys.modules else ()
     for value in _sources(array):
-        if isinstance(value, ZarrArray):
-            yield value
-        elif is_instance(value, "zarr", "Array"):
-            yield ZarrArray.reopen(value)
-        elif "zarr" in sys.modules and type(value).__module__.startswith("xarray."):
-            yield from map(ZarrArray.reopen, held_by(value, sys.modules["zarr"].Array))
+        if isinstance(value, kinds) or type(value).__module__.startswith("xarray."):
+            for store in held_by(value, kinds):
+                yield store if isinstance(store, ZarrArray) else ZarrArray.reopen(store)
 
 
 def _sources(array: Any) -> Iterator[Any]:
@@ -207,7 +205,7 @@ def _sources(array: Any) -> Iterator[Any]:
             yield from (layer[key] for key in layer if isinstance(key, str))
 
 
-def held_by(value: Any, kind: type) -> Iterator[Any]:
+def held_by(value: Any, kind: Any) -> Iterator[Any]:
     """The objects of that kind within Dask's or xarray's wrappers, however those are built."""
     stack, seen = [value], set()
     while stack:

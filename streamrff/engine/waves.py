@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from dask.task_spec import TaskRef
 
 from streamrff.core.blocks import RowError
@@ -33,8 +34,9 @@ _LEAF_SECONDS = 6.0
 _FEW_THREADS, _SCHEDULER_SECONDS_PER_THREAD = 100, 0.01
 # The cost of reading is a guess until some blocks are in, so leaves start small and double.
 _FIRST_LEAF_BLOCKS = 4
-# The scheduler remembers every task behind a running total, so after this many a new one begins.
-_MOST_TASKS_BEHIND = 100_000
+# The scheduler remembers every task behind a running total, and repeats them if both its copies are
+# lost. So the client takes the total, and a new one begins, after this many tasks or this long.
+_MOST_TASKS_BEHIND, _MOST_SECONDS_BEHIND = 100_000, 600.0
 # A pass with this long to go asks an adaptive cluster for twice its threads.
 _LONG_SECONDS = 10.0
 
@@ -167,7 +169,8 @@ class Waves:
         shared, token = executor.share(self.shared), uuid.uuid4().hex
         lanes = Lanes() if cluster else Lanes(max(1, self.threads // len(blocks)), executor.stop)
         total: list[Kept] = []
-        sent = order = n_tasks = begun = 0
+        sent = order = n_tasks = 0
+        behind = np.zeros(2)  # the total's tasks, and their planned seconds
         while sent < len(blocks):
             slots = cluster.slots() if cluster else []
             self.threads = len(slots) or self.threads
@@ -185,14 +188,15 @@ class Waves:
                 sums = [graph.add("merge", _part, TaskRef(leaf), 0) for leaf in leaves]
                 staying = [graph.add("merge", _part, TaskRef(leaf), 1) for leaf in leaves]
             is_carried = bool(carry and cluster and sent < len(blocks))
-            is_carried &= n_tasks - begun < _MOST_TASKS_BEHIND
+            is_carried &= bool((behind < (_MOST_TASKS_BEHIND, _MOST_SECONDS_BEHIND)).all())
             if cluster:  # without one, the caller's thread is free to add the leaves up
                 sums = [_add_tree(graph, sums, total, is_lean=self.plan.waves == 1)]
             keys = [sums, staying, *_add_replica(graph, sums[0], total, slots, is_carried)]
             kept = iter(executor.submit(graph, list(itertools.chain(*keys)), -order))
             handles = [[next(kept) for _ in some] for some in keys]
             order, n_tasks = order + 1, n_tasks + len(graph.tasks)
-            total, begun = (handles[0].copy(), begun) if is_carried else ([], n_tasks)
+            behind += len(graph.tasks), max(sizes) * self.pace.block_seconds
+            total, behind = (handles[0].copy(), behind) if is_carried else ([], np.zeros(2))
             yield Wave(executor, sent, max(sizes), chunks, is_carried, *handles)
 
     def _add_leaves(

@@ -135,7 +135,15 @@ class Bulky(ColumnMoments):
         return value + len(block)
 
 
-def test_the_client_gets_the_total_once_however_many_waves(near, monkeypatch):
+class Costly(Bulky):
+    def footprint(self):
+        return Footprint(2**21, 0, 1.3)  # a minute and more for each block
+
+
+@pytest.mark.parametrize(("statistic", "n_totals"), [(Bulky(3), 1), (Costly(3), 2)])
+def test_the_client_gets_a_total_for_ten_minutes_of_work_however_many_waves(
+    near, monkeypatch, statistic, n_totals
+):
     received, gather = [], near.gather
 
     def counting(futures):
@@ -146,10 +154,10 @@ def test_the_client_gets_the_total_once_however_many_waves(near, monkeypatch):
     monkeypatch.setattr(near, "gather", counting)
     rows, waves = as_rows(da.from_array(X, (50, 3))), []
     with dask.config.set({"streamrff.checkpoint-interval": 0}):
-        total = reduce_rows(rows, Bulky(3), on_wave=lambda done, _: waves.append(done))
+        total = reduce_rows(rows, statistic, on_wave=lambda done, _: waves.append(done))
     assert len(waves) == 20
     assert (total == len(X)).all()
-    assert received == [total.nbytes]
+    assert received == [total.nbytes] * n_totals
 
 
 def test_the_running_total_has_a_replica_that_dask_does_not_drop(near):
