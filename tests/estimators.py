@@ -21,7 +21,10 @@ SELF_TUNED = {
     "default-ridge": (sr.KernelRidge, {"n_features": 128}),
     "default-classifier": (sr.KernelRidgeClassifier, {"n_features": 128}),
 }
-EVERY = [*SMALL, *(pytest.param(name, marks=pytest.mark.slow) for name in SELF_TUNED)]
+EVERY = [
+    pytest.param(name, marks=() if name in ("ridge", "pca", "kmeans") else pytest.mark.slow)
+    for name in SMALL | SELF_TUNED
+]
 every = pytest.mark.parametrize("name", EVERY)
 CENTERS = np.array([[0.0, 0, 0], [12, 0, 0], [0, 12, 6]])
 

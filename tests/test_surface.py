@@ -93,6 +93,18 @@ def test_the_page_lists_each_function_as_it_is_called(heading, module):
         assert_is_written_as(module, call)
 
 
+def test_the_files_that_the_architecture_names_exist():
+    root = Path(__file__).parents[1]
+    paths = [
+        f"/{p.relative_to(root)}"
+        for top in ("streamrff", "tests")
+        for p in (root / top).rglob("*.py")
+    ]
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", (root / "docs" / "architecture.md").read_text())
+    assert "models/fit.py" in named
+    assert not [name for name in named if not any(f"/{name}" in path for path in paths)]
+
+
 def test_no_modules_import_each_other_in_a_circle():
     """Imports inside functions and for type checking count too."""
     root = Path(sr.__file__).parent

@@ -1,5 +1,6 @@
 """What every estimator promises: scikit-learn's conventions, and outputs that match the input."""
 
+import functools
 import pickle
 
 import dask.array as da
@@ -60,14 +61,16 @@ def test_pipelines_and_searches_work():
 def test_what_goes_in_decides_what_comes_out(name):
     frame = pd.DataFrame(X, pd.RangeIndex(5, N + 5, name="id"), list("abc"))
     model = make(name).fit(frame, Y)
-    expected = output(model, X)
+    # For scikit-learn's sake, a frame's decision_function of several classes is an array.
+    answer = model.predict_proba if "classifier" in name else functools.partial(output, model)
+    expected = answer(X)
     assert type(expected) is np.ndarray
     for rows, kinds in (
         (da.from_array(X, (250, 2)), da.Array),
         (frame, pd.DataFrame | pd.Series),
         (dd.from_pandas(frame, npartitions=3), dd.DataFrame | dd.Series),
     ):
-        result = output(model, rows)
+        result = answer(rows)
         assert isinstance(result, kinds)
         result = result.compute() if hasattr(result, "compute") else result
         # Learnt features predict in float32.

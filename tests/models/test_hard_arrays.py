@@ -32,7 +32,7 @@ from tests.estimators import (
     output,
 )
 
-passing = pytest.mark.parametrize("name", [name for name in EVERY if name != "features"])
+passing = pytest.mark.parametrize("name", [p for p in EVERY if p.values != ("features",)])
 
 
 def wavy(n, seed=0):
@@ -113,7 +113,7 @@ def read_only_map(X, path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*SMALL, EVERY[-1]])
+@pytest.mark.parametrize("name", [*SMALL, "default-classifier"])
 def test_every_number_type_and_layout_gives_the_float64_result(name, tmp_path):
     whole = np.rint(X * 4 + 30)
     expected = make(name, **({"bandwidth": 9.0} if name == "features" else {})).fit(whole, Y)

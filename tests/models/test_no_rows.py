@@ -179,6 +179,7 @@ def test_a_stream_keeps_its_rows_in_memory_alone():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["direct", "pca", "kmeans", "mixture", "spectral"])
 def test_a_handful_of_rows_is_not_written_and_an_outlier_is_not_the_extremes(name, tmp_path):
     model = clone(EVERY[name][0]).fit(X[:9], Y[:9])

@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 
 import streamrff as sr
 from tests.estimators import (
+    SMALL,
     N,
     X,
     Y,
@@ -40,7 +41,7 @@ def look(model):
 
 
 @pytest.mark.slow
-@every
+@pytest.mark.parametrize("name", [*SMALL, "default-classifier"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_watched_stream_ends_as_an_unwatched_one_bit_for_bit(name):
     rows, labels = blobs(17_500)

@@ -8,10 +8,10 @@ import pytest
 import streamrff as sr
 from streamrff.core.records import array_bytes
 from tests.estimators import (
+    SELF_TUNED,
     N,
     X,
     Y,
-    assert_alike,
     assert_same,
     blobs,
     every,
@@ -80,14 +80,23 @@ def test_a_refused_batch_loses_nothing(frozen):
     assert_same(reference.partial_fit(X[300:], Y[300:]), model.partial_fit(X[300:], Y[300:]), X)
 
 
+def assert_is_of_all_rows(name, model, like):
+    """A self-tuned model validates each part apart, so it is as good, but not the same."""
+    whole, fresh = make(name).fit(X, Y, like=like), blobs(3000, seed=1)
+    assert model.n_samples_seen_ == N
+    if name in SELF_TUNED:
+        assert model.score(*fresh) > whole.score(*fresh) - 0.01 > 0.95
+    else:
+        assert_same(whole, model, X)
+
+
 @every
 def test_two_sites_merge_into_the_model_of_all_rows(name):
     first = fitted(name, 1100)
     second = make(name).fit(X[1100:], Y[1100:], like=first)
     before = output(first, X)
     merged = sr.merge([first, second])
-    assert merged.n_samples_seen_ == len(X)
-    assert_alike(make(name).fit(X, Y, like=first), merged, X)
+    assert_is_of_all_rows(name, merged, first)
     np.testing.assert_array_equal(output(first, X), before)
 
 
@@ -108,4 +117,4 @@ def test_a_saved_model_is_loaded_fed_and_saved_again(name, tmp_path):
     assert loaded.get_params() == model.get_params()
     np.testing.assert_array_equal(output(loaded, X), output(model, X))
     loaded.partial_fit(X[1100:], Y[1100:], like=model).save(tmp_path / "m.zarr")
-    assert_alike(make(name).fit(X, Y, like=model), sr.load(tmp_path / "m.zarr"), X)
+    assert_is_of_all_rows(name, sr.load(tmp_path / "m.zarr"), model)

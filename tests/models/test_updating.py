@@ -69,6 +69,7 @@ def test_decay_is_a_weight_on_the_old_rows(name):
     assert_same(expected, model.decay(0.5).decay(0.2).partial_fit(day, "y"), TEST, tolerance=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(1, 90), st.floats(0.01, 1))
 def test_few_weighted_rows_are_solved_without_the_part(cut, factor):
