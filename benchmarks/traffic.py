@@ -1,6 +1,7 @@
 """What crosses the client's link during a fit, and what a killed worker changes."""
 
 import contextlib
+import os
 import socket
 import socketserver
 import threading
@@ -12,19 +13,33 @@ import dask
 import numpy as np
 import psutil
 import zarr
-from distributed import Client, get_task_stream
+from distributed import Client, SchedulerPlugin
 
 import streamrff as sr
 from benchmarks.harness import Options, Report, measure, scratch, target
 from benchmarks.workers import watched_cluster
 
 
+class _PassTasks(SchedulerPlugin):
+    """Counts the pass's tasks as they finish, and kills the worker that finishes a given one."""
+
+    def __init__(self, pids: dict[str, int]) -> None:
+        self.pids, self.count, self.kill_at = pids, 0, 0
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **more: Any) -> None:
+        if (start, finish) == ("processing", "memory") and "streamrff-fit" in str(key):
+            self.count += 1
+            if self.count == self.kill_at:
+                psutil.Process(self.pids[more["worker"]]).kill()
+
+
 def client_traffic(options: Options) -> Report:
     n_rows = 20_000 if options.quick else 2_000_000
     with scratch() as folder, watched_cluster(2, "2GB") as direct, _relay(direct) as relay:
         X, y = _store(folder, n_rows)
+        direct.cluster.scheduler.add_plugin(tasks := _PassTasks(direct.run(os.getpid)))
 
-        def run(name: str, wave: str) -> tuple[dict[str, Any], list[np.ndarray]]:
+        def run(name: str, wave: str, kill_at: int = 0) -> tuple[dict[str, Any], list[np.ndarray]]:
             models = [
                 sr.KernelRidge(n_features=128 if options.quick else 512, random_state=0),
                 sr.KernelPCA(3, n_features=256, random_state=0),
@@ -33,25 +48,25 @@ def client_traffic(options: Options) -> Report:
             # The sample is capped, so that most rows are only seen in the pass.
             config = {"sample-rows": 2**11 if options.quick else 2**15, "checkpoint-interval": wave}
             relay.counts.clear()
+            tasks.count, tasks.kill_at = 0, kill_at
             with (
-                get_task_stream(direct) as tasks,
                 Client(f"tcp://127.0.0.1:{relay.server_address[1]}", direct_to_workers=False),
                 dask.config.set(streamrff=config),
             ):
                 seconds = measure(lambda: sr.fit_together(models, X, y)).seconds
                 row = {"run": name, "seconds": seconds, "client MB": sum(relay.counts) / 1e6}
             outputs = [models[0].predict(X[:2000]), *(m.transform(X[:2000]) for m in models[1:])]
-            return row | {"tasks": len(tasks.data)}, outputs
+            return row | {"tasks": tasks.count}, outputs
 
         runs = [run("long waves", "60s"), run("short waves", "20ms")]
-        worker = psutil.Process(min(direct.run(lambda: psutil.Process().pid).values()))
-        threading.Timer(runs[0][0]["seconds"] / 2, worker.kill).start()
-        runs.append(run("a worker is killed halfway", "60s"))
+        runs.append(run("a worker is killed halfway", "60s", max(1, runs[0][0]["tasks"] // 2)))
+        if not direct.health()["restarts"]:
+            raise RuntimeError("No worker was killed, so the last run shows nothing.")
     for row, outputs in runs:
         pairs = zip(outputs, runs[0][1], strict=True)
         row["difference"] = max(float(np.abs(a - b).max() / b.std()) for a, b in pairs)
     calm, busy, _ = rows = [row for row, _ in runs]
-    more = f"The client's traffic with {busy['tasks'] - calm['tasks']:,} more tasks"
+    more = f"The client's traffic with {busy['tasks'] / calm['tasks']:.2g} times the tasks"
     findings = [
         target(more, busy["client MB"] / calm["client MB"], at_most=1.1),
         target("The largest difference", max(row["difference"] for row in rows), at_most=0.001),
