@@ -202,7 +202,7 @@ def test_one_order_of_day_and_month_serves_the_whole_file(path, small_blocks):
         ("x,y\n" + "25/12/2024,1\n" * 9 + "12/25/2024,1\n", "'12/25/2024' has day and month"),
     ],
 )
-def test_a_cell_in_the_rival_form_is_no_mere_gap(path, content, message):
+def test_a_cell_in_the_other_form_is_no_mere_gap(path, content, message):
     path.write_text(content)
     with pytest.raises(ValueError, match=message):
         ridge(missing="impute").fit(path, "y")

@@ -224,6 +224,12 @@ def test_an_unusual_last_row_is_a_row(tmp_path, last):
     assert len(read_text(tmp_path, sales().to_csv(index=False) + last)) == 41
 
 
+def test_a_last_row_with_a_gap_is_no_average_where_few_rows_are_at_hand(path, monkeypatch):
+    for name in ("BLOCK_BYTES", "END_BYTES"):
+        monkeypatch.setattr(reader, name, 300)
+    assert len(read(path, HEADER + lines([*ROWS, ["h", "", 100.5, 130.5]]))) == 301
+
+
 def test_doubling_and_counting_are_no_subtotals(tmp_path):
     doubling = pd.DataFrame({"who": ["a", "b"] * 15, "n": 2 ** np.arange(30)})
     assert len(read_text(tmp_path, doubling.to_csv(index=False) + "a,1\n" * 3)) == 33

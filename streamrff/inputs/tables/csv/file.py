@@ -97,6 +97,8 @@ class CsvFile:
         blocks = np.unique(np.linspace(0, len(self.lengths) - 1, SURVEY_BLOCKS).round().astype(int))
         parts = (part for block in blocks.tolist() for part in self._parts(block))
         for offset, data, _ in itertools.islice(parts, SURVEY_BLOCKS):
+            if not (names := [name for name in names if not self._is_settled(found[name])]):
+                break
             with contextlib.suppress(ContentError):  # reading that block will report it
                 for name, cells in self.parser.cells(
                     self.lines.in_utf8(offset, data), names
@@ -106,8 +108,6 @@ class CsvFile:
                         own.settled and {*own.forms} < {*found[name].forms}
                     ):
                         found[name] = own
-            if not (names := [name for name in names if not self._is_settled(found[name])]):
-                break
         return found
 
     def _is_settled(self, notation: Notation) -> bool:
@@ -254,8 +254,7 @@ class CsvFile:
 @functools.lru_cache(maxsize=64)
 def _survey(table: CsvFile) -> dict[str, Notation]:
     """It depends on the file alone, so blocks that are read apart still decide alike."""
-    notations = table.parser.notations
-    return table.look_up([name for name in notations if not table._is_settled(notations[name])])
+    return table.look_up([*table.parser.notations])
 
 
 def _count(byte: bytes, data: bytes, stop: int) -> int:
