@@ -71,7 +71,7 @@ class Revised(NamedTuple):
 
 
 @dataclass
-class Solving:
+class SolveContext:
     """What ``Method.solve`` works with."""
 
     encoding: Encoding
@@ -137,14 +137,14 @@ class Method(ABC):
     def statistics(self, design: Any, extent: Extent) -> Statistics:
         """What the pass gathers."""
 
-    def solve(self, solving: Solving) -> Any:
+    def solve(self, context: SolveContext) -> Any:
         """The solution, a record; or None where the pass is all."""
         return None
 
-    def redact(self, solving: Solving, solution: Any) -> Any:
+    def redact(self, context: SolveContext, solution: Any) -> Any:
         """Ends each solve, and the loading of an earlier format. Gives the solution to keep.
 
-        It leaves no row in that, in ``solving.design`` or in ``solving.summary``, and no sum over
+        It leaves no row in that, in ``context.design`` or in ``context.summary``, and no sum over
         a handful, but for those that it leaves to ``masked``. The rest must still take more rows.
         """
         return solution

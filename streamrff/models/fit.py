@@ -23,7 +23,7 @@ from streamrff.engine.tables import opened_table
 from streamrff.engine.workers import DaskWorkers
 from streamrff.inputs.fields.grid import Grid
 from streamrff.inputs.memory import is_instance
-from streamrff.methods.method import Extent, Solving, Statistics
+from streamrff.methods.method import Extent, SolveContext, Statistics
 from streamrff.models.audit import needed_columns, report, report_new_columns, require_suited
 from streamrff.models.history import History, files_entry
 from streamrff.models.missed_rows import Missed, draw_missed
@@ -164,15 +164,15 @@ def solve(state: State, reread: Reread | None = None) -> State:
         summarise = Summarise(setup.encoding, state.settings.missing, statistics)
         return reread(on_device(summarise, device)).values
 
-    solving = Solving(setup.encoding, setup.design, state.summary, setup.seed, setup.shared, placed)
-    solving.reread, solving.workers = read if reread else None, DaskWorkers(device)
-    solution = state.settings.method.solve(solving)
-    for note in solving.notes:
+    context = _context(state, placed)
+    context.reread, context.workers = read if reread else None, DaskWorkers(device)
+    solution = state.settings.method.solve(context)
+    for note in context.notes:
         warn(str(note), ConvergenceWarning if isinstance(note, NotConvergedWarning) else type(note))
     solved = replace(
         state,
-        setup=setup.with_design(solving.design),
-        summary=solving.summary,
+        setup=setup.with_design(context.design),
+        summary=context.summary,
         n_passes=state.n_passes + len(passes),
         solution=solution,
         solved_on=places[0],
@@ -182,12 +182,18 @@ def solve(state: State, reread: Reread | None = None) -> State:
 
 def redact(state: State) -> State:
     """A solved state without its rows. It still merges with the models that it did."""
-    setup = state.setup
-    solving = Solving(setup.encoding, setup.design, state.summary, setup.seed, setup.shared, place)
+    context = _context(state, place)
     with OneBlasThread():
-        solution = state.settings.method.redact(solving, state.solution)
-    setup = replace(setup, design=solving.design)
-    return replace(state, setup=setup, summary=solving.summary, solution=solution)
+        solution = state.settings.method.redact(context, state.solution)
+    setup = replace(state.setup, design=context.design)
+    return replace(state, setup=setup, summary=context.summary, solution=solution)
+
+
+def _context(state: State, place: Callable[..., Any]) -> SolveContext:
+    setup = state.setup
+    return SolveContext(
+        setup.encoding, state.design, state.summary, setup.seed, setup.shared, place
+    )
 
 
 def require_rows(summary: Summary) -> None:

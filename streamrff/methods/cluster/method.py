@@ -35,7 +35,7 @@ from streamrff.methods.cluster.redaction import redacted, with_made_up_rows
 from streamrff.methods.cluster.sketch_map import PhasorSums, RowSketch, SketchMap
 from streamrff.methods.cluster.solution import KMeansSolution, KMeansSolver
 from streamrff.methods.cluster.surrogates import Surrogate
-from streamrff.methods.method import Extent, Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, SolveContext, Statistics
 from streamrff.methods.sample import LargeSample
 
 _SKETCH_CLUSTERS = 20  # that a sketch is made for by default
@@ -66,9 +66,9 @@ class SketchMethod(Method):
         sample = {} if design.coreset is None else {"coreset": CoresetSample(design.coreset)}
         return {"phasors": PhasorSums(design.map), **sample}
 
-    def redact(self, solving: Solving, solution: Any) -> Any:
+    def redact(self, context: SolveContext, solution: Any) -> Any:
         if solution is not None:
-            solving.summary, solution = redacted(solving.design, solving.summary, solution)
+            context.summary, solution = redacted(context.design, context.summary, solution)
         return solution
 
     def masked(self, design: Any, summary: Summary, solution: Any) -> Summary:
@@ -202,26 +202,26 @@ class KMeans(SketchMethod):
     def passes(self, design: Any) -> int:
         return 1 + self.refine
 
-    def solve(self, solving: Solving) -> KMeansSolution:
+    def solve(self, context: SolveContext) -> KMeansSolution:
         k, most = count_or_none(self.n_clusters), count_or_none(self.max_clusters)
-        design, summary, coreset = solving.design, solving.summary, coreset_of(solving.summary)
+        design, summary, coreset = context.design, context.summary, coreset_of(context.summary)
         if isinstance(design, SketchDesign) or coreset is None:
             most = most or design.map.max_clusters
-        solver = KMeansSolver(k, most, summary.moments, _generator(solving, "n_clusters", k or 1))
+        solver = KMeansSolver(k, most, summary.moments, _generator(context, "n_clusters", k or 1))
         with OneBlasThread():  # the products are small, so more threads only wait
             if strata := summary.values.get("strata"):
-                solution = solver.from_pass(design, strata, shared=solving.shared)
+                solution = solver.from_pass(design, strata, shared=context.shared)
             elif coreset is not None:
                 metric = design.map.distance_metric(summary.moments.variance)
                 solution = solver.from_surrogate(Surrogate.of_sample(coreset, metric))
             else:
                 solution = solver.from_sketch(row_sketch(design, summary))
         solution = solution.finished()
-        if self.refine and solving.repeatable:
-            solution = solution.refined(self.refine, solving.run_pass)
+        if self.refine and context.repeatable:
+            solution = solution.refined(self.refine, context.run_pass)
         if coreset is not None and summary.moments.n_samples >= SMALL_DATA:
             solution = solution.off_lone_rows(coreset, design.coreset.anchors)
-        solving.notes += map(UserWarning, solution.warnings)
+        context.notes += map(UserWarning, solution.warnings)
         return solution
 
 
@@ -269,13 +269,13 @@ class GaussianMixture(SketchMethod):
             design if isinstance(design, SketchDesign) else SketchDesign(design.map, design.coreset)
         )
 
-    def solve(self, solving: Solving) -> MixtureSolution:
-        form = self.form(solving.encoding.n_columns)
-        rng = _generator(solving, "n_components", form.n_components)
-        rows, coreset = row_sketch(solving.design, solving.summary), coreset_of(solving.summary)
+    def solve(self, context: SolveContext) -> MixtureSolution:
+        form = self.form(context.encoding.n_columns)
+        rng = _generator(context, "n_components", form.n_components)
+        rows, coreset = row_sketch(context.design, context.summary), coreset_of(context.summary)
         with OneBlasThread():
             solution = solve_mixture(rows, coreset, form, rng)
-        solving.notes += map(UserWarning, solution.warnings)
+        context.notes += map(UserWarning, solution.warnings)
         return solution
 
 
@@ -316,12 +316,12 @@ def coreset_of(summary: Summary) -> Coreset | None:
     return strata.coreset if strata else summary.values.get("coreset")
 
 
-def _generator(solving: Solving, name: str, count: int) -> np.random.Generator:
+def _generator(context: SolveContext, name: str, count: int) -> np.random.Generator:
     """For a solve that has the rows for ``count`` clusters."""
-    n_samples = solving.summary.moments.n_samples
-    if n_samples < count and not noised_in(solving.summary):  # a noised count may be too low
+    n_samples = context.summary.moments.n_samples
+    if n_samples < count and not noised_in(context.summary):  # a noised count may be too low
         raise ValueError(f"n_samples={n_samples} should be >= {name}={count}. Lower {name}.")
-    return np.random.default_rng([solving.seed, 2])
+    return np.random.default_rng([context.seed, 2])
 
 
 def _known_covariance(value: Any, n_columns: int | None) -> np.ndarray | None:

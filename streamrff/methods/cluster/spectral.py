@@ -21,7 +21,7 @@ from streamrff.methods.cluster.coarsening import coarsened_centers, rounded
 from streamrff.methods.cluster.geometry import Geometry, check_geometry, check_lender
 from streamrff.methods.cluster.kmeans import kmeans
 from streamrff.methods.cluster.partition import WeightedPoints
-from streamrff.methods.method import Extent, Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, SolveContext, Statistics
 from streamrff.methods.sample import LargeSample
 
 # The automatic cells: this many for each cluster, within these bounds, and rows permitting.
@@ -160,9 +160,9 @@ class Spectral(Method):
     def statistics(self, design: SpectralDesign, extent: Extent) -> Statistics:
         return {"links": LinkSums(design)}
 
-    def solve(self, solving: Solving) -> SpectralSolution:
-        design, links, k = solving.design, solving.summary.values["links"], int(self.n_clusters)
-        if (n_samples := solving.summary.moments.n_samples) < k:
+    def solve(self, context: SolveContext) -> SpectralSolution:
+        design, links, k = context.design, context.summary.values["links"], int(self.n_clusters)
+        if (n_samples := context.summary.moments.n_samples) < k:
             raise ValueError(
                 f"n_samples={n_samples} should be >= n_clusters={k}. Lower n_clusters."
             )
@@ -170,30 +170,30 @@ class Spectral(Method):
         _require_covered(design, totals)
         with OneBlasThread():
             affinity = _affinity(design, links, used)
-            rng = np.random.default_rng([solving.seed, 3])
+            rng = np.random.default_rng([context.seed, 3])
             clusters, eigenvalues = _normalized_cut(affinity, totals.mass[used], k, rng)
         mass = np.bincount(clusters, totals.mass[used], k)
         order = np.argsort(-mass, kind="stable")
         if empty := int(np.sum(mass == 0)):
             cure = "Lower n_clusters, or fit with more distinct rows."
             problem = f"{empty} of the {k} clusters are empty: the rows fill {len(used)} cells."
-            solving.notes.append(UserWarning(f"{problem} {cure}"))
+            context.notes.append(UserWarning(f"{problem} {cure}"))
         sizes = np.bincount(clusters, totals.counts[used], k).astype(np.int64)
         return SpectralSolution(
             Centers(design.cells.metric, design.cells.points[used]),
             *(np.argsort(order)[clusters], mass[order] / mass.sum(), sizes[order], eigenvalues),
         )
 
-    def redact(self, solving: Solving, solution: SpectralSolution) -> SpectralSolution:
+    def redact(self, context: SolveContext, solution: SpectralSolution) -> SpectralSolution:
         """The cut needs no sums of rows. The exact links of a cell's only row would locate it."""
-        totals, strengths = (links := solving.summary.values["links"]).totals, links.strengths
+        totals, strengths = (links := context.summary.values["links"]).totals, links.strengths
         few = totals.counts < FEWEST_ROWS
         costs = np.where(few, rounded(totals.costs, _THIN_BITS), totals.costs)
         links = Links(
             replace(totals, sums=np.zeros_like(totals.sums), costs=costs),
             np.where(few[:, None], rounded(strengths, _THIN_BITS), strengths),
         )
-        solving.summary = replace(solving.summary, values={"links": links})
+        context.summary = replace(context.summary, values={"links": links})
         return solution
 
 

@@ -18,7 +18,7 @@ from streamrff.core.statistics.arithmetic import require_scatter, without
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.scatter import FeatureCovariance, require_gram_fits
 from streamrff.core.statistics.summary import Joint
-from streamrff.methods.method import Extent, Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, SolveContext, Statistics
 from streamrff.methods.pca import components, saved, subspace  # noqa: F401
 from streamrff.methods.pca.design import PcaDesign, fits
 from streamrff.methods.pca.exact import choose_features, exact_sample, orientation
@@ -138,37 +138,37 @@ class Pca(Method):
         precision = self._precision(design, repeatable=extent.repeatable)
         return design.statistics(precision, full=self._needs_full(design, extent))
 
-    def solve(self, solving: Solving) -> components.PcaSolution:
-        moments = solving.summary.moments
+    def solve(self, context: SolveContext) -> components.PcaSolution:
+        moments = context.summary.moments
         divisor = moments.degrees_of_freedom
         if not divisor > 1e-14 * moments.weight:
             raise ValueError(
                 "Kernel PCA needs at least 2 rows that carry weight, and X has 1 sample that does."
             )
-        found, doubt, solver = self._components(solving, divisor)
-        for _ in range(2 if solving.repeatable else 0):  # the axes may fail, and so may float32
+        found, doubt, solver = self._components(context, divisor)
+        for _ in range(2 if context.repeatable else 0):  # the axes may fail, and so may float32
             limited = found is not None and found.float32_limited and self.precision == "auto"
             if doubt > subspace.TOLERANCE:
-                solving.design = replace(solving.design, full=True)  # for later batches too
+                context.design = replace(context.design, full=True)  # for later batches too
             elif not limited:
                 break
-            precision = "float32" if _sums(solving).noise and not limited else "float64"
-            full = solver == "direct" or solving.design.full
-            solving.gather_again(solving.design.statistics(precision, full=full))
-            found, doubt, solver = self._components(solving, divisor)
+            precision = "float32" if _sums(context).noise and not limited else "float64"
+            full = solver == "direct" or context.design.full
+            context.gather_again(context.design.statistics(precision, full=full))
+            found, doubt, solver = self._components(context, divisor)
         if found is None:
             raise ValueError(
                 f"n_components={self.n_components} needs more than the "
-                f"{solving.design.subspace.n_axes} axes that these rows were summed along. Ask for "
+                f"{context.design.subspace.n_axes} axes that these rows were summed along. Ask for "
                 "fewer, or fit every part again with solver='direct'."
             )
-        solving.notes += self._verdict(found, doubt)
-        cross = solving.summary.values.get("cross")
+        context.notes += self._verdict(found, doubt)
+        cross = context.summary.values.get("cross")
         return components.PcaSolution(
             found,
             cross and components.column_patterns(cross, divisor, found),
             bool(self.whiten),
-            "float32" if _sums(solving).noise else "float64",
+            "float32" if _sums(context).noise else "float64",
             solver,
         )
 
@@ -197,22 +197,22 @@ class Pca(Method):
         return notes
 
     def _components(
-        self, solving: Solving, divisor: float
+        self, context: SolveContext, divisor: float
     ) -> tuple[components.Components | None, float, str]:
         """Also the share by which their variances are in doubt, and the solver that found them."""
-        design, sums = solving.design, _sums(solving)
+        design, sums = context.design, _sums(context)
         wanted = self._wanted(design)
         rest = divisor, wanted, design.orientation
         scatter = sums if design.subspace is None else sums.scatter
         if scatter is None:
             memory = 16 * sums.products.nbytes
-            step = solving.place(
+            step = context.place(
                 subspace.nystroem_step, sums, design.subspace, *rest, memory=memory
             )
             return step[0], step[1], "subspace"
         memory = components.solve_memory(design.features.n_features, wanted)
         return (
-            solving.place(components.solve_components, scatter, *rest, memory=memory),
+            context.place(components.solve_components, scatter, *rest, memory=memory),
             0.0,
             "direct",
         )
@@ -283,8 +283,8 @@ def _count_or_share(value: Any) -> int | float | None:
     )
 
 
-def _sums(solving: Solving) -> Any:
-    return solving.summary.values["scatter" if solving.design.subspace is None else "products"]
+def _sums(context: SolveContext) -> Any:
+    return context.summary.values["scatter" if context.design.subspace is None else "products"]
 
 
 def _unconverged(doubt: float) -> str:

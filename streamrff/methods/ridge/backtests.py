@@ -14,7 +14,7 @@ from streamrff.core.blocks import Block, concatenate, scramble
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.summary import Summarise, Summary
 from streamrff.methods.holdout import BACKTEST_ROWS, FITTED, HELD, Holdout
-from streamrff.methods.method import Extent, Method, Solving, Statistics
+from streamrff.methods.method import Extent, Method, SolveContext, Statistics
 from streamrff.methods.ridge.design import Backtest, RidgeDesign
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.penalty import with_doubt
@@ -60,10 +60,10 @@ def run_backtest(
             f"{summary.moments.n_samples:,} left to fit. Give more rows, or leave out time= or "
             "groups=."
         )
-    solving = Solving(encoding, design, summary, design.seed, False, sample.workers.place)
-    solving.workers = sample.workers
-    solving.reread = lambda statistics: summed(statistics).values
-    card = scorecard_of(method.solve(solving), held, encoding, moving)
+    context = SolveContext(encoding, design, summary, design.seed, False, sample.workers.place)
+    context.workers = sample.workers
+    context.reread = lambda statistics: summed(statistics).values
+    card = scorecard_of(method.solve(context), held, encoding, moving)
     if (curve := card.choices.get("penalties")) is not None:
         card = replace(card, choices=card.choices | {"penalties": with_doubt(curve, _LEAST_GAIN)})
     return Backtest(str(holdout), card)

@@ -10,7 +10,7 @@ from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.core.statistics.sample import RowSample
 from streamrff.core.statistics.scatter import NormalEquations
-from streamrff.methods.method import Extent, Solving
+from streamrff.methods.method import Extent, SolveContext
 from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
 from streamrff.methods.ridge.outputs import RidgeFit
@@ -87,7 +87,7 @@ class Solver(ABC):
     def statistic(self, design: "RidgeDesign", precision: str, extent: Extent) -> RidgeSums: ...
 
     @abstractmethod
-    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution: ...
+    def solve(self, context: SolveContext, settings: RidgeSettings) -> Solution: ...
 
     def solve_bytes(self, design: "RidgeDesign", choosing_alpha: bool) -> int:
         """For the plan. 0 for a solver that sizes itself to the memory."""

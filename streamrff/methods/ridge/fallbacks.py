@@ -13,7 +13,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
 from streamrff.methods.holdout import BACKTEST_ROWS, Key
-from streamrff.methods.method import Solving
+from streamrff.methods.method import SolveContext
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.detection import FIXED, Clock, Entities, find_clock, find_entities
 from streamrff.methods.ridge.learning.terms import without_strays
@@ -119,13 +119,13 @@ def parts_of(design: RidgeDesign) -> dict[str, RidgeDesign]:
     return {"ridge": design, **others}
 
 
-def solvings_of(solving: Solving) -> Iterator[Solving]:
+def solvings_of(context: SolveContext) -> Iterator[SolveContext]:
     """One for each fallback, as if it were a model by itself. What is done to it is kept."""
-    for index, (name, design) in enumerate(list(parts_of(solving.design).items())[1:]):
-        summary = replace(solving.summary, values={"ridge": solving.summary.values[name]})
-        yield (own := replace(solving, design=design, summary=summary, reread=None))
-        fallbacks = list(solving.design.fallbacks)
+    for index, (name, design) in enumerate(list(parts_of(context.design).items())[1:]):
+        summary = replace(context.summary, values={"ridge": context.summary.values[name]})
+        yield (own := replace(context, design=design, summary=summary, reread=None))
+        fallbacks = list(context.design.fallbacks)
         fallbacks[index] = replace(fallbacks[index], design=own.design)
-        values = solving.summary.values | {name: own.summary.values["ridge"]}
-        solving.design = replace(solving.design, fallbacks=tuple(fallbacks))
-        solving.summary = replace(solving.summary, values=values)
+        values = context.summary.values | {name: own.summary.values["ridge"]}
+        context.design = replace(context.design, fallbacks=tuple(fallbacks))
+        context.summary = replace(context.summary, values=values)

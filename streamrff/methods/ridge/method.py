@@ -7,7 +7,15 @@ import numpy as np
 
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.statistics.summary import Summary
-from streamrff.methods.method import Extent, Needs, Recoded, Revised, Solving, Statistics, Update
+from streamrff.methods.method import (
+    Extent,
+    Needs,
+    Recoded,
+    Revised,
+    SolveContext,
+    Statistics,
+    Update,
+)
 from streamrff.methods.ridge import saved  # noqa: F401
 from streamrff.methods.ridge.choice import solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, check_class_weight, code_pilot
@@ -98,12 +106,12 @@ class Ridge(RidgeSettings):
     def passes(self, design: RidgeDesign) -> int:
         return design.solver.passes()
 
-    def solve(self, solving: Solving) -> RidgeFit:
-        found = solving.design.solver.solve(solving, self)
-        solving.notes += found.notes
-        others = tuple(self.solve(own) for own in solvings_of(solving))
-        design, totals = solving.design, solving.summary.values["ridge"]
-        tests, target = [one.takes for one in design.fallbacks], solving.encoding.target
+    def solve(self, context: SolveContext) -> RidgeFit:
+        found = context.design.solver.solve(context, self)
+        context.notes += found.notes
+        others = tuple(self.solve(own) for own in solvings_of(context))
+        design, totals = context.design, context.summary.values["ridge"]
+        tests, target = [one.takes for one in design.fallbacks], context.encoding.target
         unit = np.maximum(np.abs(found.coef).max(axis=0), 1e-300)
         basis = (found.coef / unit).astype(self._predicts_in(design, totals, found))
         bounds = None
@@ -135,15 +143,15 @@ class Ridge(RidgeSettings):
             error = min((e for e in known if np.shape(e) == error.shape), key=np.sum, default=error)
         return "float32" if rounds_harmlessly(design.features, found.coef, error) else "float64"
 
-    def redact(self, solving: Solving, solution: RidgeFit) -> RidgeFit:
-        design, totals = solving.design, solving.summary.values["ridge"]
+    def redact(self, context: SolveContext, solution: RidgeFit) -> RidgeFit:
+        design, totals = context.design, context.summary.values["ridge"]
         problem = pose(self, design, totals)
-        totals, found = redact(design, totals, solution, problem, solving.encoding)
-        solving.design = replace(design, validation=None)
-        solving.summary = replace(
-            solving.summary, values=solving.summary.values | {"ridge": totals}
+        totals, found = redact(design, totals, solution, problem, context.encoding)
+        context.design = replace(design, validation=None)
+        context.summary = replace(
+            context.summary, values=context.summary.values | {"ridge": totals}
         )
-        pairs = zip(solvings_of(solving), solution.fallbacks, strict=True)
+        pairs = zip(solvings_of(context), solution.fallbacks, strict=True)
         others = tuple(self.redact(*pair) for pair in pairs)
         for one, fit in zip(design.fallbacks, others, strict=True):
             if one.speaks:

@@ -12,7 +12,7 @@ from streamrff.core.blocks import Block, concatenate, uniform_hash
 from streamrff.core.encoding import Encoding
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.summary import Summarise
-from streamrff.methods.method import Extent, Method, Solving
+from streamrff.methods.method import Extent, Method, SolveContext
 from streamrff.methods.ridge.backtests import scorecard_of
 from streamrff.methods.ridge.classes import find_classes
 from streamrff.methods.ridge.detection import date_columns, find_clock
@@ -208,8 +208,10 @@ class Trial:
                 replace(totals, past=replace(totals.past, cards=())),
             )
         summary = replace(Summarise(self.encoding, "raise", {}).zero(), values={"ridge": totals})
-        solving = Solving(self.encoding, design, summary, design.seed, True, self.workers.place)
-        return self.method.solve(solving)
+        context = SolveContext(
+            self.encoding, design, summary, design.seed, True, self.workers.place
+        )
+        return self.method.solve(context)
 
     def _split(self) -> tuple[Block, Block]:
         """The rows to fit and those to hold out: random ones, or as the design will be used."""

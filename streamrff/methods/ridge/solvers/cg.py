@@ -11,7 +11,7 @@ from streamrff.core.notices import NotConvergedWarning
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import NormalEquations, most_features
 from streamrff.core.statistics.statistic import PlanError, Statistic, format_bytes
-from streamrff.methods.method import Extent, Solving
+from streamrff.methods.method import Extent, SolveContext
 from streamrff.methods.ridge.design import SMALL_ROWS, RidgeDesign, Solver
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.problem import Fit, Problem, Solution
@@ -102,10 +102,10 @@ class ConjugateGradients(Solver):
             return design.sums(nothing, precision, 0.0)
         return design.sums(self._gram(design, precision, design.n_targets), precision, self.rate)
 
-    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution:
+    def solve(self, context: SolveContext, settings: RidgeSettings) -> Solution:
         """Each target has a twin that leaves the validation rows out, and rides on its passes."""
-        design, totals = solving.design, solving.summary.values["ridge"]
-        solving.design, count = replace(design, solver=replace(self, rows=None)), totals.n_targets
+        design, totals = context.design, context.summary.values["ridge"]
+        context.design, count = replace(design, solver=replace(self, rows=None)), totals.n_targets
         problem = pose(settings, design, totals)
         is_light = np.cumsum(problem.validation_rows.weights) <= _MOST_LEFT_OUT * totals.weight
         problem = problem.on(np.flatnonzero(is_light))
@@ -118,17 +118,17 @@ class ConjugateGradients(Solver):
         gradient = LossGradient(design.features, precision, problem.loss, x)
 
         def in_a_pass(own: LossGradient) -> np.ndarray:
-            sums = solving.run_pass(replace(own, coding=design.coding, classes=totals.classes))
+            sums = context.run_pass(replace(own, coding=design.coding, classes=totals.classes))
             twins = replace(own, models=own.models[count:])
             left_out = twins.update(twins.zero(), held) if held.weights.any() else twins.zero()
             return sums - np.r_[0 * left_out, left_out]
 
-        rows = self._sample(design, totals) if solving.workers else None
-        rough = self._preconditioner(solving, precision, rows, problem, float(alpha.min()))
+        rows = self._sample(design, totals) if context.workers else None
+        rough = self._preconditioner(context, precision, rows, problem, float(alpha.min()))
         precondition: Linear = rough
         tolerance = _TOLERANCE
         if rows is not None:
-            x, precondition = _on_sample(gradient, alphas, rough, rows, solving.workers)
+            x, precondition = _on_sample(gradient, alphas, rough, rows, context.workers)
             tolerance = _SAMPLED_TOLERANCES[bool(problem.rows * x.shape[1] >= _COSTLY)]
         limits = (settings.tol or tolerance) * np.repeat([[1.0], [_SCORING_SLACK]], count, axis=0)
         stop, objective = (
@@ -141,7 +141,7 @@ class ConjugateGradients(Solver):
                 f"Conjugate gradients had not converged after {_MOST_PASSES} passes. Raise alpha "
                 f"(now {alpha.min():.3g}) or the memory limit, or use fewer features."
             )
-            solving.notes.append(NotConvergedWarning(message))
+            context.notes.append(NotConvergedWarning(message))
 
         coef = np.ascontiguousarray(x[:, :-1].T)
         fitted, left_out = np.hsplit(design.features.project(held.X, coef) + x[:, -1], 2)
@@ -162,15 +162,15 @@ class ConjugateGradients(Solver):
         return rows and replace(rows, weight=rows.weights * (totals.weight / rows.weights.sum()))
 
     def _preconditioner(
-        self, solving: Any, precision: str, rows: Block | None, problem: Problem, alpha: float
+        self, context: Any, precision: str, rows: Block | None, problem: Problem, alpha: float
     ) -> Preconditioner:
         """From the sampled ``rows``, or else from those that the first pass drew."""
-        design, totals = solving.design, solving.summary.values["ridge"]
+        design, totals = context.design, context.summary.values["ridge"]
         gram, measured = self._gram(design, precision, totals.n_targets), totals.equations
         if rows is not None:
             chance = np.minimum(1.0, self.rate * rows.weights)
             kept = np.flatnonzero(uniform_hash(rows.position, design.seed + 1) < chance)
-            measured = solving.workers.reduce(
+            measured = context.workers.reduce(
                 gram, replace(rows, weight=rows.weights / chance)[kept]
             )
         if isinstance(gram, GramColumns):

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import NormalEquations
-from streamrff.methods.method import Extent, Solving
+from streamrff.methods.method import Extent, SolveContext
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.diagnosis import on_halving
 from streamrff.methods.ridge.equations import Equations
@@ -75,16 +75,16 @@ class Direct(GramSolver):
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         return design.sums(NormalEquations(design.features, precision, design.n_targets), precision)
 
-    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution:
-        design, totals = solving.design, solving.summary.values["ridge"]
+    def solve(self, context: SolveContext, settings: RidgeSettings) -> Solution:
+        design, totals = context.design, context.summary.values["ridge"]
         problem = pose(settings, design, totals)
         memory = self.solve_bytes(design, problem.alpha is None, totals)
-        found = solving.place(_solve, totals, problem, memory=memory)
+        found = context.place(_solve, totals, problem, memory=memory)
         if not (found.float32_limited and totals.equations.noise):
             return found
-        if settings.precision == "auto" and solving.repeatable:
-            solving.gather_again({"ridge": self.statistic(design, "float64", Extent(True))})
-            return solving.place(_solve, solving.summary.values["ridge"], problem, memory=memory)
+        if settings.precision == "auto" and context.repeatable:
+            context.gather_again({"ridge": self.statistic(design, "float64", Extent(True))})
+            return context.place(_solve, context.summary.values["ridge"], problem, memory=memory)
         return limited_by_float32(found)
 
 

@@ -14,7 +14,7 @@ from streamrff.core.records import array_bytes, record
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling, weighted_quantiles
-from streamrff.methods.method import Extent, Solving
+from streamrff.methods.method import Extent, SolveContext
 from streamrff.methods.ridge.design import RidgeDesign, Solver
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.kriging import KrigedDeviation, Kriging
@@ -83,12 +83,12 @@ class Lattice(Solver):
         equations = LatticeEquations(design.features, design.n_targets, self.fallback)
         return design.sums(equations, precision)
 
-    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution:
-        sums = solving.summary.values["ridge"].equations
-        if solving.repeatable and not solving.shared and np.isfinite(sums.low).all():
-            solving.design = self._widened(solving.design, sums, settings.tol)
-            solving.gather_again({"ridge": self.statistic(solving.design, "float64", Extent(True))})
-        totals, lattice = solving.summary.values["ridge"], solving.design.features
+    def solve(self, context: SolveContext, settings: RidgeSettings) -> Solution:
+        sums = context.summary.values["ridge"].equations
+        if context.repeatable and not context.shared and np.isfinite(sums.low).all():
+            context.design = self._widened(context.design, sums, settings.tol)
+            context.gather_again({"ridge": self.statistic(context.design, "float64", Extent(True))})
+        totals, lattice = context.summary.values["ridge"], context.design.features
         if not totals.equations.weight:
             raise ValueError("Every row lies outside the grid that like= gave. Fit without like=.")
         if lattice.tolerance > (settings.tol or _COARSE):
@@ -96,14 +96,14 @@ class Lattice(Solver):
                 f"The largest grid that fits matches this kernel only to {lattice.tolerance:.2g}. "
                 "A smoother kernel or a wider bandwidth needs fewer modes."
             )
-            solving.notes.append(UserWarning(message))
-        problem = pose(settings, solving.design, totals)
+            context.notes.append(UserWarning(message))
+        problem = pose(settings, context.design, totals)
         memory = 2**28 + 400 * 2**lattice.n_columns * lattice.n_features
         memory += (
             8 * solve_copies(problem.alpha is None) * min(lattice.n_features, DENSE_MODES) ** 2
         )
         memory += 8 * array_bytes(totals.equations.outside)
-        return solving.place(_solve, lattice, self.fallback, totals, problem, memory=memory)
+        return context.place(_solve, lattice, self.fallback, totals, problem, memory=memory)
 
     def deviation(
         self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, intercept: bool

@@ -11,7 +11,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.records import array_bytes, record
 from streamrff.core.statistics.sample import Sample
 from streamrff.core.threads import side_by_side
-from streamrff.methods.method import Extent, Solving, UnsolvedError
+from streamrff.methods.method import Extent, SolveContext, UnsolvedError
 from streamrff.methods.ridge.cells.local_models import add_local_models
 from streamrff.methods.ridge.design import RidgeDesign, rounds_harmlessly
 from streamrff.methods.ridge.equations import Equations
@@ -155,17 +155,17 @@ class Newton(GramSolver):
         sums = NewtonSums(design.features, precision, self.start, share, design.seed, self.cells)
         return replace(design.sums(sums, precision), classes=self.start.classes)
 
-    def solve(self, solving: Solving, settings: RidgeSettings) -> Solution:
-        solver, design, totals = self, solving.design, solving.summary.values["ridge"]
+    def solve(self, context: SolveContext, settings: RidgeSettings) -> Solution:
+        solver, design, totals = self, context.design, context.summary.values["ridge"]
         precision = settings.precision
         if precision == "auto":
             precision = "float64" if totals.past else design.precision
         for passes in range(1, _MOST_PASSES + 1):
             problem = pose(settings, design, totals)
-            again = solving.repeatable and totals.sample.n_seen > 0 and passes < _MOST_PASSES
+            again = context.repeatable and totals.sample.n_seen > 0 and passes < _MOST_PASSES
             memory = self.solve_bytes(design, problem.alpha is None, totals)
             memory += 2 * array_bytes(totals.equations.cells)
-            found, excess, start = solving.place(
+            found, excess, start = context.place(
                 _solve, totals, solver, problem, again, memory=memory
             )
             rounded = found.float32_limited and bool(totals.equations.hessian.noise)
@@ -177,25 +177,25 @@ class Newton(GramSolver):
                 boost = solver.boost * (_GROWTH if totals.equations.unseen.n_seen else 1.0)
                 solver = replace(solver, start=start, boost=boost)
             extent = Extent(True, totals.n_rows)
-            solving.gather_again({"ridge": solver.statistic(design, precision, extent)})
-            totals = solving.summary.values["ridge"]
+            context.gather_again({"ridge": solver.statistic(design, precision, extent)})
+            totals = context.summary.values["ridge"]
         if excess > _MOST_EXCESS:
-            raise _failure(excess, is_update=bool(totals.past) or not solving.repeatable)
+            raise _failure(excess, is_update=bool(totals.past) or not context.repeatable)
         if (settled := solver.start.settled()) is not self.start:
-            solving.design = replace(design, solver=replace(solver, start=settled))
-        if found.local is None and solving.repeatable and not solving.shared:
-            self._drop_cells(solving)
+            context.design = replace(design, solver=replace(solver, start=settled))
+        if found.local is None and context.repeatable and not context.shared:
+            self._drop_cells(context)
         return limited_by_float32(found) if rounded else found
 
     @staticmethod
-    def _drop_cells(solving: Any) -> None:
+    def _drop_cells(context: Any) -> None:
         """Sums that did not validate are kept for further rows only if they are small."""
-        totals = solving.summary.values["ridge"]
+        totals = context.summary.values["ridge"]
         if array_bytes(totals.equations.cells) > _IDLE_CELL_BYTES:
             totals = replace(totals, equations=replace(totals.equations, cells=None))
-            solving.summary = replace(solving.summary, values={"ridge": totals})
-            solving.design = replace(
-                solving.design, solver=replace(solving.design.solver, cells=None)
+            context.summary = replace(context.summary, values={"ridge": totals})
+            context.design = replace(
+                context.design, solver=replace(context.design.solver, cells=None)
             )
 
 
