@@ -89,8 +89,8 @@ _command(
     "ridge",
     "fit",
     "Fit a self-tuned kernel ridge regression or classifier.",
-    f"{_FIT} target classify kernel nu bandwidth alpha features sampling solver loss validation "
-    "time groups no_time no_groups time_limit",
+    f"{_FIT} target classify kernel nu bandwidth alpha features sampling solver loss class_weight "
+    "validation time groups no_time no_groups time_limit",
     standardize=True,
 )
 _command(
@@ -120,9 +120,17 @@ _command(
     "predict",
     "predict",
     "Write a model's output for each row, in input order.",
-    "model data out std interval proba distance keep coords",
+    "model data out std interval proba threshold distance keep coords",
     out=REQUIRED,
 )
+_command(
+    "explain",
+    "predict",
+    "Write each column's share of each of a ridge model's predictions.",
+    "model data out output keep coords",
+    out=REQUIRED,
+)
+_command("export", "saved", "Write a model as an ONNX file.", "model out", out=REQUIRED)
 _command(
     "score",
     "score",

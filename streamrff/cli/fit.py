@@ -70,6 +70,8 @@ def _estimator(options: Options) -> Any:
         "sketch": Sketcher,
     }
     settings = options.settings | {"sample_dims": options.sample_dims, "random_state": options.seed}
+    if options.class_weight and not options.classify:
+        raise ValueError("--class-weight is for classes. Add --classify, or use --weights.")
     if options.coslat:
         settings["column_weights"] = "coslat"
     if options.command == "pca":

@@ -45,6 +45,15 @@ def _listing(text: str) -> Flag:
     return Flag(text, Names, parse=lambda uses: [n.strip() for n in ",".join(uses).split(",")])
 
 
+def _class_weight(text: str) -> Any:
+    if text == "balanced":
+        return text
+    try:
+        return {label: float(w) for label, w in (one.rsplit("=", 1) for one in text.split(","))}
+    except ValueError:
+        raise ValueError(f"--class-weight is balanced, or like no=1,yes=5; got {text}.") from None
+
+
 def _delimiter(name: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(name, name)
 
@@ -67,11 +76,15 @@ _USUAL = {
         "n_components", "How many, or a share of variance.", "10", "--components --n-components -k"
     ),
     "max_clusters": _setting("max_clusters", "The most to be found.", names="--max-clusters -k"),
-    "out": Flag("A Zarr group; for predict, .csv, .parquet, .nc or .zarr.", names="--out -o"),
+    "out": Flag(
+        "A Zarr group; for predict and explain, .csv, .parquet, .nc or .zarr.", names="--out -o"
+    ),
     "keep": _listing("Input columns to copy into the output, like id."),
     "interval": Flag("Add the ends of an interval with this coverage, like 0.9.", float | None),
     "std": _switch("--std", "Add a regression's standard deviation."),
     "proba": _switch("--proba", "Add the classes' probabilities."),
+    "threshold": Flag("Of two classes, predict the second from this probability.", float | None),
+    "output": Flag("The class, target or quantile to explain."),
     "distance": _switch("--distance", "Add the distance to k-means' centre."),
     "coords": _switch("--coords", "Write the coordinates too: Zarr then opens in xarray."),
     "subtract": _switch("--subtract", "Take these files back out."),
@@ -97,6 +110,9 @@ _MODEL = {
     "sampling": _setting("sampling", "How frequencies are drawn."),
     "solver": _setting("solver", "direct; newton or cg for ridge; subspace for PCA."),
     "loss": Flag("squared, poisson for counts, or logistic.", setting="loss"),
+    "class_weight": Flag(
+        "balanced, or like no=1,yes=5.", parse=_class_weight, setting="class_weight"
+    ),
     "standardize": Flag("Give every column unit spread.", bool, False, setting="standardize"),
     "metric": _setting("metric", "euclidean or cosine.", "euclidean"),
     "refine": Flag("Exact Lloyd passes to add.", int, 0, setting="refine", least=0),

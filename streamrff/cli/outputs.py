@@ -20,6 +20,7 @@ from streamrff.inputs.files import File
 from streamrff.storage.store import Store, StoreError
 
 _PICTURES = ("png", "svg", "pdf", "jpg")
+_FILE_WRITERS = ("predict", "explain", "export")
 
 
 def guard_outputs(options: Options) -> None:
@@ -37,7 +38,7 @@ def guard_outputs(options: Options) -> None:
                     f"The output {path} is, holds or lies inside {other}. Put it elsewhere."
                 )
         others[path] = [file]
-        is_store = name == "checkpoint" or (name == "out" and options.command != "predict")
+        is_store = name == "checkpoint" or (name == "out" and options.command not in _FILE_WRITERS)
         exists = file.fs.exists(file.path)
         with contextlib.suppress(StoreError):  # a failed first save leaves nothing of value
             exists &= not is_store or store.kind() is not None
@@ -49,6 +50,9 @@ def guard_outputs(options: Options) -> None:
                 raise PermissionError(f"{path} cannot be written: {folder} is no writable folder.")
         if is_store:
             store.kind()  # refuses what is not ours
+        elif options.command == "export":
+            if ending(file) != "onnx" or name == "plot":
+                raise ValueError(f"export writes one file, which must end in .onnx; got {path}.")
         elif name != "plot":
             check_replaceable(file)
         elif ending(file) not in _PICTURES or file.fs.isdir(file.path):

@@ -1,4 +1,4 @@
-"""The predict command."""
+"""The commands that write something for each row: predict and explain."""
 
 from collections import Counter
 from itertools import chain
@@ -94,10 +94,13 @@ class _Watched:
 
 def _check_extras(options: Options, model: Any) -> None:
     is_regression = isinstance(model, streamrff.KernelRidge)
+    is_classifier = isinstance(model, streamrff.KernelRidgeClassifier)
     for flag, is_asked, need, is_met in (
         ("--std", options.std, "a regression", is_regression),
         ("--interval", options.interval is not None, "a regression", is_regression),
         ("--proba", options.proba, "a classifier", hasattr(model, "predict_proba")),
+        ("--threshold", options.threshold is not None, "a classifier", is_classifier),
+        ("explain", options.command == "explain", "ridge", is_regression or is_classifier),
         ("--distance", options.distance, "k-means", isinstance(model, streamrff.CompressiveKMeans)),
     ):
         if is_asked and not is_met:
@@ -118,12 +121,16 @@ def _streams(options: Options, model: Any, rows: Rows) -> dict[str, Streamed]:
     if not hasattr(model, "predict"):
         stream = model.transform(rows)
         return {"scores" if stream.output.dim == "component" else "features": stream}
+    if options.command == "explain":
+        return {"contribution": model.contributions(rows, output=options.output)}
     if options.distance:
         return {"assignment": model._assignments(rows)}
     if options.std:
         streams = dict(
             zip(("prediction", "std"), model.predict(rows, return_std=True), strict=True)
         )
+    elif options.threshold is not None:
+        streams = {"prediction": model.predict(rows, threshold=options.threshold)}
     else:
         streams = {"prediction": model.predict(rows)}
     if options.interval is not None:
@@ -147,7 +154,8 @@ def _tables(name: str, stream: Streamed, *, whole: bool) -> Tables:
     if stream.row_shape not in ((), (1,)):
         labels = stream.output.columns
         labels = range(stream.row_shape[0]) if labels is None else labels
-        names = [f"{names[0]}_{label}" for label in labels]
+        is_plain = name == "contribution" and all(isinstance(label, str) for label in labels)
+        names = [label if is_plain else f"{names[0]}_{label}" for label in labels]
     for part in chain([np.empty((0, *stream.row_shape), stream.dtype)], stream.parts):
         values = part.astype(stream.dtype, copy=False)
         columns = [values] if whole else values.reshape(len(values), len(names)).T

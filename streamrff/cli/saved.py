@@ -1,4 +1,4 @@
-"""The commands that make a saved file with no fit of its own: design, merge and update."""
+"""The commands that make a saved file with no fit of its own: design, merge, update and export."""
 
 import json
 from collections import Counter
@@ -68,6 +68,17 @@ def run_update(options: Options) -> None:
         facts |= running.facts(change) | save(options, model, options.out)
     report(facts, as_json=options.json)
     draw_result(options, model)
+
+
+def run_export(options: Options) -> None:
+    if not hasattr(model := load(options, options.model), "export_onnx"):
+        raise ValueError(
+            f"{options.model} is a {type(model).__name__}, which cannot be exported. Ridge, the "
+            "classifier, kernel PCA and k-means can."
+        )
+    model.missing = options.missing or model.missing
+    model.export_onnx(options.out, storage_options=storage(options, options.out))
+    report({"saved": options.out}, as_json=options.json)
 
 
 def _each_name_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

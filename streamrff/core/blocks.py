@@ -69,13 +69,13 @@ def stack(parts: Sequence[Any]) -> Any:
     return concatenate_tables(parts) if isinstance(parts[0], Table) else np.concatenate(parts)
 
 
-def scramble(position: np.ndarray, seed: int) -> np.ndarray:
+def scramble(position: Any, seed: int | np.ndarray) -> np.ndarray:
     """Well-mixed uint64 hashes of row positions (the SplitMix64 finaliser).
 
     Tasks may run twice, so whatever looks random inside one comes from here.
     """
     x = (position.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    x += np.uint64(seed * 0xD1342543DE82EF95 % 2**64)
+    x += np.asarray(seed * 0xD1342543DE82EF95 % 2**64, np.uint64)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))

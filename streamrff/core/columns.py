@@ -52,7 +52,7 @@ _EXPECTED_REPEATS = 10.0
 # Whole numbers so named are identifiers if this share are distinct, or this many.
 _DISTINCT_SHARE, _MANY_IDENTIFIERS = 0.95, 200
 _FEWEST_IDENTIFIERS, _CELLS_TRIED = 8, 1000
-_MICROSECONDS_A_DAY = 86_400e6
+MICROSECONDS_A_DAY = 86_400e6
 
 
 @record
@@ -201,7 +201,7 @@ class Rule:
 def as_numbers(column: np.ndarray) -> np.ndarray:
     if column.dtype.kind != "M":
         return column
-    days = column.astype("datetime64[us]").astype(np.int64) / _MICROSECONDS_A_DAY
+    days = column.astype("datetime64[us]").astype(np.int64) / MICROSECONDS_A_DAY
     return np.where(np.isnat(column), np.nan, days)
 
 

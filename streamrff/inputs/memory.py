@@ -35,6 +35,17 @@ def is_frame(value: Any) -> bool:
     )
 
 
+def from_records(value: Any) -> Any:
+    """A frame of one record, of a list of them, or of a dict of columns. Other input stays."""
+    if isinstance(value, dict):
+        value = [value] if any(np.ndim(cell) == 0 for cell in value.values()) else value
+    elif not (isinstance(value, list | tuple) and value and isinstance(value[0], dict)):
+        return value
+    import pandas as pd
+
+    return pd.DataFrame(value)
+
+
 def as_data(value: Any) -> np.ndarray | Table:
     """An array, with NaN or None for masked values, or a table."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub":

@@ -8,8 +8,9 @@ from sklearn.base import ClassifierMixin
 
 from streamrff.inputs.memory import is_instance
 from streamrff.methods.ridge.method import Classifier
-from streamrff.methods.ridge.outputs import Labeller, Margin, Probabilities
+from streamrff.methods.ridge.outputs import Labeller, Margin, Probabilities, Thresholded
 from streamrff.models.base import result
+from streamrff.models.contributions import chosen_output, contributions
 from streamrff.models.prediction import apply
 from streamrff.models.ridge_base import RidgeModel, linear_part
 from streamrff.models.state import State
@@ -17,6 +18,10 @@ from streamrff.models.state import State
 
 def _classes(state: State) -> np.ndarray:
     return state.summary.values["ridge"].classes
+
+
+def _probabilities(state: State) -> Probabilities:
+    return Probabilities(state.solution.predictor, state.solution.solution.calibration)
 
 
 def _margin_factor(state: State) -> float:
@@ -124,10 +129,18 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
         """Add rows. ``classes`` is there for scikit-learn, but is not needed."""
         return super().partial_fit(X, y, sample_weight, like=like)
 
-    def predict(self, X: Any) -> Any:
-        """Each row's most probable class."""
+    def predict(self, X: Any, *, threshold: float | None = None) -> Any:
+        """Each row's most probable class; or of two, the second from that probability on."""
         state = self._solved()
-        return apply(state, X, Labeller(state.solution.predictor, _classes(state)), "prediction")
+        classes = _classes(state)
+        if threshold is None:
+            return apply(state, X, Labeller(state.solution.predictor, classes), "prediction")
+        if len(classes) != 2 or not 0 <= threshold <= 1:
+            raise ValueError(
+                "threshold must be a probability from 0 to 1, for a model of two classes; got "
+                f"{threshold!r} for {len(classes)} classes."
+            )
+        return apply(state, X, Thresholded(_probabilities(state), classes, threshold), "prediction")
 
     def decision_function(self, X: Any) -> Any:
         """A score for each class. With two classes, only the second's: positive if it wins."""
@@ -142,10 +155,37 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
     def predict_proba(self, X: Any) -> Any:
         """Probabilities, calibrated on sampled rows that were each left out of the fit."""
         state = self._solved()
-        function = Probabilities(state.solution.predictor, state.solution.solution.calibration)
         return apply(
-            state, X, function, "probability", columns=_classes(state).tolist(), dim="class"
+            state,
+            X,
+            _probabilities(state),
+            "probability",
+            columns=_classes(state).tolist(),
+            dim="class",
         )
+
+    def contributions(self, X: Any, *, output: Any = None) -> Any:
+        """Each input column's share of each row's score, and last the "baseline".
+
+        They are Shapley values, and a row's add up to its ``decision_function``: with two classes
+        and the logistic loss, the log odds. The baseline is its mean over
+        made-up rows like the fitted ones. The result is lazy if X is.
+
+        Parameters
+        ----------
+        X : as in ``predict``
+        output : a class or None
+            The one to explain. By default the second of two, and else each row's predicted one.
+        """
+        state = self._solved()
+        classes = _classes(state).tolist()
+        if len(classes) == 2:
+            own = chosen_output(classes, classes[1] if output is None else output)
+            return contributions(state, X, _margin_factor(state) * (own - 0.5))
+        return contributions(state, X, None if output is None else chosen_output(classes, output))
+
+    def _exported(self, state: State) -> tuple[str, tuple[Any, ...]]:
+        return "classes", (_probabilities(state), _classes(state))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy, streamed like ``fit``."""

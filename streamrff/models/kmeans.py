@@ -12,6 +12,7 @@ from streamrff.methods.cluster.method import KMeans
 from streamrff.methods.cluster.solution import apportioned
 from streamrff.models.base import result
 from streamrff.models.clusterer import Clusterer
+from streamrff.models.export import Exportable
 from streamrff.models.prediction import RowsFunction, apply, measure, on_columns
 from streamrff.models.sketch import Sketch
 from streamrff.models.sketcher import SketchModel
@@ -20,7 +21,7 @@ from streamrff.models.transformer import Transformer
 from streamrff.storage.store import Path
 
 
-class CompressiveKMeans(Clusterer, Transformer, SketchModel):
+class CompressiveKMeans(Clusterer, Transformer, SketchModel, Exportable):
     """k-means that reads the data once, or decodes a ``Sketch`` without reading it.
 
     Parameters
@@ -222,6 +223,9 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel):
         if not np.array_equal(state.design.centers.points[order], centers.points):
             return None
         return np.argsort(order)[labels]
+
+    def _exported(self, state: State) -> tuple[str, tuple[Any, ...]]:
+        return "clusters", (state.solution.centers,)
 
     @staticmethod
     def _labeller(state: State) -> RowsFunction:

@@ -15,6 +15,7 @@ from streamrff.methods.pca.method import Pca, pca_without
 from streamrff.methods.pca.scores import preimages, reconstruction_errors, scores
 from streamrff.models.base import result
 from streamrff.models.downdate import Downdatable
+from streamrff.models.export import Exportable
 from streamrff.models.prediction import apply, invert, on_columns
 from streamrff.models.state import State
 from streamrff.models.transformer import Transformer
@@ -23,7 +24,16 @@ from streamrff.models.transformer import Transformer
 _FLOAT32_SCORE_VARIANCE = 1e-4
 
 
-class KernelPCA(Transformer, Downdatable):
+def _projection(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """The features' mean, and the basis in the precision to work in."""
+    found = state.solution.components
+    basis = found.axes * found.inverse_deviations if state.solution.whitened else found.axes
+    if state.solution.precision == "float32" and found.variances[-1] > _FLOAT32_SCORE_VARIANCE:
+        basis = basis.astype(np.float32)
+    return found.mean, basis
+
+
+class KernelPCA(Transformer, Downdatable, Exportable):
     """Kernel principal components from random Fourier features, in one pass over the rows.
 
     Parameters
@@ -146,14 +156,13 @@ class KernelPCA(Transformer, Downdatable):
         """
         self._fixed("transform")
         state = self._solved()
-        found = state.solution.components
-        basis = found.axes * found.inverse_deviations if state.solution.whitened else found.axes
-        if state.solution.precision == "float32" and found.variances[-1] > _FLOAT32_SCORE_VARIANCE:
-            basis = basis.astype(np.float32)
         design, fitted = state.design, state.summary.moments
-        function = partial(scores, design.features, design.kernel, fitted, found.mean, basis)
+        function = partial(scores, design.features, design.kernel, fitted, *_projection(state))
         names = None if is_labelled(X) else self.get_feature_names_out()
         return apply(state, X, function, "scores", columns=names, dim="component")
+
+    def _exported(self, state: State) -> tuple[str, tuple[Any, ...]]:
+        return "components", (state.design.features, *_projection(state))
 
     def reconstruction_error(self, X: Any) -> Any:
         """Each row's squared distance from the components' span, in feature space.

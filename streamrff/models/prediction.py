@@ -19,7 +19,7 @@ from streamrff.engine.apply import Output, apply_inverse, apply_rows
 from streamrff.engine.executors import require_device
 from streamrff.engine.reduce import summed
 from streamrff.engine.rows import Rows
-from streamrff.inputs.memory import is_frame
+from streamrff.inputs.memory import as_data, from_records, is_frame
 from streamrff.models.audit import AuditedRows, CheckedRows, note_gaps, report
 from streamrff.models.fit import require_rows, rows_for
 from streamrff.models.state import State
@@ -48,6 +48,8 @@ def apply(
         output, target = Output(name, None, dim, setup.grid.target), setup.encoding.target
         function = OnCells(function, target.cells, target.n_cells)
     parts = setup.encoding, state.settings.missing, function, gap
+    if (frame := from_records(X)) is not X:
+        X = as_data(frame)
     require_device(device := state.settings.device)
     with named_errors(state):
         if isinstance(X, Rows):

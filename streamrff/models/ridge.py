@@ -12,6 +12,7 @@ from streamrff.methods.ridge.fallbacks import Switch, parts_of
 from streamrff.methods.ridge.method import Ridge
 from streamrff.methods.ridge.uncertainty import deviation, interval
 from streamrff.models.base import result
+from streamrff.models.contributions import chosen_output, contributions
 from streamrff.models.prediction import apply
 from streamrff.models.ridge_base import RidgeModel, linear_part
 from streamrff.models.state import State
@@ -211,6 +212,40 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
             lambda: _switched(state, lambda *part: interval(*part, coverage)),
         )
         return _apply_each(state, X, dict(zip(("low", "high"), ends, strict=True)))
+
+    def contributions(self, X: Any, *, output: Any = None) -> Any:
+        """Each input column's share of each row's prediction, and last the "baseline".
+
+        They are Shapley values, and a row's add up to the prediction, or under a log link to its
+        logarithm. The baseline is its mean over
+        made-up rows like the fitted ones. The result is lazy if X is.
+
+        Parameters
+        ----------
+        X : as in ``predict``
+        output : a target's name or number
+            The one to explain, if there are several.
+
+        Examples
+        --------
+        >>> import numpy as np, streamrff as sr
+        >>> X = np.random.default_rng(0).normal(size=(900, 2))
+        >>> model = sr.KernelRidge(n_features=64, random_state=0).fit(X, 2 * X[:, 0] + X[:, 1] + 5)
+        >>> model.contributions([[1.0, -1.0]]).round()
+        array([[ 2., -1.,  5.]])
+
+        References
+        ----------
+        Lundberg and Lee (2017), A unified approach to interpreting model predictions.
+        """
+        state = self._solved()
+        target = state.setup.encoding.target
+        return contributions(
+            state, X, chosen_output(list(target.names or range(target.count)), output)
+        )
+
+    def _exported(self, state: State) -> tuple[str, tuple[Any, ...]]:
+        return "regression", (state.solution.predictor,)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2, averaged over the targets, and streamed like ``fit``."""

@@ -16,6 +16,7 @@ from streamrff.methods.ridge.updating import ridge_without
 from streamrff.models.base import fit_all, result
 from streamrff.models.downdate import Downdatable
 from streamrff.models.evaluation import evaluate
+from streamrff.models.export import Exportable
 from streamrff.models.history import Entry
 from streamrff.models.names import input_names
 from streamrff.models.state import State
@@ -62,7 +63,7 @@ def linear_part(state: State) -> Solution:
     return state.solution.solution
 
 
-class RidgeModel(Downdatable):
+class RidgeModel(Downdatable, Exportable):
     _reported = (
         *("classes_", "kernel_", "alpha_", "n_features_", "solver_", "loss_", "validated_on_"),
         *("validation_score_", "linear_validation_score_"),

@@ -4,5 +4,16 @@ from streamrff.plots.clustering import cluster_choice, clusters
 from streamrff.plots.dependence import effect
 from streamrff.plots.pca import scores, spectrum
 from streamrff.plots.ridge import importance, tuning
+from streamrff.plots.shapley import beeswarm, waterfall
 
-__all__ = ["cluster_choice", "clusters", "effect", "importance", "scores", "spectrum", "tuning"]
+__all__ = [
+    "beeswarm",
+    "cluster_choice",
+    "clusters",
+    "effect",
+    "importance",
+    "scores",
+    "spectrum",
+    "tuning",
+    "waterfall",
+]

@@ -55,6 +55,9 @@ class FourierMap(FeatureMap):
         )
         return self.amplitudes @ self.amplitudes + trends
 
+    def phasors(self) -> np.ndarray:
+        return np.arange(2 * len(self.amplitudes)).reshape(2, -1)
+
     def magnitudes(self) -> np.ndarray:
         trends = np.ones(self.n_features - 2 * len(self.amplitudes))
         return np.concatenate([self.amplitudes, self.amplitudes, trends])

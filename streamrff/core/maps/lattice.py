@@ -47,6 +47,11 @@ class LatticeMap(FeatureMap):
         shape = self.amplitudes.shape
         return np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2
 
+    def phasors(self) -> np.ndarray:
+        """The features of -k and k are the cosine and the sine of k.t + pi / 4."""
+        half = np.arange(self.n_features // 2)
+        return np.array([self.n_features - 1 - half, half])
+
     def write(self, X: np.ndarray, out: np.ndarray) -> None:
         angles = self.scaling(X)
         Z = math.sqrt(2) * self.amplitudes.ravel() * np.sin(angles @ self.modes.T + math.pi / 4)

@@ -21,7 +21,7 @@ _TILE_ROWS = 512
 # The values of a table in one turn.
 _GRID = 2**14
 # The parts of a year that have a seasonal mean of their own, whose weights are a month wide.
-_SEASONS, _CONCENTRATION = 24, 4.0
+SEASONS, _CONCENTRATION = 24, 4.0
 
 
 def rounded(table: np.ndarray) -> np.ndarray:
@@ -131,6 +131,11 @@ class PhaseMap(FeatureMap):
             inflation[rows] += more * (1 + guard.trust[-1] * (further**2 - 1))
         return trust, inflation
 
+    def phasors(self) -> np.ndarray:
+        """Of the first layer."""
+        waves = np.arange(sum(block.n_features for block in self.blocks))
+        return waves.reshape(-1, 2, LANES).transpose(1, 0, 2).reshape(2, -1)
+
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         return _TILE_ROWS * (16 * self.first_width + 128 * len(self.terms))
 
@@ -180,23 +185,26 @@ class PhaseMap(FeatureMap):
     ) -> None:
         lost = 1 - np.interp(distance, guard.distances, guard.trust).astype(np.float32)
         years = self.terms[guard.term].values(X[rows]) / DAYS_A_YEAR * guard.is_seasonal
-        seasons = (years % 1 * _SEASONS).astype(np.intp) % _SEASONS
-        ends = coords[rows, guard.term].astype(np.intp) * _SEASONS + seasons
+        seasons = (years % 1 * SEASONS).astype(np.intp) % SEASONS
+        ends = coords[rows, guard.term].astype(np.intp) * SEASONS + seasons
         for end in np.unique(ends[lost > 0]):
-            turn, shift = self._to_mean(guard, *divmod(end, _SEASONS))
+            turn, shift = self.to_mean(guard, *divmod(end, SEASONS))
             self._shrink(Z, rows[ends == end], lost[ends == end], turn, shift)
 
     def _trend(
         self, guard: ExtrapolationGuard, edges: np.ndarray, distance: np.ndarray
     ) -> np.ndarray:
         """What the features gain along their secants. So each row has a slope of its own."""
-        knots, inner = self.terms[guard.term].knots, edges.copy()
-        run = guard.secant * np.ptp(knots)
-        ends = np.interp([knots[0] + run, knots[-1] - run], knots, np.arange(len(knots)))
+        (run, ends), inner = self.secant_of(guard), edges.copy()
         inner[:, guard.term] = np.where(edges[:, guard.term] > 0, ends[1], ends[0])
         at_edge, behind = (self._second_layer(self._first_layer(own)) for own in (edges, inner))
         share = guard.trend * np.interp(distance, guard.distances, guard.trust)
         return (share * np.minimum(distance / run, 1 / guard.secant))[:, None] * (at_edge - behind)
+
+    def secant_of(self, guard: ExtrapolationGuard) -> tuple[float, np.ndarray]:
+        """Its length, and the knot coordinates of its inner end, on the low and the high side."""
+        run = guard.secant * np.ptp(knots := self.terms[guard.term].knots)
+        return run, np.interp([knots[0] + run, knots[-1] - run], knots, np.arange(len(knots)))
 
     def beyond(self, X: np.ndarray) -> Iterator[tuple[ExtrapolationGuard, np.ndarray, np.ndarray]]:
         """Each guard that some rows come under, with those rows and their distances."""
@@ -222,14 +230,14 @@ class PhaseMap(FeatureMap):
         Z[rows, :size] = pairs.reshape(len(rows), -1)
         Z[rows, size:] += lost[:, None] * shift
 
-    def _to_mean(
+    def to_mean(
         self, guard: ExtrapolationGuard, edge: int, season: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """From an edge to that mean: the factor for the phasors, and the effects' shift."""
         if (key := (guard.term, edge, season)) not in self._means:
             shares = guard.shares
             if guard.is_seasonal:
-                apart = self.terms[guard.term].knots / DAYS_A_YEAR - (season + 0.5) / _SEASONS
+                apart = self.terms[guard.term].knots / DAYS_A_YEAR - (season + 0.5) / SEASONS
                 shares = shares * np.append(np.exp(_CONCENTRATION * np.cos(math.tau * apart)), 0)
                 shares = shares / shares.sum()
             own = slice(first := self.layout[guard.term, FIRST], first + len(guard.shares))

@@ -76,6 +76,10 @@ class FeatureMap(Protocol):
         """
         return np.ones(len(X)), np.ones(len(X))
 
+    def phasors(self) -> np.ndarray:
+        """Two rows of indices: the cosines, and their sines. Other features are sums of terms."""
+        return np.empty((2, 0), np.intp)
+
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         """What ``write`` needs beside its output."""
         return 0

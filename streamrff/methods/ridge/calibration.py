@@ -10,7 +10,7 @@ from scipy import optimize, special
 from streamrff.core.records import record
 
 # g is linear between these scores and beyond them. Its bend is sharpest near -1, "not this class".
-_KNOTS = np.array([-1.5, -1.0, -0.9, -0.7, -0.4, 0.0, 0.4, 0.7, 0.9, 1.0, 1.5])
+KNOTS = np.array([-1.5, -1.0, -0.9, -0.7, -0.4, 0.0, 0.4, 0.7, 0.9, 1.0, 1.5])
 # The slope to start from, and to stay near when there are few rows.
 _USUAL_SLOPE = 2.0
 # Precisions of the priors on the log slopes, and on the differences between neighbours.
@@ -29,12 +29,12 @@ class Calibration:
 
 
 # For scores that are logarithms of probabilities already.
-SOFTMAX = Calibration(np.ones(len(_KNOTS) - 1))
+SOFTMAX = Calibration(np.ones(len(KNOTS) - 1))
 
 
 def calibrate(scores: np.ndarray, codes: np.ndarray, weight: np.ndarray) -> Calibration:
     """Fit g by penalised likelihood to out-of-sample ``scores`` of rows in classes ``codes``."""
-    start = np.full(len(_KNOTS) - 1, np.log(_USUAL_SLOPE))
+    start = np.full(len(KNOTS) - 1, np.log(_USUAL_SLOPE))
     if not len(scores):
         return Calibration(np.exp(start))
     segment, run = _segments(scores)
@@ -50,7 +50,7 @@ def calibrate(scores: np.ndarray, codes: np.ndarray, weight: np.ndarray) -> Cali
         own, within = (
             np.bincount(segment.ravel(), p, len(logs)) for p in (pull, pull * run.ravel())
         )
-        gradient = slopes * (within + np.diff(_KNOTS) * (own.sum() - np.cumsum(own)))
+        gradient = slopes * (within + np.diff(KNOTS) * (own.sum() - np.cumsum(own)))
         bends = np.diff(logs, prepend=logs[0], append=logs[-1])
         prior = _LEVEL_PRIOR * np.sum((logs - start) ** 2) + _SMOOTHNESS_PRIOR * bends @ bends
         gradient += _LEVEL_PRIOR * (logs - start) - _SMOOTHNESS_PRIOR * np.diff(bends)
@@ -62,10 +62,10 @@ def calibrate(scores: np.ndarray, codes: np.ndarray, weight: np.ndarray) -> Cali
 
 
 def _segments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    segment = np.searchsorted(_KNOTS[1:-1], scores)
-    return segment, scores - _KNOTS[segment]
+    segment = np.searchsorted(KNOTS[1:-1], scores)
+    return segment, scores - KNOTS[segment]
 
 
 def _logits(slopes: np.ndarray, segment: np.ndarray, run: np.ndarray) -> np.ndarray:
-    heights = np.concatenate([[0.0], np.cumsum(slopes * np.diff(_KNOTS))])
+    heights = np.concatenate([[0.0], np.cumsum(slopes * np.diff(KNOTS))])
     return heights[segment] + slopes[segment] * run

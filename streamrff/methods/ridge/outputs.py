@@ -48,11 +48,17 @@ class Predictor:
                 out[rows] = other.scores(X[rows])
         return out
 
-    def __call__(self, X: np.ndarray) -> np.ndarray:
+    def answers(self, X: np.ndarray) -> np.ndarray:
         out = mean_of(self.scores(X)) if self.is_log else self.scores(X)
         if self.bounds is not None:
             np.minimum(np.maximum(out, self.bounds[0], out=out), self.bounds[1], out=out)
-        return out[:, 0] if self.flat else out
+        return out
+
+    def on_link_scale(self, X: np.ndarray) -> np.ndarray:
+        return np.log(self.answers(X)) if self.is_log else self.answers(X)
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.answers(X)[:, 0] if self.flat else self.answers(X)
 
 
 @record
@@ -69,6 +75,18 @@ class Labeller:
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         return self.classes[self.scores(X).argmax(axis=1)]
+
+
+@dataclass(frozen=True)
+class Thresholded:
+    """Of two classes, the second where its probability reaches the threshold."""
+
+    probabilities: "Probabilities"
+    classes: np.ndarray
+    threshold: float
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.classes[1 * (self.probabilities(X)[:, 1] >= self.threshold)]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Fitted models as ONNX graphs. The only importer of onnx."""
