@@ -128,7 +128,7 @@ class Rates(NamedTuple):
 class Batches(NamedTuple):
     """The rows of a run of steps, in order."""
 
-    places: np.ndarray  # (steps, batch, terms)
+    coords: np.ndarray  # (steps, batch, terms)
     Y: np.ndarray  # (steps, batch, outputs)
     weight: np.ndarray  # (steps, batch)
     paces: np.ndarray  # (steps,): factors on all rates and decays

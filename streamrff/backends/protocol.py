@@ -134,7 +134,7 @@ class Backend(Protocol):
         """
 
     def member_scores(
-        self, network: Parameters, layout: np.ndarray, places: np.ndarray
+        self, network: Parameters, layout: np.ndarray, coords: np.ndarray
     ) -> np.ndarray:
         """In float32, by the formula of ``backends/network.py``."""
 

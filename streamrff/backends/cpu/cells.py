@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.backends.cpu.compile import compiled, inline
+from streamrff.backends.cpu.compile import compiled, inline, subroutine
 from streamrff.backends.cpu.lanes import LANES, cos_sin, filled, load, store
 
 DIAGONALS = LANES // 2 + 1
@@ -48,13 +48,15 @@ def _features(U: np.ndarray, i: int, centers: np.ndarray, cell: int, turns: np.n
     return cos_sin(phase * centers[cell, d] + load(turns, d * LANES))[0] * (2 / LANES) ** 0.5
 
 
-@inline
+@subroutine
 def _by_cell(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows in order of their cells, and where each cell's begin."""
     ends = np.zeros(count + 2, np.int64)
     for cell in cells:
         ends[cell + 2] += 1
-    ends, order = np.cumsum(ends), np.empty(len(cells), np.int64)
+    for cell in range(count):
+        ends[cell + 2] += ends[cell + 1]
+    order = np.empty(len(cells), np.int64)
     for i in range(len(cells)):
         order[ends[cells[i] + 1]] = i
         ends[cells[i] + 1] += 1
@@ -118,7 +120,7 @@ def _dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
     return total
 
 
-@compiled
+@subroutine
 def _factor(sums: np.ndarray, alpha: float, L: np.ndarray) -> None:
     """Cholesky's factor of one cell's Gram matrix plus the penalty."""
     alpha = max(alpha, _ROUNDING * sums[0].sum())
@@ -129,7 +131,7 @@ def _factor(sums: np.ndarray, alpha: float, L: np.ndarray) -> None:
             L[i, j] = rest / L[j, j] if j < i else np.sqrt(max(rest + alpha, alpha / 4))
 
 
-@compiled
+@subroutine
 def _whiten(L: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     for i in range(LANES):
         out[i] = (vector[i] - _dot(L[i], out, i)) / L[i, i]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 from streamrff.backends.cpu.cache import with_cache
 
@@ -20,10 +21,17 @@ def compiled_exactly(function: F) -> F:
     return _compile(function, fastmath=False)
 
 
+def subroutine(function: F) -> F:
+    """For compiled callers alone. It needs no entry from Python, so it compiles faster."""
+    return register_jitable(no_cfunc_wrapper=True, fastmath=True, error_model="numpy")(function)
+
+
 def inline(function: F) -> F:
-    """Compile a scalar formula into its callers, so that their loops still vectorise."""
-    return numba.njit(forceinline=True, fastmath=True, error_model="numpy")(function)
+    """A subroutine that becomes part of its callers, so that their loops still vectorise."""
+    options = {"no_cfunc_wrapper": True, "fastmath": True, "error_model": "numpy"}
+    return register_jitable(forceinline=True, **options)(function)
 
 
 def _compile(function: F, *, fastmath: bool) -> F:
-    return with_cache(numba.njit(nogil=True, fastmath=fastmath, error_model="numpy")(function))
+    options = {"no_cfunc_wrapper": True, "fastmath": fastmath, "error_model": "numpy"}
+    return with_cache(numba.njit(nogil=True, **options)(function))

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from streamrff.backends.cpu.compile import inline
 from streamrff.backends.cpu.trig import COS32, SIN32
@@ -131,19 +131,16 @@ def fused(_: Any, first: Any, second: Any, third: Any) -> Any:
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, first: Any, second: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pair = (
-                _spread(context, builder, *x) for x in zip(arguments, signature.args, strict=True)
-            )
-            return getattr(builder, instruction)(*pair, flags=("fast",))
+    @type_callable(function)
+    def result_type(_: Any) -> Any:
+        return lambda first, second: _lanes if _lanes in (first, second) else None
 
-        return _lanes(first, second), generate
-
-    @overload(function, jit_options={"forceinline": True}, strict=False)
-    def choose(first: Any, second: Any) -> Any:
-        return (lambda first, second: apply(first, second)) if _lanes in (first, second) else None
+    @lower_builtin(function, _Lanes, _Lanes)
+    @lower_builtin(function, _Lanes, types.Number)
+    @lower_builtin(function, types.Number, _Lanes)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = (_spread(context, builder, *x) for x in zip(arguments, signature.args, strict=True))
+        return getattr(builder, instruction)(*pair, flags=("fast",))
 
 
 _define(operator.add, "fadd")

@@ -16,7 +16,10 @@ def nearest_two(X: np.ndarray, centers: np.ndarray) -> tuple[np.ndarray, np.ndar
     """
     n, d = X.shape
     labels, first, second = np.empty(n, np.int64), np.empty(n), np.empty(n)
-    halves = 0.5 * (centers * centers).sum(axis=1)
+    halves = np.zeros(len(centers))
+    for c in range(len(centers)):
+        for j in range(d):
+            halves[c] += 0.5 * centers[c, j] ** 2
     best, runner_up, which = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE, np.int64)
     for start in range(0, n, _TILE):
         rows = X[start : start + _TILE]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from streamrff.backends.cpu.compile import compiled
+from streamrff.backends.cpu.compile import compiled, subroutine
 from streamrff.backends.cpu.lanes import LANES, cos_sin, filled, load, root, store, total
 from streamrff.backends.cpu.optimisers import step_embedding, step_matrix, step_table, step_values
 from streamrff.backends.cpu.phases import Entries, add_effects, list_entries, phase_of
@@ -35,10 +35,10 @@ _TILE_ROWS = 512
 _MOST_LOG = 14.0
 
 
-def scores(network: Parameters, layout: np.ndarray, places: np.ndarray) -> np.ndarray:
+def scores(network: Parameters, layout: np.ndarray, coords: np.ndarray) -> np.ndarray:
     found = []
-    for start in range(0, len(places), _TILE_ROWS):
-        entries = list_entries(part := places[start : start + _TILE_ROWS], layout, network[-1])
+    for start in range(0, len(coords), _TILE_ROWS):
+        entries = list_entries(part := coords[start : start + _TILE_ROWS], layout, network[-1])
         Z = np.empty((len(network.phases), len(part), 2 * LANES), np.float32)
         A, D = np.empty((2, len(part), len(network.bias)), np.float32)
         found.append(_forward(network, entries, Z, A, D))
@@ -61,7 +61,7 @@ def descend(
     direct = network.direct.reshape(len(network.direct), -1)
     tables = moments.phases.reshape(len(moments.phases), -1), moments.effects.reshape(-1)
     embedded = np.flatnonzero(layout[:, CODES] >= 0)
-    codes = (batches.places[:, :, embedded] + layout[embedded, CODES]).astype(np.int64)
+    codes = (batches.coords[:, :, embedded] + layout[embedded, CODES]).astype(np.int64)
     shared = layout[embedded[0], FIRST] if len(embedded) else len(network.effects)
     views = (*flat, direct, *tables, *stacked)
     task = layout, loss, origin, int(shared), codes.reshape(len(codes), -1)
@@ -79,7 +79,7 @@ def activate(A: np.ndarray, bias: np.ndarray, D: np.ndarray) -> None:
             store(D, i * len(bias) + j, (sign * (2 - sign * sign) + 1) * 0.5)
 
 
-@compiled
+@subroutine
 def _add_scores(values: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
     """out += values @ coef', for a flat ``coef``. BLAS is slow at so few outputs."""
     width = values.shape[1]
@@ -91,32 +91,32 @@ def _add_scores(values: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
             out[i, k] += total(sums)
 
 
-@compiled
-def _pull_scores(
-    values: np.ndarray, coef: np.ndarray, pull: np.ndarray, by_coef: np.ndarray, out: np.ndarray
+@subroutine
+def _score_gradients(
+    values: np.ndarray, coef: np.ndarray, residual: np.ndarray, by_coef: np.ndarray, out: np.ndarray
 ) -> None:
-    """The gradients of sum(pull * those scores): by ``coef``, and by the values, into ``out``."""
-    (count, outputs), width = pull.shape, values.shape[1]
+    """The gradients of sum(residual * those scores): by ``coef``, and by the values, into ``out``."""
+    (count, outputs), width = residual.shape, values.shape[1]
     for j in range(0, width, LANES):
         for k in range(outputs):
             sums = filled(0)
             for i in range(count):
-                sums = sums + load(values, i * width + j) * pull[i, k]
+                sums = sums + load(values, i * width + j) * residual[i, k]
             store(by_coef, k * width + j, sums)
         for i in range(count):
             sums = load(out, i * width + j)
             for k in range(outputs):
-                sums = sums + load(coef, k * width + j) * pull[i, k]
+                sums = sums + load(coef, k * width + j) * residual[i, k]
             store(out, i * width + j, sums)
 
 
-@compiled
+@subroutine
 def _add_to(sums: np.ndarray, term: np.ndarray) -> None:
     for at in range(0, sums.size, LANES):
         store(sums, at, load(sums, at) + load(term, at))
 
 
-@compiled
+@subroutine
 def _clear(values: np.ndarray) -> None:
     for at in range(0, values.size, LANES):
         store(values, at, filled(0))
@@ -144,7 +144,7 @@ def _forward(
     return out
 
 
-@compiled
+@subroutine
 def _residuals(
     out: np.ndarray, origin: np.ndarray, Y: np.ndarray, weight: np.ndarray, loss: int
 ) -> None:
@@ -166,8 +166,8 @@ def _residuals(
                 out[i, k] = weight[i] * (Y[i, k] - out[i, k])
 
 
-@compiled
-def _pull_phases(
+@subroutine
+def _phase_gradients(
     table: np.ndarray,
     entries: Entries,
     Z: np.ndarray,
@@ -189,20 +189,20 @@ def _pull_phases(
                 by_weight[e] += total(slope * load(table, to))
 
 
-@compiled
-def _pull_effects(
+@subroutine
+def _effect_gradients(
     effects: np.ndarray,
     entries: Entries,
-    pull: np.ndarray,
+    residual: np.ndarray,
     by_row: np.ndarray,
     by_weight: np.ndarray,
 ) -> None:
     starts, rows, weights = entries
-    for i in range(len(pull)):
+    for i in range(len(residual)):
         for e in range(starts[i], starts[i + 1]):
-            for k in range(pull.shape[1]):
-                by_row[rows[e], k] += weights[e] * pull[i, k]
-                by_weight[e] += effects[rows[e], k] * pull[i, k]
+            for k in range(residual.shape[1]):
+                by_row[rows[e], k] += weights[e] * residual[i, k]
+                by_weight[e] += effects[rows[e], k] * residual[i, k]
 
 
 @compiled
@@ -224,12 +224,12 @@ def _descend(
     for step in range(len(batches.paces)):
         taken, pace = batches.before + step + 1, batches.paces[step]
         factor = pace * math.sqrt(1 - BETA2 ** float(taken)) / (1 - BETA1 ** float(taken))
-        entries = list_entries(batches.places[step], layout, network.embedding)
-        pull = _forward(network, entries, Z, A, D)
-        _residuals(pull, origin, batches.Y[step], batches.weight[step], loss)
+        entries = list_entries(batches.coords[step], layout, network.embedding)
+        residual = _forward(network, entries, Z, A, D)
+        _residuals(residual, origin, batches.Y[step], batches.weight[step], loss)
 
         _clear(by_unit)
-        _pull_scores(A, readout, pull, by_readout, by_unit)
+        _score_gradients(A, readout, residual, by_readout, by_unit)
         for i in range(count):
             for j in range(0, units, LANES):
                 slope = load(by_unit, i * units + j) * load(D, i * units + j)
@@ -248,8 +248,8 @@ def _descend(
                 _add_to(moments.hidden_sums[panel], by_hidden)
             else:
                 _clear(by_feature)
-            _pull_scores(Z[panel], direct[panel], pull, by_direct, by_feature)
-            _pull_phases(table, entries, Z[panel], by_feature, shared, by_table, by_weight)
+            _score_gradients(Z[panel], direct[panel], residual, by_direct, by_feature)
+            _phase_gradients(table, entries, Z[panel], by_feature, shared, by_table, by_weight)
             step_values(
                 direct[panel], by_direct, moments.direct[panel], rates.direct * factor, decay
             )
@@ -260,7 +260,7 @@ def _descend(
                 hidden, hidden_sums, hidden_mean, rates.hidden * both, rates.hidden_decay * both
             )
 
-        _pull_effects(network.effects, entries, pull, moments.effect_sums, by_weight)
+        _effect_gradients(network.effects, entries, residual, moments.effect_sums, by_weight)
         if taken % EFFECT_STEPS == 0:
             effects, sums = network.effects, moments.effect_sums
             step_table(effects, sums, effect_moments, layout, rates.effects, factor, pace)

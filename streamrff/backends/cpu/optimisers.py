@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.backends.cpu.compile import compiled, inline
+from streamrff.backends.cpu.compile import inline, subroutine
 from streamrff.backends.cpu.lanes import LANES, filled, load, root, store
 from streamrff.backends.network import (
     BETA1,
@@ -33,7 +33,7 @@ def _adam(gradient: Any, moments: np.ndarray, slot: int) -> Any:
     return mean / root(square)
 
 
-@compiled
+@subroutine
 def step_values(
     values: np.ndarray, gradient: np.ndarray, moments: np.ndarray, rate: float, decay: float
 ) -> None:
@@ -44,7 +44,7 @@ def step_values(
         store(gradient, slot * LANES, filled(0))
 
 
-@compiled
+@subroutine
 def step_table(
     table: np.ndarray,
     gradient: np.ndarray,
@@ -88,7 +88,7 @@ def step_table(
         store(gradient, row * LANES, filled(0))
 
 
-@compiled
+@subroutine
 def step_matrix(
     values: np.ndarray, gradient: np.ndarray, mean: np.ndarray, rate: float, decay: float
 ) -> None:
@@ -119,7 +119,7 @@ def step_matrix(
         store(values, at, load(values, at) * (1 - decay) + load(X, at) * (rate * math.sqrt(height)))
 
 
-@compiled
+@subroutine
 def step_embedding(
     embedding: np.ndarray,
     squares: np.ndarray,

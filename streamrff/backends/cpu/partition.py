@@ -6,7 +6,7 @@ Those keep float32 accurate however far apart the clusters lie. Cluster i of a c
 
 import numpy as np
 
-from streamrff.backends.cpu.compile import compiled
+from streamrff.backends.cpu.compile import compiled, subroutine
 from streamrff.backends.cpu.search import local_rows
 
 _F = np.float32
@@ -122,7 +122,7 @@ def bisect(
     return beyond, gains
 
 
-@compiled
+@subroutine
 def _heights(Z: np.ndarray, squares: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Along the longest axis, by power iteration from the costliest row."""
     costliest, heaviest, pull = 0, weight.max(), np.empty(len(Z), _F)

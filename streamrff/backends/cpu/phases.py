@@ -35,21 +35,21 @@ def place_among(values: np.ndarray, knots: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
-def list_entries(places: np.ndarray, terms: np.ndarray, embedding: np.ndarray) -> Entries:
+def list_entries(coords: np.ndarray, terms: np.ndarray, embedding: np.ndarray) -> Entries:
     """A place between two knots takes both their rows. An embedded code weighs several rows."""
     rank = embedding.shape[1]
-    most = len(places) * (2 * len(terms) + rank * (terms[:, CODES] >= 0).sum())
-    starts = np.zeros(len(places) + 1, np.int64)
+    most = len(coords) * (2 * len(terms) + rank * (terms[:, CODES] >= 0).sum())
+    starts = np.zeros(len(coords) + 1, np.int64)
     rows, weights, e = np.empty(most + 1, np.int32), np.empty(most + 1, np.float32), 0
-    for i in range(len(places)):
+    for i in range(len(coords)):
         for t in range(len(terms)):
-            first, pinned, low = terms[t, FIRST], terms[t, PINNED], int(places[i, t])
+            first, pinned, low = terms[t, FIRST], terms[t, PINNED], int(coords[i, t])
             if terms[t, CODES] >= 0:
                 for k in range(rank):
                     rows[e], weights[e] = first + k, embedding[terms[t, CODES] + low, k]
                     e += 1
                 continue
-            part = places[i, t] - np.float32(low)
+            part = coords[i, t] - np.float32(low)
             rows[e], weights[e] = first + low, np.float32(1) - part
             e += low != pinned
             rows[e], weights[e] = first + low + 1, part

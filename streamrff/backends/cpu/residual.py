@@ -48,7 +48,7 @@ def _sweep(
 ) -> tuple[np.ndarray, np.ndarray]:
     (U, target, weight), (Z, parts, tile) = rows, scratch
     scores, sums = np.empty((len(U), FUNCTIONS), np.float32), np.zeros(tile.shape)
-    pull, flat, added = np.empty(_GROUP, np.float32), tile.reshape(-1), sums.reshape(-1)
+    residual, flat, added = np.empty(_GROUP, np.float32), tile.reshape(-1), sums.reshape(-1)
     for start in range(0, len(U), _GROUP):
         for slot in range(_GROUP * FUNCTIONS):
             store(parts, slot * LANES, filled(0))
@@ -60,13 +60,13 @@ def _sweep(
                 scores[start + r, f] = total(load(parts, (r * FUNCTIONS + f) * LANES))
         for k in range(target.shape[1]):
             for r in range(_GROUP):
-                pull[r] = weight[start + r] * (target[start + r, k] - scores[start + r, k])
+                residual[r] = weight[start + r] * (target[start + r, k] - scores[start + r, k])
             for panel in range(len(turns)):
                 for half in range(2):
                     at = (2 * (k * len(turns) + panel) + half) * LANES
                     own = load(tile, at)
                     for r in range(_GROUP):
-                        own = own + load(Z, (2 * (panel * _GROUP + r) + half) * LANES) * pull[r]
+                        own = own + load(Z, (2 * (panel * _GROUP + r) + half) * LANES) * residual[r]
                     store(tile, at, own)
         if (start + _GROUP) % _TILE_ROWS == 0:
             for j in range(len(flat)):

@@ -6,7 +6,7 @@ and then cast, where ``factor`` is 1, or for the cosine metric 1 / |x|.
 
 import numpy as np
 
-from streamrff.backends.cpu.compile import compiled, compiled_exactly, inline
+from streamrff.backends.cpu.compile import compiled, compiled_exactly, inline, subroutine
 
 _F = np.float32
 _ROWS, _CENTERS = 768, 512  # of a tile: at half these sizes, packing them costs 7% more
@@ -72,7 +72,7 @@ def _doubt(square: float, best: float, rounding: float) -> float:
     return 4 * rounding * (square + abs(square + 2 * best)) + 1e-30
 
 
-@compiled
+@subroutine
 def _scan(
     Z: np.ndarray,
     centers: np.ndarray,
@@ -97,7 +97,7 @@ def _scan(
                 best[i] = min(value, old)
 
 
-@compiled
+@subroutine
 def _doubtful(squares: np.ndarray, best: np.ndarray, runner_up: np.ndarray, d: int) -> np.ndarray:
     doubtful, rounding = np.empty(len(best), np.bool_), _rounding(d)
     for i in range(len(best)):

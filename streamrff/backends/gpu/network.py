@@ -1,6 +1,6 @@
 """A member's scores and its training steps, as ``backends/cpu/network.py`` defines them.
 
-A batch's places become a dense matrix of weights on the table's rows, so that the phases and
+A batch's coords become a dense matrix of weights on the table's rows, so that the phases and
 their gradients are plain products. A step is some hundred small kernels, whose launches would
 take longer than they do; so it reads and writes only fixed buffers, and is replayed as a graph.
 """
@@ -45,12 +45,12 @@ _MOST_LOG = 14.0
 
 
 def scores(
-    device: Device, network: Parameters, layout: np.ndarray, places: np.ndarray
+    device: Device, network: Parameters, layout: np.ndarray, coords: np.ndarray
 ) -> np.ndarray:
     own, found = _Network(device, network, layout), []
     own.load(network)
-    for rows in tile_slices(len(places), len(network.effects) + 4 * own.phases.shape[1]):
-        found.append(download(own.forward(device.upload(places[rows], np.float32))[-1]))
+    for rows in tile_slices(len(coords), len(network.effects) + 4 * own.phases.shape[1]):
+        found.append(download(own.forward(device.upload(coords[rows], np.float32))[-1]))
     return np.concatenate(found)
 
 
@@ -107,16 +107,16 @@ class _Network:
         for array, part in zip(arrays, parts, strict=True):
             array[...] = part.reshape(array.shape)
 
-    def forward(self, places: Tensor) -> tuple[Tensor, ...]:
+    def forward(self, coords: Tensor) -> tuple[Tensor, ...]:
         """The weights on the table's rows, the features, the units, their slopes and the scores."""
-        low = places[:, : self.n_plain].long()
-        part = places[:, : self.n_plain] - low
-        basis = places.new_zeros(len(places), len(self.phases))
+        low = coords[:, : self.n_plain].long()
+        part = coords[:, : self.n_plain] - low
+        basis = coords.new_zeros(len(coords), len(self.phases))
         for knot, weight in ((low, 1 - part), (low + (part > 0), part)):
             basis.scatter_add_(1, self.first + knot, weight * (knot != self.pinned))
         if len(self.codes):
-            embedded = self.embedding.index_select(0, self.codes_of(places).flatten())
-            basis[:, self.shared :] = embedded.view(len(places), -1)
+            embedded = self.embedding.index_select(0, self.codes_of(coords).flatten())
+            basis[:, self.shared :] = embedded.view(len(coords), -1)
         turns = (basis @ self.phases).unflatten(1, (-1, 1, PANEL))
         angles = (turns - turns.round()).mul_(math.tau)
         Z = torch.cat([angles.cos(), angles.sin()], dim=2).flatten(1)
@@ -126,9 +126,9 @@ class _Network:
         out = basis @ self.effects[:, : len(self.readout)]
         return basis, Z, units, slopes, out.addmm_(Z, self.direct.T).addmm_(units, self.readout.T)
 
-    def codes_of(self, places: Tensor) -> Tensor:
+    def codes_of(self, coords: Tensor) -> Tensor:
         """The embeddings that each row takes, in turn."""
-        return (places[..., self.n_plain :].long() + self.codes).flatten(-2)
+        return (coords[..., self.n_plain :].long() + self.codes).flatten(-2)
 
 
 class _Trainer(_Network):
@@ -161,14 +161,14 @@ class _Trainer(_Network):
 
     def run(self, rates: Rates, batches: Batches, origin: np.ndarray) -> None:
         upload, taken = self.device.upload, batches.before + 1 + np.arange(len(batches.paces))
-        parts = batches.places, batches.Y, batches.weight[..., None]
+        parts = batches.coords, batches.Y, batches.weight[..., None]
         rows = torch.cat([upload(part, np.float32) for part in parts], dim=2)
         scalars = upload(_scalars(rates, batches.paces, taken), np.float32)
         self.origin.copy_(upload(origin, np.float32))
         for curves, own in zip(self.curves, (rates.phases, rates.effects), strict=True):
             curves.load(own)
         # For each step: the order of its codes, and where each one's run of equals starts there.
-        codes, order = self.codes_of(rows[..., : batches.places.shape[2]]).sort(stable=True)
+        codes, order = self.codes_of(rows[..., : batches.coords.shape[2]]).sort(stable=True)
         ranks = torch.stack([order, torch.searchsorted(codes, codes)], dim=1)
         for step, count in enumerate(taken.tolist()):
             self.rows.copy_(rows[step])
@@ -180,29 +180,29 @@ class _Trainer(_Network):
     def _step(self, moves_hidden: bool, moves_effects: bool) -> None:
         moments: Any = self.moments
         outputs, deep = len(self.readout), len(self.hidden)
-        places, Y, weight = self.rows.split([self.rows.shape[1] - outputs - 1, outputs, 1], dim=1)
-        basis, Z, units, slopes, out = self.forward(places)
-        pull = weight * _residuals(out + self.origin, Y, self.loss)
-        by_unit = (pull @ self.readout).mul_(slopes)
-        by_feature = pull @ self.direct
+        coords, Y, weight = self.rows.split([self.rows.shape[1] - outputs - 1, outputs, 1], dim=1)
+        basis, Z, units, slopes, out = self.forward(coords)
+        residual = weight * _residuals(out + self.origin, Y, self.loss)
+        by_unit = (residual @ self.readout).mul_(slopes)
+        by_feature = residual @ self.direct
         by_feature[:, :deep] += by_unit @ self.hidden.T
         pairs, by_pair = (each.unflatten(1, (-1, 2, PANEL)) for each in (Z, by_feature))
         by_phase = (by_pair[:, :, 1] * pairs[:, :, 0] - by_pair[:, :, 0] * pairs[:, :, 1]).flatten(
             1
         )
         moments.hidden_sums.addmm_(Z[:, :deep].T, by_unit)
-        moments.effect_sums[:, :outputs] += basis.T @ pull
+        moments.effect_sums[:, :outputs] += basis.T @ residual
 
         readout, bias, direct, keep, factor, pace, hidden, kept, rate, memory = self.scalars
         if len(self.codes):
             by_code = by_phase @ self.phases[self.shared :].T
-            by_code.addmm_(pull, self.effects[self.shared :, :outputs].T)
-            codes, gradient = self.codes_of(places).flatten(), by_code.view(-1, RANK)
+            by_code.addmm_(residual, self.effects[self.shared :, :outputs].T)
+            codes, gradient = self.codes_of(coords).flatten(), by_code.view(-1, RANK)
             state = self.embedding, moments.embedding
             step_embedding(*state, codes, self.ranks, gradient, rate, memory)
-        step_values(self.readout, pull.T @ units, moments.readout, readout, keep)
+        step_values(self.readout, residual.T @ units, moments.readout, readout, keep)
         step_values(self.bias, by_unit.sum(dim=0), moments.bias, bias, 1.0)
-        step_values(self.direct, pull.T @ Z, moments.direct, direct, keep)
+        step_values(self.direct, residual.T @ Z, moments.direct, direct, keep)
         self.curves[0].step(self.phases, basis.T @ by_phase, moments.phases, factor, pace)
         if moves_hidden:
             step_matrix(self.hidden, moments.hidden_sums, moments.hidden, hidden, kept)

@@ -47,12 +47,12 @@ class Curves:
     def __init__(self, device: Device, layout: np.ndarray, n_rows: int) -> None:
         self._device, self._terms = device, np.flatnonzero(layout[:, KNOTS])
         first, pinned, knots = layout[self._terms][:, [FIRST, PINNED, KNOTS]].T[:, :, None]
-        places = np.arange(knots.max(initial=0) + 1)
-        self._rows, self._is_real = first + np.minimum(places, knots), places <= knots
+        coords = np.arange(knots.max(initial=0) + 1)
+        self._rows, self._is_real = first + np.minimum(coords, knots), coords <= knots
         # Which of its term's three rates each slot has.
-        self._kinds = np.where(places == pinned, 0, np.where(places == knots, 1, 2))
+        self._kinds = np.where(coords == pinned, 0, np.where(coords == knots, 1, 2))
         self._is_free = self._is_real & (self._kinds == 2)
-        side, is_free = (device.upload(a, np.float32) for a in (places - pinned, self._is_free))
+        side, is_free = (device.upload(a, np.float32) for a in (coords - pinned, self._is_free))
         is_beyond = side[:, :, None] * side[:, None] >= side[:, None] ** 2
         self._rises = is_beyond * is_free[:, :, None] * is_free[:, None]
         slots = [self._is_real & (self._kinds == kind) for kind in (0, 1)]
