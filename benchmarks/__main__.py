@@ -21,6 +21,8 @@ STANDARD = {
     "ridge_real_tables": "ridge_boosting",
     "ridge_id_columns": "ridge_boosting",
     "ridge_forecasts": "ridge_forecasts",
+    "ridge_losses": "ridge_job",
+    "ridge_serving": "ridge_job",
     "ridge_cores": "ridge_cores",
     "ridge_fixed_kernel": "ridge_fixed",
     "pca_speed": "pca",

@@ -115,7 +115,7 @@ def warm_up(package: str | None = None) -> None:
     ours(Rows(pd.DataFrame(X), np.floor(X[:, 0]) + X[::-1, 1]), 0, n_features=64)
 
 
-def boosted(train: Rows, seed: int) -> Any:
+def boosted(train: Rows, seed: int, **settings: Any) -> Any:
     """LightGBM's model, which takes a frame of ``with_categories``."""
     import lightgbm
 
@@ -124,10 +124,10 @@ def boosted(train: Rows, seed: int) -> Any:
         n_estimators=500,
         reg_lambda=1,
         num_leaves=255 if len(train.y) > 150_000 else 63,
-        objective="poisson" if train.loss == "poisson" else None,
         random_state=seed,
         verbose=-1,
         n_jobs=1,  # its threads spin while they wait, which would count as CPU time
+        **settings or {"objective": "poisson" if train.loss == "poisson" else None},
     )
     train = replace(train, X=with_categories(train.X))
     order = np.random.default_rng(seed).permutation(len(train.y))

@@ -53,7 +53,7 @@ def test_a_docstring_lists_the_parameters_and_only_real_attributes(name):
     item = PUBLIC[name]
     listed, real = section(item, "Parameters"), parameters(item).keys()
     if item is sr.KernelRidgeClassifier:  # it refers to the regressor's
-        listed |= section(sr.KernelRidge, "Parameters")
+        listed |= section(sr.KernelRidge, "Parameters") - {"power", "quantiles"}
     is_a_result = item in (sr.Sketch, sr.MMDTest)  # which users do not construct
     assert listed == (set() if is_a_result else real)
     assert section(item, "Attributes") <= {*dir(item), *real}

@@ -23,7 +23,7 @@ RANK = 8
 # embeddings start there.
 FIRST, PINNED, KNOTS, CODES = range(4)
 # The losses whose gradients a back end knows.
-SQUARED, LOGISTIC, POISSON = range(3)
+SQUARED, LOGISTIC, TWEEDIE, HUBER = range(4)
 
 # unit(a) = a (1 + a / sqrt(a^2 + SOFTNESS)) / 2, a smooth ramp much like SiLU.
 SOFTNESS = 0.3
@@ -35,6 +35,16 @@ MUON, MUON_ROUNDS = (3.4445, -4.775, 2.0315), 4
 HIDDEN_STEPS, EFFECT_STEPS = 2, 4
 # Adagrad's rate for embeddings, and the rows' worth of gradient that each starts with.
 EMBEDDING_RATE, EMBEDDING_INERTIA = 0.1, 10.0
+
+
+class Gradient(NamedTuple):
+    """Which loss, and its three numbers (a, b, c) for each output.
+
+    With s the score, Tweedie's is exp(a s) (y - exp(s)), and Huber's c (clip(y - s, -a, a) + b).
+    """
+
+    code: int
+    numbers: np.ndarray  # (3, outputs), float32
 
 
 class Parameters(NamedTuple):

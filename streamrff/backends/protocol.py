@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamrff.backends.formulas import HostMap, ScaledMap, Sinusoids, TabulatedMap
-from streamrff.backends.network import Batches, Moments, Parameters, Rates
+from streamrff.backends.network import Batches, Gradient, Moments, Parameters, Rates
 
 # From some rows and their scores, the factor of each row's features in each sum.
 RowFactors = Callable[[slice, np.ndarray], np.ndarray]
@@ -145,7 +145,7 @@ class Backend(Protocol):
         rates: Rates,
         layout: np.ndarray,
         batches: Batches,
-        loss: int,
+        loss: Gradient,
         origin: np.ndarray,
     ) -> None:
         """Take the optimisers' steps, in place. ``origin`` is added to the scores."""

@@ -89,8 +89,8 @@ _command(
     "ridge",
     "fit",
     "Fit a self-tuned kernel ridge regression or classifier.",
-    f"{_FIT} target classify kernel nu bandwidth alpha features sampling solver loss class_weight "
-    "validation time groups no_time no_groups time_limit",
+    f"{_FIT} target classify kernel nu bandwidth alpha features sampling solver loss power "
+    "quantiles class_weight validation time groups no_time no_groups time_limit",
     standardize=True,
 )
 _command(
@@ -120,7 +120,7 @@ _command(
     "predict",
     "predict",
     "Write a model's output for each row, in input order.",
-    "model data out std interval proba threshold distance keep coords",
+    "model data out std interval exposure proba threshold distance keep coords",
     out=REQUIRED,
 )
 _command(

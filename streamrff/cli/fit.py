@@ -47,6 +47,7 @@ def run(options: Options) -> None:
             return
         if budget is None:
             model.fit(X, y, weight, like=like, checkpoint=options.checkpoint, **more)
+            _check_labels(options.class_weight, model)
             result = model.sketch_ if is_sketch else model
             facts = describe(result) | running.facts(model.n_samples_seen_)
         else:  # times and memory depend on the rows, so this summary leaves them out
@@ -72,11 +73,22 @@ def _estimator(options: Options) -> Any:
     settings = options.settings | {"sample_dims": options.sample_dims, "random_state": options.seed}
     if options.class_weight and not options.classify:
         raise ValueError("--class-weight is for classes. Add --classify, or use --weights.")
+    for flag, loss in (("power", "tweedie"), ("quantiles", "quantile")):
+        if flag in settings and (options.loss != loss or options.classify):
+            raise ValueError(f"--{flag} is for a regression with --loss {loss}.")
     if options.coslat:
         settings["column_weights"] = "coslat"
     if options.command == "pca":
         settings["fit_inverse_transform"] = options.patterns is not None
     return kinds[options.command](missing=options.missing or "impute", **settings)
+
+
+def _check_labels(weights: Any, model: Any) -> None:
+    if isinstance(weights, dict) and (others := weights.keys() - {*model.classes_.tolist()}):
+        raise ValueError(
+            f"--class-weight names {others.pop()!r}, but the classes are "
+            f"{model.classes_.tolist()[:20]}. Spell them so."
+        )
 
 
 def _holdout(options: Options) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Every argument and flag, declared once. A command lists those that it takes."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -45,11 +46,19 @@ def _listing(text: str) -> Flag:
     return Flag(text, Names, parse=lambda uses: [n.strip() for n in ",".join(uses).split(",")])
 
 
+def _label(text: str) -> Any:
+    """As a table's column of such labels is read."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    return int(text) if re.fullmatch(r"0|-?[1-9]\d*", text) else text
+
+
 def _class_weight(text: str) -> Any:
     if text == "balanced":
         return text
     try:
-        return {label: float(w) for label, w in (one.rsplit("=", 1) for one in text.split(","))}
+        pairs = (one.strip().rsplit("=", 1) for one in text.split(","))
+        return {_label(label): float(weight) for label, weight in pairs}
     except ValueError:
         raise ValueError(f"--class-weight is balanced, or like no=1,yes=5; got {text}.") from None
 
@@ -81,6 +90,7 @@ _USUAL = {
     ),
     "keep": _listing("Input columns to copy into the output, like id."),
     "interval": Flag("Add the ends of an interval with this coverage, like 0.9.", float | None),
+    "exposure": Flag("The column of exposures, for the interval of a rate."),
     "std": _switch("--std", "Add a regression's standard deviation."),
     "proba": _switch("--proba", "Add the classes' probabilities."),
     "threshold": Flag("Of two classes, predict the second from this probability.", float | None),
@@ -109,7 +119,11 @@ _MODEL = {
     "cells": _setting("n_cells", "The graph's size.", names="--cells --n-cells"),
     "sampling": _setting("sampling", "How frequencies are drawn."),
     "solver": _setting("solver", "direct; newton or cg for ridge; subspace for PCA."),
-    "loss": Flag("squared, poisson for counts, or logistic.", setting="loss"),
+    "loss": Flag("squared, poisson, tweedie, quantile, huber or logistic.", setting="loss"),
+    "power": Flag(
+        "Of the Tweedie loss; 2 is gamma.  [default: 1.5]", float | None, setting="power"
+    ),
+    "quantiles": Flag("Like 0.1,0.5,0.9.", parse=number_or_word, setting="quantiles"),
     "class_weight": Flag(
         "balanced, or like no=1,yes=5.", parse=_class_weight, setting="class_weight"
     ),

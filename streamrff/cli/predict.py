@@ -41,7 +41,7 @@ def run(options: Options) -> None:
 
     def write(rows: Rows, _: int) -> _Watched:
         streams = _streams(options, model, rows)
-        first, *others = (_tables(*pair, whole=labelled) for pair in streams.items())
+        first, *others = (_tables(*pair, keep, whole=labelled) for pair in streams.items())
         if options.distance:
             first = _with_distance(streams["assignment"], land=labelled and samples is not None)
         watched = _Watched(first)
@@ -98,6 +98,7 @@ def _check_extras(options: Options, model: Any) -> None:
     for flag, is_asked, need, is_met in (
         ("--std", options.std, "a regression", is_regression),
         ("--interval", options.interval is not None, "a regression", is_regression),
+        ("--exposure", options.exposure, "--interval", options.interval is not None),
         ("--proba", options.proba, "a classifier", hasattr(model, "predict_proba")),
         ("--threshold", options.threshold is not None, "a classifier", is_classifier),
         ("explain", options.command == "explain", "ridge", is_regression or is_classifier),
@@ -134,7 +135,9 @@ def _streams(options: Options, model: Any, rows: Rows) -> dict[str, Streamed]:
     else:
         streams = {"prediction": model.predict(rows)}
     if options.interval is not None:
-        streams["low"], streams["high"] = model.predict_interval(rows, options.interval)
+        streams["low"], streams["high"] = model.predict_interval(
+            rows, options.interval, exposure=options.exposure
+        )
     if options.proba:
         streams["probability"] = model.predict_proba(rows)
     return streams
@@ -148,14 +151,14 @@ def _with_distance(stream: Streamed, *, land: bool) -> Tables:
         yield pa.table({"prediction": labels, "distance": distances})
 
 
-def _tables(name: str, stream: Streamed, *, whole: bool) -> Tables:
+def _tables(name: str, stream: Streamed, kept: list[str], *, whole: bool) -> Tables:
     """Unless it is to stay ``whole``, a matrix gives a column for each of its own."""
     names = [stream.output.dim if name in ("scores", "features") else name]
     if stream.row_shape not in ((), (1,)):
         labels = stream.output.columns
         labels = range(stream.row_shape[0]) if labels is None else labels
         is_plain = name == "contribution" and all(isinstance(label, str) for label in labels)
-        names = [label if is_plain else f"{names[0]}_{label}" for label in labels]
+        names = [str(n) if is_plain and n not in kept else f"{names[0]}_{n}" for n in labels]
     for part in chain([np.empty((0, *stream.row_shape), stream.dtype)], stream.parts):
         values = part.astype(stream.dtype, copy=False)
         columns = [values] if whole else values.reshape(len(values), len(names)).T

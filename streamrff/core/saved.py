@@ -22,7 +22,15 @@ add(
     salt=0,
     hashes={},
 )
-add("target", targets.Target, "kind count flat names whole", cells=None, n_cells=0, labels=())
+add(
+    "target",
+    targets.Target,
+    "kind count flat names whole",
+    cells=None,
+    n_cells=0,
+    labels=(),
+    repeats=(),
+)
 add(
     "encoding",
     encoding.Encoding,

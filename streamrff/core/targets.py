@@ -24,6 +24,12 @@ class Target:
     cells: np.ndarray | None = None  # of a field: the indices of the cells used, if not all are
     n_cells: int = 0  # and then how many it has
     labels: tuple[str, ...] = ()  # of text, as the pilot spelt them
+    repeats: tuple[float, ...] = ()  # the one column is fitted once for each of these quantiles
+
+    @property
+    def outputs(self) -> list[Any]:
+        """The labels of the predictions' columns."""
+        return list(self.repeats or self.names or range(self.count))
 
     def encode(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """The targets, and a mask of the rows that lack one."""
@@ -34,6 +40,7 @@ class Target:
         if self.kind == "labels":
             return self._labels(y)
         values = _numbers(y, "target", self.names, " For class labels, use a classifier.")
+        values = values.repeat(len(self.repeats), axis=1) if self.repeats else values
         return values, ~np.isfinite(values).all(axis=1)
 
     def _labels(self, y: Any) -> tuple[np.ndarray, np.ndarray]:

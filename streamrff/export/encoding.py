@@ -48,7 +48,7 @@ def _codes(text: Value, rule: Rule) -> Value:
 
     A rare category is known by its hash, as in a saved file.
     """
-    count, table = len(rule.categories), {}
+    count, table = len(rule.categories), dict[str, int]()
     for name in (name for name in rule.categories if name and name not in rule.hashes):
         spellings = name, name.lower(), name.upper(), name.title()
         table |= {one: slot for one in spellings if (slot := rule.spellings.slot(one)) >= 0}

@@ -115,7 +115,7 @@ def _where_gaps(features: PhaseMap, X: Value, gap: Any, otherwise: Value) -> Val
 
 def _distances(features: PhaseMap, X: Value) -> Value:
     """For each guard, how far its term's value lies beyond the data."""
-    ends = [
+    ends: Any = [
         term.knots[[0, -1]] if len(term.knots) else (-np.inf, term.n_levels + term.n_rare - 2)
         for term in features.terms
     ]
@@ -137,7 +137,9 @@ class _Network:
         self.features, blocks = features, features.blocks
         self.n_panels, outputs = sum(len(b.phases) for b in blocks), blocks[0].effects.shape[1]
         self.coef, self.last = basis[:-outputs], basis[-outputs:]
-        phases = [by_level(features, math.tau * np.hstack(b.phases), b.embedding) for b in blocks]
+        phases = [
+            by_level(features, math.tau * np.hstack([*b.phases]), b.embedding) for b in blocks
+        ]
         effects = sum(by_level(features, b.effects, b.embedding) for b in blocks)
         self.phases, self.effects = phases, effects @ self.last
 
@@ -168,7 +170,7 @@ class _Network:
         for i, guard in enumerate(features.guards):
             is_high = coords.take([guard.term]) > 0
             if guard.trust.min() < 1:
-                lost = (1 - trust.take([i])).astype(np.float32)
+                lost = np.subtract(1, trust.take([i])).astype(np.float32)
                 turn, shift = self._to_mean(guard, X, is_high)
                 real, imag = (lost.shaped(1, 1) * turn.take(part) for part in (0, 1))
                 cosines, sines = (

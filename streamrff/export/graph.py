@@ -103,8 +103,18 @@ class Graph:
         return Value(self, f"streamrff/{next(self._numbers)}", dtype)
 
 
-class Value(NDArrayOperatorsMixin):
+_Array: Any = NDArrayOperatorsMixin  # NumPy's annotations know nothing of its ufunc protocol
+
+
+class Value(_Array):
     """An array that it meets takes its type."""
+
+    __gt__: Any
+    __lt__: Any
+    __eq__: Any
+    __add__: Any
+    __rsub__: Any
+    __truediv__: Any
 
     def __init__(self, graph: Graph, name: str, dtype: DTypeLike) -> None:
         self.graph, self.name, self.dtype = graph, name, np.dtype(dtype)
@@ -144,6 +154,13 @@ class Value(NDArrayOperatorsMixin):
 
     def argmax(self) -> "Value":
         return self.apply("ArgMax", dtype=np.int64, axis=-1, keepdims=0)
+
+    def sorted(self, count: int) -> "Value":
+        """Along the second axis, by insertion."""
+        columns: list[Any] = [self.take([i]) for i in range(count)]
+        for i in (i for last in range(1, count) for i in range(last, 0, -1)):
+            columns[i - 1 : i + 1] = (f(*columns[i - 1 : i + 1]) for f in (np.minimum, np.maximum))
+        return joined(columns)
 
     def clip(self, low: Any, high: Any) -> Any:
         return np.minimum(np.maximum(self, low), high)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.encoding import Encoding
+from streamrff.core.maps.protocol import FeatureMap
 from streamrff.export.encoding import encoded
 from streamrff.export.features import projected, scaled
 from streamrff.export.graph import Graph, Value, interpolated
 from streamrff.export.ridge import traced
 from streamrff.methods.cluster.centers import Centers
-from streamrff.core.maps.protocol import FeatureMap
 from streamrff.methods.ridge.calibration import KNOTS
 from streamrff.methods.ridge.losses import MOST_LOG
 from streamrff.methods.ridge.outputs import Predictor, Probabilities
@@ -34,7 +34,7 @@ def _regression(X: Value, predictor: Predictor) -> Outputs:
     answers = np.exp(scores.clip(-MOST_LOG, MOST_LOG)) if predictor.is_log else scores
     if predictor.bounds is not None:
         answers = answers.clip(*predictor.bounds)
-    return {"prediction": (answers, [count])}
+    return {"prediction": (answers.sorted(count) if predictor.is_sorted else answers, [count])}
 
 
 def _classes(X: Value, function: Probabilities, classes: np.ndarray) -> Outputs:

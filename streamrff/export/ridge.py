@@ -70,7 +70,7 @@ def _float32_bits(X: Value) -> Any:
 
 @traced.register
 def _(offsets: Offsets, X: Value) -> Value:
-    parts = [] if offsets.inner is None else [traced(offsets.inner, X)]
+    parts: list[Any] = [] if offsets.inner is None else [traced(offsets.inner, X)]
     for term in offsets.terms:
         slots = (X.take([term.column]) > np.append(term.edges, np.inf)).astype(np.int64)
         parts.append(slots.reduced("Sum").rows_of(term.values.astype(np.float64)))
@@ -117,7 +117,7 @@ def _(local: LocalModels, X: Value, scores: Value) -> Value:
     return trusted(features, X, added)
 
 
-def _cells(U: Value, partitions: tuple[Partition, ...]) -> Value:
+def _cells(U: Value, partitions: tuple[Partition, ...]) -> Any:
     """Each row's cell in each partition, numbered through them all."""
     roots = np.cumsum([0, *(len(one.nodes) for one in partitions)])[:-1]
     firsts = np.cumsum([0, *map(len, partitions)])[:-1]

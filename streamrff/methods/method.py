@@ -12,6 +12,7 @@ from streamrff.core.blocks import Block, Pilot
 from streamrff.core.encoding import Encoding
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
+from streamrff.core.targets import Target
 from streamrff.methods.sample import LargeSample, Workers
 
 V = TypeVar("V")
@@ -114,6 +115,10 @@ class Method(ABC):
 
     target: ClassVar[str | None] = None  # "numbers" or "labels" if the method learns from y
     records_batches: ClassVar[bool] = False  # ``subtract`` needs to know when rows in memory came
+
+    def outputs_for(self, target: Target) -> Target:
+        """What it predicts of the target that it was given."""
+        return target
 
     @abstractmethod
     def design(self, pilot: Pilot, rng: np.random.Generator) -> Any: ...

@@ -26,7 +26,7 @@ def _probabilities(state: State) -> Probabilities:
 
 def _margin_factor(state: State) -> float:
     """Two classes have opposite scores, and the logistic loss's are half the log odds."""
-    return 2.0 if state.design.solver.loss == "logistic" else 1.0
+    return 2.0 if state.design.solver.loss.has_link else 1.0
 
 
 def _shown(state: State, values: np.ndarray) -> np.ndarray:
@@ -38,8 +38,8 @@ class KernelRidgeClassifier(ClassifierMixin, RidgeModel):
     """A kernel classifier with a ridge penalty, fitted in one pass.
 
     The arguments and attributes are those of ``KernelRidge``, with one ``alpha`` for all classes
-    and accuracy as the score. Labels are text, whole numbers or booleans, and a class may first
-    appear anywhere in the data.
+    and accuracy as the score, and without ``power`` and ``quantiles``. Labels are text, whole
+    numbers or booleans, and a class may first appear anywhere in the data.
 
     Parameters
     ----------

@@ -37,6 +37,6 @@ def chosen_output(labels: list[Any], output: Any) -> np.ndarray:
     """The mix that picks one of these outputs."""
     if output is None and len(labels) == 1:
         return np.ones(1)
-    if not (found := [output is not None and str(one) == str(output) for one in labels]).count(1):
+    if not any(found := [output is not None and str(one) == str(output) for one in labels]):
         raise ValueError(f"output= must be one of {labels[:20]} for this model; got {output!r}.")
     return np.array(found, np.float64)

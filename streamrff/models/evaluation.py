@@ -6,7 +6,6 @@ import numpy as np
 
 from streamrff.core.notices import warn
 from streamrff.methods.ridge.evaluation import ClassScores, Errors
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Probabilities
 from streamrff.models.prediction import measure
 from streamrff.models.state import State
@@ -15,7 +14,8 @@ from streamrff.models.state import State
 def evaluate(state: State, data: tuple[Any, Any, Any]) -> dict[str, Any]:
     totals, fit = state.summary.values["ridge"], state.solution
     if totals.classes is None:
-        errors = Errors(fit.predictor, totals.targets.mean, LOSSES[state.design.solver.loss])
+        loss = state.design.solver.loss
+        errors = Errors(fit.predictor, loss.baseline(totals.targets.mean), loss)
         sums, moments = measure(state, data, errors)
         return {"rows": moments.n_samples, **errors.figures(sums)}
 

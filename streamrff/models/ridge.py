@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from streamrff.engine.rows import is_stream
 from streamrff.methods.ridge.fallbacks import Switch, parts_of
 from streamrff.methods.ridge.method import Ridge
-from streamrff.methods.ridge.uncertainty import deviation, interval
+from streamrff.methods.ridge.uncertainty import deviation, interval, without_exposure
 from streamrff.models.base import result
 from streamrff.models.contributions import chosen_output, contributions
+from streamrff.models.exposure import with_exposure
 from streamrff.models.prediction import apply
 from streamrff.models.ridge_base import RidgeModel, linear_part
 from streamrff.models.state import State
@@ -22,7 +24,9 @@ def _per_target(state: State, values: np.ndarray) -> Any:
     return float(values[0]) if state.solution.predictor.flat else values
 
 
-def _switched(state: State, functions: Callable[..., list[Any]]) -> list[Any]:
+def _switched(
+    state: State, functions: Callable[..., list[Any]], exposed: bool = False
+) -> list[Any]:
     """The ``functions`` of a design, its totals and its fit. Fallbacks answer for their rows."""
     intercept = state.settings.method.fit_intercept
     fits = state.solution, *state.solution.fallbacks
@@ -31,13 +35,14 @@ def _switched(state: State, functions: Callable[..., list[Any]]) -> list[Any]:
         functions(d, state.summary.values[name], fit, intercept) for (name, d), fit in parts
     )
     for fallback, own in zip(state.design.fallbacks, others, strict=True):
-        found = [Switch(usual, fallback.takes, f) for usual, f in zip(found, own, strict=True)]
+        takes = partial(without_exposure, fallback.takes) if exposed else fallback.takes
+        found = [Switch(usual, takes, f) for usual, f in zip(found, own, strict=True)]
     return found
 
 
 def _apply_each(state: State, X: Any, functions: dict[str, Any]) -> tuple[Any, ...]:
     target = state.setup.encoding.target
-    columns = None if target.flat else target.names or range(target.count)
+    columns = None if target.flat else target.outputs
     return tuple(apply(state, X, f, n, columns=columns, dim="target") for n, f in functions.items())
 
 
@@ -64,8 +69,13 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
     solver : "auto", "direct", "newton" or "cg"
         "direct" is exact. "newton" starts from a sample and corrects by one step over every row.
         "auto" takes the faster of the two, or "cg" where no Gram matrix fits in memory.
-    loss : "squared" or "poisson"
-        "poisson" is for counts and rates: the features then model the mean's logarithm.
+    loss : "squared", "poisson", "tweedie", "quantile" or "huber"
+        "poisson" is for counts and rates, and "tweedie" for costs: the features then model the
+        mean's logarithm. "huber" resists wild targets, and finds its own scale.
+    power : float
+        Of the Tweedie loss, from 1 (Poisson) to 2 (gamma).
+    quantiles : float, or rising floats
+        Of the quantile loss. A list gives a column of predictions for each, and they never cross.
     precision : "auto", "float32" or "float64"
         "auto" uses float32 where it cannot hurt, and checks that again in the solve.
     tol : float or None
@@ -135,6 +145,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         sampling: str = "auto",
         solver: str = "auto",
         loss: str = "squared",
+        power: float = 1.5,
+        quantiles: float | Sequence[float] = 0.5,
         precision: str = "auto",
         tol: float | None = None,
         time_limit: float | None = None,
@@ -153,6 +165,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         self.sampling = sampling
         self.solver = solver
         self.loss = loss
+        self.power = power
+        self.quantiles = quantiles
         self.precision = precision
         self.tol = tol
         self.time_limit = time_limit
@@ -176,7 +190,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         outputs = _apply_each(state, X, functions)
         return outputs if return_std else outputs[0]
 
-    def predict_interval(self, X: Any, coverage: float = 0.9) -> Any:
+    def predict_interval(self, X: Any, coverage: float = 0.9, *, exposure: Any = None) -> Any:
         """The low and the high end of an interval for a new observation.
 
         It is conformal: its ends are quantiles of the errors of rows that were left out of the
@@ -187,6 +201,9 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         X : as in ``predict``
         coverage : float
             The share of new observations that it should hold.
+        exposure : a number, a column's name, an array or None
+            For counts and costs: the ``sample_weight`` that each row would have. The interval is
+            then for the rate seen over that exposure. By default it is for the fitted rows' mix.
 
         Examples
         --------
@@ -205,13 +222,16 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         if not (isinstance(coverage, numbers.Real) and 0 < coverage < 1):
             raise ValueError(f"coverage must be between 0 and 1, such as 0.9; got {coverage!r}.")
         state = self._solved()
-        if is_stream(X):
-            return (self.predict_interval(batch, coverage) for batch in X)
+        if (exposed := exposure is not None) and not state.solution.predictor.is_log:
+            raise ValueError("exposure= is for a model with loss='poisson' or loss='tweedie'.")
+        if is_stream(X) and not np.ndim(exposure):
+            return (self.predict_interval(batch, coverage, exposure=exposure) for batch in X)
         ends = state.memo.get(
-            f"interval {coverage}",
-            lambda: _switched(state, lambda *part: interval(*part, coverage)),
+            f"interval {coverage} {exposed}",
+            lambda: _switched(state, lambda *part: interval(*part, coverage, exposed), exposed),
         )
-        return _apply_each(state, X, dict(zip(("low", "high"), ends, strict=True)))
+        parts = state, X, dict(zip(("low", "high"), ends, strict=True))
+        return _apply_each(*(with_exposure(state, X, exposure, parts[2]) if exposed else parts))
 
     def contributions(self, X: Any, *, output: Any = None) -> Any:
         """Each input column's share of each row's prediction, and last the "baseline".
@@ -240,9 +260,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         """
         state = self._solved()
         target = state.setup.encoding.target
-        return contributions(
-            state, X, chosen_output(list(target.names or range(target.count)), output)
-        )
+        return contributions(state, X, chosen_output(target.outputs, output))
 
     def _exported(self, state: State) -> tuple[str, tuple[Any, ...]]:
         return "regression", (state.solution.predictor,)

@@ -73,7 +73,7 @@ class RidgeModel(Downdatable, Exportable):
     bandwidth_ = result(lambda state: _kernel_report(state).bandwidth)
     tuning_ = result(lambda state: state.design.tuning)
     solver_ = result(lambda state: state.design.solver.name)
-    loss_ = result(lambda state: state.design.solver.loss)
+    loss_ = result(lambda state: state.design.solver.loss.name)
     n_features_ = result(lambda state: state.design.features.n_features)
     validation_score_ = result(lambda state: state.solution.solution.score)
     validated_on_ = result(_validated_on)
@@ -165,8 +165,14 @@ class RidgeModel(Downdatable, Exportable):
         state, facts, shares = self._solved(), super()._facts(), self.feature_importances_
         if state.design.learning is not None:
             facts["kernel"] = str(self.tuning_)
-        facts["score_is"] = "accuracy" if "classes" in facts else "R^2"
-        facts |= {f"validation_{k}": v for k, v in (state.solution.solution.figures or {}).items()}
+        scores = {n: facts.pop(n) for n in ("validation_score", "linear_validation_score")}
+        scores["score_is"] = "accuracy" if "classes" in facts else "R^2"
+        figures = {f"validation_{k}": v for k, v in (state.solution.solution.figures or {}).items()}
+        facts |= (
+            scores | figures
+            if self.loss_ == "squared" and "classes" not in facts
+            else figures | scores
+        )
         most = np.argsort(-shares, kind="stable")[:5]
         names = input_names(state.setup.encoding, state.setup.grid, most)
         return facts | {"most_important": dict(zip(names, shares[most], strict=True))}

@@ -55,11 +55,12 @@ def make_settings(
         raise ValueError(f"time_limit must be None or a number of seconds above 0; got {limit!r}.")
     # A checkpoint serves on any device.
     plain = {name: _plain(parameters[name]) for name in sorted(parameters.keys() - {"device"})}
+    own = {f.name: parameters[f.name] for f in fields(method) if f.name in parameters}
     return Settings(
         kind=kind,
         parameters=parameters,
         changed=without_defaults(plain, defaults),
-        method=method(**{f.name: copy.deepcopy(parameters[f.name]) for f in fields(method)}),
+        method=method(**copy.deepcopy(own)),
         missing=parameters["missing"],
         sample_dims=parameters["sample_dims"],
         seed=_seed(parameters["random_state"]) if seed is None else seed,

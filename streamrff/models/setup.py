@@ -166,7 +166,8 @@ def _encoding(model: Settings, rows: Rows, pilot: Block, gaps: np.ndarray | None
         field_target=bool(rows.grid and rows.grid.target),
         ignored=model.use.ignored,
     )
-    encoding = replace(_named_by(rows.grid, encoding), options=rows.X.options)
+    target = encoding.target and model.method.outputs_for(encoding.target)
+    encoding = replace(_named_by(rows.grid, encoding), options=rows.X.options, target=target)
     if isinstance(pilot.X, Table):
         refuse_lost_numbers(encoding, pilot.X)
     if model.missing == "raise":
@@ -226,7 +227,7 @@ def _within_memory(drawn: Drawn, encoding: Encoding) -> Drawn:
         labels, absent = target.encode(block.y)
         present = np.flatnonzero(~absent)[::-1]
         firsts = dict(zip(labels[present].tolist(), present.tolist(), strict=True))
-    width = encoding.n_columns + (len(firsts) or (target.count if target else 0))
+    width = encoding.n_columns + (len(firsts) or (len(target.outputs) if target else 0))
     rows = max(_FEWEST_PILOT_ROWS, free_memory() // (8 * _PILOT_COPIES * width))
     if len(block) <= rows:
         return drawn

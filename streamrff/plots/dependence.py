@@ -182,7 +182,9 @@ def _outputs(
     if classes is None:
         count = encoding.target.count
         labels = list(
-            encoding.target.names or target_names(encoding, state.setup.grid, range(count))
+            encoding.target.repeats
+            or encoding.target.names
+            or target_names(encoding, state.setup.grid, range(count))
         )
     else:
         function, labels = Probabilities(function, fit.solution.calibration), classes.tolist()

@@ -68,10 +68,10 @@ def _explained(model: Any, X: Any, top: int, output: Any) -> tuple[list[str], di
     rows = rows[np.arange(0, len(rows), 1 + (len(rows) - 1) // _MOST_DOTS)]
     shares = model.contributions(rows, output=output)
     names = input_names(encoding, model._setup.grid, range(encoding.n_inputs))
-    columns = [rows.columns.get(n) for n in names] if isinstance(rows, Table) else list(rows.T)
+    columns: Any = [rows.columns.get(n) for n in names] if isinstance(rows, Table) else list(rows.T)
     whole = ~np.isnan(shares).any(axis=1)
     values = {
-        i: (np.append(own.values, None)[own.codes] if isinstance(own, Text) else own)[whole]
+        i: (own.expanded() if isinstance(own, Text) else own)[whole]
         for i, own in enumerate(columns)
         if isinstance(own, Text) or np.ndim(own) == 1
     }

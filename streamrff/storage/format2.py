@@ -15,6 +15,7 @@ from streamrff.core.schema import Fields
 from streamrff.core.statistics.summary import Summary
 from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behind
 from streamrff.methods.ridge.design import RidgeDesign
+from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.penalty import gcv_error, overruling
 from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, Lattice
@@ -40,6 +41,8 @@ def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
             fields["values"] = {"strata" if key == "cells" else key: v for key, v in values}
         case "cluster-totals" if "counts" not in fields:  # only their proportions are used
             fields["counts"] = np.ceil(fields["mass"]).astype(np.int64)
+        case "newton-start" | "local-cells":
+            fields["loss"] = LOSSES[fields["loss"]]
         case "local-totals":
             fields = _with_counts(fields)
         case "ridge-design":
@@ -79,7 +82,7 @@ def _with_fallback(design: Fields) -> Fields:
 def _with_thinned_updates(design: RidgeDesign, n_read: int) -> RidgeDesign:
     """Newton's squared loss now sums every row of an update, so these cannot be summed alike."""
     solver = design.solver
-    was_thinned = not solver.is_exact and solver.loss == "squared" and design.learning is None
+    was_thinned = not solver.is_exact and solver.loss.is_quadratic and design.learning is None
     return replace(design, moved_at=n_read) if was_thinned else design
 
 
@@ -99,7 +102,7 @@ def _with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> Ri
         choices["calibration"] = np.log(found.calibration.slopes)
     if isinstance(found.local, LocalModels):
         choices["cells"] = choices_behind(found.local, totals.equations.cells)
-    elif design.learning is None and design.solver.loss == "squared" and design.coding is None:
+    elif design.learning is None and design.solver.loss.is_quadratic and design.coding is None:
         error = gcv_error(found.fitted_error, found.degrees_of_freedom, 1.0, totals.effective_rows)
         gcv = np.array([error, error, 0 * error])
     return replace(fit, solution=replace(found, choices=choices, gcv=gcv))

@@ -37,7 +37,7 @@ def dense_scores(own, terms, places):
     return effects + np.einsum("pihl,pkhl->ik", Z, own.direct) + units @ own.readout.T
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "tweedie", "quantile"])
 def test_a_step_follows_the_gradient_of_the_deviance(loss):
     (task, rows), rng = training_data(loss, TERMS), np.random.default_rng(0)
     config = replace(PRESETS["bent"], panels=3, deep=2, units=128)
@@ -50,14 +50,16 @@ def test_a_step_follows_the_gradient_of_the_deviance(loss):
 
     still = Batches(rows.coords[None], rows.Y[None], rows.weight[None], np.zeros(1), 0)
     rates, origin = learning_rates(task, config), task.origin.astype("f4")
-    network.descend(own, moments, rates, layout, still, task.loss.code, origin)
+    network.descend(
+        own, moments, rates, layout, still, task.objective.gradient(len(origin)), origin
+    )
 
     def adams(moment):
         return moment.reshape(-1, 2, 64)[:, 0].ravel() / (1 - BETA1)
 
     def deviance():
         scores = dense_scores(exact, TERMS, rows.coords) + task.origin
-        return rows.weight @ task.loss.deviance(scores, rows.Y)
+        return rows.weight @ task.objective.deviance(scores, rows.Y)
 
     gradients = {name: adams(getattr(moments, name)) for name in ("direct", "bias", "readout")}
     gradients |= {"hidden": moments.hidden_sums, "effects": moments.effect_sums}

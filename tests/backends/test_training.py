@@ -14,7 +14,7 @@ from streamrff.engine.workers import DaskWorkers
 from streamrff.methods.ridge.learning.ensemble import PRESETS
 from streamrff.methods.ridge.learning.examples import TrainingSet
 from streamrff.methods.ridge.learning.hyperparameters import first_parameters, learning_rates
-from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.losses import LOSSES, Quantile
 
 STEPS, BATCH = 9, 96
 TERMS = (
@@ -34,16 +34,35 @@ def training_data(loss, terms):
         "squared": signal[:, :2],
         "poisson": rng.poisson(np.exp(signal[:, :1])).astype(float),
         "logistic": 2.0 * np.eye(3)[signal.argmax(axis=1)] - 1,
+        "tweedie": rng.gamma(rng.poisson(np.exp(signal[:, :1]))),
+        "quantile": (signal[:, :1] + rng.normal(size=(n, 1))).repeat(2, axis=1),
     }[loss]
+    own = Quantile(quantiles=(0.2, 0.7)) if loss == "quantile" else LOSSES[loss]
     workers = DaskWorkers()
-    data = TrainingSet.of(Block(X, Y, rng.uniform(0.5, 2, n)), terms, 0, LOSSES[loss], workers)
+    data = TrainingSet.of(
+        Block(X, Y, rng.uniform(0.5, 2, n)), terms, 0, own.scaled_to(Y, np.ones(n)), workers
+    )
     return data.task, workers.fetch(data.shards.kept)[0]
 
 
 @pytest.mark.parametrize(
     ("loss", "terms"),
-    [("squared", TERMS), ("logistic", TERMS), ("poisson", TERMS[:3]), ("squared", TERMS[2:4])],
-    ids=["two targets", "three classes", "counts, no embedding", "no numbers"],
+    [
+        ("squared", TERMS),
+        ("logistic", TERMS),
+        ("poisson", TERMS[:3]),
+        ("squared", TERMS[2:4]),
+        ("tweedie", TERMS[:3]),
+        ("quantile", TERMS[:3]),
+    ],
+    ids=[
+        "two targets",
+        "three classes",
+        "counts, no embedding",
+        "no numbers",
+        "costs",
+        "quantiles",
+    ],
 )
 def test_the_device_takes_the_processors_steps(gpu, loss, terms):
     task, rows = training_data(loss, terms)
@@ -61,7 +80,9 @@ def test_the_device_takes_the_processors_steps(gpu, loss, terms):
         with using(device):
             for run in (slice(0, 3), slice(3, STEPS)):  # the moments cross to the host and back
                 batches = Batches(*(part[run] for part in parts), paces[run], run.start)
-                active().descend(*own, layout, batches, task.loss.code, origin)
+                active().descend(
+                    *own, layout, batches, task.objective.gradient(len(origin)), origin
+                )
             found.append((own[0], active().member_scores(own[0], layout, rows.coords)))
     for name, first, ours, theirs in zip(
         found[0][0]._fields, shape.parameters(start), found[0][0], found[1][0], strict=True

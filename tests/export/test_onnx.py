@@ -84,7 +84,7 @@ def learnt():
 
 def test_a_learnt_model_goes_with_its_encoding_and_all_its_parts(learnt, served):
     X = strangers()
-    assert "random effects" in learnt.diagnose() or learnt.validated_on_.startswith("later")
+    assert learnt.validated_on_.startswith("later")
     assert_same(served(learnt, X)["prediction"], learnt.predict(X))
     for row in range(0, 600, 200):
         assert_same(
@@ -135,7 +135,8 @@ def test_the_second_model_for_new_entities_goes_too(served):
         {"bandwidth": 2.0, "precision": "float64", "alpha": 1e-6},
         {"kernel": sr.Gaussian(2.0) + sr.Linear()},
         {"bandwidth": 3.0, "sampling": "hadamard"},
-        {"bandwidth": 2.0, "loss": "poisson"},
+        {"bandwidth": 2.0, "loss": "tweedie"},
+        {"bandwidth": 2.0, "loss": "quantile", "quantiles": [0.45, 0.5, 0.55]},
     ],
     ids=str,
 )

@@ -19,11 +19,13 @@ from streamrff.backends.network import (
     EFFECT_STEPS,
     FIRST,
     HIDDEN_STEPS,
+    HUBER,
     LOGISTIC,
-    POISSON,
     RANK,
     SOFTNESS,
+    TWEEDIE,
     Batches,
+    Gradient,
     Moments,
     Parameters,
     Rates,
@@ -31,7 +33,7 @@ from streamrff.backends.network import (
 
 # Rows that are scored at once.
 _TILE_ROWS = 512
-# A standardised count's score is held below this, which keeps its gradient in range.
+# Under a log link, a standardised score is held within this, which keeps its gradient in range.
 _MOST_LOG = 14.0
 
 
@@ -51,7 +53,7 @@ def descend(
     rates: Rates,
     layout: np.ndarray,
     batches: Batches,
-    loss: int,
+    loss: Gradient,
     origin: np.ndarray,
 ) -> None:
     """Take the steps, in place. ``origin`` is added to the scores."""
@@ -95,7 +97,7 @@ def _add_scores(values: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
 def _score_gradients(
     values: np.ndarray, coef: np.ndarray, residual: np.ndarray, by_coef: np.ndarray, out: np.ndarray
 ) -> None:
-    """The gradients of sum(residual * those scores): by ``coef``, and by the values, into ``out``."""
+    """The gradients of residual . those scores: by ``coef``, and into ``out`` by the values."""
     (count, outputs), width = residual.shape, values.shape[1]
     for j in range(0, width, LANES):
         for k in range(outputs):
@@ -146,7 +148,7 @@ def _forward(
 
 @subroutine
 def _residuals(
-    out: np.ndarray, origin: np.ndarray, Y: np.ndarray, weight: np.ndarray, loss: int
+    out: np.ndarray, origin: np.ndarray, Y: np.ndarray, weight: np.ndarray, loss: Gradient
 ) -> None:
     """The scores become the weights times minus half the deviance's gradient."""
     for i in range(len(out)):
@@ -154,14 +156,18 @@ def _residuals(
         for k in range(len(origin)):
             out[i, k] += origin[k]
             top = max(top, out[i, k])
-        for k in range(len(origin) if loss == LOGISTIC else 0):
+        for k in range(len(origin) if loss.code == LOGISTIC else 0):
             out[i, k] = math.exp(max(out[i, k] - top, np.float32(-30)))
             sums += out[i, k]
         for k in range(len(origin)):
-            if loss == LOGISTIC:
+            a, b, c = loss.numbers[0, k], loss.numbers[1, k], loss.numbers[2, k]
+            if loss.code == LOGISTIC:
                 out[i, k] = weight[i] * ((Y[i, k] + 1) / 2 - out[i, k] / sums)
-            elif loss == POISSON:
-                out[i, k] = weight[i] * (Y[i, k] - math.exp(min(out[i, k], _MOST_LOG)))
+            elif loss.code == TWEEDIE:
+                score = min(max(out[i, k], -_MOST_LOG), _MOST_LOG)
+                out[i, k] = weight[i] * math.exp(a * score) * (Y[i, k] - math.exp(score))
+            elif loss.code == HUBER:
+                out[i, k] = weight[i] * c * (min(max(Y[i, k] - out[i, k], -a), a) + b)
             else:
                 out[i, k] = weight[i] * (Y[i, k] - out[i, k])
 

@@ -28,13 +28,15 @@ from streamrff.backends.network import (
     EMBEDDING_RATE,
     FIRST,
     HIDDEN_STEPS,
+    HUBER,
     LOGISTIC,
     PANEL,
     PINNED,
-    POISSON,
     RANK,
     SOFTNESS,
+    TWEEDIE,
     Batches,
+    Gradient,
     Moments,
     Parameters,
     Rates,
@@ -61,12 +63,13 @@ def descend(
     rates: Rates,
     layout: np.ndarray,
     batches: Batches,
-    loss: int,
+    loss: Gradient,
     origin: np.ndarray,
 ) -> None:
-    kind = [part.shape for part in network], layout.tobytes(), batches.Y.shape[1:], loss
+    kind = [part.shape for part in network], layout.tobytes(), batches.Y.shape[1:], loss.code
     trainer = device.reused(kind, lambda: _Trainer(device, network, layout, batches, loss))
     trainer.load([*network, *moments])
+    trainer.numbers.copy_(device.upload(loss.numbers, np.float32))
     trainer.run(rates, batches, origin)
     trainer.save([*network, *moments])
 
@@ -133,7 +136,12 @@ class _Network:
 
 class _Trainer(_Network):
     def __init__(
-        self, device: Device, network: Parameters, layout: np.ndarray, batches: Batches, loss: int
+        self,
+        device: Device,
+        network: Parameters,
+        layout: np.ndarray,
+        batches: Batches,
+        loss: Gradient,
     ) -> None:
         super().__init__(device, network, layout)
         (panels, n_rows, _), (outputs, units) = network.phases.shape, network.readout.shape
@@ -151,7 +159,8 @@ class _Trainer(_Network):
                 self.buffer((len(self.embedding) + 1,), 0),
             )
         )
-        self.curves, self.loss = [Curves(device, layout, n_rows) for _ in range(2)], loss
+        self.curves, self.loss = [Curves(device, layout, n_rows) for _ in range(2)], loss.code
+        self.numbers = device.empty(3, outputs, dtype=torch.float32)
         count = batches.Y.shape[1]
         self.rows = device.empty(count, len(layout) + outputs + 1, dtype=torch.float32)
         self.ranks = device.empty(2, count * len(self.codes), dtype=torch.int64)
@@ -182,7 +191,7 @@ class _Trainer(_Network):
         outputs, deep = len(self.readout), len(self.hidden)
         coords, Y, weight = self.rows.split([self.rows.shape[1] - outputs - 1, outputs, 1], dim=1)
         basis, Z, units, slopes, out = self.forward(coords)
-        residual = weight * _residuals(out + self.origin, Y, self.loss)
+        residual = weight * _residuals(out + self.origin, Y, self.loss, self.numbers)
         by_unit = (residual @ self.readout).mul_(slopes)
         by_feature = residual @ self.direct
         by_feature[:, :deep] += by_unit @ self.hidden.T
@@ -227,8 +236,12 @@ def _scalars(rates: Rates, paces: np.ndarray, taken: np.ndarray) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def _residuals(out: Tensor, Y: Tensor, loss: int) -> Tensor:
+def _residuals(out: Tensor, Y: Tensor, loss: int, numbers: Tensor) -> Tensor:
     """Minus half the deviance's gradient."""
+    a, b, c = numbers
     if loss == LOGISTIC:
         return (Y + 1) / 2 - out.softmax(dim=1)
-    return Y - (out.clamp(max=_MOST_LOG).exp() if loss == POISSON else out)
+    if loss == TWEEDIE:
+        scores = out.clamp(-_MOST_LOG, _MOST_LOG)
+        return (a * scores).exp() * (Y - scores.exp())
+    return c * ((Y - out).clamp(-a, a) + b) if loss == HUBER else Y - out

@@ -78,7 +78,7 @@ def scorecard_of(
     if fit.solution.calibration is None:
         predicted = fit.predictor(held.X).reshape(held.y.shape)
         answers = np.r_[predicted, _mirrored(held, predicted)]
-    card = scorecard(fit, rows, answers, encoding, rows.position)
+    card = scorecard(fit, rows, answers, encoding, rows.weights, rows.position)
     return replace(card, n_rows=len(held), choices=card.choices | {"alpha": fit.solution.alpha})
 
 

@@ -49,7 +49,7 @@ def solver_sample_rows(settings: RidgeSettings, extent: Extent) -> int:
         settings.solver == "auto" and (size or 0) > cg.MOST_COLUMNS
     )
     own = cg.start_rows(sizes[-1], n_rows) if iterates and extent.repeatable else 0
-    return max([own, *(start_rows(s, n_rows, settings.kernel_loss.name) for s in used)])
+    return max([own, *(start_rows(s, n_rows, settings.kernel_loss) for s in used)])
 
 
 def design_ridge(settings: RidgeSettings, pilot: Pilot, seed: int) -> RidgeDesign:
@@ -90,7 +90,7 @@ def _at_random(
     if iterates:
         solver = cg.ConjugateGradients.of(features, pilot, seed)
     elif _takes_newton(settings, *sizes, pilot.repeatable):
-        solver = Newton.unstarted(*sizes, settings.kernel_loss.name)
+        solver = Newton.unstarted(*sizes, settings.kernel_loss)
     if settings.precision != "auto":
         return features, tuning, solver, settings.precision
     is_double = is_small or _needs_float64(features, pilot, settings.penalty, tuning, iterates)

@@ -55,7 +55,7 @@ def shapley_values(predictor: Predictor, rows: Block, sources: np.ndarray, n_inp
     """
     found: Rows = _Shapley.of(replace(predictor, fallbacks=()), rows, sources, n_inputs)
     for takes, other in predictor.fallbacks:
-        other = replace(other, bounds=predictor.bounds)
+        other = replace(other, bounds=predictor.bounds, is_sorted=predictor.is_sorted)
         found = Switch(found, takes, _Shapley.of(other, rows, sources, n_inputs))
     return found
 
@@ -165,7 +165,7 @@ def _averaged(
     """The coefficients and the constant that average the absent columns over the background."""
     rows, step = np.where(present, reference, X), 1 + _TILE_VALUES // features.n_features
     tiles = (slice(start, start + step) for start in range(0, len(X), step))
-    mean = sum(share[t].astype(np.float32) @ features(rows[t], np.float32) for t in tiles)
+    mean: Any = sum(share[t].astype(np.float32) @ features(rows[t], np.float32) for t in tiles)
     (cos, sin), at = features.phasors(), features(reference[None])[0]
     own = at[cos] + 1j * at[sin]
     factor = own * (mean[cos] - 1j * mean[sin]) / np.maximum(np.abs(own) ** 2, 1e-300)

@@ -13,6 +13,7 @@ from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.method import Extent, SolveContext
 from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.classes import ClassCoding, find_classes
+from streamrff.methods.ridge.losses import LOSSES, Loss
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.scorecards import Scorecard
@@ -50,8 +51,8 @@ class Solver(ABC):
         return self
 
     @property
-    def loss(self) -> str:
-        return "squared"
+    def loss(self) -> Loss:
+        return LOSSES["squared"]
 
     def passes(self) -> int:
         """Usually."""

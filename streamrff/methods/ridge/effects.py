@@ -219,13 +219,13 @@ def keys_of(hashes: Mapping[int, np.ndarray], columns: Iterable[int]) -> np.ndar
 
 def dispersion(gradient: np.ndarray, hessian: np.ndarray, loss: Loss) -> np.ndarray:
     """The variance of a row's gradient, over its Hessian. Classes share one, and targets do not."""
-    axis = 1 if loss.is_quadratic else None
+    axis = 1 if not loss.has_link else None
     found = np.square(gradient).sum(axis, keepdims=True) / hessian.sum(axis, keepdims=True)
     return np.maximum(found, 1e-300)
 
 
 def usual_penalty(gradient: np.ndarray, hessian: np.ndarray, loss: Loss) -> np.ndarray:
-    unit = hessian.mean() if loss.is_quadratic else dispersion(gradient, hessian, loss).item()
+    unit = hessian.mean() if not loss.has_link else dispersion(gradient, hessian, loss).item()
     return np.full((len(gradient), 1), unit / _FIRST_VARIANCE)
 
 
@@ -261,7 +261,7 @@ class _TermFit:
             squares = np.vecdot(away, away)[:, None] / noise
             freedom = np.sum(clear / (clear + penalty), axis=1, keepdims=True)
             self.used = freedom / len(self.slots)
-            if not loss.is_quadratic:  # classes share a penalty, as some have few rows
+            if loss.has_link:  # classes share a penalty, as some have few rows
                 freedom, squares = freedom.sum(), squares.sum()
             penalty = usual * np.clip(freedom / (squares * usual + 1e-300), *_PENALTIES)
         self.term = replace(self.term, penalty=penalty)
@@ -282,7 +282,7 @@ def _posterior(sums: Slopes, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _backfit(fits: Sequence[_TermFit], rows: ScoredRows, loss: Loss, learns: bool) -> None:
-    longest, usual = np.inf if loss.is_quadratic else _LONGEST_STEP, fits[0].term.penalty
+    longest, usual = np.inf if not loss.has_link else _LONGEST_STEP, fits[0].term.penalty
     scores = rows.scores + sum(fit.term.values.take(fit.slots, axis=1) for fit in fits)
     rows = replace(rows, scores=scores)
     for _ in range(_MOST_SWEEPS):

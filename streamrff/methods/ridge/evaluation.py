@@ -138,8 +138,8 @@ class ClassScores(Statistic[ClassSums]):
 
         def of(accuracy: float, log_loss: float, *by_class: np.ndarray) -> dict[str, Any]:
             means = [values.mean() if len(values) else np.nan for values in by_class]
-            names = "accuracy", "log_loss", "auc", "average_precision"
-            return dict(zip(names, map(float, (accuracy, log_loss, *means)), strict=True))
+            names = "log_loss", "auc", "average_precision", "accuracy"
+            return dict(zip(names, map(float, (log_loss, *means, accuracy)), strict=True))
 
         entropy, chance = special.entr(shares).sum(), np.full(len(auc), 0.5)
         return of(np.trace(value.confusion) / total, value.log_loss / total, auc, precision) | {

@@ -88,6 +88,8 @@ class Spread:
     # For counts or rates that can be 0: the least of the others; and whether all are whole.
     grain: float = 0.0
     is_whole: bool = False
+    # For rates: that of rate times exposure, whose last column is the exposure's logarithm.
+    totals: "Spread | None" = None
 
     def ends(self, coverage: float) -> list[np.ndarray]:
         """The low and the high ones, for each target and band."""
@@ -188,7 +190,9 @@ def fit_spread(
     if not is_count:
         return spread
     grain = rows.y[rows.y > 0].min() if rows.y.any() and not rows.y.all() else 0.0
-    return replace(spread, grain=float(grain), is_whole=not (rows.y % 1).any())
+    return replace(
+        spread, grain=float(grain), is_whole=np.allclose(rows.y, np.rint(rows.y), 1e-6, 0)
+    )
 
 
 def mix_spreads(parts: Sequence[tuple[float, Spread]]) -> Spread:

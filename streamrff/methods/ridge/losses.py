@@ -1,17 +1,21 @@
 """Losses of a row's scores. Each is minimised with alpha |coef|^2 added to its deviance."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
 
 from streamrff.backends import network
 from streamrff.core.blocks import Block, RowError
+from streamrff.core.scaling import weighted_quantiles
 from streamrff.methods.ridge.classes import OTHER
 
 # exp of a larger score would overflow when squared and summed.
 MOST_LOG = 250.0
+# The median distance of a Gaussian from its mean, in standard deviations.
+_MEDIAN_DEVIATION = 0.6745
 
 
 def mean_of(scores: np.ndarray) -> np.ndarray:
@@ -19,6 +23,7 @@ def mean_of(scores: np.ndarray) -> np.ndarray:
     return np.exp(scores.clip(-MOST_LOG, MOST_LOG), dtype=np.float64)
 
 
+@dataclass(frozen=True)
 class Loss(ABC):
     """Scores and targets have a column for each target, or class: +1 for a row's own, else -1.
 
@@ -28,6 +33,10 @@ class Loss(ABC):
     name: ClassVar[str]
     code: ClassVar[int]  # by which the back ends know it
     is_quadratic: ClassVar[bool] = False
+    has_link: ClassVar[bool] = False  # if not, scores are in the targets' units
+    is_robust: ClassVar[bool] = (
+        False  # a row's gradient is bounded, by a scale that it must be given
+    )
     is_for_classes: ClassVar[bool] = False
     # The score is the logarithm of the mean: targets are not negative, and their total is kept.
     is_log: ClassVar[bool] = False
@@ -37,6 +46,37 @@ class Loss(ABC):
     def check(self, rows: Block) -> None:
         """Refuse targets outside its range."""
         return
+
+    @property
+    def setting(self) -> Any:
+        """What the user chose."""
+        return self.name
+
+    @property
+    def needs_balancing(self) -> bool:
+        """Whether the predictions should add up to the targets, and do not at its minimum."""
+        return False
+
+    def scaled_to(self, residuals: np.ndarray, weight: np.ndarray) -> Self:
+        return self
+
+    def is_wild(self, residuals: np.ndarray) -> np.ndarray:
+        return np.zeros(len(residuals), bool)
+
+    def in_units(self, unit: np.ndarray) -> Self:
+        """The same loss, of standardised targets."""
+        return self
+
+    def gradient(self, outputs: int) -> network.Gradient:
+        """For the back ends."""
+        return network.Gradient(self.code, np.zeros((3, outputs), np.float32))
+
+    def answers(self, scores: np.ndarray) -> np.ndarray:
+        return self.expected(scores)
+
+    def baseline(self, mean: np.ndarray) -> np.ndarray:
+        """The constant answer that a model is compared with, for targets of this mean."""
+        return mean
 
     def figures(self, means: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
         """Each row's losses that ``evaluate`` reports, beside its squared and absolute error."""
@@ -48,7 +88,7 @@ class Loss(ABC):
 
     @abstractmethod
     def expected(self, scores: np.ndarray) -> np.ndarray:
-        """The targets' means."""
+        """The targets for which these scores are the best."""
 
     @abstractmethod
     def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -83,6 +123,7 @@ class Loss(ABC):
         """Weights and targets for least squares in a cell: the residuals, then the answers."""
 
 
+@dataclass(frozen=True)
 class Squared(Loss):
     name, code, is_quadratic = "squared", network.SQUARED, True
 
@@ -117,36 +158,170 @@ class Squared(Loss):
         return np.ones(len(Y)), np.c_[Y - scores, scores - level]
 
 
-class Poisson(Loss):
-    """The score is the logarithm of one target's mean."""
+@dataclass(frozen=True)
+class Huber(Squared):
+    """Squared up to a residual of ``width``, and linear beyond, so that wild targets count little.
 
-    name, code, is_log = "poisson", network.POISSON, True
+    It is divided by the share of the rows within that width, which makes its mean curvature 1.
+    """
+
+    name, code, is_quadratic, is_robust = "huber", network.HUBER, False, True
+    # In robust standard deviations of the residuals. Gaussian noise then costs 1% more variance.
+    deviations: ClassVar[float] = 2.0
+    wild: ClassVar[float] = 5.0  # widths
+
+    width: tuple[float, ...] = ()
+    gain: tuple[float, ...] = ()  # 1 over that share
+    level: tuple[float, ...] = ()  # the best constant for the rows that first gave it a scale
+
+    @property
+    def _tilts(self) -> np.ndarray:
+        """What is added to the clipped residual, in widths."""
+        return np.zeros(1)
+
+    def scaled_to(self, residuals: np.ndarray, weight: np.ndarray) -> Self:
+        """The first are the targets themselves."""
+        level = self.constant(residuals, weight)
+        sizes = np.abs(residuals - weighted_quantiles(residuals, weight, [0.5]))
+        usual, large = weighted_quantiles(sizes, weight, [0.5, 0.9])
+        large = np.where(large > 0, large, np.average(sizes, 0, weight))  # if most are the same
+        spread = np.maximum(usual / _MEDIAN_DEVIATION, 0.05 * np.where(large > 0, large, 1.0))
+        window = max(self.deviations, 0.4)  # a narrower one would hold too few rows
+        near = np.average(np.abs(residuals - level) <= window * spread, 0, weight)
+        width, gain = self.deviations * spread, window / self.deviations / np.maximum(near, 0.02)
+        found = (tuple(part.tolist()) for part in (width, gain, np.array(self.level or level)))
+        return replace(self, **dict(zip(("width", "gain", "level"), found, strict=True)))
+
+    def is_wild(self, residuals: np.ndarray) -> np.ndarray:
+        return (np.abs(residuals) > self.wild * np.array(self.width)).any(axis=1)
+
+    def in_units(self, unit: np.ndarray) -> Self:
+        return replace(self, width=tuple((self.width / unit).tolist()))
+
+    def gradient(self, outputs: int) -> network.Gradient:
+        numbers = self.width, self._tilts * self.width, self.gain
+        return network.Gradient(self.code, np.array(numbers, np.float32))
+
+    def baseline(self, mean: np.ndarray) -> np.ndarray:
+        return np.array(self.level)
+
+    def expected(self, scores: np.ndarray) -> np.ndarray:
+        return scores - self._tilts * self.width
+
+    def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        residual, tilt = Y - scores, self._tilts * self.width
+        clipped = residual.clip(np.negative(self.width), self.width)
+        return (clipped * (2 * residual - clipped) + tilt * (2 * residual + tilt)) @ self.gain
+
+    def slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        clipped = (Y - scores).clip(np.negative(self.width), self.width)
+        return (clipped + self._tilts * self.width) * self.gain, np.ones(len(Y))
+
+    def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return weighted_quantiles(Y, weight, [0.5])[0]
+
+    def units(
+        self, Y: np.ndarray, weight: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        low, high = weighted_quantiles(Y, weight, [0.03, 0.97])
+        tame = np.where(low < high, Y.clip(low, high), Y)
+        return super().units(tame, weight, np.average(tame, 0, weight))
+
+    def local_problem(
+        self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(len(Y)), np.c_[self.slopes(scores, Y)[0], scores - level]
+
+
+@dataclass(frozen=True)
+class Quantile(Huber):
+    """The pinball loss of each quantile, with its corner rounded (He et al. 2023, conquer).
+
+    That is a narrow Huber loss, tilted. It adds uniform noise of that width to the targets.
+    """
+
+    name, deviations, wild = "quantile", 0.1, 1e4
+
+    quantiles: tuple[float, ...] = (0.5,)
+
+    @property
+    def setting(self) -> Any:
+        return self.name, self.quantiles
+
+    @property
+    def _tilts(self) -> np.ndarray:
+        return 2 * np.array(self.quantiles) - 1
+
+    def answers(self, scores: np.ndarray) -> np.ndarray:
+        """Sorting never adds to the pinball loss (Chernozhukov et al. 2010)."""
+        return np.sort(scores, axis=-1)
+
+    def figures(self, means: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
+        return {"pinball": (np.abs(Y - means) + self._tilts * (Y - means)) / 2}
+
+    def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return np.diag(weighted_quantiles(Y, weight, self.quantiles)).copy()
+
+
+@dataclass(frozen=True)
+class Tweedie(Loss):
+    """The score is the logarithm of one target's mean, whose variance is that mean to a power.
+
+    The curvature is the expected one, as in Fisher scoring.
+    """
+
+    name, code, has_link, is_log = "tweedie", network.TWEEDIE, True, True
+
+    power: float = 1.5
+
+    @property
+    def setting(self) -> Any:
+        return self.name, self.power
+
+    @property
+    def needs_balancing(self) -> bool:
+        return self.power > 1
 
     def check(self, rows: Block) -> None:
         if (count := rows.y.shape[1]) != 1:
             raise ValueError(
                 f"loss={self.name!r} takes one target, and y has {count}. Fit a model for each."
             )
-        if rows.y.min() < 0:
-            row = int(np.argmin(rows.y))
-            cure = f"loss={self.name!r} is for counts and rates, of 0 or more. Use loss='squared'."
-            raise RowError(f"The target y is {rows.y[row, 0]:g}", cure, int(rows.position[row]))
+        if (least := rows.y.min()) < 0 or (least == 0 and self.power == 2):
+            cure = f"loss={self.name!r} takes costs, counts and rates of 0 or more. Try 'squared'."
+            if least == 0:
+                cure = "power=2, the gamma loss, takes no zeros. Use a lower power, such as 1.5."
+            raise RowError(f"The target y is {least:g}", cure, int(rows.position[rows.y.argmin()]))
+
+    def gradient(self, outputs: int) -> network.Gradient:
+        return network.Gradient(self.code, np.array([[1 - self.power], [0], [0]], np.float32))
 
     def figures(self, means: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
-        return {"deviance": 2 * special.kl_div(Y, means)}
+        return {"deviance": self._deviances(np.log(np.maximum(means, 1e-100)), Y)}
 
     def variance(self, means: np.ndarray) -> np.ndarray:
-        return means
+        return means**self.power
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
         return mean_of(scores)
 
     def deviance(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        return 2 * (special.xlogy(Y, Y) - Y * (scores + 1) + self.expected(scores))[:, 0]
+        return self._deviances(scores, Y)[:, 0]
+
+    def _deviances(self, scores: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        p, mean = self.power, mean_of(scores)
+        if p == 1:
+            return 2 * (special.xlogy(Y, Y) - Y * (scores + 1) + mean)
+        if p == 2:
+            return 2 * (scores - np.log(Y) + Y / mean - 1)
+        return 2 * (
+            Y ** (2 - p) / (1 - p) / (2 - p) - mean ** (1 - p) * (Y / (1 - p) - mean / (2 - p))
+        )
 
     def slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = self.expected(scores)
-        return Y - mean, mean[:, 0]
+        factor = mean ** (1 - self.power)
+        return factor * (Y - mean), (factor * mean)[:, 0]
 
     def constant(self, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(weight @ Y / weight.sum(), 1e-30))
@@ -166,9 +341,18 @@ class Poisson(Loss):
         self, scores: np.ndarray, Y: np.ndarray, level: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         mean = self.expected(scores)
-        return self.expected(scores - level)[:, 0], np.c_[Y / mean - 1, scores - level]
+        weight = self.expected(scores - level)[:, 0] ** (2 - self.power)
+        return weight, np.c_[Y / mean - 1, scores - level]
 
 
+@dataclass(frozen=True)
+class Poisson(Tweedie):
+    name = "poisson"
+
+    power: float = 1.0
+
+
+@dataclass(frozen=True)
 class Logistic(Loss):
     """The classes' probabilities are the softmax of their scores.
 
@@ -177,7 +361,7 @@ class Logistic(Loss):
     """
 
     name, code, late_score, reach = "logistic", network.LOGISTIC, -9.0, 2.0
-    is_for_classes = True
+    has_link = is_for_classes = True
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
         return 2 * special.softmax(scores, axis=1) - 1
@@ -205,4 +389,6 @@ class Logistic(Loss):
         return np.ones(len(Y)), np.c_[(Y + 1) / 2 - p, p - special.softmax(level)]
 
 
-LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Poisson(), Logistic())}
+LOSSES: dict[str, Loss] = {
+    loss.name: loss for loss in (Squared(), Poisson(), Tweedie(), Quantile(), Huber(), Logistic())
+}

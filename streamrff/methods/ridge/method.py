@@ -23,7 +23,6 @@ from streamrff.methods.ridge.design import SMALL_ROWS, RidgeDesign, rounds_harml
 from streamrff.methods.ridge.fallbacks import Fallback, parts_of, solvings_of
 from streamrff.methods.ridge.learning import choice as learning
 from streamrff.methods.ridge.learning.training import least_memory
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Predictor, RidgeFit
 from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.redaction import redact
@@ -51,7 +50,7 @@ class Ridge(RidgeSettings):
         return select(self, design, sample)
 
     def judged_by(self, design: RidgeDesign, rows: Block) -> RidgeDesign:
-        LOSSES[design.solver.loss].check(rows)
+        design.solver.loss.check(rows)
         others = [replace(one, speaks=False) for one in design.fallbacks]
         for i, one in reversed(list(enumerate(others))):
             if one.takes(rows.X).mean() > 0.5:
@@ -60,10 +59,10 @@ class Ridge(RidgeSettings):
         return replace(design, validation=rows, backtest=None, fallbacks=tuple(others))
 
     def borrow(self, design: RidgeDesign) -> RidgeDesign:
-        if self.kernel_loss.name not in ("squared", design.solver.loss):
+        if self.kernel_loss.setting not in ("squared", design.solver.loss.setting):
             raise ValueError(
-                f"like= takes the other model's loss, which is {design.solver.loss!r}, not "
-                f"{self.loss!r}. Fit that model with the loss that you want."
+                f"like= takes the other model's loss, which is {design.solver.loss.setting!r}, not "
+                f"{self.kernel_loss.setting!r}. Fit that model with the loss that you want."
             )
         return design
 
@@ -84,7 +83,7 @@ class Ridge(RidgeSettings):
             )
 
     def may_move(self, design: RidgeDesign) -> bool:
-        return design.solver.loss != "squared" or design.learning is not None
+        return not design.solver.loss.is_quadratic or design.learning is not None
 
     def rows_to_learn(self, design: RidgeDesign | None) -> int:
         return revision.MOST_ROWS if self.learns and (design is None or design.learning) else 0
@@ -124,7 +123,8 @@ class Ridge(RidgeSettings):
             bounds=bounds,
             base=design.solver.base(totals.classes),
             local=found.local,
-            is_log=LOSSES[design.solver.loss].is_log,
+            is_log=design.solver.loss.is_log,
+            is_sorted=bool(target and len(target.repeats) > 1),
             refuge=design.refuge,
             fallbacks=tuple(zip(tests, (fit.predictor for fit in others), strict=True)),
         )

@@ -32,6 +32,7 @@ class Predictor:
     local: Any = None  # and then one of the rows and their scores
     is_log: bool = False  # the score is the answer's logarithm
     refuge: Any = None  # takes the rows and their scores, and replaces those beyond the data
+    is_sorted: bool = False  # the answers are quantiles, which must not cross
     fallbacks: tuple[Any, ...] = ()  # pairs of a test of rows, and the predictor of those rows
 
     def scores(self, X: np.ndarray) -> np.ndarray:
@@ -52,7 +53,7 @@ class Predictor:
         out = mean_of(self.scores(X)) if self.is_log else self.scores(X)
         if self.bounds is not None:
             np.minimum(np.maximum(out, self.bounds[0], out=out), self.bounds[1], out=out)
-        return out
+        return np.sort(out, axis=1) if self.is_sorted else out
 
     def on_link_scale(self, X: np.ndarray) -> np.ndarray:
         return np.log(self.answers(X)) if self.is_log else self.answers(X)

@@ -91,7 +91,8 @@ def _scorecard(
     if answers is None and totals.classes is None and rows:  # the first files kept mean squares
         more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
         answers = rows.y - more * (rows.y - fit.predictor(rows.X).reshape(rows.y.shape))
-    card = scorecard(fit, rows, answers, encoding)
+    exposure = problem.validation_rows.weights  # 0 for the user's own rows
+    card = scorecard(fit, rows, answers, encoding, np.where(exposure > 0, exposure, rows.weights))
     sample = totals.sample.rows()
     if design.coding is None:
         sample = Block(sample.X, None, sample.weight)

@@ -13,7 +13,7 @@ from streamrff.core.statistics.scatter import NormalEquations, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.equations import Equations
-from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.losses import LOSSES, Loss, mean_of
 from streamrff.methods.ridge.solvers.gradients import sweep
 
 # Random projections that estimate each row's leverage.
@@ -37,7 +37,7 @@ class WarmStart:
     probes: np.ndarray  # (features + 1, PROBES): the mean of |[z, 1] @ probes|^2 is about 1
     mass: float  # the mean of a row's weight times its curvature
     n_rows: int  # that it was fitted to
-    loss: str = "squared"
+    loss: Loss = LOSSES["squared"]
     classes: np.ndarray | None = None
     alpha: float | None = None  # the penalty that suited the sample
     # The penalty pulls towards this model, not towards 0: its features were learnt with it.
@@ -57,7 +57,7 @@ class WarmStart:
             return self
         places = self.places_in(classes)
         coef = np.zeros((len(self.coef), len(classes)))
-        intercept = np.full(len(classes), LOSSES[self.loss].late_score)
+        intercept = np.full(len(classes), self.loss.late_score)
         coef[:, places], intercept[places] = self.coef, self.intercept
         base = self.base and self.base.with_targets(places, len(classes))
         return replace(self, coef=coef, intercept=intercept, classes=classes, base=base)
@@ -88,6 +88,7 @@ class NewtonTotals:
     unseen: Sample  # of the other rows, with y = [s, (w h)^2 / chance], by their likely effect
     fill: float  # s of a class that the start lacked
     cells: Any = None  # the sums of the local models
+    expected: float = 0.0  # under a log link, the sum of w exp(s)
 
     def equations(self) -> Equations:
         """Normal equations whose solution is the Newton step's end."""
@@ -116,6 +117,7 @@ class NewtonTotals:
             self.unseen + other.unseen,
             self.fill,
             self.cells and other.cells and self.cells + other.cells,
+            self.expected + other.expected,
         )
 
 
@@ -150,17 +152,18 @@ class NewtonSums(Statistic[NewtonTotals]):
 
     def zero(self) -> NewtonTotals:
         start, count = self.start, len(self.start.intercept)
-        fill = 0.0 if start.is_prior else LOSSES[start.loss].late_score
+        fill = 0.0 if start.is_prior else start.loss.late_score
         sums = np.zeros((count, self.features.n_features)), np.zeros((count, 3))
         cells = self.cells and self.cells.zero()
         return NewtonTotals(self._gram.zero(), *sums, self._unseen.zero(), fill, cells)
 
     def update(self, value: NewtonTotals, block: Block) -> NewtonTotals:
         start, weight = self.start, block.weights
-        LOSSES[start.loss].check(block)
+        start.loss.check(block)
         scores, leverage, gradient = self._sweep(block)
         residual, curvature = self._slopes(scores, block.y)
         cells = self.cells and self.cells.update(value.cells, block, scores)
+        expected = value.expected + (weight @ mean_of(scores[:, 0]) if start.loss.is_log else 0.0)
         scores = np.zeros_like(scores) if start.is_prior else scores
         pull, mass = weight[:, None] * residual, weight * curvature
         products = (scores, residual / curvature[:, None])
@@ -178,7 +181,7 @@ class NewtonSums(Statistic[NewtonTotals]):
             others = Block(block.X, np.c_[scores, effect], priority, block.position)
             unseen = self._unseen.update(unseen, others[np.flatnonzero(priority)])
         gradient, sums = value.gradient + gradient, value.sums + sums
-        return NewtonTotals(hessian, gradient, sums, unseen, value.fill, cells)
+        return NewtonTotals(hessian, gradient, sums, unseen, value.fill, cells, float(expected))
 
     def footprint(self) -> Footprint:
         gram, count = self._gram.footprint(), len(self.start.intercept)
@@ -195,10 +198,10 @@ class NewtonSums(Statistic[NewtonTotals]):
         return total + self.cells.footprint() if self.cells else total
 
     def _slopes(self, scores: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        loss = LOSSES[self.start.loss]
+        loss = self.start.loss
         residual, curvature = loss.slopes(scores, Y)
         # From a probability near 0 one step cannot go far, so a late class is told where to end.
-        for column in () if loss.is_quadratic else self.late:
+        for column in self.late if loss.has_link else ():
             rows = Y[:, column] > 0
             rise = scores[rows].max(axis=1) + _LATE_MARGIN - scores[rows, column]
             residual[rows, column], curvature[rows] = _LATE_CURVATURE * rise, _LATE_CURVATURE
@@ -209,7 +212,7 @@ class NewtonSums(Statistic[NewtonTotals]):
         start, count = self.start, len(self.start.intercept)
         basis, offset = np.hstack([start.coef, start.probes[:-1]]), start.offset(block.X)
         precision = "float32" if start.is_noisy else self.precision
-        slopes = None if count == 1 and LOSSES[start.loss].is_quadratic else self._slopes
+        slopes = None if count == 1 and start.loss.is_quadratic else self._slopes
         values, gradient = sweep(self.features, precision, block, basis, offset, slopes)
         probed = values[:, count:] + start.probes[-1]
         return values[:, :count] + offset, np.einsum("ij,ij->i", probed, probed), gradient

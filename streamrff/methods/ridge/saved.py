@@ -9,6 +9,7 @@ from streamrff.methods.ridge import (
     effects,
     fallbacks,
     intervals,
+    losses,
     outputs,
     problem,
     residuals,
@@ -28,6 +29,12 @@ add(
     "kernel bandwidth steps bandwidths errors warped learnt_metric learnt_frequencies alpha "
     "float32_limited unseen_below is_bounded",
 )
+add("squared-loss", losses.Squared)
+add("logistic-loss", losses.Logistic)
+add("poisson-loss", losses.Poisson, power=1.0)
+add("tweedie-loss", losses.Tweedie, "power")
+add("huber-loss", losses.Huber, "width gain level")
+add("quantile-loss", losses.Quantile, "width gain level quantiles")
 add("class-coding", classes.ClassCoding, "labels factors otherwise")
 add("direct-solver", direct.Direct)
 add("cg-solver", cg.ConjugateGradients, "rate shift chosen", rows=None, expects_rows=False)
@@ -37,7 +44,7 @@ add(
     "coef intercept probes mass n_rows loss classes alpha is_prior base",
     is_noisy=False,
 )
-add("newton-solver", newton.Newton, "start n_rows cells boost")
+add("newton-solver", newton.Newton, "start n_rows cells boost", balance=0.0)
 add("lattice-solver", lattice.Lattice, "scaling", fallback=None)
 add("outside-grid", lattice.Outside, "lattice features coef", support=None, level=None)
 add(
@@ -82,7 +89,12 @@ add("offset", offsets.Offset, "column edges values")
 add("offsets", offsets.Offsets, "terms inner")
 
 add("gram-columns", preconditioners.Columns, "weight columns diagonal")
-add("newton-totals", residuals.NewtonTotals, "thinned:hessian gradient sums unseen fill cells")
+add(
+    "newton-totals",
+    residuals.NewtonTotals,
+    "thinned:hessian gradient sums unseen fill cells",
+    expected=0.0,
+)
 add(
     "lattice-sums",
     toeplitz.LatticeSums,
@@ -108,6 +120,7 @@ add(
     "scales centers levels quantiles n_rows",
     grain=0.0,
     is_whole=False,
+    totals=None,
 )
 add("noise-scale", intervals.NoiseScale, "bases coef log_range")
 add("noise-basis", intervals.Basis, "column knots is_code")
@@ -133,6 +146,7 @@ add(
     base=None,
     local=None,
     is_log=False,
+    is_sorted=False,
     fallbacks=(),
     refuge=None,
 )

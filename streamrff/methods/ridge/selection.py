@@ -22,7 +22,7 @@ from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.fallbacks import Fallback, noticed
 from streamrff.methods.ridge.learning import choice as learning
 from streamrff.methods.ridge.learning.blocked import learn_apart
-from streamrff.methods.ridge.losses import LOSSES, Loss
+from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.sample import LargeSample
 
@@ -60,7 +60,7 @@ def select(
         design, used = _main_model(settings, design, sample, coded, grid)
     if used is not encoding or not design.solver.mergeable:
         return Recoded(design, used) if used is not sample.encoding else design
-    fallbacks, loss = [], LOSSES[design.solver.loss]
+    fallbacks, loss = [], design.solver.loss
     for left, (key, takes, speaks) in zip(range(len(needs), 0, -1), needs, strict=True):
         keys = sorted([key, *sample.use.keys], key=lambda key: key.role != "time")
         with portion(1 / left):
@@ -115,7 +115,7 @@ def _better_kernel(
     """On few rows of a smooth target, a tuned kernel can go further than gradient descent."""
     left = learnt.tuning.steps[-1].error
     is_few = pilot is not None and pilot.complete and pilot.n_rows <= SMALL_ROWS
-    if not (pilot and is_few and learnt.solver.loss == "squared" and left < _SMOOTH):
+    if not (pilot and is_few and learnt.solver.loss.is_quadratic and left < _SMOOTH):
         return None
     tuned = design_ridge(settings, pilot, learnt.seed)
     own = min((step.error for step in tuned.tuning.steps if step.kept), default=np.inf)

@@ -1,18 +1,21 @@
 """The settings of kernel ridge, checked."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from streamrff.backends.network import PANEL
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.checks import check_choice
 from streamrff.core.kernels import Kernel
 from streamrff.core.samplers import SAMPLINGS, as_kernel, check_n_features, check_sampling
+from streamrff.core.scaling import weighted_quantiles
+from streamrff.core.targets import Target
 from streamrff.methods.method import Method
 from streamrff.methods.ridge.classes import ClassCoding
-from streamrff.methods.ridge.losses import LOSSES, Loss
+from streamrff.methods.ridge.losses import LOSSES, Loss, Quantile, Tweedie
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class RidgeSettings(Method):
     standardize: bool
     fit_intercept: bool
     loss: str
+    power: Any = field(default=1.5, kw_only=True)
+    quantiles: Any = field(default=0.5, kw_only=True)
 
     def __post_init__(self) -> None:
         as_kernel(self.kernel, self.bandwidth, self.nu)
@@ -58,11 +63,35 @@ class RidgeSettings(Method):
     @property
     def kernel_loss(self) -> Loss:
         """The loss on a given or tuned kernel."""
+        if self.loss == "tweedie":
+            if not (isinstance(self.power, numbers.Real) and 1 <= float(self.power) <= 2):
+                raise ValueError(
+                    f"power must be from 1 (Poisson) to 2 (gamma); got {self.power!r}."
+                )
+            return Tweedie(float(self.power))
+        if self.loss == "quantile":
+            levels = np.atleast_1d(self.quantiles)
+            is_list = levels.dtype.kind == "f" and levels.ndim == 1 and 0 < len(levels) <= PANEL
+            if not (is_list and (np.diff(levels, prepend=0, append=1) > 0).all()):
+                raise ValueError(
+                    f"quantiles must be up to {PANEL} rising numbers between 0 and 1, such as "
+                    f"[0.1, 0.5, 0.9]; got {self.quantiles!r}."
+                )
+            return Quantile(quantiles=tuple(levels.tolist()))
         return LOSSES["squared" if self.loss == "auto" else self.loss]
+
+    def outputs_for(self, target: Target) -> Target:
+        if not isinstance(loss := self.kernel_loss, Quantile):
+            return target
+        if target.count != 1:
+            raise ValueError(
+                f"loss='quantile' takes one target, and y has {target.count}. Fit a model for each."
+            )
+        return replace(target, repeats=loss.quantiles, flat=not np.ndim(self.quantiles))
 
     @property
     def network_loss(self) -> Loss:
-        return LOSSES["logistic" if self.loss == "auto" else self.loss]
+        return LOSSES["logistic"] if self.loss == "auto" else self.kernel_loss
 
     @property
     def learns(self) -> bool:
@@ -89,6 +118,9 @@ class RidgeSettings(Method):
     def coded(self, pilot: Pilot) -> tuple[Pilot, ClassCoding | None]:
         """The pilot with the targets and weights that the pass will give it; and how it will."""
         self.kernel_loss.check(Block(pilot.X, pilot.y, position=pilot.position))
+        if self.kernel_loss.is_robust:  # a kernel is tuned by squared errors
+            low, high = weighted_quantiles(pilot.y, pilot.weight, [0.03, 0.97])
+            pilot = replace(pilot, y=np.where(low < high, pilot.y.clip(low, high), pilot.y))
         return pilot, None
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.intervals import IntervalEnd
-from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.outputs import Predictor, RidgeFit
 from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.sums import RidgeTotals
@@ -24,14 +25,21 @@ def deviation(design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, intercept
 
 
 def interval(
-    design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, intercept: bool, coverage: float
-) -> list[IntervalEnd]:
+    design: RidgeDesign,
+    totals: RidgeTotals,
+    fit: RidgeFit,
+    intercept: bool,
+    coverage: float,
+    exposed: bool,
+) -> list[Rows]:
+    """If ``exposed``, its ends take rows with the exposure as a last column."""
     spread, predictor = fit.solution.spread, fit.predictor
     if spread is None or (rows := totals.pseudo_samples()) is None:
         raise ValueError(
             "An interval needs the errors of validation rows, and this model has none. Fit "
             "with more rows or with validation=."
         )
+    spread = (exposed and spread.totals) or spread
     low, high = spread.ends(coverage)
     wider: Rows = growth(design, fit.solution, totals)
     if design.solver.has_deviation and not (design.learning or predictor.is_log):
@@ -39,10 +47,27 @@ def interval(
         wider = _Ratio(own, np.median(own(rows.X[:: 1 + len(rows) // 512]), axis=0))
     least = 0.0 if predictor.is_log else -np.inf
     rare = -spread.grain * np.log((1 - coverage) / 2)  # as P(0) = exp(-mean)
-    return [
-        IntervalEnd(predictor, wider, spread, low, 0, least, rare),
-        IntervalEnd(predictor, wider, spread, high, 1, least),
+    predict: Rows = partial(_total, predictor) if exposed else predictor
+    wider = partial(without_exposure, wider) if exposed else wider
+    ends: list[Rows] = [
+        IntervalEnd(predict, wider, spread, low, 0, least, rare),
+        IntervalEnd(predict, wider, spread, high, 1, least),
     ]
+    return [partial(_rate, end) for end in ends] if exposed else ends
+
+
+def without_exposure(function: Rows, X: np.ndarray) -> np.ndarray:
+    return function(np.ascontiguousarray(X[:, :-1]))
+
+
+def _total(predictor: Rows, X: np.ndarray) -> np.ndarray:
+    return (without_exposure(predictor, X).T * np.exp(X[:, -1])).T
+
+
+def _rate(end: Rows, X: np.ndarray) -> np.ndarray:
+    if not (is_valid := np.isfinite(exposure := X[:, -1]) & (exposure > 0)).all():
+        raise ValueError(f"An exposure must be above 0; got {exposure[~is_valid][0]:g}.")
+    return (end(np.c_[X[:, :-1], np.log(exposure, dtype=np.float64)]).T / exposure).T
 
 
 @dataclass(frozen=True)
@@ -60,7 +85,7 @@ class Deviation:
     least: float
     noise: np.ndarray
     typical_weight: float
-    loss: str
+    loss: Loss
     beyond: Rows
 
     @classmethod
@@ -70,7 +95,7 @@ class Deviation:
         totals: RidgeTotals,
         fit: RidgeFit,
         intercept: bool,
-        loss: str,
+        loss: Loss,
         beyond: Rows,
     ) -> "Deviation":
         equations, alpha, gains = equations.with_intercept(intercept), fit.solution.alpha, None
@@ -86,8 +111,8 @@ class Deviation:
     def __call__(self, X: np.ndarray) -> np.ndarray:
         batched, v = self.predictor.features.batched, np.ones(1)
         leverage = batched.leverages(X, self.mean, self.rotation, self.gains) + self.least
-        if not LOSSES[self.loss].is_quadratic:
-            v = LOSSES[self.loss].variance(self.predictor(X).reshape(len(X), -1))
+        if not self.loss.is_quadratic:
+            v = self.loss.variance(self.predictor(X).reshape(len(X), -1))
         out = np.sqrt(v * self.noise * (1 + v * self.typical_weight * leverage))
         out *= self.beyond(X)[:, None]
         return out[:, 0] if self.predictor.flat else out
@@ -120,7 +145,7 @@ def growth(design: RidgeDesign, found: Solution, totals: RidgeTotals) -> Growth:
             columns = (card.pseudo_samples.X[:, term.column] for card in cards)
             seen = np.concatenate([term.knots, *columns])
             since.append((term.column, term.knots[[0, -1]], (seen.min(), seen.max())))
-    if design.solver.loss == "squared" and design.learning.held_error:
+    if design.solver.loss.is_quadratic and design.learning.held_error:
         usual = float(np.clip(found.left_out_error.sum() / design.learning.held_error, 1e-3, 1))
     return Growth(design.features, usual, tuple(since))
 

@@ -15,7 +15,6 @@ from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.evaluation import figures_of, r_squared
 from streamrff.methods.ridge.intervals import fit_spread
 from streamrff.methods.ridge.least_squares import solve_primal, solve_rows
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.problem import Fit, Problem, Solution
 from streamrff.methods.ridge.scorecards import SCORES, Scorecard
@@ -53,7 +52,7 @@ def pose(settings: RidgeSettings, design: RidgeDesign, totals: RidgeTotals) -> P
     return Problem(
         features=design.features,
         columns=design.columns,
-        loss=LOSSES[design.solver.loss],
+        loss=design.solver.loss,
         alpha=settings.alphas(totals.n_targets),
         guess=design.tuning.alpha or totals.weight / totals.n_rows,
         intercept=bool(settings.fit_intercept),
@@ -73,7 +72,7 @@ def assess(
 ) -> Solution:
     """``linear`` is the ``linear_score``, if that is known."""
     loss, y, weight = problem.loss, problem.validation_rows.y, problem.importance
-    fitted, left_out = loss.expected(fit.fitted), loss.expected(fit.left_out)
+    fitted, left_out = loss.answers(fit.fitted), loss.answers(fit.left_out)
     share, squares = weight / (weight.sum() or 1.0), np.square(y - left_out)
     choices, calibration, figures = dict(fit.choices) if len(y) else {}, None, None
     if totals.classes is not None:
@@ -82,7 +81,7 @@ def assess(
         figures = figures_of(calibration(fit.left_out), y.argmax(axis=1), weight, None)
     elif len(y) > 1:
         mean = totals.targets.mean if totals.targets else share @ y
-        figures = figures_of(left_out, y, weight, mean, loss)
+        figures = figures_of(left_out, y, weight, loss.baseline(mean), loss)
     variance, typical_weight = loss.variance(left_out), totals.weight_squared / totals.weight
     noise = share @ (squares / variance / (1 + typical_weight * variance * fit.leverage))
     return Solution(
@@ -105,16 +104,26 @@ def assess(
 
 
 def scorecard(
-    fit: RidgeFit, rows: Block, answers: Any, encoding: Encoding, units: Any = None
+    fit: RidgeFit,
+    rows: Block,
+    answers: Any,
+    encoding: Encoding,
+    exposure: np.ndarray,
+    units: Any = None,
 ) -> Scorecard:
     """The fit's scores and choices, and the spread of its ``answers`` about these held rows.
 
-    Rows of one of the ``units`` err together.
+    Their ``exposure`` is the weight that they came with. Rows of one of the ``units`` err together.
     """
     found, spread = fit.solution, None
     if found.calibration is None and len(rows) > 1:
         is_count = fit.predictor.is_log
         spread = fit_spread(rows, answers, encoding.indicators, is_count=is_count, units=units)
+        if is_count and (exposure != 1).any():
+            own, is_code = exposure[:, None], np.append(encoding.indicators, False)
+            totals = Block(np.c_[rows.X, np.log(own)], own * rows.y, rows.weights / exposure)
+            own_spread = fit_spread(totals, own * answers, is_code, is_count=True, units=units)
+            spread = replace(spread, totals=own_spread)
     scores, nothing = {name: getattr(found, name) for name in SCORES}, Block(rows.X[:0].copy())
     return Scorecard(1.0, len(rows), scores, found.choices or {}, None, spread, nothing, True)
 

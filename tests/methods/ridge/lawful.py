@@ -40,14 +40,16 @@ def cells(features, coef, X, count=4):
     partition = make_partition(
         coordinates.at(features, knot_coordinates(features.terms, X)), (count, 1.2, 0)
     )
-    return CellDesign(features, coordinates, (partition,), "squared", np.zeros(2), np.ones(2), 1.0)
+    return CellDesign(
+        features, coordinates, (partition,), LOSSES["squared"], np.zeros(2), np.ones(2), 1.0
+    )
 
 
 PHASES, SIZE = phase_map(), FEATURES.n_features
 PRIOR = start(PHASES.n_features, 2, is_prior=True)
 LAWFUL = [
     (NewtonSums(FEATURES, "float64", start(SIZE, 2), 0.3, 0), ROWS, 1e-9),
-    (NewtonSums(FEATURES, "float64", start(SIZE, 1, loss="poisson"), 0.3, 0), COUNTS, 1e-9),
+    (NewtonSums(FEATURES, "float64", start(SIZE, 1, loss=LOSSES["poisson"]), 0.3, 0), COUNTS, 1e-9),
     (NewtonSums(PHASES, "float64", PRIOR, 0.3, 0, cells(PHASES, PRIOR.coef, ROWS.X)), ROWS, 1e-3),
     (
         LossGradient(FEATURES, "float64", LOSSES["poisson"], np.c_[start(SIZE, 1).coef.T, 1]),

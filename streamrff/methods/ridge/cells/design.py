@@ -22,7 +22,6 @@ from streamrff.methods.ridge.cells.partition import (
 )
 from streamrff.methods.ridge.cells.sums import CellDesign, cell_bytes
 from streamrff.methods.ridge.learning.examples import Task
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.stacking import clearly_better, stack
 from streamrff.methods.sample import LargeSample, Workers
 
@@ -65,7 +64,7 @@ def design_cells(
     cell_rows = min(_CELL_ROWS, n // n_cells)
     bandwidth = _BANDWIDTH * math.sqrt(cell_rows / _CELL_ROWS)
     coordinates = Coordinates.of(features, model[0] / task.unit, rows.X)
-    parts = task.loss.name, task.level, task.unit, task.mean_weight
+    parts = task.loss, task.level, task.unit, task.mean_weight
     cells, kind = CellDesign(features, coordinates, (), *parts), (cell_rows, bandwidth, seed)
     coordinates = choose_coordinates(cells, model, rows, n_held, kind, sample.workers)
     U = coordinates(features, rows.X[: 2 * ROWS_PER_CENTER * n_cells + 2048])
@@ -111,7 +110,7 @@ def choose_coordinates(
     own, *others = workers.map(
         _held_scores, trial, [cells.coordinates, *candidates], memory=per_row * len(rows)
     )
-    loss, held = LOSSES[cells.loss], rows[:n_held]
+    loss, held = cells.loss, rows[:n_held]
     every = scores[:n_held], own, *others
     none, learnt, *errors = (held.weights @ loss.deviance(each, held.y) for each in every)
     best = int(np.argmin(errors))
@@ -157,4 +156,4 @@ def _held_scores(trial: _Trial, coordinates: Coordinates) -> np.ndarray:
     add_predictions(*partition.operands(U[:n]), solve_cells(sums, _ALPHA, np.eye(2 * count)), local)
     held, scores = trial.rows[:n], trial.scores[:n]
     parts = [local[:, :count] * cells.unit, local[:, count:] * cells.unit, cells.level - scores]
-    return stack(LOSSES[cells.loss], scores, parts, held.y, held.weights, [(0.0, 1.0)] * 3)[1]
+    return stack(cells.loss, scores, parts, held.y, held.weights, [(0.0, 1.0)] * 3)[1]

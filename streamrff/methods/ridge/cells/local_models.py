@@ -9,7 +9,6 @@ from streamrff.backends.cpu.cells import add_predictions, leave_out, solve_cells
 from streamrff.core.records import record
 from streamrff.core.threads import side_by_side
 from streamrff.methods.ridge.cells.sums import CellDesign, CellTotals
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.problem import Fit, Problem
 from streamrff.methods.ridge.scorecards import weighted_mean
 from streamrff.methods.ridge.stacking import clearly_better, stack
@@ -50,7 +49,7 @@ def add_local_models(
     fit: Fit, cells: CellDesign, totals: CellTotals, problem: Problem, start_scores: np.ndarray
 ) -> Fit:
     """``start_scores`` are the validation rows', by the model whose residuals were summed."""
-    rows, loss, count = problem.validation_rows, LOSSES[cells.loss], len(cells.level)
+    rows, loss, count = problem.validation_rows, cells.loss, len(cells.level)
     if len(rows) < 2 and not problem.chosen("cells", None):
         return fit
     totals = totals.without_handfuls()
@@ -84,7 +83,7 @@ def add_local_models(
         side_by_side(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
         best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
         _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
-        n_errors = () if loss.is_quadratic else (_LINK_ERRORS,)
+        n_errors = (_LINK_ERRORS,) if loss.has_link else ()
         n_errors = n_errors if problem.share >= 0.5 else (_MINORITY_ERRORS,)
         in_use = bool(problem.chosen("cells", None))
         if in_use or clearly_better(

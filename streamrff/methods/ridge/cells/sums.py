@@ -12,7 +12,7 @@ from streamrff.core.records import record
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.methods.ridge.cells.partition import DIMENSIONS, Coordinates, Partition
-from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.losses import Loss
 
 
 @record
@@ -51,19 +51,19 @@ class CellDesign:
     features: PhaseMap
     coordinates: Coordinates
     partitions: tuple[Partition, ...]
-    loss: str
+    loss: Loss
     level: np.ndarray  # the constant model's scores
     unit: np.ndarray  # and the scores' spread
     mean_weight: float
 
     def with_targets(self, places: np.ndarray, count: int) -> "CellDesign":
-        level, unit = np.full(count, LOSSES[self.loss].late_score), np.ones(count)
+        level, unit = np.full(count, self.loss.late_score), np.ones(count)
         level[places], unit[places] = self.level, self.unit
         return replace(self, level=level, unit=unit)
 
     def problem(self, rows: Block, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows' weights and targets, in units fit for float32."""
-        weight, targets = LOSSES[self.loss].local_problem(scores, rows.y, self.level)
+        weight, targets = self.loss.local_problem(scores, rows.y, self.level)
         weight = weight * rows.weights / self.mean_weight
         return weight.astype("f4"), (targets / np.tile(self.unit, 2)).clip(-1e15, 1e15).astype("f4")
 

@@ -30,6 +30,7 @@ from streamrff.methods.ridge.learning.examples import TrainingSet
 from streamrff.methods.ridge.learning.extrapolation import choose_guards, is_seasonal
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS
 from streamrff.methods.ridge.learning.ids import Mixed
+from streamrff.methods.ridge.learning.scale import with_scale
 from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
 from streamrff.methods.ridge.learning.terms import choose_terms, with_knots
 from streamrff.methods.ridge.learning.training import train
@@ -89,6 +90,7 @@ def learn_apart(
     if not (terms and varies) or len(early) < _ROWS_PER_TERM * len(terms) or len(rows.y.T) > LANES:
         return None
 
+    loss, both = with_scale(loss, both, _within(terms, early, dates), len(held), workers, seed)
     with portion(0.15):
         trial = _within(terms, early, dates), both[: len(held) + TRIAL_ROWS], len(held)
         harmful = drift.harmful(suspects, *trial, loss, workers, seed)

@@ -23,6 +23,7 @@ from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, 
 from streamrff.methods.ridge.learning.examples import TrainingSet
 from streamrff.methods.ridge.learning.extrapolation import choose_guards
 from streamrff.methods.ridge.learning.ids import Mixed
+from streamrff.methods.ridge.learning.scale import with_scale
 from streamrff.methods.ridge.learning.survey import survey, validating
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
@@ -103,6 +104,7 @@ def learn(
     if not terms or rows.y.shape[1] > LANES or not np.ptp(rows.y, axis=0).all():
         return None
 
+    loss, rows = with_scale(loss, rows, terms, n_held, workers, design.seed)
     data = TrainingSet.of(rows, terms, n_held, loss, workers, (sample, seen.fitted))
     with portion(_TRAINING_SHARE):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
@@ -150,7 +152,7 @@ def learnt_design(
     probes = np.zeros((features.n_features + 1, PROBES))
     probes[-1, 0] = 1.0  # a prior leaves no direction unknown, so all rows count alike
     start = WarmStart(
-        *(found.coef, found.intercept, probes, float(mass), data.n_rows, loss.name, classes),
+        *(found.coef, found.intercept, probes, float(mass), data.n_rows, loss, classes),
         is_prior=True,
         base=effects,
     )

@@ -15,7 +15,7 @@ from streamrff.methods.ridge.learning.examples import TrainingSet
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS
 from streamrff.methods.ridge.learning.terms import with_knots
 from streamrff.methods.ridge.learning.training import member_scores, train
-from streamrff.methods.ridge.losses import Logistic, Loss
+from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.sample import Workers
 
 Terms = tuple[ColumnTerm, ...]
@@ -102,7 +102,7 @@ def harmful(
         data = TrainingSet.of(rows, own, n_held, loss, workers)
         with budget.portion(1 / 3):
             scores = np.mean([member.scores for member in train(data, configs, workers)], axis=0)
-        residual, curvature = loss.slopes(scores, data.held.Y)
+        residual, curvature = data.task.objective.slopes(scores, data.held.Y)
         shift = data.held.weight @ residual / (data.held.weight @ curvature)
         return np.array([data.task.error(each, data.held) for each in (scores, scores + shift)])
 
@@ -122,13 +122,13 @@ def levelled(data: TrainingSet, times: np.ndarray, workers: Workers, seed: int) 
     favour a member that bends the season into a ramp. ``times`` are the held rows'.
     """
     task, held = data.task, data.held
-    if isinstance(task.loss, Logistic):
+    if task.loss.is_for_classes or task.loss.is_robust:
         return data
     config = replace(PRESETS[_PRESETS[0]], steps=_STEPS, seed=seed)
     (member,) = train(replace(data, held=held[:0], fresh=()), [config], workers)
-    expected = task.loss.expected(member_scores(task, config, member.parameters, held))
+    expected = task.objective.expected(member_scores(task, config, member.parameters, held))
     basis, root = np.vander((times - times.mean()) / (times.std() or 1.0), 2), held.weight**0.5
     ramp = basis @ np.linalg.lstsq(basis * root[:, None], (held.Y - expected) * root[:, None])[0]
     level = np.average(expected, axis=0, weights=held.weight)
-    Y = held.Y - ramp if task.loss.is_quadratic else held.Y / (1 + ramp / level).clip(0.1)
+    Y = held.Y - ramp if not task.loss.has_link else held.Y / (1 + ramp / level).clip(0.1)
     return replace(data, held=replace(held, Y=Y.astype(np.float32)))

@@ -125,8 +125,7 @@ def train_ensemble(
 def _clean(data: TrainingSet, tried: list[Member]) -> list[Hyperparameters]:
     """The best presets, if few rows with hardly any noise gave them too few steps."""
     best = sorted(tried, key=lambda member: member.error)[:_CLEAN_MEMBERS]
-    flat = data.task.error(data.task.origin + 0 * best[0].scores, data.held)
-    is_clean = data.task.loss.is_quadratic and best[0].error < _CLEAN * flat
+    is_clean = not data.task.loss.has_link and best[0].error < _CLEAN * len(data.task.level)
     return [m.config for m in best if is_clean and 2 * m.config.steps < _CLEAN_STEPS]
 
 
@@ -155,7 +154,7 @@ def weigh(task: Task, held: Examples, members: Sequence[Member]) -> np.ndarray:
     """The shares that give the least deviance, under a Dirichlet prior worth a few rows."""
     count, share = len(members), held.weight.astype(np.float64) / held.weight.sum(dtype=np.float64)
     scores = np.array([member.scores for member in members], np.float64)
-    errors = share * task.loss.deviance(scores.mean(axis=0), held.Y)
+    errors = share * task.objective.deviance(scores.mean(axis=0), held.Y)
     # Where a few rows make most of the deviance, as rare events do, they are all the evidence.
     evidence = min(1 / (share @ share), 3 * errors.sum() ** 2 / (errors @ errors + 1e-300) + 1)
     prior = np.array([member.config.prior for member in members])
@@ -164,9 +163,9 @@ def weigh(task: Task, held: Examples, members: Sequence[Member]) -> np.ndarray:
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
         shares = special.softmax(logs)
         mixed = np.tensordot(shares, scores, 1)
-        gradient = share[:, None] * task.loss.slopes(mixed, held.Y)[0]
+        gradient = share[:, None] * task.objective.slopes(mixed, held.Y)[0]
         slopes = -2 * np.tensordot(scores, gradient, 2) / unit
-        value = share @ task.loss.deviance(mixed, held.Y) / unit - prior @ np.log(shares)
+        value = share @ task.objective.deviance(mixed, held.Y) / unit - prior @ np.log(shares)
         return value, shares * (slopes - shares @ slopes) - prior + prior.sum() * shares
 
     bounds = [(-15, 15)] * count

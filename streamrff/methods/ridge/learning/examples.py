@@ -52,6 +52,11 @@ class Task:
     origin: np.ndarray
     mean_weight: float
 
+    @property
+    def objective(self) -> Loss:
+        """The loss of ``Examples``."""
+        return self.loss.in_units(self.unit)
+
     def shape(self, panels: int, deep: int, units: int) -> Shape:
         rows = sum(term.n_rows for term in self.terms)
         codes = sum(term.n_levels for term in self.terms if term.kind == "embedded")
@@ -65,7 +70,7 @@ class Task:
 
     def error(self, scores: np.ndarray, rows: Examples) -> float:
         """Their mean deviance."""
-        deviance = self.loss.deviance(scores.astype(np.float64), rows.Y)
+        deviance = self.objective.deviance(scores.astype(np.float64), rows.Y)
         return float(np.average(deviance, weights=rows.weight))
 
 

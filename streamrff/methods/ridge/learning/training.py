@@ -332,7 +332,9 @@ def _take_steps(task: Task, state: _State, shards: list[Examples], leg: _Leg) ->
         coords = shard.coords.take(rows, axis=0)
         _forget_some(task, coords, rng)
         batches = Batches(coords, shard.Y.take(rows, axis=0), shard.weight[rows], run, taken)
-        active().descend(*own, state.rates, layout, batches, task.loss.code, origin)
+        active().descend(
+            *own, state.rates, layout, batches, task.objective.gradient(shape.outputs), origin
+        )
         mean += vector / np.float32(len(runs))
         taken += len(run)
     return _Replica(vector, mean, None if leg.replica else moments)

@@ -131,7 +131,7 @@ def _slopes(scores: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, np.ndar
 
 def _backfit(fits: list["_Fit"], scores: np.ndarray, evidence: Evidence) -> None:
     """Moves ``scores``. A level for all rows takes part, as the pass will find that by itself."""
-    longest = np.inf if evidence.loss.is_quadratic else 1.0
+    longest = np.inf if not evidence.loss.has_link else 1.0
     for _ in range(_SWEEPS):
         for fit in fits:
             scores += fit.step(*_slopes(scores, evidence), longest)
@@ -160,7 +160,7 @@ class _Fit:
         total, precision = self._sums(gradient), self._sums(hessian) + self.unseen
         earlier = precision - self._sums(hessian[new])
         unit = evidence.rows.weights[new].mean()
-        least = 0.0 if evidence.loss.is_quadratic else _LEAST_LINK_PENALTY
+        least = 0.0 if not evidence.loss.has_link else _LEAST_LINK_PENALTY
         penalties = unit * _PENALTIES[least <= _PENALTIES, None, None]
         steps = self.free[:, None] * total / (precision + penalties[0])
         left = gradient[new] - hessian[new] * steps[self.slots[new]]

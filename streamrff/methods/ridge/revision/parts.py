@@ -12,7 +12,6 @@ from streamrff.methods.method import Extent
 from streamrff.methods.ridge.classes import class_places
 from streamrff.methods.ridge.design import Learning, RidgeDesign
 from streamrff.methods.ridge.effects import RandomEffects
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.residuals import WarmStart
 from streamrff.methods.ridge.revision.growth import code_counts, coded_rules, with_codes
@@ -65,7 +64,7 @@ class Part:
         if classes is None or known is None:
             return scores
         places = class_places(classes, known)
-        return np.where(places < 0, LOSSES[self.start.loss].late_score, scores[:, places])
+        return np.where(places < 0, self.start.loss.late_score, scores[:, places])
 
     def pseudo_samples(self) -> Block:
         """Those of all its cards, weighted as the sums' rows are."""

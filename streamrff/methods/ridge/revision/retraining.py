@@ -18,7 +18,6 @@ from streamrff.methods.ridge.learning.examples import Task, TrainingSet
 from streamrff.methods.ridge.learning.hyperparameters import Hyperparameters
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.learning.training import train
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.residuals import WarmStart
 from streamrff.methods.ridge.revision.growth import lengthened, refined, with_terms
 from streamrff.methods.ridge.revision.parts import Part
@@ -46,7 +45,7 @@ def retrained(
     part: Part, update: UpdateSet, encoding: Encoding, most_features: int, workers: Workers
 ) -> RidgeDesign:
     design = part.design
-    held, real, loss = update.held, update.real, LOSSES[part.solver.loss]
+    held, real, loss = update.held, update.real, part.solver.loss
     both = concatenate([real, update.made_up])
     both = both[np.random.default_rng([design.seed, len(real)]).permutation(len(both))]
     features = with_terms(design.features, _terms(design, both, update.made_up, encoding))
@@ -114,7 +113,7 @@ def _terms(
 
 def _level(start: WarmStart, features: PhaseMap, rows: Block) -> np.ndarray:
     """The best intercept for the features as they are, as training does not move it."""
-    loss = LOSSES[start.loss]
+    loss = start.loss
     scores, level = features.project(rows.X, start.coef), start.intercept
     for _ in range(1 if loss.is_quadratic else 8):
         means = (loss.constant(Y, rows.weights) for Y in (rows.y, loss.expected(scores + level)))

@@ -17,7 +17,7 @@ from streamrff.methods.ridge.backtests import scorecard_of
 from streamrff.methods.ridge.classes import find_classes
 from streamrff.methods.ridge.detection import date_columns, find_clock
 from streamrff.methods.ridge.fallbacks import Later, Unknown
-from streamrff.methods.ridge.losses import LOSSES, Loss
+from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.revision.growth import coded_rules
 from streamrff.methods.ridge.revision.offsets import Candidate, Evidence, Offsets, fit_offsets
@@ -164,7 +164,7 @@ class Trial:
             return part
         own, answers = (part.scores(each.X, classes) for each in (coded, earlier))
         both = concatenate([coded, replace(earlier, y=loss.expected(answers))])
-        noise = np.full(own.shape[1], float(not loss.is_quadratic))
+        noise = np.full(own.shape[1], float(loss.has_link))
         if loss.is_quadratic and np.shape(error := self._usual_error()) == noise.shape:
             noise = error
         used = {term.column for term in part.design.features.terms}
@@ -294,4 +294,4 @@ class Trial:
 
     @property
     def _loss(self) -> Loss:
-        return LOSSES[self.part.start.loss]
+        return self.part.start.loss

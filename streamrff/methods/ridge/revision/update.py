@@ -11,7 +11,6 @@ from streamrff.methods.method import Method, Revised, Update
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.fallbacks import Later, Unknown, parts_of
 from streamrff.methods.ridge.learning.terms import without_strays
-from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.revision.growth import coded_rules, grown_encoding
 from streamrff.methods.ridge.revision.parts import Part
 from streamrff.methods.ridge.revision.rehearsal import Recent
@@ -28,7 +27,7 @@ def revise(method: Method, update: Update, most_features: int) -> Revised:
     rows = concatenate([encoding.encode(part, update.missing)[0] for part in update.raw])
     if not len(rows):
         return Revised(update.design, update.encoding, update.summary, recent, False)
-    LOSSES[update.design.solver.loss].check(rows)
+    update.design.solver.loss.check(rows)
 
     def trials(design: RidgeDesign, parts: list[Part]) -> list[Trial]:
         keys = [None, *(one.takes for one in design.fallbacks)]

@@ -15,12 +15,12 @@ from streamrff.methods.method import Extent, SolveContext, UnsolvedError
 from streamrff.methods.ridge.cells.local_models import add_local_models
 from streamrff.methods.ridge.design import RidgeDesign, rounds_harmlessly
 from streamrff.methods.ridge.equations import Equations
-from streamrff.methods.ridge.losses import LOSSES
+from streamrff.methods.ridge.losses import Loss, mean_of
 from streamrff.methods.ridge.problem import Fit, Problem, Solution
 from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, WarmStart
 from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.solvers.direct import GramSolver, limited_by_float32
-from streamrff.methods.ridge.solvers.start import SampleProblem, solve_with_probes
+from streamrff.methods.ridge.solvers.start import ROUGH, SampleProblem, solve_with_probes
 from streamrff.methods.ridge.solvers.step import NewtonStep, take_step
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
 from streamrff.methods.ridge.validation import assess, linear_score, pose
@@ -43,6 +43,8 @@ _MOST_EXCESS = 1e-2
 _LARGE_UPDATE, _UNLIKE = 1 / 8, 0.1
 # Each further pass puts this many times more rows in the Gram matrix.
 _GROWTH, _MOST_PASSES = 8.0, 12
+# A robust loss takes its scale from the residuals of the start, this many times in turn.
+_RESCALINGS = 2
 _IDLE_CELL_BYTES = 2**24
 
 
@@ -55,9 +57,10 @@ class Newton(GramSolver):
     n_rows: int  # expected, for inputs that do not tell their length
     cells: Any = None
     boost: float = 1.0  # of the rows in the Gram matrix
+    balance: float = 0.0  # added to a log link's scores, so that the first fit's total was right
 
     @classmethod
-    def unstarted(cls, size: int, n_rows: int, n_targets: int, loss: str) -> "Newton":
+    def unstarted(cls, size: int, n_rows: int, n_targets: int, loss: Loss) -> "Newton":
         zeros = np.zeros((size, n_targets)), np.zeros(n_targets), np.zeros((size + 1, PROBES))
         return cls(WarmStart(*zeros, 1.0, start_rows(size, n_rows, loss), loss), n_rows)
 
@@ -68,7 +71,7 @@ class Newton(GramSolver):
         return (start, self.cells) if start.is_prior else (self.name, start.loss)
 
     @property
-    def loss(self) -> str:
+    def loss(self) -> Loss:
         return self.start.loss
 
     def base(self, classes: np.ndarray | None) -> Any:
@@ -79,7 +82,7 @@ class Newton(GramSolver):
 
     def begin(self, design: RidgeDesign, sample: LargeSample, settings: RidgeSettings) -> "Newton":
         rows, classes = design.coded(sample.rows(self.start.n_rows))
-        loss, intercept, alphas = LOSSES[self.loss], settings.fit_intercept, settings.alphas()
+        loss, intercept, alphas = self.loss, settings.fit_intercept, settings.alphas()
         guess = design.tuning.alpha or float(rows.weights.mean())
         given = design.coded_like(design.validation, classes)
         if alphas is None and design.backtest is not None:
@@ -87,6 +90,7 @@ class Newton(GramSolver):
         alpha = (
             None if alphas is None else float(np.median(alphas)) * _penalty_unit(self.loss, classes)
         )
+        loss = loss.scaled_to(rows.y, rows.weights)
         own = SampleProblem(
             design.features, design.precision, loss, intercept, sample.workers.reduce
         )
@@ -96,6 +100,12 @@ class Newton(GramSolver):
             alpha, model = (
                 own.choose_alpha(rows, guess, given) if alpha is None else (alpha, own.flat(rows))
             )
+            for _ in range(_RESCALINGS if loss.is_robust else 0):
+                model = own.minimum(own.objective(rows, alpha), rows, alpha, model, ROUGH)
+                loss = loss.scaled_to(rows.y - own.scores(rows, model), rows.weights)
+                own = replace(own, loss=loss)
+            if loss.is_robust and alphas is None:
+                alpha, model = own.choose_alpha(rows, alpha / 4, given)
             model = own.minimum(own.objective(rows, alpha), rows, alpha, model)
             equations, mass = own.hessian(rows, model), own.mass(rows, model)
         # With its share of the penalty, the sample aims at the solution for all the rows.
@@ -108,9 +118,7 @@ class Newton(GramSolver):
         probes, solved = sample.workers.place(solve_with_probes, *job, memory=memory)
         model = solved if loss.is_quadratic else model
         coef, level = np.ascontiguousarray(model[:, :-1].T), model[:, -1].copy()
-        start = WarmStart(
-            coef, level, probes, float(mass.mean()), len(rows), self.loss, classes, alpha
-        )
+        start = WarmStart(coef, level, probes, float(mass.mean()), len(rows), loss, classes, alpha)
         if loss.is_quadratic and settings.precision == "auto":
             errors = np.square(rows.y[:4096] - start.scores(design.features, rows.X[:4096]))
             is_noisy = rounds_harmlessly(design.features, coef, np.median(errors, axis=0))
@@ -127,7 +135,11 @@ class Newton(GramSolver):
 
     def anchors(self, design: RidgeDesign, rows: Block, classes: Any) -> Block | None:
         start = self.start.with_classes(classes)
-        return replace(rows, y=start.scores(design.features, rows.X)) if self.bends else None
+        return (
+            replace(rows, y=start.scores(design.features, rows.X))
+            if self.bends and self.loss.has_link
+            else None
+        )
 
     def needs_check(self, earlier: RidgeTotals, new: RidgeTotals) -> bool:
         if not self.bends or not new.weight:
@@ -141,7 +153,7 @@ class Newton(GramSolver):
     @property
     def bends(self) -> bool:
         """Its sums give the loss only near the start, and the solution may be far from there."""
-        return not (self.start.is_prior or LOSSES[self.loss].is_quadratic)
+        return not (self.start.is_prior or self.loss.is_quadratic)
 
     def statistic(self, design: RidgeDesign, precision: str, extent: Extent) -> RidgeSums:
         size, n_start = design.features.n_features, self.start.n_rows
@@ -181,7 +193,13 @@ class Newton(GramSolver):
             totals = context.summary.values["ridge"]
         if excess > _MOST_EXCESS:
             raise _failure(excess, is_update=bool(totals.past) or not context.repeatable)
-        if (settled := solver.start.settled()) is not self.start:
+        if self.loss.needs_balancing:
+            if totals.past is None:
+                solver = replace(solver, balance=_imbalance(design, totals, solver.start, found))
+            found = replace(found, intercept=found.intercept + solver.balance)
+            if found.left_out is not None:
+                found = replace(found, left_out=found.left_out * np.exp(solver.balance))
+        if (settled := solver.start.settled()) is not self.start or solver is not self:
             context.design = replace(design, solver=replace(solver, start=settled))
         if found.local is None and context.repeatable and not context.shared:
             self._drop_cells(context)
@@ -199,15 +217,15 @@ class Newton(GramSolver):
             )
 
 
-def start_rows(size: int, n_rows: int, loss: str) -> int:
+def start_rows(size: int, n_rows: int, loss: Loss) -> int:
     """More rows deserve a closer answer. Where the loss bends, the step needs a closer start."""
-    each = np.clip(0.9 * np.sqrt(n_rows / size), *_START_ROWS) if loss == "squared" else _AMPLE_ROWS
+    each = np.clip(0.9 * np.sqrt(n_rows / size), *_START_ROWS) if loss.is_quadratic else _AMPLE_ROWS
     return max(1, min(n_rows, int(each * max(size, 256))))
 
 
-def _penalty_unit(loss: str, classes: np.ndarray | None) -> float:
+def _penalty_unit(loss: Loss, classes: np.ndarray | None) -> float:
     """Two classes have opposite scores, each half the log odds, whose coefficients alpha is for."""
-    return 2.0 if loss == "logistic" and classes is not None and len(classes) == 2 else 1.0
+    return 2.0 if loss.has_link and classes is not None and len(classes) == 2 else 1.0
 
 
 def _solve(
@@ -251,6 +269,24 @@ def _solve(
         is_noisy=False,
     )
     return found, step.excess, better
+
+
+def _imbalance(
+    design: RidgeDesign, totals: RidgeTotals, start: WarmStart, found: Solution
+) -> float:
+    """The logarithm of the targets' total over the predictions'. Only Poisson's minimum makes it 0.
+
+    The pass summed the start's predictions, and the sample shows what the solve has changed.
+    """
+    assert totals.targets is not None
+    rows, total = totals.sample.rows(), totals.weight * totals.targets.mean[0]
+    scores = design.features.project(rows.X, found.coef) + found.intercept
+    scores += start.settled().offset(rows.X) - start.intercept
+    scores += 0 if found.local is None else found.local(rows.X, scores)
+    before, after = (
+        rows.weights @ mean_of(s) for s in (start.scores(design.features, rows.X), scores)
+    )
+    return float(np.log(total * before / after / totals.equations.expected)[0]) if total else 0.0
 
 
 def _failure(excess: float, *, is_update: bool) -> UnsolvedError:

@@ -18,7 +18,7 @@ from streamrff.methods.ridge.solvers.iteration import Objective, Stop, minimise
 from streamrff.methods.ridge.solvers.preconditioners import ROWS_PER_COLUMN, Preconditioner
 
 # The preconditioner is measured afresh after so many steps, at most this many times.
-_FINE, _ROUGH, _ROUNDS = Stop(3e-6, 12), Stop(2e-3, 12), 8
+_FINE, ROUGH, _ROUNDS = Stop(3e-6, 12), Stop(2e-3, 12), 8
 # Each alpha tried is this factor from the last, and is judged on this share of the sample.
 _ALPHA_FACTOR, _HELD_SHARE = 4.0, 0.2
 
@@ -85,7 +85,7 @@ class SampleProblem:
 
         def deviance(rung: int) -> float:
             alpha, near = first / _ALPHA_FACTOR**rung, models[rung - np.sign(rung)]
-            models[rung] = self.minimum(self.objective(fitted, alpha), fitted, alpha, near, _ROUGH)
+            models[rung] = self.minimum(self.objective(fitted, alpha), fitted, alpha, near, ROUGH)
             return held.weights @ self.loss.deviance(self.scores(held, models[rung]), held.y)
 
         best = walk(deviance)

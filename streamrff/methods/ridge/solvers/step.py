@@ -26,6 +26,8 @@ _LENGTHS = 2.0 ** np.arange(0, -24, -0.5)
 _HARMLESS = 1e-3
 # Against exact fits of merged counts, the anchors overstated their own error 3 to 5 times.
 _OVERSTATED = 3.0
+# The square of the share by which a robust loss's curvature may differ from place to place.
+_MISJUDGED = 0.25
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,10 @@ def take_step(totals: RidgeTotals, start: WarmStart, problem: Problem, *, late: 
     fit = solve_primal(sums.equations(), posed)
     excess, gain, squares = _subsampling_excess(sums, fit, start, problem)
     length = gain / max(gain + excess.sum(), 1e-300)
-    if loss.is_quadratic or late:
+    if loss.is_robust:  # its curvature is only a mean, so a share of any step's gain is lost
+        excess = excess + _MISJUDGED * gain / len(excess)
+        length = gain / max(gain + excess.sum(), 1e-300)
+    if not loss.has_link or late:
         share = float(np.mean(excess / np.maximum(squares, 1e-300)))
         return NewtonStep(fit, share, share, length)
     fit, lost, curable, deviance = _bent(fit, totals, start, problem, squares.sum())
