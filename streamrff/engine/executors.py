@@ -1,7 +1,6 @@
 """Where tasks run: on local threads, or on the active ``distributed.Client``."""
 
 import contextlib
-import functools
 import math
 import sys
 import threading
@@ -111,14 +110,15 @@ class Threads(Executor):
                 self._pool.shutdown()
 
     def submit(self, graph: Graph, keys: list[Any], priority: int = 0) -> list[Kept]:
-        start: Any = functools.partial(self._pool.submit, self._unless_stopped)
         tasks = [graph.tasks[key] for key in keys]
         if all(isinstance(task, Task) and not task.dependencies for task in tasks):
-            return [Kept(start(task)) for task in tasks]
+            return [Kept(self._pool.submit(self._unless_stopped, task)) for task in tasks]
         futures: list[Future[Any]] = [Future() for _ in keys]
 
         def read(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-            return start(retrying(function, reading=True), *arguments)
+            return self._pool.submit(
+                self._unless_stopped, retrying(function, reading=True), *arguments
+            )
 
         def schedule() -> None:
             try:
