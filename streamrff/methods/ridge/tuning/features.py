@@ -1,5 +1,6 @@
 """From a pilot to random features, with whatever the settings leave open tuned."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -29,6 +30,8 @@ _MOST_VALUES = 2**23
 # Columns are screened from this many. From this many numbers, as images have, so many principal
 # components are tried, and no linear term.
 _SCREEN_FROM, WIDE, _COMPONENTS = 12, 192, 100
+# The gradients that a metric is learnt by; and one of the components, which more would overfit.
+_GRADIENTS, _FEW_GRADIENTS = 30, 8
 # A linear term is tried if it explains this share of the variance alone. It levels off this many
 # times further out than the pilot goes, so that a few wild rows cannot set its slope.
 _LINEAR_SHARE, _LINEAR_REACH = 0.5, 10.0
@@ -93,7 +96,6 @@ class _Tuner:
         self.view = View(scaling(self.X), self.fold.weight, scaling)
         self.free = [i for i, term in enumerate(self.kernel.parts) if term.needs_bandwidth]
         self.steps: list[Step] = []
-        self.is_wide = (~pilot.indicators).sum() > WIDE
 
     def goes_on(self) -> bool:
         return self.fold.n_fitted >= _FEWEST_TO_SEARCH and bool(seconds_left())
@@ -127,16 +129,26 @@ class _Tuner:
         for name, other in starts.items():
             added = sum(len(other.columns(index)) for index in self.free)
             if seconds_left() and (added > 1 or other is not plain):
-                best = search.choose(name, best, self._scaled(search, other), added)
-        if self.is_wide and self._may_project(spec) and self.fold.n_fitted > WIDE:
-            axes = columns.principal_axes(self.view.U[:4096], _COMPONENTS, self.seed)
-            other = search.scan(replace(spec, view=self.view.projected(axes)))
-            return search.choose("principal components", best, other)
+                best = search.choose(name, best, _scaled(search, other), added)
+        if min((~self.pilot.indicators).sum(), self.fold.n_fitted) > WIDE and self._may_project(
+            spec
+        ):
+            axes = columns.principal_axes(plain.view.U[:4096], _COMPONENTS, self.seed)
+            other = search.scan(replace(spec, view=plain.view.projected(axes)))
+            if (best := search.choose("principal components", best, other)) is other:
+                # So many parameters flatter the fitted rows: only the held ones can judge them.
+                held = replace(search.judge, fold=replace(self.fold, is_apart=True))
+                apart = Search(held, self.free, search.resolution, self.steps)
+                return apart.choose("learnt metric", best, _rotated(apart, best, _FEW_GRADIENTS))
         if self.settings.kernel == "auto" and len(best.columns(0)) > 1 and seconds_left():
             if self.settings.sampling != "hadamard":
                 best = search.choose("Laplacian", best, search.refine(_laplacian(best)))
-            if self._may_project(best) and isinstance(best.term(0), Gaussian):
-                return self._rotated(search, best)
+            added = math.comb(len(best.columns(0)), 2)
+            has_rows = _ROWS_PER_FEATURE * added <= search.judge.fold.n_fitted
+            if has_rows and self._may_project(best) and isinstance(best.term(0), Gaussian):
+                best = search.choose(
+                    "learnt metric", best, _rotated(search, best, _GRADIENTS), added
+                )
         for index in self.free if len(best.kernel.parts) > 1 else ():
             if (other := search.line(partial(_weighted, best, index), 1.0)) != best:
                 best = search.choose("weights of the terms", best, other, 0)
@@ -166,7 +178,7 @@ class _Tuner:
 
     def _warps(self, spec: KernelSpec) -> Iterable[tuple[str, Scaling]]:
         """A term with a given bandwidth, or a linear one, keeps its columns as they are."""
-        allowed = ~self.pilot.indicators & (self.settings.standardize and not self.is_wide)
+        allowed = ~self.pilot.indicators & bool(self.settings.standardize)
         for index in set(range(len(spec.kernel.parts))) - set(self.free):
             allowed[spec.columns(index)] = False
         return columns.warps(self.X[:2048], self.fold.weight[:2048], self.view.scaling, allowed)
@@ -188,30 +200,28 @@ class _Tuner:
         kept = columns.screened(spec.view.U[fitted][:, own], Y[fitted], self.fold.weight[fitted])
         return own[kept] if 0 < kept.sum() <= len(own) / 2 else None
 
-    def _scaled(self, search: Search, spec: KernelSpec) -> KernelSpec:
-        """With a bandwidth for each column, and without the columns that then hardly count."""
-        for index in self.free:
-            if len(own := spec.columns(index)) > 1:
-                widths = spec.term(index).bandwidth / search.judge.metric(
-                    spec, index, np.ones(len(own))
-                )
-                reach, tried = spec.view.spread[own] / widths, []
-                for least in (0.1, 0.01):
-                    kept = reach >= least * reach.max()
-                    tried.append(spec.with_term(index, columns=own[kept], bandwidth=widths[kept]))
-                spec = min(*tried, spec.with_term(index, bandwidth=widths), key=search.cost)
-        return search.refine(spec)
 
-    def _rotated(self, search: Search, best: KernelSpec) -> KernelSpec:
-        """With a full linear map of the columns, if the rows are enough for it and it gains."""
-        own, term, width = best.columns(0), best.term(0), best.overall(0)
-        added = len(own) * (len(own) - 1) // 2
-        if _ROWS_PER_FEATURE * added > search.judge.fold.n_fitted:
-            return best
-        axes = np.zeros((best.view.U.shape[1], len(own)))
-        axes[own] = (search.judge.metric(best, 0, np.eye(len(own))) / term.bandwidth).T * width
-        other = KernelSpec(term.changed(bandwidth=width, columns=None), best.view.projected(axes))
-        return search.choose("learnt metric", best, search.refine(other), added)
+def _scaled(search: Search, spec: KernelSpec) -> KernelSpec:
+    """With a bandwidth for each column, and without the columns that then hardly count."""
+    for index in search.free:
+        if len(own := spec.columns(index)) > 1:
+            scales = search.judge.metric(spec, index, np.ones(len(own)), _GRADIENTS)
+            widths = spec.term(index).bandwidth / scales
+            reach = spec.view.spread[own] / widths
+            masks = [reach >= least * reach.max() for least in (0.1, 0.02, 0.002)]
+            tried = [spec.with_term(index, columns=own[m], bandwidth=widths[m]) for m in masks]
+            spec = min(tried, key=search.cost)
+    return search.refine(spec)
+
+
+def _rotated(search: Search, spec: KernelSpec, gradients: int) -> KernelSpec:
+    """With a full linear map of its columns."""
+    own, term, width = spec.columns(0), spec.term(0), spec.overall(0)
+    metric = search.judge.metric(spec, 0, np.eye(len(own)), gradients)
+    axes = np.zeros((spec.view.U.shape[1], len(own)))
+    axes[own] = width * (metric / term.bandwidth).T
+    kernel = term.changed(bandwidth=width, columns=None)
+    return search.refine(KernelSpec(kernel, spec.view.projected(axes)))
 
 
 def _laplacian(spec: KernelSpec) -> KernelSpec:

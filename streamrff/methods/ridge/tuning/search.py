@@ -85,7 +85,7 @@ class View:
         return robust_moments(self.U[:1024], self.weight[:1024])[1]
 
     def projected(self, axes: np.ndarray) -> "View":
-        return replace(self, U=self.U @ axes, axes=axes)
+        return replace(self, U=self.U @ axes, axes=axes if self.axes is None else self.axes @ axes)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,6 @@ from streamrff.methods.ridge.tuning.search import KernelSpec, Trial, marginal_li
 
 # Generalised cross-validation is unreliable when a fit has nearly a degree of freedom a row.
 _MOST_DOF_SHARE = 0.9
-# The gradients that a search for a metric may take.
-_GRADIENTS = 30
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class FeatureTrials:
         alpha = alphas[best] * n / total
         return Trial(count / 2 * np.log(error), error, alpha, dimension[best], bool(is_limited))
 
-    def metric(self, spec: KernelSpec, index: int, start: np.ndarray) -> np.ndarray:
+    def metric(self, spec: KernelSpec, index: int, start: np.ndarray, gradients: int) -> np.ndarray:
         """A scale for each of a term's columns, or a matrix, of the highest marginal likelihood.
 
         It multiplies the frequencies at bandwidth 1.
@@ -92,7 +90,7 @@ class FeatureTrials:
             gradient = unit.T @ slope if is_matrix else (unit * slope).sum(axis=0)
             return costs[best] / len(U), gradient.ravel() / len(U)
 
-        options, bounds = {"maxfun": _GRADIENTS, "ftol": 1e-4}, (-1e3 if is_matrix else 1e-4, 1e3)
+        options, bounds = {"maxfun": gradients, "ftol": 1e-4}, (-1e3 if is_matrix else 1e-4, 1e3)
         found = optimize.minimize(
             objective, start.ravel(), jac=True, bounds=optimize.Bounds(*bounds), options=options
         )
