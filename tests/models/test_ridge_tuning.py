@@ -97,7 +97,8 @@ def test_a_default_fit_of_few_smooth_rows_ignores_useless_columns():
     fitted, error = tuned(
         lambda X: np.sin(2 * X[:, 0]) * np.cos(X[:, 1]), d=8, noise=0.01, precision="auto"
     )
-    assert fitted.kernel_.columns == (0, 1)
+    assert not fitted.tuning_.learnt_frequencies
+    assert fitted.feature_importances_[:2].sum() > 0.999
     assert error < 0.01
 
 

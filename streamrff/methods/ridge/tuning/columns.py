@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse.linalg import svds
 
 from streamrff.core.scaling import Scaling, weighted_quantiles
 
@@ -41,9 +42,9 @@ def warps(
 
 def principal_axes(U: np.ndarray, count: int, seed: int) -> np.ndarray:
     """As columns, with signs that rounding cannot change."""
-    from sklearn.utils.extmath import randomized_svd
-
-    return randomized_svd(U - U.mean(axis=0), count, n_iter=3, random_state=seed)[2].T
+    start = np.random.default_rng(seed).normal(size=min(U.shape))
+    axes = svds(U - U.mean(axis=0), count, v0=start, return_singular_vectors="vh")[2].T
+    return axes * np.where(np.cos(np.arange(len(axes))) @ axes < 0, -1.0, 1.0)
 
 
 def linear_residuals(U: np.ndarray, Y: np.ndarray, weight: np.ndarray) -> np.ndarray:

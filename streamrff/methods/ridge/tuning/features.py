@@ -135,11 +135,12 @@ class _Tuner:
         ):
             axes = columns.principal_axes(plain.view.U[:4096], _COMPONENTS, self.seed)
             other = search.scan(replace(spec, view=plain.view.projected(axes)))
-            if (best := search.choose("principal components", best, other)) is other:
-                # So many parameters flatter the fitted rows: only the held ones can judge them.
-                held = replace(search.judge, fold=replace(self.fold, is_apart=True))
-                apart = Search(held, self.free, search.resolution, self.steps)
-                return apart.choose("learnt metric", best, _rotated(apart, best, _FEW_GRADIENTS))
+            # So many parameters flatter the fitted rows: only the held ones can judge them.
+            held = replace(search.judge, fold=replace(self.fold, is_apart=True))
+            apart = Search(held, self.free, search.resolution, self.steps)
+            other = min(other, _rotated(apart, other, _FEW_GRADIENTS), key=apart.cost)
+            if apart.choose("principal components", best, other) is other:
+                return other
         if self.settings.kernel == "auto" and len(best.columns(0)) > 1 and seconds_left():
             if self.settings.sampling != "hadamard":
                 best = search.choose("Laplacian", best, search.refine(_laplacian(best)))
