@@ -219,8 +219,8 @@ class Partition:
             gaps, total = means - means[other], np.maximum(mass + mass[other], 1e-300)
             costs[:, place] = np.einsum("ij,ij->i", gaps, gaps) * mass * (mass[other] / total)
         costs *= np.reshape(self._curvature(), (-1, 1))
-        own, place = np.unravel_index(np.argsort(costs, axis=None, kind="stable"), costs.shape)
-        return costs[own, place], np.column_stack([near[own, place], own])
+        own, rank = np.unravel_index(np.argsort(costs, axis=None, kind="stable"), costs.shape)
+        return costs[own, rank], np.column_stack([near[own, rank], own])
 
     def _curvature(self) -> np.ndarray | float:
         """For centres on the sphere, Ward's cost is this many times that between the means."""
