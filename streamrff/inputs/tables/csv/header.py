@@ -4,7 +4,6 @@ A record is a row if its columns of numbers and dates hold those. The names are 
 of the last paragraph above the rows, and anything higher is a title.
 """
 
-import itertools
 import re
 import statistics
 from collections import Counter
@@ -249,7 +248,9 @@ def shown(fields: Fields) -> str:
 
 def _joined(upper: Fields, lower: Fields, *, everywhere: bool) -> Fields:
     """Each lower name after its group's, or with ``everywhere`` off only where it needs that."""
-    groups: Fields = [*itertools.accumulate(upper, lambda group, name: name or group)]
+    groups: Fields = []
+    for name in upper:  # a group's name stands above its first column only
+        groups.append(name or (groups[-1] if groups else ""))
     counts = Counter(lower)
     return [
         f"{group} {name}".strip() if name and (everywhere or counts[name] > 1) else name or own
