@@ -52,6 +52,7 @@ def noticed():
     return default().fit(rows[day < 1460], "y"), rows[day >= 1460], climate[day >= 1460]
 
 
+@pytest.mark.slow
 def test_a_timestamp_is_noticed_and_its_season_and_trend_go_on(noticed):
     model, future, climate = noticed
     assert model.validated_on_ == "later times (date)"
@@ -60,6 +61,7 @@ def test_a_timestamp_is_noticed_and_its_season_and_trend_go_on(noticed):
     assert model.predict(future, return_std=True)[1].mean() > 0.3
 
 
+@pytest.mark.slow
 def test_a_short_daily_series_keeps_its_weekdays_and_its_growth():
     day = np.arange(500)
     rows = pd.DataFrame({"date": START + pd.to_timedelta(day, "D")})
@@ -69,6 +71,7 @@ def test_a_short_daily_series_keeps_its_weekdays_and_its_growth():
     assert rmse(model.predict(rows[420:]), truth[420:]) < 0.8  # the last level would give 2.3
 
 
+@pytest.mark.slow
 def test_noticing_changes_no_answer_among_the_known_dates(noticed):
     rows, _, day = weather(1825)
     past = rows[day < 1460]
@@ -116,6 +119,7 @@ def customers(n, repeats, seed, named):
 
 
 @pytest.mark.parametrize("named", [False, True])
+@pytest.mark.slow
 def test_repeated_entities_are_noticed_and_not_learnt_by_heart_for_new_ones(named):
     (train, _), (new, chance) = customers(400, 6, 0, named), customers(3000, 1, 1, named)
     model = default(sr.KernelRidgeClassifier).fit(train, "y")
@@ -125,6 +129,7 @@ def test_repeated_entities_are_noticed_and_not_learnt_by_heart_for_new_ones(name
     assert model.score(train, "y") > 0.85  # the known ones still are known
 
 
+@pytest.mark.slow
 def test_a_line_goes_on_into_a_long_tail_and_beyond_it_and_a_plateau_does_not():
     rng = np.random.default_rng(0)
     X = np.c_[rng.lognormal(size=4000), rng.uniform(-1, 1, 4000)]

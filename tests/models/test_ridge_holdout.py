@@ -32,6 +32,7 @@ def covered(model, rows):
 
 
 @pytest.mark.parametrize("changes", [{}, {"solver": "newton"}, {"bandwidth": "auto", "nu": 2.5}])
+@pytest.mark.slow
 def test_new_entities_choose_the_penalty_and_set_the_score_and_the_intervals(changes):
     train, new = customers(120 if "nu" in changes else 300, 0), customers(3000, 1, 1)
     changes = changes | ({"sampling": "iid"} if "nu" in changes else {})
@@ -54,6 +55,7 @@ def test_a_classifier_reports_its_accuracy_on_new_entities(changes):
     assert figures["log_loss"] < np.log(2) + 0.02 * ("alpha" in changes)
 
 
+@pytest.mark.slow
 def test_a_name_or_values_give_one_model_from_any_input(tmp_path, client):
     train = customers(100, 0)
     X, who = train[COLUMNS], train.who
@@ -84,6 +86,7 @@ def wandering(seed=0):
     return rows.assign(y=rows.x + rng.normal(size=100)[day] + 0.1 * rng.normal(size=len(day)))
 
 
+@pytest.mark.slow
 def test_the_score_is_that_of_a_fit_of_the_earlier_rows_and_the_model_that_of_all():
     rows = wandering().sample(frac=1, random_state=0)
     exact = {"bandwidth": [1.0, 1.0], "alpha": 0.1, "standardize": False}
@@ -147,6 +150,7 @@ def test_what_cannot_take_times_or_groups_says_so():
 
 
 @pytest.mark.parametrize(("level", "exposed"), [(-2.8, False), (-2.0, True), (1.5, False)])
+@pytest.mark.slow
 def test_intervals_for_counts_hold_outcomes_that_can_happen(level, exposed):
     rng = np.random.default_rng(0)
     X, exposure = rng.normal(size=(12_000, 2)), rng.uniform(1 - 0.7 * exposed, 1, 12_000)

@@ -50,6 +50,7 @@ def test_new_ids_get_the_mean_and_a_wider_interval(fitted):
     assert 0.84 < np.mean((low < y) & (y < high)) < 0.96
 
 
+@pytest.mark.slow
 def test_a_saved_model_answers_the_same_and_names_no_rare_id(fitted, tmp_path):
     X, rows = orders(1000, 2)[0], orders(10_000, 1)[0].user.value_counts()
     fitted.save(tmp_path / "model.zarr")
@@ -64,6 +65,7 @@ def test_parts_with_the_same_effects_merge(fitted):
     assert r2_score(truth[1000:], merged.predict(X[1000:])) > 0.85
 
 
+@pytest.mark.slow
 def test_a_classifier_finds_ids_among_the_whole_numbers_of_an_array():
     rng = np.random.default_rng(0)
     first, second, idle = rng.integers(50, size=(3, 24_000))
@@ -76,6 +78,7 @@ def test_a_classifier_finds_ids_among_the_whole_numbers_of_an_array():
     assert found < best + 0.4 * (np.log(3) - best)
 
 
+@pytest.mark.slow
 def test_an_update_learns_the_pairs_of_new_ids(fitted):
     model = pickle.loads(pickle.dumps(fitted)).partial_fit(*orders(4000, 4, (700, 900))[:2])
     for shops in (700, 900), (0, 700):
@@ -83,6 +86,7 @@ def test_an_update_learns_the_pairs_of_new_ids(fitted):
         assert r2_score(truth, model.predict(X)) > 0.8
 
 
+@pytest.mark.slow
 def test_a_forecast_has_the_pairs_and_those_of_the_latest_rows():
     (X, y, _), (late, z, _) = orders(9000, 1), orders(1000, 2, (700, 750))
     table = pd.concat([X, late]).assign(day=np.arange(10_000) // 50 + 0.5)

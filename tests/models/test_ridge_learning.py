@@ -46,6 +46,7 @@ def fitted():
     return ridge(missing="impute").fit(*shop(8000)[:2])
 
 
+@pytest.mark.slow
 def test_learning_beats_the_tuned_kernel_on_steps_and_gaps(fitted, monkeypatch):
     monkeypatch.setattr(choice, "FEWEST_ROWS", 10**9)
     tuned, (X, _, truth) = ridge(missing="impute").fit(*shop(8000)[:2]), shop(3000, 1)
@@ -66,6 +67,7 @@ def test_it_explains_itself_by_the_input_columns(fitted):
     assert 0.92 < np.mean(np.abs(mean - y) < 1.96 * spread) < 0.99
 
 
+@pytest.mark.slow
 def test_a_given_bandwidth_or_alpha_learns_nothing():
     X, y, _ = shop(3000)
     for settings in ({"bandwidth": 2.0}, {"alpha": 1.0}):
@@ -75,6 +77,7 @@ def test_a_given_bandwidth_or_alpha_learns_nothing():
         assert labelled.fit(X, y > 1).loss_ == "squared"
 
 
+@pytest.mark.slow
 def test_the_tuned_kernel_stays_on_a_smooth_function():
     X = np.random.default_rng(0).normal(size=(3000, 4))
     model = ridge().fit(X, np.sin(X.sum(axis=1)))
@@ -84,6 +87,7 @@ def test_the_tuned_kernel_stays_on_a_smooth_function():
     assert rmse(ridge().fit(X[:2000], y[:2000]), X[2000:], y[2000:]) < 2e-3 * y.std()
 
 
+@pytest.mark.slow
 def test_the_hidden_layer_gains_on_a_product_of_ridges(monkeypatch):
     X = np.random.default_rng(0).uniform(-1, 1, (9000, 6))
     y, errors = np.abs(X[:, :3].sum(axis=1)) * np.tanh(3 * X[:, 3:].sum(axis=1)), []
@@ -97,6 +101,7 @@ def test_the_hidden_layer_gains_on_a_product_of_ridges(monkeypatch):
     assert errors[0] < 0.7 * errors[1]
 
 
+@pytest.mark.slow
 def test_it_is_saved_fed_and_merged(fitted, tmp_path):
     (X, y, _), (new, _, truth) = shop(30_000, 2), shop(3000, 1)
     fitted.save(tmp_path / "model.zarr")
@@ -114,6 +119,7 @@ def ripples(n, seed=0):
     return X, truth + 0.03 * np.random.default_rng(seed + 9).normal(size=n), truth
 
 
+@pytest.mark.slow
 def test_cells_gain_from_rows_that_the_sample_lacks(monkeypatch):
     def on_the_sample(data, *others):
         return ensemble.train_ensemble(replace(data, fresh=()), *others)
@@ -136,6 +142,7 @@ def relief(n, seed=0):
 
 
 @pytest.mark.parametrize(("data", "most"), [(relief, 0.8), (ripples, 1.0)])
+@pytest.mark.slow
 def test_cells_lie_along_a_few_columns_only_where_that_gains(monkeypatch, data, most):
     (X, y, _), (new, _, truth), errors = data(120_000), data(5000, 1), []
     for counts in (cell_design._COUNTS, ()):
@@ -145,6 +152,7 @@ def test_cells_lie_along_a_few_columns_only_where_that_gains(monkeypatch, data, 
     assert errors[0] <= most * errors[1]
 
 
+@pytest.mark.slow
 def test_a_cluster_and_a_resumed_checkpoint_give_the_same_model(client, tmp_path, monkeypatch):
     X, y, _ = ripples(4000)
     lazy, write = (da.from_array(X, (500, 4)), da.from_array(y, 500)), Store.write
@@ -164,6 +172,7 @@ def test_a_cluster_and_a_resumed_checkpoint_give_the_same_model(client, tmp_path
     np.testing.assert_allclose(resumed.predict(X), remote.predict(X), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_thousands_of_categories_count_and_a_new_one_gets_the_shared_value():
     rng = np.random.default_rng(0)
     level, store, price = (
@@ -182,6 +191,7 @@ def test_thousands_of_categories_count_and_a_new_one_gets_the_shared_value():
     assert spread[0] > 2 * spread[1]
 
 
+@pytest.mark.slow
 def test_such_a_column_may_be_the_only_one():
     rng, store = np.random.default_rng(0), np.tile(np.arange(1500), 10)
     X, level = pd.DataFrame({"store": store.astype(str)}).radd("s"), rng.normal(size=1500)[store]
@@ -198,6 +208,7 @@ def hours(n=6000):
     return pd.DataFrame({"when": times}), rhythm + weather + 0.1 * rng.normal(size=n), rhythm
 
 
+@pytest.mark.slow
 def test_later_times_keep_their_hour_and_weekday_but_not_the_last_days_weather():
     X, y, rhythm = hours()
     model = ridge(n_features=256).fit(X[:4800], y[:4800])
@@ -210,6 +221,7 @@ def test_later_times_keep_their_hour_and_weekday_but_not_the_last_days_weather()
     assert np.mean(high - low) == pytest.approx(2 * 1.645 * weather, rel=0.2)
 
 
+@pytest.mark.slow
 def test_december_is_like_january_whatever_stray_dates_there_are():
     times = pd.date_range("2024-01-01", "2024-12-31", freq="h")
     summer = (times.month > 3) & (times.month < 11)
@@ -220,6 +232,7 @@ def test_december_is_like_january_whatever_stray_dates_there_are():
     assert model.score(X[december], y[december]) > 0.75  # 0.56 by the mean of the nine months
 
 
+@pytest.mark.slow
 def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
     monkeypatch.setattr(choice, "design_cells", lambda *_: None)  # they would find them too
     rng = np.random.default_rng(0)
@@ -236,7 +249,8 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
 
 
 @pytest.mark.parametrize(("pace", "wide"), [(1.0, {"one", "other"}), (0.0, {"one"})])
-def test_recipes_that_tie_both_get_wide_members(pace, wide, monkeypatch):
+@pytest.mark.slow
+def test_presets_that_tie_both_get_wide_members(pace, wide, monkeypatch):
     one, trained, train = replace(PRESETS["bent"], name="one"), [], ensemble.train
     configs = replace(one, name="idle", pace=0.0), one, replace(one, name="other", pace=pace)
     monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs))
@@ -251,6 +265,7 @@ def test_recipes_that_tie_both_get_wide_members(pace, wide, monkeypatch):
     assert {config.name for config in trained if config.panels > 1} == wide
 
 
+@pytest.mark.slow
 def test_cells_recall_rows_that_come_again(monkeypatch):
     (X, y, _), rng = shop(1500), np.random.default_rng(0)
     y = y + rng.normal(size=len(y))
@@ -263,6 +278,7 @@ def test_cells_recall_rows_that_come_again(monkeypatch):
     assert errors[0] < 0.9 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_wave_is_not_carried_on_beyond_the_data():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"time": rng.uniform(0, 13, 4000), "size": rng.normal(size=4000)})
@@ -273,6 +289,7 @@ def test_a_wave_is_not_carried_on_beyond_the_data():
     assert rmse(model, X[X.time > 11.5], lasting[X.time > 11.5]) < 0.3
 
 
+@pytest.mark.slow
 def test_given_rows_set_the_score_and_are_not_fitted():
     X, y, _ = hours()
     model = ridge(n_features=256).fit(X[:4800], y[:4800], validation=(X[4800:], y[4800:]))
@@ -288,6 +305,7 @@ def test_given_rows_set_the_score_and_are_not_fitted():
         ridge().fit(X, y, validation=(X.rename(columns={"when": "then"}), y))
 
 
+@pytest.mark.slow
 def test_rare_positives_get_nearly_the_true_probabilities():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(160_000, 5))
@@ -298,6 +316,7 @@ def test_rare_positives_get_nearly_the_true_probabilities():
     assert found < 1.025 * log_loss(y[60_000:], chance[60_000:])
 
 
+@pytest.mark.slow
 def test_counts_stay_positive_and_match_their_rates():
     (X, _, truth), (new, _, expected) = shop(10_000), shop(3000, 1)
     y = np.random.default_rng(0).poisson(np.exp(truth / 2))
@@ -307,6 +326,7 @@ def test_counts_stay_positive_and_match_their_rates():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_rates_of_short_exposures_stay_bounded_and_balance(seed):
     rng = np.random.default_rng(seed)
     X, exposure = rng.normal(size=(30_000, 4)), np.exp(rng.uniform(-5, 0, 30_000))
@@ -317,6 +337,7 @@ def test_rates_of_short_exposures_stay_bounded_and_balance(seed):
     assert model.predict(rng.normal(size=(30_000, 4))).max() < 3 * rate.max()
 
 
+@pytest.mark.slow
 def test_a_class_that_comes_later_is_learnt():
     X, y, _ = shop(5000)
     model = sr.KernelRidgeClassifier(n_features=256, missing="impute", random_state=0)
@@ -327,6 +348,7 @@ def test_a_class_that_comes_later_is_learnt():
     assert np.mean(model.predict(X) == "a") < 0.01
 
 
+@pytest.mark.slow
 def test_a_detailed_map_gets_the_grid_which_knows_its_gaps_and_drops_no_row():
     from scipy.ndimage import gaussian_filter
 
@@ -344,6 +366,7 @@ def test_a_detailed_map_gets_the_grid_which_knows_its_gaps_and_drops_no_row():
     np.testing.assert_allclose(model.predict(far), 7, atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_map_with_no_noise_gets_a_grid_that_converges_to_exact_kernel_ridge():
     from sklearn.kernel_ridge import KernelRidge as ExactRidge
 
@@ -357,6 +380,7 @@ def test_a_map_with_no_noise_gets_a_grid_that_converges_to_exact_kernel_ridge():
     assert ours < 1.2 * best
 
 
+@pytest.mark.slow
 def test_the_grid_is_not_taken_where_nothing_is_left_to_explain():
     (X, y), (new, truth) = blobs(3000), blobs(1000, seed=1)
     model = sr.KernelRidge(random_state=0).fit(X, y)

@@ -56,6 +56,7 @@ def trained(model):
     return model._solved().setup.design.solver.start.coef
 
 
+@pytest.mark.slow
 def test_neither_chunks_nor_shards_nor_threads_have_a_say(monkeypatch, tmp_path):
     order = np.argsort(Y)
     whole = ridge().fit(X[order], Y[order])
@@ -90,6 +91,7 @@ def test_a_class_and_a_range_that_only_the_workers_see_are_learnt(monkeypatch):
     np.testing.assert_array_equal(ends, np.c_[X.min(axis=0), X.max(axis=0)])
 
 
+@pytest.mark.slow
 def test_fresh_rows_teach_what_the_sample_is_too_small_for(monkeypatch, tmp_path):
     monkeypatch.setattr(pilot, "PILOT_ROWS", 1024)
     monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
@@ -110,6 +112,7 @@ def test_fresh_rows_teach_what_the_sample_is_too_small_for(monkeypatch, tmp_path
     assert errors[1] < 0.85 * errors[0]
 
 
+@pytest.mark.slow
 def test_sites_that_the_sampled_chunks_lack_are_learnt(monkeypatch):
     monkeypatch.setattr(pilot, "_SPREAD_UP_TO", 1000)
     monkeypatch.setattr(pilot, "PILOT_ROWS", 1024)
@@ -127,6 +130,7 @@ def test_sites_that_the_sampled_chunks_lack_are_learnt(monkeypatch):
 
 
 @pytest.mark.parametrize("interval", [0, "1h"], ids=["killed", "Ctrl-C"])
+@pytest.mark.slow
 def test_a_fit_resumes_between_rounds_and_gives_the_undisturbed_model(
     steps, interval, monkeypatch, tmp_path
 ):
@@ -153,6 +157,7 @@ def test_a_fit_resumes_between_rounds_and_gives_the_undisturbed_model(
     np.testing.assert_array_equal(trained(resumed), trained(calm))
 
 
+@pytest.mark.slow
 def test_under_a_time_limit_the_rates_still_fall_to_nothing(steps, monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: steps.count() / 100)  # only steps take time
     for module in (budget, training, choosing):
@@ -215,6 +220,7 @@ def test_what_a_later_stage_would_refuse_is_refused_by_the_plan_and_before_train
     assert not steps.paces
 
 
+@pytest.mark.slow
 def test_thousands_of_classes_are_refused_within_the_limit():
     script = """
 import dask, numpy as np, streamrff as sr

@@ -66,6 +66,7 @@ def test_a_changed_relation_is_learnt_after_decay(model):
     assert covered > 0.85 and width < 2 * 3.3 * NOISE
 
 
+@pytest.mark.slow
 def test_earlier_rows_count_by_their_weight(model):
     model.partial_fit(sales(2000, 1, sign=-1)[0], "y")
     test, old = sales(2000, 2)
@@ -74,6 +75,7 @@ def test_earlier_rows_count_by_their_weight(model):
     assert coverage_and_width(model, mixed)[0] > 0.83
 
 
+@pytest.mark.slow
 def test_new_categories_and_a_new_range_are_learnt_and_the_old_are_kept(model, tmp_path):
     before = rmse(model, *sales(2000, 2))
     model.partial_fit(sales(3000, 1, LEVELS | NEW_LEVELS, low=2, high=5)[0], "y")
@@ -107,7 +109,9 @@ def test_moved_features_refuse_a_merge_and_a_subtraction(first, model):
     whole = sr.merge([first, part]).partial_fit(day, "y")
     model.partial_fit(day, "y")
     for refused in (lambda: sr.merge([model, part]), lambda: whole.subtract(part)):
-        with pytest.raises(ValueError, match="moved the learnt features.*again like= the model"):
+        with pytest.raises(
+            ValueError, match="like= the first, as it is now.*moved learnt features"
+        ):
             refused()
     with pytest.raises(ValueError, match="moved the model since.*fit the other rows afresh"):
         model.subtract(day, "y")
@@ -173,6 +177,7 @@ def dated():
 
 
 @pytest.mark.parametrize("drift", [0, 0.03])
+@pytest.mark.slow
 def test_daily_rows_through_files_follow_the_level_and_a_new_store(dated, drift):
     model, stores = dated, LEVELS | {"big": 18.0}
     fresh = coverage_and_width(model, panel(range(300, 304), LEVELS, 0)[0])[1]
@@ -185,6 +190,7 @@ def test_daily_rows_through_files_follow_the_level_and_a_new_store(dated, drift)
     assert covered > 0.75 and width < 1.3 * fresh
 
 
+@pytest.mark.slow
 def test_the_size_stays_bounded_over_many_updates(dated):
     model, sizes = dated, []
     for day in range(300, 2400, 30):
@@ -201,6 +207,7 @@ def regions(n, seed, low, high):
     return X, np.where((X[:, 0] > 3) & (X[:, 1] > 0), "b", labels)
 
 
+@pytest.mark.slow
 def test_batches_in_order_and_a_new_class_give_what_one_fit_would():
     parts = [regions(2500, seed, low, low + 3) for seed, low in enumerate((-4, -1, 2))]
     model = sr.KernelRidgeClassifier(n_features=128, random_state=0).fit(*parts[0])
@@ -210,6 +217,7 @@ def test_batches_in_order_and_a_new_class_give_what_one_fit_would():
     assert min(model.score(*regions(2000, 9, low, low + 3)) for low in (-4, -1, 2)) > 0.95
 
 
+@pytest.mark.slow
 def test_an_iterator_in_order_is_learnt_from_as_a_whole():
     frames = (sales(9000, i, low=2 * i - 3, high=2 * i - 1)[0] for i in range(3))
     model = sr.KernelRidge(n_features=128, random_state=0).fit(frames, "y")
@@ -237,6 +245,7 @@ def test_a_file_of_format_2_goes_on_learning(tmp_path):
     assert model.score(X[half:], changed[half:]) > 0.7
 
 
+@pytest.mark.slow
 def test_the_command_learns_unless_it_is_told_to_keep_the_features(first, tmp_path):
     first.save(tmp_path / "old.zarr")
     sales(600, 1, sign=-1)[0].to_csv(tmp_path / "day.csv", index=False)
@@ -248,7 +257,7 @@ def test_the_command_learns_unless_it_is_told_to_keep_the_features(first, tmp_pa
     assert rmse(moved, *sales(1000, 2, sign=-1)) < NOISE
     part = clone(first).fit(sales(100, 3)[0], "y", like=first)
     assert sr.merge([kept, part]).n_samples_seen_ == 4700
-    with pytest.raises(ValueError, match="moved the learnt features"):
+    with pytest.raises(ValueError, match="moved learnt features"):
         sr.merge([moved, part])
 
 
@@ -259,6 +268,7 @@ def test_features_that_cannot_learn_refuse_many_rows_of_new_categories(first):
             model.partial_fit(sales(200, 1, NEW_LEVELS)[0], "y", like=like)
 
 
+@pytest.mark.slow
 def test_a_forecast_follows_a_change_and_is_tested_on_the_latest_rows():
     stores = {name: 20 - level for name, level in LEVELS.items()} | NEW_LEVELS
 
@@ -276,6 +286,7 @@ def test_a_forecast_follows_a_change_and_is_tested_on_the_latest_rows():
     assert covered > 0.8 and width < 1.5 * 3.3 * NOISE
 
 
+@pytest.mark.slow
 def test_new_ids_and_a_new_gap_are_learnt_beside_the_old():
     def clicks(n, seed, first_user, kinds=("a", "b", None)):
         rng, effects = np.random.default_rng(seed), np.random.default_rng(0).normal(size=800)
