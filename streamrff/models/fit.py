@@ -186,7 +186,7 @@ def redact(state: State) -> State:
     with OneBlasThread():
         solution = state.settings.method.redact(context, state.solution)
     setup = replace(state.setup, design=context.design)
-    return replace(state, setup=setup, summary=context.summary, solution=solution)
+    return replace(state, setup=setup, summary=context.summary, solution=solution, has_rows=False)
 
 
 def _context(state: State, place: Callable[..., Any]) -> SolveContext:

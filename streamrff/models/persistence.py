@@ -5,7 +5,6 @@ import importlib
 from typing import Any
 
 from streamrff.models.base import Model
-from streamrff.models.fit import redact
 from streamrff.models.saved import SavedModel, SavedSketch
 from streamrff.models.sketch import Sketch
 from streamrff.models.state import State
@@ -45,6 +44,7 @@ def load(path: Path, *, storage_options: dict[str, Any] | None = None) -> Any:
     state = State.of(
         settings, saved.setup, saved.summary, saved.n_read, saved.n_passes, saved.history
     )
-    state = dataclasses.replace(state, solution=saved.solution, solved_on=saved.solved_on)
-    model._state = redact(state) if saved.has_rows else state
+    model._state = dataclasses.replace(
+        state, solution=saved.solution, solved_on=saved.solved_on, has_rows=saved.has_rows
+    )
     return model.set_params(**saved.parameters)

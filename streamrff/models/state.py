@@ -116,6 +116,7 @@ class State:
     n_passes: int = 1
     solution: Any = None  # the method's own record
     solved_on: str | None = None  # None until it is solved
+    has_rows: bool = False  # though solved: an earlier format kept them, to judge an update by
     labels: np.ndarray | None = None  # of the rows in memory that k-means was fitted to
     audit: StreamAudit = field(default_factory=StreamAudit)
     history: History = field(default_factory=History)

@@ -32,6 +32,7 @@ from streamrff.models.fit import (
     Reread,
     gather,
     gather_data,
+    redact,
     review,
     rows_for,
     solve,
@@ -116,7 +117,9 @@ def folded(state: State) -> State:
 
 def solved(state: State) -> State:
     """What results are read from."""
-    return state if state.solved_on else state.memo.get("solved", lambda: solve(folded(state)))
+    if state.solved_on is None:
+        return state.memo.get("solved", lambda: solve(folded(state)))
+    return state.memo.get("solved", lambda: redact(state)) if state.has_rows else state
 
 
 def fixed(state: State) -> State:

@@ -37,7 +37,7 @@ add("micro-moments", MicroMoments, "counts mass sums squares")
 add("box", Box, "low high indicators")
 add("noised-sums", NoisedSums, "phasors counts powers releases deviations epsilon delta")
 add("coreset", coreset.Coreset, "near far", n_made_up=0)
-add("cluster-totals", centers.ClusterTotals, "mass sums costs counts")
+add("cluster-totals", centers.ClusterTotals, "mass sums costs", counts=None)
 add("strata", cluster_sums.Strata, "near far coreset")
 
 add("mixture", Mixture, "shape weights means roots")
