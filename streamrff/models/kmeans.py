@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +14,12 @@ from streamrff.models.base import result
 from streamrff.models.clusterer import Clusterer
 from streamrff.models.export import Exportable
 from streamrff.models.prediction import RowsFunction, apply, measure, on_columns
-from streamrff.models.sketch import Sketch
 from streamrff.models.sketcher import SketchModel
 from streamrff.models.state import State
 from streamrff.models.transformer import Transformer
-from streamrff.storage.store import Path
 
 
-class CompressiveKMeans(Clusterer, Transformer, SketchModel, Exportable):
+class CompressiveKMeans(Transformer, SketchModel, Clusterer, Exportable):
     """k-means that reads the data once, or decodes a ``Sketch`` without reading it.
 
     Parameters
@@ -147,21 +145,6 @@ class CompressiveKMeans(Clusterer, Transformer, SketchModel, Exportable):
         self.sample_dims = sample_dims
         self.random_state = random_state
         self.device = device
-
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        *,
-        like: Any = None,
-        checkpoint: Path | None = None,
-    ) -> Self:
-        if isinstance(X, Sketch) and self.column_weights is not None:
-            raise ValueError("A sketch has its own geometry, so column_weights needs the rows.")
-        return super().fit(X, y, sample_weight, like=like, checkpoint=checkpoint)
-
-    fit.__doc__ = SketchModel.fit.__doc__
 
     def exemplars(self, X: Any, n: int = 5, *, keep: str | Sequence[str] | None = None) -> Any:
         """The ``n`` rows of X nearest to each centre, among that cluster's own, in one pass.

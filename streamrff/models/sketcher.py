@@ -168,6 +168,8 @@ class SketchModel(Model):
         if extra := [name for name, value in given.items() if value is not None]:
             raise ValueError(f"{extra[0]} applies to rows. Give it to streamrff.sketch instead.")
         settings, rows = self._settings(), X._filled()
+        if settings.parameters.get("column_weights") is not None:
+            raise ValueError("A sketch has its own geometry, so column_weights needs the rows.")
         settings.method.check_mergeable(None)
         setup = dataclasses.replace(X._setup.lent_to(settings), seed=settings.seed)
         summary = Summary(rows.moments, setup.encoding.no_gaps(), {"phasors": rows.phasors})

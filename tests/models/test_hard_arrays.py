@@ -275,7 +275,7 @@ def test_half_a_million_features_are_refused_with_a_count_that_fits(model):
         dask.config.set({"streamrff.memory-limit": "20GB"}),
         pytest.raises(MemoryError, match=r"5.0 TB.*n_features=2\d{4} would fit"),
     ):
-        model.set_params(n_features=500_000).fit(X[:600], Y[:600])
+        model.set_params(n_features=500_000).fit(X, Y)
 
 
 @every
