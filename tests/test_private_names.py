@@ -9,16 +9,11 @@ import streamrff
 
 PACKAGE = Path(streamrff.__file__).parent
 # The one file that may use each library's private names. Dask and distributed have none.
-GUARDED = {
-    "sklearn": "models/transformer.py",
-    "xarray": "inputs/fields/labelled.py",
-    "zarr": "inputs/arrays/chunks.py",
-}
+GUARDED = {"sklearn": "models/transformer.py", "xarray": "inputs/fields/labelled.py"}
 # Python and IPython document these.
 PUBLIC = {
     "_asdict",
     "_fields",
-    "_getframe",
     "_make",
     "_replace",
     "_repr_html_",

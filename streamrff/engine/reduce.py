@@ -10,7 +10,7 @@ from streamrff.core.notices import diverted, without_repeats
 from streamrff.core.statistics.raw import BlockLengths
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.engine.alignment import Labels, check_labels
-from streamrff.engine.executors import Executor, current_executor, reaching_the_cluster
+from streamrff.engine.executors import Cluster, Executor, current_executor, reaching_the_cluster
 from streamrff.engine.progress import progress_bar
 from streamrff.engine.rows import Rows
 from streamrff.engine.tasks import Leaf, fold
@@ -44,7 +44,11 @@ def reduce_rows(
         executor = executor or current_executor()
         waves = Waves(rows, fold, statistic, statistic.footprint(), executor, name)
         # The scheduler would hold on to rows that come from here, for as long as their total.
-        with contextlib.closing(waves.run(blocks, carry=not rows.in_memory, keep=keep)) as run:
+        carry = not rows.in_memory
+        if on_wave is not None and isinstance(executor, Cluster):
+            # With no replica, a checkpoint's client takes each wave, and waits for no merge.
+            carry &= len(set(executor.slots())) > 1
+        with contextlib.closing(waves.run(blocks, carry=carry, keep=keep)) as run:
             for wave in run:
                 fetch = functools.cache(functools.partial(_added, total, wave))
                 total = total if wave.is_carried else fetch()
