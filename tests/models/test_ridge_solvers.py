@@ -9,6 +9,10 @@ from sklearn.kernel_ridge import KernelRidge as ExactRidge
 from sklearn.metrics import r2_score
 
 import streamrff as sr
+from streamrff.methods.ridge import choice
+from streamrff.methods.ridge.solvers import cg as cg_solver
+from streamrff.methods.ridge.solvers import toeplitz_system
+from streamrff.methods.ridge.solvers.iteration import Stop
 from tests.models.test_ridge import model, rows
 
 
@@ -47,11 +51,13 @@ def test_n_passes_counts_every_read():
 
 
 @pytest.mark.slow
-def test_auto_turns_to_cg_when_the_gram_matrix_does_not_fit():
+def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fit(monkeypatch):
     (X, y), (new, truth) = rows(6000, 4), rows(1000, 4, seed=1)
-    direct = model(n_features=3000, alpha=0.1, bandwidth=1.5).fit(X, y)
-    with dask.config.set({"streamrff.memory-limit": "250MB"}):
-        cg = model(n_features=3000, alpha=0.1, bandwidth=1.5).fit(X, y)
+    direct = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
+    for module in (choice, cg_solver):  # a real shortage takes gigabytes
+        monkeypatch.setattr(module, "most_features", lambda memory: 500)
+    monkeypatch.setattr(cg_solver, "MOST_COLUMNS", 400)
+    cg = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
     assert (direct.solver_, cg.solver_) == ("direct", "cg")
     error = np.std(direct.predict(new) - truth)
     assert np.std(cg.predict(new) - direct.predict(new)) < 0.02 * error
@@ -101,6 +107,7 @@ def test_a_matern_grid_with_an_intercept_is_close_to_ordinary_kriging():
     )
 
 
+@pytest.mark.slow
 def test_a_self_tuned_grid_reaches_the_noise():
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 1, (24_000, 2)) * [1, 1000]
@@ -112,6 +119,7 @@ def test_a_self_tuned_grid_reaches_the_noise():
     assert fitted.feature_importances_.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_grid_does_not_swing_about_a_step_with_no_noise():
     X = np.random.default_rng(0).normal(size=(4000, 2))
     y = 1.0 * (np.hypot(*X.T) < 1)
@@ -157,12 +165,20 @@ def test_a_grid_uses_the_batches_that_lie_beside_it(kind, tmp_path):
     assert fitted.validation_score_ > 0.97
 
 
-@pytest.mark.slow
-def test_a_large_grid_refuses_an_alpha_that_it_cannot_solve_for():
-    X = np.random.default_rng(0).normal(size=(3000, 1))
-    settings = {"sampling": "grid", "bandwidth": 0.002, "tol": 1e-9}
+def test_a_grid_solve_that_stops_short_raises_alpha_or_refuses_a_given_one(monkeypatch):
+    monkeypatch.setattr(toeplitz_system, "DENSE_MODES", 10)
+    X = np.random.default_rng(0).normal(size=(400, 1))
+    y, settings = np.sin(9 * X[:, 0]), {"sampling": "grid", "bandwidth": 0.2}
+    free = model(alpha="auto", **settings).fit(X, y)
+    monkeypatch.setattr(toeplitz_system, "_FINE", Stop(1e-16, 2, trusts=True))
+    monkeypatch.setattr(toeplitz_system, "_ROUGH", Stop(1e-8, 5, trusts=True))
     with pytest.raises(ValueError, match="stopped at a relative residual.*Raise alpha"):
-        model(alpha=1e-12, **settings).fit(X, np.sign(np.sin(900 * X[:, 0])))
+        model(alpha=free.alpha_, **settings).fit(X, y)
+    hurried = model(alpha="auto", **settings).fit(X, y)
+    monkeypatch.undo()
+    exact = model(alpha=hurried.alpha_, **settings).fit(X, y)
+    assert hurried.alpha_ > free.alpha_
+    np.testing.assert_allclose(hurried.predict(X), exact.predict(X), atol=5e-3)
 
 
 def test_the_grid_is_widened_for_rows_that_the_pilot_missed():
