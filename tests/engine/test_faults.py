@@ -305,7 +305,7 @@ def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
 ):
     from streamrff.storage.store import Store
 
-    store.slow(0.03)
+    store.slow(0.2)  # so that a save takes less time than a wave, on a busy machine too
     with Processes(tmp_path) as started:
         scheduler = started.scheduler()
         started.worker()
