@@ -37,7 +37,7 @@ def is_frame(value: Any) -> bool:
 
 def from_records(value: Any) -> Any:
     """A frame of one record, of a list of them, or of a dict of columns. Other input stays."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) and not is_sparse(value):  # SciPy has a matrix that is a dict
         value = [value] if any(np.ndim(cell) == 0 for cell in value.values()) else value
     elif not (isinstance(value, list | tuple) and value and isinstance(value[0], dict)):
         return value
