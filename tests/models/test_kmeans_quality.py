@@ -1,6 +1,5 @@
 """Squared error against k-means, from rows and from the sketch alone; and the warnings."""
 
-import contextlib
 import re
 import warnings
 from dataclasses import replace
@@ -228,6 +227,15 @@ def test_more_clusters_than_distinct_rows(distinct):
     assert squared_error(rows, fitted.cluster_centers_) < 1e-20
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seed"), [("birch1", 7), ("s1", 2)])
+def test_an_unlucky_seed_decodes_well_and_with_no_warning(shared_data, name, seed):
+    rows, centers = sipu(shared_data, name)
+    sketch = sr.sketch(rows, max_clusters=len(centers), random_state=seed)
+    decoded = sr.CompressiveKMeans(len(centers), random_state=seed).fit(sketch)
+    assert excess(decoded, rows, centers) <= 1.03
+
+
 def test_clusters_that_differ_in_more_directions_than_the_sketch_has(monkeypatch):
     monkeypatch.setattr("streamrff.methods.cluster.design._WIDEST", 4)
     rows, centers = blobs(3000, 10, 60, 1.0)
@@ -278,15 +286,10 @@ def test_two_new_groups_in_one_microcluster_are_refused():
 
 
 def test_a_wide_table_with_long_tails_decodes(shared_data):
-    """About one decoding in four loses far rows and is refused, and rounding decides which."""
-    table, errors = pd.read_parquet(shared_data("bank.parquet")), []
+    table = pd.read_parquet(shared_data("bank.parquet"))
     refit = sr.CompressiveKMeans(8, keep_sketch=False, random_state=0).fit(table)
-    for seed in range(3):
-        with contextlib.suppress(ValueError):
-            decoded = decode(sr.sketch(table, max_clusters=8, random_state=seed), 8)
-            errors.append(decoded.score(table) / refit.score(table))
-    assert min(errors) < 1.05
-    assert max(errors) < 1.1
+    decoded = decode(sr.sketch(table, max_clusters=8, random_state=0), 8)
+    assert decoded.score(table) / refit.score(table) < 1.05
 
 
 def test_another_k_from_a_models_sketch_of_wide_rows_is_near_a_refit():

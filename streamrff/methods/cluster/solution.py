@@ -1,5 +1,6 @@
 """The solution of k-means: one exact Lloyd step if that will do, or else k-means of a surrogate."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -161,6 +162,8 @@ class KMeansSolver:
             found = self.from_surrogate(Surrogate.of_microclusters(sketch, metric), spread)
             if tail * sketch.moments.weight <= _LONG_TAIL * found.inertia:
                 return found
+        with contextlib.suppress(ValueError):  # the search is random, and may lose a long tail
+            return self._decoded(sketch, metric)
         return self._decoded(sketch, metric)
 
     def _decoded(self, sketch: RowSketch, metric: Geometry) -> KMeansSolution:
