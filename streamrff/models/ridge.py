@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from streamrff.engine.rows import is_stream
+from streamrff.methods.ridge.evaluation import score_of
 from streamrff.methods.ridge.fallbacks import Switch, parts_of
 from streamrff.methods.ridge.method import Ridge
 from streamrff.methods.ridge.uncertainty import deviation, interval, without_exposure
@@ -266,5 +267,5 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, RidgeModel):
         return "regression", (state.solution.predictor,)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R^2, averaged over the targets, and streamed like ``fit``."""
-        return self.evaluate(X, y, sample_weight)["r2"]
+        """R^2, averaged over the targets; for quantiles, D^2. It is streamed like ``fit``."""
+        return score_of(self.evaluate(X, y, sample_weight))

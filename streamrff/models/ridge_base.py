@@ -166,7 +166,8 @@ class RidgeModel(Downdatable, Exportable):
         if state.design.learning is not None:
             facts["kernel"] = str(self.tuning_)
         scores = {n: facts.pop(n) for n in ("validation_score", "linear_validation_score")}
-        scores["score_is"] = "accuracy" if "classes" in facts else "R^2"
+        regression = "D^2" if self.loss_ == "quantile" else "R^2"
+        scores["score_is"] = "accuracy" if "classes" in facts else regression
         figures = {f"validation_{k}": v for k, v in (state.solution.solution.figures or {}).items()}
         facts |= (
             scores | figures

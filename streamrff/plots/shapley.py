@@ -7,6 +7,7 @@ import numpy as np
 from streamrff.core.table import Table, Text
 from streamrff.inputs.memory import as_data, from_records
 from streamrff.models.names import input_names
+from streamrff.models.reports import show
 from streamrff.plots.canvas import axes, literal
 
 _MOST_DOTS = 2000
@@ -21,7 +22,9 @@ def waterfall(model: Any, row: Any, *, top: int = 10, output: Any = None, ax: An
     if len(shares) != 1:
         raise ValueError(f"waterfall draws one row; got {len(shares):,}. For many, use beeswarm.")
     (*own, baseline), order = shares[0], _largest(shares, top)
-    labels = [f"{names[i]} = {literal(values[i][0])}" if i in values else names[i] for i in order]
+    labels = [
+        f"{names[i]} = {literal(show(values[i][0]))}" if i in values else names[i] for i in order
+    ]
     steps = np.take(own, order)
     if (rest := np.count_nonzero(own) - len(order)) > 0:
         labels, steps = [f"{rest} others", *labels], np.r_[sum(own) - steps.sum(), steps]
@@ -34,7 +37,7 @@ def waterfall(model: Any, row: Any, *, top: int = 10, output: Any = None, ax: An
     ax.set_yticks(range(len(steps)), labels)
     ax.set_xlabel(f"from the baseline, {baseline:.4g}, to {ends[-1]:.4g}")
     ax.use_sticky_edges = False
-    ax.margins(x=0.15)
+    ax.margins(x=0.2)
     return ax
 
 

@@ -118,7 +118,8 @@ def test_classes_are_scored_with_their_confusion(run):
         == metrics.confusion_matrix(TABLE.label, predicted, sample_weight=1 + Y).tolist()
     )
     lines = run("score m.zarr t.csv").out.splitlines()
-    assert f"(a constant model: {np.mean(Y == 0):.4g})" in lines[1]
+    assert f"(a constant model: {np.mean(Y == 0):.4g})" in lines[4]
+    assert [line.split("  ")[0] for line in lines[1:3]] == ["log loss", "auc"]
     assert lines[-1].split() == [
         "z",
         *map(str, metrics.confusion_matrix(TABLE.label, predicted)[2]),

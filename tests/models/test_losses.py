@@ -131,6 +131,9 @@ def test_quantiles_are_near_the_true_ones_and_never_cross(settings):
     assert (np.diff(model.predict(20 * X), axis=1) >= 0).all()
     figures = model.evaluate(X, y)
     assert figures["pinball"] == pytest.approx(pinball(y, found).mean())
+    saved = 1 - figures["pinball"] / figures["constant"]["pinball"]
+    assert model.score(X, y) == pytest.approx(saved)
+    assert model.validation_score_ == pytest.approx(saved, abs=0.05)
     constant = np.tile(np.quantile(y, LEVELS), (len(y), 1))
     assert figures["constant"]["pinball"] == pytest.approx(pinball(y, constant).mean(), rel=0.01)
 
@@ -195,3 +198,22 @@ def test_the_gamma_loss_refuses_a_zero_by_its_row():
     y[42] = 0
     with pytest.raises(ValueError, match="is 0.*row 42.*takes no zeros"):
         ridge(loss="tweedie", power=2, **KERNEL).fit(X, y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["tweedie", "quantile", "huber"])
+def test_each_loss_forecasts_with_ids_and_takes_a_stream(loss):
+    X, y, truth = skewed(6000)
+    rng = np.random.default_rng(0)
+    shop = rng.integers(300, size=len(y))
+    effect = 20 * rng.uniform(size=300)[shop]
+    table = pd.DataFrame(X, columns=list("abc")).assign(day=np.arange(len(y)) // 20, y=y + effect)
+    table["shop"], median = [f"s{i}" for i in shop], truth[:, 1] + effect
+    early, late = table[:5000], table[5000:]
+    forecast = ridge(loss=loss, n_features=256).fit(early, "y", time="day")
+    assert np.std(forecast.predict(late) - median[5000:]) < 6
+    low, high = forecast.predict_interval(late)
+    assert 0.85 < np.mean((low <= late.y) & (late.y <= high)) < 0.96
+    batches = ((X[i : i + 500], y[i : i + 500]) for i in range(0, len(y), 500))
+    streamed = ridge(loss=loss, **KERNEL).fit(batches)
+    assert np.std(streamed.predict(X) - truth[:, 1]) < 3

@@ -28,6 +28,8 @@ def diagnose(design: RidgeDesign, totals: RidgeTotals, solution: Solution, inter
         f"On rows left out, {'R^2' if totals.classes is None else 'accuracy'} is "
         f"{solution.score:.3f}, against {solution.linear_score:.3f} for a linear model."
     )
+    if "pinball" in (solution.figures or {}):
+        scores = f"On rows left out, it saves {solution.score:.1%} of a constant's pinball loss."
     return "\n".join(lines if np.isnan(solution.score) else [scores, *lines])
 
 

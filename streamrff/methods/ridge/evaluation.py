@@ -29,6 +29,13 @@ def r_squared(error: np.ndarray, variance: np.ndarray) -> float:
     return float(1 - unexplained.mean())
 
 
+def score_of(figures: dict[str, Any]) -> float:
+    """R^2; or for quantiles D^2, the share of a constant's pinball loss that is saved."""
+    if "pinball" not in figures:
+        return figures["r2"]
+    return r_squared(*(np.array([own["pinball"]]) for own in (figures, figures["constant"])))
+
+
 @record
 class ErrorSums:
     targets: Moments

@@ -13,7 +13,7 @@ from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.sample import Sample
 from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.design import RidgeDesign
-from streamrff.methods.ridge.evaluation import r_squared
+from streamrff.methods.ridge.evaluation import r_squared, score_of
 from streamrff.methods.ridge.intervals import Spread, mix_spreads
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.problem import Problem, Solution
@@ -158,6 +158,8 @@ def _scores(cards: list[Scorecard], factors: list[np.ndarray], totals: RidgeTota
             constant = figures["constant"] | {"rmse": float(np.sqrt(variance).mean()), "r2": 0.0}
             own = {"rmse": float(np.sqrt(error).mean()), "r2": scores["score"]}
             scores["figures"] = figures | own | {"constant": constant}
+            if "pinball" in figures:  # a linear model of the mean is no peer
+                scores |= {"score": score_of(figures), "linear_score": np.nan}
     return scores
 
 
