@@ -158,8 +158,8 @@ def _scores(cards: list[Scorecard], factors: list[np.ndarray], totals: RidgeTota
             constant = figures["constant"] | {"rmse": float(np.sqrt(variance).mean()), "r2": 0.0}
             own = {"rmse": float(np.sqrt(error).mean()), "r2": scores["score"]}
             scores["figures"] = figures | own | {"constant": constant}
-            if "pinball" in figures:  # a linear model of the mean is no peer
-                scores |= {"score": score_of(figures), "linear_score": np.nan}
+            if "pinball" in figures:
+                scores["score"] = score_of(figures)
     return scores
 
 

@@ -12,7 +12,7 @@ from streamrff.methods.ridge.calibration import SOFTMAX, Calibration, calibrate
 from streamrff.methods.ridge.classes import code_labels
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.equations import Equations
-from streamrff.methods.ridge.evaluation import figures_of, r_squared
+from streamrff.methods.ridge.evaluation import figures_of, r_squared, score_of
 from streamrff.methods.ridge.intervals import fit_spread
 from streamrff.methods.ridge.least_squares import solve_primal, solve_rows
 from streamrff.methods.ridge.outputs import RidgeFit
@@ -82,11 +82,14 @@ def assess(
     elif len(y) > 1:
         mean = totals.targets.mean if totals.targets else share @ y
         figures = figures_of(left_out, y, weight, loss.baseline(mean), loss)
+    score = _score(left_out, problem, totals)
+    if figures and "pinball" in figures:  # a linear model of the mean is no peer
+        score, linear = score_of(figures), np.nan
     variance, typical_weight = loss.variance(left_out), totals.weight_squared / totals.weight
     noise = share @ (squares / variance / (1 + typical_weight * variance * fit.leverage))
     return Solution(
         *(fit.coef, fit.intercept, fit.alpha, fit.degrees_of_freedom, fit.alphas, fit.errors),
-        score=_score(left_out, problem, totals),
+        score=score,
         linear_score=linear_score(problem, totals) if linear is None else linear,
         fitted_error=share @ np.square(y - fitted),
         left_out_error=share @ squares,
