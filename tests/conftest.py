@@ -21,6 +21,14 @@ settings.load_profile("quick")
 DATA = Path(os.environ.get("STREAMRFF_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever starts a cluster or loads PyTorch is in the slow tier."""
+    for item in items:
+        if {"client", "gpu"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The path of a real data set. They are not ours to ship, so tests skip without them."""

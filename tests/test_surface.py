@@ -105,6 +105,7 @@ def test_the_files_that_the_architecture_names_exist():
     assert not [name for name in named if not any(f"/{name}" in path for path in paths)]
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other_in_a_circle():
     """Imports inside functions and for type checking count too."""
     root = Path(sr.__file__).parent

@@ -22,7 +22,7 @@ def real_gpu(gpu):
     return gpu
 
 
-@pytest.fixture(params=["cpu", "gpu"])
+@pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
 def backend(request):
     """Each back end in turn, as the one in use."""
     from streamrff.backends.devices import active, using

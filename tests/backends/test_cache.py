@@ -37,6 +37,7 @@ def sine_and_hits(folder, before=""):
     return tuple(map(int, printed.split()))
 
 
+@pytest.mark.slow
 def test_the_cache_serves_until_an_inlined_helper_changes_or_it_is_damaged(installed):
     assert [sine_and_hits(installed) for _ in range(2)] == [(1, 0), (1, 1)]
     trig = installed / "streamrff/backends/cpu/trig.py"
@@ -48,5 +49,6 @@ def test_the_cache_serves_until_an_inlined_helper_changes_or_it_is_damaged(insta
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot limit a file's size")
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_costs_only_time(installed):
     assert sine_and_hits(installed, FULL_DISK) == (1, 0)

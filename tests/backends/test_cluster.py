@@ -63,6 +63,7 @@ def found(gpu, tmp_path_factory):
     return json.loads(printed)
 
 
+@pytest.mark.slow
 def test_fits_and_predictions_are_the_processors(found):
     assert len(found["errors"]) == 6
     assert max(found["errors"]) < 1e-3

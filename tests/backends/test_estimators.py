@@ -56,6 +56,7 @@ def test_each_ridge_solver_gives_the_processors_answers(gpu, settings):
         np.testing.assert_allclose(*spreads, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_self_tuned_fit_loses_nothing(gpu, uploads):
     (table, y, _), (new, new_y, _) = shop(8000), shop(3000, 1)
 
@@ -95,6 +96,7 @@ def test_sketches_from_both_devices_are_equal_and_add(gpu, uploads):
     np.testing.assert_allclose(parts.values, whole.values, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_solve_runs_on_the_device(gpu, monkeypatch):
     import torch
 
@@ -133,6 +135,7 @@ def test_a_stream_may_change_its_device(gpu, uploads):
 
 
 @pytest.mark.parametrize("begins_on_gpu", [False, True])
+@pytest.mark.slow
 def test_a_checkpoint_resumes_on_the_other_device(
     gpu, uploads, begins_on_gpu, tmp_path, monkeypatch
 ):
@@ -151,6 +154,7 @@ def test_a_checkpoint_resumes_on_the_other_device(
         assert_same(whole, model, X, tolerance=2e-5)
 
 
+@pytest.mark.slow
 def test_a_saved_model_predicts_where_pytorch_cannot_be_imported(gpu, tmp_path):
     model = make("ridge", device=gpu).fit(X, Y)
     model.save(tmp_path / "model.zarr")

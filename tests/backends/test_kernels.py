@@ -12,6 +12,7 @@ LEAST_SHARED = 99 * 1024
 
 
 @pytest.mark.parametrize("capability", [86, 90])
+@pytest.mark.slow
 def test_the_kernels_compile_fit_their_registers_and_avoid_tf32(gpu, capability, tmp_path):
     env = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, "-m", "tests.backends.compiling", str(capability)]

@@ -53,6 +53,7 @@ def peak_bytes(gpu, work):
     ],
     ids=["gram", "products"],
 )
+@pytest.mark.slow
 def test_the_device_holds_no_more_than_planned(gpu, model):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(100_000, 16)), rng.normal(size=100_000)  # 410 MB of features

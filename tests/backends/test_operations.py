@@ -119,7 +119,7 @@ def test_labels_and_sums_by_centre_are_those_of_float64(backend, k, d, cosine):
     squares, weight = cdist(U := metric(rows), points, "sqeuclidean"), rng.uniform(size=1500)
     limits, sums = np.full(k, np.median(squares.min(axis=1)) * 1.001), np.ones((2, k, d))
 
-    labels, distances = Centers(metric, points).measure(rows, None, weight, tuple(sums), limits)
+    labels, distances = Centers(metric, points).nearest(rows, None, weight, tuple(sums), limits)
     np.testing.assert_array_equal(labels, squares.argmin(axis=1))
     np.testing.assert_allclose(distances, squares.min(axis=1), rtol=1e-9, atol=1e-18)
     for total, own in zip(sums, (distances <= limits[0], distances > limits[0]), strict=True):

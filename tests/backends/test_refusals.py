@@ -52,6 +52,7 @@ def test_a_missing_gpu_is_named(gpu):
         sr.sketch(unreadable(), device="cuda:99")
 
 
+@pytest.mark.slow
 def test_the_command_says_so_in_one_line(gpu):
     program = "from streamrff.cli import main; main(['demo', '--device', 'cuda'])"
     done = in_new_process(program, CUDA_VISIBLE_DEVICES="")
@@ -89,6 +90,7 @@ def test_one_pass_takes_one_gpu():
         sr.fit_together([make("pca", device=f"cuda:{i}") for i in range(2)], unreadable())
 
 
+@pytest.mark.slow
 def test_work_on_the_processor_imports_no_pytorch():
     program = "sr.KernelPCA(1, n_features=8).fit([[0.0], [1], [3]]); print('torch' in sys.modules)"
     assert in_new_process(program).stdout == "False\n"

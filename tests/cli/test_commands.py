@@ -77,6 +77,7 @@ def test_labels_that_look_like_formulas_stay_text(run, table):
     np.testing.assert_allclose(written.filter(like="probability").sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_sketch_merge_cluster_and_drift(run):
     for name, rows in (("a", X[:300]), ("b", X[300:]), ("moved", X[300:] + 2)):
         np.save(name, rows)

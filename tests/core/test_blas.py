@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import os
 os.environ["OPENBLAS_NUM_THREADS"] = "2"
@@ -23,5 +25,6 @@ with threadpoolctl.threadpool_limits(1):
 """
 
 
+@pytest.mark.slow
 def test_blas_has_one_thread_in_a_pass_and_is_the_users_again_afterwards():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True)

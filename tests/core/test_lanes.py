@@ -4,12 +4,11 @@ import numba
 import numpy as np
 
 from streamrff.backends.cpu import lanes
-from streamrff.backends.cpu.compile import inline
 
 
 def compile_phases(monkeypatch, many_registers):
     monkeypatch.setattr(lanes, "_MANY_REGISTERS", many_registers)
-    two_phases, width = inline(lanes.two_phases.py_func), lanes.LANES
+    two_phases, width = numba.njit(fastmath=True)(lanes.two_phases), lanes.LANES
 
     @numba.njit("f4[:, ::1](f4[:, :, ::1], f4[:, ::1], intp, intp)")
     def phases(panels, U, i, j):

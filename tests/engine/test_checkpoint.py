@@ -43,6 +43,7 @@ def interrupted(monkeypatch, fit, saves=3):
 
 
 @pytest.mark.parametrize("url", ["{}/run", "memory://{}/run"])
+@pytest.mark.slow
 def test_several_models_resume_together_even_with_no_seed(tmp_path, monkeypatch, url):
     def fit():
         models = [make(name, random_state=None) for name in ("ridge", "pca", "kmeans")]
@@ -77,6 +78,7 @@ def forms(folder, rows):
 
 
 @pytest.mark.parametrize("form", range(4), ids=["numpy", "dask", "zarr", "csv"])
+@pytest.mark.slow
 def test_other_data_or_settings_are_refused_and_the_checkpoint_kept(tmp_path, form):
     path, changed = tmp_path / "run", X.copy()
     changed[1234, 1] += 1

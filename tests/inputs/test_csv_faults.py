@@ -21,9 +21,9 @@ def lines(rows, delimiter=","):
     return "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
 
 
-def ridge(**settings):
+def ridge(kind=sr.KernelRidge, **settings):
     fixed = {"kernel": "gaussian", "bandwidth": 2.0, "alpha": 1e-3, "n_features": 32}
-    return sr.KernelRidge(**fixed, random_state=0, **settings)
+    return kind(**fixed, random_state=0, **settings)
 
 
 @pytest.fixture

@@ -15,9 +15,9 @@ from streamrff.cli import main
 from streamrff.engine import pilot
 
 
-def ridge(**settings):
+def ridge(kind=sr.KernelRidge, **settings):
     fixed = {"bandwidth": 2.0, "alpha": 1.0, "n_features": 8, "sampling": "iid", "random_state": 0}
-    return sr.KernelRidge(**fixed | settings)
+    return kind(**fixed | settings)
 
 
 def shops(names, n, seed=0):
@@ -133,7 +133,7 @@ def test_a_column_that_the_model_never_saw_is_named():
 def test_a_class_that_the_start_of_a_stream_lacked_is_reported():
     X, y = np.random.default_rng(0).normal(size=(20_000, 1)), np.arange(20_000) % 2
     y[-40:] = 7
-    model = sr.KernelRidgeClassifier(**ridge().get_params())
+    model = ridge(sr.KernelRidgeClassifier)
     (message,) = told(lambda: model.fit([(X[:17_000], y[:17_000]), (X[17_000:], y[17_000:])]))
     assert "missed some classes: 40 of 20,000 rows (such as '7')" in message
     with pytest.raises(ValueError, match="missed some classes: 40 of"):

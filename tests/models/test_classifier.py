@@ -35,6 +35,7 @@ def test_scores_are_scikit_learns_on_the_same_features(class_weight, n_classes):
 
 
 @pytest.mark.parametrize("settings", [{}, {"solver": "cg"}, {"sampling": "grid", "tol": 1e-4}])
+@pytest.mark.slow
 def test_probabilities_are_close_to_the_truth(settings):
     (X, y, _), (new, _, truth) = rings(8000), rings(2000, seed=1)
     fitted = sr.KernelRidgeClassifier(n_features=128, random_state=0, **settings).fit(X, y)
@@ -81,6 +82,7 @@ def test_a_class_may_first_appear_in_the_last_rows_or_at_another_site():
         )
 
 
+@pytest.mark.slow
 def test_a_hundred_classes():
     rng = np.random.default_rng(0)
     centers, y = rng.normal(size=(100, 6)), rng.integers(100, size=2500)

@@ -55,6 +55,7 @@ def test_each_kind_of_change_is_named(missing):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_rare_categories_that_one_side_lacks_by_chance_seldom_raise_an_alarm_and_never_a_warning():
     pvalues = []
     for seed in range(20):
@@ -140,6 +141,7 @@ def test_unchanged_columns_seldom_raise_an_alarm(against):
     assert false_alarms(mixed_table, 400, 100, against, trials=30) <= 3 / 30
 
 
+@pytest.mark.slow
 def test_weights_that_depend_on_the_column_raise_no_alarm():
     def pvalue(seed):
         X, Y = np.random.default_rng(seed).normal(size=(2, 2000, 1))
@@ -160,6 +162,7 @@ def test_the_tests_agree_with_scipy():
     assert marginal.holm(np.array([0.04, 0.01, 0.03])) == pytest.approx([0.06, 0.03, 0.06])
 
 
+@pytest.mark.slow
 def test_a_saved_model_remembers_the_shares_of_its_coded_categories(tmp_path):
     rng, n = np.random.default_rng(0), 20_000
     rows = pd.DataFrame({"a": rng.random(n), "b": rng.random(n), "k": rng.integers(40, size=n)})

@@ -190,6 +190,7 @@ def test_one_row_of_a_table_moves_the_sums_by_at_most_the_sensitivity(odd, place
     st.sampled_from([np.float32, np.float64]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_one_row_of_an_array_moves_the_sums_by_at_most_the_sensitivity(new, place, dtype, impute):
     statistic, rows = statistic_of(ARRAYS, impute), X[:300].astype(dtype)
     change = totals(statistic, np.insert(rows, place, new, axis=0)) - totals(statistic, rows)

@@ -117,6 +117,7 @@ def test_the_score_is_scikit_learns_r2():
 
 
 @pytest.mark.parametrize("alpha", [1e-9, "auto"])
+@pytest.mark.slow
 def test_auto_precision_gives_the_float64_answer_where_float32_fails(alpha):
     (X, y), (new, truth) = rows(8000, 4, noise=0), rows(500, 4, noise=0, seed=1)
 
@@ -155,6 +156,7 @@ def test_a_singular_gram_matrix_still_gives_a_fit(n, alpha):
     assert (fitted.alpha_ > alpha) == any("was used" in str(w.message) for w in caught)
 
 
+@pytest.mark.slow
 def test_the_solve_runs_on_the_scheduler(client):
     X, y = rows(3000)
     remote = model().fit(da.from_array(X, 700), y)

@@ -83,6 +83,7 @@ def test_noticing_changes_no_answer_among_the_known_dates(noticed):
     np.testing.assert_allclose(*ends, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_both_networks_are_saved_and_merged(noticed, tmp_path):
     model, future, _ = noticed
     model.save(tmp_path / "m")
@@ -98,6 +99,7 @@ def test_both_networks_are_saved_and_merged(noticed, tmp_path):
     assert merged.n_samples_seen_ == 3 * 1825
 
 
+@pytest.mark.slow
 def test_what_only_the_latest_rows_show_is_learnt(client):
     rng, step = np.random.default_rng(0), np.arange(2000)
     kind = np.where((step > 1800) & (step % 2 == 0), "new", rng.choice(["a", "b"], 2000))

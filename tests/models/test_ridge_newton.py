@@ -13,7 +13,6 @@ from sklearn.metrics import log_loss, mean_poisson_deviance
 import streamrff as sr
 
 N, FIXED = 150_000, {"bandwidth": 1.5, "n_features": 128, "standardize": False, "random_state": 0}
-FIXED["sampling"] = "qmc"  # so that no choice from the pilot changes the features
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The pilot", "ignore:These .* are far")
 
 
@@ -105,6 +104,7 @@ def test_only_clean_targets_need_float64_residuals():
         assert (design.precision, design.solver.start.is_noisy) == ("float64", noise > 0)
 
 
+@pytest.mark.slow
 def test_several_targets_and_classes():
     (X, y, _), (new, other, _) = rows(), rows(20_000, 1)
     Y, others = np.c_[y, 1e6 * X[:, 1] ** 2], np.c_[other, 1e6 * new[:, 1] ** 2]
@@ -150,6 +150,7 @@ def test_the_direct_solver_stays_exact_with_a_borrowed_start():
     )
 
 
+@pytest.mark.slow
 def test_a_bad_start_is_mended_by_another_pass_or_by_exact_sums():
     (X, y, _), (new, other, _) = rows(noise=0), rows(20_000, 1, noise=0)
     first = ridge(alpha=1e-4).fit(X[::3], 30 * rows()[1][::3])
@@ -186,6 +187,7 @@ def test_counts_that_contradict_the_model_give_the_fit_of_all_the_rows(shift, ro
 
 
 @pytest.mark.parametrize(("n_classes", "route"), [(2, "merge"), (4, "update")])
+@pytest.mark.slow
 def test_classes_in_sorted_parts_give_the_fit_of_all_the_rows(n_classes, route):
     X, y, _ = sorted_rows(20_000, 0)
     y = y + 0.5 * np.random.default_rng(1).normal(size=len(y))
@@ -218,6 +220,7 @@ def test_an_update_that_cannot_be_solved_is_refused_and_changes_nothing():
 
 
 @pytest.mark.parametrize("n", [3000, 100_000])
+@pytest.mark.slow
 def test_counts_are_fitted_as_by_poisson_regression(n):
     X, rng = rows(n)[0], np.random.default_rng(3)
     weight = rng.uniform(0.2, 2, n)
@@ -238,6 +241,7 @@ def test_counts_are_fitted_as_by_poisson_regression(n):
 
 
 @pytest.mark.parametrize(("n", "n_classes"), [(3000, 2), (3000, 4), (60_000, 2), (60_000, 3)])
+@pytest.mark.slow
 def test_classes_are_fitted_as_by_logistic_regression(n, n_classes):
     X, y, _ = rows(n, noise=0.6)
     labels = np.digitize(y, np.linspace(-1, 1, n_classes + 1)[1:-1])

@@ -43,18 +43,21 @@ def test_a_few_useful_columns_are_found_among_hundreds():
     assert error < 0.1
 
 
+@pytest.mark.slow
 def test_an_oblique_direction_is_learnt():
     fitted, error = tuned(lambda X: np.sin(X.sum(axis=1)), d=6)
     assert fitted.tuning_.learnt_metric
     assert error < 0.04
 
 
+@pytest.mark.slow
 def test_long_tails_are_warped():
     fitted, error = tuned(lambda X: np.sin(np.log(X[:, 0] * X[:, 1])), d=2, draw="lognormal")
     assert fitted.tuning_.warped == (0, 1)
     assert error < 0.08
 
 
+@pytest.mark.slow
 def test_a_rough_function_gets_a_rough_kernel_and_a_smooth_one_does_not():
     rough, _ = tuned(lambda X: np.abs(X).sum(axis=1) + np.sign(X).sum(axis=1), d=5)
     smooth, _ = tuned(lambda X: np.sin(29 * X[:, 0]), d=1, noise=0.002, draw="uniform")

@@ -97,14 +97,14 @@ def test_categories_that_differ_only_in_case_stay_apart():
 def test_boolean_labels_stay_booleans(by, route, gap):
     paid = pd.array(X > 0, "boolean")
     paid[0] = None if gap else paid[0]
-    model = sr.KernelRidgeClassifier(**ridge(missing="drop").get_params())
+    model = ridge(sr.KernelRidgeClassifier, missing="drop")
     model.fit(by(route, pd.DataFrame({"x": X, "paid": paid})), "paid")
     assert model.classes_.dtype == bool and model.n_samples_seen_ == 120 - gap
 
 
 def test_labels_match_in_another_spelling_or_type():
     table = pd.DataFrame({"x": 9 * np.sign(X), "word": np.where(X > 0, "yes", "no")})
-    model = sr.KernelRidgeClassifier(**ridge().get_params()).fit(table, "word")
+    model = ridge(sr.KernelRidgeClassifier).fit(table, "word")
     assert model.score(table.assign(word=table.word.str.upper()), "word") == 1
     model.fit(table.assign(word=np.where(X > 0, "1", "2")), "word")
     assert model.score(table.assign(word=np.where(X > 0, 1, 2)), "word") == 1

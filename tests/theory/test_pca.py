@@ -55,6 +55,7 @@ def test_the_errors_follow_their_definitions_for_a_linear_kernel():
 
 
 @pytest.mark.parametrize("s", [0, -1])
+@pytest.mark.slow
 def test_random_features_meet_exact_kernel_pca(s):
     def errors(m):
         W = np.random.default_rng(m).normal(size=(2, m or 1))

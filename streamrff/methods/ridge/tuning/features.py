@@ -35,8 +35,9 @@ _GRADIENTS, _FEW_GRADIENTS = 30, 8
 # A linear term is tried if it explains this share of the variance alone. It levels off this many
 # times further out than the pilot goes, so that a few wild rows cannot set its slope.
 _LINEAR_SHARE, _LINEAR_REACH = 0.5, 10.0
-# The box sampler can win where there are frequencies enough to fill it.
-_BOX_COLUMNS = 3
+# The box sampler can win where there are frequencies enough to fill it. It must save this share
+# of the error, so that a tie does not decide the features.
+_BOX_COLUMNS, _BOX_MARGIN = 3, 0.02
 # n_features="auto" stops when doubling would cut the squared error by less than this share.
 _WORTH_DOUBLING = 0.02
 
@@ -71,7 +72,9 @@ def choose_features(
     if settings.kernel == "auto" and kernel.needs_bandwidth and tuner.goes_on():
         spec = search.roughen(spec) if isinstance(spec.term(0), Gaussian) else spec
     if tries_box:
-        spec = search.choose("box sampling", spec, search.refine(replace(spec, sampling="box")), 2)
+        box = search.refine(replace(spec, sampling="box"))
+        gains = search.trial(box).error < (1 - _BOX_MARGIN) * search.trial(spec).error
+        spec = search.choose("box sampling", spec, box, 2 if gains else math.inf)
         sampling = spec.sampling
     tuning = search.report(spec, pilot.total_weight / pilot.n_rows)
     view, alpha = spec.view, tuning.alpha if alpha is None else alpha

@@ -143,7 +143,9 @@ class Search:
     def cost(self, spec: KernelSpec) -> float:
         return self.trial(spec).cost
 
-    def choose(self, name: str, best: KernelSpec, other: KernelSpec, added: int = 1) -> KernelSpec:
+    def choose(
+        self, name: str, best: KernelSpec, other: KernelSpec, added: float = 1
+    ) -> KernelSpec:
         """The better, when the other is charged for the parameters that it has ``added``."""
         kept = other is best or bool(self.cost(other) + _CHARGE * added < self.cost(best))
         self.steps.append(Step(name, self.trial(other).error, kept))
