@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
+from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
 
 import streamrff
@@ -131,7 +132,7 @@ def _check_versions(client: Any) -> None:
             raise version_error(who, theirs if isinstance(theirs, str) else None, ours)
 
 
-async def _describe(device: str, dask_worker: Any) -> tuple[Any, ...]:
+def _describe(device: str, dask_worker: Any) -> tuple[Any, ...]:
     """Idle memory is measured once, with the compiler, BLAS and the device's libraries loaded.
     Later readings would include freed memory.
     """
@@ -139,8 +140,8 @@ async def _describe(device: str, dask_worker: Any) -> tuple[Any, ...]:
     if (key := (dask_worker.address, "torch" in sys.modules)) not in _IDLE:
         moments = ColumnMoments(1)
         single_threaded(moments.update, moments.zero(), Block(np.zeros((1, 1))))
-        metrics = await dask_worker.get_metrics()
-        results = metrics["managed_bytes"] - metrics["spilled_bytes"]["memory"]
+        held = getattr(dask_worker.data, "memory", dask_worker.data)  # a dict, if nothing spills
+        results = sum(map(sizeof, list(held.values())))
         _IDLE[key] = max(0, psutil.Process().memory_info().rss - results)
     host, visible = socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES")
     cores = frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ())
