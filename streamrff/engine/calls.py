@@ -90,6 +90,10 @@ class _Call:
     function: Callable[..., Any]
     arguments: list[Any]
 
+    def __dask_tokenize__(self) -> int:
+        """Its task's key is unique already. Dask would hash every array among the arguments."""
+        return id(self)
+
     def __call__(self, *inputs: Any) -> Sized:
         arguments = _replaced(self.arguments, _Input, lambda own: unwrapped(inputs[own.number]))
         return Sized(addressed(self.address, single_threaded, self.function, *arguments))

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
-from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
 
 import streamrff
@@ -62,8 +61,10 @@ def local_resources(threads: int, device: str) -> Resources:
 def cluster_resources(client: Any, device: str) -> Resources | None:
     """Every worker must have this version, and the device. None if there is no worker."""
     _check_versions(client)
-    outcomes = client.run(_describe, device, on_error="return")
     known, workers = client.scheduler_info(n_workers=-1)["workers"], {}
+    metrics = {address: own["metrics"] for address, own in known.items()}
+    held = {a: own["managed_bytes"] - own["spilled_bytes"]["memory"] for a, own in metrics.items()}
+    outcomes = client.run(_describe, device, held, on_error="return")
     for address, outcome in outcomes.items():
         if isinstance(outcome, DeviceError):
             raise DeviceError(f"On the worker at {address}, {outcome}")
@@ -132,16 +133,15 @@ def _check_versions(client: Any) -> None:
             raise version_error(who, theirs if isinstance(theirs, str) else None, ours)
 
 
-def _describe(device: str, dask_worker: Any) -> tuple[Any, ...]:
+def _describe(device: str, held: dict[str, int], dask_worker: Any) -> tuple[Any, ...]:
     """Idle memory is measured once, with the compiler, BLAS and the device's libraries loaded.
-    Later readings would include freed memory.
+    Later readings would include freed memory. ``held`` are the workers' results, in bytes.
     """
     free = 0 if device == "cpu" else free_bytes(device)
     if (key := (dask_worker.address, "torch" in sys.modules)) not in _IDLE:
         moments = ColumnMoments(1)
         single_threaded(moments.update, moments.zero(), Block(np.zeros((1, 1))))
-        held = getattr(dask_worker.data, "memory", dask_worker.data)  # a dict, if nothing spills
-        results = sum(map(sizeof, list(held.values())))
+        results = held.get(dask_worker.address, 0)
         _IDLE[key] = max(0, psutil.Process().memory_info().rss - results)
     host, visible = socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES")
     cores = frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ())
