@@ -217,3 +217,10 @@ def test_each_loss_forecasts_with_ids_and_takes_a_stream(loss):
     batches = ((X[i : i + 500], y[i : i + 500]) for i in range(0, len(y), 500))
     streamed = ridge(loss=loss, **KERNEL).fit(batches)
     assert np.std(streamed.predict(X) - truth[:, 1]) < 3
+
+
+def test_intervals_for_costs_do_not_shut_out_zero_at_middling_exposures():
+    model = ridge(loss="tweedie", power=1.5, **KERNEL).fit(*claims(8000)[:3])
+    X, y, exposure, mean = claims(30_000, 1)
+    below = y < model.predict_interval(X, 0.8, exposure=exposure)[0] - 1e-9
+    assert max(part.mean() for part in np.split(below[np.argsort(mean * exposure)], 10)) < 0.16

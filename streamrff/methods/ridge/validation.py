@@ -124,7 +124,8 @@ def scorecard(
         spread = fit_spread(rows, answers, encoding.indicators, is_count=is_count, units=units)
         if is_count and (exposure != 1).any():
             own, is_code = exposure[:, None], np.append(encoding.indicators, False)
-            totals = Block(np.c_[rows.X, np.log(own)], own * rows.y, rows.weights / exposure)
+            # These intervals are given the exposure, so it need not weigh the rows too.
+            totals = Block(np.c_[rows.X, np.log(own)], own * rows.y)
             own_spread = fit_spread(totals, own * answers, is_code, is_count=True, units=units)
             spread = replace(spread, totals=own_spread)
     scores, nothing = {name: getattr(found, name) for name in SCORES}, Block(rows.X[:0].copy())
