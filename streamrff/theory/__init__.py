@@ -17,8 +17,10 @@ from streamrff.theory.pca import (
     pca_features_needed,
     reconstruction_errors,
 )
+from streamrff.theory.pca_bounds import pca_error_bounds
 from streamrff.theory.ridge import (
     leverage,
+    modified_features_needed,
     ridge_features_needed,
     ridge_risk,
     spectral_error,
@@ -32,6 +34,8 @@ __all__ = [
     "exact_kernel_pca",
     "leverage",
     "mixture_mmd",
+    "modified_features_needed",
+    "pca_error_bounds",
     "pca_features_needed",
     "reconstruction_errors",
     "ridge_features_needed",

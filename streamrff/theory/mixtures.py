@@ -9,12 +9,13 @@ the inner product exp(-t^2 / 2 width^2), with width^2 = s^2 or s^2 + 2 (equation
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
+from scipy.special import softmax
 
 from streamrff.core.kernels import Gaussian, checked_bandwidth
 from streamrff.theory import arguments
@@ -40,6 +41,10 @@ class SketchSize:
 
     n_frequencies: int
     separation: float
+    variance: float
+    """The v of Theorem 4: each of its deviations has a chance of at most 2 exp(-m / v)."""
+    lipschitz: float
+    """6 M C_kappa: by Theorem 3, a bound on the slope of those deviations in the positions."""
 
 
 def mixture_mmd(
@@ -117,8 +122,10 @@ def sketch_size(
     separation: float | None = None,
     delta: float = 0.9,
     failure: float = 0.1,
+    weights: Callable[[np.ndarray], np.ndarray] | None = None,
+    block: int = 1,
 ) -> SketchSize:
-    """Flat iid frequencies that give the RIP with constant `delta`, except with chance `failure`.
+    """Frequencies that give the RIP with constant `delta`, except with chance `failure`.
 
     Corollary 1 (Gaussians) and Corollary 2 (Diracs), for means in a set of the given diameter and
     a separation eps of at least 4 width sqrt(ln 5ek), the default. Theorem 5 takes any proved
@@ -131,6 +138,17 @@ def sketch_size(
     Gaussians have B = (1 + 2 / s^2)^(d/2) and C = 43000 eps^2 B k (1 + diameter). Diracs have
     B = 1 and, in units where s = 1, C = 6144 * 27 sqrt(3) eps^2 (2 d^1.5 + sqrt(m) tau^1.5) k
     (1 + diameter). The order is k^2 d, with constants far beyond what practice needs.
+
+    `weights` gives w from the lengths of frequencies, in units of 1 / s. It is scaled to be
+    compatible (Definition 7), and frequencies are to be drawn from w^2 times the kernel's density.
+    Theorem 5 then applies where psi |omega|^3 is bounded, so Diracs need a w that grows as its
+    power 1.5. Hoeffding's lemma gives nu = max(sup psi, C_kappa sup psi |omega|^2) / 2, and
+
+        v = 1024 k^2 (nu^2 + 8 B^2) / tau^2,   B = C_kappa / width^2,   C_kappa = sqrt(3) eps^2,
+        C = 6144 C_kappa M k (1 + diameter),   M = sup psi (|omega| + |omega|^2 + |omega|^3).
+
+    Structured frequencies come in independent blocks of `block`, such as d orthogonal ones. That
+    multiplies v by `block` (section 3.3.1). The paper leaves it open for flat Diracs.
     """
     k = arguments.count("n_components", n_components)
     d = arguments.count("n_columns", n_columns)
@@ -152,21 +170,51 @@ def sketch_size(
             f"At bandwidth={s:g} the proved size exceeds 1e260; it grows exponentially with "
             f"n_columns unless the bandwidth is near sqrt(n_columns) = {math.sqrt(d):.3g}."
         )
-    C0 = 7 * math.sqrt(3) * (eps / s) ** 2 * math.exp(log_B)
-    v = 512 * k**2 * ((C0 / tau) ** 2 + C0 / (3 * tau))
+    block, is_flat_dirac = arguments.count("block", block), family == "diracs" and weights is None
+    if block > 1 and is_flat_dirac:
+        raise ValueError(
+            "No size is proved for blocks of flat frequencies on Diracs. Give weights."
+        )
+    unit = s if family == "diracs" else 1.0
+    curvature, M = math.sqrt(3) * (eps / unit) ** 2, 43000 / 6144 / math.sqrt(3) * math.exp(log_B)
+    if weights is None:
+        C0 = 7 * math.sqrt(3) * (eps / s) ** 2 * math.exp(log_B)
+        v = 512 * k**2 * block * ((C0 / tau) ** 2 + C0 / (3 * tau))
+    else:
+        lengths, psi = _weighted(weights, d, s / unit, log_B)
+        nu = max(psi.max(), curvature * np.max(psi * lengths**2)) / 2
+        B = curvature / (kernel_width(s, family) / unit) ** 2
+        v = float(1024 * k**2 * block * (nu**2 + 8 * B**2) / tau**2)
+        M = float(np.max(psi * (lengths + lengths**2 + lengths**3)))
+
+    def slope(m: int) -> float:
+        return 6 * curvature * (27 * (2 * d**1.5 + math.sqrt(m) * tau**1.5) if is_flat_dirac else M)
 
     def size_given(m: int) -> int:
-        if family == "gaussians":
-            C = 43000 * eps**2 * math.exp(log_B) * k * (1 + diameter)
-        else:
-            growth = 2 * d**1.5 + math.sqrt(m) * tau**1.5
-            C = 6144 * 27 * math.sqrt(3) * (eps / s) ** 2 * growth * k * (1 + diameter / s)
+        C = 1024 * slope(m) * k * (1 + diameter / unit)
         return math.ceil(v * ((3 * d + 2) * math.log1p(C / tau) + math.log(12 / failure)))
 
     m = 1
     while (larger := size_given(m)) > m:  # rises to the least fixed point
         m = larger
-    return SketchSize(m, eps)
+    return SketchSize(m + -m % block, eps, v, slope(m))
+
+
+def _weighted(
+    weights: Callable[[np.ndarray], np.ndarray], d: int, s: float, log_B: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A fine grid of the frequencies' lengths, and psi there. Diracs have a ``log_B`` of 0."""
+    t = np.geomspace(1e-6, 1e6, 40_001)
+    w = arguments.vector("The result of weights", weights(t), len(t))
+    if w.min() <= 0:
+        raise ValueError(f"weights must be positive, got {w.min():g}.")
+    psi = np.average(w**2, weights=softmax(d * np.log(t) - t**2 / 2)) / w**2
+    psi *= np.exp(log_B - (t / s) ** 2) if log_B else 1
+    if (psi * t**3)[-1] > 1.001 * (psi * t**3)[-2000] or psi[0] > 1.001 * psi[2000]:
+        raise ValueError(
+            "weights must stay above 0, and for Diracs grow at least as the power 1.5."
+        )
+    return t / s, psi
 
 
 def kernel_width(bandwidth: float, family: str) -> float:

@@ -37,6 +37,17 @@ class RidgeFeatures:
     leverage: int
 
 
+@dataclass(frozen=True)
+class ModifiedFeatures:
+    """The bound on the leverage of Definition 9, and the count that drawing from it needs."""
+
+    n_frequencies: int
+    reach: float
+    """The bound is flat for |w| up to this, and p(w) n / alpha beyond."""
+    height: float
+    """Of the flat part, in the units of `leverage`."""
+
+
 def statistical_dimension(K: ArrayLike, *, alpha: float) -> float:
     """The degrees of freedom of kernel ridge: s = tr K (K + alpha I)^-1.
 
@@ -146,6 +157,32 @@ def ridge_features_needed(
     factor = 8 / 3 * math.log(16 * s / failure) / delta**2
     # The trace is n for a kernel with k(x, x) = 1, and keeps the count right for any other.
     return RidgeFeatures(math.ceil(factor * values.sum() / alpha), math.ceil(factor * s))
+
+
+def modified_features_needed(
+    n_rows: int,
+    *,
+    radius: float,
+    bandwidth: float,
+    alpha: float,
+    delta: float = 0.5,
+    failure: float = 0.1,
+) -> ModifiedFeatures:
+    """Theorem 10, for a Gaussian kernel on any rows of one column within `radius` of a point.
+
+    With N = n_rows / alpha and R = radius / (2 pi bandwidth), the leverage per unit of
+    w bandwidth is at most 25 max(R, 3000 ln^1.5 N) up to 10 sqrt(ln N). That bound has an integral
+    S of order R sqrt(ln N) + ln^2 N, and m >= (8/3) S ln(16 S / failure) / delta^2 draws from it
+    give a spectral error of at most `delta`, except with chance `failure`. It assumes N >= 2.
+    """
+    n, s = arguments.count("n_rows", n_rows), arguments.between("bandwidth", bandwidth, 0)
+    N = n / arguments.between("alpha", arguments.between("alpha", alpha, 0), 0, n / 2, closed=True)
+    delta = arguments.between("delta", arguments.between("delta", delta, 0), 0, 0.5, closed=True)
+    R, reach = arguments.between("radius", radius, 0) / math.tau / s, 10 * math.sqrt(math.log(N))
+    height = 25 * max(R, 3000 * math.log(N) ** 1.5)
+    S = 2 * reach * height + N * math.erfc(reach / math.sqrt(2))
+    count = 8 / 3 * S * math.log(16 * S / arguments.between("failure", failure, 0, 1)) / delta**2
+    return ModifiedFeatures(math.ceil(count), reach / s, height * s)
 
 
 def _eigenpairs(K: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
