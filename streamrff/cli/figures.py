@@ -80,12 +80,9 @@ def _field_panels(result: Any, data: Any) -> list[Panel]:
     if not (grid.has_cells and (is_kmeans or isinstance(result, streamrff.KernelPCA))):
         return panels
     name = max(grid.variables, key=lambda variable: variable.size).name
-    if is_kmeans or result._solved().solution.patterns is not None:
-        patterns = result.patterns()[name] if grid.is_dataset else result.patterns()
-    elif hasattr(data, "dims"):
-        patterns = _regressed(data[name] if grid.is_dataset else data, result.transform(data))
-    else:
+    if not is_kmeans and result._solved().solution.patterns is None:
         return panels
+    patterns = result.patterns()[name] if grid.is_dataset else result.patterns()
     if patterns.ndim == 2:
         return [*panels, partial(draw_series, patterns)]
     if is_kmeans:
@@ -112,21 +109,6 @@ def _field_shares(pca: Any, patterns: Any, name: str) -> list[float]:
     variance, weight = (part.drop_vars("_kind") for part in (variance, weight))
     whole = float((weight * variance).sum()) or 1.0
     return [float((weight * pattern**2).sum()) / whole for pattern in patterns]
-
-
-def _regressed(field: Any, scores: Any) -> Any:
-    """What ``patterns`` would give, for a model that did not gather them. Reads the field again."""
-    from streamrff.inputs.fields.labelled import decoded
-
-    scores, field = scores.isel(component=slice(_MOST_MAPS)).compute(), decoded(field)
-    samples = [dim for dim in scores.dims if dim != "component"]
-    scores = (scores - scores.mean(samples)) / scores.std(samples, ddof=1).clip(min=1e-300)
-    total = scores.fillna(0).dot(field.fillna(0), dim=samples) - (
-        scores.fillna(0).dot(field.notnull(), dim=samples) * field.mean(samples)
-    )
-    count = field.count(samples)
-    patterns = (total / (count - 1).where(count > 1)).transpose("component", ...).compute()
-    return patterns.rename(field.name).assign_attrs(field.attrs)
 
 
 def _maps(fields: Any, notes: list[str]) -> list[Panel]:

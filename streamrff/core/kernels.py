@@ -43,7 +43,8 @@ class Kernel:
         for term in self.parts:
             ours = term.indices(left.shape[1], getattr(X, "columns", None))
             theirs = term.indices(left.shape[1], getattr(Y, "columns", getattr(X, "columns", None)))
-            total += term.variance * term.matrix(left[:, ours], right[:, theirs])
+            own = (left, right) if term.columns is None else (left[:, ours], right[:, theirs])
+            total += term.variance * term.matrix(*own)
         return total
 
     def __add__(self, other: Kernel) -> Kernel:

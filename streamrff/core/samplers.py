@@ -31,7 +31,7 @@ from streamrff.core.scaling import Scaling
 
 Draw = tuple[np.ndarray, np.ndarray]
 
-KERNEL_NAMES = ("auto", "gaussian", "laplacian", "matern")
+KERNEL_NAMES = ("auto", "gaussian", "laplacian", "matern", "linear")
 SAMPLINGS = ("auto", "iid", "orthogonal", "qmc", "hadamard", "box", "leverage")
 
 # Low-discrepancy points beat orthogonal ones up to about this many columns.
@@ -68,6 +68,8 @@ def as_kernel(
             f"kernel must be one of {', '.join(map(repr, KERNEL_NAMES))}, or a kernel object "
             f"such as streamrff.Matern(nu=0.5); got {kernel!r}{hint}."
         )
+    if kernel == "linear":
+        return Linear()
     if kernel == "matern" and not (isinstance(nu, float) and nu == math.inf):
         return Matern(bandwidth, nu)
     return Laplacian(bandwidth) if kernel == "laplacian" else Gaussian(bandwidth)
@@ -141,15 +143,20 @@ def split_frequencies(n_features: int, n_terms: int) -> list[int]:
     return [(n_features // 2 + i) // n_terms for i in range(n_terms)]
 
 
-def linear_map(kernel: Kernel, n_columns: int) -> np.ndarray | None:
-    """The matrix L for which u @ L gives the features of the kernel's linear terms."""
+def linear_gains(kernel: Kernel, n_columns: int) -> np.ndarray:
+    """Each column's factor in the features of the kernel's linear terms."""
     variance = np.zeros(n_columns)
     for term in kernel.parts:
         if isinstance(term, Linear):
             variance[term.indices(n_columns)] += term.variance
-    columns = np.flatnonzero(variance)
+    return np.sqrt(variance)
+
+
+def linear_map(kernel: Kernel, n_columns: int) -> np.ndarray | None:
+    """The matrix L for which u @ L gives those features."""
+    columns = np.flatnonzero(gains := linear_gains(kernel, n_columns))
     matrix = np.zeros((n_columns, len(columns)))
-    matrix[columns, np.arange(len(columns))] = np.sqrt(variance[columns])
+    matrix[columns, np.arange(len(columns))] = gains[columns]
     return matrix if len(columns) else None
 
 

@@ -1,7 +1,7 @@
 """The saved form of what the methods share. These names are the format: see docs/format.md."""
 
 from streamrff.core import audit, blocks, columns, encoding, kernels, scaling, table, targets
-from streamrff.core.maps import fourier, hadamard, indicators, lattice, linear, phases, terms
+from streamrff.core.maps import fourier, hadamard, indicators, lattice, linear, phases, terms, wide
 from streamrff.core.schema import Schemas
 from streamrff.core.statistics import moments, sample, scatter, summary
 
@@ -52,6 +52,13 @@ add("kernel-sum", kernels.Sum, "terms")
 add("scaling", scaling.Scaling, "center scale warp")
 add("fourier-map", fourier.FourierMap, "scaling frequencies amplitudes linear linear_reach")
 add("hadamard-map", hadamard.HadamardMap, "scaling amplitudes linear linear_reach diagonals radii")
+add(
+    "wide-map",
+    wide.WideMap,
+    "scaling amplitudes signs bandwidths axes along stretch gains",
+    linear=None,
+    linear_reach=None,
+)
 add("lattice-map", lattice.LatticeMap, "scaling amplitudes box tolerance")
 add("linear-map", linear.LinearMap, "scaling")
 add("on-indicators", indicators.OnIndicators, "inner n_inputs columns codes")

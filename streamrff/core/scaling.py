@@ -6,6 +6,7 @@ import numpy as np
 
 from streamrff.backends.cpu.columns import standardised
 from streamrff.core.records import record
+from streamrff.core.threads import side_by_side
 
 # A value is wild beyond this many times the central 90% range: 330 sigma for a Gaussian column.
 # Ordinary heavy tails stay inside, so the scaling equals StandardScaler's on ordinary data.
@@ -64,18 +65,21 @@ def robust_moments(X: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.nd
 
     The deviation is exactly 0 for a column that is constant but for rounding.
     """
-    parts = [
-        _moments(X[:, start : start + _COLUMNS_AT_ONCE].astype(np.float64), weight)
-        for start in range(0, X.shape[1], _COLUMNS_AT_ONCE)
-    ]
+    panels = np.split(X, range(_COLUMNS_AT_ONCE, X.shape[1], _COLUMNS_AT_ONCE), axis=1)
+    parts = side_by_side(
+        lambda panel: _moments(panel.astype(np.float64), weight), panels, memory=40 * panels[0].size
+    )
     mean, spread = np.concatenate(parts, axis=1)
     return mean, spread
 
 
 def weighted_quantiles(X: np.ndarray, weight: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     """Quantiles along the first axis, one row for each level."""
-    weights = None if np.ptp(weight) == 0 else weight
-    return np.quantile(X, levels, axis=0, weights=weights, method="inverted_cdf")
+    if np.ptp(weight):
+        return np.quantile(X, levels, axis=0, weights=weight, method="inverted_cdf")
+    # NumPy sorts in vector registers, several times faster than it selects.
+    ranks = np.quantile(np.arange(len(X)), levels, method="inverted_cdf")
+    return np.sort(X, axis=0)[ranks.astype(np.intp)]
 
 
 def _moments(X: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import pickle
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ from streamrff.core.outputs import OnCells, RowFunction
 from streamrff.core.statistics.device import device_footprint
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.engine import stored
-from streamrff.engine.executors import Executor, Threads, active_client, current_executor
+from streamrff.engine.calls import unwrapped
+from streamrff.engine.executors import Cluster, Executor, Threads, active_client, current_executor
 from streamrff.engine.graphs import is_dask_array, is_dask_frame, no_rows
 from streamrff.engine.inbox import addressed, lazy_address
 from streamrff.engine.opening import frame_for_apply, is_stored, open_for_apply
@@ -36,6 +38,7 @@ from streamrff.inputs.tables.queries import is_query, map_query
 _DIRECT_ROWS = 4096
 # Values of input and output in one call of the function.
 _BATCH_VALUES, _DEVICE_BATCH_VALUES = 2**22, 2**24
+_GRAPH_BYTES = 2**22
 
 
 @dataclass(frozen=True)
@@ -230,9 +233,12 @@ def _needed_columns(frame: Any, function: RowFunction) -> Any:
 
 
 def _once(value: Any) -> Any:
-    """The model as one key of the graph, however many chunks use it."""
+    """The model as one key of the graph. A large one goes to the cluster now, and not in that."""
     import dask
 
+    if (client := active_client()) is not None and len(pickle.dumps(value)) > _GRAPH_BYTES:
+        future = Cluster(client).share(value).handle
+        return dask.delayed(unwrapped, name=f"streamrff-model-{uuid.uuid4().hex}")(future)
     return dask.delayed(value, name=f"streamrff-model-{uuid.uuid4().hex}", traverse=False)
 
 

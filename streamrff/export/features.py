@@ -45,6 +45,10 @@ def _(features: FourierMap, X: Value, basis: np.ndarray) -> Value:
     if features.linear is not None:
         reach = features.linear_reach or np.inf
         parts.append((U @ features.linear).clip(-reach, reach) @ basis[2 * m :])
+    if (gains := getattr(features, "gains", None)) is not None:
+        slopes = np.zeros((len(gains), basis.shape[1]))
+        slopes[gains > 0] = basis[2 * m :]
+        parts.append(U @ (slopes * gains[:, None]))
     return sum(parts[1:], parts[0])
 
 

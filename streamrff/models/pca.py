@@ -40,7 +40,7 @@ class KernelPCA(Transformer, Downdatable, Exportable):
     ----------
     n_components : int, float or None
         A count; a share of the variance in (0, 1); or None for every component that varies.
-    kernel : "gaussian", "laplacian", "matern" or a kernel object
+    kernel : "gaussian", "laplacian", "matern", "linear" or a kernel object
     nu : float
         The smoothness of "matern".
     bandwidth : "auto", a number or one for each column
@@ -64,8 +64,9 @@ class KernelPCA(Transformer, Downdatable, Exportable):
         Factors on the columns, applied after ``standardize``. "coslat" is sqrt(cos(latitude)).
     whiten : bool
         Give every score unit variance.
-    fit_inverse_transform : bool
-        Also learn the map from scores back to the columns, in the same pass.
+    fit_inverse_transform : bool or "auto"
+        Also learn the map from scores back to the columns, for ``patterns`` too. "auto" does so in
+        the same pass, or for many rows of over 2,048 columns in a second one.
     missing : "raise", "drop" or "impute"
     sample_dims : str or list of str
         For xarray data, the dimensions that count as rows; by default the first.
@@ -78,6 +79,7 @@ class KernelPCA(Transformer, Downdatable, Exportable):
     ----------
     explained_variance_ : the variance of each score before whitening, with divisor n - 1.
     explained_variance_ratio_ : the same, as a share of the total in feature space.
+    input_variance_ratio_ : each component's share of the columns' own variance, as weighted.
     components_ : components x features; the axes in feature space.
     n_components_, n_features_, kernel_, bandwidth_, precision_ : the settings as resolved.
     solver_ : the solver that gave the components: "direct" if the rows had to be read again.
@@ -111,6 +113,13 @@ class KernelPCA(Transformer, Downdatable, Exportable):
     precision_ = result(lambda state: state.solution.precision)
     solver_ = result(lambda state: state.solution.solver)
 
+    @property
+    def input_variance_ratio_(self) -> np.ndarray:
+        state = self._solved()
+        moments, scale = state.summary.moments, state.design.features.scaling.scale
+        whole = np.sum(moments.squares / scale / scale) / moments.degrees_of_freedom
+        return np.sum((_patterns(state) / scale) ** 2, axis=1) / (whole or 1.0)
+
     def __init__(
         self,
         n_components: int | float | None = 10,
@@ -125,7 +134,7 @@ class KernelPCA(Transformer, Downdatable, Exportable):
         standardize: bool = False,
         column_weights: Any = None,
         whiten: bool = False,
-        fit_inverse_transform: bool = False,
+        fit_inverse_transform: bool | str = "auto",
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
@@ -156,7 +165,7 @@ class KernelPCA(Transformer, Downdatable, Exportable):
         """
         self._fixed("transform")
         state = self._solved()
-        design, fitted = state.design, state.summary.moments
+        design, fitted = state.design, (state.summary.moments.low, state.summary.moments.high)
         function = partial(scores, design.features, design.kernel, fitted, *_projection(state))
         names = None if is_labelled(X) else self.get_feature_names_out()
         return apply(state, X, function, "scores", columns=names, dim="component")

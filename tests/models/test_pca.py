@@ -298,7 +298,7 @@ def test_bad_settings_are_named(setting):
 
 
 def test_misuse_names_the_cure():
-    plain, model = pca().fit(X), pca(fit_inverse_transform=True).fit(X)
+    plain, model = pca(fit_inverse_transform=False).fit(X), pca().fit(X)
     with pytest.raises(NotFittedError, match="fit_inverse_transform=True"):
         plain.inverse_transform(plain.transform(X))
     with pytest.raises(ValueError, match="like= model that has it"):

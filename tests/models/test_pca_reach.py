@@ -42,7 +42,7 @@ def test_a_warmer_future_is_reported_by_the_time_that_its_trend_reverses(shared_
         pca.transform(field[200:220])
 
 
-@pytest.mark.parametrize("gathered", [True, False])
+@pytest.mark.parametrize("gathered", [True, "auto"])
 def test_a_maps_title_gives_its_share_of_the_fields_variance(gathered):
     lat, trend = np.linspace(-80, 80, 5), np.linspace(-2, 2, 40)
     values = RNG.normal(size=(40, 5, 6)) + trend[:, None, None] * np.abs(lat)[:, None] / 30

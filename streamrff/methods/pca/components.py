@@ -7,7 +7,6 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.statistics.scatter import Scatter
-from streamrff.methods.pca.cross import CrossScatter
 from streamrff.methods.pca.lanczos import count_reaching, is_partial, leading_eigenpairs
 
 # float64 rounding: of an eigenvalue as a share of the largest, and of a feature's square.
@@ -38,7 +37,7 @@ class Components:
 @record
 class PcaSolution:
     components: Components
-    patterns: np.ndarray | None  # see ``column_patterns``
+    patterns: np.ndarray | None  # components x columns
     whitened: bool
     precision: str
     solver: str = "direct"  # that gave the components
@@ -95,11 +94,3 @@ def solve_memory(n_features: int, n_components: int | float | None) -> int:
     """The scatter as sent and as received, the full matrix, and the solver's own."""
     is_few = isinstance(n_components, int) and is_partial(n_features, n_components)
     return (3 if is_few else 6) * 8 * n_features**2
-
-
-def column_patterns(cross: CrossScatter, divisor: float, components: Components) -> np.ndarray:
-    """Components x columns: the covariance of each column with each score of unit variance.
-
-    Scores are uncorrelated, so these are also the least-squares coefficients on any subset.
-    """
-    return (cross.products @ (components.axes * components.inverse_deviations)).T / divisor

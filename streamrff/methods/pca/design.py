@@ -12,6 +12,7 @@ from streamrff.core.statistics.scatter import FeatureCovariance, most_features
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.methods.pca.cross import CrossCovariance
 from streamrff.methods.pca.exact import FeatureCheck
+from streamrff.methods.pca.low_rank import LowRankScatter
 from streamrff.methods.pca.products import CovarianceProducts
 from streamrff.methods.pca.subspace import Subspace
 
@@ -26,18 +27,30 @@ class PcaDesign:
     float32: bool  # the pilot suggests that float32 would pay, and do no harm
     subspace: Subspace | None = None  # the subspace solver's starting point
     full: bool = False  # its axes proved too few, so the full covariance is gathered beside them
+    rank: int = 0  # if not 0, the scatter is gathered as a factor with at most so many rows
 
     @property
     def identity(self) -> Any:
         tied = () if self.subspace is None else (self.subspace.vectors,)
         return self.features, self.inverse, *tied
 
-    def statistics(self, precision: str, *, full: bool) -> dict[str, Statistic]:
+    @property
+    def gains(self) -> np.ndarray | None:
+        """If a wide map's last features are all its columns, times these."""
+        gains = getattr(self.features, "gains", None)
+        return gains if gains is not None and gains.all() else None
+
+    def statistics(
+        self, precision: str, *, full: bool, n_rows: int | None = None
+    ) -> dict[str, Statistic]:
+        if self.rank:
+            with_columns = self.inverse and self.gains is None
+            return {"factor": LowRankScatter(self.features, with_columns, self.rank, n_rows)}
         gathered: dict[str, Statistic] = {"scatter": FeatureCovariance(self.features, precision)}
         if self.subspace is not None:
             vectors = self.subspace.vectors
             gathered = {"products": CovarianceProducts(self.features, vectors, precision, full)}
-        if self.inverse:
+        if self.inverse and self.gains is None:
             gathered["cross"] = CrossCovariance(self.features, precision)
         return gathered
 

@@ -10,9 +10,11 @@ from streamrff.core.bandwidth import spread_rows
 from streamrff.core.blocks import Pilot
 from streamrff.core.kernels import Kernel
 from streamrff.core.maps.fourier import FourierMap
+from streamrff.core.maps.wide import WideMap
 from streamrff.core.records import record
 from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling, robust_moments
+from streamrff.methods.pca.frequencies import principal_features
 from streamrff.methods.pca.lanczos import count_reaching
 
 # Features are good enough when variances and the subspace are within this share of the exact ones.
@@ -73,10 +75,12 @@ class ExactSample:
         return bool(self.variances[count - 1] >= max(3e-4 * self.variances[0], 1e-6))
 
     def check(self, features: FourierMap) -> FeatureCheck:
-        Z = features(self.X)
-        Z -= self.share @ Z
-        Z *= np.sqrt(self.share)[:, None]
-        values, vectors = _descending(Z @ Z.T)
+        values, vectors = self.variances, self.vectors
+        if len(features.amplitudes):  # linear features alone are exact
+            Z = features(self.X)
+            Z -= self.share @ Z
+            Z *= np.sqrt(self.share)[:, None]
+            values, vectors = _descending(Z @ Z.T)
         k = min(_CHECKED_COMPONENTS, len(self.variances))
         exact = self.variances[:k]
         errors = np.abs(values[:k] - exact) / np.maximum(exact, _WEAK * exact.max(initial=0.0))
@@ -88,7 +92,7 @@ class ExactSample:
 
 def exact_sample(pilot: Pilot, kernel: Kernel, scaling: Scaling) -> ExactSample:
     rows, share = spread_rows(pilot.weight, _EXACT_ROWS)
-    X = pilot.X[rows]
+    X = pilot.X if len(rows) == len(pilot.X) else pilot.X[rows]
     K = kernel(scaling(X))
     rounding = 1e-12 * (share @ K.diagonal())
     K -= share @ K
@@ -137,7 +141,12 @@ def orientation(
     rows, share = spread_rows(pilot.weight, _EXACT_ROWS if pilot.complete else _ORIENTING_ROWS)
     parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _ROWS_AT_ONCE))
     rng = np.random.default_rng(0)
-    probe = draw_features(kernel, features.scaling, 64 * len(kernel.parts), "iid", rng)
+    if isinstance(features, WideMap):
+        probe: FourierMap = features  # with no frequencies, there is nothing to draw
+        if len(features.amplitudes):
+            probe = principal_features(kernel, features.scaling, 64, rng, pilot)
+    else:
+        probe = draw_features(kernel, features.scaling, 64 * len(kernel.parts), "iid", rng)
     mix = rng.standard_normal(probe.n_features)
 
     def references(X: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ import numpy as np
 from streamrff.core.kernels import Kernel, Stationary
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.notices import warn
-from streamrff.core.statistics.moments import Moments
 from streamrff.methods.pca.components import Components
 
 # A score along a trend peaks about a bandwidth beyond the data, where the kernel has halved.
@@ -15,13 +14,13 @@ _LEAST_SIMILARITY = 0.5
 def scores(
     features: FourierMap,
     kernel: Kernel,
-    fitted: Moments,
+    fitted: tuple[np.ndarray, np.ndarray],
     mean: np.ndarray,
     basis: np.ndarray,
     X: np.ndarray,
 ) -> np.ndarray:
     """(z(x) - mean) @ basis, worked in the precision of ``basis``."""
-    if _any_out_of_reach(X, kernel, features.scaling.scale, fitted):
+    if _any_out_of_reach(X, kernel, features.scaling.scale, *fitted):
         warn(
             "Some rows are out of the kernel's reach: about a bandwidth or more beyond every "
             "fitted row. Their scores fall back towards zero, so a trend can seem to reverse. "
@@ -44,11 +43,11 @@ def preimages(patterns: np.ndarray, mean: np.ndarray, scores: np.ndarray) -> np.
     return rows
 
 
-def _any_out_of_reach(X: np.ndarray, kernel: Kernel, scale: np.ndarray, fitted: Moments) -> bool:
+def _any_out_of_reach(X: np.ndarray, kernel: Kernel, scale: np.ndarray, *box: np.ndarray) -> bool:
     """No fitted row is nearer to x than the box around them all, so none of those is reported."""
     if not all(isinstance(term, Stationary) for term in kernel.parts):
         return False  # a linear term carries the trend on
-    low, high = fitted.low, fitted.high
+    low, high = box
     if not len(outside := X[((low > X) | (high < X)).any(axis=1)]):
         return False
     gaps = np.vstack([np.zeros_like(low), (outside - outside.clip(low, high)) / scale])
