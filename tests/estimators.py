@@ -12,7 +12,7 @@ SMALL = {
     "ridge": (sr.KernelRidge, {"n_features": 64, "bandwidth": 2.0, "alpha": 0.1}),
     "classifier": (sr.KernelRidgeClassifier, {"n_features": 64, "bandwidth": 2.0, "alpha": 0.1}),
     "pca": (sr.KernelPCA, {"n_components": 2, "n_features": 64}),
-    "kmeans": (sr.CompressiveKMeans, {"n_clusters": 3}),
+    "kmeans": (sr.CompressiveKMeans, {"n_clusters": 3, "keep_sketch": True}),
     "mixture": (sr.CompressiveGaussianMixture, {"n_components": 3}),
     "features": (sr.FourierFeatures, {"n_features": 16}),
 }

@@ -1,4 +1,4 @@
-"""What a back end is told of a feature map."""
+"""What a back end is told of a feature map, a sketch or a mixture."""
 
 import math
 from collections.abc import Sequence
@@ -118,3 +118,21 @@ class TabulatedMap(HostMap, Protocol):
 
     def exceptions(self, X: np.ndarray) -> np.ndarray:
         """The rows whose features only ``write`` gives."""
+
+
+class TiledSketch(NamedTuple):
+    """Frequencies w in tiles, for atoms exp(i mean . w - decay . q). Padding has no precision."""
+
+    turns: np.ndarray  # w / 2 pi: (tile, column, frequency)
+    quadratics: np.ndarray  # q: (tile, term, frequency)
+    by_row: tuple[np.ndarray, np.ndarray]  # those two, with the last axes exchanged
+    values: np.ndarray  # (real or imaginary part, tile, frequency)
+    precision: np.ndarray  # (tile, frequency): each squared error's factor in the loss
+
+
+class Gaussians(NamedTuple):
+    """log(weight x density) = peak - |inverse (x - mean)|^2 / 2, for each component."""
+
+    means: np.ndarray
+    inverses: np.ndarray  # matrices, or their diagonals
+    peaks: np.ndarray

@@ -6,12 +6,19 @@ depend on the device. Rows ``X`` are finite, C-ordered, and float32 or float64.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamrff.backends.formulas import HostMap, ScaledMap, Sinusoids, TabulatedMap
+from streamrff.backends.formulas import (
+    Gaussians,
+    HostMap,
+    ScaledMap,
+    Sinusoids,
+    TabulatedMap,
+    TiledSketch,
+)
 from streamrff.backends.network import Batches, Gradient, Moments, Parameters, Rates
 
 # From some rows and their scores, the factor of each row's features in each sum.
@@ -93,6 +100,31 @@ class Search(Protocol):
         """
 
 
+class Points(Protocol):
+    """Weighted rows, prepared for many steps of k-means. See ``cpu/partition.py``."""
+
+    def reassign(
+        self, *clusters: np.ndarray, neighbors: np.ndarray, mass: np.ndarray
+    ) -> tuple[np.ndarray, float, float]:
+        """Each row's best cluster by Hartigan's rule, the cost before, and the gain."""
+
+    def bisect(self, *clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows beyond each cluster's best cut across its longest axis, and each cut's gain."""
+
+
+class Atoms(Protocol):
+    """The sketches of Gaussians, against one that was observed. See ``cpu/atoms.py``."""
+
+    def values(self, means: np.ndarray, decays: np.ndarray) -> np.ndarray:
+        """As (atom, real or imaginary part, tile, frequency)."""
+
+    def misfit(self, means: np.ndarray, decays: np.ndarray, weights: np.ndarray) -> tuple[Any, ...]:
+        """A mixture's loss, and its slopes."""
+
+    def correlate(self, means: np.ndarray, decays: np.ndarray, residual: np.ndarray) -> Any:
+        """Each atom's product with a residual, and its slope in the mean."""
+
+
 class Backend(Protocol):
     # The most rows to give a sum in one call: those that keep float32's error within its bound.
     summed_rows: int
@@ -131,6 +163,17 @@ class Backend(Protocol):
 
         Its weighted coordinates are added to the first ``sums``, or beyond its centre's limit to
         the second. With an empty ``weight`` nothing is added.
+        """
+
+    def points(self, X: np.ndarray, factor: np.ndarray, weight: np.ndarray) -> Points: ...
+
+    def atoms(self, sketch: TiledSketch) -> Atoms: ...
+
+    def mixture_sums(
+        self, X: np.ndarray, weight: np.ndarray, gaussians: Gaussians
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """One step of EM: the log-likelihood, and each component's weight, and its sums of
+        x - mean and of their squares (or with full covariances, their products).
         """
 
     def member_scores(

@@ -16,6 +16,9 @@ _TILE_INPUTS, _FEWEST_ROWS = 2**21, 128
 FEWEST_GROUPED = 200
 # Values of float32 in one search. Groups want many rows each; otherwise the cache is better.
 GROUPED_VALUES, PLAIN_VALUES = 2**22, 2**17
+# Hartigan's rule takes one row at a time. For all at once, no row may count for more of a cluster.
+MOST_SHARE = 1 / 12
+POWER_STEPS = 2  # towards a cluster's longest axis
 
 # A GPU holds features of this many bytes at a time, and with their temporaries this many.
 DEVICE_TILE_BYTES = 2**26

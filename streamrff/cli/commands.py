@@ -76,7 +76,7 @@ _command(
     "cluster",
     "fit",
     "Find k-means clusters in data, or in a saved sketch.",
-    f"{_FIT} clusters frequencies bandwidth metric refine keep_sketch coslat patterns",
+    f"{_FIT} clusters frequencies bandwidth metric refine keep_sketch init balance coslat patterns",
 )
 _command(
     "spectral",
@@ -128,6 +128,13 @@ _command(
     "predict",
     "Write each column's share of each of a ridge model's predictions.",
     "model data out output keep coords",
+    out=REQUIRED,
+)
+_command(
+    "dedup",
+    "curation",
+    "List the rows that lie near an earlier one, with a k-means model.",
+    "model data out within keep",
     out=REQUIRED,
 )
 _command("export", "saved", "Write a model as an ONNX file.", "model out", out=REQUIRED)

@@ -1,7 +1,6 @@
 """The drift command."""
 
 from functools import partial
-from typing import Any
 
 from streamrff.cli.figures import draw
 from streamrff.cli.inputs import load, open_data, saved_kind
@@ -11,8 +10,6 @@ from streamrff.cli.session import session
 from streamrff.methods.drift.changes import LEVEL
 from streamrff.models.drift import compare
 from streamrff.models.reports import drift_facts, drift_lines
-from streamrff.models.sketch import Sketch
-from streamrff.models.sketcher import Sketcher
 
 _MOST_PLOTTED = 6
 
@@ -29,11 +26,10 @@ def run(options: Options) -> None:
     fitted = X._setup.encoding.reading() if kinds[0] else None
     Y = load(options, paths[1]) if kinds[1] else open_data(options, paths[1:], fitted=fitted)
     with session(options, Y if kinds[0] else X):
-        if "Sketch" in kinds:
-            _compare_sketches(options, X, Y, reading)
-            return
         test, changes = compare(X, Y, reading | {"random_state": options.seed})
     facts, columns = drift_facts(test), test.columns
+    if "Sketch" in kinds and kinds[1] == kinds[0]:
+        facts |= {"distance": X.mmd(Y), "distance_beyond_noise": test.distance}
     if options.json:
         changed = columns.index[columns.pvalue <= LEVEL].tolist()
         facts |= {"drift": bool(changed or test.pvalue <= LEVEL), "changed": changed}
@@ -48,17 +44,3 @@ def run(options: Options) -> None:
 
         count = min(max(1, (columns.pvalue <= LEVEL).sum()), _MOST_PLOTTED)
         draw(options, [partial(changed_column, changes, i) for i in changes.ranked[:count]])
-
-
-def _compare_sketches(options: Options, X: Any, Y: Any, reading: dict[str, Any]) -> None:
-    """Data is sketched like the other side, with no noise, as only the distance leaves here."""
-    like = X if isinstance(X, Sketch) else Y
-    first, second = (
-        side if isinstance(side, Sketch) else Sketcher(**reading).fit(side, like=like).sketch_
-        for side in (X, Y)
-    )
-    facts = {"rows": [first.n_samples, second.n_samples], "distance": first.mmd(second)}
-    facts["distance_beyond_noise"] = first.mmd(second, debias=True)
-    report(facts, as_json=options.json)
-    bars = {"distance": facts["distance"], "beyond noise": facts["distance_beyond_noise"]}
-    draw(options, [lambda ax: (ax.bar(list(bars), list(bars.values())), ax.set_ylabel("MMD"))])

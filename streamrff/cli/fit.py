@@ -76,11 +76,23 @@ def _estimator(options: Options) -> Any:
     for flag, loss in (("power", "tweedie"), ("quantiles", "quantile")):
         if flag in settings and (options.loss != loss or options.classify):
             raise ValueError(f"--{flag} is for a regression with --loss {loss}.")
+    if options.init is not None:
+        settings["init"] = init = _centers(options, options.init)
+        settings["n_clusters"] = len(init) if options.clusters == "auto" else options.clusters
     if options.coslat:
         settings["column_weights"] = "coslat"
-    if options.command == "pca":
-        settings["fit_inverse_transform"] = options.patterns is not None
     return kinds[options.command](missing=options.missing or "impute", **settings)
+
+
+def _centers(options: Options, path: str) -> Any:
+    if saved_kind(options, path) == "CompressiveKMeans":
+        return load(options, path).cluster_centers_
+    centers = streamrff.open(path, storage_options=storage(options, path)).compute()
+    if hasattr(centers, "data_vars"):
+        raise ValueError(f"--init takes a saved k-means, a table or an array, and {path} is none.")
+    if hasattr(centers, "columns") and "pattern" in centers.columns:  # an array's, by --patterns
+        return centers.drop(columns="pattern").to_numpy()
+    return centers
 
 
 def _check_labels(weights: Any, model: Any) -> None:

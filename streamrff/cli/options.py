@@ -86,7 +86,8 @@ _USUAL = {
     ),
     "max_clusters": _setting("max_clusters", "The most to be found.", names="--max-clusters -k"),
     "out": Flag(
-        "A Zarr group; for predict and explain, .csv, .parquet, .nc or .zarr.", names="--out -o"
+        "A Zarr group; for predict, explain and dedup, .csv, .parquet, .nc or .zarr.",
+        names="--out -o",
     ),
     "keep": _listing("Input columns to copy into the output, like id."),
     "interval": Flag("Add the ends of an interval with this coverage, like 0.9.", float | None),
@@ -96,6 +97,7 @@ _USUAL = {
     "threshold": Flag("Of two classes, predict the second from this probability.", float | None),
     "output": Flag("The class, target or quantile to explain."),
     "distance": _switch("--distance", "Add the distance to k-means' centre."),
+    "within": Flag("Of a duplicate, in the model's metric.", float, 0.05, names="--distance"),
     "coords": _switch("--coords", "Write the coordinates too: Zarr then opens in xarray."),
     "subtract": _switch("--subtract", "Take these files back out."),
     "decay": Flag("First multiply the old rows' weights by this.", float | None),
@@ -108,7 +110,7 @@ _USUAL = {
     "overwrite": _switch("--overwrite", "Replace an existing output."),
 }
 _MODEL = {
-    "kernel": _setting("kernel", "gaussian, laplacian or matern."),
+    "kernel": _setting("kernel", "gaussian, laplacian, matern or linear."),
     "nu": Flag("The Matern kernel's smoothness.", float, 1.5, setting="nu"),
     "bandwidth": _setting("bandwidth", "The kernel's sigma."),
     "alpha": _setting("alpha", "The ridge penalty."),
@@ -130,7 +132,11 @@ _MODEL = {
     "standardize": Flag("Give every column unit spread.", bool, False, setting="standardize"),
     "metric": _setting("metric", "euclidean or cosine.", "euclidean"),
     "refine": Flag("Exact Lloyd passes to add.", int, 0, setting="refine", least=0),
-    "keep_sketch": Flag("Make a sketch too, which is slower.", bool, True, setting="keep_sketch"),
+    "keep_sketch": Flag("Make a sketch too, which is slower.", bool | None, setting="keep_sketch"),
+    "init": Flag("Centres to start from: a saved k-means, or a file like that of --patterns."),
+    "balance": Flag(
+        "The most weight in a cluster, over the mean.", float | None, setting="balance"
+    ),
     "whiten": _switch("--whiten", "Give the scores unit variance.", "whiten"),
     "coslat": _switch("--coslat", "Weigh a grid's cells for latitude."),
     "validation": Flag("Rows like those to be predicted, to choose the model by."),

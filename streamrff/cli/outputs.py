@@ -20,14 +20,16 @@ from streamrff.inputs.files import File
 from streamrff.storage.store import Store, StoreError
 
 _PICTURES = ("png", "svg", "pdf", "jpg")
-_FILE_WRITERS = ("predict", "explain", "export")
+_FILE_WRITERS = ("predict", "explain", "export", "dedup")
 
 
 def guard_outputs(options: Options) -> None:
     outputs = {name: getattr(options, name) for name in ("out", "patterns", "plot", "checkpoint")}
     outputs = {name: path for name, path in outputs.items() if path and not options.dry_run}
     inputs = [*filter(is_file, beside(options))]
-    for value in filter(None, (getattr(options, n) for n in (*ARGUMENTS, "like", "validation"))):
+    for value in filter(
+        None, (getattr(options, n) for n in (*ARGUMENTS, "like", "validation", "init"))
+    ):
         inputs += [value] if isinstance(value, str) else value
     others = {path: _files(options, path) for path in inputs if outputs}
     for name, path in outputs.items():

@@ -40,9 +40,9 @@ class OneBlasThread:
                 keeper.submit(lambda: limit.enter_context(_blas().limit(limits=1))).result()
                 self._keeper.callback(keeper.submit, limit.close)
             OneBlasThread._users += 1
-        # Libraries built on OpenMP have a limit for each thread.
         self._own = contextlib.ExitStack()
-        self._own.enter_context(_blas().select(threading_layer=_OPENMP).limit(limits=1))
+        if (openmp := _openmp()).lib_controllers:
+            self._own.enter_context(openmp.limit(limits=1))
 
     def __exit__(self, *_: object) -> None:
         self._own.close()
@@ -50,6 +50,12 @@ class OneBlasThread:
             OneBlasThread._users -= 1
             if not OneBlasThread._users:
                 self._keeper.close()
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    """Libraries built on OpenMP have a limit for each thread."""
+    return _blas().select(threading_layer=_OPENMP)
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.table import Table, concatenate_tables
+from streamrff.core.threads import side_by_side
 
 
 @record
@@ -66,7 +67,18 @@ def concatenate(blocks: Sequence[Block]) -> Block:
 
 
 def stack(parts: Sequence[Any]) -> Any:
-    return concatenate_tables(parts) if isinstance(parts[0], Table) else np.concatenate(parts)
+    if isinstance(parts[0], Table):
+        return concatenate_tables(parts)
+    if (
+        len({(type(p), p.dtype, p.shape[1:]) for p in parts}) > 1
+        or sum(p.nbytes for p in parts) < 2**24
+    ):
+        return np.concatenate(parts)
+    ends = np.cumsum([len(part) for part in parts])
+    whole = np.empty_like(parts[0], shape=(ends[-1], *parts[0].shape[1:]), order="C")
+    places = list(zip(np.split(whole, ends[:-1]), parts, strict=True))
+    side_by_side(lambda pair: np.copyto(*pair), places, memory=1)
+    return whole
 
 
 def scramble(position: Any, seed: int | np.ndarray) -> np.ndarray:

@@ -85,6 +85,11 @@ class DaskWorkers:
         assert X is not None
         return reduce_rows(Rows(X, y, weight), on_device(statistic, self._device), name="sample")
 
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        if self._device == "cpu":
+            return function(*arguments)
+        return self.fetch(self.keep(function, [arguments], memory=1))[0]
+
     def place(self, function: Callable[..., T], *arguments: Any, memory: int) -> T:
         return place(function, *arguments, memory=memory, device=self._device)[0]
 

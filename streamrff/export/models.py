@@ -59,7 +59,8 @@ def _clusters(X: Value, centers: Centers) -> Outputs:
     if centers.metric.cosine:
         X /= np.maximum(np.sqrt((X * X).reduced("Sum", keep=True)), 1e-300)
     U, points = scaled(centers.metric.scaling, X), centers.points
-    return {"cluster": ((U @ points.T - np.square(points).sum(axis=1) / 2).argmax(), [])}
+    squares = np.square(points).sum(axis=1) + (0 if centers.offsets is None else centers.offsets)
+    return {"cluster": ((U @ points.T - squares / 2).argmax(), [])}
 
 
 _OUTPUTS: dict[str, Any] = {

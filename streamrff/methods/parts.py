@@ -77,6 +77,9 @@ class Workers(Protocol):
     def reduce(self, statistic: Statistic[T], rows: Block) -> T:
         """A statistic of rows in memory. It sees them numbered from 0."""
 
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Many short steps on little data: with this process's threads, or where the GPU is."""
+
     def place(self, function: Callable[..., T], *arguments: Any, memory: int) -> T:
         """Run a solve, where ``streamrff.solve-on`` says."""
 

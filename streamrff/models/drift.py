@@ -10,16 +10,17 @@ import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.checks import check_count
-from streamrff.core.statistics.summary import Summarise
+from streamrff.core.statistics.runs import design_effects
+from streamrff.core.statistics.summary import Summarise, Summary
 from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, is_stream
+from streamrff.methods.cluster.private.noise_correction import mean_noise
 from streamrff.methods.drift.changes import compare_columns, linear_mmd
 from streamrff.methods.drift.groups import Groups
 from streamrff.methods.drift.method import Drift
 from streamrff.methods.drift.profile import ColumnProfiles, remembered
-from streamrff.methods.drift.runs import design_effects
-from streamrff.methods.drift.two_sample import squared_mmd, two_sample_pvalue
+from streamrff.methods.drift.two_sample import sketch_pvalue, squared_mmd, two_sample_pvalue
 from streamrff.models.base import Model
 from streamrff.models.drift_report import DriftReport
 from streamrff.models.fit import gather, rows_for
@@ -29,6 +30,7 @@ from streamrff.models.reports import drift_html
 from streamrff.models.settings import Settings, make_settings
 from streamrff.models.setup import choose_setups, no_rows_error
 from streamrff.models.sketch import Sketch
+from streamrff.models.sketcher import Sketcher
 from streamrff.models.state import Setup, State
 from streamrff.models.stream import gather_any
 
@@ -98,7 +100,8 @@ def mmd_test(
     X, Y : anything that ``fit`` takes
         Independent rows in any order, or a time series in its own. X may be a fitted model, in
         place of its rows. It knows only each column's moments and categories, so the kernel is
-        then linear, and the p-value is the smallest of the columns'.
+        then linear, and the p-value is the smallest of the columns'. Either may be a ``Sketch``,
+        and the kernel is then its own. Two must be ``like=`` each other.
     bandwidth : "auto", a number or one for each column
         "auto" tries four Gaussian kernels, and the p-value allows for that.
     n_frequencies, n_resamples : int
@@ -137,11 +140,6 @@ def compare(
     sample_weight: tuple[Any, Any] = (None, None),
 ) -> tuple[MMDTest, DriftReport]:
     """``given`` holds some of the settings of ``mmd_test``."""
-    if isinstance(X, Sketch) or isinstance(Y, Sketch):
-        raise TypeError(
-            "mmd_test needs rows, as one sketch does not show its own noise. For the distance "
-            "between two sketches, use first.mmd(second)."
-        )
     check_count("n_resamples", n_resamples)
     if not isinstance(sample_weight, tuple | list) or len(sample_weight) != 2:
         raise ValueError("sample_weight must be a pair: the weights of X and of Y, or None.")
@@ -149,6 +147,10 @@ def compare(
     model = make_settings("mmd_test", Drift, defaults | given, {})
     if isinstance(Y, Model) or (isinstance(X, Model) and sample_weight[0] is not None):
         raise TypeError("A model can only stand for X, and has its own weights.")
+    if isinstance(X, Sketch) or isinstance(Y, Sketch):
+        like = X if isinstance(X, Sketch) else Y
+        sides = zip((X, Y), sample_weight, strict=True)
+        return _of_sketches(*(_sketched(*side, like, model) for side in sides))
     if isinstance(X, Model):
         return _against_model(X._solved(), Y, sample_weight[1])
     data = (X, None, sample_weight[0]), (Y, None, sample_weight[1])
@@ -175,6 +177,38 @@ def compare(
     names = encoded_names(profiles.encoding, setup.grid)
     report = DriftReport(names, profiles, (before, after), changes)
     figures = float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts
+    return MMDTest(*figures, columns=report.frame()), report
+
+
+def _sketched(side: Any, weight: Any, like: Sketch, model: Settings) -> Sketch:
+    """Rows get no noise for privacy, as only the result leaves here."""
+    if isinstance(side, Model) or (isinstance(side, Sketch) and weight is not None):
+        raise TypeError("A sketch has its own weights, and is compared with a sketch or with rows.")
+    if isinstance(side, Sketch):
+        return side
+    sketcher = Sketcher(missing=model.missing, sample_dims=model.sample_dims)
+    return sketcher.fit(side, sample_weight=weight, like=like).sketch_
+
+
+def _of_sketches(first: Sketch, second: Sketch) -> tuple[MMDTest, DriftReport]:
+    second._filled()
+    setup, pair = first._setup, (first._filled(), first._matching(second))
+    encoding, sides, noise = setup.encoding, [], []
+    for rows in pair:
+        moments = rows.moments
+        effects = 1 + (0 if rows.memory is None else rows.memory / moments.weight_squared)
+        noise.append(rows.noise * np.max(effects))
+        effects += 2 * mean_noise(rows) / np.maximum(moments.variance, 1e-300) / rows.noise
+        sides.append(remembered(encoding, Summary(moments, encoding.no_gaps(), {}), None, effects))
+    (profiles, before, reach), (_, after, other) = sides
+    reach = np.maximum(reach, other + np.abs(after.mean - before.mean))
+    changes = compare_columns(before, after, profiles.encoding.indicators, reach)
+    names = encoded_names(profiles.encoding, setup.grid)
+    report = DriftReport(names, profiles, (before, after), changes)
+    values, added = np.array([r.values for r in pair]), sum(r.added_variance for r in pair)
+    pvalue = min(1.0, 2 * sketch_pvalue(values, np.array(noise), added), 2 * changes.pvalue.min())
+    square, width = first.mmd(second, debias=True) ** 2, pair[0].map.bandwidth or "auto"
+    figures = square, float(pvalue), (width,), (square,), (first.n_samples, second.n_samples)
     return MMDTest(*figures, columns=report.frame()), report
 
 

@@ -16,7 +16,7 @@ from streamrff.core.statistics.summary import Joint, Summarise, Summary
 from streamrff.engine.checkpoint import Checkpoint
 from streamrff.engine.graphs import is_dask_frame
 from streamrff.engine.opening import is_stored, open_stored
-from streamrff.engine.placement import place
+from streamrff.engine.placement import place, spare_threads
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, as_rows
 from streamrff.engine.tables import opened_table
@@ -166,7 +166,8 @@ def solve(state: State, reread: Reread | None = None) -> State:
 
     context = _context(state, placed)
     context.reread, context.workers = read if reread else None, DaskWorkers(device)
-    solution = state.settings.method.solve(context)
+    with spare_threads():
+        solution = state.settings.method.solve(context)
     for note in context.notes:
         warn(str(note), ConvergenceWarning if isinstance(note, NotConvergedWarning) else type(note))
     solved = replace(

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.core.checks import check_count
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.method import KMeans
 from streamrff.methods.cluster.solution import apportioned
@@ -14,7 +13,9 @@ from streamrff.models.base import result
 from streamrff.models.clusterer import Clusterer
 from streamrff.models.export import Exportable
 from streamrff.models.prediction import RowsFunction, apply, measure, on_columns
-from streamrff.models.sketcher import SketchModel
+from streamrff.models.settings import as_seed
+from streamrff.models.sketch import Sketch
+from streamrff.models.sketcher import SketchModel, rows_like
 from streamrff.models.state import State
 from streamrff.models.transformer import Transformer
 
@@ -43,8 +44,14 @@ class CompressiveKMeans(Transformer, SketchModel, Clusterer, Exportable):
         With "cosine", centres have length one and distances are 1 - cos.
     refine : int
         Exact Lloyd steps to take afterwards. Each reads the data again.
-    keep_sketch : bool
-        False is quicker, and leaves out ``sketch_``, ``residual_`` and ``noise_floor_``.
+    keep_sketch : bool or "auto"
+        Whether a fit to rows also makes ``sketch_``, which may take longer than the rest. "auto"
+        does if one of the sketch's settings is given.
+    init : matrix, DataFrame or None
+        Centres to start from, in the data's units. Clusters then keep their order.
+    balance : float or None
+        No cluster gets more than this many times the mean weight of the fitted rows. It reads them
+        again, usually twice.
     missing : "raise", "drop" or "impute"
     sample_dims : str or list of str
         For xarray data, the dimensions that run over rows.
@@ -125,7 +132,9 @@ class CompressiveKMeans(Transformer, SketchModel, Clusterer, Exportable):
         column_weights: Any = None,
         metric: str = "euclidean",
         refine: int = 0,
-        keep_sketch: bool = True,
+        keep_sketch: bool | str = "auto",
+        init: Any = None,
+        balance: float | None = None,
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
@@ -141,6 +150,8 @@ class CompressiveKMeans(Transformer, SketchModel, Clusterer, Exportable):
         self.metric = metric
         self.refine = refine
         self.keep_sketch = keep_sketch
+        self.init = init
+        self.balance = balance
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
@@ -163,12 +174,61 @@ class CompressiveKMeans(Transformer, SketchModel, Clusterer, Exportable):
             Without, row numbers in the order of reading, of shape (clusters, n), and -1 where a
             cluster has fewer rows.
         """
-        from streamrff.models.exemplars import exemplar_frame, exemplar_numbers
+        from streamrff.models.curation import chosen_rows
 
-        check_count("n", n)
-        if keep is None:
-            return exemplar_numbers(self._solved(), X, int(n))
-        return exemplar_frame(self._solved(), X, int(n), keep)
+        return chosen_rows(self._solved(), X, n, keep, None)
+
+    def sample_rows(
+        self,
+        X: Any,
+        n: int = 100,
+        *,
+        keep: str | Sequence[str] | None = None,
+        random_state: Any = None,
+    ) -> Any:
+        """Like ``exemplars``, but ``n`` rows of each cluster at random, or all that it has.
+
+        Without a ``random_state`` the model's seed is used, so the same call gives the same rows.
+        """
+        from streamrff.models.curation import chosen_rows
+
+        state = self._solved()
+        seed = state.setup.seed if random_state is None else as_seed(random_state)
+        return chosen_rows(state, X, n, keep, seed + 5)
+
+    def near_duplicates(
+        self, X: Any, distance: float = 0.05, *, keep: str | Sequence[str] | None = None
+    ) -> Any:
+        """The rows of X that lie within ``distance`` of an earlier one, as a DataFrame.
+
+        Parameters
+        ----------
+        X : anything that ``fit`` takes
+            It is read once, into the temporary folder.
+        distance : float
+            In the model's metric: Euclidean, or 1 - cos.
+        keep : name, list of names or None
+            As for ``exemplars``. Without it, rows are known by their numbers, in the column "row".
+
+        Returns
+        -------
+        DataFrame
+            The kept column; "duplicate_of", its value in the first row within the distance; and
+            "distance". Each further kept column x comes with "duplicate_of_x".
+        """
+        from streamrff.models.curation import duplicate_frame
+
+        return duplicate_frame(self._solved(), X, distance, keep)
+
+    def shares(self, X: Any, sample_weight: Any = None) -> np.ndarray:
+        """Each cluster's share of the weight of X: rows, in one pass, or a ``Sketch`` alone."""
+        state = self._solved()
+        centers = state.solution.centers
+        if isinstance(X, Sketch):
+            rows, weight = rows_like(X, state, sample_weight)
+            return np.bincount(centers.labels(rows), weight, len(centers))
+        mass = measure(state, (X, None, sample_weight), LloydStep(centers))[0].mass
+        return mass / mass.sum()
 
     def patterns(self) -> Any:
         """The centres, in the data's units.

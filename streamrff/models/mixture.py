@@ -1,5 +1,6 @@
 """A Gaussian mixture from one pass over the data, or from a sketch of it."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,12 @@ from sklearn.base import DensityMixin
 
 from streamrff.core.checks import check_count
 from streamrff.methods.cluster.method import GaussianMixture
+from streamrff.methods.cluster.mixture import n_unknowns
 from streamrff.methods.cluster.row_sum import RowSum
 from streamrff.models.base import result
-from streamrff.models.prediction import apply, measure
-from streamrff.models.sketcher import SketchModel
+from streamrff.models.prediction import RowsFunction, apply, measure, on_columns
+from streamrff.models.sketch import Sketch
+from streamrff.models.sketcher import SketchModel, rows_like
 
 
 class CompressiveGaussianMixture(DensityMixin, SketchModel):
@@ -28,6 +31,8 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
     bandwidth : "auto", float or one float per column
         "auto" mixes many scales. A number gives the sketch of one Gaussian kernel.
     sampling : "auto", "iid" or "orthogonal"
+    keep_sketch : bool or "auto"
+        Whether a fit to rows also makes ``sketch_``. "auto" does if one of its settings is given.
     missing : "raise", "drop" or "impute"
     sample_dims : str or list of str
         For xarray data, the dimensions that run over rows.
@@ -81,6 +86,7 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         n_frequencies: int | str = "auto",
         bandwidth: Any = "auto",
         sampling: str = "auto",
+        keep_sketch: bool | str = "auto",
         missing: str = "raise",
         sample_dims: str | Sequence[str] | None = None,
         random_state: Any = None,
@@ -92,6 +98,7 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
         self.n_frequencies = n_frequencies
         self.bandwidth = bandwidth
         self.sampling = sampling
+        self.keep_sketch = keep_sketch
         self.missing = missing
         self.sample_dims = sample_dims
         self.random_state = random_state
@@ -122,10 +129,45 @@ class CompressiveGaussianMixture(DensityMixin, SketchModel):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The weighted mean log density, in one pass."""
+        total, weight = self._summed(self._solved().solution.density.log_density, X, sample_weight)
+        return float(total[0]) / weight
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Bayesian information criterion on X, in one pass. Lower is better."""
+        total, weight = self._summed(self._solved().solution.density.log_density, X, sample_weight)
+        return -2 * float(total[0]) + self._n_parameters() * math.log(weight)
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Akaike's information criterion, likewise."""
+        total, _ = self._summed(self._solved().solution.density.log_density, X, sample_weight)
+        return -2 * float(total[0]) + 2 * self._n_parameters()
+
+    def shares(self, X: Any, sample_weight: Any = None) -> np.ndarray:
+        """Each component's mean probability over X: rows, in one pass, or a ``Sketch`` alone."""
+        total, weight = self._summed(
+            self._solved().solution.density.probabilities, X, sample_weight
+        )
+        return total / weight
+
+    def patterns(self) -> Any:
+        """The means: maps after a fit on xarray data, and a DataFrame after one on a table."""
+        return on_columns(self._solved(), self.means_, "component")
+
+    def _summed(self, function: RowsFunction, X: Any, weight: Any) -> tuple[np.ndarray, float]:
+        """The weighted sum of a function of the rows, and their weight."""
         state = self._solved()
-        statistic = RowSum(state.solution.density.log_density, state.solution.density.footprint())
-        total, moments = measure(state, (X, None, sample_weight), statistic)
-        return float(total[0]) / moments.weight
+        if isinstance(X, Sketch):
+            rows, shares = rows_like(X, state, weight)
+            return np.atleast_1d(X.total_weight * shares @ function(rows)), X.total_weight
+        statistic = RowSum(function, state.solution.density.footprint())
+        total, moments = measure(state, (X, None, weight), statistic)
+        return total, moments.weight
+
+    def _n_parameters(self) -> float:
+        state = self._solved()
+        k, d = state.solution.density.mixture.means.shape
+        form = state.settings.method.form(d)
+        return k * (n_unknowns(form.shape, d) if form.known is None else 1 + d) - 1
 
     def sample(
         self, n_samples: int = 1, *, random_state: Any = None

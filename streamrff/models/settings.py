@@ -63,11 +63,11 @@ def make_settings(
         method=method(**copy.deepcopy(own)),
         missing=parameters["missing"],
         sample_dims=parameters["sample_dims"],
-        seed=_seed(parameters["random_state"]) if seed is None else seed,
+        seed=as_seed(parameters["random_state"]) if seed is None else seed,
     )
 
 
-def _seed(state: Any) -> int:
+def as_seed(state: Any) -> int:
     if isinstance(state, np.random.RandomState):
         return int(state.randint(2**31))
     if isinstance(state, numbers.Integral) and int(state) >= 0:

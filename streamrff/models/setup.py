@@ -79,7 +79,8 @@ def choose_setups(
         return tuple(filter(None, given)), None, rows
     began, free = time.monotonic(), free_memory()
     wanted = sample_wanted(models, rows, repeatable=True)
-    rows, drawn = draw(rows, models[0].seed, wanted, thorough=missed is not None)
+    with spare_threads():
+        rows, drawn = draw(rows, models[0].seed, wanted, thorough=missed is not None)
     gaps, passes = cell_gaps(rows, drawn)
     drawn = missed.added_to(drawn) if missed else drawn
     seconds = time.monotonic() - began

@@ -8,16 +8,24 @@ from typing import Any, Self
 import numpy as np
 
 from streamrff.core.blas import OneBlasThread
+from streamrff.core.notices import warn
 from streamrff.core.statistics.summary import Summary
+from streamrff.engine.placement import spare_threads
+from streamrff.engine.workers import DaskWorkers
+from streamrff.methods.cluster.decoder import checks
 from streamrff.methods.cluster.decoder.recovery import Recovery, recover, recover_from_rows
+from streamrff.methods.cluster.kmeans import kmeans
 from streamrff.methods.cluster.method import (
     Sketching,
     bare,
     blind_design,
     coreset_of,
+    has_sketch,
     noised_in,
     row_sketch,
 )
+from streamrff.methods.cluster.mixture_estimate import pseudo_rows
+from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.private.mechanism import Budget
 from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY
 from streamrff.models.base import Model, result
@@ -35,6 +43,7 @@ from streamrff.storage.store import Path
 _DISTINCT_ROWS = 100  # two sets of fewer may well be equal by chance
 # With more clusters than this, working out ``residual_`` would take longer than the fit did.
 _QUICK_CLUSTERS = 30
+_SHARE_ROWS = 2**17  # made up, to count shares by
 
 
 def sketch(
@@ -111,13 +120,13 @@ def sketch(
 
 def budget_of(epsilon: Any, delta: Any, like: Any) -> Budget | None:
     """What is not given is that of ``like``: of a private sketch, or else of its design."""
-    if isinstance(like, SketchModel) and getattr(like._setup.design, "map", None):
+    if isinstance(like, SketchModel) and has_sketch(like._setup.design):
         like = like.sketch_
     return Budget.given(epsilon, delta, like._budget if isinstance(like, Sketch) else None)
 
 
 def sketch_of(state: State) -> Sketch:
-    if state.design.map is None:
+    if not has_sketch(state.design):
         raise AttributeError("This model has no sketch. Fit it with keep_sketch=True.")
     setup = state.setup.with_design(bare(state.design))
     return Sketch(setup, row_sketch(state.design, state.summary), state.history)
@@ -128,12 +137,41 @@ def recovery_of(state: State) -> Recovery:
 
     def find() -> Recovery:
         rows, rng = sketch_of(state)._rows, np.random.default_rng([state.setup.seed, 3])
-        with OneBlasThread():
+        with OneBlasThread(), spare_threads():
             if (coreset := coreset_of(masked(state).summary)) is None:
                 return recover(rows, rows.map.max_clusters, rng)
             return recover_from_rows(rows, coreset.rows(), len(state.solution.weights), rng)
 
     return state.solution.recovery or state.memo.get("recovery", find)
+
+
+def rows_like(sketch: Sketch, model: State, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Made-up rows for a model, with the density that a sketch holds, and weights that sum to 1."""
+    rows, rng = sketch._filled(), np.random.default_rng([model.setup.seed, 4])
+    theirs, own = (setup.encoding for setup in (sketch._setup, model.setup))
+    is_cosine = hasattr(model.solution, "centers") and model.solution.centers.metric.cosine
+    if sample_weight is not None:
+        raise ValueError("sample_weight applies to rows. Give it to streamrff.sketch instead.")
+    if (theirs.n_columns, theirs.names) != (
+        own.n_columns,
+        own.names,
+    ) or rows.map.metric.cosine > is_cosine:
+        raise ValueError(
+            "The sketch has other columns than the model, or another metric. Fit the model with "
+            "keep_sketch=True, and sketch like= it."
+        )
+    k, count = rows.map.max_clusters, min(_SHARE_ROWS, 64 * _SHARE_ROWS // own.n_columns)
+    with OneBlasThread(), spare_threads():
+        X, weight, V, recovery = pseudo_rows(
+            rows, k, rng, DaskWorkers(model.settings.device), count
+        )
+        if recovery is not None:
+            labels = kmeans(WeightedPoints.of(V, weight), k, rng, rough=True).labels
+            for doubt in checks.check_decoding(
+                rows, recovery, k, checks.scatter(V, weight, labels)
+            ):
+                warn(doubt)
+    return X, weight
 
 
 class SketchModel(Model):
@@ -189,7 +227,7 @@ class SketchModel(Model):
 
     def _facts(self) -> dict[str, Any]:
         state, facts = self._solved(), super()._facts()
-        if state.design.map is None:
+        if not has_sketch(state.design):
             return facts
         if state.solution.recovery or len(self.weights_) <= _QUICK_CLUSTERS:
             facts["residual"] = self.residual_

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.methods.cluster.method import coreset_of
+from streamrff.methods.cluster.method import coreset_of, has_sketch
 from streamrff.methods.cluster.mixture import Mixture, blurred
 from streamrff.methods.cluster.sketch_map import RESOLUTION
 from streamrff.models.clusterer import Clusterer
@@ -25,12 +25,12 @@ def clusters(model: Any, *, columns: Sequence[int | str] | None = None, ax: Any 
 
     ``columns`` names one or two columns. By default they are the first two, or for wider data
     the plane in which the centres differ most. A marker's area shows its cluster's weight.
-    k-means with no sketch shows made-up rows like its own, and spectral clustering its cells.
+    A model with no sketch shows made-up rows like its own, and spectral clustering its cells.
     """
     if not isinstance(model, SketchModel | Clusterer):
         raise TypeError(f"clusters needs a fitted clustering model, not a {type(model).__name__}.")
     state = model._solved()
-    if getattr(state.design, "map", None) is None:
+    if not has_sketch(state.design):
         return _dots(model, columns, ax)
     sketch = sketch_of(state)
     centers = model.means_ if hasattr(model, "means_") else _on_their_rows(state)
@@ -87,18 +87,27 @@ def cluster_choice(model: Any, *, ax: Any = None) -> Any:
 
 def _dots(model: Any, columns: Sequence[int | str] | None, ax: Any) -> Any:
     """Points in the colours of their clusters."""
-    state, centers = masked(model._solved()), model._solved().solution.centers
-    X = spots = centers.metric.restore(centers.points)
-    weights = np.ones(len(spots))
+    state = masked(model._solved())
+    if density := getattr(state.solution, "density", None):
+        metric, spots, label = state.design.map.metric, model.means_, density.labels
+    else:
+        metric, spots, label = (
+            state.solution.centers.metric,
+            state.solution.centers.points,
+            model._labeller(state),
+        )
+        spots = metric.restore(spots)
+    X, weights = spots, np.ones(len(spots))
     if coreset := coreset_of(state.summary):
-        X, weights, spots = coreset.rows().X, model.weights_, _on_their_rows(state)
-        X = centers.metric.prepare(np.ascontiguousarray(X[:: -(-len(X) // _MOST_DOTS)]))
+        X, weights = coreset.rows().X, model.weights_
+        spots = spots if density else _on_their_rows(state)
+        X = metric.prepare(np.ascontiguousarray(X[:: -(-len(X) // _MOST_DOTS)]))
     names = _names(state)
-    view, labels = _view(spots, weights, centers.metric.scaling.scale, names, columns)
+    view, labels = _view(spots, weights, metric.scaling.scale, names, columns)
     if len(labels) == 1:
         view, labels = np.column_stack([view, 0 * view]), [*labels, ""]
     ax = axes(ax)
-    ax.scatter(*(X @ view).T, c=model._labeller(state)(X) % 10, s=8, cmap="tab10", vmin=0, vmax=9)
+    ax.scatter(*(X @ view).T, c=label(X) % 10, s=8, cmap="tab10", vmin=0, vmax=9)
     if coreset:
         sizes = 15 + 120 * weights / weights.max()
         ax.scatter(*(spots @ view).T, s=sizes, c="black", edgecolors="white", label="centres")

@@ -37,8 +37,10 @@ from streamrff.core.statistics.scatter import FeatureCovariance, NormalEquations
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Joint, Summarise
+from streamrff.methods.cluster.balance import Bids
 from streamrff.methods.drift.groups import GroupSketches
 from streamrff.methods.drift.profile import ColumnProfiles
+from streamrff.methods.pca.low_rank import Factor
 from streamrff.methods.ridge.classes import ClassCoding
 from streamrff.methods.ridge.evaluation import ClassScores, Errors
 from streamrff.methods.ridge.solvers.preconditioners import GramColumns
@@ -111,6 +113,12 @@ def leaves(value):
     """The numbers of a value, in an order that does not depend on that of its rows."""
     if isinstance(value, Sample):
         value = value.n_seen, value.rows() if value.n_seen else None
+    elif isinstance(value, Factor) and value.parts:
+        F = np.vstack(value.parts)
+        value = [value.weight, value.mean, value.trace, F[:, : value.n_features].T @ F]
+    elif isinstance(value, Bids):
+        order = np.argsort(value.costs.sum(axis=1))
+        value = [value.totals, value.weight[order], value.choices[order], value.costs[order]]
     elif isinstance(value, Share):
         value = [value.rate, value.n_seen, value.parts]
     elif isinstance(value, tuple) and value and isinstance(value[0], Block):

@@ -61,7 +61,7 @@ def test_an_outlier_is_in_no_array_and_keeps_its_cluster(model, late, tmp_path):
         state = copy._solved()
         centers = getattr(state.solution, "centers", None)
         units = [np.asarray, centers.metric if centers else state.solution.density.coordinates]
-        units += [state.design.map.metric] if hasattr(state.design, "map") else []
+        units += [state.design.map.metric] if getattr(state.design, "map", None) else []
         stored = [
             array.reshape(-1, 4)
             for array in arrays_in([state.setup, state.summary, state.solution])

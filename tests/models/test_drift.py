@@ -139,6 +139,6 @@ def test_bad_input_is_refused(samples, settings, message):
         pvalue(*samples, **settings)
 
 
-def test_sketches_are_pointed_to_their_distance():
-    with pytest.raises(TypeError, match=r"\.mmd\("):
+def test_sketches_need_the_same_frequencies():
+    with pytest.raises(ValueError, match="like=first"):
         sr.mmd_test(sr.sketch(X), sr.sketch(Y))

@@ -184,7 +184,7 @@ def test_columns_are_matched_by_name():
 
 def test_a_saved_sketch_adds_and_holds_no_row(tmp_path):
     rows = np.vstack([X, [[500, -400, 0.123]]])  # alone in its cluster, so its centre is a row
-    sketch = sr.CompressiveKMeans(6, random_state=0).fit(rows).sketch_
+    sketch = sr.CompressiveKMeans(6, keep_sketch=True, random_state=0).fit(rows).sketch_
     sketch.save(tmp_path / "s.zarr")
     for copy in (sr.load(tmp_path / "s.zarr"), pickle.loads(pickle.dumps(sketch))):
         assert_sketches(copy + sr.sketch(X[:99] + 1, like=copy), np.vstack([rows, X[:99] + 1]))

@@ -33,7 +33,9 @@ def test_centres_are_drawn_over_the_recovered_density():
 
 def test_one_column_shows_its_density():
     rows = np.random.default_rng(0).normal(5, 2, (20_000, 1))
-    ax = sr.plots.clusters(sr.CompressiveGaussianMixture(1, random_state=0).fit(rows))
+    ax = sr.plots.clusters(
+        sr.CompressiveGaussianMixture(1, keep_sketch=True, random_state=0).fit(rows)
+    )
     x, height = ax.collections[0].get_paths()[0].vertices.T
     np.testing.assert_allclose(height[height > 0], stats.norm(5, 2).pdf(x[height > 0]), atol=0.015)
 
@@ -73,3 +75,11 @@ def test_misuse_is_refused():
         sr.plots.clusters(model, columns=["z"])
     with pytest.raises(TypeError, match="clustering model"):
         sr.plots.clusters(X)
+
+
+def test_a_mixture_with_no_sketch_shows_its_means_over_made_up_rows():
+    rows = np.random.default_rng(0).normal(size=(2000, 2)) + 9 * (np.arange(2000) % 2)[:, None]
+    model = sr.CompressiveGaussianMixture(2, random_state=0).fit(rows)
+    dots, means = (part.get_offsets() for part in sr.plots.clusters(model).collections)
+    np.testing.assert_allclose(means, model.means_)
+    np.testing.assert_allclose(dots.std(axis=0), rows.std(axis=0), rtol=0.05)

@@ -11,8 +11,25 @@ import numpy as np
 
 from streamrff.backends.cpu.compile import compiled, inline
 from streamrff.backends.cpu.trig import cos_sin
+from streamrff.backends.formulas import TiledSketch
 
 _F = np.float32
+
+
+class CpuAtoms:
+    def __init__(self, sketch: TiledSketch) -> None:
+        self._sketch = sketch
+
+    def values(self, means: np.ndarray, decays: np.ndarray) -> np.ndarray:
+        return atom_values(means, decays, self._sketch.turns, self._sketch.quadratics)
+
+    def misfit(self, means: np.ndarray, decays: np.ndarray, weights: np.ndarray) -> Any:
+        turns, quadratics, by_row, values, precision = self._sketch
+        return misfit(weights, means, decays, turns, quadratics, values, precision, by_row)
+
+    def correlate(self, means: np.ndarray, decays: np.ndarray, residual: np.ndarray) -> Any:
+        turns, quadratics, by_row, values, _ = self._sketch
+        return correlate(means, decays, turns, quadratics, values, residual, by_row)
 
 
 @inline

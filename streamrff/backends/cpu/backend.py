@@ -6,9 +6,12 @@ import numpy as np
 
 from streamrff.backends import tiles
 from streamrff.backends.cpu import network
+from streamrff.backends.cpu.atoms import CpuAtoms
 from streamrff.backends.cpu.centers import CpuSearch
 from streamrff.backends.cpu.columns import column_moments
 from streamrff.backends.cpu.features import WrittenFeatures
+from streamrff.backends.cpu.gaussians import mixture_sums
+from streamrff.backends.cpu.partition import CpuPoints
 from streamrff.backends.cpu.search import add_rows
 from streamrff.backends.cpu.sinusoids import CpuSinusoids
 from streamrff.backends.cpu.triangular import invert_cholesky
@@ -23,6 +26,9 @@ class CpuBackend:
     column_moments = staticmethod(column_moments)
     search = staticmethod(CpuSearch)
     add_rows = staticmethod(add_rows)
+    points = staticmethod(CpuPoints)
+    atoms = staticmethod(CpuAtoms)
+    mixture_sums = staticmethod(mixture_sums)
     member_scores = staticmethod(network.scores)
     descend = staticmethod(network.descend)
     invert_cholesky = staticmethod(invert_cholesky)

@@ -4,16 +4,27 @@ Those keep float32 accurate however far apart the clusters lie. Cluster i of a c
 ``rows[starts[i] : starts[i + 1]]``, and ``origins`` are the centres in the units of x factor.
 """
 
+from typing import Any
+
 import numpy as np
 
 from streamrff.backends.cpu.compile import compiled, subroutine
 from streamrff.backends.cpu.search import local_rows
+from streamrff.backends.tiles import MOST_SHARE, POWER_STEPS
 
 _F = np.float32
 _ROWS = 256  # of a tile
-# Hartigan's rule takes one row at a time. For all at once, no row may count for more of a cluster.
-_MOST_SHARE = 1 / 12
-_POWER_STEPS = 2
+
+
+class CpuPoints:
+    def __init__(self, *rows: Any) -> None:
+        self._rows = rows
+
+    def reassign(self, *clusters: Any, neighbors: np.ndarray, mass: np.ndarray) -> Any:
+        return reassign(*self._rows, *clusters, neighbors, mass)  # type: ignore[call-arg]
+
+    def bisect(self, *clusters: Any) -> Any:
+        return bisect(*self._rows, *clusters)
 
 
 @compiled
@@ -66,12 +77,12 @@ def reassign(
             products = np.dot(others, Z.T)
             for i in range(len(some)):
                 share[i] = weight[some[i]] / own
-                best[i], which[i] = squares[i] / (1 - min(share[i], _MOST_SHARE)), 0
+                best[i], which[i] = squares[i] / (1 - min(share[i], MOST_SHARE)), 0
             for c in range(len(others)):
                 ratio = _F(own / max(mass[near[c + 1]], 1e-30 * own))
                 length, product, label = lengths[c], products[c], np.int32(c + 1)
                 for i in range(len(some)):
-                    joining = min(share[i] * ratio, _F(_MOST_SHARE))
+                    joining = min(share[i] * ratio, _F(MOST_SHARE))
                     value = (squares[i] + length - _F(2) * product[i]) * (_F(1) - joining)
                     which[i] = label if value < best[i] else which[i]
                     best[i] = min(value, best[i])
@@ -79,7 +90,7 @@ def reassign(
                 labels[a + i], w = near[which[i]], weight[some[i]]
                 cost += w * squares[i]
                 if which[i]:
-                    gain += w * (squares[i] / (1 - min(share[i], _MOST_SHARE)) - best[i])
+                    gain += w * (squares[i] / (1 - min(share[i], MOST_SHARE)) - best[i])
     return labels, cost, gain
 
 
@@ -130,14 +141,14 @@ def _heights(Z: np.ndarray, squares: np.ndarray, weight: np.ndarray) -> np.ndarr
         if weight[i] * squares[i] > weight[costliest] * squares[costliest]:
             costliest = i
     axis = Z[costliest].copy()
-    for step in range(_POWER_STEPS + 1):
+    for step in range(POWER_STEPS + 1):
         top = _F(1e-30)
         for value in axis:
             top = max(top, abs(value))
         for j in range(len(axis)):
             axis[j] /= top
         heights = np.dot(Z, axis)
-        if step < _POWER_STEPS:
+        if step < POWER_STEPS:
             for i in range(len(Z)):
                 pull[i] = heights[i] * (weight[i] / heaviest) / len(Z)
             axis = np.dot(pull, Z)
@@ -154,13 +165,16 @@ def move_rows(
     old: np.ndarray,
     new: np.ndarray,
     sums: np.ndarray,
+    low: int,
+    high: int,
 ) -> None:
-    """Move w (x factor - origin) from each row's old sum, unless that is -1, to its new one."""
+    """Move w (x factor - origin) from each row's old sum, unless that is -1, to its new one.
+
+    Only the sums from ``low`` up to ``high`` change, so that threads can share the clusters.
+    """
     for i in range(len(rows)):
-        x, f, w, into = X[rows[i]], factor[rows[i]], weight[rows[i]], sums[new[i]]
-        for j in range(len(x)):
-            into[j] += w * (x[j] * f - origin[j])
-        if old[i] >= 0:
-            out_of = sums[old[i]]
-            for j in range(len(x)):
-                out_of[j] -= w * (x[j] * f - origin[j])
+        for label, w in ((new[i], weight[rows[i]]), (old[i], -weight[rows[i]])):
+            if low <= label < high:
+                x, f, into = X[rows[i]], factor[rows[i]], sums[label]
+                for j in range(len(x)):
+                    into[j] += w * (x[j] * f - origin[j])

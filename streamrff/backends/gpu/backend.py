@@ -10,6 +10,8 @@ from streamrff.backends.gpu.centers import GpuSearch, add_rows
 from streamrff.backends.gpu.columns import ScaledFeatures, column_moments
 from streamrff.backends.gpu.device import Device, download
 from streamrff.backends.gpu.features import UploadedFeatures
+from streamrff.backends.gpu.mixtures import GpuAtoms, mixture_sums
+from streamrff.backends.gpu.partition import GpuPoints
 from streamrff.backends.gpu.sinusoids import GpuSinusoids
 from streamrff.backends.gpu.tabulated import TabulatedFeatures
 from streamrff.backends.tiles import DEVICE_BATCH_ROWS
@@ -28,6 +30,9 @@ class GpuBackend:
         self.column_moments = functools.partial(column_moments, device)
         self.search = functools.partial(GpuSearch, device)
         self.add_rows = functools.partial(add_rows, device)
+        self.points = functools.partial(GpuPoints, device)
+        self.atoms = functools.partial(GpuAtoms, device)
+        self.mixture_sums = functools.partial(mixture_sums, device)
         self.member_scores = functools.partial(network.scores, device)
         self.descend = functools.partial(network.descend, device)
 

@@ -137,7 +137,7 @@ def download(tensor: torch.Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
-def tile_slices(n_rows: int, width: int) -> Iterator[slice]:
+def tile_slices(n_rows: int, width: int, fewest: int = _FEWEST_TILE_ROWS) -> Iterator[slice]:
     """Rows whose ``width`` float64 values each fill a tile."""
-    step = max(_FEWEST_TILE_ROWS, DEVICE_TILE_BYTES // (8 * max(1, width)))
+    step = max(fewest, DEVICE_TILE_BYTES // (8 * max(1, width)))
     return (slice(start, min(n_rows, start + step)) for start in range(0, n_rows, step))

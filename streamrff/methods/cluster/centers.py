@@ -13,6 +13,7 @@ from streamrff.backends.protocol import Backend, Search
 from streamrff.backends.tiles import search_bytes
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
+from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.geometry import Geometry
 
@@ -57,12 +58,13 @@ class ClusterTotals:
 class Centers:
     metric: Geometry
     points: np.ndarray  # in the metric's coordinates
+    offsets: np.ndarray | None = None  # added to the squared distances that choose a row's cluster
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"metric": self.metric, "points": self.points}
+        return {"metric": self.metric, "points": self.points, "offsets": self.offsets}
 
     @cached_property
     def _searches(self) -> dict[Backend, Search]:
@@ -81,12 +83,20 @@ class Centers:
 
     def search(self, X: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, bool]:
         """The labels that float64 would give; and whether any row is as near to another centre."""
+        if self.offsets is not None:
+            return self._lifted.search(np.pad(self.metric(X), ((0, 0), (0, 1))), np.ones(len(X)))
         labels, doubtful = self.prepared().nearest(X, factor)
         if not len(rows := np.flatnonzero(doubtful)):
             return labels, False
         points = np.ascontiguousarray(self.points)
         labels[rows], first, second = nearest_two(self.metric(X[rows]), points)
         return labels, bool((second - first <= 1e-9 * first).any())
+
+    @cached_property
+    def _lifted(self) -> "Centers":
+        """An offset is the square of a height above the rows, in one more column."""
+        points = np.column_stack([self.points, np.sqrt(np.asarray(self.offsets))])
+        return Centers(Geometry(Scaling.identity(points.shape[1])), points)
 
     def labels(self, X: np.ndarray) -> np.ndarray:
         return self.search(X, self.metric.factors(X))[0]
@@ -122,14 +132,18 @@ class Centers:
         if self.metric.cosine:
             directions = self.metric.restore(self.points)
             return np.maximum(1 - self.metric.prepare(X) @ directions.T, 0)
+        return np.sqrt(self.squares(X))
+
+    def squares(self, X: np.ndarray) -> np.ndarray:
+        """Of each row's distance to each centre, in the metric's coordinates."""
         U, points = self.metric(X), self.points
         if points.size < _MANY_VALUES:
-            return cdist(U, points)
+            return cdist(U, points, "sqeuclidean")
         terms = np.einsum("ij,ij->i", U, U)[:, None] + np.einsum("ij,ij->i", points, points)
         squares = terms - U @ (2 * points.T)
         rows = np.flatnonzero((squares <= _CANCELLED * terms).any(axis=1))
         squares[rows] = cdist(U[rows], points, "sqeuclidean")
-        return np.sqrt(squares, out=squares)
+        return squares
 
     def stepped(self, totals: ClusterTotals) -> tuple["Centers", float]:
         """At the means of the rows in ``totals``; and those rows' cost there."""
@@ -137,7 +151,7 @@ class Centers:
         new = self.metric.on_sphere(means)
         gains = ((self.points - means) ** 2 - (new - means) ** 2).sum(axis=1)
         costs = np.maximum(totals.costs - totals.mass * gains, 0)
-        return Centers(self.metric, new), float(costs.sum())
+        return Centers(self.metric, new, self.offsets), float(costs.sum())
 
     def rescaled(self, metric: Geometry) -> "Centers":
         """The same centres, in a metric that differs only in its scale."""

@@ -14,7 +14,7 @@ from streamrff.methods.cluster.centers import Centers, ClusterTotals
 from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened_centers
 from streamrff.methods.cluster.coreset import Coreset, CoresetPlan, CoresetSample
 from streamrff.methods.cluster.geometry import Geometry
-from streamrff.methods.cluster.kmeans import kmeans
+from streamrff.methods.cluster.kmeans import descend, kmeans
 from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.sketch_map import SketchMap
 from streamrff.methods.sample import LargeSample
@@ -70,13 +70,19 @@ def sampled_points(
     return WeightedPoints.of(block.X, block.weights, metric), block, whole and sample.complete
 
 
-def started(design: KMeansDesign, sample: LargeSample) -> KMeansDesign:
-    """The design with its centres."""
+def started(
+    design: KMeansDesign, sample: LargeSample, init: np.ndarray | None, balance: float
+) -> KMeansDesign:
+    """The design with its centres. ``init`` is in the data's units."""
     k, rng = len(design.centers), np.random.default_rng([sample.seed, 2])
     points, block, complete = sampled_points(
         sample, rows_wanted(k, sample.n_rows), design.centers.metric, standardize=design.standardize
     )
-    (centers, labels, mass, _), tied = kmeans(points, k, rng, workers=sample.workers), True
+    if init is None:
+        found = kmeans(points, k, rng, balance=balance, workers=sample.workers)
+    else:
+        found = descend(points, points.metric(init), sample.workers)
+    (centers, labels, mass, _), tied = found, True
     if len(points) >= SMALL_DATA or not complete:
         few = np.bincount(labels, minlength=k) < (2 if complete else FEWEST_ROWS)
         centers = coarsened_centers(centers, few, points.X, mass)

@@ -1,11 +1,12 @@
-"""The rows nearest to each centre."""
+"""Some rows of each cluster: those nearest to its centre, or any."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from streamrff.core.blocks import Block
+from streamrff.core.blocks import Block, uniform_hash
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
@@ -15,25 +16,25 @@ from streamrff.methods.cluster.centers import Centers
 
 @record
 class Exemplars:
-    """Up to ``n`` rows of each cluster, by cluster and then distance. Of equals, the first wins."""
+    """Up to ``n`` rows of each cluster, by cluster and then key. Of equals, the first wins."""
 
     n: int
+    seed: int | None  # a row's key is a hash of its position; or with none, its distance
     clusters: np.ndarray
     distances: np.ndarray
     positions: np.ndarray
     kept: np.ndarray  # (row, kept column), of objects
 
     @classmethod
-    def none(cls, n: int, n_kept: int) -> "Exemplars":
+    def none(cls, n: int, seed: int | None, n_kept: int) -> "Exemplars":
         numbers = np.empty(0, np.int64), np.empty(0), np.empty(0, np.uint64)
-        return cls(n, *numbers, np.empty((0, n_kept), object))
+        return cls(n, seed, *numbers, np.empty((0, n_kept), object))
 
-    @classmethod
-    def among(cls, n: int, assignments: np.ndarray, positions: np.ndarray) -> "Exemplars":
-        """From ``Centers.assignments``, which are NaN for a row that was left out."""
-        used = np.flatnonzero(assignments[:, 0] >= 0)
+    def among(self, assignments: np.ndarray, positions: np.ndarray) -> "Exemplars":
+        """As many of other rows. ``Centers.assignments`` are NaN for one that was left out."""
+        used, rule = np.flatnonzero(assignments[:, 0] >= 0), (self.n, self.seed)
         parts = assignments[used, 0].astype(np.int64), assignments[used, 1], positions[used]
-        return cls.none(n, 0) + cls(n, *parts, np.empty((len(used), 0), object))
+        return self.none(*rule, 0) + Exemplars(*rule, *parts, np.empty((len(used), 0), object))
 
     @property
     def ranks(self) -> np.ndarray:
@@ -42,9 +43,15 @@ class Exemplars:
     def __add__(self, other: "Exemplars") -> "Exemplars":
         names = "clusters", "distances", "positions", "kept"
         parts = [np.concatenate([getattr(self, name), getattr(other, name)]) for name in names]
-        order = np.lexsort(parts[2::-1])
+        keys = parts[1] if self.seed is None else uniform_hash(parts[2], self.seed)
+        order = np.lexsort((parts[2], keys, parts[0]))
         best = order[_ranks(parts[0][order]) < self.n]
-        return Exemplars(self.n, *(part[best] for part in parts))
+        return Exemplars(self.n, self.seed, *(part[best] for part in parts))
+
+
+def kept_cells(block: Block, names: Sequence[str]) -> np.ndarray:
+    cells = [block.X.cells(match_name(name, block.X.columns)) for name in names]
+    return np.column_stack(cells) if names else np.empty((len(block), 0), object)
 
 
 def _ranks(clusters: np.ndarray) -> np.ndarray:
@@ -62,9 +69,10 @@ class NearestRows(Statistic[Exemplars]):
     centers: Centers
     n: int
     keep: tuple[str, ...]
+    seed: int | None = None
 
     def zero(self) -> Exemplars:
-        return Exemplars.none(self.n, len(self.keep))
+        return Exemplars.none(self.n, self.seed, len(self.keep))
 
     def update(self, value: Exemplars, block: Block) -> Exemplars:
         X, usable, _ = self.encoding.inputs(block, self.missing)
@@ -72,10 +80,9 @@ class NearestRows(Statistic[Exemplars]):
         if not len(rows):
             return value
         assignments = self.centers.assignments(X if usable is None else X[usable])
-        found = Exemplars.among(self.n, assignments, rows.astype(np.uint64))
-        chosen = block[found.positions.astype(np.intp)]
-        cells = [chosen.X.cells(match_name(name, chosen.X.columns)) for name in self.keep]
-        return value + replace(found, positions=chosen.position, kept=np.column_stack(cells))
+        found, order = value.among(assignments, block.position[rows]), np.argsort(block.position)
+        chosen = block[order[np.searchsorted(block.position, found.positions, sorter=order)]]
+        return value + replace(found, kept=kept_cells(chosen, self.keep))
 
     def footprint(self) -> Footprint:
         size = len(self.centers) * self.n * (24 + 128 * len(self.keep))

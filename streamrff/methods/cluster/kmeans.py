@@ -21,6 +21,7 @@ _GROWING_ROWS, _ROWS_PER_CLUSTER = 2048, 32
 _MORE_ROWS = 6  # the rows grow by at most this factor from one settling to the next
 # Settling stops when a step saves less than this share of the cost. Cheap steps go on for longer.
 _TOLERANCE, _FINEST_TOLERANCE, _COSTLY_VALUES = 1.2e-2, 2e-5, 2e7
+_LEAST_SIGNAL = 0.1
 _SWAP_TOLERANCE = 5e-4  # about what one missed cluster in a thousand costs
 _MOST_STEPS, _STEPS_A_SWAP = 100, 3
 _CHEAP_WORK = 1e8  # rows times k times (d + 8): breathing then takes under a second
@@ -45,11 +46,13 @@ def kmeans(
     *,
     start: np.ndarray | None = None,
     rough: bool = False,
+    balance: float = math.inf,
     workers: Workers | None = None,
 ) -> Clustering:
     """From scratch, or from the centres ``start``, which may be too few.
 
-    ``rough`` centres cover the rows, but are not searched for the least cost.
+    ``rough`` centres cover the rows, but are not searched for the least cost. Clusters of over
+    ``balance`` times the mean weight are cut, as far as light pairs can be merged to make room.
     """
     n, d = points.X.shape
     is_searched = not rough and n * n_clusters * (d + 8) <= _CHEAP_WORK
@@ -68,9 +71,30 @@ def kmeans(
         stages = math.ceil(math.log(len(points) / done, _MORE_ROWS))
         partition.add(order[: math.ceil(done * (len(points) / done) ** (1 / stages))])
         settle(partition, _TOLERANCE if rough else None)
-    centers = Centers(points.metric, np.resize(partition.centers, (n_clusters, d)))
-    mass = np.bincount(partition.labels, points.weight, n_clusters)
-    return Clustering(centers, partition.labels[which], mass, partition.cost)
+    partition.cap = balance * points.weight.sum() / n_clusters
+    if partition.mass.max() > partition.cap:
+        settle(partition, _TOLERANCE if rough else None)
+    return _clustering(partition, n_clusters, which)
+
+
+def descend(points: WeightedPoints, start: np.ndarray, workers: Workers | None) -> Clustering:
+    """The local optimum below some centres, in which each cluster keeps its number."""
+    partition = Partition(points, start, workers)
+    partition.add(np.arange(len(points)))
+    partition.fill()
+    settle(partition, _SWAP_TOLERANCE, swapping=False)
+    return _clustering(partition, len(start), slice(None))
+
+
+def _clustering(partition: Partition, k: int, which: np.ndarray | slice) -> Clustering:
+    points, centers = (
+        partition.points,
+        np.resize(partition.centers, (k, partition.centers.shape[1])),
+    )
+    mass = np.bincount(partition.labels, points.weight, k)
+    return Clustering(
+        Centers(points.metric, centers), partition.labels[which], mass, partition.cost
+    )
 
 
 def settle(partition: Partition, tolerance: float | None = None, *, swapping: bool = True) -> None:
@@ -78,7 +102,10 @@ def settle(partition: Partition, tolerance: float | None = None, *, swapping: bo
     values = partition.n_rows * (partition.centers.shape[1] + 32)
     usual = float(np.clip(_TOLERANCE * values / _COSTLY_VALUES, _FINEST_TOLERANCE, _TOLERANCE))
     for step in range(_MOST_STEPS):
-        settled = partition.step() <= (tolerance or usual)
+        gain = partition.step()
+        if not step:  # in many columns most of the cost is noise, which no centres could remove
+            usual *= float(np.clip(partition.between / (3 * partition.cost or 1), _LEAST_SIGNAL, 1))
+        settled = gain <= (tolerance or usual)
         if swapping and (settled or step % _STEPS_A_SWAP == 0):
             swapping = partition.swap() > min(usual, _SWAP_TOLERANCE) * partition.cost
             settled &= not swapping

@@ -1,6 +1,8 @@
 """The methods that are built on a sketch: the sketch alone, k-means, and the Gaussian mixture."""
 
+import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, cast
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Pilot
 from streamrff.core.checks import check_choice, check_count, count_or_none
+from streamrff.core.encoding import Encoding
 from streamrff.core.kernels import checked_bandwidth
 from streamrff.core.redaction import FEWEST_ROWS
 from streamrff.core.samplers import check_sampling
@@ -55,6 +58,12 @@ class SketchMethod(Method):
         check_count("n_frequencies", self.n_frequencies, auto=True)
         checked_bandwidth(self.bandwidth)
         check_sampling(self.sampling, ("auto", "iid", "orthogonal"))
+
+    def is_wanted(self, keep_sketch: bool | str, *more: Any) -> bool:
+        """With "auto", a fit to rows makes a sketch only if one of its settings was given."""
+        settings = self.n_frequencies, self.bandwidth, self.sampling, *more
+        is_set = not all(isinstance(value, str) and value == "auto" for value in settings)
+        return is_set if isinstance(keep_sketch, str) else bool(keep_sketch)
 
     def sketch_map(self, pilot: Pilot, rng: np.random.Generator, k: int, **more: bool) -> SketchMap:
         """For up to k clusters, with ``more`` of the ``SketchSettings``."""
@@ -118,15 +127,25 @@ class KMeans(SketchMethod):
     standardize: bool
     metric: str
     refine: int
-    keep_sketch: bool = True
+    keep_sketch: bool | str = "auto"
     column_weights: Any = None
+    init: Any = None
+    balance: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("n_clusters", self.n_clusters, auto=True)
         check_count("max_clusters", self.max_clusters, auto=True)
         check_count("refine", self.refine, least=0)
-        check_choice("keep_sketch", self.keep_sketch, (True, False))
+        check_choice("keep_sketch", self.keep_sketch, ("auto", True, False))
+        if self.balance is not None and not (
+            isinstance(self.balance, Real) and self.balance >= 1.01
+        ):
+            raise ValueError(
+                "balance is the largest cluster's most weight over the mean's: None, or a number "
+                f"of at least 1.01; got {self.balance!r}."
+            )
+        self._init(None)
         check_geometry(self.metric, self.standardize)
         if self.column_weights is not None and self.metric == "cosine":
             raise ValueError(
@@ -135,6 +154,37 @@ class KMeans(SketchMethod):
         k, most = count_or_none(self.n_clusters), count_or_none(self.max_clusters)
         if k and most and k > most:
             raise ValueError(f"n_clusters={k} exceeds max_clusters={most}. Raise max_clusters.")
+
+    def _init(self, encoding: Encoding | None) -> np.ndarray | None:
+        """The given centres as encoded rows. A frame's columns are matched by name."""
+        if (init := self.init) is None:
+            return None
+        if encoding and encoding.names and set(encoding.names) <= set(getattr(init, "columns", ())):
+            init = init[list(encoding.names)]
+        elif (
+            encoding
+            and encoding.names
+            and any(isinstance(n, str) for n in getattr(init, "columns", ()))
+        ):
+            raise ValueError(
+                f"init must have the columns {list(encoding.names)[:20]}, or no names."
+            )
+        try:
+            init = np.array(init, np.float64, order="C")
+        except (TypeError, ValueError):
+            init = np.empty(0)
+        if init.ndim != 2 or not np.isfinite(init).all():
+            raise ValueError(
+                "init must be None, or a matrix of finite numbers with a centre a row."
+            )
+        if len(init) != self.n_clusters:
+            raise ValueError(f"init has {len(init)} centres. Pass n_clusters={len(init)} with it.")
+        if encoding and init.shape[1] != encoding.n_columns:
+            raise ValueError(
+                f"init has {init.shape[1]} columns, and X has {encoding.n_columns} once encoded. "
+                "Give centres like a fitted model's cluster_centers_."
+            )
+        return init
 
     @property
     def _n_centers(self) -> int:
@@ -153,9 +203,9 @@ class KMeans(SketchMethod):
         if compact := automatic and not can_decode(most, d):
             most = AUTO_CLUSTERS
         geometry = {"standardize": standardize, "cosine": self.metric == "cosine"}
-        if self.keep_sketch:
+        if self.is_wanted(self.keep_sketch, self.max_clusters):
             sketch_map = self.sketch_map(pilot, rng, most, compact=compact, **geometry)
-        k = min(k, n) if pilot.complete else k
+        k = min(k, n) if pilot.complete and self.init is None else k
         size = sample_size(max(k, most), d, pilot.memory // 16)
         # After a fit that saw a fair sample, this one only serves to look for what that missed.
         if pilot.repeatable and (compact or not self.keep_sketch):
@@ -169,13 +219,15 @@ class KMeans(SketchMethod):
 
     def start(self, design: KMeansDesign, sample: LargeSample) -> KMeansDesign:
         with OneBlasThread():
-            return started(design, sample)
+            return started(design, sample, self._init(sample.encoding), self.balance or math.inf)
 
     def borrow(self, design: Any) -> Any:
         standardize = self.standardize and self.column_weights is None
         if isinstance(design, SketchDesign):
             check_lender(self.metric, standardize, design.map.metric, design.map.standardize)
             return design
+        if self.init is not None:
+            raise ValueError("like= a model starts from that model's centres. Leave out init.")
         check_lender(self.metric, standardize, design.centers.metric, design.standardize)
         (k, d), plan = design.centers.points.shape, design.coreset
         # Other centres will be found on the sample, so it must be large enough for them.
@@ -193,21 +245,26 @@ class KMeans(SketchMethod):
         return phasors | {"strata": ClusterSums(design.coreset, known)}
 
     def check_mergeable(self, design: Any) -> None:
-        if self.refine:
-            raise ValueError(
-                f"refine={self.refine} reads the rows again, which a sketch, partial_fit or merge "
-                "cannot do. Use refine=0, or call fit with all the rows."
-            )
+        for name in ("refine", "balance"):
+            if value := getattr(self, name):
+                raise ValueError(
+                    f"{name}={value} reads the rows again, which a sketch, partial_fit or merge "
+                    f"cannot do. Leave out {name}, or call fit with all the rows."
+                )
 
     def passes(self, design: Any) -> int:
-        return 1 + self.refine
+        return 1 + self.refine + 2 * bool(self.balance)
 
     def solve(self, context: SolveContext) -> KMeansSolution:
         k, most = count_or_none(self.n_clusters), count_or_none(self.max_clusters)
         design, summary, coreset = context.design, context.summary, coreset_of(context.summary)
         if isinstance(design, SketchDesign) or coreset is None:
             most = most or design.map.max_clusters
-        solver = KMeansSolver(k, most, summary.moments, _generator(context, "n_clusters", k or 1))
+        rng, init = _generator(context, "n_clusters", k or 1), self._init(context.encoding)
+        assert context.workers is not None
+        solver = KMeansSolver(
+            k, most, summary.moments, rng, context.workers, init, self.balance or math.inf
+        )
         with OneBlasThread():  # the products are small, so more threads only wait
             if strata := summary.values.get("strata"):
                 solution = solver.from_pass(design, strata, shared=context.shared)
@@ -216,11 +273,13 @@ class KMeans(SketchMethod):
                 solution = solver.from_surrogate(Surrogate.of_sample(coreset, metric))
             else:
                 solution = solver.from_sketch(row_sketch(design, summary))
-        solution = solution.finished()
         if self.refine and context.repeatable:
             solution = solution.refined(self.refine, context.run_pass)
         if coreset is not None and summary.moments.n_samples >= SMALL_DATA:
             solution = solution.off_lone_rows(coreset, design.coreset.anchors)
+        if self.balance:
+            solution = solution.balanced(self.balance, summary.moments.n_samples, context.run_pass)
+        solution = solution.finished(in_order=init is not None)
         context.notes += map(UserWarning, solution.warnings)
         return solution
 
@@ -230,10 +289,12 @@ class GaussianMixture(SketchMethod):
     n_components: int
     covariance_type: str
     covariance: Any
+    keep_sketch: bool | str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("n_components", self.n_components)
+        check_choice("keep_sketch", self.keep_sketch, ("auto", True, False))
         if not isinstance(self.covariance_type, str) or self.covariance_type not in _SHAPES:
             raise ValueError(
                 "covariance_type must be 'spherical', 'diag' or 'full'; got "
@@ -252,6 +313,8 @@ class GaussianMixture(SketchMethod):
         free = form.shape != "spherical" and isinstance(self.bandwidth, str)
         k, full = form.n_components, form.shape == "full"
         sketch_map = self.sketch_map(pilot, rng, k, standardize=free, covariances=full)
+        if not self.is_wanted(self.keep_sketch):  # its units still serve EM
+            sketch_map = replace(sketch_map, frequencies=np.empty((0, d)), basis=None, micro=None)
         points = WeightedPoints.of(pilot.X, pilot.weight, sketch_map.metric)
         anchors, labels, *_ = kmeans(points, min(k + k // 4 + 1, n), rng, rough=True)
         few = np.bincount(labels, minlength=len(anchors)) < FEWEST_ROWS
@@ -263,7 +326,7 @@ class GaussianMixture(SketchMethod):
         return SketchDesign(sketch_map, plan.around(anchors, points.X, points.weight, labels)[0])
 
     def borrow(self, design: Any) -> SketchDesign:
-        if map_of(design).metric.cosine:
+        if (design.map or map_of(design)).metric.cosine:
             raise ValueError("A Gaussian mixture needs a sketch made with metric='euclidean'.")
         return (
             design if isinstance(design, SketchDesign) else SketchDesign(design.map, design.coreset)
@@ -272,15 +335,21 @@ class GaussianMixture(SketchMethod):
     def solve(self, context: SolveContext) -> MixtureSolution:
         form = self.form(context.encoding.n_columns)
         rng = _generator(context, "n_components", form.n_components)
-        rows, coreset = row_sketch(context.design, context.summary), coreset_of(context.summary)
+        summary = context.summary
+        rows = RowSketch.of(context.design.map, summary.values["phasors"], summary.moments)
+        assert context.workers is not None
         with OneBlasThread():
-            solution = solve_mixture(rows, coreset, form, rng)
+            solution = solve_mixture(rows, coreset_of(summary), form, rng, context.workers)
         context.notes += map(UserWarning, solution.warnings)
         return solution
 
 
+def has_sketch(design: Any) -> bool:
+    return getattr(design, "map", None) is not None and len(design.map.frequencies) > 0
+
+
 def map_of(design: Any) -> SketchMap:
-    if design.map is None:
+    if not has_sketch(design):
         raise ValueError("That model has no sketch. Fit it with keep_sketch=True.")
     return design.map
 

@@ -5,13 +5,14 @@ from typing import Literal
 
 import numpy as np
 
+from streamrff.backends.cpu.gaussians import posterior
+from streamrff.backends.formulas import Gaussians
 from streamrff.core.records import record
 
 Shape = Literal["spherical", "diag", "full"]
 
 # Full covariances fit real data much better, but cost d^2 / 2 where diagonal ones cost d.
 MOST_FULL_COLUMNS = 24
-_EXPANDABLE = 1e9  # squared sigmas from the origin: expanding the square then errs by under 1e-6
 
 
 @record
@@ -65,37 +66,19 @@ class Mixture:
             X[labels == component] = self.place(component, X[labels == component])
         return X, labels
 
+    @property
+    def gaussians(self) -> Gaussians:
+        if self.shape == "full":
+            inverses, log_scale = np.linalg.inv(self.roots), np.linalg.slogdet(self.roots)[1]
+        else:
+            inverses, log_scale = self.variances**-0.5, 0.5 * np.log(self.variances).sum(axis=1)
+        log_scale += 0.5 * self.means.shape[1] * np.log(2 * np.pi)
+        return Gaussians(self.means, inverses, np.log(np.maximum(self.weights, 1e-300)) - log_scale)
+
     def posterior(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log density, and its probability of coming from each component."""
-        if self.shape == "full":
-            log_scale = np.linalg.slogdet(self.roots)[1]
-        else:
-            log_scale = 0.5 * np.log(self.variances).sum(axis=1)
-        log_weights = np.log(np.maximum(self.weights, 1e-300))
-        joint = self._mahalanobis(X)
-        joint *= -0.5
-        joint += (log_weights - log_scale - 0.5 * X.shape[1] * np.log(2 * np.pi))[:, None]
-        top = joint.max(axis=0)
-        joint -= top
-        np.exp(np.maximum(joint, -600, out=joint), out=joint)  # subnormal results are slow
-        total = joint.sum(axis=0)
-        joint /= total
-        return top + np.log(total), joint.T
-
-    def _mahalanobis(self, X: np.ndarray) -> np.ndarray:
-        """Squared distances, with a row for each component."""
-        if self.shape != "full":
-            precision = 1 / self.variances
-            own = (self.means**2 * precision).sum(axis=1, keepdims=True)
-            if own.max() < _EXPANDABLE:
-                return precision @ (X * X).T - (2 * self.means * precision) @ X.T + own
-        inverses = np.linalg.inv(self.roots) if self.shape == "full" else 1 / self.roots
-        columns, squares = np.ascontiguousarray(X.T), np.empty((len(self), len(X)))
-        for k, inverse in enumerate(inverses):
-            white = columns - self.means[k, :, None]
-            white = inverse @ white if self.shape == "full" else white * inverse[:, None]
-            np.einsum("ji,ji->i", white, white, out=squares[k])
-        return squares
+        log_density, shares = posterior(X, self.gaussians)
+        return log_density, shares.T
 
 
 def n_unknowns(shape: Shape, d: int) -> float:

@@ -1,14 +1,17 @@
 """Maximum likelihood for a Gaussian mixture on weighted points in memory."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.gaussians import shared_sums
+from streamrff.backends.devices import active
+from streamrff.backends.formulas import Gaussians
 from streamrff.methods.cluster.kmeans import Clustering
 from streamrff.methods.cluster.mixture import Mixture, Shape, from_variances
 from streamrff.methods.cluster.partition import WeightedPoints
-
-_NEGLIGIBLE = 1e-6  # a point's share in a component, below which the component ignores it
+from streamrff.methods.parts import Workers
 
 
 @dataclass(frozen=True)
@@ -23,42 +26,49 @@ class Family:
 def cluster_gaussians(points: WeightedPoints, clustering: Clustering, family: Family) -> Mixture:
     """The Gaussian of each cluster. Empty clusters get almost no weight."""
     members = clustering.labels == np.arange(len(clustering.centers))[:, None]
-    return _maximize(points, members, clustering.centers.points, family)
+    means = clustering.centers.points
+    sums = shared_sums(points.X, points.weight, members, means, full=family.shape == "full")
+    return _maximize(means, family, *sums)
 
 
 def expectation_maximization(
-    points: WeightedPoints, mixture: Mixture, family: Family, *, tolerance: float, max_steps: int
+    points: WeightedPoints,
+    mixture: Mixture,
+    family: Family,
+    *,
+    tolerance: float,
+    max_steps: int,
+    workers: Workers | None = None,
 ) -> tuple[Mixture, float]:
     """Climb until a step gains under ``tolerance``. Also returns the mean log-likelihood."""
-    share, previous = points.weight / points.weight.sum(), -np.inf
+    # The sums of each part take a call for each component, so it needs rows to be worth that.
+    effort = min(1, len(mixture) / 16) * (2 if family.shape == "full" else 1)
+    parts, previous = points.slices(len(points), effort), -np.inf
     for step in range(max_steps + 1):
-        log_density, posterior = mixture.posterior(points.X)
-        likelihood = float(share @ log_density)
+        gaussians = mixture.gaussians
+        found = points.map(_sums, [(gaussians, part) for part in parts], workers)
+        total, *sums = (np.sum(terms, axis=0) for terms in zip(*found, strict=True))
+        likelihood = float(total / points.weight.sum())
         if likelihood - previous < tolerance or step == max_steps:
             break
-        previous, mixture = likelihood, _maximize(points, posterior.T, mixture.means, family)
+        previous, mixture = likelihood, _maximize(mixture.means, family, *sums)
     return mixture, likelihood
 
 
-def _maximize(
-    points: WeightedPoints, shares: np.ndarray, means: np.ndarray, family: Family
-) -> Mixture:
-    """Moments of each component, from its row of ``shares``. One with none keeps its mean."""
-    k, d = means.shape
-    mass, means = np.zeros(k), means.copy()
-    spread = np.zeros((k, d, d) if family.shape == "full" else (k, d))
-    for component, share in enumerate(shares):
-        inside = np.flatnonzero(share > _NEGLIGIBLE)
-        if not len(inside):
-            continue
-        weight, X = points.weight[inside] * share[inside], points.X[inside]
-        mass[component] = weight.sum()
-        weight /= mass[component]
-        means[component] = weight @ X
-        X -= means[component]
-        spread[component] = (X.T * weight) @ X if family.shape == "full" else weight @ (X * X)
+def _sums(points: WeightedPoints, item: tuple[Gaussians, slice]) -> tuple[Any, ...]:
+    return active().mixture_sums(points.X[item[1]], points.weight[item[1]], item[0])
+
+
+def _maximize(means: np.ndarray, family: Family, *sums: np.ndarray) -> Mixture:
+    """From the sums about these means. A component with no rows keeps its mean."""
+    mass, first, second = sums
+    step, spread = ((part.T / np.maximum(mass, 1e-300)).T for part in (first, second))
+    if family.shape == "full":
+        spread -= step[:, :, None] * step[:, None]
+    else:
+        spread = np.maximum(spread - step**2, 0)
     weights = np.maximum(mass / mass.sum(), 1e-15)
-    return with_spread(weights / weights.sum(), means, spread, family)
+    return with_spread(weights / weights.sum(), means + step, spread, family)
 
 
 def with_spread(

@@ -7,13 +7,14 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
+from streamrff.core.threads import side_by_side
 from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened
 from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder import checks
 from streamrff.methods.cluster.decoder.fit import Observed, observe, refine
 from streamrff.methods.cluster.decoder.recovery import Recovery, grow, recover
 from streamrff.methods.cluster.geometry import Geometry
-from streamrff.methods.cluster.kmeans import kmeans
+from streamrff.methods.cluster.kmeans import Clustering, kmeans
 from streamrff.methods.cluster.mixture import (
     MOST_FULL_COLUMNS,
     Mixture,
@@ -31,6 +32,7 @@ from streamrff.methods.cluster.mixture_em import (
 )
 from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.sketch_map import UNRESOLVED, RowSketch
+from streamrff.methods.parts import Workers
 
 _PSEUDO_VALUES = 2**18  # points times columns
 _SEARCH_POINTS = 6000  # starts are compared on about this many
@@ -59,28 +61,25 @@ class MixtureForm:
 
 
 def solve_mixture(
-    sketch: RowSketch, coreset: Coreset | None, model: MixtureForm, rng: np.random.Generator
+    sketch: RowSketch,
+    coreset: Coreset | None,
+    model: MixtureForm,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> MixtureSolution:
     """Maximise the likelihood of the sample; or of pseudo-samples, of what a sketch holds."""
     k, space, recovery, warnings = model.n_components, _space(sketch, model), None, []
     if coreset is not None:
         rows = coreset.rows()
         X, weight = rows.X, rows.weights / rows.weights.sum()
-    elif sketch.micro and np.count_nonzero(sketch.micro.counts) >= k:
-        checks.check_microclusters(sketch)
-        U, weight = _sampled(sketch.micro.gaussians(), rng)
-        X = _with_constants(sketch, sketch.map.metric.restore(U))
     else:
-        checks.check_size(sketch, k)  # before the work
-        recovery = recover(sketch, k, rng)
-        V, weight = _sampled(blurred(recovery.mixture, _BLUR), rng)
-        X = _with_constants(sketch, _completed(sketch, V, weight, rng))
+        X, weight, V, recovery = pseudo_rows(sketch, k, rng, workers)
     # The search for components must not cut along columns that are only noise.
     scale = np.where(_unresolved(sketch) & (recovery is not None), 1e6, 1.0)
     points = WeightedPoints.of(space.coordinates(X), weight, Geometry(Scaling(0 * scale, scale)))
-    mixture, likelihood, family = _most_likely(points, model, rng)
+    mixture, likelihood, family = _most_likely(points, model, rng, workers)
     if recovery is not None and (observed := _observed(sketch, space, family)):
-        matched = _matched(observed, mixture, family, recovery, rng)
+        matched = workers.run(_matched, observed, mixture, family, recovery, rng)
         # Matching can ignore tails, which likelihood does not forgive.
         seen = blurred(matched, _BLUR * observed.finest).posterior(points.X)[0]
         mixture = matched if weight @ seen > likelihood - _TAIL_SLACK * X.shape[1] else mixture
@@ -93,10 +92,24 @@ def solve_mixture(
     return MixtureSolution(density, recovery, tuple(warnings))
 
 
-def _sampled(mixture: Mixture, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    return pseudo_samples(
-        mixture, max(_PSEUDO_VALUES // max(mixture.means.shape[1], 16), 4096), rng
-    )
+def pseudo_rows(
+    sketch: RowSketch, k: int, rng: np.random.Generator, workers: Workers, count: int | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Recovery | None]:
+    """Rows and weights like those of a sketch of k clusters, and their coordinates in it.
+
+    They come from its micro-clusters, or else from a recovered density, which is still unchecked.
+    """
+    if sketch.micro and np.count_nonzero(sketch.micro.counts) >= k:
+        checks.check_microclusters(sketch)
+        recovery, density = None, sketch.micro.gaussians()
+    else:
+        checks.check_size(sketch, k)  # before the work
+        recovery = workers.run(recover, sketch, k, rng)
+        density = recovery.mixture if count else blurred(recovery.mixture, _BLUR)
+    count = count or max(_PSEUDO_VALUES // max(density.means.shape[1], 16), 4096)
+    V, weight = pseudo_samples(density, count, rng)
+    X = _completed(sketch, V, weight, rng) if recovery else sketch.map.metric.restore(V)
+    return _with_constants(sketch, X), weight, V, recovery
 
 
 def _unresolved(sketch: RowSketch) -> np.ndarray:
@@ -160,7 +173,7 @@ def _completed(
 
 
 def _most_likely(
-    points: WeightedPoints, model: MixtureForm, rng: np.random.Generator
+    points: WeightedPoints, model: MixtureForm, rng: np.random.Generator, workers: Workers
 ) -> tuple[Mixture, float, Family]:
     """EM from several starts on some of the points, then from the best on them all."""
     k, known = model.n_components, model.known is not None
@@ -168,7 +181,7 @@ def _most_likely(
     if (step := len(points) // max(_SEARCH_POINTS, 100 * k)) > 1:
         chosen = rng.permutation(len(points))[::step]
         few = WeightedPoints.of(points.X[chosen], points.weight[chosen], points.metric)
-    run = kmeans(points, k, rng)
+    run = kmeans(points, k, rng, workers=workers)
     # The sketch's units put the clusters' spread near 1.
     floor = _FLOOR * np.maximum(points.weight @ run.offsets(points) ** 2, 1e-6)
     family = Family("spherical" if known else model.shape, floor, identity=known)
@@ -176,16 +189,25 @@ def _most_likely(
     def climb(start: Mixture, family: Family) -> Mixture:
         return expectation_maximization(few, start, family, tolerance=1e-3, max_steps=40)[0]
 
-    starts, loose = [cluster_gaussians(points, run, family)], Family(family.shape, floor * 1e3)
-    # Merging down from too many finds long, light or nested components that k-means cuts up.
+    def climbed(run: Clustering) -> tuple[float, Mixture]:
+        """Merging down from too many finds long, light or nested components that k-means cuts."""
+        if len(run.centers) > k:
+            loose = Family(family.shape, floor * 1e3)
+            start = merge_components(climb(cluster_gaussians(few, run, loose), loose), k, family)
+        else:
+            start = cluster_gaussians(points, run, family)
+        mixture = climb(start, family)
+        return expectation_maximization(points, mixture, family, tolerance=0, max_steps=0)[::-1]
 
+    runs = [run]
     if k > 1 and (model.shape != "full" or len(floor) <= 2 * MOST_FULL_COLUMNS):
-        for count in (2 * k, 3 * k):
-            many = cluster_gaussians(few, kmeans(few, count, rng, rough=True), loose)
-            starts.append(merge_components(climb(many, loose), k, family))
-    climbed = (climb(start, family) for start in starts)
-    best = max(climbed, key=lambda mixture: points.weight @ mixture.posterior(points.X)[0])
-    return *expectation_maximization(points, best, family, tolerance=1e-4, max_steps=100), family
+        runs += [kmeans(few, count, rng, rough=True) for count in (2 * k, 3 * k)]
+    found = side_by_side(climbed, runs, memory=96 * k * len(few))
+    best = max(found, key=lambda pair: pair[0])[1]
+    mixture, likelihood = expectation_maximization(
+        points, best, family, tolerance=1e-4, max_steps=100, workers=workers
+    )
+    return mixture, likelihood, family
 
 
 def _observed(sketch: RowSketch, density: Density, family: Family) -> Observed | None:

@@ -4,28 +4,35 @@ No move compares a row with more than a few dozen centres, so none costs more as
 """
 
 import itertools
+import math
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from streamrff.backends.cpu.partition import bisect, move_rows, nearest_others, reassign
+from streamrff.backends.cpu.partition import move_rows, nearest_others
+from streamrff.backends.devices import active
+from streamrff.backends.protocol import Backend, Points
 from streamrff.core.records import array_bytes, record
 from streamrff.core.scaling import Scaling
+from streamrff.core.threads import side_by_side
 from streamrff.methods.cluster.centers import Centers
 from streamrff.methods.cluster.geometry import Geometry
-from streamrff.methods.parts import Kept, Workers
+from streamrff.methods.parts import Workers
 
 # A row is compared with this many centres around its own. In few columns fewer can touch it.
 _NEIGHBORS, _FEWEST_NEIGHBORS = 33, 9
 _MERGE_NEIGHBORS = 4  # each centre is tried for a merge with this many of its nearest
-_REACH = 0.05  # of the search for a new row's centre. The steps that follow do the rest.
-# A task has at least this many values of the rows, which take some hundredths of a second.
-_TASK_VALUES, _MOST_TASKS = 2**22, 32
+_REACH = 0.3  # of the search for a new row's centre. The steps that follow do the rest.
+# A part of a step has at least this many values of the rows, which take a millisecond or so. Steps
+# of the most parts are worth sending to the workers, or to a GPU.
+_PART_VALUES, _MOST_PARTS = 2**18, 32
 # Beyond this ratio of the centres' squared spread to the cost, float32 mistakes their neighbours.
 _FLOAT32_RATIO = 1e4
+_PREPARING = threading.Lock()
 
 
 @record
@@ -54,9 +61,9 @@ class WeightedPoints:
 
     def labels(self, centers: Centers, workers: Workers | None) -> tuple[np.ndarray, bool]:
         """As ``Centers.search``."""
-        count = self.n_tasks(len(self) * len(centers) // 512, len(centers))
-        ends = itertools.pairwise(np.linspace(0, len(self), count + 1).astype(int))
-        found = self.map(_labels, [(centers, slice(a, b)) for a, b in ends], workers)
+        centers.prepared()  # once, for all the threads
+        parts = self.slices(len(self), 1 + len(centers) / 128)
+        found = self.map(_labels, [(centers, part) for part in parts], workers)
         return np.concatenate([labels for labels, _ in found]), any(tied for _, tied in found)
 
     def fits(self, workers: Workers | None) -> bool:
@@ -66,22 +73,42 @@ class WeightedPoints:
     def map(
         self, function: Callable[..., Any], items: Sequence[Any], workers: Workers | None
     ) -> list[Any]:
-        """``function(self, item)`` of each item, as one wave of tasks."""
-        if workers is None or len(items) == 1 or not self.fits(workers):
-            return [function(self, item) for item in items]
+        """``function(self, item)`` of each item: on spare threads, or as one wave of tasks."""
+        memory = self.X.nbytes // 4
+        if workers is None or len(items) < _MOST_PARTS or not self.fits(workers):
+            return side_by_side(partial(function, self), items, memory=memory // len(items))
         if workers not in self._copies:
             self._copies[workers] = workers.share(replace(self))
-        return workers.map(function, self._copies[workers], items, memory=self.X.nbytes // 4)
+        # What the items share, such as the centres, is sent once to each thread.
+        count = min(workers.threads, len(items))
+        calls = [(function, self._copies[workers], tuple(items[i::count])) for i in range(count)]
+        found = workers.fetch(workers.keep(_each, calls, memory=memory))
+        return [found[i % count][i // count] for i in range(len(items))]
+
+    @property
+    def prepared(self) -> Points:
+        """For the active back end, which may keep a copy on its device."""
+        with _PREPARING:
+            if (backend := active()) not in self._copies:
+                self._copies[backend] = backend.points(self.X, self.factor, self.weight)
+        return self._copies[backend]
 
     @cached_property
-    def _copies(self) -> dict[Workers, Kept]:
+    def _copies(self) -> dict[Workers | Backend, Any]:
         """The rows travel only for the first of many short calls."""
         return {}
 
-    def n_tasks(self, n_rows: int, n_centers: int) -> int:
-        """For work on so many rows. Each task is sent all the centres, so it has far more rows."""
-        worthwhile = n_rows * (self.X.shape[1] + 16) // _TASK_VALUES
-        return max(1, min(worthwhile, n_rows // (8 * n_centers), _MOST_TASKS))
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_copies"}
+
+    def slices(self, n_rows: int, effort: float = 1.0) -> list[slice]:
+        """The parts of work on so many rows, which takes ``effort`` times a step's on each.
+
+        They do not depend on the threads, so neither does the result.
+        """
+        worthwhile = int(n_rows * effort * (self.X.shape[1] + 32) / _PART_VALUES)
+        count = max(1, min(worthwhile, n_rows, _MOST_PARTS))
+        return [slice(n_rows * i // count, n_rows * (i + 1) // count) for i in range(count)]
 
 
 class Partition:
@@ -94,6 +121,7 @@ class Partition:
         self.labels, self.rows = np.full(len(points), -1), np.empty(0, np.int64)
         self.mass: np.ndarray = np.zeros(len(centers))
         self.cost = 0.0  # as the last step left it, in the metric's units
+        self.cap = math.inf  # swaps cut any cluster of more mass, and make none
         self._sums = np.zeros(centers.shape)
         self._neighbors: np.ndarray | None = None
         sizes = np.abs(points.metric(points.X[:: max(1, len(points) // 256)])).max(axis=1)
@@ -112,6 +140,13 @@ class Partition:
     def n_rows(self) -> int:
         return len(self.rows)
 
+    @property
+    def between(self) -> float:
+        """What the clusters save of the cost of one."""
+        means = self._means()
+        means -= self.mass @ means / self.mass.sum()
+        return float(self.mass @ np.einsum("ij,ij->i", means, means))
+
     def add(self, rows: np.ndarray) -> None:
         """Give those of these rows that have no cluster to a centre near them."""
         if len(rows := np.sort(rows[self.labels[rows] < 0])):
@@ -127,9 +162,10 @@ class Partition:
     def step(self) -> float:
         """Move rows to better clusters nearby. Returns the share of the cost that this saved."""
         neighbors, origins = self.neighbors(), self.points.metric.restore(self.centers)
-        order, parts = self._by_cluster()
+        # On the sphere a row turns its centre as if the cluster were this much lighter.
+        (order, parts), mass = self._by_cluster(), self.mass * 2 / (1 + self._curvature())
         items = [
-            (rows, starts, origins, self._stretch, neighbors[clusters], self.mass)
+            (rows, starts, origins, self._stretch, neighbors[clusters], mass)
             for clusters, rows, starts in parts
         ]
         labels, costs, gains = zip(*self._map(_reassign, items), strict=True)
@@ -150,6 +186,13 @@ class Partition:
         self._relabel(beyond, chosen, np.arange(k, len(self)))
         return len(chosen)
 
+    def fill(self) -> None:
+        """Give each empty cluster half of another, of those that gain most from a cut."""
+        if len(empty := np.flatnonzero(self.mass == 0)):
+            beyond, gains = self._cuts()
+            chosen = np.argsort(-gains, kind="stable")[: len(empty)]
+            self._relabel(beyond, chosen, empty)
+
     def merge(self) -> float:
         """Join the two clusters that this costs least. Returns the cost."""
         costs, pairs = self._merges()
@@ -166,10 +209,11 @@ class Partition:
         Returns the gain.
         """
         (beyond, gains), (costs, pairs) = self._cuts(), self._merges()
+        gains = np.where((self.mass > self.cap) & (gains > 0), np.inf, gains)
         cuts, used = iter(np.argsort(-gains, kind="stable").tolist()), set[int]()
         moves, gain = [], 0.0
-        for cost, (kept, freed) in zip(costs, pairs, strict=True):
-            if kept in used or freed in used:
+        for cost, (kept, freed) in zip(costs.tolist(), pairs.tolist(), strict=True):
+            if kept in used or freed in used or self.mass[kept] + self.mass[freed] > self.cap:
                 continue
             used |= {kept, freed}
             cut = next((cluster for cluster in cuts if cluster not in used), None)
@@ -194,15 +238,15 @@ class Partition:
             usual = self.cost / self._unit**2 / self.mass.sum()
             if halves.max() < min(_FLOAT32_RATIO * usual, 1e30):
                 centers = centers.astype(np.float32)
-            ends = np.linspace(0, k, self.points.n_tasks(k * k // 256, k) + 1).astype(int)
-            items = [(centers, halves, a, b, count) for a, b in itertools.pairwise(ends) if b > a]
+            items = [(centers, halves, part, count) for part in self.points.slices(k, k / 64)]
             self._neighbors = np.concatenate(self._map(_neighbors, items))
         return self._neighbors
 
     def _near(self, rows: np.ndarray) -> np.ndarray:
         centers = Centers(self.points.metric, self.centers)
-        parts = np.array_split(rows, self.points.n_tasks(len(rows), len(self)))
-        return np.concatenate(self._map(_near, [(centers, part) for part in parts]))
+        centers.prepared()  # once, for all the threads
+        parts = self.points.slices(len(rows), 1 + math.sqrt(len(self)) / 16)
+        return np.concatenate(self._map(_near, [(centers, rows[part]) for part in parts]))
 
     def _cuts(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows that lie beyond their cluster's best cut, and each cut's gain."""
@@ -245,15 +289,23 @@ class Partition:
         self._neighbors = None
 
     def _move(self, rows: np.ndarray, new: np.ndarray) -> None:
-        points, origin, before = self.points, self.points.metric.scaling.center, self.mass
-        parts = points.X, points.factor, points.weight
-        move_rows(*parts, rows, origin, self.labels[rows], new, self._sums)
+        points, origin, k = self.points, self.points.metric.scaling.center, len(self)
+
+        def shift(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            """Gives the change in each cluster's mass."""
+            parts = points.X, points.factor, weight, rows, origin, old, new, self._sums
+            shares = points.slices(k, len(rows) / k)
+            side_by_side(lambda own: move_rows(*parts, own.start, own.stop), shares, memory=1)
+            return np.bincount(new, weight[rows], k) - np.bincount(old + 1, weight[rows], k + 1)[1:]
+
+        before, weight = np.pad(self.mass, (0, k - len(self.mass))), points.weight
+        self.mass = before + shift(rows, self.labels[rows], new)
         self.labels[rows] = new
-        self.mass = np.bincount(self.labels[self.rows], points.weight[self.rows], len(self))
         # What heavy rows leave behind in a sum is mostly their rounding, so it is summed again.
-        if len(drained := np.flatnonzero(self.mass[: len(before)] < 1e-4 * before)):
-            self._sums[drained], rows = 0, np.flatnonzero(np.isin(self.labels, drained))
-            move_rows(*parts, rows, origin, np.full(len(rows), -1), self.labels[rows], self._sums)
+        if (drained := self.mass < 1e-4 * before).any():
+            rows = np.flatnonzero(np.append(drained, False)[self.labels])
+            self._sums[drained] = 0
+            self.mass[drained] = shift(rows, np.full(len(rows), -1), self.labels[rows])[drained]
         self.centers = points.metric.on_sphere(self._means())
 
     def _by_cluster(self) -> tuple[np.ndarray, list[tuple[slice, np.ndarray, np.ndarray]]]:
@@ -261,15 +313,18 @@ class Partition:
         labels, k = self.labels[self.rows], len(self)
         rows = self.rows[np.argsort(labels.astype(np.min_scalar_type(k)), kind="stable")]
         starts = np.append(0, np.cumsum(np.bincount(labels, minlength=k)))
-        n_tasks = self.points.n_tasks(len(rows), k)
-        ends = {0, *np.searchsorted(starts, np.arange(1, n_tasks) * len(rows) / n_tasks), k}
+        cuts = np.searchsorted(starts, [part.start for part in self.points.slices(len(rows))])
         return rows, [
             (slice(a, b), rows[starts[a] : starts[b]], starts[a : b + 1] - starts[a])
-            for a, b in itertools.pairwise(sorted(ends))
+            for a, b in itertools.pairwise([*cuts.tolist(), k])
         ]
 
     def _map(self, function: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
         return self.points.map(function, items, self.workers)
+
+
+def _each(function: Callable[..., Any], points: WeightedPoints, items: Sequence[Any]) -> list[Any]:
+    return [function(points, item) for item in items]
 
 
 def _labels(points: WeightedPoints, item: tuple[Centers, slice]) -> tuple[np.ndarray, bool]:
@@ -281,14 +336,15 @@ def _near(points: WeightedPoints, item: tuple[Centers, np.ndarray]) -> np.ndarra
 
 
 def _reassign(points: WeightedPoints, item: tuple[Any, ...]) -> tuple[np.ndarray, float, float]:
-    return reassign(points.X, points.factor, points.weight, *item)
+    return points.prepared.reassign(*item[:4], neighbors=item[4], mass=item[5])
 
 
 def _bisect(points: WeightedPoints, item: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return bisect(points.X, points.factor, points.weight, *item)
+    return points.prepared.bisect(*item)
 
 
 def _neighbors(_: WeightedPoints, item: tuple[Any, ...]) -> np.ndarray:
-    centers, halves, start, stop, count = item
+    centers, halves, part, count = item
+    start, stop = part.start, part.stop
     tiles = ((a, centers[a : min(a + 256, stop)] @ centers.T) for a in range(start, stop, 256))
     return np.concatenate([nearest_others(products, halves, a, count) for a, products in tiles])

@@ -48,7 +48,7 @@ def with_made_up_rows(design: Any, summary: Summary, solution: Solution) -> Summ
 
 def _phasors(phasors: Phasors, sketch_map: SketchMap) -> Phasors:
     return replace(
-        phasors,
+        phasors.settled(),
         prepared=phasors.prepared and rounded_outwards(phasors.prepared),
         projected=phasors.projected and rounded_outwards(phasors.projected),
         micro=phasors.micro and phasors.micro.pooled(sketch_map.micro),

@@ -11,7 +11,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 
 @dataclass(frozen=True)
 class RowSum(Statistic[np.ndarray]):
-    function: Callable[[np.ndarray], np.ndarray]  # gives one number for each row
+    function: Callable[[np.ndarray], np.ndarray]  # gives a number or a vector for each row
     cost: Footprint
 
     def zero(self) -> np.ndarray:

@@ -1,7 +1,9 @@
 """The saved form of sketches and their models. These names are the format: see docs/format.md."""
 
 from streamrff.core.saved import add
+from streamrff.core.statistics.runs import Runs
 from streamrff.methods.cluster import centers, cluster_sums, coreset, design, sketch_map, spectral
+from streamrff.methods.cluster.balance import Bids
 from streamrff.methods.cluster.cluster_count import ClusterChoice
 from streamrff.methods.cluster.decoder.recovery import Recovery
 from streamrff.methods.cluster.geometry import Geometry
@@ -23,21 +25,38 @@ add(
     box=None,
     micro=None,
 )
-add("centers", centers.Centers, "metric points")
+add("centers", centers.Centers, "metric points", offsets=None)
 add("coreset-plan", coreset.CoresetPlan, "anchors rarity typical size seed", limits=None)
 add("sketch-design", design.SketchDesign, "map coreset", budget=None)
 add("budget", Budget, "epsilon delta")
 add("expected-clusters", cluster_sums.Expected, "shares cost n_rows complete")
 add("kmeans-design", cluster_sums.KMeansDesign, "map coreset standardize expected")
 
-add("phasors", sketch_map.Phasors, "sums prepared projected", noised=None, micro=None)
-add("row-sketch", sketch_map.RowSketch, "map sums moments coordinates", noised=None, micro=None)
+add(
+    "phasors",
+    sketch_map.Phasors,
+    "sums prepared projected",
+    noised=None,
+    micro=None,
+    runs=None,
+    memory=None,
+)
+add("runs", Runs, "most level keys sums")
+add(
+    "row-sketch",
+    sketch_map.RowSketch,
+    "map sums moments coordinates",
+    noised=None,
+    micro=None,
+    memory=None,
+)
 add("microclusters", MicroClusters, "basis scale anchors radii")
 add("micro-moments", MicroMoments, "counts mass sums squares")
 add("box", Box, "low high indicators")
 add("noised-sums", NoisedSums, "phasors counts powers releases deviations epsilon delta")
 add("coreset", coreset.Coreset, "near far", n_made_up=0)
 add("cluster-totals", centers.ClusterTotals, "mass sums costs", counts=None)
+add("bids", Bids, "totals weight choices costs")
 add("strata", cluster_sums.Strata, "near far coreset")
 
 add("mixture", Mixture, "shape weights means roots")

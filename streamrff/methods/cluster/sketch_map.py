@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from streamrff.backends.devices import active
 from streamrff.core.blocks import Block
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import array_bytes, record
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.arithmetic import NotPartError, scaled, without
 from streamrff.core.statistics.moments import ColumnMoments, Moments
+from streamrff.core.statistics.runs import Runs, design_effects
 from streamrff.core.statistics.sketch import SketchSum
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.geometry import Geometry
@@ -24,6 +27,7 @@ MIXED_PRIVACY = (
 )
 UNRESOLVED = 0.85  # over the top frequency: a deviation of half a cluster's is barely seen
 RESOLUTION = 1.2  # likewise: narrower components would show as false clusters
+_RUNS = 64  # that the rows are summed in, to tell a time series
 _SURE = 5.0  # deviations of the noise
 
 
@@ -79,6 +83,16 @@ class Phasors:
     projected: Moments | None  # of v, where there is a basis
     noised: NoisedSums | None = None  # of a private sketch
     micro: MicroMoments | None = None
+    runs: Runs | None = None  # of the columns and their squares, until ``settled``
+    # What each column's memory in a time series adds to the squared weights, in a mean's variance.
+    memory: np.ndarray | None = None
+
+    def settled(self) -> "Phasors":
+        """With the runs, which may have few rows each, traded for the memory that they show."""
+        if self.runs is None:
+            return self
+        own = (design_effects(self.runs) - 1) * self.runs.sums[:, 1].sum()
+        return replace(self, runs=None, memory=_either(self.memory, own if own.any() else None))
 
     def __add__(self, other: "Phasors") -> "Phasors":
         if self.noised or other.noised:
@@ -89,6 +103,8 @@ class Phasors:
             self.prepared + other.prepared if self.prepared and other.prepared else None,
             self.projected + other.projected if self.projected and other.projected else None,
             micro=self.micro + other.micro if self.micro and other.micro else None,
+            runs=_either(self.runs, other.runs),
+            memory=_either(self.memory, other.memory),
         )
 
 
@@ -107,8 +123,11 @@ class PhasorSums(Statistic[Phasors]):
         )
 
     def update(self, value: Phasors, block: Block) -> Phasors:
+        if not len(value.sums):  # a mixture with no sketch
+            return value
         prepared, projected, micro = value.prepared, value.projected, value.micro
         block = replace(block, X=self.map.metric.prepare(block.X))
+        runs = self._runs(value.runs, block)
         if prepared is not None:
             prepared = ColumnMoments(block.X.shape[1]).update(prepared, block)
         U = self.map.metric.scaling(block.X) if projected or micro else block.X
@@ -119,7 +138,18 @@ class PhasorSums(Statistic[Phasors]):
             labels = places.labels(block.X if self.map.is_projected else places.place(U))
             micro += MicroMoments.of(U, block.weights, labels, len(places.anchors))
         sums = SketchSum(self.map.features).update(value.sums, block)
-        return Phasors(sums, prepared, projected, micro=micro)
+        return Phasors(sums, prepared, projected, None, micro, runs, value.memory)
+
+    def _runs(self, runs: Runs | None, block: Block) -> Runs:
+        scaling, weight, d = self.map.metric.scaling, block.weights, block.X.shape[1]
+
+        def powers(rows: np.ndarray) -> np.ndarray:
+            some = slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
+            mean, squares = active().column_moments(block.X[some], weight[some])[:2]
+            u, total = scaling(mean), weight[some].sum()
+            return np.append(total * u, squares / scaling.scale / scaling.scale + total * u**2)
+
+        return (runs or Runs.zero(_RUNS, 2 * d)).added(block, powers)
 
     def footprint(self) -> Footprint:
         phasors = SketchSum(self.map.features).footprint()
@@ -127,10 +157,10 @@ class PhasorSums(Statistic[Phasors]):
         copies = 2 * (self.map.metric.cosine + (self.map.basis is not None) + bool(self.map.micro))
         micro = array_bytes(self.zero().micro)
         return Footprint(
-            phasors.value + 64 * d + micro,
-            phasors.scratch + 320 * d + 2 * micro + 2**21 * bool(micro),
+            phasors.value + (64 + 16 * _RUNS) * d + micro,
+            phasors.scratch + (320 + 48 * _RUNS) * d + 2 * micro + 2**21 * bool(micro),
             phasors.seconds_per_row + copies * d * (1e-9 + r * 2e-11),
-            phasors.scratch_per_row + 8 * d * copies,
+            phasors.scratch_per_row + 8 * d * copies + 48,
         )
 
 
@@ -144,6 +174,7 @@ class RowSketch:
     coordinates: Moments  # of v
     noised: NoisedSums | None = None  # of a private sketch: the rest follows from it
     micro: MicroMoments | None = None  # none of them has only a few rows
+    memory: np.ndarray | None = None  # as in the phasors
 
     @classmethod
     def from_noised(cls, map: SketchMap, noised: NoisedSums) -> "RowSketch":
@@ -164,14 +195,14 @@ class RowSketch:
             high=scaling(moments.high),
         )
         micro = phasors.micro and phasors.micro.pooled(map.micro)
-        return cls(map, phasors.sums, moments, coordinates, micro=micro)
+        return cls(map, phasors.sums, moments, coordinates, None, micro, phasors.settled().memory)
 
     @property
     def phasors(self) -> Phasors:
         """Undoes ``of``."""
         prepared = self.moments if self.map.metric.cosine else None
         projected = None if self.map.basis is None else self.coordinates
-        return Phasors(self.sums, prepared, projected, self.noised, self.micro)
+        return Phasors(self.sums, prepared, projected, self.noised, self.micro, None, self.memory)
 
     @property
     def values(self) -> np.ndarray:
@@ -203,7 +234,7 @@ class RowSketch:
         if not (np.abs(W - theirs) <= 1e-12 * np.abs(W).max(axis=0)).all():
             return None
         sums = self.sums * np.exp(1j * (W @ (own.scaling.center - other.scaling.center)))
-        return RowSketch.of(map, Phasors(sums, None, None), self.moments)
+        return RowSketch.of(map, Phasors(sums, None, None, memory=self.memory), self.moments)
 
     def __add__(self, other: "RowSketch") -> "RowSketch":
         if not self.moments.n_samples or not other.moments.n_samples:
@@ -233,7 +264,10 @@ class RowSketch:
         if np.abs(sums).max() > weight + 1e-5 * self.moments.weight:
             raise NotPartError("no set of rows has the difference as its sketch")
         micro = micro and micro.pooled(self.map.micro)
-        return RowSketch(self.map, sums, moments, coordinates, micro=micro)
+        memory = self.memory
+        if memory is not None and other.memory is not None and (memory >= other.memory).all():
+            memory = memory - other.memory
+        return RowSketch(self.map, sums, moments, coordinates, None, micro, memory)
 
     def times(self, factor: float) -> "RowSketch":
         """The sketch of the same rows with their weights multiplied by ``factor``."""
@@ -241,7 +275,8 @@ class RowSketch:
             return RowSketch.from_noised(self.map, self.noised.times(factor))
         moments = scaled(self.moments, factor), scaled(self.coordinates, factor)
         micro = self.micro and self.micro.times(factor)
-        return RowSketch(self.map, factor * self.sums, *moments, micro=micro)
+        memory = None if self.memory is None else factor**2 * self.memory
+        return RowSketch(self.map, factor * self.sums, *moments, None, micro, memory)
 
     def _without_noised(self, other: "RowSketch") -> "RowSketch":
         """A difference may well be noise alone. Only one that is surely wrong is refused."""
@@ -252,6 +287,10 @@ class RowSketch:
                 "leaves nothing. Subtract a proper part of the sketch."
             )
         return RowSketch.from_noised(self.map, rest)
+
+
+def _either(first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else first + second
 
 
 def _both_noised(first: NoisedSums | None, second: NoisedSums | None) -> NoisedSums:

@@ -12,6 +12,7 @@ from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.statistic import Statistic
+from streamrff.methods.cluster.balance import balanced
 from streamrff.methods.cluster.centers import Centers, ClusterTotals, LloydStep
 from streamrff.methods.cluster.cluster_count import ClusterChoice, choose_clusters
 from streamrff.methods.cluster.cluster_sums import KMeansDesign, Strata
@@ -20,10 +21,12 @@ from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder import checks
 from streamrff.methods.cluster.decoder.recovery import Recovery, recover
 from streamrff.methods.cluster.geometry import Geometry
-from streamrff.methods.cluster.kmeans import kmeans
+from streamrff.methods.cluster.kmeans import descend, kmeans
 from streamrff.methods.cluster.mixture import Mixture, blurred, pseudo_samples
+from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.sketch_map import RESOLUTION, RowSketch
 from streamrff.methods.cluster.surrogates import Surrogate
+from streamrff.methods.parts import Workers
 
 # Rows are unlike the sample if, beyond chance, this share of them has changed clusters, their cost
 # has grown by this share, or a tenth of this share is far.
@@ -46,11 +49,11 @@ class KMeansSolution:
     recovery: Recovery | None = None  # None until it is asked for, unless the centres needed it
     warnings: tuple[str, ...] = ()
 
-    def finished(self) -> "KMeansSolution":
-        """Heaviest first, with weights that sum to one, and with what the user should know."""
+    def finished(self, *, in_order: bool) -> "KMeansSolution":
+        """Heaviest first, unless they are ``in_order``; with weights that sum to one."""
         assert self.sizes is not None
         weights, warnings = self.weights / self.weights.sum(), self.warnings
-        order = np.argsort(-np.round(weights, 12), kind="stable")  # equals keep their order
+        order = np.argsort(-np.round(weights, 12) * (not in_order), kind="stable")
         if self.choice is not None and not self.choice.distinct:
             warnings += (
                 f"These rows fall into no distinct groups, so n_clusters='auto' took {len(order)}, "
@@ -61,7 +64,8 @@ class KMeansSolution:
                 f"{empty} of the {len(order)} clusters are empty: the rows have too few distinct "
                 "values, or none near those centres. Lower n_clusters.",
             )
-        centers = Centers(self.centers.metric, self.centers.points[order])
+        metric, points, offsets = self.centers.metric, self.centers.points, self.centers.offsets
+        centers = Centers(metric, points[order], None if offsets is None else offsets[order])
         return replace(
             self,
             centers=centers,
@@ -93,6 +97,15 @@ class KMeansSolution:
                 break
         return solution
 
+    def balanced(
+        self, balance: float, n_rows: int, run_pass: Callable[..., Any]
+    ) -> "KMeansSolution":
+        centers, totals = balanced(self.centers, self.weights, balance, n_rows, run_pass)
+        inertia = float(totals.costs.sum())
+        return replace(
+            self, centers=centers, weights=totals.mass, inertia=inertia, sizes=totals.counts
+        )
+
 
 @dataclass(frozen=True)
 class KMeansSolver:
@@ -100,6 +113,16 @@ class KMeansSolver:
     most: int | None  # a limit on that
     moments: Moments
     rng: np.random.Generator
+    workers: Workers
+    init: np.ndarray | None = None  # in the data's units: clusters then keep their numbers
+    balance: float = math.inf
+
+    def _searched(self, points: WeightedPoints, k: int, start: np.ndarray | None) -> Centers:
+        if self.init is not None:
+            start = points.metric(self.init) if start is None else start
+            return descend(points, start, self.workers).centers
+        settings: Any = {"start": start, "balance": self.balance, "workers": self.workers}
+        return kmeans(points, k, self.rng, **settings).centers
 
     def from_surrogate(
         self, surrogate: Surrogate, spread: Surrogate | None = None
@@ -110,7 +133,7 @@ class KMeansSolver:
             spread = spread or surrogate
             start, choice = choose_clusters(spread.points, self.most, self.moments, self.rng)
             k, choice = len(start), replace(choice, inertia=choice.inertia + spread.hidden)
-        centers = kmeans(surrogate.points, k, self.rng, start=start).centers
+        centers = self._searched(surrogate.points, k, start)
         return KMeansSolution(centers, *surrogate.measure(centers), choice)
 
     def from_pass(self, design: KMeansDesign, strata: Strata, *, shared: bool) -> KMeansSolution:
@@ -138,7 +161,7 @@ class KMeansSolver:
         if alike and not (coreset.complete or strata.far.mass.any()):
             return solution
         surrogate = Surrogate.of_strata(strata, start, metric, math.inf if alike else _CROWDED)
-        centers = kmeans(surrogate.points, len(start), self.rng, start=stepped.points).centers
+        centers = self._searched(surrogate.points, len(start), stepped.points)
         found = KMeansSolution(centers, *surrogate.measure(centers))
         # Centres fit the points that they were found on better than the rows, by about this share.
         luck = 1e-4 if alike else 2 / max(_CROWDED, len(surrogate.points) / len(start))
@@ -170,7 +193,7 @@ class KMeansSolver:
         """Cluster pseudo-samples of the recovered mixture, in the directions that it has."""
         k, moments = self.n_clusters or self.most or 1, sketch.moments
         checks.check_size(sketch, self.n_clusters or 1)  # before the work
-        recovery, seen = recover(sketch, k, self.rng), sketch.coordinates
+        recovery, seen = self.workers.run(recover, sketch, k, self.rng), sketch.coordinates
         basis = sketch.map.lift(np.eye(len(seen.mean)))
         basis = basis * (sketch.map.metric.scaling.scale / metric.scaling.scale)
         # Angles are measured from the origin, so that must lie in the points' space too.
@@ -188,14 +211,16 @@ class KMeansSolver:
 
         V, surrogate = sampled(recovery.mixture)
         smooth = None if self.n_clusters else sampled(blurred(recovery.mixture, RESOLUTION))[1]
-        found = self.from_surrogate(surrogate, smooth)
+        origin = mean - metric.scaling(moments.mean)
+        init = None if self.init is None else (metric(self.init) + origin) @ axes
+        found = replace(self, init=init).from_surrogate(surrogate, smooth)
         k, labels = len(found.centers), found.centers.labels(surrogate.points.X)
         within = checks.scatter(V, surrogate.mass, labels)
         warnings = checks.check_decoding(sketch, recovery, k, within)
         checks.check_against_pilot(sketch, k, within)
         if found.choice is not None:
             checks.check_choice(sketch, recovery.mixture, found.choice, k)
-        U = found.centers.points @ axes.T - mean + metric.scaling(moments.mean)
+        U = found.centers.points @ axes.T - origin
         bounds = metric.scaling(moments.low), metric.scaling(moments.high)
         centers = Centers(metric, metric.on_sphere(U) if metric.cosine else np.clip(U, *bounds))
         return replace(found, centers=centers, recovery=recovery, warnings=tuple(warnings))

@@ -8,15 +8,15 @@ import numpy as np
 from streamrff.core.blocks import Block, scramble
 from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.records import record
-from streamrff.core.statistics.sketch import SketchSum
-from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.methods.drift.runs import (
+from streamrff.core.statistics.runs import (
     MOST_RUNS,
     Runs,
     Variation,
     neighbor_products,
     serial_inflation,
 )
+from streamrff.core.statistics.sketch import SketchSum
+from streamrff.core.statistics.statistic import Footprint, Statistic
 
 N_GROUPS = 32
 _LONG_RUN = 32 * N_GROUPS  # rows: it is then quicker to sum each of its groups than to sum it twice

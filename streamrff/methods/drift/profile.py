@@ -15,11 +15,11 @@ from streamrff.core.blocks import Block
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
+from streamrff.core.statistics.runs import MOST_RUNS, Runs
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.statistics.summary import Summary
 from streamrff.core.table import Table, Text
 from streamrff.methods.drift.marginal import effective_counts
-from streamrff.methods.drift.runs import MOST_RUNS, Runs
 
 # Wide data gets few bins and runs, to keep a profile small.
 _BINS, _FEW_BINS, _WIDE = 32, 8, 2048
@@ -126,13 +126,15 @@ class ColumnProfiles(Statistic[ProfileSums]):
 
 
 def remembered(
-    encoding: Encoding, summary: Summary, sample: Block | None
+    encoding: Encoding, summary: Summary, sample: Block | None, effects: np.ndarray | float = 1.0
 ) -> tuple[ColumnProfiles, Profile, np.ndarray]:
     """A model's bins, its columns before any gap was filled, and their reach from the mean.
 
     Moments say nothing of coded categories, which come from ``sample``, if there is one.
+    ``effects`` says how many rows count as one, in each encoded column.
     """
-    moments, rows = summary.moments, summary.moments.effective_rows
+    moments = summary.moments
+    rows = np.full(encoding.n_columns, moments.effective_rows) / effects
     gaps = summary.gaps.imputed / moments.n_samples
     known = np.maximum(1 - gaps, 1e-300)
     mean = moments.mean + (moments.mean - encoding.fill) * np.where(gaps < 1, gaps / known, 0)
@@ -144,7 +146,9 @@ def remembered(
     for rule in encoding.rules or ():
         own, start = np.arange(start, start + rule.width), start + rule.width
         if rule.kind == "text":
-            counts = rows * np.append(moments.mean[own], max(0, 1 - moments.mean[own].sum()))
+            counts = rows[own].min() * np.append(
+                moments.mean[own], max(0, 1 - moments.mean[own].sum())
+            )
             if rule.is_coded:
                 counts = _sampled_counts(sample, own[0], len(rule.categories) + 1)
             rule, categories[len(sources)] = _gaps_last(rule, counts, gaps[own[0]], most)
@@ -152,7 +156,7 @@ def remembered(
         sources += [own[0]] if rule.kind == "text" else [*own]
     profiles, at = ColumnProfiles.plain(encoding, rules), sources or slice(encoding.n_unflagged)
     counts = np.zeros((profiles.encoding.n_columns, profiles.n_bins + 1))
-    counts[:, 0], counts[:, -1] = rows * (1 - gaps[at]), rows * gaps[at]
+    counts[:, 0], counts[:, -1] = (rows * (1 - gaps))[at], (rows * gaps)[at]
     for column, own in categories.items():
         counts[column, : len(own) - 1], counts[column, -1] = own[:-1], own[-1]
     centre = np.where(profiles.encoding.indicators, profiles.centre, mean[at])

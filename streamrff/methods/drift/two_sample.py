@@ -1,6 +1,7 @@
-"""A two-sample test on group sketches, calibrated by the wild bootstrap."""
+"""Two-sample tests: on group sketches by the wild bootstrap, or on whole sketches by a bound."""
 
 import numpy as np
+from scipy import special
 
 from streamrff.methods.drift.groups import Groups
 
@@ -53,3 +54,17 @@ def _mean(sums: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
     mean = sums.sum(axis=0) / shares.sum()
     squares = float(np.sum(np.abs(sums - shares[:, None] * mean) ** 2))
     return mean, squares / max(1 - shares @ shares, 1e-12) + 1e-100
+
+
+def sketch_pvalue(values: np.ndarray, noise: np.ndarray, added: float) -> float:
+    """From two sketches alone, as rows; their variances over one row's; and that of added noise.
+
+    They do not show how the frequencies' errors go together, so each is tested alone, with
+    Bonferroni's correction. Whatever the shape of a complex error, the far tail of its square is
+    within that of a chi-square of one degree (Szekely and Bakirov 2003).
+    """
+    pooled = 1 - np.abs(noise[::-1] @ values / noise.sum()) ** 2
+    own = noise @ (1 - np.abs(values) ** 2) / noise.sum()
+    variance = (np.maximum(np.maximum(pooled, own), 0) + _ROUNDING**0.5) * noise.sum() + added
+    largest = np.max(np.abs(values[0] - values[1]) ** 2 / (variance + _ROUNDING))
+    return min(1.0, values.shape[1] * float(special.chdtrc(1, largest)))

@@ -8,6 +8,7 @@ import streamrff as sr
 from streamrff.core.blocks import Block
 from streamrff.core.statistics.statistic import Footprint
 from streamrff.core.table import Table
+from streamrff.methods.cluster.balance import Bidding
 from streamrff.methods.cluster.centers import LloydStep
 from streamrff.methods.cluster.cluster_sums import ClusterSums
 from streamrff.methods.cluster.coreset import CoresetSample
@@ -23,7 +24,9 @@ N = 120
 ROWS = rows(N)
 
 
-DESIGN = sr.CompressiveGaussianMixture(3, random_state=0).fit(ROWS.X)._setup.design
+DESIGN = (
+    sr.CompressiveGaussianMixture(3, keep_sketch=True, random_state=0).fit(ROWS.X)._setup.design
+)
 COSINE = sr.sketch(ROWS.X, max_clusters=3, metric="cosine", random_state=0)._setup.design
 NEXT = (np.arange(4)[:, None] + [1, 2]) % 4
 PUBLIC = sr.sketch_design([(-1, 1)] * 3, n_frequencies=70)._setup
@@ -41,6 +44,7 @@ LAWFUL = [
     (PhasorSums(COSINE.map), ROWS, 1e-4),
     (PhasorSums(dataclasses.replace(DESIGN.map, micro=MICRO)), ROWS, 1e-4),
     (NearestRows(NAMED._setup.encoding, "raise", DESIGN.coreset.anchors, 2, ("b",)), TABLE, 1e-10),
+    (Bidding(DESIGN.coreset.anchors, np.full(4, 0.5), N), ROWS, 1e-10),
     (LloydStep(DESIGN.coreset.anchors), ROWS, 1e-10),
     (CoresetSample(dataclasses.replace(DESIGN.coreset, size=20)), ROWS, 1e-10),
     (

@@ -67,9 +67,9 @@ def test_all_the_distances_are_exact_even_to_a_centre_that_is_a_row(cosine):
 @given(st.lists(st.tuples(st.integers(-1, 3), st.integers(0, 5))), st.integers(1, 9))
 def test_the_nearest_rows_do_not_depend_on_the_parts(pairs, step):
     rows = np.array(pairs, float).reshape(-1, 2)
-    positions, found = np.arange(len(rows), dtype=np.uint64), Exemplars.none(3, 0)
+    positions, found = np.arange(len(rows), dtype=np.uint64), Exemplars.none(3, None, 0)
     for i in range(0, len(rows), step):
-        found += Exemplars.among(3, rows[i : i + step], positions[i : i + step])
+        found += found.among(rows[i : i + step], positions[i : i + step])
     for label in range(4):
         ranked = sorted((d, i) for i, (own, d) in enumerate(pairs) if own == label)
         assert found.positions[found.clusters == label].tolist() == [i for _, i in ranked[:3]]

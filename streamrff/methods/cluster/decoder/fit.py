@@ -6,15 +6,26 @@ leans to the low frequencies, which alone see light groups of far rows. In a pri
 divisor also holds the added noise, which the true distribution then still scores 1 / n against.
 """
 
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from streamrff.backends.cpu import atoms
+from streamrff.backends.cpu.backend import CPU
+from streamrff.backends.devices import active
+from streamrff.backends.formulas import TiledSketch
+from streamrff.backends.protocol import Atoms
+from streamrff.core.threads import side_by_side
 from streamrff.methods.cluster.decoder.lbfgs import minimize
 from streamrff.methods.cluster.mixture import Mixture, Shape
 
+T = TypeVar("T")
+
 _TILE = 128  # frequencies: the atoms of one tile stay in the first two cache levels
+_PART_WORK, _MOST_PARTS = 2**22, 16  # atoms times (terms + 32): about half a millisecond
 _LEAST_VARIANCE = 1e-5  # caps a frequency's precision, lest it magnify float32 rounding
 _FLOAT32_RADIANS = 2000.0  # beyond this, float32 phases are off by 1e-4
 _LEAST_ROOT = 0.3  # in units of 1 / |w|: keeps the step size finite for a component with no width
@@ -41,7 +52,7 @@ class Observed:
     high: np.ndarray
     added: float = 0.0  # the variance of the noise for privacy, over the noise floor
 
-    @property
+    @cached_property
     def finest(self) -> float:
         """The shortest length that the frequencies resolve."""
         return 1 / top_frequency(self.frequencies[self.precision.ravel() > 0])
@@ -68,34 +79,68 @@ class Observed:
 
     def atoms(self, mixture: Mixture) -> np.ndarray:
         """The sketch of each component, as (component, real or imaginary part, frequency)."""
-        found = atoms.atom_values(*self.arguments(mixture))
-        return found.reshape(len(mixture), 2, -1)
+        return self.prepared.values(*self.arguments(mixture)).reshape(len(mixture), 2, -1)
 
-    def errors(self, mixture: Mixture) -> np.ndarray:
+    def errors(self, mixture: Mixture, atoms: np.ndarray | None = None) -> np.ndarray:
         """Rows E with loss = |weights @ E|^2, for weights that sum to one."""
-        found = self.atoms(mixture)
-        found -= self.values.reshape(2, -1)
+        found = (self.atoms(mixture) if atoms is None else atoms) - self.values.reshape(2, -1)
         found *= np.sqrt(self.precision).ravel()
         return found.reshape(len(mixture), -1)
 
     def loss(self, mixture: Mixture) -> float:
         return self.misfit(mixture)[0]
 
-    def misfit(self, mixture: Mixture) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        weights = mixture.weights.astype(np.float32)
-        return atoms.misfit(
-            weights, *self.arguments(mixture), self.values, self.precision, self.by_row
-        )
+    def misfit(self, mixture: Mixture) -> list[Any]:
+        arguments = *self.arguments(mixture), mixture.weights.astype(np.float32)
+        return self.summed(mixture, lambda band: band.prepared.misfit(*arguments))
 
-    def arguments(self, mixture: Mixture) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """What every kernel takes: means, decays, turns and quadratics."""
+    def arguments(self, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the decays."""
         if self.shape == "full":
             rows, columns = np.triu_indices(mixture.means.shape[1])
             decays = mixture.covariances[:, rows, columns]
         else:
             decays = mixture.roots**2
         means = np.ascontiguousarray(mixture.means, self.turns.dtype)
-        return means, np.ascontiguousarray(decays, np.float32), self.turns, self.quadratics
+        return means, np.ascontiguousarray(decays, np.float32)
+
+    @cached_property
+    def prepared(self) -> Atoms:
+        parts = self.turns, self.quadratics, self.by_row, self.values, self.precision
+        return active().atoms(TiledSketch(*parts))
+
+    def each(self, mixture: Mixture, function: Callable[["Observed"], T]) -> list[T]:
+        """``function`` of each run of the frequencies, on any spare threads.
+
+        Their number suits work on that mixture, and does not depend on the threads.
+        """
+        terms, n_tiles = self.turns.shape[1] + self.quadratics.shape[1] + 32, len(self.turns)
+        worthwhile = self.precision.size * len(mixture) * terms // _PART_WORK * (active() is CPU)
+        if (count := max(1, min(worthwhile, _MOST_PARTS, n_tiles))) not in self._runs:
+            ends = itertools.pairwise(n_tiles * i // count for i in range(count + 1))
+            self._runs[count] = [self._run(*pair) for pair in ends]
+        memory = 256 * len(mixture) * self.precision.size // count
+        return side_by_side(function, self._runs[count], memory=memory)
+
+    def summed(self, mixture: Mixture, function: Callable[["Observed"], Any]) -> list[Any]:
+        """Of each of the several things that ``function`` gives."""
+        parts = zip(*self.each(mixture, function), strict=True)
+        return [sum(terms[1:], terms[0]) for terms in parts]
+
+    @cached_property
+    def _runs(self) -> dict[int, list["Observed"]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _run(self, a: int, b: int) -> "Observed":
+        own: Any = {name: getattr(self, name)[a:b] for name in ("turns", "quadratics", "precision")}
+        by_row, W = (
+            (self.by_row[0][a:b], self.by_row[1][a:b]),
+            self.frequencies[a * _TILE : b * _TILE],
+        )
+        return replace(self, frequencies=W, by_row=by_row, values=self.values[:, a:b].copy(), **own)
 
 
 def top_frequency(frequencies: np.ndarray) -> float:
@@ -192,23 +237,27 @@ def refine(
 
 def _natural_units(observed: Observed, mixture: Mixture) -> np.ndarray:
     """1 / sqrt(curvature) of each variable, from the diagonal of the Gauss-Newton matrix."""
-    errors = observed.errors(mixture)
-    norms = np.einsum("ij,ij->i", errors, errors).astype(np.float64) + 1e-12
-    loss = float(np.sum((mixture.weights.astype(np.float32) @ errors) ** 2))
-    found = observed.atoms(mixture)
-    energy = np.einsum("kpj,kpj->kj", found, found) * observed.precision.ravel()
-    squares = observed.frequencies**2
+
+    def sums(run: Observed) -> tuple[Any, ...]:
+        errors, squares = run.errors(mixture, found := run.atoms(mixture)), run.frequencies**2
+        energy = np.einsum("kpj,kpj->kj", found, found) * run.precision.ravel()
+        powers = energy @ squares, energy @ (squares * squares.mean(axis=1, keepdims=True))
+        loss = np.sum((mixture.weights.astype(np.float32) @ errors) ** 2)
+        return loss, np.einsum("ij,ij->i", errors, errors), *powers
+
+    loss, norms, second, fourth = (
+        part.astype(np.float64) for part in observed.summed(mixture, sums)
+    )
+    norms, second, fourth, d = norms + 1e-12, second + 1e-30, fourth + 1e-60, second.shape[1]
     # A light component's curvature comes mostly from the residual that pulls on it.
     weights = np.maximum(mixture.weights, _LIGHTEST)
     damped = weights + _DAMPING * np.sqrt(loss / norms / len(mixture))
     size = (2 * weights * damped)[:, None]
-    second = (energy @ squares).astype(np.float64) + 1e-30
-    fourth = (energy @ (squares * squares.mean(axis=1, keepdims=True))).astype(np.float64) + 1e-60
     width = mixture.variances + (_LEAST_ROOT * observed.finest) ** 2
     for_roots = size * fourth * 3 * (0.5 * width + 0.5 * width.mean(axis=1, keepdims=True))
     if mixture.shape == "spherical":
-        for_roots = for_roots.sum(axis=1) * squares.shape[1] / 3
+        for_roots = for_roots.sum(axis=1) * d / 3
     elif mixture.shape == "full":
-        for_roots = np.repeat(for_roots, squares.shape[1], axis=1)
+        for_roots = np.repeat(for_roots, d, axis=1)
     curvature = [8 * damped * norms, (size * second).ravel(), for_roots.ravel()]
     return 1 / np.sqrt(np.concatenate(curvature))

@@ -1,13 +1,16 @@
 """Where a mixture that is fitted to a sketch should gain components, and which it should lose."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_solve
 from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
-from streamrff.backends.cpu.atoms import correlate
+from streamrff.backends.cpu.backend import CPU
+from streamrff.backends.devices import active
+from streamrff.core.threads import side_by_side
 from streamrff.methods.cluster.decoder.fit import Observed
 from streamrff.methods.cluster.mixture import Mixture, from_variances, join
 
@@ -19,20 +22,31 @@ _RIDGE = 1e-7  # of the unit diagonal: components may coincide
 
 def splits(observed: Observed, mixture: Mixture, count: int) -> tuple[Mixture, np.ndarray]:
     """The halves of the ``count`` components that gain most from a split, and those components."""
-    found, errors = observed.atoms(mixture), observed.errors(mixture)
     weights = mixture.weights.astype(np.float32)
-    residual = -(weights @ errors)
-    pull = residual.reshape(2, -1) * np.sqrt(observed.precision).ravel()
-    bend = np.einsum("kpj,pj->kj", found, pull)
-    axes = [_widening_axes(observed.frequencies, bend), _longest_axes(mixture)]
 
-    trials, gains = [], []
-    for axis in axes:
-        for share in _SPLIT_SHARES:
-            halves = _halve(mixture, axis, share)
-            trials.append(halves)
-            left, right = (observed.errors(half) for half in halves)
-            gains.append(_split_gain(left - errors, right - errors, residual, mixture.weights))
+    def bend(run: Observed) -> np.ndarray:
+        residual = -(weights @ run.errors(mixture, found := run.atoms(mixture)))
+        return np.einsum(
+            "kpj,pj->kj", found, residual.reshape(2, -1) * np.sqrt(run.precision).ravel()
+        )
+
+    bends = np.array_split(np.hstack(observed.each(mixture, bend)), 1 + len(mixture) // 16)
+    widening = side_by_side(partial(_widening_axes, observed.frequencies), bends, memory=2**23)
+    axes = np.vstack(widening), _longest_axes(mixture)
+    trials = [_halve(mixture, axis, share) for axis in axes for share in _SPLIT_SHARES]
+
+    def changes(run: Observed) -> np.ndarray:
+        """The slope and the square of moving a component's weight to a half, or to both."""
+        residual, sums = -(weights @ (errors := run.errors(mixture))), []
+        for halves in trials:
+            left, right = (run.errors(half) - errors for half in halves)
+            moves = left, right, 0.5 * (left + right)
+            sums.append([[move @ residual, np.einsum("ij,ij->i", move, move)] for move in moves])
+        return np.moveaxis(np.array(sums), 2, 0)
+
+    slope, norm = observed.summed(mixture, changes)
+    amount = np.clip(slope / (norm + 1e-30), 0, mixture.weights)
+    gains = np.max(amount * (2 * slope - amount * norm), axis=1)
     best, gain = np.argmax(gains, axis=0), np.max(gains, axis=0)
     chosen = np.argsort(-gain / _mass_near(mixture, mixture))[:count]
     pairs = [half[k : k + 1] for k in chosen for half in trials[best[k]]]
@@ -88,39 +102,38 @@ def _halve(mixture: Mixture, axis: np.ndarray, share: float) -> tuple[Mixture, M
     return replace(half, means=half.means + shift), replace(half, means=half.means - shift)
 
 
-def _split_gain(
-    left: np.ndarray, right: np.ndarray, residual: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """The fall in loss from moving the best share of each component's weight to its halves."""
-    gains = []
-    for change in (left, right, 0.5 * (left + right)):
-        slope, norm = change @ residual, np.einsum("ij,ij->i", change, change) + 1e-30
-        amount = np.clip(slope / norm, 0, weights)
-        gains.append(amount * (2 * slope - amount * norm))
-    return np.max(gains, axis=0)
-
-
 def ascents(observed: Observed, mixture: Mixture, count: int, rng: np.random.Generator) -> Mixture:
     """Up to ``count`` round components at peaks of the residual, found from wide to narrow."""
-    n, d = 3 * count, mixture.means.shape[1]
-    residual = -(mixture.weights.astype(np.float32) @ observed.errors(mixture))
-    pull = residual.reshape(observed.values.shape) * np.sqrt(observed.precision)
-    means, widths = _ascent_starts(observed, mixture, n, rng)
-    typical = np.sqrt(np.median(mixture.variances.mean(axis=1)))
-    shrink = np.minimum(max(0.7 * typical, observed.finest) / widths, 0.5) ** (
-        1 / (_ASCENT_STAGES - 1)
+    weights = mixture.weights.astype(np.float32)
+    parts = observed.each(
+        mixture, lambda run: -(weights @ run.errors(mixture)).reshape(run.values.shape)
     )
-    shrink = np.maximum(shrink, 0.3)
+    pull = np.concatenate(parts, axis=1) * np.sqrt(observed.precision)
+    means, widths = _ascent_starts(observed, mixture, 3 * count, rng)
+    finest = max(0.7 * np.sqrt(np.median(mixture.variances.mean(axis=1))), observed.finest)
+    groups = np.array_split(
+        np.arange(len(means)), max(1, len(means) // 12) if active() is CPU else 1
+    )
+    found = side_by_side(
+        lambda own: _climbed(observed, pull, means[own], widths[own], finest), groups, memory=2**20
+    )
+    return _most_useful(observed, join(*found), mixture, count)
 
-    stages = []
+
+def _climbed(
+    observed: Observed, pull: np.ndarray, means: np.ndarray, widths: np.ndarray, finest: float
+) -> Mixture:
+    """Each probe, at each of its stages."""
+    (n, d), stages = means.shape, []
+    shrink = np.maximum(np.minimum(finest / widths, 0.5) ** (1 / (_ASCENT_STAGES - 1)), 0.3)
     for _ in range(_ASCENT_STAGES):
         probes = from_variances(observed.shape, np.zeros(n), means, widths**2)
-        fixed = observed.arguments(probes)[1:]
+        decays = observed.arguments(probes)[1]
         score, slope, length = np.full(n, -np.inf), np.zeros((n, d)), widths * np.sqrt(d) / 2
         for _ in range(_ASCENT_STEPS + 1):
             trial = np.clip(means + length[:, None] * slope, observed.low, observed.high)
-            new_score, new_slope = correlate(
-                trial.astype(observed.turns.dtype), *fixed, observed.values, pull, observed.by_row
+            new_score, new_slope = observed.prepared.correlate(
+                trial.astype(observed.turns.dtype), decays, pull
             )
             new_slope /= np.linalg.norm(new_slope, axis=1, keepdims=True) + 1e-300
             better = new_score > score
@@ -131,7 +144,7 @@ def ascents(observed: Observed, mixture: Mixture, count: int, rng: np.random.Gen
             slope = np.where(better[:, None], new_slope, slope)
         stages.append(replace(probes, means=means))
         widths = widths * shrink
-    return _most_useful(observed, join(*stages), mixture, residual, count)
+    return join(*stages)
 
 
 def _ascent_starts(
@@ -149,13 +162,18 @@ def _ascent_starts(
     return means, np.maximum(widths, observed.finest)
 
 
-def _most_useful(
-    observed: Observed, pool: Mixture, mixture: Mixture, residual: np.ndarray, count: int
-) -> Mixture:
+def _most_useful(observed: Observed, pool: Mixture, mixture: Mixture, count: int) -> Mixture:
     """Matching pursuit over a pool of components, which skips near copies."""
-    errors = observed.errors(pool)
-    norms = np.einsum("ij,ij->i", errors, errors) + 1e-30
-    gram, slope = errors @ errors.T, errors @ residual
+
+    def products(run: Observed) -> tuple[np.ndarray, np.ndarray]:
+        errors, residual = (
+            run.errors(pool),
+            -(mixture.weights.astype(np.float32) @ run.errors(mixture)),
+        )
+        return errors @ errors.T, errors @ residual
+
+    gram, slope = observed.summed(pool, products)
+    norms = np.diag(gram) + 1e-30
     mass = _mass_near(replace(pool, weights=np.maximum(slope / norms, 0)), mixture)
     chosen, weights = [], []
     for _ in range(count):
@@ -173,9 +191,13 @@ def prune(observed: Observed, mixture: Mixture, limit: int, least_gain: float = 
 
     Keeps at most ``limit``, and only those whose removal would cost over ``least_gain``.
     """
-    errors = observed.errors(mixture).astype(np.float64)
+
+    def products(run: Observed) -> list[np.ndarray]:
+        errors = run.errors(mixture).astype(np.float64)
+        return [errors @ errors.T]
+
     # min |a E|^2 + c (sum a - 1)^2 over a >= 0 solves the simplex problem up to a factor.
-    gram = errors @ errors.T
+    [gram] = observed.summed(mixture, products)
     penalty = float(np.median(np.diag(gram))) + 1e-12
     gram += penalty
     size = np.sqrt(np.diag(gram))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamrff.methods.cluster.private.totals import COUNT_SHARE
+from streamrff.methods.cluster.private.totals import COUNT_SHARE, POWERS_SHARE
 from streamrff.methods.cluster.sketch_map import RowSketch
 
 _SURE = 3.0  # deviations of an estimate
@@ -26,6 +26,14 @@ def without_added_noise(square: float, first: RowSketch, second: RowSketch) -> t
     counted = variance * min(power, 1.0) / (COUNT_SHARE * m)
     spread = math.sqrt((2 * variance) ** 2 / m + 2 * counted**2)
     return square - 2 * variance - counted, _SURE * spread
+
+
+def mean_noise(sketch: RowSketch) -> np.ndarray:
+    """The variance that the noise adds to each column's mean, from above; 0 without any."""
+    (m, _), d, box = sketch.map.frequencies.shape, len(sketch.moments.mean), sketch.map.box
+    if box is None:
+        return np.zeros(d)
+    return sketch.added_variance * (2 * d / POWERS_SHARE + 1 / COUNT_SHARE) / m * box.radius**2
 
 
 def noise_to_signal(deviation: float, n_clusters: int, n_columns: int) -> float:

@@ -26,7 +26,7 @@ from streamrff.methods.cluster.sketch_map import SketchMap
 
 # Squared lengths of a row's other terms, over that of its phasors. The count divides every phasor,
 # so it must be surer than any. The moments only start and check the decoder.
-COUNT_SHARE, _POWERS_SHARE = 0.04, 0.08
+COUNT_SHARE, POWERS_SHARE = 0.04, 0.08
 
 
 class Parts(NamedTuple):
@@ -148,7 +148,7 @@ class ClippedTotals(Statistic[np.ndarray]):
 
     @cached_property
     def _power_unit(self) -> int:
-        share = _POWERS_SHARE * len(self.map.frequencies) / self._n_powers
+        share = POWERS_SHARE * len(self.map.frequencies) / self._n_powers
         return math.ceil(PHASOR_LENGTH * math.sqrt(share))
 
     @cached_property
