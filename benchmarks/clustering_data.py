@@ -30,15 +30,13 @@ class Blobs:
         return X, labels
 
 
-def minilm_tokens() -> np.ndarray:
-    """The 250,037 x 384 token table of a sentence encoder, through Hugging Face's own cache."""
+def minilm_tokens(model: str = "paraphrase-multilingual-MiniLM-L12-v2") -> np.ndarray:
+    """The token table of a sentence encoder, through Hugging Face's own cache."""
     try:
         from huggingface_hub import hf_hub_download
         from safetensors import safe_open
 
-        path = hf_hub_download(
-            "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2", "model.safetensors"
-        )
+        path = hf_hub_download(f"sentence-transformers/{model}", "model.safetensors")
     except (ImportError, OSError) as error:
         raise UnavailableError(f"the MiniLM model cannot be had: {error}") from None
     with safe_open(path, "np") as file:

@@ -18,8 +18,8 @@ _CHUNK, _BATCH, _SAMPLE = 2**17, 8192, 100_000  # rows
 
 def clustering_few(options: Options) -> Report:
     methods = {
-        "`CompressiveKMeans(keep_sketch=False)`": partial(_ours, keep_sketch=False),
         "`CompressiveKMeans`": _ours,
+        "`CompressiveKMeans(keep_sketch=True)`": partial(_ours, keep_sketch=True),
         "`sketch`, then `fit(sketch)`": _from_sketch,
         f"`KMeans(n_init=10)` on {_SAMPLE:,} sampled rows": _sampled,
         "`MiniBatchKMeans(n_init=10)`, streamed": _minibatch,
@@ -38,7 +38,7 @@ def clustering_few(options: Options) -> Report:
             ratio = squared_error(X, run.result.cluster_centers_) / best
             rows.append(row | {"Squared error": f"{ratio:.4f}"})
     ratio = rows[0]["Seconds"] / rows[-1]["Seconds"]
-    return Report(rows, [target("With no sketch, time over `MiniBatchKMeans`'", ratio, at_most=1)])
+    return Report(rows, [target("By default, time over `MiniBatchKMeans`'", ratio, at_most=1)])
 
 
 def _ours(source: Any, **settings: Any) -> Any:

@@ -24,8 +24,8 @@ def clustering_embeddings(options: Options) -> Report:
     rows, findings = [], []
     for name, X in sets.items():
         for k in (many, few):
-            ours = measure(partial(_fit, X, k, keep_sketch=k == many), repeats=2)
-            method = "`CompressiveKMeans`" + (", with no sketch" if k == few else "")
+            ours = measure(partial(_fit, X, k), repeats=2)
+            method = "`CompressiveKMeans`"
             found = {method: (ours.result.cluster_centers_, ours.seconds)}
             # SuperKmeans is the quicker only on many clusters of very wide rows.
             both = options.full or (k == many and X.shape[1] > 512)

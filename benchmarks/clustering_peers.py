@@ -1,4 +1,4 @@
-"""faiss' k-means, in a process of its own so that its BLAS can have its own setting."""
+"""faiss, in a process of its own so that its BLAS can have its own setting."""
 
 import functools
 import json
@@ -18,7 +18,10 @@ _CORE_TYPES = ("", "Haswell", "SkylakeX")
 
 
 def faiss_kmeans(X: np.ndarray, k: int, kind: str, **settings: Any) -> tuple[np.ndarray, float]:
-    """The centres of float32 rows, and the seconds of training. ``kind`` is the class's name."""
+    """The centres of float32 rows, and the seconds of training. ``kind`` is the class's name.
+
+    For an index, its probes and recall stand in place of the centres.
+    """
     return _in_process(X, k, kind, settings, _best_core_type())
 
 
@@ -56,10 +59,31 @@ def _train(folder: Path, k: int, kind: str, settings: dict[str, Any]) -> None:
     if (threads := faiss.omp_get_max_threads()) < len(os.sched_getaffinity(0)):
         sys.exit(f"faiss has only {threads} of the cores: unset OMP_NUM_THREADS")
     X = np.load(folder / "X.npy")
+    if kind == "IndexIVFFlat":
+        np.savez(folder / "found.npz", **_self_join(X, k, **settings))
+        return
     model = getattr(faiss, kind)(X.shape[1], k, **{"niter": 25, "seed": 1} | settings)
     start = time.perf_counter()
     model.train(X)
     np.savez(folder / "found.npz", centers=model.centroids, seconds=time.perf_counter() - start)
+
+
+def _self_join(X: np.ndarray, k: int, distance: float, pairs: list[list[int]]) -> dict[str, Any]:
+    """With the fewest probes that find 99% of the pairs, from either end. A tenth is timed."""
+    import faiss
+
+    index = faiss.IndexIVFFlat(faiss.IndexFlatIP(d := X.shape[1]), d, k, faiss.METRIC_INNER_PRODUCT)
+    index.cp.max_points_per_centroid, start = 64, time.perf_counter()
+    index.train(X)
+    index.add(X)
+    seconds = time.perf_counter() - start
+    first, second = (index.quantizer.search(X[rows], min(k, 64))[1] for rows in np.transpose(pairs))
+    found = np.cumsum((first == second[:, :1]) | (second == first[:, :1]), axis=1) > 0
+    index.nprobe = 1 + int(np.argmax(found.mean(axis=0) >= 0.99))
+    start = time.perf_counter()
+    index.range_search(X[::10], 1 - distance)
+    seconds += 10 * (time.perf_counter() - start)
+    return {"centers": [index.nprobe, found[:, index.nprobe - 1].mean()], "seconds": seconds}
 
 
 if __name__ == "__main__":

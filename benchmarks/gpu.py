@@ -20,6 +20,7 @@ from dask.system import CPU_COUNT
 
 import streamrff as sr
 from benchmarks import ridge_tables as tables
+from benchmarks.clustering_data import squared_error
 from benchmarks.harness import (
     Options,
     Report,
@@ -207,6 +208,9 @@ def _labelling(card: Card) -> tuple[list[dict[str, Any]], list[str]]:
     wrong = np.count_nonzero(found[:500_000] != labels(X[:500_000], "cpu"))
     rows = [{"Work": f"labels of {n:,} x {d}, k = {k:,}", "Seconds": seconds}]
     findings = [target("Of the first 500,000 labels, unlike the host's", wrong, at_most=0)]
+    model = sr.CompressiveKMeans(k, random_state=0, device=card.device)
+    fit = card.seconds(lambda: model.fit(X), 1)[1]
+    rows.append({"Work": "k-means of them", "Seconds": fit})
     if card.is_real and importlib.util.find_spec("flash_kmeans"):
         from flash_kmeans import kmeans_largeN
 
@@ -215,6 +219,12 @@ def _labelling(card: Card) -> tuple[list[dict[str, Any]], list[str]]:
         peer = card.seconds(lambda: step(device=torch.device("cuda"))[1].cpu())[1]
         rows.append({"Work": "one step of flash-kmeans", "Seconds": peer})
         findings.append(target("Our time over flash-kmeans'", seconds / peer, at_most=1))
+        steps = functools.partial(kmeans_largeN, pinned, k, max_iters=25, tol=0)
+        theirs, peer = card.seconds(lambda: steps(device=torch.device("cuda"))[1].cpu().numpy(), 1)
+        ratio = squared_error(X[::100], model.cluster_centers_) / squared_error(X[::100], theirs)
+        rows.append({"Work": "25 steps of flash-kmeans", "Seconds": peer})
+        findings.append(target("The fit's speed over those", peer / fit, at_least=2))
+        findings.append(target("Its squared error over theirs", ratio, at_most=1.005))
     else:
         findings.append("flash-kmeans was not run.")
     return rows, findings

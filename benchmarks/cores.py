@@ -1,4 +1,4 @@
-"""How many cores the default ridge can keep busy, told on a machine that may have few."""
+"""How many cores the default fits can keep busy, told on a machine that may have few."""
 
 import contextlib
 import multiprocessing
@@ -6,13 +6,16 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask
 import psutil
 
+import streamrff as sr
 from benchmarks import ridge_tables as tables
+from benchmarks.clustering_data import Blobs, topics
 from benchmarks.harness import Options, Report, UnavailableError, target
 from benchmarks.workers import watched_cluster
 
@@ -40,6 +43,30 @@ def ridge_cores(options: Options) -> Report:
         used = [_cpu_seconds(one) - start for one, start in zip(processes, before, strict=True)]
     rows.append({"Rows": len(many.y), "On": f"{count} workers", "CPU seconds": sum(used)})
     findings.append(target("The busiest process's share", max(used) / sum(used), at_most=0.2))
+    return Report(rows, findings)
+
+
+def clustering_cores(options: Options) -> Report:
+    if sys.platform != "linux":
+        raise UnavailableError("it reads the states of threads from /proc")
+    n, k = (20_000, 40) if options.quick else (500_000, 1000)
+    X, blobs = topics(n), Blobs(k // 10, 16, 3).draw(n // 2)[0]
+    sketch = sr.sketch(blobs, max_clusters=k // 10, random_state=0)
+    sr.CompressiveKMeans(220).fit(X[:80_000])  # compiles
+    sr.CompressiveKMeans(3).fit(sr.sketch(Blobs(3, 4, 5).draw(3000)[0], max_clusters=3))
+    rows, findings = [], []
+    for name, model, data, goal in (
+        (f"k-means of {n:,} x 128, k = {k:,}", sr.CompressiveKMeans(k), X, 8),
+        (f"Decoding 16 columns, k = {k // 10}", sr.CompressiveKMeans(k // 10), sketch, 4),
+        (f"EM of 16 columns, k = {k // 10}", sr.CompressiveGaussianMixture(k // 10), blobs, None),
+    ):
+        fit, began = partial(model.set_params(random_state=0).fit, data), time.thread_time()
+        with dask.config.set(num_workers=_THREADS):
+            cpu, ideal = _on_enough_cores(fit)
+        own = time.thread_time() - began
+        row = {"Work": name, "CPU seconds": cpu, "In the caller's thread": own}
+        rows.append(row | {"Speed-up": cpu / ideal})
+        findings += [target(name, cpu / ideal, at_least=goal)] if goal else []
     return Report(rows, findings)
 
 
