@@ -69,10 +69,8 @@ def concatenate(blocks: Sequence[Block]) -> Block:
 def stack(parts: Sequence[Any]) -> Any:
     if isinstance(parts[0], Table):
         return concatenate_tables(parts)
-    if (
-        len({(type(p), p.dtype, p.shape[1:]) for p in parts}) > 1
-        or sum(p.nbytes for p in parts) < 2**24
-    ):
+    is_plain = {(type(p), p.dtype) for p in parts} == {(np.ndarray, parts[0].dtype)}
+    if not is_plain or sum(part.nbytes for part in parts) < 2**24:
         return np.concatenate(parts)
     ends = np.cumsum([len(part) for part in parts])
     whole = np.empty_like(parts[0], shape=(ends[-1], *parts[0].shape[1:]), order="C")

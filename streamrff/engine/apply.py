@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 import functools
-import pickle
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from streamrff.core.blas import OneBlasThread
@@ -38,7 +38,7 @@ from streamrff.inputs.tables.queries import is_query, map_query
 _DIRECT_ROWS = 4096
 # Values of input and output in one call of the function.
 _BATCH_VALUES, _DEVICE_BATCH_VALUES = 2**22, 2**24
-_GRAPH_BYTES = 2**22
+_GRAPH_BYTES = 2**23  # a little under the size at which Dask warns of a graph
 
 
 @dataclass(frozen=True)
@@ -236,7 +236,7 @@ def _once(value: Any) -> Any:
     """The model as one key of the graph. A large one goes to the cluster now, and not in that."""
     import dask
 
-    if (client := active_client()) is not None and len(pickle.dumps(value)) > _GRAPH_BYTES:
+    if (client := active_client()) is not None and len(cloudpickle.dumps(value)) > _GRAPH_BYTES:
         future = Cluster(client).share(value).handle
         return dask.delayed(unwrapped, name=f"streamrff-model-{uuid.uuid4().hex}")(future)
     return dask.delayed(value, name=f"streamrff-model-{uuid.uuid4().hex}", traverse=False)

@@ -260,7 +260,12 @@ class CompressiveKMeans(Transformer, SketchModel, Clusterer, Exportable):
     def _known_labels(self, state: State, n_rows: int) -> np.ndarray | None:
         """Where the centres settled on all the rows, the fit has searched for their labels."""
         labels, centers = getattr(state.design, "labels", None), state.solution.centers
-        if labels is None or len(labels) != n_rows or labels.min() < 0:
+        if (
+            labels is None
+            or len(labels) != n_rows
+            or labels.min() < 0
+            or centers.offsets is not None
+        ):
             return None
         order = np.argsort(-(state.summary.values["strata"].totals.mass), kind="stable")
         if not np.array_equal(state.design.centers.points[order], centers.points):

@@ -112,3 +112,11 @@ def test_a_bad_distance_is_refused(distance):
     model = sr.CompressiveKMeans(2, random_state=0).fit(X := np.eye(4))
     with pytest.raises(ValueError, match="distance must be a number"):
         model.near_duplicates(X, distance)
+
+
+def test_copies_that_differ_in_one_of_many_columns_are_all_found():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6000, 30)) * np.r_[5, 5, np.full(28, 0.3)]
+    X[5000:] = X[:1000] + 0.099 * np.eye(30)[rng.integers(30, size=1000)]
+    found = sr.CompressiveKMeans(80, random_state=0).fit(X[:5000]).near_duplicates(X, 0.1)
+    assert found.duplicate_of.tolist() == list(range(1000))

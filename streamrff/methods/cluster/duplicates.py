@@ -3,14 +3,14 @@
 The rows are dealt into cells on disk. A row also visits each cell whose border is within its reach.
 Of two rows on either side of a border, one is within half their distance of it, so that reach would
 miss nothing. In many columns, only a small part of their distance lies across any one border, and
-the reach is a multiple of that part.
+where it would be costly the reach is a multiple of that part.
 """
 
 import itertools
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,7 +26,8 @@ Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]  # later rows, earlier rows, s
 Rows = tuple[np.ndarray, np.ndarray]  # their numbers, ascending, and their values
 
 _FEWEST_ROWS = 4096  # fewer are all compared
-_MOST_CELLS, _MOST_VISITS = 4096, 12
+_MOST_CELLS = 4096
+_CHEAP_VISITS, _MOST_VISITS = 0.5, 12  # for each row: with the former, the search is exact
 _SAMPLED_PER_CELL, _LARGEST_CELL = 32, 4.0  # the latter over the mean
 _REACH = 1.25  # deviations: of pairs at the full distance across a border, 1 in 200 is then missed
 _PART_VALUES = 2**22  # of the rows that a thread deals at once, with their visits
@@ -173,11 +174,12 @@ def _choose_cells(parts: Iterable[Rows], n_rows: int, centers: Centers, radius: 
                 points, k, rng, start=start[:k], rough=True, balance=_LARGEST_CELL
             ).centers.points
         centers = Centers(metric, np.unique(start, axis=0))
-        reach = radius * min(0.5, _REACH * _share_across(U, centers.points))
-        cells = _Cells(centers, spread, radius, reach, real)
-        n_visits = len(cells.places(cells.coordinates(X))[0]) / len(X) - 1
-        if n_visits <= min(_MOST_VISITS, len(centers) / 4):
-            return _Cells(centers, spread, radius, reach, real, n_visits)
+        likely = min(0.5, _REACH * _share_across(U, centers.points))
+        for share, most in ((0.5, _CHEAP_VISITS), (likely, _MOST_VISITS)):
+            cells = _Cells(centers, spread, radius, share * radius, real)
+            n_visits = len(cells.places(cells.coordinates(X))[0]) / len(X) - 1
+            if n_visits <= min(most, len(centers) / 4):
+                return replace(cells, n_visits=n_visits)
         k //= 4
     return _Cells(Centers(metric, np.median(U, axis=0)[None]), spread, radius, radius, real)
 
