@@ -1,5 +1,7 @@
+import gc
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -7,6 +9,9 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test processes run side by side, and BLAS threads that compete for cores spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# One process holds every library and numba's compiler, so Python's default spends a tenth of the
+# time on searching them for cycles.
+gc.set_threshold(50_000, 10, 10)
 
 settings.register_profile(
     "quick",
@@ -29,6 +34,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the modules stay to the end
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The path of a real data set. They are not ours to ship, so tests skip without them."""
@@ -40,6 +49,14 @@ def shared_data():
         return DATA / name
 
     return find
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    """The seconds that retries would have slept. They go on at once."""
+    slept = []
+    monkeypatch.setattr("streamrff.core.retry.time", SimpleNamespace(sleep=slept.append))
+    return slept
 
 
 @pytest.fixture(autouse=True)

@@ -117,16 +117,19 @@ def test_scratch_is_cleared_at_sigterm_and_by_the_next_run_after_sigkill(number)
     assert not os.listdir()
 
 
-def test_a_command_that_is_told_to_end_leaves_no_draft(monkeypatch):
+TOLD_TO_END = """
+import signal, pyarrow.parquet
+from streamrff.cli import main
+from streamrff.inputs.scratch import Scratch
+scratch = Scratch(".")
+pyarrow.parquet.ParquetWriter.write_table = lambda *_: signal.raise_signal(signal.SIGTERM)
+main(["predict", "m.zarr", "t.parquet", "--out", "p.parquet"])
+"""
+
+
+@pytest.mark.slow
+def test_a_command_that_is_told_to_end_leaves_no_draft_and_no_scratch():
     TABLE.to_parquet("t.parquet")
     make("ridge").fit(TABLE, Y).save("m.zarr")
-
-    def interrupted(draft, parts):
-        Path(draft.path).write_text("a row")
-        signal.raise_signal(signal.SIGTERM)
-
-    monkeypatch.setitem(writers._WRITERS, "csv", interrupted)
-    monkeypatch.setattr("streamrff.inputs.scratch._OPEN", [scratch := Scratch(".")])
-    with pytest.raises(SystemExit, match="143"):
-        main(["predict", "m.zarr", "t.parquet", "--out", "p.csv"])
-    assert sorted(os.listdir()) == ["m.zarr", "t.parquet"], scratch.path
+    assert subprocess.run([sys.executable, "-c", TOLD_TO_END]).returncode == 143
+    assert sorted(os.listdir()) == ["m.zarr", "t.parquet"]

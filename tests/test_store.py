@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import itertools
 import json
 import os
 import subprocess
@@ -12,7 +13,6 @@ import pytest
 import zarr
 from botocore.exceptions import EndpointConnectionError, NoCredentialsError
 
-from streamrff.core import retry
 from streamrff.core.saved import fingerprint
 from streamrff.core.scaling import Scaling
 from streamrff.storage import store
@@ -184,10 +184,9 @@ def failing(patch, name, errors):
         return function(*arguments)
 
     patch.setattr(store, name, flaky)
-    patch.setattr(retry, "PAUSES", (0,) * len(retry.PAUSES))
 
 
-def test_a_save_and_a_load_outlast_an_outage(tmp_path, monkeypatch):
+def test_a_save_and_a_load_outlast_an_outage(tmp_path, monkeypatch, pauses):
     down = [None, EndpointConnectionError(endpoint_url="s3"), None, ConnectionResetError()]
     failing(monkeypatch, "_put", writes := iter(down))
     failing(monkeypatch, "_read_array", reads := iter(down[1:]))
@@ -197,14 +196,16 @@ def test_a_save_and_a_load_outlast_an_outage(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("error", "pauses"), [(NoCredentialsError(), (0, 0)), (ConnectionResetError(), ())]
+    ("error", "seconds"), [(NoCredentialsError(), 0), (ConnectionResetError(), 60)]
 )
-def test_a_save_does_not_wait_for_what_will_not_pass(tmp_path, monkeypatch, error, pauses):
+def test_a_save_waits_a_minute_for_a_network_and_not_for_what_will_not_pass(
+    tmp_path, monkeypatch, pauses, error, seconds
+):
     Store(tmp_path).save("thing", OLD)
-    failing(monkeypatch, "_put", iter([error]))
-    monkeypatch.setattr(retry, "PAUSES", pauses)
+    failing(monkeypatch, "_put", itertools.repeat(error))
     with pytest.raises(type(error)):
         Store(tmp_path).save("thing", NEW)
+    assert sum(pauses) == pytest.approx(seconds, rel=0.1)
     assert fingerprint(Store(tmp_path).read()[1]) == fingerprint(OLD)
 
 

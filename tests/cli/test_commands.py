@@ -50,15 +50,17 @@ def test_predict_writes_one_row_for_each_in_order(run, table, ending):
 
 
 @pytest.mark.slow
-def test_ragged_blocks_from_several_workers_read_back_equal(run, client, monkeypatch):
-    monkeypatch.setattr("streamrff.cli.writers._PART_BYTES", 800)
+def test_ragged_blocks_from_several_workers_read_back_equal(run, client):
+    rows = blobs(80_000)[0]
     os.mkdir("parts")
-    for index, part in enumerate(np.split(X, [1, 8, 8, 250, 251, 437])):
+    for index, part in enumerate(np.split(rows, [1, 8, 8, 35_000, 35_001, 61_437])):
         pd.DataFrame(part, columns=list("abc")).to_parquet(f"parts/{index}.parquet")
-    model = make("pca").fit(X)
+    model = make("pca", n_components=32, bandwidth=2.0, precision="float64").fit(X)
     model.save("m.zarr")
     run("predict m.zarr parts --out p.zarr --scheduler", client.scheduler.address)
-    np.testing.assert_allclose(zarr.open_array("p.zarr")[:], model.transform(X), atol=1e-12)
+    written = zarr.open_array("p.zarr")
+    assert written.nchunks > 2
+    np.testing.assert_allclose(written[:], model.transform(rows), atol=1e-12)
 
 
 def test_labels_that_look_like_formulas_stay_text(run, table):

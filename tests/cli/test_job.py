@@ -11,7 +11,7 @@ from sklearn import metrics
 from sklearn.cluster import KMeans
 
 import streamrff as sr
-from streamrff.cli import fields, writers
+from streamrff.cli import fields
 from streamrff.inputs.files import File
 from streamrff.storage import atomic
 from tests.estimators import assert_same, blobs, make
@@ -172,8 +172,7 @@ def test_drift_gives_a_verdict(run):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
-def test_outputs_on_a_grid_equal_the_library_s(run, ending, monkeypatch):
-    monkeypatch.setattr(writers, "_PART_BYTES", 800)
+def test_outputs_on_a_grid_equal_the_library_s(run, ending):
     data = FIELD.to_dataset().assign(t=FIELD.sum("band", skipna=False), big=FIELD[:, 0] > 5)
     data.to_netcdf("f.nc")
 
@@ -197,6 +196,20 @@ def test_outputs_on_a_grid_equal_the_library_s(run, ending, monkeypatch):
     patterns = xr.load_dataset(f"e.{ending}", engine="zarr" if ending == "zarr" else None)
     xr.testing.assert_allclose(patterns.v, sr.load("m.zarr").patterns())
     run("pca f.nc --variable v -k 2 --features 16 --plot maps.png")
+
+
+@pytest.mark.parametrize("ending", ["nc", "zarr"])
+def test_a_large_output_on_a_grid_is_written_in_whole_slabs(run, ending):
+    values = blobs(70 * 31 * 37)[0].reshape(70, 31, 37, 3)
+    field = xr.DataArray(values, {"time": range(70)}, ("time", "y", "x", "band"), "v")
+    field.to_netcdf("f.nc")
+    settings = {"n_components": 32, "bandwidth": 2.0, "precision": "float64"}
+    model = make("pca", sample_dims=["time", "y", "x"], **settings).fit(field[:1])
+    model.save("m.zarr")
+    run(f"predict m.zarr f.nc --coords -o p.{ending}")
+    found = xr.load_dataset(f"p.{ending}", engine="zarr" if ending == "zarr" else None).scores
+    assert ending == "nc" or found.encoding["chunks"][0] < 70 / 2
+    xr.testing.assert_allclose(found, model.transform(field))
 
 
 def test_tables_go_to_netcdf_and_coordinates_to_tables(run):

@@ -69,8 +69,7 @@ def test_what_cannot_be_written_is_refused(run, tmp_path, flags, message):
 
 
 @pytest.mark.parametrize("name", ["ridge", "pca", "kmeans"])
-def test_the_cells_of_a_csv_file_stay_beside_their_rows(run, name, monkeypatch):
-    monkeypatch.setattr("streamrff.inputs.tables.csv.lines.BLOCK_BYTES", 512)
+def test_the_cells_of_a_csv_file_stay_beside_their_rows(run, name):
     frame = pd.DataFrame(X, columns=list("abc"))
     make(name, missing="drop").fit(frame, Y).save("m.zarr")
     frame["zip"], frame["id"] = [f"{i:05}" for i in range(N)], 2**62 + np.arange(N)
@@ -78,11 +77,15 @@ def test_the_cells_of_a_csv_file_stay_beside_their_rows(run, name, monkeypatch):
         ["NA", "two\nlines" if name == "pca" else "x", "-"] * 30,
         None,
     )
-    frame.to_csv("t.csv", index=False)
+    frame = frame.iloc[np.arange(100 * N) % N].reset_index(drop=True)
+    frame["id"] += N * (frame.index // N)
+    frame.assign(text="x" * 1000).to_csv("t.csv", index=False)
+    assert sr.open("t.csv").npartitions > 1 or name == "pca"
     run("predict m.zarr t.csv --keep zip,id,note,b -o p.parquet")
     written, kept = pd.read_parquet("p.parquet"), ["zip", "id", "note", "b"]
     pd.testing.assert_frame_equal(written[kept], frame[kept], check_exact=True)
-    assert np.flatnonzero(~(written.iloc[:, 4] > (-1 if name == "kmeans" else -99))).tolist() == [7]
+    unanswered = ~(written.iloc[:, 4] > (-1 if name == "kmeans" else -99))
+    np.testing.assert_array_equal(unanswered, frame.a.isna())
 
 
 @pytest.mark.slow

@@ -24,11 +24,7 @@ from streamrff.storage.folders import names_in
 from tests.estimators import blobs, make
 
 X, Y = blobs(60)
-
-
-@pytest.fixture(autouse=True)
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(writers, "_PART_BYTES", 200)
+CHUNK = 2**20  # values in a chunk of an array
 
 
 @pytest.fixture
@@ -48,7 +44,7 @@ def stored(file):
     keys = file.fs.find(file.path)
     buffer = zarr.core.buffer.cpu.Buffer.from_bytes
     copy = {key[len(file.path) + 1 :]: buffer(file.fs.cat_file(key)) for key in keys}
-    return zarr.open_array(zarr.storage.MemoryStore(copy), mode="r")[:].tolist()
+    return zarr.open_array(zarr.storage.MemoryStore(copy), mode="r")[:]
 
 
 def beside(file):
@@ -86,7 +82,7 @@ def test_glob_characters_in_an_output_are_plain(run, model, anywhere, ending):
 @pytest.mark.parametrize("earlier", [0, 1, 2])
 def test_an_array_survives_a_move_that_fails_at_any_step(anywhere, monkeypatch, earlier):
     file, move = File.at(f"{anywhere[0]}/p.zarr", anywhere[1]), atomic._move
-    old, new = list(range(1, 81)), [0] * 25 + [3] * 5
+    old, new = np.repeat([1, 2, 4], [CHUNK, CHUNK, 5]), np.repeat([0, 3], [CHUNK, 5])
     for _ in range(earlier):
         write(file, old)
     for good in itertools.count():
@@ -102,19 +98,21 @@ def test_an_array_survives_a_move_that_fails_at_any_step(anywhere, monkeypatch, 
             write(file, new)
             break
         except OSError:
-            assert not earlier or stored(file) == old
+            assert not earlier or np.array_equal(stored(file), old)
             assert beside(file) == ["p.zarr"] * bool(earlier)
     assert good == (0 if file.is_local and not earlier else 3)
-    assert stored(file) == new
-    assert sr.open(f"{anywhere[0]}/p.zarr", storage_options=anywhere[1]).compute().tolist() == new
+    assert np.array_equal(stored(file), new)
+    opened = sr.open(f"{anywhere[0]}/p.zarr", storage_options=anywhere[1])
+    assert np.array_equal(opened.compute(), new)
     assert len(file.fs.find(file.path)) == 3
 
 
 def test_runs_that_write_one_array_at_once_leave_one_of_theirs(anywhere):
     file = File.at(f"{anywhere[0]}/p.zarr", anywhere[1])
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(lambda n: write(file, [n] * 20 * n), (1, 2, 3)))
-    assert stored(file) in [[n] * 20 * n for n in (1, 2, 3)]
+        list(pool.map(lambda n: write(file, np.full(n * (CHUNK - 9), n)), (1, 2, 3)))
+    (n,) = np.unique(found := stored(file))
+    assert n in (1, 2, 3) and len(found) == n * (CHUNK - 9)
     assert beside(file) == ["p.zarr"]
 
 

@@ -9,7 +9,6 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
 import streamrff as sr
-from streamrff.core import retry
 from tests.estimators import make
 
 X = np.random.default_rng(0).normal(size=(300, 2))
@@ -22,7 +21,7 @@ WRITERS = {
 
 
 @pytest.fixture
-def opened(tmp_path, monkeypatch):
+def opened(tmp_path, monkeypatch, pauses):
     """Opens X in a remote store, and then makes the requests fail that ``down`` picks."""
 
     def open_it(kind, down):
@@ -47,7 +46,6 @@ def opened(tmp_path, monkeypatch):
 
         return request
 
-    monkeypatch.setattr(retry, "PAUSES", (0,) * len(retry.PAUSES))
     yield open_it
     monkeypatch.undo()
     MemoryFileSystem().rm(str(tmp_path), recursive=True)
@@ -63,9 +61,10 @@ def test_a_lazy_output_outlasts_an_outage(opened, kind):
     assert seen
 
 
-def test_a_fit_waits_once_for_a_network_that_stays_down(opened, monkeypatch):
+def test_a_fit_waits_once_for_a_network_that_stays_down(opened, pauses):
     reads = []
     rows = opened("zarr", lambda name, path: path.endswith("c/1/0") and not reads.append(path))
     with pytest.raises(OSError, match="once the storage can be reached"):
         make("pca").fit(rows)
-    assert len(reads) == 1 + len(retry.PAUSES)
+    assert len(reads) == 1 + len(pauses)
+    assert sum(pauses) == pytest.approx(60, rel=0.1)

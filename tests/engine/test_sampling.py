@@ -68,20 +68,22 @@ def test_data_that_fits_is_not_read_again(tmp_path):
     assert len(here(drawn.sample.rows)) == drawn.sample.n_rows == (X[:, 1] > 0).sum()
 
 
-@pytest.mark.parametrize(("chunk", "most"), [(100, 120), (500, 64)])
+@pytest.mark.parametrize(("n_chunks", "most"), [(1250, 125), (250, 64)])
 @pytest.mark.slow
-def test_many_rows_are_sampled_from_64_chunks_or_a_tenth(chunk, most, tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "_MANY_ROWS", N)
-    monkeypatch.setattr("streamrff.engine.pilot._SPREAD_UP_TO", 1_000)
-    monkeypatch.setattr("streamrff.engine.pilot.PILOT_ROWS", 64)
-    monkeypatch.setattr("streamrff.engine.pilot._LEAST_ROWS", 64)
-    store = Watched(tmp_path, X, chunk)
-    rows = as_rows(store.array)
-    sample = draw(rows, 8_000)[1].sample
-    assert most - 4 < len(store.log()) == len(store.reads()) <= most  # runs may share a chunk
-    assert len(here(sample.rows)) == pytest.approx(8_000, rel=0.05)
-    assert np.histogram(here(sample.rows).X[:, 0], 8, (0, N))[0].min() > 600
-    assert sampling.project_sample(rows, N, lambda _: 8_000) == (8_000, most)
+def test_many_rows_are_sampled_from_64_chunks_or_a_tenth(n_chunks, most):
+    n_rows, reads = 20_000_000, []
+
+    def read(numbers):
+        reads.append(numbers[0])
+        return numbers[:, None]
+
+    numbers = da.arange(n_rows, chunks=n_rows // n_chunks, dtype=float)
+    rows = as_rows(numbers.map_blocks(read, new_axis=1, meta=X[:0, :1]))
+    sample = here(draw(rows, 40_000)[1].sample.rows)
+    assert most - 4 < len(reads) == len(set(reads)) <= most  # runs may share a chunk
+    assert len(sample) == pytest.approx(40_000, rel=0.05)
+    assert np.histogram(sample.X[:, 0], 8, (0, n_rows))[0].min() > 3_000
+    assert sampling.project_sample(rows, n_rows, lambda _: 40_000) == (40_000, most)
 
 
 @pytest.mark.parametrize("partitions", [5, pytest.param(100, marks=pytest.mark.slow)])

@@ -12,7 +12,6 @@ from sklearn.base import clone
 
 import streamrff as sr
 from streamrff.cli import main
-from streamrff.engine import pilot
 
 
 def ridge(kind=sr.KernelRidge, **settings):
@@ -33,12 +32,6 @@ def told(work):
         work()
     assert all(warning.filename == __file__ for warning in caught)
     return [str(warning.message) for warning in caught]
-
-
-@pytest.fixture
-def runs(monkeypatch):
-    """The pilot of a large data set, which is 64 runs of rows, on a small one."""
-    monkeypatch.setattr(pilot, "_SPREAD_UP_TO", 1000)
 
 
 def test_a_few_late_categories_in_a_stream_are_counted_once_at_its_end():
@@ -187,7 +180,7 @@ def test_identifiers_are_named_whether_left_out_or_used():
     assert list(model.encoded_names_) == ["x", "shop=a", "day_no", "price_index", "cents", "visits"]
 
 
-def test_a_resumed_fit_reports_what_was_counted_before(runs, tmp_path):
+def test_a_resumed_fit_reports_what_was_counted_before(tmp_path):
     table = shops(np.repeat([f"s{i}" for i in range(200)], 300), 60_000)
     first, again = (told(lambda: ridge().fit(table, "y", checkpoint=tmp_path / "c")) for _ in "ab")
     assert first == again != []

@@ -19,12 +19,6 @@ FIXED = {
 }
 
 
-@pytest.fixture(autouse=True)
-def runs(monkeypatch):
-    """The pilot of a large data set, which is 64 runs of rows, on a small one."""
-    monkeypatch.setattr(pilot, "_SPREAD_UP_TO", 1000)
-
-
 def unseen(count):
     return np.setdiff1d(np.arange(N), pilot.place_rows(N, pilot.PILOT_ROWS, 0))[:count]
 
@@ -39,15 +33,26 @@ def test_clean_rows_are_read_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["pandas", "parquet", "checkpoint"])
-def test_categories_of_a_sorted_table_are_all_learnt(route, tmp_path):
-    data = table().assign(shop=np.repeat([f"s{i}" for i in range(120)], N // 120))
+def test_categories_of_a_large_sorted_table_are_all_learnt():
+    """Beyond a million rows, the pilot is 64 runs of rows."""
+    shops = pd.Categorical.from_codes(np.arange(1_080_000) // 12_000, [f"s{i}" for i in range(90)])
+    data = pd.DataFrame({"shop": shops.astype("string"), "y": shops.codes % 3.0})
+    model = sr.KernelRidge(**FIXED | {"n_features": 8}).fit(data, "y")
+    assert {*model.encoded_names_} == {*("shop=" + shops.categories)}
+    assert (model.n_samples_seen_, model.n_passes_) == (len(data), 3)
+
+
+@pytest.mark.parametrize("route", ["parquet", "checkpoint"])
+def test_missed_categories_of_a_file_are_all_learnt(route, tmp_path):
+    data = table().assign(shop=np.repeat([f"s{i}" for i in range(6)], N // 6))
+    data.loc[unseen(5000), "shop"] = np.repeat([f"late{i}" for i in range(10)], 500)
     data.to_parquet(path := tmp_path / "t.parquet", row_group_size=10_000)
     saving = {"checkpoint": tmp_path / "c"} if route == "checkpoint" else {}
     for _ in range(1 + len(saving)):  # which then resumes
-        model = sr.KernelRidge(**FIXED).fit(data if route == "pandas" else path, "y", **saving)
+        model = sr.KernelRidge(**FIXED).fit(path, "y", **saving)
         assert {*model.encoded_names_} == {"x", *("shop=" + data.shop)}
         assert model.n_samples_seen_ == N
+        assert saving or model.n_passes_ > 2
 
 
 @pytest.mark.parametrize("usual", [np.nan, 0.0])
@@ -60,14 +65,14 @@ def test_a_column_that_was_empty_or_constant_is_used(usual):
     assert model.n_passes_ == 3
 
 
-def test_a_late_column_of_text_is_used_where_lengths_are_unknown(monkeypatch):
-    monkeypatch.setattr(pilot, "PILOT_RUNS", 2)
+def test_a_late_column_of_text_is_used_where_lengths_are_unknown():
     data = table().assign(note=pd.array([None] * N, "string"))
-    block = np.setdiff1d(range(6), pilot.place_runs(6, 2, 1, 0))[0]
-    data.loc[block * 10_000 : block * 10_000 + 99, "note"] = "late"
-    frame = dd.from_pandas(data, chunksize=10_000)
+    block = np.setdiff1d(range(75), pilot.place_runs(75, pilot.PILOT_RUNS, 1, 0))[0]
+    data.loc[block * 800 : block * 800 + 99, "note"] = "late"
+    frame = dd.from_pandas(data, chunksize=800)
     model = sr.KernelRidge(**FIXED, missing="impute").fit(frame, "y")
     assert "note=late" in model.encoded_names_
+    assert model.n_passes_ > 2
 
 
 def test_a_missed_class_is_balanced_by_its_true_share():
