@@ -45,6 +45,8 @@ class Saved:
     choices: Any
     passes: list[PassProgress]  # in the order that they were run
     journal: dict[str, Any] = dataclasses.field(default_factory=dict)  # until there are choices
+    # The defaults of the version that began it, where today's differ. Its mark leaves them out.
+    defaults: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 class Checkpoint:

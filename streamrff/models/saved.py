@@ -7,6 +7,7 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.saved import add, fingerprint
+from streamrff.core.schema import without_defaults
 from streamrff.core.statistics.summary import Summary
 from streamrff.engine import checkpoint
 from streamrff.engine.rows import Rows
@@ -53,11 +54,11 @@ def open_checkpoint(
     path: Path, models: Sequence[Settings], rows: Rows, given: Sequence[Setup | None]
 ) -> checkpoint.Checkpoint:
     kinds = [model.kind for model in models]
-    parameters = [model.changed for model in models]
     roles = [rows.target, rows.weight_column, rows.has_target, rows.has_weights]
     likes = [setup and setup.fingerprint for setup in given]
 
-    def mark(likes: list[Any]) -> str:
+    def mark(likes: list[Any], defaults: dict[str, Any]) -> str:
+        parameters = [without_defaults(model.changed, defaults) for model in models]
         return fingerprint([kinds, parameters, roles, likes])
 
     def matches(saved: Any) -> bool:
@@ -65,9 +66,9 @@ def open_checkpoint(
         theirs = saved.likes
         if saved.choices is not None:
             theirs = [setup.fingerprint if setup.shared else None for setup in saved.choices]
-        return theirs == likes and saved.settings == mark(saved.likes)
+        return theirs == likes and saved.settings == mark(saved.likes, saved.defaults)
 
-    return checkpoint.Checkpoint(Store(path), rows, mark(likes), likes, matches)
+    return checkpoint.Checkpoint(Store(path), rows, mark(likes, {}), likes, matches)
 
 
 def _savable(name: str, value: Any, setup: Setup) -> Any:
@@ -100,4 +101,10 @@ add("history", History, "deliveries:entries merged", origins=(), batches=())
 add("sketch", SavedSketch, "setup rows", history=None)
 add("Layout", source.Layout, "n_blocks step", n_rows=None, starts=None)
 add("pass-progress", checkpoint.PassProgress, "layout blocks_done value checksum inputs")
-add("checkpoint", checkpoint.Saved, "settings likes identity probe choices passes", journal={})
+add(
+    "checkpoint",
+    checkpoint.Saved,
+    "settings likes identity probe choices passes",
+    journal={},
+    defaults={"keep_sketch": True, "fit_inverse_transform": False},
+)
