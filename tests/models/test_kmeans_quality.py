@@ -23,7 +23,8 @@ def decode(sketch, k):
 
 
 def both(rows, k, weight=None):
-    fitted = sr.CompressiveKMeans(k, random_state=0).fit(rows, sample_weight=weight)
+    model = sr.CompressiveKMeans(k, keep_sketch=True, random_state=0)
+    fitted = model.fit(rows, sample_weight=weight)
     return fitted, decode(fitted.sketch_, k)
 
 
@@ -294,7 +295,8 @@ def test_a_wide_table_with_long_tails_decodes(shared_data):
 
 def test_another_k_from_a_models_sketch_of_wide_rows_is_near_a_refit():
     rows = topics(5000, 1)
-    sketch = sr.CompressiveKMeans(60, metric="cosine", random_state=0).fit(rows).sketch_
+    model = sr.CompressiveKMeans(60, metric="cosine", keep_sketch=True, random_state=0)
+    sketch = model.fit(rows).sketch_
     refit = sr.CompressiveKMeans(30, metric="cosine", keep_sketch=False, random_state=0).fit(rows)
     later = decode(sketch, 30)
     assert later.score(rows) / refit.score(rows) < 1.02
