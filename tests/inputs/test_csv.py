@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.inputs.tables.csv import lines as reader
+from streamrff.inputs.tables.csv.lines import BLOCK_BYTES
 from tests.estimators import assert_same, make
 
 CLEAN = pd.DataFrame(
@@ -133,10 +133,9 @@ def test_broken_files_say_what_is_wrong(tmp_path, content, message):
         read(tmp_path / "t.csv", content)
 
 
-def test_an_endless_line_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(reader, "MOST_LINE_BYTES", 2**20)
-    with pytest.raises(ValueError, match="line of more than 1 MiB"):
-        read(tmp_path / "t.csv", "x" * 2**22)
+def test_an_endless_line_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="line of more than 32 MiB"):
+        read(tmp_path / "t.csv", b"x" * 2**26)
 
 
 @pytest.mark.slow
@@ -146,24 +145,21 @@ def test_decimals_a_million_rows_after_whole_numbers(tmp_path, mark):
     assert (len(frame), frame.x.sum(), frame.y.isna().sum()) == (1_000_001, 1e9 + 0.5, 1)
 
 
-@pytest.fixture
-def tiny_blocks(monkeypatch):
-    monkeypatch.setattr(reader, "BLOCK_BYTES", 101)
-    monkeypatch.setattr(reader, "END_BYTES", 200)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz"])
-def test_blocks_hold_each_line_once(tmp_path, tiny_blocks, name):
-    frame = pd.DataFrame(
-        {"x": np.arange(300.0), "note": ["long " * (i % 50) + "." for i in range(300)]}
-    )
-    frame.to_csv(tmp_path / name, index=False)
-    np.testing.assert_array_equal(read(tmp_path / name).x, frame.x)
+def test_blocks_hold_each_line_once(tmp_path, name):
+    """Lines start just before a block's border, on it, and just after. One is a block and more."""
+    borders = BLOCK_BYTES * np.array([1, 2, 3, 5]) + [-1, 0, 1, 7]
+    starts = np.sort(np.r_[np.arange(0, 3 * BLOCK_BYTES, 10_000), borders])
+    rows = "".join(f"{i},".ljust(size - 1, "x") + "\n" for i, size in enumerate(np.diff(starts)))
+    content = f"x,note\n{rows}{len(starts) - 1},x\n".encode()
+    content = gzip.compress(content, 1) if name.endswith("gz") else content
+    np.testing.assert_array_equal(read(tmp_path / name, content).x, range(len(starts)))
 
 
-def test_a_late_quoted_line_break_across_blocks_is_still_fitted(tmp_path, tiny_blocks):
-    notes = ["plain"] * 200 + ["one\n5,two\n" * 20] * 20
-    frame = pd.DataFrame({"x": np.arange(220.0), "note": [note.strip() for note in notes]})
+def test_a_late_quoted_line_break_across_blocks_is_still_fitted(tmp_path):
+    """The lines of one quoted value lie on both sides of the first block's end."""
+    notes = ["p" * (BLOCK_BYTES // 400 - 10)] * 400 + ["one\n5,two\n" * 1000] * 20
+    frame = pd.DataFrame({"x": np.arange(420.0), "note": [note.strip() for note in notes]})
     frame.to_csv(tmp_path / "t.csv", index=False)
     assert_same(make("pca").fit(frame), make("pca").fit(tmp_path / "t.csv"), frame)

@@ -9,16 +9,29 @@ import pandas as pd
 import pytest
 
 import streamrff as sr
-from streamrff.inputs.tables.csv import lines as reader
+from streamrff.inputs.tables.csv.file import SURVEY_BLOCKS
+from streamrff.inputs.tables.csv.lines import BLOCK_BYTES, END_BYTES
 from tests.inputs.test_csv import read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(40, 3)).round(4)
+# The bytes of a file that its head shows whole; of one with a middle that neither end shows; and
+# of one whose last fifth is a second block.
+SIZES = {"head": 0, "block": 4 * END_BYTES, "blocks": 5 * BLOCK_BYTES // 4}
+SIZES["gzip"] = SIZES["blocks"]
+LARGE = [pytest.param(size, marks=pytest.mark.slow) for size in ("blocks", "gzip")]
 
 
 def lines(rows, delimiter=","):
     return "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
+
+
+def widened(text, size=SIZES["blocks"], delimiter=","):
+    """The table with a last column, whose long words bring it to this many bytes."""
+    header, *rows = text.splitlines()
+    filler = "x" * (size // len(rows) + 1)
+    return lines([[header, "filler"], *([row, filler] for row in rows)], delimiter)
 
 
 def ridge(kind=sr.KernelRidge, **settings):
@@ -31,27 +44,18 @@ def path(tmp_path):
     return tmp_path / "t.csv"
 
 
-@pytest.fixture
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(reader, "BLOCK_BYTES", 1000)
-    monkeypatch.setattr(reader, "END_BYTES", 300)
-
-
-@pytest.mark.parametrize("size", ["head", "block", "blocks", "gzip"])
+@pytest.mark.parametrize("size", ["head", "block", *LARGE])
 @pytest.mark.parametrize(
     ("others", "row"),
     [("plain", 0), ("plain", 399), ('"quoted"', 200), ('6" nail', 200), ("stray", 200)],
 )
-def test_an_unclosed_quote_is_refused_with_its_line(path, monkeypatch, size, others, row):
-    if size != "head":
-        monkeypatch.setattr(reader, "END_BYTES", 300)
-        monkeypatch.setattr(reader, "BLOCK_BYTES", 2**20 if size == "block" else 1000)
-    rows = [[i % 7, i % 5, others] for i in range(400)]
-    rows[row][2] = '"5 inch'
+def test_an_unclosed_quote_is_refused_with_its_line(path, size, others, row):
+    rows = [[i % 7, i % 5, "x" * (SIZES[size] // 400 + 1), others] for i in range(400)]
+    rows[row][3] = '"5 inch'
     if others == "stray" and row < 399:  # the second quote would close the first
-        rows[row + 3][2] = '"7 inch'
-    content = ("a,y,note\n" + lines(rows)).encode()
-    path.write_bytes(gzip.compress(content) if size == "gzip" else content)
+        rows[row + 3][3] = '"7 inch'
+    content = ("a,y,filler,note\n" + lines(rows)).encode()
+    path.write_bytes(gzip.compress(content, 1) if size == "gzip" else content)
     for consume in (read, lambda path: ridge().fit(path, "y")):
         with pytest.raises(ValueError, match=f"quote on line {row + 2} that is not closed"):
             consume(path)
@@ -66,10 +70,12 @@ def test_rows_between_two_stray_quotes_are_refused(path, pack, end):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz"])
-def test_inch_marks_and_quoted_line_breaks_lose_nothing(tmp_path, small_blocks, name):
-    notes = ['6" nail', '"one\n""two""\nthree"', "plain", '"a,b"'] * 100
+def test_inch_marks_and_quoted_line_breaks_lose_nothing(tmp_path, name):
+    """Nearly every byte is in a quoted value, so a block ends inside one."""
+    long = "three".ljust(SIZES["blocks"] // 100, "e")
+    notes = ['6" nail', f'"one\n""two""\n{long}"', "plain", '"a,b"'] * 100
     content = ("x,note\n" + lines(enumerate(notes))).encode()
-    found = read(tmp_path / name, gzip.compress(content) if name.endswith("gz") else content)
+    found = read(tmp_path / name, gzip.compress(content, 1) if name.endswith("gz") else content)
     assert found.note.tolist() == pd.read_csv(tmp_path / name).note.tolist()
 
 
@@ -175,23 +181,22 @@ def test_bad_options_are_refused(path, options, message):
     [(";", "2,5", 1234), (";", "2.5", 1.234), ("\t", "2,5", 1234), ("\t", "2", 1.234)],
 )
 @pytest.mark.parametrize("first", ["7", ""])
-def test_one_decimal_mark_serves_the_whole_file(
-    path, small_blocks, delimiter, evidence, expected, first
-):
+def test_one_decimal_mark_serves_the_whole_file(path, delimiter, evidence, expected, first):
     pad = [[1, first]] * 600
     rows = [["i", "v"], *pad, [0, "1.234"], *pad, [0, "1.234"], [2, evidence]]
-    assert read(path, lines(rows, delimiter)).query("i == 0").v.tolist() == [expected] * 2
+    found = read(path, widened(lines(rows, delimiter), delimiter=delimiter))
+    assert found.query("i == 0").v.tolist() == [expected] * 2
 
 
-def test_a_late_doubtful_number_with_no_evidence_is_refused(path, small_blocks):
+def test_a_late_doubtful_number_with_no_evidence_is_refused(path):
     with pytest.raises(ValueError, match="decimal mark or a thousands"):
-        read(path, "i;v\n" + "1;7\n" * 600 + "0;1.234\n")
+        read(path, widened("i;v\n" + "1;7\n" * 600 + "0;1.234\n", delimiter=";"))
 
 
-def test_one_order_of_day_and_month_serves_the_whole_file(path, small_blocks):
+def test_one_order_of_day_and_month_serves_the_whole_file(path):
     days = pd.date_range("2024-02-01", periods=14).as_unit("us").repeat(30)
-    pd.DataFrame({"day": days, "y": 1.5}).to_csv(path, index=False, date_format="%d/%m/%Y")
-    assert read(path).day.tolist() == days.tolist()
+    text = pd.DataFrame({"day": days, "y": 1.5}).to_csv(index=False, date_format="%d/%m/%Y")
+    assert read(path, widened(text)).day.tolist() == days.tolist()
     assert ridge().fit(path, "y").n_samples_seen_ == len(days)
 
 
@@ -289,8 +294,9 @@ def test_a_line_of_units_is_skipped_and_told(path):
 
 
 @pytest.mark.parametrize("row", [2, 300, 899])
-def test_an_unnamed_column_is_kept_wherever_its_values_lie(path, small_blocks, row):
-    rows = [[i, "other" if i == row else "", i / 2, ""] for i in range(900)]
+def test_an_unnamed_column_is_kept_wherever_its_values_lie(path, row):
+    filler = "x" * (SIZES["blocks"] // 900)
+    rows = [[i, "other" if i == row else "", filler, ""] for i in range(900)]
     found = read(path, "a,,b,\n" + lines(rows))
     assert list(found) == ["a", "column_2", "b"]
     assert found.column_2.dropna().to_dict() == {row: "other"}
@@ -302,12 +308,12 @@ def test_an_unnamed_column_may_be_empty_in_some_files(tmp_path):
     assert read(tmp_path).column_2.fillna("gap").tolist() == ["gap", "x"]
 
 
-def test_a_value_that_the_survey_missed_in_an_unnamed_column_is_told(
-    path, small_blocks, monkeypatch
-):
-    monkeypatch.setattr("streamrff.inputs.tables.csv.file.SURVEY_BLOCKS", 2)
+@pytest.mark.slow
+def test_a_value_that_the_survey_missed_in_an_unnamed_column_is_told(path):
+    """The survey spreads over all the blocks but one, which is the middle one."""
+    rows = [[i, "other" * (i == 450), 1] for i in range(900)]
     with pytest.raises(ValueError, match="no name.*'other'"):
-        read(path, "a,,b\n" + lines([i, "other" * (i == 450), 1] for i in range(900)))
+        read(path, widened("a,,b\n" + lines(rows), int((SURVEY_BLOCKS + 0.9) * BLOCK_BYTES)))
 
 
 @pytest.fixture
@@ -349,8 +355,8 @@ def test_words_in_the_target_and_the_weights_are_told(path, worded):
 
 
 @pytest.mark.parametrize("word", ["Unknown", "12:30", "2024-01-01"])
-def test_a_block_of_nothing_but_words_is_not_read_as_numbers(path, small_blocks, word):
-    path.write_text("x,y\n" + "1.5,1\n" * 300 + f"{word},1\n" * 300)
+def test_a_block_of_nothing_but_words_is_not_read_as_numbers(path, word):
+    path.write_text(widened("x,y\n" + "1.5,1\n" * 300 + f"{word},1\n" * 300))
     with pytest.raises(ValueError, match=f"'x' has '{word}'"):
         read(path)
 
@@ -364,11 +370,13 @@ def test_one_bad_date_among_iso_times_is_a_word(path, bad):
 
 @pytest.mark.parametrize("form", ["%9.4f", "%-9.4f", "%12.4e"])
 @pytest.mark.parametrize("header", ["", "a b c", "     a      b      c"])
-def test_columns_aligned_with_spaces(path, small_blocks, form, header):
-    np.savetxt(path, np.tile(NOISE, (3, 1)), form, header=header, comments="# " * (len(header) < 9))
-    found = read(path)
+def test_columns_aligned_with_spaces(path, form, header):
+    np.savetxt(path, NOISE, form, header=header, comments="# " * (len(header) < 9))
+    body = "".join(path.read_text().splitlines(keepends=True)[-len(NOISE) :])
+    more = SIZES["block" if header else "blocks"] // len(body)
+    found = read(path, path.read_text() + body * more)
     assert list(found) == (list("abc") if header else ["column_1", "column_2", "column_3"])
-    np.testing.assert_array_equal(found, np.tile(NOISE, (3, 1)))
+    np.testing.assert_array_equal(found, np.tile(NOISE, (1 + more, 1)))
 
 
 def test_two_spaces_around_an_empty_field_are_not_alignment(path):
@@ -396,10 +404,10 @@ def test_a_frame_as_pandas_prints_it(path):
     ("first", "dtype"), [(2**60 + 1, "Int64"), (-(2**62) - 1, "Int64"), (2**63 + 1, "UInt64")]
 )
 @pytest.mark.parametrize("short", [0, 300])
-def test_long_identifiers_keep_every_digit(path, small_blocks, first, dtype, short):
+def test_long_identifiers_keep_every_digit(path, first, dtype, short):
     ids = pd.Series([*range(short), first, None, *range(first + 1, first + 200)], dtype=dtype)
-    pd.DataFrame({"id": ids, "x": 0.5, "round": 2**60}).to_csv(path, index=False)
-    found = read(path)
+    text = pd.DataFrame({"id": ids, "x": 0.5, "round": 2**60}).to_csv(index=False)
+    found = read(path, widened(text, SIZES["blocks" if short else "block"]))
     pd.testing.assert_series_equal(found.id, ids, check_names=False)
     assert found["round"].dtype == np.float64
 
@@ -408,11 +416,11 @@ def test_longer_identifiers_keep_their_digits_as_text(path):
     assert read(path, f"id,x\n{10**24 + 1},1\n5,2\n").id.tolist() == [str(10**24 + 1), "5"]
 
 
-def test_a_long_number_that_the_ends_do_not_show_is_kept_or_refused(path, small_blocks):
+def test_a_long_number_that_the_ends_do_not_show_is_kept_or_refused(path):
     rows = "1,2\n" * 600 + f"{2**60 + 1},2\n" + "1,2\n" * 600
-    assert read(path, "id,x\n" + rows).id[600] == 2**60 + 1
+    assert read(path, widened("id,x\n" + rows)).id[600] == 2**60 + 1
     with pytest.raises(ValueError, match="'cell'.*floats would round.*text="):
-        read(path, "cell,x\n" + rows)
+        read(path, widened("cell,x\n" + rows))
 
 
 @pytest.mark.slow

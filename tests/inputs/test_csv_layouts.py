@@ -9,9 +9,9 @@ import pytest
 
 import streamrff as sr
 from streamrff.cli import main
-from streamrff.inputs.tables.csv import lines as reader
+from streamrff.inputs.tables.csv.lines import BLOCK_BYTES
 from tests.inputs.test_csv import read
-from tests.inputs.test_csv_faults import lines, ridge
+from tests.inputs.test_csv_faults import LARGE, SIZES, lines, ridge
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
@@ -20,12 +20,18 @@ HEADER = "id,town,area,price\n"
 SUMS = [round(sum(row[i] for row in ROWS), 2) for i in (2, 3)]
 
 
+def with_long_towns(rows, size):
+    """Their towns' names bring the rows to one of the SIZES."""
+    repeats = SIZES[size] // len(rows) + 1
+    return [[first, town * repeats, *rest] for first, town, *rest in rows]
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "t.csv"
 
 
-@pytest.mark.parametrize("size", ["head", "blocks", "gzip"])
+@pytest.mark.parametrize("size", ["head", *LARGE])
 @pytest.mark.parametrize(
     "last",
     [
@@ -35,13 +41,10 @@ def path(tmp_path):
         [["Average", "", *(round(s / 300, 2) for s in SUMS)], ["Source: a survey", "", "", ""]],
     ],
 )
-def test_a_line_of_totals_is_refused_with_its_line(path, monkeypatch, size, last):
-    if size != "head":
-        for name in ("BLOCK_BYTES", "END_BYTES"):
-            monkeypatch.setattr(reader, name, 1000)
-    content = (HEADER + lines([*ROWS, *last])).encode()
+def test_a_line_of_totals_is_refused_with_its_line(path, size, last):
+    content = (HEADER + lines([*with_long_towns(ROWS, size), *last])).encode()
     with pytest.raises(ValueError, match="Line 302 of .* totals or averages"):
-        read(path, gzip.compress(content) if size == "gzip" else content)
+        read(path, gzip.compress(content, 1) if size == "gzip" else content)
 
 
 @pytest.mark.parametrize(("label", "line"), [("Subtotal", 102), ("Group {} Total", 304)])
@@ -154,9 +157,9 @@ def test_delimiters_inside_values_do_not_divide_them(path, content, expected):
         ("Москва", "cp1251", True),
     ],
 )
-def test_a_file_is_read_in_its_encoding(path, monkeypatch, word, encoding, stated, late):
-    monkeypatch.setattr(reader, "END_BYTES", 200 if late else 2**18)
-    content = ("x,town\n" + "1,Ayr\n" * 200 + f"2,{word}\n").encode(encoding)
+def test_a_file_is_read_in_its_encoding(path, word, encoding, stated, late):
+    town = "Ayr".ljust(SIZES["block"] // 200 * late, "r")
+    content = ("x,town\n" + f"1,{town}\n" * 200 + f"2,{word}\n").encode(encoding)
     assert read(path, content, encoding=encoding if stated else None).town[200] == word
 
 
@@ -165,13 +168,13 @@ def test_bytes_of_another_encoding_are_refused_with_their_line(path):
         read(path, "x,town\n1,Ayr\n2,Köln\n".encode("cp1252"), encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", [0, 2, 100])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_an_overlong_line_is_refused_wherever_it_is(path, monkeypatch, before, pack):
-    for name in ("MOST_LINE_BYTES", "BLOCK_BYTES"):
-        monkeypatch.setattr(reader, name, 2**20)
-    with pytest.raises(ValueError, match="line of more than 1 MiB"):
-        read(path, pack(b"a,y\n" * bool(before) + b"1,2\n" * before + b"1" * 2**23))
+def test_an_overlong_line_is_refused_wherever_it_is(path, before, pack):
+    start = pack(b"a,y\n" * bool(before) + b"1,2\n" * before)
+    with pytest.raises(ValueError, match="line of more than 32 MiB"):
+        read(path, start + pack(b"1" * 2**20) * 72)
 
 
 def sales(n=40):
@@ -224,10 +227,9 @@ def test_an_unusual_last_row_is_a_row(tmp_path, last):
     assert len(read_text(tmp_path, sales().to_csv(index=False) + last)) == 41
 
 
-def test_a_last_row_with_a_gap_is_no_average_where_few_rows_are_at_hand(path, monkeypatch):
-    for name in ("BLOCK_BYTES", "END_BYTES"):
-        monkeypatch.setattr(reader, name, 300)
-    assert len(read(path, HEADER + lines([*ROWS, ["h", "", 100.5, 130.5]]))) == 301
+def test_a_last_row_with_a_gap_is_no_average_where_few_rows_are_at_hand(path):
+    rows = [[first, town * (BLOCK_BYTES // 295), *rest] for first, town, *rest in ROWS]
+    assert len(read(path, HEADER + lines([*rows, ["h", "", 100.5, 130.5]]))) == 301
 
 
 def test_doubling_and_counting_are_no_subtotals(tmp_path):
@@ -279,16 +281,18 @@ def beginning_with(kind):
     [(150, "North,,,"), (300, "END,,,"), (7, ',Flats,"",'), (299, "Printed by,Ann,,")],
 )
 @pytest.mark.parametrize(
-    ("kind", "size"), [*zip(FIRST_COLUMNS, ["head", "blocks", "gzip"] * 2, strict=True)]
+    ("kind", "size"),
+    [
+        *((kind, "head") for kind in FIRST_COLUMNS),
+        pytest.param("numbers", "blocks", marks=pytest.mark.slow),
+        pytest.param("dates", "gzip", marks=pytest.mark.slow),
+    ],
 )
-def test_a_title_or_a_footer_is_refused_with_its_line(path, monkeypatch, kind, place, title, size):
-    if size != "head":
-        for name in ("BLOCK_BYTES", "END_BYTES"):
-            monkeypatch.setattr(reader, name, 3000)
-    rows = beginning_with(kind)
+def test_a_title_or_a_footer_is_refused_with_its_line(path, kind, place, title, size):
+    rows = with_long_towns(beginning_with(kind), size)
     content = f"{HEADER}{lines(rows[:place])}{title}\n{lines(rows[place:])}".encode()
     with pytest.raises(ValueError, match=f"Line {place + 2} of .* a note or a title"):
-        read(path, gzip.compress(content) if size == "gzip" else content)
+        read(path, gzip.compress(content, 1) if size == "gzip" else content)
 
 
 @pytest.mark.parametrize("kind", FIRST_COLUMNS)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import dask
 import dask.array as da
 import h5py
 import netCDF4
@@ -13,9 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.engine import stored
 from streamrff.engine.opening import open_stored
-from streamrff.inputs.fields import datasets
+from streamrff.inputs.arrays.packing import LOOK_BYTES
 from streamrff.inputs.fields.labelled import is_in_memory
 from tests.estimators import assert_same, make
 
@@ -193,12 +193,14 @@ def test_targets_and_weights_are_decoded_too(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_large_netcdf4_variable_is_read_by_workers(tmp_path, monkeypatch, client):
-    values = np.random.default_rng(0).integers(0, 9, SHAPE).astype("i2")
+def test_a_large_netcdf4_variable_is_read_by_workers(tmp_path, client):
+    values = np.random.default_rng(0).integers(0, 9, (LOOK_BYTES // 8 // 32 + 1, 32))
     expected = write_netcdf(tmp_path / "f.nc", values, {"_FillValue": 0, "scale_factor": 0.5})
-    monkeypatch.setattr(stored, "LOOK_BYTES", 0)
+    model, y = make("ridge", missing="impute", n_features=16), np.sin(np.arange(len(values)))
     with netCDF4.Dataset(tmp_path / "f.nc") as file:
-        assert_routes_agree({"netCDF4": file["v"]}, expected)
+        found = model.fit(file["v"], y).predict(file["v"])
+    with dask.config.set(scheduler="threads"):
+        np.testing.assert_allclose(found, model.fit(expected, y).predict(expected), atol=1e-6)
 
 
 def test_arithmetic_on_stored_numbers_is_refused(tmp_path):
@@ -230,19 +232,18 @@ def test_columns_of_one_packed_store_are_inputs_and_target(tmp_path):
     assert_same(make("pca").fit(scores), make("pca").fit(pca.transform(lazy)), scores)
 
 
-def test_integers_with_no_gap_stay_exact_integers(tmp_path, monkeypatch):
-    ids = 2**60 + np.arange(2000)
+def test_integers_with_no_gap_stay_exact_integers(tmp_path):
+    ids = 2**60 + np.arange(LOOK_BYTES // 8 + 1)  # too many to look at them all
     write_netcdf(tmp_path / "ids.nc", ids, {})
     write_netcdf(tmp_path / "labels.nc", np.arange(5, dtype="i2"), {"valid_min": np.int16(0)})
     assert sr.open(tmp_path / "labels.nc").v.dtype == np.int16
-    monkeypatch.setattr(datasets, "LOOK_BYTES", 0)
-    assert sr.open(tmp_path / "ids.nc").v.values.tolist() == ids.tolist()
+    found = sr.open(tmp_path / "ids.nc").v.values
+    assert found.dtype == np.int64 and (found == ids).all()
 
 
-def test_a_default_fill_far_into_large_integers_is_a_gap(tmp_path, monkeypatch):
-    values = np.r_[np.arange(4000), netCDF4.default_fillvals["i4"]].astype("i4")
+def test_a_default_fill_far_into_large_integers_is_a_gap(tmp_path):
+    values = np.r_[np.arange(LOOK_BYTES // 4), netCDF4.default_fillvals["i4"]].astype("i4")
     expected = write_netcdf(tmp_path / "f.nc", values, {})
-    monkeypatch.setattr(datasets, "LOOK_BYTES", 0)
     np.testing.assert_array_equal(sr.open(tmp_path / "f.nc").v, expected)
 
 

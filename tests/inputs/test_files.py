@@ -121,7 +121,7 @@ def test_only_the_needed_columns_are_read(tmp_path, monkeypatch):
     assert asked == [["a", "y"]] * 2
 
 
-def test_what_cannot_be_read_says_why(tmp_path, monkeypatch):
+def test_what_cannot_be_read_says_why(tmp_path):
     with pytest.raises(FileNotFoundError, match="nothing.csv"):
         sr.open(tmp_path / "nothing.csv")
     for name, content, message in (
@@ -135,9 +135,8 @@ def test_what_cannot_be_read_says_why(tmp_path, monkeypatch):
     np.save(tmp_path / "objects.npy", np.array([{}]))
     with pytest.raises(ValueError, match="Python objects"):
         sr.open(tmp_path / "objects.npy")
-    FRAME.to_csv(tmp_path / "wide.csv")
-    monkeypatch.setattr("streamrff.inputs.tables.schema.MOST_COLUMNS", 2)
-    with pytest.raises(ValueError, match="3 columns.*1 to 2"):
+    (tmp_path / "wide.csv").write_text(",".join(f"c{i}" for i in range(100_001)) + "\n")
+    with pytest.raises(ValueError, match="100,001 columns.*1 to 100,000"):
         sr.open(tmp_path / "wide.csv")
 
 

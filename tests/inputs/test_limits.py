@@ -15,7 +15,7 @@ import zarr
 
 import streamrff as sr
 from streamrff.cli import main, writers
-from streamrff.inputs import archives, scratch
+from streamrff.inputs import scratch
 from streamrff.storage import store
 from tests.estimators import assert_same, blobs, make
 from tests.inputs.test_discovery import assert_parts, packed, text
@@ -44,18 +44,18 @@ def test_a_tar_is_refused_by_its_headers_before_it_is_unpacked(tmp_path, unpacke
     assert unpacked and max(unpacked) < 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["zip", "tar.gz", "tar.bz2", "nested"])
-def test_archives_that_unpack_beyond_the_limit_are_refused(tmp_path, monkeypatch, unpacked, kind):
-    monkeypatch.setattr(archives, "_ALWAYS_ALLOWED", 2**20)
+def test_archives_that_unpack_beyond_the_limit_are_refused(tmp_path, unpacked, kind):
     if kind == "nested":  # each is within the limit, and so is what holds them
-        inner = packed("zip", {"t.csv": b"1\n" * 2**17})
-        data = packed("zip", {f"{n}.zip": inner for n in range(64)})
+        inner = packed("zip", {"t.csv": b"1\n" * 2**21})
+        data = packed("zip", {f"{n}.zip": inner for n in range(17)})
     else:
-        data = packed(kind, {"t.npy": bytes(2**23)})
+        data = packed(kind, {"t.npy": bytes(2**26 + 1)})
     (tmp_path / "t.archive").write_bytes(data)
-    with pytest.raises(ValueError, match="unpacks to over.*unpack it yourself"):
+    with pytest.raises(ValueError, match="unpacks to over 64 MiB.*unpack it yourself"):
         sr.open(tmp_path / "t.archive")
-    assert max(unpacked, default=0) <= max(2**20, 500 * len(data))
+    assert max(unpacked, default=0) <= max(2**26, 500 * len(data))
 
 
 def test_what_follows_the_end_of_a_tar_is_not_unpacked(tmp_path, unpacked):
@@ -73,9 +73,11 @@ def test_a_compressed_tar_with_a_wrong_checksum_is_refused(tmp_path):
         sr.open(tmp_path / "t.tgz")
 
 
-def test_ordinary_data_is_within_the_limit_at_any_size(tmp_path, monkeypatch):
-    monkeypatch.setattr(archives, "_ALWAYS_ALLOWED", 0)
-    inner = {f"{n}.zip": packed("zip", {"t.csv": text(n)}) for n in range(20)}
+@pytest.mark.slow
+def test_ordinary_data_is_within_the_limit_at_any_size(tmp_path):
+    """The archives in this one unpack to 80 MiB in all."""
+    photo = np.random.default_rng(0).bytes(2**15).ljust(2**22, b"\0")
+    inner = {f"{n}.zip": packed("zip", {"t.csv": text(n), "photo.bmp": photo}) for n in range(20)}
     (tmp_path / "t.zip").write_bytes(packed("zip", inner))
     assert_parts(tmp_path / "t.zip", range(20))
 

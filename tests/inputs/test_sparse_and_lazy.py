@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 import streamrff as sr
 from streamrff.inputs.arrays.sparse import SparseRows
-from streamrff.inputs.tables import queries
 from tests.estimators import SMALL, assert_same, blobs, make, output
 
 X, Y = blobs()
@@ -81,8 +80,15 @@ def test_a_sparse_matrix_is_never_dense_at_once(lazy):
     assert peak < 130e6
 
 
+def test_the_batches_of_a_long_lazy_frame_meet_their_own_targets():
+    rows = np.random.default_rng(0).normal(size=(40_000, 32))  # 10 MB, which is two batches
+    table, y = pd.DataFrame(rows).add_prefix("x"), rows[:, 0]
+    query, model = pl.from_pandas(table).lazy(), make("ridge", n_features=16, bandwidth=9.0)
+    found = model.fit(query, y).predict(query).collect().to_series()
+    np.testing.assert_allclose(found, model.fit(table, y).predict(table), atol=1e-5)
+
+
 def test_a_lazy_frame_is_streamed_and_predicted_lazily(monkeypatch, tmp_path):
-    monkeypatch.setattr(queries, "_BATCH_BYTES", 4000)
     TABLE.to_parquet(tmp_path / "t.parquet", row_group_size=100)
     query = pl.scan_parquet(tmp_path / "t.parquet").filter(pl.col("a") < 13)
     table = TABLE[TABLE.a < 13]
