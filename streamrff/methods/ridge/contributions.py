@@ -3,8 +3,8 @@
 A Fourier feature is a product of its columns' phasors, so its mean over the absent columns is the
 feature of the present ones times a constant. A coalition's value is thus one projection, and the
 shares are the weighted least-squares fit to those values (Lundberg and Lee 2017, KernelSHAP).
-A network is first replaced by the nearest sum of its own cosines and sines. What that misses is
-shared out in proportion, so the shares add up exactly.
+A network is first replaced by the nearest sum of its own cosines and sines, and of products of two.
+What that misses is shared among the inputs that it depends on, so the shares add up exactly.
 """
 
 import itertools
@@ -27,7 +27,8 @@ MOST_INPUTS = 1024
 # Coalitions, if the inputs need no more: of a network's first layer, and of a whole model.
 _CHEAP_COALITIONS, _COALITIONS = 62, 24
 # The mixed rows that a network's replacement is fitted to, and its penalty for each.
-_FITTED_ROWS, _PENALTY = 12_288, 2e-5
+_FITTED_ROWS, _PENALTY = 16_384, 2e-5
+_WIDEST = 2048  # products are added up to this many features
 # Features are held this many at a time, and the background's take about this many products.
 _TILE_VALUES, _MOST_WORK = 2**22, 1e11
 
@@ -72,6 +73,7 @@ class _Shapley:
     weights: np.ndarray  # (inputs + 1, coalitions): from their values to the shares
     lookups: list[tuple[Rows, np.ndarray, np.ndarray]]  # each with its inputs and its mean
     baseline: np.ndarray
+    claims: Any = 1.0  # (inputs + 1, outputs): how much the remainder depends on each
 
     @classmethod
     def of(cls, predictor: Predictor, rows: Block, sources: np.ndarray, count: int) -> "_Shapley":
@@ -88,7 +90,7 @@ class _Shapley:
         ]
         basis = predictor.basis
         if isinstance(features, PhaseMap):
-            features = replace(features, layers=(), guards=())
+            features = _with_products(replace(features, layers=(), guards=()), rng)
             one, other = (X[rng.choice(len(X), _FITTED_ROWS, p=share)] for _ in range(2))
             rates = rng.random((_FITTED_ROWS, 1))
             mixed = np.where(rng.random((len(one), len(inputs)))[:, players] < rates, one, other)
@@ -102,28 +104,37 @@ class _Shapley:
         constants -= constants[-1] + features(reference[None]) @ coef[-1]
         weights = np.zeros((count + 1, len(present)))
         weights[inputs] = _regression(coalitions)
-        return cls(
+        found = cls(
             *(predictor, features, sources, reference, present),
             *(coef[:-1].astype(predictor.basis.dtype), constants[:-1], weights, lookups),
             share @ predictor.on_link_scale(X),
         )
+        one, other = (X[rng.choice(len(X), 1 + 2**13 // len(inputs), p=share)] for _ in range(2))
+        claims = found._changes(one, other).mean(axis=0)
+        return replace(found, claims=np.square(claims / claims.sum(axis=0)))
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         values = np.stack([self._value(X, i) for i in range(len(self.present))], axis=1)
         shares = self.weights @ values
         for lookup, inputs, mean in self.lookups:
             shares[:, inputs] += (lookup(X) - mean)[:, None] / len(inputs)
-        remainder, claims = self._remainder(X), np.abs(shares)
+        claims = np.broadcast_to(self.claims, shares.shape).copy()
         # Beyond the data, the remainder is mostly due to the column that lies there.
         network = self.predictor.features
         if isinstance(network, PhaseMap) and len(rows := network.exceptions(X)):
-            for source in np.unique(self.sources):
-                without = self._remainder(np.where(self.sources == source, self.reference, X[rows]))
-                claims[rows, source] = np.square(without - remainder[rows])
-        claims[:, np.unique(self.sources)] += 1e-300
-        shares += remainder[:, None] * (claims / claims.sum(axis=1, keepdims=True))
+            claims[rows] = self._changes(X[rows], self.reference)
+        shares += self._remainder(X)[:, None] * (claims / claims.sum(axis=1, keepdims=True))
         shares[:, -1] = self.baseline
         return shares
+
+    def _changes(self, X: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The squared change in the remainder, when each input alone takes the other value."""
+        before = self._remainder(X)
+        changes = np.zeros((len(X), len(self.weights), before.shape[1]))
+        for source in np.unique(self.sources):
+            after = self._remainder(np.where(self.sources == source, other, X))
+            changes[:, source] = np.square(after - before) + 1e-300
+        return changes
 
     def _value(self, X: np.ndarray, coalition: int) -> np.ndarray:
         """The mean score with only its columns known, less that with none known."""
@@ -143,6 +154,19 @@ def _lookups(base: Any) -> Iterator[tuple[Rows, list[int]]]:
         yield from _lookups(base.inner)
     elif isinstance(base, RandomEffects):
         yield from ((replace(base, terms=(term,)), list(term.columns)) for term in base.terms)
+
+
+def _with_products(features: PhaseMap, rng: np.random.Generator) -> PhaseMap:
+    """With sums and differences of two phases, which is what a hidden unit mostly adds."""
+    blocks = list(features.blocks)
+    for block in features.blocks:
+        if sum(one.n_features for one in (*blocks, block)) <= _WIDEST:
+            n_panels, n_rows, lanes = block.phases.shape
+            one, other = (rng.permutation(np.hstack([*block.phases]), axis=1) for _ in range(2))
+            turns = one + rng.choice(np.float32([-1, 1]), n_panels * lanes) * other
+            phases = turns.reshape(n_rows, n_panels, lanes).transpose(1, 0, 2).copy()
+            blocks.append(replace(block, phases=phases, effects=0 * block.effects))
+    return replace(features, blocks=tuple(blocks))
 
 
 def _fitted(features: FeatureMap, X: np.ndarray, target: np.ndarray) -> np.ndarray:
