@@ -163,7 +163,7 @@ def _with_products(features: PhaseMap, rng: np.random.Generator) -> PhaseMap:
         if sum(one.n_features for one in (*blocks, block)) <= _WIDEST:
             n_panels, n_rows, lanes = block.phases.shape
             one, other = (rng.permutation(np.hstack([*block.phases]), axis=1) for _ in range(2))
-            turns = one + rng.choice(np.float32([-1, 1]), n_panels * lanes) * other
+            turns = one + rng.choice(np.array([-1, 1], np.float32), n_panels * lanes) * other
             phases = turns.reshape(n_rows, n_panels, lanes).transpose(1, 0, 2).copy()
             blocks.append(replace(block, phases=phases, effects=0 * block.effects))
     return replace(features, blocks=tuple(blocks))
