@@ -5,7 +5,6 @@ import asyncio
 import os
 import signal
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -21,6 +20,7 @@ import streamrff as sr
 from streamrff.engine.rows import as_rows
 from streamrff.engine.workers import DaskWorkers
 from streamrff.models.fit import gather
+from streamrff.storage.store import Store
 from tests.engine.test_workers import rounds
 from tests.engine.watched import Watched
 from tests.estimators import assert_same, blobs, make
@@ -30,6 +30,10 @@ pytestmark = pytest.mark.slow
 X, Y = blobs(12_000)
 CHUNKS = 60
 SHORT_WAVES = {"streamrff.checkpoint-interval": "20ms"}
+
+# A target for the self-tuned default, which would train for long on one with no noise.
+NOISY = np.sin(X[:, 0]) + X[:, 1] / 4 + np.random.default_rng(0).normal(0, 0.3, len(X))
+IN_TRAINING = 25  # tasks on its sample. Some 20 come before training, and 100 in it
 
 
 def ridge(**settings):
@@ -41,6 +45,14 @@ def ridge(**settings):
 def calm():
     with dask.config.set(scheduler="threads"):
         return ridge().fit(X, Y)
+
+
+@pytest.fixture(scope="module")
+def calm_default():
+    with dask.config.set(scheduler="threads"):
+        model = make("default-ridge").fit(da.from_array(X, (len(X) // CHUNKS, 3)), NOISY)
+    assert "learnt" in model.diagnose()
+    return model
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +91,50 @@ def disturbed(store, calm, disturb):
 
 def tasks_on(client):
     return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+def tasks_of_workers(client):
+    return client.run(lambda dask_worker: len(dask_worker.state.tasks)).values()
+
+
+def tasks_done(client, stage):
+    def count(dask_scheduler):
+        prefix = dask_scheduler.task_prefixes.get(f"streamrff-{stage}")
+        return prefix.state_counts["memory"] if prefix is not None else 0
+
+    return client.run_on_scheduler(count)
+
+
+def assert_undisturbed(calm_default, model):
+    """Learnt features are float32, so the order of the sums shows."""
+    assert model.n_samples_seen_ == len(X)
+    assert_same(calm_default, model, X, tolerance=1e-5)
+
+
+def test_a_self_tuned_fit_outlasts_a_worker_killed_in_training_and_one_in_its_pass(
+    remote, processes, store, calm_default
+):
+    first, second = remote.run(os.getpid).values()
+    before = {stage: tasks_done(remote, stage) for stage in ("sample", "fit")}
+
+    def progress(stage):
+        assert not fit.done(), fit.exception()
+        return tasks_done(remote, stage) - before[stage]
+
+    with dask.config.set(SHORT_WAVES), ThreadPoolExecutor(1) as pool:
+        fit = pool.submit(make("default-ridge").fit, store.array, NOISY)
+        wait_until(lambda: progress("sample") > IN_TRAINING)
+        store.fail_once(3, 59)
+        store.slow(0.1)
+        os.kill(first, signal.SIGKILL)
+        assert not progress("fit")
+        processes.worker()
+        wait_until(lambda: store.reads().total() > CHUNKS * 4 // 3)  # the pilot, and some more
+        os.kill(second, signal.SIGKILL)
+        assert not fit.done()
+        model = fit.result(timeout=120)
+    assert not list(store.folder.glob("fail-*"))
+    assert_undisturbed(calm_default, model)
 
 
 def test_a_killed_worker_costs_at_most_the_waves_in_flight(remote, store, calm):
@@ -193,9 +249,7 @@ def test_ctrl_c_leaves_nothing_on_the_cluster(interruptible, remote, store, calm
         with pytest.raises(KeyboardInterrupt) as held:  # a notebook keeps the traceback too
             ridge().fit(store.array, Y, like=calm)
     wait_until(lambda: not tasks_on(remote))
-    wait_until(
-        lambda: not any(remote.run(lambda dask_worker: len(dask_worker.state.tasks)).values())
-    )
+    wait_until(lambda: not any(tasks_of_workers(remote)))
     assert held.traceback
     assert store.reads().total() < CHUNKS
     store.slow(0)
@@ -292,36 +346,57 @@ def test_an_adaptive_cluster_that_starts_empty_is_waited_for(calm):
 
 
 FIT = """
-import sys, contextlib, dask, distributed
-from tests.engine.test_faults import SHORT_WAVES, Y, Watched, ridge
+import sys, dask, distributed
+from tests.engine.test_faults import SHORT_WAVES, Watched, subject
+model, y = subject(sys.argv[3])
 with distributed.Client(sys.argv[2]), dask.config.set(SHORT_WAVES):
-    ridge().fit(Watched(sys.argv[1]).array, Y, checkpoint=f"{sys.argv[1]}/run.ckpt")
+    model.fit(Watched(sys.argv[1]).array, y, checkpoint=f"{sys.argv[1]}/run.ckpt")
 """
 
 
-@pytest.mark.parametrize("victim", ["client", "scheduler"])
-def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
-    tmp_path, store, calm, victim
-):
-    from streamrff.storage.store import Store
+def subject(name):
+    return (ridge(), Y) if name == "ridge" else (make(name), NOISY)
 
+
+def half_done(processes, store, name):
+    """A client process whose fit has read the pilot, and half of its pass."""
+    impatient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "8s"}
+    client = processes.python("-c", FIT, store.folder, processes.address, name, **impatient)
+    wait_until(lambda: store.reads().total() >= CHUNKS)
     store.slow(0.2)  # so that a save takes less time than a wave, on a busy machine too
-    with Processes(tmp_path) as started:
-        scheduler = started.scheduler()
-        started.worker()
-        impatient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "8s"}
-        client = started.python("-c", FIT, tmp_path, started.address, **impatient)
-        wait_until(lambda: store.reads().total() > CHUNKS * 1.5)  # the pilot, and half the pass
-        {"client": client, "scheduler": scheduler}[victim].kill()
-        if victim == "scheduler":
-            assert client.wait(120) != 0
-    time.sleep(0.1)
-    (progress,) = Store(tmp_path / "run.ckpt").read()[1].passes
+    wait_until(lambda: store.reads().total() > CHUNKS * 1.5)
+    return client
+
+
+def resumed(store, name):
+    """It reads only the blocks that the checkpoint lacks."""
+    (progress,) = Store(store.folder / "run.ckpt").read()[1].passes
     assert CHUNKS // 5 < progress.blocks_done < CHUNKS
     store.forget()
     store.slow(0)
+    model, y = subject(name)
     with dask.config.set(scheduler="threads"):
-        model = ridge().fit(store.array, Y, checkpoint=tmp_path / "run.ckpt")
+        model.fit(store.array, y, checkpoint=store.folder / "run.ckpt")
     assert sorted(store.reads().elements()) == list(range(progress.blocks_done, CHUNKS))
     assert model.n_samples_seen_ == len(X)
-    np.testing.assert_allclose(model.predict(X), calm.predict(X), atol=1e-9)
+    return model
+
+
+def test_a_self_tuned_fit_resumes_after_kill_9_of_its_client(
+    remote, processes, store, calm_default
+):
+    client = half_done(processes, store, "default-ridge")
+    client.kill()
+    client.wait()
+    wait_until(lambda: not tasks_on(remote) and not any(tasks_of_workers(remote)))
+    assert_undisturbed(calm_default, resumed(store, "default-ridge"))
+
+
+def test_a_fit_resumes_after_kill_9_of_the_scheduler(tmp_path, store, calm):
+    with Processes(tmp_path) as started:
+        scheduler = started.scheduler()
+        started.worker()
+        client = half_done(started, store, "ridge")
+        scheduler.kill()
+        assert client.wait(120) != 0
+    np.testing.assert_allclose(resumed(store, "ridge").predict(X), calm.predict(X), atol=1e-9)
