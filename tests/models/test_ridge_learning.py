@@ -47,9 +47,9 @@ def fitted():
 
 
 @pytest.mark.slow
-def test_learning_beats_the_tuned_kernel_on_steps_and_gaps(fitted, monkeypatch):
-    monkeypatch.setattr(choice, "FEWEST_ROWS", 10**9)
-    tuned, (X, _, truth) = ridge(missing="impute").fit(*shop(8000)[:2]), shop(3000, 1)
+def test_learning_beats_the_tuned_kernel_on_steps_and_gaps(fitted):
+    tuned = ridge(missing="impute", precision="float64").fit(*shop(8000)[:2])  # so, no network
+    X, _, truth = shop(3000, 1)
     assert rmse(fitted, X, truth) < min(0.15, rmse(tuned, X, truth) / 1.5)
     assert fitted.n_passes_ == 1
     assert fitted.n_features_ <= 512 + 1
@@ -88,17 +88,11 @@ def test_the_tuned_kernel_stays_on_a_smooth_function():
 
 
 @pytest.mark.slow
-def test_the_hidden_layer_gains_on_a_product_of_ridges(monkeypatch):
+def test_the_hidden_layer_gains_on_a_product_of_ridges():
     X = np.random.default_rng(0).uniform(-1, 1, (9000, 6))
-    y, errors = np.abs(X[:, :3].sum(axis=1)) * np.tanh(3 * X[:, 3:].sum(axis=1)), []
-    monkeypatch.setattr(choice, "design_cells", lambda *_: None)
-    for readout in (0.02, 0.0):
-        configs = [replace(PRESETS["smooth"], readout=readout)]
-        monkeypatch.setattr(
-            choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
-        )
-        errors.append(rmse(ridge().fit(X[:7000], y[:7000]), X[7000:], y[7000:]))
-    assert errors[0] < 0.7 * errors[1]
+    y = np.abs(X[:, :3].sum(axis=1)) * np.tanh(3 * X[:, 3:].sum(axis=1))
+    model = ridge().fit(X[:7000], y[:7000])
+    assert rmse(model, X[7000:], y[7000:]) < 0.03  # 0.054 with no hidden layer
 
 
 @pytest.mark.slow
@@ -120,17 +114,25 @@ def ripples(n, seed=0):
 
 
 @pytest.mark.slow
-def test_cells_gain_from_rows_that_the_sample_lacks(monkeypatch):
+def test_cells_gain_from_rows_that_the_sample_lacks_and_lie_along_columns_only_to_gain(monkeypatch):
+    """One network is trained, on the sample alone, and gets each kind of cell, and none."""
+    trained = []
+
     def on_the_sample(data, *others):
-        return ensemble.train_ensemble(replace(data, fresh=()), *others)
+        if not trained:
+            trained.append(ensemble.train_ensemble(replace(data, fresh=()), *others))
+        return trained[0]
 
     monkeypatch.setattr(choice, "train_ensemble", on_the_sample)
     (X, y, _), (new, _, truth) = ripples(200_000), ripples(5000, 1)
     with dask.config.set({"streamrff.sample-rows": 20_000}):
         whole = ridge(n_features=256).fit(X, y)
+        monkeypatch.setattr(cell_design, "choose_coordinates", lambda cells, *_: cells.coordinates)
+        in_the_metric = ridge(n_features=256).fit(X, y)
         monkeypatch.setattr(choice, "design_cells", lambda *_: None)
         without = ridge(n_features=256).fit(X, y)
     assert "local models" in whole.diagnose()
+    assert rmse(whole, new, truth) <= rmse(in_the_metric, new, truth)
     assert rmse(whole, new, truth) < 0.8 * rmse(without, new, truth)
 
 
@@ -141,15 +143,12 @@ def relief(n, seed=0):
     return X, truth + 0.3 * rng.normal(size=n), truth
 
 
-@pytest.mark.parametrize(("data", "most"), [(relief, 0.8), (ripples, 1.0)])
 @pytest.mark.slow
-def test_cells_lie_along_a_few_columns_only_where_that_gains(monkeypatch, data, most):
-    (X, y, _), (new, _, truth), errors = data(120_000), data(5000, 1), []
-    for counts in (cell_design._COUNTS, ()):
-        monkeypatch.setattr(cell_design, "_COUNTS", counts)
-        with dask.config.set({"streamrff.sample-rows": 2**15}):
-            errors.append(rmse(ridge(n_features=256).fit(X, y), new, truth))
-    assert errors[0] <= most * errors[1]
+def test_cells_lie_along_the_few_columns_that_hold_the_detail():
+    (X, y, _), (new, _, truth) = relief(120_000), relief(5000, 1)
+    with dask.config.set({"streamrff.sample-rows": 2**15}):
+        model = ridge(n_features=256).fit(X, y)
+    assert rmse(model, new, truth) < 0.5  # 0.66 with cells in the learnt metric, or with none
 
 
 @pytest.mark.slow
@@ -266,16 +265,12 @@ def test_presets_that_tie_both_get_wide_members(pace, wide, monkeypatch):
 
 
 @pytest.mark.slow
-def test_cells_recall_rows_that_come_again(monkeypatch):
+def test_cells_recall_rows_that_come_again():
     (X, y, _), rng = shop(1500), np.random.default_rng(0)
     y = y + rng.normal(size=len(y))
     fitted, tested = rng.integers(len(y), size=(2, 3000))
-    errors = []
-    for cells in (choice.design_cells, lambda *_: None):
-        monkeypatch.setattr(choice, "design_cells", cells)
-        model = ridge(n_features=256, missing="impute").fit(X.iloc[fitted], y[fitted])
-        errors.append(rmse(model, X.iloc[tested], y[tested]))
-    assert errors[0] < 0.9 * errors[1]
+    model = ridge(n_features=256, missing="impute").fit(X.iloc[fitted], y[fitted])
+    assert rmse(model, X.iloc[tested], y[tested]) < 0.16  # 0.18 with no cells
 
 
 @pytest.mark.slow

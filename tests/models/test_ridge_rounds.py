@@ -1,5 +1,6 @@
 """Training in rounds: its shards, fresh rows, time limit, checkpoints, progress and plan."""
 
+import itertools
 import math
 import subprocess
 import sys
@@ -182,8 +183,8 @@ def test_a_time_limit_is_a_number_of_seconds(limit):
 
 
 def test_one_bar_shows_the_validation_loss(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
-    monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
+    minutes = itertools.count(step=60)  # every look at the clock is a minute later
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=minutes.__next__))
     with dask.config.set({"streamrff.progress": True}):
         model = ridge().fit(X, Y)
     lines = [line for line in capsys.readouterr().err.splitlines() if "validation loss" in line]
