@@ -144,7 +144,8 @@ def _of_table(
     for rows in _batches(state, X):
         rows, text = _with_kept(state, rows, names)
         with named_errors(state):
-            total += summed(replace(rows, offset=offset), statistic, name="exemplars")
+            own = replace(statistic, n_rows=rows.layout.n_rows or math.inf)
+            total += summed(replace(rows, offset=offset), own, name="exemplars")
         offset, verbatim = (offset + rows.n_positions) % 2**62, verbatim | text
     return total, [_typed(c, name in verbatim) for name, c in zip(names, total.kept.T, strict=True)]
 

@@ -40,8 +40,10 @@ def test_a_fit_is_bounded_and_starts_from_saved_centres(run, texts, start):
     first = sr.load("m.zarr")
     assert first.cluster_sizes_.max() <= 1.1 * 125
     run(f"cluster texts.parquet --columns emb --metric cosine --init {start} --out n.zarr")
-    closeness = sr.load("n.zarr").cluster_centers_ @ first.cluster_centers_.T
-    assert closeness.argmax(axis=1).tolist() == [0, 1, 2, 3]
+    expected = sr.CompressiveKMeans(4, metric="cosine", init=first.cluster_centers_)
+    expected.fit(pd.read_parquet("texts.parquet")[["emb"]])
+    found = sr.load("n.zarr").cluster_centers_
+    np.testing.assert_allclose(found, expected.cluster_centers_, atol=1e-6)
 
 
 def test_drift_of_two_sketches_has_a_verdict(run):

@@ -67,17 +67,17 @@ def test_work_that_all_blocks_share_is_not_repeated_in_each_wave():
 @pytest.mark.slow
 def test_a_cluster_gives_the_local_model_for_every_kind_of_graph(client, tmp_path):
     with dask.config.set(scheduler="synchronous"):
-        expected = make("ridge").fit(X, Y)
+        forwards, backwards = make("ridge").fit(X, Y), make("ridge").fit(X[::-1], Y[::-1])
     lazy = da.from_array(X, (150, 2))
     frame = dd.from_pandas(
         pd.DataFrame(X, columns=list("abc")).assign(y=Y, key=-np.arange(2000)), npartitions=5
     )
     zarr.create_array(tmp_path, data=X, chunks=(50, 2), shards=(200, 4))
-    for inputs in (
-        (X, Y),
-        (lazy.persist(), Y),
-        (tmp_path, da.from_array(Y, 777)),
-        (frame.set_index("key"), "y"),
+    for expected, *inputs in (
+        (forwards, X, Y),
+        (forwards, lazy.persist(), Y),
+        (forwards, tmp_path, da.from_array(Y, 777)),
+        (backwards, frame.set_index("key"), "y"),  # the order decides which rows tuning holds out
     ):
         model = make("ridge").fit(*inputs)
         assert model.solved_on_ == "scheduler"

@@ -84,6 +84,28 @@ def test_no_cluster_is_above_the_bound(n, d, k, balance):
     assert model.inertia_ == pytest.approx(np.sum((X - model.cluster_centers_[labels]) ** 2))
 
 
+def core_and_halo(n, d, rng):
+    return rng.normal(size=(n, d)) * np.where(rng.random((n, 1)) < 0.8, 0.01, 5)
+
+
+@pytest.mark.parametrize(
+    ("make", "k", "settings"),
+    [
+        (lambda rng: core_and_halo(4000, 4, rng), 30, {"balance": 1.5}),
+        (lambda rng: core_and_halo(40_000, 2, rng), 20, {"balance": 1.1}),
+        (lambda rng: core_and_halo(4000, 16, rng) + 1, 20, {"balance": 1.5, "metric": "cosine"}),
+        (lambda rng: core_and_halo(4000, 8, rng), 8, {"balance": 1.5, "init": np.eye(8)}),
+        (lambda rng: rng.standard_cauchy((4000, 8)), 40, {"balance": 1.5}),
+        (lambda rng: rng.lognormal(0, 2, (4000, 1)), 20, {"balance": 1.2}),
+    ],
+)
+def test_the_bound_holds_for_rows_of_many_scales(make, k, settings):
+    X = make(np.random.default_rng(0))
+    model = sr.CompressiveKMeans(k, random_state=0, **settings).fit(X)
+    assert np.bincount(model.predict(X)).max() <= settings["balance"] * len(X) / k
+    assert model.n_passes_ <= 14
+
+
 def test_the_bounded_labels_are_near_the_best_for_their_centres():
     X = blobs(400)
     model = sr.CompressiveKMeans(4, balance=1.2, random_state=0).fit(X)
@@ -136,6 +158,7 @@ def test_sampled_rows_are_a_fair_draw_from_each_cluster():
     np.testing.assert_allclose(drawn.distance, distances[drawn.id])
     assert stats.ks_2samp(drawn.distance, distances).pvalue > 0.01
     assert stats.kstest(drawn.id / 4000, "uniform").pvalue > 0.01
+    assert sorted(model.sample_rows(table, 10**9, keep="id").id) == list(range(4000))
     numbers = model.sample_rows(table[["a", "b"]], 300)
     np.testing.assert_array_equal(numbers[numbers >= 0], drawn.id)
     assert set(model.sample_rows(table, 300, keep="id", random_state=1).id) != set(drawn.id)

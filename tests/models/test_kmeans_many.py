@@ -11,7 +11,6 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import streamrff as sr
-from streamrff.methods.cluster import partition
 from streamrff.storage.store import Store
 from tests.engine.watched import Watched
 from tests.fixtures.cases import Stop
@@ -73,13 +72,13 @@ def test_sizes_count_rows_and_weights_count_weight():
 
 
 @pytest.mark.slow
-def test_the_result_is_the_same_on_any_threads_and_on_a_cluster(fitted, client, monkeypatch):
-    monkeypatch.setattr(partition, "_TASK_VALUES", 2**19)  # as for far more rows
-    lazy = da.from_array(X, (9000, 24))
-    for config in ({}, {"scheduler": "threads", "num_workers": 3}):
+def test_the_result_is_the_same_on_any_threads_and_on_a_cluster(client):
+    rows = blobs(36_000, K, 224, 0.5)[0].astype(np.float32)  # enough for steps to go to workers
+    found = []
+    for config in ({"scheduler": "synchronous"}, {"scheduler": "threads", "num_workers": 3}, {}):
         with dask.config.set(config):
-            found = model().fit(lazy)
-        np.testing.assert_allclose(found.cluster_centers_, fitted.cluster_centers_, atol=1e-9)
+            found.append(model().fit(da.from_array(rows, (9000, -1))).cluster_centers_)
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-9)
     assert not client.futures
 
 

@@ -13,6 +13,7 @@ from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.cluster.centers import Centers, ClusterTotals
 from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened_centers
 from streamrff.methods.cluster.coreset import Coreset, CoresetPlan, CoresetSample
+from streamrff.methods.cluster.even_cuts import evened
 from streamrff.methods.cluster.geometry import Geometry
 from streamrff.methods.cluster.kmeans import descend, kmeans
 from streamrff.methods.cluster.partition import WeightedPoints
@@ -82,7 +83,7 @@ def started(
         found = kmeans(points, k, rng, balance=balance, workers=sample.workers)
     else:
         found = descend(points, points.metric(init), sample.workers)
-    (centers, labels, mass, _), tied = found, True
+    (centers, labels, mass, _), tied = evened(points, found, balance, rng, sample.workers), True
     if len(points) >= SMALL_DATA or not complete:
         few = np.bincount(labels, minlength=k) < (2 if complete else FEWEST_ROWS)
         centers = coarsened_centers(centers, few, points.X, mass)

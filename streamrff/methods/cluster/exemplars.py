@@ -1,5 +1,6 @@
 """Some rows of each cluster: those nearest to its centre, or any."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -70,6 +71,7 @@ class NearestRows(Statistic[Exemplars]):
     n: int
     keep: tuple[str, ...]
     seed: int | None = None
+    n_rows: float = math.inf  # of the table, where that is known
 
     def zero(self) -> Exemplars:
         return Exemplars.none(self.n, self.seed, len(self.keep))
@@ -85,7 +87,7 @@ class NearestRows(Statistic[Exemplars]):
         return value + replace(found, kept=kept_cells(chosen, self.keep))
 
     def footprint(self) -> Footprint:
-        size = len(self.centers) * self.n * (24 + 128 * len(self.keep))
+        size = int(min(len(self.centers) * self.n, self.n_rows)) * (24 + 128 * len(self.keep))
         return self.centers.footprint() + Footprint(
             size, 2 * size, 2e-7, 8 * self.encoding.n_columns + 64
         )

@@ -277,8 +277,8 @@ class KMeans(SketchMethod):
             solution = solution.refined(self.refine, context.run_pass)
         if coreset is not None and summary.moments.n_samples >= SMALL_DATA:
             solution = solution.off_lone_rows(coreset, design.coreset.anchors)
-        if self.balance:
-            solution = solution.balanced(self.balance, summary.moments.n_samples, context.run_pass)
+        if self.balance and coreset is not None:  # a sketch was refused
+            solution = solution.balanced(self.balance, context, coreset)
         solution = solution.finished(in_order=init is not None)
         context.notes += map(UserWarning, solution.warnings)
         return solution

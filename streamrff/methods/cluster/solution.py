@@ -20,12 +20,14 @@ from streamrff.methods.cluster.coarsening import coarsened_centers
 from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder import checks
 from streamrff.methods.cluster.decoder.recovery import Recovery, recover
+from streamrff.methods.cluster.even_cuts import LOPSIDED, evened
 from streamrff.methods.cluster.geometry import Geometry
 from streamrff.methods.cluster.kmeans import descend, kmeans
 from streamrff.methods.cluster.mixture import Mixture, blurred, pseudo_samples
 from streamrff.methods.cluster.partition import WeightedPoints
 from streamrff.methods.cluster.sketch_map import RESOLUTION, RowSketch
 from streamrff.methods.cluster.surrogates import Surrogate
+from streamrff.methods.method import SolveContext
 from streamrff.methods.parts import Workers
 
 # Rows are unlike the sample if, beyond chance, this share of them has changed clusters, their cost
@@ -97,10 +99,16 @@ class KMeansSolution:
                 break
         return solution
 
-    def balanced(
-        self, balance: float, n_rows: int, run_pass: Callable[..., Any]
-    ) -> "KMeansSolution":
-        centers, totals = balanced(self.centers, self.weights, balance, n_rows, run_pass)
+    def balanced(self, balance: float, context: SolveContext, coreset: Coreset) -> "KMeansSolution":
+        """From the centres of the pass, if moving them to their means has upset the sizes."""
+        centers, mass, rows = self.centers, self.weights, coreset.rows()
+        sampled = np.bincount(centers.labels(rows.X), rows.weights, len(centers))
+        if strata := context.summary.values.get("strata"):
+            is_upset = sampled.max() > LOPSIDED * balance * sampled.mean()
+            if is_upset and len(context.design.centers) == len(centers):
+                centers, mass = context.design.centers, strata.totals.mass
+        n_rows = context.summary.moments.n_samples
+        centers, totals = balanced(centers, mass, balance, n_rows, context.run_pass)
         inertia = float(totals.costs.sum())
         return replace(
             self, centers=centers, weights=totals.mass, inertia=inertia, sizes=totals.counts
@@ -120,9 +128,11 @@ class KMeansSolver:
     def _searched(self, points: WeightedPoints, k: int, start: np.ndarray | None) -> Centers:
         if self.init is not None:
             start = points.metric(self.init) if start is None else start
-            return descend(points, start, self.workers).centers
-        settings: Any = {"start": start, "balance": self.balance, "workers": self.workers}
-        return kmeans(points, k, self.rng, **settings).centers
+            found = descend(points, start, self.workers)
+        else:
+            settings: Any = {"start": start, "balance": self.balance, "workers": self.workers}
+            found = kmeans(points, k, self.rng, **settings)
+        return evened(points, found, self.balance, self.rng, self.workers).centers
 
     def from_surrogate(
         self, surrogate: Surrogate, spread: Surrogate | None = None
