@@ -17,7 +17,7 @@ from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behi
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import RidgeFit
-from streamrff.methods.ridge.penalty import gcv_error, overruling
+from streamrff.methods.ridge.penalty import ValidationCurve, gcv_error
 from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, Lattice
 from streamrff.methods.ridge.sums import RidgeTotals
 
@@ -86,18 +86,24 @@ def _with_thinned_updates(design: RidgeDesign, n_read: int) -> RidgeDesign:
     return replace(design, moved_at=n_read) if was_thinned else design
 
 
+def _validation_curve(found: Any, design: RidgeDesign, totals: RidgeTotals) -> ValidationCurve:
+    """A kernel's file has only GCV's errors. If its alpha is not their best, it was overruled."""
+    errors, none = found.errors, np.zeros_like(found.errors)
+    levels = none + np.log(found.alphas[:, None] * totals.weight / totals.weight_squared)
+    best = np.abs(found.alphas[:, None] - found.alpha[: errors.shape[1]]).argmin(axis=0)
+    level, error = (values[best, np.arange(len(best))] for values in (levels, errors))
+    if design.learning is not None:
+        return ValidationCurve(levels, errors, np.maximum(errors - error, 0), none + 1, none)
+    overruled = none + (error > errors.min(axis=0))
+    excess = overruled * np.abs(levels - level) * errors.min(axis=0) / 100
+    return ValidationCurve(levels, none, excess, overruled, none)
+
+
 def _with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> RidgeFit:
     """Those that the validation rows made, for their scorecard."""
     found, choices, gcv = fit.solution, {}, None
     if found.alphas is not None and found.errors is not None:
-        levels = np.log(found.alphas * totals.weight / totals.weight_squared)
-        chosen = np.abs(found.alphas[:, None] - found.alpha[: found.errors.shape[1]]).argmin(axis=0)
-        if design.learning is None:
-            choices["overruled"] = overruling(found.errors, levels, chosen)
-        else:
-            errors = found.errors[:, 0]
-            excess = np.maximum(errors - errors[chosen], 0)
-            choices["penalties"] = np.array([levels, errors, excess, np.nan * errors])
+        choices["penalties"] = np.array(_validation_curve(found, design, totals))
     if found.calibration is not None:
         choices["calibration"] = np.log(found.calibration.slopes)
     if isinstance(found.local, LocalModels):

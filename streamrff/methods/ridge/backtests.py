@@ -17,7 +17,7 @@ from streamrff.methods.holdout import BACKTEST_ROWS, FITTED, HELD, Holdout
 from streamrff.methods.method import Extent, Method, SolveContext, Statistics
 from streamrff.methods.ridge.design import Backtest, RidgeDesign
 from streamrff.methods.ridge.outputs import RidgeFit
-from streamrff.methods.ridge.penalty import with_doubt
+from streamrff.methods.ridge.penalty import with_margin
 from streamrff.methods.ridge.scorecards import Scorecard
 from streamrff.methods.ridge.validation import scorecard
 from streamrff.methods.sample import LargeSample
@@ -64,8 +64,8 @@ def run_backtest(
     context.workers = sample.workers
     context.reread = lambda statistics: summed(statistics).values
     card = scorecard_of(method.solve(context), held, encoding, moving)
-    if (curve := card.choices.get("penalties")) is not None:
-        card = replace(card, choices=card.choices | {"penalties": with_doubt(curve, _LEAST_GAIN)})
+    if design.learning and (curve := card.choices.get("penalties")) is not None:
+        card = replace(card, choices=card.choices | {"penalties": with_margin(curve, _LEAST_GAIN)})
     return Backtest(str(holdout), card)
 
 

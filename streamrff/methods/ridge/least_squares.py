@@ -87,54 +87,60 @@ class _PathSolve:
         if problem.alpha is not None:
             alpha = np.maximum(problem.alpha, path.floor)
         else:
-            alpha, search = self._by_gcv() if problem.prior is None else self._by_validation()
+            alpha, search = self._search()
         alpha = np.broadcast_to(alpha, equations.y_mean.shape).copy()
         coef, answers = path.coef(alpha), (own[0] for own in self._validated(alpha[None]))
         intercept = equations.y_mean - equations.z_mean @ coef
         fit = Fit(coef, intercept, alpha, path.degrees_of_freedom(alpha), *answers, **search)
         return _checked(fit, equations, problem)
 
-    def _by_gcv(self) -> tuple[np.ndarray, dict]:
-        path, problem, alphas = self.path, self.problem, self.path.ladder()
-        errors, y = self._gcv(alphas, path.equations.weight), problem.validation_rows.y
-        used = path.degrees_of_freedom(alphas[:-1]) + problem.intercept
-        errors[:-1][used > penalty.MOST_DOF_SHARE * problem.rows] = np.inf
+    def _search(self) -> tuple[np.ndarray, dict]:
+        path, problem, is_prior = self.path, self.problem, self.problem.prior is not None
+        alphas = np.maximum(path.top * _PRIOR_LADDER, path.floor) if is_prior else path.ladder()
+        levels, by_sums = np.log(alphas * problem.rows / problem.weight), self._gcv(alphas)
+        curve = np.array(self._curve(alphas, levels, by_sums)) if len(problem.importance) else None
+        best, errors = penalty.best_rungs(levels, by_sums, problem.chosen("penalties", curve))
+        is_falling = (by_sums[PER_DECADE] > (1 + WORTH_FLOAT64) * by_sums[0]) & (best <= 1)
+        return alphas[best], {
+            "alphas": alphas,
+            "errors": errors if is_prior else by_sums,
+            "float32_limited": path.equations.noise >= path.floor and bool(is_falling.any()),
+            "choices": {} if curve is None else {"penalties": curve},
+        }
 
-        def joined(values: np.ndarray) -> np.ndarray:
-            return values.sum(axis=1, keepdims=True) if problem.one_alpha else values
+    def _gcv(self, alphas: np.ndarray) -> np.ndarray:
+        path, problem = self.path, self.problem
+        used = path.degrees_of_freedom(alphas)[:, None] + problem.intercept
+        weight = path.equations.weight if problem.prior is None else problem.weight
+        errors = self._joined(penalty.gcv_error(path.residuals(alphas), used, weight, problem.rows))
+        if problem.prior is None:
+            errors[:-1][used[:-1, 0] > penalty.MOST_DOF_SHARE * problem.rows] = np.inf
+        return errors
 
-        errors = joined(errors)
-        unit = errors[-1].clip(1e-300)  # keeps the losses in float32's range
-        losses = self._losses(alphas, lambda own: (joined(np.square(own - y)) / unit).astype("f4"))
-        chosen, kept = penalty.by_gcv(self._levels(alphas), errors, losses, problem)
-        is_falling = (errors[PER_DECADE] > (1 + WORTH_FLOAT64) * errors[0]) & (chosen <= 1)
-        is_limited = path.equations.noise >= path.floor and bool(is_falling.any())
-        search = {"alphas": alphas, "errors": errors, "float32_limited": is_limited}
-        return alphas[chosen], search | {"choices": {"overruled": kept}}
-
-    def _by_validation(self) -> tuple[np.ndarray, dict]:
-        path, problem, prior = self.path, self.problem, self.problem.prior
-        assert prior is not None
-        alphas = np.maximum(path.top * _PRIOR_LADDER, path.floor)
+    def _curve(
+        self, alphas: np.ndarray, levels: np.ndarray, by_sums: np.ndarray
+    ) -> penalty.ValidationCurve:
+        problem, prior, y = self.problem, self.problem.prior, self.problem.validation_rows.y
+        if prior is None:
+            unit = by_sums[-1].clip(1e-300)  # keeps the losses in float32's range
+            losses = self._losses(
+                alphas, lambda s: (self._joined((s - y) ** 2) / unit).astype("f4")
+            )
+            return penalty.validation_curve(levels, by_sums, losses, problem, unit)
         curvature = problem.loss.slopes(prior.X, prior.y)[1]
 
         def measure(own: np.ndarray) -> np.ndarray:
-            squares = curvature * np.square(problem.validation_rows.y - own).sum(axis=1)
+            squares = curvature * np.square(y - own).sum(axis=1)
             return np.c_[problem.loss.deviance(prior.X + own, prior.y), squares]
 
-        by_sums, losses = self._gcv(alphas, problem.weight), self._losses(alphas, measure)
-        best, errors, kept = penalty.by_validation(
-            self._levels(alphas), by_sums.sum(axis=1), losses, problem
-        )
-        choices = {} if kept is None else {"penalties": kept}
-        return alphas[best], {"alphas": alphas, "errors": errors[:, None], "choices": choices}
+        deviances, squares = np.split(self._losses(alphas, measure), 2, axis=2)
+        if problem.earlier:  # the sums are of those rows too
+            by_sums = np.average(squares, 1, problem.importance)
+        return penalty.validation_curve(levels, by_sums, deviances, problem)
 
-    def _levels(self, alphas: np.ndarray) -> np.ndarray:
-        return np.log(alphas * self.problem.rows / self.problem.weight)
-
-    def _gcv(self, alphas: np.ndarray, weight: float) -> np.ndarray:
-        used = self.path.degrees_of_freedom(alphas)[:, None] + self.problem.intercept
-        return penalty.gcv_error(self.path.residuals(alphas), used, weight, self.problem.rows)
+    def _joined(self, values: np.ndarray) -> np.ndarray:
+        is_one = self.problem.one_alpha or self.problem.prior is not None
+        return values.sum(axis=1, keepdims=True) if is_one else values
 
     def _losses(self, alphas: np.ndarray, measure: Callable[..., np.ndarray]) -> np.ndarray:
         """For each rung, the ``measure`` of the rows' answers when they are left out."""

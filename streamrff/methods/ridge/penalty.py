@@ -1,12 +1,13 @@
-"""The choice of alpha among the rungs of a ladder.
+"""The choice of alpha: the rung of a ladder of penalties whose estimated loss is least.
 
-Where one eigendecomposition gives every rung, they are all compared. Where each costs a solve,
-``walk`` visits a few. The search for a bandwidth walks in the same way.
+The sums estimate that loss by generalised cross-validation (GCV). Where validation rows refute it,
+their own losses take its place. If each rung costs a solve, ``walk`` visits only a few.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,24 @@ from streamrff.methods.ridge.problem import Problem
 # Generalised cross-validation tends to 0 / 0 as the degrees of freedom reach the rows.
 MOST_DOF_SHARE = 0.98
 _MOST_RUNGS = 9
-# The standard errors by which the validation rows must refute GCV, and a smaller correction.
+# The standard errors by which the validation rows must refute GCV, and a network's own answers.
 _AGAINST_GCV, _AGAINST_PRIOR = 2.0, 0.5
 # A change that the sums show counts beyond this share of the loss, so that a few rows move nothing.
 _UNCHANGED = 5e-3
+
+
+class ValidationCurve(NamedTuple):
+    """What some validation rows showed, as arrays of (rungs, targets). A scorecard keeps it."""
+
+    levels: np.ndarray  # the logarithm of alpha over a row's weight, which decay leaves as it is
+    errors: np.ndarray  # their mean loss; 0 where they agreed with GCV
+    excess: np.ndarray  # the part of that which is clearly above the best rung's
+    overruled: np.ndarray  # 1 where the sums have no say for these rows, else 0
+    by_sums: np.ndarray  # what the sums showed then, where only a change in that counts
+
+    def at(self, levels: np.ndarray) -> np.ndarray:
+        own = self.levels[:, 0]
+        return np.apply_along_axis(lambda values: np.interp(levels, own, values), 1, self)
 
 
 def walk(cost: Callable[[int], float], margin: float = 0.0) -> int:
@@ -52,73 +67,50 @@ def with_sampled_error(
     return np.array([error, mean, mean * np.sqrt(variance)])
 
 
-def by_gcv(
-    levels: np.ndarray, errors: np.ndarray, losses: np.ndarray, problem: Problem
+def validation_curve(
+    levels: np.ndarray, by_sums: np.ndarray, losses: np.ndarray, problem: Problem, unit: Any = 1.0
+) -> ValidationCurve:
+    """From the rows' leave-one-out ``losses``, of shape (rungs, rows, targets), in this ``unit``.
+
+    GCV takes every row to have the same leverage, which far rows belie. And a network has seen
+    most rows, so its sums show only what later rows have changed.
+    """
+    share = problem.importance / problem.importance.sum()
+    errors, targets = unit * np.array([share @ own for own in losses]), np.arange(losses.shape[2])
+    best = losses[errors.argmin(axis=0), :, targets].T
+    spread = np.array([(share[:, None] * (own - best)).std(axis=0) for own in losses])
+    excess, standard_error = errors - errors.min(axis=0), unit * spread * len(share) ** 0.5
+    levels, none = np.broadcast_to(levels[:, None], errors.shape), np.zeros_like(errors)
+    if problem.prior is not None:
+        excess = np.maximum(excess - _AGAINST_PRIOR * standard_error, 0)
+        return ValidationCurve(levels, errors, excess, none, by_sums)
+    is_clear = excess > np.minimum(_AGAINST_GCV * standard_error, errors.min(axis=0))
+    overruled = is_clear[_last(by_sums <= by_sums.min(axis=0)), targets] & (len(share) > 1)
+    return ValidationCurve(levels, overruled * errors, overruled * excess, overruled + none, none)
+
+
+def best_rungs(
+    levels: np.ndarray, by_sums: np.ndarray, curves: Sequence[tuple[float, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each target, the rung of least GCV ``errors``; and what the scorecard keeps of it.
+    """For each target, the highest rung that is as good as any; and the validation rows' errors.
 
-    GCV takes every row to have the same leverage, which far rows belie. So the validation rows'
-    exact leave-one-out ``losses``, of shape (rungs, rows, targets), may overrule it.
-
-    A level is the logarithm of alpha over a row's typical weight, which decay leaves as it is.
+    Each of the ``curves`` comes with its rows' share of the weight.
     """
-    chosen = _least(errors)
-    if len(problem.importance) > 1:
-        totals, excess = _excess(losses, problem.importance, _AGAINST_GCV)
-        own = chosen, np.arange(len(chosen))
-        is_refuted = (excess[own] > 0) | (totals[own] > 2 * totals.min(axis=0))
-        chosen = np.where(is_refuted, totals.argmin(axis=0), chosen)
-    kept = overruling(errors, levels, chosen)
-    pooled = problem.pooled("overruled", kept)
-    share, level = kept if pooled is None else pooled
-    level = level + (1 - share) * levels[_least(errors)]  # GCV speaks for the other rows
-    return np.abs(levels[:, None] - level).argmin(axis=0), kept
+    pooled = np.zeros((len(ValidationCurve._fields), *by_sums.shape))
+    for share, curve in curves:
+        pooled += share * ValidationCurve(*curve).at(levels)
+    _, errors, excess, overruled, then = pooled / (sum(share for share, _ in curves) or 1.0)
+    change = np.where(overruled < 1, by_sums, 0) * (1 - overruled) - then
+    excess += np.maximum(change - change.min(axis=0) - _UNCHANGED * errors.min(axis=0), 0)
+    rounding = 1e-6 * errors.min(axis=0)
+    return _last(excess <= excess.min(axis=0) + rounding), errors
 
 
-def overruling(errors: np.ndarray, levels: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """For each target, 1 and the level of the ``chosen`` rung where that is not GCV's, else 0."""
-    return (chosen != _least(errors)) * np.array([np.ones(len(chosen)), levels[chosen]])
+def with_margin(curve: np.ndarray, share: float) -> np.ndarray:
+    """A ``ValidationCurve`` in which losses within this share of the least are as good as it."""
+    own = ValidationCurve(*curve)
+    return np.array(own._replace(excess=np.maximum(own.excess - share * own.errors.min(), 0)))
 
 
-def by_validation(
-    levels: np.ndarray, by_sums: np.ndarray, losses: np.ndarray, problem: Problem
-) -> tuple[int, np.ndarray, np.ndarray | None]:
-    """The highest rung that is as good as any; the loss at each; and what the scorecard keeps.
-
-    A network has seen most rows, so only the others can judge a correction of it. ``losses`` has
-    their deviances and their squares. Earlier rows cannot be asked what later ones have done to
-    their loss, but GCV ``by_sums`` shows it.
-    """
-    curve = None
-    if len(problem.importance):
-        (errors, squares), (excess, _) = (
-            part.T for part in _excess(losses, problem.importance, _AGAINST_PRIOR)
-        )
-        curve = np.array([levels, errors, excess, squares if problem.earlier else by_sums])
-    curves, pooled = problem.chosen("penalties", curve), np.zeros((3, len(levels)))
-    for share, (own, *rows) in curves:
-        pooled += share * np.array([np.interp(levels, own, row) for row in rows])
-    errors, excess, then = pooled / (sum(share for share, _ in curves) or 1.0)
-    change = np.nan_to_num(by_sums - then)  # format 2 kept no such figure
-    excess += np.maximum(change - change.min() - _UNCHANGED * errors.min(), 0)
-    as_good = excess <= excess.min() + 1e-6 * errors.min()  # rounding moves the sums less
-    return int(np.flatnonzero(as_good)[-1]), errors, curve
-
-
-def with_doubt(curve: np.ndarray, share: float) -> np.ndarray:
-    """What ``by_validation`` kept, with losses within this share of the least as good as it."""
-    levels, errors, excess, by_sums = curve
-    return np.array([levels, errors, np.maximum(excess - share * errors.min(), 0), by_sums])
-
-
-def _least(errors: np.ndarray) -> np.ndarray:
-    return len(errors) - 1 - np.argmin(errors[::-1], axis=0)  # of equals, the smoothest
-
-
-def _excess(losses: np.ndarray, weight: np.ndarray, doubt: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each rung's mean loss, and its excess over the best rung's beyond so many standard errors."""
-    share = weight / weight.sum()
-    totals = np.array([share @ own for own in losses])
-    best = losses[totals.argmin(axis=0), :, np.arange(losses.shape[2])].T
-    errors = np.array([(share[:, None] * (own - best)).std(axis=0) for own in losses])
-    return totals, np.maximum(totals - totals.min(axis=0) - doubt * errors * len(share) ** 0.5, 0)
+def _last(is_true: np.ndarray) -> np.ndarray:
+    return len(is_true) - 1 - is_true[::-1].argmax(axis=0)
