@@ -34,8 +34,8 @@ def _(predictor: Predictor, X: Value) -> Value:
         scores += traced(predictor.base, X)
     if predictor.local is not None:
         scores += traced(predictor.local, X, scores)
-    if predictor.refuge is not None:
-        scores = traced(predictor.refuge, X, scores)
+    if predictor.extrapolation is not None:
+        scores = traced(predictor.extrapolation, X, scores)
     for takes, other in predictor.fallbacks:
         scores = _switched(traced(takes, X), other, X, scores)
     return scores

@@ -55,7 +55,7 @@ def _kernel_report(state: State) -> Tuning:
 def linear_part(state: State) -> Solution:
     """For ``coef_`` and ``intercept_``, which a model has only where they give its predictions."""
     predictor = state.solution.predictor
-    if state.design.learning or predictor.local or predictor.refuge or predictor.fallbacks:
+    if state.design.learning or predictor.local or predictor.extrapolation or predictor.fallbacks:
         raise AttributeError(
             "This model has no coef_ or intercept_: its features were learnt, or local models add "
             "to them. See feature_importances_, or name a kernel, such as kernel='gaussian'."
@@ -181,7 +181,7 @@ class RidgeModel(Downdatable, Exportable):
     def _before_leaving(self, state: State, found: list[Entry], *, as_summed: bool) -> State:
         design, came_later = state.design, [one.borrowed or one.place for one in found]
         borrowed = all(came_later) if found else state.setup.shared and not state.history.merged
-        if not borrowed and (design.tuning.is_searched or design.learning or design.refuge):
+        if not borrowed and (design.tuning.is_searched or design.learning or design.extrapolation):
             raise ValueError(
                 "The features were tuned or learnt on the first rows, and these are not on record "
                 "as later ones. Subtracting them would leave their mark. Fit the other rows afresh."
@@ -190,7 +190,7 @@ class RidgeModel(Downdatable, Exportable):
         if not (is_exact or (as_summed and borrowed)):
             raise ValueError(
                 "A Newton step can give back only a whole update or a merged model, as its start "
-                "and its thinned sums depend on the rest. Fit the other rows afresh; with "
+                "and its subsampled sums depend on the rest. Fit the other rows afresh; with "
                 "solver='direct' and a given bandwidth, any rows can be subtracted."
             )
         values, place = state.summary.values, found[0].place if as_summed else None

@@ -12,6 +12,7 @@ import numpy as np
 from streamrff.core.records import record
 from streamrff.core.saved import add
 from streamrff.core.schema import Fields
+from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.summary import Summary
 from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behind
 from streamrff.methods.ridge.design import RidgeDesign
@@ -45,6 +46,8 @@ def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
             fields["loss"] = LOSSES[fields["loss"]]
         case "local-totals":
             fields = _with_counts(fields)
+        case "ridge-totals" if fields["classes"] is None and fields["targets"] is None:
+            fields = _with_targets(fields)
         case "ridge-design":
             fields = _with_fallback(fields)
         case "checkpoint":  # the steps of conjugate gradients are taken anew
@@ -69,6 +72,15 @@ def _with_counts(cells: Fields) -> Fields:
     """A row's features have length 1, so a cell's trace is its rows, at their mean weight."""
     counts = (np.rint(sums[:, 0].sum(axis=1)).astype(np.int64) for sums in cells["sums"])
     return cells | {"counts": tuple(counts)}
+
+
+def _with_targets(totals: Fields) -> Fields:
+    """The first files lack the targets' moments, so the sample's stand for them."""
+    if totals["sample"].kept is None:
+        return totals
+    rows = totals["sample"].rows()
+    moments = ColumnMoments(rows.y.shape[1])
+    return totals | {"targets": moments.update(moments.zero(), replace(rows, X=rows.y))}
 
 
 def _with_fallback(design: Fields) -> Fields:

@@ -28,7 +28,7 @@ class Codes:
 
 
 @record
-class Refuge:
+class Extrapolation:
     """Beyond the data, learnt phases take a tuned kernel's place."""
 
     features: PhaseMap
@@ -61,7 +61,7 @@ class KernelScores:
     is_log: bool
     calibration: Calibration | None
     mix: np.ndarray  # (its targets, the model's): its share in the blend, and each target's place
-    refuge: Refuge | None = None
+    extrapolation: Extrapolation | None = None
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         out = (self.features.project(X, self.coef) + self.intercept).clip(*self.bounds)
@@ -69,12 +69,16 @@ class KernelScores:
             out = self.calibration.logits(out)
             out -= out.mean(axis=1, keepdims=True)
         out = np.log(out) if self.is_log else out
-        return (out if self.refuge is None else self.refuge(X, out)) @ self.mix
+        return (out if self.extrapolation is None else self.extrapolation(X, out)) @ self.mix
 
-    def with_targets(self, places: np.ndarray, count: int) -> "KernelScores":
-        return replace(self, mix=self.mix @ np.eye(count)[places])
+    def with_targets(self, indices: np.ndarray, count: int) -> "KernelScores":
+        return replace(self, mix=self.mix @ np.eye(count)[indices])
 
 
-add("kernel-scores", KernelScores, "features coef intercept bounds is_log calibration mix refuge")
-add("refuge", Refuge, "features coef intercept reach codes")
-add("refuge-codes", Codes, "columns codes fill")
+add(
+    "kernel-scores",
+    KernelScores,
+    "features coef intercept bounds is_log calibration mix extrapolation",
+)
+add("extrapolation", Extrapolation, "features coef intercept reach codes")
+add("extrapolation-codes", Codes, "columns codes fill")

@@ -62,13 +62,17 @@ class FourierMap(FeatureMap):
         trends = np.ones(self.n_features - 2 * len(self.amplitudes))
         return np.concatenate([self.amplitudes, self.amplitudes, trends])
 
-    def half(self, *, in_order: bool) -> np.ndarray:
+    def half(self) -> np.ndarray:
+        """The features that a map of half the size might have."""
         m = len(self.amplitudes)
-        kept = (np.arange(m) if in_order else np.random.default_rng(0).permutation(m))[: m // 2]
+        kept = np.random.default_rng(0).permutation(m)[: m // 2]
         return np.concatenate([kept, m + kept, np.arange(2 * m, self.n_features)])
 
     def sensitivities(self, X: np.ndarray, coef: np.ndarray, nudge: float) -> np.ndarray:
-        """In closed form: a step of h radians changes a sinusoid f by f' sin h + f (cos h - 1)."""
+        """The mean squared change in z @ coef when one column moves by ``nudge`` of its spread.
+
+        A step of h radians changes a sinusoid f by f' sin h + f (cos h - 1).
+        """
         m, Z, W = len(self.amplitudes), self(X), self.frequencies
         steps = nudge * robust_moments(self.scaling(X), np.ones(len(X)))[1]
         cosines, sines, change = Z[:, :m], Z[:, m : 2 * m], np.zeros((len(steps), len(X)))

@@ -40,9 +40,6 @@ class OnIndicators(FeatureMap):
         wide = X.take(self.columns, axis=1)
         return np.where(self.codes < 0, wide, wide == self.codes)
 
-    def magnitudes(self) -> np.ndarray:
-        return self.inner.magnitudes()
-
     def scratch_bytes(self, dtype: DTypeLike) -> int:
         return self.inner.scratch_bytes(dtype) + 32 * max(1024 * len(self.columns), _VALUES)
 

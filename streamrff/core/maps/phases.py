@@ -58,7 +58,7 @@ class ExtrapolationGuard:
     """
 
     term: int
-    shares: np.ndarray  # of the rows, at each of its places
+    shares: np.ndarray  # of the rows, at each of its levels
     distances: np.ndarray  # beyond the edge, from 0; for a category, 0 and 1
     trust: np.ndarray  # at each distance, the share of the edge's features that is left
     inflation: np.ndarray  # and the factor by which the squared error has grown
@@ -225,8 +225,8 @@ class PhaseMap(FeatureMap):
         size = 2 * turn.size
         pairs = Z[rows, :size].reshape(len(rows), -1, 2, LANES)
         factor = 1 + lost[:, None, None] * (turn - 1)
-        faded = (pairs[:, :, 0] + 1j * pairs[:, :, 1]) * factor
-        pairs[:, :, 0], pairs[:, :, 1] = faded.real, faded.imag
+        shrunk = (pairs[:, :, 0] + 1j * pairs[:, :, 1]) * factor
+        pairs[:, :, 0], pairs[:, :, 1] = shrunk.real, shrunk.imag
         Z[rows, :size] = pairs.reshape(len(rows), -1)
         Z[rows, size:] += lost[:, None] * shift
 

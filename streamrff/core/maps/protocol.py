@@ -67,8 +67,8 @@ class FeatureMap(Protocol):
 
     def rough_mean(self, X: np.ndarray, weight: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """A point to sum about, so that float32 spends its digits where they count."""
-        marks = (np.arange(_TYPICAL_ROWS) + 0.5) / _TYPICAL_ROWS * weight.sum()
-        return self(X[np.searchsorted(np.cumsum(weight), marks)], dtype).mean(axis=0)
+        quantiles = (np.arange(_TYPICAL_ROWS) + 0.5) / _TYPICAL_ROWS * weight.sum()
+        return self(X[np.searchsorted(np.cumsum(weight), quantiles)], dtype).mean(axis=0)
 
     def extrapolation(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each row's features are trusted, and the growth of its squared error, for maps
@@ -91,14 +91,3 @@ class FeatureMap(Protocol):
     def magnitudes(self) -> np.ndarray:
         """The typical size of each feature, to which its rounding error is proportional."""
         return np.ones(self.n_features)
-
-    def half(self, *, in_order: bool) -> np.ndarray:
-        """The features that a map of half the size would have: the first ones, or any."""
-        return np.arange(max(1, self.n_features // 2))
-
-    def sensitivities(self, X: np.ndarray, coef: np.ndarray, nudge: float) -> np.ndarray:
-        """The mean squared change in z @ coef when one column moves by ``nudge`` of its spread."""
-        before, steps = self.project(X, coef), np.diag(nudge * X.std(axis=0))
-        return np.array([np.square(self.project(X + s, coef) - before).sum() for s in steps]) / len(
-            X
-        )

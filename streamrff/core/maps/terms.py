@@ -29,7 +29,7 @@ class ColumnTerm:
     n_levels: int  # knots or categories, and one for a gap or any other category
     pinned: int = -1  # the knot whose row is all zeros, which spares sparse columns their work
     flag: int = -1  # the column that marks its gaps
-    n_rare: int = 0  # further categories, known but of so few rows that they share the last place
+    n_rare: int = 0  # further categories, known but of so few rows that they share the last level
 
     @property
     def n_rows(self) -> int:

@@ -39,16 +39,16 @@ def calibrate(scores: np.ndarray, codes: np.ndarray, weight: np.ndarray) -> Cali
         return Calibration(np.exp(start))
     segment, run = _segments(scores)
     weight = weight * weight.sum() / (weight @ weight)  # adds up to the effective rows
-    doubt = 1 / (weight.sum() + 2)  # as in Platt scaling: n rows cannot prove certainty
-    truth = np.full(scores.shape, doubt / scores.shape[1])
-    truth[np.arange(len(codes)), codes] += 1 - doubt
+    smoothing = 1 / (weight.sum() + 2)  # as in Platt scaling: n rows cannot prove certainty
+    truth = np.full(scores.shape, smoothing / scores.shape[1])
+    truth[np.arange(len(codes)), codes] += 1 - smoothing
 
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
         slopes = np.exp(logs)
         log_p = special.log_softmax(_logits(slopes, segment, run), axis=1)
-        pull = (weight[:, None] * (np.exp(log_p) - truth)).ravel()
+        residual = (weight[:, None] * (np.exp(log_p) - truth)).ravel()
         own, within = (
-            np.bincount(segment.ravel(), p, len(logs)) for p in (pull, pull * run.ravel())
+            np.bincount(segment.ravel(), p, len(logs)) for p in (residual, residual * run.ravel())
         )
         gradient = slopes * (within + np.diff(KNOTS) * (own.sum() - np.cumsum(own)))
         bends = np.diff(logs, prepend=logs[0], append=logs[-1])

@@ -158,8 +158,8 @@ def _needs_float64(
     features: FeatureMap, pilot: Pilot, alpha: float | None, tuning: Tuning, iterates: bool
 ) -> bool:
     """Stricter than the check in the solve, so that a pass seldom has to be redone."""
-    marks = (np.arange(256) + 0.5) / 256 * pilot.weight.sum()
-    Z = features(pilot.X[np.searchsorted(np.cumsum(pilot.weight), marks)])
+    quantiles = (np.arange(256) + 0.5) / 256 * pilot.weight.sum()
+    Z = features(pilot.X[np.searchsorted(np.cumsum(pilot.weight), quantiles)])
     Z -= Z.mean(axis=0)
     # What ``Scatter.noise`` will be after a float32 pass.
     norm = float(np.linalg.norm(Z @ Z.T)) / len(Z) * pilot.total_weight

@@ -80,11 +80,11 @@ def code_labels(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return Y
 
 
-def class_places(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+def class_indices(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Each label's index in ``classes``, or -1."""
     if labels.dtype.kind == classes.dtype.kind != "O":
-        places = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
-        return np.where(classes[places] == labels, places, -1)
+        indices = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+        return np.where(classes[indices] == labels, indices, -1)
     index = {label: place for place, label in enumerate(classes.tolist())}
     return np.fromiter(map(index.get, labels.tolist(), repeat(-1)), np.intp, len(labels))
 

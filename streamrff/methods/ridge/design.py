@@ -90,7 +90,7 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, context: SolveContext, settings: RidgeSettings) -> Solution: ...
 
-    def solve_bytes(self, design: "RidgeDesign", choosing_alpha: bool) -> int:
+    def solve_bytes(self, design: "RidgeDesign", searches_alpha: bool) -> int:
         """For the plan. 0 for a solver that sizes itself to the memory."""
         return 0
 
@@ -116,10 +116,7 @@ class Solver(ABC):
 class Learning:
     """How the phases were learnt."""
 
-    preset: str  # of the weightiest member
     n_rows: int
-    n_blocks: int
-    kernel_share: float  # format 2 blended in a tuned kernel's model
     fitted_share: float  # the fitted rows' deviance, over that of the held ones
     stopped_early: bool
     held_error: float  # the held rows' mean deviance, which the guards' inflation multiplies
@@ -149,7 +146,7 @@ class RidgeDesign:
     sample_rows: int  # kept for validation and calibration
     learning: Learning | None = None
     validation: Block | None = None  # the user's own rows, encoded
-    refuge: Any = None  # of format 2, for a tuned kernel that beat the learnt phases
+    extrapolation: Any = None  # only from format 2: see ``storage/frozen.py``
     moved_at: int = 0  # rows before this position were summed under another design
     pilot: Pilot | None = None  # until the features are learnt: to tune on if they cannot be
     backtest: Backtest | None = None  # without one, random rows validate in the solve

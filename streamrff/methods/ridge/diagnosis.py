@@ -52,8 +52,7 @@ def _on_a_network(design: RidgeDesign, totals: RidgeTotals, solution: Solution) 
 
 def on_halving(design: RidgeDesign, equations: Equations, alpha: float, rows: float) -> str:
     """What the last doubling of the features gained, by generalised cross-validation."""
-    # Learnt frequencies come in blocks that work together, so those are split down the middle.
-    half = design.features.half(in_order=design.tuning.learnt_frequencies)
+    half = design.features.half()
     if not len(half):
         return "More features would help: there are too few to halve."
     halved = replace(

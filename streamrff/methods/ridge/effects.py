@@ -187,13 +187,13 @@ class RandomEffects:
         unknown[list(n_codes)] = list(n_codes.values())
         return replace(self.final or self, unknown=unknown)
 
-    def with_targets(self, places: np.ndarray, count: int) -> "RandomEffects":
+    def with_targets(self, indices: np.ndarray, count: int) -> "RandomEffects":
         """A new class has no effects yet, and the others' penalty."""
-        spread = np.eye(count)[:, places]
+        spread = np.eye(count)[:, indices]
         terms = []
         for term in self.terms:
             penalty = np.full((count, 1), term.penalty.mean())
-            penalty[places] = term.penalty
+            penalty[indices] = term.penalty
             values, evidence, mean = (spread @ v for v in (term.values, term.evidence, term.mean))
             terms.append(EffectTerm(term.columns, term.keys, values, evidence, mean, penalty))
         return replace(self, terms=tuple(terms))

@@ -11,7 +11,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import ColumnMoments, Moments
 from streamrff.core.statistics.statistic import Footprint, Statistic
-from streamrff.methods.ridge.classes import class_places
+from streamrff.methods.ridge.classes import class_indices
 from streamrff.methods.ridge.losses import LOSSES, Loss
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -115,7 +115,7 @@ class ClassScores(Statistic[ClassSums]):
 
     def update(self, value: ClassSums, block: Block) -> ClassSums:
         P, weight, k = self.probabilities(block.X), block.weights, len(self.classes)
-        truth = class_places(block.y, self.classes)
+        truth = class_indices(block.y, self.classes)
         own = np.where(truth < 0, 0.0, P[np.arange(len(P)), truth]).clip(_EPSILON, 1 - _EPSILON)
         np.add.at(value.confusion.reshape(-1), truth % (k + 1) * k + P.argmax(axis=1), weight)
 
@@ -124,10 +124,10 @@ class ClassScores(Statistic[ClassSums]):
         odds = (chances / (1 + _EPSILON - chances)).astype(np.float32)
         bits = odds.clip(2.0**-_DOUBLINGS, 2.0**_DOUBLINGS, out=odds).view(np.int32)
         bins = (bits - (127 - _DOUBLINGS << 23)) >> 23 - self._bits
-        places = bins + value.ranks.shape[2] * (2 * np.arange(len(ranked)))
+        indices = bins + value.ranks.shape[2] * (2 * np.arange(len(ranked)))
         members = np.flatnonzero(truth >= ranked[0])
-        places[members, truth[members] - ranked[0]] += value.ranks.shape[2]
-        np.add.at(value.ranks.reshape(-1), places.ravel(), np.repeat(weight, len(ranked)))
+        indices[members, truth[members] - ranked[0]] += value.ranks.shape[2]
+        np.add.at(value.ranks.reshape(-1), indices.ravel(), np.repeat(weight, len(ranked)))
         return replace(value, log_loss=value.log_loss - float(weight @ np.log(own)))
 
     def footprint(self) -> Footprint:

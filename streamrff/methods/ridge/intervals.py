@@ -100,9 +100,9 @@ class Spread:
                 f"this model has {int(self.n_rows):,}. Ask for less, or fit with more rows or with "
                 "validation=."
             )
-        places = ndtri(self.levels)
+        scores = ndtri(self.levels)
         return [
-            self.quantiles @ [np.interp(ndtri(level), places, one) for one in np.eye(len(places))]
+            self.quantiles @ [np.interp(ndtri(level), scores, one) for one in np.eye(len(scores))]
             for level in (tail, 1 - tail)
         ]
 
@@ -263,6 +263,6 @@ def _conformal(values: np.ndarray, weight: np.ndarray, tails: np.ndarray) -> np.
     order, total = np.argsort(values, axis=1), weight.sum(axis=1, keepdims=True)
     more = np.square(weight).sum(axis=1, keepdims=True) / total
     below = np.cumsum(np.take_along_axis(weight, order, axis=1), axis=1) / (total + more)
-    places = np.stack([(below < 1 - tail - 1e-12).sum(axis=1) for tail in tails], axis=1)
+    ranks = np.stack([(below < 1 - tail - 1e-12).sum(axis=1) for tail in tails], axis=1)
     ordered = np.take_along_axis(values, order, axis=1)
-    return np.take_along_axis(ordered, places.clip(max=values.shape[1] - 1), axis=1)
+    return np.take_along_axis(ordered, ranks.clip(max=values.shape[1] - 1), axis=1)

@@ -27,8 +27,8 @@ class Kriging:
         return KDTree(self.scaling(self.rows.X))
 
     def nearest(self, X: np.ndarray, count: int, skip: int = 0) -> np.ndarray:
-        places = np.arange(skip + 1, max(skip + 1, min(count + skip, len(self.rows))) + 1)
-        return self._tree.query(self.scaling(X), places)[1].clip(max=len(self.rows) - 1)
+        ranks = np.arange(skip + 1, max(skip + 1, min(count + skip, len(self.rows))) + 1)
+        return self._tree.query(self.scaling(X), ranks)[1].clip(max=len(self.rows) - 1)
 
     def __call__(self, X: np.ndarray, skip: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The mean of the targets, and the kernel's variance that is left, without the ``skip``

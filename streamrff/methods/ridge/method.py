@@ -125,7 +125,7 @@ class Ridge(RidgeSettings):
             local=found.local,
             is_log=design.solver.loss.is_log,
             is_sorted=bool(target and len(target.repeats) > 1),
-            refuge=design.refuge,
+            extrapolation=design.extrapolation,
             fallbacks=tuple(zip(tests, (fit.predictor for fit in others), strict=True)),
         )
         return RidgeFit(found, predictor, others)

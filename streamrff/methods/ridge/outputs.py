@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block
+from streamrff.core.maps.fourier import FourierMap
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.methods.ridge.calibration import Calibration
@@ -31,7 +32,7 @@ class Predictor:
     base: Any = None  # a function of the rows, whose scores are added
     local: Any = None  # and then one of the rows and their scores
     is_log: bool = False  # the score is the answer's logarithm
-    refuge: Any = None  # takes the rows and their scores, and replaces those beyond the data
+    extrapolation: Any = None  # of the rows and their scores: replaces those beyond the data
     is_sorted: bool = False  # the answers are quantiles, which must not cross
     fallbacks: tuple[Any, ...] = ()  # pairs of a test of rows, and the predictor of those rows
 
@@ -43,7 +44,7 @@ class Predictor:
             out += self.base(X)
         if self.local is not None:
             out += self.local(X, out)
-        out = out if self.refuge is None else self.refuge(X, out)
+        out = out if self.extrapolation is None else self.extrapolation(X, out)
         for takes, other in self.fallbacks:
             if len(rows := np.flatnonzero(takes(X))):
                 out[rows] = other.scores(X[rows])
@@ -116,8 +117,8 @@ def importances(
     """Each input's share of the squared change in the predictions when it alone is shuffled.
 
     ``sources`` gives the input that each encoded column came from, and ``spread`` each target's
-    size, so that they count equally. Shuffling costs the square of the width, so wide inputs are
-    nudged instead, which has a closed form.
+    size, so that they count equally. Shuffling costs the square of the width, so a kernel's wide
+    inputs are nudged instead, which has a closed form.
     """
     features, inputs = predictor.features, np.unique(sources)
     spread = np.where(spread > 0, spread, np.inf)
@@ -125,7 +126,7 @@ def importances(
     count = int(np.clip(_IMPORTANCE_WORK / (coef.size * features.n_columns), 32, 1024))
     rng = np.random.default_rng(0)
     X = rows.X[rng.choice(len(rows), count, p=rows.weights / rows.weights.sum())]
-    if len(inputs) > _MOST_SHUFFLED:
+    if len(inputs) > _MOST_SHUFFLED and isinstance(features, FourierMap):
         change = np.bincount(sources, features.sensitivities(X, coef, _NUDGE))
     else:
         before, change = predictor.scores(X) / spread, np.zeros(inputs[-1] + 1)

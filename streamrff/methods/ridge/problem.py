@@ -28,7 +28,7 @@ class Problem:
     weight: float
     validation_rows: Block  # with coded targets, and the weights that they were fitted with
     importance: np.ndarray  # the weights that make the validation rows stand for all the rows
-    places: np.ndarray  # of the validation rows, among those that were posed
+    indices: np.ndarray  # of the validation rows, among those that were posed
     one_alpha: bool  # choose one penalty for all the targets
     share: float  # of all the weight, that the validation rows speak for
     earlier: tuple[tuple[float, Scorecard], ...]  # what speaks for the rest, with its shares
@@ -48,7 +48,7 @@ class Problem:
     def on(self, rows: np.ndarray) -> "Problem":
         """Tested on some of the validation rows."""
         some = {"validation_rows": self.validation_rows[rows], "importance": self.importance[rows]}
-        return replace(self, places=self.places[rows], **some)
+        return replace(self, indices=self.indices[rows], **some)
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,6 @@ class Solution:
     spread: Spread | None = None  # of their errors
     # These last only until the scorecard is made.
     left_out: np.ndarray | None = None  # the answers for validation rows, each when left out
-    tested: np.ndarray | None = None  # those rows' ``Problem.places``
+    tested: np.ndarray | None = None  # those rows' ``Problem.indices``
     choices: dict[str, np.ndarray] | None = None
     gcv: np.ndarray | None = None

@@ -9,7 +9,6 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import Encoding
 from streamrff.core.redaction import FEWEST_ROWS
-from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.sample import Sample
 from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.design import RidgeDesign
@@ -22,7 +21,7 @@ from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import scorecard
 
 # The earlier rows' error has changed if the sums say so by this many standard errors of the sample.
-_DOUBT = 3.0
+_STANDARD_ERRORS = 3.0
 # A change of less than this share in a squared error is rounding.
 _UNCHANGED = 1e-3
 
@@ -60,9 +59,6 @@ def redact(
         stretch = (1 - share) * totals.weight / sum(card.weight for card in earlier)
         cards = [*(replace(card, weight=stretch * card.weight) for card in earlier), *fresh]
 
-    if totals.classes is None and totals.targets is None:  # the first files lack these
-        rows, moments = totals.sample.rows(), ColumnMoments(design.n_targets)
-        totals = replace(totals, targets=moments.update(moments.zero(), replace(rows, X=rows.y)))
     totals = without_sample(design, totals, cards)
     found = replace(found, left_out=None, tested=None, choices=None, gcv=None)
     return totals, replace(found, **_scores(cards, factors, totals), spread=_spread(cards, factors))
@@ -85,7 +81,7 @@ def _scorecard(
     design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, problem: Problem, encoding: Encoding
 ) -> Scorecard:
     found, answers = fit.solution, fit.solution.left_out
-    if found.tested is not None and not np.array_equal(found.tested, problem.places):
+    if found.tested is not None and not np.array_equal(found.tested, problem.indices):
         problem = problem.on(found.tested)
     rows = replace(problem.validation_rows, weight=problem.importance)
     if answers is None and totals.classes is None and rows:  # the first files kept mean squares
@@ -120,7 +116,7 @@ def _split_error(gcv: Any, then: Any, share: float) -> tuple[Any, Any]:
         return (None, None) if gcv is None else (gcv[0], gcv[0])
     whole, sampled, error = gcv
     change = whole - share * sampled - (1 - share) * then
-    change = np.sign(change) * np.maximum(np.abs(change) - _DOUBT * share * error, 0)
+    change = np.sign(change) * np.maximum(np.abs(change) - _STANDARD_ERRORS * share * error, 0)
     now = np.maximum(then + change / (1 - share), 0)
     return now, np.maximum(whole - (1 - share) * now, 0) / share
 

@@ -46,7 +46,7 @@ class WarmStart:
     # Its residuals dwarf float32's rounding of its scores, so only a Gram matrix can need float64.
     is_noisy: bool = False
 
-    def places_in(self, classes: np.ndarray | None) -> np.ndarray:
+    def indices_in(self, classes: np.ndarray | None) -> np.ndarray:
         if classes is None or self.classes is None:
             return np.arange(len(self.intercept))
         return np.searchsorted(classes, self.classes)
@@ -55,11 +55,11 @@ class WarmStart:
         """With a constant score for each class that it lacks."""
         if classes is None or self.classes is None or len(classes) == len(self.classes):
             return self
-        places = self.places_in(classes)
+        indices = self.indices_in(classes)
         coef = np.zeros((len(self.coef), len(classes)))
         intercept = np.full(len(classes), self.loss.late_score)
-        coef[:, places], intercept[places] = self.coef, self.intercept
-        base = self.base and self.base.with_targets(places, len(classes))
+        coef[:, indices], intercept[indices] = self.coef, self.intercept
+        base = self.base and self.base.with_targets(indices, len(classes))
         return replace(self, coef=coef, intercept=intercept, classes=classes, base=base)
 
     def settled(self) -> "WarmStart":
@@ -98,15 +98,15 @@ class NewtonTotals:
         y_mean = own.y_mean + total / own.weight
         return replace(own, cross=cross, squares=squares - total**2 / own.weight, y_mean=y_mean)
 
-    def with_targets(self, places: np.ndarray, count: int, fill: float) -> "NewtonTotals":
+    def with_targets(self, indices: np.ndarray, count: int, fill: float) -> "NewtonTotals":
         gradient, sums = np.zeros((count, self.gradient.shape[1])), np.zeros((count, 3))
-        gradient[places], sums[places], unseen = self.gradient, self.sums, self.unseen
+        gradient[indices], sums[indices], unseen = self.gradient, self.sums, self.unseen
         if unseen.kept is not None:
             y = np.full((len(unseen.kept), count + 1), self.fill)
-            y[:, np.append(places, count)] = unseen.kept.y
+            y[:, np.append(indices, count)] = unseen.kept.y
             unseen = replace(unseen, kept=replace(unseen.kept, y=y))
-        hessian = self.hessian.with_targets(places, count, self.fill)
-        cells = self.cells and self.cells.with_targets(places, count)
+        hessian = self.hessian.with_targets(indices, count, self.fill)
+        cells = self.cells and self.cells.with_targets(indices, count)
         return NewtonTotals(hessian, gradient, sums, unseen, self.fill, cells)
 
     def __add__(self, other: "NewtonTotals") -> "NewtonTotals":
@@ -146,7 +146,7 @@ class NewtonSums(Statistic[NewtonTotals]):
 
     def for_classes(self, classes: np.ndarray) -> "NewtonSums":
         late = np.flatnonzero(~np.isin(classes, np.asarray(self.start.classes)))
-        cells = self.cells and self.cells.with_targets(self.start.places_in(classes), len(classes))
+        cells = self.cells and self.cells.with_targets(self.start.indices_in(classes), len(classes))
         start = self.start.with_classes(classes)
         return replace(self, start=start, cells=cells, late=tuple(late.tolist()))
 
@@ -165,9 +165,11 @@ class NewtonSums(Statistic[NewtonTotals]):
         cells = self.cells and self.cells.update(value.cells, block, scores)
         expected = value.expected + (weight @ mean_of(scores[:, 0]) if start.loss.is_log else 0.0)
         scores = np.zeros_like(scores) if start.is_prior else scores
-        pull, mass = weight[:, None] * residual, weight * curvature
+        weighted, mass = weight[:, None] * residual, weight * curvature
         products = (scores, residual / curvature[:, None])
-        sums = np.c_[pull.sum(axis=0), *(np.einsum("ij,ij->j", pull, by) for by in products)]
+        sums = np.c_[
+            weighted.sum(axis=0), *(np.einsum("ij,ij->j", weighted, by) for by in products)
+        ]
 
         leverage = _EVEN_SHARE + (1 - _EVEN_SHARE) * leverage
         chance = np.minimum(1.0, self.share / start.mass * mass * leverage)

@@ -57,13 +57,13 @@ add(
     pilot=None,
     backtest=None,
     fallbacks=(),
-    refuge=None,
+    extrapolation=None,
 )
 
 add(
     "learning",
     design.Learning,
-    "style:preset n_rows n_blocks kernel_share fitted_share stopped_early held_error",
+    "n_rows fitted_share stopped_early held_error",
     presets=(),
     shares=(),
 )
@@ -92,7 +92,7 @@ add("gram-columns", preconditioners.Columns, "weight columns diagonal")
 add(
     "newton-totals",
     residuals.NewtonTotals,
-    "thinned:hessian gradient sums unseen fill cells",
+    "hessian gradient sums unseen fill cells",
     expected=0.0,
 )
 add(
@@ -148,6 +148,6 @@ add(
     is_log=False,
     is_sorted=False,
     fallbacks=(),
-    refuge=None,
+    extrapolation=None,
 )
 add("ridge-fit", outputs.RidgeFit, "solution predictor", fallbacks=())

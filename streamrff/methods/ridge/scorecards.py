@@ -36,7 +36,7 @@ class Scorecard:
     anchors: Block | None = None
 
     @property
-    def mark(self) -> str:
+    def digest(self) -> str:
         """The same in each model that has this card."""
         return fingerprint([self.n_rows, self.pseudo_samples.X])
 
@@ -59,10 +59,10 @@ class Past:
         oldest = max(1, len(cards) + 1 - _MOST_CARDS)
         return cls(n_rows, weight, (pool_cards(cards[:oldest]), *cards[oldest:]))
 
-    def with_targets(self, places: np.ndarray, count: int, fill: float) -> "Past":
+    def with_targets(self, indices: np.ndarray, count: int, fill: float) -> "Past":
         def widened(rows: Block) -> Block:
             scores = np.full((len(rows), count), fill)
-            scores[:, places] = rows.y
+            scores[:, indices] = rows.y
             return replace(rows, y=scores)
 
         cards = (replace(c, anchors=c.anchors and widened(c.anchors)) for c in self.cards)

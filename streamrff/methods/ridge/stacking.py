@@ -8,7 +8,7 @@ from scipy import optimize
 from streamrff.methods.ridge.losses import Loss
 
 # A gain counts from this many of its standard errors.
-_DOUBT = 0.5
+_STANDARD_ERRORS = 0.5
 
 
 def stack(
@@ -33,9 +33,9 @@ def stack(
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         scores = base + A @ (x / size)
-        pull = share[:, None] * loss.slopes(scores, Y)[0]
+        residual = share[:, None] * loss.slopes(scores, Y)[0]
         away = x / size - usual
-        slope = 2 * (precision * away - np.tensordot(pull, A, 2) / unit) / size
+        slope = 2 * (precision * away - np.tensordot(residual, A, 2) / unit) / size
         return share @ loss.deviance(scores, Y) / unit + precision @ away**2, slope
 
     limits = bounds and np.outer(size, bounds)
@@ -46,10 +46,10 @@ def stack(
 def clearly_better(
     loss: Loss,
     scores: np.ndarray,
-    rival: np.ndarray,
+    baseline: np.ndarray,
     Y: np.ndarray,
     weight: np.ndarray,
-    doubt: float = _DOUBT,
+    standard_errors: float = _STANDARD_ERRORS,
 ) -> bool:
-    gains = weight * (loss.deviance(rival, Y) - loss.deviance(scores, Y))
-    return bool(gains.sum() > doubt * gains.std() * np.sqrt(len(gains)))
+    gains = weight * (loss.deviance(baseline, Y) - loss.deviance(scores, Y))
+    return bool(gains.sum() > standard_errors * gains.std() * np.sqrt(len(gains)))

@@ -45,7 +45,8 @@ class RidgeTotals:
     def n_targets(self) -> int:
         if self.classes is not None:
             return len(self.classes)
-        return len(self.targets.mean) if self.targets else self.sample.rows().y.shape[1]
+        assert self.targets is not None
+        return len(self.targets.mean)
 
     @property
     def effective_rows(self) -> float:
@@ -71,11 +72,11 @@ class RidgeTotals:
         """Make room for new classes. Every row so far was in some other class."""
         if self.classes is None or len(classes) == len(self.classes):
             return replace(self, classes=classes)
-        places = np.searchsorted(classes, self.classes) if len(self.classes) else np.arange(0)
-        equations = self.equations.with_targets(places, len(classes), OTHER)
-        linear = self.linear and self.linear.with_targets(places, len(classes), OTHER)
+        indices = np.searchsorted(classes, self.classes) if len(self.classes) else np.arange(0)
+        equations = self.equations.with_targets(indices, len(classes), OTHER)
+        linear = self.linear and self.linear.with_targets(indices, len(classes), OTHER)
         fill = getattr(equations, "fill", OTHER)
-        past = self.past and self.past.with_targets(places, len(classes), fill)
+        past = self.past and self.past.with_targets(indices, len(classes), fill)
         return replace(self, equations=equations, linear=linear, classes=classes, past=past)
 
 

@@ -14,7 +14,7 @@ from streamrff.core.statistics.arithmetic import (
 )
 from streamrff.core.statistics.scatter import Scatter
 from streamrff.methods.ridge.cells.sums import CellTotals
-from streamrff.methods.ridge.classes import class_places
+from streamrff.methods.ridge.classes import class_indices
 from streamrff.methods.ridge.residuals import NewtonTotals
 from streamrff.methods.ridge.scorecards import Past
 from streamrff.methods.ridge.solvers.toeplitz import LatticeSums
@@ -29,7 +29,7 @@ def ridge_without(whole: RidgeTotals, part: RidgeTotals) -> RidgeTotals:
     """``whole`` is of a solved model, and so has no sample to take the rows out of."""
     assert whole.past is not None
     if whole.classes is not None and part.classes is not None:
-        if (class_places(part.classes, whole.classes) < 0).any():
+        if (class_indices(part.classes, whole.classes) < 0).any():
             raise NotPartError("they have a class that it lacks")
         part = part.with_classes(whole.classes)
     targets = whole.targets and part.targets and without(whole.targets, part.targets)
@@ -45,8 +45,8 @@ def ridge_without(whole: RidgeTotals, part: RidgeTotals) -> RidgeTotals:
         require_scatter(equations, whole.equations)
     weight, n_rows = whole.weight - part.weight, whole.n_rows - part.n_rows
     squared = np.clip(whole.weight_squared - part.weight_squared, weight**2 / n_rows, weight**2)
-    theirs = {card.mark for card in part.past.cards} if part.past else set()
-    cards = tuple(card for card in whole.past.cards if card.mark not in theirs)
+    theirs = {card.digest for card in part.past.cards} if part.past else set()
+    cards = tuple(card for card in whole.past.cards if card.digest not in theirs)
     past = Past(n_rows, weight, cards or whole.past.cards)
     return RidgeTotals(
         equations, None, whole.sample, weight, float(squared), whole.classes, targets, past

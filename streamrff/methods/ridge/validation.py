@@ -60,7 +60,7 @@ def pose(settings: RidgeSettings, design: RidgeDesign, totals: RidgeTotals) -> P
         weight=totals.weight,
         validation_rows=rows,
         importance=importance,
-        places=np.arange(len(rows)),
+        indices=np.arange(len(rows)),
         one_alpha=totals.classes is not None,
         share=share,
         earlier=earlier,
@@ -79,9 +79,8 @@ def assess(
         calibration = _calibration(fit, problem, choices) if loss.is_quadratic else SOFTMAX
     if len(y) > 1 and calibration is not None:
         figures = figures_of(calibration(fit.left_out), y.argmax(axis=1), weight, None)
-    elif len(y) > 1:
-        mean = totals.targets.mean if totals.targets else share @ y
-        figures = figures_of(left_out, y, weight, loss.baseline(mean), loss)
+    elif len(y) > 1 and totals.targets is not None:
+        figures = figures_of(left_out, y, weight, loss.baseline(totals.targets.mean), loss)
     score = _score(left_out, problem, totals)
     if figures and "pinball" in figures:  # a linear model of the mean is no peer
         score, linear = score_of(figures), np.nan
@@ -100,7 +99,7 @@ def assess(
         local=fit.local,
         figures=figures,
         left_out=left_out if calibration is None else None,
-        tested=problem.places,
+        tested=problem.indices,
         choices=choices,
         gcv=fit.gcv if loss.is_quadratic and calibration is None else None,
     )

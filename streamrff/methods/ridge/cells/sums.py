@@ -20,8 +20,8 @@ class CellTotals:
     sums: tuple[np.ndarray, ...]  # for each partition: (cells, DIAGONALS + 2 targets, LANES)
     counts: tuple[np.ndarray, ...]  # and the rows in each cell
 
-    def with_targets(self, places: np.ndarray, count: int) -> "CellTotals":
-        rows = np.r_[:DIAGONALS, DIAGONALS + places, DIAGONALS + count + places]
+    def with_targets(self, indices: np.ndarray, count: int) -> "CellTotals":
+        rows = np.r_[:DIAGONALS, DIAGONALS + indices, DIAGONALS + count + indices]
         wider = [np.zeros((len(old), DIAGONALS + 2 * count, LANES), "f4") for old in self.sums]
         for new, old in zip(wider, self.sums, strict=True):
             new[:, rows] = old
@@ -56,9 +56,9 @@ class CellDesign:
     unit: np.ndarray  # and the scores' spread
     mean_weight: float
 
-    def with_targets(self, places: np.ndarray, count: int) -> "CellDesign":
+    def with_targets(self, indices: np.ndarray, count: int) -> "CellDesign":
         level, unit = np.full(count, self.loss.late_score), np.ones(count)
-        level[places], unit[places] = self.level, self.unit
+        level[indices], unit[indices] = self.level, self.unit
         return replace(self, level=level, unit=unit)
 
     def problem(self, rows: Block, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

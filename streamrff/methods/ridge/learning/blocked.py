@@ -1,6 +1,6 @@
 """A network for later times or new entities.
 
-Such rows are held out, and choose its terms, its members, their steps and its fades. It is then
+Such rows are held out, and choose its terms, its members, their steps and its guards. It is then
 trained again on all the rows, as the latest matter most.
 """
 
@@ -73,7 +73,7 @@ def learn_apart(
         return None
     every, raw = replace(seen.fitted, unseen=0.0), sample.some(BACKTEST_ROWS)
     raw = raw[np.argsort(scramble(raw.position, seed))]
-    some = every(replace(raw, position=None))  # whose positions are then their places in raw
+    some = every(replace(raw, position=None))  # whose positions are then their indices in raw
     roles = holdout(raw)[some.position]
     early, held = (some[np.flatnonzero(roles == role)] for role in (FITTED, HELD))
     rows, held = every.coded(seen.rows), held[:MOST_HELD]

@@ -9,6 +9,7 @@ from streamrff.backends.cpu.lanes import LANES
 from streamrff.core.blocks import Pilot
 from streamrff.core.budget import portion
 from streamrff.core.encoding import Encoding, without_columns
+from streamrff.core.maps import lattice
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
 from streamrff.core.recoding import plain_columns, recode
@@ -66,7 +67,7 @@ def encoding_for(sample: LargeSample, grid: bool) -> Encoding | None:
 
 
 def _rows_here(sample: LargeSample, grid: bool) -> int:
-    if grid and sample.encoding.n_columns <= grid_selection.MOST_COLUMNS:
+    if grid and sample.encoding.n_columns <= lattice.MOST_COLUMNS:
         return _ROWS_HERE[1]
     return int(np.clip(sample.n_rows // _ROWS_PER_ROW_HERE, *_ROWS_HERE))
 
@@ -115,7 +116,7 @@ def learn(
     guards = choose_guards(found.features, *model, data.task, held, given, dates, workers)
     features, validation = replace(found.features, guards=guards), given or held
 
-    is_map = width <= grid_selection.MOST_COLUMNS and not (dates or encoding.indicators.any())
+    is_map = width <= lattice.MOST_COLUMNS and not (dates or encoding.indicators.any())
     grid = grid and not found.members[0].is_hurried  # it would win for the wrong reason
     if grid and is_map and loss.is_quadratic and classes is None and sample.repeatable:
         scores = features.project(validation.X, found.coef) + found.intercept
@@ -171,7 +172,7 @@ def learnt_design(
         is_bounded=True,
     )
     learning = Learning(
-        *(best.config.name, data.n_rows + len(held), len(found.members), 0.0),
+        data.n_rows + len(held),
         best.fitted_error / best.error if best.error > 0 else 1.0,
         best.progress < _NEAR_THE_END,
         float(np.average(loss.deviance(scores, Y), weights=held.weight)),

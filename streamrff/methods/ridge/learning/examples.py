@@ -44,8 +44,8 @@ class Task:
     """What is to be learnt: the terms, and the loss. It is small, and holds no row."""
 
     terms: tuple[ColumnTerm, ...]
-    counts: tuple[np.ndarray, ...]  # of the fitted rows nearest each place of each term
-    atoms: tuple[np.ndarray, ...]  # for each place, from 0 to 1: how far it is one repeated value
+    counts: tuple[np.ndarray, ...]  # of the fitted rows nearest each level of each term
+    atoms: tuple[np.ndarray, ...]  # for each level, from 0 to 1: how far it is one repeated value
     loss: Loss
     level: np.ndarray  # the constant model's scores
     unit: np.ndarray  # the user's scores are level + unit * (these scores - origin)
@@ -154,7 +154,7 @@ def _fresh(
 
 
 def _tally(shard: Examples, terms: tuple[ColumnTerm, ...]) -> list[np.ndarray]:
-    """For each term: the rows nearest each of its places, and those exactly on it."""
+    """For each term: the rows nearest each of its levels, and those exactly on it."""
     tallies = []
     for term, coords in zip(terms, shard.coords.T, strict=True):
         nearest = np.rint(coords).astype(np.intp)

@@ -9,12 +9,11 @@ from streamrff.core.kernels import Gaussian
 from streamrff.core.scaling import fit_scaling
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.kriging import Kriging
-from streamrff.methods.ridge.solvers.lattice import SAMPLE_ROWS, Lattice
+from streamrff.methods.ridge.solvers.lattice import COARSE, SAMPLE_ROWS, Lattice
 from streamrff.methods.ridge.tuning.holdout import row_distances
 from streamrff.methods.ridge.tuning.lattice import tune_lattice
 from streamrff.methods.ridge.tuning.search import Step
 
-MOST_COLUMNS = 3
 # The mean of a few neighbours has a quarter more squared error than the noise. If it comes near
 # the other models' error all the same, they leave detail unexplained.
 _FEW, _PROMISING = 4, 1.1
@@ -24,8 +23,6 @@ _WINNING = 0.85
 _PILOT_ROWS, _MOST_ROWS, _VALIDATION_ROWS = 16384, 2**20, 4096
 # A row this many standard deviations out would leave the grid no resolution for the rest.
 _FAR = 20.0
-# The error in the kernel beyond which the grid cannot hold what kriging found.
-_COARSE = 0.1
 # The grid's solve converges too slowly with less noise than this share of the variance. So kriging
 # is judged with at least this penalty, and a network that leaves less than the second is kept.
 _SOLVABLE, _EXPLAINED = 1e-4, 2e-3
@@ -78,7 +75,7 @@ def try_grid(
         lattice = solver.features(tuning.kernel, pilot, None)
     except ValueError:  # no lattice that fits is fine enough for this kernel
         return None
-    if lattice.tolerance > _COARSE:
+    if lattice.tolerance > COARSE:
         return None
     tuning = replace(tuning, alpha=alpha, steps=(*tuning.steps, Step("grid", kriged, True)))
     design = replace(design, features=lattice, tuning=tuning, solver=solver)

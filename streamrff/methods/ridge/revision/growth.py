@@ -67,7 +67,7 @@ def _grown_rule(rule: Rule, columns: Sequence[Any], missing: str) -> Rule:
 
 
 def with_codes(features: PhaseMap, rules: Mapping[int, Rule]) -> PhaseMap:
-    """With places for the categories of these rules. A new one starts as a typical one."""
+    """With levels for the categories of these rules. A new one starts as a typical one."""
     terms = [
         _coded_term(term, rules[term.column]) if term.column in rules else term
         for term in features.terms
@@ -113,18 +113,18 @@ def _on(term: ColumnTerm, knots: ArrayLike) -> ColumnTerm:
 def with_terms(features: PhaseMap, terms: Sequence[ColumnTerm]) -> PhaseMap:
     """The same function of the rows that it knew. A term that it lacked starts with no effect."""
     keys = [(term.column, term.kind) for term in terms]
-    places = [keys.index((term.column, term.kind)) for term in features.terms]
+    indices = [keys.index((term.column, term.kind)) for term in features.terms]
     shares = {guard.term: guard.shares for guard in features.guards}
     moves = {
         new: _Move(features.terms[old], terms[new], shares.get(old))
-        for old, new in enumerate(places)
+        for old, new in enumerate(indices)
     }
     n_rows = np.cumsum([term.n_rows for term in features.terms])[:-1]
-    embedded = [t for t in places if terms[t].kind == "embedded"]
+    embedded = [t for t in indices if terms[t].kind == "embedded"]
     n_codes = np.cumsum([moves[t].old.n_levels for t in embedded])[:-1]
 
     def table(old: np.ndarray) -> np.ndarray:
-        parts = dict(zip(places, np.split(old, n_rows, axis=-2), strict=True))
+        parts = dict(zip(indices, np.split(old, n_rows, axis=-2), strict=True))
         rows = [
             moves[t].rows(parts[t])
             if t in moves
@@ -141,14 +141,14 @@ def with_terms(features: PhaseMap, terms: Sequence[ColumnTerm]) -> PhaseMap:
         Tables(table(b.phases), table(b.effects), embedding(b.embedding)) for b in features.blocks
     )
     guards = (
-        replace(guard, term=places[guard.term], shares=moves[places[guard.term]].shares())
+        replace(guard, term=indices[guard.term], shares=moves[indices[guard.term]].shares())
         for guard in features.guards
     )
     return replace(features, terms=tuple(terms), blocks=tuple(blocks), guards=tuple(guards))
 
 
 class _Move:
-    """From a term's places to those of its successor. The last is for gaps and unknown values."""
+    """From a term's levels to those of its successor. The last is for gaps and unknown values."""
 
     def __init__(self, old: ColumnTerm, new: ColumnTerm, shares: np.ndarray | None) -> None:
         self.old, self.new = old, new
@@ -165,12 +165,12 @@ class _Move:
                 [np.transpose(between) @ table[..., :-1, :], table[..., -1:, :]], -2
             )
         rows = table[..., self.sources, :]
-        if len(self.old_shares):  # too few rows trained the last place
+        if len(self.old_shares):  # too few rows trained the last level
             rows[..., old.n_levels - 1 : -1, :] = (self.old_shares @ table)[..., None, :]
         return rows
 
     def shares(self) -> np.ndarray:
-        """Of the earlier rows, at each new place."""
+        """Of the earlier rows, at each new level."""
         if not len(self.old_shares):
             return self.old_shares
         nearest = np.arange(self.old.n_levels - 1)

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.records import record
+from streamrff.methods.ridge.effects import sums_by
 from streamrff.methods.ridge.losses import Loss
 
 # The logarithm of the Bayes factor that is clear: chance passes it once in some thousand times.
@@ -72,9 +73,9 @@ class Offsets:
         own = np.sum([term.values[term.slots(X)] for term in self.terms], axis=0)
         return own if self.inner is None else own + self.inner(X)
 
-    def with_targets(self, places: np.ndarray, count: int) -> "Offsets":
-        terms = (replace(term, values=term.values @ np.eye(count)[places]) for term in self.terms)
-        return Offsets(tuple(terms), self.inner and self.inner.with_targets(places, count))
+    def with_targets(self, indices: np.ndarray, count: int) -> "Offsets":
+        terms = (replace(term, values=term.values @ np.eye(count)[indices]) for term in self.terms)
+        return Offsets(tuple(terms), self.inner and self.inner.with_targets(indices, count))
 
 
 @dataclass(frozen=True)
@@ -185,5 +186,4 @@ class _Fit:
         return term.carried_on() if self.is_time else term.without_idle_edges()
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        slots, size = self.slots[: len(values)], len(self.free)
-        return np.stack([np.bincount(slots, column, size) for column in values.T], axis=1)
+        return sums_by(self.slots[: len(values)], values.T, len(self.free)).T

@@ -9,7 +9,7 @@ import numpy as np
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.methods.method import Extent
-from streamrff.methods.ridge.classes import class_places
+from streamrff.methods.ridge.classes import class_indices
 from streamrff.methods.ridge.design import Learning, RidgeDesign
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.outputs import Predictor
@@ -63,8 +63,8 @@ class Part:
             scores = self.predictor.scores(X)
         if classes is None or known is None:
             return scores
-        places = class_places(classes, known)
-        return np.where(places < 0, self.start.loss.late_score, scores[:, places])
+        indices = class_indices(classes, known)
+        return np.where(indices < 0, self.start.loss.late_score, scores[:, indices])
 
     def pseudo_samples(self) -> Block:
         """Those of all its cards, weighted as the sums' rows are."""

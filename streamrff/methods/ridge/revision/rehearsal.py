@@ -16,8 +16,8 @@ from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.revision.growth import code_counts
 
-# Stand-ins come in order of their neighbourhoods. A column is swapped, with this chance, with that
-# of a row up to this many places away.
+# Pseudo-samples come in order of their neighbourhoods. A column is swapped, with this chance, with
+# that of a row up to this many rows away.
 _SWAPPED, _REACH = 0.5, 4
 # A stream keeps this many of its rows, or of their values.
 _MOST_ROWS, _MOST_VALUES = 2**17, 2**23

@@ -131,7 +131,7 @@ class Trial:
         count = int(np.clip(wanted, _MADE_UP_ROWS[0], max(_MADE_UP_ROWS[1], len(real))))
         made_up = labelled = self._made_up(pseudo_samples, self.recent.n_codes, count)
         effects = old.effects and old.effects.with_targets(
-            old.start.places_in(classes), self._width
+            old.start.indices_in(classes), self._width
         )
         if effects:  # they stay beside the features
             scores = old.scores(made_up.X, classes) - effects(made_up.X)

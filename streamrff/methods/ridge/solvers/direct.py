@@ -24,9 +24,9 @@ from streamrff.methods.ridge.validation import assess, coded, pose
 _COPIES_OF_ANSWERS = 14
 
 
-def solve_copies(choosing_alpha: bool) -> int:
+def solve_copies(searches_alpha: bool) -> int:
     """Matrices of the Gram matrix's size that a direct solve holds, the packed one included."""
-    return 6 if choosing_alpha else 3
+    return 6 if searches_alpha else 3
 
 
 def limited_by_float32(found: Solution) -> Solution:
@@ -44,13 +44,13 @@ class GramSolver(Solver):
     def equations(self, totals: RidgeTotals) -> Equations: ...
 
     def solve_bytes(
-        self, design: RidgeDesign, choosing_alpha: bool, totals: RidgeTotals | None = None
+        self, design: RidgeDesign, searches_alpha: bool, totals: RidgeTotals | None = None
     ) -> int:
         """For the validation rows' products, their answers, and the matrices."""
         size, count = design.features.n_features, (totals or design).n_targets
         rows = min(design.sample_rows, totals.n_rows) if totals else design.sample_rows
         values = size * min(5 * rows, 2 * rows + 2**13) + _COPIES_OF_ANSWERS * rows * count
-        return 2**26 + 8 * (values + solve_copies(choosing_alpha) * size**2)
+        return 2**26 + 8 * (values + solve_copies(searches_alpha) * size**2)
 
     def deviation(
         self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, intercept: bool

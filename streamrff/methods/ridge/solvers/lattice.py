@@ -34,7 +34,7 @@ from streamrff.methods.ridge.tuning.holdout import row_distances
 from streamrff.methods.ridge.validation import assess, pose
 
 # The kernel error that a lattice aims for, and one that is large enough to report.
-_TOLERANCE, _COARSE = 1e-9, 0.1
+_TOLERANCE, COARSE = 1e-9, 0.1
 # Bounds on its size, by its number of columns and by the rows.
 _MOST_MODES, _MODES_PER_ROW = (2**17, 2**18, 2**17), 32
 # Rows this many standard deviations out would leave no resolution for the rest.
@@ -69,7 +69,7 @@ class Lattice(Solver):
             modest = min(most, max(DENSE_MODES, _MODES_PER_ROW * pilot.n_rows))
             with contextlib.suppress(ValueError):
                 lattice = lattice_features(kernel, self.scaling, *bounds, _TOLERANCE, modest)
-                most = modest if lattice.tolerance < _COARSE / 2 else most
+                most = modest if lattice.tolerance < COARSE / 2 else most
         return lattice_features(kernel, self.scaling, *bounds, tolerance or _TOLERANCE, most)
 
     def redact(self, equations: LatticeSums) -> LatticeSums:
@@ -91,7 +91,7 @@ class Lattice(Solver):
         totals, lattice = context.summary.values["ridge"], context.design.features
         if not totals.equations.weight:
             raise ValueError("Every row lies outside the grid that like= gave. Fit without like=.")
-        if lattice.tolerance > (settings.tol or _COARSE):
+        if lattice.tolerance > (settings.tol or COARSE):
             message = (
                 f"The largest grid that fits matches this kernel only to {lattice.tolerance:.2g}. "
                 "A smoother kernel or a wider bandwidth needs fewer modes."
@@ -123,7 +123,7 @@ class Lattice(Solver):
         self, design: RidgeDesign, totals: RidgeTotals, found: Solution, intercept: bool
     ) -> str:
         error = design.features.tolerance
-        verdict = "would help" if error > _COARSE / 10 else "would not help"
+        verdict = "would help" if error > COARSE / 10 else "would not help"
         return f"More features {verdict}: the grid matches the kernel to {error:.1g}."
 
     def _widened(self, design: RidgeDesign, sums: LatticeSums, tol: float | None) -> RidgeDesign:

@@ -246,7 +246,7 @@ def _solve(
         step = take_step(totals, start, problem, late=late)
         if solver.cells is None or (sums := totals.equations.cells) is None:
             return step, step.fit
-        cells = solver.cells.with_targets(solver.start.places_in(totals.classes), totals.n_targets)
+        cells = solver.cells.with_targets(solver.start.indices_in(totals.classes), totals.n_targets)
         before = start.scores(problem.features, problem.validation_rows.X)
         return step, add_local_models(step.fit, cells, sums, problem, before)
 

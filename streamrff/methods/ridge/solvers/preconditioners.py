@@ -46,7 +46,7 @@ class Columns:
     columns: np.ndarray  # (chosen, features), in float32: it only preconditions
     diagonal: np.ndarray
 
-    def with_targets(self, places: np.ndarray, count: int, fill: float) -> "Columns":
+    def with_targets(self, indices: np.ndarray, count: int, fill: float) -> "Columns":
         return self
 
     def __add__(self, other: "Columns") -> "Columns":

@@ -53,12 +53,12 @@ class LatticeSums:
             else self.outside or other.outside,
         )
 
-    def with_targets(self, places: np.ndarray, count: int, fill: float) -> "LatticeSums":
-        """The targets moved to ``places`` among ``count``; the others are constant at ``fill``."""
+    def with_targets(self, indices: np.ndarray, count: int, fill: float) -> "LatticeSums":
+        """The targets moved to ``indices`` among ``count``; the others are constant at ``fill``."""
         mean, squares = np.full(count, fill), np.zeros(count)
         cross = np.zeros((count, *self.cross.shape[1:]), complex)
-        mean[places], squares[places], cross[places] = self.mean, self.squares, self.cross
-        outside = self.outside and self.outside.with_targets(places, count, fill)
+        mean[indices], squares[indices], cross[indices] = self.mean, self.squares, self.cross
+        outside = self.outside and self.outside.with_targets(indices, count, fill)
         return replace(self, mean=mean, squares=squares, cross=cross, outside=outside)
 
 

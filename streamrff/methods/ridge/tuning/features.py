@@ -139,7 +139,7 @@ class _Tuner:
             axes = columns.principal_axes(plain.view.U[:4096], _COMPONENTS, self.seed)
             other = search.scan(replace(spec, view=plain.view.projected(axes)))
             # So many parameters flatter the fitted rows: only the held ones can judge them.
-            held = replace(search.judge, fold=replace(self.fold, is_apart=True))
+            held = replace(search.evaluate, fold=replace(self.fold, is_apart=True))
             apart = Search(held, self.free, search.resolution, self.steps)
             other = min(other, _rotated(apart, other, _FEW_GRADIENTS), key=apart.cost)
             if apart.choose("principal components", best, other) is other:
@@ -148,7 +148,7 @@ class _Tuner:
             if self.settings.sampling != "hadamard":
                 best = search.choose("Laplacian", best, search.refine(_laplacian(best)))
             added = math.comb(len(best.columns(0)), 2)
-            has_rows = _ROWS_PER_FEATURE * added <= search.judge.fold.n_fitted
+            has_rows = _ROWS_PER_FEATURE * added <= search.evaluate.fold.n_fitted
             if has_rows and self._may_project(best) and isinstance(best.term(0), Gaussian):
                 best = search.choose(
                     "learnt metric", best, _rotated(search, best, _GRADIENTS), added
@@ -209,7 +209,7 @@ def _scaled(search: Search, spec: KernelSpec) -> KernelSpec:
     """With a bandwidth for each column, and without the columns that then hardly count."""
     for index in search.free:
         if len(own := spec.columns(index)) > 1:
-            scales = search.judge.metric(spec, index, np.ones(len(own)), _GRADIENTS)
+            scales = search.evaluate.metric(spec, index, np.ones(len(own)), _GRADIENTS)
             widths = spec.term(index).bandwidth / scales
             reach = spec.view.spread[own] / widths
             masks = [reach >= least * reach.max() for least in (0.1, 0.02, 0.002)]
@@ -221,7 +221,7 @@ def _scaled(search: Search, spec: KernelSpec) -> KernelSpec:
 def _rotated(search: Search, spec: KernelSpec, gradients: int) -> KernelSpec:
     """With a full linear map of its columns."""
     own, term, width = spec.columns(0), spec.term(0), spec.overall(0)
-    metric = search.judge.metric(spec, 0, np.eye(len(own)), gradients)
+    metric = search.evaluate.metric(spec, 0, np.eye(len(own)), gradients)
     axes = np.zeros((spec.view.U.shape[1], len(own)))
     axes[own] = width * (metric / term.bandwidth).T
     kernel = term.changed(bandwidth=width, columns=None)

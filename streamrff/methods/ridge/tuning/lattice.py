@@ -47,7 +47,7 @@ def tune_lattice(
     patches = _patches(U, rng)
     root = np.sqrt(fold.weight[patches])[..., None]
 
-    def judge(spec: KernelSpec) -> Trial:
+    def evaluate(spec: KernelSpec) -> Trial:
         K = np.stack([spec.kernel(own) for own in U[patches]]) * root * root.mT
         values, vectors = np.linalg.eigh(K)
         values, scores = np.maximum(values, 0), vectors.mT @ (root * fold.Y[patches])
@@ -73,7 +73,7 @@ def tune_lattice(
                 spec = search.line(lambda by: spec.widened(index, by**axis), _EVIDENCE)  # noqa: B023
         return search.refine(spec)
 
-    search, spec = Search(judge, free, 1024, limited=limited), KernelSpec(add(terms), view)
+    search, spec = Search(evaluate, free, 1024, limited=limited), KernelSpec(add(terms), view)
     if free:
         spec = by_column(search.scan(spec))
         spec = search.choose("bandwidth", spec, spec)

@@ -127,7 +127,7 @@ class Trial:
 
 @dataclass
 class Search:
-    judge: Any  # from a ``KernelSpec`` to its ``Trial``
+    evaluate: Any  # from a ``KernelSpec`` to its ``Trial``
     free: Sequence[int]  # the terms whose bandwidths are open
     resolution: int  # about how many waves there are to fit detail with
     steps: list[Step] = field(default_factory=list)
@@ -137,7 +137,7 @@ class Search:
 
     def trial(self, spec: KernelSpec) -> Trial:
         if spec not in self._trials:
-            self._trials[spec] = self.judge(spec)
+            self._trials[spec] = self.evaluate(spec)
         return self._trials[spec]
 
     def cost(self, spec: KernelSpec) -> float:
