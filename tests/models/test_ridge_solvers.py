@@ -200,3 +200,12 @@ def test_with_a_large_sample_cg_takes_few_passes():
     )
     assert cg.n_passes_ <= 7
     assert np.mean(cg.predict(X) == direct.predict(X)) > 0.995
+
+
+def test_a_file_of_cg_grows_with_the_features_and_not_with_their_square(tmp_path):
+    X, y = rows(1500)
+    fitted = model(solver="cg", alpha=1.0, n_features=512).fit(X, y)
+    fitted.save(tmp_path / "model")
+    size = sum(path.stat().st_size for path in (tmp_path / "model").rglob("*") if path.is_file())
+    assert size < 8 * 512**2 / 2 / 4  # a quarter of a packed Gram matrix
+    np.testing.assert_array_equal(sr.load(tmp_path / "model").predict(X), fitted.predict(X))

@@ -68,6 +68,10 @@ class ConjugateGradients(Solver):
     def passes(self) -> int:
         return 4 if self.expects_rows or self.rows else 12
 
+    def redact(self, equations: Any) -> None:
+        """They only preconditioned the solve, and can be as large as a Gram matrix."""
+        return
+
     @classmethod
     def of(cls, features: FeatureMap, pilot: Pilot, seed: int) -> "ConjugateGradients":
         size, room = features.n_features, _MOST_VALUES / features.n_columns
