@@ -75,10 +75,11 @@ class KernelScores:
         return replace(self, mix=self.mix @ np.eye(count)[indices])
 
 
+# These names enter a model's fingerprint, by which it is merged, so they stay those of format 2.
 add(
     "kernel-scores",
     KernelScores,
-    "features coef intercept bounds is_log calibration mix extrapolation",
+    "features coef intercept bounds is_log calibration mix refuge:extrapolation",
 )
-add("extrapolation", Extrapolation, "features coef intercept reach codes")
-add("extrapolation-codes", Codes, "columns codes fill")
+add("refuge", Extrapolation, "features coef intercept reach codes")
+add("refuge-codes", Codes, "columns codes fill")

@@ -17,14 +17,11 @@ from streamrff.storage import format1, format2
 RECORDS: dict[str, str | None] = {
     "cells": "strata",
     "expected-cells": "expected-clusters",
-    "refuge": "extrapolation",
-    "refuge-codes": "extrapolation-codes",
     "withheld-sample": "sample",
 }
 # For each record, its fields' names today. None for one that is gone.
 FIELDS: dict[str, dict[str, str | None]] = {
     "delivery": {"displaced": None},
-    "kernel-scores": {"refuge": "extrapolation"},
     "learning": {"style": None, "n_blocks": None, "kernel_share": None},
     "newton-totals": {"thinned": "hessian"},
     "ridge-design": {"refuge": "extrapolation"},
