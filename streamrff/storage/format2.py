@@ -18,7 +18,8 @@ from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behi
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import RidgeFit
-from streamrff.methods.ridge.penalty import ValidationCurve, gcv_error
+from streamrff.methods.ridge.penalty import gcv_error
+from streamrff.methods.ridge.scorecards import ValidationCurve
 from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, Lattice
 from streamrff.methods.ridge.sums import RidgeTotals
 

@@ -7,11 +7,12 @@ their own losses take its place. If each rung costs a solve, ``walk`` visits onl
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from streamrff.methods.ridge.problem import Problem
+from streamrff.methods.ridge.scorecards import ValidationCurve
 
 # Generalised cross-validation tends to 0 / 0 as the degrees of freedom reach the rows.
 MOST_DOF_SHARE = 0.98
@@ -20,20 +21,6 @@ _MOST_RUNGS = 9
 _AGAINST_GCV, _AGAINST_PRIOR = 2.0, 0.5
 # A change that the sums show counts beyond this share of the loss, so that a few rows move nothing.
 _UNCHANGED = 5e-3
-
-
-class ValidationCurve(NamedTuple):
-    """What some validation rows showed, as arrays of (rungs, targets). A scorecard keeps it."""
-
-    levels: np.ndarray  # the logarithm of alpha over a row's weight, which decay leaves as it is
-    errors: np.ndarray  # their mean loss; 0 where they agreed with GCV
-    excess: np.ndarray  # the part of that which is clearly above the best rung's
-    overruled: np.ndarray  # 1 where the sums have no say for these rows, else 0
-    by_sums: np.ndarray  # what the sums showed then, where only a change in that counts
-
-    def at(self, levels: np.ndarray) -> np.ndarray:
-        own = self.levels[:, 0]
-        return np.apply_along_axis(lambda values: np.interp(levels, own, values), 1, self)
 
 
 def walk(cost: Callable[[int], float], margin: float = 0.0) -> int:

@@ -6,7 +6,7 @@ A model's choices, scores and intervals are those of its cards, weighted by thei
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,22 @@ from streamrff.methods.ridge.pseudo_samples import subsample
 _MOST_CARDS = 8
 # The fields of a ``Solution`` that a card keeps.
 SCORES = "score", "linear_score", "fitted_error", "left_out_error", "noise", "figures"
+
+
+class ValidationCurve(NamedTuple):
+    """What some validation rows showed, as arrays of (rungs, targets). A scorecard keeps it."""
+
+    levels: np.ndarray  # the logarithm of alpha over a row's weight, which decay leaves as it is
+    errors: np.ndarray  # their mean loss; 0 where they agreed with GCV
+    excess: np.ndarray  # the part of that which is clearly above the best rung's
+    overruled: np.ndarray  # 1 where the sums have no say for these rows, else 0
+    by_sums: np.ndarray  # what the sums showed then, where only a change in that counts
+
+    def at(self, levels: np.ndarray) -> np.ndarray:
+        own = self.levels[:, 0]
+        curve = np.apply_along_axis(lambda values: np.interp(levels, own, values), 1, self)
+        curve[0] = levels[:, None]
+        return curve
 
 
 @record
@@ -82,13 +98,23 @@ def pool_cards(cards: Sequence[Scorecard]) -> Scorecard:
         sum(weights),
         max(card.n_rows for card in cards),
         weighted_mean(weights, [card.scores for card in cards]),
-        weighted_mean(weights, [card.choices for card in cards]),
+        weighted_mean(weights, _on_one_ladder([card.choices for card in cards])),
         weighted_mean(weights, [card.gcv for card in cards]),
         mix_spreads(spreads) if spreads else None,
         pool_pseudo_samples(cards),
         any(card.is_given for card in cards),
         _pool_rows([(card.weight, card.anchors) for card in cards]),
     )
+
+
+def _on_one_ladder(choices: list[dict[str, np.ndarray]]) -> list[dict[str, np.ndarray]]:
+    """With each validation curve at the last one's penalties, as every solve has its own."""
+    curves = {
+        i: ValidationCurve(*c["penalties"]) for i, c in enumerate(choices) if "penalties" in c
+    }
+    for i, curve in curves.items():
+        choices[i] = choices[i] | {"penalties": curve.at(curves[max(curves)].levels[:, 0])}
+    return choices
 
 
 def pool_pseudo_samples(cards: Sequence[Scorecard]) -> Block:
