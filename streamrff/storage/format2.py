@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from streamrff.backends.cpu.cells import solve_cells
 from streamrff.core.records import record
 from streamrff.core.saved import add
 from streamrff.core.schema import Fields
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.summary import Summary
-from streamrff.methods.ridge.cells.local_models import LocalModels, choices_behind
+from streamrff.methods.ridge.cells.local_models import LocalModels
+from streamrff.methods.ridge.cells.sums import CellTotals
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.outputs import RidgeFit
@@ -22,6 +24,10 @@ from streamrff.methods.ridge.penalty import gcv_error
 from streamrff.methods.ridge.scorecards import ValidationCurve
 from streamrff.methods.ridge.solvers.lattice import FALLBACK_FEATURES, Lattice
 from streamrff.methods.ridge.sums import RidgeTotals
+from streamrff.methods.ridge.validation import validation_rows
+
+# The penalties that its cells chose among.
+_CELL_ALPHAS = (0.02, 0.3, 4.0)
 
 
 @record
@@ -51,15 +57,18 @@ def upgrade(name: str, fields: Fields) -> tuple[str, Fields]:
             fields = _with_targets(fields)
         case "ridge-design":
             fields = _with_fallback(fields)
+            if fields.get("learning"):  # it named the kernel that the features started from
+                fields["tuning"] = replace(fields["tuning"], kernel=None, bandwidth=None)
         case "checkpoint":  # the steps of conjugate gradients are taken anew
             fields["passes"] = list(takewhile(_is_no_step, fields["passes"]))
         case "model":
             values = fields["summary"].values
             fields["has_rows"] = "withheld" not in values
             if fields["has_rows"] and "ridge" in values:
-                parts = fields["solution"], fields["setup"].design, values["ridge"]
-                fields["solution"] = _with_choices(*parts)
-                design = _with_thinned_updates(parts[1], fields["n_read"])
+                parts = fields["setup"].design, values["ridge"]
+                fit = _with_left_out(fields["solution"], *parts)
+                fields["solution"] = _with_choices(fit, *parts)
+                design = _with_subsampled_updates(parts[0], fields["n_read"])
                 fields["setup"] = replace(fields["setup"], design=design)
     return name, fields
 
@@ -92,11 +101,11 @@ def _with_fallback(design: Fields) -> Fields:
     return design | {"solver": solver}
 
 
-def _with_thinned_updates(design: RidgeDesign, n_read: int) -> RidgeDesign:
+def _with_subsampled_updates(design: RidgeDesign, n_read: int) -> RidgeDesign:
     """Newton's squared loss now sums every row of an update, so these cannot be summed alike."""
     solver = design.solver
-    was_thinned = not solver.is_exact and solver.loss.is_quadratic and design.learning is None
-    return replace(design, moved_at=n_read) if was_thinned else design
+    was_subsampled = not solver.is_exact and solver.loss.is_quadratic and design.learning is None
+    return replace(design, moved_at=n_read) if was_subsampled else design
 
 
 def _validation_curve(found: Any, design: RidgeDesign, totals: RidgeTotals) -> ValidationCurve:
@@ -112,6 +121,35 @@ def _validation_curve(found: Any, design: RidgeDesign, totals: RidgeTotals) -> V
     return ValidationCurve(levels, none, excess, overruled, none)
 
 
+def _cell_choices(local: LocalModels, totals: CellTotals) -> np.ndarray:
+    """The penalties and the weights that turn these sums into those models, by least squares."""
+    bandwidths, count = [one.bandwidth for one in local.cells.partitions], len(local.cells.level)
+    alphas, weights = [], list[float]()
+    for scale in sorted(set(bandwidths)):
+        first, tried = bandwidths.index(scale), []
+        sums, coef = totals.sums[first][:64], local.coef[first][:64].ravel().astype(np.float64)
+        for alpha in _CELL_ALPHAS:
+            parts = [solve_cells(sums, alpha, np.kron(one, np.eye(count))) for one in np.eye(2)]
+            A = np.reshape(parts, (2, -1)).T / bandwidths.count(scale)
+            own = np.linalg.lstsq(A, coef)[0]
+            tried.append((np.linalg.norm(A @ own - coef), alpha, own))
+        _, alpha, own = min(tried, key=lambda trial: trial[0])
+        alphas.append(alpha)
+        weights.extend(own)
+    return np.r_[alphas, weights, local.shrink]
+
+
+def _with_left_out(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> RidgeFit:
+    """The first files kept only the mean squares of the validation rows' errors."""
+    found = fit.solution
+    if found.left_out is not None or totals.classes is not None:
+        return fit
+    rows = validation_rows(design, totals, 1.0)[0]
+    growth = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
+    answers = rows.y - growth * (rows.y - fit.predictor(rows.X).reshape(rows.y.shape))
+    return replace(fit, solution=replace(found, left_out=answers))
+
+
 def _with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> RidgeFit:
     """Those that the validation rows made, for their scorecard."""
     found, choices, gcv = fit.solution, {}, None
@@ -120,7 +158,7 @@ def _with_choices(fit: RidgeFit, design: RidgeDesign, totals: RidgeTotals) -> Ri
     if found.calibration is not None:
         choices["calibration"] = np.log(found.calibration.slopes)
     if isinstance(found.local, LocalModels):
-        choices["cells"] = choices_behind(found.local, totals.equations.cells)
+        choices["cells"] = _cell_choices(found.local, totals.equations.cells)
     elif design.learning is None and design.solver.loss.is_quadratic and design.coding is None:
         error = gcv_error(found.fitted_error, found.degrees_of_freedom, 1.0, totals.effective_rows)
         gcv = np.array([error, error, 0 * error])

@@ -80,15 +80,13 @@ def without_sample(
 def _scorecard(
     design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, problem: Problem, encoding: Encoding
 ) -> Scorecard:
-    found, answers = fit.solution, fit.solution.left_out
+    found = fit.solution
     if found.tested is not None and not np.array_equal(found.tested, problem.indices):
         problem = problem.on(found.tested)
     rows = replace(problem.validation_rows, weight=problem.importance)
-    if answers is None and totals.classes is None and rows:  # the first files kept mean squares
-        more = np.sqrt(found.left_out_error / np.maximum(found.fitted_error, 1e-300))
-        answers = rows.y - more * (rows.y - fit.predictor(rows.X).reshape(rows.y.shape))
     exposure = problem.validation_rows.weights  # 0 for the user's own rows
-    card = scorecard(fit, rows, answers, encoding, np.where(exposure > 0, exposure, rows.weights))
+    exposure = np.where(exposure > 0, exposure, rows.weights)
+    card = scorecard(fit, rows, found.left_out, encoding, exposure)
     sample = totals.sample.rows()
     if design.coding is None:
         sample = Block(sample.X, None, sample.weight)

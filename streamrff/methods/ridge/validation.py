@@ -26,6 +26,25 @@ def coded(rows: Block, totals: RidgeTotals) -> Block:
     return rows if totals.classes is None else replace(rows, y=code_labels(rows.y, totals.classes))
 
 
+def validation_rows(
+    design: RidgeDesign, totals: RidgeTotals, share: float
+) -> tuple[Block, np.ndarray]:
+    """The user's, or else sampled ones if those have a ``share``; and each one's importance."""
+    if given := design.coded_like(design.validation, totals.classes):
+        # They were not fitted, so there is nothing to leave out.
+        return replace(given, weight=np.zeros(len(given))), given.weights
+    sample = totals.sample
+    if share and sample.kept is not None and sample.keys is not None:
+        is_unseen = uniform_hash(sample.kept.position, design.seed) < design.tuning.unseen_below
+        order = np.flatnonzero(is_unseen)[np.argsort(sample.keys[is_unseen], kind="stable")]
+        if totals.past is None or len(order) >= FEWEST_ROWS:
+            rows = coded(sample.kept[order], totals)
+            # Priority sampling keeps a light row with probability weight * threshold.
+            return rows, np.maximum(rows.weights, 0 if sample.complete else 1 / sample.keys.max())
+    none = Block(np.empty((0, design.columns.n_columns)), np.empty((0, totals.n_targets)))
+    return none, np.empty(0)
+
+
 def pose(settings: RidgeSettings, design: RidgeDesign, totals: RidgeTotals) -> Problem:
     """Tested on the user's rows, or else on those since the last solve, if they are enough."""
     sample, past, share = totals.sample, totals.past, 1.0
@@ -37,18 +56,7 @@ def pose(settings: RidgeSettings, design: RidgeDesign, totals: RidgeTotals) -> P
         earlier = tuple(zip((1 - share) * past.shares, past.cards, strict=True))
     elif design.backtest is not None:
         share, earlier = 0.0, ((1.0, design.backtest.card),)
-    rows = Block(np.empty((0, design.columns.n_columns)), np.empty((0, totals.n_targets)))
-    importance = np.empty(0)
-    if given := design.coded_like(design.validation, totals.classes):
-        # They were not fitted, so there is nothing to leave out.
-        rows, importance = replace(given, weight=np.zeros(len(given))), given.weights
-    elif share and sample.kept is not None and sample.keys is not None:
-        is_unseen = uniform_hash(sample.kept.position, design.seed) < design.tuning.unseen_below
-        order = np.flatnonzero(is_unseen)[np.argsort(sample.keys[is_unseen], kind="stable")]
-        if past is None or len(order) >= FEWEST_ROWS:
-            rows = coded(sample.kept[order], totals)
-            # Priority sampling keeps a light row with probability weight * threshold.
-            importance = np.maximum(rows.weights, 0 if sample.complete else 1 / sample.keys.max())
+    rows, importance = validation_rows(design, totals, share)
     return Problem(
         features=design.features,
         columns=design.columns,

@@ -130,21 +130,3 @@ def _are_outvoted(problem: Problem, answers: np.ndarray) -> bool:
         return False
     own = np.average(np.square(problem.validation_rows.y - answers), 0, problem.importance)
     return bool(own.sum() > _FAR * np.sum(usual))
-
-
-def choices_behind(local: LocalModels, totals: CellTotals) -> np.ndarray:
-    """The penalties and the weights that turn these sums into those models, by least squares."""
-    bandwidths, count = [one.bandwidth for one in local.cells.partitions], len(local.cells.level)
-    alphas, weights = [], list[float]()
-    for scale in sorted(set(bandwidths)):
-        first, tried = bandwidths.index(scale), []
-        sums, coef = totals.sums[first][:64], local.coef[first][:64].ravel().astype(np.float64)
-        for alpha in _ALPHAS:
-            parts = [solve_cells(sums, alpha, np.kron(one, np.eye(count))) for one in np.eye(2)]
-            A = np.reshape(parts, (2, -1)).T / bandwidths.count(scale)
-            own = np.linalg.lstsq(A, coef)[0]
-            tried.append((np.linalg.norm(A @ own - coef), alpha, own))
-        _, alpha, own = min(tried, key=lambda trial: trial[0])
-        alphas.append(alpha)
-        weights.extend(own)
-    return np.r_[alphas, weights, local.shrink]

@@ -62,9 +62,9 @@ class Tuning:
         return self.bandwidths is not None
 
     def __str__(self) -> str:
-        chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
-        if self.kernel is None or "learnt phases" in chosen:
+        if self.kernel is None:
             return "learnt phases"
+        chosen = [step.name for step in self.steps if step.kept and step.name != "bandwidth"]
         names = " + ".join(type(term).__name__ for term in self.kernel.parts)
         is_one = isinstance(self.bandwidth, float) and math.isfinite(self.bandwidth)
         width = f", bandwidth {self.bandwidth:.3g}" if is_one else ""

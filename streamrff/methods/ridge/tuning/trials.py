@@ -12,6 +12,7 @@ from streamrff.core.scaling import Scaling
 from streamrff.core.statistics.scatter import FLOAT32_ERROR
 from streamrff.methods.ridge.equations import RidgePath
 from streamrff.methods.ridge.least_squares import WORTH_FLOAT64
+from streamrff.methods.ridge.penalty import gcv_error
 from streamrff.methods.ridge.tuning.holdout import Fold
 from streamrff.methods.ridge.tuning.search import KernelSpec, Trial, marginal_likelihood
 
@@ -44,7 +45,7 @@ class FeatureTrials:
         usable = used <= max(_MOST_DOF_SHARE, used[-1])
         used, count = used.clip(max=_MOST_DOF_SHARE), held
         if not self.fold.is_apart:
-            gcv = path.residuals(alphas).sum(axis=1) / total / (1 - used) ** 2
+            gcv = gcv_error(path.residuals(alphas).sum(axis=1), used, total, 1.0)
             errors, count = (held * errors + n * gcv) / (held + n), held + n
         errors = np.where(usable, errors * (1 - used) / (1 - used / self.growth), np.inf)
         best = np.flatnonzero(errors <= 1.001 * errors.min())[-1]  # of near equals, the smoothest
