@@ -12,7 +12,7 @@ from streamrff.export.graph import Value
 from streamrff.methods.ridge.cells.local_models import LocalModels
 from streamrff.methods.ridge.cells.partition import Partition
 from streamrff.methods.ridge.effects import RandomEffects
-from streamrff.methods.ridge.fallbacks import Later, Unknown
+from streamrff.methods.ridge.fallbacks import LaterTimes, NewEntities
 from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.revision.offsets import Offsets
 
@@ -36,8 +36,8 @@ def _(predictor: Predictor, X: Value) -> Value:
         scores += traced(predictor.local, X, scores)
     if predictor.extrapolation is not None:
         scores = traced(predictor.extrapolation, X, scores)
-    for takes, other in predictor.fallbacks:
-        scores = _switched(traced(takes, X), other, X, scores)
+    for gate, other in predictor.fallbacks:
+        scores = _switched(traced(gate, X), other, X, scores)
     return scores
 
 
@@ -46,12 +46,12 @@ def _switched(taken: Value, other: Predictor, X: Value, usual: Value) -> Value:
 
 
 @traced.register
-def _(later: Later, X: Value) -> Value:
+def _(later: LaterTimes, X: Value) -> Value:
     return X.take(later.clock.columns) @ np.array(later.clock.days)[:, None] > later.end
 
 
 @traced.register
-def _(unknown: Unknown, X: Value) -> Value:
+def _(unknown: NewEntities, X: Value) -> Value:
     key: Any = np.uint64(0)
     bits = _float32_bits(X.take(unknown.entities.columns))
     for i in range(len(unknown.entities.columns)):

@@ -10,7 +10,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from streamrff.engine.rows import is_stream
 from streamrff.methods.ridge.evaluation import score_of
-from streamrff.methods.ridge.fallbacks import Switch, parts_of
+from streamrff.methods.ridge.fallbacks import Switch, designs_of
 from streamrff.methods.ridge.method import Ridge
 from streamrff.methods.ridge.uncertainty import deviation, interval, without_exposure
 from streamrff.models.base import result
@@ -31,13 +31,13 @@ def _switched(
     """The ``functions`` of a design, its totals and its fit. Fallbacks answer for their rows."""
     intercept = state.settings.method.fit_intercept
     fits = state.solution, *state.solution.fallbacks
-    parts = zip(parts_of(state.design).items(), fits, strict=True)
+    parts = zip(designs_of(state.design).items(), fits, strict=True)
     found, *others = (
         functions(d, state.summary.values[name], fit, intercept) for (name, d), fit in parts
     )
     for fallback, own in zip(state.design.fallbacks, others, strict=True):
-        takes = partial(without_exposure, fallback.takes) if exposed else fallback.takes
-        found = [Switch(usual, takes, f) for usual, f in zip(found, own, strict=True)]
+        gate = partial(without_exposure, fallback.gate) if exposed else fallback.gate
+        found = [Switch(usual, gate, f) for usual, f in zip(found, own, strict=True)]
     return found
 
 

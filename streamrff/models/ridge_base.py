@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from streamrff.core.statistics.summary import Summary
+from streamrff.methods.ridge.arithmetic import ridge_without
 from streamrff.methods.ridge.diagnosis import diagnose
-from streamrff.methods.ridge.fallbacks import parts_of
+from streamrff.methods.ridge.fallbacks import designs_of
 from streamrff.methods.ridge.outputs import importances
 from streamrff.methods.ridge.problem import Solution
 from streamrff.methods.ridge.redaction import without_sample
 from streamrff.methods.ridge.tuning.search import Tuning
-from streamrff.methods.ridge.updating import ridge_without
 from streamrff.models.base import fit_all, result
 from streamrff.models.downdate import Downdatable
 from streamrff.models.evaluation import evaluate
@@ -35,7 +35,7 @@ def _importances(state: State) -> np.ndarray:
 
 
 def _validated_on(state: State) -> str:
-    design = next((one.design for one in state.design.fallbacks if one.speaks), state.design)
+    design = next((one.design for one in state.design.fallbacks if one.is_reported), state.design)
     if design.backtest is not None:
         return design.backtest.rows
     cards = past.cards if (past := state.summary.values["ridge"].past) else ()
@@ -203,7 +203,7 @@ class RidgeModel(Downdatable, Exportable):
         if not (place and (past := values["ridge"].past) and past.n_rows >= place[1]):
             values = self._solved().summary.values  # for the other rows' scorecard
         left = {}
-        for name, part in parts_of(design).items():
+        for name, part in designs_of(design).items():
             # What was validated with these rows in the model no longer holds.
             cards = values[name].past.cards
             earlier = [card for card in cards if not place or card.n_rows <= place[1]]

@@ -17,7 +17,7 @@ X, Y = blobs(40_000)
 )
 @pytest.mark.parametrize("known_length", [True, False])
 def test_every_full_read_counts(solver, sample_rows, expected, known_length, monkeypatch):
-    monkeypatch.setattr("streamrff.methods.ridge.choice.start_rows", lambda *_: len(X))
+    monkeypatch.setattr("streamrff.methods.ridge.kernel_design.start_rows", lambda *_: len(X))
     reads = []
 
     def count(block):

@@ -14,7 +14,8 @@ from sklearn.metrics import log_loss, r2_score
 
 import streamrff as sr
 from streamrff.methods.ridge.cells import design as cell_design
-from streamrff.methods.ridge.learning import choice, ensemble
+from streamrff.methods.ridge.learning import design as learning
+from streamrff.methods.ridge.learning import ensemble
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS
 from streamrff.storage.store import Store
 from tests.estimators import blobs
@@ -123,13 +124,13 @@ def test_cells_gain_from_rows_that_the_sample_lacks_and_lie_along_columns_only_t
             trained.append(ensemble.train_ensemble(replace(data, fresh=()), *others))
         return trained[0]
 
-    monkeypatch.setattr(choice, "train_ensemble", on_the_sample)
+    monkeypatch.setattr(learning, "train_ensemble", on_the_sample)
     (X, y, _), (new, _, truth) = ripples(200_000), ripples(5000, 1)
     with dask.config.set({"streamrff.sample-rows": 20_000}):
         whole = ridge(n_features=256).fit(X, y)
         monkeypatch.setattr(cell_design, "choose_coordinates", lambda cells, *_: cells.coordinates)
         in_the_metric = ridge(n_features=256).fit(X, y)
-        monkeypatch.setattr(choice, "design_cells", lambda *_: None)
+        monkeypatch.setattr(learning, "design_cells", lambda *_: None)
         without = ridge(n_features=256).fit(X, y)
     assert "local models" in whole.diagnose()
     assert rmse(whole, new, truth) <= rmse(in_the_metric, new, truth)
@@ -165,7 +166,7 @@ def test_a_cluster_and_a_resumed_checkpoint_give_the_same_model(client, tmp_path
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(Store, "write", dying)
             ridge(n_features=256).fit(*lazy, checkpoint=tmp_path / "saved")
-        monkeypatch.setattr(choice, "train_ensemble", None)
+        monkeypatch.setattr(learning, "train_ensemble", None)
         resumed = ridge(n_features=256).fit(*lazy, checkpoint=tmp_path / "saved")
     assert remote.solver_ == "newton"
     np.testing.assert_allclose(resumed.predict(X), remote.predict(X), atol=2e-3)
@@ -233,7 +234,7 @@ def test_december_is_like_january_whatever_stray_dates_there_are():
 
 @pytest.mark.slow
 def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
-    monkeypatch.setattr(choice, "design_cells", lambda *_: None)  # they would find them too
+    monkeypatch.setattr(learning, "design_cells", lambda *_: None)  # they would find them too
     rng = np.random.default_rng(0)
     days, month, day = rng.normal(size=(12, 30)), *rng.integers(0, [[12], [30]], (2, 16_000))
     X, truth = np.c_[month, day, rng.normal(size=(16_000, 4))], days[month, day]
@@ -241,7 +242,7 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
     for left_out in (None, "crossed"):
         configs = [config for config in PRESETS.values() if config.name != left_out]
         monkeypatch.setattr(
-            choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
+            learning, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
         )
         errors.append(rmse(ridge().fit(X[:12_000], y), X[12_000:], truth[12_000:]))
     assert errors[0] < 0.9 * errors[1]
@@ -252,7 +253,9 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
 def test_presets_that_tie_both_get_wide_members(pace, wide, monkeypatch):
     one, trained, train = replace(PRESETS["bent"], name="one"), [], ensemble.train
     configs = replace(one, name="idle", pace=0.0), one, replace(one, name="other", pace=pace)
-    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs))
+    monkeypatch.setattr(
+        learning, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
+    )
     monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
 
     def from_one_seed(data, configs, workers):

@@ -17,7 +17,8 @@ import streamrff as sr
 from streamrff.backends.cpu.backend import CpuBackend
 from streamrff.core import budget
 from streamrff.engine import pilot, progress, sampling
-from streamrff.methods.ridge.learning import choice, ensemble, examples, training
+from streamrff.methods.ridge.learning import design as learning
+from streamrff.methods.ridge.learning import ensemble, examples, training
 from streamrff.methods.ridge.method import Ridge
 from streamrff.models import setup as choosing
 from streamrff.storage.store import Store
@@ -35,7 +36,9 @@ def ridge(**settings):
 @pytest.fixture(autouse=True)
 def two_members(monkeypatch):
     configs = list(ensemble.PRESETS.values())[1:3]
-    monkeypatch.setattr(choice, "train_ensemble", partial(ensemble.train_ensemble, configs=configs))
+    monkeypatch.setattr(
+        learning, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
+    )
 
 
 @pytest.fixture
@@ -81,7 +84,7 @@ def test_a_stretch_of_shards_is_that_of_their_rows_end_to_end(start, count):
 
 
 def test_a_class_and_a_range_that_only_the_workers_see_are_learnt(monkeypatch):
-    monkeypatch.setattr(choice, "_ROWS_HERE", (1000, 1000))
+    monkeypatch.setattr(learning, "_ROWS_HERE", (1000, 1000))
     labels = np.where(X[:, 0] > 0, "high", "low").astype(object)
     labels[[11, 22, 33]] = "a", "b", "c"
     design = (

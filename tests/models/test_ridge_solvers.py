@@ -9,7 +9,7 @@ from sklearn.kernel_ridge import KernelRidge as ExactRidge
 from sklearn.metrics import r2_score
 
 import streamrff as sr
-from streamrff.methods.ridge import choice
+from streamrff.methods.ridge import kernel_design
 from streamrff.methods.ridge.solvers import cg as cg_solver
 from streamrff.methods.ridge.solvers import toeplitz_system
 from streamrff.methods.ridge.solvers.iteration import Stop
@@ -54,7 +54,7 @@ def test_n_passes_counts_every_read():
 def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fit(monkeypatch):
     (X, y), (new, truth) = rows(6000, 4), rows(1000, 4, seed=1)
     direct = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
-    for module in (choice, cg_solver):  # a real shortage takes gigabytes
+    for module in (kernel_design, cg_solver):  # a real shortage takes gigabytes
         monkeypatch.setattr(module, "most_features", lambda memory: 500)
     monkeypatch.setattr(cg_solver, "MOST_COLUMNS", 400)
     cg = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)

@@ -113,7 +113,7 @@ class Solver(ABC):
 
 
 @record
-class Learning:
+class TrainingReport:
     """How the phases were learnt."""
 
     n_rows: int
@@ -144,7 +144,7 @@ class RidgeDesign:
     coding: ClassCoding | None
     seed: int
     sample_rows: int  # kept for validation and calibration
-    learning: Learning | None = None
+    learning: TrainingReport | None = None
     validation: Block | None = None  # the user's own rows, encoded
     extrapolation: Any = None  # only from format 2: see ``storage/frozen.py``
     moved_at: int = 0  # rows before this position were summed under another design
@@ -155,7 +155,7 @@ class RidgeDesign:
     @property
     def identity(self) -> Any:
         sizes = self.compares, self.sample_rows, self.seed
-        others = [(one.takes, one.design.identity) for one in self.fallbacks]
+        others = [(one.gate, one.design.identity) for one in self.fallbacks]
         return self.features, self.solver.identity, self.columns, self.coding, sizes, *others
 
     def coded(self, rows: Block) -> tuple[Block, np.ndarray | None]:

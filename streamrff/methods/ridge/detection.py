@@ -26,7 +26,7 @@ _FEWEST_TIMES, _FEWEST_ENTITIES = 8, 40
 _REPEATED_SHARE, _REPEATS = 0.7, 3
 # Cohen's kappa among an entity's rows: of a column that is the entity's own, and of one that
 # narrows down which entity a row is of. The second must also exceed this many standard errors.
-FIXED, _TELLING, _STANDARD_ERRORS = 0.95, 0.02, 5.0
+FIXED, _INFORMATIVE, _STANDARD_ERRORS = 0.95, 0.02, 5.0
 # An entity is known by up to this many columns, of which this many more numbers follow.
 _MOST_KEYS, _ATTRIBUTES = 4, 2
 # Neighbours differ in those by at least this share of what any two entities do.
@@ -130,10 +130,12 @@ def find_entities(
             if (is_marked or is_named) and shared >= least:
                 return Entities(tuple(np.flatnonzero(fixed).tolist()), seed), shared
             error = np.sqrt(chance / np.maximum(1 - chance, 0.1) / len(pairs[0]))
-            telling = ~fixed & timeless & (kappa > np.maximum(_TELLING, _STANDARD_ERRORS * error))
-            if is_marked or not telling.any():
+            informative = (
+                ~fixed & timeless & (kappa > np.maximum(_INFORMATIVE, _STANDARD_ERRORS * error))
+            )
+            if is_marked or not informative.any():
                 break
-            keys.append(int(np.argmin(np.where(telling, chance, np.inf))))
+            keys.append(int(np.argmin(np.where(informative, chance, np.inf))))
     return None
 
 

@@ -16,7 +16,7 @@ from streamrff.methods.holdout import BACKTEST_ROWS, Key
 from streamrff.methods.method import SolveContext
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.detection import FIXED, Clock, Entities, find_clock, find_entities
-from streamrff.methods.ridge.learning.terms import without_strays
+from streamrff.methods.ridge.learning.terms import without_outliers
 from streamrff.methods.sample import LargeSample
 
 Rows = Callable[[np.ndarray], np.ndarray]
@@ -26,7 +26,7 @@ _FEWEST_ROWS = 200
 
 
 @record
-class Later:
+class LaterTimes:
     """Tells the rows that come after the data."""
 
     clock: Clock
@@ -37,7 +37,7 @@ class Later:
 
 
 @record
-class Unknown:
+class NewEntities:
     """Tells the rows of entities that the sample did not have."""
 
     entities: Entities
@@ -50,9 +50,9 @@ class Unknown:
 
 @record
 class Fallback:
-    takes: Later | Unknown
+    gate: LaterTimes | NewEntities  # tells the rows that it answers for
     design: RidgeDesign
-    speaks: bool  # its scores are the ones that the model reports
+    is_reported: bool  # its scores are the ones that the model reports
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,12 @@ class Switch:
     """A function of rows that leaves some of them to another."""
 
     usual: Rows
-    takes: Rows
+    gate: Rows
     other: Rows
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         out = self.usual(X)
-        if len(rows := np.flatnonzero(self.takes(X))):
+        if len(rows := np.flatnonzero(self.gate(X))):
             out[rows] = self.other(X[rows])
         return out
 
@@ -82,14 +82,14 @@ class _Reader:
         return self.function(np.where(np.isfinite(X), X, self.encoding.fill))
 
 
-def noticed(
+def detect_gates(
     design: RidgeDesign, sample: LargeSample, encoding: Encoding
-) -> list[tuple[Key, Later | Unknown, bool]]:
+) -> list[tuple[Key, LaterTimes | NewEntities, bool]]:
     """For each fallback, its key and all but its design. A later one takes rows from an earlier."""
     rows = encoding.encode(sample.some(BACKTEST_ROWS), sample.lenient)[0]
     if not sample.use.unsaid or len(rows) < _FEWEST_ROWS:
         return []
-    found: list[tuple[Key, Later | Unknown, bool]] = []
+    found: list[tuple[Key, LaterTimes | NewEntities, bool]] = []
     unsaid, clock = sample.use.unsaid, find_clock(rows.X, encoding)
     repeated = (
         find_entities(design.coded(rows)[0], encoding, clock, sample.seed)
@@ -105,23 +105,25 @@ def noticed(
 
     if clock is not None:
         key = Key("time", names(clock.columns), reader=_Reader(encoding, clock))
-        found.append((key, Later(clock, float(without_strays(clock(rows.X)).max())), not by_entity))
+        found.append(
+            (key, LaterTimes(clock, float(without_outliers(clock(rows.X)).max())), not by_entity)
+        )
     if repeated is not None:
         entities = repeated[0]
         key = Key("groups", names(entities.columns), reader=_Reader(encoding, entities))
-        found.append((key, Unknown(entities, np.unique(entities(rows.X))), by_entity))
+        found.append((key, NewEntities(entities, np.unique(entities(rows.X))), by_entity))
     return found
 
 
-def parts_of(design: RidgeDesign) -> dict[str, RidgeDesign]:
+def designs_of(design: RidgeDesign) -> dict[str, RidgeDesign]:
     """The model's own design and those of its fallbacks, by the names of their sums."""
     others = {f"ridge-{i}": one.design for i, one in enumerate(design.fallbacks, 1)}
     return {"ridge": design, **others}
 
 
-def solvings_of(context: SolveContext) -> Iterator[SolveContext]:
+def fallback_contexts(context: SolveContext) -> Iterator[SolveContext]:
     """One for each fallback, as if it were a model by itself. What is done to it is kept."""
-    for index, (name, design) in enumerate(list(parts_of(context.design).items())[1:]):
+    for index, (name, design) in enumerate(list(designs_of(context.design).items())[1:]):
         summary = replace(context.summary, values={"ridge": context.summary.values[name]})
         yield (own := replace(context, design=design, summary=summary, reread=None))
         fallbacks = list(context.design.fallbacks)

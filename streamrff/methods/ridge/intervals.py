@@ -77,7 +77,7 @@ class NoiseScale:
 
 
 @record
-class Spread:
+class ErrorQuantiles:
     """The quantiles of each target's scaled errors."""
 
     scales: tuple[NoiseScale, ...]  # for each target, or none
@@ -86,10 +86,10 @@ class Spread:
     quantiles: np.ndarray  # (targets, bands, levels)
     n_rows: float  # the effective number that they are from
     # For counts or rates that can be 0: the least of the others; and whether all are whole.
-    grain: float = 0.0
+    least_positive: float = 0.0
     is_whole: bool = False
     # For rates: that of rate times exposure, whose last column is the exposure's logarithm.
-    totals: "Spread | None" = None
+    totals: "ErrorQuantiles | None" = None
 
     def ends(self, coverage: float) -> list[np.ndarray]:
         """The low and the high ones, for each target and band."""
@@ -106,7 +106,7 @@ class Spread:
             for level in (tail, 1 - tail)
         ]
 
-    def stretched(self, factor: np.ndarray, squares: np.ndarray) -> "Spread":
+    def stretched(self, factor: np.ndarray, squares: np.ndarray) -> "ErrorQuantiles":
         """For errors whose mean ``squares`` are now so many times what they were.
 
         Where most of the error has gone, as with rows that were taken out, so has its shape.
@@ -124,8 +124,8 @@ class Spread:
 @dataclass(frozen=True)
 class IntervalEnd:
     predict: Rows
-    growth: Rows  # of the error, for rows beyond the data
-    spread: Spread
+    inflation: Rows  # of the error, for rows beyond the data
+    spread: ErrorQuantiles
     ends: np.ndarray
     side: int
     least: float
@@ -137,10 +137,12 @@ class IntervalEnd:
         offset = np.stack([*map(np.interp, columns, self.spread.centers, self.ends)], axis=1)
         for target, scale in enumerate(self.spread.scales):
             offset[:, target] *= scale(X, columns[target][:, None])
-        wider = np.where((offset > 0) == self.side, self.growth(X).reshape(len(X), -1), 1.0)
+        wider = np.where((offset > 0) == self.side, self.inflation(X).reshape(len(X), -1), 1.0)
         end = np.maximum(predicted + (offset * wider).reshape(predicted.shape), self.least)
-        if self.spread.grain:  # an end just above 0 would shut out the commonest outcome
-            is_slight = (end < self.spread.grain / 2) & (predicted < self.spread.grain)
+        if self.spread.least_positive:  # an end just above 0 would shut out the commonest outcome
+            is_slight = (end < self.spread.least_positive / 2) & (
+                predicted < self.spread.least_positive
+            )
             end[is_slight | (predicted < self.zero_below)] = 0.0
         if not self.spread.is_whole:
             return end
@@ -150,9 +152,9 @@ class IntervalEnd:
         return np.minimum(np.ceil(end), np.rint(predicted))
 
 
-def fit_spread(
+def fit_quantiles(
     rows: Block, left_out: np.ndarray, is_code: np.ndarray, *, is_count: bool, units: Any = None
-) -> Spread:
+) -> ErrorQuantiles:
     """Rows of one of the ``units`` err together, so they tell little more than one of them."""
     errors, weight = rows.y - left_out, rows.weights / rows.weights.mean()
     scales: tuple[NoiseScale, ...] = ()
@@ -186,16 +188,18 @@ def fit_spread(
             found = [sign * _conformal(sign * some, w, tails[own]) for some, w in bands]
             ends[side][..., own] = np.einsum("tbc,btl->tcl", mixing, found)
     quantiles = np.sort(np.concatenate(list(ends), axis=-1), axis=-1)
-    spread = Spread(scales, centers, np.r_[tails, 1 - tails[::-1]], quantiles, count)
+    spread = ErrorQuantiles(scales, centers, np.r_[tails, 1 - tails[::-1]], quantiles, count)
     if not is_count:
         return spread
-    grain = rows.y[rows.y > 0].min() if rows.y.any() and not rows.y.all() else 0.0
+    least_positive = rows.y[rows.y > 0].min() if rows.y.any() and not rows.y.all() else 0.0
     return replace(
-        spread, grain=float(grain), is_whole=np.allclose(rows.y, np.rint(rows.y), 1e-6, 0)
+        spread,
+        least_positive=float(least_positive),
+        is_whole=np.allclose(rows.y, np.rint(rows.y), 1e-6, 0),
     )
 
 
-def mix_spreads(parts: Sequence[tuple[float, Spread]]) -> Spread:
+def mix_quantiles(parts: Sequence[tuple[float, ErrorQuantiles]]) -> ErrorQuantiles:
     """Of errors that come from each with these weights. The best known lends its noise scales."""
     lead = max(parts, key=lambda part: part[0] * part[1].n_rows)[1]
     if len(parts) == 1:

@@ -60,7 +60,7 @@ class Loss(ABC):
     def scaled_to(self, residuals: np.ndarray, weight: np.ndarray) -> Self:
         return self
 
-    def is_wild(self, residuals: np.ndarray) -> np.ndarray:
+    def is_outlier(self, residuals: np.ndarray) -> np.ndarray:
         return np.zeros(len(residuals), bool)
 
     def in_units(self, unit: np.ndarray) -> Self:
@@ -168,7 +168,7 @@ class Huber(Squared):
     name, code, is_quadratic, is_robust = "huber", network.HUBER, False, True
     # In robust standard deviations of the residuals. Gaussian noise then costs 1% more variance.
     deviations: ClassVar[float] = 2.0
-    wild: ClassVar[float] = 5.0  # widths
+    outlying: ClassVar[float] = 5.0  # widths
 
     width: tuple[float, ...] = ()
     gain: tuple[float, ...] = ()  # 1 over that share
@@ -192,8 +192,8 @@ class Huber(Squared):
         found = (tuple(part.tolist()) for part in (width, gain, np.array(self.level or level)))
         return replace(self, **dict(zip(("width", "gain", "level"), found, strict=True)))
 
-    def is_wild(self, residuals: np.ndarray) -> np.ndarray:
-        return (np.abs(residuals) > self.wild * np.array(self.width)).any(axis=1)
+    def is_outlier(self, residuals: np.ndarray) -> np.ndarray:
+        return (np.abs(residuals) > self.outlying * np.array(self.width)).any(axis=1)
 
     def in_units(self, unit: np.ndarray) -> Self:
         return replace(self, width=tuple((self.width / unit).tolist()))
@@ -240,7 +240,7 @@ class Quantile(Huber):
     That is a narrow Huber loss, tilted. It adds uniform noise of that width to the targets.
     """
 
-    name, deviations, wild = "quantile", 0.1, 1e4
+    name, deviations, outlying = "quantile", 0.1, 1e4
 
     quantiles: tuple[float, ...] = (0.5,)
 

@@ -17,11 +17,11 @@ from streamrff.methods.method import (
     Update,
 )
 from streamrff.methods.ridge import saved  # noqa: F401
-from streamrff.methods.ridge.choice import solver_sample_rows
 from streamrff.methods.ridge.classes import ClassCoding, check_class_weight, code_pilot
 from streamrff.methods.ridge.design import SMALL_ROWS, RidgeDesign, rounds_harmlessly
-from streamrff.methods.ridge.fallbacks import Fallback, parts_of, solvings_of
-from streamrff.methods.ridge.learning import choice as learning
+from streamrff.methods.ridge.fallbacks import Fallback, designs_of, fallback_contexts
+from streamrff.methods.ridge.kernel_design import solver_sample_rows
+from streamrff.methods.ridge.learning import design as learning
 from streamrff.methods.ridge.learning.training import least_memory
 from streamrff.methods.ridge.outputs import Predictor, RidgeFit
 from streamrff.methods.ridge.problem import Solution
@@ -51,10 +51,10 @@ class Ridge(RidgeSettings):
 
     def judged_by(self, design: RidgeDesign, rows: Block) -> RidgeDesign:
         design.solver.loss.check(rows)
-        others = [replace(one, speaks=False) for one in design.fallbacks]
+        others = [replace(one, is_reported=False) for one in design.fallbacks]
         for i, one in reversed(list(enumerate(others))):
-            if one.takes(rows.X).mean() > 0.5:
-                others[i] = Fallback(one.takes, self.judged_by(one.design, rows), True)
+            if one.gate(rows.X).mean() > 0.5:
+                others[i] = Fallback(one.gate, self.judged_by(one.design, rows), True)
                 return replace(design, fallbacks=tuple(others))
         return replace(design, validation=rows, backtest=None, fallbacks=tuple(others))
 
@@ -70,7 +70,7 @@ class Ridge(RidgeSettings):
         automatic = design.precision if extent.repeatable or design.learning else "float64"
         precision = automatic if self.precision == "auto" else self.precision
         solver = design.solver.exact() if self.solver == "direct" else design.solver
-        others = list(parts_of(design).items())[1:]
+        others = list(designs_of(design).items())[1:]
         sums = {name: self.statistics(other, extent)["ridge"] for name, other in others}
         return {"ridge": solver.statistic(design, precision, extent), **sums}
 
@@ -108,9 +108,9 @@ class Ridge(RidgeSettings):
     def solve(self, context: SolveContext) -> RidgeFit:
         found = context.design.solver.solve(context, self)
         context.notes += found.notes
-        others = tuple(self.solve(own) for own in solvings_of(context))
+        others = tuple(self.solve(own) for own in fallback_contexts(context))
         design, totals = context.design, context.summary.values["ridge"]
-        tests, target = [one.takes for one in design.fallbacks], context.encoding.target
+        tests, target = [one.gate for one in design.fallbacks], context.encoding.target
         unit = np.maximum(np.abs(found.coef).max(axis=0), 1e-300)
         basis = (found.coef / unit).astype(self._predicts_in(design, totals, found))
         bounds = None
@@ -151,10 +151,10 @@ class Ridge(RidgeSettings):
         context.summary = replace(
             context.summary, values=context.summary.values | {"ridge": totals}
         )
-        pairs = zip(solvings_of(context), solution.fallbacks, strict=True)
+        pairs = zip(fallback_contexts(context), solution.fallbacks, strict=True)
         others = tuple(self.redact(*pair) for pair in pairs)
         for one, fit in zip(design.fallbacks, others, strict=True):
-            if one.speaks:
+            if one.is_reported:
                 scores = "score", "linear_score", "figures"
                 found = replace(found, **{name: getattr(fit.solution, name) for name in scores})
         return replace(solution, solution=found, fallbacks=others)

@@ -45,8 +45,8 @@ class Predictor:
         if self.local is not None:
             out += self.local(X, out)
         out = out if self.extrapolation is None else self.extrapolation(X, out)
-        for takes, other in self.fallbacks:
-            if len(rows := np.flatnonzero(takes(X))):
+        for gate, other in self.fallbacks:
+            if len(rows := np.flatnonzero(gate(X))):
                 out[rows] = other.scores(X[rows])
         return out
 

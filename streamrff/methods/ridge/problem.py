@@ -9,7 +9,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.maps.protocol import FeatureMap
 from streamrff.core.records import record
 from streamrff.methods.ridge.calibration import Calibration
-from streamrff.methods.ridge.intervals import Spread
+from streamrff.methods.ridge.intervals import ErrorQuantiles
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.scorecards import Scorecard, weighted_mean
 
@@ -89,7 +89,7 @@ class Solution:
     notes: tuple[Warning, ...] = ()  # for the user; not saved
     local: Any = None
     figures: dict[str, Any] | None = None  # those of ``evaluate``, for rows left out
-    spread: Spread | None = None  # of their errors
+    spread: ErrorQuantiles | None = None  # of their errors
     # These last only until the scorecard is made.
     left_out: np.ndarray | None = None  # the answers for validation rows, each when left out
     tested: np.ndarray | None = None  # those rows' ``Problem.indices``

@@ -17,7 +17,7 @@ MOST_ROWS, MOST_VALUES = 2048, 2**19
 _MOST_LEVELS = 32
 
 
-def make_up(rows: Block, encoding: Encoding, seed: int) -> Block:
+def synthesise(rows: Block, encoding: Encoding, seed: int) -> Block:
     """As many rows, of the same total weight. ``rows.y`` has class labels, or is None."""
     rng, is_code = np.random.default_rng([seed, 4]), encoding.indicators
     ordered = np.sort(rows.X, axis=0)

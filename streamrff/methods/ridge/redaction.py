@@ -13,10 +13,10 @@ from streamrff.core.statistics.sample import Sample
 from streamrff.methods.ridge import pseudo_samples
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.evaluation import r_squared, score_of
-from streamrff.methods.ridge.intervals import Spread, mix_spreads
+from streamrff.methods.ridge.intervals import ErrorQuantiles, mix_quantiles
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.problem import Problem, Solution
-from streamrff.methods.ridge.scorecards import Past, Scorecard, weighted_mean
+from streamrff.methods.ridge.scorecards import Scorecard, ValidatedRows, weighted_mean
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import scorecard
 
@@ -73,7 +73,7 @@ def without_sample(
         equations=design.solver.redact(totals.equations),
         linear=None,
         sample=Sample(totals.sample.size),
-        past=Past.of(totals.n_rows, totals.weight, cards),
+        past=ValidatedRows.of(totals.n_rows, totals.weight, cards),
     )
 
 
@@ -94,14 +94,14 @@ def _scorecard(
         sample = replace(sample, weight=sample.weights**2 / design.coding.weigh(sample).weights)
     room = max(10 * FEWEST_ROWS, pseudo_samples.MOST_VALUES // encoding.n_columns)
     sample = pseudo_samples.subsample(sample, min(room, design.solver.n_pseudo_samples))
-    made_up = pseudo_samples.make_up(sample, encoding, design.seed + totals.n_rows)
+    synthetic = pseudo_samples.synthesise(sample, encoding, design.seed + totals.n_rows)
     return replace(
         card,
         n_rows=totals.n_rows,
         scores=card.scores if len(rows) or not totals.past else {},
-        pseudo_samples=made_up,
+        pseudo_samples=synthetic,
         is_given=design.validation is not None,
-        anchors=design.solver.anchors(design, made_up, totals.classes),
+        anchors=design.solver.anchors(design, synthetic, totals.classes),
     )
 
 
@@ -157,10 +157,10 @@ def _scores(cards: list[Scorecard], factors: list[np.ndarray], totals: RidgeTota
     return scores
 
 
-def _spread(cards: list[Scorecard], factors: list[np.ndarray]) -> Spread | None:
+def _spread(cards: list[Scorecard], factors: list[np.ndarray]) -> ErrorQuantiles | None:
     parts = [
         (card.weight, card.spread.stretched(factor, card.scores["left_out_error"]))
         for card, factor in zip(cards, factors, strict=True)
         if card.spread is not None
     ]
-    return mix_spreads(parts) if parts else None
+    return mix_quantiles(parts) if parts else None

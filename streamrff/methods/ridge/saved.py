@@ -12,14 +12,21 @@ from streamrff.methods.ridge import (
     losses,
     outputs,
     problem,
-    residuals,
     scorecards,
     sums,
 )
 from streamrff.methods.ridge.cells import local_models, partition
 from streamrff.methods.ridge.cells import sums as cell_sums
 from streamrff.methods.ridge.revision import offsets
-from streamrff.methods.ridge.solvers import cg, direct, lattice, newton, preconditioners, toeplitz
+from streamrff.methods.ridge.solvers import (
+    cg,
+    direct,
+    lattice,
+    newton,
+    newton_sums,
+    preconditioners,
+    toeplitz,
+)
 from streamrff.methods.ridge.tuning import search
 
 add("tuning-step", search.Step, "name error kept")
@@ -40,7 +47,7 @@ add("direct-solver", direct.Direct)
 add("cg-solver", cg.ConjugateGradients, "rate shift chosen", rows=None, expects_rows=False)
 add(
     "newton-start",
-    residuals.WarmStart,
+    newton_sums.WarmStart,
     "coef intercept probes mass n_rows loss classes alpha is_prior base",
     is_noisy=False,
 )
@@ -62,7 +69,7 @@ add(
 
 add(
     "learning",
-    design.Learning,
+    design.TrainingReport,
     "n_rows fitted_share stopped_early held_error",
     presets=(),
     shares=(),
@@ -70,9 +77,9 @@ add(
 add("effect-term", effects.EffectTerm, "columns keys values evidence mean penalty")
 add("random-effects", effects.RandomEffects, "terms unknown salt", final=None)
 add("backtest", design.Backtest, "rows card")
-add("fallback", fallbacks.Fallback, "takes design speaks")
-add("later-rows", fallbacks.Later, "clock end")
-add("unknown-entities", fallbacks.Unknown, "entities known")
+add("fallback", fallbacks.Fallback, "gate design is_reported")
+add("later-rows", fallbacks.LaterTimes, "clock end")
+add("unknown-entities", fallbacks.NewEntities, "entities known")
 add("clock", detection.Clock, "columns days")
 add("entity-key", detection.Entities, "columns salt")
 add("local-coordinates", partition.Coordinates, "tables center")
@@ -91,7 +98,7 @@ add("offsets", offsets.Offsets, "terms inner")
 add("gram-columns", preconditioners.Columns, "weight columns diagonal")
 add(
     "newton-totals",
-    residuals.NewtonTotals,
+    newton_sums.NewtonTotals,
     "hessian gradient sums unseen fill cells",
     expected=0.0,
 )
@@ -107,7 +114,7 @@ add(
     "equations linear sample weight weight_squared classes targets",
     past=None,
 )
-add("ridge-past", scorecards.Past, "n_rows weight cards")
+add("ridge-past", scorecards.ValidatedRows, "n_rows weight cards")
 add(
     "scorecard",
     scorecards.Scorecard,
@@ -116,9 +123,9 @@ add(
 )
 add(
     "error-spread",
-    intervals.Spread,
+    intervals.ErrorQuantiles,
     "scales centers levels quantiles n_rows",
-    grain=0.0,
+    least_positive=0.0,
     is_whole=False,
     totals=None,
 )

@@ -13,7 +13,7 @@ import numpy as np
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.records import record
 from streamrff.core.saved import fingerprint
-from streamrff.methods.ridge.intervals import Spread, mix_spreads
+from streamrff.methods.ridge.intervals import ErrorQuantiles, mix_quantiles
 from streamrff.methods.ridge.pseudo_samples import subsample
 
 # Beyond this many cards, the oldest are pooled.
@@ -45,7 +45,7 @@ class Scorecard:
     scores: dict[str, Any]  # fields of its ``Solution``; none if there were no rows to validate on
     choices: dict[str, np.ndarray]  # what those rows alone would have the solver choose
     gcv: np.ndarray | None  # their squared error as the sums showed it, to compare later sums with
-    spread: Spread | None
+    spread: ErrorQuantiles | None
     pseudo_samples: Block
     is_given: bool  # the rows were the user's own, which no later ones replace
     # Where the loss bends: the pseudo-samples, with the scores that their rows were summed at.
@@ -58,7 +58,7 @@ class Scorecard:
 
 
 @record
-class Past:
+class ValidatedRows:
     """The rows of a model that it has no sample of any more."""
 
     n_rows: int
@@ -71,11 +71,11 @@ class Past:
         return weights / weights.sum()
 
     @classmethod
-    def of(cls, n_rows: int, weight: float, cards: Sequence[Scorecard]) -> "Past":
+    def of(cls, n_rows: int, weight: float, cards: Sequence[Scorecard]) -> "ValidatedRows":
         oldest = max(1, len(cards) + 1 - _MOST_CARDS)
         return cls(n_rows, weight, (pool_cards(cards[:oldest]), *cards[oldest:]))
 
-    def with_targets(self, indices: np.ndarray, count: int, fill: float) -> "Past":
+    def with_targets(self, indices: np.ndarray, count: int, fill: float) -> "ValidatedRows":
         def widened(rows: Block) -> Block:
             scores = np.full((len(rows), count), fill)
             scores[:, indices] = rows.y
@@ -84,9 +84,9 @@ class Past:
         cards = (replace(c, anchors=c.anchors and widened(c.anchors)) for c in self.cards)
         return replace(self, cards=tuple(cards))
 
-    def __add__(self, other: "Past") -> "Past":
+    def __add__(self, other: "ValidatedRows") -> "ValidatedRows":
         n_rows, weight = self.n_rows + other.n_rows, self.weight + other.weight
-        return Past.of(n_rows, weight, self.cards + other.cards)
+        return ValidatedRows.of(n_rows, weight, self.cards + other.cards)
 
 
 def pool_cards(cards: Sequence[Scorecard]) -> Scorecard:
@@ -100,7 +100,7 @@ def pool_cards(cards: Sequence[Scorecard]) -> Scorecard:
         weighted_mean(weights, [card.scores for card in cards]),
         weighted_mean(weights, _on_one_ladder([card.choices for card in cards])),
         weighted_mean(weights, [card.gcv for card in cards]),
-        mix_spreads(spreads) if spreads else None,
+        mix_quantiles(spreads) if spreads else None,
         pool_pseudo_samples(cards),
         any(card.is_given for card in cards),
         _pool_rows([(card.weight, card.anchors) for card in cards]),
@@ -122,11 +122,11 @@ def pool_pseudo_samples(cards: Sequence[Scorecard]) -> Block:
 
 
 def _pool_rows(weighted: Sequence[tuple[float, Block | None]]) -> Any:
-    parts = [weighing(rows, weight) for weight, rows in weighted if rows]
+    parts = [reweighted(rows, weight) for weight, rows in weighted if rows]
     return subsample(concatenate(parts), max(map(len, parts))) if parts else None
 
 
-def weighing(rows: Block, weight: float) -> Block:
+def reweighted(rows: Block, weight: float) -> Block:
     """The same rows, with this weight in all."""
     return replace(rows, weight=rows.weights * (weight / rows.weights.sum()))
 

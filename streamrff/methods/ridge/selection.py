@@ -16,12 +16,12 @@ from streamrff.core.statistics.scatter import require_gram_fits
 from streamrff.methods.holdout import BACKTEST_ROWS, Holdout, Key
 from streamrff.methods.method import Recoded
 from streamrff.methods.ridge.backtests import run_backtest
-from streamrff.methods.ridge.choice import design_ridge
 from streamrff.methods.ridge.design import SMALL_ROWS, RidgeDesign
 from streamrff.methods.ridge.detection import date_columns
-from streamrff.methods.ridge.fallbacks import Fallback, noticed
-from streamrff.methods.ridge.learning import choice as learning
-from streamrff.methods.ridge.learning.blocked import learn_apart
+from streamrff.methods.ridge.fallbacks import Fallback, detect_gates
+from streamrff.methods.ridge.kernel_design import design_ridge
+from streamrff.methods.ridge.learning import design as learning
+from streamrff.methods.ridge.learning.blocked_validation import learn_blocked
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.sample import LargeSample
@@ -55,17 +55,17 @@ def select(
     grid = settings.solver == "auto" and settings.standardize and settings.tol is None
     coded = None if design.pilot is None else learning.encoding_for(sample, grid)
     encoding = coded or sample.encoding
-    needs = noticed(design, sample, encoding) if _may_learn(settings, encoding) else []
+    needs = detect_gates(design, sample, encoding) if _may_learn(settings, encoding) else []
     with portion(1 / (1 + len(needs))):
         design, used = _main_model(settings, design, sample, coded, grid)
     if used is not encoding or not design.solver.mergeable:
         return Recoded(design, used) if used is not sample.encoding else design
     fallbacks, loss = [], design.solver.loss
-    for left, (key, takes, speaks) in zip(range(len(needs), 0, -1), needs, strict=True):
+    for left, (key, gate, is_reported) in zip(range(len(needs), 0, -1), needs, strict=True):
         keys = sorted([key, *sample.use.keys], key=lambda key: key.role != "time")
         with portion(1 / left):
-            other = _apart(settings, design, sample, encoding, keys, loss)
-        fallbacks += [Fallback(takes, other, speaks)] if other else []
+            other = _blocked_design(settings, design, sample, encoding, keys, loss)
+        fallbacks += [Fallback(gate, other, is_reported)] if other else []
     design = replace(design, fallbacks=tuple(fallbacks))
     return design if coded is None else Recoded(design, coded)
 
@@ -90,7 +90,7 @@ def _main_model(
     # Only a network knows a timestamp's seasons, so it is worth having for few rows too.
     if keys and (coded or (date_columns(plain) and _may_learn(settings, plain))):
         own = learning.on_codes(design, plain, encoding)
-        if found := _apart(settings, own, sample, encoding, keys, loss):
+        if found := _blocked_design(settings, own, sample, encoding, keys, loss):
             return found, encoding
     elif coded:
         found = learning.learn(design, sample, coded, loss, most_features(settings), grid)
@@ -101,7 +101,7 @@ def _main_model(
             found = kernel
     if pilot is not None:
         design = found or design_ridge(settings, pilot, design.seed)
-    begin = partial(_begun, settings)
+    begin = partial(_warm_started, settings)
     if keys:
         holdout = Holdout.of(keys, sample.some(BACKTEST_ROWS), sample.seed)
         backtest = run_backtest(settings, design, sample, plain, holdout, (), begin)
@@ -122,7 +122,7 @@ def _better_kernel(
     return tuned if own < _FAR_BETTER * left else None
 
 
-def _apart(
+def _blocked_design(
     settings: RidgeSettings,
     design: RidgeDesign,
     sample: LargeSample,
@@ -132,9 +132,9 @@ def _apart(
 ) -> RidgeDesign | None:
     holdout = Holdout.of(keys, sample.some(BACKTEST_ROWS), sample.seed)
     parts = replace(design, backtest=None), sample, encoding, holdout, loss, most_features(settings)
-    return learn_apart(settings, *parts, is_fallback=len(keys) > len(sample.use.keys))
+    return learn_blocked(settings, *parts, is_fallback=len(keys) > len(sample.use.keys))
 
 
-def _begun(settings: RidgeSettings, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:
+def _warm_started(settings: RidgeSettings, design: RidgeDesign, sample: LargeSample) -> RidgeDesign:
     """With what the solver takes from the sample."""
     return replace(design, solver=design.solver.begin(design, sample, settings))

@@ -12,7 +12,7 @@ from streamrff.core.statistics.sample import RowSample, Sample
 from streamrff.core.statistics.scatter import NormalEquations, Scatter
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.methods.ridge.classes import OTHER, ClassCoding, code_labels, find_classes
-from streamrff.methods.ridge.scorecards import Past, pool_pseudo_samples
+from streamrff.methods.ridge.scorecards import ValidatedRows, pool_pseudo_samples
 
 # Labels are coded this many values at a time, which bounds the memory that many classes take.
 _CODED_VALUES = 2**21
@@ -31,7 +31,7 @@ class RidgeTotals:
     weight_squared: float
     classes: np.ndarray | None  # those seen so far, sorted; None for regression
     targets: Moments | None = None  # None for classes, and before the first row
-    past: Past | None = None  # what is left of the other rows' samples
+    past: ValidatedRows | None = None  # what is left of the other rows' samples
 
     @property
     def n_rows(self) -> int:

@@ -41,12 +41,12 @@ def interval(
         )
     spread = (exposed and spread.totals) or spread
     low, high = spread.ends(coverage)
-    wider: Rows = growth(design, fit.solution, totals)
+    wider: Rows = error_inflation(design, fit.solution, totals)
     if design.solver.has_deviation and not (design.learning or predictor.is_log):
         own = deviation(design, totals, fit, intercept)
         wider = _Ratio(own, np.median(own(rows.X[:: 1 + len(rows) // 512]), axis=0))
     least = 0.0 if predictor.is_log else -np.inf
-    rare = -spread.grain * np.log((1 - coverage) / 2)  # as P(0) = exp(-mean)
+    rare = -spread.least_positive * np.log((1 - coverage) / 2)  # as P(0) = exp(-mean)
     predict: Rows = partial(_total, predictor) if exposed else predictor
     wider = partial(without_exposure, wider) if exposed else wider
     ends: list[Rows] = [
@@ -119,7 +119,7 @@ class Deviation:
 
 
 @dataclass(frozen=True)
-class Growth:
+class ErrorInflation:
     """The factor by which a row's error exceeds the usual, for lying beyond a network's data."""
 
     features: Any
@@ -135,10 +135,10 @@ class Growth:
         return np.sqrt(1 + (self.features.extrapolation(X)[1] - 1) / self.usual)
 
 
-def growth(design: RidgeDesign, found: Solution, totals: RidgeTotals) -> Growth:
+def error_inflation(design: RidgeDesign, found: Solution, totals: RidgeTotals) -> ErrorInflation:
     """Cells and further rows cut the error inside the data, but not what is added beyond it."""
     if design.learning is None:
-        return Growth(design.features)
+        return ErrorInflation(design.features)
     cards, since, usual = totals.past.cards if totals.past else (), [], 1.0
     for term in design.features.terms if cards else ():
         if term.kind == "number":
@@ -147,7 +147,7 @@ def growth(design: RidgeDesign, found: Solution, totals: RidgeTotals) -> Growth:
             since.append((term.column, term.knots[[0, -1]], (seen.min(), seen.max())))
     if design.solver.loss.is_quadratic and design.learning.held_error:
         usual = float(np.clip(found.left_out_error.sum() / design.learning.held_error, 1e-3, 1))
-    return Growth(design.features, usual, tuple(since))
+    return ErrorInflation(design.features, usual, tuple(since))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from streamrff.methods.ridge.classes import code_labels
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.evaluation import figures_of, r_squared, score_of
-from streamrff.methods.ridge.intervals import fit_spread
+from streamrff.methods.ridge.intervals import fit_quantiles
 from streamrff.methods.ridge.least_squares import solve_primal, solve_rows
 from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.problem import Fit, Problem, Solution
@@ -128,12 +128,12 @@ def scorecard(
     found, spread = fit.solution, None
     if found.calibration is None and len(rows) > 1:
         is_count = fit.predictor.is_log
-        spread = fit_spread(rows, answers, encoding.indicators, is_count=is_count, units=units)
+        spread = fit_quantiles(rows, answers, encoding.indicators, is_count=is_count, units=units)
         if is_count and (exposure != 1).any():
             own, is_code = exposure[:, None], np.append(encoding.indicators, False)
             # These intervals are given the exposure, so it need not weigh the rows too.
             totals = Block(np.c_[rows.X, np.log(own)], own * rows.y)
-            own_spread = fit_spread(totals, own * answers, is_code, is_count=True, units=units)
+            own_spread = fit_quantiles(totals, own * answers, is_code, is_count=True, units=units)
             spread = replace(spread, totals=own_spread)
     scores, nothing = {name: getattr(found, name) for name in SCORES}, Block(rows.X[:0].copy())
     return Scorecard(1.0, len(rows), scores, found.choices or {}, None, spread, nothing, True)

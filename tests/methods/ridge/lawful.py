@@ -10,8 +10,8 @@ from streamrff.core.maps.terms import RANK, ColumnTerm, knot_coordinates
 from streamrff.methods.ridge.cells.partition import Coordinates, make_partition
 from streamrff.methods.ridge.cells.sums import CellDesign
 from streamrff.methods.ridge.losses import LOSSES
-from streamrff.methods.ridge.residuals import PROBES, NewtonSums, WarmStart
 from streamrff.methods.ridge.solvers.gradients import LossGradient
+from streamrff.methods.ridge.solvers.newton_sums import PROBES, NewtonSums, WarmStart
 from tests.core.test_statistics import feature_map, rows
 
 ROWS, FEATURES = rows(120), feature_map()

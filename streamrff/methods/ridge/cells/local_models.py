@@ -52,7 +52,7 @@ def add_local_models(
     rows, loss, count = problem.validation_rows, cells.loss, len(cells.level)
     if len(rows) < 2 and not problem.chosen("cells", None):
         return fit
-    totals = totals.without_handfuls()
+    totals = totals.without_small_cells()
     U, own = cells.coordinates(cells.features, rows.X), cells.problem(rows, start_scores)
     trust, spread = cells.features.extrapolation(rows.X)[0][:, None], loss.reach**3
     bandwidths = [partition.bandwidth for partition in cells.partitions]
@@ -79,7 +79,7 @@ def add_local_models(
         return problem.importance @ loss.deviance(scores, rows.y), weights, scores
 
     variation, choices = trust * (cells.level - fit.left_out), {}
-    if len(rows) > 1 and not _are_outvoted(problem, loss.expected(fit.left_out)):
+    if len(rows) > 1 and not _are_dominated(problem, loss.expected(fit.left_out)):
         side_by_side(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
         best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
         _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
@@ -120,7 +120,7 @@ def add_local_models(
     return replace(fit, fitted=fitted, left_out=scores, local=local_models, choices=choices)
 
 
-def _are_outvoted(problem: Problem, answers: np.ndarray) -> bool:
+def _are_dominated(problem: Problem, answers: np.ndarray) -> bool:
     """Whether earlier rows keep the answers far from the new ones, which would then choose weights
     that take the model their own way, beyond their share.
     """

@@ -80,7 +80,7 @@ def _sums(
 
 @record
 class Partition:
-    """A tree of k-means cells, and the features that they share. See ``tiles/cells.py``."""
+    """A tree of k-means cells, and the features that they share. See ``backends/cpu/cells.py``."""
 
     nodes: np.ndarray
     children: np.ndarray

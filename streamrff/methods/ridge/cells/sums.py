@@ -31,7 +31,7 @@ class CellTotals:
         sums, counts = map(np.add, self.sums, other.sums), map(np.add, self.counts, other.counts)
         return CellTotals(tuple(sums), tuple(counts))
 
-    def without_handfuls(self) -> "CellTotals":
+    def without_small_cells(self) -> "CellTotals":
         """A cell of so few rows would show them, and is left empty."""
         kept = [counts >= FEWEST_ROWS for counts in self.counts]
         sums = (

@@ -10,7 +10,7 @@ from streamrff.backends.network import Shape
 from streamrff.core.blocks import Block
 from streamrff.core.maps.terms import ColumnTerm, knot_coordinates
 from streamrff.methods.parts import Kept, Parts, Workers, shuffled
-from streamrff.methods.ridge.learning.survey import Fitted
+from streamrff.methods.ridge.learning.split import TrainingFilter
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.sample import LargeSample
 
@@ -82,7 +82,7 @@ class Shards:
     lengths: Sequence[int]
 
     @classmethod
-    def of(cls, raw: Parts, fitted: Fitted, task: Task) -> "Shards":
+    def of(cls, raw: Parts, fitted: TrainingFilter, task: Task) -> "Shards":
         workers, count = raw.workers, int(np.clip(len(raw) // _SHARD_ROWS, 1, _MOST_SHARDS))
         placed = raw.each(_placed, workers.share(fitted), workers.share(task))
         kept = shuffled(placed, count, fitted.seed + 1, Examples.of, workers)
@@ -119,7 +119,7 @@ class TrainingSet:
         n_held: int,
         loss: Loss,
         workers: Workers,
-        whole: tuple[LargeSample, Fitted] | None = None,
+        whole: tuple[LargeSample, TrainingFilter] | None = None,
     ) -> "TrainingSet":
         """From encoded rows in random order, of which the first are held. The others are fitted,
         unless they only stand for the ``whole`` sample's.
@@ -143,12 +143,12 @@ class TrainingSet:
         return cls(replace(task, counts=counts, atoms=tuple(atoms)), held, shards, fresh)
 
 
-def _placed(raw: Block, fitted: Fitted, task: Task) -> Block:
+def _placed(raw: Block, fitted: TrainingFilter, task: Task) -> Block:
     return task.placed(fitted(raw))
 
 
 def _fresh(
-    sample: LargeSample, draw: Callable[[], Block | Parts], fitted: Fitted, task: Task
+    sample: LargeSample, draw: Callable[[], Block | Parts], fitted: TrainingFilter, task: Task
 ) -> Shards:
     return Shards.of(replace(sample, raw=draw()).parts, fitted, task)
 

@@ -1,7 +1,7 @@
 """Which id columns, and which combinations of them, earn random effects beside the network.
 
 The best candidate of a screen is fitted, and its combinations with one more column join the next.
-Choosing takes a bounded trial of the rows, and the joint fit takes them all.
+Choosing takes a bounded screen of the rows, and the joint fit takes them all.
 """
 
 import itertools
@@ -26,19 +26,21 @@ from streamrff.methods.ridge.effects import (
 )
 from streamrff.methods.ridge.learning.ensemble import Ensemble
 from streamrff.methods.ridge.learning.examples import Task
-from streamrff.methods.ridge.learning.screening import Combination, IdColumns, Trial
+from streamrff.methods.ridge.learning.screening import Combination, IdColumns, Screen
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.outputs import Predictor
 from streamrff.methods.ridge.stacking import clearly_better
 from streamrff.methods.sample import Kept, Workers
 
 Scorer = Callable[[np.ndarray], np.ndarray]
-Fitted = Callable[[Block], Block]  # of raw rows, gives the encoded ones that are to be fitted
+TrainingFilter = Callable[
+    [Block], Block
+]  # of raw rows, gives the encoded ones that are to be fitted
 _Scored = Sequence[ScoredRows | None]  # for each part that has rows
 
-# The trial has at most this many rows, and this many targets in all.
-_TRIAL_ROWS, _TRIAL_VALUES = 2**17, 2**19
-# Candidates times the trial's targets: screened at first, at each later step, and by one task.
+# The screen has at most this many rows, and this many targets in all.
+_SCREEN_ROWS, _SCREEN_VALUES = 2**17, 2**19
+# Candidates times the screen's targets: screened at first, at each later step, and by one task.
 _FIRST_WORK, _LATER_WORK, _TASK_WORK = 2**24, 2**22, 2**19
 # The gain in deviance, in units of the dispersion, that chance gives about one candidate in 1,000.
 _LEAST_GAIN = 25.0
@@ -58,7 +60,7 @@ _GUARD_ROWS = 4096
 
 
 @dataclass(frozen=True)
-class Mixed:
+class MixedModel:
     """A network with its random effects, if it has any."""
 
     ensemble: Ensemble
@@ -72,10 +74,10 @@ class Mixed:
         ensemble: Ensemble,
         features: PhaseMap,
         task: Task,
-        rows: tuple[Parts, Fitted],
+        rows: tuple[Parts, TrainingFilter],
         held: Block,
         given: Block | None = None,
-    ) -> "Mixed":
+    ) -> "MixedModel":
         network = _scorer(ensemble, features, task)
         effects, share = choose_effects(
             network, ensemble.intercept, task.terms, task.loss, *rows, held, given
@@ -85,8 +87,8 @@ class Mixed:
         return cls(replace(ensemble, coef=share * ensemble.coef), features, effects, share)
 
     def refitted(
-        self, ensemble: Ensemble, features: PhaseMap, task: Task, rows: tuple[Parts, Fitted]
-    ) -> "Mixed":
+        self, ensemble: Ensemble, features: PhaseMap, task: Task, rows: tuple[Parts, TrainingFilter]
+    ) -> "MixedModel":
         """The same terms and priors, for a network that was trained again on other rows."""
         ensemble, (parts, fitted) = replace(ensemble, coef=self.share * ensemble.coef), rows
         if self.effects is None:
@@ -96,7 +98,7 @@ class Mixed:
         fitter = _Fitter(*network, fitted, task.loss, effects.columns, replace(effects, terms=()))
         tasks = _Tasks(workers, workers.share(fitter), len(task.level), len(fitter.columns))
         found = _with_all_rows(tasks, workers.share(effects), parts, is_final=True)
-        return Mixed(ensemble, features, workers.fetch([found])[0], self.share)
+        return MixedModel(ensemble, features, workers.fetch([found])[0], self.share)
 
 
 def _scorer(ensemble: Ensemble, features: PhaseMap, task: Task) -> Scorer:
@@ -126,7 +128,7 @@ class _Fitter:
 
     network: Scorer
     level: np.ndarray  # its intercept
-    fitted: Fitted
+    fitted: TrainingFilter
     loss: Loss
     columns: tuple[int, ...]  # that a term may use
     blank: RandomEffects  # with no terms
@@ -139,27 +141,27 @@ class _Fitter:
         rows, level = ScoredRows.joined([*filter(None, parts)]), self.level[:, None]
         return replace(rows, scores=level + self.share * (rows.scores - level))
 
-    def begin(self, parts: _Scored, held: ScoredRows) -> Trial:
-        return Trial.of(self.joined(parts), self.joined([held]), self.loss)
+    def begin(self, parts: _Scored, held: ScoredRows) -> Screen:
+        return Screen.of(self.joined(parts), self.joined([held]), self.loss)
 
-    def gains(self, trial: Trial, candidates: Sequence[Combination]) -> list[float]:
-        return [trial.gain(combination) for combination in candidates]
+    def gains(self, screen: Screen, candidates: Sequence[Combination]) -> list[float]:
+        return [screen.gain(combination) for combination in candidates]
 
-    def add(self, trial: Trial, combination: Combination) -> Trial:
-        found = self.blank.fitted([combination], trial.rows, self.loss)
-        return Trial.of(trial.rows.plus(found), trial.held.plus(found), self.loss)
+    def add(self, screen: Screen, combination: Combination) -> Screen:
+        found = self.blank.fitted([combination], screen.rows, self.loss)
+        return Screen.of(screen.rows.plus(found), screen.held.plus(found), self.loss)
 
-    def fit(self, trial: Trial, chosen: Sequence[Combination]) -> RandomEffects:
+    def fit(self, screen: Screen, chosen: Sequence[Combination]) -> RandomEffects:
         """Without the terms that the others have made idle."""
-        found = self.blank.fitted(chosen, trial.rows, self.loss)
-        noise = dispersion(*trial.rows.slopes(self.loss), self.loss)
+        found = self.blank.fitted(chosen, screen.rows, self.loss)
+        noise = dispersion(*screen.rows.slopes(self.loss), self.loss)
         gains = [np.sum(term.worth() / noise) for term in found.terms]
         is_busy = np.array(gains) >= min(_IDLE_GAIN, max(gains))
         return replace(found, terms=tuple(itertools.compress(found.terms, is_busy)))
 
-    def validate(self, trial: Trial, found: RandomEffects, factor: float) -> "_Validated":
-        found = found.with_penalties(factor).posterior(trial.rows, self.loss, decay=0.0)
-        held, both = trial.held, (trial.held.plus(found).scores.T, trial.held.scores.T)
+    def validate(self, screen: Screen, found: RandomEffects, factor: float) -> "_Validated":
+        found = found.with_penalties(factor).posterior(screen.rows, self.loss, decay=0.0)
+        held, both = screen.held, (screen.held.plus(found).scores.T, screen.held.scores.T)
         error, before = (held.weight @ self.loss.deviance(scores, held.Y.T) for scores in both)
         is_better = clearly_better(self.loss, *both, held.Y.T, held.weight)
         return _Validated(found, _Errors(error if is_better else math.inf, before))
@@ -197,7 +199,7 @@ def choose_effects(
     terms: Sequence[ColumnTerm],
     loss: Loss,
     parts: Parts,
-    fitted: Fitted,
+    fitted: TrainingFilter,
     held: Block,
     given: Block | None = None,
 ) -> tuple[RandomEffects | None, float]:
@@ -210,22 +212,22 @@ def choose_effects(
         return None, 1.0
     fitter = _Fitter(network, level, fitted, loss, columns.discrete, _blank(terms, held))
     tasks = _Tasks(workers, workers.share(fitter), len(level), len(columns.discrete))
-    n_rows = min(len(parts), _TRIAL_ROWS, _TRIAL_VALUES // tasks.outputs, tasks.most_rows)
+    n_rows = min(len(parts), _SCREEN_ROWS, _SCREEN_VALUES // tasks.outputs, tasks.most_rows)
     calls = [(rows[:n_rows],) for rows in (held, given) if rows]
     others = tasks.run(_Fitter.score, calls, n_rows)
     scored = parts.each(_read, tasks.fitter, n_rows / len(parts))
     size, both = n_rows + len(calls[-1][0]), [(scored, others[-1])]
-    (trial,) = tasks.run(_Fitter.begin, both, size)
-    if not (chosen := _choose(tasks, trial, size, columns)):
+    (screen,) = tasks.run(_Fitter.begin, both, size)
+    if not (chosen := _choose(tasks, screen, size, columns)):
         return None, 1.0
-    found, errors = _validated(tasks, trial, size, chosen)
+    found, errors = _validated(tasks, screen, size, chosen)
     if errors.after == math.inf:
         return None, 1.0
     if errors.after < (1 - _LEADING) * errors.before and budget.seconds_left():
         singles = [(c,) for c in columns.ids[:_MOST_TERMS] if (c,) not in chosen]
         halved = replace(tasks, fitter=workers.share(replace(fitter, share=_NETWORK_SHARE)))
-        (trial,) = halved.run(_Fitter.begin, both, size)
-        candidate, its = _validated(halved, trial, size, chosen + singles)
+        (screen,) = halved.run(_Fitter.begin, both, size)
+        candidate, its = _validated(halved, screen, size, chosen + singles)
         if its.after < errors.after:
             found, tasks, fitter = candidate, halved, replace(fitter, share=_NETWORK_SHARE)
 
@@ -266,7 +268,7 @@ def _read(raw: Block, fitter: _Fitter, share: float) -> ScoredRows | None:
     return fitter.score(rows) if len(raw) and len(rows := fitter.fitted(raw)) else None
 
 
-def _choose(tasks: _Tasks, trial: Kept, n_rows: int, columns: IdColumns) -> list[Combination]:
+def _choose(tasks: _Tasks, screen: Kept, n_rows: int, columns: IdColumns) -> list[Combination]:
     first, later, each = (
         math.ceil(work / n_rows / tasks.outputs) for work in (_FIRST_WORK, _LATER_WORK, _TASK_WORK)
     )
@@ -274,14 +276,14 @@ def _choose(tasks: _Tasks, trial: Kept, n_rows: int, columns: IdColumns) -> list
     chosen: list[Combination] = []
     met = set(waiting)
     while waiting and len(chosen) < _MOST_TERMS and budget.seconds_left():
-        calls = [(trial, tuple(waiting[i : i + each])) for i in range(0, len(waiting), each)]
+        calls = [(screen, tuple(waiting[i : i + each])) for i in range(0, len(waiting), each)]
         found = tasks.workers.fetch(tasks.run(_Fitter.gains, calls, n_rows))
         gains = dict(zip(waiting, itertools.chain(*found), strict=True))
         ranked = sorted((c for c in waiting if gains[c] > _LEAST_GAIN), key=lambda c: -gains[c])
         if not ranked:
             break
         chosen.append(best := ranked[0])
-        (trial,) = tasks.run(_Fitter.add, [(trial, best)], n_rows)
+        (screen,) = tasks.run(_Fitter.add, [(screen, best)], n_rows)
         wider = (tuple(sorted({*best, column})) for column in columns.discrete)
         new = [c for c in wider if c not in met and len(c) <= _MOST_COLUMNS][:later]
         waiting = ranked[1 : 1 + later] + new
@@ -290,11 +292,11 @@ def _choose(tasks: _Tasks, trial: Kept, n_rows: int, columns: IdColumns) -> list
 
 
 def _validated(
-    tasks: _Tasks, trial: Kept, n_rows: int, chosen: list[Combination]
+    tasks: _Tasks, screen: Kept, n_rows: int, chosen: list[Combination]
 ) -> tuple[Kept, _Errors]:
     """The terms' joint fit. Empirical Bayes weighs them, and the held rows set their strength."""
-    (found,) = tasks.run(_Fitter.fit, [(trial, chosen)], n_rows)
-    tried = tasks.run(_Fitter.validate, [(trial, found, factor) for factor in _FACTORS], n_rows)
+    (found,) = tasks.run(_Fitter.fit, [(screen, chosen)], n_rows)
+    tried = tasks.run(_Fitter.validate, [(screen, found, factor) for factor in _FACTORS], n_rows)
     errors = tasks.workers.fetch(tried, attrgetter("errors"))
     best = tried[errors.index(min(errors))]
     return tasks.workers.keep(attrgetter("effects"), [(best,)], memory=1)[0], min(errors)

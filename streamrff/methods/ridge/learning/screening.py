@@ -27,7 +27,7 @@ _ID_CATEGORIES, _ID_NUMBERS = 20, 48
 # The screen tries these multiples of the usual penalty: for strong effects, and for faint ones.
 _PENALTIES = 1.0, 16.0
 # A held row must show this share of a row's gain. Later times and new groups may show none.
-_BORNE_OUT = 0.1
+_CONFIRMED = 0.1
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class IdColumns:
 
 
 @dataclass(frozen=True)
-class Trial:
+class Screen:
     """Its scores have the effects that are chosen so far. Slopes are over the dispersion."""
 
     rows: ScoredRows
@@ -75,7 +75,7 @@ class Trial:
     penalty: np.ndarray
 
     @classmethod
-    def of(cls, rows: ScoredRows, held: ScoredRows, loss: Loss) -> "Trial":
+    def of(cls, rows: ScoredRows, held: ScoredRows, loss: Loss) -> "Screen":
         # Of two classes, one's slopes tell the other's.
         count = 1 if isinstance(loss, Logistic) and len(rows.Y) == 2 else None
         own, other = ([each[:count] for each in part.slopes(loss)] for part in (rows, held))
@@ -103,7 +103,7 @@ class Trial:
             effect = length * gradients.take(held_slots, axis=1)
             effect /= hessians.take(held_slots, axis=1) + multiple * self.penalty
             held_gain = np.vdot(2 * held_gradient - held_hessian * effect, effect)
-            if held_gain / len(held_slots) > _BORNE_OUT * length * along / len(slots):
+            if held_gain / len(held_slots) > _CONFIRMED * length * along / len(slots):
                 best = max(best, float(length * along))
         return best
 

@@ -15,9 +15,9 @@ _FEW_CATEGORIES, _MOST_CATEGORIES, _WELL_FILLED, _NEARLY_ALL = 48, 512, 200, 0.9
 # A cycle is used where the data runs through it more than once.
 _LEAST_SPAN = {"hour": 2.0, "weekday": 14.0, "season": 1.1 * DAYS_A_YEAR}
 # At most this share of dates are strays: further from the others than this share of their span.
-_STRAY_SHARE, _STRAY_DISTANCE = 0.005, 0.1
+_OUTLIER_SHARE, _OUTLIER_DISTANCE = 0.005, 0.1
 # A value is wild this many times further from the median than the middle 80% are wide.
-_WILD = 6.0
+_OUTLYING = 6.0
 # Knots are placed from at most this many rows.
 _ROWS = 2**17
 
@@ -51,13 +51,13 @@ def _terms(
     flag, kinds = encoding.flag_of(column), {"number": n_knots}
     is_date = rule is not None and rule.kind == "dates"
     if is_date:
-        span = np.ptp(without_strays(X[:, column]))
+        span = np.ptp(without_outliers(X[:, column]))
         kinds = {cycle: 48 for cycle in CYCLES if span >= _LEAST_SPAN[cycle]}
         kinds["number"] = max(n_knots, min(_MOST_DATE_KNOTS, len(X) // _ROWS_PER_DATE_KNOT))
     for kind, count in kinds.items():
         values = ColumnTerm(column, kind, np.empty(0), 0, flag=flag).values(X)
         known = values[~np.isnan(values)]
-        known = without_strays(known) if is_date and kind == "number" and len(known) else known
+        known = without_outliers(known) if is_date and kind == "number" and len(known) else known
         if len(known) and (np.ptp(known) > 0 or (flag >= 0 and kind == "number")):
             knots, pinned = _knots(known, count)
             yield ColumnTerm(column, kind, knots, len(knots) + 1, pinned, flag)
@@ -68,14 +68,14 @@ def with_knots(term: ColumnTerm, X: np.ndarray, is_date: bool, count: int = 0) -
     values = term.values(X)
     if not len(known := values[~np.isnan(values)]):
         return term
-    knots, pinned = _knots(without_strays(known) if is_date else known, count or len(term.knots))
+    knots, pinned = _knots(without_outliers(known) if is_date else known, count or len(term.knots))
     return replace(term, knots=knots, n_levels=len(knots) + 1, pinned=pinned)
 
 
-def without_strays(days: np.ndarray) -> np.ndarray:
+def without_outliers(days: np.ndarray) -> np.ndarray:
     """A few dates far from the rest would hide where the data ends."""
-    low, high = np.quantile(days[:_ROWS], [_STRAY_SHARE, 1 - _STRAY_SHARE])
-    margin = _STRAY_DISTANCE * (high - low) or np.inf
+    low, high = np.quantile(days[:_ROWS], [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE])
+    margin = _OUTLIER_DISTANCE * (high - low) or np.inf
     return days[(low - margin <= days) & (days <= high + margin)]
 
 
@@ -91,6 +91,6 @@ def _knots(values: np.ndarray, count: int) -> tuple[np.ndarray, int]:
         distinct = distinct[np.searchsorted(mass, levels * mass[-1]).clip(max=len(mass) - 1)]
     # Without knots at the ends of the bulk, a few wild values would flatten its tails.
     low, high = np.quantile(values[:_ROWS], [0.1, 0.9])
-    bulk = values[np.abs(values - median) <= _WILD * (high - low)]
+    bulk = values[np.abs(values - median) <= _OUTLYING * (high - low)]
     knots = np.unique([values.min(), bulk.min(), *distinct, median, bulk.max(), values.max()])
     return knots, int(np.searchsorted(knots, median))

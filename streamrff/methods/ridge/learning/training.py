@@ -31,8 +31,8 @@ from streamrff.methods.ridge.learning.hyperparameters import (
 
 # The held rows are scored this many times. A member stops after this many bring no gain.
 _CHECKS, _PATIENCE = 12, 4
-# Replicas meet this many times between two checks, and their mean step has this momentum.
-_MEETINGS, _MOMENTUM = 3, 0.7
+# Replicas are averaged this many times between two checks, and their mean step has this momentum.
+_SYNCS, _MOMENTUM = 3, 0.7
 # What is scored is the mean of the parameters at this many points of a round, or more.
 _MEANS = 4
 # Rows that are gathered for the back end at once: fewer, if they would have more values.
@@ -59,7 +59,7 @@ class Member:
     error: float  # theirs
     progress: float  # the share of its steps that it had taken
     fitted_error: float = np.nan  # of some fitted rows
-    is_hurried: bool = False  # a time limit left it fewer steps than its preset has
+    is_cut_short: bool = False  # a time limit left it fewer steps than its preset has
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class _State:
     velocity: np.ndarray | None = None
 
 
-class _Leg(NamedTuple):
+class _Segment(NamedTuple):
     """One replica's share of a round."""
 
     span: tuple[float, float]  # of the schedule, over the whole of which the rates fall to 0
@@ -127,7 +127,7 @@ def train(
         if journal is not None:
             journal.note(key, partial(run.saved, at), now=True)
         raise
-    last = [(run.task, state, data.shards.kept[0], run.is_hurried) for state in at.states]
+    last = [(run.task, state, data.shards.kept[0], run.is_cut_short) for state in at.states]
     return workers.fetch(workers.keep(_finish, last, memory=run.memory))
 
 
@@ -139,14 +139,14 @@ class _TrainingRun:
     ) -> None:
         self.data, self.configs, self.workers = data, configs, workers
         self.task, self.held = workers.share(data.task), workers.share(data.held)
-        self.meetings = _MEETINGS if any(config.replicas > 1 for config in configs) else 1
-        self.rounds = _CHECKS * self.meetings
+        self.syncs = _SYNCS if any(config.replicas > 1 for config in configs) else 1
+        self.rounds = _CHECKS * self.syncs
         self.memory = max(task_memory(data, config, self.rounds) for config in configs)
         epochs = max(r.steps * r.batch * r.replicas for r in configs) / data.n_rows
         self.draws = data.fresh[: max(0, math.ceil(epochs) - 1)]
         self.drawn: dict[int, Shards] = {}
         self.seconds = 0.0  # that a round of all its steps is thought to take
-        self.is_hurried = False
+        self.is_cut_short = False
         origin = np.broadcast_to(data.task.origin, data.held.Y.shape)
         self.flat = data.task.error(origin, data.held) if len(data.held) else 0.0
 
@@ -165,13 +165,13 @@ class _TrainingRun:
 
     def advance(self, at: _Round) -> _Round:
         effort, turn = self._effort(at)
-        self.is_hurried |= effort < 1
+        self.is_cut_short |= effort < 1
         shards, began, turns = self._shards(at.turn, effort), time.monotonic(), [at.turn, turn]
         is_watched = self.workers.journal is not None or budget.seconds_left() < math.inf
-        if self.meetings == 1 and not (self.draws or is_watched):
+        if self.syncs == 1 and not (self.draws or is_watched):
             count = int(_WAVE_SECONDS / self.seconds) if self.seconds else 1
             turns += range(turn + 1, 1 + min(self.rounds, at.turn + count))
-        held = self.held if turn % self.meetings == 0 else None
+        held = self.held if turn % self.syncs == 0 else None
         after = self._wave(at, shards, turns, effort, held)
         if held is not None:
             errors, best = np.transpose(self.workers.fetch(after.states, _best))
@@ -214,7 +214,7 @@ class _TrainingRun:
         """After a round between each two of the ``turns``."""
         calls, steps = [], list(at.steps)
         for i in at.going:
-            config, rows, legs = self.configs[i], [], []
+            config, rows, segments = self.configs[i], [], []
             count = max(_MEANS, round(effort * config.steps / self.rounds))
             for first, last in pairwise(turns):
                 span = first / self.rounds, last / self.rounds
@@ -222,17 +222,19 @@ class _TrainingRun:
                     start = (steps[i] * config.replicas + replica * count) * config.batch
                     own, start = shards.stretch(start, count * config.batch)
                     rows.append(own)
-                    legs.append(_Leg(span, first, replica, steps[i], count, start))
+                    segments.append(_Segment(span, first, replica, steps[i], count, start))
                 steps[i] += count
-            calls.append((self.task, at.states[i], rows, legs, held))
+            calls.append((self.task, at.states[i], rows, segments, held))
         keep = partial(self.workers.keep, memory=self.memory)
-        if self.meetings == 1:
+        if self.syncs == 1:
             states = keep(_take_rounds, calls)
         else:
-            each = [(*call[:2], *leg) for call in calls for leg in zip(*call[2:4], strict=True)]
+            each = [
+                (*call[:2], *segment) for call in calls for segment in zip(*call[2:4], strict=True)
+            ]
             done, progress = iter(keep(_take_steps, each)), turns[-1] / self.rounds
             met = [(*call[:2], list(islice(done, len(call[3]))), held, progress) for call in calls]
-            states = keep(_meet, met)
+            states = keep(_synchronise, met)
         new = dict(zip(at.going, states, strict=True))
         return _Round(turns[-1], [new.get(*old) for old in enumerate(at.states)], steps, at.going)
 
@@ -267,10 +269,10 @@ def member_scores(
     return active().member_scores(own, lay_out(task.terms), rows.coords) + task.origin.astype("f4")
 
 
-def _finish(task: Task, state: _State, shard: Examples, is_hurried: bool) -> Member:
+def _finish(task: Task, state: _State, shard: Examples, is_cut_short: bool) -> Member:
     best, rows = state.best, shard[:_FITTED_ROWS]
     scores = member_scores(task, best.config, best.parameters, rows)
-    return replace(best, fitted_error=task.error(scores, rows), is_hurried=is_hurried)
+    return replace(best, fitted_error=task.error(scores, rows), is_cut_short=is_cut_short)
 
 
 def _best(state: _State) -> tuple[float, float]:
@@ -307,37 +309,54 @@ def _gains(best: float, progress: float) -> bool:
 
 
 def _take_rounds(
-    task: Task, state: _State, shards: list[list[Examples]], legs: list[_Leg], held: Examples | None
+    task: Task,
+    state: _State,
+    shards: list[list[Examples]],
+    segments: list[_Segment],
+    held: Examples | None,
 ) -> _State:
     """Of a member with one replica, which need not wait for others."""
-    for rows, leg in zip(shards, legs, strict=True):
-        state = _meet(task, state, [_take_steps(task, state, rows, leg)], held, leg.span[1])
-        if not _gains(state.best.progress, leg.span[1]):
+    for rows, segment in zip(shards, segments, strict=True):
+        state = _synchronise(
+            task, state, [_take_steps(task, state, rows, segment)], held, segment.span[1]
+        )
+        if not _gains(state.best.progress, segment.span[1]):
             break
     return state
 
 
-def _take_steps(task: Task, state: _State, shards: list[Examples], leg: _Leg) -> _Replica:
-    config, layout, count, taken = state.best.config, lay_out(task.terms), leg.steps, leg.before
-    shape, rng = config.shape(task), np.random.default_rng([config.seed, 1, leg.turn, leg.replica])
+def _take_steps(task: Task, state: _State, shards: list[Examples], segment: _Segment) -> _Replica:
+    config, layout, count, taken = (
+        state.best.config,
+        lay_out(task.terms),
+        segment.steps,
+        segment.before,
+    )
+    shape, rng = (
+        config.shape(task),
+        np.random.default_rng([config.seed, 1, segment.turn, segment.replica]),
+    )
     vector, moments = aligned(state.parameters), aligned(state.moments)
-    paces = config.pace * (1 - np.linspace(*leg.span, count, endpoint=False))
+    paces = config.pace * (1 - np.linspace(*segment.span, count, endpoint=False))
     paces *= np.minimum(1, (taken + 1 + np.arange(count)) / _WARM_UP)
     runs = np.array_split(
         paces, min(count, max(_MEANS, -(-count * config.batch // _run_rows(task))))
     )
     own, origin = (shape.parameters(vector), shape.moments(moments)), task.origin.astype("f4")
-    (shard, start), mean = _joined(shards, leg.start, count * config.batch), np.zeros_like(vector)
+    (shard, start), mean = (
+        _joined(shards, segment.start, count * config.batch),
+        np.zeros_like(vector),
+    )
     for run, rows in zip(runs, _rows(len(shard), start, runs, config, rng), strict=True):
         coords = shard.coords.take(rows, axis=0)
-        _forget_some(task, coords, rng)
+        _category_dropout(task, coords, rng)
         batches = Batches(coords, shard.Y.take(rows, axis=0), shard.weight[rows], run, taken)
         active().descend(
             *own, state.rates, layout, batches, task.objective.gradient(shape.outputs), origin
         )
         mean += vector / np.float32(len(runs))
         taken += len(run)
-    return _Replica(vector, mean, None if leg.replica else moments)
+    return _Replica(vector, mean, None if segment.replica else moments)
 
 
 def _joined(shards: list[Examples], start: int, count: int) -> tuple[Examples, int]:
@@ -363,7 +382,7 @@ def _rows(
     return iter(np.split(batches, np.cumsum([len(run) for run in runs])[:-1]))
 
 
-def _forget_some(task: Task, coords: np.ndarray, rng: np.random.Generator) -> None:
+def _category_dropout(task: Task, coords: np.ndarray, rng: np.random.Generator) -> None:
     """Rare categories often pass for unknown ones, which trains the value that those share."""
     for t, (term, counts) in enumerate(zip(task.terms, task.counts, strict=True)):
         if term.kind == "embedded":
@@ -372,7 +391,7 @@ def _forget_some(task: Task, coords: np.ndarray, rng: np.random.Generator) -> No
             codes[forgotten] = len(counts) - 1
 
 
-def _meet(
+def _synchronise(
     task: Task, state: _State, replicas: list[_Replica], held: Examples | None, progress: float
 ) -> _State:
     first, velocity, best = replicas[0], None, state.best

@@ -103,10 +103,10 @@ def fit_offsets(base: Any, evidence: Evidence, candidates: Mapping[int, Candidat
     terms, rows = {term.column: term for term in before.terms}, evidence.rows
     nothing = np.empty(0), np.zeros((1, rows.y.shape[1]))
     waiting = [
-        _Fit(terms.get(column, Offset(column, *nothing)).cut_at(one.edges), one, evidence)
+        _OffsetFit(terms.get(column, Offset(column, *nothing)).cut_at(one.edges), one, evidence)
         for column, one in candidates.items()
     ]
-    chosen: list[_Fit] = []
+    chosen: list[_OffsetFit] = []
     scores = evidence.scores.copy()
     while waiting:
         _backfit(chosen, scores, evidence)
@@ -130,7 +130,7 @@ def _slopes(scores: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, np.ndar
     return weight * residual, weight * curvature[:, None]
 
 
-def _backfit(fits: list["_Fit"], scores: np.ndarray, evidence: Evidence) -> None:
+def _backfit(fits: list["_OffsetFit"], scores: np.ndarray, evidence: Evidence) -> None:
     """Moves ``scores``. A level for all rows takes part, as the pass will find that by itself."""
     longest = np.inf if not evidence.loss.has_link else 1.0
     for _ in range(_SWEEPS):
@@ -140,7 +140,7 @@ def _backfit(fits: list["_Fit"], scores: np.ndarray, evidence: Evidence) -> None
         scores += np.clip(gradient.sum(axis=0) / hessian.sum(), -longest, longest)
 
 
-class _Fit:
+class _OffsetFit:
     """One column's offsets while they are fitted."""
 
     def __init__(self, term: Offset, candidate: Candidate, evidence: Evidence) -> None:

@@ -12,15 +12,15 @@ from streamrff.core.maps.terms import CYCLES, ColumnTerm
 from streamrff.methods.ridge.cells.design import design_cells
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.detection import date_columns
-from streamrff.methods.ridge.learning import choice
+from streamrff.methods.ridge.learning import design as learning
 from streamrff.methods.ridge.learning.ensemble import PRESETS, Ensemble, train_ensemble, weigh
 from streamrff.methods.ridge.learning.examples import Task, TrainingSet
 from streamrff.methods.ridge.learning.hyperparameters import Hyperparameters
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.learning.training import train
-from streamrff.methods.ridge.residuals import WarmStart
 from streamrff.methods.ridge.revision.growth import lengthened, refined, with_terms
-from streamrff.methods.ridge.revision.parts import Part
+from streamrff.methods.ridge.revision.submodel import Submodel
+from streamrff.methods.ridge.solvers.newton_sums import WarmStart
 from streamrff.methods.sample import LargeSample, Workers
 
 # New members replace the old where real rows have this share of the weight, and are this many
@@ -36,27 +36,27 @@ class UpdateSet:
 
     held: Block
     real: Block
-    made_up: Block
+    synthetic: Block
     classes: np.ndarray | None
     share: float  # of the weight, that the members have not been trained for
 
 
 def retrained(
-    part: Part, update: UpdateSet, encoding: Encoding, most_features: int, workers: Workers
+    model: Submodel, update: UpdateSet, encoding: Encoding, most_features: int, workers: Workers
 ) -> RidgeDesign:
-    design = part.design
-    held, real, loss = update.held, update.real, part.solver.loss
-    both = concatenate([real, update.made_up])
+    design = model.design
+    held, real, loss = update.held, update.real, model.solver.loss
+    both = concatenate([real, update.synthetic])
     both = both[np.random.default_rng([design.seed, len(real)]).permutation(len(both))]
-    features = with_terms(design.features, _terms(design, both, update.made_up, encoding))
+    features = with_terms(design.features, _terms(design, both, update.synthetic, encoding))
     every = concatenate([held, both])
     data = TrainingSet.of(every, features.terms, len(held), loss, workers)
-    outnumber = len(real) >= max(choice.FEWEST_ROWS, _AS_MANY * part.learning.n_rows)
+    outnumber = len(real) >= max(learning.FEWEST_ROWS, _AS_MANY * model.learning.n_rows)
     if not features.layers or (outnumber and real.weights.sum() >= _MOSTLY * both.weights.sum()):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
     else:
-        level = _level(part.start.with_classes(update.classes), features, both)
-        found = _continued(part, features, data, level, update, workers)
+        level = _level(model.start.with_classes(update.classes), features, both)
+        found = _continued(model, features, data, level, update, workers)
     guards = (
         replace(guard, shares=(counts := data.task.counts[guard.term]) / counts.sum())
         if len(guard.shares)
@@ -64,17 +64,17 @@ def retrained(
         for guard in features.guards
     )
     features = replace(found.features, guards=tuple(guards))
-    cells, model = None, (found.coef, found.intercept)
+    cells, readout = None, (found.coef, found.intercept)
     if design.backtest is None:
         sample = LargeSample(every, len(every), False, encoding, "drop", design.seed, workers)
-        cells = design_cells(features, model, data.task, every, len(held), sample, design.seed)
-    return choice.learnt_design(
-        design, found, features, data, update.classes, part.solver.n_rows, cells
+        cells = design_cells(features, readout, data.task, every, len(held), sample, design.seed)
+    return learning.learnt_design(
+        design, found, features, data, update.classes, model.solver.n_rows, cells
     )
 
 
 def _continued(
-    part: Part,
+    model: Submodel,
     features: PhaseMap,
     data: TrainingSet,
     level: np.ndarray,
@@ -83,9 +83,9 @@ def _continued(
 ) -> Ensemble:
     """Each member goes on from where it was, about this ``level``."""
     task = replace(data.task, origin=data.task.origin + (level - data.task.level) / data.task.unit)
-    configs = [_config(part, i, data.n_rows, update.share) for i in range(len(features.blocks))]
+    configs = [_config(model, i, data.n_rows, update.share) for i in range(len(features.blocks))]
     starts = [
-        _parameters(part, features, i, one, task, update.classes) for i, one in enumerate(configs)
+        _parameters(model, features, i, one, task, update.classes) for i, one in enumerate(configs)
     ]
     members = train(replace(data, task=task), configs, workers, starts)
     found = Ensemble.of(task, features.n_inputs, members, weigh(task, data.held, members))
@@ -93,20 +93,20 @@ def _continued(
 
 
 def _terms(
-    design: RidgeDesign, rows: Block, made_up: Block, encoding: Encoding
+    design: RidgeDesign, rows: Block, synthetic: Block, encoding: Encoding
 ) -> list[ColumnTerm]:
     """Also for columns that had not varied, and for cycles that the dates had not run through."""
     own = {(term.column, term.kind): term for term in design.features.terms}
     used = {column for column, _ in own}
     forecast = [(column, "number") for column in date_columns(encoding) if design.backtest]
-    for term in choose_terms(rows.X, encoding, choice.knots_for(len(rows))):
+    for term in choose_terms(rows.X, encoding, learning.knots_for(len(rows))):
         if (key := (term.column, term.kind)) in own and key in forecast:
             own[key] = lengthened(own[key], term.knots[-1])
         elif key in own:
             own[key] = refined(own[key], term) if len(term.knots) else own[key]
         elif term.column in used:
             own |= {key: term} if term.kind in CYCLES else {}
-        elif term.kind != "embedded" and not np.ptp(made_up.X[:, term.column]):
+        elif term.kind != "embedded" and not np.ptp(synthetic.X[:, term.column]):
             own[key] = term
     return sorted(own.values(), key=lambda term: term.kind == "embedded")
 
@@ -121,11 +121,11 @@ def _level(start: WarmStart, features: PhaseMap, rows: Block) -> np.ndarray:
     return level
 
 
-def _config(part: Part, index: int, n_rows: int, share: float) -> Hyperparameters:
+def _config(model: Submodel, index: int, n_rows: int, share: float) -> Hyperparameters:
     """The less the new rows weigh, the less there is to unlearn."""
     config, layer = (
-        PRESETS[part.learning.presets[index]],
-        part.design.features.layers[index],
+        PRESETS[model.learning.presets[index]],
+        model.design.features.layers[index],
     )
     decays = {
         name: share * getattr(config, name)
@@ -133,19 +133,19 @@ def _config(part: Part, index: int, n_rows: int, share: float) -> Hyperparameter
     }
     return replace(
         config,
-        panels=len(part.design.features.blocks[index].phases),
+        panels=len(model.design.features.blocks[index].phases),
         deep=len(layer.hidden) // (2 * PANEL),
         units=len(layer.bias),
         batch=_BATCH,
         steps=max(_LEAST_STEPS, _EPOCHS * n_rows // _BATCH),
         pace=max(_LEAST_PACE, share**0.5),
-        seed=part.design.seed + index,
+        seed=model.design.seed + index,
         **decays,
     )
 
 
 def _parameters(
-    part: Part,
+    model: Submodel,
     features: PhaseMap,
     index: int,
     config: Hyperparameters,
@@ -153,10 +153,10 @@ def _parameters(
     classes: np.ndarray | None,
 ) -> np.ndarray:
     """Those of one member, in the task's units. This undoes ``Ensemble.of``."""
-    start, block, layer = part.start, features.blocks[index], features.layers[index]
+    start, block, layer = model.start, features.blocks[index], features.layers[index]
     shape, count = config.shape(task), block.effects.shape[1]
     own = shape.parameters(vector := np.zeros(shape.n_parameters, np.float32))
-    coef = start.with_classes(classes).coef / task.unit / part.learning.shares[index]
+    coef = start.with_classes(classes).coef / task.unit / model.learning.shares[index]
     first = sum(len(earlier.bias) for earlier in features.layers[:index])
     own.phases[:], own.embedding[:] = block.phases, block.embedding
     own.hidden[:], own.bias[:] = layer.hidden.reshape(own.hidden.shape), layer.bias

@@ -17,7 +17,7 @@ from streamrff.methods.ridge.outputs import RidgeFit
 from streamrff.methods.ridge.problem import Problem, Solution
 from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
-from streamrff.methods.ridge.uncertainty import Deviation, growth
+from streamrff.methods.ridge.uncertainty import Deviation, error_inflation
 from streamrff.methods.ridge.validation import assess, coded, pose
 
 # Scoring and calibrating hold about this many values for each validation row and target.
@@ -55,7 +55,7 @@ class GramSolver(Solver):
     def deviation(
         self, design: RidgeDesign, totals: RidgeTotals, fit: RidgeFit, intercept: bool
     ) -> Any:
-        beyond = growth(design, fit.solution, totals)
+        beyond = error_inflation(design, fit.solution, totals)
         return Deviation.of(self.equations(totals), totals, fit, intercept, self.loss, beyond)
 
     def advice(

@@ -17,9 +17,9 @@ from streamrff.methods.ridge.design import RidgeDesign, rounds_harmlessly
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.losses import Loss, mean_of
 from streamrff.methods.ridge.problem import Fit, Problem, Solution
-from streamrff.methods.ridge.residuals import PROBES, NewtonSums, NewtonTotals, WarmStart
 from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.solvers.direct import GramSolver, limited_by_float32
+from streamrff.methods.ridge.solvers.newton_sums import PROBES, NewtonSums, NewtonTotals, WarmStart
 from streamrff.methods.ridge.solvers.start import ROUGH, SampleProblem, solve_with_probes
 from streamrff.methods.ridge.solvers.step import NewtonStep, take_step
 from streamrff.methods.ridge.sums import RidgeSums, RidgeTotals
@@ -40,7 +40,7 @@ _TOLERANCE_FACTOR, _TOLERANCES = 3.0, (2e-3, 6e-3)
 _MOST_EXCESS = 1e-2
 # An update is checked at once from this share of the weight, or if its residuals' size is this far
 # from the earlier rows'. Otherwise it moves the solution too little for the loss to bend.
-_LARGE_UPDATE, _UNLIKE = 1 / 8, 0.1
+_LARGE_UPDATE, _DRIFTED = 1 / 8, 0.1
 # Each further pass puts this many times more rows in the Gram matrix.
 _GROWTH, _MOST_PASSES = 8.0, 12
 # A robust loss takes its scale from the residuals of the start, this many times in turn.
@@ -130,28 +130,28 @@ class Newton(GramSolver):
 
     def redact(self, equations: NewtonTotals) -> NewtonTotals:
         """The step has been checked on these rows. A later one is checked on those that come."""
-        cells = equations.cells and equations.cells.without_handfuls()
+        cells = equations.cells and equations.cells.without_small_cells()
         return replace(equations, unseen=Sample(equations.unseen.size), cells=cells)
 
     def anchors(self, design: RidgeDesign, rows: Block, classes: Any) -> Block | None:
         start = self.start.with_classes(classes)
         return (
             replace(rows, y=start.scores(design.features, rows.X))
-            if self.bends and self.loss.has_link
+            if self.is_nonlinear and self.loss.has_link
             else None
         )
 
     def needs_check(self, earlier: RidgeTotals, new: RidgeTotals) -> bool:
-        if not self.bends or not new.weight:
+        if not self.is_nonlinear or not new.weight:
             return False
         has_late_class = self.start.with_classes(new.classes) is not self.start
         if has_late_class or new.weight >= _LARGE_UPDATE * earlier.weight:
             return True
         then, now = (part.equations.sums[:, 2].sum() / part.weight for part in (earlier, new))
-        return abs(now - then) > _UNLIKE * then
+        return abs(now - then) > _DRIFTED * then
 
     @property
-    def bends(self) -> bool:
+    def is_nonlinear(self) -> bool:
         """Its sums give the loss only near the start, and the solution may be far from there."""
         return not (self.start.is_prior or self.loss.is_quadratic)
 
@@ -160,7 +160,7 @@ class Newton(GramSolver):
         wanted = self.boost * max(_GRAM_FACTOR * n_start, size**2 / n_start / _EXCESS_AIMED_AT)
         if self.start.is_prior:  # it leaves the step little to do
             wanted = self.boost * _AMPLE_ROWS * size
-        elif not (extent.repeatable or self.bends):  # exact sums need no second reading
+        elif not (extent.repeatable or self.is_nonlinear):  # exact sums need no second reading
             wanted = np.inf
         n_rows = extent.n_before + (self.n_rows if extent.n_rows is None else extent.n_rows)
         share = wanted / n_rows if n_rows > 2 * wanted else np.inf
@@ -238,9 +238,9 @@ def _solve(
     )
     if problem.alpha is not None:
         problem = replace(problem, alpha=problem.alpha * unit)
-    elif solver.bends:
+    elif solver.is_nonlinear:
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
-    late = solver.bends and start is not solver.start and totals.sample.n_seen > 0
+    late = solver.is_nonlinear and start is not solver.start and totals.sample.n_seen > 0
 
     def stepped() -> tuple[NewtonStep, Fit]:
         step = take_step(totals, start, problem, late=late)

@@ -12,9 +12,9 @@ from streamrff.core.statistics.scatter import NormalEquations
 from streamrff.methods.ridge.equations import Equations
 from streamrff.methods.ridge.losses import Loss
 from streamrff.methods.ridge.penalty import walk
-from streamrff.methods.ridge.residuals import PROBES
 from streamrff.methods.ridge.solvers.gradients import LossGradient
 from streamrff.methods.ridge.solvers.iteration import Objective, Stop, minimise
+from streamrff.methods.ridge.solvers.newton_sums import PROBES
 from streamrff.methods.ridge.solvers.preconditioners import ROWS_PER_COLUMN, Preconditioner
 
 # The preconditioner is measured afresh after so many steps, at most this many times.

@@ -13,9 +13,9 @@ from streamrff.core.blocks import Block, concatenate
 from streamrff.methods.ridge.least_squares import leverages, solve_primal
 from streamrff.methods.ridge.losses import LOSSES, Loss
 from streamrff.methods.ridge.problem import Fit, Problem
-from streamrff.methods.ridge.residuals import NewtonTotals, WarmStart
-from streamrff.methods.ridge.scorecards import weighing
+from streamrff.methods.ridge.scorecards import reweighted
 from streamrff.methods.ridge.solvers.iteration import Stop, dots
+from streamrff.methods.ridge.solvers.newton_sums import NewtonTotals, WarmStart
 from streamrff.methods.ridge.solvers.start import SampleProblem
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.ridge.validation import coded
@@ -59,7 +59,7 @@ def take_step(totals: RidgeTotals, start: WarmStart, problem: Problem, *, late: 
     if not loss.has_link or late:
         share = float(np.mean(excess / np.maximum(squares, 1e-300)))
         return NewtonStep(fit, share, share, length)
-    fit, lost, curable, deviance = _bent(fit, totals, start, problem, squares.sum())
+    fit, lost, curable, deviance = _under_true_loss(fit, totals, start, problem, squares.sum())
     lost, curable = ((excess.sum() + own) / max(deviance, 1e-300) for own in (lost, curable))
     return NewtonStep(fit, lost, curable, length)
 
@@ -94,13 +94,13 @@ def _subsampling_excess(
     return (effect * leverage) @ np.square(moved), gain, left
 
 
-def _bent(
+def _under_true_loss(
     fit: Fit, totals: RidgeTotals, start: WarmStart, problem: Problem, deviance: float
 ) -> tuple[Fit, float, float, float]:
     """The fit under the true loss; its excess; the new rows' bending; and the whole deviance."""
     loss, features, past = problem.loss, problem.features, totals.past
     cards = zip(past.weight * past.shares, past.cards, strict=True) if past else ()
-    parts = [weighing(card.anchors, weight) for weight, card in cards if card.anchors]
+    parts = [reweighted(card.anchors, weight) for weight, card in cards if card.anchors]
     n_earlier = sum(map(len, parts))
     if totals.sample.n_seen:
         new = coded(totals.sample.rows(), totals)
@@ -108,7 +108,7 @@ def _bent(
         losses = [loss.deviance(scores, new.y) for scores in (before, after + fit.intercept)]
         deviance = totals.weight * np.average(losses, 1, new.weights).min()
         own = max(totals.weight - (past.weight if past else 0.0), 1e-12 * totals.weight)
-        parts.append(weighing(Block(new.X, before, new.weights), own))
+        parts.append(reweighted(Block(new.X, before, new.weights), own))
     if not parts:
         return fit, 0.0, 0.0, deviance
     anchors = concatenate([Block(part.X, part.y, part.weights) for part in parts])

@@ -16,7 +16,7 @@ from streamrff.core.samplers import draw_features
 from streamrff.core.scaling import Scaling
 from streamrff.methods.ridge.settings import RidgeSettings
 from streamrff.methods.ridge.tuning import columns
-from streamrff.methods.ridge.tuning.holdout import WILD, row_distances, split_pilot
+from streamrff.methods.ridge.tuning.holdout import OUTLYING, row_distances, split_pilot
 from streamrff.methods.ridge.tuning.search import KernelSpec, Search, Step, Tuning, View
 from streamrff.methods.ridge.tuning.trials import FeatureTrials
 
@@ -139,7 +139,7 @@ class _Tuner:
             axes = columns.principal_axes(plain.view.U[:4096], _COMPONENTS, self.seed)
             other = search.scan(replace(spec, view=plain.view.projected(axes)))
             # So many parameters flatter the fitted rows: only the held ones can judge them.
-            held = replace(search.evaluate, fold=replace(self.fold, is_apart=True))
+            held = replace(search.evaluate, fold=replace(self.fold, is_blocked=True))
             apart = Search(held, self.free, search.resolution, self.steps)
             other = min(other, _rotated(apart, other, _FEW_GRADIENTS), key=apart.cost)
             if apart.choose("principal components", best, other) is other:
@@ -190,7 +190,7 @@ class _Tuner:
     def _trend(self, view: View) -> tuple[Kernel, np.ndarray] | None:
         """A linear term, and what it leaves of the targets, if it alone explains much."""
         (n, d), weight = view.U.shape, self.fold.weight
-        if d > WIDE or self.distance.max() > WILD:
+        if d > WIDE or self.distance.max() > OUTLYING:
             return None
         left = columns.linear_residuals(view.U, self.fold.Y, weight)
         if (weight @ left**2).sum() >= (1 - _LINEAR_SHARE) * (n - d - 1):

@@ -12,7 +12,7 @@ _HELD_SHARE = 0.2
 # Tuning for more targets than this works on their leading principal components.
 _MOST_TARGETS = 32
 # Rows this many standard deviations out say nothing of the rest, and would swamp float32.
-WILD = 1e3
+OUTLYING = 1e3
 # The lightest rows are left out, up to this share of the total weight.
 _NEGLIGIBLE_WEIGHT = 1e-4
 
@@ -24,7 +24,7 @@ class Fold:
     Y: np.ndarray
     weight: np.ndarray
     n_held: int
-    is_apart: bool  # they are later or new, so the fitted rows' errors say nothing of theirs
+    is_blocked: bool  # they are later or new, so the fitted rows' errors say nothing of theirs
 
     @property
     def n_fitted(self) -> int:
@@ -55,7 +55,7 @@ def split_pilot(
     position = np.arange(len(pilot.X)) if pilot.position is None else pilot.position
     lightest = np.sort(pilot.weight)
     floor = lightest[np.searchsorted(np.cumsum(lightest), _NEGLIGIBLE_WEIGHT * lightest.sum())]
-    usable = np.flatnonzero((pilot.weight >= floor) & (distance <= WILD))
+    usable = np.flatnonzero((pilot.weight >= floor) & (distance <= OUTLYING))
     hashes = uniform_hash(position, seed)
     rows = usable[np.argsort(hashes[usable], kind="stable")]
     n_held = int(np.ceil(_HELD_SHARE * len(rows)))

@@ -44,7 +44,7 @@ class FeatureTrials:
         used = (dimension + self.intercept) * (weight[held:] @ weight[held:]) / total**2
         usable = used <= max(_MOST_DOF_SHARE, used[-1])
         used, count = used.clip(max=_MOST_DOF_SHARE), held
-        if not self.fold.is_apart:
+        if not self.fold.is_blocked:
             gcv = gcv_error(path.residuals(alphas).sum(axis=1), used, total, 1.0)
             errors, count = (held * errors + n * gcv) / (held + n), held + n
         errors = np.where(usable, errors * (1 - used) / (1 - used / self.growth), np.inf)

@@ -16,20 +16,20 @@ from streamrff.core.recoding import plain_columns, recode
 from streamrff.methods.method import Recoded
 from streamrff.methods.ridge.cells.design import design_cells
 from streamrff.methods.ridge.cells.sums import CellDesign
-from streamrff.methods.ridge.design import Learning, RidgeDesign
+from streamrff.methods.ridge.design import RidgeDesign, TrainingReport
 from streamrff.methods.ridge.detection import date_columns
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.learning import grid_selection
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingSet
 from streamrff.methods.ridge.learning.extrapolation import choose_guards
-from streamrff.methods.ridge.learning.ids import Mixed
-from streamrff.methods.ridge.learning.scale import with_scale
-from streamrff.methods.ridge.learning.survey import survey, validating
+from streamrff.methods.ridge.learning.ids import MixedModel
+from streamrff.methods.ridge.learning.robust_scale import with_scale
+from streamrff.methods.ridge.learning.split import split_sample, validation_capacity
 from streamrff.methods.ridge.learning.terms import choose_terms
 from streamrff.methods.ridge.losses import Loss
-from streamrff.methods.ridge.residuals import PROBES, WarmStart
 from streamrff.methods.ridge.solvers.newton import Newton
+from streamrff.methods.ridge.solvers.newton_sums import PROBES, WarmStart
 from streamrff.methods.ridge.tuning.search import Step, Tuning
 from streamrff.methods.sample import LargeSample
 
@@ -94,19 +94,19 @@ def learn(
 ) -> Recoded | RidgeDesign | None:
     """A plain design where the grid does better; None where the sample is no good for learning."""
     workers, width, count = sample.workers, encoding.n_unflagged, _rows_here(sample, grid)
-    seen = survey(sample, count, encoding, design.coding, design.seed)
-    if seen is None or seen.n_held < 30:
+    split = split_sample(sample, count, encoding, design.coding, design.seed)
+    if split is None or split.n_held < 30:
         return None
-    if (classes := seen.fitted.classes) is not None and len(classes) > LANES:
+    if (classes := split.fitted.classes) is not None and len(classes) > LANES:
         return None
-    rows, n_held, unseen = seen.fitted.coded(seen.rows), seen.n_held, seen.fitted.unseen
-    X = rows.X if len(rows) == seen.n_rows else np.vstack([rows.X, seen.extremes])
-    terms = choose_terms(X, encoding, knots_for(seen.n_rows), seen.n_rows / len(rows))
+    rows, n_held, unseen = split.fitted.coded(split.rows), split.n_held, split.fitted.unseen
+    X = rows.X if len(rows) == split.n_rows else np.vstack([rows.X, split.extremes])
+    terms = choose_terms(X, encoding, knots_for(split.n_rows), split.n_rows / len(rows))
     if not terms or rows.y.shape[1] > LANES or not np.ptp(rows.y, axis=0).all():
         return None
 
     loss, rows = with_scale(loss, rows, terms, n_held, workers, design.seed)
-    data = TrainingSet.of(rows, terms, n_held, loss, workers, (sample, seen.fitted))
+    data = TrainingSet.of(rows, terms, n_held, loss, workers, (sample, split.fitted))
     with portion(_TRAINING_SHARE):
         found = train_ensemble(data, encoding.n_columns, most_features, workers, design.seed)
     held = rows[:n_held]
@@ -117,18 +117,20 @@ def learn(
     features, validation = replace(found.features, guards=guards), given or held
 
     is_map = width <= lattice.MOST_COLUMNS and not (dates or encoding.indicators.any())
-    grid = grid and not found.members[0].is_hurried  # it would win for the wrong reason
+    grid = grid and not found.members[0].is_cut_short  # it would win for the wrong reason
     if grid and is_map and loss.is_quadratic and classes is None and sample.repeatable:
         scores = features.project(validation.X, found.coef) + found.intercept
         sizes = sample.n_rows, workers.memory
         if gridded := grid_selection.try_grid(design, rows[n_held:], validation, scores, *sizes):
             return gridded
-    mixed = Mixed.of(found, features, data.task, (sample.parts, seen.fitted), held, given)
+    mixed = MixedModel.of(found, features, data.task, (sample.parts, split.fitted), held, given)
     found, features, effects = mixed.ensemble, mixed.features, mixed.effects
     cells = design_cells(features, model, data.task, rows, n_held, sample, design.seed)
     design = replace(
         on_codes(design, sample.encoding, encoding),
-        sample_rows=max(design.sample_rows, validating(unseen * sample.n_rows, features, workers)),
+        sample_rows=max(
+            design.sample_rows, validation_capacity(unseen * sample.n_rows, features, workers)
+        ),
         tuning=replace(design.tuning, unseen_below=unseen),
     )
     learnt = learnt_design(design, found, features, data, classes, sample.n_rows, cells, effects)
@@ -171,7 +173,7 @@ def learnt_design(
         unseen_below=design.tuning.unseen_below,
         is_bounded=True,
     )
-    learning = Learning(
+    learning = TrainingReport(
         data.n_rows + len(held),
         best.fitted_error / best.error if best.error > 0 else 1.0,
         best.progress < _NEAR_THE_END,

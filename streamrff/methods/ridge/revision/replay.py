@@ -24,7 +24,7 @@ _MOST_ROWS, _MOST_VALUES = 2**17, 2**23
 
 
 @dataclass(frozen=True)
-class Recent:
+class ReplayBuffer:
     """The rows of a stream since it began, or was last decayed. No file or pickle has them.
 
     Unknown categories are infinite here, so that they stay unknown as the encoding grows.
@@ -35,12 +35,12 @@ class Recent:
     sample: Sample
 
     @classmethod
-    def begun(cls, pseudo_samples: Block, encoding: Encoding) -> "Recent":
+    def begun(cls, pseudo_samples: Block, encoding: Encoding) -> "ReplayBuffer":
         size = min(_MOST_ROWS, _MOST_VALUES // encoding.n_columns)
         n_codes = code_counts(encoding)
         return cls(recoded(pseudo_samples, n_codes, np.inf), n_codes, Sample(size))
 
-    def adding(self, rows: Block, encoding: Encoding) -> "Recent":
+    def adding(self, rows: Block, encoding: Encoding) -> "ReplayBuffer":
         sampler = RowSample(self.sample.size, 1, encoding.n_columns)
         fresh = sampler.update(sampler.zero(), recoded(rows, code_counts(encoding), np.inf))
         return replace(self, sample=self.sample + fresh)

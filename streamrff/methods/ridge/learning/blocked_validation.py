@@ -22,16 +22,16 @@ from streamrff.methods.method import Method
 from streamrff.methods.ridge.backtests import run_backtest
 from streamrff.methods.ridge.design import RidgeDesign
 from streamrff.methods.ridge.detection import date_columns
-from streamrff.methods.ridge.learning import drift
-from streamrff.methods.ridge.learning.choice import knots_for, learnt_design
-from streamrff.methods.ridge.learning.drift import TRIAL_ROWS
+from streamrff.methods.ridge.learning import forecast_terms
+from streamrff.methods.ridge.learning.design import knots_for, learnt_design
 from streamrff.methods.ridge.learning.ensemble import PANEL_FEATURES, Ensemble, train_ensemble
 from streamrff.methods.ridge.learning.examples import TrainingSet
 from streamrff.methods.ridge.learning.extrapolation import choose_guards, is_seasonal
+from streamrff.methods.ridge.learning.forecast_terms import TRIAL_ROWS
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS
-from streamrff.methods.ridge.learning.ids import Mixed
-from streamrff.methods.ridge.learning.scale import with_scale
-from streamrff.methods.ridge.learning.survey import MOST_HELD, survey
+from streamrff.methods.ridge.learning.ids import MixedModel
+from streamrff.methods.ridge.learning.robust_scale import with_scale
+from streamrff.methods.ridge.learning.split import MOST_HELD, split_sample
 from streamrff.methods.ridge.learning.terms import choose_terms, with_knots
 from streamrff.methods.ridge.learning.training import train
 from streamrff.methods.ridge.losses import Loss
@@ -55,7 +55,7 @@ _PRESETS = (
 _BAG, _BEHIND_LATER, _BEHIND_NEW = 6, 0.15, 0.02
 
 
-def learn_apart(
+def learn_blocked(
     method: Method,
     design: RidgeDesign,
     sample: LargeSample,
@@ -68,24 +68,24 @@ def learn_apart(
 ) -> RidgeDesign | None:
     """None where the sample is no good for learning."""
     workers, seed, dates = sample.workers, design.seed, date_columns(encoding)
-    seen = survey(sample, BACKTEST_ROWS, encoding, design.coding, seed)
-    if seen is None:
+    split = split_sample(sample, BACKTEST_ROWS, encoding, design.coding, seed)
+    if split is None:
         return None
-    every, raw = replace(seen.fitted, unseen=0.0), sample.some(BACKTEST_ROWS)
+    every, raw = replace(split.fitted, unseen=0.0), sample.some(BACKTEST_ROWS)
     raw = raw[np.argsort(scramble(raw.position, seed))]
     some = every(replace(raw, position=None))  # whose positions are then their indices in raw
     roles = holdout(raw)[some.position]
     early, held = (some[np.flatnonzero(roles == role)] for role in (FITTED, HELD))
-    rows, held = every.coded(seen.rows), held[:MOST_HELD]
+    rows, held = every.coded(split.rows), held[:MOST_HELD]
     if len(early) < _FEWEST_FITTED or len(held) < _FEWEST_HELD:
         return None
-    X = rows.X if len(rows) == seen.n_rows else np.vstack([rows.X, seen.extremes])
-    terms = choose_terms(X, encoding, knots_for(seen.n_rows), seen.n_rows / len(rows))
+    X = rows.X if len(rows) == split.n_rows else np.vstack([rows.X, split.extremes])
+    terms = choose_terms(X, encoding, knots_for(split.n_rows), split.n_rows / len(rows))
     terms, suspects = tuple(term for term in terms if not _is_new(term, early, held)), []
     if time := next((key for key in holdout.keys if key.role == "time"), None):
         times = time(raw)[some.position]
-        terms = drift.smooth_in_time(terms, some.X, times, encoding)
-        suspects = drift.drifting(terms, some.X[:TRIAL_ROWS], times[:TRIAL_ROWS], encoding)
+        terms = forecast_terms.smooth_in_time(terms, some.X, times, encoding)
+        suspects = forecast_terms.drifting(terms, some.X[:TRIAL_ROWS], times[:TRIAL_ROWS], encoding)
     both, varies = concatenate([held, early]), np.ptp(rows.y, axis=0).all()
     if not (terms and varies) or len(early) < _ROWS_PER_TERM * len(terms) or len(rows.y.T) > LANES:
         return None
@@ -93,14 +93,16 @@ def learn_apart(
     loss, both = with_scale(loss, both, _within(terms, early, dates), len(held), workers, seed)
     with portion(0.15):
         trial = _within(terms, early, dates), both[: len(held) + TRIAL_ROWS], len(held)
-        harmful = drift.harmful(suspects, *trial, loss, workers, seed)
+        harmful = forecast_terms.harmful(suspects, *trial, loss, workers, seed)
     moving = {*dates, *(terms[t].column for own in suspects for t in own)}
     terms = tuple(term for t, term in enumerate(terms) if t not in harmful)
     whole = sample, replace(every, holdout=holdout)
     own, shards = (both[: len(held) + _FALLBACK_ROWS], None) if is_fallback else (both, whole)
     data = TrainingSet.of(own, _within(terms, early, dates), len(held), loss, workers, shards)
     with portion(0.05):
-        judged = drift.levelled(data, time(raw)[held.position], workers, seed) if time else data
+        judged = (
+            forecast_terms.levelled(data, time(raw)[held.position], workers, seed) if time else data
+        )
     with portion(0.55):
         sizes = encoding.n_columns, most_features
         found = train_ensemble(judged, *sizes, workers, seed, configs=_PRESETS)
@@ -108,7 +110,7 @@ def learn_apart(
     tested = found.features, found.coef, found.intercept, data.task
     guards = choose_guards(*tested, early, held, dates, workers)
     features = replace(found.features, guards=guards)
-    mixed = Mixed.of(found, features, data.task, (sample.parts, whole[1]), held)
+    mixed = MixedModel.of(found, features, data.task, (sample.parts, whole[1]), held)
     effects = mixed.effects and replace(mixed.effects, final=None)  # which has the held rows
     learnt = mixed.ensemble, mixed.features, data, every.classes, sample.n_rows
     design = learnt_design(design, *learnt, effects=effects)
@@ -133,7 +135,7 @@ def _is_new(term: ColumnTerm, early: Block, held: Block) -> bool:
     return bool(np.isin(codes, early.X[:, term.column], invert=True).mean() > _UNSEEN)
 
 
-def _within(terms: drift.Terms, rows: Block, dates: Sequence[int]) -> drift.Terms:
+def _within(terms: forecast_terms.Terms, rows: Block, dates: Sequence[int]) -> forecast_terms.Terms:
     """With knots that end where these rows do, so that the others test what lies beyond."""
     return tuple(
         with_knots(term, rows.X, term.column in dates) if term.kind == "number" else term

@@ -10,21 +10,21 @@ from streamrff.core.blocks import Block, concatenate
 from streamrff.core.encoding import Encoding
 from streamrff.methods.method import Extent
 from streamrff.methods.ridge.classes import class_indices
-from streamrff.methods.ridge.design import Learning, RidgeDesign
+from streamrff.methods.ridge.design import RidgeDesign, TrainingReport
 from streamrff.methods.ridge.effects import RandomEffects
 from streamrff.methods.ridge.outputs import Predictor
-from streamrff.methods.ridge.residuals import WarmStart
 from streamrff.methods.ridge.revision.growth import code_counts, coded_rules, with_codes
 from streamrff.methods.ridge.revision.offsets import Offsets
-from streamrff.methods.ridge.revision.rehearsal import recoded
-from streamrff.methods.ridge.scorecards import Scorecard, weighing
+from streamrff.methods.ridge.revision.replay import recoded
+from streamrff.methods.ridge.scorecards import Scorecard, reweighted
 from streamrff.methods.ridge.solvers.newton import Newton
+from streamrff.methods.ridge.solvers.newton_sums import WarmStart
 from streamrff.methods.ridge.sums import RidgeTotals
 from streamrff.methods.sample import Workers
 
 
 @dataclass(frozen=True)
-class Part:
+class Submodel:
     design: RidgeDesign
     totals: RidgeTotals
     predictor: Predictor | None = None  # once it is solved
@@ -40,7 +40,7 @@ class Part:
         return self.solver.start
 
     @property
-    def learning(self) -> Learning:
+    def learning(self) -> TrainingReport:
         assert self.design.learning is not None
         return self.design.learning
 
@@ -71,10 +71,10 @@ class Part:
         coding, parts = self.design.coding, []
         for card in self.cards:
             rows = card.pseudo_samples if coding is None else coding.weigh(card.pseudo_samples)
-            parts.append(weighing(replace(rows, y=None), card.weight))
-        return weighing(concatenate(parts), self.totals.weight)
+            parts.append(reweighted(replace(rows, y=None), card.weight))
+        return reweighted(concatenate(parts), self.totals.weight)
 
-    def with_base(self, base: Any) -> "Part":
+    def with_base(self, base: Any) -> "Submodel":
         """The sums hold as they are, as it differs little on the earlier rows."""
         solver = replace(self.solver, start=replace(self.start, base=base))
         predictor = self.predictor and replace(
@@ -82,18 +82,18 @@ class Part:
         )
         return replace(self, design=replace(self.design, solver=solver), predictor=predictor)
 
-    def with_cards(self, cards: Iterable[Scorecard]) -> "Part":
+    def with_cards(self, cards: Iterable[Scorecard]) -> "Submodel":
         assert self.totals.past is not None
         past = replace(self.totals.past, cards=tuple(cards))
         return replace(self, totals=replace(self.totals, past=past))
 
-    def with_effects(self, effects: RandomEffects) -> "Part":
+    def with_effects(self, effects: RandomEffects) -> "Submodel":
         base = self.start.base
         return self.with_base(
             replace(base, inner=effects) if isinstance(base, Offsets) else effects
         )
 
-    def grown(self, old: Encoding, new: Encoding) -> "Part":
+    def grown(self, old: Encoding, new: Encoding) -> "Submodel":
         """With the same answers, but for rows under the ``new`` encoding."""
         before, after = code_counts(old), code_counts(new)
         if new is old:
@@ -102,28 +102,28 @@ class Part:
         assert self.predictor is not None
         design = replace(self.design, features=features)
         predictor = replace(self.predictor, features=features)
-        part = Part(design, self.totals, predictor, before)
-        part = part.with_effects(part.effects.grown(after)) if part.effects else part
-        return part.with_cards(
+        model = Submodel(design, self.totals, predictor, before)
+        model = model.with_effects(model.effects.grown(after)) if model.effects else model
+        return model.with_cards(
             replace(c, pseudo_samples=recoded(c.pseudo_samples, before, after)) for c in self.cards
         )
 
     def carried_to(
         self, design: RidgeDesign, earlier: Block, added: np.ndarray | None, workers: Workers
-    ) -> "Part":
+    ) -> "Submodel":
         """Under other features, these rows are summed in place of all the earlier ones.
 
         ``added`` is what the move has put on their squared errors. It is None where the new rows
         are like them, and can speak for them.
         """
-        classes, totals = Part(design, self.totals).start.classes, self.totals
+        classes, totals = Submodel(design, self.totals).start.classes, self.totals
         sums = design.solver.exact().statistic(
             design, design.precision, Extent(False, len(earlier))
         )
         totals = totals if classes is None else totals.with_classes(classes)
         totals = replace(totals, equations=workers.reduce(sums.equations, earlier))
-        part = Part(design, totals, None, self.n_codes)
-        return part.with_cards(_after_move(card, added) for card in self.cards)
+        model = Submodel(design, totals, None, self.n_codes)
+        return model.with_cards(_after_move(card, added) for card in self.cards)
 
 
 def _after_move(card: Scorecard, added: np.ndarray | None) -> Scorecard:

@@ -1,4 +1,4 @@
-"""The sample's rows as learning takes them: a few here, and all the fitted ones in tasks."""
+"""The sample's split into held and fitted rows: a few here, and all the fitted ones in tasks."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _BYTES_A_VALUE = 24
 
 
 @dataclass(frozen=True)
-class Fitted:
+class TrainingFilter:
     """Of raw rows, gives those that are not held out: encoded, with their classes coded."""
 
     encoding: Encoding
@@ -48,15 +48,15 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Split:
     rows: Block  # encoded but with their labels, in random order: all the held, then some fitted
     n_held: int
     n_rows: int  # in the whole sample
     extremes: np.ndarray  # two rows: each encoded column's least and greatest value there
-    fitted: Fitted
+    fitted: TrainingFilter
 
 
-class _Seen(NamedTuple):
+class _PartSummary(NamedTuple):
     """In one part."""
 
     n_rows: int
@@ -65,16 +65,16 @@ class _Seen(NamedTuple):
     extremes: np.ndarray
 
 
-def survey(
+def split_sample(
     sample: LargeSample, count: int, encoding: Encoding, coding: ClassCoding | None, seed: int
-) -> Survey | None:
+) -> Split | None:
     """With about ``count`` rows beside the held ones, and one at least of every class."""
     some = encoding.encode(raw := sample.some(count), sample.lenient)[0]
     if not len(some):
         return None
     unseen = min(_HELD_SHARE, MOST_HELD * len(raw) / (len(some) * len(sample)))
-    fitted = Fitted(encoding, sample.lenient, seed, unseen, coding)
-    seen = [part for part in sample.parts.gather(_seen, sample.workers.share(fitted)) if part]
+    fitted = TrainingFilter(encoding, sample.lenient, seed, unseen, coding)
+    seen = [part for part in sample.parts.gather(_summarise, sample.workers.share(fitted)) if part]
     held = concatenate([part.held for part in seen])
     rows = concatenate([held, some[np.flatnonzero(~fitted.is_held(some))]])
     if coding is not None:
@@ -84,10 +84,10 @@ def survey(
     extremes = _extremes(np.vstack([part.extremes for part in seen]))
     extremes[:, encoding.n_unflagged :] = 0  # they are values, not gaps
     rows = rows[np.argsort(uniform_hash(rows.position, seed))]
-    return Survey(rows, len(held), sum(part.n_rows for part in seen), extremes, fitted)
+    return Split(rows, len(held), sum(part.n_rows for part in seen), extremes, fitted)
 
 
-def validating(n_held: float, features: FeatureMap, workers: Workers) -> int:
+def validation_capacity(n_held: float, features: FeatureMap, workers: Workers) -> int:
     """How many of the data's held rows the pass may keep, within the memory that was planned.
 
     That counts in powers of two, so that it seldom has a say.
@@ -96,12 +96,12 @@ def validating(n_held: float, features: FeatureMap, workers: Workers) -> int:
     return int(min(n_held, MOST_HELD, 2 ** int(room).bit_length() // 2))
 
 
-def _seen(raw: Block, fitted: Fitted) -> _Seen | None:
+def _summarise(raw: Block, fitted: TrainingFilter) -> _PartSummary | None:
     if not len(rows := fitted.encoding.encode(raw, fitted.missing)[0]):
         return None
     held = rows[np.flatnonzero(fitted.is_held(rows))]
     firsts = _firsts(rows) if fitted.coding is not None else held[:0]
-    return _Seen(len(rows), held, firsts, _extremes(rows.X))
+    return _PartSummary(len(rows), held, firsts, _extremes(rows.X))
 
 
 def _firsts(rows: Block) -> Block:

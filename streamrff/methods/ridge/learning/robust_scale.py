@@ -33,5 +33,5 @@ def with_scale(
             best = min(train(data, configs, workers), key=lambda member: member.error)
         residuals = (data.held.Y - best.scores) * data.task.unit
         loss = loss.scaled_to(residuals, data.held.weight)
-    factors = np.append(np.where(loss.is_wild(residuals), 1e-12, 1), np.ones(len(rows) - n_held))
+    factors = np.append(np.where(loss.is_outlier(residuals), 1e-12, 1), np.ones(len(rows) - n_held))
     return loss, replace(rows, weight=rows.weights * factors)

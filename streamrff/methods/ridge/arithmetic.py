@@ -15,8 +15,8 @@ from streamrff.core.statistics.arithmetic import (
 from streamrff.core.statistics.scatter import Scatter
 from streamrff.methods.ridge.cells.sums import CellTotals
 from streamrff.methods.ridge.classes import class_indices
-from streamrff.methods.ridge.residuals import NewtonTotals
-from streamrff.methods.ridge.scorecards import Past
+from streamrff.methods.ridge.scorecards import ValidatedRows
+from streamrff.methods.ridge.solvers.newton_sums import NewtonTotals
 from streamrff.methods.ridge.solvers.toeplitz import LatticeSums
 from streamrff.methods.ridge.sums import RidgeTotals
 
@@ -47,16 +47,16 @@ def ridge_without(whole: RidgeTotals, part: RidgeTotals) -> RidgeTotals:
     squared = np.clip(whole.weight_squared - part.weight_squared, weight**2 / n_rows, weight**2)
     theirs = {card.digest for card in part.past.cards} if part.past else set()
     cards = tuple(card for card in whole.past.cards if card.digest not in theirs)
-    past = Past(n_rows, weight, cards or whole.past.cards)
+    past = ValidatedRows(n_rows, weight, cards or whole.past.cards)
     return RidgeTotals(
         equations, None, whole.sample, weight, float(squared), whole.classes, targets, past
     )
 
 
 @scaled.register
-def _(value: Past, factor: float) -> Past:
+def _(value: ValidatedRows, factor: float) -> ValidatedRows:
     cards = tuple(replace(card, weight=factor * card.weight) for card in value.cards)
-    return Past(value.n_rows, factor * value.weight, cards)
+    return ValidatedRows(value.n_rows, factor * value.weight, cards)
 
 
 @scaled.register
@@ -91,7 +91,7 @@ def _(whole: NewtonTotals, part: NewtonTotals) -> NewtonTotals:
         cells = CellTotals(
             tuple(map(np.subtract, whole.cells.sums, part.cells.sums)),
             tuple(map(np.subtract, whole.cells.counts, part.cells.counts)),
-        ).without_handfuls()
+        ).without_small_cells()
     sums = (
         without(whole.hessian, part.hessian),
         whole.gradient - part.gradient,
