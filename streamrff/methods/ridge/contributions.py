@@ -55,9 +55,9 @@ def shapley_values(predictor: Predictor, rows: Block, sources: np.ndarray, n_inp
     ``sources`` has the input that each encoded column came from.
     """
     found: Rows = _Shapley.of(replace(predictor, fallbacks=()), rows, sources, n_inputs)
-    for takes, other in predictor.fallbacks:
+    for gate, other in predictor.fallbacks:
         other = replace(other, bounds=predictor.bounds, is_sorted=predictor.is_sorted)
-        found = Switch(found, takes, _Shapley.of(other, rows, sources, n_inputs))
+        found = Switch(found, gate, _Shapley.of(other, rows, sources, n_inputs))
     return found
 
 
