@@ -157,13 +157,19 @@ def bucket(_s3):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", WRITERS)
-def test_a_cluster_fits_from_s3_and_saves_there(bucket, client, tmp_path, ending):
+def test_a_cluster_fits_from_s3(bucket, client, tmp_path, ending):
     fs, options, url = bucket
     WRITERS[ending](tmp_path / f"t.{ending}", X)
     fs.put(str(tmp_path / f"t.{ending}"), f"{url}/t.{ending}", recursive=True)
     model = make("ridge").fit(sr.open(f"{url}/t.{ending}", storage_options=options), Y)
-    model.save(f"{url}/model.zarr", storage_options=options)
-    assert_same(make("ridge").fit(X, Y), sr.load(f"{url}/model.zarr", storage_options=options), X)
+    assert_same(make("ridge").fit(X, Y), model, X)
+
+
+@pytest.mark.slow
+def test_a_model_from_a_cluster_is_saved_to_s3(bucket, client):
+    _, options, url = bucket
+    (model := make("ridge").fit(X, Y)).save(f"{url}/model.zarr", storage_options=options)
+    assert_same(model, sr.load(f"{url}/model.zarr", storage_options=options), X)
 
 
 @pytest.mark.slow

@@ -251,7 +251,7 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
 @pytest.mark.parametrize(("pace", "wide"), [(1.0, {"one", "other"}), (0.0, {"one"})])
 @pytest.mark.slow
 def test_presets_that_tie_both_get_wide_members(pace, wide, monkeypatch):
-    one, trained, train = replace(PRESETS["bent"], name="one"), [], ensemble.train
+    one, generations, train = replace(PRESETS["bent"], name="one"), [], ensemble.train
     configs = replace(one, name="idle", pace=0.0), one, replace(one, name="other", pace=pace)
     monkeypatch.setattr(
         learning, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
@@ -259,12 +259,15 @@ def test_presets_that_tie_both_get_wide_members(pace, wide, monkeypatch):
     monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
 
     def from_one_seed(data, configs, workers):
-        trained.extend(configs)
+        generations.append(configs)
+        if len(generations) == 2:  # it is chosen, and need not be trained
+            raise InterruptedError
         return train(data, [replace(config, seed=0) for config in configs], workers)
 
     monkeypatch.setattr(ensemble, "train", from_one_seed)
-    ridge(missing="impute").fit(*shop(4000)[:2])
-    assert {config.name for config in trained if config.panels > 1} == wide
+    with pytest.raises(InterruptedError):
+        ridge(missing="impute").fit(*shop(4000)[:2])
+    assert {config.name for config in generations[1] if config.panels > 1} == wide
 
 
 @pytest.mark.slow
