@@ -18,10 +18,6 @@ _PREFIX = "streamrff-"
 _OPEN: "weakref.WeakSet[Scratch]" = weakref.WeakSet()
 
 
-class NoRoomError(ValueError):
-    """The temporary folder is full. Unlike other trouble with a disk, it is not tried again."""
-
-
 class Scratch:
     """A folder that lasts as long as this object. Its name tells later runs whether it is dead."""
 
@@ -58,7 +54,7 @@ def needing_room(folder: str) -> Iterator[None]:
     except OSError as error:
         if error.errno not in NO_ROOM:
             raise
-        raise NoRoomError(
+        raise ValueError(  # an OSError would be tried again
             f"There is no room for a temporary copy of the rows in {os.path.dirname(folder)} "
             f"({error.strerror}). Free some space there, or set TMPDIR to a folder that has it."
         ) from None

@@ -70,6 +70,12 @@ class Packing:
                 found |= beyond(values, bound)
         return found
 
+    def share_outside(self, array: Any, most_bytes: int = 2**20) -> float:
+        """Of an array's first values that are no other kind of gap."""
+        values = first_rows(array, most_bytes).astype(self.stored)
+        values = values[(values == values) & ~self.without_range().gaps(values)]
+        return float(self.outside(values).mean()) if values.size else 0.0
+
     def without_range(self) -> "Packing":
         return dataclasses.replace(self, low=None, high=None)
 
@@ -131,13 +137,9 @@ def labelled_packing(variable: Any, name: str) -> Packing:
         packing = _after_unpacking(stored, variable)
     else:
         packing = packing_of(variable, attributes, name, default_fill=default_fill)
-    if packing.has_range:
-        values = first_rows(variable)
-        values = values[values == values]
-        # No valid value at all: the values were changed in place, and the range is stale.
-        if values.size and packing.outside(values).all():
-            return packing.without_range()
-    return packing
+    # No valid value at all: the values were changed in place, and the range is stale.
+    is_stale = packing.has_range and packing.share_outside(variable, LOOK_BYTES) == 1
+    return packing.without_range() if is_stale else packing
 
 
 def default_fill_value(dtype: np.dtype) -> Any:
@@ -232,11 +234,8 @@ def _after_unpacking(stored: Packing, variable: Any) -> Packing:
 def _in_real_units(attributes: Mapping[str, Any], packing: Packing, array: Any) -> bool:
     """CF wants the range of packed integers in stored units. Many files give real ones."""
     bounds = [np.asarray(attributes[key]) for key in RANGE_ATTRIBUTES if key in attributes]
-    if not (packing.has_range and all(bound.dtype.kind == "f" for bound in bounds)):
-        return False
-    values = first_rows(array, 2**20).astype(packing.stored)
-    values = values[(values == values) & ~packing.without_range().gaps(values)]
-    return bool(2 * packing.outside(values).sum() > values.size)
+    are_floats = packing.has_range and all(bound.dtype.kind == "f" for bound in bounds)
+    return are_floats and packing.share_outside(array) > 0.5
 
 
 def _numbers(attribute: Any) -> list[Any]:

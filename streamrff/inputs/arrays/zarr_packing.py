@@ -27,10 +27,8 @@ def zarr_packing(array: Any, name: str) -> Packing:
         attributes["_FillValue"] = array.fill_value
     if dimension_names(array) and any(key in attributes for key in RANGE_ATTRIBUTES):
         # xarray copies a range along without applying it, whatever became of the values.
-        ranged = packing_of(array, attributes, name)
-        values = first_rows(array, 2**20).astype(ranged.stored)
-        values = values[(values == values) & ~ranged.without_range().gaps(values)]
-        if 0 < ranged.outside(values).sum() < values.size:  # with none inside, the range is stale
+        # With no value inside it, it is stale.
+        if 0 < packing_of(array, attributes, name).share_outside(array) < 1:
             raise ValueError(
                 f"{name} has values both inside and outside its valid range. If those outside are "
                 "gaps, open it with xarray and mask them with .where. If not, remove the attribute."
