@@ -9,11 +9,10 @@ import numpy as np
 
 from streamrff.core.blocks import Block
 from streamrff.core.categories import count_spellings
-from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
 from streamrff.core.statistics.moments import ColumnMoments, Moments
-from streamrff.core.table import Column, Table, Text, gaps_in, is_blank
+from streamrff.core.table import Table, Text, gaps_in, is_blank
 
 _EXAMPLES = 3
 # Rows are counted by their stretch of 1,024 positions, so that a run of them stands out.
@@ -143,11 +142,6 @@ class Auditor:
                 yield from self._classes(encoded, self.baseline)
                 yield from self._ranges(encoded, extremes, self.baseline)
 
-    def _columns(self, X: Any) -> Iterator[tuple[Rule, Column]]:
-        if isinstance(X, Table):
-            for rule in self.encoding.rules or ():
-                yield rule, rule.column_of(X)
-
     def _words(self, raw: Block) -> Marks:
         for name, cells in self.encoding.unreadable(raw).items():
             yield ("words", repr(name)), *_marked_text(cells, cells.codes >= 0, raw)
@@ -165,8 +159,8 @@ class Auditor:
                 yield ("unused", repr(name)), raw.position[rows], ()
 
     def _gaps(self, raw: Block) -> Marks:
-        for rule, column in self._columns(raw.X):
-            if (rows := gaps_in(column)).any():
+        for rule in self.encoding.rules or () if isinstance(raw.X, Table) else ():
+            if (rows := gaps_in(rule.column_of(raw.X))).any():
                 yield ("gaps", repr(rule.name)), raw.position[rows], ()
         if self.encoding.rules is None and self.encoding.cells is None:
             gaps = ~np.isfinite(self.encoding.matrix(raw.X))

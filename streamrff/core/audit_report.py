@@ -127,14 +127,14 @@ def refuse_missed(audit: Audit, baseline: Baseline, fatal: dict[Key, float]) -> 
             )
 
 
-def explain(found: list[Finding], *, predicting: bool = False) -> Iterator[str]:
-    """One message for each kind."""
+def warn_of(found: list[Finding], *, predicting: bool = False) -> None:
+    """One warning for each kind."""
     for kind, (title, in_fit, in_prediction) in _WORDING.items():
         meaning = in_prediction if predicting else in_fit
         if meaning and (some := [str(f) for f in found if f.key[0] == kind]):
             if predicting and kind in ("outside", "wild"):
                 title = "Rows lie well outside the range that the model was made for"
-            yield f"{title}: {listed(some, '; ')}. {meaning}"
+            warn(f"{title}: {listed(some, '; ')}. {meaning}")
 
 
 @dataclass(frozen=True)
@@ -153,8 +153,8 @@ class StreamAudit:
         found = {f.key: f for audit in (batch, total) for f in findings(audit, baseline)}
         counts = {key: total.tallies[key].count for key in found}
         due = {key: n for key, n in counts.items() if n >= 2 * self.told.get(key, 0)}
-        for message in () if self.quiet else explain([found[key] for key in due]):
-            warn(message)
+        if not self.quiet:
+            warn_of([found[key] for key in due])
         return StreamAudit(total, self.told | due, self.quiet)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.audit import Audit, Auditor, Baseline
-from streamrff.core.audit_report import explain, findings, refuse_missed
+from streamrff.core.audit_report import findings, refuse_missed, warn_of
 from streamrff.core.blocks import Block
 from streamrff.core.columns import match_name
 from streamrff.core.encoding import Gaps
@@ -74,10 +74,7 @@ def require_suited(
 
 
 def report(audit: Audit | None, baseline: Baseline | None, *, predicting: bool = False) -> None:
-    for message in explain(
-        findings(audit or Audit(), baseline, predicting=predicting), predicting=predicting
-    ):
-        warn(message)
+    warn_of(findings(audit or Audit(), baseline, predicting=predicting), predicting=predicting)
 
 
 @dataclass(frozen=True)
@@ -97,8 +94,7 @@ class CheckedRows(RowFunction):
         if self.audits is not None:
             self.audits.append(audit)
         elif found := findings(audit, self.baseline, predicting=True):
-            for message in explain([replace(one, n_rows=None) for one in found], predicting=True):
-                warn(message)
+            warn_of([replace(one, n_rows=None) for one in found], predicting=True)
         return outputs
 
 

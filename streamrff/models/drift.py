@@ -16,7 +16,7 @@ from streamrff.engine.pilot import draw_pilot
 from streamrff.engine.reduce import summed, with_aligned
 from streamrff.engine.rows import Rows, is_stream
 from streamrff.methods.cluster.private.noise_correction import mean_noise
-from streamrff.methods.drift.changes import compare_columns, linear_mmd
+from streamrff.methods.drift.changes import linear_mmd
 from streamrff.methods.drift.groups import Groups
 from streamrff.methods.drift.method import Drift
 from streamrff.methods.drift.profile import ColumnProfiles, remembered
@@ -24,7 +24,6 @@ from streamrff.methods.drift.two_sample import sketch_pvalue, squared_mmd, two_s
 from streamrff.models.base import Model
 from streamrff.models.drift_report import DriftReport
 from streamrff.models.fit import gather, rows_for
-from streamrff.models.names import encoded_names
 from streamrff.models.prediction import named_errors
 from streamrff.models.reports import drift_html
 from streamrff.models.settings import Settings, make_settings
@@ -173,9 +172,7 @@ def compare(
     profiles = setup.design.profiles
     sums = (state.summary.values["columns"] for state in (first, second))
     before, after = (profiles.profile(one).discounted(design_effects(one.runs)) for one in sums)
-    changes = compare_columns(before, after, profiles.encoding.indicators)
-    names = encoded_names(profiles.encoding, setup.grid)
-    report = DriftReport(names, profiles, (before, after), changes)
+    report = DriftReport(profiles, setup.grid, (before, after))
     figures = float(squares.mean()), pvalue, bandwidths, tuple(squares.tolist()), counts
     return MMDTest(*figures, columns=report.frame()), report
 
@@ -202,11 +199,9 @@ def _of_sketches(first: Sketch, second: Sketch) -> tuple[MMDTest, DriftReport]:
         sides.append(remembered(encoding, Summary(moments, encoding.no_gaps(), {}), None, effects))
     (profiles, before, reach), (_, after, other) = sides
     reach = np.maximum(reach, other + np.abs(after.mean - before.mean))
-    changes = compare_columns(before, after, profiles.encoding.indicators, reach)
-    names = encoded_names(profiles.encoding, setup.grid)
-    report = DriftReport(names, profiles, (before, after), changes)
+    report = DriftReport(profiles, setup.grid, (before, after), reach)
     values, added = np.array([r.values for r in pair]), sum(r.added_variance for r in pair)
-    pvalue = min(1.0, 2 * sketch_pvalue(values, np.array(noise), added), 2 * changes.pvalue.min())
+    pvalue = 2 * min(0.5, sketch_pvalue(values, np.array(noise), added), *report.changes.pvalue)
     square, width = first.mmd(second, debias=True) ** 2, pair[0].map.bandwidth or "auto"
     figures = square, float(pvalue), (width,), (square,), (first.n_samples, second.n_samples)
     return MMDTest(*figures, columns=report.frame()), report
@@ -230,7 +225,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
         n_read = (n_read + rows.n_positions) % 2**62
         with named_errors(state):
             total += summed(rows, summarise, name="drift")
-    sums, is_text, gaps = total.values["columns"], profiles.encoding.indicators, summary.gaps
+    sums, gaps = total.values["columns"], summary.gaps
     # The order of the model's rows is not known, but is presumably like that of these.
     effects = design_effects(sums.runs)
     before, after = before.discounted(effects), profiles.profile(sums).discounted(effects)
@@ -239,12 +234,12 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     has_no_land = setup.encoding.cells is None
     left_out = gaps.no_target + gaps.dropped * has_no_land
     unseen = left_out / (left_out + summary.moments.n_samples)
-    changes = compare_columns(before, after, is_text, np.maximum(reach, sums.reach), unseen)
-    names = encoded_names(profiles.encoding, setup.grid)
-    report = DriftReport(names, profiles, (before, after), changes)
+    report = DriftReport(
+        profiles, setup.grid, (before, after), np.maximum(reach, sums.reach), unseen
+    )
     counts = summary.moments.n_samples, total.moments.n_samples + total.gaps.dropped * has_no_land
-    square = linear_mmd(before, after, is_text)
-    figures = square, float(changes.pvalue.min()), (math.inf,), (square,), counts
+    square = linear_mmd(before, after, report.is_text)
+    figures = square, float(report.changes.pvalue.min()), (math.inf,), (square,), counts
     return MMDTest(*figures, columns=report.frame()), report
 
 

@@ -6,17 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from streamrff.methods.drift.changes import LEVEL, Changes, shares
+from streamrff.inputs.fields.grid import Grid
+from streamrff.methods.drift.changes import LEVEL, Changes, compare_columns, shares
 from streamrff.methods.drift.profile import ColumnProfiles, Profile
-from streamrff.models.names import as_dates, is_date
+from streamrff.models.names import as_dates, encoded_names, is_date
 
 
 @dataclass(frozen=True)
 class DriftReport:
-    names: list[Any]
     profiles: ColumnProfiles
+    grid: Grid | None
     sides: tuple[Profile, Profile]  # before and after
-    changes: Changes
+    reach: np.ndarray | None = None  # these two are as for ``compare_columns``
+    unseen: float = 0.0
+
+    @cached_property
+    def names(self) -> list[Any]:
+        return encoded_names(self.profiles.encoding, self.grid)
+
+    @cached_property
+    def changes(self) -> Changes:
+        return compare_columns(*self.sides, self.is_text, self.reach, self.unseen)
 
     @property
     def ranked(self) -> np.ndarray:
