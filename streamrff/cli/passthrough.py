@@ -70,7 +70,7 @@ def _from_parquet(files: Any, names: list[str], _: Rows | None) -> Iterator[Colu
 def _from_csv(source: Any, typed: bool, rows: Rows | None) -> Iterator[Columns]:
     """With ``typed``, a first read finds the columns that can be numbers with nothing lost."""
     if rows is not None and not all(file.splittable for file in getattr(rows.X, "files", ())):
-        source = source.careful()
+        source = source.sequential()
     types = verbatim.number_types(verbatim.csv_columns(source)) if typed else {}
     for part in verbatim.csv_columns(source):
         yield {name: values.cast(types.get(name, values.type)) for name, values in part.items()}

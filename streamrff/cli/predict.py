@@ -39,13 +39,13 @@ def run(options: Options) -> None:
         raise ValueError("Only NetCDF and Zarr inputs have coordinates. Name columns in --keep.")
     kept = kept_columns(options, keep, model, file, labelled=labelled) if keep else None
 
-    def write(rows: Rows, _: int) -> _Watched:
+    def write(rows: Rows, _: int) -> _OutputLog:
         streams = _streams(options, model, rows)
         first, *others = (_tables(*pair, keep, whole=labelled) for pair in streams.items())
         if options.distance:
             first = _with_distance(streams["assignment"], land=labelled and samples is not None)
-        watched = _Watched(first)
-        tables = _side_by_side([*([kept(rows)] if kept else []), iter(watched), *others])
+        log = _OutputLog(first)
+        tables = _hstack([*([kept(rows)] if kept else []), iter(log), *others])
         if labelled:
             from streamrff.cli.fields import Variable, write_fields
 
@@ -53,7 +53,7 @@ def run(options: Options) -> None:
             write_fields(file, tables, samples, variables)
         else:
             write_tables(file, tables)
-        return watched
+        return log
 
     with session(options, data) as running, counting_gaps() as gaps:
         output = with_aligned(as_rows(data, grid=model._setup.grid), write)
@@ -64,7 +64,7 @@ def run(options: Options) -> None:
             draw(options, maps or [output.histogram], wide=bool(maps))
 
 
-class _Watched:
+class _OutputLog:
     """Counts an output's rows as they go by, and keeps the first of its values to be plotted."""
 
     def __init__(self, tables: Tables) -> None:
@@ -165,7 +165,7 @@ def _tables(name: str, stream: Streamed, kept: list[str], *, whole: bool) -> Tab
         yield pa.table(list(map(as_arrow, columns)), [name] if whole else names)
 
 
-def _side_by_side(outputs: list[Tables]) -> Tables:
+def _hstack(outputs: list[Tables]) -> Tables:
     """Several streams of the same rows, in parts of different lengths, as one."""
     held: list[Any] = [next(output) for output in outputs]
     names = [name for table in held for name in table.column_names]

@@ -29,7 +29,7 @@ ANY_COLUMN = ""
 # model), "outside" and "wild".
 Key = tuple[str, str]
 # The positions of some rows of one key, and the values that mark them if those are worth quoting.
-Marks = Iterator[tuple[Key, np.ndarray, Iterable[Any]]]
+Anomalies = Iterator[tuple[Key, np.ndarray, Iterable[Any]]]
 
 
 @record
@@ -90,8 +90,8 @@ class Baseline:
 def describe_pilot(encoding: Encoding, raw: Block, encoded: Block) -> Baseline:
     raw, n_rows, X, empty = encoding.cast(raw), len(raw), encoded.X, []
     unbounded = np.full(encoding.n_columns, np.inf)
-    marks = Auditor(encoding, Baseline(n_rows, -unbounded, unbounded)).marks(raw, encoded)
-    shares = {key: len(position) / n_rows for key, position, _ in marks}
+    anomalies = Auditor(encoding, Baseline(n_rows, -unbounded, unbounded)).anomalies(raw, encoded)
+    shares = {key: len(position) / n_rows for key, position, _ in anomalies}
     if isinstance(raw.X, Table) and encoding.kinds is not None:
         columns = raw.X.columns
         empty = [name for name in columns if name not in encoding.kinds and is_blank(columns[name])]
@@ -120,7 +120,7 @@ class Auditor:
         self, raw: Block, encoded: Block, extremes: Any = None, *, any_gaps: bool = True
     ) -> Audit:
         """``raw`` has no row of weight 0. ``extremes`` are the encoded columns' lows and highs."""
-        found = self.marks(raw, encoded, extremes, any_gaps=any_gaps)
+        found = self.anomalies(raw, encoded, extremes, any_gaps=any_gaps)
         audit = Audit(len(raw), {key: Tally.of(position, cells) for key, position, cells in found})
         target = self.encoding.target
         if self.baseline is None or target is None or encoded.y is None or not len(encoded):
@@ -130,9 +130,9 @@ class Auditor:
         moments, rows = ColumnMoments(encoded.y.shape[1]), replace(encoded, X=encoded.y.copy())
         return replace(audit, targets=moments.update(moments.zero(), rows))
 
-    def marks(
+    def anomalies(
         self, raw: Block, encoded: Block, extremes: Any = None, *, any_gaps: bool = True
-    ) -> Marks:
+    ) -> Anomalies:
         yield from self._words(raw)
         yield from self._categories(raw)
         if self.baseline is not None:
@@ -142,23 +142,23 @@ class Auditor:
                 yield from self._classes(encoded, self.baseline)
                 yield from self._ranges(encoded, extremes, self.baseline)
 
-    def _words(self, raw: Block) -> Marks:
+    def _words(self, raw: Block) -> Anomalies:
         for name, cells in self.encoding.unreadable(raw).items():
             yield ("words", repr(name)), *_marked_text(cells, cells.codes >= 0, raw)
 
-    def _categories(self, raw: Block) -> Marks:
+    def _categories(self, raw: Block) -> Anomalies:
         for rule in self.encoding.rules or () if isinstance(raw.X, Table) else ():
             if rule.kind == "text" and isinstance(column := rule.column_of(raw.X), Text):
                 rows = (rule.spellings.slots(column) < 0) & (column.codes >= 0)
                 if rows.any():
                     yield ("unknown", repr(rule.name)), *_marked_text(column, rows, raw)
 
-    def _unused(self, raw: Block, baseline: Baseline) -> Marks:
+    def _unused(self, raw: Block, baseline: Baseline) -> Anomalies:
         for name in baseline.empty if isinstance(raw.X, Table) else ():
             if name in raw.X.columns and (rows := ~gaps_in(raw.X.columns[name])).any():
                 yield ("unused", repr(name)), raw.position[rows], ()
 
-    def _gaps(self, raw: Block) -> Marks:
+    def _gaps(self, raw: Block) -> Anomalies:
         for rule in self.encoding.rules or () if isinstance(raw.X, Table) else ():
             if (rows := gaps_in(rule.column_of(raw.X))).any():
                 yield ("gaps", repr(rule.name)), raw.position[rows], ()
@@ -166,14 +166,14 @@ class Auditor:
             gaps = ~np.isfinite(self.encoding.matrix(raw.X))
             yield from self._by_column("gaps", gaps, np.arange(gaps.shape[1]), raw)
 
-    def _classes(self, block: Block, baseline: Baseline) -> Marks:
+    def _classes(self, block: Block, baseline: Baseline) -> Anomalies:
         if baseline.classes is None or block.y is None:
             return
         if late := _class_counts(block.y).keys() - set(baseline.classes):
             rows = np.fromiter(map(late.__contains__, block.y.tolist()), bool, len(block))
             yield ("classes", "y"), block.position[rows], late
 
-    def _ranges(self, block: Block, extremes: Any, baseline: Baseline) -> Marks:
+    def _ranges(self, block: Block, extremes: Any, baseline: Baseline) -> Anomalies:
         low, high = extremes or (block.X.min(axis=0), block.X.max(axis=0))
         with np.errstate(over="ignore", invalid="ignore"):
             span = baseline.high - baseline.low
@@ -188,7 +188,9 @@ class Auditor:
         yield from self._by_column("outside", excess > margin[columns], columns, block)
         yield from self._by_column("wild", excess > _WILD * span, columns, block)
 
-    def _by_column(self, kind: str, marked: np.ndarray, columns: np.ndarray, block: Block) -> Marks:
+    def _by_column(
+        self, kind: str, marked: np.ndarray, columns: np.ndarray, block: Block
+    ) -> Anomalies:
         """``marked`` has a row for each of the block's, and these encoded ``columns``."""
         present = np.flatnonzero(marked.any(axis=0))
         if _n_values(self.encoding) <= _MOST_COLUMNS:

@@ -142,7 +142,7 @@ class StreamAudit:
     """The audit of a stream so far. A finding is reported again each time its count has doubled."""
 
     total: Audit = field(default_factory=Audit)
-    told: dict[Key, int] = field(default_factory=dict)
+    reported: dict[Key, int] = field(default_factory=dict)
     quiet: bool = False  # the total is reported at the end
 
     def after(self, batch: Audit | None, baseline: Baseline | None) -> "StreamAudit":
@@ -152,10 +152,10 @@ class StreamAudit:
         total = self.total + Audit(batch.n_rows, batch.tallies)  # a model keeps no batch's targets
         found = {f.key: f for audit in (batch, total) for f in findings(audit, baseline)}
         counts = {key: total.tallies[key].count for key in found}
-        due = {key: n for key, n in counts.items() if n >= 2 * self.told.get(key, 0)}
+        due = {key: n for key, n in counts.items() if n >= 2 * self.reported.get(key, 0)}
         if not self.quiet:
             warn_of([found[key] for key in due])
-        return StreamAudit(total, self.told | due, self.quiet)
+        return StreamAudit(total, self.reported | due, self.quiet)
 
 
 def refuse_lost_numbers(encoding: Encoding, pilot: Table) -> None:
@@ -181,7 +181,7 @@ def refuse_lost_numbers(encoding: Encoding, pilot: Table) -> None:
                 )
 
 
-def doubts_about_columns(encoding: Encoding, pilot: Table, position: np.ndarray) -> Iterator[str]:
+def identifier_warnings(encoding: Encoding, pilot: Table, position: np.ndarray) -> Iterator[str]:
     """Identifiers: the columns that were left out as those, and numbers that were not."""
     used = encoding.kinds or {}
     unused = [n for n, c in pilot.columns.items() if n not in used and not is_blank(c)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.table import Table, concatenate_tables
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 
 
 @record
@@ -75,7 +75,7 @@ def stack(parts: Sequence[Any]) -> Any:
     ends = np.cumsum([len(part) for part in parts])
     whole = np.empty_like(parts[0], shape=(ends[-1], *parts[0].shape[1:]), order="C")
     places = list(zip(np.split(whole, ends[:-1]), parts, strict=True))
-    side_by_side(lambda pair: np.copyto(*pair), places, memory=1)
+    parallel_map(lambda pair: np.copyto(*pair), places, memory=1)
     return whole
 
 

@@ -15,8 +15,8 @@ from streamrff.core.table import Text
 
 # A category with fewer rows than this may point to a person, so no file holds its text.
 FEWEST_ROWS = 20
-# A spelling in another case is a slip if it is that rare, and this many times rarer than the usual.
-_SLIP_RATIO = 10
+# Another case is a misspelling if it is that rare, and this many times rarer than the usual one.
+_MISSPELLING_RATIO = 10
 _MOST_REMEMBERED = 2**17
 _NUMERAL = re.compile(r"[-+]?(\d++\.?\d*+|\.\d+)(e[-+]?\d+)?|true|false", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?", re.ASCII)
@@ -112,12 +112,12 @@ def count_spellings(column: Text, weight: np.ndarray | None = None) -> tuple[Any
     return counts, weights
 
 
-def merge_slips(counts: Any, weights: Any) -> None:
+def merge_misspellings(counts: Any, weights: Any) -> None:
     """Count with the usual spelling those that differ in spacing, or rarely in any other way."""
     usual: dict[str, str] = {}
     for text in sorted(counts, key=lambda text: (-counts[text], text)):
         leader = usual.setdefault(key_of(text), text)
-        rare = counts[text] < FEWEST_ROWS and counts[text] * _SLIP_RATIO <= counts[leader]
+        rare = counts[text] < FEWEST_ROWS and counts[text] * _MISSPELLING_RATIO <= counts[leader]
         if leader != text and (_tidy(leader) == _tidy(text) or (rare and not _is_exact(text))):
             counts[leader] += counts.pop(text)
             weights[leader] += weights.pop(text)

@@ -15,7 +15,7 @@ from streamrff.core.categories import (
     Spellings,
     count_spellings,
     key_of,
-    merge_slips,
+    merge_misspellings,
     salt_of,
     salted_hash,
 )
@@ -292,7 +292,7 @@ def _text_rule(
             f"The column {name!r} holds records or lists among other values, a type that is not "
             "supported. Expand it into columns, or leave it out."
         )
-    merge_slips(counts, weights)
+    merge_misspellings(counts, weights)
     known = weights.total()
     if impute and (gaps := column.codes < 0).any():
         counts[None], weights[None] = int(gaps.sum()), float(weight[gaps].sum())

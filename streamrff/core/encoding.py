@@ -12,7 +12,7 @@ from streamrff.core.blocks import Block, RowError
 from streamrff.core.columns import Rule, as_numbers, choose_rule, match_name
 from streamrff.core.records import record
 from streamrff.core.scaling import robust_moments
-from streamrff.core.table import Table, Text, cast_column, side_by_side
+from streamrff.core.table import Table, Text, cast_column, hstack_tables
 from streamrff.core.targets import Target, describe_target, weighed_rows, without_land
 from streamrff.core.typical import typical_values
 
@@ -135,7 +135,7 @@ class Encoding:
             for rule, name in named
             if rule.kind != "text" and isinstance(table.columns[name], Text)
         ]
-        return dataclasses.replace(block, X=side_by_side([table, *cast])) if cast else block
+        return dataclasses.replace(block, X=hstack_tables([table, *cast])) if cast else block
 
     def no_gaps(self) -> Gaps:
         return Gaps(0, 0, np.zeros(self.n_columns, np.int64))

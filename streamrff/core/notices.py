@@ -28,7 +28,7 @@ def current_sink() -> Sink | None:
 
 
 @contextlib.contextmanager
-def diverted(sink: Sink | None) -> Iterator[None]:
+def redirect_warnings(sink: Sink | None) -> Iterator[None]:
     """This thread's warnings go to ``sink`` meanwhile."""
     token = _SINK.set(sink)
     try:
@@ -37,18 +37,18 @@ def diverted(sink: Sink | None) -> Iterator[None]:
         _SINK.reset(token)
 
 
-def carried(function: Callable[..., T]) -> Callable[..., T]:
+def with_current_sink(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread to call, with its warnings going where this thread's do."""
     sink = current_sink()
 
     def call(*arguments: Any) -> T:
-        with diverted(sink):
+        with redirect_warnings(sink):
             return function(*arguments)
 
     return call
 
 
-def without_repeats() -> Sink:
+def deduplicating_sink() -> Sink:
     """Passes each distinct warning on once, as blocks and passes may all raise the same."""
     onward, seen = current_sink() or _issue, set()
 

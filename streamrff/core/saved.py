@@ -79,4 +79,4 @@ add("moments", moments.Moments, "n_samples weight weight_squared mean squares lo
 add("sample", sample.Sample, "size kept keys n_seen")
 add("scatter", scatter.Scatter, "weight mean packed n_features noise")
 add("summary", summary.Summary, "moments gaps values", audit=None)
-add("several", summary.Several, "parts")
+add("several", summary.JointValue, "parts")

@@ -1,4 +1,4 @@
-"""Centring and scaling of the columns, estimated so that a few wild rows cannot spoil it."""
+"""Centring and scaling of the columns, estimated so that a few outliers cannot spoil it."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from streamrff.backends.cpu.columns import standardised
 from streamrff.core.records import record
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 
-# A value is wild beyond this many times the central 90% range: 330 sigma for a Gaussian column.
+# An outlier lies beyond this many times the central 90% range: 330 sigma for a Gaussian column.
 # Ordinary heavy tails stay inside, so the scaling equals StandardScaler's on ordinary data.
-_WILD = 100.0
+_OUTLIER = 100.0
 # A spread within this many rounding steps of the values' size is rounding, not variation.
 _ROUNDING_STEPS = 8.0
 # Columns are sorted this many at a time, which bounds the scratch memory on wide data.
@@ -49,7 +49,7 @@ def fit_scaling(
     """Centre every column. With ``standardize``, give unit spread to all but the indicators."""
     if indicators is None or not indicators.any():
         mean, spread = robust_moments(X, weight)
-    else:  # they may be most of the columns, and none of their values is wild
+    else:  # they may be most of the columns, and have no outliers
         mean, spread = weight @ X / weight.sum(), np.zeros(X.shape[1])
         if (numbers := ~indicators).any():
             mean[numbers], spread[numbers] = robust_moments(X[:, numbers], weight)
@@ -61,12 +61,12 @@ def fit_scaling(
 
 
 def robust_moments(X: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's weighted mean and standard deviation, leaving out wild values.
+    """Each column's weighted mean and standard deviation, leaving out outliers.
 
     The deviation is exactly 0 for a column that is constant but for rounding.
     """
     panels = np.split(X, range(_COLUMNS_AT_ONCE, X.shape[1], _COLUMNS_AT_ONCE), axis=1)
-    parts = side_by_side(
+    parts = parallel_map(
         lambda panel: _moments(panel.astype(np.float64), weight), panels, memory=40 * panels[0].size
     )
     mean, spread = np.concatenate(parts, axis=1)
@@ -91,11 +91,11 @@ def _moments(X: np.ndarray, weight: np.ndarray) -> np.ndarray:
         others = np.abs(deviation[:, column]) > rounding[column]
         if others.any():
             reach[column] = np.median(np.abs(deviation[others, column]))
-    tame = np.abs(deviation) <= _WILD * np.maximum(reach, rounding)
-    deviation *= tame
-    total = weight @ tame
+    inliers = np.abs(deviation) <= _OUTLIER * np.maximum(reach, rounding)
+    deviation *= inliers
+    total = weight @ inliers
     shift = weight @ deviation / total
-    spread = np.sqrt(weight @ ((deviation - shift) * tame) ** 2 / total)
+    spread = np.sqrt(weight @ ((deviation - shift) * inliers) ** 2 / total)
 
     # Columns that came from float32 carry float32's rounding.
     with np.errstate(over="ignore"):

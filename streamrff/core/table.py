@@ -206,10 +206,10 @@ def typed(table: Table) -> Table:
     untyped = {n: c for n, c in table.columns.items() if isinstance(c, Text) and c.untyped}
     kinds = {name: kind_within(column) for name, column in untyped.items()}
     cast = (cast_column(n, untyped[n], kind) for n, kind in kinds.items() if kind != "text")
-    return side_by_side([table, *cast])
+    return hstack_tables([table, *cast])
 
 
-def side_by_side(tables: Sequence[Table]) -> Table:
+def hstack_tables(tables: Sequence[Table]) -> Table:
     parts = zip(*((table.columns, *table.notes) for table in tables), strict=True)
     return Table(*({n: v for of in some for n, v in of.items()} for some in parts))
 

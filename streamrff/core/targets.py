@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrff.core.blocks import Block, RowError
 from streamrff.core.cast import to_number
-from streamrff.core.categories import Spellings, count_spellings, merge_slips
+from streamrff.core.categories import Spellings, count_spellings, merge_misspellings
 from streamrff.core.columns import as_numbers
 from streamrff.core.integers import LONG, narrowest_type
 from streamrff.core.records import record
@@ -95,7 +95,7 @@ def describe_target(y: Any, kind: str, *, flat: bool) -> Target:
     if not all(isinstance(label, str) for label in first.present()):
         return target
     counts, weights = count_spellings(first)
-    merge_slips(counts, weights)
+    merge_misspellings(counts, weights)
     return replace(target, labels=tuple(sorted(counts)))
 
 

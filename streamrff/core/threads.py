@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from streamrff.core.blas import OneBlasThread
-from streamrff.core.notices import carried
+from streamrff.core.notices import with_current_sink
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ _ALONE = contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def sparing(threads: int, memory: int) -> Iterator[None]:
+def thread_pool(threads: int, memory: int) -> Iterator[None]:
     """The threads start when they are first needed, and then serve every short wave."""
     with ThreadPoolExecutor(threads, "streamrff") as pool:
         token = _SPARE.set((threads, memory, pool))
@@ -31,7 +31,7 @@ def sparing(threads: int, memory: int) -> Iterator[None]:
             _SPARE.reset(token)
 
 
-def side_by_side(function: Callable[[Any], T], items: Sequence[Any], *, memory: int) -> list[T]:
+def parallel_map(function: Callable[[Any], T], items: Sequence[Any], *, memory: int) -> list[T]:
     """``function(item)`` for each item. A call takes ``memory``, and should free the GIL."""
     spare, room, pool = _SPARE.get()
     if (threads := min(spare, len(items), room // max(1, memory))) < 2:
@@ -40,7 +40,7 @@ def side_by_side(function: Callable[[Any], T], items: Sequence[Any], *, memory: 
     waiting = collections.deque(enumerate(items))
 
     def run(_: int) -> None:
-        own = sparing(spare // threads, room // threads) if spare >= 2 * threads else _ALONE
+        own = thread_pool(spare // threads, room // threads) if spare >= 2 * threads else _ALONE
         with OneBlasThread(), own:
             while True:
                 try:
@@ -51,7 +51,7 @@ def side_by_side(function: Callable[[Any], T], items: Sequence[Any], *, memory: 
 
     try:
         with OneBlasThread():
-            list(pool.map(carried(run), range(threads)))
+            list(pool.map(with_current_sink(run), range(threads)))
     finally:
         waiting.clear()
     return results

@@ -13,7 +13,7 @@ from streamrff.core.records import arrays_in, record
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.raw import Checksum
 from streamrff.core.statistics.statistic import Statistic
-from streamrff.core.statistics.summary import Joint, Several
+from streamrff.core.statistics.summary import Joint, JointValue
 from streamrff.engine import settings
 from streamrff.engine.reduce import reduce_rows
 from streamrff.engine.rows import Rows
@@ -136,7 +136,7 @@ class Checkpoint:
         first = earlier.blocks_done if earlier else 0
         last_save = last_wave = time.monotonic()
 
-        def save(done: int, total: Callable[[], Several]) -> None:
+        def save(done: int, total: Callable[[], JointValue]) -> None:
             nonlocal last_save, last_wave
             now = time.monotonic()
             # Save now if the next wave would come too late.
@@ -154,7 +154,7 @@ class Checkpoint:
             Joint((statistic, _checksum_of(rows))),
             name=name,
             blocks=range(first, n_blocks),
-            start=Several((earlier.value, earlier.checksum)) if earlier else None,
+            start=JointValue((earlier.value, earlier.checksum)) if earlier else None,
             on_wave=save,
         )
         return total.parts[0]

@@ -21,7 +21,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 
 from streamrff.backends.devices import check_device, numbered
-from streamrff.core.notices import diverted
+from streamrff.core.notices import redirect_warnings
 from streamrff.core.retry import READ_RETRIES, retrying
 from streamrff.engine import settings
 from streamrff.engine.calls import Graph, Sized, unwrapped
@@ -151,7 +151,7 @@ class Threads(Executor):
     def _unless_stopped(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self.stop.is_set():
             raise RuntimeError("The work was cancelled.")
-        with diverted(self.inbox.put):
+        with redirect_warnings(self.inbox.put):
             return function(*arguments)
 
 

@@ -69,7 +69,7 @@ def lazy_address(client: Any) -> str:
 
 def addressed(address: str, function: Callable[..., T], *arguments: Any) -> T:
     """Run a task, whose warnings go to that address."""
-    with notices.diverted(functools.partial(_send, current_worker(), address)):
+    with notices.redirect_warnings(functools.partial(_send, current_worker(), address)):
         return function(*arguments)
 
 

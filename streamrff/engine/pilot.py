@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
-from streamrff.core.statistics.sample import ByWeight, Placed, RowSample, RowShare, Share
+from streamrff.core.statistics.sample import (
+    AtPositions,
+    ByWeight,
+    RowSample,
+    ThresholdSample,
+    ThresholdSampling,
+)
 from streamrff.core.statistics.summary import Joint
 from streamrff.engine.executors import Threads
 from streamrff.engine.reduce import reduce_rows
@@ -79,9 +85,9 @@ def draw_pilot(rows: Rows, seed: int, read: Callable[..., Any] = read_for_pilot)
     """Evenly placed rows; or, where the length is unknown or few rows count, by their weight."""
     layout, size, row_bytes = rows.layout, pilot_size(rows), rows.row_bytes + 16
     # Room for a cut by root two, and for chance.
-    by_weight = RowShare(ByWeight(seed), math.inf, 2 * size, 2 * size * row_bytes)
+    by_weight = ThresholdSampling(ByWeight(seed), math.inf, 2 * size, 2 * size * row_bytes)
 
-    def lowest(share: Share, of_blocks: float = 1.0, passes: int = 0) -> Drawn:
+    def lowest(share: ThresholdSample, of_blocks: float = 1.0, passes: int = 0) -> Drawn:
         if not share.parts:
             return Drawn(Block(np.empty((0, *rows.X.row_shape))), 0, True, passes)
         exact = RowSample(size, seed, 0)
@@ -102,8 +108,8 @@ def draw_pilot(rows: Rows, seed: int, read: Callable[..., Any] = read_for_pilot)
     placed = place_rows(layout.n_rows, size, seed)
     blocks = np.unique(layout.block_of(placed.astype(np.int64))).tolist()
     # The values in flight are disjoint and merge without copies, so each counts as a part.
-    key = Placed(placed + np.uint64(rows.offset))
-    evenly, weighted = RowShare(key, 1.0, size, len(placed) * row_bytes // 3), None
+    key = AtPositions(placed + np.uint64(rows.offset))
+    evenly, weighted = ThresholdSampling(key, 1.0, size, len(placed) * row_bytes // 3), None
     if rows.has_weights and size < layout.n_rows <= _SPREAD_UP_TO:
         share, heavy = read(rows, Joint((evenly, by_weight)), None).parts
         weighted = lowest(heavy)

@@ -11,7 +11,7 @@ import psutil
 from streamrff.backends.devices import run_on
 from streamrff.backends.tiles import DEVICE_SCRATCH_BYTES
 from streamrff.core.statistics.statistic import PlanError, format_bytes
-from streamrff.core.threads import sparing
+from streamrff.core.threads import thread_pool
 from streamrff.engine import settings
 from streamrff.engine.executors import Cluster, active_client, current_executor, local_threads
 from streamrff.engine.plan import USABLE_SHARE, free_memory
@@ -58,7 +58,7 @@ def require_solve_room(memory: int, free: int) -> None:
 
 def spare_threads() -> AbstractContextManager[None]:
     """Lets the work between waves use this process's threads, and a share of its free memory."""
-    return sparing(local_threads(), free_memory() // 4)
+    return thread_pool(local_threads(), free_memory() // 4)
 
 
 def _with_spare_threads(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-from streamrff.core.notices import diverted, without_repeats
+from streamrff.core.notices import deduplicating_sink, redirect_warnings
 from streamrff.core.statistics.raw import BlockLengths
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.engine.alignment import Labels, check_labels
@@ -77,11 +77,11 @@ def with_aligned(rows: Rows, work: Callable[[Rows, int], T], *, counted: bool = 
     Blocks of unknown length are first taken to match, which the pass itself verifies. With
     ``counted``, positions must be the rows' numbers.
     """
-    with reaching_the_cluster(rows.from_graph), diverted(without_repeats()):
+    with reaching_the_cluster(rows.from_graph), redirect_warnings(deduplicating_sink()):
         if rows.alignable and not (counted and rows.layout.n_rows is None):
             with contextlib.suppress(BlockBorderError):
                 return work(rows, 0)
-            rows = rows.map(lambda source: source.careful())
+            rows = rows.map(lambda source: source.sequential())
             if len(rows.sources) == 1:
                 return work(rows, 0)
         return work(_with_indexes_compared(rows).map(_counted), 1)
@@ -118,6 +118,6 @@ def _counted(source: Source) -> Any:
     try:
         counts = reduce_rows(Rows(source), BlockLengths(POSITION_SHIFT), name="count")
     except BlockBorderError:
-        return _counted(source.careful())
+        return _counted(source.sequential())
     layout = Layout.of([counts[block] for block in range(source.layout.n_blocks)])
     return dataclasses.replace(source, layout=layout)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block, concatenate
-from streamrff.core.statistics.sample import RowShare, Share, Uniform, rate_below
+from streamrff.core.statistics.sample import ThresholdSample, ThresholdSampling, Uniform, rate_below
 from streamrff.core.statistics.statistic import PlanError
 from streamrff.core.statistics.summary import Joint
 from streamrff.core.targets import weighed_rows
@@ -171,7 +171,7 @@ class _Reader:
             self._rate, self.n_seen = min(self._rate, rate), self.n_seen + seen
         while True:
             dense = [share for share, (rate, _) in self._shares.items() if rate > self._rate]
-            thin = workers.cut(Share.below, [(share, self._rate) for share in dense])
+            thin = workers.cut(ThresholdSample.below, [(share, self._rate) for share in dense])
             for old, new, length in zip(dense, thin, workers.fetch(thin, len), strict=True):
                 del self._shares[old]
                 self._shares[new] = self._rate, length
@@ -189,15 +189,15 @@ class _Reader:
         ranks = place_runs(n_blocks - len(taken), count, 1, self.seed).astype(int)
         return (ranks + np.searchsorted(taken - np.arange(len(taken)), ranks, "right")).tolist()
 
-    def _statistic(self, skip: float = 0.0) -> RowShare:
+    def _statistic(self, skip: float = 0.0) -> ThresholdSampling:
         key, size = (
             Uniform(self.seed + 2, skip),
             self.size * _row_bytes(self.rows) // self._workers.count,
         )
         if self.rows.layout.n_rows is None:
-            return RowShare(key, self._rate, self.size, size)
+            return ThresholdSampling(key, self._rate, self.size, size)
         # The values on a worker are disjoint parts of the sample, whose size is left to chance.
-        return RowShare(key, self._rate, 2 * self.size, size // 3)
+        return ThresholdSampling(key, self._rate, 2 * self.size, size // 3)
 
     def _fit_beside(self, pilot: Any) -> None:
         """Halve the sample until it fits beside the pilot."""
@@ -222,11 +222,11 @@ def _fresh(
     return reader.take()
 
 
-def _sizes(share: Share) -> tuple[float, int, int]:
+def _sizes(share: ThresholdSample) -> tuple[float, int, int]:
     return share.rate, len(share), share.n_seen
 
 
-def _rows_between(shares: list[Share], start: int, stop: int) -> Block:
+def _rows_between(shares: list[ThresholdSample], start: int, stop: int) -> Block:
     blocks = []
     for block in (part for share in shares for part in share.parts):
         blocks += [block[max(0, start) : stop]] if start < len(block) and stop > 0 else []

@@ -59,14 +59,14 @@ def _readers(frame: Any) -> list[PartitionReader]:
     return [operand for operand in operands if isinstance(operand, PartitionReader)]
 
 
-def without_guesses(X: Any) -> Any:
+def without_inference(X: Any) -> Any:
     """For a private sketch: the files if X is some of their columns, to be read row by row.
 
     Anything else has been computed from a frame, which must not have rested on its own rows.
     """
     if not dask.is_dask_collection(X):
         return X
-    from streamrff.inputs.tables.guesses import refuse_guesses
+    from streamrff.inputs.tables.inference import refuse_inferred
 
     readers = held_by(X.__dask_graph__(), PartitionReader)
     sources: list[Any] = [*{reader.token: reader.source for reader in readers}.values()]
@@ -77,5 +77,5 @@ def without_guesses(X: Any) -> Any:
             if tokenize(chosen.optimize().expr) == tokenize(X.optimize().expr):
                 return source.select(dict.fromkeys(names))
     for source in sources:
-        refuse_guesses(source)
+        refuse_inferred(source)
     return X

@@ -17,7 +17,7 @@ import numpy as np
 import streamrff
 from streamrff.core.blas import single_threaded
 from streamrff.core.blocks import Block, concatenate, stack
-from streamrff.core.notices import carried
+from streamrff.core.notices import with_current_sink
 from streamrff.core.retry import is_outage, wait_to_retry
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.inputs.memory import as_data, joined_chunks
@@ -127,7 +127,7 @@ class Lanes:
         self, function: Callable[[int, Block], T], blocks: Iterable[Block]
     ) -> Iterator[list[T]]:
         """``function(lane, part)`` for the parts of each block in turn, until told to stop."""
-        in_lane = carried(functools.partial(single_threaded, function))
+        in_lane = with_current_sink(functools.partial(single_threaded, function))
         with ThreadPoolExecutor(self.count, "streamrff-lane") as pool:
             for block in blocks:
                 if self.stop is not None and self.stop.is_set():
@@ -157,7 +157,7 @@ def transform(
     return [part for parts in outputs for part in parts]
 
 
-def side_by_side(
+def parallel_map(
     task: Callable[..., T], shared: Any, leaves: list[Leaf], chunks: list[list[Any]], lanes: Lanes
 ) -> T:
     """The merged results of some leaves, each on a thread of its own.
@@ -171,7 +171,7 @@ def side_by_side(
     if len(leaves) == 1:
         return task(shared, leaves[0], chunks[0], lanes)
     with ThreadPoolExecutor(len(leaves), "streamrff-reader") as pool:
-        return functools.reduce(operator.add, pool.map(carried(run), leaves, chunks))
+        return functools.reduce(operator.add, pool.map(with_current_sink(run), leaves, chunks))
 
 
 def same_index(first: Any, second: Any) -> bool:

@@ -18,13 +18,13 @@ from streamrff.core.blocks import RowError
 from streamrff.core.records import array_bytes
 from streamrff.core.retry import is_outage
 from streamrff.core.statistics.statistic import Footprint
-from streamrff.core.statistics.summary import Several
+from streamrff.core.statistics.summary import JointValue
 from streamrff.engine import settings
 from streamrff.engine.calls import Graph
 from streamrff.engine.executors import Cluster, Executor
 from streamrff.engine.plan import Plan, make_plan
 from streamrff.engine.rows import Rows
-from streamrff.engine.tasks import Lanes, side_by_side
+from streamrff.engine.tasks import Lanes, parallel_map
 from streamrff.inputs.source import ContentError
 from streamrff.methods.parts import Kept
 
@@ -211,7 +211,7 @@ class Waves:
             if rows.kept:
                 inputs = [[rows.kept.kept[block] for block in share] for share in own]
             keys.append(
-                graph.add(self.name, side_by_side, self.task, shared, leaves, inputs, lanes)
+                graph.add(self.name, parallel_map, self.task, shared, leaves, inputs, lanes)
             )
             chunks += [key for leaf in leaves for key in leaf.keys]
         return keys, self._borrow(graph, chunks)
@@ -281,7 +281,7 @@ def _sum(values: list[Any]) -> Any:
     return functools.reduce(operator.add, values)
 
 
-def _part(value: Several, number: int) -> Any:
+def _part(value: JointValue, number: int) -> Any:
     return value.parts[number]
 
 

@@ -27,7 +27,7 @@ class ChangedError(ContentError):
 
 
 class BlockBorderError(ContentError):
-    """Blocks could not be read on their own. Reading with more care will succeed."""
+    """Blocks could not be read on their own. Reading from the start will succeed."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Source(ABC):
         """Only these columns of a table, each read as the given kind if there is one."""
         raise NotImplementedError
 
-    def careful(self) -> "Source":
+    def sequential(self) -> "Source":
         """The same rows, in blocks that cannot raise ``BlockBorderError``."""
         return self
 

@@ -30,8 +30,8 @@ def needed_columns(rows: Rows, setups: Sequence[Setup]) -> Rows:
     if not all(kinds):
         return rows
     empty = [name for setup in setups if setup.baseline for name in setup.baseline.empty]
-    watched = {name: "text" for name in empty if name in (rows.X.columns or ())}
-    return rows.select(watched | {n: kind for some in kinds for n, kind in (some or {}).items()})
+    audited = {name: "text" for name in empty if name in (rows.X.columns or ())}
+    return rows.select(audited | {n: kind for some in kinds for n, kind in (some or {}).items()})
 
 
 def report_new_columns(rows: Rows, setup: Setup) -> None:

@@ -21,7 +21,7 @@ from streamrff.models.state import Setup, State
 _FEWEST_ROWS = 30
 
 
-def watched(state: State, batch: Summary) -> State:
+def monitor_batch(state: State, batch: Summary) -> State:
     """Warns of what is far in this batch, and was not in the one before."""
     model, n_rows = state.summary, batch.moments.n_samples
     if state.audit.quiet or min(model.moments.n_samples, n_rows) < _FEWEST_ROWS:

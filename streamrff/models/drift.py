@@ -19,7 +19,7 @@ from streamrff.methods.cluster.private.noise_correction import mean_noise
 from streamrff.methods.drift.changes import linear_mmd
 from streamrff.methods.drift.groups import Groups
 from streamrff.methods.drift.method import Drift
-from streamrff.methods.drift.profile import ColumnProfiles, remembered
+from streamrff.methods.drift.profile import ColumnProfiles, profile_of_summary
 from streamrff.methods.drift.two_sample import sketch_pvalue, squared_mmd, two_sample_pvalue
 from streamrff.models.base import Model
 from streamrff.models.drift_report import DriftReport
@@ -196,7 +196,9 @@ def _of_sketches(first: Sketch, second: Sketch) -> tuple[MMDTest, DriftReport]:
         effects = 1 + (0 if rows.memory is None else rows.memory / moments.weight_squared)
         noise.append(rows.noise * np.max(effects))
         effects += 2 * mean_noise(rows) / np.maximum(moments.variance, 1e-300) / rows.noise
-        sides.append(remembered(encoding, Summary(moments, encoding.no_gaps(), {}), None, effects))
+        sides.append(
+            profile_of_summary(encoding, Summary(moments, encoding.no_gaps(), {}), None, effects)
+        )
     (profiles, before, reach), (_, after, other) = sides
     reach = np.maximum(reach, other + np.abs(after.mean - before.mean))
     report = DriftReport(profiles, setup.grid, (before, after), reach)
@@ -211,7 +213,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     setup, summary, totals = state.setup, state.summary, state.summary.values.get("ridge")
     if hasattr(setup.design, "map") and not state.n_passes:
         raise ValueError("This model was fitted to a sketch. Compare model.sketch_ with a new one.")
-    profiles, before, reach = remembered(
+    profiles, before, reach = profile_of_summary(
         setup.encoding, summary, totals and totals.pseudo_samples()
     )
     # Gaps are a change like any other, whatever the model would do with them.

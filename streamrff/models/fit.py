@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.columns import match_name
-from streamrff.core.notices import NotConvergedWarning, diverted, warn, without_repeats
+from streamrff.core.notices import NotConvergedWarning, deduplicating_sink, redirect_warnings, warn
 from streamrff.core.saved import fingerprint
 from streamrff.core.statistics.device import on_device
 from streamrff.core.statistics.statistic import Statistic
@@ -145,7 +145,7 @@ def gather(
             states.append(State.of(model, setup, summary, rows.n_positions, passes))
         return states, lambda statistic: reduce(rows, statistic, name="refine")
 
-    with diverted(without_repeats()):  # a second choice has the doubts of the first
+    with redirect_warnings(deduplicating_sink()):  # a second choice has the doubts of the first
         return with_aligned(rows, attempt, counted=bool(arrays))
 
 

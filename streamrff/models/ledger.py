@@ -9,16 +9,16 @@ from streamrff.core.statistics.moments import Moments
 from streamrff.methods.cluster.sketch_map import RowSketch
 from streamrff.models.history import History
 
-_MARKED_VALUES = 8
+_HASHED_VALUES = 8
 _UNRECORDED = "unrecorded-"  # begins the name of a sketch of format 1 or 2, which may be any sum
 
 
-def content_mark(rows: RowSketch) -> str:
+def content_fingerprint(rows: RowSketch) -> str:
     """Of the rows themselves. It is rounded, as their order and chunks change the last digits."""
     moments = rows.coordinates
     spread = np.sqrt(moments.variance) + 1e-6
     shape = np.round([moments.mean / spread, np.log(spread)], 5) + 0.0
-    values = np.round(rows.values[:_MARKED_VALUES].real, 3) + 0.0
+    values = np.round(rows.values[:_HASHED_VALUES].real, 3) + 0.0
     return fingerprint([moments.n_samples, shape, values])
 
 
@@ -45,7 +45,7 @@ def without(whole: History, part: History, moments: Moments) -> tuple[History, f
     """
     ours, theirs = _terms(whole), _terms(part)
     if theirs.keys() <= ours.keys():
-        factor = _one([ours[mark] / weight for mark, weight in theirs.items()])
+        factor = _one([ours[digest] / weight for digest, weight in theirs.items()])
         known = whole.merged | {part.identity(moments): factor * moments.weight}
         return replace(whole, merged=known).without(part, moments)[0], factor
     history, found = whole.without(part, moments)
@@ -61,7 +61,7 @@ def without(whole: History, part: History, moments: Moments) -> tuple[History, f
 
 
 def _terms(history: History) -> dict[str, float]:
-    return {mark: weight for mark, weight in history.merged.items() if weight}
+    return {digest: weight for digest, weight in history.merged.items() if weight}
 
 
 def _one(factors: list[float]) -> float:

@@ -27,12 +27,12 @@ class Missed:
     """Raw rows of the kinds that a pilot lacked."""
 
     block: Block
-    stands_for: np.ndarray  # for each row, this many of the data's
+    inverse_chance: np.ndarray  # for each row, this many of the data's
 
     def added_to(self, drawn: Drawn) -> Drawn:
         """In the pilot, they are weighted to have the share that they have of the data."""
         new = ~np.isin(self.block.position, drawn.block.position)
-        shares = self.stands_for[new] / max(drawn.n_rows, self.stands_for.sum() + 1)
+        shares = self.inverse_chance[new] / max(drawn.n_rows, self.inverse_chance.sum() + 1)
         size, rest = len(drawn.block) + len(shares), (1 - shares.sum()) / len(drawn.block)
         old = replace(drawn.block, weight=drawn.block.weights * rest * size)
         more = replace(self.block[new], weight=self.block.weights[new] * shares * size)
@@ -61,7 +61,7 @@ class MissedRows(Statistic[tuple[tuple[Block, np.ndarray], ...]]):
     ) -> tuple[tuple[Block, np.ndarray], ...]:
         block, encoding = weighed_rows(block), self.auditor.encoding
         raw, chance = encoding.cast(block), np.zeros(len(block))
-        for key, position, _ in self.auditor.marks(raw, encoding.encode(raw, self.missing)[0]):
+        for key, position, _ in self.auditor.anomalies(raw, encoding.encode(raw, self.missing)[0]):
             chance = np.maximum(
                 chance, np.isin(block.position, position) * self.chances.get(key, 0)
             )

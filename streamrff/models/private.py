@@ -9,7 +9,7 @@ from streamrff.backends.cpu.exact import PHASOR_LENGTH
 from streamrff.core.notices import warn
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import Rows, is_stream
-from streamrff.engine.tables import without_guesses
+from streamrff.engine.tables import without_inference
 from streamrff.inputs.tables.source import row_by_row
 from streamrff.methods.cluster.private.mechanism import Budget, noise_adder
 from streamrff.methods.cluster.private.totals import ClippedTotals
@@ -49,7 +49,7 @@ def exact_totals(
             refuse_weights(rest[1] if len(rest) > 1 else None)
             total += exact_totals(rows, settings, setup, statistic, None)
         return total
-    rows = rows_for([settings], without_guesses(X), None, None, setup)
+    rows = rows_for([settings], without_inference(X), None, None, setup)
     rows = rows.map(lambda source: row_by_row(source, setup.encoding.kinds))
     own = dataclasses.replace(settings, kind="private sketch")
     saver = None if checkpoint is None else open_checkpoint(checkpoint, [own], rows, [setup])

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
 from streamrff.core.audit import describe_pilot
-from streamrff.core.audit_report import doubts_about_columns, refuse_lost_numbers
+from streamrff.core.audit_report import identifier_warnings, refuse_lost_numbers
 from streamrff.core.blas import OneBlasThread
 from streamrff.core.blocks import Block, Pilot, concatenate
 from streamrff.core.budget import limited
@@ -212,8 +212,8 @@ def _from_sample(
         baseline = describe_pilot(encoding, raw, encoding.encode(raw, sample.lenient)[0])
     if isinstance(drawn.block.X, Table):
         inputs = without_columns(drawn.block.X, model.use.ignored)
-        for doubt in doubts_about_columns(encoding, inputs, drawn.block.position):
-            warn(doubt)
+        for message in identifier_warnings(encoding, inputs, drawn.block.position):
+            warn(message)
     baseline = baseline and replace(baseline, is_redrawn=missed is not None)
     return Setup.of(encoding, rows.grid, design, model.seed, baseline).judged(model)
 

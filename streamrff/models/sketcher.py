@@ -31,7 +31,7 @@ from streamrff.methods.cluster.sketch_map import MIXED_PRIVACY
 from streamrff.models.base import Model, result
 from streamrff.models.fit import solve
 from streamrff.models.history import History
-from streamrff.models.ledger import content_mark
+from streamrff.models.ledger import content_fingerprint
 from streamrff.models.private import private_sketch, refuse_weights
 from streamrff.models.redaction import masked, require_sums
 from streamrff.models.settings import Settings
@@ -290,9 +290,9 @@ class Sketcher(SketchModel):
         """Rows that are no files are known by their sums, so a second sketch of them is too."""
         state = folded(self._fixed("sketch_"))
         if state.history.origins and state.summary.moments.n_samples >= _DISTINCT_ROWS:
-            mark = content_mark(row_sketch(state.design, state.summary))
+            digest = content_fingerprint(row_sketch(state.design, state.summary))
             state = dataclasses.replace(
-                state, history=History(state.history.entries, origins=(mark,))
+                state, history=History(state.history.entries, origins=(digest,))
             )
         return sketch_of(state)
 

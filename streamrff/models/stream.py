@@ -26,7 +26,7 @@ from streamrff.engine.rows import Rows, as_rows, is_stream
 from streamrff.engine.sampling import draw
 from streamrff.methods.method import Extent, UnsolvedError
 from streamrff.models.audit import needed_columns, report, report_new_columns, require_suited
-from streamrff.models.batch_drift import watched
+from streamrff.models.batch_drift import monitor_batch
 from streamrff.models.fit import (
     Data,
     Reread,
@@ -146,7 +146,7 @@ def _fold(state: State, rows: Rows | None = None, drawn: Drawn | None = None) ->
         if is_first:
             state = _audited(state, batch.audit)
         elif rows is not None and part is parts[-1]:  # held rows were audited as they came
-            state = watched(_audited(state, unanswered(state, batch.audit)), batch)
+            state = monitor_batch(_audited(state, unanswered(state, batch.audit)), batch)
         batch = replace(batch, audit=None)
         new = batch if new is None else new + batch
     assert new is not None
@@ -234,7 +234,7 @@ def _admitted(state: State, block: Block, rows: Rows) -> State:
     else:
         summarise = Summarise(setup.encoding, model.missing, {}, setup.baseline)
         batch = summarise.update(summarise.zero(), block)
-        state = watched(_audited(state, unanswered(state, batch.audit)), batch)
+        state = monitor_batch(_audited(state, unanswered(state, batch.audit)), batch)
     concatenate([first[:1], block])
     return state
 

@@ -25,12 +25,12 @@ from streamrff.core.statistics.device import OnDevice
 from streamrff.core.statistics.moments import ColumnMoments
 from streamrff.core.statistics.raw import BlockLengths, CellGaps, Checksum
 from streamrff.core.statistics.sample import (
+    AtPositions,
     ByWeight,
-    Placed,
     RowSample,
-    RowShare,
     Sample,
-    Share,
+    ThresholdSample,
+    ThresholdSampling,
     Uniform,
 )
 from streamrff.core.statistics.scatter import FeatureCovariance, NormalEquations
@@ -68,21 +68,21 @@ AUDITED = Summarise(
     Encoding(3, 0 * ONES), "impute", {"m": ColumnMoments(3)}, Baseline(9, -ONES, ONES)
 )
 AUDITOR = Auditor(Encoding(3, 0 * ONES), Baseline(9, -ONES / 9, ONES / 9))
-MARKED = {key: 0.5 for key, _, _ in AUDITOR.marks(ROWS, ROWS)}
+MARKED = {key: 0.5 for key, _, _ in AUDITOR.anomalies(ROWS, ROWS)}
 
 # Each statistic, its rows, and the rounding of its working precision.
 LAWFUL = [
     (ColumnMoments(3), ROWS, 1e-10),
     (RowSample(20, 0, 5), ROWS, 0),
-    (RowShare(ByWeight(0), np.inf, 20, 2**12), ROWS, 0),
+    (ThresholdSampling(ByWeight(0), np.inf, 20, 2**12), ROWS, 0),
     (FeatureCovariance(FEATURES), ROWS, 1e-10),
     (EQUATIONS, ROWS, 1e-10),
     (OnDevice(EQUATIONS, "cpu"), ROWS, 1e-10),
     (SketchSum(FEATURES, "float64"), ROWS, 1e-10),
     (AUDITED, GAPPY, 1e-10),
     (Joint((ColumnMoments(3), Checksum(6))), ROWS, 1e-10),
-    (RowShare(Placed(np.array([0, 7, 8, 119], np.uint64)), 1.0, 4, 48), ROWS, 0),
-    (RowShare(Uniform(0, 0.3), 0.9, 40, 2**12), ROWS, 0),
+    (ThresholdSampling(AtPositions(np.array([0, 7, 8, 119], np.uint64)), 1.0, 4, 48), ROWS, 0),
+    (ThresholdSampling(Uniform(0, 0.3), 0.9, 40, 2**12), ROWS, 0),
     (BlockLengths(5), ROWS, 0),
     (CellGaps(3), GAPPY, 0),
     (Checksum(6), ROWS, 0),
@@ -119,7 +119,7 @@ def leaves(value):
     elif isinstance(value, Bids):
         order = np.argsort(value.costs.sum(axis=1))
         value = [value.totals, value.weight[order], value.choices[order], value.costs[order]]
-    elif isinstance(value, Share):
+    elif isinstance(value, ThresholdSample):
         value = [value.rate, value.n_seen, value.parts]
     elif isinstance(value, tuple) and value and isinstance(value[0], Block):
         value = (whole := concatenate(value))[np.argsort(whole.position)]

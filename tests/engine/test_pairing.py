@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from streamrff.core.statistics.sample import RowShare, Uniform
+from streamrff.core.statistics.sample import ThresholdSampling, Uniform
 from streamrff.engine.reduce import reduce_rows, with_aligned
 from streamrff.engine.rows import as_rows
 from streamrff.methods.parts import in_order
@@ -28,7 +28,7 @@ CALLS = collections.Counter()
 
 def read(*inputs):
     """All the rows, as a pass sees them."""
-    every = RowShare(Uniform(0), 1.0, N, 2**16)
+    every = ThresholdSampling(Uniform(0), 1.0, N, 2**16)
     share = with_aligned(as_rows(*inputs), lambda rows, _: reduce_rows(rows, every))
     return in_order(share.parts)
 

@@ -11,7 +11,7 @@ import pytest
 
 from streamrff.core.blocks import Block, concatenate
 from streamrff.core.statistics.moments import ColumnMoments
-from streamrff.core.statistics.sample import RowShare, Uniform
+from streamrff.core.statistics.sample import ThresholdSampling, Uniform
 from streamrff.core.statistics.statistic import PlanError
 from streamrff.engine import sampling
 from streamrff.engine.pilot import draw_pilot
@@ -26,7 +26,7 @@ X = np.c_[np.arange(N), np.arange(N) % 7].astype(float)
 
 
 def every_row(rows):
-    block = concatenate(reduce_rows(rows, RowShare(Uniform(0), 1.0, N, 2**20)).parts)
+    block = concatenate(reduce_rows(rows, ThresholdSampling(Uniform(0), 1.0, N, 2**20)).parts)
     return block[np.argsort(block.position)]
 
 

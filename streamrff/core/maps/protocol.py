@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from streamrff.backends.cpu.backend import CPU
 from streamrff.backends.devices import active
 from streamrff.backends.protocol import Backend, Features
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 
 # Rows whose features stand for a block's mean.
 _TYPICAL_ROWS = 64
@@ -63,7 +63,7 @@ class FeatureMap(Protocol):
             return [function(batched, slice(None))]
         slices = [slice(start, start + step) for start in range(0, n_rows, step)]
         memory = 2**22 + self.scratch_bytes(np.float64)
-        return side_by_side(functools.partial(function, batched), slices, memory=memory)
+        return parallel_map(functools.partial(function, batched), slices, memory=memory)
 
     def rough_mean(self, X: np.ndarray, weight: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """A point to sum about, so that float32 spends its digits where they count."""

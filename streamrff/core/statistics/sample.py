@@ -1,6 +1,7 @@
 """Priority samples: the rows of lowest key, where a row's key does not depend on the chunking.
 
-A ``Share`` is drawn in a read of the data, and a ``Sample`` is the exact number that a model keeps.
+A ``ThresholdSample`` is drawn in a read of the data. A ``Sample`` has an exact number of rows, for
+a model to keep.
 """
 
 import math
@@ -41,7 +42,7 @@ class ByWeight:
 
 
 @dataclass(frozen=True)
-class Placed:
+class AtPositions:
     """0 at these sorted positions, and 1 elsewhere."""
 
     positions: np.ndarray
@@ -55,7 +56,7 @@ class Placed:
 
 
 @record
-class Share:
+class ThresholdSample:
     """The rows whose key is below ``rate``. Parts are kept apart, so that merging copies none."""
 
     key: Key
@@ -67,7 +68,7 @@ class Share:
     def __len__(self) -> int:
         return sum(map(len, self.parts))
 
-    def below(self, rate: float) -> "Share":
+    def below(self, rate: float) -> "ThresholdSample":
         if rate >= self.rate:
             return self
         chosen = ((part, np.flatnonzero(self.key(part) < rate)) for part in self.parts)
@@ -76,7 +77,7 @@ class Share:
         )
         return replace(self, rate=rate, parts=tuple(kept))
 
-    def __add__(self, other: "Share") -> "Share":
+    def __add__(self, other: "ThresholdSample") -> "ThresholdSample":
         rate = min(self.rate, other.rate)
         parts = self.below(rate).parts + other.below(rate).parts
         total = replace(self, rate=rate, parts=parts, n_seen=self.n_seen + other.n_seen)
@@ -87,12 +88,12 @@ class Share:
 
 
 def rate_below(rate: float) -> float:
-    """The next power of root two. So a share is seldom cut, and ends alike in any order."""
+    """The next power of root two. So a sample is seldom cut, and ends alike in any order."""
     return 2 ** (math.ceil(2 * math.log2(rate) - 1 - 1e-9) / 2)
 
 
 @dataclass(frozen=True)
-class RowShare(Statistic[Share]):
+class ThresholdSampling(Statistic[ThresholdSample]):
     """Raw rows of positive weight whose key is below ``rate``, but no more than ``most``."""
 
     key: Key
@@ -100,10 +101,10 @@ class RowShare(Statistic[Share]):
     most: int
     bytes: int  # that a value counts for in the plan
 
-    def zero(self) -> Share:
-        return Share(self.key, self.rate, self.most)
+    def zero(self) -> ThresholdSample:
+        return ThresholdSample(self.key, self.rate, self.most)
 
-    def update(self, value: Share, block: Block) -> Share:
+    def update(self, value: ThresholdSample, block: Block) -> ThresholdSample:
         if not len(block := weighed_rows(block)):
             return value
         return value + replace(value, rate=math.inf, parts=(block,), n_seen=len(block))

@@ -69,23 +69,23 @@ class Summarise(Statistic[Summary]):
 
 
 @record
-class Several:
+class JointValue:
     parts: tuple[Any, ...]
 
-    def __add__(self, other: "Several") -> "Several":
-        return Several(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+    def __add__(self, other: "JointValue") -> "JointValue":
+        return JointValue(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
 
 @dataclass(frozen=True)
-class Joint(Statistic[Several]):
+class Joint(Statistic[JointValue]):
     statistics: tuple[Statistic, ...]
 
-    def zero(self) -> Several:
-        return Several(tuple(statistic.zero() for statistic in self.statistics))
+    def zero(self) -> JointValue:
+        return JointValue(tuple(statistic.zero() for statistic in self.statistics))
 
-    def update(self, value: Several, block: Block) -> Several:
+    def update(self, value: JointValue, block: Block) -> JointValue:
         pairs = zip(self.statistics, value.parts, strict=True)
-        return Several(tuple(statistic.update(part, block) for statistic, part in pairs))
+        return JointValue(tuple(statistic.update(part, block) for statistic, part in pairs))
 
     def footprint(self) -> Footprint:
         return sum((s.footprint() for s in self.statistics), Footprint(0, 0, 0.0))

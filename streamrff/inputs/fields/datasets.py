@@ -84,7 +84,7 @@ def zarr_dataset(groups: Sequence[Any], lazy: Lazy) -> Any:
     """Groups as one Dataset. Arrays with no dimension names share their first one, "row"."""
     import xarray as xr
 
-    from streamrff.inputs.fields.joining import join
+    from streamrff.inputs.fields.combination import join
 
     datasets = []
     for group in groups:
@@ -111,7 +111,7 @@ def zarr_dataset(groups: Sequence[Any], lazy: Lazy) -> Any:
 
 
 def open_netcdf(files: Sequence[File], lazy: Lazy) -> Any:
-    from streamrff.inputs.fields.joining import join
+    from streamrff.inputs.fields.combination import join
 
     look_bytes = max(2**12, LOOK_BYTES // len(files))
     datasets = [_netcdf_dataset(file, lazy, look_bytes) for file in files]

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from streamrff.core.integers import has_long
 from streamrff.core.nesting import parsing
-from streamrff.core.table import Table, Text, cast_column, side_by_side
+from streamrff.core.table import Table, Text, cast_column, hstack_tables
 from streamrff.core.zones import is_named, offsets_in
 from streamrff.inputs.source import ContentError
 from streamrff.inputs.tables.lists import as_matrix, holds_lists
@@ -27,10 +27,10 @@ def from_frame(frame: Any) -> Table:
     if isinstance(frame, pa.Table | pa.RecordBatch):
         names = [n for n in frame.schema.names if not re.fullmatch(r"__index_level_\d+__", n)]
         check_names(names, "The table")
-        return side_by_side([decode(frame.schema.field(n), frame.column(n)) for n in names])
+        return hstack_tables([decode(frame.schema.field(n), frame.column(n)) for n in names])
     items = [(frame.name or "y", frame)] if frame.ndim == 1 else list(frame.items())
     check_names([str(name) for name, _ in items], "The table")
-    return side_by_side([_from_series(str(name), series) for name, series in items])
+    return hstack_tables([_from_series(str(name), series) for name, series in items])
 
 
 def to_vector(array: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from streamrff.core.integers import as_integers, rounded_by_floats
 from streamrff.core.notices import warn
-from streamrff.core.table import Table, Text, cast_column, concatenate_tables, side_by_side
+from streamrff.core.table import Table, Text, cast_column, concatenate_tables, hstack_tables
 from streamrff.core.zones import is_named, offsets_in
 from streamrff.inputs.source import ContentError
 from streamrff.inputs.tables.lists import as_lists
@@ -28,7 +28,7 @@ def read_frame(source: Any, block: int) -> Any:
         parts = [_no_rows(source), *(_typed(part, source.kinds) for part in parts)]
     table, dtypes, columns = concatenate_tables(parts), _dtypes(source), {}
     if table.unreadable:
-        _tell_of_words(table, read.name, are_gaps=missing in ("impute", "drop"))
+        _report_words(table, read.name, are_gaps=missing in ("impute", "drop"))
     for name in table.columns:
         dtype = dtypes.get(name)
         integers = table.long_integers(name) if dtype in (None, "float64") else None
@@ -65,7 +65,7 @@ def _typed(table: Table, kinds: Mapping[str, str | None]) -> Table:
         for name, column in table.columns.items()
         if isinstance(column, Text) and column.untyped and kinds[name] in ("numbers", "dates")
     )
-    return side_by_side([table, *cast])
+    return hstack_tables([table, *cast])
 
 
 def _series(table: Table, name: str, of: str | None) -> Any:
@@ -97,7 +97,7 @@ def _series(table: Table, name: str, of: str | None) -> Any:
         ) from None
 
 
-def _tell_of_words(table: Table, place: str, *, are_gaps: bool) -> None:
+def _report_words(table: Table, place: str, *, are_gaps: bool) -> None:
     def described(name: str, cells: Text) -> str:
         found = cells.values[cells.codes[cells.codes >= 0]]
         examples = ", ".join(repr(str(word)[:40]) for word in list(dict.fromkeys(found))[:3])

@@ -18,11 +18,11 @@ from streamrff.core.table import (
     Text,
     blank,
     cast_column,
+    hstack_tables,
     is_blank,
     kind_of,
     kind_within,
     row_bytes_of,
-    side_by_side,
 )
 from streamrff.inputs.files import NO_PARTITION, File
 from streamrff.inputs.source import ContentError
@@ -52,7 +52,7 @@ class ParquetFile:
     partition: dict[str, str]  # from folders named key=value
     dictionaries: frozenset[str]  # text that can be read as codes, without being spelt out
     is_empty = False  # one with no rows has no blocks
-    doubt = None
+    warning = None
 
     @property
     def lengths(self) -> list[int | None]:
@@ -70,7 +70,7 @@ class ParquetFile:
         # Each column being read holds a compressed and a decoded page, usually of 1 MB.
         return copies * min(_BATCH_BYTES, sum(sizes)) + sum(min(2**21, 2 * n) for n in sizes)
 
-    def careful(self) -> "ParquetFile":
+    def sequential(self) -> "ParquetFile":
         return self
 
     def read(self, block: int, kinds: Mapping[str, str | None]) -> Iterator[Table]:
@@ -90,7 +90,7 @@ class ParquetFile:
                 except RaggedError as error:
                     name, row, *lengths = error.args
                     raise RaggedError(name, start + row, *lengths, self.file.path) from None
-                yield side_by_side([Table(columns), *rest]).select(kinds)
+                yield hstack_tables([Table(columns), *rest]).select(kinds)
                 start += batch.num_rows
 
     def _column(self, batch: Any, name: str, kind: str | None) -> Table:
@@ -223,7 +223,7 @@ def _other_field(field: Any, sample: Any, options: CsvOptions) -> Field:
         if pa.types.is_null(of) or (is_string(of) and is_blank(column))
         else kind_within(column)
     )
-    found = Field(kind, is_guessed=is_binary(of) or (_holds_text(of) and kind != "text"))
+    found = Field(kind, is_inferred=is_binary(of) or (_holds_text(of) and kind != "text"))
     if kind == "dates":
         return replace(found, dtype=zoned_type(decode(field, sample, kind), name))
     return replace(found, dtype="float64") if kind == "numbers" else found

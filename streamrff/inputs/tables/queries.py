@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.columns import match_name
-from streamrff.core.table import Table, side_by_side
+from streamrff.core.table import Table, hstack_tables
 from streamrff.inputs.memory import is_instance
 from streamrff.inputs.source import Layout, Piece, Read, Source
 
@@ -124,6 +124,6 @@ def _batches(query: Any, kinds: dict[str, str | None], rows: int) -> Iterator[Ta
 
     for batch in _columns(query, list(kinds)).collect_batches(chunk_size=rows):
         if len(table := batch.to_arrow()):
-            yield side_by_side(
+            yield hstack_tables(
                 [decode(table.schema.field(n), table.column(n), kind) for n, kind in kinds.items()]
             )

@@ -26,9 +26,9 @@ class Field:
     width: int = 0  # of a list
     is_left_out: bool = False  # unless other files show it to be data
     is_short: bool = False  # whole numbers that floats are known to hold exactly
-    is_guessed: bool = False  # its values, and not a type or an option, decide how it is read
+    is_inferred: bool = False  # its values, and not a type or an option, decide how it is read
     has_words: bool = False  # numbers or dates that are known to hold other text too
-    doubt: str | None = None  # a warning for whoever uses it
+    warning: str | None = None  # for whoever uses it
 
     @property
     def no_rows(self) -> Column:
@@ -53,10 +53,10 @@ def common_field(name: str, fields: Sequence[Field]) -> Field:
     return replace(
         Field(kind, dtype, max(field.width for field in fields)),
         is_left_out=all(field.is_left_out for field in fields),
-        is_guessed=dtype == "string"
-        or any(f.is_guessed or f.kind not in (None, kind) for f in fields),
+        is_inferred=dtype == "string"
+        or any(f.is_inferred or f.kind not in (None, kind) for f in fields),
         has_words=any(field.has_words for field in fields),
-        doubt=next((field.doubt for field in fields if field.doubt), None),
+        warning=next((field.warning for field in fields if field.warning), None),
     )
 
 

@@ -76,8 +76,8 @@ class TableSource(Source):
         }
         return replace(_source(self.files, schema, self.given), layout=self.layout)
 
-    def careful(self) -> "TableSource":
-        return _source([table.careful() for table in self.files], self.schema, self.given)
+    def sequential(self) -> "TableSource":
+        return _source([table.sequential() for table in self.files], self.schema, self.given)
 
     def for_model(self, reading: Mapping[str, Any]) -> "TableSource":
         """These rows as a model would read their files: itself, if that makes no difference.
@@ -142,9 +142,9 @@ def table_source(
                 f"The lists of the column {name!r} differ in length: {', and '.join(listed)}. Give "
                 "them one length, or leave the column or the file out."
             )
-    layout = next((table.doubt for table in tables if table.doubt), None)
-    for doubt in filter(None, [layout, *(field.doubt for field in used.values())]):
-        warn(doubt)
+    layout = next((table.warning for table in tables if table.warning), None)
+    for warning in filter(None, [layout, *(field.warning for field in used.values())]):
+        warn(warning)
     return _source(tables, chosen, options.given)
 
 

@@ -16,7 +16,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.cluster.centers import Centers
 from streamrff.methods.cluster.geometry import unit_rows
 from streamrff.methods.cluster.kmeans import kmeans
@@ -46,14 +46,14 @@ def first_duplicates(
     pieces = ((n[a : a + step], X[a : a + step]) for n, X in parts for a in range(0, len(n), step))
     counts = np.zeros(2 * len(cells.points), np.int64)  # each cell's own rows, then its visitors
     while some := list(itertools.islice(pieces, 8)):
-        dealt = side_by_side(cells.deal, some, memory=32 * _PART_VALUES)
+        dealt = parallel_map(cells.deal, some, memory=32 * _PART_VALUES)
         shares = np.array_split(np.arange(len(counts)), 16)
-        side_by_side(partial(_append, folder, dealt), shares, memory=1)
+        parallel_map(partial(_append, folder, dealt), shares, memory=1)
         counts += sum(np.diff(starts) for _, starts in dealt)
     # Two visitors are compared in the cell of one of them.
     pairs = [(a, b) for a in range(len(counts)) for b in (a, a ^ 1) if not a & b & 1 and counts[b]]
     tasks = [(a, b, start) for a, b in pairs for start in range(0, counts[a], _TASK_ROWS)]
-    found = side_by_side(
+    found = parallel_map(
         partial(cells.search, folder), tasks, memory=8 * cells.dtype.itemsize * _TASK_ROWS
     )
     later, earlier, squares = _joined(found)

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrff.core.records import record
 from streamrff.core.scaling import Scaling
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.cluster.coarsening import SMALL_DATA, coarsened
 from streamrff.methods.cluster.coreset import Coreset
 from streamrff.methods.cluster.decoder import checks
@@ -202,7 +202,7 @@ def _most_likely(
     runs = [run]
     if k > 1 and (model.shape != "full" or len(floor) <= 2 * MOST_FULL_COLUMNS):
         runs += [kmeans(few, count, rng, rough=True) for count in (2 * k, 3 * k)]
-    found = side_by_side(climbed, runs, memory=96 * k * len(few))
+    found = parallel_map(climbed, runs, memory=96 * k * len(few))
     best = max(found, key=lambda pair: pair[0])[1]
     mixture, likelihood = expectation_maximization(
         points, best, family, tolerance=1e-4, max_steps=100, workers=workers

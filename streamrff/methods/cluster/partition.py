@@ -18,7 +18,7 @@ from streamrff.backends.devices import active
 from streamrff.backends.protocol import Backend, Points
 from streamrff.core.records import array_bytes, record
 from streamrff.core.scaling import Scaling
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.cluster.centers import Centers
 from streamrff.methods.cluster.geometry import Geometry
 from streamrff.methods.parts import Workers
@@ -76,7 +76,7 @@ class WeightedPoints:
         """``function(self, item)`` of each item: on spare threads, or as one wave of tasks."""
         memory = self.X.nbytes // 4
         if workers is None or len(items) < _MOST_PARTS or not self.fits(workers):
-            return side_by_side(partial(function, self), items, memory=memory // len(items))
+            return parallel_map(partial(function, self), items, memory=memory // len(items))
         if workers not in self._copies:
             self._copies[workers] = workers.share(replace(self))
         # What the items share, such as the centres, is sent once to each thread.
@@ -295,7 +295,7 @@ class Partition:
             """Gives the change in each cluster's mass."""
             parts = points.X, points.factor, weight, rows, origin, old, new, self._sums
             shares = points.slices(k, len(rows) / k)
-            side_by_side(lambda own: move_rows(*parts, own.start, own.stop), shares, memory=1)
+            parallel_map(lambda own: move_rows(*parts, own.start, own.stop), shares, memory=1)
             return np.bincount(new, weight[rows], k) - np.bincount(old + 1, weight[rows], k + 1)[1:]
 
         before, weight = np.pad(self.mass, (0, k - len(self.mass))), points.weight

@@ -38,11 +38,11 @@ class Groups:
 class GroupSums:
     """The rows are grouped twice: at random, and in runs. Complex sums are pairs of floats."""
 
-    dealt: np.ndarray  # for each random group, its weight and its sums
+    at_random: np.ndarray  # for each random group, its weight and its sums
     runs: Runs
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
-        return GroupSums(self.dealt + other.dealt, self.runs + other.runs)
+        return GroupSums(self.at_random + other.at_random, self.runs + other.runs)
 
     def independent(self, n_scales: int) -> Groups:
         """Runs, or for a sorted file random groups.
@@ -51,7 +51,7 @@ class GroupSums:
         """
         runs, widest = self.runs, slice(self.runs.values.shape[1] // n_scales)
         if (long := runs.long_enough()) is None or _is_sorted(long, long.values[:, widest]):
-            filled = self.dealt[self.dealt[:, 0] > 0]
+            filled = self.at_random[self.at_random[:, 0] > 0]
             return Groups(filled[:, 0], filled[:, 1:].copy().view(np.complex128))
         correlated, n_runs = False, len(runs.keys)
         while len(runs.keys) >= 2 * _FEWEST_RUNS:
@@ -95,34 +95,34 @@ class GroupSketches(Statistic[GroupSums]):
 
     def update(self, value: GroupSums, block: Block) -> GroupSums:
         groups = (scramble(block.position, self.seed) % np.uint64(N_GROUPS)).astype(np.uint8)
-        weights, dealt, undealt = block.weights, value.dealt.copy(), []
+        weights, at_random, unassigned = block.weights, value.at_random.copy(), []
 
         def total(rows: np.ndarray) -> np.ndarray:
             return self.features.sum_phasors(block.X[rows], weights[rows], "float32").view(float)
 
-        def deal(rows: np.ndarray) -> np.ndarray:
+        def assign(rows: np.ndarray) -> np.ndarray:
             rows, added = (
                 rows[np.argsort(groups[rows], kind="stable")],
-                np.zeros(dealt.shape[1] - 1),
+                np.zeros(at_random.shape[1] - 1),
             )
-            dealt[:, 0] += np.bincount(groups[rows], weights[rows], N_GROUPS)
+            at_random[:, 0] += np.bincount(groups[rows], weights[rows], N_GROUPS)
             ends = np.cumsum(np.bincount(groups[rows])).tolist()
             for group, (start, end) in enumerate(itertools.pairwise([0, *ends])):
                 if end > start:
-                    dealt[group, 1:] += (sums := total(rows[start:end]))
+                    at_random[group, 1:] += (sums := total(rows[start:end]))
                     added += sums
             return added
 
         def of_run(rows: np.ndarray) -> np.ndarray:
             if len(rows) >= _LONG_RUN:
-                return deal(rows)
-            undealt.append(rows)
+                return assign(rows)
+            unassigned.append(rows)
             return total(rows)
 
         runs = value.runs.added(block, of_run)
-        if undealt:
-            deal(np.concatenate(undealt))
-        return GroupSums(dealt, runs)
+        if unassigned:
+            assign(np.concatenate(unassigned))
+        return GroupSums(at_random, runs)
 
     def footprint(self) -> Footprint:
         one = SketchSum(self.features).footprint()

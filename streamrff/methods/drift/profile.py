@@ -125,7 +125,7 @@ class ColumnProfiles(Statistic[ProfileSums]):
         return Profile(effective_counts(sums.tally), self.centre + offset, variance)
 
 
-def remembered(
+def profile_of_summary(
     encoding: Encoding, summary: Summary, sample: Block | None, effects: np.ndarray | float = 1.0
 ) -> tuple[ColumnProfiles, Profile, np.ndarray]:
     """A model's bins, its columns before any gap was filled, and their reach from the mean.

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrff.backends.cpu.triangular import multiply_rows
 from streamrff.core.blocks import Block
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.ridge import penalty
 from streamrff.methods.ridge.equations import PER_DECADE, ROUNDING, Equations, RidgePath
 from streamrff.methods.ridge.problem import Fit, Problem
@@ -75,7 +75,7 @@ class _PathSolve:
         dtype = np.float64 if problem.prior is None else np.float32
         basis, mean = path.basis.astype(dtype, copy=False), path.equations.z_mean.astype(dtype)
         parts = np.split(X, range(_ROWS_AT_ONCE, len(X), _ROWS_AT_ONCE))
-        rotated = side_by_side(
+        rotated = parallel_map(
             lambda part: (problem.features(part, dtype) - mean) @ basis, parts, memory=2**24
         )
         self.rotated = np.concatenate(rotated)
@@ -147,7 +147,7 @@ class _PathSolve:
         y = self.problem.validation_rows.y
         step = max(1, _COLUMNS_AT_ONCE // y.shape[1])
         groups = [alphas[i : i + step, None] for i in range(0, len(alphas), step)]
-        found = side_by_side(
+        found = parallel_map(
             lambda rungs: [*map(measure, self._validated(rungs)[1])],
             groups,
             memory=8 * step * y.nbytes,

@@ -6,7 +6,7 @@ import pytest
 
 from streamrff.core.blocks import Block
 from streamrff.core.encoding import fit_encoding
-from streamrff.core.recoding import recode
+from streamrff.core.ordinal_encoding import recode
 from streamrff.inputs.memory import as_data
 from streamrff.methods.ridge.detection import find_clock, find_entities
 

@@ -1,6 +1,6 @@
 """CSV: pyarrow's parser, under the rules for layouts that the manual gives."""
 
 from streamrff.inputs.tables.csv.file import CsvFile
-from streamrff.inputs.tables.csv.opening import open_csv
+from streamrff.inputs.tables.csv.schema import open_csv
 
 __all__ = ["CsvFile", "open_csv"]

@@ -90,7 +90,7 @@ def find_dialect(head: bytes, path: str, options: CsvOptions) -> tuple[Dialect, 
     first = FirstRecords(records, quoted, options.markers("") or ())
     try:
         header = first.header(options.header, wanted)
-        if header.doubt and options.header is None and options.fallback.header is not None:
+        if header.warning and options.header is None and options.fallback.header is not None:
             header = first.header(options.fallback.header, wanted)
     except LayoutError as error:
         index, problem = error.args
@@ -100,7 +100,7 @@ def find_dialect(head: bytes, path: str, options: CsvOptions) -> tuple[Dialect, 
     repeated = dialect.regular(b"".join(above if len(names) > 1 else above[-1:])).strip(b"\r\n")
     start = skipped + starts[header.start]
     dialect = replace(dialect, names=names, unnamed=unnamed, start=start, header=repeated)
-    return dialect, header.doubt and f"{path} {header.doubt}"
+    return dialect, header.warning and f"{path} {header.warning}"
 
 
 def _delimited(head: str, given: str | None, path: str, options: CsvOptions) -> Dialect:

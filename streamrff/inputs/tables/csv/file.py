@@ -12,7 +12,7 @@ import numpy as np
 from streamrff.core.table import Table, Text, gaps_in, is_blank
 from streamrff.inputs.files import File
 from streamrff.inputs.source import BlockBorderError, ContentError
-from streamrff.inputs.tables.csv import lines, strays
+from streamrff.inputs.tables.csv import lines, non_data
 from streamrff.inputs.tables.csv.dialect import LINES_EXAMINED
 from streamrff.inputs.tables.csv.header import Fields, shown
 from streamrff.inputs.tables.csv.lines import Part
@@ -34,7 +34,7 @@ class CsvFile:
     splittable: bool
     is_empty: bool  # it has no rows
     schema: dict[str, Field] = field(default_factory=dict)
-    doubt: str | None = None  # of its layout
+    warning: str | None = None  # about its layout
 
     def __hash__(self) -> int:
         return hash(self.lines)
@@ -61,7 +61,7 @@ class CsvFile:
         size = self.lines.size * (20 if self.lines.compression else 1)
         return 4 * min(lines.BLOCK_BYTES, size) + 24 * len(names) * self.block_rows
 
-    def careful(self) -> "CsvFile":
+    def sequential(self) -> "CsvFile":
         return replace(self, splittable=False)
 
     def read(self, block: int, kinds: Mapping[str, str | None]) -> Iterator[Table]:
@@ -149,7 +149,7 @@ class CsvFile:
             ) from None
         typed = [i for i, name in enumerate(dialect.names) if self._is_typed(name)]
         width = 0 if failed else len(dialect.names)
-        if width > 1 and (found := strays.quoted_rows(data, dialect.delimiter, width, typed)):
+        if width > 1 and (found := non_data.quoted_rows(data, dialect.delimiter, width, typed)):
             raise ContentError(
                 f"{self.file.path} has a quote on line {self.lines.number(offset + found[0])} that "
                 f"makes one value of {found[1]:,} lines that are rows. Close or remove that quote, "
@@ -195,7 +195,7 @@ class CsvFile:
         if offset == start:
             rows = self._records(offset, data[:near], LINES_EXAMINED // 2)
             suspects += [(line, rows[1:], 0, slice(1, None), share) for line in rows[:1]]
-            for row in [row for row in strays.running_totals(numbers).tolist() if row > 1][:3]:
+            for row in [row for row in non_data.running_totals(numbers).tolist() if row > 1][:3]:
                 *rows, line = self._records(offset, data, row + 1)
                 suspects += [(line, rows, row, slice(row), None)]
         if last:
@@ -204,7 +204,7 @@ class CsvFile:
             places = range(-min(3, len(rows), n), 0)
             suspects += [(rows[i], rows[:i], i, slice(i), share) for i in places]
         for line, rows, row, others, part in suspects:
-            if strays.is_summary(line, rows, numbers[:, row], numbers[:, others], part):
+            if non_data.is_summary(line, rows, numbers[:, row], numbers[:, others], part):
                 cause = (
                     "holds totals or averages of the other rows, and is not one of them. Remove "
                     "it, with any subtotals. If it is meant as a row, save the table as Parquet."
@@ -215,7 +215,7 @@ class CsvFile:
         """All the fields are read only if some row has gaps in nearly all that were asked for."""
         names, options = self.parser.dialect.names[:_COLUMNS_JUDGED], self.options
         read = [*table.columns.values()][:_COLUMNS_JUDGED]
-        fewest = max(any(map(self._is_typed, table.columns)), len(read) - strays.MOST_TITLE_CELLS)
+        fewest = max(any(map(self._is_typed, table.columns)), len(read) - non_data.MOST_TITLE_CELLS)
         suspect = np.any(sum(map(gaps_in, read)) >= fewest)
         if not suspect or len(names) < 2 or "" in (options.markers("") or ()):
             return
@@ -224,7 +224,7 @@ class CsvFile:
             *self.parser.cells(self.lines.in_utf8(offset, data), names, verbatim=True).values()
         ]
         known = [words.get(name, set()) if self._is_typed(name) else None for name in names]
-        for row in strays.titles(columns, known):
+        for row in non_data.titles(columns, known):
             line = [column[row : row + 1].expanded()[0] or "" for column in columns]
             place, text = next((i, cell) for i, cell in enumerate(line) if cell)
             marks_gaps = text.isalpha() and line.count(text) > 1

@@ -28,7 +28,7 @@ class Header:
     names: Fields | None
     start: int  # the first record after it
     is_unlike_rows: bool = False  # so that it can be told when it comes again
-    doubt: str | None = None
+    warning: str | None = None
 
 
 class FirstRecords:
@@ -158,7 +158,7 @@ class FirstRecords:
 
     def _with_other_lines(self, index: int, *, certain: bool) -> Header:
         """A header may go on below with more names or with units, or have group names above it."""
-        records, names, start, doubt = self.records, self.records[index], index + 1, None
+        records, names, start, warning = self.records, self.records[index], index + 1, None
         above = records[index - 1] if index else []
         if len(above) == len(names) and sum(map(bool, above)) > 1 and not above[0].startswith("#"):
             names = _joined(above, names, everywhere=False)
@@ -171,7 +171,7 @@ class FirstRecords:
             if len(names) == self.width and (len(set(names)) < len(names) or not all(names[1:])):
                 names = _joined(names, records[start], everywhere=True)
             else:
-                doubt = (
+                warning = (
                     f"has a line below its header, {shown(records[start])}, that holds no numbers. "
                     "It was taken for units or notes, and skipped. If it is a row, empty its words."
                 )
@@ -181,12 +181,12 @@ class FirstRecords:
             len(c) >= _FEWEST_ROWS and c.count(name) > max(1, len(c) / 10) for name, c in pairs
         )
         if self.typed or certain or not all(common):
-            return Header(names, start, True, doubt)
-        doubt = (
+            return Header(names, start, True, warning)
+        warning = (
             f"starts with {shown(names)}, which was read as the names of its columns, though it is "
             "like their values. If it is a row, say header=False; if not, header=True."
         )
-        return Header(names, start, doubt=doubt)
+        return Header(names, start, warning=warning)
 
     def _is_words(self, index: int) -> bool:
         """Whether a record has units or names, in place of numbers and new to their columns."""
@@ -235,11 +235,11 @@ class FirstRecords:
         unlikely = (is_even and (len(names) > 3 or min(names) >= 100)) or len(names) >= 8
         if not (far or (patterned and (other_type or (unlikely and len(rows) >= _FEWEST_ROWS)))):
             return Header(None, index)
-        doubt = (
+        warning = (
             f"starts with {shown(fields)}, which is unlike its other lines, but was read as a row. "
             "If it names the columns, say header=True; if not, header=False."
         )
-        return Header(None, index, doubt=doubt)
+        return Header(None, index, warning=warning)
 
 
 def shown(fields: Fields) -> str:

@@ -75,7 +75,7 @@ def kind_of_text(cell: str) -> str:
     return "dates" if date_forms(cell) else "text"
 
 
-def in_doubt(cells: list[str], kind: str, forms: tuple[str, ...]) -> str | None:
+def first_ambiguous(cells: list[str], kind: str, forms: tuple[str, ...]) -> str | None:
     """The first cell that two of these forms read differently."""
     may_differ = re.compile(r"(?!\d{4}-)" if kind == "dates" else r".*[.,]").match
     differing = (c for c in cells if may_differ(c) and len(_readings(c, kind, forms)) > 1)

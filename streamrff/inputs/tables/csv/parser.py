@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from streamrff.core.cast import DATE_FORMS, GAPS, ISO, SPREADSHEET_ERRORS, TEXT_GAPS, to_number
 from streamrff.core.integers import has_long
-from streamrff.core.table import Table, Text, blank, cast_column, is_blank, side_by_side
+from streamrff.core.table import Table, Text, blank, cast_column, hstack_tables, is_blank
 from streamrff.inputs.source import ContentError
 from streamrff.inputs.tables.csv.dialect import Dialect
 from streamrff.inputs.tables.csv.notation import (
@@ -22,7 +22,7 @@ from streamrff.inputs.tables.csv.notation import (
     MARKS,
     Notation,
     decimal_mark,
-    in_doubt,
+    first_ambiguous,
     notation_of,
     other_form,
 )
@@ -64,7 +64,7 @@ class Parser:
                 part = self._by_cast(name, raw, kind, survey)
             is_text = isinstance(part.columns[name], Text)
             parts.append(part if is_text else self.options.without_marked(part))
-        return side_by_side(parts)
+        return hstack_tables(parts)
 
     def cells(
         self, data: bytes, names: Iterable[str], *, verbatim: bool = False
@@ -157,7 +157,7 @@ class Parser:
             return notation.forms[0] if notation.settled else str(self.decimal)
         own = notation_of(values, self.options.date_format, kind).forms
         forms = tuple(form for form in own if form in notation.forms) or notation.forms
-        if (cell := in_doubt(values.present(), kind, notation.forms)) is None:
+        if (cell := first_ambiguous(values.present(), kind, notation.forms)) is None:
             return forms[0]
         if (found := survey()[name]).settled and found.kind == kind:
             return found.forms[0]
@@ -168,15 +168,15 @@ class Parser:
             return forms[0]
         if remembered in forms:
             return str(remembered)
-        raise self._doubt(name, cell, kind, forms)
+        raise self._ambiguity_error(name, cell, kind, forms)
 
     def _cell_by_cell(self, name: str, values: Text, kind: str) -> Table:
         """In the form that the user gave, or else in the only one that each cell can be in."""
         form = self.options.decimal if kind == "numbers" else self.options.date_format
         forms = MARKS if kind == "numbers" else DATE_FORMS
         cells = [cell for cell in values.present() if not self._has_decimal_point(cell, kind)]
-        if form is None and (doubtful := in_doubt(cells, kind, forms)):
-            raise self._doubt(name, doubtful, kind, forms)
+        if form is None and (cell := first_ambiguous(cells, kind, forms)):
+            raise self._ambiguity_error(name, cell, kind, forms)
         return cast_column(name, values, kind, form)
 
     def _has_decimal_point(self, cell: str, kind: str, remembered: str | None = None) -> bool:
@@ -185,7 +185,9 @@ class Parser:
         usual = delimiter == "," or (delimiter != ";" and not remembered)
         return kind == "numbers" and "." in cell and usual
 
-    def _doubt(self, name: str, cell: str, kind: str, forms: tuple[str, ...]) -> ContentError:
+    def _ambiguity_error(
+        self, name: str, cell: str, kind: str, forms: tuple[str, ...]
+    ) -> ContentError:
         first, *_, last = (form for form in forms if CASTS[kind](cell, form) is not None)
         problem, option = "be day first or month first", "date_format"
         if kind == "numbers":

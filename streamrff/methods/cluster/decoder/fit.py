@@ -18,7 +18,7 @@ from streamrff.backends.cpu.backend import CPU
 from streamrff.backends.devices import active
 from streamrff.backends.formulas import TiledSketch
 from streamrff.backends.protocol import Atoms
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.cluster.decoder.lbfgs import minimize
 from streamrff.methods.cluster.mixture import Mixture, Shape
 
@@ -120,7 +120,7 @@ class Observed:
             ends = itertools.pairwise(n_tiles * i // count for i in range(count + 1))
             self._runs[count] = [self._run(*pair) for pair in ends]
         memory = 256 * len(mixture) * self.precision.size // count
-        return side_by_side(function, self._runs[count], memory=memory)
+        return parallel_map(function, self._runs[count], memory=memory)
 
     def summed(self, mixture: Mixture, function: Callable[["Observed"], Any]) -> list[Any]:
         """Of each of the several things that ``function`` gives."""

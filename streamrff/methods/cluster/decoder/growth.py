@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from streamrff.backends.cpu.backend import CPU
 from streamrff.backends.devices import active
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.cluster.decoder.fit import Observed
 from streamrff.methods.cluster.mixture import Mixture, from_variances, join
 
@@ -31,7 +31,7 @@ def splits(observed: Observed, mixture: Mixture, count: int) -> tuple[Mixture, n
         )
 
     bends = np.array_split(np.hstack(observed.each(mixture, bend)), 1 + len(mixture) // 16)
-    widening = side_by_side(partial(_widening_axes, observed.frequencies), bends, memory=2**23)
+    widening = parallel_map(partial(_widening_axes, observed.frequencies), bends, memory=2**23)
     axes = np.vstack(widening), _longest_axes(mixture)
     trials = [_halve(mixture, axis, share) for axis in axes for share in _SPLIT_SHARES]
 
@@ -114,7 +114,7 @@ def ascents(observed: Observed, mixture: Mixture, count: int, rng: np.random.Gen
     groups = np.array_split(
         np.arange(len(means)), max(1, len(means) // 12) if active() is CPU else 1
     )
-    found = side_by_side(
+    found = parallel_map(
         lambda own: _climbed(observed, pull, means[own], widths[own], finest), groups, memory=2**20
     )
     return _most_useful(observed, join(*found), mixture, count)

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrff.backends.cpu.cells import add_predictions, leave_out, solve_cells
 from streamrff.core.records import record
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.ridge.cells.sums import CellDesign, CellTotals
 from streamrff.methods.ridge.problem import Fit, Problem
 from streamrff.methods.ridge.scorecards import weighted_mean
@@ -68,7 +68,7 @@ def add_local_models(
             return leave_out(*operands, weight, own[1], totals.sums[index], alpha)
 
         chosen = [index for index, bandwidth in enumerate(bandwidths) if bandwidth == scale]
-        local = np.mean(side_by_side(by_partition, chosen, memory=4 * U.nbytes), axis=0)
+        local = np.mean(parallel_map(by_partition, chosen, memory=4 * U.nbytes), axis=0)
         return [trust * local[:, :count] * cells.unit, trust * local[:, count:] * cells.unit]
 
     def weigh(parts: list[np.ndarray]) -> tuple[float, np.ndarray, np.ndarray]:
@@ -80,7 +80,7 @@ def add_local_models(
 
     variation, choices = trust * (cells.level - fit.left_out), {}
     if len(rows) > 1 and not _are_dominated(problem, loss.expected(fit.left_out)):
-        side_by_side(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
+        parallel_map(lambda a: [left_out(scale, a) for scale in scales], _ALPHAS, memory=U.nbytes)
         best = [min(_ALPHAS, key=lambda a: weigh(left_out(scale, a))[0]) for scale in scales]
         _, weights, scores = weigh([p for ends in map(left_out, scales, best) for p in ends])
         n_errors = (_LINK_ERRORS,) if loss.has_link else ()
@@ -102,7 +102,7 @@ def add_local_models(
         mix = np.kron(weights[2 * i : 2 * i + 2], np.eye(count)) / bandwidths.count(bandwidth)
         return solve_cells(totals.sums[index], alphas[i], mix)
 
-    coef = side_by_side(solved, range(len(bandwidths)), memory=2**20)
+    coef = parallel_map(solved, range(len(bandwidths)), memory=2**20)
     local_models = LocalModels(cells, tuple(coef), float(weights[-1]), bound)
     fitted = fit.fitted + local_models(rows.X, fit.fitted)
     if loss.is_log:  # the step balanced the total, which the cells must keep

@@ -12,7 +12,7 @@ from streamrff.core.encoding import Encoding, without_columns
 from streamrff.core.maps import lattice
 from streamrff.core.maps.indicators import OnIndicators
 from streamrff.core.maps.phases import PhaseMap
-from streamrff.core.recoding import plain_columns, recode
+from streamrff.core.ordinal_encoding import plain_columns, recode
 from streamrff.methods.method import Recoded
 from streamrff.methods.ridge.cells.design import design_cells
 from streamrff.methods.ridge.cells.sums import CellDesign

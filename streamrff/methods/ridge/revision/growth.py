@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrff.core.blocks import Block
-from streamrff.core.categories import FEWEST_ROWS, count_spellings, merge_slips
+from streamrff.core.categories import FEWEST_ROWS, count_spellings, merge_misspellings
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.maps.phases import PhaseMap, Tables
 from streamrff.core.maps.terms import ColumnTerm
-from streamrff.core.recoding import MOST_CODES
+from streamrff.core.ordinal_encoding import MOST_CODES
 from streamrff.core.table import Text
 
 # A term with a row for each category takes this many.
@@ -54,7 +54,7 @@ def _grown_rule(rule: Rule, columns: Sequence[Any], missing: str) -> Rule:
     for column in columns:
         unknown = column.codes[rule.spellings.slots(column) < 0]
         counts += count_spellings(Text(unknown, column.values))[0]
-    merge_slips(counts, counts.copy())
+    merge_misspellings(counts, counts.copy())
     if missing == "impute" and None not in rule.slots:
         counts += {None: sum(int((column.codes < 0).sum()) for column in columns)}
     known = len(rule.categories)

@@ -10,7 +10,7 @@ import numpy as np
 from streamrff.core.blocks import Block
 from streamrff.core.records import array_bytes, record
 from streamrff.core.statistics.sample import Sample
-from streamrff.core.threads import side_by_side
+from streamrff.core.threads import parallel_map
 from streamrff.methods.method import Extent, SolveContext, UnsolvedError
 from streamrff.methods.ridge.cells.local_models import add_local_models
 from streamrff.methods.ridge.design import RidgeDesign, rounds_harmlessly
@@ -253,7 +253,7 @@ def _solve(
     jobs: list[Any] = [stepped, partial(linear_score, problem, totals)]
     width = problem.columns.n_features
     # A kernel's Gram matrix may be large enough for the threads of BLAS to serve it better.
-    each = partial(side_by_side, memory=24 * width * (len(problem.importance) + width))
+    each = partial(parallel_map, memory=24 * width * (len(problem.importance) + width))
     (step, fit), linear = (each if start.is_prior else map)(operator.call, jobs)
     found = assess(replace(fit, alpha=fit.alpha / unit), problem, totals, linear)
     tolerance = np.clip(_TOLERANCE_FACTOR * len(fit.coef) / totals.n_rows, *_TOLERANCES)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.core.blocks import Block
-from streamrff.core.categories import count_spellings, merge_slips
+from streamrff.core.categories import count_spellings, merge_misspellings
 from streamrff.core.columns import LEAST_COVERAGE, Rule, is_identifier
 from streamrff.core.encoding import Encoding
 from streamrff.core.table import Table, kind_within
@@ -85,7 +85,7 @@ def _coded_rule(
     gap = (None,) if counts.pop(None) and missing == "impute" else ()
     if not needed and _covered(counts) <= LEAST_COVERAGE * counts.total():
         return None
-    merge_slips(counts, counts.copy())
+    merge_misspellings(counts, counts.copy())
     repeated = sorted((c for c, n in counts.items() if n > 1), key=lambda c: (-counts[c], c))
     rule = Rule.of_text(name, list(dict.fromkeys([*needed, *gap, *repeated]))[:MOST_CODES], counts)
     rule = _rare_last(rule)

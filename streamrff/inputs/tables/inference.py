@@ -10,9 +10,9 @@ from streamrff.inputs.tables.csv import CsvFile
 from streamrff.inputs.tables.source import TableSource, row_by_row
 
 
-def refuse_guesses(source: TableSource) -> None:
+def refuse_inferred(source: TableSource) -> None:
     strict: Any = row_by_row(source, None)
-    text = [name for name, field in source.schema.items() if field.is_guessed]
+    text = [name for name, field in source.schema.items() if field.is_inferred]
     for table, plain in zip(source.files, strict.files, strict=True):
         cures = _of_csv(table, plain, source) if isinstance(table, CsvFile) else []
         if text:

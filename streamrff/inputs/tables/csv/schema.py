@@ -26,7 +26,7 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
     lines, head, whole = open_lines(
         file, options.encoding, options.fallback.encoding, detect=detect
     )
-    dialect, doubt = find_dialect(lines.in_utf8(lines.start, head), file.path, options)
+    dialect, warning = find_dialect(lines.in_utf8(lines.start, head), file.path, options)
     check_width(sum(map(bool, dialect.names)), file.path)
     above = sum(map(len, head.splitlines(keepends=True)[: dialect.start]))
     lines, head = replace(lines, start=lines.start + above), head[above:]
@@ -46,7 +46,7 @@ def open_csv(file: File, options: CsvOptions) -> CsvFile:
         line_bytes=max(1.0, end / max([1, *map(len, columns.values())])),
         splittable=not (lines.compression or lines.wide or multiline),
         is_empty=whole and not head.strip(),
-        doubt=doubt if detect else None,
+        warning=warning if detect else None,
     )
     # An unnamed column that holds values is data. One that holds none is a stray delimiter.
     if (blank := [n for n in dialect.unnamed if not notations[n].kind]) and detect and not whole:
@@ -73,9 +73,9 @@ def _schema(table: CsvFile, head: dict[str, Text], *, whole: bool) -> dict[str, 
             notation.kind,
             dtype,
             is_left_out=notation.kind is None and name in table.parser.dialect.unnamed,
-            is_guessed=not (notation.plain or stated) or str(dtype).startswith("date"),
+            is_inferred=not (notation.plain or stated) or str(dtype).startswith("date"),
             has_words=notation.words,
-            doubt=_century_doubt(f"{name!r} of {table.file.path}", notation, head[name], whole),
+            warning=_century_warning(f"{name!r} of {table.file.path}", notation, head[name], whole),
         )
     return schema
 
@@ -100,7 +100,7 @@ def _dtype(name: str, notation: Notation, cells: Text, *, is_all: bool) -> str |
     return None
 
 
-def _century_doubt(column: str, notation: Notation, cells: Text, is_all: bool) -> str | None:
+def _century_warning(column: str, notation: Notation, cells: Text, is_all: bool) -> str | None:
     """Two-digit years pass in silence only if all were seen, and lie in the past of one century."""
     if notation.kind != "dates" or "%y" not in notation.forms[0]:
         return None

@@ -30,7 +30,7 @@ def join(datasets: Sequence[Any], names: Sequence[str]) -> Any:
         dataset = dataset.set_coords(times) if times else dataset
         groups.setdefault(frozenset(dataset.data_vars), []).append(_Part(dataset, name))
     wholes = [_Part(_assembled(parts), parts[0].name) for parts in groups.values()]
-    return wholes[0].data if len(wholes) == 1 else _side_by_side(wholes)
+    return wholes[0].data if len(wholes) == 1 else _merged(wholes)
 
 
 def _assembled(parts: list[_Part]) -> Any:
@@ -182,7 +182,7 @@ def _concatenated(parts: list[_Part], dim: Any) -> _Part:
     return _Part(ordered.assign_coords(whole.coords), parts[0].name)
 
 
-def _side_by_side(wholes: list[_Part]) -> Any:
+def _merged(wholes: list[_Part]) -> Any:
     for one, other in itertools.combinations(wholes, 2):
         for name in one.data.variables.keys() & other.data.variables.keys():
             _check_units([one, other], name)
