@@ -12,7 +12,8 @@ from streamrff.core.audit_report import listed
 from streamrff.core.notices import warn
 from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.summary import Summary
-from streamrff.methods.drift.changes import far_class, far_columns
+from streamrff.methods.drift.changes import drifted_class, drifted_columns
+from streamrff.methods.drift.profile import Profile
 from streamrff.models.drift_report import moved_moments
 from streamrff.models.names import encoded_names, is_date, quoted, target_names
 from streamrff.models.state import Setup, State
@@ -39,19 +40,21 @@ def monitor_batch(state: State, batch: Summary) -> State:
 
 def _far_inputs(setup: Setup, model: Moments, batch: Moments) -> dict[str, str]:
     """Time moves on, so dates never are."""
-    far = far_columns(model, batch, calendars=setup.encoding.rules is not None)
+    sides = Profile.of(model), Profile.of(batch)
+    far = drifted_columns(*sides, calendars=setup.encoding.rules is not None)
     far = np.flatnonzero(far & ~setup.encoding.indicators & ~is_date(setup.encoding))
     names = encoded_names(setup.encoding, setup.grid) if len(far) else []
-    return {quoted(names[i]): moved_moments((model, batch), i) for i in far}
+    return {quoted(names[i]): moved_moments(sides, i) for i in far}
 
 
 def _far_targets(setup: Setup, totals: Any, batch: Audit) -> Iterator[tuple[str, str]]:
     if batch.targets is not None and totals.targets is not None:
-        far = np.flatnonzero(far_columns(totals.targets, batch.targets, calendars=False))
+        sides = Profile.of(totals.targets), Profile.of(batch.targets)
+        far = np.flatnonzero(drifted_columns(*sides, calendars=False))
         for i, name in zip(far, target_names(setup.encoding, setup.grid, far), strict=True):
-            yield f"the target {name}", moved_moments((totals.targets, batch.targets), i)
+            yield f"the target {name}", moved_moments(sides, i)
     elif batch.classes and not setup.design.coding.labels:  # class weights skew the model's sample
         is_new = totals.past is None or totals.sample.n_seen > totals.past.n_rows
         rows = totals.sample.kept if is_new else totals.pseudo_samples()
-        if rows is not None and (moved := far_class(dict(Counter(rows.y.tolist())), batch.classes)):
+        if rows is not None and (moved := drifted_class(Counter(rows.y.tolist()), batch.classes)):
             yield f"the target's class {moved[0]!r}", f"{moved[1]:.1%} -> {moved[2]:.1%}"

@@ -196,12 +196,10 @@ def _of_sketches(first: Sketch, second: Sketch) -> tuple[MMDTest, DriftReport]:
         effects = 1 + (0 if rows.memory is None else rows.memory / moments.weight_squared)
         noise.append(rows.noise * np.max(effects))
         effects += 2 * mean_noise(rows) / np.maximum(moments.variance, 1e-300) / rows.noise
-        sides.append(
-            profile_of_summary(encoding, Summary(moments, encoding.no_gaps(), {}), None, effects)
-        )
-    (profiles, before, reach), (_, after, other) = sides
-    reach = np.maximum(reach, other + np.abs(after.mean - before.mean))
-    report = DriftReport(profiles, setup.grid, (before, after), reach)
+        summary = Summary(moments, encoding.no_gaps(), {})
+        profiles, profile = profile_of_summary(encoding, summary, None, effects)
+        sides.append(profile)
+    report = DriftReport(profiles, setup.grid, (sides[0], sides[1]))
     values, added = np.array([r.values for r in pair]), sum(r.added_variance for r in pair)
     pvalue = 2 * min(0.5, sketch_pvalue(values, np.array(noise), added), *report.changes.pvalue)
     square, width = first.mmd(second, debias=True) ** 2, pair[0].map.bandwidth or "auto"
@@ -213,7 +211,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     setup, summary, totals = state.setup, state.summary, state.summary.values.get("ridge")
     if hasattr(setup.design, "map") and not state.n_passes:
         raise ValueError("This model was fitted to a sketch. Compare model.sketch_ with a new one.")
-    profiles, before, reach = profile_of_summary(
+    profiles, before = profile_of_summary(
         setup.encoding, summary, totals and totals.pseudo_samples()
     )
     # Gaps are a change like any other, whatever the model would do with them.
@@ -236,9 +234,7 @@ def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftRep
     has_no_land = setup.encoding.cells is None
     left_out = gaps.no_target + gaps.dropped * has_no_land
     unseen = left_out / (left_out + summary.moments.n_samples)
-    report = DriftReport(
-        profiles, setup.grid, (before, after), np.maximum(reach, sums.reach), unseen
-    )
+    report = DriftReport(profiles, setup.grid, (before, after), unseen)
     counts = summary.moments.n_samples, total.moments.n_samples + total.gaps.dropped * has_no_land
     square = linear_mmd(before, after, report.is_text)
     figures = square, float(report.changes.pvalue.min()), (math.inf,), (square,), counts

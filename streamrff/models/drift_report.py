@@ -17,8 +17,7 @@ class DriftReport:
     profiles: ColumnProfiles
     grid: Grid | None
     sides: tuple[Profile, Profile]  # before and after
-    reach: np.ndarray | None = None  # these two are as for ``compare_columns``
-    unseen: float = 0.0
+    unseen: float = 0.0  # as for ``compare_columns``
 
     @cached_property
     def names(self) -> list[Any]:
@@ -26,7 +25,8 @@ class DriftReport:
 
     @cached_property
     def changes(self) -> Changes:
-        return compare_columns(*self.sides, self.is_text, self.reach, self.unseen)
+        binned = len(self.profiles.edges) > 0
+        return compare_columns(*self.sides, self.is_text, binned=binned, unseen=self.unseen)
 
     @property
     def ranked(self) -> np.ndarray:
@@ -69,8 +69,8 @@ class DriftReport:
         return moved_moments(self.sides, column, dates=self.is_date[column])
 
 
-def moved_moments(sides: tuple[Any, Any], column: Any, *, dates: bool = False) -> str:
-    """Of profiles or moments, before and after. The means get the digits that tell them apart."""
+def moved_moments(sides: tuple[Profile, Profile], column: Any, *, dates: bool = False) -> str:
+    """Before and after. The means get the digits that tell them apart."""
     means = [side.mean[column] for side in sides]
     deviations = [np.sqrt(side.variance[column]) for side in sides]
     scale = max(*deviations, abs(means[1] - means[0]))

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from streamrff.core.records import record
-from streamrff.core.statistics.moments import Moments
 from streamrff.methods.drift import marginal
 from streamrff.methods.drift.profile import Profile
 
@@ -30,25 +29,22 @@ class Changes:
 
 
 def compare_columns(
-    before: Profile,
-    after: Profile,
-    is_text: np.ndarray,
-    reach: np.ndarray | None = None,
-    unseen: float = 0.0,
+    before: Profile, after: Profile, is_text: np.ndarray, *, binned: bool, unseen: float = 0.0
 ) -> Changes:
-    """Where ``before`` is a model's, ``reach`` is how far the values of both lay from its mean, and
-    ``unseen`` the share of rows that it left out, whose gaps it did not count.
+    """Numbers are compared by rank if they are ``binned``, and otherwise by their moments.
+
+    ``unseen`` is the share of rows that ``before`` left out, whose gaps it did not count.
     """
     a, b = before.counts[:, :-1].copy(), after.counts[:, :-1].copy()
     commonest = np.argsort(-(a + b)[is_text], axis=1, kind="stable")  # so that rare ones are pooled
     for counts in (a, b):
         counts[is_text] = np.take_along_axis(counts[is_text], commonest, axis=1)
     shape, excess = marginal.bin_pvalues(a, b), shares(b) - shares(a)
-    if reach is None:
+    if binned:
         level, spread = marginal.rank_pvalues(a, b)
         size = np.abs(np.cumsum(excess, axis=1)).max(axis=1)
     else:
-        level, spread = marginal.moment_pvalues(before.moments, after.moments, reach)
+        level, spread = _moment_pvalues(before, after)
         size = _between_normals(before, after)
     size = np.where(is_text, np.abs(excess).sum(axis=1) / 2, size) * (a.any(1) & b.any(1))
     ranks = np.where(is_text, 1.0, np.minimum(level, spread))
@@ -64,7 +60,7 @@ def compare_columns(
     cases = [is_gaps, is_text, (shape < ranks) & (ranks > LEVEL / 4), is_level]
     kind = np.select(cases, ["gaps", "categories", "shape", "level"], "spread")
     has_gaps = before.counts[:, -1] + after.counts[:, -1] > 0
-    n_tests = np.where(is_text, 1, 3 if reach is None else 2) + has_gaps
+    n_tests = np.where(is_text, 1, 3 if binned else 2) + has_gaps
     pvalue = marginal.holm(n_tests * np.minimum(moved, gaps))
     return Changes(pvalue, kind, np.maximum(size, more_gaps))
 
@@ -78,25 +74,18 @@ def linear_mmd(before: Profile, after: Profile, is_text: np.ndarray) -> float:
     return float(squares.mean()) if known.any() else 0.0
 
 
-def far_columns(model: Moments, batch: Moments, *, calendars: bool) -> np.ndarray:
+def drifted_columns(model: Profile, batch: Profile, *, calendars: bool) -> np.ndarray:
     """A mask of the columns whose mean or spread is far from the model's, beyond doubt."""
-    sides = [
-        np.array([np.full(len(m.mean), m.effective_rows), m.mean, m.variance])
-        for m in (model, batch)
-    ]
-    ends = np.array([model.low, model.high, batch.low, batch.high])
-    reach = np.abs(ends - model.mean).max(axis=0)
-    level, spread = (
-        p < _CHANCE / len(reach) for p in marginal.moment_pvalues(sides[0], sides[1], reach)
-    )
+    level, spread = (p < _CHANCE / len(p) for p in _moment_pvalues(model, batch))
     old, new = np.sqrt(model.variance), np.sqrt(batch.variance)
     far = level & (np.abs(batch.mean - model.mean) > _SHIFT * old)
     far |= spread & ((new > _WIDER * old) | (new < _NARROWER * old))
+    ends = np.array([model.low, model.high, batch.low, batch.high])
     whole = (ends == np.rint(ends)).all(axis=0) & (np.ptp(ends, axis=0) <= _CALENDAR_RANGE)
     return far & ~(calendars & whole & (new <= _SLICE * old))
 
 
-def far_class(
+def drifted_class(
     model: dict[object, int], batch: dict[object, int]
 ) -> tuple[object, float, float] | None:
     """The class whose share moved most, with that share before and after, if they are far apart."""
@@ -112,6 +101,12 @@ def far_class(
 
 def shares(counts: np.ndarray) -> np.ndarray:
     return counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1e-300)
+
+
+def _moment_pvalues(before: Profile, after: Profile) -> tuple[np.ndarray, np.ndarray]:
+    ends = np.array([before.low, before.high, after.low, after.high])
+    reach = np.abs(ends - before.mean).max(axis=0)
+    return marginal.moment_pvalues(before.moments, after.moments, reach)
 
 
 def _gaps(before: np.ndarray, after: np.ndarray, unseen: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The profile of the columns: each one's weight in a few bins, its gaps, and its moments.
 
 Numbers are binned by quantiles, and text by category, so that one table and one set of tests serve
-both. A profile is gathered from rows, or worked out from what a model keeps.
+both. A profile is gathered from rows, or worked out from what a model, a sketch or a batch keeps.
 """
 
 from collections import Counter
@@ -15,6 +15,7 @@ from streamrff.core.blocks import Block
 from streamrff.core.columns import Rule
 from streamrff.core.encoding import Encoding
 from streamrff.core.records import record
+from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.runs import MOST_RUNS, Runs
 from streamrff.core.statistics.statistic import Footprint, Statistic
 from streamrff.core.statistics.summary import Summary
@@ -31,12 +32,13 @@ _MOST_BINS = 2**22  # of all the columns, where a model has more categories than
 @record
 class ProfileSums:
     tally: np.ndarray  # (2, columns, bins + 1): sums of w and of w^2, with the gaps last
-    reach: np.ndarray  # the largest |x - centre|
+    low: np.ndarray  # the extremes of x - centre, and of 0
+    high: np.ndarray
     runs: Runs  # of x - centre, and then of its square, where x is no gap
 
     def __add__(self, other: "ProfileSums") -> "ProfileSums":
-        reach = np.maximum(self.reach, other.reach)
-        return ProfileSums(self.tally + other.tally, reach, self.runs + other.runs)
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return ProfileSums(self.tally + other.tally, low, high, self.runs + other.runs)
 
 
 @record
@@ -44,6 +46,14 @@ class Profile:
     counts: np.ndarray  # (columns, bins + 1), in effective rows, with the gaps last
     mean: np.ndarray
     variance: np.ndarray
+    low: np.ndarray  # no value lies beyond these two
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Profile":
+        """With one bin, and no gaps."""
+        counts = np.broadcast_to([moments.effective_rows, 0.0], (len(moments.mean), 2))
+        return cls(counts, moments.mean, moments.variance, moments.low, moments.high)
 
     @property
     def moments(self) -> np.ndarray:
@@ -93,7 +103,7 @@ class ColumnProfiles(Statistic[ProfileSums]):
     def zero(self) -> ProfileSums:
         d = self.encoding.n_columns
         runs = Runs.zero(MOST_RUNS if d <= _WIDE else MOST_RUNS // 4, 2 * d)
-        return ProfileSums(np.zeros((2, d, self.n_bins + 1)), np.zeros(d), runs)
+        return ProfileSums(np.zeros((2, d, self.n_bins + 1)), np.zeros(d), np.zeros(d), runs)
 
     def update(self, value: ProfileSums, block: Block) -> ProfileSums:
         block = Block(self.encoding.matrix(block.X), None, block.weight, block.position)
@@ -111,7 +121,7 @@ class ColumnProfiles(Statistic[ProfileSums]):
         powers, none = np.hstack([offsets, offsets**2]), self.zero().runs
         runs = replace(none, level=value.runs.level).added(block, lambda r: w[r] @ powers[r])
         tally = _tally(bins, block.weight, self.n_bins + 1)
-        return value + ProfileSums(tally, np.abs(offsets).max(axis=0), runs)
+        return value + ProfileSums(tally, offsets.min(axis=0), offsets.max(axis=0), runs)
 
     def footprint(self) -> Footprint:
         d = self.encoding.n_columns
@@ -122,13 +132,14 @@ class ColumnProfiles(Statistic[ProfileSums]):
         weight = np.maximum(sums.tally[0, :, :-1].sum(axis=1), 1e-300)
         offset, square = sums.runs.values.sum(axis=0).reshape(2, -1) / weight
         variance = np.maximum(square - offset**2, 0)
-        return Profile(effective_counts(sums.tally), self.centre + offset, variance)
+        ends = self.centre + sums.low, self.centre + sums.high
+        return Profile(effective_counts(sums.tally), self.centre + offset, variance, *ends)
 
 
 def profile_of_summary(
     encoding: Encoding, summary: Summary, sample: Block | None, effects: np.ndarray | float = 1.0
-) -> tuple[ColumnProfiles, Profile, np.ndarray]:
-    """A model's bins, its columns before any gap was filled, and their reach from the mean.
+) -> tuple[ColumnProfiles, Profile]:
+    """A model's bins, and its columns before any gap was filled.
 
     Moments say nothing of coded categories, which come from ``sample``, if there is one.
     ``effects`` says how many rows count as one, in each encoded column.
@@ -139,7 +150,6 @@ def profile_of_summary(
     known = np.maximum(1 - gaps, 1e-300)
     mean = moments.mean + (moments.mean - encoding.fill) * np.where(gaps < 1, gaps / known, 0)
     variance = np.maximum(moments.variance / known - gaps * (mean - encoding.fill) ** 2, 0)
-    reach = np.maximum(moments.high - mean, mean - moments.low)
 
     most = _MOST_BINS // encoding.n_columns
     rules, sources, categories, start = [], list[int](), {}, 0
@@ -160,7 +170,8 @@ def profile_of_summary(
     for column, own in categories.items():
         counts[column, : len(own) - 1], counts[column, -1] = own[:-1], own[-1]
     centre = np.where(profiles.encoding.indicators, profiles.centre, mean[at])
-    return replace(profiles, centre=centre), Profile(counts, mean[at], variance[at]), reach[at]
+    profile = Profile(counts, mean[at], variance[at], moments.low[at], moments.high[at])
+    return replace(profiles, centre=centre), profile
 
 
 def _sampled_counts(sample: Block | None, column: int, size: int) -> np.ndarray:
