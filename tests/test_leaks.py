@@ -117,6 +117,24 @@ def test_scratch_is_cleared_at_sigterm_and_by_the_next_run_after_sigkill(number)
     assert not os.listdir()
 
 
+FORKED = """
+import multiprocessing, os
+from streamrff.inputs import scratch
+own = os.path.basename(scratch.of_this_process())
+child = multiprocessing.get_context("fork").Process(target=scratch.of_this_process)
+child.start()
+child.join()
+assert child.exitcode == 0 and os.listdir() == [own]
+"""
+
+
+@pytest.mark.slow
+def test_a_forked_worker_clears_its_own_scratch_and_not_its_parents():
+    """It skips ``atexit``, so this rests on ``multiprocessing.util``, which is not documented."""
+    subprocess.run([sys.executable, "-c", FORKED], check=True, env=os.environ | {"TMPDIR": "."})
+    assert not os.listdir()
+
+
 TOLD_TO_END = """
 import signal, pyarrow.parquet
 from streamrff.cli import main

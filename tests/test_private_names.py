@@ -9,7 +9,11 @@ import streamrff
 
 PACKAGE = Path(streamrff.__file__).parent
 # The one file that may use each library's private names. Dask and distributed have none.
-GUARDED = {"sklearn": "models/transformer.py", "xarray": "inputs/fields/labelled.py"}
+GUARDED = {
+    "sklearn": "models/transformer.py",
+    "xarray": "inputs/fields/labelled.py",
+    "multiprocessing": "inputs/scratch.py",
+}
 # Python and IPython document these.
 PUBLIC = {
     "_asdict",
@@ -20,7 +24,14 @@ PUBLIC = {
     "_repr_mimebundle_",
 }
 # Internal, although they have no underscore.
-INTERNAL_MODULES = ("zarr.core", "xarray.core", "distributed.utils", "distributed.scheduler")
+INTERNAL_MODULES = (
+    "zarr.core",
+    "xarray.core",
+    "distributed.utils",
+    "distributed.scheduler",
+    "fsspec.compression",
+    "multiprocessing.util",
+)
 INTERNAL_TO_DASK = {"transitions", "exception_blame", "thread_state", "memory_manager", "fast"}
 
 

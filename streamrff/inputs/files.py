@@ -1,8 +1,11 @@
 """One file, wherever it is: its bytes, its compression, and whether it has changed."""
 
+import bz2
 import contextlib
 import dataclasses
+import gzip
 import hashlib
+import lzma
 import os
 import re
 import shutil
@@ -11,7 +14,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-import fsspec.compression
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
@@ -218,4 +220,4 @@ def _decompressed(stream: Any, compression: str) -> Any:
         import pyarrow as pa
 
         return pa.CompressedInputStream(stream, "zstd")
-    return fsspec.compression.compr[compression](stream, mode="rb")
+    return {"gzip": gzip, "bz2": bz2, "xz": lzma}[compression].open(stream, "rb")
