@@ -22,6 +22,7 @@ from streamrff.cli.writers import (
     as_numpy,
     ending,
     even_parts,
+    growing_array,
     write_tables,
     zarr_store,
 )
@@ -121,15 +122,8 @@ def _zarr(file: File, dataset: Any) -> Iterator[Append]:
 
     def append(name: str, sizes: Any, attrs: Any, start: int, slab: np.ndarray) -> None:
         if not start:
-            arrays[name] = zarr.create_array(
-                store,
-                name=name,
-                shape=(0, *slab.shape[1:]),
-                chunks=(max(1, len(slab)), *slab.shape[1:]),
-                dtype=str if slab.dtype.kind == "T" else slab.dtype,
-                dimension_names=list(sizes),
-                attributes=attrs,
-                config={"write_empty_chunks": True},
+            arrays[name] = growing_array(
+                store, slab, name=name, dimension_names=list(sizes), attributes=attrs
             )
         if len(slab):
             arrays[name].append(slab)

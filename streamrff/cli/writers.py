@@ -17,13 +17,13 @@ import pyarrow.parquet
 
 from streamrff.core.nesting import load_json
 from streamrff.inputs.files import File
+from streamrff.inputs.source import BLOCK_BYTES
 from streamrff.inputs.tables.arrow import is_binary, is_string
 from streamrff.storage.atomic import replacing
 
 Tables = Iterator[pa.Table]
 
 MARK = "streamrff_predictions"
-_PART_BYTES = 2**23
 
 
 def check_replaceable(file: File) -> None:
@@ -51,9 +51,9 @@ def even_parts(tables: Tables, multiple: int = 1) -> Tables:
     held, size = [], 0
     for table in tables:
         held.append(table)
-        if (size := size + table.nbytes) >= _PART_BYTES:
+        if (size := size + table.nbytes) >= BLOCK_BYTES:
             whole = pa.concat_tables(held)
-            step = multiple * max(1, _PART_BYTES * len(whole) // size // multiple)
+            step = multiple * max(1, BLOCK_BYTES * len(whole) // size // multiple)
             end = len(whole) - len(whole) % step
             yield from (whole[start : start + step] for start in range(0, end, step))
             held, size = [whole[end:]], whole[end:].nbytes
@@ -98,6 +98,21 @@ def zarr_store(file: File) -> Any:
     return file.path if file.is_local else FsspecStore.from_mapper(file.fs.get_mapper(file.path))
 
 
+def growing_array(store: Any, first: np.ndarray, **options: Any) -> Any:
+    """An empty Zarr array to append to, with chunks of the ``first`` part's shape."""
+    import zarr
+
+    return zarr.create_array(
+        store,
+        shape=(0, *first.shape[1:]),
+        chunks=(max(1, len(first)), *first.shape[1:]),
+        dtype=str if first.dtype.kind == "T" else first.dtype,
+        # A chunk of zeros would otherwise be deleted, by a call that reads globs.
+        config={"write_empty_chunks": True},
+        **options,
+    )
+
+
 def _inert(values: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     values = getattr(values, "storage", values)
@@ -131,26 +146,17 @@ def _write_parquet(file: File, tables: Tables) -> None:
 
 def _write_zarr(file: File, tables: Tables) -> None:
     """One array: a vector for one column, and otherwise a matrix."""
-    import zarr
-
     for index, table in enumerate(tables):
         columns = list(map(as_numpy, table.columns))
-        if (is_text := any(values.dtype.kind == "T" for values in columns)) and len(columns) > 1:
+        if any(values.dtype.kind == "T" for values in columns) and len(columns) > 1:
             raise ValueError(
                 "A Zarr array cannot hold labels beside numbers. "
                 "Add --coords, or write .parquet or .csv."
             )
         values = np.stack(columns, axis=1) if len(columns) > 1 else columns[0]
         if not index:
-            array = zarr.create_array(
-                zarr_store(file),
-                shape=(0, *values.shape[1:]),
-                chunks=(max(1, len(values)), *values.shape[1:]),
-                dtype=str if is_text else values.dtype,
-                attributes={MARK: True, "columns": table.column_names},
-                # A chunk of zeros would otherwise be deleted, by a call that reads globs.
-                config={"write_empty_chunks": True},
-            )
+            attributes = {MARK: True, "columns": table.column_names}
+            array = growing_array(zarr_store(file), values, attributes=attributes)
         if len(values):
             array.append(values)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrff.core.audit import ANY_COLUMN, Audit, Baseline, Key, Tally
 from streamrff.core.cast import READABLE_SHARE, to_number
-from streamrff.core.columns import MOST_CATEGORIES, is_row_key, is_serial
+from streamrff.core.columns import CELLS_TRIED, MOST_CATEGORIES, is_row_key, is_serial
 from streamrff.core.encoding import Encoding
 from streamrff.core.notices import warn
 from streamrff.core.table import Table, Text, is_blank
@@ -28,7 +28,6 @@ _COLUMNS_NAMED = 5
 # In a prediction, one new category is reported if under this share of the model's rows had none.
 _FEW_UNKNOWN = 0.01
 _WITH_UNIT = re.compile(r"([^\W\d]{1,3}\$? )?([-+]?[\d.,]*\d) ?([^\d\s.,:-][^\s]{0,7})?")
-_CELLS_TRIED = 1000
 
 # For each kind: what was found, and what the user may do about it in a fit and in a prediction.
 _WORDING = {
@@ -166,7 +165,7 @@ def refuse_lost_numbers(encoding: Encoding, pilot: Table) -> None:
         lost = name not in used or used[name] >= MOST_CATEGORIES
         if not (lost and isinstance(column, Text)) or name.strip().casefold() in declared:
             continue
-        cells = [cell for cell in column.present()[:_CELLS_TRIED] if isinstance(cell, str)]
+        cells = [cell for cell in column.present()[:CELLS_TRIED] if isinstance(cell, str)]
         found = [match for cell in cells if (match := _WITH_UNIT.fullmatch(cell))]
         fractions = sum(isinstance(to_number(match[2], "."), float) for match in found)
         fractions += sum(isinstance(to_number(match[2], ","), float) for match in found)

@@ -51,7 +51,9 @@ _TIME = re.compile(r"time|date|day|week|month|year|hour|minute|period|step|cycle
 _EXPECTED_REPEATS = 10.0
 # Whole numbers so named are identifiers if this share are distinct, or this many.
 _DISTINCT_SHARE, _MANY_IDENTIFIERS = 0.95, 200
-_FEWEST_IDENTIFIERS, _CELLS_TRIED = 8, 1000
+_FEWEST_IDENTIFIERS = 8
+# This many of its values tell whether a column of text holds measurements.
+CELLS_TRIED = 1000
 MICROSECONDS_A_DAY = 86_400e6
 
 
@@ -309,7 +311,7 @@ def _mostly(column: Column) -> str:
     """Measurements or dates that came as text are those, and no identifiers."""
     if not (isinstance(column, Text) and column.untyped):
         return "text"
-    cells = [cell for cell in column.present()[:_CELLS_TRIED] if not is_gap(cell)]
+    cells = [cell for cell in column.present()[:CELLS_TRIED] if not is_gap(cell)]
     numbers = [number for cell in cells if (number := to_number(cell)) is not None]
     if len(numbers) >= READABLE_SHARE * len(cells) and any(number % 1 for number in numbers):
         return "numbers"

@@ -11,10 +11,9 @@ import numpy as np
 from streamrff.core.blocks import Block, RowError
 from streamrff.core.columns import Rule, as_numbers, choose_rule, match_name
 from streamrff.core.records import record
-from streamrff.core.scaling import robust_moments
+from streamrff.core.scaling import robust_means
 from streamrff.core.table import Table, Text, cast_column, hstack_tables
 from streamrff.core.targets import Target, describe_target, weighed_rows, without_land
-from streamrff.core.typical import typical_values
 
 MISSING = ("raise", "drop", "impute")
 
@@ -295,10 +294,10 @@ def fit_encoding(
     X = encoding.matrix(pilot.X) if numeric is None else _apply_rules(numeric, pilot.X)
     finite, weight, means = np.isfinite(X), pilot.weights, np.zeros(X.shape[1])
     if (whole := finite.all(axis=0)).any():
-        means[whole] = typical_values(X if whole.all() else X[:, whole], weight)
+        means[whole] = robust_means(X if whole.all() else X[:, whole], weight)
     for column in np.flatnonzero(~whole & finite.any(axis=0)):
         known = finite[:, column]
-        means[column] = robust_moments(X[known, column, None], weight[known])[0][0]
+        means[column] = robust_means(X[known, column, None], weight[known])[0]
     fill = encoding.fill.copy()
     fill[~encoding.indicators] = means
     return dataclasses.replace(encoding, fill=fill)

@@ -15,6 +15,11 @@ _OUTLIER = 100.0
 _ROUNDING_STEPS = 8.0
 # Columns are sorted this many at a time, which bounds the scratch memory on wide data.
 _COLUMNS_AT_ONCE = 256
+# Up to this many columns are cheap to sort.
+_FEW_COLUMNS = 64
+# A column has no outlier, by that far wider limit, if it spans at most this many times the central
+# 90% of this many of its rows.
+_PLAIN_SPAN, _SPAN_ROWS = 30.0, 256
 
 
 @record
@@ -71,6 +76,19 @@ def robust_moments(X: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.nd
     )
     mean, spread = np.concatenate(parts, axis=1)
     return mean, spread
+
+
+def robust_means(X: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Those of ``robust_moments``, without sorting the hundreds of columns of an embedding."""
+    if X.shape[1] <= _FEW_COLUMNS or np.ptp(weight) > 0:
+        return robust_moments(X, weight)[0]
+    some = np.sort(X[:: max(1, len(X) // _SPAN_ROWS)], axis=0).astype(np.float64)
+    central = some[-1 - len(some) // 20] - some[len(some) // 20]
+    span = X.max(axis=0).astype(np.float64) - X.min(axis=0)
+    means, suspect = X.mean(axis=0, dtype=np.float64), ~(span < _PLAIN_SPAN * central)
+    if suspect.any():
+        means[suspect] = robust_moments(X[:, suspect], weight)[0]
+    return means
 
 
 def weighted_quantiles(X: np.ndarray, weight: np.ndarray, levels: Sequence[float]) -> np.ndarray:

@@ -15,7 +15,6 @@ from streamrff.engine.executors import active_client
 from streamrff.engine.tasks import SHARE_PATHS, ReadError, read_error
 from streamrff.inputs.arrays.packing import LOOK_BYTES
 from streamrff.inputs.arrays.stored import (
-    BLOCK_BYTES,
     NpyArray,
     ZarrArray,
     layout_of,
@@ -24,7 +23,7 @@ from streamrff.inputs.arrays.stored import (
 )
 from streamrff.inputs.fields.datasets import NetcdfArray, reopened
 from streamrff.inputs.memory import is_instance
-from streamrff.inputs.source import Source
+from streamrff.inputs.source import BLOCK_BYTES, Source
 
 # Opening lists a Zarr array of up to this many chunks, which is a few requests to a bucket.
 FEW_CHUNKS = 4096

@@ -9,6 +9,8 @@ import numpy as np
 
 # Where the lengths are unknown, a row's position is (block << POSITION_SHIFT) + its place there.
 POSITION_SHIFT = 36
+# Rows are read and written about this much at a time.
+BLOCK_BYTES = 2**23
 
 
 class ContentError(ValueError):

@@ -11,8 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.core.scaling import robust_moments
-from streamrff.core.typical import typical_values
+from streamrff.core.scaling import robust_means, robust_moments
 from streamrff.engine.pilot import pilot_size
 from streamrff.engine.rows import as_rows
 from streamrff.inputs.tables.arrow import from_frame
@@ -150,7 +149,7 @@ def test_any_slice_of_lists_keeps_its_rows(rows, is_fixed):
     np.testing.assert_array_equal(as_matrix("emb", array, 2), wanted)
 
 
-def test_the_typical_values_of_wide_rows_leave_out_wild_ones_too():
+def test_the_means_of_wide_rows_leave_out_outliers_too():
     wide, weight = np.random.default_rng(0).normal(size=(2000, 100)), np.ones(2000)
     wide[5, 3], wide[:, 4] = 1e9, 7.0
-    np.testing.assert_allclose(typical_values(wide, weight), robust_moments(wide, weight)[0])
+    np.testing.assert_allclose(robust_means(wide, weight), robust_moments(wide, weight)[0])

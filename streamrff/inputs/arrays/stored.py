@@ -18,9 +18,8 @@ from streamrff.inputs.arrays import chunks
 from streamrff.inputs.arrays.packing import Packing
 from streamrff.inputs.arrays.zarr_packing import zarr_packing
 from streamrff.inputs.files import File
-from streamrff.inputs.source import ChangedError, Layout, Piece, Read, Reads, Source
+from streamrff.inputs.source import BLOCK_BYTES, ChangedError, Layout, Piece, Read, Reads, Source
 
-BLOCK_BYTES = 2**23
 # Larger shards are read a few inner chunks at a time.
 _MOST_SHARD_BYTES = 2**25
 

@@ -23,9 +23,10 @@ from streamrff.inputs.arrays.packing import (
     has_default_fill,
     packing_of,
 )
-from streamrff.inputs.arrays.stored import BLOCK_BYTES, ZarrArray, row_bytes_of
+from streamrff.inputs.arrays.stored import ZarrArray, row_bytes_of
 from streamrff.inputs.arrays.zarr_packing import dimension_names
 from streamrff.inputs.files import File
+from streamrff.inputs.source import BLOCK_BYTES
 
 # Makes a Dask array of a stored one, in the given chunks or else in blocks of whole rows.
 Lazy = Callable[..., Any]

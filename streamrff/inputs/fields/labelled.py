@@ -10,7 +10,6 @@ import xarray as xr
 
 from streamrff.core.columns import match_name
 from streamrff.inputs.arrays.packing import DECODED, PACKING_ATTRIBUTES, labelled_packing
-from streamrff.inputs.arrays.stored import BLOCK_BYTES
 from streamrff.inputs.fields.coordinates import (
     align_to,
     describe_coordinates,
@@ -18,6 +17,7 @@ from streamrff.inputs.fields.coordinates import (
     restore_coordinates,
 )
 from streamrff.inputs.fields.grid import Grid, GridVariable
+from streamrff.inputs.source import BLOCK_BYTES
 
 _LATITUDE_NAMES = ("latitude", "lat", "lats", "nav_lat")
 # Attributes by which one variable declares that others are not data (CF conventions).

@@ -1,4 +1,4 @@
-"""Parquet files in blocks of row groups, streamed a batch at a time."""
+"""Parquet files in blocks: small row groups are joined, and large ones are read in batches."""
 
 import contextlib
 import re
@@ -25,7 +25,7 @@ from streamrff.core.table import (
     row_bytes_of,
 )
 from streamrff.inputs.files import NO_PARTITION, File
-from streamrff.inputs.source import ContentError
+from streamrff.inputs.source import BLOCK_BYTES, ContentError
 from streamrff.inputs.tables.arrow import check_names, decode, is_binary, is_plain, is_string
 from streamrff.inputs.tables.lists import (
     RaggedError,
@@ -37,8 +37,6 @@ from streamrff.inputs.tables.lists import (
 from streamrff.inputs.tables.options import CsvOptions
 from streamrff.inputs.tables.schema import Field, integer_type, zoned_type
 
-# Small row groups are joined up to this size, and large ones are read this much at a time.
-_BATCH_BYTES = 2**23
 # As writers of folders spell numbers. An identifier such as 12e3 is not one.
 _FOLDER_NUMBER = re.compile(r"-?(\d+|\d+[eE][-+]\d+|(\d+\.\d*|\.\d+)([eE][-+]?\d+)?)", re.ASCII)
 
@@ -68,7 +66,7 @@ class ParquetFile:
         # Each number of a list is read with two levels, and its buffers grow by doubling.
         copies = 6 if any(field.width for field in fields) else 3
         # Each column being read holds a compressed and a decoded page, usually of 1 MB.
-        return copies * min(_BATCH_BYTES, sum(sizes)) + sum(min(2**21, 2 * n) for n in sizes)
+        return copies * min(BLOCK_BYTES, sum(sizes)) + sum(min(2**21, 2 * n) for n in sizes)
 
     def sequential(self) -> "ParquetFile":
         return self
@@ -76,7 +74,7 @@ class ParquetFile:
     def read(self, block: int, kinds: Mapping[str, str | None]) -> Iterator[Table]:
         (first, end, _), start = self.blocks[block], sum(n for _, _, n in self.blocks[:block])
         stored = [name for name in kinds if name not in self.partition]
-        rows = _BATCH_BYTES // sum(row_bytes_of(self.schema[name].no_rows) for name in kinds)
+        rows = BLOCK_BYTES // sum(row_bytes_of(self.schema[name].no_rows) for name in kinds)
         rows = max(rows, 16 if any(self.schema[name].width for name in kinds) else 256)
         with parquet_reader(self.file, [n for n in stored if n in self.dictionaries]) as reader:
             # Plain numbers with no gaps need no decoding, which would cost as much as reading.
@@ -179,7 +177,7 @@ def open_parquet(file: File, options: CsvOptions) -> ParquetFile:
     row_bytes = sum(row_bytes_of(schema[field.name].no_rows) for field in fields)
     for end, group in enumerate(groups, 1):
         rows += group.num_rows
-        if rows and (rows * row_bytes >= _BATCH_BYTES or end == len(groups)):
+        if rows and (rows * row_bytes >= BLOCK_BYTES or end == len(groups)):
             blocks.append((first, end, rows))
             first, rows = end, 0
     return ParquetFile(file, options, schema, tuple(blocks), partition, frozenset(dictionaries))
