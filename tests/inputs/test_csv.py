@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamrff as sr
-from streamrff.inputs.tables.csv.lines import BLOCK_BYTES
+from streamrff.inputs.tables.csv.lines import BLOCK_BYTES, END_BYTES
 from tests.estimators import assert_same, make
 
 CLEAN = pd.DataFrame(
@@ -155,6 +155,21 @@ def test_blocks_hold_each_line_once(tmp_path, name):
     content = f"x,note\n{rows}{len(starts) - 1},x\n".encode()
     content = gzip.compress(content, 1) if name.endswith("gz") else content
     np.testing.assert_array_equal(read(tmp_path / name, content).x, range(len(starts)))
+
+
+@pytest.mark.parametrize("columns", [["x", "note"], ["note", "x"]])
+@pytest.mark.parametrize(("sep", "n_whole"), [(",", 0), (";", 8), (" ", 30)])
+def test_the_first_lines_may_end_inside_a_document(tmp_path, sep, columns, n_whole):
+    line = "some words, and more\n"
+    document = line * int(END_BYTES / (n_whole + 0.5) / len(line)) + "the end"
+    frame = pd.DataFrame({"x": np.arange(n_whole + 3) + 0.5, "note": document})[columns]
+    found = read(tmp_path / "t.csv", frame.to_csv(sep=sep, index=False))
+    pd.testing.assert_frame_equal(found, frame, check_dtype=False)
+
+
+def test_a_quote_in_a_title_opens_no_value(tmp_path):
+    found = read(tmp_path / "t.csv", 'Pipes of "5 inches\nx;y\n' + "1.5;2\n" * (END_BYTES // 5))
+    assert found.sum().to_dict() == {"x": 1.5 * (END_BYTES // 5), "y": 2 * (END_BYTES // 5)}
 
 
 def test_a_late_quoted_line_break_across_blocks_is_still_fitted(tmp_path):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from streamrff.core.cast import to_number
 from streamrff.inputs.source import ContentError
 from streamrff.inputs.tables.csv.header import Fields, FirstRecords, LayoutError
+from streamrff.inputs.tables.csv.lines import emptied_quotes
 from streamrff.inputs.tables.csv.notation import kind_of_text
 from streamrff.inputs.tables.options import WHITESPACE, CsvOptions
 
@@ -82,7 +83,7 @@ def find_dialect(head: bytes, path: str, options: CsvOptions) -> tuple[Dialect, 
         named = (i for i, text in texts if text.strip() and all(name in text for name in wanted))
         skipped = skipped if options.header is False else next(named, skipped)
     lines = lines[skipped : skipped + 1 if options.row_by_row else None]
-    dialect = _delimited(b"".join(lines).decode(), given, path, options)
+    dialect = _delimited(emptied_quotes(b"".join(lines)).decode(), given, path, options)
     records, starts = dialect.records(b"".join(lines), LINES_EXAMINED)
     if not any(map(any, records)):
         raise ContentError(f"{path} holds no data that can be read as CSV. Check the file.")
@@ -104,8 +105,8 @@ def find_dialect(head: bytes, path: str, options: CsvOptions) -> tuple[Dialect, 
 
 
 def _delimited(head: str, given: str | None, path: str, options: CsvOptions) -> Dialect:
-    bare = re.sub(r'(?<![^\t;|,: \r\n])"(?:[^"]++|"")*+"', '""', head)
-    lines = re.split(r"[\r\n]+", bare, maxsplit=LINES_EXAMINED)[:LINES_EXAMINED]
+    """``head`` has nothing between its quotes."""
+    lines = re.split(r"[\r\n]+", head, maxsplit=LINES_EXAMINED)[:LINES_EXAMINED]
     lines = [line for line in lines if line.strip()] or [""]
     mark = given or _delimiter(lines, options.fallback.delimiter)
     stated = given or options.fallback.delimiter == "," or options.row_by_row

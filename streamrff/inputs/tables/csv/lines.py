@@ -17,6 +17,9 @@ BLOCK_BYTES = 2**22
 MOST_LINE_BYTES = 2**25
 # This much of each end of a file shows its layout and its types.
 END_BYTES = 2**18
+_FEWEST_RECORDS = 20  # or else more of the start is read
+# A value in quotes after any usual delimiter, and its closing quote if it has one.
+_QUOTED = re.compile(rb'"(?<![^\t;|,: \r\n]")(?:[^"]++|"")*+("?)')
 
 # Where some records start, their bytes, and whether the file ends with them.
 Part = tuple[int, bytes, bool]
@@ -87,12 +90,12 @@ class Lines:
         )
 
     def _head(self) -> tuple[bytes, bool]:
-        """Twenty whole lines or more, and whether they are the whole file."""
+        """Whole lines that hold several records, and whether they are the whole file."""
         for size in (END_BYTES, MOST_LINE_BYTES // 8, MOST_LINE_BYTES):
             head, *more = [*itertools.islice(self._chunks(size), 2)] or [b""]
             if not more:
                 return head, True
-            if max(head.count(b"\n"), head.count(b"\r")) >= 20:
+            if _n_lines(_QUOTED.sub(b"", head)) >= _FEWEST_RECORDS:
                 break
         if len(head) + len(more[0].splitlines()[0]) - (end := _lines_end(head)) > MOST_LINE_BYTES:
             raise self._too_long()
@@ -165,6 +168,23 @@ def records_end(data: bytes, delimiter: str) -> int:
         return len(data)
     found = re.match(b"(?:%s)*+" % record_pattern(delimiter), data)
     return found.end() if found else 0
+
+
+def emptied_quotes(head: bytes) -> bytes:
+    """A file's first lines with nothing between their quotes, whatever the delimiter.
+
+    They may end inside a value. A quote in the very first lines that is never closed is only text.
+    """
+
+    def emptied(value: re.Match[bytes]) -> bytes:
+        is_text = not value[1] and _n_lines(head[: value.start()]) < _FEWEST_RECORDS
+        return value[0] if is_text else b'""'
+
+    return _QUOTED.sub(emptied, head)
+
+
+def _n_lines(data: bytes) -> int:
+    return max(data.count(b"\n"), data.count(b"\r"))
 
 
 def _lines_end(data: bytes) -> int:
