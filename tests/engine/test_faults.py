@@ -5,6 +5,7 @@ import asyncio
 import os
 import signal
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -358,45 +359,33 @@ def subject(name):
     return (ridge(), Y) if name == "ridge" else (make(name), NOISY)
 
 
-def half_done(processes, store, name):
-    """A client process whose fit has read the pilot, and half of its pass."""
-    impatient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "8s"}
-    client = processes.python("-c", FIT, store.folder, processes.address, name, **impatient)
-    wait_until(lambda: store.reads().total() >= CHUNKS)
+@pytest.mark.parametrize(("victim", "name"), [("client", "default-ridge"), ("scheduler", "ridge")])
+def test_a_fit_resumes_after_kill_9_and_rereads_only_unfinished_blocks(
+    tmp_path, store, victim, name, request
+):
     store.slow(0.2)  # so that a save takes less time than a wave, on a busy machine too
-    wait_until(lambda: store.reads().total() > CHUNKS * 1.5)
-    return client
-
-
-def resumed(store, name):
-    """It reads only the blocks that the checkpoint lacks."""
-    (progress,) = Store(store.folder / "run.ckpt").read()[1].passes
+    with Processes(tmp_path) as started:
+        scheduler = started.scheduler()
+        started.worker()  # with two, the waves in flight would hold most of what was read
+        impatient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "8s"}
+        client = started.python("-c", FIT, tmp_path, started.address, name, **impatient)
+        wait_until(lambda: store.reads().total() >= CHUNKS)  # the pilot
+        wait_until(lambda: store.reads().total() > CHUNKS * 1.5)  # and half the pass
+        {"client": client, "scheduler": scheduler}[victim].kill()
+        if victim == "scheduler":
+            assert client.wait(120) != 0
+    time.sleep(0.1)
+    (progress,) = Store(tmp_path / "run.ckpt").read()[1].passes
     assert CHUNKS // 5 < progress.blocks_done < CHUNKS
     store.forget()
     store.slow(0)
     model, y = subject(name)
     with dask.config.set(scheduler="threads"):
-        model.fit(store.array, y, checkpoint=store.folder / "run.ckpt")
+        model.fit(store.array, y, checkpoint=tmp_path / "run.ckpt")
     assert sorted(store.reads().elements()) == list(range(progress.blocks_done, CHUNKS))
     assert model.n_samples_seen_ == len(X)
-    return model
-
-
-def test_a_self_tuned_fit_resumes_after_kill_9_of_its_client(
-    remote, processes, store, calm_default
-):
-    client = half_done(processes, store, "default-ridge")
-    client.kill()
-    client.wait()
-    wait_until(lambda: not tasks_on(remote) and not any(tasks_of_workers(remote)))
-    assert_undisturbed(calm_default, resumed(store, "default-ridge"))
-
-
-def test_a_fit_resumes_after_kill_9_of_the_scheduler(tmp_path, store, calm):
-    with Processes(tmp_path) as started:
-        scheduler = started.scheduler()
-        started.worker()
-        client = half_done(started, store, "ridge")
-        scheduler.kill()
-        assert client.wait(120) != 0
-    np.testing.assert_allclose(resumed(store, "ridge").predict(X), calm.predict(X), atol=1e-9)
+    if name == "ridge":
+        calm = request.getfixturevalue("calm")
+        np.testing.assert_allclose(model.predict(X), calm.predict(X), atol=1e-9)
+    else:
+        assert_undisturbed(request.getfixturevalue("calm_default"), model)

@@ -132,7 +132,7 @@ def test_learnt_features_and_their_cells_are_restored(tmp_path):
 
     model, test = sr.KernelRidge(n_features=128, random_state=0), table(500, 7)
     model.fit(table(40_000, 5), "y")
-    assert model._state.solution.predictor.local is not None
+    assert "local models" in model.diagnose()
     table(4000, 6).assign(y=lambda f: f.y + 9).to_parquet(path := tmp_path / "day.parquet")
     with pytest.warns(UserWarning, match="far from the model's: the target 'y'"):
         spoilt = model.decay(1).partial_fit(path, "y")
