@@ -109,7 +109,7 @@ def test_batches_sorted_by_cluster_give_a_good_model():
 
 @pytest.mark.slow
 def test_sites_merge_through_a_model_or_a_sketch():
-    first = model().fit(MANY[:30_000])
+    first = model(keep_sketch=True).fit(MANY[:30_000])
     for shared in (first, first.sketch_):
         merged = sr.merge([model().fit(part, like=shared) for part in np.split(MANY, 2)])
         assert merged.n_samples_seen_ == len(MANY)

@@ -182,14 +182,12 @@ def test_a_narrow_column_is_resolved_beside_a_wide_one():
 
 @pytest.mark.filterwarnings("ignore:The noise for privacy")
 @pytest.mark.slow
-def test_the_search_goes_on_where_noise_is_most_of_the_loss(monkeypatch):
+def test_the_search_goes_on_where_noise_is_most_of_the_loss():
     rng = np.random.default_rng(0)
     rows = rng.uniform(-10, 10, (15, 2))[np.arange(1500) % 15] + 0.4 * rng.normal(size=(1500, 2))
     design = sr.sketch_design([(-12, 12)] * 2, max_clusters=15, n_frequencies=2048)
-    sketches = [shared(rows, design) for _ in range(2)]
-    assert (
-        np.mean([error(rows, decoded(sketch, 15)) for sketch in sketches]) < 0.5
-    )  # the truth has 0.31
+    errors = [error(rows, decoded(shared(rows, design), 15)) for _ in range(5)]
+    assert np.mean(errors) < 0.5  # the truth has 0.31, and a missed cluster 1 or more
 
 
 @pytest.mark.parametrize("estimator", [sr.CompressiveKMeans, sr.CompressiveGaussianMixture])

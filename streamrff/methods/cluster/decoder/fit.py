@@ -58,9 +58,14 @@ class Observed:
         return 1 / top_frequency(self.frequencies[self.precision.ravel() > 0])
 
     @property
+    def noisiness(self) -> float:
+        """The share of the noise that was added for privacy."""
+        return self.added / (1 + self.added)
+
+    @property
     def explicable(self) -> float:
         """Gains are judged against this share of the loss, as no fit removes the added noise."""
-        return max(1 / (1 + self.added), _LEAST_EXPLICABLE)
+        return max(1 - self.noisiness, _LEAST_EXPLICABLE)
 
     def part(self, chosen: np.ndarray) -> "Observed":
         """The loss of the frequencies marked in ``chosen``, with the same noise floor."""

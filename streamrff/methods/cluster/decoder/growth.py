@@ -48,7 +48,7 @@ def splits(observed: Observed, mixture: Mixture, count: int) -> tuple[Mixture, n
     amount = np.clip(slope / (norm + 1e-30), 0, mixture.weights)
     gains = np.max(amount * (2 * slope - amount * norm), axis=1)
     best, gain = np.argmax(gains, axis=0), np.max(gains, axis=0)
-    chosen = np.argsort(-gain / _mass_near(mixture, mixture))[:count]
+    chosen = np.argsort(-gain / _mass_near(observed, mixture, mixture))[:count]
     pairs = [half[k : k + 1] for k in chosen for half in trials[best[k]]]
     return join(*pairs), chosen
 
@@ -73,15 +73,17 @@ def _longest_axes(mixture: Mixture) -> np.ndarray:
     return (np.arange(mixture.means.shape[1]) == mixture.variances.argmax(axis=1)[:, None]) * 1.0
 
 
-def _mass_near(these: Mixture, mixture: Mixture) -> np.ndarray:
+def _mass_near(observed: Observed, these: Mixture, mixture: Mixture) -> np.ndarray:
     """The root of the weight of ``mixture`` that each of ``these`` components lies within.
 
     Noise and misfit near a component grow with that weight. Gains are divided by this, or details
     of heavy clusters would outbid whole light ones. Without the root, stray specks outbid both.
+    The noise for privacy is the same everywhere.
     """
     gaps = cdist(these.means, mixture.means, "sqeuclidean")
     near = np.exp(-gaps / (2 * mixture.variances.sum(axis=1) + 1e-12)) @ mixture.weights
-    return np.sqrt(np.maximum(near, these.weights) + 1e-12)
+    near = np.maximum(near, these.weights)
+    return np.sqrt(near + observed.noisiness * (1 - near) + 1e-12)
 
 
 def _halve(mixture: Mixture, axis: np.ndarray, share: float) -> tuple[Mixture, Mixture]:
@@ -166,15 +168,14 @@ def _most_useful(observed: Observed, pool: Mixture, mixture: Mixture, count: int
     """Matching pursuit over a pool of components, which skips near copies."""
 
     def products(run: Observed) -> tuple[np.ndarray, np.ndarray]:
-        errors, residual = (
-            run.errors(pool),
-            -(mixture.weights.astype(np.float32) @ run.errors(mixture)),
-        )
-        return errors @ errors.T, errors @ residual
+        residual = -(mixture.weights.astype(np.float32) @ run.errors(mixture))
+        # A move is measured from the sketch without its noise for privacy, which no fit removes.
+        moves = run.errors(pool) + observed.noisiness * residual
+        return moves @ moves.T, moves @ residual
 
     gram, slope = observed.summed(pool, products)
     norms = np.diag(gram) + 1e-30
-    mass = _mass_near(replace(pool, weights=np.maximum(slope / norms, 0)), mixture)
+    mass = _mass_near(observed, replace(pool, weights=np.maximum(slope / norms, 0)), mixture)
     chosen, weights = [], []
     for _ in range(count):
         best = int(np.argmax(slope / np.sqrt(norms * mass)))
@@ -211,7 +212,7 @@ def prune(observed: Observed, mixture: Mixture, limit: int, least_gain: float = 
     a, inverse = a[kept], cho_solve((factor, True), np.eye(len(kept)))
     alive = np.ones(len(kept), bool)
     refitted = mixture[kept].with_weights(a / size[kept])
-    mass = _mass_near(refitted, refitted)
+    mass = _mass_near(observed, refitted, refitted)
     while alive.sum() > 1:
         cost = np.where(alive, a * np.abs(a) / np.where(alive, np.diag(inverse), 1), np.inf)
         cost /= mass
