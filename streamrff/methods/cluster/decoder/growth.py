@@ -17,6 +17,8 @@ from streamrff.methods.cluster.mixture import Mixture, from_variances, join
 _SPLIT_SHARES = (0.5, 0.85)  # how much of a component's width a split turns into separation
 _ASCENT_STAGES, _ASCENT_STEPS = 4, 5
 _MOST_EIGEN_COLUMNS = 64
+# Noise for privacy has peaks all over the box, so a lone component must gain this many times more.
+_PEAKS = 3.0
 _RIDGE = 1e-7  # of the unit diagonal: components may coincide
 
 
@@ -80,10 +82,14 @@ def _mass_near(observed: Observed, these: Mixture, mixture: Mixture) -> np.ndarr
     of heavy clusters would outbid whole light ones. Without the root, stray specks outbid both.
     The noise for privacy is the same everywhere.
     """
+    near = _weight_near(these, mixture)
+    return np.sqrt(near + observed.noisiness * (1 - near))
+
+
+def _weight_near(these: Mixture, mixture: Mixture) -> np.ndarray:
     gaps = cdist(these.means, mixture.means, "sqeuclidean")
     near = np.exp(-gaps / (2 * mixture.variances.sum(axis=1) + 1e-12)) @ mixture.weights
-    near = np.maximum(near, these.weights)
-    return np.sqrt(near + observed.noisiness * (1 - near) + 1e-12)
+    return np.maximum(near, these.weights) + 1e-12
 
 
 def _halve(mixture: Mixture, axis: np.ndarray, share: float) -> tuple[Mixture, Mixture]:
@@ -212,7 +218,8 @@ def prune(observed: Observed, mixture: Mixture, limit: int, least_gain: float = 
     a, inverse = a[kept], cho_solve((factor, True), np.eye(len(kept)))
     alive = np.ones(len(kept), bool)
     refitted = mixture[kept].with_weights(a / size[kept])
-    mass = _mass_near(observed, refitted, refitted)
+    alone = refitted.weights / _weight_near(refitted, refitted)
+    mass = _mass_near(observed, refitted, refitted) * (1 + _PEAKS * observed.noisiness * alone**2)
     while alive.sum() > 1:
         cost = np.where(alive, a * np.abs(a) / np.where(alive, np.diag(inverse), 1), np.inf)
         cost /= mass

@@ -36,9 +36,6 @@ _STAGE_RATIO = 4.0  # between the top frequencies of successive stages
 _STAGE_BLUR = 0.2  # over a stage's top frequency: how far off its means may be
 _EXPLAINED = 2.0  # times the noise floor: a loss this low leaves nothing to find
 _STALL = 0.1  # a round that gains under this share of the loss has found nothing
-# Noise for privacy has peaks all over the box. The highest explains as much as the logarithm of
-# their number, in unknowns; and each column has about this many places.
-_PLACES = 30
 _MOST_SWAP_ROUNDS = 8  # once the mixture has its full size
 
 
@@ -139,8 +136,7 @@ def grow(
     best, loss = refine(observed, start, max_steps=_ROUND_STEPS, tolerance=0.02)
     if not np.any(observed.high > observed.low):
         return start
-    unknowns = 1 + best.means.shape[1] * (1 + observed.noisiness * math.log(_PLACES))
-    unknowns_per_value = unknowns / max(np.count_nonzero(observed.precision), 1)
+    unknowns_per_value = (best.means.shape[1] + 1) / max(np.count_nonzero(observed.precision), 1)
     stalls = swap_rounds = 0
     for _ in range(30 + _MOST_SWAP_ROUNDS):
         grown = _with_candidates(observed, best, rng)
