@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -66,6 +67,14 @@ def _local_by_default():
 
     with dask.config.set(scheduler="threads"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _figures_closed():
+    """pyplot would warn in whichever test opened the twenty-first."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,12 +7,6 @@ import streamrff as sr
 from tests.models.blobs import blobs
 
 X, _ = blobs(k=4)
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def test_centres_are_drawn_over_the_recovered_density():

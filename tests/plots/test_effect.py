@@ -1,6 +1,5 @@
 """``plots.effect`` draws the means of predictions on rows with a column replaced."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,12 +13,6 @@ FRAME = pd.DataFrame(RNG.normal(size=(180, 2)), columns=["$a$", "b"])
 FRAME["kind"], FRAME["shop"] = RNG.choice([*"uvw"], 180), RNG.choice([*"xy"], 180)
 FRAME["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(RNG.integers(9, size=180), "D")
 Y = FRAME["$a$"] ** 2 + FRAME.b * (FRAME.kind == "u") + 2 * (FRAME.kind == "v")
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def mean_at(predict, **values):

@@ -10,12 +10,6 @@ plt = pytest.importorskip("matplotlib.pyplot")
 X = np.random.default_rng(0).normal(size=(200, 3))
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def model():
     return sr.KernelPCA(3, n_features=64, random_state=0).fit(X)

@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +9,7 @@ import streamrff as sr
 def fitted():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=["idle", r"$\x$"])
     y = np.sin(2 * table.iloc[:, 1]) + np.random.default_rng(1).normal(0, 0.1, 300)
-    yield sr.KernelRidge(n_features=64, random_state=0).fit(table, y)
-    plt.close("all")
+    return sr.KernelRidge(n_features=64, random_state=0).fit(table, y)
 
 
 def test_the_curves_are_least_at_the_chosen_settings(fitted):
