@@ -88,7 +88,7 @@ def test_the_totals_do_not_give_a_lone_row_away_by_subtraction():
 
 @pytest.mark.slow
 def test_the_sample_is_mixed_only_when_needed_and_a_loaded_copy_goes_on_alike(tmp_path):
-    live = sr.CompressiveKMeans(2, random_state=0).fit(X[:2300])
+    live = sr.CompressiveKMeans(2, keep_sketch=True, random_state=0).fit(X[:2300])
     loaded = reopened(live, tmp_path)
     assert coreset_of(live._solved().summary).has_rows
     assert live.residual_ == pytest.approx(loaded.residual_, rel=0.05)

@@ -1,5 +1,7 @@
 """k-means with many clusters: the sample's centres, the pass's exact step, and what follows."""
 
+import time
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -74,12 +76,15 @@ def test_sizes_count_rows_and_weights_count_weight():
 @pytest.mark.slow
 def test_the_result_is_the_same_on_any_threads_and_on_a_cluster(client):
     rows = blobs(36_000, K, 224, 0.5)[0].astype(np.float32)  # enough for steps to go to workers
-    found = []
+    found, earlier = [], set(client.futures)  # other tests share the client
     for config in ({"scheduler": "synchronous"}, {"scheduler": "threads", "num_workers": 3}, {}):
         with dask.config.set(config):
             found.append(model().fit(da.from_array(rows, (9000, -1))).cluster_centers_)
     np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-9)
-    assert not client.futures
+    deadline = time.monotonic() + 30  # the client's own thread releases them
+    while set(client.futures.copy()) - earlier:
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 @pytest.mark.slow

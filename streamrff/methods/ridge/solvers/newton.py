@@ -33,6 +33,8 @@ _START_ROWS, _GRAM_FACTOR = (28, 96), 3.2
 _EXCESS_AIMED_AT = 1 / 2400
 # Rows for each feature: of the start where the loss bends, and of the Gram matrix under a prior.
 _AMPLE_ROWS = 60
+# Classes share a bound on their curvature, so their step needs a closer start yet.
+_MORE_FOR_CLASSES = 1.5
 # A step is good if the check puts its deviance within a share of the exact solution's: this many
 # times features / rows, which is about that solution's own excess, and between these bounds.
 _TOLERANCE_FACTOR, _TOLERANCES = 3.0, (2e-3, 6e-3)
@@ -220,6 +222,7 @@ class Newton(GramSolver):
 def start_rows(size: int, n_rows: int, loss: Loss) -> int:
     """More rows deserve a closer answer. Where the loss bends, the step needs a closer start."""
     each = np.clip(0.9 * np.sqrt(n_rows / size), *_START_ROWS) if loss.is_quadratic else _AMPLE_ROWS
+    each *= _MORE_FOR_CLASSES if loss.is_for_classes else 1
     return max(1, min(n_rows, int(each * max(size, 256))))
 
 

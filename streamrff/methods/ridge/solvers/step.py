@@ -22,9 +22,6 @@ from streamrff.methods.ridge.validation import coded
 
 # The shares of a step that are tried, where the loss bends.
 _LENGTHS = 2.0 ** np.arange(0, -24, -0.5)
-# The share of a move over which a slope's change gives the curvature; and the longest step, as a
-# longer one would magnify the noise of the subsampled Hessian.
-_SMALL, _LONGEST = 1e-4, 2.0
 # Bending that costs less than this share of the deviance is left as it is.
 _HARMLESS = 1e-3
 # Against exact fits of merged counts, the anchors overstated their own error 3 to 5 times.
@@ -118,8 +115,6 @@ def _under_true_loss(
     ends = features.project(anchors.X, fit.coef) + fit.intercept
     cost = _remainder(loss, anchors, ends, is_joined=len(parts) > 1)
     if cost.sum() <= _HARMLESS * deviance:
-        if len(parts) == 1 and len(fit.intercept) > 2:
-            fit = _lengthened(fit, start, problem, anchors, ends - anchors.y)
         return fit, cost.sum(), cost[n_earlier:].sum(), deviance
     move, misfit = _on_anchors(anchors, fit, start, problem)
     coef, level = np.ascontiguousarray(move[:, :-1].T), move[:, -1]
@@ -131,35 +126,16 @@ def _under_true_loss(
     return fit, noise * misfit / _OVERSTATED, cost[n_earlier:].sum(), deviance
 
 
-def _lengthened(
-    fit: Fit, start: WarmStart, problem: Problem, anchors: Block, move: np.ndarray
-) -> Fit:
-    """Classes share a bound on their curvature, so their step falls short.
-
-    It is lengthened by that bound over the true curvature, along the ``move`` of the anchors.
-    """
-    loss, coef, level = problem.loss, fit.coef - start.coef, fit.intercept - start.intercept
-    Y, penalty = loss.expected(anchors.y), fit.alpha @ np.square(coef).sum(axis=0)
-    bound = loss.slopes(anchors.y, Y)[1][:, None] * move
-    true = -loss.slopes(anchors.y + _SMALL * move, Y)[0] / _SMALL
-    bound, true = (anchors.weights @ dots(own, move)[:, 0] + penalty for own in (bound, true))
-    more = np.clip(bound / max(true, 1e-300), 1, _LONGEST) - 1
-    scores = problem.features.project(problem.validation_rows.X, coef) + level
-    return _moved(fit, more * coef, more * level, more * scores)
-
-
 def _remainder(loss: Loss, anchors: Block, scores: np.ndarray, *, is_joined: bool) -> np.ndarray:
     """The deviance that each anchor loses, at these scores, by the quadratic's error in its slope.
 
     Classes share one curvature, which is a bound. Near the best scores of a large sample that does
     no harm, so it counts only where parts are joined.
     """
-    Y, move = loss.expected(anchors.y), scores - anchors.y
+    Y, move, small = loss.expected(anchors.y), scores - anchors.y, 1e-4
     then, (residual, now) = loss.slopes(anchors.y, Y)[1], loss.slopes(scores, Y)
     line = (
-        -then[:, None] * move
-        if is_joined
-        else loss.slopes(anchors.y + _SMALL * move, Y)[0] / _SMALL
+        -then[:, None] * move if is_joined else loss.slopes(anchors.y + small * move, Y)[0] / small
     )
     return anchors.weights * np.square(residual - line).sum(axis=1) / np.maximum(then, now)
 
