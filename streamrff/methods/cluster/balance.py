@@ -107,8 +107,8 @@ def balanced(
     if found is None:
         raise ValueError(
             f"balance={balance:g} cannot be met: a cluster keeps {mass.max() / mass.mean():.3g} "
-            "times the mean weight. Equal rows cannot be divided, so remove the repeats, raise "
-            "balance or lower n_clusters."
+            "times the mean weight. Equal rows cannot be divided, and long tails may defeat a "
+            "tight bound. Remove the repeats, raise balance or lower n_clusters."
         )
     return found
 
