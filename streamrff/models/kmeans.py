@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamrff.methods.cluster.centers import LloydStep
-from streamrff.methods.cluster.method import KMeans
+from streamrff.methods.cluster.kmeans_method import KMeans
 from streamrff.methods.cluster.solution import apportioned
 from streamrff.models.base import result
 from streamrff.models.clusterer import Clusterer

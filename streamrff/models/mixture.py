@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.base import DensityMixin
 
 from streamrff.core.checks import check_count
-from streamrff.methods.cluster.method import GaussianMixture
 from streamrff.methods.cluster.mixture import n_unknowns
+from streamrff.methods.cluster.mixture_method import GaussianMixture
 from streamrff.methods.cluster.row_sum import RowSum
 from streamrff.models.base import result
 from streamrff.models.prediction import RowsFunction, apply, measure, on_columns

@@ -101,7 +101,7 @@ def test_a_checkpoint_resumes_without_drawing_the_sample_again(fitted, tmp_path,
         with monkeypatch.context() as patch, pytest.raises(Stop):
             patch.setattr(Store, "write", dying)
             model().fit(store.array, checkpoint=tmp_path / "c")
-        monkeypatch.setattr("streamrff.methods.cluster.method.started", None)
+        monkeypatch.setattr("streamrff.methods.cluster.kmeans_method.started", None)
         resumed = model().fit(store.array, checkpoint=tmp_path / "c")
     np.testing.assert_allclose(resumed.cluster_centers_, fitted.cluster_centers_, atol=1e-9)
 
@@ -148,7 +148,7 @@ def test_far_rows_that_the_sample_missed_get_centres_and_exact_counts(fitted):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_thin_sample_refuses_other_clusters_and_takes_noisier_rows(monkeypatch):
-    monkeypatch.setattr("streamrff.methods.cluster.method._LEAN_BYTES", 2**10)
+    monkeypatch.setattr("streamrff.methods.cluster.kmeans_method._LEAN_BYTES", 2**10)
     first = model().fit(FEW)
     with pytest.raises(ValueError, match="do not suit these rows"):
         model().fit(FEW[:, ::-1], like=first)
