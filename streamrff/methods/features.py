@@ -45,6 +45,10 @@ class Features(Method):
         check_sampling(self.sampling)
         check_choice("standardize", self.standardize, (True, False))
 
+    @property
+    def tunes_kernel(self) -> bool:
+        return isinstance(self.bandwidth, str)
+
     def design(self, pilot: Pilot, rng: np.random.Generator) -> FourierDesign:
         kernel = as_kernel(self.kernel, self.bandwidth, self.nu, pilot.names)
         scaling = fit_scaling(

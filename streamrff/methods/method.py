@@ -10,6 +10,7 @@ import numpy as np
 
 from streamrff.core.blocks import Block, Pilot
 from streamrff.core.encoding import Encoding
+from streamrff.core.statistics.moments import Moments
 from streamrff.core.statistics.statistic import Statistic
 from streamrff.core.statistics.summary import Summary
 from streamrff.core.targets import Target
@@ -116,6 +117,20 @@ class Method(ABC):
     target: ClassVar[str | None] = None  # "numbers" or "labels" if the method learns from y
     records_batches: ClassVar[bool] = False  # ``subtract`` needs to know when rows in memory came
 
+    @property
+    def tunes_kernel(self) -> bool:
+        """Whether the pilot chooses a kernel's bandwidth, which rows unlike it may not suit."""
+        return False
+
+    @property
+    def balances_classes(self) -> bool:
+        """Whether the classes are weighted by their shares of the pilot."""
+        return False
+
+    def compares_samples(self, *, shared: bool) -> bool:
+        """Whether it is meant to meet what its pilot lacks. ``shared`` is for a fit ``like=``."""
+        return False
+
     def outputs_for(self, target: Target) -> Target:
         """What it predicts of the target that it was given."""
         return target
@@ -192,6 +207,14 @@ class Method(ABC):
     def holds_rows(self, summary: Summary) -> bool:
         """Whether it has sampled rows that no solve has yet taken out."""
         return False
+
+    def pseudo_samples(self, summary: Summary) -> Block | None:
+        """Made-up encoded rows that stand for those of a solved model, if it keeps any."""
+        return None
+
+    def targets_seen(self, design: Any, summary: Summary) -> Moments | dict[Any, int] | None:
+        """The targets' moments, or some rows' counts of each class, to compare a batch with."""
+        return None
 
     def passes(self, design: Any) -> int:
         """How often the data is expected to be read, after the pilot."""

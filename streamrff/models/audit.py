@@ -53,19 +53,16 @@ def require_suited(
     model: Settings, setup: Setup, *audits: Audit | None, streamed: bool, is_fit: bool
 ) -> None:
     """Refuse rows that a setup which must stay as it is would give a wrong model of."""
-    # Comparing two samples is meant to meet what one of them lacks.
-    compares = model.kind == "mmd_test" or (model.kind == "Sketcher" and setup.shared)
-    if setup.baseline is None or compares:
+    method = model.method
+    if setup.baseline is None or method.compares_samples(shared=setup.shared):
         return
-    bandwidth, weights = (model.parameters.get(name) for name in ("bandwidth", "class_weight"))
-    is_tuned = isinstance(bandwidth, str)
-    learns_more = streamed and is_tuned and model.method.target is not None
-    learns_codes = learns_more and not setup.shared and model.method.rows_to_learn(setup.design)
+    learns_more = streamed and method.tunes_kernel and method.target is not None
+    learns_codes = learns_more and not setup.shared and method.rows_to_learn(setup.design)
     shares = {"unused": _FEW_LOST} | ({} if learns_codes else {"unknown": _FEW_LOST})
     # An update may drift, like= asks for its kernel, and clustering checks its own answer.
-    if is_fit and is_tuned and not setup.shared and "kernel" in model.parameters:
+    if is_fit and method.tunes_kernel and not setup.shared:
         shares |= {"classes": _MOST, "outside": _MOST}
-    if isinstance(weights, str):  # "balanced" by the pilot's classes
+    if method.balances_classes:
         shares["classes"] = 0.0
     dates = {repr(name) for name, kind in (setup.encoding.kinds or {}).items() if kind == "dates"}
     for audit in filter(None, audits):

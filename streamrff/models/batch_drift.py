@@ -1,6 +1,5 @@
 """Warning of a batch that is far from the rows that a model has."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -27,7 +26,8 @@ def monitor_batch(state: State, batch: Summary) -> State:
     model, n_rows = state.summary, batch.moments.n_samples
     if state.audit.quiet or min(model.moments.n_samples, n_rows) < _FEWEST_ROWS:
         return state
-    far = dict(_far_targets(state.setup, model.values.get("ridge"), batch.audit or Audit()))
+    seen = state.settings.method.targets_seen(state.design, model)
+    far = dict(_far_targets(state.setup, seen, batch.audit or Audit()))
     far |= _far_inputs(state.setup, model.moments, batch.moments)
     if new := [f"{name} ({change})" for name, change in far.items() if name not in state.far]:
         warn(
@@ -47,14 +47,11 @@ def _far_inputs(setup: Setup, model: Moments, batch: Moments) -> dict[str, str]:
     return {quoted(names[i]): moved_moments(sides, i) for i in far}
 
 
-def _far_targets(setup: Setup, totals: Any, batch: Audit) -> Iterator[tuple[str, str]]:
-    if batch.targets is not None and totals.targets is not None:
-        sides = Profile.of(totals.targets), Profile.of(batch.targets)
+def _far_targets(setup: Setup, seen: Any, batch: Audit) -> Iterator[tuple[str, str]]:
+    if seen is not None and batch.targets is not None:
+        sides = Profile.of(seen), Profile.of(batch.targets)
         far = np.flatnonzero(drifted_columns(*sides, calendars=False))
         for i, name in zip(far, target_names(setup.encoding, setup.grid, far), strict=True):
             yield f"the target {name}", moved_moments(sides, i)
-    elif batch.classes and not setup.design.coding.labels:  # class weights skew the model's sample
-        is_new = totals.past is None or totals.sample.n_seen > totals.past.n_rows
-        rows = totals.sample.kept if is_new else totals.pseudo_samples()
-        if rows is not None and (moved := drifted_class(Counter(rows.y.tolist()), batch.classes)):
-            yield f"the target's class {moved[0]!r}", f"{moved[1]:.1%} -> {moved[2]:.1%}"
+    elif seen is not None and batch.classes and (moved := drifted_class(seen, batch.classes)):
+        yield f"the target's class {moved[0]!r}", f"{moved[1]:.1%} -> {moved[2]:.1%}"

@@ -13,7 +13,7 @@ from streamrff.models.state import State
 
 def contributions(state: State, X: Any, mix: np.ndarray | None) -> Any:
     """Of the output that is ``mix`` of the model's; with none, of each row's highest."""
-    encoding, rows = state.setup.encoding, state.summary.values["ridge"].pseudo_samples()
+    encoding, rows = state.setup.encoding, state.settings.method.pseudo_samples(state.summary)
     if rows is None:
         raise ValueError(
             "Contributions need the model's made-up rows, and an earlier version saved it without "

@@ -208,11 +208,11 @@ def _of_sketches(first: Sketch, second: Sketch) -> tuple[MMDTest, DriftReport]:
 
 
 def _against_model(state: State, Y: Any, weight: Any) -> tuple[MMDTest, DriftReport]:
-    setup, summary, totals = state.setup, state.summary, state.summary.values.get("ridge")
+    setup, summary = state.setup, state.summary
     if hasattr(setup.design, "map") and not state.n_passes:
         raise ValueError("This model was fitted to a sketch. Compare model.sketch_ with a new one.")
     profiles, before = profile_of_summary(
-        setup.encoding, summary, totals and totals.pseudo_samples()
+        setup.encoding, summary, state.settings.method.pseudo_samples(summary)
     )
     # Gaps are a change like any other, whatever the model would do with them.
     summarise = Summarise(profiles.encoding, "drop", {"columns": profiles})

@@ -38,8 +38,7 @@ def unanswered(state: State, audit: Audit | None) -> Audit | None:
     if audit is None or not learns(state):
         return audit
     # Balanced weights were set by the first rows, and a later class has none.
-    is_balanced = isinstance(state.settings.parameters.get("class_weight"), str)
-    learnt = _LEARNT - {"classes"} if is_balanced else _LEARNT
+    learnt = _LEARNT - {"classes"} if state.settings.method.balances_classes else _LEARNT
     return replace(audit, tallies={k: n for k, n in audit.tallies.items() if k[0] not in learnt})
 
 

@@ -107,7 +107,7 @@ def effect(
 def _background(state: State, X: Any) -> Block:
     setup = state.setup
     if X is None:
-        if (rows := state.summary.values["ridge"].pseudo_samples()) is None:
+        if (rows := state.settings.method.pseudo_samples(state.summary)) is None:
             raise ValueError("This model has no pseudo-samples for its rows. Pass some rows as X.")
         return rows
     given = as_rows(X, grid=setup.grid).select(setup.encoding.kinds)

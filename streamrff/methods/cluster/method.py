@@ -77,6 +77,9 @@ class Sketching(SketchMethod):
         check_count("max_clusters", self.max_clusters, auto=True)
         check_geometry(self.metric, self.standardize)
 
+    def compares_samples(self, *, shared: bool) -> bool:
+        return shared
+
     def design(self, pilot: Pilot, rng: np.random.Generator) -> SketchDesign:
         m, k = count_or_none(self.n_frequencies), count_or_none(self.max_clusters)
         k = k or (_SKETCH_CLUSTERS if m is None else clusters_for(m, pilot.X.shape[1]))

@@ -45,6 +45,9 @@ class Drift(Method):
         check_count("n_frequencies", self.n_frequencies)
         check_choice("standardize", self.standardize, (True, False))
 
+    def compares_samples(self, *, shared: bool) -> bool:
+        return True
+
     def design(self, pilot: Pilot, rng: np.random.Generator) -> DriftDesign:
         return self.pooled(pilot.X, pilot.weight, pilot.indicators, rng)
 

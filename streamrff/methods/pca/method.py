@@ -67,6 +67,10 @@ class Pca(Method):
                 "all. Give a count or a share, or use solver='direct'."
             )
 
+    @property
+    def tunes_kernel(self) -> bool:
+        return isinstance(self.bandwidth, str)
+
     def design(self, pilot: Pilot, rng: np.random.Generator) -> PcaDesign:
         size, d = count_or_none(self.n_features), pilot.X.shape[1]
         require_gram_fits(size or 0, pilot.memory)

@@ -1,5 +1,6 @@
 """Kernel ridge for numbers and for classes: each stage of a fit, handed to its module."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -97,6 +98,12 @@ class Ridge(RidgeSettings):
     def holds_rows(self, summary: Summary) -> bool:
         return summary.values["ridge"].sample.n_seen > 0
 
+    def pseudo_samples(self, summary: Summary) -> Block | None:
+        return summary.values["ridge"].pseudo_samples()
+
+    def targets_seen(self, design: RidgeDesign, summary: Summary) -> Any:
+        return summary.values["ridge"].targets
+
     def needs(self, design: RidgeDesign) -> Needs:
         solve, pilot = design.solver.solve_bytes(design, self.alphas() is None), design.pilot
         task = 0 if pilot is None else least_memory(int((~pilot.indicators).sum()))
@@ -172,6 +179,18 @@ class Classifier(Ridge):
         if np.ndim(self.alpha):
             raise ValueError(f"A classifier takes one alpha for all classes; got {self.alpha!r}.")
         check_class_weight(self.class_weight)
+
+    @property
+    def balances_classes(self) -> bool:
+        return isinstance(self.class_weight, str)
+
+    def targets_seen(self, design: RidgeDesign, summary: Summary) -> Any:
+        if design.coding is None or design.coding.labels:  # class weights skew the sample
+            return None
+        totals = summary.values["ridge"]
+        is_new = totals.past is None or totals.sample.n_seen > totals.past.n_rows
+        rows = totals.sample.kept if is_new else totals.pseudo_samples()
+        return None if rows is None else Counter(rows.y.tolist())
 
     def coded(self, pilot: Pilot) -> tuple[Pilot, ClassCoding]:
         return code_pilot(pilot, self.class_weight)

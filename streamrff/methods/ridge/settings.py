@@ -90,6 +90,10 @@ class RidgeSettings(Method):
         return replace(target, repeats=loss.quantiles, flat=not np.ndim(self.quantiles))
 
     @property
+    def tunes_kernel(self) -> bool:
+        return isinstance(self.bandwidth, str)
+
+    @property
     def network_loss(self) -> Loss:
         return LOSSES["logistic"] if self.loss == "auto" else self.kernel_loss
 
