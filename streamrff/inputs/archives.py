@@ -17,7 +17,7 @@ from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
 from streamrff.core.nesting import MOST_LEVELS, too_deep
 from streamrff.inputs.files import File, Version
-from streamrff.inputs.formats import DAMAGE, ZIP_MAGIC
+from streamrff.inputs.formats import DAMAGE, ZIP_MAGIC, head_of
 
 # An archive can be made to hold itself.
 _MOST_DEPTH = 8
@@ -149,7 +149,10 @@ class ArchiveFileSystem(AbstractFileSystem):
         if compression == "zip":
             self._plain = self.archive.local_copy()
         elif compression:
-            self._plain = self.archive.local_copy(compression, self._repack)
+            is_zip = head_of(self.archive, 4) in ZIP_MAGIC
+            self._plain = self.archive.local_copy(
+                compression, self._copy if is_zip else self._repack
+            )
         if self._plain.read(0, 4) not in ZIP_MAGIC:
             with tarfile.open(fileobj=_Ranges(self._plain), mode="r:") as tar:
                 entries = [(entry.name, entry) for entry in self._tar_files(tar)]
@@ -179,6 +182,13 @@ class ArchiveFileSystem(AbstractFileSystem):
             self._count(total := total + max(_FILE_BYTES, entry.size))
             if entry.isfile():
                 yield entry
+
+    def _copy(self, source: Any, target: Any) -> None:
+        """A zip file that was compressed once more, as a plain one."""
+        total = 0
+        while piece := source.read(2**20):
+            self._count(total := total + len(piece))
+            target.write(piece)
 
     def _repack(self, source: Any, target: Any) -> None:
         """A compressed tar as a plain one, which can be read anywhere."""

@@ -162,6 +162,11 @@ def test_compression_endings_are_those_of_pandas(tmp_path):
     assert_parts(tmp_path, range(10))
 
 
+def test_a_zip_file_may_be_compressed_once_more(tmp_path):
+    write(tmp_path, {"all.zip.gz": gzip.compress(packed("zip", {"0.csv": text(0)}))})
+    assert_parts(tmp_path / "all.zip.gz", [0])
+
+
 @pytest.mark.parametrize("outer", ARCHIVES)
 def test_archives_nest(tmp_path, outer):
     contents = {

@@ -45,11 +45,13 @@ def test_a_tar_is_refused_by_its_headers_before_it_is_unpacked(tmp_path, unpacke
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["zip", "tar.gz", "tar.bz2", "nested"])
+@pytest.mark.parametrize("kind", ["zip", "tar.gz", "tar.bz2", "zip.gz", "nested"])
 def test_archives_that_unpack_beyond_the_limit_are_refused(tmp_path, unpacked, kind):
     if kind == "nested":  # each is within the limit, and so is what holds them
         inner = packed("zip", {"t.csv": b"1\n" * 2**21})
         data = packed("zip", {f"{n}.zip": inner for n in range(17)})
+    elif kind == "zip.gz":
+        data = gzip.compress(packed("stored.zip", {"t.npy": bytes(2**26 + 1)}))
     else:
         data = packed(kind, {"t.npy": bytes(2**26 + 1)})
     (tmp_path / "t.archive").write_bytes(data)
