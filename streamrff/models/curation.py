@@ -29,6 +29,8 @@ from streamrff.methods.cluster.exemplars import Exemplars, NearestRows, kept_cel
 from streamrff.models.prediction import apply, named_errors
 from streamrff.models.state import State
 
+_MOST_PADDING = 2**27  # numbers, of 1 GiB
+
 
 def chosen_rows(state: State, X: Any, n: int, keep: Any, seed: int | None) -> Any:
     """Of each cluster: those nearest to its centre, or with a ``seed`` any."""
@@ -39,12 +41,22 @@ def chosen_rows(state: State, X: Any, n: int, keep: Any, seed: int | None) -> An
     else:
         found = _numbered(state, X, Exemplars.none(int(n), seed, 0))
         if not names:
-            numbers = np.full((len(state.solution.centers), n), -1)
-            numbers[found.clusters, found.ranks] = found.positions
-            return numbers
+            return _padded(found, len(state.solution.centers))
         kept = _labels(state, X, found.positions, names)
     columns = dict(zip(names, kept, strict=True))
     return pd.DataFrame({"cluster": found.clusters, "distance": found.distances} | columns)
+
+
+def _padded(found: Exemplars, n_clusters: int) -> np.ndarray:
+    largest = int(found.ranks.max(initial=0)) + 1
+    if n_clusters * (found.n - largest) > _MOST_PADDING:
+        raise ValueError(
+            f"n={found.n:,} would pad each cluster's row numbers far beyond the {largest:,} of the "
+            f"largest. For all the rows, pass n={largest}."
+        )
+    numbers = np.full((n_clusters, found.n), -1)
+    numbers[found.clusters, found.ranks] = found.positions
+    return numbers
 
 
 def duplicate_frame(state: State, X: Any, distance: Any, keep: Any) -> pd.DataFrame:

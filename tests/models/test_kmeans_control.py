@@ -159,6 +159,8 @@ def test_sampled_rows_are_a_fair_draw_from_each_cluster():
     assert stats.ks_2samp(drawn.distance, distances).pvalue > 0.01
     assert stats.kstest(drawn.id / 4000, "uniform").pvalue > 0.01
     assert sorted(model.sample_rows(table, 10**9, keep="id").id) == list(range(4000))
+    with pytest.raises(ValueError, match=f"pass n={model.cluster_sizes_.max()}"):
+        model.sample_rows(table[["a", "b"]], 10**10)
     numbers = model.sample_rows(table[["a", "b"]], 300)
     np.testing.assert_array_equal(numbers[numbers >= 0], drawn.id)
     assert set(model.sample_rows(table, 300, keep="id", random_state=1).id) != set(drawn.id)
