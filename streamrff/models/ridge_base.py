@@ -136,7 +136,8 @@ class RidgeModel(Downdatable, Exportable):
         -------
         dict
             "rows"; and "rmse", "mae" and "r2", averaged over the targets, with "deviance" for
-            counts. For classes, "accuracy", "log_loss", "auc", "average_precision", and the
+            counts. For quantiles, "pinball", and the others are of the one nearest the median.
+            For classes, "accuracy", "log_loss", "auc", "average_precision", and the
             "confusion_matrix", whose rows are the true "classes". Under "constant" are the same
             figures for the fitted rows' mean, or for these rows' shares of the classes.
 

@@ -131,6 +131,9 @@ def test_quantiles_are_near_the_true_ones_and_never_cross(settings):
     assert (np.diff(model.predict(20 * X), axis=1) >= 0).all()
     figures = model.evaluate(X, y)
     assert figures["pinball"] == pytest.approx(pinball(y, found).mean())
+    assert figures["r2"] == pytest.approx(metrics.r2_score(y, found[:, 1]))
+    assert figures["rmse"] == pytest.approx(metrics.root_mean_squared_error(y, found[:, 1]))
+    assert figures["mae"] == pytest.approx(metrics.mean_absolute_error(y, found[:, 1]))
     saved = 1 - figures["pinball"] / figures["constant"]["pinball"]
     assert model.score(X, y) == pytest.approx(saved)
     assert model.validation_score_ == pytest.approx(saved, abs=0.05)

@@ -71,8 +71,10 @@ class Errors(Statistic[ErrorSums]):
         def of(means: np.ndarray) -> dict[str, Any]:
             names = self._losses(self.constant, self.constant)
             figures = dict(zip(names, means.mean(axis=1).tolist(), strict=True))
-            r2 = r_squared(means[0], value.targets.variance)
-            return figures | {"rmse": float(np.sqrt(means[0]).mean()), "r2": r2}
+            squares, sizes = means[:2, self.loss.central]
+            r2 = r_squared(squares, value.targets.variance[self.loss.central])
+            errors = {"rmse": float(np.sqrt(squares).mean()), "mae": float(sizes.mean())}
+            return figures | errors | {"r2": r2}
 
         own, constant = value.losses / value.targets.weight
         return of(own) | {"constant": of(constant)}

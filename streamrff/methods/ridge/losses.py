@@ -57,6 +57,11 @@ class Loss(ABC):
         """Whether the predictions should add up to the targets, and do not at its minimum."""
         return False
 
+    @property
+    def central(self) -> slice:
+        """The answers that stand for the targets themselves, and so have a squared error."""
+        return slice(None)
+
     def scaled_to(self, residuals: np.ndarray, weight: np.ndarray) -> Self:
         return self
 
@@ -173,6 +178,11 @@ class Huber(Squared):
     width: tuple[float, ...] = ()
     gain: tuple[float, ...] = ()  # 1 over that share
     level: tuple[float, ...] = ()  # the best constant for the rows that first gave it a scale
+
+    @property
+    def central(self) -> slice:
+        nearest = int(np.abs(self._tilts).round(9).argmin())
+        return slice(nearest, nearest + 1)
 
     @property
     def _tilts(self) -> np.ndarray:

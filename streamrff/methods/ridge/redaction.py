@@ -145,15 +145,15 @@ def _scores(cards: list[Scorecard], factors: list[np.ndarray], totals: RidgeTota
         if totals.classes is None and own.get("figures"):
             own["figures"] = own["figures"] | {"mae": own["figures"]["mae"] * factor.mean() ** 0.5}
     scores = weighted_mean([card.weight for card in cards], moved)
-    if totals.targets is not None and "left_out_error" in scores:  # these are no plain means
+    if "pinball" in (scores.get("figures") or {}):
+        scores["score"] = score_of(scores["figures"])
+    elif totals.targets is not None and "left_out_error" in scores:  # these are no plain means
         error, variance = scores["left_out_error"], totals.targets.variance
         scores["score"] = r_squared(error, variance)
         if figures := scores["figures"]:
             constant = figures["constant"] | {"rmse": float(np.sqrt(variance).mean()), "r2": 0.0}
             own = {"rmse": float(np.sqrt(error).mean()), "r2": scores["score"]}
             scores["figures"] = figures | own | {"constant": constant}
-            if "pinball" in figures:
-                scores["score"] = score_of(figures)
     return scores
 
 
