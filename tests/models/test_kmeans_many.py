@@ -146,14 +146,16 @@ def test_far_rows_that_the_sample_missed_get_centres_and_exact_counts(fitted):
     assert excess(found, X, CENTERS) < 1.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_thin_sample_refuses_other_clusters_and_takes_noisier_rows(monkeypatch):
-    monkeypatch.setattr("streamrff.methods.cluster.kmeans_method._LEAN_BYTES", 2**10)
-    first = model().fit(FEW)
+def test_a_thin_sample_refuses_other_clusters_and_takes_noisier_rows():
+    rows, centers = blobs(2400, K, 2048, 2.0)  # so wide that the pass samples four a cluster
+    rows = rows.astype(np.float32)
+    first = model().fit(rows)
     with pytest.raises(ValueError, match="do not suit these rows"):
-        model().fit(FEW[:, ::-1], like=first)
-    noisier = FEW + np.random.default_rng(1).normal(size=FEW.shape)
-    assert excess(model().fit(noisier, like=first), noisier, CENTERS) < 1.01
+        model().fit(rows[:, ::-1], like=first)
+    noisier = rows + np.random.default_rng(1).standard_normal(rows.shape, np.float32)
+    assert excess(model().fit(noisier, like=first), noisier, centers) < 1.01
 
 
 def test_many_more_clusters_than_distinct_rows():

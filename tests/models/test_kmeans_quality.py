@@ -238,6 +238,7 @@ def test_an_unlucky_seed_decodes_well_and_with_no_warning(shared_data, name, see
 
 
 def test_clusters_that_differ_in_more_directions_than_the_sketch_has(monkeypatch):
+    # Clusters that exceed its real 48 directions take a minute to decode.
     monkeypatch.setattr("streamrff.methods.cluster.design._WIDEST", 4)
     rows, centers = blobs(3000, 10, 60, 1.0)
     sketch = sr.sketch(rows, max_clusters=10, random_state=0)

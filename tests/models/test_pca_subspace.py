@@ -37,10 +37,9 @@ def first():
     return pca("subspace", fit_inverse_transform=True).fit(X)
 
 
-@pytest.fixture
-def auto_pays(monkeypatch):
-    """ "auto" as it acts on data that takes minutes."""
-    monkeypatch.setattr(subspace, "_LEAST_SAVED", 1e9)
+def unsized(rows):
+    """Of unknown length, so that "auto" must act as on data that takes minutes."""
+    return da.from_array(rows, (5000, -1))[da.ones(len(rows), dtype=bool, chunks=5000)]
 
 
 @pytest.mark.parametrize(
@@ -155,11 +154,11 @@ def test_rows_that_cannot_be_read_again_warn(first):
 
 
 @pytest.mark.filterwarnings("ignore:.*(pilot|are far)")
-def test_by_default_components_that_the_axes_cannot_vouch_for_are_refused(first, auto_pays):
-    model = pca("auto", 3).fit(X, like=first)
+def test_by_default_components_that_the_axes_cannot_vouch_for_are_refused(first):
+    model = pca("auto", 3).fit(unsized(X), like=first)
     assert model.solver_ == "subspace"
     with pytest.raises(ValueError, match="cannot be read again.*solver='direct'"):
-        model.partial_fit(FAR).transform(X[:1])
+        model.partial_fit(unsized(FAR)).transform(X[:1])
 
 
 def test_by_default_components_that_float32_has_blurred_are_refused():
@@ -171,10 +170,11 @@ def test_by_default_components_that_float32_has_blurred_are_refused():
 
 
 @pytest.mark.slow
-def test_like_gathers_the_full_covariance_where_the_axes_cannot_serve(first, auto_pays):
-    assert pca("auto", 3).fit(X, like=first).solver_ == "subspace"
+def test_like_gathers_the_full_covariance_where_the_axes_cannot_serve(first):
+    assert pca("auto", 3).fit(unsized(X), like=first).solver_ == "subspace"
     for wanted, rows in ((40, X), (None, X), (0.9999, X), (4, X[:300])):
-        model = pca("auto", wanted, precision="float64").fit(rows, like=first)
+        given = unsized(rows) if rows is X else rows
+        model = pca("auto", wanted, precision="float64").fit(given, like=first)
         assert (model.solver_, model.n_passes_) == ("direct", 1)
         np.testing.assert_allclose(
             model.explained_variance_, dense_variances(model, rows), atol=1e-12
@@ -206,7 +206,8 @@ def test_auto_wants_many_rows_few_columns_and_few_components():
 
 
 @pytest.mark.slow
-def test_auto_stays_direct_where_the_sample_shows_that_the_step_would_fail(auto_pays):
+def test_auto_stays_direct_where_the_sample_shows_that_the_step_would_fail(monkeypatch):
+    monkeypatch.setattr(subspace, "_LEAST_SAVED", 1e9)  # as on data that takes minutes
     rows = np.tile(X, (3, 1))
     for bandwidth, solver in ((2.0, "subspace"), (0.02, "direct")):
         model = pca("auto", 3, n_features=640, bandwidth=bandwidth).fit(rows)
@@ -232,12 +233,12 @@ def test_it_shares_a_pass_and_runs_on_a_cluster(client):
 @pytest.mark.parametrize("bandwidth", [2.0, 0.02])
 @pytest.mark.slow
 def test_a_checkpoint_resumes_from_its_axes_in_either_pass(bandwidth, tmp_path, monkeypatch):
-    monkeypatch.setattr(subspace, "_FEWEST_PER_FEATURE", 80)  # more than the pilot, so worth saving
-    rows, update = da.from_array(X, (5000, -1)), CovarianceProducts.update
+    # So many that the sample is more than the pilot, and worth saving.
+    rows, update = da.from_array(np.tile(X, (14, 1)), (70_000, -1)), CovarianceProducts.update
     whole = pca("subspace", bandwidth=bandwidth).fit(rows)
 
     def failing(statistic, value, block):
-        if statistic.full == (whole.solver_ == "direct") and block.position[-1] == N - 1:
+        if statistic.full == (whole.solver_ == "direct") and block.position[-1] == len(rows) - 1:
             raise OSError("The disk went away.")
         return update(statistic, value, block)
 

@@ -17,6 +17,7 @@ from streamrff.methods.ridge.cells import design as cell_design
 from streamrff.methods.ridge.learning import design as learning
 from streamrff.methods.ridge.learning import ensemble
 from streamrff.methods.ridge.learning.hyperparameters import PRESETS
+from streamrff.methods.ridge.learning.training import Member
 from streamrff.storage.store import Store
 from tests.estimators import blobs
 
@@ -248,26 +249,18 @@ def test_crossed_values_are_learnt_beside_noisy_continuous_columns(monkeypatch):
     assert errors[0] < 0.9 * errors[1]
 
 
-@pytest.mark.parametrize(("pace", "wide"), [(1.0, {"one", "other"}), (0.0, {"one"})])
-@pytest.mark.slow
-def test_presets_that_tie_both_get_wide_members(pace, wide, monkeypatch):
-    one, generations, train = replace(PRESETS["bent"], name="one"), [], ensemble.train
-    configs = replace(one, name="idle", pace=0.0), one, replace(one, name="other", pace=pace)
-    monkeypatch.setattr(
-        learning, "train_ensemble", partial(ensemble.train_ensemble, configs=configs)
-    )
-    monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
-
-    def from_one_seed(data, configs, workers):
-        generations.append(configs)
-        if len(generations) == 2:  # it is chosen, and need not be trained
-            raise InterruptedError
-        return train(data, [replace(config, seed=0) for config in configs], workers)
-
-    monkeypatch.setattr(ensemble, "train", from_one_seed)
-    with pytest.raises(InterruptedError):
-        ridge(missing="impute").fit(*shop(4000)[:2])
-    assert {config.name for config in generations[1] if config.panels > 1} == wide
+@pytest.mark.parametrize(
+    ("errors", "wide"),
+    [
+        ([9, 1, 1.01], ["smooth", "steep"]),
+        ([1.01, 9, 1], ["steep", "gentle"]),
+        ([9, 1, 2], ["smooth"] * 2),
+    ],
+)
+def test_presets_that_tie_both_get_wide_members(errors, wide):
+    pairs = zip(PRESETS.values(), errors, strict=False)
+    tried = [Member(config, None, None, error, 1.0) for config, error in pairs]
+    assert [config.name for config in ensemble.best_presets(tried)] == wide
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import itertools
 import math
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -16,11 +17,16 @@ import pytest
 import streamrff as sr
 from streamrff.backends.cpu.backend import CpuBackend
 from streamrff.core import budget
+from streamrff.core.blocks import Block
+from streamrff.core.encoding import Encoding
 from streamrff.engine import pilot, progress, sampling
+from streamrff.engine.workers import DaskWorkers
 from streamrff.methods.ridge.learning import design as learning
 from streamrff.methods.ridge.learning import ensemble, examples, training
+from streamrff.methods.ridge.learning.terms import choose_terms
+from streamrff.methods.ridge.losses import LOSSES
 from streamrff.methods.ridge.method import Ridge
-from streamrff.models import setup as choosing
+from streamrff.models import setup
 from streamrff.storage.store import Store
 from tests.engine.watched import Watched
 
@@ -56,68 +62,72 @@ def steps(monkeypatch):
     return seen
 
 
-def trained(model):
-    return model._solved().setup.design.solver.start.coef
+def assert_same(model, other):
+    np.testing.assert_array_equal(model.predict(X), other.predict(X))
 
 
 @pytest.mark.slow
-def test_neither_chunks_nor_shards_nor_threads_have_a_say(monkeypatch, tmp_path):
-    order = np.argsort(Y)
-    whole = ridge().fit(X[order], Y[order])
-    monkeypatch.setattr(examples, "_SHARD_ROWS", 500)
-    monkeypatch.setattr(pilot, "PILOT_ROWS", N - 1)  # so that a sample is drawn
+def test_neither_chunks_nor_threads_have_a_say(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(17_000, 3))  # more than a pilot
+    rows = rows[np.argsort(y := np.sin(2 * rows[:, 0]) * rows[:, 1])]
+    y = np.sort(y) + 0.1 * np.random.default_rng(1).normal(size=len(y))
+    whole = ridge().fit(rows, y)
     with dask.config.set(num_workers=5):
-        sharded = ridge().fit(Watched(tmp_path, X[order], 700).array, Y[order])
-    np.testing.assert_array_equal(trained(sharded), trained(whole))
-    assert sharded.n_passes_ == 1
-    assert sharded.score(X, Y) > 0.95
+        chunked = ridge().fit(Watched(tmp_path, rows, 700).array, y)
+    assert [step.error for step in chunked.tuning_.steps] == [s.error for s in whole.tuning_.steps]
+    np.testing.assert_allclose(chunked.predict(X), whole.predict(X), atol=1e-4)
+    assert chunked.n_passes_ == 1
+    assert chunked.score(X, Y) > 0.95
 
 
-@pytest.mark.parametrize(("start", "count"), [(0, 3), (2, 5), (4, 1), (8, 4), (7, 9), (21, 30)])
-def test_a_stretch_of_shards_is_that_of_their_rows_end_to_end(start, count):
-    rows = np.arange(9)
-    parts = [examples.Examples(own, own, own) for own in np.split(rows, [4, 4, 6])]
-    shards = examples.Shards(parts, [len(part) for part in parts])
-    shard, first = training._joined(*shards.stretch(start, count), count)
-    found = shard.Y[(first + np.arange(count)) % len(shard)]
-    np.testing.assert_array_equal(found, (start + np.arange(count)) % 9)
-
-
-def test_a_class_and_a_range_that_only_the_workers_see_are_learnt(monkeypatch):
-    monkeypatch.setattr(learning, "_ROWS_HERE", (1000, 1000))
-    labels = np.where(X[:, 0] > 0, "high", "low").astype(object)
-    labels[[11, 22, 33]] = "a", "b", "c"
-    design = (
-        sr.KernelRidgeClassifier(n_features=128, random_state=0).fit(X, labels)._solved().design
+@pytest.mark.parametrize("ends", [[400, 400, 650], [10, 2000], range(50, 5000, 50)], ids=str)
+def test_the_shards_that_the_rows_lie_in_have_no_say(ends):
+    rows, workers = Block(X, Y[:, None]), DaskWorkers("cpu")
+    terms = choose_terms(X, Encoding(3, np.zeros(3)), 16, 1.0)
+    data = examples.TrainingSet.of(rows, terms, 500, LOSSES["squared"], workers)
+    (whole,) = workers.fetch(data.shards.kept)
+    parts = [whole[own] for own in np.split(np.arange(len(whole)), ends)]
+    shards = examples.Shards([*map(workers.share, parts)], [*map(len, parts)])
+    configs = [replace(ensemble.PRESETS["smooth"], steps=240)]
+    (one,), (other,) = (
+        training.train(own, configs, workers) for own in (data, replace(data, shards=shards))
     )
-    assert design.solver.start.classes.tolist() == ["a", "b", "c", "high", "low"]
-    ends = [term.knots[[0, -1]] for term in design.features.terms]
-    np.testing.assert_array_equal(ends, np.c_[X.min(axis=0), X.max(axis=0)])
+    assert one.error < 0.5
+    np.testing.assert_array_equal(other.parameters, one.parameters)
 
 
 @pytest.mark.slow
-def test_fresh_rows_teach_what_the_sample_is_too_small_for(monkeypatch, tmp_path):
-    monkeypatch.setattr(pilot, "PILOT_ROWS", 1024)
-    monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
-    rng, errors = np.random.default_rng(0), []
-    rows = rng.uniform(-1, 1, size=(45_000, 4))
+def test_a_class_and_a_range_that_only_the_workers_see_are_learnt():
+    rows = np.random.default_rng(0).normal(size=(300_000, 4))  # the client fetches under half
+    labels = np.where(rows[:, 0] > 0, "high", "low")
+    labels[:6] = rare = list("abcdef")
+    model = sr.KernelRidgeClassifier(n_features=128, time_limit=1e-9, random_state=0)
+    design = model.fit(rows, labels)._solved().design
+    assert design.solver.start.classes.tolist() == [*rare, "high", "low"]
+    ends = [term.knots[[0, -1]] for term in design.features.terms]
+    np.testing.assert_array_equal(ends, np.c_[rows.min(axis=0), rows.max(axis=0)])
+
+
+@pytest.mark.slow
+def test_fresh_rows_teach_what_the_sample_is_too_small_for(tmp_path):
+    rng, size = np.random.default_rng(0), 17_000
+    rows = rng.uniform(-1, 1, size=(9 * size, 4))
     truth = np.sin(9 * rows[:, 0]) + np.sin(5 * rows[:, 1]) * rows[:, 2] + np.abs(rows[:, 3])
-    store, y = Watched(tmp_path, rows, 150), truth + rng.normal(size=len(rows))
-    for most in (0, 8):
-        monkeypatch.setattr(sampling, "_MOST_FRESH", most)
-        store.forget()
-        with dask.config.set({"streamrff.sample-rows": 3000}):
-            model = ridge(solver="newton").fit(store.array, y)
-        assert model.n_passes_ == math.ceil(store.reads().total() / 300) == 2 + 2 * bool(most)
-        design = model._solved().design
-        errors.append(
-            np.var(design.solver.start.scores(design.features, rows[:3000])[:, 0] - truth[:3000])
-        )
-    assert errors[1] < 0.85 * errors[0]
+    store, y = Watched(tmp_path, rows, size // 34), truth + rng.normal(size=len(rows))
+    with dask.config.set({"streamrff.sample-rows": size}):
+        model = ridge().fit(store.array, y)
+    assert model.n_passes_ == math.ceil(store.reads().total() / (9 * 34)) > 2
+    assert len(model.tuning_.steps) == 2 + 2 + 1  # narrow members, wide ones, and their mean
+
+    # The pass gives this one every row too, but its features know only a sample's worth.
+    other = ridge().fit(rows, y, like=ridge().fit(rows[:size], y[:size]))
+    errors = [np.var(own.predict(rows[-3000:]) - truth[-3000:]) for own in (model, other)]
+    assert errors[0] < 0.85 * errors[1]
 
 
 @pytest.mark.slow
 def test_sites_that_the_sampled_chunks_lack_are_learnt(monkeypatch):
+    # A sample skips chunks only from 20 million rows, which would take minutes.
     monkeypatch.setattr(pilot, "_SPREAD_UP_TO", 1000)
     monkeypatch.setattr(pilot, "PILOT_ROWS", 1024)
     monkeypatch.setattr(sampling, "_MANY_ROWS", 1000)
@@ -135,11 +145,8 @@ def test_sites_that_the_sampled_chunks_lack_are_learnt(monkeypatch):
 
 @pytest.mark.parametrize("interval", [0, "1h"], ids=["killed", "Ctrl-C"])
 @pytest.mark.slow
-def test_a_fit_resumes_between_rounds_and_gives_the_undisturbed_model(
-    steps, interval, monkeypatch, tmp_path
-):
-    monkeypatch.setattr(ensemble, "_WIDE_FROM", 2000)
-    monkeypatch.setattr(ensemble, "_EPOCHS", 2)
+def test_a_fit_resumes_between_rounds_and_gives_the_undisturbed_model(steps, interval, tmp_path):
+    Y = np.sin(X[:, 0]) + X[:, 1]  # with no noise, so that a second generation is trained
     calm, total = ridge().fit(X, Y), len(steps.paces)
     steps.paces.clear()
 
@@ -158,17 +165,17 @@ def test_a_fit_resumes_between_rounds_and_gives_the_undisturbed_model(
     steps.paces.clear()
     resumed = ridge().fit(X, Y, checkpoint=tmp_path / "run")
     assert 0 < len(steps.paces) < 0.3 * total
-    np.testing.assert_array_equal(trained(resumed), trained(calm))
+    assert_same(resumed, calm)
 
 
 @pytest.mark.slow
 def test_under_a_time_limit_the_rates_still_fall_to_nothing(steps, monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: steps.count() / 100)  # only steps take time
-    for module in (budget, training, choosing):
+    for module in (budget, training, setup):
         monkeypatch.setattr(module, "time", clock)
     free, seconds = ridge().fit(X, Y), clock.monotonic()
     steps.paces.clear()
-    np.testing.assert_array_equal(trained(ridge(time_limit=3 * seconds).fit(X, Y)), trained(free))
+    assert_same(ridge(time_limit=3 * seconds).fit(X, Y), free)
     steps.paces.clear()
     hurried = ridge(time_limit=seconds / 2).fit(X, Y)
     assert seconds / 3 < clock.monotonic() <= seconds / 2

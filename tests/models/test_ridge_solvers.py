@@ -3,14 +3,13 @@
 import dask
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_ridge import KernelRidge as ExactRidge
 from sklearn.metrics import r2_score
 
 import streamrff as sr
-from streamrff.methods.ridge import kernel_design
-from streamrff.methods.ridge.solvers import cg as cg_solver
 from streamrff.methods.ridge.solvers import toeplitz_system
 from streamrff.methods.ridge.solvers.iteration import Stop
 from tests.models.test_ridge import model, rows
@@ -51,13 +50,12 @@ def test_n_passes_counts_every_read():
 
 
 @pytest.mark.slow
-def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fit(monkeypatch):
-    (X, y), (new, truth) = rows(6000, 4), rows(1000, 4, seed=1)
-    direct = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
-    for module in (kernel_design, cg_solver):  # a real shortage takes gigabytes
-        monkeypatch.setattr(module, "most_features", lambda memory: 500)
-    monkeypatch.setattr(cg_solver, "MOST_COLUMNS", 400)
-    cg = model(n_features=1200, alpha=0.1, bandwidth=1.5).fit(X, y)
+def test_auto_turns_to_cg_and_some_gram_columns_when_the_gram_matrix_does_not_fit():
+    (X, y), (new, truth) = rows(1500, 4), rows(1000, 4, seed=1)
+    direct = model(n_features=4000, alpha=0.1, bandwidth=1.5).fit(X, y)
+    limit = int((psutil.Process().memory_info().rss + 300e6) / 0.6)
+    with dask.config.set({"streamrff.memory-limit": limit}):
+        cg = model(n_features=4000, alpha=0.1, bandwidth=1.5).fit(X, y)
     assert (direct.solver_, cg.solver_) == ("direct", "cg")
     error = np.std(direct.predict(new) - truth)
     assert np.std(cg.predict(new) - direct.predict(new)) < 0.02 * error
@@ -166,6 +164,7 @@ def test_a_grid_uses_the_batches_that_lie_beside_it(kind, tmp_path):
 
 
 def test_a_grid_solve_that_stops_short_raises_alpha_or_refuses_a_given_one(monkeypatch):
+    # With the real limits, a solve fails only after thousands of steps on a large grid.
     monkeypatch.setattr(toeplitz_system, "DENSE_MODES", 10)
     X = np.random.default_rng(0).normal(size=(400, 1))
     y, settings = np.sin(9 * X[:, 0]), {"sampling": "grid", "bandwidth": 0.2}

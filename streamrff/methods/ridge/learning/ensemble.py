@@ -101,13 +101,11 @@ def train_ensemble(
     with portion(1.0 if n < _WIDE_FROM else 1 - _WIDE_TIME):
         tried = train(replace(data, fresh=()), narrow, workers)
     if n >= _WIDE_FROM:
-        best, *others = sorted(tried, key=lambda member: member.error)
-        tied = [member for member in others if member.error < _TIED * best.error]
-        parents = [best, *tied, best][: min(_WIDE, room)]
+        parents, least = best_presets(tried)[:room], min(member.error for member in tried)
         # Where the gentlest preset keeps up, the signal is weak, and width would only cost time.
-        is_weak = any(m.config.prior > 1 and m.error < _KEEPS_UP * best.error for m in tried)
+        is_weak = any(m.config.prior > 1 and m.error < _KEEPS_UP * least for m in tried)
         for panels in range(1 if is_weak else room // len(parents), 0, -1):
-            wide = [_widened(one.config, n, panels, workers.threads, effort) for one in parents]
+            wide = [_widened(one, n, panels, workers.threads, effort) for one in parents]
             if max(task_memory(data, one) for one in wide) <= workers.memory:
                 break
         wide = [replace(one, seed=seed + len(tried) + i) for i, one in enumerate(wide)]
@@ -120,6 +118,13 @@ def train_ensemble(
         tried += train(replace(data, fresh=()), long, workers)
     members, shares = _within(most_features, data, tried)
     return replace(Ensemble.of(data.task, n_inputs, members, shares), tried=tuple(tried))
+
+
+def best_presets(tried: Sequence[Member]) -> list[Hyperparameters]:
+    """For the wide members: the best, and the second best if it ties, or else the best again."""
+    best, *others = sorted(tried, key=lambda member: member.error)
+    tied = [member for member in others if member.error < _TIED * best.error]
+    return [member.config for member in (best, *tied, best)][:_WIDE]
 
 
 def _clean(data: TrainingSet, tried: list[Member]) -> list[Hyperparameters]:
