@@ -80,7 +80,7 @@ def started(
         sample, rows_wanted(k, sample.n_rows), design.centers.metric, standardize=design.standardize
     )
     if init is None:
-        found = kmeans(points, k, rng, balance=balance, workers=sample.workers)
+        found = kmeans(points, k, rng, final=complete, balance=balance, workers=sample.workers)
     else:
         found = descend(points, points.metric(init), sample.workers)
     (centers, labels, mass, _), tied = evened(points, found, balance, rng, sample.workers), True

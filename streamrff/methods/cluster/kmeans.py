@@ -8,6 +8,7 @@ once the neighbours have moved too.
 
 import copy
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _GROWING_ROWS, _ROWS_PER_CLUSTER = 2048, 32
 _MORE_ROWS = 6  # the rows grow by at most this factor from one settling to the next
 # Settling stops when a step saves less than this share of the cost. Cheap steps go on for longer.
 _TOLERANCE, _FINEST_TOLERANCE, _COSTLY_VALUES = 1.2e-2, 2e-5, 2e7
-_LEAST_SIGNAL = 0.1
+_LEAST_SIGNAL = 0.1  # of the cost: a step's gain is measured against at least this share
 _SWAP_TOLERANCE = 5e-4  # about what one missed cluster in a thousand costs
 _MOST_STEPS, _STEPS_A_SWAP = 100, 3
 _CHEAP_WORK = 1e8  # rows times k times (d + 8): breathing then takes under a second
@@ -46,6 +47,7 @@ def kmeans(
     *,
     start: np.ndarray | None = None,
     rough: bool = False,
+    final: bool = True,
     balance: float = math.inf,
     workers: Workers | None = None,
 ) -> Clustering:
@@ -53,6 +55,7 @@ def kmeans(
 
     ``rough`` centres cover the rows, but are not searched for the least cost. Clusters of over
     ``balance`` times the mean weight are cut, as far as light pairs can be merged to make room.
+    Centres that are not ``final`` will move in a pass over more rows, so they settle sooner.
     """
     n, d = points.X.shape
     is_searched = not rough and n * n_clusters * (d + 8) <= _CHEAP_WORK
@@ -63,17 +66,18 @@ def kmeans(
     partition = Partition(points, np.zeros((1, d)) if start is None else start, workers)
     partition.add(order[:_GROWING_ROWS] if start is None else order)
     _grow(partition, order, n_clusters)
+    relax = partial(settle, tolerance=_TOLERANCE if rough else None, final=final)
     if is_searched:
         partition.add(order)
         partition = _breathe(partition)
-    settle(partition, _TOLERANCE if rough else None)
+    relax(partition)
     while (done := partition.n_rows) < len(points):
         stages = math.ceil(math.log(len(points) / done, _MORE_ROWS))
         partition.add(order[: math.ceil(done * (len(points) / done) ** (1 / stages))])
-        settle(partition, _TOLERANCE if rough else None)
+        relax(partition)
     partition.cap = balance * points.weight.sum() / n_clusters
     if partition.mass.max() > partition.cap:
-        settle(partition, _TOLERANCE if rough else None)
+        relax(partition)
     return _clustering(partition, n_clusters, which)
 
 
@@ -97,13 +101,19 @@ def _clustering(partition: Partition, k: int, which: np.ndarray | slice) -> Clus
     )
 
 
-def settle(partition: Partition, tolerance: float | None = None, *, swapping: bool = True) -> None:
+def settle(
+    partition: Partition,
+    tolerance: float | None = None,
+    *,
+    swapping: bool = True,
+    final: bool = True,
+) -> None:
     """Steps, with a round of swaps after every few, until neither gains much."""
     values = partition.n_rows * (partition.centers.shape[1] + 32)
     usual = float(np.clip(_TOLERANCE * values / _COSTLY_VALUES, _FINEST_TOLERANCE, _TOLERANCE))
     for step in range(_MOST_STEPS):
         gain = partition.step()
-        if not step:  # in many columns most of the cost is noise, which no centres could remove
+        if final and not step:  # in many columns most of the cost is noise, which stays
             usual *= float(np.clip(partition.between / (3 * partition.cost or 1), _LEAST_SIGNAL, 1))
         settled = gain <= (tolerance or usual)
         if swapping and (settled or step % _STEPS_A_SWAP == 0):
