@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import xarray as xr
 import zarr
 from scipy.spatial.distance import cdist
 
@@ -222,3 +223,22 @@ def test_ctrl_c_in_a_terminal_does_not_reach_the_local_workers(client):
     blocked = client.run(signal.pthread_sigmask, signal.SIG_BLOCK, ())
     assert all(signal.SIGINT in mask for mask in blocked.values())
     assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, ())
+
+
+def test_info_counts_the_gaps_of_each_variable(run):
+    heat = np.ones((10, 4, 5))
+    heat[:, 0] = np.nan
+    xr.Dataset({"heat": (("time", "lat", "lon"), heat), "rain": ("time", np.ones(10))}).to_netcdf(
+        "f.nc"
+    )
+    assert run("info f.nc --json").facts["dimensions"] == {"time": 10, "lat": 4, "lon": 5}
+    (line,) = [line for line in run("info f.nc").out.splitlines() if line.split()[:1] == ["heat"]]
+    assert "25" in line
+    assert "50" in line
+
+
+@pytest.mark.slow
+def test_the_demo_ends_with_a_summary_for_people(run):
+    lines = run("demo --rows 3000 --workers 0 --folder .").out.splitlines()
+    (found,) = [line.split()[2:] for line in lines if line.startswith("Clusters found")]
+    assert found[0] == found[2]

@@ -268,3 +268,12 @@ def test_one_large_block_is_shared_among_the_threads(name, monkeypatch):
     assert len([thread for thread in threads if "lane" in thread]) > 1
     assert shared.n_samples_seen_ == len(rows)
     assert_same(alone, shared, X)
+
+
+@pytest.mark.parametrize("threads", [3, 7, 16])
+def test_the_leaves_of_many_threads_add_up_to_every_row_once(threads):
+    rows = np.random.default_rng(threads).normal(size=(64 * 20_000, 2))
+    with dask.config.set(num_workers=threads):
+        found = reduce_rows(as_rows(da.from_array(rows, (20_000, 2))), ColumnMoments(2))
+    assert found.n_samples == len(rows)
+    np.testing.assert_allclose([found.mean, found.variance], [rows.mean(0), rows.var(0)], 1e-9)

@@ -213,3 +213,14 @@ print(onnxruntime.InferenceSession("model.onnx").run(None, {"X": numpy.ones((1, 
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
     )
     assert float(done.stdout) == pytest.approx(model.predict([[1, 1]])[0], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_cells_of_counts_keep_the_total_and_go_too(served):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (20_000, 4))
+    y = rng.poisson(200 * np.exp(2 * np.abs(np.hypot(X[:, 0], X[:, 1] - X[:, 2]) * 4 % 1 - 0.5)))
+    model = sr.KernelRidge(loss="poisson", n_features=128, random_state=0).fit(X, y)
+    assert "local models" in model.diagnose()
+    assert model.predict(X).sum() == pytest.approx(y.sum(), rel=3e-3)
+    assert_same(served(model, X[:2000])["prediction"], model.predict(X[:2000]))

@@ -139,3 +139,17 @@ def test_the_plots_draw_the_contributions(learnt):
     ax = sr.plots.beeswarm(learnt, X)
     assert ax.get_yticklabels()[-1].get_text() == "size"
     np.testing.assert_allclose(ax.collections[-1].get_offsets()[:, 0], found["size"], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_offset_that_an_update_learnt_goes_to_its_own_column():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=3100), "town": rng.choice(list("abc"), 3100)})
+    table["y"] = table.x + 0.1 * rng.normal(size=3100)
+    model = sr.KernelRidge(n_features=128, random_state=0).fit(table[:3000], "y")
+    model.partial_fit(table[3000:3030].assign(town="new", y=lambda rows: rows.y + 4), "y")
+    rows = table[3050:].assign(town="new")
+    found = model.contributions(rows)
+    np.testing.assert_allclose(found.sum(axis=1), model.predict(rows), atol=1e-5)
+    np.testing.assert_allclose(found.town, 4, atol=0.3)
+    np.testing.assert_allclose(found.x, rows.x, atol=0.3)

@@ -114,3 +114,11 @@ def test_a_lazy_result_on_a_cluster_leaves_the_model_out_of_its_graph(client):
         scores = model.transform(da.from_array(X[:2]))
         assert len(pickle.dumps(dict(scores.dask))) < 2e6
         np.testing.assert_allclose(scores.compute(), model.transform(X[:2]), atol=1e-6)
+
+
+def test_decayed_wide_rows_count_as_lighter_ones():
+    X, weight = modes(60, 5000), np.repeat([0.25, 1.0], 30)
+    model = sr.KernelPCA(4, kernel="linear").fit(X[:30]).decay(0.25).partial_fit(X[30:])
+    centred = np.sqrt(weight)[:, None] * (X - np.average(X, 0, weight))
+    squares = np.linalg.svd(centred, compute_uv=False) ** 2
+    np.testing.assert_allclose(model.explained_variance_ratio_, squares[:4] / squares.sum(), 1e-8)

@@ -184,3 +184,24 @@ def test_the_solve_runs_on_the_scheduler(client):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         model(**settings).fit(*rows(20))
+
+
+def test_the_importances_of_many_columns_are_their_shares_of_the_variance():
+    X, slopes = np.random.default_rng(0).normal(size=(3000, 140)), np.array([3.0, 2.0, 1.0])
+    kernel = sr.Gaussian(50.0) + sr.Linear()
+    fitted = sr.KernelRidge(kernel=kernel, alpha=1.0, n_features=64, random_state=0)
+    found = fitted.fit(X, X[:, :3] @ slopes).feature_importances_
+    np.testing.assert_allclose(found[:3], slopes**2 / (slopes @ slopes), atol=0.05)
+    assert found[3:].sum() < 0.01
+
+
+def test_a_tuned_kernel_prints_its_bandwidth():
+    fitted = sr.KernelRidge(kernel="gaussian", n_features=32, random_state=0).fit(*rows(100, 1))
+    assert str(fitted.tuning_).startswith(f"Gaussian kernel, bandwidth {fitted.bandwidth_:.3g}")
+
+
+def test_batches_get_the_deviations_and_the_intervals_of_their_rows():
+    X, y = rows(300)
+    fitted = model().fit(X, y)
+    for call in (lambda X: fitted.predict(X, return_std=True), fitted.predict_interval):
+        np.testing.assert_allclose(np.hstack([*call(iter(np.split(X, 3)))]), call(X), 1e-6, 1e-9)

@@ -1,5 +1,7 @@
 """Default fits on later times and new entities, against the truth that made the rows."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,3 +141,29 @@ def test_a_line_goes_on_into_a_long_tail_and_beyond_it_and_a_plateau_does_not():
     tail = X[:, 0].max() * np.array([0.5, 0.9, 1.3])
     np.testing.assert_allclose(model.predict(np.c_[tail, 0 * tail]), tail, rtol=0.2)
     assert model.predict([[1.0, 2.0]]).item() == pytest.approx(4, abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_large_table_whose_cells_gain_nothing_keeps_its_forecast_and_takes_more_rows():
+    rng, n = np.random.default_rng(0), 220_000
+    rows = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
+    rows["when"] = pd.date_range("2020-01-01", periods=n, freq="5min")
+    rows["y"] = rows.a + rng.normal(size=n) > 0
+    model = default(sr.KernelRidgeClassifier).fit(rows[:-2000], "y")
+    assert "local models" not in model.diagnose()
+    assert model.validated_on_ == "later times (when)"
+    assert len(pickle.dumps(model)) < 2**24
+    assert model.partial_fit(rows[-2000:-1000], "y").score(rows[-1000:], "y") > 0.72  # 0.75 at best
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
+def test_an_update_learns_new_entities_and_leaves_the_unknown_ones_to_their_own_model():
+    (old, _), (new, _) = customers(400, 6, 0, False), customers(400, 6, 2, False)
+    unknown, chance = customers(3000, 1, 1, False)
+    model = default(sr.KernelRidgeClassifier).fit(old, "y")
+    before = model.score(new, "y")
+    model.partial_fit(new, "y")
+    assert model.score(new, "y") >= before
+    assert model.score(old, "y") > 0.8
+    assert log_loss(unknown.y, model.predict_proba(unknown)) < 1.12 * log_loss(unknown.y, chance)

@@ -246,3 +246,31 @@ with dask.config.set({"streamrff.memory-limit": "600MB"}):
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert int(done.stdout) < 600e6
+
+
+@pytest.mark.slow
+def test_replicas_learn_together_and_resume_to_the_same_model(steps, tmp_path):
+    """A wide member has them from four threads and 120,000 rows."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(135_000, 4))
+    truth = np.sin(2 * rows[:, 0]) * rows[:, 1]
+    y = truth + 0.3 * rng.normal(size=len(rows))
+    with dask.config.set(num_workers=4):
+        calm, total = ridge().fit(rows, y), len(steps.paces)
+        steps.paces.clear()
+
+        def stop():
+            if len(steps.paces) > 0.9 * total:
+                raise KeyboardInterrupt
+
+        steps.after = stop
+        with pytest.raises(KeyboardInterrupt):
+            ridge().fit(rows, y, checkpoint=tmp_path / "run")
+        states = [*Store(tmp_path / "run").read()[1].journal.values()][-1]["states"]
+        assert all(velocity is not None for *_, velocity in states)
+        steps.after = lambda: None
+        resumed = ridge().fit(rows, y, checkpoint=tmp_path / "run")
+    errors = [step.error for step in calm.tuning_.steps]
+    assert max(errors[2:4]) < 1.03 * 0.3**2 / np.var(y)  # each leaves little but the noise
+    assert np.std(calm.predict(rows[:5000]) - truth[:5000]) < 0.05
+    np.testing.assert_allclose(resumed.predict(rows[:500]), calm.predict(rows[:500]), atol=1e-4)

@@ -29,11 +29,11 @@ class Density:
         return U * self.scaling.scale + self.scaling.center
 
     def covariances(self) -> np.ndarray:
-        """In the data's units: a number, a vector or a matrix for each component."""
+        """In the data's units: a number, a vector or a matrix for each component.
+
+        Only a known covariance has a whitening, and it needs no estimate.
+        """
         mixture, scale = self.mixture, self.scaling.scale
-        if self.whitening is not None:
-            undo = np.linalg.inv(self.whitening) * scale
-            return undo.T @ mixture.covariances @ undo
         if mixture.shape == "full":
             return mixture.covariances * np.outer(scale, scale)
         variances = mixture.variances * scale**2

@@ -213,7 +213,8 @@ class Newton(GramSolver):
         totals = context.summary.values["ridge"]
         if array_bytes(totals.equations.cells) > _IDLE_CELL_BYTES:
             totals = replace(totals, equations=replace(totals.equations, cells=None))
-            context.summary = replace(context.summary, values={"ridge": totals})
+            values = context.summary.values | {"ridge": totals}
+            context.summary = replace(context.summary, values=values)
             context.design = replace(
                 context.design, solver=replace(context.design.solver, cells=None)
             )
