@@ -37,6 +37,7 @@ def quoted(name: Any) -> str:
 def target_names(encoding: Encoding, grid: Grid | None, targets: Iterable[int]) -> list[str]:
     target = encoding.target
     assert target is not None
+    targets = [i % target.count for i in targets]  # quantiles repeat their one column
     if grid is not None and grid.target is not None:
         return grid.target.cell_names(
             i if target.cells is None else target.cells[i] for i in targets

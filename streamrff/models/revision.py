@@ -101,7 +101,9 @@ def solved_with(earlier: State, parts: Sequence[Rows], new: Summary, n_read: int
         before = solve(earlier).summary
 
     def reread(statistic: Statistic[Summary]) -> Summary:
-        return sum((reduce_rows(part, statistic, name="refine") for part in parts), before)
+        again = [reduce_rows(part, statistic, name="refine") for part in parts]
+        # A solve may read again for only some of its sums.
+        return sum(again, replace(before, values={n: before.values[n] for n in again[0].values}))
 
     state = solve(replace(earlier, summary=before + new, n_read=n_read, n_passes=1), reread)
     setup = state.setup

@@ -154,6 +154,15 @@ def test_quantiles_take_more_rows_and_merge(settings, tmp_path):
         )
 
 
+def test_a_far_batch_names_the_target_of_a_quantile_model_once():
+    X, y, _ = skewed(1200)
+    table = pd.DataFrame(X, columns=list("abc")).assign(cost=y)
+    model = ridge(loss="quantile", quantiles=LEVELS, **KERNEL).fit(table[:900], "cost")
+    with pytest.warns(UserWarning, match="far from the model's") as caught:
+        model.partial_fit(table[900:].assign(cost=y[900:] + y.std()), "cost")
+    assert str(caught[0].message).count("the target 'cost'") == 1
+
+
 def test_a_table_gets_a_column_for_each_quantile_and_one_quantile_a_vector():
     X, y, _ = skewed(600)
     table = pd.DataFrame(X, columns=list("abc"))

@@ -167,3 +167,16 @@ def test_an_update_learns_new_entities_and_leaves_the_unknown_ones_to_their_own_
     assert model.score(new, "y") >= before
     assert model.score(old, "y") > 0.8
     assert log_loss(unknown.y, model.predict_proba(unknown)) < 1.12 * log_loss(unknown.y, chance)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
+def test_an_update_that_is_read_again_keeps_the_sums_of_the_forecast():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"when": pd.date_range(START, periods=900), "x": rng.normal(size=900)})
+    rows["y"] = rng.poisson(np.exp(1 + rows.x / 2 + (rows.index >= 300)))
+    model = default().set_params(loss="poisson").fit(rows[:300], "y")
+    assert model.validated_on_ == "later times (when)"
+    model.partial_fit(rows[300:], "y")
+    assert model.predict(rows).sum() == pytest.approx(rows.y.sum(), rel=0.1)
+    assert model.n_passes_ > 1
