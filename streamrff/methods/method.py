@@ -87,6 +87,7 @@ class SolveContext:
     reread: Callable[[Statistics], dict[str, Any]] | None = None
     notes: list[Warning] = field(default_factory=list)  # for the user
     workers: Workers | None = None  # for rows in memory
+    is_trial: bool = False  # its answer is only compared with others
 
     @property
     def repeatable(self) -> bool:

@@ -236,3 +236,52 @@ def test_intervals_for_costs_do_not_shut_out_zero_at_middling_exposures():
     X, y, exposure, mean = claims(30_000, 1)
     below = y < model.predict_interval(X, 0.8, exposure=exposure)[0] - 1e-9
     assert max(part.mean() for part in np.split(below[np.argsort(mean * exposure)], 10)) < 0.16
+
+
+def test_huber_reports_the_errors_of_every_target():
+    X, y, _ = skewed(600)
+    Y = np.c_[y, 10 * y]
+    model = ridge(loss="huber", **KERNEL).fit(X, Y)
+    expected = metrics.root_mean_squared_error(Y, model.predict(X))
+    assert model.evaluate(X, Y)["rmse"] == pytest.approx(expected)
+
+
+def raised(loss, n, seed, rise):
+    """Rows whose level has risen, on the scale of the model's scores."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 4))
+    scores = np.sin(X[:, 0]) + X[:, 1] / 2 + rise
+    if loss == "logistic":
+        return X, (np.c_[X[:, 2], 0 * scores, scores - 4] + rng.gumbel(size=(n, 3))).argmax(axis=1)
+    if loss in ("poisson", "tweedie"):
+        return X, rng.poisson(np.exp(scores))
+    return X, scores + 0.3 * rng.normal(size=n)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["poisson", "tweedie", "logistic"])
+def test_learnt_features_that_are_shared_follow_a_change_of_level(loss):
+    kind = sr.KernelRidgeClassifier if loss == "logistic" else sr.KernelRidge
+    first = kind(loss=loss, n_features=128, random_state=0).fit(*raised(loss, 4000, 0, 0))
+    for rise in (1, 3, -2):
+        X, y = raised(loss, 4000, 1, rise)
+        part = kind(loss=loss).fit(X, y, like=first)
+        both = map(np.concatenate, zip((X, y), raised(loss, 4000, 0, 0), strict=True))
+        for model, (rows, targets) in ((part, (X, y)), (sr.merge([first, part]), both)):
+            if loss == "logistic":
+                shares = np.bincount(targets) / len(targets)
+                np.testing.assert_allclose(model.predict_proba(rows).mean(0), shares, atol=0.015)
+            else:
+                assert model.predict(rows).mean() == pytest.approx(targets.mean(), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These .* are far")
+@pytest.mark.parametrize("loss", ["huber", "quantile"])
+def test_shared_features_refuse_targets_beyond_a_robust_step_and_an_update_learns_them(loss):
+    first = ridge(loss=loss, n_features=128).fit(*raised(loss, 4000, 0, 0))
+    near, far = raised(loss, 4000, 1, 0.1), raised(loss, 4000, 1, 3)
+    assert ridge(loss=loss).fit(*near, like=first).evaluate(*near)["mae"] < 0.26  # 0.24 at best
+    with pytest.raises(ValueError, match="too far from those that the features were learnt on"):
+        ridge(loss=loss).fit(*far, like=first)
+    assert first.decay(1e-3).partial_fit(*far).evaluate(*far)["mae"] < 0.28

@@ -170,13 +170,13 @@ def test_an_update_learns_new_entities_and_leaves_the_unknown_ones_to_their_own_
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
 @pytest.mark.slow
-def test_an_update_that_is_read_again_keeps_the_sums_of_the_forecast():
+def test_a_small_model_and_its_forecast_follow_an_update(loss):
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"when": pd.date_range(START, periods=900), "x": rng.normal(size=900)})
     rows["y"] = rng.poisson(np.exp(1 + rows.x / 2 + (rows.index >= 300)))
-    model = default().set_params(loss="poisson").fit(rows[:300], "y")
+    model = default().set_params(loss=loss).fit(rows[:300], "y")
     assert model.validated_on_ == "later times (when)"
     model.partial_fit(rows[300:], "y")
     assert model.predict(rows).sum() == pytest.approx(rows.y.sum(), rel=0.1)
-    assert model.n_passes_ > 1

@@ -17,6 +17,9 @@ MOST_LOG = 250.0
 # The median distance of a Gaussian from its mean, in standard deviations.
 _MEDIAN_DEVIATION = 0.6745
 
+# A mean residual beyond this share of the largest has hardly a row within the width.
+_ALL_CLIPPED = 0.95
+
 
 def mean_of(scores: np.ndarray) -> np.ndarray:
     """The inverse of the log link."""
@@ -67,6 +70,10 @@ class Loss(ABC):
 
     def is_outlier(self, residuals: np.ndarray) -> np.ndarray:
         return np.zeros(len(residuals), bool)
+
+    def is_out_of_reach(self, residual: np.ndarray) -> bool:
+        """Whether one step cannot get to the minimum from scores with this mean residual."""
+        return False
 
     def in_units(self, unit: np.ndarray) -> Self:
         """The same loss, of standardised targets."""
@@ -174,15 +181,11 @@ class Huber(Squared):
     # In robust standard deviations of the residuals. Gaussian noise then costs 1% more variance.
     deviations: ClassVar[float] = 2.0
     outlying: ClassVar[float] = 5.0  # widths
+    most_misplaced: ClassVar[float] = 1.0  # the share of the rows that a step can move past
 
     width: tuple[float, ...] = ()
     gain: tuple[float, ...] = ()  # 1 over that share
     level: tuple[float, ...] = ()  # the best constant for the rows that first gave it a scale
-
-    @property
-    def central(self) -> slice:
-        nearest = int(np.abs(self._tilts).round(9).argmin())
-        return slice(nearest, nearest + 1)
 
     @property
     def _tilts(self) -> np.ndarray:
@@ -204,6 +207,12 @@ class Huber(Squared):
 
     def is_outlier(self, residuals: np.ndarray) -> np.ndarray:
         return (np.abs(residuals) > self.outlying * np.array(self.width)).any(axis=1)
+
+    def is_out_of_reach(self, residual: np.ndarray) -> bool:
+        """A clipped residual shows on which side a row lies, but not how far."""
+        widths = residual / self.gain / self.width
+        is_clipped = np.abs(widths) > _ALL_CLIPPED * np.abs(self._tilts + np.sign(widths))
+        return bool((is_clipped | (np.abs(widths) > self.most_misplaced * 2)).any())
 
     def in_units(self, unit: np.ndarray) -> Self:
         return replace(self, width=tuple((self.width / unit).tolist()))
@@ -251,12 +260,18 @@ class Quantile(Huber):
     """
 
     name, deviations, outlying = "quantile", 0.1, 1e4
+    most_misplaced = 0.22  # a step then ends about 1% above the least loss
 
     quantiles: tuple[float, ...] = (0.5,)
 
     @property
     def setting(self) -> Any:
         return self.name, self.quantiles
+
+    @property
+    def central(self) -> slice:
+        nearest = int(np.abs(self._tilts).round(9).argmin())
+        return slice(nearest, nearest + 1)
 
     @property
     def _tilts(self) -> np.ndarray:

@@ -209,7 +209,7 @@ class UpdateTrial:
             )
         summary = replace(Summarise(self.encoding, "raise", {}).zero(), values={"ridge": totals})
         context = SolveContext(
-            self.encoding, design, summary, design.seed, True, self.workers.place
+            self.encoding, design, summary, design.seed, True, self.workers.place, is_trial=True
         )
         return self.method.solve(context)
 

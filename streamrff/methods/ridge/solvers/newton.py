@@ -171,6 +171,8 @@ class Newton(GramSolver):
 
     def solve(self, context: SolveContext, settings: RidgeSettings) -> Solution:
         solver, design, totals = self, context.design, context.summary.values["ridge"]
+        if self.start.is_prior and context.shared and not context.is_trial:
+            _require_within_reach(self.loss, totals)
         precision = settings.precision
         if precision == "auto":
             precision = "float64" if totals.past else design.precision
@@ -244,10 +246,11 @@ def _solve(
         problem = replace(problem, alpha=problem.alpha * unit)
     elif solver.is_nonlinear:
         problem = replace(problem, alpha=np.full(totals.n_targets, start.alpha))
-    late = solver.is_nonlinear and start is not solver.start and totals.sample.n_seen > 0
+    has_late_class = start is not solver.start
+    late = has_late_class and solver.is_nonlinear and totals.sample.n_seen > 0
 
     def stepped() -> tuple[NewtonStep, Fit]:
-        step = take_step(totals, start, problem, late=late)
+        step = take_step(totals, start, problem, late=has_late_class if start.is_prior else late)
         if solver.cells is None or (sums := totals.equations.cells) is None:
             return step, step.fit
         cells = solver.cells.with_targets(solver.start.indices_in(totals.classes), totals.n_targets)
@@ -291,6 +294,16 @@ def _imbalance(
         rows.weights @ mean_of(s) for s in (start.scores(design.features, rows.X), scores)
     )
     return float(np.log(total * before / after / totals.equations.expected)[0]) if total else 0.0
+
+
+def _require_within_reach(loss: Loss, totals: RidgeTotals) -> None:
+    """Learnt features that stay as they are get one step, for rows that they were not made for."""
+    if loss.is_out_of_reach(totals.equations.sums[:, 0] / totals.weight):
+        raise UnsolvedError(
+            f"The targets lie too far from those that the features were learnt on for "
+            f"loss={loss.name!r}, whose sums do not show how far. Call fit on all the data; or "
+            "add the rows by partial_fit without like=, which learns from them."
+        )
 
 
 def _failure(excess: float, *, is_update: bool) -> UnsolvedError:

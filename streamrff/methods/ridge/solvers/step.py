@@ -8,11 +8,13 @@ for rows that are gone.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import optimize
 
 from streamrff.core.blocks import Block, concatenate
 from streamrff.methods.ridge.least_squares import leverages, solve_primal
 from streamrff.methods.ridge.losses import LOSSES, Loss
 from streamrff.methods.ridge.problem import Fit, Problem
+from streamrff.methods.ridge.pseudo_samples import subsample
 from streamrff.methods.ridge.scorecards import reweighted
 from streamrff.methods.ridge.solvers.iteration import Stop, dots
 from streamrff.methods.ridge.solvers.newton_sums import NewtonTotals, WarmStart
@@ -28,6 +30,9 @@ _HARMLESS = 1e-3
 _OVERSTATED = 3.0
 # The square of the share by which a robust loss's curvature may differ from place to place.
 _MISJUDGED = 0.25
+# A step from a prior stays if its scores are this near the best. Those are found with an intercept
+# within this bound, on up to twice so many rows.
+_NEAR, _MOST_SHIFT, _RESCALING_ROWS = 0.05, 20.0, 2048
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ def take_step(totals: RidgeTotals, start: WarmStart, problem: Problem, *, late: 
     posed = replace(problem, validation_rows=Block(rows.X, working, rows.weights * curvature))
     if start.is_prior:  # validation chooses the penalty, and so the step's length
         fit = solve_primal(sums.equations(), replace(posed, prior=Block(before, rows.y)))
+        fit = _rescaled(fit, totals, start, problem) if loss.has_link and not late else fit
         return NewtonStep(_moved(fit, start.coef, start.intercept, before))
     fit = solve_primal(sums.equations(), posed)
     excess, gain, squares = _subsampling_excess(sums, fit, start, problem)
@@ -68,6 +74,47 @@ def _moved(fit: Fit, coef: np.ndarray, intercept: np.ndarray, scores: np.ndarray
     """Plus a model that gives the validation rows these scores."""
     own = replace(fit, coef=fit.coef + coef, intercept=fit.intercept + intercept)
     return replace(own, fitted=fit.fitted + scores, left_out=fit.left_out + scores)
+
+
+def _rescaled(step: Fit, totals: RidgeTotals, start: WarmStart, problem: Problem) -> Fit:
+    """A step from a prior, with the length and the intercept that the true loss calls for.
+
+    The quadratic takes counts that are three times as high to be e^2 times. So some rows, real
+    and made up, get the targets that the step has seen to first order, and are fitted to those.
+    """
+    past, loss, new = totals.past, problem.loss, totals.sample
+    earlier = past.weight if past else 0.0
+    shares = (earlier, totals.pseudo_samples()), (totals.weight - earlier, new.kept and new.rows())
+    parts = [
+        reweighted(subsample(rows, _RESCALING_ROWS), w) for w, rows in shares if rows and w > 0
+    ]
+    if not parts:
+        return step
+    rows = concatenate([Block(part.X, None, part.weights) for part in parts])
+    before = start.scores(problem.features, rows.X)
+    move = problem.features.project(rows.X, step.coef)
+    Y, whole = loss.expected(before), move + step.intercept
+    per_target, curvature = loss.slopes(before, Y + 1)  # the residual is linear in the target
+    Y = Y + curvature[:, None] * whole / per_target
+    Y = np.maximum(Y, 1e-6 * loss.expected(before)) if loss.is_log else Y
+    share = rows.weights / (rows.weights @ curvature)
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        scores = before + x[0] * move + x[1:]
+        slopes = -2 * share[:, None] * loss.slopes(scores, Y)[0]
+        return share @ loss.deviance(scores, Y), np.r_[np.vdot(slopes, move), slopes.sum(axis=0)]
+
+    bounds = [(0, 1), *[(-_MOST_SHIFT, _MOST_SHIFT)] * len(step.intercept)]
+    best = optimize.minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-6)
+    if objective(np.r_[1.0, step.intercept])[0] < best.fun + _NEAR**2:
+        return step
+    length, *level = best.x
+    fitted, left_out = (
+        length * (own - step.intercept) + level for own in (step.fitted, step.left_out)
+    )
+    return replace(
+        step, coef=length * step.coef, intercept=np.array(level), fitted=fitted, left_out=left_out
+    )
 
 
 def _subsampling_excess(
