@@ -282,6 +282,24 @@ def test_shared_features_refuse_targets_beyond_a_robust_step_and_an_update_learn
     first = ridge(loss=loss, n_features=128).fit(*raised(loss, 4000, 0, 0))
     near, far = raised(loss, 4000, 1, 0.1), raised(loss, 4000, 1, 3)
     assert ridge(loss=loss).fit(*near, like=first).evaluate(*near)["mae"] < 0.26  # 0.24 at best
+    for seed in range(2, 12):  # a few rows can all lie on one side by chance
+        assert ridge(loss=loss).fit(*raised(loss, 12, seed, 0), like=first).n_samples_seen_ == 12
     with pytest.raises(ValueError, match="too far from those that the features were learnt on"):
         ridge(loss=loss).fit(*far, like=first)
     assert first.decay(1e-3).partial_fit(*far).evaluate(*far)["mae"] < 0.28
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These .* are far")
+def test_quantiles_keep_their_coverage_through_an_update_that_learns_a_new_category():
+    def table(n, seed, towns):
+        X, y = raised("quantile", n, seed, 0)
+        town = np.random.default_rng(seed).choice(towns, n)
+        return pd.DataFrame(X, columns=list("abcd")).assign(town=town, y=y + 2 * (town == "new"))
+
+    model = ridge(loss="quantile", quantiles=LEVELS, n_features=128)
+    model.fit(table(3000, 0, ["x", "y"]), "y").partial_fit(table(400, 1, ["x", "new"]), "y")
+    for towns, tolerance in ((["x", "y"], 0.05), (["new"], 0.12)):
+        rows = table(4000, 2, towns)
+        below = model.predict(rows).gt(rows.y, axis=0).mean()
+        np.testing.assert_allclose(below, LEVELS, atol=tolerance)

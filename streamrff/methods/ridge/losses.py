@@ -17,8 +17,10 @@ MOST_LOG = 250.0
 # The median distance of a Gaussian from its mean, in standard deviations.
 _MEDIAN_DEVIATION = 0.6745
 
-# A mean residual beyond this share of the largest has hardly a row within the width.
-_ALL_CLIPPED = 0.95
+# A mean residual beyond this share of the largest has hardly a row within the width. It counts
+# from this many standard errors.
+_ALL_CLIPPED, _SURE = 0.95, 4.0
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def mean_of(scores: np.ndarray) -> np.ndarray:
@@ -71,7 +73,7 @@ class Loss(ABC):
     def is_outlier(self, residuals: np.ndarray) -> np.ndarray:
         return np.zeros(len(residuals), bool)
 
-    def is_out_of_reach(self, residual: np.ndarray) -> bool:
+    def is_out_of_reach(self, residual: np.ndarray, n_rows: float) -> bool:
         """Whether one step cannot get to the minimum from scores with this mean residual."""
         return False
 
@@ -84,6 +86,10 @@ class Loss(ABC):
         return network.Gradient(self.code, np.zeros((3, outputs), np.float32))
 
     def answers(self, scores: np.ndarray) -> np.ndarray:
+        return self.expected(scores)
+
+    def made_up(self, scores: np.ndarray) -> np.ndarray:
+        """Targets for made-up rows, which hold a fit to these scores as firmly as real ones."""
         return self.expected(scores)
 
     def baseline(self, mean: np.ndarray) -> np.ndarray:
@@ -208,11 +214,12 @@ class Huber(Squared):
     def is_outlier(self, residuals: np.ndarray) -> np.ndarray:
         return (np.abs(residuals) > self.outlying * np.array(self.width)).any(axis=1)
 
-    def is_out_of_reach(self, residual: np.ndarray) -> bool:
+    def is_out_of_reach(self, residual: np.ndarray, n_rows: float) -> bool:
         """A clipped residual shows on which side a row lies, but not how far."""
         widths = residual / self.gain / self.width
         is_clipped = np.abs(widths) > _ALL_CLIPPED * np.abs(self._tilts + np.sign(widths))
-        return bool((is_clipped | (np.abs(widths) > self.most_misplaced * 2)).any())
+        is_sure = np.square(widths) * n_rows > _SURE**2 * (1 - np.square(self._tilts))
+        return bool((is_sure & (is_clipped | (np.abs(widths) > 2 * self.most_misplaced))).any())
 
     def in_units(self, unit: np.ndarray) -> Self:
         return replace(self, width=tuple((self.width / unit).tolist()))
@@ -280,6 +287,11 @@ class Quantile(Huber):
     def answers(self, scores: np.ndarray) -> np.ndarray:
         """Sorting never adds to the pinball loss (Chernozhukov et al. 2010)."""
         return np.sort(scores, axis=-1)
+
+    def made_up(self, scores: np.ndarray) -> np.ndarray:
+        """With evenly spread noise: exact ones would all lie in the corner, which is stiffer."""
+        noise = special.ndtri((np.arange(len(scores))[:, None] + 0.5) * _GOLDEN % 1)
+        return scores + (noise - special.ndtri(self.quantiles)) * self.width / self.deviations
 
     def figures(self, means: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
         return {"pinball": (np.abs(Y - means) + self._tilts * (Y - means)) / 2}

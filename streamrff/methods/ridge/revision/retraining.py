@@ -116,8 +116,13 @@ def _level(start: WarmStart, features: PhaseMap, rows: Block) -> np.ndarray:
     loss = start.loss
     scores, level = features.project(rows.X, start.coef), start.intercept
     for _ in range(1 if loss.is_quadratic else 8):
-        means = (loss.constant(Y, rows.weights) for Y in (rows.y, loss.expected(scores + level)))
-        level = level + np.subtract(*means)
+        if loss.has_link:
+            means = (
+                loss.constant(Y, rows.weights) for Y in (rows.y, loss.expected(scores + level))
+            )
+            level = level + np.subtract(*means)
+        else:
+            level = level + np.average(loss.slopes(scores + level, rows.y)[0], 0, rows.weights)
     return level
 
 

@@ -135,14 +135,14 @@ class UpdateTrial:
         )
         if effects:  # they stay beside the features
             scores = old.scores(synthetic.X, classes) - effects(synthetic.X)
-            labelled = replace(synthetic, y=loss.expected(scores))
+            labelled = replace(synthetic, y=loss.made_up(scores))
         update = UpdateSet(self._coded(held), real, labelled, classes, self._share)
         design = retrained(old, update, self.encoding, self.most_features, self.workers)
         design = replace(design, tuning=replace(design.tuning, unseen_below=self._held_share))
         new = Submodel(design, old.totals).with_base(effects)
         added = None
         if self._has_drifted(old):
-            errors = loss.expected(new.scores(self._earlier.X, classes)) - self._earlier.y
+            errors = loss.made_up(new.scores(self._earlier.X, classes)) - self._earlier.y
             added = np.square(errors).mean(axis=0)
         model = old.carried_to(new.design, concatenate([synthetic, *kept]), added, self.workers)
         return self._with_effects(model, fitted)
@@ -163,9 +163,9 @@ class UpdateTrial:
         if not (coded := model.design.coded_like(rows, classes)):
             return model
         own, answers = (model.scores(each.X, classes) for each in (coded, earlier))
-        both = concatenate([coded, replace(earlier, y=loss.expected(answers))])
+        both = concatenate([coded, replace(earlier, y=loss.made_up(answers))])
         noise = np.full(own.shape[1], float(loss.has_link))
-        if loss.is_quadratic and np.shape(error := self._usual_error()) == noise.shape:
+        if not loss.has_link and np.shape(error := self._usual_error()) == noise.shape:
             noise = error
         used = {term.column for term in model.design.features.terms}
         candidates = {
@@ -260,7 +260,7 @@ class UpdateTrial:
         """With the answers of the model as it was for their targets."""
         rng = np.random.default_rng([self.model.design.seed, self.model.totals.n_rows, count])
         rows = more_rows(pseudo_samples, count, self.encoding, n_codes, self.rows.X, rng)
-        return replace(rows, y=self._loss.expected(self.model.scores(rows.X, self._classes)))
+        return replace(rows, y=self._loss.made_up(self.model.scores(rows.X, self._classes)))
 
     @cached_property
     def _earlier(self) -> Block:

@@ -298,7 +298,7 @@ def _imbalance(
 
 def _require_within_reach(loss: Loss, totals: RidgeTotals) -> None:
     """Learnt features that stay as they are get one step, for rows that they were not made for."""
-    if loss.is_out_of_reach(totals.equations.sums[:, 0] / totals.weight):
+    if loss.is_out_of_reach(totals.equations.sums[:, 0] / totals.weight, totals.effective_rows):
         raise UnsolvedError(
             f"The targets lie too far from those that the features were learnt on for "
             f"loss={loss.name!r}, whose sums do not show how far. Call fit on all the data; or "
