@@ -206,9 +206,8 @@ def test_auto_wants_many_rows_few_columns_and_few_components():
 
 
 @pytest.mark.slow
-def test_auto_stays_direct_where_the_sample_shows_that_the_step_would_fail(monkeypatch):
-    monkeypatch.setattr(subspace, "_LEAST_SAVED", 1e9)  # as on data that takes minutes
-    rows = np.tile(X, (3, 1))
+def test_auto_stays_direct_where_the_sample_shows_that_the_step_would_fail():
+    rows = np.tile(X, (2_500_000 // len(X) + 1, 1))  # with fewer, the step is not worth trying
     for bandwidth, solver in ((2.0, "subspace"), (0.02, "direct")):
         model = pca("auto", 3, n_features=640, bandwidth=bandwidth).fit(rows)
         assert (model.solver_, model.n_passes_) == (solver, 1)
