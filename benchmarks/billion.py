@@ -9,10 +9,9 @@ from scipy.spatial.distance import cdist
 
 import streamrff as sr
 from benchmarks.harness import Options, Report, measure
-from benchmarks.ridge_fixed import fixed_ridge, made_rows
+from benchmarks.made import CENTERS, blobs, made_rows, with_target
+from benchmarks.ridge_fixed import fixed_ridge
 from benchmarks.workers import watched_cluster
-
-_CENTERS = 4 * np.random.default_rng(0).normal(size=(8, 256)).astype(np.float32)[:, :8]
 
 
 def billion_rows(options: Options) -> Report:
@@ -24,13 +23,13 @@ def billion_rows(options: Options) -> Report:
             row = {"job": job, "rows": n, "seconds": run.seconds, "worker's limit": limit}
             return run.result, row | client.health()
 
-    X, km = _lazy(_blobs, n, 200_000, 8), sr.CompressiveKMeans(8, random_state=0)
+    X, km = _lazy(blobs, n, 200_000, 8), sr.CompressiveKMeans(8, random_state=0)
     km, first = timed(
         "k-means", "512MB", lambda: km.fit(sr.sketch(X, max_clusters=8, random_state=0))
     )
-    first["error"] = float(cdist(_CENTERS, km.cluster_centers_).min(axis=1).max())
+    first["error"] = float(cdist(CENTERS, km.cluster_centers_).min(axis=1).max())
 
-    table, ridge = _lazy(_with_target, n, 500_000, 9), fixed_ridge(n_features=1024)
+    table, ridge = _lazy(with_target, n, 500_000, 9), fixed_ridge(n_features=1024)
     ridge, second = timed("ridge", "1GB", lambda: ridge.fit(table[:, :8], table[:, 8]))
     new, truth = made_rows(200_000, 1)
     second["error"] = float(np.mean(np.square(ridge.predict(new) - truth, dtype=float)))
@@ -40,12 +39,3 @@ def billion_rows(options: Options) -> Report:
 def _lazy(make: Callable[..., np.ndarray], n: int, step: int, d: int) -> da.Array:
     chunks = ((step,) * (n // step), (d,))
     return da.map_blocks(make, rows=step, chunks=chunks, meta=np.empty((0, d), np.float32))
-
-
-def _blobs(block_id: tuple[int, ...], rows: int) -> np.ndarray:
-    rng = np.random.default_rng(block_id[0])
-    return rng.standard_normal((rows, 8), np.float32) + _CENTERS[rng.integers(8, size=rows)]
-
-
-def _with_target(block_id: tuple[int, ...], rows: int) -> np.ndarray:
-    return np.column_stack(made_rows(rows, block_id[0] + 2))

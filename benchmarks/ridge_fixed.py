@@ -10,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 
 import streamrff as sr
 from benchmarks.harness import Options, Report, measure, target
+from benchmarks.made import made_rows
 
 
 def ridge_fixed_kernel(options: Options) -> Report:
@@ -34,13 +35,6 @@ def ridge_fixed_kernel(options: Options) -> Report:
     ours, theirs = rows[-2:]
     speed = theirs["seconds"] / ours["seconds"]
     return Report(rows, [target("Speed-up over scikit-learn", speed, at_least=3)])
-
-
-def made_rows(n_rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal((n_rows, 8), np.float32)
-    y = np.sin(X[:, 0] + X[:, 1]) + np.cos(X[:, 2]) * X[:, 3] + np.tanh(X[:, 4] * X[:, 5])
-    return X, y + np.abs(X[:, 6]) + 0.3 * rng.standard_normal(n_rows, np.float32)
 
 
 def fixed_ridge(**settings: Any) -> Any:
